@@ -1,0 +1,46 @@
+"""Doubts about a fit: gathered by the stages, raised once, and kept for the summary."""
+
+import inspect
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+
+from guardstats import exceptions
+
+_PACKAGE = str(Path(__file__).parent / "_")[:-1]
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """One warning, by the name of its class so that it can be stored as text."""
+
+    kind: str
+    message: str
+
+    def __str__(self) -> str:
+        return f"{self.kind}: {self.message}"
+
+
+def doubt(
+    category: type[exceptions.GUARDWarning], findings: Iterable[str], template: str
+) -> tuple[Doubt, ...]:
+    """Gather all findings of one kind at the ``{}`` of a template; give nothing for none."""
+    text = "; ".join(findings)
+    return (Doubt(category.__name__, template.format(text)),) if text else ()
+
+
+def announce(doubts: Iterable[Doubt]) -> None:
+    """Raise the warnings, pointing at the first line outside this package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    for item in doubts:
+        warnings.warn(item.message, getattr(exceptions, item.kind), stacklevel=level)
+
+
+def listing(values: Iterable[object], most: int = 20) -> str:
+    """Quote values for a message, cutting a long list short."""
+    items = list(values)
+    shown = ", ".join(repr(v) if isinstance(v, str) else str(v) for v in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

@@ -1,0 +1,97 @@
+"""Running independent tasks through joblib, with a progress bar where someone can see it."""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, nullcontext
+from functools import cache
+from typing import Any
+
+from joblib import Parallel, delayed, effective_n_jobs
+from joblib.parallel import get_active_backend
+from threadpoolctl import ThreadpoolController
+
+_BAR_DELAY_SECONDS = 2.0
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the scan)
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep BLAS from fighting the workers, and its sums in one order for any `n_jobs`."""
+    pools = _thread_pools()
+    if all(pool.num_threads == 1 for pool in pools.lib_controllers):
+        return nullcontext()
+    return pools.limit(limits=1)
+
+
+class _Task:
+    """A call, opaque to joblib's Dask backend.
+
+    That backend scatters large arguments to one worker, where they are lost if it dies. Inside
+    this object they travel with the task, which the scheduler can send again.
+    """
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function, self.arguments = function, arguments
+
+    def run(self, *shared: Any) -> Any:
+        with one_blas_thread():
+            return self.function(*shared, *self.arguments)
+
+
+def _identity(value: Any) -> Any:
+    return value
+
+
+def _share(shared: Any) -> Any:
+    """On Dask, make the shared data a task: each worker fetches it once, and it can be remade."""
+    client = getattr(get_active_backend()[0], "client", None)
+    if client is None:
+        return shared
+    return client.submit(_Task.run, _Task(_identity, (shared,)), pure=False)
+
+
+def _watched() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
+
+
+def run_tasks(
+    function: Callable[..., Any],
+    shared: Any,
+    tasks: Sequence[tuple[Any, ...]],
+    *,
+    n_jobs: int | None,
+    progress: bool | None,
+    description: str,
+    prefer: str,
+) -> Iterator[Any]:
+    """Yield ``function(shared, *task)`` for each task, in order."""
+    handle = _share(shared)
+    calls = (delayed(_Task.run)(_Task(function, task), handle) for task in tasks)
+    parallel = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator", batch_size=1)
+    # Closing the generator cancels the remaining tasks, as on Ctrl-C.
+    with one_blas_thread(), closing(parallel(calls)) as results:
+        if progress is False or (progress is None and not _watched()):
+            yield from results
+            return
+        from tqdm.auto import tqdm
+
+        delay = 0 if progress else _BAR_DELAY_SECONDS
+        yield from tqdm(results, description, len(tasks), leave=False, delay=delay)
+
+
+def in_threads(
+    function: Callable[[Any], Any], items: Sequence[Any], n_jobs: int | None
+) -> Iterator[Any]:
+    """Map over memory-bound work on this machine, whatever backend is active."""
+    on_cluster = hasattr(get_active_backend()[0], "client")
+    workers = 1 if on_cluster or len(items) < 4 else effective_n_jobs(n_jobs)
+    if workers == 1:
+        return map(function, items)
+    parallel = Parallel(n_jobs=workers, backend="threading", return_as="generator")
+    return parallel(delayed(function)(item) for item in items)

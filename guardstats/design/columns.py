@@ -1,0 +1,154 @@
+"""One column at a time, from any pandas dtype to a few plain kinds."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from patsy.util import SortAnythingKey
+
+from guardstats._doubts import listing
+from guardstats._typing import Array
+from guardstats.exceptions import InputError
+
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+_COMMA_NUMBER = re.compile(r"[+-]?\d[\d.]*(,\d+)+(\.\d+)?")
+_PLACEHOLDER = re.compile(r"|[.?*-]+|\.[a-z]|#?n/?a|nan|null|[<>≤≥]=?\s*[\d.,]+", re.IGNORECASE)
+# Text with no more whole numbers than this, such as stages "1" to "4", is read as levels.
+_FEW_CODES = 10
+
+
+@dataclass(frozen=True)
+class Column:
+    """A cleaned column.
+
+    `kind` is "float", "integer", "boolean", "date", "text" or "category". The last two hold a
+    pandas Categorical. Where `missing` is true, `values` is arbitrary.
+    """
+
+    kind: str
+    values: Any
+    missing: Array
+    from_text: bool = False
+
+    @property
+    def has_levels(self) -> bool:
+        """Whether the values are labels rather than quantities."""
+        return self.kind in ("text", "category")
+
+    def series(self, rows: Array | None) -> pd.Series:
+        """Give some rows, or all, on a fresh index."""
+        values = self.values if rows is None else self.values[rows]
+        if isinstance(values, np.ndarray):
+            # The values may be the caller's own memory, and a formula may call anything.
+            values = values.view()
+            values.flags.writeable = False
+        return pd.Series(values, copy=False)
+
+
+def plain(value: Any) -> Any:
+    """Turn a numpy scalar into the Python value that prints as the user wrote it."""
+    if isinstance(value, np.datetime64):
+        return pd.Timestamp(value)
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def factorize(values: Any) -> tuple[Array, list[Any]]:
+    """Give codes, -1 for missing, and the sorted levels; a categorical keeps its own order."""
+    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
+        categorical = pd.Categorical(values)
+        return categorical.codes, [plain(v) for v in categorical.categories]
+    codes, uniques = pd.factorize(values)
+    levels = [plain(v) for v in uniques.tolist()]
+    try:
+        order = sorted(range(len(levels)), key=levels.__getitem__)
+    except TypeError:
+        order = sorted(range(len(levels)), key=lambda i: SortAnythingKey(levels[i]))
+    position = np.full(len(levels) + 1, -1, dtype=np.int32)
+    position[order] = np.arange(len(levels))
+    return position[codes], [levels[i] for i in order]
+
+
+def clean_column(name: str, series: pd.Series, *, as_levels: bool = False) -> Column:
+    """Bring a column to a plain kind; `as_levels` keeps text as text even if it looks numeric."""
+    kind = series.dtype.kind
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        return Column("category", series.array, series.isna().to_numpy())
+    if kind == "f":
+        values = series.to_numpy(dtype=np.float64, na_value=np.nan)
+        return Column("float", values, np.isnan(values))
+    if kind in "iub":
+        values = series.array.to_numpy(dtype=bool if kind == "b" else np.int64, na_value=0)
+        return Column("boolean" if kind == "b" else "integer", values, series.isna().to_numpy())
+    if kind in "Mm":
+        return Column("date", series.array, series.isna().to_numpy())
+    if kind == "c":
+        raise InputError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
+    try:
+        codes, levels = factorize(series)
+    except TypeError as error:
+        raise InputError(f"Column {name!r} holds lists or dicts. Give one value a row.") from error
+    return _from_objects(name, codes, levels, as_levels)
+
+
+def _from_objects(name: str, codes: Array, levels: list[Any], as_levels: bool) -> Column:
+    missing = codes < 0
+
+    def spread(values: Iterable[Any], dtype: type) -> Array:
+        return np.array([*values, np.nan if dtype is float else 0], dtype=dtype)[codes]
+
+    if levels and all(isinstance(v, bool) for v in levels):
+        return Column("boolean", spread(levels, bool), missing)
+    if levels and all(isinstance(v, Integral) for v in levels):
+        return Column("integer", spread(levels, np.int64), missing)
+    if all(isinstance(v, Real | Decimal) for v in levels):
+        values = spread(levels, float)
+        return Column("float", values, np.isnan(values))
+    if all(hasattr(v, "toordinal") or isinstance(v, pd.Period) for v in levels):
+        stamps = [v.to_timestamp() if isinstance(v, pd.Period) else v for v in levels]
+        return Column("date", pd.to_datetime([*stamps, None]).array[codes], missing)
+    if not as_levels and _holds_numbers(name, codes, levels):
+        return Column("float", spread(map(float, levels), float), missing, from_text=True)
+    index = pd.Index(levels, dtype=object, tupleize_cols=False)
+    return Column("text", pd.Categorical.from_codes(codes, index), missing)
+
+
+def _holds_numbers(name: str, codes: Array, levels: list[Any]) -> bool:
+    """Say whether text is all numbers, and refuse it where it is nearly so."""
+    texts = [str(v).strip() for v in levels]
+    number = np.array([bool(_NUMBER.fullmatch(t)) for t in texts])
+    comma = np.array([bool(_COMMA_NUMBER.fullmatch(t)) for t in texts])
+    measured = (number | comma).sum() > _FEW_CODES or any(
+        "." in t for t, is_number in zip(texts, number, strict=True) if is_number
+    )
+    if number.all():
+        return bool(measured)
+    marker = np.array([bool(_PLACEHOLDER.fullmatch(t)) for t in texts])
+    counts = np.bincount(codes[codes >= 0], minlength=len(levels))
+    mostly = counts[number | comma].sum() >= counts[~marker].sum() / 2 and (number | comma).any()
+    if mostly and (measured or comma.any() or marker[~number].all()):
+        odd = listing((levels[i] for i in np.flatnonzero(~number)), 8)
+        raise InputError(
+            f"Column {name!r} looks numeric but holds text: {odd}. Recode those values and "
+            "convert it with pd.to_numeric, or read the file with na_values= or decimal=','. "
+            f"If the values are categories, write C({name})."
+        )
+    return False
+
+
+def similar_labels(name: str, labels: Iterable[Any]) -> list[str]:
+    """Find the labels that differ only by case or by spaces."""
+    groups = defaultdict(list)
+    for label in labels:
+        if isinstance(label, str):
+            groups["".join(label.split()).casefold()].append(label)
+    return [
+        f"{name} has {listing(group)}, which differ only by case or spaces and are kept apart"
+        for group in groups.values()
+        if len(group) > 1
+    ]

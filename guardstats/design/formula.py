@@ -1,0 +1,152 @@
+"""A formula's text, resolved against the data's columns and the caller's names."""
+
+import builtins
+import unicodedata
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from guardstats._doubts import listing
+from guardstats.design.expressions import describe
+from guardstats.design.factors import Factor
+from guardstats.design.frames import DOMAIN_KEY, aligned, column
+from guardstats.exceptions import InputError
+
+_BUILT_IN = frozenset({"np", *patsy.builtins.__all__})
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What to regress on what. A term is a tuple of positions in `factors`."""
+
+    formula: str | None
+    outcome: Factor
+    factors: tuple[Factor, ...]
+    terms: tuple[tuple[int, ...], ...]
+    auxiliary: tuple[tuple[Factor, ...], ...]
+    specific: tuple[tuple[int, ...], ...]
+    columns: dict[str, pd.Series]
+    namespace: dict[str, Any]
+
+
+def caller_scope(eval_env: Any) -> Any:
+    """Give the names seen by whoever called the public function that calls this one."""
+    if isinstance(eval_env, dict):
+        return eval_env
+    return {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
+
+
+def _parse(text: Any, argument: str) -> Any:
+    if argument != "formula" and isinstance(text, list | tuple):
+        text = " + ".join(map(str, text))
+    if not isinstance(text, str):
+        raise InputError(f"{argument} must be text in formula syntax; got {type(text).__name__}.")
+    try:
+        description = patsy.ModelDesc.from_formula(text)
+    except patsy.PatsyError as error:
+        raise InputError(f"{argument} cannot be parsed. {error}") from error
+    if argument != "formula" and description.lhs_termlist:
+        raise InputError(f"{argument} takes terms only, such as 'a + b', with no outcome.")
+    return description
+
+
+class _Resolver:
+    """Finds each name of a factor in the data first, and then in the caller's scope."""
+
+    def __init__(self, frame: pd.DataFrame, scope: Any) -> None:
+        self.frame, self.scope = frame, scope
+        names = [c for c in (*frame.index.names, *frame.columns) if isinstance(c, str)]
+        self.spelling = {unicodedata.normalize("NFKC", c): c for c in names} | {c: c for c in names}
+        self.columns: dict[str, pd.Series] = {}
+        self.namespace: dict[str, Any] = {}
+
+    def factor(self, code: str) -> Factor:
+        expression = describe(code)
+        used = [self._variable(name, expression.column == name) for name in expression.variables]
+        for name in expression.functions:
+            self._outside(name)
+        return Factor(code, code, tuple(name for name in used if name is not None))
+
+    def _variable(self, name: str, must_be_column: bool) -> str | None:
+        if name in self.spelling:
+            name = self.spelling[name]
+            self.columns[name] = column(self.frame, name, "formula")
+            return name
+        value = self.scope.get(name)
+        if isinstance(value, np.ndarray | pd.Series) and value.shape == (len(self.frame),):
+            self.columns[name] = aligned(self.frame.index, value, name)
+            return name
+        if must_be_column:
+            raise self._unknown(name)
+        self._outside(name)
+        return None
+
+    def _outside(self, name: str) -> None:
+        # A caller's variable that happens to be called C or scale must not hide patsy's.
+        if name in self.scope and (name not in _BUILT_IN or callable(self.scope[name])):
+            self.namespace[name] = self.scope[name]
+        elif name not in _BUILT_IN and not hasattr(builtins, name):
+            raise self._unknown(name)
+
+    def _unknown(self, name: str) -> InputError:
+        present = listing((c for c in self.frame.columns if c != DOMAIN_KEY), 40)
+        return InputError(
+            f"The formula uses {name!r}, which is not a column of the data, nor a function or "
+            f"constant where the model is built. Check the spelling; the columns are {present}."
+        )
+
+
+def specify(
+    formula: str, frame: pd.DataFrame, scope: Any, auxiliary: Any, target_specific: Any
+) -> Specification:
+    """Parse the three formula arguments and collect the columns and names that they use."""
+    description = _parse(formula, "formula")
+    left, right = description.lhs_termlist, description.rhs_termlist
+    if len(left) != 1 or len(left[0].factors) != 1:
+        raise InputError(f"The formula needs exactly one outcome, as in 'y ~ x'; got {formula!r}.")
+    if not right:
+        raise InputError("The formula has no terms. For the mean alone, write 'y ~ 1'.")
+    resolver = _Resolver(frame, scope)
+    outcome = resolver.factor(left[0].factors[0].code)
+    codes = list(dict.fromkeys(f.code for term in right for f in term.factors))
+    factors = tuple(resolver.factor(code) for code in codes)
+    terms = tuple(tuple(codes.index(f.code) for f in term.factors) for term in right)
+    extra = [] if auxiliary is None else _parse(auxiliary, "auxiliary").rhs_termlist
+    extra_terms = tuple(
+        tuple(resolver.factor(f.code) for f in term.factors) for term in extra if term.factors
+    )
+    covariates = {c for f in sum(extra_terms, factors) for c in f.columns}
+    if set(outcome.columns) <= covariates:
+        raise InputError(
+            f"The outcome {outcome.name!r} must come from a column that is not also among the "
+            "terms or in auxiliary. Take it out of the covariates."
+        )
+    specific = [] if target_specific is None else _specific(target_specific, right)
+    return Specification(
+        formula=formula,
+        outcome=outcome,
+        factors=factors,
+        terms=terms,
+        auxiliary=extra_terms,
+        specific=tuple(tuple(sorted(terms[right.index(term)])) for term in specific),
+        columns=resolver.columns,
+        namespace=resolver.namespace,
+    )
+
+
+def _specific(text: Any, model_terms: list[Any]) -> list[Any]:
+    """Pick terms of the model; as in any formula, the intercept is implied."""
+    wanted = _parse(text, "target_specific").rhs_termlist
+    if patsy.INTERCEPT not in model_terms and len(wanted) > 1:
+        wanted = [term for term in wanted if term != patsy.INTERCEPT]
+    unknown = [term.name() for term in wanted if term not in model_terms]
+    if unknown:
+        raise InputError(
+            f"target_specific names {listing(unknown)}, which the formula does not have. Choose "
+            f"from its terms: {listing(term.name() for term in model_terms)}."
+        )
+    return wanted

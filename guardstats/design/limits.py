@@ -1,0 +1,9 @@
+"""Size limits, far above real use, that turn a mistaken id column into a quick refusal."""
+
+MAX_SOURCES = 300
+MAX_LEVELS = 300
+MAX_COLUMNS = 500
+MAX_FEATURES = 1_000
+# The library's covariance has this many rows and columns: 288 MB.
+MAX_LIBRARY = 6_000
+MIN_SOURCE_LABELS = 10

@@ -1,0 +1,142 @@
+"""The recipe that makes A from raw columns, kept for prediction."""
+
+import importlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._doubts import listing
+from guardstats._typing import Array
+from guardstats.design.allowlist import check_code
+from guardstats.design.arrays import as_numbers
+from guardstats.design.columns import Column, clean_column
+from guardstats.design.factors import Factor, Value, evaluate, in_levels
+from guardstats.design.frames import as_frame, column
+from guardstats.design.terms import Block, fill_columns
+from guardstats.exceptions import InputError
+
+_CHUNK_CELLS = 1_000_000
+
+
+class Namespace(dict[str, Any]):
+    """The caller's names that a formula uses. Modules are pickled by name."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
+        return _restore, (modules, {k: v for k, v in self.items() if k not in modules})
+
+
+def _restore(modules: dict[str, str], others: dict[str, Any]) -> Namespace:
+    return Namespace(others | {k: importlib.import_module(v) for k, v in modules.items()})
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything learned about the formula's right-hand side, as plain data.
+
+    `kinds` holds the kind of each raw column, and `orders` the categories of ordered ones.
+    """
+
+    formula: str | None
+    outcome: str
+    names: tuple[str, ...]
+    factors: tuple[Factor, ...]
+    blocks: tuple[Block, ...]
+    kinds: dict[str, str]
+    orders: dict[str, tuple[Any, ...]]
+    namespace: Namespace = field(default_factory=Namespace, metadata={"stored": False})
+    trusted: bool = field(default=False, metadata={"stored": False})
+
+    def chunks(self, data: Any) -> tuple[pd.Index, Iterator[tuple[Array, Array]]]:
+        """Give the rows' index, and (positions, A) for the complete rows, a chunk at a time."""
+        self._check_factors()
+        frame = self._as_frame(data)
+        columns = {name: self._clean(name, column(frame, name, "predict")) for name in self.kinds}
+        complete = np.ones(len(frame), dtype=bool)
+        for cleaned in columns.values():
+            complete &= ~cleaned.missing
+        rows = np.flatnonzero(complete)
+        size = max(_CHUNK_CELLS // len(self.names), 1)
+        pieces = (rows[start : start + size] for start in range(0, len(rows), size))
+        return frame.index, ((piece, self._build(columns, piece)) for piece in pieces)
+
+    def matrix(self, data: Any) -> pd.DataFrame:
+        """Give A for new rows, with NaN where a covariate is missing."""
+        index, chunks = self.chunks(data)
+        out = np.full((len(index), len(self.names)), np.nan)
+        for rows, design in chunks:
+            out[rows] = design
+        return pd.DataFrame(out, index=index, columns=list(self.names), copy=False)
+
+    def _check_factors(self) -> None:
+        for factor in self.factors:
+            if not self.trusted:
+                check_code(factor.code, factor.columns, self.namespace)
+            if not factor.row_wise:
+                raise InputError(
+                    f"The term {factor.name!r} depends on the other rows, so it would mean "
+                    "something else on new data. Refit with center(), standardize() or fixed "
+                    "numbers in its place."
+                )
+
+    def _as_frame(self, data: Any) -> pd.DataFrame:
+        if self.formula is not None:
+            return as_frame(data, "The new data")
+        if not (hasattr(data, "columns") or isinstance(data, dict | pd.Series)):
+            values = np.asarray(data)
+            data = pd.DataFrame(values[None] if values.ndim == 1 and self.names[1:] else values)
+        frame = as_frame(data, "exog")
+        if not set(self.names) <= set(map(str, frame.columns)):
+            by_position = isinstance(frame.columns, pd.RangeIndex)
+            if not by_position or frame.shape[1] != len(self.names):
+                raise InputError(
+                    f"exog needs the {len(self.names)} columns {listing(self.names)}; "
+                    f"it has {listing(frame.columns)}."
+                )
+            return frame.set_axis(list(self.names), axis=1)
+        return frame.rename(columns=str)
+
+    def _clean(self, name: str, series: pd.Series) -> Column:
+        kind = self.kinds[name]
+        if self.formula is None:
+            series = as_numbers(name, series)
+        if name in self.orders:
+            unknown = series[series.notna() & ~series.isin(self.orders[name])].unique()
+            if len(unknown):
+                raise InputError(
+                    f"Column {name!r} has the unknown level {listing(unknown)}; its levels are "
+                    f"{listing(self.orders[name])}. Recode those rows."
+                )
+            series = series.astype(object).astype(pd.CategoricalDtype(self.orders[name], True))
+        elif isinstance(series.dtype, pd.CategoricalDtype) and kind != "category":
+            series = series.astype(object)
+        cleaned = clean_column(name, series, as_levels=kind in ("text", "category"))
+        if cleaned.has_levels and kind not in ("text", "category"):
+            raise InputError(
+                f"Column {name!r} was {kind} in the fit but holds text here, such as "
+                f"{listing(cleaned.values.categories, 3)}. Convert it."
+            )
+        return cleaned
+
+    def _build(self, columns: dict[str, Column], rows: Array) -> Array:
+        values = [self._value(factor, columns, rows) for factor in self.factors]
+        out = np.empty((len(rows), len(self.names)), order="F")
+        fill_columns(out, self.blocks, values, slice(None))
+        return out
+
+    def _value(self, factor: Factor, columns: dict[str, Column], rows: Array) -> Value:
+        value = evaluate(factor, columns, rows, self.namespace)
+        if factor.levels is None:
+            # A 0/1 column of the fit may come back as truth values.
+            if value.levels is not None:
+                value = Value(np.asarray(value.levels, dtype=float)[value.data][:, None])
+            return value
+        if value.levels is None:
+            levels, codes = np.unique(value.data[:, 0], return_inverse=True)
+            value = Value(codes, levels.tolist())
+        advice = "The model has no coefficient for it: recode those rows, or set them to NaN."
+        return in_levels(factor, value, factor.levels, advice)

@@ -1,0 +1,116 @@
+"""Which rows take part, in what order, with what weight, and in which unit."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._arguments import one_of
+from guardstats._doubts import listing
+from guardstats._typing import Array
+from guardstats.design.columns import Column, clean_column
+from guardstats.design.frames import column, subset_mask
+from guardstats.design.populations import Populations
+from guardstats.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """The arguments that describe how the rows were sampled, as columns."""
+
+    domain: pd.Series
+    chosen: Array
+    target: Any
+    sources: Any
+    groups: pd.Series | None
+    weights: pd.Series | None
+    labeling: str
+    missing: str
+
+
+def read_sampling(
+    frame: pd.DataFrame,
+    domain: Any,
+    target: Any,
+    sources: Any,
+    groups: Any,
+    weights: Any,
+    labeling: str,
+    subset: Any,
+    missing: str,
+) -> Sampling:
+    """Look up the columns that the arguments name."""
+    one_of("labeling", labeling, ("mcar", "mar"))
+    one_of("missing", missing, ("drop", "raise"))
+    return Sampling(
+        domain=column(frame, domain, "domain"),
+        chosen=subset_mask(frame, subset),
+        target=target,
+        sources=sources,
+        groups=None if groups is None else column(frame, groups, "groups"),
+        weights=None if weights is None else column(frame, weights, "weights"),
+        labeling=labeling,
+        missing=missing,
+    )
+
+
+def complete_rows(columns: dict[str, Column], in_use: Array, missing: str) -> Array:
+    """Mark the rows with every covariate, or refuse the others if `missing` is "raise"."""
+    complete = np.ones(len(in_use), dtype=bool)
+    for cleaned in columns.values():
+        complete &= ~cleaned.missing
+    if missing == "raise" and (in_use & ~complete).any():
+        counts = {name: int((c.missing & in_use).sum()) for name, c in columns.items()}
+        found = ", ".join(f"{name!r} in {n:,} row(s)" for name, n in counts.items() if n)
+        raise InputError(f"Covariates are missing: {found}. Fill them in, or pass missing='drop'.")
+    return complete
+
+
+def read_weights(series: pd.Series, in_use: Array) -> Array:
+    """Check the sampling weights of the rows in use."""
+    name = "weights" if series.name is None else f"weights ({series.name!r})"
+    cleaned = clean_column(str(series.name or "weights"), series)
+    if cleaned.kind not in ("float", "integer", "boolean"):
+        raise InputError(f"{name} must be numbers. Convert the column with pd.to_numeric.")
+    values = np.where(cleaned.missing, np.nan, cleaned.values)
+    tests = {"missing": np.isnan(values), "negative": values < 0, "infinite": np.isinf(values)}
+    for fault, bad in tests.items():
+        if (bad & in_use).any():
+            raise InputError(
+                f"{name} is {fault} in {(bad & in_use).sum():,} row(s). Give each row a finite "
+                "weight of 0 or more; 0 leaves the row out."
+            )
+    return values
+
+
+def count_by_domain(populations: Populations, marked: Array) -> Array:
+    """Count the marked rows of each domain."""
+    return np.bincount(populations.codes[marked] + 1, minlength=len(populations.labels) + 1)[1:]
+
+
+def rank_domains(outcomes: list[Array], sizes: Array) -> Array:
+    """Order the domains, target first, by facts that neither names nor units of Y change."""
+
+    def key(i: int) -> tuple[Any, ...]:
+        return i > 0, len(outcomes[i]), sizes[i], (np.diff(outcomes[i][:256]) > 0).tobytes()
+
+    return np.argsort(sorted(range(len(outcomes)), key=key))
+
+
+def number_units(groups: pd.Series | None, rows: list[Array], ranks: Array) -> list[Array]:
+    """Number the independent units by first appearance, taking the domains by rank."""
+    by_rank = np.argsort(ranks)
+    ordered = np.concatenate([rows[i] for i in by_rank])
+    if groups is None:
+        units = np.arange(len(ordered))
+    else:
+        units = pd.factorize(groups.array.take(ordered))[0]
+        if (units < 0).any():
+            name = "" if groups.name is None else f" ({listing([groups.name])})"
+            raise InputError(
+                f"groups{name} is missing in {(units < 0).sum():,} row(s). Give each row a "
+                "cluster id, a new one if it stands alone, or leave those rows out."
+            )
+    pieces = np.split(units, np.cumsum([len(rows[i]) for i in by_rank])[:-1])
+    return [pieces[rank] for rank in ranks]

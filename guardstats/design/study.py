@@ -1,0 +1,116 @@
+"""What the first stage hands on."""
+
+import hashlib
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from guardstats._doubts import Doubt
+from guardstats._typing import Array
+
+
+@dataclass(frozen=True)
+class Domain:
+    """One population's rows, the labeled ones first.
+
+    Attributes
+    ----------
+    matrix : ndarray
+        The columns of A, then the extra columns for the learners.
+    outcome : ndarray
+        Y in the labeled rows.
+    weights : ndarray
+        Sampling weights, with mean 1.
+    units : ndarray
+        The number of each row's independent unit: its cluster, or the row itself.
+    features : ndarray
+        The columns of `matrix` that make up X for this domain.
+    rank : int
+        The domain's place in an order that ignores names. Random numbers are dealt in this
+        order, so that renaming or reordering the sources changes no result.
+    """
+
+    label: Any
+    matrix: Array
+    outcome: Array
+    weights: Array
+    units: Array
+    features: Array
+    rank: int
+    n_missing: int
+    n_zero_weight: int
+    n_foreign_level: int
+
+    @property
+    def n_labeled(self) -> int:
+        """The number of labeled rows."""
+        return len(self.outcome)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows, labeled or not."""
+        return len(self.matrix)
+
+    def covariates(self, rows: Array, columns: Array) -> Array:
+        """Copy some rows and columns, reading the column-major matrix along its grain."""
+        out = np.empty((len(rows), len(columns)), order="F")
+        for j, source in enumerate(columns):
+            np.take(self.matrix[:, source], rows, out=out[:, j], mode="clip")
+        return out
+
+
+@dataclass(frozen=True)
+class Study:
+    """The data of one analysis, as arrays.
+
+    Attributes
+    ----------
+    domains : tuple of Domain
+        The target first.
+    names : tuple of str
+        The names of the columns of each `Domain.matrix`; the first `n_terms` are A.
+    root : ndarray
+        The upper triangular R with RᵀR = Σ̂, the second moment of A over the target's rows.
+    specific : ndarray
+        The columns of A that are not borrowed.
+    """
+
+    domains: tuple[Domain, ...]
+    names: tuple[str, ...]
+    n_terms: int
+    root: Array
+    specific: Array
+    auxiliary: tuple[str, ...]
+    n_units: int
+    clustered: bool
+    weighted: bool
+    labeling: str
+    n_without_domain: int
+    doubts: tuple[Doubt, ...]
+
+    @property
+    def target(self) -> Domain:
+        """The population of interest."""
+        return self.domains[0]
+
+    @property
+    def sources(self) -> tuple[Domain, ...]:
+        """The populations to borrow from."""
+        return self.domains[1:]
+
+    def labeled_design(self, domain: Domain) -> Array:
+        """Give A in a domain's labeled rows."""
+        return domain.matrix[: domain.n_labeled, : self.n_terms]
+
+    @cached_property
+    def digest(self) -> str:
+        """SHA-256 of the numbers that enter the fit."""
+        digest = hashlib.sha256()
+        for domain in sorted(self.domains, key=lambda d: d.rank):
+            digest.update(f"{domain.matrix.shape}{domain.n_labeled}".encode())
+            optional = [domain.weights] * self.weighted + [domain.units] * self.clustered
+            for values in (*domain.matrix.T, domain.outcome, *optional):
+                digest.update(np.ascontiguousarray(values, dtype="<f8").data)
+        return digest.hexdigest()
