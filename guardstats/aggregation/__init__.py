@@ -1,0 +1,1 @@
+"""Stage 3: the simplex weights turn a Library into a Mixture."""

@@ -1,0 +1,50 @@
+"""Minimising a quadratic form over the simplex."""
+
+import numpy as np
+from scipy.optimize import nnls
+
+from guardstats._typing import Array
+
+
+def square_root(matrices: Array) -> Array:
+    """Give R with RᵀR = H, for positive semidefinite H or a stack of them."""
+    try:
+        return np.swapaxes(np.linalg.cholesky(matrices), -1, -2)
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrices)
+        return np.swapaxes(vectors * np.sqrt(np.maximum(values, 0))[..., None, :], -1, -2)
+
+
+def minimize_on_simplex(hessians: Array) -> Array:
+    """Give argmin γᵀHγ over γ ≥ 0, Σγ = 1, for one H or for each of a stack.
+
+    Scale H to unit diagonal by s = √diag H, factor it as RᵀR, and let c = min(s) / s. The
+    non-negative least squares solution x of [R; cᵀ]x = [0; 1] is optimal along its own ray, so
+    γ ∝ x·c. This gives exact zeros, and does not mind a singular or badly scaled H.
+    """
+    size = hessians.shape[-1]
+    stack = hessians.reshape(-1, size, size)
+    scale = np.sqrt(np.maximum(np.diagonal(stack, axis1=1, axis2=2), 0))
+    free = scale == 0
+    scale[free] = 1.0
+    cost = scale.min(axis=1, keepdims=True) / scale
+    roots = square_root(stack / (scale[:, :, None] * scale[:, None, :]))
+    systems = np.concatenate([roots, cost[:, None, :]], axis=1)
+    goal = np.zeros(size + 1)
+    goal[-1] = 1.0
+    solutions = np.array([nnls(system, goal, maxiter=50 * size)[0] for system in systems]) * cost
+    # A vertex that costs nothing is a solution already.
+    weights = np.where(free.any(axis=1, keepdims=True), free, solutions)
+    return (weights / weights.sum(axis=1, keepdims=True)).reshape(hessians.shape[:-1])
+
+
+def penalized_weights(uncertainty: Array, distance: Array, penalty: float) -> Array:
+    """Give γ̂ = argmin γᵀVγ + λ γᵀGγ; an infinite λ gives the target alone."""
+    if np.isinf(penalty):
+        return np.broadcast_to(np.eye(distance.shape[-1])[0], distance.shape[:-1]).copy()
+    return minimize_on_simplex(uncertainty / (1 + penalty) + distance * (penalty / (1 + penalty)))
+
+
+def quadratic(matrix: Array, weights: Array) -> Array:
+    """Give γᵀMγ, broadcasting over stacks of either."""
+    return np.maximum(np.einsum("...k,...kl,...l->...", weights, matrix, weights), 0)

@@ -1,0 +1,96 @@
+"""An additive ridge regression: linear terms, and spline curvature where the data show it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from guardstats._typing import Array
+
+_KNOT_QUANTILES = (0.05, 0.35, 0.65, 0.95)
+_ITERATIONS = 15
+_PENALTY_RANGE = (1e-9, 1e4)
+
+
+def _curvature(x: Array, knots: Array) -> Array:
+    """Give the two nonlinear natural cubic spline columns, as a 2 × n array.
+
+    With dₖ = ((x − tₖ)₊³ − (x − t₄)₊³) / (t₄ − tₖ), they are d₁ − d₃ and d₂ − d₃.
+    """
+    excess = np.maximum(x - knots[:, None], 0.0)
+    cubes = excess * excess * excess
+    slopes = (cubes[:3] - cubes[3]) / (knots[3] - knots[:3, None])
+    return slopes[:2] - slopes[2]
+
+
+@dataclass(frozen=True)
+class AdditiveFit:
+    """The fitted function; each curve is (column, knots, two coefficients)."""
+
+    intercept: float
+    slopes: Array
+    curves: list[tuple[int, Array, Array]]
+
+    def __call__(self, x: Array) -> Array:
+        """Predict from standardised columns."""
+        out = x @ self.slopes + self.intercept
+        for j, knots, coefficients in self.curves:
+            out += coefficients @ _curvature(x[:, j], knots)
+        return out
+
+
+def fit_additive(x: Array, y: Array, weights: Array) -> AdditiveFit:
+    """Fit standardised y on standardised x.
+
+    The linear terms share one ridge penalty, and each column's curvature has its own. All are
+    chosen by marginal likelihood, which switches off the curvature of a straight relation.
+    """
+    share = weights / weights.sum()
+    n_linear = x.shape[1]
+    curved, bases = [], []
+    for j, knots in enumerate(np.quantile(x, _KNOT_QUANTILES, axis=0).T):
+        if np.diff(knots).min() < 1e-6:
+            continue
+        raw = _curvature(x[:, j], knots)
+        level, trend = raw @ share, raw @ (share * x[:, j])
+        bend = raw - level[:, None] - trend[:, None] * x[:, j]
+        variances, directions = np.linalg.eigh((bend * share) @ bend.T)
+        if variances[0] > 1e-10 * variances[1] > 0:
+            rotation = directions / np.sqrt(variances)
+            curved.append((j, knots, level, trend, rotation))
+            bases.append(rotation.T @ bend)
+    columns = np.vstack([x.T, *bases])
+    group = np.concatenate([np.zeros(n_linear, int), np.repeat(np.arange(len(bases)) + 1, 2)])
+    solution, penalties = _evidence_ridge(columns, y, share, group)
+
+    intercept, slopes, curves = 0.0, solution[:n_linear].copy(), []
+    for k, (j, knots, level, trend, rotation) in enumerate(curved):
+        if penalties[k + 1] < _PENALTY_RANGE[1]:
+            coefficients = rotation @ solution[n_linear + 2 * k : n_linear + 2 * k + 2]
+            intercept -= level @ coefficients
+            slopes[j] -= trend @ coefficients
+            curves.append((j, knots, coefficients))
+    return AdditiveFit(intercept, slopes, curves)
+
+
+def _evidence_ridge(columns: Array, y: Array, share: Array, group: Array) -> tuple[Array, Array]:
+    """Ridge with a penalty for each group, by the fixed point of the marginal likelihood.
+
+    A group's penalty is σ² × (its degrees of freedom) / (n × its squared coefficients).
+    """
+    n_effective = 1 / (share @ share)
+    weighted = columns * share
+    gram, moment, total = weighted @ columns.T, weighted @ y, share @ y**2
+    penalties = np.full(group.max() + 1, 10 / n_effective)
+    identity = np.eye(len(gram))
+    for _ in range(_ITERATIONS):
+        ridge = penalties[group]
+        root = linalg.cholesky(gram + np.diag(ridge), lower=True, check_finite=False)
+        half = linalg.solve_triangular(root, identity, lower=True, check_finite=False)
+        solution = half.T @ (half @ moment)
+        freedom = np.bincount(group, 1 - ridge * (half**2).sum(axis=0))
+        residual = max(total - 2 * solution @ moment + solution @ gram @ solution, 1e-14)
+        noise = residual / max(n_effective - 1 - freedom.sum(), 1.0)
+        size = np.maximum(np.bincount(group, solution**2), 1e-30)
+        penalties = np.clip(noise * freedom / size, *_PENALTY_RANGE)
+    return solution, penalties

@@ -1,0 +1,38 @@
+"""Directions that are refitted to the target instead of borrowed."""
+
+import numpy as np
+from scipy import linalg
+
+from guardstats._typing import Array
+
+_UNIDENTIFIED = 1e-7
+
+
+def unidentified_directions(whitened: Array) -> Array:
+    """Give an orthonormal basis of the directions in which a source's labeled A is always zero.
+
+    They arise when the source lacks a level, or holds a covariate constant.
+    """
+    triangle = np.linalg.qr(whitened / np.sqrt(len(whitened)), mode="r")
+    _, singular, right = np.linalg.svd(triangle)
+    return right[(singular > _UNIDENTIFIED).sum() :].T
+
+
+def target_projection(root: Array, specific: Array, unidentified: Array) -> Array | None:
+    """Give Π = E(EᵀΣE)⁻¹EᵀΣ in whitened coordinates, or None if everything is borrowed.
+
+    A source's β_ℓ is then replaced by β_ℓ + Π(β₀ − β_ℓ).
+    """
+    chosen = np.linalg.qr(root[:, specific])[0]
+    directions = np.hstack([chosen, unidentified])
+    if directions.shape[1] == 0:
+        return None
+    basis = linalg.orth(directions, rcond=_UNIDENTIFIED)
+    return basis @ basis.T
+
+
+def involved_terms(root: Array, directions: Array) -> Array:
+    """Give the columns of A that take part in some whitened directions."""
+    coefficients = linalg.solve_triangular(root, directions)
+    size = np.abs(coefficients).max(axis=1, initial=0) * np.abs(np.diag(root))
+    return np.flatnonzero(size > 1e-6)

@@ -1,0 +1,198 @@
+"""Cross-fitting: every row is predicted by learners that never saw its fold."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from guardstats._doubts import listing
+from guardstats._parallel import run_tasks
+from guardstats._typing import Array
+from guardstats.design.study import Domain, Study
+from guardstats.dml.folds import assign_folds
+from guardstats.dml.outcome import Constant, OutcomeLearner, Predictor
+from guardstats.dml.ratio import OddsLearner, fit_density_ratio
+from guardstats.dml.seeds import Stream, generator
+from guardstats.exceptions import InputError
+
+_PREDICTION_ROWS = 8_192
+# The labels bound the precision, so more rows than this on each side do not help the ratio.
+_RATIO_ROWS = 10_000
+_RATIO_ROWS_PER_LABEL = 5
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to cross-fit.
+
+    `pool_start` is the target's first row in its covariate pool: 0, or the first unlabeled row.
+    """
+
+    outcome_learner: OutcomeLearner
+    odds_learner: OddsLearner
+    n_folds: int
+    n_repeats: int
+    seed: int
+    pool_start: int = 0
+    cap_ratio_rows: bool = True
+    keep_learners: bool = False
+
+
+@dataclass(frozen=True)
+class Transport:
+    """One source's out-of-fold nuisance values.
+
+    Attributes
+    ----------
+    pool_mean : ndarray
+        m̂ at each target row, averaged over the repeats.
+    residuals, ratios : ndarray
+        Y − m̂ and the unscaled ŵ at the source's labeled rows, repeats × rows.
+    n_capped : int
+        How many ratios were infinite, and were set to the number of rows behind them.
+    subsampled : bool
+        Whether the ratio was fitted on a random part of the rows.
+    learners : dict
+        m̂ and log ŵ by (repeat, fold), if the plan keeps them.
+    """
+
+    pool_mean: Array
+    residuals: Array
+    ratios: Array
+    n_capped: int
+    subsampled: bool
+    learners: dict[tuple[int, int], tuple[Predictor, Predictor]]
+
+
+@dataclass(frozen=True)
+class Nuisances:
+    """The folds, by repeat and then by domain, and each source's transport."""
+
+    folds: list[list[Array]]
+    transports: list[Transport]
+
+
+@dataclass(frozen=True)
+class _Shared:
+    """What every task needs, sent to each worker once."""
+
+    target: Domain
+    folds: list[Array]
+    plan: Plan
+    weighted: bool
+
+
+@dataclass(frozen=True)
+class _Fold:
+    pool_mean: Array
+    fitted: Array
+    ratios: Array
+    n_capped: int
+    subsampled: bool
+    learners: tuple[Predictor, Predictor] | None
+
+
+def predict_rows(predictor: Predictor, domain: Domain, rows: Array, columns: Array) -> Array:
+    """Predict in pieces that stay in the cache."""
+    out = np.empty(len(rows))
+    for start in range(0, len(rows), _PREDICTION_ROWS):
+        piece = slice(start, start + _PREDICTION_ROWS)
+        out[piece] = predictor(domain.covariates(rows[piece], columns))
+    return out
+
+
+def _fit_fold(shared: _Shared, source: Domain, folds: Array, repeat: int, fold: int) -> _Fold:
+    plan, target, columns = shared.plan, shared.target, source.features
+    rng = generator(plan.seed, Stream.LEARNERS, source.rank, repeat, fold)
+    seed = int(rng.integers(2**31))
+    train = np.flatnonzero(folds[: source.n_labeled] != fold)
+    held = np.flatnonzero(folds[: source.n_labeled] == fold)
+    pool = np.flatnonzero(shared.folds[repeat] == fold)
+    from_source = np.flatnonzero(folds != fold)
+    from_target = np.flatnonzero(shared.folds[repeat][plan.pool_start :] != fold) + plan.pool_start
+    cap = max(_RATIO_ROWS, _RATIO_ROWS_PER_LABEL * len(train))
+    subsampled = plan.cap_ratio_rows and max(len(from_source), len(from_target)) > cap
+    if subsampled:
+        from_source, from_target = (
+            np.sort(rng.choice(rows, cap, replace=False)) if len(rows) > cap else rows
+            for rows in (from_source, from_target)
+        )
+
+    mean: Predictor = Constant(np.average(source.outcome[train], weights=source.weights[train]))
+    log_ratio: Predictor = Constant(0.0)
+    try:
+        if len(columns):
+            x, y = source.covariates(train, columns), source.outcome[train]
+            weights = source.weights[train] if shared.weighted else None
+            mean = plan.outcome_learner(x, y, weights, source.units[train], seed)
+            sides = source.weights[from_source], target.weights[from_target]
+            log_ratio = fit_density_ratio(
+                plan.odds_learner,
+                source.covariates(from_source, columns),
+                target.covariates(from_target, columns),
+                sides if shared.weighted else None,
+                seed,
+            )
+        pool_mean = predict_rows(mean, target, pool, columns)
+        fitted = predict_rows(mean, source, held, columns)
+        logs = predict_rows(log_ratio, source, held, columns)
+    except InputError as error:
+        raise InputError(f"In source {listing([source.label])}: {error}") from error
+    # Only an infinite or absurd ratio is cut; finite ones keep their order under separation.
+    ceiling = np.log(len(from_source) + len(from_target))
+    absurd = logs > 50
+    return _Fold(
+        pool_mean=pool_mean,
+        fitted=fitted,
+        ratios=np.exp(np.where(absurd, ceiling, logs)),
+        n_capped=int(absurd.sum()),
+        subsampled=subsampled and len(columns) > 0,
+        learners=(mean, log_ratio) if plan.keep_learners else None,
+    )
+
+
+def cross_fit(
+    study: Study, plan: Plan, n_jobs: int | None = None, progress: bool | None = False
+) -> Nuisances:
+    """Fit m̂ and ŵ for every source, repeat and fold."""
+    repeats = range(plan.n_repeats)
+    folds = [
+        assign_folds(study, plan.n_folds, generator(plan.seed, Stream.FOLDS, r)) for r in repeats
+    ]
+    splits = [(r, k) for r in repeats for k in range(plan.n_folds)]
+    fits = run_tasks(
+        _fit_fold,
+        _Shared(study.target, [f[0] for f in folds], plan, study.weighted),
+        [(s, folds[r][i], r, k) for i, s in enumerate(study.sources, 1) for r, k in splits],
+        n_jobs=n_jobs,
+        progress=progress,
+        description="Cross-fitting",
+        # The learners release the interpreter lock, and threads need no copy of the data.
+        prefer="threads",
+    )
+    transports, done = [], {}
+    for fit in fits:
+        done[splits[len(done)]] = fit
+        if len(done) == len(splits):
+            transports.append(_gather(study, folds, len(transports) + 1, done))
+            done = {}
+    return Nuisances(folds, transports)
+
+
+def _gather(
+    study: Study, folds: list[list[Array]], position: int, fits: dict[tuple[int, int], _Fold]
+) -> Transport:
+    source = study.domains[position]
+    pool_mean = np.zeros(study.target.n_rows)
+    fitted, ratios = np.empty((2, len(folds), source.n_labeled))
+    for (repeat, fold), fit in fits.items():
+        held = folds[repeat][position][: source.n_labeled] == fold
+        pool_mean[folds[repeat][0] == fold] += fit.pool_mean / len(folds)
+        fitted[repeat, held], ratios[repeat, held] = fit.fitted, fit.ratios
+    return Transport(
+        pool_mean=pool_mean,
+        residuals=source.outcome - fitted,
+        ratios=ratios,
+        n_capped=sum(fit.n_capped for fit in fits.values()),
+        subsampled=any(fit.subsampled for fit in fits.values()),
+        learners={split: fit.learners for split, fit in fits.items() if fit.learners},
+    )

@@ -1,0 +1,175 @@
+"""What the data and the nuisance fits say about each domain, and the doubts that follow."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from guardstats import exceptions
+from guardstats._doubts import Doubt, doubt, listing
+from guardstats._typing import Array
+from guardstats.design.study import Domain, Study
+from guardstats.dml.balance import Balance, measure_balance
+from guardstats.dml.borrowing import involved_terms
+from guardstats.dml.crossfit import Nuisances
+from guardstats.dml.labeling import effective_size, label_shares
+from guardstats.dml.regression import Regression
+from guardstats.dml.source import Reweighted
+
+_FEW_TARGET_CLUSTERS = 30
+_FEW_SOURCE_CLUSTERS = 20
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """Aggregates for the summary and the diagnostics. `domains` has a value for each domain."""
+
+    labels: tuple[Any, ...]
+    domains: dict[str, Array]
+    balance: Balance
+    n_without_domain: int
+    binary_outcome: bool
+    clustered: bool
+    weighted: bool
+    labeling: str
+    specific: tuple[str, ...]
+    auxiliary: tuple[str, ...]
+    subsampled: bool
+    data_doubts: tuple[Doubt, ...]
+    doubts: tuple[Doubt, ...]
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        """How the model was set up."""
+        return {
+            "target": self.labels[0],
+            "sources": list(self.labels[1:]),
+            "auxiliary": list(self.auxiliary),
+            "target_specific": list(self.specific),
+            "groups": self.clustered,
+            "weights": self.weighted,
+            "labeling": self.labeling,
+        }
+
+
+def gather_evidence(
+    study: Study, nuisances: Nuisances, regression: Regression, sources: Sequence[Reweighted]
+) -> Evidence:
+    """Count, measure and doubt."""
+    domains = study.domains
+    target_share = label_shares(study, study.target)
+    table = {
+        "n_labeled": [d.n_labeled for d in domains],
+        "n_unlabeled": [d.n_rows - d.n_labeled for d in domains],
+        "n_clusters": [len(np.unique(d.units[: d.n_labeled])) for d in domains],
+        "n_missing": [d.n_missing for d in domains],
+        "n_zero_weight": [d.n_zero_weight for d in domains],
+        "n_foreign_level": [d.n_foreign_level for d in domains],
+    }
+    measures = {
+        "effective_size": [effective_size(target_share), *(s.effective_size for s in sources)],
+        "mean_ratio": [np.nan, *(s.mean_ratio for s in sources)],
+        "max_ratio": [np.nan, *(s.ratio.max() for s in sources)],
+        "r_squared": [np.nan, *map(_r_squared, study.sources, sources)],
+    }
+    columns = {name: np.array(values) for name, values in (table | measures).items()}
+    balance = measure_balance(study, target_share, sources)
+    return Evidence(
+        labels=tuple(d.label for d in domains),
+        domains=columns,
+        balance=balance,
+        n_without_domain=study.n_without_domain,
+        binary_outcome=all(((d.outcome == 0) | (d.outcome == 1)).all() for d in domains),
+        clustered=study.clustered,
+        weighted=study.weighted,
+        labeling=study.labeling,
+        specific=tuple(study.names[j] for j in study.specific),
+        auxiliary=study.auxiliary,
+        subsampled=any(transport.subsampled for transport in nuisances.transports),
+        data_doubts=study.doubts,
+        doubts=(
+            *_source_doubts(study, sources),
+            *_target_doubts(study, regression, columns["effective_size"][0], balance),
+            *_sample_doubts(study, regression, columns["n_clusters"]),
+        ),
+    )
+
+
+def _r_squared(domain: Domain, source: Reweighted) -> float:
+    if np.ptp(domain.outcome) == 0:
+        return np.nan
+    variance = source.share @ (domain.outcome - source.share @ domain.outcome) ** 2
+    return float(1 - source.mean_square / variance)
+
+
+def _source_doubts(study: Study, sources: Sequence[Reweighted]) -> tuple[Doubt, ...]:
+    named = [(listing([d.label]), s) for d, s in zip(study.sources, sources, strict=True)]
+    lacking: dict[str, list[str]] = {}
+    for name, source in named:
+        if source.unidentified.size:
+            terms = listing(study.names[j] for j in involved_terms(study.root, source.unidentified))
+            lacking.setdefault(terms, []).append(name)
+    return doubt(
+        exceptions.OverlapWarning,
+        (f"{name} ({', '.join(s.trouble)})" for name, s in named if s.trouble),
+        "These sources overlap the target poorly: {}. Their coefficients are extrapolations, so "
+        "the default fit puts a floor under their uncertainty. Consider leaving them out with "
+        "sources=.",
+    ) + doubt(
+        exceptions.NotBorrowedWarning,
+        (f"{terms} from {', '.join(names)}" for terms, names in lacking.items()),
+        "A source cannot identify a level that it lacks or a term that it holds constant, so the "
+        "default fit refits these to the target. Not borrowed: {}.",
+    )
+
+
+def _target_doubts(
+    study: Study, regression: Regression, size: float, balance: Balance
+) -> tuple[Doubt, ...]:
+    n_labeled = study.target.n_labeled
+    unit = "cluster(s)" if study.clustered else "row(s)"
+    few = size < n_labeled / 2 and size < max(50, 5 * study.n_terms)
+    selective = np.flatnonzero(balance.selective & (study.labeling == "mcar"))
+    return (
+        doubt(
+            exceptions.LeverageWarning,
+            [f"{regression.n_saturated} labeled target {unit}"] * (regression.n_saturated > 0),
+            "Leverage is 1 for {}, as for the only one at some level. With no residual to go by, "
+            "the pooled residual variance is used. Merge rare levels.",
+        )
+        + doubt(
+            exceptions.FewLabelsWarning,
+            [f"{n_labeled:,} labels count as {size:.0f}"] * bool(few),
+            "The weights are so skewed that the target's {}, and intervals may be too short. "
+            "Label more rows, trim the weights, or compare with an unweighted fit.",
+        )
+        + doubt(
+            exceptions.LabelingWarning,
+            (f"{balance.names[j]} by {balance.before[0, j]:+.2f} SD" for j in selective),
+            "The target's labeled rows differ from its unlabeled rows by more than chance: {}. "
+            "If labeling depends on the covariates, pass labeling='mar'.",
+        )
+    )
+
+
+def _sample_doubts(study: Study, regression: Regression, n_clusters: Array) -> tuple[Doubt, ...]:
+    least = [_FEW_TARGET_CLUSTERS] + [_FEW_SOURCE_CLUSTERS] * len(study.sources)
+    constant = [d for d in study.domains if np.ptp(d.outcome) == 0]
+    exact = regression.mean_square < 1e-20 * np.var(study.target.outcome)
+    return doubt(
+        exceptions.FewClustersWarning,
+        (
+            f"{listing([d.label])} has {n}"
+            for d, n, enough in zip(study.domains, n_clusters, least, strict=True)
+            if study.clustered and n < enough
+        ),
+        "Labels come from few clusters: {}. The covariance is noisy, and intervals may be too "
+        "short. Label more clusters, or use finer groups if those are independent.",
+    ) + doubt(
+        exceptions.DegenerateOutcomeWarning,
+        (listing([d.label]) for d in [study.target] * bool(exact) + constant),
+        "The outcome is constant, or fitted exactly, in {}. Such a domain seems to have no "
+        "sampling error, so do not rely on the weights or the intervals. Check the outcome, or "
+        "label more rows.",
+    )

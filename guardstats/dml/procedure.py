@@ -1,0 +1,110 @@
+"""The second stage as a set of choices, of which the paper's recipe is one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from guardstats._parallel import in_threads
+from guardstats.design.study import Study
+from guardstats.dml.correction import correct_uncertainty
+from guardstats.dml.crossfit import Nuisances, Plan
+from guardstats.dml.estimate import estimate_library, target_regression
+from guardstats.dml.estimators import Classifier, Regressor, check_estimator
+from guardstats.dml.evidence import Evidence, gather_evidence
+from guardstats.dml.library import Library
+from guardstats.dml.options import Options
+from guardstats.dml.outcome import additive_then_trees, plain_boosting
+from guardstats.dml.published import estimate_as_published
+from guardstats.dml.ratio import logistic_odds
+from guardstats.dml.source import reweight, target_span
+from guardstats.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """How to cross-fit, and how to go from the nuisance fits to the library."""
+
+    plan: Plan
+    estimator: Callable[..., Library]
+    scales_ratio: bool
+    n_draws: int
+    bias_correction: bool
+
+    def library(
+        self, study: Study, nuisances: Nuisances, n_jobs: int | None = None
+    ) -> tuple[Library, Evidence]:
+        """Estimate the library, and gather what the diagnostics need."""
+        regression = target_regression(study)
+        span = target_span(study)
+        pairs = list(zip(study.sources, nuisances.transports, strict=True))
+        sources = list(in_threads(lambda pair: reweight(study, *pair, span), pairs, n_jobs))
+        inputs = study, nuisances, regression, sources
+        library = self.estimator(*inputs, self.n_draws, self.plan.seed, n_jobs)
+        evidence = gather_evidence(*inputs)
+        if not self.bias_correction:
+            return library, evidence
+        doubtful = np.array([bool(s.trouble or s.unidentified.size) for s in sources])
+        library, doubts = correct_uncertainty(
+            study, nuisances, library, doubtful, self.plan.pool_start, self.scales_ratio
+        )
+        return library, replace(evidence, doubts=evidence.doubts + doubts)
+
+
+def choose_procedure(
+    study: Study, options: Options, outcome_learner: Any = None, ratio_learner: Any = None
+) -> Procedure:
+    """Turn the options into a procedure, refusing those that do not go with the study."""
+    plan = Plan(
+        additive_then_trees,
+        logistic_odds,
+        options.n_folds,
+        options.n_repeats,
+        options.seed,
+        keep_learners=options.bias_correction,
+    )
+    estimator: Callable[..., Library] = estimate_library
+    if options.bias_correction:
+        _require_plain_sampling(study, "bias_correction=True")
+    if options.preset == "paper":
+        _require_published_setting(study, options)
+        start = study.target.n_labeled
+        plan = replace(plan, outcome_learner=plain_boosting, pool_start=start, cap_ratio_rows=False)
+        estimator = estimate_as_published
+    if outcome_learner is not None:
+        check_estimator(outcome_learner, "outcome_learner", "predict", study.weighted)
+        plan = replace(plan, outcome_learner=Regressor(outcome_learner))
+    if ratio_learner is not None:
+        check_estimator(ratio_learner, "ratio_learner", "predict_proba", study.weighted)
+        plan = replace(plan, odds_learner=Classifier(ratio_learner))
+    scales_ratio = estimator is estimate_library
+    return Procedure(plan, estimator, scales_ratio, options.n_draws, options.bias_correction)
+
+
+def _require_plain_sampling(study: Study, option: str) -> None:
+    used = {
+        "groups": study.clustered,
+        "weights": study.weighted,
+        "labeling='mar'": study.labeling == "mar",
+        "target_specific": len(study.specific) > 0,
+    }
+    if any(used.values()):
+        names = " or ".join(name for name, is_used in used.items() if is_used)
+        raise InputError(
+            f"{option} follows the paper, which does not define it with {names}. Leave out one "
+            "or the other."
+        )
+
+
+def _require_published_setting(study: Study, options: Options) -> None:
+    _require_plain_sampling(study, "preset='paper'")
+    if (options.n_folds, options.n_repeats) != (2, 1):
+        raise InputError("preset='paper' has two folds, split once. Leave out n_folds, n_repeats.")
+    n_unlabeled = study.target.n_rows - study.target.n_labeled
+    if min(n_unlabeled, study.target.n_labeled) < 2 * study.n_terms + 2:
+        raise InputError(
+            f"preset='paper' needs {2 * study.n_terms + 2} labeled and as many unlabeled target "
+            f"rows for {study.n_terms} coefficients; there are {study.target.n_labeled} and "
+            f"{n_unlabeled}. Leave preset out."
+        )

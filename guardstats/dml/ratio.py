@@ -1,0 +1,65 @@
+"""The density ratio w = dP₀/dP_ℓ, from a classifier of target against source rows."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+
+from guardstats._typing import Array
+from guardstats.dml.outcome import Predictor
+from guardstats.dml.scaling import Scaler
+
+
+class OddsLearner(Protocol):
+    """Fits the log odds that `label` is true. `weights` is None without weights."""
+
+    def __call__(self, x: Array, label: Array, weights: Array | None, seed: int) -> Predictor:
+        """Fit, and give the function that predicts log odds."""
+
+
+@dataclass(frozen=True)
+class _Linear:
+    scaler: Scaler
+    slopes: Array
+    intercept: float
+
+    def __call__(self, x: Array) -> Array:
+        return self.scaler(x) @ self.slopes + self.intercept
+
+
+def logistic_odds(x: Array, label: Array, weights: Array | None, seed: int) -> Predictor:
+    """Fit a logistic regression on standardised columns.
+
+    The unit ridge penalty keeps the fit finite under perfect separation.
+    """
+    scaler = Scaler.fit(x, np.ones(len(x)) if weights is None else weights)
+    model = LogisticRegression(solver="newton-cholesky", C=1.0)
+    model.fit(scaler(x), label, sample_weight=weights)
+    return _Linear(scaler, model.coef_[0], float(model.intercept_[0]))
+
+
+@dataclass(frozen=True)
+class DensityRatio:
+    """log ŵ(x) = log odds(target | x) + log(source rows / target rows)."""
+
+    log_odds: Predictor
+    offset: float
+
+    def __call__(self, x: Array) -> Array:
+        """Give log ŵ."""
+        return self.log_odds(x) + self.offset
+
+
+def fit_density_ratio(
+    learner: OddsLearner,
+    source: Array,
+    target: Array,
+    weights: tuple[Array, Array] | None,
+    seed: int,
+) -> DensityRatio:
+    """Fit log ŵ. Each side's weights are scaled to mean 1, so that their scale cannot matter."""
+    label = np.repeat([0, 1], [len(source), len(target)])
+    both = None if weights is None else np.concatenate([w / w.mean() for w in weights])
+    log_odds = learner(np.concatenate([source, target]), label, both, seed)
+    return DensityRatio(log_odds, float(np.log(len(source) / len(target))))

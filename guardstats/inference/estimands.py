@@ -1,0 +1,95 @@
+"""Intervals and p-values for each of the two estimands."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from guardstats._typing import Array
+from guardstats.dml.library import Library
+from guardstats.inference.union import ScreenedUnion, standardized, wald_statistic
+
+
+@dataclass(frozen=True)
+class GuardEstimand:
+    """β*, the population GUARD coefficient at this λ: the hull of the screened union."""
+
+    union: ScreenedUnion
+    library: Library
+
+    def interval(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
+        """Give lower and upper limits, contrasts × 2."""
+        return self.union.hull(contrasts, alpha, noise)
+
+    def exclusion_levels(self, contrasts: Array, nulls: Array) -> Array:
+        """Give the α beyond which each null is below the interval, and above it."""
+        return self.union.exclusion_levels(contrasts, nulls)
+
+    def pvalues(self, contrasts: Array, nulls: Array) -> Array:
+        """Give the smallest α at which each interval excludes its null."""
+        return np.minimum(self.exclusion_levels(contrasts, nulls).min(axis=0), 1.0)
+
+    def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
+        """Test several restrictions at once."""
+        return self.union.joint_pvalue(contrasts, nulls)
+
+
+@dataclass(frozen=True)
+class TargetEstimand(GuardEstimand):
+    """β₀: the hull of the union and of aᵀβ̂₀ ± t(1 − α) × its standard error.
+
+    This is Pratt's interval with GUARD as the guess, hence the one-sided quantile.
+    """
+
+    def interval(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
+        """Give lower and upper limits, contrasts × 2."""
+        lower, upper = super().interval(contrasts, alpha, noise).T
+        center, variance = target_only(self.library, contrasts)
+        half = max(target_only_quantile(self.library, alpha), 0.0) * np.sqrt(variance + noise)
+        return np.column_stack([np.minimum(lower, center - half), np.maximum(upper, center + half)])
+
+    def exclusion_levels(self, contrasts: Array, nulls: Array) -> Array:
+        """Give the α beyond which each null is below the interval, and above it."""
+        center, variance = target_only(self.library, contrasts)
+        t = standardized(center - nulls, variance) * np.array([[1.0], [-1.0]])
+        own = np.where(t > 0, special.stdtr(self.library.degrees_of_freedom, -t), 1.0)
+        return np.maximum(super().exclusion_levels(contrasts, nulls), own)
+
+    def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
+        """Reject only if the target's own F test rejects too; Pratt's gain has no joint form."""
+        library = self.library
+        covariance = contrasts @ library.covariance[0, :, 0] @ contrasts.T
+        statistic = wald_statistic(contrasts @ library.target - nulls, covariance) / len(nulls)
+        own = special.fdtrc(len(nulls), library.degrees_of_freedom, statistic)
+        return max(super().joint_pvalue(contrasts, nulls), float(own))
+
+
+ESTIMANDS = {"guard": GuardEstimand, "target": TargetEstimand}
+
+
+def target_only(library: Library, contrasts: Array) -> tuple[Array, Array]:
+    """Give aᵀβ̂₀ and its variance."""
+    variance = np.einsum("ip,ip->i", contrasts @ library.covariance[0, :, 0], contrasts)
+    return contrasts @ library.target, np.maximum(variance, 0)
+
+
+def target_only_quantile(library: Library, tail: float) -> float:
+    """Give the t quantile that leaves `tail` above it."""
+    return float(-special.stdtrit(library.degrees_of_freedom, tail))
+
+
+def conflict_test(library: Library, weights: Array, contrasts: Array) -> tuple[Array, Array]:
+    """Give z for GUARD less target-only, and its p-value after Holm's adjustment.
+
+    The difference is aᵀB̂(γ̂ − e₀), with variance (γ̂ − e₀)ᵀV(a)(γ̂ − e₀).
+    """
+    step = np.concatenate([[-weights[1:].sum()], weights[1:]])
+    variance = np.einsum("ip,ip->i", contrasts @ library.mix_covariance(step[None])[0], contrasts)
+    # Where nothing is borrowed, the difference and its variance are both rounding.
+    real = variance > 1e-12 * step[0] ** 2 * target_only(library, contrasts)[1]
+    z = standardized(np.where(real, contrasts @ library.offsets @ weights, 0.0), variance)
+    order = np.argsort(-np.abs(z))
+    stepped = 2 * special.ndtr(-np.abs(z[order])) * np.arange(len(z), 0, -1)
+    adjusted = np.empty(len(z))
+    adjusted[order] = np.minimum(np.maximum.accumulate(stepped), 1.0)
+    return z, adjusted

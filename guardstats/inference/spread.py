@@ -1,0 +1,62 @@
+"""The covariance of β̂ with the weights' randomness, and the residual variance."""
+
+import numpy as np
+
+from guardstats._typing import Array
+from guardstats.aggregation.mixture import Mixture
+from guardstats.dml.library import Library
+from guardstats.dml.seeds import Stream, generator
+from guardstats.inference.screen import drawn_weights
+
+# A standard deviation from n normal draws has relative noise 1/√(2n): 2.2% here, before the
+# control variate.
+_N_DRAWS = 1_000
+_BATCH = 250
+
+
+def normal_libraries(library: Library, n_draws: int, rng: np.random.Generator) -> Array:
+    """Draw B* − B̂ from N(0, C), as draws × domains × terms."""
+    size, n_terms = library.covariance.shape[:2]
+    flat = library.covariance.reshape(size * n_terms, -1)
+    scale = np.sqrt(np.repeat(np.diag(np.einsum("kplp->kl", library.covariance)), n_terms))
+    scale = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(flat / np.outer(scale, scale))
+    values = np.where(values > 1e-12 * values[-1], values, 0.0)
+    # The symmetric root is unique, so the draws follow any reordering of the domains.
+    root = (vectors * np.sqrt(values)) @ vectors.T * scale
+    noise = rng.standard_normal((n_draws, size, n_terms))[:, library.ranks]
+    return (noise.reshape(n_draws, -1) @ root).reshape(n_draws, size, n_terms)
+
+
+def mixture_covariance(library: Library, mixture: Mixture, seed: int) -> Array:
+    """Give the covariance of B*γ(B*) over normal draws of the library, in whitened coordinates.
+
+    The fixed-weight error (B* − B̂)γ̂ has a known covariance and serves as a control variate, so
+    only what the weights add carries Monte Carlo noise.
+    """
+    n_draws = max(_N_DRAWS, 10 * len(library.target))
+    errors = normal_libraries(library, n_draws, generator(seed, Stream.STANDARD_ERRORS))
+    estimates = []
+    for batch in np.array_split(errors, n_draws // _BATCH):
+        offsets = library.offsets.T + batch - batch[:, :1]
+        weights = drawn_weights(library.uncertainty, offsets @ offsets.transpose(0, 2, 1), mixture)
+        estimates.append(batch[:, 0] + np.einsum("mk,mkp->mp", weights, offsets))
+    total = np.vstack(estimates)
+    fixed = mixture.weights @ errors
+    total, fixed = total - total.mean(axis=0), fixed - fixed.mean(axis=0)
+    slope = np.linalg.lstsq(fixed, total, rcond=1e-7)[0]
+    rest = total - fixed @ slope
+    known = library.mix_covariance(mixture.weights[None])[0]
+    return slope.T @ known @ slope + rest.T @ rest / (n_draws - 1 - fixed.shape[1])
+
+
+def residual_variance(library: Library, weights: Array) -> float:
+    """Give the target's residual sum of squares at B̂γ, over n₀ less the degrees of freedom used.
+
+    Those are p(Vγ)₀/V₀₀: all p when the target stands alone, and none when it has no weight.
+    """
+    step = library.offsets @ weights
+    own = library.uncertainty[0, 0]
+    reliance = np.clip(library.uncertainty[0] @ weights / own, 0, 1) if own > 0 else weights[0]
+    mean_square = library.mean_square + step @ library.gram @ step
+    return float(mean_square * library.n_labeled / (library.n_labeled - len(step) * reliance))

@@ -1,0 +1,90 @@
+"""The screened union: its intervals, and the p-values that invert them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from guardstats._typing import Array
+
+# The paper spends .01 of .05 on the screen; other levels keep that share.
+SCREEN_SHARE = 0.2
+
+
+@dataclass(frozen=True)
+class ScreenedUnion:
+    """Candidate weights, each with the fixed-weight estimate that it gives. γ̂ comes first.
+
+    Attributes
+    ----------
+    survival : ndarray
+        A piece is kept at every level α up to this one. It is infinite for γ̂.
+    centers, covariances : ndarray
+        B̂γ^[m] and its covariance, in whitened coordinates.
+    """
+
+    weights: Array
+    survival: Array
+    centers: Array
+    covariances: Array
+
+    def kept(self, alpha: float) -> Array:
+        """Mark the pieces that pass the screen."""
+        return self.survival >= alpha
+
+    def pieces(self, contrasts: Array, which: Array | None = None) -> tuple[Array, Array]:
+        """Give aᵀB̂γ^[m] and its variance γ^[m]ᵀV(a)γ^[m], pieces × contrasts."""
+        chosen = slice(None) if which is None else which
+        variances = [
+            np.einsum("ip,ip->i", contrasts @ covariance, contrasts)
+            for covariance in self.covariances[chosen]
+        ]
+        return self.centers[chosen] @ contrasts.T, np.maximum(variances, 0)
+
+    def hull(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
+        """Give the least and the greatest point of the union, contrasts × 2.
+
+        `noise` is a variance added to each piece, for prediction intervals.
+        """
+        centers, variances = self.pieces(contrasts, self.kept(alpha))
+        half = piece_quantile(alpha) * np.sqrt(variances + noise)
+        return np.column_stack([(centers - half).min(axis=0), (centers + half).max(axis=0)])
+
+    def exclusion_levels(self, contrasts: Array, nulls: Array) -> Array:
+        """Give the α beyond which each null lies below the hull, and above it: 2 × contrasts.
+
+        A piece stops reaching the null once it is screened out or has shrunk past it.
+        """
+        centers, variances = self.pieces(contrasts)
+        z = standardized(centers - nulls, variances)
+        shrinks = 2 * special.ndtr(np.array([-z, z])) / (1 - SCREEN_SHARE)
+        return np.minimum(shrinks, self.survival[:, None]).max(axis=1)
+
+    def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
+        """Give the α beyond which no kept piece's confidence ellipsoid holds the null."""
+        gaps = self.centers @ contrasts.T - nulls
+        statistics = [
+            wald_statistic(gap, contrasts @ covariance @ contrasts.T)
+            for gap, covariance in zip(gaps, self.covariances, strict=True)
+        ]
+        shrinks = special.chdtrc(len(nulls), statistics) / (1 - SCREEN_SHARE)
+        return float(min(np.minimum(shrinks, self.survival).max(), 1.0))
+
+
+def piece_quantile(alpha: float) -> float:
+    """Give z at 1 − α₂/2, with α₂ the part of α that the screen leaves."""
+    return float(-special.ndtri((1 - SCREEN_SHARE) * alpha / 2))
+
+
+def standardized(gaps: Array, variances: Array) -> Array:
+    """Give gap / √variance, with 0/0 as 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(gaps == 0, 0.0, gaps / np.sqrt(variances))
+
+
+def wald_statistic(gap: Array, covariance: Array) -> float:
+    """Give gapᵀ cov⁻¹ gap, solved on the scale of correlations so that units cannot matter."""
+    scale = np.sqrt(np.diag(covariance))
+    scale = np.where(scale > 0, scale, 1.0)
+    correlation = covariance / np.outer(scale, scale)
+    return float(gap / scale @ np.linalg.lstsq(correlation, gap / scale, rcond=1e-13)[0])
