@@ -1,0 +1,21 @@
+"""GUARD: regression for a population with few labels, borrowing from related ones."""
+
+from guardstats import baselines, datasets, evaluation, exceptions, graphics, simulation
+from guardstats._version import __version__
+from guardstats.model import GUARD
+from guardstats.results.comparison import compare
+from guardstats.results.guard import GUARDResults, load
+
+__all__ = [
+    "GUARD",
+    "GUARDResults",
+    "__version__",
+    "baselines",
+    "compare",
+    "datasets",
+    "evaluation",
+    "exceptions",
+    "graphics",
+    "load",
+    "simulation",
+]

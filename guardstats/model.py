@@ -1,0 +1,242 @@
+"""The GUARD model: the five stages in order."""
+
+from collections.abc import Iterable
+from typing import Any, Literal, Self
+
+import pandas as pd
+
+from guardstats._arguments import one_of, seed_of
+from guardstats._doubts import announce
+from guardstats._parallel import one_blas_thread
+from guardstats._typing import Seed
+from guardstats.aggregation.mixture import Tuning, choose_mixture
+from guardstats.design.arrays import specify_arrays
+from guardstats.design.assemble import assemble
+from guardstats.design.formula import Specification, caller_scope, specify
+from guardstats.design.frames import with_domain
+from guardstats.design.rows import Sampling, read_sampling
+from guardstats.dml.crossfit import cross_fit
+from guardstats.dml.options import Options
+from guardstats.dml.procedure import choose_procedure
+from guardstats.inference.estimands import ESTIMANDS
+from guardstats.inference.screen import screen_draws
+from guardstats.results.guard import GUARDResults
+from guardstats.results.record import Record, package_versions
+
+
+class GUARD:
+    """A linear model for a target population that borrows from source populations.
+
+    A row with a missing outcome is an unlabeled row. :meth:`from_formula` is the usual way in;
+    this constructor takes arrays, and adds no intercept.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome, NaN where a row is unlabeled.
+    exog : array_like
+        The numeric working design, a row for each row of `endog`.
+    domain : array_like
+        Each row's population.
+    target : object
+        The target's value in `domain`.
+    sources : iterable, optional
+        The domains to borrow from; all the others by default.
+    auxiliary : array_like, optional
+        Columns that only the nuisance learners see. They may have missing values.
+    target_specific : list, optional
+        Names or positions of the columns of `exog` that are not borrowed.
+    groups : array_like, optional
+        Cluster ids, such as the patient.
+    weights : array_like, optional
+        Sampling weights.
+    labeling : {"mcar", "mar"}
+        Whether labels fall at random within a domain, or depend on the covariates.
+    subset : array_like, optional
+        Truth values or index labels of the rows to use.
+    missing : {"drop", "raise"}
+        What to do about a row with a missing covariate.
+    """
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        domain: Any,
+        target: Any,
+        sources: Iterable[Any] | None = None,
+        auxiliary: Any = None,
+        target_specific: Any = None,
+        groups: Any = None,
+        weights: Any = None,
+        labeling: Literal["mcar", "mar"] = "mcar",
+        subset: Any = None,
+        missing: Literal["drop", "raise"] = "drop",
+    ) -> None:
+        specification, rows = specify_arrays(endog, exog, auxiliary, target_specific)
+        sampling = read_sampling(
+            rows, domain, target, sources, groups, weights, labeling, subset, missing
+        )
+        self._assemble(specification, sampling, rows.index)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        domain: Any = None,
+        target: Any,
+        sources: Iterable[Any] | None = None,
+        auxiliary: str | None = None,
+        target_specific: str | None = None,
+        groups: Any = None,
+        weights: Any = None,
+        labeling: Literal["mcar", "mar"] = "mcar",
+        subset: Any = None,
+        eval_env: Any = 0,
+        missing: Literal["drop", "raise"] = "drop",
+    ) -> Self:
+        """Build the model from a formula.
+
+        Parameters
+        ----------
+        formula : str
+            A patsy formula, such as ``"y ~ age + sex"``. A deployed score is just a term.
+        data : DataFrame or dict
+            A pandas or polars frame; or a dict from domain name to frame, and then no `domain`.
+        domain : str
+            The column that names each row's population.
+        target : object
+            The target's value in that column.
+        sources : iterable, optional
+            The domains to borrow from; all the others by default.
+        auxiliary : str, optional
+            Formula terms that only the nuisance learners see. They may have missing values.
+        target_specific : str, optional
+            Terms of the formula that are not borrowed, such as ``"1"`` or ``"1 + aspirin"``. As
+            in any formula, the intercept is implied unless you write ``"0 + aspirin"``.
+        groups : str, optional
+            The column of cluster ids, such as the patient. Equal ids in different domains are
+            the same cluster.
+        weights : str, optional
+            The column of sampling weights.
+        labeling : {"mcar", "mar"}
+            Whether labels fall at random within a domain, or depend on the covariates.
+        subset : array_like, optional
+            Truth values or index labels of the rows to use.
+        eval_env : int or patsy.EvalEnvironment
+            Where to look up the formula's functions: 0 is the caller, 1 its caller, -1 nowhere.
+        missing : {"drop", "raise"}
+            What to do about a row with a missing covariate.
+
+        Returns
+        -------
+        GUARD
+            The model, with its own copy of the numbers that it needs.
+        """
+        frame, domain = with_domain(data, domain)
+        specification = specify(formula, frame, caller_scope(eval_env), auxiliary, target_specific)
+        sampling = read_sampling(
+            frame, domain, target, sources, groups, weights, labeling, subset, missing
+        )
+        model = cls.__new__(cls)
+        model._assemble(specification, sampling, frame.index)
+        return model
+
+    def _assemble(self, specification: Specification, sampling: Sampling, index: pd.Index) -> None:
+        with one_blas_thread():
+            self._study, self._recipe, labeled = assemble(specification, sampling)
+        self._labeled_index = index[labeled]
+        announce(self._study.doubts)
+
+    @property
+    def formula(self) -> str | None:
+        """The formula, or None for a model built from arrays."""
+        return self._recipe.formula
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name."""
+        return self._recipe.outcome
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The coefficients' names."""
+        return list(self._recipe.names)
+
+    def fit(
+        self,
+        *,
+        penalty: float | Literal["cp"] = "cp",
+        radius: float | None = None,
+        estimand: Literal["guard", "target"] = "guard",
+        outcome_learner: Any = None,
+        ratio_learner: Any = None,
+        n_folds: int = 2,
+        n_repeats: int = 1,
+        n_draws: int = 50,
+        retune: bool = False,
+        preset: Literal["paper"] | None = None,
+        bias_correction: bool = False,
+        rng: Seed = 0,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> GUARDResults:
+        """Carry each source to the target, mix them, and resample for the intervals.
+
+        Parameters
+        ----------
+        penalty : float or "cp"
+            λ, the price of distance from the target. By default Mallows' Cp chooses it.
+        radius : float, optional
+            τ, the largest allowed mean squared gap from the target-only fit, in place of λ.
+        estimand : {"guard", "target"}
+            What `conf_int`, `pvalues` and the tests are about: the population GUARD
+            coefficient, or the target's own.
+        outcome_learner : scikit-learn regressor, optional
+            Fits E[Y | X] in each source. The default is an additive ridge, then xgboost.
+        ratio_learner : scikit-learn classifier, optional
+            Tells target rows from source rows. The default is logistic regression.
+        n_folds, n_repeats : int
+            The folds of the cross-fitting, and how many random splits to average.
+        n_draws : int
+            The Bayesian bootstrap draws behind the intervals.
+        retune : bool
+            Choose λ again in each draw.
+        preset : {None, "paper"}
+            ``"paper"`` takes every step as published.
+        bias_correction : bool
+            Correct V for error in the nuisance fits.
+        rng : int, Generator or None
+            The seed. A Generator, or None, supplies one, which the summary prints.
+        n_jobs : int, optional
+            joblib workers. The results do not depend on it.
+        progress : bool, optional
+            Show a progress bar; by default only on long runs in a terminal or a notebook.
+
+        Returns
+        -------
+        GUARDResults
+            The fit. The model is unchanged.
+        """
+        study = self._study
+        one_of("estimand", estimand, tuple(ESTIMANDS))
+        tuning = Tuning.from_arguments(penalty, radius, retune)
+        learners = outcome_learner, ratio_learner
+        described = (None if learner is None else repr(learner) for learner in learners)
+        options = Options(
+            n_folds, n_repeats, n_draws, preset, bias_correction, seed_of(rng), *described
+        )
+        procedure = choose_procedure(study, options, *learners)
+        with one_blas_thread():
+            nuisances = cross_fit(study, procedure.plan, n_jobs, progress)
+            library, evidence = procedure.library(study, nuisances, n_jobs)
+            mixture = choose_mixture(library, tuning)
+            union = screen_draws(library, mixture)
+        record = Record(
+            self._recipe, options, package_versions(), library, evidence, mixture, union, estimand
+        )
+        announce(record.doubts)
+        return GUARDResults(record, self)

@@ -1,0 +1,1 @@
+"""Stage 5: labels, tables, prediction, diagnostics and storage."""

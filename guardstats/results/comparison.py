@@ -1,0 +1,97 @@
+"""Several fits side by side."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._arguments import error_level, whole_number
+from guardstats._doubts import listing
+from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.results.containers import Summary
+from guardstats.results.numbers import Number, general, to_precision
+from guardstats.results.tables import Document, Table
+
+_COVERS = {
+    "guard": "the blend of target and sources, not for the target's own coefficient",
+    "target": "the target's own coefficient",
+}
+
+
+def compare(
+    fits: Mapping[str, Any] | Sequence[Any],
+    *,
+    labels: Mapping[str, str] | None = None,
+    terms: Sequence[str] | None = None,
+    alpha: float = 0.05,
+    digits: int = 2,
+    title: str = "",
+) -> Summary:
+    """Set several fits side by side, each cell as "estimate (lower, upper)".
+
+    Parameters
+    ----------
+    fits : dict or list
+        GUARD, baseline or statsmodels results; a dict's keys head the columns.
+    labels : dict, optional
+        New names for terms, such as ``{"sex[T.Male]": "Male"}``.
+    terms : list of str, optional
+        The terms to show, in order; all by default.
+    alpha : float
+        One less the confidence level.
+    digits : int
+        Each row is rounded so that its shortest interval's half-length has this many digits.
+    title : str
+        A title.
+
+    Returns
+    -------
+    Summary
+        With ``as_latex``, ``as_html``, ``as_markdown``, ``as_csv`` and ``as_text``.
+    """
+    alpha, digits = error_level(alpha), whole_number("digits", digits, 1)
+    if not isinstance(fits, Mapping | Sequence) or not fits:
+        raise InputError("fits must be a list or a dict with at least one fitted model.")
+    named = fits if isinstance(fits, Mapping) else {f"({i})": f for i, f in enumerate(fits, 1)}
+    frames = [_estimates(name, fit, alpha) for name, fit in named.items()]
+    known = list(dict.fromkeys(term for frame in frames for term in frame.index))
+    labels = labels or {}
+    unknown = [term for term in (*labels, *(terms or ())) if term not in known]
+    if unknown:
+        raise InputError(f"No fit has the term {listing(unknown)}. The terms are {listing(known)}.")
+    rows = [[str(labels.get(term, term)), *_cells(frames, term, digits)] for term in terms or known]
+    notes = [f"Estimate ({100 * (1 - alpha):g}% interval)."]
+    notes += [
+        f"Intervals of {name} are for {_COVERS[fit.estimand]}."
+        for name, fit in named.items()
+        if getattr(fit, "estimand", None) in _COVERS
+    ]
+    table = Table([["", *map(str, named)]], rows, "l" + "r" * len(frames))
+    return Summary(Document(title, [table], notes))
+
+
+def _estimates(name: str, fit: Any, alpha: float) -> pd.DataFrame:
+    if not hasattr(fit, "params") or not hasattr(fit, "conf_int"):
+        raise InputError(f"Fit {name} has no params and conf_int. Pass results, from .fit().")
+    try:
+        limits = np.asarray(fit.conf_int(alpha))
+    except NotApplicableError:
+        limits = np.full((len(fit.params), 2), np.nan)
+    index = fit.params.index if isinstance(fit.params, pd.Series) else fit.model.exog_names
+    return pd.DataFrame(np.column_stack([fit.params, limits]), index=index)
+
+
+def _cells(frames: Sequence[pd.DataFrame], term: str, digits: int) -> list[str]:
+    values = [frame.loc[term].to_numpy() if term in frame.index else None for frame in frames]
+    halves = [(v[2] - v[1]) / 2 for v in values if v is not None and v[2] > v[1]]
+    cells = []
+    for triple in values:
+        if triple is None:
+            cells.append("")
+            continue
+        estimate, lower, upper = (
+            to_precision(triple, min(halves), digits) if halves else map(general, triple)
+        )
+        cells.append(Number(f"{estimate} ({lower}, {upper})" if lower else estimate))
+    return cells

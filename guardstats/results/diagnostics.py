@@ -1,0 +1,254 @@
+"""Checks of a fit, for someone who has to decide whether to trust it."""
+
+import numpy as np
+import pandas as pd
+
+from guardstats._doubts import listing
+from guardstats._typing import Array
+from guardstats.aggregation.simplex import minimize_on_simplex, penalized_weights, quadratic
+from guardstats.inference.estimands import (
+    GuardEstimand,
+    TargetEstimand,
+    conflict_test,
+    target_only,
+    target_only_quantile,
+)
+from guardstats.results.containers import Summary
+from guardstats.results.numbers import fixed, general, probability, to_precision
+from guardstats.results.record import Record
+from guardstats.results.summary import effective_size, label_text, numbered, paired, warning_notes
+from guardstats.results.tables import Document, Table
+
+_ALPHA = 0.05
+_IMBALANCE = 0.25
+
+
+class Diagnostics:
+    """The diagnostics of a fit, as ``results.diagnostics``. Start with :meth:`summary`."""
+
+    def __init__(self, record: Record, bse: Array) -> None:
+        self._record, self._bse = record, bse
+
+    @property
+    def domains(self) -> pd.DataFrame:
+        """A row for each domain.
+
+        ``n_labeled``, ``n_unlabeled``, ``n_clusters``
+            Rows used, and the independent units among the labeled ones.
+        ``n_missing``, ``n_zero_weight``, ``n_foreign_level``
+            Rows dropped for a missing covariate, a zero weight, or a level the target lacks.
+        ``weight``, ``weight_sd``
+            The domain weight, and its standard deviation over the draws.
+        ``uncertainty``, ``distance``
+            The variance of the domain's predictions in the target, and their mean squared gap
+            from the target-only fit.
+        ``effective_size``
+            Kish's effective number of labels after weighting.
+        ``mean_ratio``, ``max_ratio``
+            The mean density ratio before it is scaled to 1, and the largest after.
+        ``r_squared``
+            The outcome learner's out-of-fold R².
+        ``shift_without``
+            The largest move of a coefficient, in standard errors, when the source is left out
+            at the same penalty.
+        """
+        record, library = self._record, self._record.library
+        facts = record.evidence.domains
+        columns = {name: values for name, values in facts.items() if name.startswith("n_")}
+        columns |= {
+            "weight": record.mixture.weights,
+            "weight_sd": record.union.weights[1:].std(axis=0, ddof=1),
+            "uncertainty": np.diag(library.uncertainty),
+            "distance": np.diag(library.distance),
+        }
+        columns |= facts | {"shift_without": self._shifts_without()}
+        return pd.DataFrame(columns, index=record.domains)
+
+    def _shifts_without(self) -> Array:
+        library, mixture = self._record.library, self._record.mixture
+        size = len(mixture.weights)
+        shifts = np.concatenate([[np.nan], np.zeros(size - 1)])
+        to_errors = self._record.axes / np.where(self._bse > 0, self._bse, np.inf)[:, None]
+        for left_out in np.flatnonzero(mixture.weights[1:]) + 1:
+            rest = np.delete(np.arange(size), left_out)
+            block = np.ix_(rest, rest)
+            step = -mixture.weights
+            step[rest] += penalized_weights(
+                library.uncertainty[block], library.distance[block], mixture.penalty
+            )
+            shifts[left_out] = np.abs(to_errors @ library.offsets @ step).max()
+        return shifts
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """A row for each coefficient.
+
+        ``guard``, ``target_only``
+            The two estimates.
+        ``guard_length``, ``target_length``, ``target_only_length``
+            The lengths of the 95% intervals: for the two estimands, and from OLS alone.
+        ``conflict_z``, ``conflict_pvalue``, ``conflict``
+            The standardised difference of the estimates, its p-value after Holm's adjustment
+            for the number of coefficients, and whether that is below 0.05.
+        """
+        record = self._record
+        library, axes = record.library, record.axes
+        own, variance = target_only(library, axes)
+        z, pvalues = conflict_test(library, record.mixture.weights, axes)
+        guard, target = (
+            np.ptp(kind(record.union, library).interval(axes, _ALPHA), axis=1)
+            for kind in (GuardEstimand, TargetEstimand)
+        )
+        quantile = target_only_quantile(library, _ALPHA / 2)
+        columns = {
+            "guard": axes @ record.union.centers[0],
+            "target_only": own,
+            "guard_length": guard,
+            "target_length": target,
+            "target_only_length": 2 * quantile * np.sqrt(variance),
+            "conflict_z": z,
+            "conflict_pvalue": pvalues,
+            "conflict": pvalues < _ALPHA,
+        }
+        return pd.DataFrame(columns, index=record.terms)
+
+    @property
+    def balance(self) -> pd.DataFrame:
+        """Standardised differences ``before`` and ``after`` weighting, by domain and covariate.
+
+        A source's rows compare its labeled rows with the target, in the target's standard
+        deviations. The target's rows compare its labeled with its unlabeled rows; under
+        ``labeling="mar"``, ``after`` compares the weighted labeled rows with all of its rows.
+        """
+        balance = self._record.evidence.balance
+        index = pd.MultiIndex.from_product(
+            [self._record.domains, list(balance.names)], names=["domain", "covariate"]
+        )
+        columns = {"before": balance.before.ravel(), "after": balance.after.ravel()}
+        return pd.DataFrame(columns, index=index)
+
+    def _nearest_mixture(self) -> Array:
+        """Give the sources' mixture nearest to the target; among equals, the most precise."""
+        library = self._record.library
+        weights = minimize_on_simplex((library.distance + 1e-8 * library.uncertainty)[1:, 1:])
+        return np.concatenate([[0.0], weights])
+
+    @property
+    def n_mix(self) -> float:
+        """The target's labels plus what the nearest source mixture is worth in target labels."""
+        return self._record.library.n_labeled + effective_size(
+            self._record, self._nearest_mixture()
+        )
+
+    @property
+    def rank(self) -> int:
+        """The paper's r_Δ: the numerical rank of the sources' differences from the target."""
+        library = self._record.library
+        singular = np.linalg.svd(library.offsets, compute_uv=False)
+        return int((singular > 1e-8 * max(singular[0], np.sqrt(library.uncertainty[0, 0]))).sum())
+
+    @property
+    def hull_distance(self) -> float:
+        """The mean squared gap between the target-only fit and the nearest source mixture."""
+        return float(quadratic(self._record.library.distance, self._nearest_mixture()))
+
+    @property
+    def condition_number(self) -> float:
+        """The condition number of the target's second moment matrix. It depends on the units."""
+        return float(np.linalg.cond(self._record.library.root) ** 2)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def summary(self) -> Summary:
+        """Lay out the diagnostics, with notes on what to look at.
+
+        Returns
+        -------
+        Summary
+            A statsmodels summary.
+        """
+        domains, coefficients = self.domains, self.coefficients
+        after = np.abs(self._record.evidence.balance.after)
+        domains["imbalance"] = after.max(axis=1) if after.size else np.nan
+        head = paired(
+            [("Oracle sample size (n_mix)", f"{self.n_mix:,.0f}"), ("Rank", str(self.rank))],
+            [
+                ("Distance to the sources' hull", general(self.hull_distance, 3)),
+                ("Condition number", general(self.condition_number, 3)),
+            ],
+        )
+        notes = self._advice(domains, coefficients) + warning_notes(self._record)
+        tables = [head, _domain_table(domains), _coefficient_table(coefficients)]
+        return Summary(Document("GUARD Diagnostics", tables, numbered(notes)))
+
+    def _advice(self, domains: pd.DataFrame, coefficients: pd.DataFrame) -> list[str]:
+        sources = domains.iloc[1:]
+        noise = domains["uncertainty"].iloc[0]
+        unbalanced = sources.index[(sources["imbalance"] > _IMBALANCE) & (sources["weight"] > 0.05)]
+
+        def verdict(names: pd.Index, problem: str) -> str:
+            return (
+                f"Look at {listing(map(label_text, names))}: {problem}"
+                if len(names)
+                else "None is."
+            )
+
+        far = self.hull_distance > 2 * noise
+        return [
+            "Is the target like some mix of the sources? Noise alone gives a distance to their "
+            f"hull of about {general(noise, 3)}, the target's uncertainty. "
+            + (
+                "It is over twice that, so expect little gain; if only the level differs, try "
+                "target_specific='1'."
+                if far
+                else "It is under twice that, so borrowing is plausible."
+            ),
+            "Is a coefficient in conflict, with the target's own labels against the sources? "
+            + verdict(coefficients.index[coefficients["conflict"]], "use the 'target' interval."),
+            "Is a source decisive, so that leaving it out moves a coefficient by over a standard "
+            "error (shift)? "
+            + verdict(
+                sources.index[sources["shift_without"] > 1], "report the fit without it too."
+            ),
+            f"Is a source in use still unlike the target after weighting, by over {_IMBALANCE} SD "
+            "in some covariate (imbalance)? "
+            + verdict(unbalanced, "its estimate leans on the outcome learner; see .balance."),
+            "A mean ratio near 1 and many effective labels show good overlap. A weight whose sd "
+            "is as large as itself says little about that source, as similar sources stand in "
+            "for each other.",
+        ]
+
+
+def _domain_table(frame: pd.DataFrame) -> Table:
+    shown = {
+        "n_labeled": ("", "labels", 0),
+        "effective_size": ("effective", "labels", 0),
+        "weight": ("", "weight", 3),
+        "weight_sd": ("weight", "sd", 3),
+        "mean_ratio": ("mean", "ratio", 2),
+        "max_ratio": ("max", "ratio", 1),
+        "r_squared": ("", "R2", 2),
+        "imbalance": ("", "imbalance", 2),
+        "shift_without": ("", "shift", 2),
+    }
+    header = [
+        [first, *(spec[i] for spec in shown.values())] for i, first in enumerate(("", "domain"))
+    ]
+    rows = [
+        [label_text(label), *(fixed(row[name], spec[2]) for name, spec in shown.items())]
+        for label, row in frame.iterrows()
+    ]
+    return Table(header, rows, "l" + "r" * len(shown))
+
+
+def _coefficient_table(frame: pd.DataFrame) -> Table:
+    rows = [
+        [name, *to_precision(values, values[2]), probability(pvalue), "!" * conflict]
+        for name, *values, _, pvalue, conflict in frame.itertuples()
+    ]
+    header = [
+        ["", "GUARD", "target-only", "guard", "target", "target-only", "conflict", ""],
+        ["", "coef", "coef", "length", "length", "length", "p-value", ""],
+    ]
+    return Table(header, rows, "lrrrrrrl")

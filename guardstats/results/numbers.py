@@ -1,0 +1,51 @@
+"""Numbers as text."""
+
+import math
+from collections.abc import Iterable
+
+
+class Number(str):
+    """A cell that we wrote from a number: aligned on its point, and never escaped as text."""
+
+    __slots__ = ()
+
+
+def general(value: float, digits: int = 4) -> Number:
+    """Write some significant digits, with an exponent only at the extremes."""
+    if math.isnan(value):
+        return Number("")
+    if value == 0 or math.isinf(value):
+        return Number(f"{value:g}".replace("-0", "0"))
+    magnitude = math.floor(math.log10(abs(float(f"{value:.{digits - 1}e}"))))
+    if not -4 <= magnitude < 7:
+        return Number(f"{value:.{digits - 1}e}")
+    return Number(f"{value:.{max(digits - 1 - magnitude, 0)}f}")
+
+
+def fixed(value: float, decimals: int) -> Number:
+    """Write a fixed number of decimals."""
+    return Number("" if math.isnan(value) else f"{value:.{decimals}f}")
+
+
+def probability(value: float) -> Number:
+    """Write a p-value, never as zero."""
+    return Number("<0.001") if value < 0.001 else fixed(value, 3)
+
+
+def to_precision(values: Iterable[float], uncertainty: float, digits: int = 3) -> list[Number]:
+    """Write related values to the place at which their uncertainty has `digits` digits."""
+    numbers = list(values)
+    if not 0 < uncertainty < math.inf:
+        return [general(value) for value in numbers]
+    place = math.floor(math.log10(uncertainty)) - digits + 1
+    largest = max((abs(value) for value in numbers if math.isfinite(value)), default=0.0)
+    if place >= -6 and largest < 1e8:
+        return [fixed(value, max(-place, 0)) for value in numbers]
+    return [_scientific(value, place) for value in numbers]
+
+
+def _scientific(value: float, place: int) -> Number:
+    if value == 0 or not math.isfinite(value):
+        return general(value)
+    decimals = math.floor(math.log10(abs(value))) - place
+    return Number(f"{value:.{min(max(decimals, 1), 12)}e}")

@@ -1,0 +1,192 @@
+"""The content of a fit's summary."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from guardstats._doubts import listing
+from guardstats._typing import Array
+from guardstats.aggregation.simplex import quadratic
+from guardstats.inference.screen import draw_doubts
+from guardstats.results.numbers import Number, fixed, general, probability, to_precision
+from guardstats.results.record import Record
+from guardstats.results.tables import Document, Table
+
+
+def label_text(label: object) -> str:
+    """Write a domain's label; a date at midnight needs no clock time."""
+    if isinstance(label, pd.Timestamp) and label == label.normalize():
+        return str(label.date())
+    return str(label)
+
+
+def other_estimand(estimand: str) -> str:
+    """Give the estimand that was not chosen."""
+    return "target" if estimand == "guard" else "guard"
+
+
+def limit_names(alpha: float) -> list[str]:
+    """Name an interval's columns as statsmodels does."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
+
+
+def effective_size(record: Record, weights: Array) -> float:
+    """Give n₀V₀₀ / γᵀVγ: the target labels that OLS would need for the variance of B̂γ."""
+    library = record.library
+    variance = float(quadratic(library.uncertainty, weights))
+    return library.n_labeled * library.uncertainty[0, 0] / variance if variance > 0 else np.nan
+
+
+def paired(left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]]) -> Table:
+    """Set two lists of facts side by side."""
+    rows = [[f"{a}:", b, f"{c}:", d] for (a, b), (c, d) in zip(left, right, strict=True)]
+    return Table([], rows, "llll")
+
+
+def _head(record: Record, alpha: float, outcome: str) -> Table:
+    counts, mixture, options = record.evidence.domains, record.mixture, record.options
+    dropped = sum(counts[name].sum() for name in _REASONS) + record.evidence.n_without_domain
+    how = {"cp": "by Cp", "penalty": "given", "radius": "from the radius"}[mixture.tuning.rule]
+    how += ", retuned" * mixture.tuning.retune
+    method = "GUARD" + ", as published" * (options.preset == "paper")
+    kept = record.union.kept(alpha).sum() - 1
+    left = [
+        ("Outcome", outcome),
+        ("Target", label_text(record.evidence.labels[0])),
+        ("Labeled rows", f"{counts['n_labeled'][0]:,}"),
+        ("Unlabeled rows", f"{counts['n_unlabeled'][0]:,}"),
+        ("Sources", f"{len(mixture.weights) - 1}"),
+        ("Rows dropped", f"{dropped:,}"),
+    ]
+    right = [
+        ("Method", method + ", V corrected" * options.bias_correction),
+        ("Estimand", record.estimand),
+        ("Penalty", f"{mixture.penalty:.3g} ({how})"),
+        ("Effective sample size", f"{effective_size(record, mixture.weights):,.0f}"),
+        ("Draws kept", f"{kept} of {options.n_draws}"),
+        ("Seed", str(options.seed)),
+    ]
+    return paired(left, right)
+
+
+def _coefficients(record: Record, frame: pd.DataFrame, alpha: float) -> Table:
+    chosen, other = record.estimand, other_estimand(record.estimand)
+    rows = []
+    for name, (estimate, error, pvalue, *limits, conflict) in zip(
+        frame.index, frame.itertuples(index=False), strict=True
+    ):
+        numbers = to_precision([estimate, error, *limits], error)
+        rows.append([name, *numbers[:2], probability(pvalue), *numbers[2:], "!" * conflict])
+    header = [
+        ["", "", "", chosen, chosen, chosen, other, other, ""],
+        ["", "coef", "std err", "p-value", *limit_names(alpha) * 2, ""],
+    ]
+    return Table(header, rows, "lrrrrrrrl")
+
+
+def domain_frame(record: Record) -> pd.DataFrame:
+    """Give the numbers of the summary's table of domains."""
+    columns = {
+        "n_labeled": record.evidence.domains["n_labeled"],
+        "weight": record.mixture.weights,
+        "uncertainty": np.diag(record.library.uncertainty),
+        "distance": np.diag(record.library.distance),
+        "effective_size": record.evidence.domains["effective_size"],
+    }
+    return pd.DataFrame(columns, index=record.domains)
+
+
+def _domains(record: Record) -> Table:
+    rows = [
+        [
+            label_text(label) + " (target)" * (i == 0),
+            Number(n),
+            fixed(weight, 3),
+            general(uncertainty, 3),
+            general(distance, 3),
+            fixed(size, 0),
+        ]
+        for i, (label, n, weight, uncertainty, distance, size) in enumerate(
+            domain_frame(record).itertuples()
+        )
+    ]
+    header = ["domain", "labels", "weight", "uncertainty", "distance", "effective labels"]
+    return Table([header], rows, "lrrrrr")
+
+
+_REASONS = {
+    "n_missing": "for a missing covariate",
+    "n_zero_weight": "for a weight of zero",
+    "n_foreign_level": "for a level that the target lacks",
+}
+
+
+def _dropped(record: Record) -> list[str]:
+    evidence, parts = record.evidence, []
+    for name, reason in _REASONS.items():
+        counts = zip(evidence.labels, evidence.domains[name], strict=True)
+        if evidence.domains[name].any():
+            parts.append(
+                f"{reason}, " + ", ".join(f"{n:,} in {label_text(d)}" for d, n in counts if n)
+            )
+    if evidence.n_without_domain:
+        parts.append(f"for having no domain, {evidence.n_without_domain:,}")
+    return [f"Rows dropped: {'; '.join(parts)}."] if parts else []
+
+
+def _design_notes(record: Record) -> list[str]:
+    evidence = record.evidence
+    notes = {
+        "The outcome is 0/1, so this is a linear probability model: coefficients are differences "
+        "in probability, and predictions can fall outside 0 to 1.": evidence.binary_outcome,
+        f"Refitted to the target, not borrowed: {listing(evidence.specific, 500)}.": bool(
+            evidence.specific
+        ),
+        f"Intervals allow for clustering; the target's labels are in "
+        f"{evidence.domains['n_clusters'][0]:,} clusters.": evidence.clustered,
+        "Sampling weights are used; strata are not.": evidence.weighted,
+        "Labeled rows are weighted by their inverse chance of having a label.": (
+            evidence.labeling == "mar"
+        ),
+        "Density ratios were fitted on a random part of the rows; everything else uses all.": (
+            evidence.subsampled
+        ),
+    }
+    return [note for note, applies in notes.items() if applies]
+
+
+def warning_notes(record: Record, alpha: float = 0.05) -> list[str]:
+    """Give every warning of the model and of the fit."""
+    few = draw_doubts(record.union, alpha) or draw_doubts(record.union)
+    return [str(d) for d in (*record.evidence.data_doubts, *record.evidence.doubts, *few)]
+
+
+def numbered(notes: Sequence[str]) -> list[str]:
+    """Number the notes as statsmodels does."""
+    return ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))]
+
+
+def summary_document(
+    record: Record, frame: pd.DataFrame, alpha: float, title: str | None, outcome: str | None
+) -> Document:
+    """Assemble the head, the coefficients, the domains and the notes."""
+    notes = [
+        "A 'guard' interval is for the coefficient of this blend of target and sources. It need "
+        "not cover the target's own coefficient.",
+        f"A 'target' interval is for the target's own coefficient. Its coverage is near "
+        f"{100 * (1 - alpha):g}% in simulations; {max(100 * (1 - 2 * alpha), 0):g}% is guaranteed "
+        "in large samples.",
+    ]
+    if frame["conflict"].any():
+        notes.append(
+            "! marks a conflict: the target's own labels disagree with the sources on that "
+            "coefficient. Report its 'target' interval, or name it in target_specific."
+        )
+    notes += _design_notes(record) + _dropped(record) + warning_notes(record, alpha)
+    head = _head(record, alpha, record.recipe.outcome if outcome is None else outcome)
+    return Document(
+        "GUARD Regression Results" if title is None else title,
+        [head, _coefficients(record, frame, alpha), _domains(record)],
+        numbered(notes),
+    )

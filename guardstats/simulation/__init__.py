@@ -1,0 +1,1 @@
+from guardstats.simulation.designs import *
