@@ -2,7 +2,9 @@
 
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -30,8 +32,26 @@ def doubt(
     return (Doubt(category.__name__, template.format(text)),) if text else ()
 
 
+_collected: ContextVar[list[Doubt] | None] = ContextVar("collected", default=None)
+
+
+@contextmanager
+def collecting() -> Iterator[list[Doubt]]:
+    """Gather doubts instead of raising them. Unlike ``catch_warnings``, this is safe in threads."""
+    found: list[Doubt] = []
+    token = _collected.set(found)
+    try:
+        yield found
+    finally:
+        _collected.reset(token)
+
+
 def announce(doubts: Iterable[Doubt]) -> None:
     """Raise the warnings, pointing at the first line outside this package."""
+    found = _collected.get()
+    if found is not None:
+        found.extend(doubts)
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

@@ -111,6 +111,11 @@ def clean_columns(specification: Specification) -> dict[str, Column]:
     }
 
 
+def labeled_rows(specification: Specification, columns: dict[str, Column]) -> Array:
+    """Mark the rows that have everything behind the outcome."""
+    return ~np.any([columns[c].missing for c in specification.outcome.columns], axis=0)
+
+
 def _select(
     specification: Specification,
     sampling: Sampling,
@@ -122,7 +127,7 @@ def _select(
     complete = in_use & complete_rows(covariates, in_use, sampling.missing)
     weights = None if sampling.weights is None else read_weights(sampling.weights, complete)
     kept = complete if weights is None else complete & (weights > 0)
-    labeled = ~np.any([columns[c].missing for c in specification.outcome.columns], axis=0)
+    labeled = labeled_rows(specification, columns)
     in_target = populations.codes == 0
     checks.check_target_has_labels(
         populations.labels[0], (kept & labeled & in_target).sum(), (in_target & ~kept).sum()

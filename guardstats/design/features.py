@@ -80,6 +80,14 @@ def extra_terms(
     return extras
 
 
+def encode_terms(specification: Specification, columns: Mapping[str, Column], rows: Array) -> Array:
+    """Code the formula's own terms as features, so that a missing value drops no row."""
+    terms = [tuple(specification.factors[i] for i in term) for term in specification.terms if term]
+    extras = [_evaluate(term, columns, rows, specification.namespace) for term in terms]
+    filled = [values for extra in extras for _, values in extra.columns()]
+    return np.array(filled, dtype=float).reshape(len(filled), len(rows)).T
+
+
 def _usable(source: Column, rows: Array) -> bool:
     if source.has_levels:
         return len(np.unique(source.values.codes[rows])) <= _MAX_RAW_LEVELS

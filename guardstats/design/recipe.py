@@ -19,7 +19,7 @@ from guardstats.design.frames import as_frame, column
 from guardstats.design.terms import Block, fill_columns
 from guardstats.exceptions import InputError
 
-_CHUNK_CELLS = 1_000_000
+_CHUNK_ROWS = 16_384
 
 
 class Namespace(dict[str, Any]):
@@ -60,8 +60,7 @@ class Recipe:
         for cleaned in columns.values():
             complete &= ~cleaned.missing
         rows = np.flatnonzero(complete)
-        size = max(_CHUNK_CELLS // len(self.names), 1)
-        pieces = (rows[start : start + size] for start in range(0, len(rows), size))
+        pieces = (rows[start : start + _CHUNK_ROWS] for start in range(0, len(rows), _CHUNK_ROWS))
         return frame.index, ((piece, self._build(columns, piece)) for piece in pieces)
 
     def matrix(self, data: Any) -> pd.DataFrame:
@@ -86,18 +85,19 @@ class Recipe:
     def _as_frame(self, data: Any) -> pd.DataFrame:
         if self.formula is not None:
             return as_frame(data, "The new data")
+        names = list(self.kinds)
         if not (hasattr(data, "columns") or isinstance(data, dict | pd.Series)):
             values = np.asarray(data)
-            data = pd.DataFrame(values[None] if values.ndim == 1 and self.names[1:] else values)
+            data = pd.DataFrame(values[None] if values.ndim == 1 and names[1:] else values)
         frame = as_frame(data, "exog")
-        if not set(self.names) <= set(map(str, frame.columns)):
+        if not set(names) <= set(map(str, frame.columns)):
             by_position = isinstance(frame.columns, pd.RangeIndex)
-            if not by_position or frame.shape[1] != len(self.names):
+            if not by_position or frame.shape[1] != len(names):
                 raise InputError(
-                    f"exog needs the {len(self.names)} columns {listing(self.names)}; "
+                    f"exog needs the {len(names)} columns {listing(names)}; "
                     f"it has {listing(frame.columns)}."
                 )
-            return frame.set_axis(list(self.names), axis=1)
+            return frame.set_axis(names, axis=1)
         return frame.rename(columns=str)
 
     def _clean(self, name: str, series: pd.Series) -> Column:

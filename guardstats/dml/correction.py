@@ -19,7 +19,7 @@ from guardstats._typing import Array
 from guardstats.design.geometry import whiten
 from guardstats.design.study import Domain, Study
 from guardstats.dml.crossfit import Nuisances, predict_rows
-from guardstats.dml.library import Library
+from guardstats.dml.library import Library, clip_negative
 from guardstats.dml.outcome import Constant, Predictor
 from guardstats.dml.scaling import Scaler
 from guardstats.exceptions import BiasCorrectionWarning
@@ -107,7 +107,7 @@ def correct_uncertainty(
     plain = np.diag(library.uncertainty)
     skipped |= plain + np.diag(change) < _MIN_KEPT * plain
     change[skipped], change[:, skipped] = 0, 0
-    draws = replace(library.draws, uncertainty=_clip(library.draws.uncertainty + change))
+    draws = replace(library.draws, uncertainty=clip_negative(library.draws.uncertainty + change))
     labels = [study.domains[i].label for i in np.flatnonzero(skipped)[1:]]
     doubts = doubt(
         BiasCorrectionWarning,
@@ -115,10 +115,6 @@ def correct_uncertainty(
         "The uncertainty of {} is left uncorrected: the source overlaps the target poorly, lacks "
         "a term, or the correction would remove over three quarters of it.",
     )
-    return replace(library, uncertainty=_clip(library.uncertainty + change), draws=draws), doubts
-
-
-def _clip(matrices: Array) -> Array:
-    """Set negative eigenvalues to zero, as the paper does."""
-    values, vectors = np.linalg.eigh(matrices)
-    return (vectors * np.maximum(values, 0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
+    return replace(
+        library, uncertainty=clip_negative(library.uncertainty + change), draws=draws
+    ), doubts

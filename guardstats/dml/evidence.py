@@ -124,20 +124,25 @@ def _source_doubts(study: Study, sources: Sequence[Reweighted]) -> tuple[Doubt, 
     )
 
 
+def leverage_doubts(regression: Regression, clustered: bool) -> tuple[Doubt, ...]:
+    """Doubt a fit in which some unit determines a coefficient by itself."""
+    unit = "cluster(s)" if clustered else "row(s)"
+    return doubt(
+        exceptions.LeverageWarning,
+        [f"{regression.n_saturated} labeled target {unit}"] * (regression.n_saturated > 0),
+        "Leverage is 1 for {}, as for the only one at some level. With no residual to go by, "
+        "the pooled residual variance is used. Merge rare levels.",
+    )
+
+
 def _target_doubts(
     study: Study, regression: Regression, size: float, balance: Balance
 ) -> tuple[Doubt, ...]:
     n_labeled = study.target.n_labeled
-    unit = "cluster(s)" if study.clustered else "row(s)"
     few = size < n_labeled / 2 and size < max(50, 5 * study.n_terms)
     selective = np.flatnonzero(balance.selective & (study.labeling == "mcar"))
     return (
-        doubt(
-            exceptions.LeverageWarning,
-            [f"{regression.n_saturated} labeled target {unit}"] * (regression.n_saturated > 0),
-            "Leverage is 1 for {}, as for the only one at some level. With no residual to go by, "
-            "the pooled residual variance is used. Merge rare levels.",
-        )
+        leverage_doubts(regression, study.clustered)
         + doubt(
             exceptions.FewLabelsWarning,
             [f"{n_labeled:,} labels count as {size:.0f}"] * bool(few),

@@ -71,3 +71,9 @@ class Library:
         for m, gamma in enumerate(weights):
             out[m] = gamma @ (gamma @ flat).reshape(n_terms, size, n_terms)
         return out
+
+
+def clip_negative(matrices: Array) -> Array:
+    """Set negative eigenvalues to zero, in one symmetric matrix or a stack."""
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * np.maximum(values, 0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)

@@ -9,6 +9,7 @@ from guardstats._typing import Array
 
 # The paper spends .01 of .05 on the screen; other levels keep that share.
 SCREEN_SHARE = 0.2
+_CHUNK_CELLS = 100_000
 
 
 @dataclass(frozen=True)
@@ -35,11 +36,7 @@ class ScreenedUnion:
     def pieces(self, contrasts: Array, which: Array | None = None) -> tuple[Array, Array]:
         """Give aᵀB̂γ^[m] and its variance γ^[m]ᵀV(a)γ^[m], pieces × contrasts."""
         chosen = slice(None) if which is None else which
-        variances = [
-            np.einsum("ip,ip->i", contrasts @ covariance, contrasts)
-            for covariance in self.covariances[chosen]
-        ]
-        return self.centers[chosen] @ contrasts.T, np.maximum(variances, 0)
+        return self.centers[chosen] @ contrasts.T, variances_of(contrasts, self.covariances[chosen])
 
     def hull(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
         """Give the least and the greatest point of the union, contrasts × 2.
@@ -47,8 +44,7 @@ class ScreenedUnion:
         `noise` is a variance added to each piece, for prediction intervals.
         """
         centers, variances = self.pieces(contrasts, self.kept(alpha))
-        half = piece_quantile(alpha) * np.sqrt(variances + noise)
-        return np.column_stack([(centers - half).min(axis=0), (centers + half).max(axis=0)])
+        return hull_of(centers, piece_quantile(alpha) * np.sqrt(variances + noise))
 
     def exclusion_levels(self, contrasts: Array, nulls: Array) -> Array:
         """Give the α beyond which each null lies below the hull, and above it: 2 × contrasts.
@@ -69,6 +65,24 @@ class ScreenedUnion:
         ]
         shrinks = special.chdtrc(len(nulls), statistics) / (1 - SCREEN_SHARE)
         return float(min(np.minimum(shrinks, self.survival).max(), 1.0))
+
+
+def variances_of(contrasts: Array, covariances: Array) -> Array:
+    """Give aᵀΩa for each covariance Ω and each contrast a, by a few large matrix products."""
+    left, right = np.triu_indices(contrasts.shape[1])
+    entries = covariances[:, left, right] * np.where(left == right, 1.0, 2.0)
+    out = np.empty((len(covariances), len(contrasts)))
+    step = max(_CHUNK_CELLS // len(left), 16)
+    for start in range(0, len(contrasts), step):
+        piece = np.ascontiguousarray(contrasts[start : start + step].T)
+        out[:, start : start + step] = entries @ (piece[left] * piece[right])
+    return np.maximum(out, 0, out=out)
+
+
+def hull_of(centers: Array, half_lengths: Array) -> Array:
+    """Give the least and the greatest point of intervals stacked on the first axis."""
+    lower, upper = (centers - half_lengths).min(axis=0), (centers + half_lengths).max(axis=0)
+    return np.column_stack([lower, upper])
 
 
 def piece_quantile(alpha: float) -> float:

@@ -381,19 +381,10 @@ class GUARDResults(LinearResults):
             ``conflict``, at level `alpha`.
         """
         record, other = self._record, other_estimand(self.estimand)
-        limits, beside = self._conf_int(alpha, None), self._conf_int(alpha, other)
-        columns = {
-            "coef": self.params,
-            "std_err": self.bse,
-            "pvalue": self.pvalues,
-            "ci_lower": limits[0],
-            "ci_upper": limits[1],
-            f"{other}_ci_lower": beside[0],
-            f"{other}_ci_upper": beside[1],
-            "conflict": conflict_test(record.library, record.mixture.weights, self._axes)[1]
-            < alpha,
-        }
-        return pd.DataFrame(columns)
+        beside = self._conf_int(alpha, other)
+        conflicts = conflict_test(record.library, record.mixture.weights, self._axes)[1]
+        columns = {f"{other}_ci_lower": beside[0], f"{other}_ci_upper": beside[1]}
+        return self._coefficient_frame(alpha).assign(**columns, conflict=conflicts < alpha)
 
     def _document(
         self, alpha: float, title: str | None, yname: str | None, xname: Sequence[str] | None

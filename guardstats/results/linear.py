@@ -100,6 +100,11 @@ class LinearResults(ABC):
         limits = self._intervals(estimand).interval(self._axes, error_level(alpha))
         return pd.DataFrame(limits, index=list(self._recipe.names))
 
+    def _coefficient_frame(self, alpha: float) -> pd.DataFrame:
+        limits = self._conf_int(alpha, None)
+        columns = {"coef": self.params, "std_err": self.bse, "pvalue": self.pvalues}
+        return pd.DataFrame(columns | {"ci_lower": limits[0], "ci_upper": limits[1]})
+
     def _labeled_target(self) -> tuple[pd.Index, Array, Array] | None:
         """Give the index, A and Y of the target's labeled rows, while the data are here."""
         if isinstance(self.model, ModelNames):

@@ -1,1 +1,20 @@
-from guardstats.simulation.designs import *
+"""The simulation designs, and the future populations for judging robustness to drift."""
+
+from guardstats.simulation.designs import Simulation, design_i, design_ii, design_iii
+from guardstats.simulation.futures import (
+    adversarial_hull,
+    perturbed_hull,
+    random_drift,
+    worst_case_regret,
+)
+
+__all__ = [
+    "Simulation",
+    "adversarial_hull",
+    "design_i",
+    "design_ii",
+    "design_iii",
+    "perturbed_hull",
+    "random_drift",
+    "worst_case_regret",
+]

@@ -1,0 +1,190 @@
+"""The comparators that choose a point in the convex hull of the library."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from guardstats._arguments import seed_of, whole_number
+from guardstats._doubts import Doubt
+from guardstats._typing import Array, Seed
+from guardstats.aggregation.simplex import minimize_on_simplex
+from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
+from guardstats.baselines.samples import Sample, labeled_sample, model_of
+from guardstats.design.study import Study
+from guardstats.dml.borrowing import target_projection, unidentified_directions
+from guardstats.dml.library import Library, clip_negative
+from guardstats.exceptions import NotApplicableError
+from guardstats.inference.spread import normal_libraries
+from guardstats.model import GUARD
+from guardstats.results.guard import GUARDResults
+
+_SCREEN_LEVEL = 0.01
+_SPLIT_ATTEMPTS = 50
+
+
+def _library(given: GUARD | GUARDResults, seed: int) -> tuple[GUARD, Library, tuple[Doubt, ...]]:
+    model = model_of(given)
+    record = (given if isinstance(given, GUARDResults) else model.fit(rng=seed))._record
+    return model, record.library, record.evidence.doubts
+
+
+def _plausible(grams: Array, center: Array) -> Array:
+    """Keep the resampled Gram matrices whose every entry passes a Bonferroni screen."""
+    size = len(center)
+    critical = -special.ndtri(_SCREEN_LEVEL / (size * (size + 1)))
+    return grams[(np.abs(grams - center) <= critical * grams.std(axis=0)).all(axis=(1, 2))]
+
+
+def _union(library: Library, weights: Array) -> tuple[Pieces, Array]:
+    """Unite the fixed-weight intervals. The covariance adds the spread of their centres."""
+    centers, covariances = library.mix(weights), library.mix_covariance(weights)
+    gaps = centers - centers.mean(axis=0)
+    return Pieces(centers, covariances), covariances[0] + gaps.T @ gaps / len(gaps)
+
+
+def _maximin_inference(
+    library: Library, weights: Array, n_draws: int, seed: int
+) -> tuple[Pieces, Array]:
+    columns = library.mix(np.eye(len(weights)))[1:]
+    gram = columns @ columns.T
+    change = normal_libraries(library, n_draws, np.random.default_rng(seed))[:, 1:] @ columns.T
+    grams = _plausible(gram + change + change.transpose(0, 2, 1), gram)
+    drawn = minimize_on_simplex(clip_negative(np.concatenate([gram[None], grams])))
+    return _union(library, np.pad(drawn, ((0, 0), (1, 0))))
+
+
+def maximin(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) -> BaselineResults:
+    """Find the point of the sources' convex hull with the least norm in the target.
+
+    The estimate is that of Meinshausen and Bühlmann. Following Guo, the intervals resample the
+    sources' Gram matrix, solve for the weights in each plausible draw, and take the union.
+
+    Parameters
+    ----------
+    model : GUARD or GUARDResults
+        Results save the work of estimating the library again.
+    n_draws : int
+        The resamples behind the intervals.
+    rng : int, Generator or None
+        The seed.
+
+    Returns
+    -------
+    BaselineResults
+        The fit. Its intervals are for the maximin effect, not for the target's coefficient.
+    """
+    seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
+    model, library, doubts = _library(model, seed)
+    columns = library.target + library.offsets.T[1:]
+    weights = np.concatenate([[0.0], minimize_on_simplex(columns @ columns.T)])
+    target = labeled_sample(model._study, model._study.target, library.root)
+    estimate = Estimate(
+        method="maximin",
+        note="The sources' mixture of least norm. Its intervals are for that mixture.",
+        root=library.root,
+        coefficients=library.mix(weights),
+        scale=target_scale(target, library.mix(weights), 0),
+        inference=partial(_maximin_inference, library, weights, n_draws, seed),
+        weights=weights,
+        doubts=doubts,
+    )
+    return BaselineResults(model, estimate)
+
+
+def _halves(target: Sample, rng: np.random.Generator) -> tuple[Sample, Sample]:
+    for _ in range(_SPLIT_ATTEMPTS):
+        first = target.folds(2, rng) == 0
+        if target.take(first).identifies_all():
+            return target.take(first), target.take(~first)
+    raise NotApplicableError(
+        "Source-target mixing fits half of the target's labels, and no half that was tried "
+        "identifies every coefficient. Drop terms, or label more rows."
+    )
+
+
+def _with_half(library: Library, study: Study, half: Sample) -> Library:
+    """Put the half-sample fit wherever the library has β̂₀, in terms not borrowed as well."""
+    fit, identity = half.regress(), np.eye(study.n_terms)
+    own = [identity]
+    for source in study.sources:
+        lacking = unidentified_directions(labeled_sample(study, source, library.root).design)
+        projection = target_projection(library.root, study.specific, lacking)
+        own.append(0 * identity if projection is None else projection)
+    refitted = np.array(own)
+    borrowed = identity - refitted
+    gaps = library.offsets.T + library.target - fit.coefficients
+    spread = refitted @ fit.influence.T
+    covariance = np.einsum(
+        "kap,kplq,lbq->kalb", borrowed, library.covariance, borrowed, optimize=True
+    )
+    return replace(
+        library,
+        target=fit.coefficients,
+        offsets=np.einsum("kap,kp->ak", borrowed, gaps),
+        covariance=covariance + np.tensordot(spread, spread, axes=(2, 2)),
+    )
+
+
+def _loss_gram(columns: Array, sample: Sample, weights: Array) -> Array:
+    """Give H with γᵀHγ the mean squared error of the mixture γ, which sums to 1."""
+    errors = sample.outcome - columns @ sample.design.T
+    return (errors * (weights / weights.sum())) @ errors.T
+
+
+def _mixing_inference(
+    library: Library, held: Sample, n_draws: int, seed: int
+) -> tuple[Pieces, Array]:
+    rng = np.random.default_rng([seed, 1])
+    columns = library.target + library.offsets.T
+    distinct, unit = np.unique(held.units, return_inverse=True)
+    gram = _loss_gram(columns, held, held.weights)
+    grams = [
+        _loss_gram(columns + error, held, held.weights * rng.exponential(size=len(distinct))[unit])
+        for error in normal_libraries(library, n_draws, rng)
+    ]
+    kept = _plausible(np.array(grams), gram)
+    return _union(library, minimize_on_simplex(np.concatenate([gram[None], kept])))
+
+
+def mixing(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) -> BaselineResults:
+    """Mix the sources and the target by least squares on held-out target labels.
+
+    Half of the target's labels give its column of the library, and the other half choose the
+    simplex weights. The intervals resample as :func:`maximin` does.
+
+    Parameters
+    ----------
+    model : GUARD or GUARDResults
+        Results save the work of estimating the library again.
+    n_draws : int
+        The resamples behind the intervals.
+    rng : int, Generator or None
+        The seed.
+
+    Returns
+    -------
+    BaselineResults
+        The fit.
+    """
+    seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
+    model, library, doubts = _library(model, seed)
+    study = model._study
+    target = labeled_sample(study, study.target, library.root)
+    half, held = _halves(target, np.random.default_rng(seed))
+    library = _with_half(library, study, half)
+    weights = minimize_on_simplex(
+        _loss_gram(library.target + library.offsets.T, held, held.weights)
+    )
+    estimate = Estimate(
+        method="source-target mixing",
+        note="Half of the target's labels give its column, and the other half the weights.",
+        root=library.root,
+        coefficients=library.mix(weights),
+        scale=target_scale(target, library.mix(weights), study.n_terms * weights[0]),
+        inference=partial(_mixing_inference, library, held, n_draws, seed),
+        weights=weights,
+        doubts=doubts,
+    )
+    return BaselineResults(model, estimate)

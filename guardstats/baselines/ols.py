@@ -1,0 +1,162 @@
+"""The comparators that are one least squares fit."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from guardstats._arguments import one_of
+from guardstats._doubts import announce, listing
+from guardstats._typing import Array
+from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
+from guardstats.baselines.samples import Sample, labeled_sample, model_of, stack
+from guardstats.design.geometry import second_moment_root, whiten
+from guardstats.design.recipe import Recipe
+from guardstats.design.terms import Block
+from guardstats.dml.evidence import leverage_doubts
+from guardstats.dml.regression import Regression
+from guardstats.exceptions import InputError
+from guardstats.model import GUARD
+
+
+class _Recalibrated(BaselineResults):
+    """Results whose design is not the model's."""
+
+    def __init__(self, model: GUARD, estimate: Estimate, recipe: Recipe, design: Array) -> None:
+        super().__init__(model, estimate, recipe)
+        self._own_design = design
+
+    def _labeled_target(self) -> tuple[pd.Index, Array, Array]:
+        return self.model._labeled_index, self._own_design, self.model._study.target.outcome
+
+
+def _sandwich(fit: Regression, n_terms: int) -> tuple[Pieces, Array]:
+    influence = fit.influence[:, :n_terms]
+    covariance = influence.T @ influence
+    center = fit.coefficients[None, :n_terms]
+    return Pieces(center, covariance[None], fit.degrees_of_freedom), covariance
+
+
+def _estimate(
+    method: str, note: str, root: Array, sample: Sample, target: Sample, clustered: bool
+) -> Estimate:
+    fit, n_terms = sample.regress(), len(root)
+    coefficients = fit.coefficients[:n_terms]
+    used = n_terms * len(target.outcome) / len(sample.outcome)
+    doubts = leverage_doubts(fit, clustered)
+    announce(doubts)
+    return Estimate(
+        method=method,
+        note=f"{note} Standard errors are {'CR3, by cluster' if clustered else 'HC3'}.",
+        root=root,
+        coefficients=coefficients,
+        scale=target_scale(target, coefficients, used),
+        inference=partial(_sandwich, fit, n_terms),
+        doubts=doubts,
+    )
+
+
+def target_only(model: GUARD) -> BaselineResults:
+    """Fit OLS on the target's labels alone, with HC3 standard errors and t intervals.
+
+    Parameters
+    ----------
+    model : GUARD
+        Its groups, weights and labeling are respected.
+
+    Returns
+    -------
+    BaselineResults
+        The fit.
+    """
+    model = model_of(model)
+    study = model._study
+    target = labeled_sample(study, study.target, study.root)
+    note = "Least squares on the target's labels alone."
+    return BaselineResults(
+        model, _estimate("target-only", note, study.root, target, target, study.clustered)
+    )
+
+
+def pooled(model: GUARD, *, domain_intercepts: bool = False) -> BaselineResults:
+    """Fit OLS on the labels of all domains together.
+
+    Parameters
+    ----------
+    model : GUARD
+        Its groups, weights and labeling are respected. Weights are scaled within each domain.
+    domain_intercepts : bool
+        Give each source an intercept of its own. The results hold the target's.
+
+    Returns
+    -------
+    BaselineResults
+        The fit. Its intervals are for the pooled coefficient, not for the target's.
+    """
+    one_of("domain_intercepts", domain_intercepts, (False, True))
+    model = model_of(model)
+    study = model._study
+    samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
+    sizes = np.array([domain.n_labeled for domain in study.domains])
+    everything = stack(samples)
+    if domain_intercepts:
+        dummies = np.repeat(np.eye(len(sizes))[:, 1:], sizes, axis=0)
+        everything = replace(everything, design=np.hstack([everything.design, dummies]))
+    method = "pooled" + ", domain intercepts" * domain_intercepts
+    note = "Least squares on all labels. Its intervals need not cover the target's coefficient."
+    estimate = _estimate(method, note, study.root, everything, samples[0], study.clustered)
+    return BaselineResults(model, replace(estimate, weights=sizes / sizes.sum()))
+
+
+def recalibration(model: GUARD, *, score: str = "score") -> BaselineResults:
+    """Fit OLS of the outcome on an intercept and a deployed score alone, in the target.
+
+    Parameters
+    ----------
+    model : GUARD
+        A model that has the score among its terms.
+    score : str
+        The name of the score's coefficient.
+
+    Returns
+    -------
+    BaselineResults
+        The fit, with two coefficients.
+    """
+    model = model_of(model)
+    study, recipe = model._study, _score_recipe(model._recipe, score)
+    target = labeled_sample(study, study.target, None)
+    scores = target.design[:, model._recipe.names.index(score)]
+    design = np.column_stack([np.ones(len(scores)), scores])
+    root = second_moment_root(design, target.weights)
+    target = replace(target, design=whiten(design, root))
+    note = "Least squares on the deployed score alone, in the target."
+    estimate = _estimate("recalibration", note, root, target, target, study.clustered)
+    return _Recalibrated(model, estimate, recipe, design)
+
+
+def _score_recipe(recipe: Recipe, score: str) -> Recipe:
+    """Cut the recipe down to an intercept and the score."""
+    starts = np.cumsum([0, *(block.width for block in recipe.blocks)])[:-1]
+    single = {
+        recipe.names[start]: block
+        for start, block in zip(starts, recipe.blocks, strict=True)
+        if block.width == 1 and len(block.factors) == 1
+    }
+    if score not in single:
+        raise InputError(
+            f"score must name the term that holds the deployed score; got {score!r}. "
+            f"Choose from {listing(single)}."
+        )
+    block = single[score]
+    factor = recipe.factors[block.factors[0]]
+    # Arrays are matched by position, so they keep all their columns.
+    needed = recipe.kinds if recipe.formula is None else factor.columns
+    return replace(
+        recipe,
+        names=("Intercept", score),
+        factors=(factor,),
+        blocks=(Block((), (), (), 1), Block((0,), block.contrasts, (0,), 1)),
+        kinds={name: recipe.kinds[name] for name in needed},
+    )

@@ -1,0 +1,199 @@
+"""The results of a comparator."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from guardstats._doubts import Doubt
+from guardstats._typing import Array
+from guardstats.baselines.samples import Sample
+from guardstats.design.recipe import Recipe
+from guardstats.exceptions import NotApplicableError
+from guardstats.inference.union import hull_of, standardized, variances_of
+from guardstats.model import GUARD
+from guardstats.results.containers import Summary
+from guardstats.results.linear import Intervals, LinearResults, PredictionResults
+from guardstats.results.numbers import probability, to_precision
+from guardstats.results.summary import label_text, limit_names, numbered, paired
+from guardstats.results.tables import Document, Table
+
+
+def hull_pvalues(gaps: Array, variances: Array, degrees_of_freedom: float) -> Array:
+    """Give the α beyond which the hull of t intervals, stacked on the first axis, excludes 0."""
+    t = standardized(gaps, variances)
+    tails = special.stdtr(degrees_of_freedom, np.array([-t.min(axis=0), t.max(axis=0)]))
+    return np.minimum(2 * tails.min(axis=0), 1.0)
+
+
+@dataclass(frozen=True)
+class Pieces:
+    """The hull of some t intervals; a single piece is an ordinary interval."""
+
+    centers: Array
+    covariances: Array
+    degrees_of_freedom: float = np.inf
+
+    def interval(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
+        """Give lower and upper limits, contrasts × 2."""
+        errors = np.sqrt(variances_of(contrasts, self.covariances) + noise)
+        quantile = -special.stdtrit(self.degrees_of_freedom, alpha / 2)
+        return hull_of(self.centers @ contrasts.T, quantile * errors)
+
+    def pvalues(self, contrasts: Array, nulls: Array) -> Array:
+        """Give the smallest α at which each interval excludes its null."""
+        variances = variances_of(contrasts, self.covariances)
+        return hull_pvalues(self.centers @ contrasts.T - nulls, variances, self.degrees_of_freedom)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What a comparator found, in the coordinates whitened by `root`.
+
+    `inference` gives the intervals and the covariance; it is called when they are first needed.
+    """
+
+    method: str
+    note: str
+    root: Array
+    coefficients: Array
+    scale: float
+    inference: Callable[[], tuple[Intervals, Array]]
+    weights: Array | None = None
+    doubts: tuple[Doubt, ...] = ()
+    predicts_intervals: bool = True
+
+
+class BaselineResults(LinearResults):
+    """A fitted comparator.
+
+    Attributes
+    ----------
+    model : GUARD
+        The model whose rows it used.
+    """
+
+    def __init__(self, model: GUARD, estimate: Estimate, recipe: Recipe | None = None) -> None:
+        super().__init__(model, recipe or model._recipe, estimate.root, estimate.coefficients)
+        self._estimate = estimate
+
+    def __repr__(self) -> str:
+        return f"<BaselineResults: {self.method}>"
+
+    @cached_property
+    def _inference(self) -> tuple[Intervals, Array]:
+        return self._estimate.inference()
+
+    def _intervals(self, estimand: str | None = None) -> Intervals:
+        return self._inference[0]
+
+    def _covariance(self) -> Array:
+        return self._inference[1]
+
+    @property
+    def method(self) -> str:
+        """The comparator's name."""
+        return self._estimate.method
+
+    @property
+    def nobs(self) -> int:
+        """The number of labeled target rows."""
+        return self.model._study.target.n_labeled
+
+    @property
+    def scale(self) -> float:
+        """The residual variance in the target's labeled rows."""
+        return self._estimate.scale
+
+    @property
+    def domain_weights(self) -> pd.Series:
+        """Each domain's share: of the mixture, or else of the labels that were used."""
+        domains = self.model._study.domains
+        weights = self._estimate.weights
+        index = pd.Index([d.label for d in domains], name="domain", tupleize_cols=False)
+        return pd.Series(np.eye(len(domains))[0] if weights is None else weights, index, copy=True)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the method's own intervals for the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The lower and upper limits, in columns 0 and 1.
+        """
+        return self._conf_int(alpha, None)
+
+    def get_prediction(self, exog: Any = None) -> PredictionResults:
+        """Predict, with mean-response and prediction intervals.
+
+        Parameters
+        ----------
+        exog : DataFrame, dict or array_like, optional
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        PredictionResults
+            Call its ``summary_frame(alpha)``.
+        """
+        if not self._estimate.predicts_intervals:
+            raise NotApplicableError(f"{self.method} has intervals for coefficients only.")
+        return self._prediction(exog, None)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give the coefficient table.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            ``coef``, ``std_err``, ``pvalue``, ``ci_lower`` and ``ci_upper``.
+        """
+        return self._coefficient_frame(alpha)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Lay out the coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        Summary
+            A statsmodels summary.
+        """
+        rows = []
+        for name, estimate, error, pvalue, *limits in self.summary_frame(alpha).itertuples():
+            numbers = to_precision([estimate, error, *limits], error)
+            rows.append([name, *numbers[:2], probability(pvalue), *numbers[2:]])
+        head = paired(
+            [("Outcome", self._recipe.outcome), ("Method", self.method)],
+            [
+                ("Target", label_text(self.model._study.target.label)),
+                ("Labeled rows", f"{self.nobs:,}"),
+            ],
+        )
+        table = Table([["", "coef", "std err", "p-value", *limit_names(alpha)]], rows, "lrrrrr")
+        notes = numbered([self._estimate.note, *map(str, self._estimate.doubts)])
+        return Summary(Document("Comparator Results", [head, table], notes))
+
+
+def target_scale(sample: Sample, coefficients: Array, used: float) -> float:
+    """Give the target's residual sum of squares over n less the degrees of freedom `used`."""
+    residuals = sample.outcome - sample.design @ coefficients
+    return float(sample.weights @ residuals**2 / (len(residuals) - used))

@@ -1,0 +1,74 @@
+"""The labeled rows of a model, as the comparators need them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from guardstats._typing import Array
+from guardstats.design.geometry import whiten
+from guardstats.design.study import Domain, Study
+from guardstats.dml.borrowing import unidentified_directions
+from guardstats.dml.labeling import label_shares
+from guardstats.dml.regression import Regression, least_squares
+from guardstats.exceptions import InputError
+from guardstats.model import GUARD
+from guardstats.results.guard import GUARDResults
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Labeled rows, with weights that average 1 in each domain."""
+
+    design: Array
+    outcome: Array
+    weights: Array
+    units: Array
+
+    def take(self, rows: Array) -> "Sample":
+        """Give some of the rows."""
+        return Sample(self.design[rows], self.outcome[rows], self.weights[rows], self.units[rows])
+
+    def regress(self) -> Regression:
+        """Fit least squares with its sandwich covariance."""
+        share = self.weights / self.weights.sum()
+        return least_squares(self.design, self.outcome, share, self.units)
+
+    def identifies_all(self) -> bool:
+        """Say whether least squares on these whitened rows has one solution, and residuals."""
+        enough = len(self.design) > self.design.shape[1]
+        return enough and unidentified_directions(self.design).size == 0
+
+    def folds(self, n_folds: int, rng: np.random.Generator) -> Array:
+        """Deal the rows into folds, keeping each cluster whole."""
+        distinct, unit = np.unique(self.units, return_inverse=True)
+        return (rng.permutation(len(distinct)) % n_folds)[unit]
+
+
+def labeled_sample(study: Study, domain: Domain, root: Array | None) -> Sample:
+    """Give a domain's labeled rows, whitened by `root` if there is one."""
+    design = study.labeled_design(domain)
+    return Sample(
+        design if root is None else whiten(design, root),
+        domain.outcome,
+        label_shares(study, domain) * domain.n_labeled,
+        domain.units[: domain.n_labeled],
+    )
+
+
+def stack(samples: Sequence[Sample]) -> Sample:
+    """Pool samples."""
+    parts = zip(*((s.design, s.outcome, s.weights, s.units) for s in samples), strict=True)
+    return Sample(*map(np.concatenate, parts))
+
+
+def model_of(given: Any) -> GUARD:
+    """Accept a model, or results that still hold theirs."""
+    model = given.model if isinstance(given, GUARDResults) else given
+    if not isinstance(model, GUARD):
+        raise InputError(
+            "model must be a GUARD model, or results that still hold their data; got "
+            f"{type(given).__name__}. Build one with GUARD.from_formula."
+        )
+    return model

@@ -1,0 +1,144 @@
+"""TransGLM: detect the transferable sources, pool them by lasso, and correct in the target."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from guardstats._arguments import seed_of
+from guardstats._typing import Array, Seed
+from guardstats.baselines.lasso import Lasso, fold_products, loss
+from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
+from guardstats.baselines.samples import Sample, labeled_sample, model_of
+from guardstats.exceptions import NotApplicableError
+from guardstats.model import GUARD
+
+# The defaults of the R package glmtrans.
+_DETECTION_FOLDS = 3
+_DETECTION_DEVIATIONS = 2
+_DETECTION_DEPTH = 1e-4
+_DEPTH = 0.01
+_LEAST_DEVIATION = 0.01
+
+
+def _two_steps(lasso: Lasso, pooled: Array, target: Array, response: Array) -> Array:
+    """Fit the pooled lasso, then a second one on the target's residuals, and add them."""
+    first = lasso.fit(pooled, response, one_se=True, depth=_DEPTH)
+    return first + lasso.fit(target, response - first, one_se=False, depth=_DEPTH)
+
+
+def _detect(
+    lasso: Lasso, target: Sample, sources: list[Array], response: Array, rng: np.random.Generator
+) -> Array:
+    """Mark the sources that cost the target at most two standard deviations of its own loss."""
+    folds = target.folds(_DETECTION_FOLDS, rng)
+    losses = []
+    for k in range(_DETECTION_FOLDS):
+        train = fold_products(target.take(folds != k), rng)
+        held = fold_products(target.take(folds == k), rng).sum(axis=0)
+        fits = [
+            lasso.fit(products, response, one_se=True, depth=_DETECTION_DEPTH)
+            for products in (train, *(train + source for source in sources))
+        ]
+        losses.append(loss(held, response - np.array(fits)))
+    own, *others = np.transpose(losses)
+    # glmtrans's floor is in the outcome's units; here it is relative to the outcome's variance.
+    deviation = max(own.std(ddof=1), _LEAST_DEVIATION * target.outcome.var())
+    return np.mean(others, axis=1) <= own.mean() + _DETECTION_DEVIATIONS * deviation
+
+
+def _inference(
+    lasso: Lasso,
+    pooled: Array,
+    target: Array,
+    fit: Array,
+    to_whitened: Array,
+    offset: Array,
+    noise: float,
+) -> tuple[Pieces, Array]:
+    """Debias by a nodewise two-step lasso estimate Θ of the inverse second moment."""
+    n_terms = len(fit) - 2
+    second = pooled.sum(axis=0) / pooled[:, -1, -1].sum()
+    columns = np.eye(len(fit))
+    precision = np.empty((n_terms, len(fit)))
+    for j in range(n_terms):
+        node = Lasso(
+            lasso.penalized[lasso.penalized != j], None if j == lasso.intercept else lasso.intercept
+        )
+        residual = columns[j] - _two_steps(node, pooled, target, columns[j])
+        precision[j] = residual / (second[j] @ residual)
+    products = target.sum(axis=0)
+    n_target = products[-1, -1]
+    debiased = fit[:n_terms] + precision @ products @ (columns[-2] - fit) / n_target
+    turned = to_whitened @ precision
+    covariance = noise * turned @ second @ turned.T / n_target
+    return Pieces((to_whitened @ debiased + offset)[None], covariance[None]), covariance
+
+
+def transglm(model: GUARD, *, rng: Seed = 0) -> BaselineResults:
+    """Fit the two-step transfer lasso of Tian and Feng, with their source detection.
+
+    The tuning follows the defaults of the R package glmtrans. There is an intercept if the
+    model has one, and it is not penalised.
+
+    Parameters
+    ----------
+    model : GUARD
+        The model.
+    rng : int, Generator or None
+        The seed of the cross-validation.
+
+    Returns
+    -------
+    BaselineResults
+        The fit. ``domain_weights`` is zero for the sources left out. The intervals are centred
+        on the debiased estimate, not on ``params``; they assume independent rows of equal
+        variance, so a model with groups or weights has none.
+    """
+    model = model_of(model)
+    study, random = model._study, np.random.default_rng(seed_of(rng))
+    samples = [labeled_sample(study, domain, None) for domain in study.domains]
+    if len(np.unique(samples[0].units)) < _DETECTION_FOLDS:
+        raise NotApplicableError("TransGLM needs at least three labeled units in the target.")
+    ones = np.flatnonzero(np.all([(s.design == 1).all(axis=0) for s in samples], axis=0))
+    lasso = Lasso(np.setdiff1d(np.arange(study.n_terms), ones), ones[0] if len(ones) else None)
+
+    # Centring first keeps the cross-products accurate; the intercept takes it back.
+    is_intercept = np.isin(np.arange(study.n_terms), ones)
+    means = samples[0].design.mean(axis=0) * ~is_intercept * len(ones)
+    level = samples[0].outcome.mean() * len(ones)
+    centred = [replace(s, design=s.design - means, outcome=s.outcome - level) for s in samples]
+    back = np.eye(study.n_terms) - np.outer(is_intercept, means)
+
+    target, *sources = (fold_products(sample, random) for sample in centred)
+    response = np.eye(study.n_terms + 2)[-2]
+    kept = _detect(lasso, centred[0], sources, response, random)
+    chosen = sum((source for source, keep in zip(sources, kept, strict=True) if keep), target)
+    fit = _two_steps(lasso, chosen, target, response)
+    params = back @ fit[:-2] + level * is_intercept
+    scale = target_scale(samples[0], params, 0)
+    inference = partial(
+        _inference,
+        *(lasso, sum(sources, target), target, fit),
+        *(study.root @ back, study.root @ (level * is_intercept), scale),
+    )
+    plain = not (study.clustered or study.weighted or study.labeling == "mar")
+    sizes = np.array([d.n_labeled for d in study.domains]) * np.concatenate([[True], kept])
+    estimate = Estimate(
+        method="TransGLM",
+        note="A pooled lasso, corrected in the target. Intervals centre on the debiased estimate.",
+        root=study.root,
+        coefficients=study.root @ params,
+        scale=scale,
+        inference=inference if plain else _no_intervals,
+        weights=sizes / sizes.sum(),
+        predicts_intervals=False,
+    )
+    return BaselineResults(model, estimate)
+
+
+def _no_intervals() -> tuple[Pieces, Array]:
+    raise NotApplicableError(
+        "TransGLM's intervals assume independent, unweighted rows, so it has none with groups, "
+        "weights or labeling='mar'. Its params and predictions can still be used."
+    )

@@ -1,0 +1,65 @@
+"""What each term contributes to a prediction."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats.exceptions import InputError
+from guardstats.results.linear import LinearResults, ModelNames
+
+
+def shapley_contributions(
+    results: LinearResults, data: Any, *, background: Any = None
+) -> pd.DataFrame:
+    """Split each prediction into the exact Shapley contributions of the formula's terms.
+
+    For a linear rule, a term that is switched off takes its mean, so its contribution is
+    β·(A − mean A) over its columns, whatever the other terms do.
+
+    Parameters
+    ----------
+    results : GUARDResults or BaselineResults
+        The fit.
+    data : DataFrame
+        The rows to explain.
+    background : DataFrame, optional
+        Rows whose complete ones give the means; by default, the target's rows.
+
+    Returns
+    -------
+    DataFrame
+        ``baseline``, the mean prediction, then a column for each term. A row sums to its
+        prediction, and is NaN if a covariate is missing.
+    """
+    recipe, params = results._recipe, results.params.to_numpy()
+    means = _means(results, background)
+    design = recipe.matrix(data)
+    parts = (design.to_numpy() - means) * params
+    owners = [block.term for block in recipe.blocks for _ in range(block.width)]
+    columns = {"baseline": np.where(np.isnan(parts[:, 0]), np.nan, means @ params)}
+    for term in dict.fromkeys(filter(None, owners)):
+        name = ":".join(recipe.factors[i].name for i in term)
+        # A covariate may well be called baseline too.
+        name = f"Q({name!r})" if name in columns else name
+        columns[name] = parts[:, [owner == term for owner in owners]].sum(axis=1)
+    return pd.DataFrame(columns, index=design.index)
+
+
+def _means(results: LinearResults, background: Any) -> Any:
+    recipe = results._recipe
+    if background is not None:
+        design = recipe.matrix(background).dropna()
+        if design.empty:
+            raise InputError("background has no row with every covariate. Pass complete rows.")
+        return design.to_numpy().mean(axis=0)
+    if not isinstance(results.model, ModelNames):
+        study = results.model._study
+        means = study.target.weights @ study.target.matrix / study.target.n_rows
+        return np.array(
+            [means[study.names.index(n)] if n in study.names else 1 for n in recipe.names]
+        )
+    if recipe.blocks[0].factors:
+        raise InputError("These results hold no data and no intercept. Pass background= rows.")
+    # With an intercept first, the first row of Σ̂ = RᵀR is the mean of A.
+    return results._root[0, 0] * results._root[0]

@@ -1,0 +1,219 @@
+"""The paper's real-data protocol, for any data."""
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from guardstats import exceptions
+from guardstats._arguments import error_level, one_of, seed_of, whole_number
+from guardstats._doubts import Doubt, announce, doubt, listing
+from guardstats._parallel import run_tasks
+from guardstats._typing import Seed
+from guardstats.design.assemble import clean_columns, labeled_rows, read_outcome
+from guardstats.design.formula import caller_scope, specify
+from guardstats.design.frames import column, with_domain
+from guardstats.design.populations import as_list, find_domain, present_domains, refuse_too_many
+from guardstats.design.recipe import Namespace
+from guardstats.design.rows import complete_rows, read_weights
+from guardstats.evaluation.scores import COLUMNS, BacktestScores
+from guardstats.evaluation.splits import BUILT_IN, DOMAIN, GROUPS, WEIGHTS, Backtest, run_split
+from guardstats.exceptions import InputError
+
+_DEFAULT_METHODS = ("guard", "target_only", "pooled", "pooled_intercepts")
+
+
+def backtest(
+    formula: str,
+    data: Any,
+    *,
+    domain: Any = None,
+    targets: Any = None,
+    borrow: Literal["earlier", "others"] = "earlier",
+    n_labeled: int = 100,
+    n_splits: int = 20,
+    methods: Iterable[str] | Mapping[str, Any] | None = None,
+    score: str | None = None,
+    threshold: float | None = None,
+    alpha: float = 0.05,
+    auxiliary: str | None = None,
+    target_specific: str | None = None,
+    groups: Any = None,
+    weights: Any = None,
+    labeling: Literal["mcar", "mar"] = "mcar",
+    fit_options: Mapping[str, Any] | None = None,
+    eval_env: Any = 0,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> BacktestScores:
+    """Ask whether GUARD beats the simple methods on your data.
+
+    For each target and split, keep `n_labeled` of its labels, fit every method, and score it on
+    the hidden labels and on each later period. No hidden label and no later row reaches a fit.
+
+    Parameters
+    ----------
+    formula, data, domain
+        As in :meth:`GUARD.from_formula`.
+    targets : object or list, optional
+        The targets to try; by default, every domain with something to borrow from.
+    borrow : {"earlier", "others"}
+        "earlier" is for periods, in sorted order, or that of a categorical or a dict. "others" is
+        for sites: it borrows from all the rest, and scores the hidden labels only.
+    n_labeled : int
+        The labels that the target keeps. With `groups`, no cluster is both kept and scored.
+    n_splits : int
+        The random choices of those labels.
+    methods : list of str, "all" or dict, optional
+        From "guard", "target_only", "pooled" and "pooled_intercepts", the default;
+        "recalibration", "transglm", "maximin", "rifl" and "mixing". A dict maps a name to a
+        function from a model to results with ``predict``, or to None for a built-in method.
+    score : str, optional
+        The term that holds a deployed score. It adds "recalibration" to the default methods.
+    threshold : float, optional
+        The cut of the outcome for the AUC. A 0/1 outcome needs none.
+    alpha : float
+        One less the level of the prediction intervals.
+    auxiliary, target_specific, groups, weights, labeling
+        As in :meth:`GUARD.from_formula`. Sampling weights also weigh the scores.
+    fit_options : dict, optional
+        Arguments for :meth:`GUARD.fit`.
+    eval_env : int
+        As in :meth:`GUARD.from_formula`.
+    rng : int, Generator or None
+        The seed.
+    n_jobs : int, optional
+        joblib workers, over the splits. The results do not depend on it.
+    progress : bool, optional
+        Show a progress bar; by default only on long runs in a terminal or a notebook.
+
+    Returns
+    -------
+    BacktestScores
+        A tidy DataFrame; call its ``summary()``. A fit that fails keeps its rows, with the reason.
+    """
+    one_of("borrow", borrow, ("earlier", "others"))
+    frame, domain = with_domain(data, domain)
+    specification = specify(formula, frame, caller_scope(eval_env), auxiliary, target_specific)
+    codes, labels = present_domains(
+        column(frame, domain, "domain"), np.ones(len(frame), dtype=bool)
+    )
+    refuse_too_many(len(labels) - 1)
+
+    given = {DOMAIN: domain, GROUPS: groups, WEIGHTS: weights}
+    extra = {k: column(frame, v, k.strip("_")) for k, v in given.items() if v is not None}
+    table = pd.DataFrame({k: v.array for k, v in (specification.columns | extra).items()})
+    columns = clean_columns(specification)
+    covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
+    complete = (codes >= 0) & complete_rows(covariates, codes >= 0, "drop")
+    eligible = complete & labeled_rows(specification, columns)
+    if weights is not None:
+        eligible &= read_weights(extra[WEIGHTS], complete) > 0
+    outcome = read_outcome(specification, columns, eligible)
+    seen = covariates.keys() | {c for t in specification.auxiliary for f in t for c in f.columns}
+    plan = Backtest(
+        formula=formula,
+        frame=table,
+        labels=labels,
+        codes=codes,
+        outcome=outcome,
+        outcome_columns=[c for c in specification.outcome.columns if c not in seen],
+        eligible=eligible,
+        n_labeled=whole_number("n_labeled", n_labeled, 1),
+        in_time=borrow == "earlier",
+        methods=_methods(methods, score),
+        score=score,
+        threshold=1
+        if threshold is None and np.isin(outcome[eligible], (0, 1)).all()
+        else threshold,
+        alpha=error_level(alpha),
+        model_options={
+            "auxiliary": auxiliary,
+            "target_specific": target_specific,
+            "labeling": labeling,
+            "eval_env": Namespace(specification.namespace),
+        },
+        fit_options=dict(fit_options or {}),
+    )
+    seed, splits = seed_of(rng), range(whole_number("n_splits", n_splits, 1))
+    tasks = [(target, split, seed) for target in _targets(plan, targets) for split in splits]
+    done = run_tasks(
+        run_split,
+        plan,
+        tasks,
+        n_jobs=n_jobs,
+        progress=progress,
+        description="Backtest",
+        prefer="processes",
+    )
+    scores = BacktestScores([record for records in done for record in records], columns=COLUMNS)
+    if (scores["failure"] != "").all():
+        raise InputError(f"No split could be fitted. The first reason: {scores['failure'].iloc[0]}")
+    announce(_doubts(scores))
+    return scores
+
+
+def _methods(methods: Any, score: str | None) -> dict[str, Callable[..., Any] | None]:
+    if methods is None:
+        methods = [*_DEFAULT_METHODS, *["recalibration"] * (score is not None)]
+    elif methods == "all":
+        methods = [name for name in BUILT_IN if name != "recalibration" or score is not None]
+    chosen = dict(methods) if isinstance(methods, Mapping) else dict.fromkeys(as_list(methods))
+    unknown = [n for n, f in chosen.items() if not (callable(f) or (f is None and n in BUILT_IN))]
+    if unknown or not chosen:
+        raise InputError(
+            f"methods has {listing(unknown) or 'nothing'}. Choose from {listing(BUILT_IN)}, or "
+            "give a dict from a name to a function of the model."
+        )
+    if score is None and chosen.get("recalibration", False) is None:
+        raise InputError("The method 'recalibration' needs score=, the deployed score's term.")
+    return chosen
+
+
+def _targets(plan: Backtest, targets: Any) -> list[int]:
+    if targets is None:
+        chosen = list(range(int(plan.in_time), len(plan.labels)))
+    else:
+        chosen = list(
+            dict.fromkeys(find_domain(t, plan.labels, "target") for t in as_list(targets))
+        )
+    if not chosen or len(plan.labels) < 2 or (plan.in_time and 0 in chosen):
+        raise InputError(
+            f"Each target needs a domain to borrow from; the order is {listing(plan.labels)}. "
+            "Choose later targets, or pass borrow='others' for sites."
+        )
+    counts = np.bincount(plan.codes[plan.eligible], minlength=len(plan.labels))
+    small = [
+        f"{listing([plan.labels[t]])} has {counts[t]}"
+        for t in chosen
+        if counts[t] <= plan.n_labeled
+    ]
+    if small:
+        raise InputError(
+            f"A target needs more than n_labeled={plan.n_labeled} usable labels, so that some "
+            f"are left to score: {', '.join(small)}. Lower n_labeled, or name others in targets=."
+        )
+    return chosen
+
+
+def _doubts(scores: pd.DataFrame) -> tuple[Doubt, ...]:
+    """Report the failures, and each kind of warning once."""
+    failed = scores[scores["failure"] != ""].drop_duplicates(["target", "split", "method"])
+    n_splits = len(scores.drop_duplicates(["target", "split"]))
+    doubts = doubt(
+        exceptions.FailedSplitWarning,
+        (
+            f"{method} in {len(rows)} of {n_splits} splits (first, {rows['failure'].iloc[0]})"
+            for method, rows in failed.groupby("method", sort=False)
+        ),
+        "Some fits failed, and the summary averages the rest: {}. See the failure column.",
+    )
+    for kind in sorted({k for names in set(scores["warnings"]) for k in names.split(", ") if k}):
+        rows = scores[scores["warnings"].str.contains(kind)].drop_duplicates(["target", "split"])
+        where = (
+            f"{len(rows)} of {n_splits} splits, for the targets {listing(rows['target'].unique())}"
+        )
+        doubts += doubt(getattr(exceptions, kind), [where], "Raised in {}. Fit one to see why.")
+    return doubts

@@ -1,0 +1,73 @@
+"""The table that a backtest returns."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from guardstats._arguments import one_of
+
+METRICS = (
+    "excess_risk",
+    "relative_excess_risk",
+    "correlation",
+    "auc",
+    "coverage",
+    "length",
+    "winkler",
+)
+COLUMNS = ("target", "split", "method", "period", "horizon", "n_scored", *METRICS)
+COLUMNS += ("warnings", "failure")
+
+
+class BacktestScores(pd.DataFrame):
+    """A DataFrame with a row for each target, split, method and scored period.
+
+    Its columns are those four; ``horizon``, 0 for the hidden labels; ``n_scored``;
+    ``excess_risk`` and ``relative_excess_risk``; ``correlation``; ``auc``; the ``coverage``,
+    ``length`` and ``winkler`` score of the prediction intervals; ``warnings``, the names of
+    those that the fit raised; and ``failure``, the error if there was one, else empty.
+    """
+
+    @property
+    def _constructor(self) -> Any:
+        return BacktestScores
+
+    def summary(
+        self, metric: str = "excess_risk", *, by: str | Sequence[str] = "horizon"
+    ) -> pd.DataFrame:
+        """Average a metric for each method.
+
+        Parameters
+        ----------
+        metric : str
+            One of the metric columns.
+        by : str or list of str
+            The columns to keep apart, such as ``"target"``.
+
+        Returns
+        -------
+        DataFrame
+            ``mean`` and its ``se``; ``vs_guard``, the paired difference from GUARD, and
+            ``vs_guard_se``; and the counts ``n_fits`` and ``n_failed``. The standard errors
+            measure the variation over splits of these data, not the sampling of new data.
+        """
+        one_of("metric", metric, METRICS)
+        keys = [*([by] if isinstance(by, str) else by), "method"]
+        scores = pd.DataFrame(self).assign(value=self[metric], failed=self["failure"] != "")
+        guard = scores["value"].where(scores["method"] == "guard")
+        same_rows = [scores[name] for name in ("target", "split", "horizon")]
+        scores["gap"] = scores["value"] - guard.groupby(same_rows, sort=False).transform("first")
+        # Periods that share a fit are not independent, so each split counts once.
+        by_split = scores.groupby([*keys, "split"], sort=False)[["value", "gap"]].mean()
+        splits = by_split.groupby(keys, sort=False)
+        cells = scores.groupby(keys, sort=False)
+        columns = {
+            "mean": splits["value"].mean(),
+            "se": splits["value"].sem(),
+            "vs_guard": splits["gap"].mean(),
+            "vs_guard_se": splits["gap"].sem(),
+            "n_fits": cells.size(),
+            "n_failed": cells["failed"].sum(),
+        }
+        return pd.DataFrame(columns)

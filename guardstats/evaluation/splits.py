@@ -1,0 +1,172 @@
+"""One split of a backtest: hide labels, fit every method, and score it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats import baselines
+from guardstats._doubts import collecting
+from guardstats._typing import Array
+from guardstats.evaluation import metrics
+from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.model import GUARD
+
+DOMAIN, GROUPS, WEIGHTS = "__domain__", "__groups__", "__weights__"
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """What every split shares. `codes` places each row of `frame` among `labels`."""
+
+    formula: str
+    frame: pd.DataFrame
+    labels: list[Any]
+    codes: Array
+    outcome: Array
+    outcome_columns: list[str]
+    eligible: Array
+    n_labeled: int
+    in_time: bool
+    methods: Mapping[str, Callable[[GUARD], Any] | None]
+    score: str | None
+    threshold: float | None
+    alpha: float
+    model_options: dict[str, Any]
+    fit_options: dict[str, Any]
+
+
+class _Fits:
+    """The built-in methods on one model. Those that need the library share GUARD's."""
+
+    def __init__(self, model: GUARD, plan: Backtest, seed: int) -> None:
+        self.model, self.plan, self.seed = model, plan, seed
+        self._guard: Any = None
+
+    def guard(self) -> Any:
+        if self._guard is None:
+            options = {"n_jobs": 1, "progress": False, "rng": self.seed} | self.plan.fit_options
+            self._guard = self.model.fit(**options)
+        return self._guard
+
+
+BUILT_IN: dict[str, Callable[[_Fits], Any]] = {
+    "guard": lambda fits: fits.guard(),
+    "target_only": lambda fits: baselines.target_only(fits.model),
+    "pooled": lambda fits: baselines.pooled(fits.model),
+    "pooled_intercepts": lambda fits: baselines.pooled(fits.model, domain_intercepts=True),
+    "recalibration": lambda fits: baselines.recalibration(fits.model, score=str(fits.plan.score)),
+    "transglm": lambda fits: baselines.transglm(fits.model, rng=fits.seed),
+    "maximin": lambda fits: baselines.maximin(fits.guard(), rng=fits.seed),
+    "rifl": lambda fits: baselines.rifl(fits.model, rng=fits.seed),
+    "mixing": lambda fits: baselines.mixing(fits.guard(), rng=fits.seed),
+}
+
+
+def split_target(plan: Backtest, target: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Give the rows that keep their label, and those to score.
+
+    Clusters are taken whole until there are enough labels. What is left of the last one is
+    neither kept nor scored.
+    """
+    rows = np.flatnonzero(plan.eligible & (plan.codes == target))
+    units = pd.factorize(plan.frame[GROUPS].iloc[rows])[0] if GROUPS in plan.frame else rows
+    distinct, unit = np.unique(units, return_inverse=True)
+    place = rng.permutation(len(distinct))[unit]
+    order = np.lexsort((rng.random(len(rows)), place))
+    kept = order[: plan.n_labeled]
+    return rows[kept], rows[place > place[kept].max()]
+
+
+def _model(plan: Backtest, target: int, kept: Array) -> GUARD:
+    visible = (plan.codes >= 0) & ((plan.codes <= target) | (not plan.in_time))
+    hidden = plan.codes == target
+    hidden[kept] = False
+    masked = {name: plan.frame[name].mask(hidden) for name in plan.outcome_columns}
+    frame = plan.frame.assign(**masked)[visible]
+    optional = {"groups": GROUPS, "weights": WEIGHTS}
+    design = {argument: name for argument, name in optional.items() if name in frame}
+    return GUARD.from_formula(
+        plan.formula,
+        frame,
+        domain=DOMAIN,
+        target=plan.labels[target],
+        **design,
+        **plan.model_options,
+    )
+
+
+def _score(plan: Backtest, model: GUARD, results: Any, rows: Array) -> dict[str, float]:
+    new = plan.frame.iloc[rows].drop(columns=plan.outcome_columns)
+    y, predicted = plan.outcome[rows], np.asarray(results.predict(new))
+    weights = new.get(WEIGHTS, None)
+    design = model._recipe.matrix(new)
+    scores = {
+        "excess_risk": metrics.excess_risk(y, predicted, design, weights=weights),
+        "relative_excess_risk": metrics.excess_risk(
+            y, predicted, design, weights=weights, relative=True
+        ),
+        "correlation": metrics.correlation(y, predicted, weights=weights),
+    }
+    if plan.threshold is not None:
+        scores["auc"] = metrics.auc(y, predicted, threshold=plan.threshold, weights=weights)
+    if not hasattr(results, "get_prediction"):
+        return scores
+    try:
+        lower, upper = results.get_prediction(new).conf_int(obs=True, alpha=plan.alpha).T
+    except NotApplicableError:
+        return scores
+    return scores | {
+        "coverage": metrics.coverage(lower, upper, y, weights=weights),
+        "length": float(np.average(upper - lower, weights=weights)),
+        "winkler": metrics.winkler_score(lower, upper, y, alpha=plan.alpha, weights=weights),
+    }
+
+
+def _attempt(work: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
+    """Give the result, or the reason that these data allow none."""
+    try:
+        return work(*arguments), ""
+    except (InputError, np.linalg.LinAlgError) as error:
+        return None, f"{type(error).__name__}: {error}"
+
+
+def run_split(plan: Backtest, target: int, split: int, seed: int) -> list[dict[str, Any]]:
+    """Give a record for each method and period."""
+    rng = np.random.default_rng([seed, target, split])
+    kept, hidden = split_target(plan, target, rng)
+    later = range(target + 1, len(plan.labels) if plan.in_time else 0)
+    periods = {target: hidden} | {
+        p: np.flatnonzero(plan.eligible & (plan.codes == p)) for p in later
+    }
+    with collecting() as of_model:
+        model, unbuilt = _attempt(_model, plan, target, kept)
+    fits = _Fits(model, plan, int(rng.integers(2**32)))
+    records = []
+    for name, custom in plan.methods.items():
+        results, failure = None, unbuilt
+        with collecting() as of_fit:
+            if model is not None:
+                results, failure = (
+                    _attempt(custom, model) if custom else _attempt(BUILT_IN[name], fits)
+                )
+        for period, rows in periods.items():
+            if period != target and len(rows) == 0:
+                continue
+            scores, fault = (
+                (None, failure) if failure else _attempt(_score, plan, model, results, rows)
+            )
+            record = {
+                "target": plan.labels[target],
+                "split": split,
+                "method": name,
+                "period": plan.labels[period],
+                "horizon": period - target,
+                "n_scored": len(rows),
+                "warnings": ", ".join(sorted({doubt.kind for doubt in of_model + of_fit})),
+                "failure": fault,
+            }
+            records.append(record | (scores or {}))
+    return records
