@@ -16,6 +16,8 @@ from guardstats.design.formula import Specification, caller_scope, specify
 from guardstats.design.frames import with_domain
 from guardstats.design.rows import Sampling, read_sampling
 from guardstats.dml.crossfit import cross_fit
+from guardstats.dml.evidence import Evidence
+from guardstats.dml.library import Library
 from guardstats.dml.options import Options
 from guardstats.dml.procedure import choose_procedure
 from guardstats.inference.estimands import ESTIMANDS
@@ -233,8 +235,13 @@ class GUARD:
         with one_blas_thread():
             nuisances = cross_fit(study, procedure.plan, n_jobs, progress)
             library, evidence = procedure.library(study, nuisances, n_jobs)
-            mixture = choose_mixture(library, tuning)
-            union = screen_draws(library, mixture)
+            return self._mix(options, library, evidence, tuning, estimand)
+
+    def _mix(
+        self, options: Options, library: Library, evidence: Evidence, tuning: Tuning, estimand: str
+    ) -> GUARDResults:
+        mixture = choose_mixture(library, tuning)
+        union = screen_draws(library, mixture)
         record = Record(
             self._recipe, options, package_versions(), library, evidence, mixture, union, estimand
         )

@@ -14,9 +14,8 @@ from guardstats.baselines.results import BaselineResults, Estimate, Pieces, targ
 from guardstats.baselines.samples import Sample, labeled_sample, model_of
 from guardstats.design.study import Study
 from guardstats.dml.borrowing import target_projection, unidentified_directions
-from guardstats.dml.library import Library, clip_negative
+from guardstats.dml.library import Library, clip_negative, normal_draws
 from guardstats.exceptions import NotApplicableError
-from guardstats.inference.spread import normal_libraries
 from guardstats.model import GUARD
 from guardstats.results.guard import GUARDResults
 
@@ -49,7 +48,10 @@ def _maximin_inference(
 ) -> tuple[Pieces, Array]:
     columns = library.mix(np.eye(len(weights)))[1:]
     gram = columns @ columns.T
-    change = normal_libraries(library, n_draws, np.random.default_rng(seed))[:, 1:] @ columns.T
+    change = (
+        normal_draws(library.covariance, library.ranks, n_draws, np.random.default_rng(seed))[:, 1:]
+        @ columns.T
+    )
     grams = _plausible(gram + change + change.transpose(0, 2, 1), gram)
     drawn = minimize_on_simplex(clip_negative(np.concatenate([gram[None], grams])))
     return _union(library, np.pad(drawn, ((0, 0), (1, 0))))
@@ -142,7 +144,7 @@ def _mixing_inference(
     gram = _loss_gram(columns, held, held.weights)
     grams = [
         _loss_gram(columns + error, held, held.weights * rng.exponential(size=len(distinct))[unit])
-        for error in normal_libraries(library, n_draws, rng)
+        for error in normal_draws(library.covariance, library.ranks, n_draws, rng)
     ]
     kept = _plausible(np.array(grams), gram)
     return _union(library, minimize_on_simplex(np.concatenate([gram[None], kept])))

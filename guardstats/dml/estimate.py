@@ -67,7 +67,7 @@ def estimate_library(
     for i in np.argsort(ranks)[1:]:
         domain = study.domains[i]
         pools.append(labeled_pool(domain.units[: domain.n_labeled], i, parts[i - 1][1]))
-    moments = accumulate(pools, [None, *projections], n_terms, n_draws, seed, n_jobs)
+    moments = accumulate(pools, [None, *projections], ranks, n_terms, n_draws, seed, n_jobs)
 
     borrowed = np.zeros((n_terms, len(ranks)))
     for i, (offset, projection) in enumerate(zip(offsets.T, projections, strict=True), 1):

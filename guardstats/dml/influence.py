@@ -4,6 +4,7 @@ The rows of one unit are added first, across pools too. The work goes by chunks 
 that no array has a row for every unit and a column for every coefficient of the library.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +13,12 @@ import numpy as np
 
 from guardstats._parallel import in_threads
 from guardstats._typing import Array
+from guardstats.dml.library import normal_draws
 from guardstats.dml.seeds import Stream, generator
 
-_CHUNK_CELLS = 400_000
+_CHUNK_CELLS = 200_000
 _MIN_CHUNK_UNITS = 512
+_NORMAL_FROM_UNITS = 20_000
 
 
 @dataclass(frozen=True)
@@ -29,11 +32,12 @@ class Pool:
     first: int
     last: int
     influence: Callable[[Any], Array]
+    labeled: bool = False
 
 
 def labeled_pool(units: Array, column: int, influence: Array) -> Pool:
     """Wrap influence rows that bear on one column."""
-    return Pool(units, column, column + 1, lambda rows: influence[rows, None, :])
+    return Pool(units, column, column + 1, lambda rows: influence[rows, None, :], labeled=True)
 
 
 @dataclass(frozen=True)
@@ -103,9 +107,46 @@ def _unit_rows(
     return slice(first, last), rows
 
 
+@dataclass(frozen=True)
+class _Stratum:
+    """Adjacent units that share one Dirichlet distribution.
+
+    A stratum is `normal` if it has very many units and no labels. Its reweighted sum is then
+    drawn from its normal limit, with exactly its covariance, and its part of V is held fixed.
+    """
+
+    start: int
+    stop: int
+    normal: bool
+
+
+def _strata(pools: Sequence[_Sorted]) -> list[_Stratum]:
+    """Put each unit with the first pool that has it, in the order that numbered the units."""
+    ends = np.maximum.accumulate([s.units[-1] + 1 for s in pools]).tolist()
+    return [
+        _Stratum(
+            start,
+            stop,
+            stop - start >= _NORMAL_FROM_UNITS
+            and not any(s.pool.labeled and s.meets(start, stop) for s in pools),
+        )
+        for start, stop in itertools.pairwise([0, *ends])
+        if stop > start
+    ]
+
+
+def _reweighted_sums(rows: Array, n_draws: int, rng: np.random.Generator) -> tuple[Array, ...]:
+    """Give Σg, Σg·r and Σg·⟨r_ℓ, r_ℓ'⟩: first for g = 1, then for each draw's exponential g."""
+    weights = np.ones((n_draws + 1, len(rows)))
+    rng.standard_exponential(out=weights[1:])
+    inner = rows @ rows.transpose(0, 2, 1)
+    return weights.sum(axis=1), np.tensordot(weights, rows, 1), np.tensordot(weights, inner, 1)
+
+
 def accumulate(
     pools: Sequence[Pool],
     projections: Sequence[Array | None],
+    ranks: Array,
     n_terms: int,
     n_draws: int,
     seed: int,
@@ -113,41 +154,44 @@ def accumulate(
 ) -> Moments:
     """Form C = Σ_u r_u r_uᵀ, and for each draw Σ_u (g_u − 1) r_u and Σ_u g_u ⟨r_uℓ, r_uℓ'⟩.
 
-    The g_u are Dirichlet weights with mean 1 in each pool. A unit that is in several pools
-    belongs to the first, in the order in which the units were numbered.
+    The g_u are Dirichlet weights, with mean 1 in each stratum.
     """
-    ordered = _sort(pools)
-    size = len(projections)
-    ends = np.maximum.accumulate([s.units[-1] + 1 for s in ordered])
+    ordered, size = _sort(pools), len(ranks)
     step = max(_CHUNK_CELLS // (size * n_terms), _MIN_CHUNK_UNITS)
-    chunks = [
-        (start, min(start + step, end), end)
-        for begin, end in zip([0, *ends[:-1]], ends, strict=True)
-        for start in range(begin, end, step)
-    ]
+    chunks = [(s, start) for s in _strata(ordered) for start in range(s.start, s.stop, step)]
 
-    def summarise(chunk: tuple[int, int, int]) -> tuple[Any, ...]:
-        start, stop, _ = chunk
+    def summarise(chunk: tuple[_Stratum, int]) -> tuple[slice, Array, tuple[Array, ...]]:
+        stratum, start = chunk
+        stop = min(start + step, stratum.stop)
         columns, rows = _unit_rows(ordered, projections, start, stop, n_terms)
         flat = rows.reshape(len(rows), -1)
-        inner = np.einsum("ukp,ulp->ukl", rows, rows).reshape(len(rows), -1)
-        # The extra row of ones gives the unweighted sums in the same product.
-        weights = np.ones((n_draws + 1, len(rows)))
-        generator(seed, Stream.DRAWS, int(start)).standard_exponential(out=weights[1:])
-        return columns, flat.T @ flat, weights.sum(axis=1), weights @ flat, weights @ inner
+        gram = (flat.T @ flat).reshape(rows.shape[1:] * 2)
+        if stratum.normal:
+            return columns, gram, ()
+        return columns, gram, _reweighted_sums(rows, n_draws, generator(seed, Stream.DRAWS, start))
 
     covariance = np.zeros((size, n_terms, size, n_terms))
     shifts, sums = np.zeros((2, n_draws + 1, size, n_terms))
     uncertainty, squares = np.zeros((2, n_draws + 1, size, size))
     mass = np.zeros(n_draws + 1)
-    for (_, stop, end), part in zip(chunks, in_threads(summarise, chunks, n_jobs), strict=True):
-        columns, gram, total, linear, quadratic = part
-        width = columns.stop - columns.start
-        covariance[columns, :, columns] += gram.reshape(width, n_terms, width, n_terms)
-        mass += total
-        sums[:, columns] += linear.reshape(-1, width, n_terms)
-        squares[:, columns, columns] += quadratic.reshape(-1, width, width)
-        if stop == end:
+    parts = in_threads(summarise, chunks, n_jobs)
+    for (stratum, start), (columns, gram, reweighted) in zip(chunks, parts, strict=True):
+        is_last = start + step >= stratum.stop
+        if stratum.normal:
+            if start == stratum.start:
+                limit = np.zeros_like(covariance)
+            limit[columns, :, columns] += gram
+            if is_last:
+                covariance += limit
+                uncertainty += np.einsum("kplp->kl", limit)
+                rng = generator(seed, Stream.DRAWS, stratum.start)
+                shifts[1:] += normal_draws(limit, ranks, n_draws, rng)
+            continue
+        covariance[columns, :, columns] += gram
+        mass += reweighted[0]
+        sums[:, columns] += reweighted[1]
+        squares[:, columns, columns] += reweighted[2]
+        if is_last:
             to_mean_one = (mass[0] / mass)[:, None, None]
             shifts += sums * to_mean_one - sums[0]
             uncertainty += squares * to_mean_one

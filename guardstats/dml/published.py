@@ -185,14 +185,17 @@ def estimate_as_published(
         else labeled_pool(units[i], max(i - 1, 0), a * b)
         for i, (a, b) in enumerate(estimate.factors)
     ]
+    ranks = np.array([domain.rank for domain in study.domains])
     return Library(
         root=root,
         target=fit,
         offsets=offsets,
-        covariance=accumulate(pools, [None] * size, study.n_terms, 0, seed, n_jobs).covariance,
+        covariance=accumulate(
+            pools, [None] * size, ranks, study.n_terms, 0, seed, n_jobs
+        ).covariance,
         uncertainty=estimate.uncertainty,
         draws=Draws(uncertainty, distance, level),
-        ranks=np.array([domain.rank for domain in study.domains]),
+        ranks=ranks,
         gram=samples[0].design.T @ samples[0].design / target.n_labeled,
         mean_square=regression.mean_square,
         n_labeled=target.n_labeled,

@@ -4,7 +4,7 @@ import numpy as np
 
 from guardstats._typing import Array
 from guardstats.aggregation.mixture import Mixture
-from guardstats.dml.library import Library
+from guardstats.dml.library import Library, normal_draws
 from guardstats.dml.seeds import Stream, generator
 from guardstats.inference.screen import drawn_weights
 
@@ -14,20 +14,6 @@ _N_DRAWS = 1_000
 _BATCH = 250
 
 
-def normal_libraries(library: Library, n_draws: int, rng: np.random.Generator) -> Array:
-    """Draw B* − B̂ from N(0, C), as draws × domains × terms."""
-    size, n_terms = library.covariance.shape[:2]
-    flat = library.covariance.reshape(size * n_terms, -1)
-    scale = np.sqrt(np.repeat(np.diag(np.einsum("kplp->kl", library.covariance)), n_terms))
-    scale = np.where(scale > 0, scale, 1.0)
-    values, vectors = np.linalg.eigh(flat / np.outer(scale, scale))
-    values = np.where(values > 1e-12 * values[-1], values, 0.0)
-    # The symmetric root is unique, so the draws follow any reordering of the domains.
-    root = (vectors * np.sqrt(values)) @ vectors.T * scale
-    noise = rng.standard_normal((n_draws, size, n_terms))[:, library.ranks]
-    return (noise.reshape(n_draws, -1) @ root).reshape(n_draws, size, n_terms)
-
-
 def mixture_covariance(library: Library, mixture: Mixture, seed: int) -> Array:
     """Give the covariance of B*γ(B*) over normal draws of the library, in whitened coordinates.
 
@@ -35,7 +21,8 @@ def mixture_covariance(library: Library, mixture: Mixture, seed: int) -> Array:
     only what the weights add carries Monte Carlo noise.
     """
     n_draws = max(_N_DRAWS, 10 * len(library.target))
-    errors = normal_libraries(library, n_draws, generator(seed, Stream.STANDARD_ERRORS))
+    rng = generator(seed, Stream.STANDARD_ERRORS)
+    errors = normal_draws(library.covariance, library.ranks, n_draws, rng)
     estimates = []
     for batch in np.array_split(errors, n_draws // _BATCH):
         offsets = library.offsets.T + batch - batch[:, :1]

@@ -4,8 +4,6 @@ import io
 import json
 import math
 import os
-import shutil
-import uuid
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +11,7 @@ from typing import IO
 
 import numpy as np
 
+from guardstats._files import replacing
 from guardstats._typing import Array
 from guardstats.exceptions import FileFormatError
 from guardstats.inference.estimands import ESTIMANDS
@@ -53,21 +52,9 @@ def _pack(saved: Saved, stream: IO[bytes]) -> None:
 
 
 def write(path: str | os.PathLike[str], saved: Saved) -> None:
-    """Write beside the destination, and move into place only when all is on disk."""
-    destination = Path(path).expanduser().resolve()
-    if not destination.parent.is_dir():
-        raise FileNotFoundError(f"Cannot save to {destination}: create its folder first.")
-    temporary = destination.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(temporary, "xb") as stream:
-            if destination.is_file():
-                shutil.copymode(destination, temporary)
-            _pack(saved, stream)
-            stream.flush()
-            os.fsync(stream.fileno())
-        os.replace(temporary, destination)
-    finally:
-        temporary.unlink(missing_ok=True)
+    """Write a file, atomically."""
+    with replacing(path) as stream:
+        _pack(saved, stream)
 
 
 def read(path: str | os.PathLike[str]) -> Saved:

@@ -7,6 +7,7 @@ from guardstats.simulation.futures import (
     random_drift,
     worst_case_regret,
 )
+from guardstats.simulation.replication import replicate
 
 __all__ = [
     "Simulation",
@@ -16,5 +17,6 @@ __all__ = [
     "design_iii",
     "perturbed_hull",
     "random_drift",
+    "replicate",
     "worst_case_regret",
 ]

@@ -1,0 +1,105 @@
+"""One replication of each of the paper's simulation studies."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from reporting import model_for
+from shortcut import SharedLearners
+
+from guardstats import baselines, evaluation, simulation
+from guardstats.aggregation.mixture import Tuning
+from guardstats.exceptions import NotApplicableError
+from guardstats.inference.screen import screen_draws
+from guardstats.results.guard import GUARDResults
+
+DESIGNS = {
+    "I": (simulation.design_i, (0, 0.3, 0.5, 1)),
+    "II": (simulation.design_ii, (0, 0.3, 0.5, 1)),
+    "III(i)": (partial(simulation.design_iii, variant="i"), (0, 1, 2)),
+    "III(ii)": (partial(simulation.design_iii, variant="ii"), (0, 1, 2)),
+}
+FAMILIES = {
+    "random drift": (0, 0.1, 0.2, 0.3),
+    "perturbed hull": (1, 2, 4, 6),
+    "adversary, centroid": (0.2, 0.5, 1),
+    "adversary, target": (0.2, 0.5, 1),
+}
+
+
+def retuned(results):
+    """Give what ``fit(retune=True)`` would, from the same library."""
+    record = results._record
+    mixture = replace(record.mixture, tuning=Tuning("cp", None, True))
+    union = screen_draws(record.library, mixture)
+    return GUARDResults(replace(record, mixture=mixture, union=union), results.model)
+
+
+def estimates(results, seed):
+    """Give each method's coefficients and intervals, or None where it does not apply."""
+    found = {
+        "GUARD": (results.params, results.conf_int()),
+        "GUARD, retuned": (results.params, retuned(results).conf_int()),
+        "GUARD, 'target'": (results.params, results.conf_int(estimand="target")),
+    }
+    comparators = {
+        "target-only": baselines.target_only,
+        "pooled": baselines.pooled,
+        "TransGLM": partial(baselines.transglm, rng=seed),
+        "maximin": partial(baselines.maximin, rng=seed),
+        "RIFL": partial(baselines.rifl, rng=seed),
+        "mixing": partial(baselines.mixing, rng=seed),
+    }
+    for name, method in comparators.items():
+        try:
+            fit = method(results)
+            found[name] = fit.params, fit.conf_int()
+        except NotApplicableError:
+            found[name] = None
+    return found
+
+
+def futures(sample, uncertainty, family, size, seed):
+    if family == "random drift":
+        return simulation.random_drift(sample, size, rng=seed)
+    if family == "perturbed hull":
+        return simulation.perturbed_hull(sample, uncertainty, size, rng=seed)
+    center = family.removeprefix("adversary, ")
+    return simulation.adversarial_hull(sample, uncertainty, size, center=center, rng=seed)
+
+
+def in_the_future(sample, results, found, seed):
+    for family, sizes in FAMILIES.items():
+        for size in sizes:
+            later = futures(sample, results.uncertainty, family, size, seed + 1).to_numpy()
+            for method, estimate in found.items():
+                record = {"study": "future", "family": family, "size": size, "method": method}
+                if estimate is not None:
+                    params, limits = estimate
+                    scored = *np.tile(limits.to_numpy().T, len(later)), later.ravel()
+                    record["regret"] = simulation.worst_case_regret(sample, params, later)
+                    record["winkler"] = evaluation.winkler_score(*scored)
+                    record["coverage"] = evaluation.coverage(*scored)
+                yield record
+
+
+def one_replication(name, n_unlabeled, seed):
+    design, levels = DESIGNS[name]
+    shared = None
+    for level in levels:
+        sample = design(level, n_unlabeled=n_unlabeled, rng=seed)
+        # In Designs I and II the level changes only the target's outcomes.
+        if shared is None or name.startswith("III"):
+            shared = SharedLearners(model_for(sample), seed)
+        results = shared.fit(sample.data.loc[sample.data["domain"] == 0, "y"].dropna().to_numpy())
+        found = estimates(results, seed)
+        for method, estimate in found.items():
+            record = {"study": "present", "design": name, "level": level, "method": method}
+            if estimate is not None:
+                params, limits = estimate
+                record["error"] = sample.error(params)
+                record["coverage"] = evaluation.coverage(limits[0], limits[1], sample.library[0])
+                record["length"] = (limits[1] - limits[0]).mean()
+            yield record
+        if name == "I" and level == 0:
+            yield from in_the_future(sample, results, found, seed)
