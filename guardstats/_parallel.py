@@ -4,11 +4,14 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from functools import cache
+from numbers import Integral
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
+
+from guardstats.exceptions import InputError
 
 _BAR_DELAY_SECONDS = 2.0
 
@@ -71,6 +74,8 @@ def run_tasks(
     prefer: str,
 ) -> Iterator[Any]:
     """Yield ``function(shared, *task)`` for each task, in order."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
     handle = _share(shared)
     calls = (delayed(_Task.run)(_Task(function, task), handle) for task in tasks)
     parallel = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator", batch_size=1)

@@ -83,7 +83,9 @@ def clean_column(name: str, series: pd.Series, *, as_levels: bool = False) -> Co
         values = series.to_numpy(dtype=np.float64, na_value=np.nan)
         return Column("float", values, np.isnan(values))
     if kind in "iub":
-        values = series.array.to_numpy(dtype=bool if kind == "b" else np.int64, na_value=0)
+        values = series.array.to_numpy(
+            dtype=bool if kind == "b" else np.int64, na_value=False if kind == "b" else 0
+        )
         return Column("boolean" if kind == "b" else "integer", values, series.isna().to_numpy())
     if kind in "Mm":
         return Column("date", series.array, series.isna().to_numpy())

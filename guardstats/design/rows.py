@@ -93,7 +93,8 @@ def rank_domains(outcomes: list[Array], sizes: Array) -> Array:
     """Order the domains, target first, by facts that neither names nor units of Y change."""
 
     def key(i: int) -> tuple[Any, ...]:
-        return i > 0, len(outcomes[i]), sizes[i], (np.diff(outcomes[i][:256]) > 0).tobytes()
+        steps = np.sign(np.diff(outcomes[i][:256]))
+        return i > 0, len(outcomes[i]), sizes[i], (steps[1:] == steps[:-1]).tobytes()
 
     return np.argsort(sorted(range(len(outcomes)), key=key))
 

@@ -28,8 +28,8 @@ class Domain:
     features : ndarray
         The columns of `matrix` that make up X for this domain.
     rank : int
-        The domain's place in an order that ignores names. Random numbers are dealt in this
-        order, so that renaming or reordering the sources changes no result.
+        The domain's place in an order that ignores names. The bootstrap weights are dealt in
+        this order, so that renaming or reordering the sources changes no result.
     """
 
     label: Any

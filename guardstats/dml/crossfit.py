@@ -102,7 +102,7 @@ def predict_rows(predictor: Predictor, domain: Domain, rows: Array, columns: Arr
 
 def _fit_fold(shared: _Shared, source: Domain, folds: Array, repeat: int, fold: int) -> _Fold:
     plan, target, columns = shared.plan, shared.target, source.features
-    rng = generator(plan.seed, Stream.LEARNERS, source.rank, repeat, fold)
+    rng = generator(plan.seed, Stream.LEARNERS, repeat, fold)
     seed = int(rng.integers(2**31))
     train = np.flatnonzero(folds[: source.n_labeled] != fold)
     held = np.flatnonzero(folds[: source.n_labeled] == fold)
@@ -155,9 +155,7 @@ def cross_fit(
 ) -> Nuisances:
     """Fit m̂ and ŵ for every source, repeat and fold."""
     repeats = range(plan.n_repeats)
-    folds = [
-        assign_folds(study, plan.n_folds, generator(plan.seed, Stream.FOLDS, r)) for r in repeats
-    ]
+    folds = [assign_folds(study, plan.n_folds, plan.seed, r) for r in repeats]
     splits = [(r, k) for r in repeats for k in range(plan.n_folds)]
     fits = run_tasks(
         _fit_fold,

@@ -5,16 +5,18 @@ import numpy as np
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.study import Study
+from guardstats.dml.seeds import Stream, generator
 from guardstats.exceptions import InputError
 
 _MIN_TRAINING_ROWS = 4
 
 
-def assign_folds(study: Study, n_folds: int, rng: np.random.Generator) -> list[Array]:
+def assign_folds(study: Study, n_folds: int, seed: int, repeat: int) -> list[Array]:
     """Give each domain's fold numbers. A cluster has one fold, in every domain.
 
     Each pool is dealt evenly. Labeled pools go first, the smallest before the others, because
-    a cluster that spans pools can balance only one of them.
+    a cluster that spans pools can balance only one of them. A pool's shuffle depends on its own
+    size alone, so adding or dropping a source leaves the folds of the others as they were.
     """
     by_size = sorted(study.domains, key=lambda domain: domain.rank)
     pools = [d.units[: d.n_labeled] for d in by_size] + [d.units[d.n_labeled :] for d in by_size]
@@ -24,6 +26,7 @@ def assign_folds(study: Study, n_folds: int, rng: np.random.Generator) -> list[A
         dealt = fold_of_unit[units]
         fresh = units[dealt < 0]
         lightest = np.argsort(np.bincount(dealt[dealt >= 0], minlength=n_folds), kind="stable")
+        rng = generator(seed, Stream.FOLDS, repeat, len(fresh))
         fold_of_unit[fresh] = lightest[rng.permutation(len(fresh)) % n_folds]
     folds = [fold_of_unit[domain.units] for domain in study.domains]
     _check(study, folds, n_folds)

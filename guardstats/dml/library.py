@@ -79,8 +79,17 @@ def clip_negative(matrices: Array) -> Array:
     return (vectors * np.maximum(values, 0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
 
-def normal_draws(covariance: Array, ranks: Array, n_draws: int, rng: np.random.Generator) -> Array:
-    """Draw errors of the library from N(0, C), as draws × domains × terms."""
+def normal_draws(
+    covariance: Array,
+    ranks: Array,
+    n_draws: int,
+    rng: np.random.Generator,
+    signs: Array | float = 1.0,
+) -> Array:
+    """Draw errors of the library from N(0, C), as draws × domains × terms.
+
+    `signs` flips the standard normal noise of some terms, which leaves the distribution as it is.
+    """
     size, n_terms = covariance.shape[:2]
     flat = covariance.reshape(size * n_terms, -1)
     scale = np.sqrt(np.repeat(np.einsum("kpkp->k", covariance), n_terms))
@@ -89,5 +98,5 @@ def normal_draws(covariance: Array, ranks: Array, n_draws: int, rng: np.random.G
     values = np.where(values > 1e-12 * values[-1], values, 0.0)
     # The symmetric root is unique, so the draws follow any reordering of the domains.
     root = (vectors * np.sqrt(values)) @ vectors.T * scale
-    noise = rng.standard_normal((n_draws, size, n_terms))[:, ranks]
+    noise = rng.standard_normal((n_draws, size, n_terms))[:, ranks] * signs
     return (noise.reshape(n_draws, len(flat)) @ root).reshape(n_draws, size, n_terms)

@@ -10,6 +10,8 @@ from guardstats._typing import Array
 from guardstats.dml.outcome import Predictor
 from guardstats.dml.scaling import Scaler
 
+_MAX_DEVIATIONS = 4.0
+
 
 class OddsLearner(Protocol):
     """Fits the log odds that `label` is true. `weights` is None without weights."""
@@ -23,20 +25,26 @@ class _Linear:
     scaler: Scaler
     slopes: Array
     intercept: float
+    low: Array
+    high: Array
 
     def __call__(self, x: Array) -> Array:
-        return self.scaler(x) @ self.slopes + self.intercept
+        return np.clip(self.scaler(x), self.low, self.high) @ self.slopes + self.intercept
 
 
 def logistic_odds(x: Array, label: Array, weights: Array | None, seed: int) -> Predictor:
     """Fit a logistic regression on standardised columns.
 
-    The unit ridge penalty keeps the fit finite under perfect separation.
+    The unit ridge penalty keeps the fit finite under perfect separation. In each column the odds are
+    flat beyond four standard deviations or the training rows' range: otherwise one outlier, or the
+    tail column of a spline, gets an enormous ratio that no data support.
     """
     scaler = Scaler.fit(x, np.ones(len(x)) if weights is None else weights)
     model = LogisticRegression(solver="newton-cholesky", C=1.0)
-    model.fit(scaler(x), label, sample_weight=weights)
-    return _Linear(scaler, model.coef_[0], float(model.intercept_[0]))
+    standard = np.clip(scaler(x), -_MAX_DEVIATIONS, _MAX_DEVIATIONS)
+    model.fit(standard, label, sample_weight=weights)
+    limits = standard.min(axis=0), standard.max(axis=0)
+    return _Linear(scaler, model.coef_[0], float(model.intercept_[0]), *limits)
 
 
 @dataclass(frozen=True)

@@ -22,7 +22,9 @@ def mixture_covariance(library: Library, mixture: Mixture, seed: int) -> Array:
     """
     n_draws = max(_N_DRAWS, 10 * len(library.target))
     rng = generator(seed, Stream.STANDARD_ERRORS)
-    errors = normal_draws(library.covariance, library.ranks, n_draws, rng)
+    # Tying the noise to the data's direction makes the result for −Y that for Y, to the digit.
+    signs = np.where(library.offsets.sum(axis=1) < -1e-6 * np.abs(library.offsets).max(), -1, 1)
+    errors = normal_draws(library.covariance, library.ranks, n_draws, rng, signs)
     estimates = []
     for batch in np.array_split(errors, n_draws // _BATCH):
         offsets = library.offsets.T + batch - batch[:, :1]

@@ -21,6 +21,12 @@ def label_text(label: object) -> str:
     return str(label)
 
 
+def domain_names(record: Record) -> list[str]:
+    """Write the domains' labels, marking the target."""
+    target, *sources = map(label_text, record.evidence.labels)
+    return [f"{target} (target)", *sources]
+
+
 def other_estimand(estimand: str) -> str:
     """Give the estimand that was not chosen."""
     return "target" if estimand == "guard" else "guard"
@@ -100,15 +106,15 @@ def domain_frame(record: Record) -> pd.DataFrame:
 def _domains(record: Record) -> Table:
     rows = [
         [
-            label_text(label) + " (target)" * (i == 0),
+            name,
             Number(n),
             fixed(weight, 3),
             general(uncertainty, 3),
             general(distance, 3),
             fixed(size, 0),
         ]
-        for i, (label, n, weight, uncertainty, distance, size) in enumerate(
-            domain_frame(record).itertuples()
+        for name, (n, weight, uncertainty, distance, size) in zip(
+            domain_names(record), domain_frame(record).itertuples(index=False), strict=True
         )
     ]
     header = ["domain", "labels", "weight", "uncertainty", "distance", "effective labels"]

@@ -1,0 +1,78 @@
+"""Axes, styles and labels that stay legible in grey, to the colour-blind, and with long names."""
+
+import textwrap
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from guardstats.results.escaping import visible
+from guardstats.results.summary import label_text
+
+# Okabe and Ito's colours. Colour never stands alone: each has its own marker and dashes.
+BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#777777"
+_COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000", GREY)
+_MARKERS = "os^DvPX*<"
+_DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_WRAP = 34
+# Users' text must not be read as mathematics or as TeX.
+AS_TEXT = {"parse_math": False, "usetex": False}
+
+
+def axes(ax: Any, width: float, height: float) -> Any:
+    """Give the caller's axes, or new ones."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which comes with the 'plot' extra, guardstats[plot]. Install "
+            "it with: pip install matplotlib"
+        ) from error
+    return pyplot.subplots(figsize=(width, height), layout="constrained")[1]
+
+
+def style(position: int) -> dict[str, Any]:
+    """Give the look of one line among several."""
+    return {
+        "color": _COLOURS[position % len(_COLOURS)],
+        "marker": _MARKERS[position % len(_MARKERS)],
+        "linestyle": _DASHES[position % len(_DASHES)],
+        "markersize": 5,
+    }
+
+
+def wrapped(label: object) -> str:
+    """Break a long name into lines; nothing is cut."""
+    return textwrap.fill(visible(label_text(label)), _WRAP)
+
+
+def row_axes(ax: Any, labels: Iterable[object], row_height: float = 0.3, width: float = 5.5) -> Any:
+    """Give axes with a labelled row for each name, the first at the top."""
+    texts = [wrapped(label) for label in labels]
+    lines = max((text.count("\n") + 1 for text in texts), default=1)
+    longest = max((len(line) for text in texts for line in text.splitlines()), default=0)
+    height = 1.6 + len(texts) * max(row_height, 0.17 * lines + 0.05)
+    ax = axes(ax, width + 0.08 * longest, height)
+    ax.set_yticks(range(len(texts)), texts, **AS_TEXT)
+    ax.set_ylim(max(len(texts), 1) - 0.5, -0.5)
+    return ax
+
+
+def legend(
+    ax: Any, handles: Sequence[Any], labels: Iterable[object], *, beside: bool = False
+) -> None:
+    """Put a legend outside the data: above it, or beside it."""
+    place = (
+        {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+        if beside
+        else {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": len(handles)}
+    )
+    # matplotlib may skip a label that starts with an underscore, so the texts go in afterwards.
+    box = ax.legend(handles, ["-"] * len(handles), frameon=False, fontsize="small", **place)
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set(text=wrapped(label), **AS_TEXT)
+
+
+def figure_of(ax: Any) -> Any:
+    """Give the Figure, also for axes inside a subfigure."""
+    return ax.figure.figure

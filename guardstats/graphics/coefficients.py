@@ -1,0 +1,124 @@
+"""Figures of the coefficients and their intervals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from guardstats._arguments import error_level
+from guardstats._doubts import listing
+from guardstats.design.populations import as_list
+from guardstats.exceptions import InputError
+from guardstats.graphics import canvas
+from guardstats.inference.estimands import target_only, target_only_quantile
+from guardstats.inference.union import piece_quantile
+from guardstats.results.guard import GUARDResults
+
+
+def _positions(results: GUARDResults, terms: Any) -> list[int]:
+    names, wanted = list(results.params.index), as_list(terms)
+    unknown = [term for term in wanted if term not in names]
+    if unknown or not wanted:
+        raise InputError(f"There is no term {listing(unknown)}. Choose from {listing(names)}.")
+    return [names.index(term) for term in wanted]
+
+
+def plot_coefficients(
+    results: GUARDResults,
+    *,
+    terms: Sequence[str] | None = None,
+    standardize: bool = False,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Draw a forest plot of GUARD's coefficients, with both intervals, against target-only OLS.
+
+    Parameters
+    ----------
+    results : GUARDResults
+        The fit.
+    terms : list of str, optional
+        The coefficients to show; by default, all but the intercept.
+    standardize : bool
+        Show each coefficient in target-only standard errors, so that all share one scale.
+    alpha : float
+        One less the confidence level.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    names, library = list(results.params.index), results._record.library
+    default = [name for name in names if name not in ("Intercept", "const")] or names
+    rows = _positions(results, default if terms is None else terms)
+    own, variance = target_only(library, results._axes[rows])
+    half = target_only_quantile(library, error_level(alpha) / 2) * np.sqrt(variance)
+    unit = np.sqrt(variance) if standardize else np.ones(len(rows))
+    guard = results.conf_int(alpha, estimand="guard").to_numpy()[rows].T / unit
+    target = results.conf_int(alpha, estimand="target").to_numpy()[rows].T / unit
+
+    ax = canvas.row_axes(ax, [names[j] for j in rows], 0.42, 6.0)
+    y = np.arange(len(rows))
+    ax.axvline(0, color="black", linewidth=0.6)
+    thin = ax.hlines(y - 0.15, *target, color=canvas.BLUE, linewidth=1)
+    thick = ax.hlines(y - 0.15, *guard, color=canvas.BLUE, linewidth=4)
+    (point,) = ax.plot(results.params.to_numpy()[rows] / unit, y - 0.15, "o", color="black", ms=5)
+    alone = ax.errorbar(
+        own / unit, y + 0.2, xerr=half / unit, fmt="s", color=canvas.ORANGE, mfc="white", lw=1, ms=5
+    )
+    labels = ["GUARD", "'guard' interval", "'target' interval", "target-only"]
+    canvas.legend(ax, [point, thick, thin, alone], labels)
+    scale = " in target-only standard errors" if standardize else ""
+    ax.set_xlabel(f"Coefficient{scale}, with {100 * (1 - alpha):g}% intervals", usetex=False)
+    return canvas.figure_of(ax)
+
+
+def plot_union(results: GUARDResults, term: str, *, alpha: float = 0.05, ax: Any = None) -> Any:
+    """Draw one coefficient's union, piece by piece: the draws kept, and those screened out.
+
+    Parameters
+    ----------
+    results : GUARDResults
+        The fit.
+    term : str
+        The coefficient.
+    alpha : float
+        One less the confidence level.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    union, contrast = results._record.union, results._axes[_positions(results, [term])]
+    centers, variances = (values[:, 0] for values in union.pieces(contrast))
+    half = piece_quantile(error_level(alpha)) * np.sqrt(variances)
+    place = np.argsort(np.argsort(centers))
+    kept, is_fit = union.kept(alpha), np.arange(len(centers)) == 0
+
+    ax = canvas.axes(ax, 6.5, 5)
+    handles = [ax.axvspan(*union.hull(contrast, alpha)[0], color="#E8E8E8")]
+    looks = [
+        (is_fit, {"color": "black", "linewidth": 3.5}),
+        (kept & ~is_fit, {"color": canvas.BLUE, "linewidth": 1.2}),
+        (~kept, {"color": canvas.ORANGE, "linewidth": 1.8, "linestyle": ":"}),
+    ]
+    for which, look in looks:
+        handles.append(
+            ax.hlines(place[which], (centers - half)[which], (centers + half)[which], **look)
+        )
+    labels = [
+        "union",
+        "the fit's weights",
+        f"kept ({kept.sum() - 1})",
+        f"screened ({(~kept).sum()})",
+    ]
+    canvas.legend(ax, handles, labels)
+    ax.set_xlabel(canvas.wrapped(term), **canvas.AS_TEXT)
+    ax.set(yticks=[], ylabel="Draws, in order of their estimates")
+    return canvas.figure_of(ax)

@@ -1,0 +1,132 @@
+"""Figures of the domain weights, and of what determines them."""
+
+from typing import Any
+
+import numpy as np
+
+from guardstats.graphics import canvas
+from guardstats.results.guard import GUARDResults
+from guardstats.results.summary import domain_names
+
+_NAMED_LINES = 7
+
+
+def plot_weights(results: GUARDResults, *, ax: Any = None) -> Any:
+    """Draw the domain weights, with the middle 90% of their values over the draws.
+
+    Parameters
+    ----------
+    results : GUARDResults
+        The fit.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    weights = results._record.union.weights
+    ax = canvas.row_axes(ax, domain_names(results._record))
+    y = np.arange(weights.shape[1])
+    bars = ax.barh(y, weights[0], 0.65, color="#A9D3EE", edgecolor=canvas.BLUE)
+    spread = ax.hlines(y, *np.quantile(weights[1:], [0.05, 0.95], axis=0), color="black")
+    canvas.legend(ax, [bars, spread], ["weight", "middle 90% of the draws"])
+    ax.set(xlabel="Weight", xlim=(0, None))
+    return canvas.figure_of(ax)
+
+
+def _strip_above(ax: Any) -> Any:
+    """Give up the top quarter of the axes' place to a second panel."""
+    if ax.get_subplotspec() is None:
+        return ax.inset_axes((0, 1.04, 1, 0.3), sharex=ax)
+    grid = ax.get_subplotspec().subgridspec(2, 1, height_ratios=(1, 3))
+    ax.set_subplotspec(grid[1])
+    return ax.figure.add_subplot(grid[0], sharex=ax)
+
+
+def plot_path(results: GUARDResults, *, ax: Any = None) -> Any:
+    """Draw the weights over the penalty, with Cp in a strip above and the fit's penalty marked.
+
+    The target and the six heaviest sources are named; any others are grey.
+
+    Parameters
+    ----------
+    results : GUARDResults
+        The fit.
+    ax : Axes, optional
+        Where to draw the weights.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    path, names = results._record.mixture.path, domain_names(results._record)
+    ax = canvas.axes(ax, 8.5, 5)
+    order = [0, *(np.argsort(-path.weights[:, 1:].max(axis=0), kind="stable") + 1)]
+    named, others = sorted(order[:_NAMED_LINES]), order[_NAMED_LINES:]
+    grey = (
+        ax.plot(path.penalties, path.weights[:, others], color="#BBBBBB", lw=0.8) if others else []
+    )
+    handles = [
+        ax.plot(path.penalties, path.weights[:, j], **canvas.style(i))[0]
+        for i, j in enumerate(named)
+    ]
+    labels = [names[j] for j in named] + [f"{len(others)} other sources"] * bool(others)
+    handles += grey[:1]
+    ax.set(xscale="log", xlabel="Penalty: larger stays closer to the target", ylabel="Weight")
+    strip = _strip_above(ax)
+    strip.plot(path.penalties, path.cp, ".-", color="black")
+    strip.set_ylabel("Cp")
+    strip.tick_params(labelbottom=False)
+    if 0 < results.penalty < np.inf:
+        marks = [panel.axvline(results.penalty, color="black", lw=0.8) for panel in (ax, strip)]
+        handles, labels = (
+            [*handles, marks[0]],
+            [*labels, f"the fit's penalty, {results.penalty:.3g}"],
+        )
+    canvas.legend(ax, handles, labels, beside=True)
+    return canvas.figure_of(ax)
+
+
+def plot_covariance(results: GUARDResults, *, contrast: Any = None, ax: Any = None) -> Any:
+    """Draw the library's covariance: correlations as shades, and variances beside the names.
+
+    Parameters
+    ----------
+    results : GUARDResults
+        The fit.
+    contrast : str or array_like, optional
+        Show V(a) for this combination of coefficients, in place of V.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    matrix = (results.uncertainty if contrast is None else results.cov_library(contrast)).to_numpy()
+    size, spread = len(matrix), np.sqrt(np.diag(matrix))
+    scale = np.outer(spread, spread)
+    correlation = np.divide(matrix, scale, out=np.zeros_like(matrix), where=scale > 0)
+    np.fill_diagonal(correlation, np.nan)
+    names = [f"{i}. {name}" for i, name in enumerate(domain_names(results._record))]
+    ax = canvas.row_axes(ax, names, 0.5 if size <= 8 else 0.25, max(6.5, 2.5 + 0.25 * size))
+    shown = np.nan_to_num(correlation)
+    # One ramp of lightness reads the same in grey.
+    image = ax.imshow(
+        correlation, cmap="cividis_r", aspect="auto", vmin=shown.min(), vmax=max(shown.max(), 0.5)
+    )
+    for (i, j), value in np.ndenumerate(correlation if size <= 12 else np.empty((0, 0))):
+        if i != j:
+            shade = "white" if image.norm(value) > 0.5 else "black"
+            ax.text(j, i, f"{value:.2f}", ha="center", va="center", color=shade, fontsize="small")
+    ax.set_xticks(range(size), map(str, range(size)), fontsize="small")
+    right = ax.secondary_yaxis("right")
+    right.set_yticks(range(size), [f"{value:.3g}" for value in np.diag(matrix)])
+    right.set_ylabel("Variance")
+    label = "Correlation of the domains' errors"
+    ax.figure.colorbar(image, ax=ax, location="bottom", label=label, aspect=40)
+    return canvas.figure_of(ax)

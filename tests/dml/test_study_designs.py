@@ -1,0 +1,133 @@
+"""Clusters, weights, selective labels, and terms that are not borrowed."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+from guardstats import GUARD, datasets
+from guardstats.exceptions import FewClustersWarning, FewLabelsWarning, LabelingWarning
+from tests.samples import assert_same, clinics, fit, model
+
+
+def lengths(results):
+    return np.ptp(results.conf_int().to_numpy(), axis=1)
+
+
+def test_clusters_of_one_row_change_nothing(data, results):
+    assert_same(fit(data, groups=data.index), results)
+
+
+def test_duplicating_rows_within_clusters_does_not_shorten_intervals():
+    ratios = []
+    for data in map(clinics, range(8)):
+        copies = data.loc[data.index.repeat(5)]
+        once, clustered = fit(data), fit(copies, groups=copies.index)
+        own = [results.cov_library().loc["a", "a"] for results in (once, clustered)]
+        np.testing.assert_allclose(*own)
+        with warnings.catch_warnings(action="ignore", category=LabelingWarning):
+            ratios.append(
+                [lengths(clustered) / lengths(once), lengths(fit(copies)) / lengths(once)]
+            )
+    with_groups, without = np.mean(ratios, axis=(0, 2))
+    assert with_groups > 0.97
+    assert without < 0.75
+
+
+def test_a_cluster_that_spans_domains_is_one_unit(data):
+    twins = pd.concat([data[:400], data[200:400].assign(site="twin")])
+    uncertainty = fit(twins, groups=twins.index).uncertainty
+    assert uncertainty.loc["b", "twin"] > 0.97 * uncertainty.loc["b", "b"]
+    assert fit(twins).uncertainty.loc["b", "twin"] < 0.2 * uncertainty.loc["b", "b"]
+
+
+def test_few_clusters_are_named(data):
+    with pytest.warns(FewClustersWarning, match="'a' has 16"):
+        fit(data, groups=data.index // 5)
+
+
+def test_the_scale_of_weights_within_a_domain_does_not_matter(data, results):
+    weights = np.random.default_rng(0).uniform(1, 3, 800)
+    rescaled = weights * np.repeat([1e-4, 1, 30, 1e6], 200)
+    assert_same(fit(data, weights=rescaled), fit(data, weights=weights), rtol=1e-5)
+    assert_same(fit(data, weights=np.full(800, 7.0)), results, rtol=1e-5)
+
+
+def test_a_zero_weight_leaves_its_row_out(data):
+    data["w"] = (data.index % 9).astype(float)
+    results = fit(data, "y ~ center(age) + bmi", weights="w")
+    assert_same(results, fit(data[data["w"] > 0], "y ~ center(age) + bmi", weights="w"))
+    assert results.diagnostics.domains["n_zero_weight"].sum() == 89
+
+
+def test_weights_recover_the_population_in_every_column():
+    # In the population x is N(0, 1) and y = x² + u, so both columns are (1, 0).
+    rng = np.random.default_rng(0)
+    x, u = rng.normal(size=(2, 80_000))
+    chance = 0.1 + 0.8 * expit(2 * x + 2 * u)
+    data = pd.DataFrame(
+        {"site": rng.choice(["a", "b"], len(x)), "x": x, "y": x**2 + u, "w": 1 / chance}
+    )
+    data = data[rng.random(len(x)) < chance]
+    truth = np.array([[1], [0]])
+    assert np.abs(fit(data, "y ~ x", weights="w").library - truth).max(axis=None) < 0.08
+    assert (np.abs(fit(data, "y ~ x").library - truth).max() > 0.25).all()
+
+
+def test_skewed_weights_that_leave_few_effective_labels_warn():
+    data = datasets.load_crashes().query("year <= 1998")
+    hidden = data[data["year"] == 1998].sample(frac=1, random_state=0).index[100:]
+    data = data.assign(severity=data["severity"].mask(data.index.isin(hidden)))
+    built = GUARD.from_formula("severity ~ age", data, domain="year", target=1998, weights="weight")
+    with pytest.warns(FewLabelsWarning, match="labels count as"):
+        built.fit()
+
+
+def test_inverse_propensities_remove_the_bias_of_selective_labels():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 40_000))
+    y = np.where(rng.random(len(x)) < expit(-1 + 0.8 * x), x + x**2 / 2 + noise, np.nan)
+    data = pd.DataFrame({"site": rng.choice(["a", "b"], len(x)), "x": x, "y": y})
+    with pytest.warns(LabelingWarning, match=r"x by \+0.7.*labeling='mar'"):
+        naive = fit(data, "y ~ x")
+    weighted = fit(data, "y ~ x", labeling="mar")
+    assert naive.params["x"] > 1.3
+    np.testing.assert_allclose(weighted.library.loc["x"], 1, atol=0.1)
+    assert abs(weighted.diagnostics.balance.loc[("a", "x"), "after"]) < 0.05
+
+
+def test_with_its_own_intercept_a_constant_in_the_target_moves_nothing_else(data):
+    before = fit(data, target_specific="1")
+    after = fit(data.assign(y=data["y"] + 100 * (data["site"] == "a")), target_specific="1")
+    step = [100, 0, 0, 0]
+    np.testing.assert_allclose(after.params - step, before.params, atol=1e-8)
+    np.testing.assert_allclose(after.conf_int().sub(step, axis=0), before.conf_int(), atol=1e-8)
+    np.testing.assert_allclose(after.bse, before.bse)
+
+
+def test_a_named_exposure_follows_the_target_however_far_it_is(data):
+    before = fit(data, target_specific="1 + sex")
+    moved = data["y"] + 50 * ((data["site"] == "a") & (data["sex"] == "M"))
+    after = fit(data.assign(y=moved), target_specific="sex")
+    np.testing.assert_allclose(
+        after.conf_int().sub([0, 50, 0, 0], axis=0), before.conf_int(), atol=1e-8
+    )
+    assert "not borrowed: 'Intercept', 'sex[T.M]'" in after.summary().as_text()
+
+
+def test_terms_not_borrowed_are_the_projection_of_the_formula(data, results):
+    design = model(data)._recipe.matrix(data[:200]).to_numpy()
+    sigma, pick = design.T @ design, np.eye(4)[:, [2]]
+    projection = pick @ np.linalg.solve(pick.T @ sigma @ pick, pick.T @ sigma)
+    library = results.library.to_numpy()
+    expected = library + projection @ (library[:, :1] - library)
+    np.testing.assert_allclose(fit(data, target_specific="0 + age").library, expected)
+
+
+def test_when_nothing_is_borrowed_the_fit_is_the_targets_own():
+    results = fit(clinics(), target_specific="age + bmi + sex")
+    np.testing.assert_allclose(results.params, results.library["a"])
+    assert not results.summary_frame()["conflict"].any()
+    assert results.diagnostics.rank == 0

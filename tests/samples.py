@@ -1,0 +1,50 @@
+"""Small studies with a known truth."""
+
+import numpy as np
+import pandas as pd
+
+from guardstats import GUARD
+
+HDL = "hdl ~ age + I(age**2 / 100) + sex + bmi + waist + smoker + exercise + diabetes"
+FORMULA = "y ~ age + bmi + sex"
+
+
+def clinics(seed=0, n=200, n_labeled=80, drift=0.15):
+    """Site "a" is the target, with its first rows labeled; "b", "c" and "d" drift from it."""
+    rng = np.random.default_rng(seed)
+    site = np.repeat(np.arange(4), n)
+    data = pd.DataFrame(
+        {
+            "site": np.array(list("abcd"))[site],
+            "age": rng.integers(20, 80, len(site)) + site,
+            "bmi": rng.normal(27 + 0.3 * site, 4).round(1),
+            "sex": rng.choice(["F", "M"], len(site)),
+            "arm": rng.choice(["x", "y", "z"], len(site)),
+            "smoker": rng.random(len(site)) < 0.3,
+            "lab": rng.normal(size=len(site)),
+        }
+    )
+    mean = 5 + 0.03 * data["age"] + 0.1 * data["bmi"] + 0.5 * (data["sex"] == "M") + drift * site
+    y = mean + 0.3 * data["lab"] + rng.normal(size=len(site))
+    return data.assign(y=y.where((site > 0) | (np.arange(len(site)) < n_labeled)))
+
+
+def model(data, formula=FORMULA, **options):
+    options = {"domain": "site", "target": "a", "eval_env": 1} | options
+    return GUARD.from_formula(formula, data, **options)
+
+
+def fit(data, formula=FORMULA, **options):
+    return model(data, formula, **({"eval_env": 2} | options)).fit()
+
+
+def labeled_target(data):
+    return data[(data["site"] == "a") & data["y"].notna()]
+
+
+def numbers(results):
+    return results.summary_frame().to_numpy(dtype=float)
+
+
+def assert_same(left, right, rtol=1e-7):
+    np.testing.assert_allclose(numbers(left), numbers(right), rtol=rtol, atol=1e-10)
