@@ -1,5 +1,6 @@
 """Doubts about a fit: gathered by the stages, raised once, and kept for the summary."""
 
+import datetime
 import inspect
 import warnings
 from collections.abc import Iterable, Iterator
@@ -59,8 +60,15 @@ def announce(doubts: Iterable[Doubt]) -> None:
         warnings.warn(item.message, getattr(exceptions, item.kind), stacklevel=level)
 
 
+def label_text(label: object) -> str:
+    """Write a domain's label; a date at midnight needs no clock time."""
+    if isinstance(label, datetime.datetime) and label.time() == datetime.time():
+        return str(label.date())
+    return str(label)
+
+
 def listing(values: Iterable[object], most: int = 20) -> str:
     """Quote values for a message, cutting a long list short."""
     items = list(values)
-    shown = ", ".join(repr(v) if isinstance(v, str) else str(v) for v in items[:most])
+    shown = ", ".join(repr(v) if isinstance(v, str) else label_text(v) for v in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"

@@ -7,7 +7,7 @@ from functools import cache
 from numbers import Integral
 from typing import Any
 
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
@@ -45,17 +45,31 @@ class _Task:
         with one_blas_thread():
             return self.function(*shared, *self.arguments)
 
+    def run_on_cluster(self, shared: Any) -> Any:
+        from distributed import Future
+
+        # With one worker left, joblib runs the task here, and nobody has fetched the data.
+        shared = shared.result() if isinstance(shared, Future) else shared
+        # The outer tasks fill the cluster already, so work inside them stays where it is.
+        with parallel_config(backend="sequential"):
+            return self.run(shared)
+
 
 def _identity(value: Any) -> Any:
     return value
 
 
-def _share(shared: Any) -> Any:
+def _dask_client() -> Any:
+    return getattr(get_active_backend()[0], "client", None)
+
+
+def _calls(function: Callable[..., Any], shared: Any, tasks: Sequence[tuple[Any, ...]]) -> Any:
     """On Dask, make the shared data a task: each worker fetches it once, and it can be remade."""
-    client = getattr(get_active_backend()[0], "client", None)
-    if client is None:
-        return shared
-    return client.submit(_Task.run, _Task(_identity, (shared,)), pure=False)
+    client = _dask_client()
+    if client is not None:
+        shared = client.submit(_Task.run, _Task(_identity, (shared,)), pure=False)
+    runner: Callable[..., Any] = _Task.run if client is None else _Task.run_on_cluster
+    return (delayed(runner)(_Task(function, task), shared) for task in tasks)
 
 
 def _watched() -> bool:
@@ -76,8 +90,7 @@ def run_tasks(
     """Yield ``function(shared, *task)`` for each task, in order."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
-    handle = _share(shared)
-    calls = (delayed(_Task.run)(_Task(function, task), handle) for task in tasks)
+    calls = _calls(function, shared, tasks)
     parallel = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator", batch_size=1)
     # Closing the generator cancels the remaining tasks, as on Ctrl-C.
     with one_blas_thread(), closing(parallel(calls)) as results:
@@ -94,7 +107,7 @@ def in_threads(
     function: Callable[[Any], Any], items: Sequence[Any], n_jobs: int | None
 ) -> Iterator[Any]:
     """Map over memory-bound work on this machine, whatever backend is active."""
-    on_cluster = hasattr(get_active_backend()[0], "client")
+    on_cluster = _dask_client() is not None
     workers = 1 if on_cluster or len(items) < 4 else effective_n_jobs(n_jobs)
     if workers == 1:
         return map(function, items)

@@ -50,7 +50,7 @@ def _majorities(votes: Array) -> Array:
     # A site with too few partners is in no majority; peeling those off settles most draws.
     for _ in range(votes.shape[1] - least + 1):
         alive &= (votes & alive[:, None, :]).sum(axis=2) >= least
-    found = alive.any(axis=1)
+    found = np.array(alive.any(axis=1))
     for m in np.flatnonzero(found):
         found[m] = bool(largest_clique(votes[m][np.ix_(alive[m], alive[m])], least))
     return found

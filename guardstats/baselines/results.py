@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from guardstats._doubts import Doubt
+from guardstats._doubts import Doubt, label_text
 from guardstats._typing import Array
 from guardstats.baselines.samples import Sample
 from guardstats.design.recipe import Recipe
@@ -19,7 +19,7 @@ from guardstats.model import GUARD
 from guardstats.results.containers import Summary
 from guardstats.results.linear import Intervals, LinearResults, PredictionResults
 from guardstats.results.numbers import probability, to_precision
-from guardstats.results.summary import label_text, limit_names, numbered, paired
+from guardstats.results.summary import limit_names, numbered, paired
 from guardstats.results.tables import Document, Table
 
 

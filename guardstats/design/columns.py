@@ -112,8 +112,8 @@ def _from_objects(name: str, codes: Array, levels: list[Any], as_levels: bool) -
         values = spread(levels, float)
         return Column("float", values, np.isnan(values))
     if all(hasattr(v, "toordinal") or isinstance(v, pd.Period) for v in levels):
-        stamps = [v.to_timestamp() if isinstance(v, pd.Period) else v for v in levels]
-        return Column("date", pd.to_datetime([*stamps, None]).array[codes], missing)
+        stamps: list[Any] = [v.to_timestamp() if isinstance(v, pd.Period) else v for v in levels]
+        return Column("date", pd.to_datetime([*stamps, pd.NaT]).array[codes], missing)
     if not as_levels and _holds_numbers(name, codes, levels):
         return Column("float", spread(map(float, levels), float), missing, from_text=True)
     index = pd.Index(levels, dtype=object, tupleize_cols=False)

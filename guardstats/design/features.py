@@ -34,7 +34,7 @@ class Extra:
                 width = value.data.shape[1]
                 labels = {j: name if width == 1 else f"{name}[{j}]" for j in range(width)}
             else:
-                used = np.flatnonzero(value.used_levels())
+                used = np.flatnonzero(value.used_levels()).tolist()
                 used = used[1:] if len(used) == 2 and len(self.values) == 1 else used
                 labels = {j: f"{name}[{value.levels[j]}]" for j in used}
             options.append([(label, value, j) for j, label in labels.items()])

@@ -61,7 +61,7 @@ def _same_date(label: Any, wanted: Any) -> bool:
         return False
     try:
         if isinstance(label, pd.Period):
-            return bool(label == pd.Period(wanted, freq=label.freq))
+            return bool(label == pd.Period(wanted, freq=label.freqstr))
         return isinstance(label, datetime.date) and pd.Timestamp(label) == pd.Timestamp(wanted)
     except ValueError:
         return False

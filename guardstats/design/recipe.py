@@ -111,7 +111,9 @@ class Recipe:
                     f"Column {name!r} has the unknown level {listing(unknown)}; its levels are "
                     f"{listing(self.orders[name])}. Recode those rows."
                 )
-            series = series.astype(object).astype(pd.CategoricalDtype(self.orders[name], True))
+            series = series.astype(object).astype(
+                pd.CategoricalDtype(list(self.orders[name]), True)
+            )
         elif isinstance(series.dtype, pd.CategoricalDtype) and kind != "category":
             series = series.astype(object)
         cleaned = clean_column(name, series, as_levels=kind in ("text", "category"))

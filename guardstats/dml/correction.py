@@ -97,7 +97,7 @@ def correct_uncertainty(
     size, n_repeats = len(study.domains), len(nuisances.folds)
     change = np.zeros((size, size))
     skipped = np.concatenate([[True], doubtful])
-    for i in np.flatnonzero(~skipped):
+    for i in np.flatnonzero(~skipped).tolist():
         for repeat in range(n_repeats):
             own, shared = _change(study, nuisances, library, i, repeat, pool_start, scaled)
             shared /= (study.target.n_rows - pool_start) * n_repeats

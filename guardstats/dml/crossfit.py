@@ -167,7 +167,8 @@ def cross_fit(
         # The learners release the interpreter lock, and threads need no copy of the data.
         prefer="threads",
     )
-    transports, done = [], {}
+    transports: list[Transport] = []
+    done: dict[tuple[int, int], _Fold] = {}
     for fit in fits:
         done[splits[len(done)]] = fit
         if len(done) == len(splits):

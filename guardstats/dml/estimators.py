@@ -49,10 +49,9 @@ def _fit_clone(estimator: Any, x: Array, y: Array, weights: Array | None, seed: 
     for name, value in model.get_params(deep=True).items():
         if name.rpartition("__")[2] == "random_state" and value is None:
             model.set_params(**{name: seed})
-        elif getattr(value, "shuffle", True) and hasattr(value, "split"):
-            # A shuffling splitter, as in cv=KFold(shuffle=True), is no estimator; clone copied it.
-            if getattr(value, "random_state", 0) is None:
-                value.random_state = seed
+        elif hasattr(value, "split") and getattr(value, "random_state", 0) is None:
+            # A splitter, as in cv=KFold(shuffle=True), is no estimator; clone copied it.
+            value.random_state = seed
     options = {} if weights is None else {str(_weight_keyword(model)): weights / weights.mean()}
     model.fit(x, y, **options)
     return model

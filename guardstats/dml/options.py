@@ -19,8 +19,8 @@ class Options:
     ratio_learner: str | None = None
 
     def __post_init__(self) -> None:
-        whole_number("n_folds", self.n_folds, 2)
-        whole_number("n_repeats", self.n_repeats, 1)
-        whole_number("n_draws", self.n_draws, 2)
+        for name, least in (("n_folds", 2), ("n_repeats", 1), ("n_draws", 2)):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
         one_of("preset", self.preset, (None, "paper"))
         one_of("bias_correction", self.bias_correction, (False, True))
+        object.__setattr__(self, "bias_correction", bool(self.bias_correction))

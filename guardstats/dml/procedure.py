@@ -39,7 +39,9 @@ class Procedure:
         regression = target_regression(study)
         span = target_span(study)
         pairs = list(zip(study.sources, nuisances.transports, strict=True))
-        sources = list(in_threads(lambda pair: reweight(study, *pair, span), pairs, n_jobs))
+        sources = list(
+            in_threads(lambda pair: reweight(study, pair[0], pair[1], span), pairs, n_jobs)
+        )
         inputs = study, nuisances, regression, sources
         library = self.estimator(*inputs, self.n_draws, self.plan.seed, n_jobs)
         evidence = gather_evidence(*inputs)

@@ -35,9 +35,9 @@ class _Linear:
 def logistic_odds(x: Array, label: Array, weights: Array | None, seed: int) -> Predictor:
     """Fit a logistic regression on standardised columns.
 
-    The unit ridge penalty keeps the fit finite under perfect separation. In each column the odds are
-    flat beyond four standard deviations or the training rows' range: otherwise one outlier, or the
-    tail column of a spline, gets an enormous ratio that no data support.
+    The unit ridge penalty keeps the fit finite under perfect separation. In each column the odds
+    are flat beyond four standard deviations or the training rows' range: otherwise one outlier,
+    or the tail column of a spline, gets an enormous ratio that no data support.
     """
     scaler = Scaler.fit(x, np.ones(len(x)) if weights is None else weights)
     model = LogisticRegression(solver="newton-cholesky", C=1.0)

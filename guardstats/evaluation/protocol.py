@@ -11,15 +11,18 @@ from guardstats._arguments import error_level, one_of, seed_of, whole_number
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import run_tasks
 from guardstats._typing import Seed
+from guardstats.aggregation.mixture import Tuning
 from guardstats.design.assemble import clean_columns, labeled_rows, read_outcome
 from guardstats.design.formula import caller_scope, specify
 from guardstats.design.frames import column, with_domain
 from guardstats.design.populations import as_list, find_domain, present_domains, refuse_too_many
 from guardstats.design.recipe import Namespace
 from guardstats.design.rows import complete_rows, read_weights
+from guardstats.dml.options import Options
 from guardstats.evaluation.scores import COLUMNS, BacktestScores
 from guardstats.evaluation.splits import BUILT_IN, DOMAIN, GROUPS, WEIGHTS, Backtest, run_split
 from guardstats.exceptions import InputError
+from guardstats.model import GUARD
 
 _DEFAULT_METHODS = ("guard", "target_only", "pooled", "pooled_intercepts")
 
@@ -135,7 +138,7 @@ def backtest(
             "labeling": labeling,
             "eval_env": Namespace(specification.namespace),
         },
-        fit_options=dict(fit_options or {}),
+        fit_options=_checked(dict(fit_options or {})),
     )
     seed, splits = seed_of(rng), range(whole_number("n_splits", n_splits, 1))
     tasks = [(target, split, seed) for target in _targets(plan, targets) for split in splits]
@@ -153,6 +156,18 @@ def backtest(
         raise InputError(f"No split could be fitted. The first reason: {scores['failure'].iloc[0]}")
     announce(_doubts(scores))
     return scores
+
+
+def _checked(fit_options: dict[str, Any]) -> dict[str, Any]:
+    """Refuse now what would fail in every split."""
+    defaults = GUARD.fit.__kwdefaults__ or {}
+    unknown = [name for name in fit_options if name not in defaults]
+    if unknown:
+        raise InputError(f"fit_options has {listing(unknown)}. Choose from {listing(defaults)}.")
+    given = defaults | fit_options
+    Tuning.from_arguments(given["penalty"], given["radius"], given["retune"])
+    Options(given["n_folds"], given["n_repeats"], given["n_draws"], given["preset"])
+    return fit_options
 
 
 def _methods(methods: Any, score: str | None) -> dict[str, Callable[..., Any] | None]:

@@ -16,8 +16,17 @@ METRICS = (
     "length",
     "winkler",
 )
-COLUMNS = ("target", "split", "method", "period", "horizon", "n_scored", *METRICS)
-COLUMNS += ("warnings", "failure")
+COLUMNS = (
+    "target",
+    "split",
+    "method",
+    "period",
+    "horizon",
+    "n_scored",
+    *METRICS,
+    "warnings",
+    "failure",
+)
 
 
 class BacktestScores(pd.DataFrame):

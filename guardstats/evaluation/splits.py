@@ -47,7 +47,11 @@ class _Fits:
 
     def guard(self) -> Any:
         if self._guard is None:
-            options = {"n_jobs": 1, "progress": False, "rng": self.seed} | self.plan.fit_options
+            options: dict[str, Any] = {
+                "n_jobs": 1,
+                "progress": False,
+                "rng": self.seed,
+            } | self.plan.fit_options
             self._guard = self.model.fit(**options)
         return self._guard
 
@@ -87,7 +91,9 @@ def _model(plan: Backtest, target: int, kept: Array) -> GUARD:
     masked = {name: plan.frame[name].mask(hidden) for name in plan.outcome_columns}
     frame = plan.frame.assign(**masked)[visible]
     optional = {"groups": GROUPS, "weights": WEIGHTS}
-    design = {argument: name for argument, name in optional.items() if name in frame}
+    design: dict[str, Any] = {
+        argument: name for argument, name in optional.items() if name in frame
+    }
     return GUARD.from_formula(
         plan.formula,
         frame,

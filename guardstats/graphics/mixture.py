@@ -128,5 +128,5 @@ def plot_covariance(results: GUARDResults, *, contrast: Any = None, ax: Any = No
     right.set_yticks(range(size), [f"{value:.3g}" for value in np.diag(matrix)])
     right.set_ylabel("Variance")
     label = "Correlation of the domains' errors"
-    ax.figure.colorbar(image, ax=ax, location="bottom", label=label, aspect=40)
+    ax.figure.colorbar(image, ax=ax, location="bottom", label=label, aspect=40, pad=0.02)
     return canvas.figure_of(ax)

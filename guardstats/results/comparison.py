@@ -91,7 +91,9 @@ def _cells(frames: Sequence[pd.DataFrame], term: str, digits: int) -> list[str]:
             cells.append("")
             continue
         estimate, lower, upper = (
-            to_precision(triple, min(halves), digits) if halves else map(general, triple)
+            to_precision(triple, min(halves), digits)
+            if halves
+            else [general(float(v)) for v in triple]
         )
         cells.append(Number(f"{estimate} ({lower}, {upper})" if lower else estimate))
     return cells

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import listing
+from guardstats._doubts import label_text, listing
 from guardstats._typing import Array
 from guardstats.aggregation.simplex import minimize_on_simplex, penalized_weights, quadratic
 from guardstats.inference.estimands import (
@@ -16,7 +16,7 @@ from guardstats.inference.estimands import (
 from guardstats.results.containers import Summary
 from guardstats.results.numbers import fixed, general, probability, to_precision
 from guardstats.results.record import Record
-from guardstats.results.summary import effective_size, label_text, numbered, paired, warning_notes
+from guardstats.results.summary import effective_size, numbered, paired, warning_notes
 from guardstats.results.tables import Document, Table
 
 _ALPHA = 0.05
@@ -232,9 +232,7 @@ def _domain_table(frame: pd.DataFrame) -> Table:
         "imbalance": ("", "imbalance", 2),
         "shift_without": ("", "shift", 2),
     }
-    header = [
-        [first, *(spec[i] for spec in shown.values())] for i, first in enumerate(("", "domain"))
-    ]
+    header = [["", *(s[0] for s in shown.values())], ["domain", *(s[1] for s in shown.values())]]
     rows = [
         [label_text(label), *(fixed(row[name], spec[2]) for name, spec in shown.items())]
         for label, row in frame.iterrows()

@@ -135,7 +135,7 @@ class GUARDResults(LinearResults):
 
     @property
     def provenance(self) -> dict[str, Any]:
-        """The ``seed``, ``options``, ``model``, library ``versions`` and ``data_sha256`` of the fit."""
+        """The ``seed``, ``options``, ``model``, ``versions`` and ``data_sha256`` of the fit."""
         record, tuning = self._record, self._record.mixture.tuning
         options = asdict(record.options) | {
             "penalty": tuning.value if tuning.rule == "penalty" else "cp",
@@ -165,6 +165,7 @@ class GUARDResults(LinearResults):
             C, indexed by (domain, term); with a contrast, V(a), as domains by domains.
         """
         record = self._record
+        index: pd.Index
         if contrast is None:
             axes = self._axes
             index = pd.MultiIndex.from_product(

@@ -38,7 +38,7 @@ class LinearResults(ABC):
     """A coefficient vector, held in whitened coordinates, and the recipe for its design."""
 
     def __init__(self, model: Any, recipe: Recipe, root: Array, coefficients: Array) -> None:
-        self.model = model or ModelNames(recipe.formula, recipe.outcome, list(recipe.names))
+        self.model: Any = model or ModelNames(recipe.formula, recipe.outcome, list(recipe.names))
         self._recipe, self._root, self._coefficients = recipe, root, coefficients
 
     @abstractmethod

@@ -5,20 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import listing
+from guardstats._doubts import label_text, listing
 from guardstats._typing import Array
 from guardstats.aggregation.simplex import quadratic
 from guardstats.inference.screen import draw_doubts
 from guardstats.results.numbers import Number, fixed, general, probability, to_precision
 from guardstats.results.record import Record
 from guardstats.results.tables import Document, Table
-
-
-def label_text(label: object) -> str:
-    """Write a domain's label; a date at midnight needs no clock time."""
-    if isinstance(label, pd.Timestamp) and label == label.normalize():
-        return str(label.date())
-    return str(label)
 
 
 def domain_names(record: Record) -> list[str]:

@@ -116,7 +116,7 @@ def test_weights_reach_the_last_step_of_a_pipeline(data):
     weighted = model(data.assign(w=1.0 + data.index % 4), weights="w")
     piped = weighted.fit(outcome_learner=make_pipeline("passthrough", Ridge()))
     assert_same(piped, weighted.fit(outcome_learner=Ridge()))
-    with pytest.raises(InputError, match="KNeighborsRegressor.*sample_weight"):
+    with pytest.raises(InputError, match=r"KNeighborsRegressor.*sample_weight"):
         weighted.fit(outcome_learner=KNeighborsRegressor())
 
 

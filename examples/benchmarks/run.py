@@ -1,0 +1,234 @@
+"""Measure speed and memory against their goals. Run it on an idle machine.
+
+Times are medians of runs that alternate between the things compared, after one warm-up. Memory
+is the peak that tracemalloc sees, which includes numpy's arrays but not xgboost's own buffers.
+"""
+
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
+
+import numpy as np
+import pandas as pd
+import patsy
+import workloads
+from reporting import HDL, model_for, start
+from threadpoolctl import threadpool_limits
+from xgboost import XGBRegressor
+
+from guardstats import GUARD, datasets, simulation
+from guardstats.dml import estimate
+from guardstats.exceptions import FewDrawsWarning, InputError
+
+
+def times(runs, *jobs):
+    taken = np.empty((runs + 1, len(jobs)))
+    for run, i in np.ndindex(taken.shape):
+        begin = time.perf_counter()
+        jobs[i]()
+        taken[run, i] = time.perf_counter() - begin
+    return np.median(taken[1:], axis=0)
+
+
+def peak_megabytes(job):
+    tracemalloc.start()
+    job()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def row(work, measured, goal="", met=None):
+    return {
+        "work": work,
+        "measured": measured,
+        "goal": goal,
+        "met": {True: "yes", False: "NO", None: ""}[met],
+    }
+
+
+def ratio_row(work, top, bottom, most):
+    return row(
+        work,
+        f"{top:.3g} s against {bottom:.3g} s: {top / bottom:.2f}×",
+        f"≤ {most}×",
+        top / bottom <= most,
+    )
+
+
+def paper_size(shrink, runs):
+    sample = simulation.design_i(n_unlabeled=100_000 // shrink)
+    arrays = sample.data.iloc[:, 2:].to_numpy(), *sample.data[["y", "domain"]].to_numpy().T
+
+    def whole(**options):
+        return model_for(sample).fit(**options).summary().as_text()
+
+    bare, one, two = times(
+        runs, partial(workloads.bare_learners, *arrays, 0), whole, partial(whole, n_jobs=2)
+    )
+    yield ratio_row("Design I, formula to summary, against the bare learners", one, bare, 0.75)
+    yield row(
+        "The same on two cores", f"{two:.3g} s: {one / two:.2f}× faster", "≥ 1.6×", one / two >= 1.6
+    )
+    slow = {"outcome_learner": XGBRegressor(n_estimators=200, max_depth=3, n_jobs=1)}
+    single, double = times(runs, partial(whole, **slow), partial(whole, n_jobs=2, **slow))
+    yield row(
+        "Two cores, with 200 trees as the outcome learner",
+        f"{double:.3g} s against {single:.3g} s: {single / double:.2f}× faster",
+    )
+
+    # The draws are formed in the covariance's pass, so their cost is that pass with and without.
+    with mock.patch.object(estimate, "accumulate", wraps=estimate.accumulate) as spy:
+        results = model_for(sample).fit()
+    *inputs, n_draws, seed, _ = spy.call_args.args
+    passes = (partial(estimate.accumulate, *inputs, n, seed) for n in (n_draws, 0))
+    drawn, undrawn, rest = times(
+        5 * runs, *passes, lambda: results.refit(penalty="cp").summary().as_text()
+    )
+    after = max(drawn - undrawn, 0) + rest
+    yield row(
+        "Cp path, 50 draws and the summary, given the library",
+        f"{after * 1e3:.0f} ms: {after / one:.1%} of the fit",
+        "≤ 5%",
+        after / one <= 0.05,
+    )
+
+
+def nhanes(shrink, runs):
+    data = datasets.load_nhanes(n_labeled=100)
+    x = patsy.dmatrix(HDL.split("~")[1], data, return_type="dataframe")
+    arrays = x.to_numpy()[:, 1:], *(data.loc[x.index, c].to_numpy() for c in ("hdl", "ethnicity"))
+
+    def whole():
+        return (
+            GUARD.from_formula(HDL, data, domain="ethnicity", target="Asian")
+            .fit()
+            .summary()
+            .as_text()
+        )
+
+    bare, ours = times(runs, partial(workloads.bare_learners, *arrays, "Asian"), whole)
+    yield ratio_row("The NHANES example, against the bare learners", ours, bare, 1)
+
+
+def text_columns(shrink, runs):
+    frames = [
+        workloads.with_levels(10**6 // shrink, dtype) for dtype in ("category", "str", object)
+    ]
+
+    def build(data):
+        return GUARD.from_formula(
+            "y ~ age + sex + C(race) + stage", data, domain="site", target="level 0"
+        )
+
+    for stage, job in (
+        ("formula to summary", lambda d: build(d).fit().summary()),
+        ("from_formula alone", build),
+    ):
+        categorical, *texts = times(runs, *(partial(job, frame) for frame in frames))
+        for name, text in zip(("str", "object"), texts, strict=True):
+            yield ratio_row(
+                f"10⁶ rows of {name} against categoricals, {stage}", text, categorical, 1.3
+            )
+
+
+def health_records(shrink, runs):
+    def measure(n_rows, n_sources):
+        job = partial(workloads.fit_records, *workloads.records(n_rows // shrink, n_sources))
+        return times(1, job)[0], peak_megabytes(job)
+
+    seconds, memory = measure(670_000, 10)
+    matrix = 670_000 // shrink * 33 * 8 / 1e6
+    yield row(
+        "670,000 rows, 33 terms, 10 sources, groups: time",
+        f"{seconds:.3g} s",
+        "≤ 15 s",
+        seconds <= 15,
+    )
+    yield row(
+        "The same: peak memory",
+        f"{memory:.0f} MB: {memory / matrix:.2f}× the design",
+        "≤ 3×",
+        memory <= 3 * matrix,
+    )
+    for name, size in (
+        ("Ten times the rows", (6_700_000, 10)),
+        ("Ten times the sources, each as large", (6_150_000, 100)),
+    ):
+        longer, larger = measure(*size)
+        growth = longer / seconds, larger / memory
+        yield row(
+            name,
+            f"{longer:.3g} s ({growth[0]:.1f}×), {larger:,.0f} MB ({growth[1]:.1f}×)",
+            "≤ 10×",
+            max(growth) <= 10,
+        )
+
+
+def prediction(shrink, runs):
+    results = workloads.fit_records(*workloads.records(30_000, 3))
+    new = workloads.records(10**6 // shrink, 3)[0]
+
+    def job():
+        return results.get_prediction(new).summary_frame()
+
+    memory = peak_megabytes(job)
+    yield row(
+        "Prediction intervals, 10⁶ rows, 33 terms",
+        f"{times(1, job)[0]:.3g} s, {memory:.0f} MB",
+        "≤ 500 MB",
+        memory <= 500,
+    )
+
+
+def refusals(shrink, runs):
+    data = workloads.with_levels(10**6 // shrink, "str")
+    data["id"] = "p" + data.index.astype(str)
+
+    def refused(formula, domain, target):
+        try:
+            GUARD.from_formula(formula, data, domain=domain, target=target)
+        except InputError:
+            return
+        raise AssertionError("An id column was accepted.")
+
+    slowest = times(
+        1, partial(refused, "y ~ age", "id", "p0"), partial(refused, "y ~ id", "site", "level 0")
+    ).max()
+    yield row(
+        "Refusing 10⁶ text ids as the domain or as a term",
+        f"{slowest:.2g} s",
+        "≤ 2 s",
+        slowest <= 2,
+    )
+
+
+def importing(shrink, runs):
+    code = "import sys, guardstats; print(*{'xgboost', 'cvxopt', 'matplotlib'} & set(sys.modules))"
+    heavy = subprocess.check_output([sys.executable, "-c", code], text=True).strip()
+    yield row(
+        "Of xgboost, cvxopt and matplotlib, import guardstats loads",
+        heavy or "none",
+        "none",
+        not heavy,
+    )
+
+
+def main():
+    run = start(__doc__)
+    shrink, runs = (20, 1) if run.quick else (1, 5)
+    benchmarks = (paper_size, nhanes, text_columns, health_records, prediction, refusals, importing)
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=FewDrawsWarning):
+        rows = [result for benchmark in benchmarks for result in benchmark(shrink, runs)]
+    run.write("benchmarks", pd.DataFrame(rows), index=False)
+
+
+if __name__ == "__main__":
+    main()

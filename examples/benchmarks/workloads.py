@@ -1,0 +1,59 @@
+"""The data of the benchmarks, and the bare learners that they are measured against."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import LogisticRegression
+from xgboost import XGBRegressor
+
+from guardstats import GUARD
+
+
+def bare_learners(x, y, domain, target):
+    """For each source and each of two folds, fit and predict the paper's two learners."""
+    fold = np.random.default_rng(0).integers(0, 2, len(x))
+    for source in np.unique(domain[domain != target]):
+        for k in (0, 1):
+            own, other = ((domain == d) & (fold == k) for d in (source, target))
+            labeled = own & ~np.isnan(y)
+            trees = XGBRegressor(n_estimators=200, max_depth=3, n_jobs=1).fit(
+                x[labeled], y[labeled]
+            )
+            trees.predict(x[(domain == target) & (fold != k)])
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                LogisticRegression().fit(x[own | other], other[own | other])
+
+
+def records(n_rows, n_sources, n_terms=33, labeled=0.05):
+    """Health records: about ten rows for each patient, across years; 100 target labels."""
+    rng = np.random.default_rng(0)
+    year, patient = rng.integers(0, n_sources + 1, n_rows), rng.integers(0, n_rows // 10, n_rows)
+    columns = {f"x{j}": rng.normal(size=n_rows) + 0.1 * year / n_sources for j in range(1, n_terms)}
+    y = sum(columns.values()) / 6 + np.abs(columns["x1"]) + rng.normal(size=n_rows)
+    y += rng.normal(size=n_rows // 10)[patient] + 0.1 * year / n_sources
+    has_label = (rng.random(n_rows) < labeled) & (year > 0)
+    has_label[np.flatnonzero(year == 0)[:100]] = True
+    extra = {"year": year, "patient": patient, "y": np.where(has_label, y, np.nan)}
+    return pd.DataFrame(columns | extra, copy=False), "y ~ " + " + ".join(columns)
+
+
+def fit_records(data, formula, n_jobs=1):
+    model = GUARD.from_formula(formula, data, domain="year", target=0, groups="patient")
+    results = model.fit(n_jobs=n_jobs)
+    results.summary().as_text()
+    return results
+
+
+def with_levels(n_rows, dtype):
+    """Three columns of labels, and the domain, all of one dtype."""
+    rng = np.random.default_rng(0)
+    sizes = {"site": 4, "sex": 2, "race": 5, "stage": 4}
+    codes = {name: rng.integers(0, size, n_rows) for name, size in sizes.items()}
+    names = np.array([f"level {i}" for i in range(5)], dtype=object)
+    y = np.where(
+        rng.random(n_rows) < 4_000 / n_rows, codes["stage"] + rng.normal(size=n_rows), np.nan
+    )
+    labels = {name: pd.Series(names[values], dtype=dtype) for name, values in codes.items()}
+    return pd.DataFrame(labels).assign(age=rng.normal(size=n_rows), y=y)

@@ -1,0 +1,51 @@
+"""Make every simulation table and figure of the paper, and run its protocol on the bundled data.
+
+The run resumes where it stopped. Empty the checkpoint folder after changing the package.
+"""
+
+import sys
+from functools import partial
+from pathlib import Path
+
+sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
+
+import pandas as pd
+import panels
+import real_data
+import simulations
+import tables
+from reporting import start
+
+from guardstats.evaluation import BacktestScores
+
+N_REPLICATIONS = 100
+
+
+def main():
+    run = start(__doc__)
+    n_unlabeled = 500 if run.quick else 100_000
+    records = pd.concat(
+        run.replicate(
+            f"design-{name}",
+            partial(simulations.one_replication, name, n_unlabeled),
+            N_REPLICATIONS,
+        )
+        for name in simulations.DESIGNS
+    )
+    present, future = (records[records["study"] == study] for study in ("present", "future"))
+    tables.simulation_tables(run, present, future)
+    panels.simulation_figures(run, present, future)
+
+    nhanes, crashes = (
+        BacktestScores(run.replicate(split.__name__, split, N_REPLICATIONS)).rename(
+            columns={"replication": "split"}
+        )
+        for split in (real_data.nhanes, real_data.crashes)
+    )
+    extremity = run.replicate("extremity", real_data.extremity, N_REPLICATIONS)
+    tables.real_data_tables(run, nhanes, crashes, extremity)
+    panels.real_data_figures(run, crashes, extremity)
+
+
+if __name__ == "__main__":
+    main()

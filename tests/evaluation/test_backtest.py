@@ -1,0 +1,138 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+from guardstats import baselines
+from guardstats.evaluation import backtest
+from guardstats.exceptions import FailedSplitWarning, InputError, OverlapWarning
+from tests.samples import FORMULA, clinics
+
+
+@pytest.fixture
+def full():
+    return clinics(n_labeled=200).assign(id=np.arange(800) % 200 // 3)
+
+
+def run(data, formula=FORMULA, **options):
+    return backtest(formula, data, domain="site", **({"n_splits": 2} | options))
+
+
+class Spy:
+    """A method that notes the outcomes that it is given and the rows that it must predict."""
+
+    def __init__(self):
+        self.outcomes, self.scored, self.domains = [], [], []
+
+    def __call__(self, model):
+        self.outcomes.append(np.concatenate([d.outcome for d in model._study.domains]))
+        self.domains.append([d.label for d in model._study.domains])
+        self.fit = baselines.target_only(model)
+        return self
+
+    def predict(self, new):
+        assert "y" not in new
+        self.scored.append(new.index)
+        return self.fit.predict(new)
+
+
+@pytest.mark.parametrize("groups", [None, "id"])
+def test_no_hidden_or_later_label_reaches_a_fit_and_no_patient_is_on_both_sides(full, groups):
+    spy = Spy()
+    run(full, targets="b", methods={"spy": spy}, groups=groups, n_splits=1)
+    seen, hidden = full[full["y"].isin(spy.outcomes[0])], full.loc[spy.scored[0]]
+    assert spy.domains == [["b", "a"]]
+    assert seen["site"].value_counts().to_dict() == {"a": 200, "b": 100}
+    assert not any(full.loc[rows, "y"].isin(spy.outcomes[0]).any() for rows in spy.scored)
+    assert len(hidden) >= 98
+    assert hidden["id"].isin(seen.loc[seen["site"] == "b", "id"]).any() == (groups is None)
+
+
+def test_later_rows_do_not_change_the_fits(full):
+    options = {"formula": "y ~ cr(age, 3, constraints='center')", "targets": "b"}
+    before = run(full, **options)
+    full.loc[400:, ["y", "age"]] += 30
+    after = run(full, **options)
+    pd.testing.assert_frame_equal(before.query("horizon == 0"), after.query("horizon == 0"))
+
+
+def test_scores_are_those_of_a_fit_by_hand(full):
+    spy = Spy()
+    scores = run(
+        full,
+        "np.log(y) ~ age + sex",
+        targets="c",
+        methods={"spy": spy, "target_only": None},
+        n_splits=1,
+    )
+    kept = full[400:600].drop(index=spy.scored[0])
+    own, later = (smf.ols("np.log(y) ~ age + sex", rows).fit() for rows in (kept, full[600:]))
+    expected = np.mean((later.model.endog - own.predict(full[600:])) ** 2) - later.scale
+    row = scores.query("method == 'target_only' and horizon == 1").iloc[0]
+    assert (row["period"], row["n_scored"]) == ("d", 200)
+    assert row["excess_risk"] == pytest.approx(expected)
+
+
+def test_the_summary_has_means_standard_errors_and_paired_differences(full):
+    scores = run(full, n_splits=3, threshold=9.5, score="bmi")
+    assert isinstance(scores, pd.DataFrame)
+    assert len(scores) == 3 * 5 * (3 + 2 + 1)
+    by_split = scores.query("horizon == 1").pivot_table("auc", "split", "method")
+    row = scores.summary("auc").loc[(1, "pooled")]
+    gap = by_split["pooled"] - by_split["guard"]
+    np.testing.assert_allclose(
+        row, [by_split["pooled"].mean(), by_split["pooled"].sem(), gap.mean(), gap.sem(), 6, 0]
+    )
+
+
+def test_sites_borrow_from_all_others_and_have_no_later_periods(full):
+    spy = Spy()
+    scores = run(full, borrow="others", methods={"spy": spy}, n_splits=1)
+    assert ["".join(domains) for domains in spy.domains] == ["abcd", "bacd", "cabd", "dabc"]
+    assert (scores["horizon"] == 0).all()
+
+
+def test_every_method_runs():
+    scores = run(
+        clinics(n_labeled=200, drift=0), targets="d", methods="all", score="bmi", n_splits=1
+    )
+    assert scores["method"].nunique() == 9
+    assert scores["excess_risk"].between(-0.1, 1).all()
+
+
+def test_a_split_that_cannot_be_fitted_is_counted_and_reported(full):
+    full["rare"] = full.index.isin([*range(0, 600, 10), 610, 620])
+    with pytest.warns(FailedSplitWarning) as caught:
+        scores = run(full, "y ~ rare", targets="d", methods=["pooled"], n_splits=12)
+    failed = scores[scores["failure"] != ""]
+    assert 0 < len(failed) < 12
+    assert failed["failure"].str.contains("No labeled target row has the level True").all()
+    assert failed["excess_risk"].isna().all()
+    assert scores.summary()["n_failed"].item() == len(failed)
+    assert caught[0].category is FailedSplitWarning
+    assert f"pooled in {len(failed)} of 12 splits" in str(caught[0].message)
+
+
+def test_the_fits_warnings_are_gathered_into_one(full):
+    full.loc[:199, "age"] -= 100
+    with pytest.warns(OverlapWarning, match="2 of 2 splits") as caught:
+        scores = run(full, targets="d")
+    assert [w.filename for w in caught] == [__file__]
+    assert scores.query("method == 'guard'")["warnings"].tolist() == ["OverlapWarning"] * 2
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"targets": "a"}, "needs a domain to borrow from"),
+        ({"n_labeled": 200}, "'b' has 200"),
+        ({"n_labeled": 3}, "No split could be fitted.*3 labeled rows"),
+        ({"methods": ["ols"]}, "methods has 'ols'"),
+        ({"methods": ["recalibration"]}, "needs score="),
+        ({"fit_options": {"n_folds": 1}}, "n_folds must be"),
+        ({"fit_options": {"folds": 3}}, "fit_options has 'folds'"),
+    ],
+)
+def test_bad_input_is_named(full, options, message):
+    with pytest.raises(InputError, match=message):
+        run(full, **options)

@@ -1,0 +1,91 @@
+import io
+import sys
+from functools import partial
+
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+from guardstats import graphics
+from guardstats.evaluation import backtest
+from guardstats.exceptions import InputError
+from tests.samples import FORMULA, clinics, fit
+
+matplotlib.use("agg")
+PLOTS = [
+    graphics.plot_coefficients,
+    graphics.plot_weights,
+    graphics.plot_path,
+    graphics.plot_overlap,
+    graphics.plot_balance,
+    graphics.plot_covariance,
+    partial(graphics.plot_union, term="g[T._$\\bad$]"),
+]
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def crowded():
+    """Thirty sources, with long names that are not valid mathematics."""
+    data = clinics(n=775, n_labeled=775)
+    data["site"] = [f"_$\\bad$ University Teaching Hospital number {i % 31}" for i in data.index]
+    data["g"] = data["sex"].map({"F": "A", "M": "_$\\bad$"})
+    return fit(data, "y ~ g + age", target=data["site"][0])
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("plot", PLOTS)
+def test_names_stay_text_and_inside_the_figure(crowded, plot):
+    figure = plot(crowded)
+    with matplotlib.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(svg := io.StringIO(), format="svg")
+    assert "_$\\bad$" in svg.getvalue()
+    figure.canvas.draw()
+    drawn = figure.get_tightbbox()
+    assert (drawn.min > -0.02).all()
+    assert (drawn.max < figure.get_size_inches() + 0.02).all()
+    own = Figure()
+    assert plot(crowded, ax=own.subplots()) is own
+
+
+def test_the_marks_are_the_results_numbers(results):
+    ax = graphics.plot_coefficients(results).axes[0]
+    np.testing.assert_allclose(
+        np.array(ax.collections[1].get_segments())[:, :, 0], results.conf_int()[1:]
+    )
+    bars = graphics.plot_weights(results).axes[0].patches
+    np.testing.assert_allclose([bar.get_width() for bar in bars], results.domain_weights)
+    kept = [
+        s
+        for c in graphics.plot_union(results, "age").axes[0].collections[:2]
+        for s in c.get_segments()
+    ]
+    ends = np.array(kept)[:, :, 0]
+    np.testing.assert_allclose([ends.min(), ends.max()], results.conf_int().loc["age"])
+
+
+def test_the_backtest_has_a_line_for_each_method():
+    scores = backtest(FORMULA, clinics(), domain="site", targets="b", n_splits=2)
+    ax = graphics.plot_backtest(scores).axes[0]
+    assert [t.get_text() for t in ax.get_legend().get_texts()] == list(scores["method"].unique())
+    np.testing.assert_allclose(
+        ax.lines[0].get_ydata().astype(float), scores.summary().xs("guard", level="method")["mean"]
+    )
+
+
+def test_an_unknown_term_is_named(results):
+    with pytest.raises(InputError, match="no term 'height'"):
+        graphics.plot_union(results, "height")
+
+
+def test_without_matplotlib_the_error_names_the_extra(results, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"guardstats\[plot\]"):
+        graphics.plot_weights(results)

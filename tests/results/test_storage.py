@@ -1,0 +1,263 @@
+import copy
+import io
+import json
+import os
+import pickle
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import guardstats
+from guardstats.exceptions import FileFormatError, InputError, UnsafeFormulaError
+from tests.samples import assert_same, clinics, fit, model
+
+RICH = "np.log(y) ~ bs(age, 4) + center(bmi) * C(arm, Sum) + standardize(np.exp(lab)) + smoker"
+ARCHIVE = Path(__file__).parent / "saved"
+
+
+def double(x):
+    return 2 * x
+
+
+@pytest.fixture
+def path(results, tmp_path):
+    results.save(tmp_path / "fit.guard")
+    return tmp_path / "fit.guard"
+
+
+def rewrite(path, edit=None, **members):
+    with zipfile.ZipFile(path) as archive:
+        content = {name: archive.read(name) for name in archive.namelist()}
+    document = json.loads(content["results.json"])
+    if edit:
+        edit(document)
+    content |= {"results.json": json.dumps(document)} | members
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, data in content.items():
+            archive.writestr(name, data)
+
+
+def report(results, new):
+    parts = (
+        results.summary(),
+        results.diagnostics.summary(),
+        results.refit(radius=0.001).summary(0.1),
+        results.get_prediction(new).summary_frame().to_csv(),
+        results.provenance,
+    )
+    return "\n".join(map(str, parts))
+
+
+def test_a_new_process_gets_the_same_numbers_without_the_data(tmp_path):
+    results = fit(clinics(n_labeled=150), RICH)
+    results.save(tmp_path / "fit.guard")
+    code = (
+        "import sys; from tests.results.test_storage import *; "
+        "print(report(guardstats.load(sys.argv[1]), clinics()[300:305]))"
+    )
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code, tmp_path / "fit.guard"], text=True
+    )
+    assert printed == report(results, clinics()[300:305]) + "\n"
+
+
+def test_a_file_of_format_1_opens_whole():
+    """These files are never to be written again: every later release must read them."""
+    loaded = guardstats.load(ARCHIVE / "format_1.guard")
+    expected = json.loads((ARCHIVE / "format_1.json").read_text())
+    new = pd.DataFrame(expected["new"])
+    np.testing.assert_allclose(
+        loaded.summary_frame().astype(float), expected["table"], rtol=1e-8, atol=1e-12
+    )
+    np.testing.assert_allclose(loaded.refit(penalty=2).conf_int(), expected["refit"], rtol=1e-7)
+    np.testing.assert_allclose(
+        loaded.get_prediction(new).summary_frame(), expected["prediction"], rtol=1e-8
+    )
+    np.testing.assert_allclose(loaded.diagnostics.domains, expected["domains"], rtol=1e-6)
+    assert loaded.provenance["data_sha256"] == expected["data_sha256"]
+    assert loaded.domain_weights.index[0] == pd.Timestamp("2020-01-01")
+    assert "OverlapWarning" in loaded.summary().as_text()
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        [1, 2, 3, 4],
+        [1.5, 2.0, 3.0, np.inf],
+        pd.date_range("2020", periods=4, tz="UTC"),
+        pd.date_range("2020", periods=4).date,
+        pd.period_range("2020", periods=4, freq="Q"),
+        pd.interval_range(0, 4),
+        [("x", 1), ("x", 2), ("y", 1), ("y", 2)],
+    ],
+)
+def test_labels_keep_their_types(data, labels, tmp_path):
+    results = fit(data.assign(site=pd.Series(labels).repeat(200).array), target=labels[0])
+    results.save(tmp_path / "f")
+    pd.testing.assert_series_equal(
+        guardstats.load(tmp_path / "f").domain_weights, results.domain_weights
+    )
+
+
+def test_array_models_and_the_preset_round_trip(data, tmp_path):
+    exog = np.column_stack([np.ones(800), data["bmi"]])
+    built = guardstats.GUARD(data["y"], exog, domain=data["site"], target="a", sources=["b"])
+    results = built.fit(preset="paper", n_draws=np.int64(40), radius=0)
+    results.save(tmp_path / "f")
+    assert report(guardstats.load(tmp_path / "f"), exog) == report(results, exog)
+
+
+def test_the_file_holds_no_row_and_no_pickle(data, tmp_path):
+    data = data.set_axis([f"patient{i}" for i in range(800)])
+    sizes = []
+    for frame in (pd.concat([data] * 3), data):
+        fit(frame, "y ~ lab + sex", groups=frame.index).save(tmp_path / "f")
+        with np.load(tmp_path / "f", allow_pickle=False) as archive:
+            arrays = [archive[name].ravel() for name in archive.files if name != "results.json"]
+        sizes.append([len(array) for array in arrays])
+    assert sizes[0] == sizes[1]
+    assert not np.isin(np.concatenate(arrays), data[["y", "lab"]].to_numpy()).any()
+    assert b"patient" not in (tmp_path / "f").read_bytes()
+
+
+def test_a_failed_write_keeps_the_earlier_file(results, path, monkeypatch):
+    def full(descriptor):
+        raise OSError("No space left on device")
+
+    before = path.read_bytes()
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(OSError, match="No space"):
+        results.refit(penalty=5).save(path)
+    assert path.read_bytes() == before
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("damage", ["empty", "cut", "flipped", "pickle", "npz"])
+def test_a_damaged_or_foreign_file_is_refused(path, damage):
+    whole, other = path.read_bytes(), io.BytesIO()
+    np.savez(other, a=np.ones(3))
+    middle = len(whole) // 2
+    flipped = (
+        whole[:middle] + bytes(b ^ 1 for b in whole[middle : middle + 200]) + whole[middle + 200 :]
+    )
+    content = {
+        "empty": b"",
+        "cut": whole[:-100],
+        "flipped": flipped,
+        "pickle": pickle.dumps({}),
+        "npz": other.getvalue(),
+    }
+    path.write_bytes(content[damage])
+    with pytest.raises(FileFormatError, match="not a guardstats results file, or is cut off"):
+        guardstats.load(path)
+
+
+def test_a_newer_file_says_to_upgrade(path):
+    rewrite(path, lambda document: document.update(version=2))
+    with pytest.raises(FileFormatError, match=r"version 2.*Upgrade"):
+        guardstats.load(path)
+
+
+def test_an_oversized_file_is_refused_before_it_is_read(path):
+    rewrite(path, **{"results.json": b" " * 2**26})
+    with pytest.raises(FileFormatError, match="too large"):
+        guardstats.load(path)
+    os.truncate(path, 2**30 + 1)
+    with pytest.raises(FileFormatError, match="too large"):
+        guardstats.load(path)
+
+
+@pytest.mark.parametrize("kind", ["objects", "a false size", "a wrong shape"])
+def test_an_array_that_is_not_what_it_should_be_is_refused(path, kind):
+    stream = io.BytesIO()
+    if kind == "a false size":
+        header = {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+        np.lib.format.write_array_header_1_0(stream, header)
+    else:
+        np.save(stream, np.array([{}]) if kind == "objects" else np.ones(3))
+    rewrite(path, **{"1.npy": stream.getvalue()})
+    with pytest.raises(FileFormatError, match="array"):
+        guardstats.load(path)
+
+
+@pytest.mark.parametrize(
+    "code",
+    [
+        "open({marker!r}, 'w')",
+        "__import__('pathlib').Path({marker!r}).touch()",
+        "np.save({marker!r}, age)",
+        "age.to_csv({marker!r})",
+        "Q('open')({marker!r}, 'w')",
+        "I(Q)('open')",
+        "age.__class__",
+        "(lambda: age)()",
+        "[x for x in age]",
+        "np.log(age, out=age)",
+        "I(age + 9**9**9)",
+        "I([0] * 10**10)",
+    ],
+)
+def test_a_stored_formula_cannot_run_other_code(data, results, path, code):
+    marker = path.with_name("marker.npy")
+
+    def edit(document):
+        document["content"]["record"]["recipe"]["factors"][0]["code"] = code.format(
+            marker=str(marker)
+        )
+
+    rewrite(path, edit)
+    for namespace in (None, {"double": double}):
+        loaded = guardstats.load(path, namespace=namespace)
+        assert_same(loaded, results)
+        with pytest.raises(UnsafeFormulaError):
+            loaded.predict(data)
+    assert not marker.exists()
+
+
+def test_the_callers_own_function_needs_a_namespace(data, tmp_path):
+    results = fit(data, "y ~ double(age) + I(bmi.clip(20, 30) ** 2 / 10**2)")
+    results.save(tmp_path / "f")
+    with pytest.raises(UnsafeFormulaError, match=r"'double'.*namespace="):
+        guardstats.load(tmp_path / "f").predict(data)
+    loaded = guardstats.load(tmp_path / "f", namespace={"double": double})
+    pd.testing.assert_series_equal(loaded.predict(data), results.predict(data))
+
+
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda r: pickle.loads(pickle.dumps(r))])
+def test_copies_are_whole(clone):
+    data = clinics(n_labeled=150)
+    results = fit(data, RICH + " + double(np.sqrt(bmi))")
+    copied = clone(results)
+    assert report(copied, data[:5]) == report(results, data[:5])
+    pd.testing.assert_series_equal(copied.resid, results.resid)
+    assert_same(copied.model.fit(), results, rtol=1e-9)
+
+
+def test_remove_data_loses_only_the_rows(tmp_path):
+    data = clinics(n=2_000)
+    built = model(data)
+    results = built.fit()
+    before, size = report(copy.deepcopy(results), data[:5]), len(pickle.dumps(results))
+    results.remove_data()
+    assert report(results, data[:5]) == before
+    assert len(pickle.dumps(results)) < size / 5
+    assert results.fittedvalues is None
+    assert results.resid is None
+    with pytest.raises(InputError, match="hold no data"):
+        results.predict()
+    assert_same(built.fit(), results)
+
+
+def test_provenance_records_the_seed_options_versions_and_data(data, results):
+    record = model(data, auxiliary="lab").fit(rng=7, n_folds=3, penalty=2).provenance
+    assert (record["seed"], record["options"]["n_folds"], record["options"]["penalty"]) == (7, 3, 2)
+    assert record["versions"]["numpy"] == np.__version__
+    assert record["model"]["auxiliary"] == ["lab"]
+    assert fit(data.assign(unused=1)).provenance["data_sha256"] == results.provenance["data_sha256"]
+    data.loc[700, "bmi"] += 0.1
+    assert fit(data).provenance["data_sha256"] != results.provenance["data_sha256"]
