@@ -26,3 +26,10 @@ class SharedLearners:
         model._study = replace(study, domains=(target, *study.sources))
         library, evidence = self.procedure.library(model._study, self.nuisances)
         return model._mix(self.options, library, evidence, Tuning("cp", None, False), "guard")
+
+    @staticmethod
+    def retuned(results):
+        """Give what ``fit(retune=True)`` would, from the same library."""
+        record = results._record
+        stages = record.options, record.library, record.evidence
+        return results.model._mix(*stages, Tuning("cp", None, True), record.estimand)

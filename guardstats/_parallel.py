@@ -1,7 +1,7 @@
 """Running independent tasks through joblib, with a progress bar where someone can see it."""
 
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from functools import cache
 from numbers import Integral
@@ -86,7 +86,7 @@ def run_tasks(
     progress: bool | None,
     description: str,
     prefer: str,
-) -> Iterator[Any]:
+) -> Generator[Any, None, None]:
     """Yield ``function(shared, *task)`` for each task, in order."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")

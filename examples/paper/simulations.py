@@ -1,6 +1,5 @@
 """One replication of each of the paper's simulation studies."""
 
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -8,10 +7,7 @@ from reporting import model_for
 from shortcut import SharedLearners
 
 from guardstats import baselines, evaluation, simulation
-from guardstats.aggregation.mixture import Tuning
 from guardstats.exceptions import NotApplicableError
-from guardstats.inference.screen import screen_draws
-from guardstats.results.guard import GUARDResults
 
 DESIGNS = {
     "I": (simulation.design_i, (0, 0.3, 0.5, 1)),
@@ -27,19 +23,11 @@ FAMILIES = {
 }
 
 
-def retuned(results):
-    """Give what ``fit(retune=True)`` would, from the same library."""
-    record = results._record
-    mixture = replace(record.mixture, tuning=Tuning("cp", None, True))
-    union = screen_draws(record.library, mixture)
-    return GUARDResults(replace(record, mixture=mixture, union=union), results.model)
-
-
 def estimates(results, seed):
     """Give each method's coefficients and intervals, or None where it does not apply."""
     found = {
         "GUARD": (results.params, results.conf_int()),
-        "GUARD, retuned": (results.params, retuned(results).conf_int()),
+        "GUARD, retuned": (results.params, SharedLearners.retuned(results).conf_int()),
         "GUARD, 'target'": (results.params, results.conf_int(estimand="target")),
     }
     comparators = {

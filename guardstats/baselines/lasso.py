@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.linear_model import lars_path_gram
+from sklearn.linear_model import lars_path_gram, lasso_path
 
 from guardstats._typing import Array
+from guardstats.aggregation.simplex import square_root
 from guardstats.baselines.samples import Sample
 
 _N_FOLDS = 10
@@ -18,6 +19,25 @@ def fold_products(sample: Sample, rng: np.random.Generator) -> Array:
     rows *= np.sqrt(sample.weights)[:, None]
     folds = sample.folds(_N_FOLDS, rng)
     return np.array([rows[folds == k].T @ rows[folds == k] for k in range(_N_FOLDS)])
+
+
+def _whole_path(gram: Array, moments: Array, penalties: Array) -> Array:
+    """Solve by least angle regression, whose path is linear between its knots."""
+    knots, _, values = lars_path_gram(
+        moments, gram, n_samples=1, method="lasso", alpha_min=penalties[-1], max_iter=10 * len(gram)
+    )
+    return np.array([np.interp(-penalties, -knots, row) for row in values]).T
+
+
+def _one_point(gram: Array, moments: Array, penalties: Array) -> Array:
+    """Solve by coordinate descent, on a square design with the same cross-products.
+
+    The residuals of a lasso on the same rows tie in their correlations, which stalls least angle
+    regression. That happens in the final fit whenever no source is kept.
+    """
+    design = square_root(gram)
+    response = np.linalg.lstsq(design.T, moments, rcond=1e-7)[0]
+    return lasso_path(design, response, alphas=penalties / len(gram), tol=1e-9, max_iter=10**6)[1].T
 
 
 @dataclass(frozen=True)
@@ -53,13 +73,10 @@ class Lasso:
         out = np.zeros((len(penalties), len(response)))
         largest = np.abs(moments).max(initial=0)
         if largest > penalties[-1]:
-            # The solver's tolerances are absolute, so the response is scaled.
-            knots, _, values = lars_path_gram(
-                moments / largest, gram, n_samples=1, method="lasso", max_iter=10 * len(gram)
-            )
-            wanted = -penalties / largest
-            exact = np.array([np.interp(wanted, -knots, row) for row in values])
-            out[:, self.penalized] = exact.T * factor * largest
+            # The solvers' tolerances are absolute, so the response is scaled.
+            solve = _one_point if len(penalties) == 1 else _whole_path
+            solution = solve(gram, moments / largest, penalties / largest)
+            out[:, self.penalized] = solution * factor * largest
         if self.intercept is not None:
             out[:, self.intercept] = means @ response - out @ means
         return out

@@ -21,6 +21,8 @@ _COMMA_NUMBER = re.compile(r"[+-]?\d[\d.]*(,\d+)+(\.\d+)?")
 _PLACEHOLDER = re.compile(r"|[.?*-]+|\.[a-z]|#?n/?a|nan|null|[<>≤≥]=?\s*[\d.,]+", re.IGNORECASE)
 # Text with no more whole numbers than this, such as stages "1" to "4", is read as levels.
 _FEW_CODES = 10
+# So many values never become levels, so their order is of no use, and sorting them is slow.
+_MANY_LEVELS = 10_000
 
 
 @dataclass(frozen=True)
@@ -62,9 +64,12 @@ def factorize(values: Any) -> tuple[Array, list[Any]]:
     """Give codes, -1 for missing, and the sorted levels; a categorical keeps its own order."""
     if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
         categorical = pd.Categorical(values)
-        return categorical.codes, [plain(v) for v in categorical.categories]
+        return categorical.codes, categorical.categories.tolist()
     codes, uniques = pd.factorize(values)
-    levels = [plain(v) for v in uniques.tolist()]
+    levels = uniques.tolist()
+    if len(levels) > _MANY_LEVELS:
+        return codes, levels
+    levels = [plain(v) for v in levels]
     try:
         order = sorted(range(len(levels)), key=levels.__getitem__)
     except TypeError:
@@ -113,7 +118,8 @@ def _from_objects(name: str, codes: Array, levels: list[Any], as_levels: bool) -
         return Column("float", values, np.isnan(values))
     if all(hasattr(v, "toordinal") or isinstance(v, pd.Period) for v in levels):
         stamps: list[Any] = [v.to_timestamp() if isinstance(v, pd.Period) else v for v in levels]
-        return Column("date", pd.to_datetime([*stamps, pd.NaT]).array[codes], missing)
+        stamps.append(None)
+        return Column("date", pd.to_datetime(stamps).array[codes], missing)
     if not as_levels and _holds_numbers(name, codes, levels):
         return Column("float", spread(map(float, levels), float), missing, from_text=True)
     index = pd.Index(levels, dtype=object, tupleize_cols=False)
@@ -122,6 +128,9 @@ def _from_objects(name: str, codes: Array, levels: list[Any], as_levels: bool) -
 
 def _holds_numbers(name: str, codes: Array, levels: list[Any]) -> bool:
     """Say whether text is all numbers, and refuse it where it is nearly so."""
+    some = levels[:: len(levels) // _MANY_LEVELS + 1]
+    if not any(_NUMBER.fullmatch(str(v).strip().replace(",", "")) for v in some):
+        return False
     texts = [str(v).strip() for v in levels]
     number = np.array([bool(_NUMBER.fullmatch(t)) for t in texts])
     comma = np.array([bool(_COMMA_NUMBER.fullmatch(t)) for t in texts])

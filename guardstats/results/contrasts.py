@@ -12,6 +12,7 @@ from guardstats._arguments import error_level
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.exceptions import InputError
+from guardstats.inference.union import standardized
 from guardstats.results.linear import Intervals
 
 
@@ -44,7 +45,9 @@ class UnionContrast(ContrastResults):
     def __init__(
         self, contrasts: Array, nulls: Array, effect: Array, sd: Array, intervals: Intervals
     ) -> None:
-        super().__init__(effect=effect, sd=sd, statistic=(effect - nulls) / sd, distribution="norm")
+        super().__init__(
+            effect=effect, sd=sd, statistic=standardized(effect - nulls, sd**2), distribution="norm"
+        )
         self._contrasts, self._intervals = contrasts, intervals
         self.pvalue = np.squeeze(intervals.pvalues(contrasts, nulls))
 

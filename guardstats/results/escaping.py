@@ -86,9 +86,9 @@ def for_html(text: str) -> str:
 
 
 def for_latex(text: str) -> str:
-    """Escape commands and ligatures. A number gets a true minus sign and a power of ten."""
+    """Escape commands and ligatures. A number gets a true minus sign."""
     if isinstance(text, Number):
-        powers = re.sub(r"e\+?(-?)0*(\d+)", r"{\\times}10^{\1\2}", text)
+        powers = re.sub(r"e\+?(-?)0*(\d+)", r"\\mathrm{e}{\1}\2", text)
         spaced = powers.replace("inf", r"\infty").replace("<", "{<}").replace(" ", r"\ ")
         return f"${spaced.replace(',', '{,}')}$" if text else ""
     escaped = "".join(_LATEX.get(character, character) for character in visible(text))

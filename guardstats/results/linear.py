@@ -14,6 +14,8 @@ from guardstats.design.geometry import unwhiten, whiten
 from guardstats.design.recipe import Recipe
 from guardstats.exceptions import InputError
 
+_COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
 
 class Intervals(Protocol):
     """Inference for whitened contrasts."""
@@ -159,7 +161,11 @@ class LinearResults(ABC):
     def _prediction(self, exog: Any, estimand: str | None) -> "PredictionResults":
         if isinstance(exog, pd.DataFrame | pd.Series | dict | np.ndarray):
             # The intervals are formed later, and must not follow later edits of the rows.
-            exog = exog.copy(deep=False) if isinstance(exog, pd.DataFrame) else exog.copy()
+            exog = (
+                exog.copy(deep=False)
+                if _COPY_ON_WRITE and isinstance(exog, pd.DataFrame)
+                else exog.copy()
+            )
         return PredictionResults(self, exog, self._intervals(estimand))
 
 

@@ -58,6 +58,27 @@ def _on_the_point(cells: Sequence[str]) -> list[str]:
     ]
 
 
+def _padded_rows(table: Table) -> list[list[tuple[str, int]]]:
+    """Pair each body cell with the characters that it lacks after its point."""
+    tails = [
+        [
+            len(re.sub(r"^[^.]*", "", cell))
+            if re.fullmatch(r"<?-?[\d.]+", cell) and isinstance(cell, Number)
+            else -1
+            for cell in row
+        ]
+        for row in table.rows
+    ]
+    longest = [max(column) for column in zip(*tails, strict=True)]
+    return [
+        [
+            (cell, 0 if tail < 0 else most - tail)
+            for cell, tail, most in zip(row, own, longest, strict=True)
+        ]
+        for row, own in zip(table.rows, tails, strict=True)
+    ]
+
+
 def _text_columns(table: Table) -> list[list[str]]:
     columns = []
     for j, side in enumerate(table.align):
@@ -99,12 +120,13 @@ def as_html(document: Document) -> str:
         parts.append('<table class="simpletable" style="border-collapse:collapse;margin:0 0 1em">')
         if position == 0 and document.title:
             parts.append(f"<caption>{for_html(document.title)}</caption>")
-        for section, tag, rows in (("thead", "th", table.header), ("tbody", "td", table.rows)):
+        header = [[(cell, 0) for cell in row] for row in table.header]
+        for section, tag, rows in (("thead", "th", header), ("tbody", "td", _padded_rows(table))):
             lines = [
                 "".join(
-                    f'<{tag} style="text-align:{sides[side]};padding:.15em .6em;white-space:pre">'
-                    f"{for_html(cell)}</{tag}>"
-                    for cell, side in zip(row, table.align, strict=True)
+                    f'<{tag} style="text-align:{sides[side]};white-space:pre;'
+                    f'padding:.15em {1 + pad}ch .15em 1ch">{for_html(cell)}</{tag}>'
+                    for (cell, pad), side in zip(row, table.align, strict=True)
                 )
                 for row in rows
             ]
@@ -120,12 +142,17 @@ def as_html(document: Document) -> str:
 def latex_tabular(table: Table) -> str:
     """Write one tabular, which needs no package."""
 
-    def lines(rows: Sequence[Sequence[str]]) -> list[str]:
-        body = [" & ".join(map(for_latex, row)) + r" \\" for row in rows]
+    def cell(text: str, pad: int) -> str:
+        filler = ("0" if "." in text else ".") + "0" * (pad - 1)
+        return for_latex(text) + (rf"\phantom{{{filler}}}" if pad else "")
+
+    def lines(rows: Sequence[Sequence[tuple[str, int]]]) -> list[str]:
+        body = [" & ".join(cell(*pair) for pair in row) + r" \\" for row in rows]
         return [*body, r"\hline"] if rows else []
 
     opening = [rf"\begin{{tabular}}{{{table.align}}}", r"\hline"]
-    return "\n".join([*opening, *lines(table.header), *lines(table.rows), r"\end{tabular}"])
+    header = lines([[(text, 0) for text in row] for row in table.header])
+    return "\n".join([*opening, *header, *lines(_padded_rows(table)), r"\end{tabular}"])
 
 
 def as_latex(document: Document) -> str:

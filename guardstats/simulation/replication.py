@@ -3,6 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
@@ -75,11 +76,12 @@ def replicate(
         description="Replications",
         prefer="processes",
     )
-    for seed, text in zip(todo, done, strict=True):
-        texts[seed] = text
-        if files:
-            with replacing(files[seed]) as stream:
-                stream.write(text.encode())
+    with closing(done):
+        for seed, text in zip(todo, done, strict=True):
+            texts[seed] = text
+            if files:
+                with replacing(files[seed]) as stream:
+                    stream.write(text.encode())
     return pd.DataFrame(
         {"replication": i} | record for i, s in enumerate(seeds) for record in json.loads(texts[s])
     )

@@ -1,5 +1,6 @@
 import itertools
 import pickle
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -145,7 +146,9 @@ def test_the_lasso_from_cross_products_is_scikit_learns():
     lasso, standard = Lasso(np.arange(1, 9), 0), x / x.std(axis=0)
     for penalty in (1, 0.1, 0.001):
         expected = ReferenceLasso(penalty, tol=1e-12, max_iter=10**6).fit(standard, y)
-        ours = lasso.path(products.sum(axis=0), response, np.array([penalty]))[0]
+        ours, *_ = lasso.path(products.sum(axis=0), response, np.array([penalty]))
+        on_path = lasso.path(products.sum(axis=0), response, np.array([penalty, 1e-4]))[0]
+        np.testing.assert_allclose(on_path, ours, atol=1e-5)
         np.testing.assert_allclose(
             ours[:9], [expected.intercept_, *expected.coef_ / x.std(axis=0)], atol=1e-6
         )
@@ -165,6 +168,19 @@ def test_transglm_keeps_the_like_sources_and_beats_the_target_alone():
     gaps = fit.conf_int().mean(axis=1) - alone.params
     assert np.sqrt(np.mean((gaps / alone.bse) ** 2)) < 0.5
     assert np.mean(fit.bse / alone.bse) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(20))
+def test_a_lasso_on_a_lassos_tied_residuals_adds_up_to_one_lasso(seed):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(200, 12))
+    sample = Sample(x, x.sum(axis=1) + rng.normal(size=200), np.ones(200), np.arange(200))
+    products, response = fold_products(sample, rng).sum(axis=0), np.eye(14)[-2]
+    path = partial(Lasso(np.arange(12), None).path, products)
+    first = path(response, np.array([0.2]))[0]
+    second = path(response - first, np.array([0.05]))[0]
+    np.testing.assert_allclose(first + second, path(response, np.array([0.05]))[0], atol=1e-6)
 
 
 def test_transglm_has_no_intervals_for_clusters(data):

@@ -1,0 +1,71 @@
+"""The README's example, and the quick mode of each study script."""
+
+import os
+import re
+import subprocess
+import sys
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.samples import assert_same, model
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(*arguments):
+    done = subprocess.run(
+        [sys.executable, *arguments], cwd=ROOT, capture_output=True, encoding="utf-8"
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def readme_block(language):
+    text = (ROOT / "README.rst").read_text("utf-8")
+    return textwrap.dedent(
+        re.search(rf"code-block:: {language}\n\n((?:   .*\n|\n)+)", text)[1]
+    ).strip("\n")
+
+
+def test_the_readme_shows_the_examples_real_output():
+    printed, shown = run("-c", readme_block("python")), readme_block("text")
+    assert printed == run("examples/nhanes.py")
+    if not os.environ.get("CI"):
+        # Other builds of xgboost can grow other trees, so only CI holds the digits to account.
+        printed, shown = (re.sub(r"[-=<!\d.,]+", "", text) for text in (printed, shown))
+    assert printed.split() == shown.split()
+
+
+@pytest.mark.parametrize(
+    ("script", "table", "n_files"),
+    [
+        ("validation.py", "validation", 1),
+        ("study_designs.py", "study_designs", 1),
+        ("defaults.py", "defaults", 2),
+        ("paper/reproduce.py", "paper_error", 18),
+    ],
+)
+def test_a_study_runs_in_quick_mode_and_makes_the_manuals_tables(script, table, n_files, tmp_path):
+    output = tmp_path / "output"
+    run(f"examples/{script}", "--quick", "--output", output, "--checkpoints", tmp_path / "runs")
+    made, shown = (
+        pd.read_csv(folder / f"{table}.csv") for folder in (output, ROOT / "docs/results")
+    )
+    assert list(made.columns) == list(shown.columns)
+    assert made.iloc[:, 0].tolist() == shown.iloc[:, 0].tolist()
+    names = {file.name for file in output.iterdir()}
+    assert len(names) == n_files
+    assert names <= {file.name for file in (ROOT / "docs/results").iterdir()}
+
+
+def test_the_studies_shortcut_gives_what_a_new_fit_would(data):
+    from examples.shortcut import SharedLearners
+
+    moved = data.assign(y=data["y"] + np.sin(data["bmi"]) * (data["site"] == "a"))
+    shared = SharedLearners(model(data), 3)
+    assert_same(shared.fit(moved["y"][:80].to_numpy()), model(moved).fit(rng=3), rtol=0)
+    assert_same(shared.retuned(model(data).fit(rng=3)), model(data).fit(rng=3, retune=True), rtol=0)
