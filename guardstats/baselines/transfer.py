@@ -47,6 +47,18 @@ def _detect(
     return np.mean(others, axis=1) <= own.mean() + _DETECTION_DEVIATIONS * deviation
 
 
+def _nodewise_precision(lasso: Lasso, pooled: Array, target: Array) -> Array:
+    """Estimate Θ ≈ Σ⁻¹ by regressing each column of A on the others, in the same two steps."""
+    second = pooled.sum(axis=0) / pooled[:, -1, -1].sum()
+    rows = []
+    for j, column in enumerate(np.eye(len(second))[:-2]):
+        intercept = None if j == lasso.intercept else lasso.intercept
+        node = Lasso(lasso.penalized[lasso.penalized != j], intercept)
+        residual = column - _two_steps(node, pooled, target, column)
+        rows.append(residual / (second[j] @ residual))
+    return np.array(rows)
+
+
 def _inference(
     lasso: Lasso,
     pooled: Array,
@@ -56,17 +68,10 @@ def _inference(
     offset: Array,
     noise: float,
 ) -> tuple[Pieces, Array]:
-    """Debias by a nodewise two-step lasso estimate Θ of the inverse second moment."""
+    """Debias the fit by one Newton step in the target, with Θ in place of the inverse."""
     n_terms = len(fit) - 2
     second = pooled.sum(axis=0) / pooled[:, -1, -1].sum()
-    columns = np.eye(len(fit))
-    precision = np.empty((n_terms, len(fit)))
-    for j in range(n_terms):
-        node = Lasso(
-            lasso.penalized[lasso.penalized != j], None if j == lasso.intercept else lasso.intercept
-        )
-        residual = columns[j] - _two_steps(node, pooled, target, columns[j])
-        precision[j] = residual / (second[j] @ residual)
+    columns, precision = np.eye(len(fit)), _nodewise_precision(lasso, pooled, target)
     products = target.sum(axis=0)
     n_target = products[-1, -1]
     debiased = fit[:n_terms] + precision @ products @ (columns[-2] - fit) / n_target

@@ -10,9 +10,10 @@ from guardstats.design.geometry import whiten
 from guardstats.design.study import Study
 from guardstats.dml.borrowing import target_projection
 from guardstats.dml.crossfit import Nuisances
-from guardstats.dml.influence import Pool, accumulate, labeled_pool
+from guardstats.dml.influence import Pool, labeled_pool
 from guardstats.dml.labeling import label_shares
 from guardstats.dml.library import Draws, Library
+from guardstats.dml.moments import accumulate
 from guardstats.dml.regression import Regression, least_squares
 from guardstats.dml.source import Reweighted, source_influence
 

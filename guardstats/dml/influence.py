@@ -1,24 +1,17 @@
-"""From influence rows to the library's covariance and its Bayesian bootstrap draws.
+"""Influence rows, added within each unit, across pools too, and summed over a chunk of units."""
 
-The rows of one unit are added first, across pools too. The work goes by chunks of units, so
-that no array has a row for every unit and a column for every coefficient of the library.
-"""
-
-import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from guardstats._parallel import in_threads
 from guardstats._typing import Array
-from guardstats.dml.library import normal_draws
-from guardstats.dml.seeds import Stream, generator
 
-_CHUNK_CELLS = 200_000
-_MIN_CHUNK_UNITS = 512
-_NORMAL_FROM_UNITS = 20_000
+MIN_CHUNK_UNITS = 512
+# One pair of rows costs about this many times more by itself than inside a dense product.
+_SPARSE_COST = 50
 
 
 @dataclass(frozen=True)
@@ -41,16 +34,7 @@ def labeled_pool(units: Array, column: int, influence: Array) -> Pool:
 
 
 @dataclass(frozen=True)
-class Moments:
-    """C as domains × terms × domains × terms, and each draw's B^[m] − B̂ and V^[m]."""
-
-    covariance: Array
-    shifts: Array
-    uncertainty: Array
-
-
-@dataclass(frozen=True)
-class _Sorted:
+class SortedPool:
     """A pool with its units renumbered without gaps, and put in order."""
 
     pool: Pool
@@ -58,11 +42,12 @@ class _Sorted:
     order: Array | None
 
     def add_to(self, out: Array, start: int, first: int) -> None:
+        """Add the rows into `out`, whose corner is unit `start` and column `first`."""
         low, high = np.searchsorted(self.units, [start, start + len(out)])
         columns = slice(self.pool.first - first, self.pool.last - first)
         # Large clusters must not make a chunk large.
-        for begin in range(low, high, max(len(out), _MIN_CHUNK_UNITS)):
-            span = slice(begin, min(begin + max(len(out), _MIN_CHUNK_UNITS), high))
+        for begin in range(low, high, max(len(out), MIN_CHUNK_UNITS)):
+            span = slice(begin, min(begin + max(len(out), MIN_CHUNK_UNITS), high))
             units = self.units[span] - start
             rows = self.pool.influence(span if self.order is None else self.order[span])
             heads = np.flatnonzero(np.diff(units, prepend=-1))
@@ -71,12 +56,14 @@ class _Sorted:
             adjacent = units[-1] - units[0] + 1 == len(heads)
             out[slice(units[0], units[-1] + 1) if adjacent else units[heads], columns] += rows
 
-    def meets(self, start: int, stop: int) -> bool:
+    def among(self, start: int, stop: int) -> Array:
+        """Give the units of the rows that belong to a range of units."""
         low, high = np.searchsorted(self.units, [start, stop])
-        return bool(high > low)
+        return self.units[low:high]
 
 
-def _sort(pools: Sequence[Pool]) -> list[_Sorted]:
+def sort_pools(pools: Sequence[Pool]) -> list[SortedPool]:
+    """Number the units that have any row without gaps, and order each pool by them."""
     active = np.zeros(max(pool.units.max() for pool in pools) + 1, dtype=bool)
     for pool in pools:
         active[pool.units] = True
@@ -85,115 +72,101 @@ def _sort(pools: Sequence[Pool]) -> list[_Sorted]:
     for pool in pools:
         units = number[pool.units]
         order = None if (units[1:] >= units[:-1]).all() else np.argsort(units, kind="stable")
-        result.append(_Sorted(pool, units if order is None else units[order], order))
+        result.append(SortedPool(pool, units if order is None else units[order], order))
     return result
 
 
-def _unit_rows(
-    pools: Sequence[_Sorted], projections: Sequence[Array | None], start: int, stop: int, p: int
-) -> tuple[slice, Array]:
-    """Give the columns that some units bear on, and the units' summed rows there."""
-    present = [s for s in pools if s.meets(start, stop)]
+@dataclass(frozen=True)
+class Sums:
+    """A chunk's Σ r rᵀ and, for each row of weights g, its Σ g r and Σ g ⟨r_ℓ, r_ℓ'⟩.
+
+    `columns` places `linear` in the library, and `left` and `right` place the other two. They
+    are slices, or arrays that list the blocks which are not zero.
+    """
+
+    columns: Any
+    left: Any
+    right: Any
+    gram: Array
+    linear: Array
+    inner: Array
+
+
+def sum_units(
+    pools: Sequence[SortedPool],
+    projections: Sequence[Array | None],
+    start: int,
+    weights: Array,
+    n_terms: int,
+) -> Sums:
+    """Sum over the units from `start` on, one for each column of `weights`."""
+    n_units = weights.shape[1]
+    present = [s for s in pools if len(s.among(start, start + n_units))]
     first, last = min(s.pool.first for s in present), max(s.pool.last for s in present)
+    if first > 0 and all(s.pool.labeled for s in present):
+        members = [np.unique(s.among(start, start + n_units)) - start for s in present]
+        n_pairs = (np.bincount(np.concatenate(members)) ** 2).sum()
+        if _SPARSE_COST * n_pairs < n_units * (last - first) ** 2:
+            return _sparse_sums(present, members, projections, start, weights, n_terms)
     if first == 0 and any(projection is not None for projection in projections):
         last = len(projections)
-    rows = np.zeros((stop - start, last - first, p))
-    for pool in present:
+    rows, columns = _unit_rows(present, projections, start, (n_units, last - first, n_terms), first)
+    flat = rows.reshape(n_units, -1)
+    inner = rows @ rows.transpose(0, 2, 1) if len(weights) else np.zeros((n_units, 0))
+    gram = (flat.T @ flat).reshape(rows.shape[1:] * 2)
+    linear, squares = np.tensordot(weights, rows, 1), np.tensordot(weights, inner, 1)
+    return Sums(columns, columns, columns, gram, linear, squares)
+
+
+def _unit_rows(
+    pools: Sequence[SortedPool],
+    projections: Sequence[Array | None],
+    start: int,
+    shape: tuple[int, int, int],
+    first: int,
+) -> tuple[Array, slice]:
+    """Add the pools' rows by unit, and refit what is not borrowed: r_ℓ + Π(r₀ − r_ℓ)."""
+    rows, columns = np.zeros(shape), slice(first, first + shape[1])
+    for pool in pools:
         pool.add_to(rows, start, first)
-    for column, projection in enumerate(projections[first:last]):
+    for column, projection in enumerate(projections[columns]):
         if projection is not None:
             target = rows[:, 0] if first == 0 else 0.0
             rows[:, column] += (target - rows[:, column]) @ projection
-    return slice(first, last), rows
+    return rows, columns
 
 
-@dataclass(frozen=True)
-class _Stratum:
-    """Adjacent units that share one Dirichlet distribution.
-
-    A stratum is `normal` if it has very many units and no labels. Its reweighted sum is then
-    drawn from its normal limit, with exactly its covariance, and its part of V is held fixed.
-    """
-
-    start: int
-    stop: int
-    normal: bool
-
-
-def _strata(pools: Sequence[_Sorted]) -> list[_Stratum]:
-    """Put each unit with the first pool that has it, in the order that numbered the units."""
-    ends = np.maximum.accumulate([s.units[-1] + 1 for s in pools]).tolist()
-    return [
-        _Stratum(
-            start,
-            stop,
-            stop - start >= _NORMAL_FROM_UNITS
-            and not any(s.pool.labeled and s.meets(start, stop) for s in pools),
-        )
-        for start, stop in itertools.pairwise([0, *ends])
-        if stop > start
-    ]
-
-
-def _reweighted_sums(rows: Array, n_draws: int, rng: np.random.Generator) -> tuple[Array, ...]:
-    """Give Σg, Σg·r and Σg·⟨r_ℓ, r_ℓ'⟩: first for g = 1, then for each draw's exponential g."""
-    weights = np.ones((n_draws + 1, len(rows)))
-    rng.standard_exponential(out=weights[1:])
-    inner = rows @ rows.transpose(0, 2, 1)
-    return weights.sum(axis=1), np.tensordot(weights, rows, 1), np.tensordot(weights, inner, 1)
-
-
-def accumulate(
-    pools: Sequence[Pool],
+def _sparse_sums(
+    pools: Sequence[SortedPool],
+    members: Sequence[Array],
     projections: Sequence[Array | None],
-    ranks: Array,
+    start: int,
+    weights: Array,
     n_terms: int,
-    n_draws: int,
-    seed: int,
-    n_jobs: int | None = None,
-) -> Moments:
-    """Form C = Σ_u r_u r_uᵀ, and for each draw Σ_u (g_u − 1) r_u and Σ_u g_u ⟨r_uℓ, r_uℓ'⟩.
+) -> Sums:
+    """Sum pair by pair, for units that each have labels in only a few of many sources."""
+    shape = (weights.shape[1], 1, n_terms)
+    parts = [
+        _unit_rows([s], projections, start, shape, s.pool.first)[0][units, 0]
+        for s, units in zip(pools, members, strict=True)
+    ]
+    linear = np.stack(
+        [weights[:, u] @ part for u, part in zip(members, parts, strict=True)], axis=1
+    )
+    columns = np.array([s.pool.first for s in pools])
+    rows, unit = np.concatenate(parts), np.concatenate(members)
+    column = np.repeat(columns, [len(units) for units in members])
 
-    The g_u are Dirichlet weights, with mean 1 in each stratum.
-    """
-    ordered, size = _sort(pools), len(ranks)
-    step = max(_CHUNK_CELLS // (size * n_terms), _MIN_CHUNK_UNITS)
-    chunks = [(s, start) for s in _strata(ordered) for start in range(s.start, s.stop, step)]
+    in_unit = _indicator(unit)
+    one, other = (in_unit.T @ in_unit).nonzero()
+    blocks, block = np.unique(column[one] * len(projections) + column[other], return_inverse=True)
+    by_block = _indicator(block)
+    gram = by_block @ (rows[one, :, None] * rows[other, None, :]).reshape(len(one), -1)
+    inner = by_block @ (weights[:, unit[one]] * (rows[one] * rows[other]).sum(axis=1)).T
+    left, right = np.divmod(blocks, len(projections))
+    return Sums(columns, left, right, gram.reshape(-1, n_terms, n_terms), linear, inner.T)
 
-    def summarise(chunk: tuple[_Stratum, int]) -> tuple[slice, Array, tuple[Array, ...]]:
-        stratum, start = chunk
-        stop = min(start + step, stratum.stop)
-        columns, rows = _unit_rows(ordered, projections, start, stop, n_terms)
-        flat = rows.reshape(len(rows), -1)
-        gram = (flat.T @ flat).reshape(rows.shape[1:] * 2)
-        if stratum.normal:
-            return columns, gram, ()
-        return columns, gram, _reweighted_sums(rows, n_draws, generator(seed, Stream.DRAWS, start))
 
-    covariance = np.zeros((size, n_terms, size, n_terms))
-    shifts, sums = np.zeros((2, n_draws + 1, size, n_terms))
-    uncertainty, squares = np.zeros((2, n_draws + 1, size, size))
-    mass = np.zeros(n_draws + 1)
-    parts = in_threads(summarise, chunks, n_jobs)
-    for (stratum, start), (columns, gram, reweighted) in zip(chunks, parts, strict=True):
-        is_last = start + step >= stratum.stop
-        if stratum.normal:
-            if start == stratum.start:
-                limit = np.zeros_like(covariance)
-            limit[columns, :, columns] += gram
-            if is_last:
-                covariance += limit
-                uncertainty += np.einsum("kplp->kl", limit)
-                rng = generator(seed, Stream.DRAWS, stratum.start)
-                shifts[1:] += normal_draws(limit, ranks, n_draws, rng)
-            continue
-        covariance[columns, :, columns] += gram
-        mass += reweighted[0]
-        sums[:, columns] += reweighted[1]
-        squares[:, columns, columns] += reweighted[2]
-        if is_last:
-            to_mean_one = (mass[0] / mass)[:, None, None]
-            shifts += sums * to_mean_one - sums[0]
-            uncertainty += squares * to_mean_one
-            mass[:], sums[:], squares[:] = 0, 0, 0
-    return Moments(covariance, shifts[1:].transpose(0, 2, 1), uncertainty[1:])
+def _indicator(groups: Array) -> Any:
+    """Give the groups × items matrix that sums the items of each group."""
+    return sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))

@@ -12,8 +12,9 @@ from guardstats._typing import Array
 from guardstats.design.geometry import collinear_sets, second_moment_root, whiten
 from guardstats.design.study import Study
 from guardstats.dml.crossfit import Nuisances
-from guardstats.dml.influence import Pool, accumulate, labeled_pool
+from guardstats.dml.influence import Pool, labeled_pool
 from guardstats.dml.library import Draws, Library
+from guardstats.dml.moments import accumulate
 from guardstats.dml.regression import Regression
 from guardstats.dml.seeds import Stream, generator
 from guardstats.dml.source import Reweighted

@@ -7,8 +7,9 @@ from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression
 
 from guardstats import GUARD
-from guardstats.dml import influence
-from guardstats.dml.influence import Pool, accumulate, labeled_pool
+from guardstats.dml import influence, moments
+from guardstats.dml.influence import Pool, labeled_pool
+from guardstats.dml.moments import accumulate
 
 
 def small_study(seed, **options):
@@ -82,13 +83,28 @@ def pools():
 def test_chunks_give_the_dense_covariance_and_draws_that_reproduce_it(
     pools, monkeypatch, normal_from
 ):
-    monkeypatch.setattr(influence, "_CHUNK_CELLS", 1)
-    monkeypatch.setattr(influence, "_NORMAL_FROM_UNITS", normal_from)
+    monkeypatch.setattr(moments, "_CHUNK_CELLS", 1)
+    monkeypatch.setattr(moments, "_NORMAL_FROM_UNITS", normal_from)
     made, projections, dense = pools
-    moments = accumulate(made, projections, np.arange(3), 2, 2_000, 0)
+    found = accumulate(made, projections, np.arange(3), 2, 2_000, 0)
     expected = dense.T @ dense
-    np.testing.assert_allclose(moments.covariance.reshape(6, 6), expected, atol=1e-8)
-    drawn = np.cov(moments.shifts.transpose(0, 2, 1).reshape(-1, 6), rowvar=False)
+    np.testing.assert_allclose(found.covariance.reshape(6, 6), expected, atol=1e-8)
+    drawn = np.cov(found.shifts.transpose(0, 2, 1).reshape(-1, 6), rowvar=False)
     assert np.abs((drawn - expected) / np.sqrt(np.outer(*[np.diag(expected)] * 2))).max() < 0.1
-    traces = np.einsum("kplp->kl", moments.covariance)
-    np.testing.assert_allclose(moments.uncertainty.mean(axis=0), traces, atol=0.005 * traces.max())
+    traces = np.einsum("kplp->kl", found.covariance)
+    np.testing.assert_allclose(found.uncertainty.mean(axis=0), traces, atol=0.005 * traces.max())
+
+
+def test_summing_pair_by_pair_gives_the_dense_sums(monkeypatch):
+    rng = np.random.default_rng(0)
+    units = [np.arange(50), *rng.integers(0, 3_000, (12, 300))]
+    pools = [
+        labeled_pool(u, column, rng.normal(size=(len(u), 2))) for column, u in enumerate(units)
+    ]
+    projections = [None, np.full((2, 2), 0.5)] + [None] * 11
+    found = []
+    for cost in (0, 10**9):
+        monkeypatch.setattr(influence, "_SPARSE_COST", cost)
+        found.append(vars(accumulate(pools, projections, np.arange(13), 2, 5, 0)))
+    for name, dense in found[1].items():
+        np.testing.assert_allclose(found[0][name], dense, atol=1e-9)
