@@ -1,6 +1,7 @@
 """Sphinx settings."""
 
 import doctest
+from pathlib import Path
 
 import guardstats
 
@@ -18,7 +19,8 @@ numpydoc_show_class_members = False
 html_theme = "alabaster"
 html_theme_options = {"page_width": "1250px", "body_max_width": "none", "font_size": "16px"}
 
-doctest_global_setup = """
+doctest_global_setup = f"""
+_docs = {str(Path(__file__).parent)!r}
 import os, tempfile
 import matplotlib, pandas
 matplotlib.use("agg")
