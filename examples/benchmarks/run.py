@@ -225,8 +225,11 @@ def main():
     run = start(__doc__)
     shrink, runs = (20, 1) if run.quick else (1, 5)
     benchmarks = (paper_size, nhanes, text_columns, health_records, prediction, refusals, importing)
+    rows = []
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=FewDrawsWarning):
-        rows = [result for benchmark in benchmarks for result in benchmark(shrink, runs)]
+        for benchmark in benchmarks:
+            print(f"Running {benchmark.__name__}", flush=True)
+            rows += benchmark(shrink, runs)
     run.write("benchmarks", pd.DataFrame(rows), index=False)
 
 
