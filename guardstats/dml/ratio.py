@@ -40,7 +40,8 @@ def logistic_odds(x: Array, label: Array, weights: Array | None, seed: int) -> P
     or the tail column of a spline, gets an enormous ratio that no data support.
     """
     scaler = Scaler.fit(x, np.ones(len(x)) if weights is None else weights)
-    model = LogisticRegression(solver="newton-cholesky", C=1.0)
+    # The unit penalty is the default, whose argument scikit-learn renames from C to alpha in 1.10.
+    model = LogisticRegression(solver="newton-cholesky")
     standard = np.clip(scaler(x), -_MAX_DEVIATIONS, _MAX_DEVIATIONS)
     model.fit(standard, label, sample_weight=weights)
     limits = standard.min(axis=0), standard.max(axis=0)
