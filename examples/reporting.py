@@ -57,6 +57,8 @@ def with_error(value, error):
     """Write "value (error)", to the error's second digit and at most four decimals."""
     if math.isnan(value):
         return "n/a"
+    if 0 < error < 0.00005:
+        return f"{value:.4f} (<0.0001)"
     decimals = min(max(1 - math.floor(math.log10(error)), 0), 4) if error > 0 else 3
     return f"{value:.{decimals}f} ({error:.{decimals}f})"
 

@@ -6,7 +6,6 @@ import signal
 import subprocess
 import sys
 import time
-from functools import partial
 from pathlib import Path
 
 import joblib
@@ -159,7 +158,8 @@ def test_the_bar_shows_on_long_work_in_a_terminal_only(
     data, monkeypatch, terminal, progress, delay, shown
 ):
     class Stream(io.StringIO):
-        isatty = partial(bool, terminal)
+        def isatty(self):
+            return terminal
 
     monkeypatch.setattr(sys, "stderr", Stream())
     monkeypatch.setattr(_parallel, "_BAR_DELAY_SECONDS", delay)

@@ -40,5 +40,6 @@ def plot_backtest(scores: pd.DataFrame, *, metric: str = "excess_risk", ax: Any 
         labels.append(f"{method} ({failed:.1%} failed)" if failed else method)
     canvas.legend(ax, handles, labels, beside=True)
     ax.set_xticks(np.unique(table["horizon"]))
-    ax.set(xlabel="Periods after the target", ylabel=metric.replace("_", " ").capitalize())
+    name = "AUC" if metric == "auc" else metric.replace("_", " ").capitalize()
+    ax.set(xlabel="Periods after the target", ylabel=name)
     return canvas.figure_of(ax)
