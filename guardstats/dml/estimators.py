@@ -40,7 +40,7 @@ def _weight_keyword(estimator: Any) -> str | None:
         name, last = estimator.steps[-1]
         keyword = _weight_keyword(last)
         return None if keyword is None else f"{name}__{keyword}"
-    inner = getattr(estimator, "estimator", None) or getattr(estimator, "regressor", None)
+    inner = getattr(estimator, "estimator", getattr(estimator, "regressor", None))
     return None if inner is None else _weight_keyword(inner)
 
 

@@ -7,6 +7,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
+from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
@@ -118,6 +119,13 @@ def test_weights_reach_the_last_step_of_a_pipeline(data):
     assert_same(piped, weighted.fit(outcome_learner=Ridge()))
     with pytest.raises(InputError, match=r"KNeighborsRegressor.*sample_weight"):
         weighted.fit(outcome_learner=KNeighborsRegressor())
+
+
+def test_weights_reach_an_ensemble_inside_a_search(data):
+    weighted = model(data.assign(w=1.0 + data.index % 4), weights="w")
+    forest = RandomForestRegressor(5, random_state=0)
+    searched = weighted.fit(outcome_learner=GridSearchCV(forest, {}, cv=2))
+    assert_same(searched, weighted.fit(outcome_learner=forest))
 
 
 def test_a_learner_that_returns_nan_is_named(data):
