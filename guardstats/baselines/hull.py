@@ -44,9 +44,8 @@ def _union(library: Library, weights: Array) -> tuple[Pieces, Array]:
 
 
 def _maximin_inference(
-    library: Library, weights: Array, n_draws: int, seed: int
+    library: Library, columns: Array, n_draws: int, seed: int
 ) -> tuple[Pieces, Array]:
-    columns = library.mix(np.eye(len(weights)))[1:]
     gram = columns @ columns.T
     change = (
         normal_draws(library.covariance, library.ranks, n_draws, np.random.default_rng(seed))[:, 1:]
@@ -88,7 +87,7 @@ def maximin(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) -
         root=library.root,
         coefficients=library.mix(weights),
         scale=target_scale(target, library.mix(weights), 0),
-        inference=partial(_maximin_inference, library, weights, n_draws, seed),
+        inference=partial(_maximin_inference, library, columns, n_draws, seed),
         weights=weights,
         doubts=doubts,
     )

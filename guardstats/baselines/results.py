@@ -18,8 +18,7 @@ from guardstats.inference.union import hull_of, standardized, variances_of
 from guardstats.model import GUARD
 from guardstats.results.containers import Summary
 from guardstats.results.linear import Intervals, LinearResults, PredictionResults
-from guardstats.results.numbers import probability, to_precision
-from guardstats.results.summary import limit_names, numbered, paired
+from guardstats.results.summary import coefficient_row, limit_names, numbered, paired
 from guardstats.results.tables import Document, Table
 
 
@@ -177,10 +176,7 @@ class BaselineResults(LinearResults):
         Summary
             A statsmodels summary.
         """
-        rows = []
-        for name, estimate, error, pvalue, *limits in self.summary_frame(alpha).itertuples():
-            numbers = to_precision([estimate, error, *limits], error)
-            rows.append([name, *numbers[:2], probability(pvalue), *numbers[2:]])
+        rows = [coefficient_row(*cells) for cells in self.summary_frame(alpha).itertuples()]
         head = paired(
             [("Outcome", self._recipe.outcome), ("Method", self.method)],
             [

@@ -11,20 +11,19 @@ from guardstats.design.study import Study
 from guardstats.dml.borrowing import target_projection
 from guardstats.dml.crossfit import Nuisances
 from guardstats.dml.influence import Pool, labeled_pool
-from guardstats.dml.labeling import label_shares
 from guardstats.dml.library import Draws, Library
 from guardstats.dml.moments import accumulate
 from guardstats.dml.regression import Regression, least_squares
 from guardstats.dml.source import Reweighted, source_influence
 
 
-def target_regression(study: Study) -> Regression:
+def target_regression(study: Study, share: Array) -> Regression:
     """Fit β̂₀ on the target's labeled rows, in whitened coordinates."""
     target = study.target
     return least_squares(
         whiten(study.labeled_design(target), study.root),
         target.outcome,
-        label_shares(study, target),
+        share,
         target.units[: target.n_labeled],
     )
 

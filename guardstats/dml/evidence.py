@@ -13,7 +13,7 @@ from guardstats.design.study import Domain, Study
 from guardstats.dml.balance import Balance, measure_balance
 from guardstats.dml.borrowing import involved_terms
 from guardstats.dml.crossfit import Nuisances
-from guardstats.dml.labeling import effective_size, label_shares
+from guardstats.dml.labeling import effective_size
 from guardstats.dml.regression import Regression
 from guardstats.dml.source import Reweighted
 
@@ -54,11 +54,14 @@ class Evidence:
 
 
 def gather_evidence(
-    study: Study, nuisances: Nuisances, regression: Regression, sources: Sequence[Reweighted]
+    study: Study,
+    nuisances: Nuisances,
+    regression: Regression,
+    sources: Sequence[Reweighted],
+    target_share: Array,
 ) -> Evidence:
     """Count, measure and doubt."""
     domains = study.domains
-    target_share = label_shares(study, study.target)
     table = {
         "n_labeled": [d.n_labeled for d in domains],
         "n_unlabeled": [d.n_rows - d.n_labeled for d in domains],

@@ -13,6 +13,7 @@ from guardstats.dml.crossfit import Nuisances, Plan
 from guardstats.dml.estimate import estimate_library, target_regression
 from guardstats.dml.estimators import Classifier, Regressor, check_estimator
 from guardstats.dml.evidence import Evidence, gather_evidence
+from guardstats.dml.labeling import label_shares
 from guardstats.dml.library import Library
 from guardstats.dml.options import Options
 from guardstats.dml.outcome import additive_then_trees, plain_boosting
@@ -36,7 +37,8 @@ class Procedure:
         self, study: Study, nuisances: Nuisances, n_jobs: int | None = None
     ) -> tuple[Library, Evidence]:
         """Estimate the library, and gather what the diagnostics need."""
-        regression = target_regression(study)
+        share = label_shares(study, study.target)
+        regression = target_regression(study, share)
         span = target_span(study)
         pairs = list(zip(study.sources, nuisances.transports, strict=True))
         sources = list(
@@ -44,7 +46,7 @@ class Procedure:
         )
         inputs = study, nuisances, regression, sources
         library = self.estimator(*inputs, self.n_draws, self.plan.seed, n_jobs)
-        evidence = gather_evidence(*inputs)
+        evidence = gather_evidence(*inputs, share)
         if not self.bias_correction:
             return library, evidence
         doubtful = np.array([bool(s.trouble or s.unidentified.size) for s in sources])

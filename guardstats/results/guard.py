@@ -295,8 +295,8 @@ class GUARDResults(LinearResults):
         """
         record = replace(self._record, estimand=self.estimand if estimand is None else estimand)
         one_of("estimand", record.estimand, tuple(ESTIMANDS))
-        retuned = penalty is not None or radius is not None
-        if retuned:
+        remixed = penalty is not None or radius is not None
+        if remixed:
             penalty = "cp" if penalty is None else penalty
             retune = record.mixture.tuning.retune and penalty == "cp" and radius is None
             with one_blas_thread():
@@ -307,7 +307,7 @@ class GUARDResults(LinearResults):
                 )
             announce(draw_doubts(record.union))
         results = GUARDResults(record, self.model)
-        for name in ("_digest",) if retuned else ("_digest", "_spread"):
+        for name in ("_digest",) if remixed else ("_digest", "_spread"):
             if name in vars(self):
                 setattr(results, name, getattr(self, name))
         return results

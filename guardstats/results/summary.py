@@ -69,14 +69,17 @@ def _head(record: Record, alpha: float, outcome: str) -> Table:
     return paired(left, right)
 
 
+def coefficient_row(
+    name: str, estimate: float, error: float, pvalue: float, *limits: float
+) -> list[str]:
+    """Write one coefficient, rounded to its standard error."""
+    numbers = to_precision([estimate, error, *limits], error)
+    return [name, *numbers[:2], probability(pvalue), *numbers[2:]]
+
+
 def _coefficients(record: Record, frame: pd.DataFrame, alpha: float) -> Table:
     chosen, other = record.estimand, other_estimand(record.estimand)
-    rows = []
-    for name, (estimate, error, pvalue, *limits, conflict) in zip(
-        frame.index, frame.itertuples(index=False), strict=True
-    ):
-        numbers = to_precision([estimate, error, *limits], error)
-        rows.append([name, *numbers[:2], probability(pvalue), *numbers[2:], "!" * conflict])
+    rows = [[*coefficient_row(*cells), "!" * conflict] for *cells, conflict in frame.itertuples()]
     header = [
         ["", "", "", chosen, chosen, chosen, other, other, ""],
         ["", "coef", "std err", "p-value", *limit_names(alpha) * 2, ""],
