@@ -1,0 +1,150 @@
+"""Hold this tree to the last release: the same numbers, and every file that it saved opens whole.
+
+The release is unpacked from git and run in this environment, so the comparison does not depend
+on the versions of the learners. Usage: ``python .ci/compare_release.py [folder to reuse]``.
+"""
+
+import itertools
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import LogisticRegression, Ridge
+
+import guardstats
+from guardstats import GUARD, baselines, datasets, evaluation, simulation
+
+RELEASE = "938c3f7"
+ROOT = Path(__file__).resolve().parents[1]
+PLAIN = "hdl ~ age + I(age**2 / 100) + sex + bmi + smoker"
+RICH = "np.log(hdl) ~ bs(age, 4) + center(bmi) * C(sex, Sum) + I(waist > 100) + exercise"
+MODELS = {
+    "plain": {},
+    "rich": {"formula": RICH, "auxiliary": "hba1c + income_ratio"},
+    "no intercept": {"formula": "hdl ~ 0 + age + bmi"},
+    "binary": {"formula": "I(hdl < 45) ~ age + sex", "sources": ["White", "Black"]},
+    "a level that a source lacks": {"formula": "hdl ~ bmi + band"},
+    "groups": {"groups": "household"},
+    "weights": {"weights": "w", "labeling": "mar"},
+    "specific": {"target_specific": "smoker", "groups": "household", "weights": "w"},
+}
+FITS = {
+    "default": {},
+    "penalty": {"penalty": 2, "estimand": "target", "n_folds": 3, "n_repeats": 2},
+    "radius": {"radius": 3.0, "rng": 5},
+    "retune": {"retune": True, "n_draws": 30},
+    "paper": {"preset": "paper", "bias_correction": True},
+    "corrected": {"bias_correction": True},
+    "learners": {"outcome_learner": Ridge(), "ratio_learner": LogisticRegression(max_iter=900)},
+}
+COMPARATORS = ("target_only", "pooled", "transglm", "maximin", "mixing")
+
+
+def frame():
+    data = datasets.load_nhanes(n_labeled=100)
+    band = np.where((data["age"] > 65) & (data["ethnicity"] != "Black"), "old", "young")
+    return data.assign(household=data.index // 3, w=1 + data.index % 4, band=band)
+
+
+def fits(data):
+    pairs = [("plain", name) for name in FITS]
+    pairs += itertools.product(list(MODELS)[1:], ("default", "radius"))
+    for design, name in pairs:
+        options = {"formula": PLAIN, "domain": "ethnicity", "target": "Asian"} | MODELS[design]
+        yield f"{design}, {name}", GUARD.from_formula(data=data, **options).fit(**FITS[name])
+
+
+def numbers(results, new):
+    """Give all that results can say without their data."""
+    terms, checks = np.eye(len(results.params)), results.diagnostics
+    return {
+        "table": results.summary_frame(0.1),
+        "covariance": results.cov_params(),
+        "library": results.library,
+        "its covariance": results.cov_library(),
+        "weights": results.domain_weights,
+        "path": results.path,
+        "prediction": results.get_prediction(new).summary_frame(),
+        "refit": results.refit(penalty=0.5).summary_frame(),
+        "Cp": results.refit(penalty="cp", estimand="target").summary_frame(),
+        "sensitivity": results.sensitivity(1.0),
+        "domains": checks.domains,
+        "coefficients": checks.coefficients,
+        "balance": checks.balance,
+        "scalars": pd.Series(
+            [
+                *(results.penalty, results.radius, results.scale, results.nobs),
+                *(checks.n_mix, checks.rank, checks.hull_distance),
+                results.t_test(terms[0] - terms[1]).pvalue.item(),
+                results.wald_test(terms[:2]).pvalue.item(),
+                len(results.transferable_set(0.3)),
+                len(results.summary().tables[1].data),
+                int(results.provenance["data_sha256"][:12], 16),
+            ]
+        ),
+    }
+
+
+def everything(folder, save):
+    data, found = frame(), {}
+    for name, results in fits(data):
+        if save:
+            results.save(folder / f"{name}.guard")
+        for origin, fit in (("fit", results), ("file", guardstats.load(folder / f"{name}.guard"))):
+            found |= {(name, origin, k): v for k, v in numbers(fit, data[:40]).items()}
+        if name.endswith("default"):
+            for method in COMPARATORS:
+                rival = getattr(baselines, method)(results)
+                found[name, method, "prediction"] = rival.predict(data[:40])
+                found[name, method, "scale"] = pd.Series([rival.scale])
+                if method != "transglm" or name == "plain, default":
+                    found[name, method, "table"] = rival.summary_frame()
+    sample = simulation.design_iii(n_unlabeled=3_000)
+    model = GUARD(
+        sample.data["y"], sample.data.iloc[:, 2:6], domain=sample.data["domain"], target=0
+    )
+    found["arrays"] = model.fit().summary_frame()
+    found["rifl"] = baselines.rifl(model, n_draws=50).summary_frame()
+    found["recalibration"] = baselines.recalibration(model, score="x1").summary_frame()
+    found["intercepts"] = baselines.pooled(model, domain_intercepts=True).summary_frame()
+    found["backtest"] = evaluation.backtest(
+        "severity ~ age + belted + impact_speed",
+        datasets.load_crashes(),
+        domain="year",
+        targets=1999,
+        n_labeled=300,
+        n_splits=2,
+        methods=["target_only", "pooled"],
+    ).select_dtypes("number")
+    return {key: pd.DataFrame(table) for key, table in found.items()}
+
+
+def main(folder):
+    if not (folder / "numbers.pickle").exists():
+        (folder / "release").mkdir(parents=True, exist_ok=True)
+        archive = subprocess.check_output(["git", "archive", RELEASE, "guardstats"], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder / "release", check=True)
+        environment = os.environ | {"PYTHONPATH": str(folder / "release")}
+        subprocess.run([sys.executable, __file__, "--record", folder], env=environment, check=True)
+    released = pickle.loads((folder / "numbers.pickle").read_bytes())
+    now = everything(folder, save=False)
+    for key, table in released.items():
+        pd.testing.assert_frame_equal(now[key], table, rtol=1e-9, atol=1e-11, obj=str(key))
+    print(f"{len(released)} tables agree with release {RELEASE}.")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    if sys.argv[1:2] == ["--record"]:
+        folder = Path(sys.argv[2])
+        assert Path(guardstats.__file__).is_relative_to(folder), "This is not the release."
+        (folder / "numbers.pickle").write_bytes(pickle.dumps(everything(folder, save=True)))
+    else:
+        with tempfile.TemporaryDirectory() as scratch:
+            main(Path(sys.argv[1] if sys.argv[1:] else scratch).resolve())
