@@ -1,12 +1,13 @@
 """Running independent tasks through joblib, with a progress bar where someone can see it."""
 
 import sys
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, closing, nullcontext
 from functools import cache
 from numbers import Integral
 from typing import Any
 
+import sklearn
 from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
@@ -38,11 +39,15 @@ class _Task:
     this object they travel with the task, which the scheduler can send again.
     """
 
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], arguments: tuple[Any, ...], settings: dict[str, Any]
+    ) -> None:
         self.function, self.arguments = function, arguments
+        # scikit-learn's settings belong to a thread, and no worker inherits them.
+        self.settings = settings
 
     def run(self, *shared: Any) -> Any:
-        with one_blas_thread():
+        with one_blas_thread(), sklearn.config_context(**self.settings):
             return self.function(*shared, *self.arguments)
 
     def run_on_cluster(self, shared: Any) -> Any:
@@ -65,11 +70,15 @@ def _dask_client() -> Any:
 
 def _calls(function: Callable[..., Any], shared: Any, tasks: Sequence[tuple[Any, ...]]) -> Any:
     """On Dask, make the shared data a task: each worker fetches it once, and it can be remade."""
-    client = _dask_client()
+    client, settings = _dask_client(), sklearn.get_config()
     if client is not None:
-        shared = client.submit(_Task.run, _Task(_identity, (shared,)), pure=False)
+        shared = client.submit(_Task.run, _Task(_identity, (shared,), settings), pure=False)
     runner: Callable[..., Any] = _Task.run if client is None else _Task.run_on_cluster
-    return (delayed(runner)(_Task(function, task), shared) for task in tasks)
+    return (delayed(runner)(_Task(function, task, settings), shared) for task in tasks)
+
+
+def _each(results: Iterable[Any]) -> Generator[Any, None, None]:
+    yield from results
 
 
 def _watched() -> bool:
@@ -91,9 +100,13 @@ def run_tasks(
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise InputError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
     calls = _calls(function, shared, tasks)
-    parallel = Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator", batch_size=1)
+    # The multiprocessing backend can only return all its results at once.
+    streams = get_active_backend(prefer=prefer)[0].supports_return_generator
+    parallel = Parallel(
+        n_jobs, prefer=prefer, return_as="generator" if streams else "list", batch_size=1
+    )
     # Closing the generator cancels the remaining tasks, as on Ctrl-C.
-    with one_blas_thread(), closing(parallel(calls)) as results:
+    with one_blas_thread(), closing(_each(parallel(calls))) as results:
         if progress is False or (progress is None and not _watched()):
             yield from results
             return

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
+import sklearn
 from distributed import Client, LocalCluster
 from sklearn.linear_model import LinearRegression
 
@@ -230,3 +231,21 @@ def test_an_id_given_by_mistake_is_refused_under_a_memory_cap():
     assert len(lines) == 6
     assert all("the limit is" in line for line in lines)
     assert all("groups=" in line for line in lines[:5])
+
+
+def setting(*_):
+    return sklearn.get_config()["transform_output"]
+
+
+@pytest.mark.parametrize("backend", ["threading", "loky", "multiprocessing"])
+def test_scikit_learns_settings_reach_the_workers(backend):
+    options = {"n_jobs": 2, "progress": False, "description": "", "prefer": "threads"}
+    with joblib.parallel_config(backend=backend), sklearn.config_context(transform_output="pandas"):
+        assert list(run_tasks(setting, None, [(), ()], **options)) == ["pandas"] * 2
+
+
+def test_the_multiprocessing_backend_gives_the_same_numbers(data):
+    options = {"outcome_learner": LinearRegression(), "bias_correction": True}
+    with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
+        pooled = model(data).fit(**options)
+    assert_same(pooled, model(data).fit(**options), rtol=0)

@@ -5,12 +5,19 @@ import pandas as pd
 import pytest
 from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.dummy import DummyClassifier, DummyRegressor
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.ensemble import (
+    RandomForestRegressor,
+    StackingClassifier,
+    StackingRegressor,
+    VotingClassifier,
+    VotingRegressor,
+)
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
+from sklearn.svm import SVC
 
 from guardstats.dml.outcome import additive_then_trees
 from guardstats.dml.ratio import fit_density_ratio, logistic_odds
@@ -174,3 +181,33 @@ def test_the_ratio_of_two_normals_has_its_closed_form():
     x = np.linspace(-1, 2, 5)
     fitted = fit_density_ratio(logistic_odds, source, target, None, 0)(x[:, None])
     np.testing.assert_allclose(fitted, 0.5 - x, atol=0.06)
+
+
+def test_stacks_and_votes_are_learners_with_and_without_weights(data):
+    regressors, classifiers = [("r", Ridge())], [("c", LogisticRegression(max_iter=500))]
+    for built in (model(data), model(data.assign(w=1.0 + data.index % 4), weights="w")):
+        alone = built.fit(outcome_learner=Ridge(), ratio_learner=classifiers[0][1])
+        voted = built.fit(
+            outcome_learner=VotingRegressor(regressors),
+            ratio_learner=VotingClassifier(classifiers, voting="soft"),
+        )
+        assert_same(voted, alone)
+        stacked = built.fit(
+            outcome_learner=StackingRegressor(regressors, cv=2),
+            ratio_learner=make_pipeline(StackingClassifier(classifiers, cv=2)),
+        )
+        assert (abs(stacked.params - alone.params) < alone.bse).all()
+
+
+@pytest.mark.parametrize("learner", [SVC(), make_pipeline(SVC()), GridSearchCV(SVC(), {})])
+@pytest.mark.parametrize("argument", ["outcome_learner", "ratio_learner"])
+def test_a_classifier_without_probabilities_is_refused_at_once(data, argument, learner):
+    with pytest.raises(InputError, match=f"^{argument}"):
+        model(data).fit(**{argument: learner})
+
+
+def test_estimators_inside_a_grid_are_seeded(data):
+    forest = RandomForestRegressor(3)
+    search = GridSearchCV(make_pipeline(Ridge()), {"ridge": [forest]}, cv=2)
+    assert_same(model(data).fit(outcome_learner=search), model(data).fit(outcome_learner=forest), 0)
+    assert forest.random_state is None
