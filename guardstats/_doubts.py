@@ -2,6 +2,7 @@
 
 import datetime
 import inspect
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from pathlib import Path
 from guardstats import exceptions
 
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
+_INTERVAL = re.compile(r"Interval\(([^,]+), ([^,]+), closed='(left|right|both|neither)'\)")
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,16 @@ def announce(doubts: Iterable[Doubt]) -> None:
 
 
 def label_text(label: object) -> str:
-    """Write a domain's label; a date at midnight needs no clock time."""
+    """Write a label or a term's name: midnight needs no clock time, and a bin is (0, 40]."""
     if isinstance(label, datetime.datetime) and label.time() == datetime.time():
         return str(label.date())
-    return str(label)
+    return _INTERVAL.sub(_bin_text, str(label))
+
+
+def _bin_text(match: re.Match[str]) -> str:
+    low, high = (re.sub(r"^np\.\w+\((.*)\)$", r"\1", end) for end in match.group(1, 2))
+    left, right = (match[3] in (side, "both") for side in ("left", "right"))
+    return f"{'[' if left else '('}{low}, {high}{']' if right else ')'}"
 
 
 def listing(values: Iterable[object], most: int = 20) -> str:

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, whole_number
-from guardstats._doubts import listing
+from guardstats._doubts import label_text, listing
+from guardstats.design.populations import as_list
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.results.containers import Summary
 from guardstats.results.numbers import Number, general, to_precision
@@ -56,11 +57,15 @@ def compare(
     named = fits if isinstance(fits, Mapping) else {f"({i})": f for i, f in enumerate(fits, 1)}
     frames = [_estimates(name, fit, alpha) for name, fit in named.items()]
     known = list(dict.fromkeys(term for frame in frames for term in frame.index))
-    labels = labels or {}
-    unknown = [term for term in (*labels, *(terms or ())) if term not in known]
+    labels = {} if labels is None else dict(labels)
+    terms = [] if terms is None else as_list(terms)
+    unknown = [term for term in (*labels, *terms) if term not in known]
     if unknown:
         raise InputError(f"No fit has the term {listing(unknown)}. The terms are {listing(known)}.")
-    rows = [[str(labels.get(term, term)), *_cells(frames, term, digits)] for term in terms or known]
+    rows = [
+        [label_text(labels.get(term, term)), *_cells(frames, term, digits)]
+        for term in terms or known
+    ]
     notes = [f"Estimate ({100 * (1 - alpha):g}% interval)."]
     notes += [
         f"Intervals of {name} are for {_COVERS[fit.estimand]}."

@@ -11,23 +11,27 @@ from guardstats.results import tables
 from guardstats.results.tables import Document, Table
 
 
-class _SimpleTable(SimpleTable):
-    """One of ``summary().tables``."""
+class TextTable(SimpleTable):
+    """A statsmodels ``SimpleTable`` in which users' text stays text."""
 
-    def __init__(self, table: Table) -> None:
-        super().__init__([list(row) for row in table.rows], headers=table.one_header or None)
+    def __init__(self, table: Table, title: str = "") -> None:
+        super().__init__([list(row) for row in table.rows], table.one_header or None, title=title)
         self.table = table
 
     def as_text(self, **options: Any) -> str:
-        return tables.as_text(Document("", [self.table], []))
+        """Give plain text."""
+        return tables.as_text(Document(self.title, [self.table], []))
 
     def as_html(self, **options: Any) -> str:
-        return tables.as_html(Document("", [self.table], []))
+        """Give an HTML fragment."""
+        return tables.as_html(Document(self.title, [self.table], []))
 
     def as_csv(self, **options: Any) -> str:
-        return tables.as_csv(Document("", [self.table], []))
+        """Give CSV."""
+        return tables.as_csv(Document(self.title, [self.table], []))
 
     def as_latex_tabular(self, center: bool = True, **options: Any) -> str:
+        """Give a LaTeX tabular."""
         body = tables.latex_tabular(self.table)
         return f"\\begin{{center}}\n{body}\n\\end{{center}}" if center else body
 
@@ -72,7 +76,7 @@ class Summary(_Rendered, summary.Summary):
     def __init__(self, document: Document) -> None:
         super().__init__()
         self.title = document.title
-        self.tables = [_SimpleTable(table) for table in document.tables]
+        self.tables = [TextTable(table) for table in document.tables]
         self.extra_txt = "\n".join(map(tables.visible, document.notes))
 
     def add_extra_txt(self, etext: Sequence[str]) -> None:
@@ -80,7 +84,7 @@ class Summary(_Rendered, summary.Summary):
         self.extra_txt = "\n".join([self.extra_txt, *etext])
 
     def _document(self) -> Document:
-        own = [t.table if isinstance(t, _SimpleTable) else _from_cells(t.data) for t in self.tables]
+        own = [t.table if isinstance(t, TextTable) else _from_cells(t.data) for t in self.tables]
         return Document(self.title, own, (self.extra_txt or "").splitlines())
 
 

@@ -13,19 +13,23 @@ from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.exceptions import InputError
 from guardstats.inference.union import standardized
+from guardstats.results.containers import TextTable
 from guardstats.results.linear import Intervals
+from guardstats.results.numbers import fixed
+from guardstats.results.summary import coefficient_row, limit_names
+from guardstats.results.tables import Table
 
 
 def read_restrictions(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     """Give R and q of Rβ = q from text, a matrix, a pair (R, q), or labelled pandas."""
-    if isinstance(given, pd.Series | pd.DataFrame):
-        table = given.to_frame().T if isinstance(given, pd.Series) else given
-        if not isinstance(table.columns, pd.RangeIndex):
-            unknown = table.columns.difference(list(names))
-            if len(unknown):
-                raise InputError(f"The contrast names {listing(unknown)}; use {listing(names)}.")
-            table = table.reindex(columns=list(names), fill_value=0.0)
-        given = table.to_numpy(dtype=float)
+    if isinstance(given, tuple) and len(given) == 2 and not isinstance(given[0], str):
+        left, right = given
+        if isinstance(left, pd.DataFrame) and isinstance(right, pd.Series):
+            same_rows = right.index.is_unique and set(right.index) == set(left.index)
+            right = right.reindex(left.index) if same_rows else right
+        given = _by_name(left, names), right
+    else:
+        given = _by_name(given, names)
     try:
         constraint = patsy.DesignInfo(list(names)).linear_constraint(given)
     except (patsy.PatsyError, ValueError, TypeError) as error:
@@ -39,21 +43,63 @@ def read_restrictions(given: Any, names: Sequence[str]) -> tuple[Array, Array]:
     return matrix, nulls
 
 
+def _by_name(given: Any, names: Sequence[str]) -> Any:
+    """Put the columns of labelled pandas in the order of the coefficients."""
+    if not isinstance(given, pd.Series | pd.DataFrame):
+        return given
+    table = given.to_frame().T if isinstance(given, pd.Series) else given
+    if table.columns.tolist() != list(range(table.shape[1])):
+        unknown = [name for name in table.columns if name not in names]
+        if unknown or not table.columns.is_unique:
+            fault = listing(unknown) or "a coefficient twice"
+            raise InputError(f"The contrast names {fault}; use {listing(names)}.")
+        table = table.reindex(columns=list(names), fill_value=0.0)
+    return table.to_numpy(dtype=float)
+
+
+def restriction_text(row: Array, null: float, names: Sequence[str]) -> str:
+    """Write one restriction, such as ``age - 2 * bmi = 0``."""
+    parts = [
+        f"{'-' if row[j] < 0 else '+'} {f'{abs(row[j]):g} * ' * bool(abs(row[j]) != 1)}{names[j]}"
+        for j in np.flatnonzero(row).tolist()
+    ]
+    return f"{' '.join(parts).removeprefix('+ ')} = {null + 0.0:g}"
+
+
 class UnionContrast(ContrastResults):
     """The result of ``t_test``. Its p-values and intervals come from the screened union."""
 
     def __init__(
-        self, contrasts: Array, nulls: Array, effect: Array, sd: Array, intervals: Intervals
+        self,
+        contrasts: Array,
+        nulls: Array,
+        effect: Array,
+        sd: Array,
+        intervals: Intervals,
+        texts: list[str],
     ) -> None:
         super().__init__(
             effect=effect, sd=sd, statistic=standardized(effect - nulls, sd**2), distribution="norm"
         )
-        self._contrasts, self._intervals = contrasts, intervals
+        self._contrasts, self._intervals, self._texts = contrasts, intervals, texts
         self.pvalue = np.squeeze(intervals.pvalues(contrasts, nulls))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Give the hull of the union for each contrast."""
         return self._intervals.interval(self._contrasts, error_level(alpha))
+
+    def summary(
+        self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
+    ) -> TextTable:
+        """Lay out the tests, each under its restriction."""
+        names = self._texts if xname is None else xname
+        columns = self.effect, self.sd, np.atleast_1d(self.pvalue), *self.conf_int(alpha).T
+        rows = [coefficient_row(*cells) for cells in zip(names, *columns, strict=True)]
+        for row, z in zip(rows, self.statistic, strict=True):
+            row.insert(3, fixed(z, 3))
+        header = ["", "coef", "std err", "z", "p-value", *limit_names(alpha)]
+        title = "Test for Constraints" if title is None else title
+        return TextTable(Table([header], rows, "lrrrrrr"), title)
 
 
 def wald_result(statistic: Any, n_restrictions: int, pvalue: float) -> ContrastResults:

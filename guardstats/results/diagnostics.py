@@ -242,7 +242,7 @@ def _domain_table(frame: pd.DataFrame) -> Table:
 
 def _coefficient_table(frame: pd.DataFrame) -> Table:
     rows = [
-        [name, *to_precision(values, values[2]), probability(pvalue), "!" * conflict]
+        [label_text(name), *to_precision(values, values[2]), probability(pvalue), "!" * conflict]
         for name, *values, _, pvalue, conflict in frame.itertuples()
     ]
     header = [

@@ -89,7 +89,12 @@ def for_latex(text: str) -> str:
     """Escape commands and ligatures. A number gets a true minus sign."""
     if isinstance(text, Number):
         powers = re.sub(r"e\+?(-?)0*(\d+)", r"\\mathrm{e}{\1}\2", text)
-        spaced = powers.replace("inf", r"\infty").replace("<", "{<}").replace(" ", r"\ ")
+        spaced = (
+            powers.replace("inf", r"\infty")
+            .replace("<", "{<}")
+            .replace(">", "{>}")
+            .replace(" ", r"\ ")
+        )
         return f"${spaced.replace(',', '{,}')}$" if text else ""
     escaped = "".join(_LATEX.get(character, character) for character in visible(text))
     return re.sub(r"([-,])(?=\1)", r"\1{}", escaped)

@@ -25,7 +25,12 @@ from guardstats.inference.spread import mixture_covariance, residual_variance
 from guardstats.inference.union import wald_statistic
 from guardstats.results import storage
 from guardstats.results.containers import Summary, Summary2
-from guardstats.results.contrasts import UnionContrast, read_restrictions, wald_result
+from guardstats.results.contrasts import (
+    UnionContrast,
+    read_restrictions,
+    restriction_text,
+    wald_result,
+)
 from guardstats.results.diagnostics import Diagnostics
 from guardstats.results.linear import LinearResults, ModelNames, PredictionResults
 from guardstats.results.record import Record
@@ -217,9 +222,12 @@ class GUARDResults(LinearResults):
         ContrastResults
             With ``effect``, ``sd``, ``pvalue``, ``conf_int()`` and ``summary()``.
         """
-        contrasts, nulls = self._restrictions(r_matrix)
+        names = self._recipe.names
+        matrix, nulls = read_restrictions(r_matrix, names)
+        texts = [restriction_text(*pair, names) for pair in zip(matrix, nulls, strict=True)]
+        contrasts = whiten(matrix, self._root)
         effect, errors = contrasts @ self._coefficients, self._standard_errors(contrasts)
-        return UnionContrast(contrasts, nulls, effect, errors, self._intervals(estimand))
+        return UnionContrast(contrasts, nulls, effect, errors, self._intervals(estimand), texts)
 
     def wald_test(
         self, r_matrix: Any, *, estimand: Estimand | None = None, scalar: bool = True

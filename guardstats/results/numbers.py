@@ -28,7 +28,9 @@ def fixed(value: float, decimals: int) -> Number:
 
 
 def probability(value: float) -> Number:
-    """Write a p-value, never as zero."""
+    """Write a p-value, never as exactly 0 or 1."""
+    if value > 0.999:
+        return Number(">0.999")
     return Number("<0.001") if value < 0.001 else fixed(value, 3)
 
 

@@ -74,7 +74,7 @@ def coefficient_row(
 ) -> list[str]:
     """Write one coefficient, rounded to its standard error."""
     numbers = to_precision([estimate, error, *limits], error)
-    return [name, *numbers[:2], probability(pvalue), *numbers[2:]]
+    return [label_text(name), *numbers[:2], probability(pvalue), *numbers[2:]]
 
 
 def _coefficients(record: Record, frame: pd.DataFrame, alpha: float) -> Table:
@@ -139,12 +139,11 @@ def _dropped(record: Record) -> list[str]:
 
 def _design_notes(record: Record) -> list[str]:
     evidence = record.evidence
+    specific = listing(map(label_text, evidence.specific), 500)
     notes = {
         "The outcome is 0/1, so this is a linear probability model: coefficients are differences "
         "in probability, and predictions can fall outside 0 to 1.": evidence.binary_outcome,
-        f"Refitted to the target, not borrowed: {listing(evidence.specific, 500)}.": bool(
-            evidence.specific
-        ),
+        f"Refitted to the target, not borrowed: {specific}.": bool(specific),
         f"Intervals allow for clustering; the target's labels are in "
         f"{evidence.domains['n_clusters'][0]:,} clusters.": evidence.clustered,
         "Sampling weights are used; strata are not.": evidence.weighted,

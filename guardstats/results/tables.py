@@ -63,7 +63,7 @@ def _padded_rows(table: Table) -> list[list[tuple[str, int]]]:
     tails = [
         [
             len(re.sub(r"^[^.]*", "", cell))
-            if re.fullmatch(r"<?-?[\d.]+", cell) and isinstance(cell, Number)
+            if re.fullmatch(r"[<>]?-?[\d.]+", cell) and isinstance(cell, Number)
             else -1
             for cell in row
         ]
