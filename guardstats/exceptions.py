@@ -13,6 +13,7 @@ __all__ = [
     "FewDrawsWarning",
     "FewLabelsWarning",
     "FileFormatError",
+    "FormulaWarning",
     "GUARDWarning",
     "InputError",
     "LabelingWarning",
@@ -20,6 +21,7 @@ __all__ = [
     "NotApplicableError",
     "NotBorrowedWarning",
     "OverlapWarning",
+    "SmallSourceWarning",
     "UnsafeFormulaError",
 ]
 
@@ -45,7 +47,15 @@ class GUARDWarning(UserWarning):
 
 
 class DataWarning(GUARDWarning):
-    """Labels differ only by case or spaces, or numbers stored as text were converted."""
+    """A column has blanks, likely codes for missing, stray spellings, or other units."""
+
+
+class FormulaWarning(GUARDWarning):
+    """A term is valid, but probably does not mean what its author intended."""
+
+
+class SmallSourceWarning(GUARDWarning):
+    """A domain has too few labels, and is left out."""
 
 
 class OverlapWarning(GUARDWarning):

@@ -149,8 +149,9 @@ class GUARD:
 
     def _assemble(self, specification: Specification, sampling: Sampling, index: pd.Index) -> None:
         with one_blas_thread():
-            self._study, self._recipe, labeled = assemble(specification, sampling)
-        self._labeled_index = index[labeled]
+            assembly = assemble(specification, sampling)
+        self._study, self._recipe, self._outcome = assembly.study, assembly.recipe, assembly.outcome
+        self._labeled_index = index[assembly.labeled]
         announce(self._study.doubts)
 
     @property

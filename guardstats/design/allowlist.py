@@ -130,6 +130,8 @@ class _Checker:
                 return
             case ast.Attribute(value=ast.Name(id="np"), attr=name) if name in NUMPY_NAMES:
                 return
+            case ast.Attribute(value=ast.Name(id="pd"), attr="cut"):
+                return
             case ast.Attribute(value=owner, attr=name):
                 given = isinstance(owner, ast.Name) and owner.id in self.namespace
                 public = given and not name.startswith("_")

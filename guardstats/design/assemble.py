@@ -7,12 +7,15 @@ import numpy as np
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design import checks
-from guardstats.design.columns import Column, clean_column, similar_labels
+from guardstats.design.columns import Column, clean_column
 from guardstats.design.expressions import describe
-from guardstats.design.factors import Factor, Value, learn
+from guardstats.design.factors import Factor, Value, evaluate, learn
 from guardstats.design.features import Extra, extra_terms
 from guardstats.design.formula import Specification
 from guardstats.design.geometry import second_moment_root
+from guardstats.design.labels import Labels
+from guardstats.design.limits import MIN_SOURCE_LABELS
+from guardstats.design.plausibility import missing_codes, other_units
 from guardstats.design.populations import Populations, choose_populations
 from guardstats.design.recipe import Namespace, Recipe
 from guardstats.design.rows import (
@@ -21,34 +24,47 @@ from guardstats.design.rows import (
     count_by_domain,
     number_units,
     rank_domains,
+    read_groups,
     read_weights,
+    small_sources,
 )
+from guardstats.design.scrutiny import is_row_wise, operator_findings
 from guardstats.design.study import Domain, Study
 from guardstats.design.terms import code_terms, fill_columns
-from guardstats.exceptions import DataWarning, InputError
+from guardstats.exceptions import DataWarning, FormulaWarning, InputError, SmallSourceWarning
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """The study, the recipe for new rows, the learned outcome, and the labeled target rows."""
+
+    study: Study
+    recipe: Recipe
+    outcome: Factor
+    labeled: Array
 
 
 @dataclass(frozen=True)
 class _Selection:
-    """The rows that take part, and the counts by domain of those that do not."""
+    """The rows that take part, and masks of those that do not, by reason."""
 
+    populations: Populations
     kept: Array
     labeled: Array
     weights: Array | None
-    n_missing: Array
-    n_zero_weight: Array
-    n_foreign_level: Array
+    incomplete: Array
+    weightless: Array
+    foreign: Array
 
 
-def assemble(specification: Specification, sampling: Sampling) -> tuple[Study, Recipe, Array]:
-    """Give the study, the recipe for new rows, and the positions of the labeled target rows."""
-    populations = choose_populations(
-        sampling.domain, sampling.chosen, sampling.target, sampling.sources
-    )
+def assemble(specification: Specification, sampling: Sampling) -> Assembly:
+    """Turn the arguments of a model into arrays."""
     columns = clean_columns(specification)
-    selection = _select(specification, sampling, populations, columns)
-    selection, factors, values = _learn_factors(specification, populations, columns, selection)
-    rows = np.flatnonzero(selection.kept)
+    groups = None if sampling.groups is None else read_groups(sampling.groups)
+    selection = _select(specification, sampling, columns, groups)
+    suspect = formula_findings(specification, columns, selection.kept)
+    selection, factors, values = _learn_factors(specification, columns, groups, selection, suspect)
+    populations, rows = selection.populations, np.flatnonzero(selection.kept)
     recipe = _recipe(specification, columns, factors, values)
     n_terms = len(recipe.names)
     n_labeled = count_by_domain(populations, selection.kept & selection.labeled)
@@ -58,15 +74,22 @@ def assemble(specification: Specification, sampling: Sampling) -> tuple[Study, R
     order = np.argsort(key.astype(np.int16), kind="stable")
     extras = extra_terms(specification, columns, rows)
     matrix, names = _matrix(recipe, values, extras, order)
-    outcome = read_outcome(specification, columns, selection.kept & selection.labeled)
+    response, outcome = read_outcome(specification, columns, selection.kept & selection.labeled)
 
     sizes = count_by_domain(populations, selection.kept)
     spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
     positions = [rows[order[span]] for span in spans]
     outcomes = [outcome[where[:n]] for where, n in zip(positions, n_labeled, strict=True)]
     ranks = rank_domains(outcomes, sizes)
-    units = number_units(sampling.groups, positions, ranks)
+    units = number_units(groups, getattr(sampling.groups, "name", None), positions, ranks)
     features, unused = _features(matrix, n_terms, extras, order, spans, populations)
+    missing, weightless, foreign = (
+        count_by_domain(populations, mask)
+        for mask in (selection.incomplete, selection.weightless, selection.foreign)
+    )
+    doubtful = _data_findings(specification, columns, populations, positions) + unused
+    if groups is not None:
+        doubtful += groups.findings("groups", selection.kept, ids=True)
     domains = tuple(
         Domain(
             label=label,
@@ -76,9 +99,9 @@ def assemble(specification: Specification, sampling: Sampling) -> tuple[Study, R
             units=units[i],
             features=features[i],
             rank=int(ranks[i]),
-            n_missing=int(selection.n_missing[i]),
-            n_zero_weight=int(selection.n_zero_weight[i]),
-            n_foreign_level=int(selection.n_foreign_level[i]),
+            n_missing=int(missing[i]),
+            n_zero_weight=int(weightless[i]),
+            n_foreign_level=int(foreign[i]),
         )
         for i, label in enumerate(populations.labels)
     )
@@ -95,20 +118,50 @@ def assemble(specification: Specification, sampling: Sampling) -> tuple[Study, R
         weighted=sampling.weights is not None,
         labeling=sampling.labeling,
         n_without_domain=populations.n_without,
-        doubts=_data_doubts(populations, columns, unused),
+        doubts=(
+            *input_doubts(suspect, doubtful),
+            *doubt(
+                SmallSourceWarning,
+                populations.left_out,
+                "These sources are too small to cross-fit, and are left out: {}. To use their "
+                f"rows, merge them into domains of {MIN_SOURCE_LABELS} labels or more.",
+            ),
+        ),
     )
     checks.check_rank(study)
-    return study, recipe, positions[0][: n_labeled[0]]
+    return Assembly(study, recipe, response, positions[0][: n_labeled[0]])
+
+
+def input_doubts(of_formula: list[str], of_data: list[str]) -> tuple[Doubt, ...]:
+    """Gather findings into one warning about the formula and one about the data."""
+    return doubt(FormulaWarning, dict.fromkeys(of_formula), "Check the formula: {}.") + doubt(
+        DataWarning, of_data, "Check the data: {}."
+    )
 
 
 def clean_columns(specification: Specification) -> dict[str, Column]:
     """Clean every column that the model uses."""
-    every = (specification.outcome, *sum(specification.auxiliary, specification.factors))
-    as_levels = {c for f in every if describe(f.code).treats_as_levels for c in f.columns}
+    uses = [(describe(f.code), c) for f in specification.every_factor for c in f.columns]
+    as_levels = {c for expression, c in uses if expression.treats_as_levels}
+    verbatim = {c for expression, c in uses if expression.verbatim}
     return {
-        name: clean_column(name, series, as_levels=name in as_levels)
+        name: clean_column(name, series, as_levels=name in as_levels, verbatim=name in verbatim)
         for name, series in specification.columns.items()
     }
+
+
+def formula_findings(
+    specification: Specification, columns: dict[str, Column], rows: Array
+) -> list[str]:
+    """Describe the terms that are probably mistakes, and refuse those that certainly are."""
+    findings = list(specification.findings)
+    for factor in specification.every_factor:
+        if describe(factor.code).operands:
+            known = rows & complete_rows({c: columns[c] for c in factor.columns}, rows, "drop")
+            findings += operator_findings(
+                factor, columns, np.flatnonzero(known), specification.namespace
+            )
+    return findings
 
 
 def labeled_rows(specification: Specification, columns: dict[str, Column]) -> Array:
@@ -119,55 +172,65 @@ def labeled_rows(specification: Specification, columns: dict[str, Column]) -> Ar
 def _select(
     specification: Specification,
     sampling: Sampling,
-    populations: Populations,
     columns: dict[str, Column],
+    groups: Labels | None,
 ) -> _Selection:
-    in_use = populations.codes >= 0
+    populations = choose_populations(
+        sampling.domain, sampling.chosen, sampling.target, sampling.sources
+    )
     covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
+    labeled = labeled_rows(specification, columns)
+    # A "Total" row is left out before anything that it lacks is refused.
+    complete = complete_rows(covariates, populations.codes >= 0, "drop")
+    populations = populations.without_small(small_sources(populations, complete & labeled, groups))
+    in_use = populations.codes >= 0
     complete = in_use & complete_rows(covariates, in_use, sampling.missing)
     weights = None if sampling.weights is None else read_weights(sampling.weights, complete)
     kept = complete if weights is None else complete & (weights > 0)
-    labeled = labeled_rows(specification, columns)
     in_target = populations.codes == 0
     checks.check_target_has_labels(
         populations.labels[0], (kept & labeled & in_target).sum(), (in_target & ~kept).sum()
     )
-    return _Selection(
-        kept=kept,
-        labeled=labeled,
-        weights=weights,
-        n_missing=count_by_domain(populations, in_use & ~complete),
-        n_zero_weight=count_by_domain(populations, complete & ~kept),
-        n_foreign_level=np.zeros(len(populations.labels), dtype=int),
-    )
+    nothing = np.zeros(len(kept), dtype=bool)
+    return _Selection(populations, kept, labeled, weights, ~complete, complete & ~kept, nothing)
 
 
 def _learn_factors(
     specification: Specification,
-    populations: Populations,
     columns: dict[str, Column],
+    groups: Labels | None,
     selection: _Selection,
+    findings: list[str],
 ) -> tuple[_Selection, list[Factor], list[Value]]:
     """Evaluate the factors in the target's levels, leaving out rows at any other level."""
-    rows = np.flatnonzero(selection.kept)
+    small = small_sources(selection.populations, selection.kept & selection.labeled, groups)
+    populations = selection.populations.without_small(small)
+    kept = selection.kept & (populations.codes >= 0)
+    rows, namespace = np.flatnonzero(kept), specification.namespace
     in_target = populations.codes[rows] == 0
     factors, values = [], []
-    foreign = np.zeros(len(selection.kept), dtype=bool)
+    foreign = np.zeros(len(kept), dtype=bool)
     for unlearned in specification.factors:
-        factor, value = learn(unlearned, columns, rows, specification.namespace)
+        factor, value = learn(unlearned, columns, rows, namespace)
+        factor = replace(factor, row_wise=is_row_wise(factor, value, columns, rows, namespace))
         if value.levels is not None:
             levels = [value.levels[i] for i in np.flatnonzero(value.used_levels(in_target))]
+            findings += checks.reference_findings(factor, value, levels)
             factor, value = replace(factor, levels=tuple(levels)), value.recoded(levels)
             checks.check_levels(factor, value, in_target & selection.labeled[rows])
             foreign[rows[value.data < 0]] = True
         factors.append(factor)
         values.append(value)
+    selection = replace(
+        selection,
+        populations=populations,
+        kept=kept & ~foreign,
+        foreign=selection.foreign | foreign,
+    )
     if not foreign.any():
         return selection, factors, values
     # Knots and means must not depend on rows that take no part.
-    counts = selection.n_foreign_level + count_by_domain(populations, foreign)
-    fewer = replace(selection, kept=selection.kept & ~foreign, n_foreign_level=counts)
-    return _learn_factors(specification, populations, columns, fewer)
+    return _learn_factors(specification, columns, groups, selection, findings)
 
 
 def _recipe(
@@ -212,16 +275,25 @@ def _matrix(
     return matrix, tuple(names)
 
 
-def read_outcome(specification: Specification, columns: dict[str, Column], labeled: Array) -> Array:
-    """Evaluate Y in the labeled rows, with NaN in the others."""
-    factor = specification.outcome
+def read_outcome(
+    specification: Specification,
+    columns: dict[str, Column],
+    labeled: Array,
+    learned: Factor | None = None,
+) -> tuple[Factor, Array]:
+    """Give the outcome's factor, learned on the labeled rows unless given, and Y or NaN."""
+    factor = learned or specification.outcome
     rows = np.flatnonzero(labeled)
     is_text = describe(factor.code).is_bare and columns[factor.columns[0]].has_levels
     if is_text:
         used = columns[factor.columns[0]].values[rows].remove_unused_categories()
         value = Value(used.codes, used.categories.tolist())
+    elif learned:
+        value = evaluate(factor, columns, rows, specification.namespace)
     else:
-        value = learn(factor, columns, rows, specification.namespace)[1]
+        factor, value = learn(factor, columns, rows, specification.namespace)
+        row_wise = is_row_wise(factor, value, columns, rows, specification.namespace)
+        factor = replace(factor, row_wise=row_wise)
     outcome = np.full(len(labeled), np.nan)
     if value.levels is None and value.data.shape[1] == 1:
         outcome[rows] = value.data[:, 0]
@@ -229,12 +301,13 @@ def read_outcome(specification: Specification, columns: dict[str, Column], label
         outcome[rows] = value.data
     else:
         found = "several columns" if value.levels is None else listing(value.levels, 5)
+        mixed = "".join(f" {columns[c].mixed}." for c in factor.columns if columns[c].mixed)
         raise InputError(
             f"The outcome {factor.name!r} must be one column of numbers or truth values, not text "
             f"or categories; it has {found}. Convert it with pd.to_numeric, or for a binary "
-            "outcome write I(y == 'Yes') ~ ..."
+            f"outcome write I(y == 'Yes') ~ ...{mixed}"
         )
-    return outcome
+    return factor, outcome
 
 
 def _features(
@@ -271,15 +344,24 @@ def _mean_one(weights: Array | None, rows: Array) -> Array:
     return weights[rows] / weights[rows].mean()
 
 
-def _data_doubts(
-    populations: Populations, columns: dict[str, Column], unused: list[str]
-) -> tuple[Doubt, ...]:
+def _data_findings(
+    specification: Specification,
+    columns: dict[str, Column],
+    populations: Populations,
+    positions: list[Array],
+) -> list[str]:
+    in_use, rows = populations.codes >= 0, np.concatenate(positions)
+    quantities = {
+        c for f in specification.every_factor for c in f.columns if not describe(f.code).is_coded
+    }
     findings = list(populations.findings)
     for name, cleaned in columns.items():
+        findings += [cleaned.mixed] * bool(cleaned.mixed)
         if cleaned.from_text:
             findings.append(f"{name!r} holds numbers as text, and was read as numbers")
-        elif cleaned.has_levels:
-            codes = cleaned.values.codes
-            counts = np.bincount(codes[codes >= 0], minlength=len(cleaned.values.categories))
-            findings += similar_labels(repr(name), cleaned.values.categories[counts > 0])
-    return doubt(DataWarning, findings + unused, "Check the data: {}.")
+        if cleaned.labels is not None:
+            findings += cleaned.labels.findings(repr(name), in_use)
+        if cleaned.kind in ("float", "integer") and name in quantities:
+            codes = missing_codes(name, cleaned, rows, name in specification.outcome.columns)
+            findings += codes or other_units(name, cleaned, positions, populations.labels)
+    return findings

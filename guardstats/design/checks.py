@@ -1,6 +1,8 @@
 """Refusals that need the assembled design."""
 
+import re
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.factors import Factor, Value
 from guardstats.design.geometry import collinear_sets, second_moment_root
-from guardstats.design.limits import MAX_LIBRARY, MIN_SOURCE_LABELS
+from guardstats.design.limits import MAX_LIBRARY
 from guardstats.design.study import Study
 from guardstats.exceptions import InputError
 
@@ -30,13 +32,6 @@ def check_counts(labels: Sequence[Any], n_labeled: Array, n_terms: int) -> None:
         raise InputError(
             f"The target {listing(labels[:1])} has {n_labeled[0]} labeled rows for {n_terms} "
             "coefficients, and needs more rows than coefficients. Label more, or drop terms."
-        )
-    few = [i for i in range(1, len(labels)) if n_labeled[i] < MIN_SOURCE_LABELS]
-    if few:
-        found = ", ".join(f"{listing([labels[i]])} has {n_labeled[i]}" for i in few[:20])
-        raise InputError(
-            f"Too few labeled rows to cross-fit: source {found}; each needs {MIN_SOURCE_LABELS} "
-            "with every covariate. Merge small domains, or leave them out with sources=."
         )
     if len(labels) * n_terms > MAX_LIBRARY:
         raise InputError(
@@ -62,6 +57,27 @@ def check_levels(factor: Factor, value: Value, labeled_target: Array) -> None:
         )
 
 
+def reference_findings(factor: Factor, value: Value, levels: list[Any]) -> list[str]:
+    """Catch ``Treatment(2)`` where 2 is not among the target's `levels`: patsy takes a position."""
+    wanted = getattr(value.contrast, "reference", getattr(value.contrast, "omit", None))
+    every = value.levels or []
+    if wanted is None or wanted in levels:
+        return []
+    if wanted in every:
+        raise InputError(
+            f"The term {factor.name!r} takes {wanted!r} as its reference, but the target lacks "
+            f"that level. Choose one that it has: {listing(levels)}."
+        )
+    if not isinstance(wanted, int) or not 0 <= wanted < len(levels):
+        return []
+    if levels[wanted] == every[wanted] and not isinstance(levels[wanted], Real):
+        return []
+    return [
+        f"{wanted} is not a level of {factor.name}, so it is read as a position, which makes "
+        f"{listing([levels[wanted]])} the reference: name the level that you want"
+    ]
+
+
 def check_rank(study: Study) -> None:
     """Require A to have full rank in the target, and in its labeled rows."""
     target = study.target
@@ -69,9 +85,14 @@ def check_rank(study: Study) -> None:
     for root, where in ((study.root, "rows"), (labeled, "labeled rows")):
         findings = collinear_sets(root, study.names[: study.n_terms])
         if findings:
+            spline = any(re.search(r"\b(cr|cc|te)\((?!.*constraints)", f) for f in findings)
             raise InputError(
-                f"Terms are collinear in the target's {where}: {'; '.join(findings)}. Drop one "
-                "term of each set, or merge levels."
+                f"Terms are collinear in the target's {where}: {'; '.join(findings)}. "
+                + (
+                    'A cr(), cc() or te() spline holds a constant: give it constraints="center".'
+                    if spline
+                    else "Drop one term of each set, or merge levels."
+                )
             )
     if len(np.unique(target.units[: target.n_labeled])) < 2:
         raise InputError(

@@ -1,28 +1,26 @@
 """One column at a time, from any pandas dtype to a few plain kinds."""
 
 import re
-from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from patsy.util import SortAnythingKey
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
+from guardstats.design.labels import MANY_LEVELS, PLACEHOLDER, Labels, read_labels
+from guardstats.design.precision import exact_floats
 from guardstats.exceptions import InputError
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _COMMA_NUMBER = re.compile(r"[+-]?\d[\d.]*(,\d+)+(\.\d+)?")
-_PLACEHOLDER = re.compile(r"|[.?*-]+|\.[a-z]|#?n/?a|nan|null|[<>≤≥]=?\s*[\d.,]+", re.IGNORECASE)
+_CENSORED = re.compile(r"[<>≤≥]=?\s*[\d.,]+")
 # Text with no more whole numbers than this, such as stages "1" to "4", is read as levels.
 _FEW_CODES = 10
-# So many values never become levels, so their order is of no use, and sorting them is slow.
-_MANY_LEVELS = 10_000
 
 
 @dataclass(frozen=True)
@@ -30,13 +28,16 @@ class Column:
     """A cleaned column.
 
     `kind` is "float", "integer", "boolean", "date", "text" or "category". The last two hold a
-    pandas Categorical. Where `missing` is true, `values` is arbitrary.
+    pandas Categorical. Where `missing` is true, `values` is arbitrary. `labels` is what text or
+    categories were read as, and `mixed` describes any that are partly numbers.
     """
 
     kind: str
     values: Any
     missing: Array
     from_text: bool = False
+    labels: Labels | None = None
+    mixed: str = ""
 
     @property
     def has_levels(self) -> bool:
@@ -53,39 +54,18 @@ class Column:
         return pd.Series(values, copy=False)
 
 
-def plain(value: Any) -> Any:
-    """Turn a numpy scalar into the Python value that prints as the user wrote it."""
-    if isinstance(value, np.datetime64):
-        return pd.Timestamp(value)
-    return value.item() if isinstance(value, np.generic) else value
+def clean_column(
+    name: str, series: pd.Series, *, as_levels: bool = False, verbatim: bool = False
+) -> Column:
+    """Bring a column to a plain kind.
 
-
-def factorize(values: Any) -> tuple[Array, list[Any]]:
-    """Give codes, -1 for missing, and the sorted levels; a categorical keeps its own order."""
-    if isinstance(getattr(values, "dtype", None), pd.CategoricalDtype):
-        categorical = pd.Categorical(values)
-        return categorical.codes, categorical.categories.tolist()
-    codes, uniques = pd.factorize(values)
-    levels = uniques.tolist()
-    if len(levels) > _MANY_LEVELS:
-        return codes, levels
-    levels = [plain(v) for v in levels]
-    try:
-        order = sorted(range(len(levels)), key=levels.__getitem__)
-    except TypeError:
-        order = sorted(range(len(levels)), key=lambda i: SortAnythingKey(levels[i]))
-    position = np.full(len(levels) + 1, -1, dtype=np.int32)
-    position[order] = np.arange(len(levels))
-    return position[codes], [levels[i] for i in order]
-
-
-def clean_column(name: str, series: pd.Series, *, as_levels: bool = False) -> Column:
-    """Bring a column to a plain kind; `as_levels` keeps text as text even if it looks numeric."""
+    `as_levels` keeps text as text even if it looks numeric; `verbatim` keeps blanks and bytes.
+    """
     kind = series.dtype.kind
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return Column("category", series.array, series.isna().to_numpy())
+        return _from_categories(name, series, as_levels, verbatim)
     if kind == "f":
-        values = series.to_numpy(dtype=np.float64, na_value=np.nan)
+        values = exact_floats(series)
         return Column("float", values, np.isnan(values))
     if kind in "iub":
         values = series.array.to_numpy(
@@ -97,10 +77,33 @@ def clean_column(name: str, series: pd.Series, *, as_levels: bool = False) -> Co
     if kind == "c":
         raise InputError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
     try:
-        codes, levels = factorize(series)
+        labels = read_labels(series, verbatim=verbatim)
     except TypeError as error:
         raise InputError(f"Column {name!r} holds lists or dicts. Give one value a row.") from error
-    return _from_objects(name, codes, levels, as_levels)
+    cleaned = _from_objects(name, labels.codes, labels.levels, as_levels)
+    return (
+        replace(cleaned, labels=labels)
+        if cleaned.has_levels or labels.blank is not None
+        else cleaned
+    )
+
+
+def _from_categories(name: str, series: pd.Series, as_levels: bool, verbatim: bool) -> Column:
+    labels, values = read_labels(series, verbatim=verbatim), pd.Categorical(series)
+    if labels.levels != values.categories.tolist():
+        values = pd.Categorical.from_codes(labels.codes, pd.Index(labels.levels), values.ordered)
+    numbers = [v for v in labels.levels if isinstance(v, Real) and not isinstance(v, bool)]
+    texts = [v for v in labels.levels if isinstance(v, str)]
+    mixed = ""
+    if numbers and texts and not as_levels:
+        mixed = (
+            f"{name!r} mixes numbers with the text {listing(texts, 8)}, as when a Stata or SPSS "
+            "file labels only some values. For the numbers, read the file with "
+            f"convert_categoricals=False and recode those values; for categories, write C({name})"
+        )
+        if len(numbers) > _FEW_CODES:
+            raise InputError(f"Column {mixed}.")
+    return Column("category", values, labels.codes < 0, labels=labels, mixed=mixed)
 
 
 def _from_objects(name: str, codes: Array, levels: list[Any], as_levels: bool) -> Column:
@@ -128,7 +131,7 @@ def _from_objects(name: str, codes: Array, levels: list[Any], as_levels: bool) -
 
 def _holds_numbers(name: str, codes: Array, levels: list[Any]) -> bool:
     """Say whether text is all numbers, and refuse it where it is nearly so."""
-    some = levels[:: len(levels) // _MANY_LEVELS + 1]
+    some = levels[:: len(levels) // MANY_LEVELS + 1]
     if not any(_NUMBER.fullmatch(str(v).strip().replace(",", "")) for v in some):
         return False
     texts = [str(v).strip() for v in levels]
@@ -139,27 +142,17 @@ def _holds_numbers(name: str, codes: Array, levels: list[Any]) -> bool:
     )
     if number.all():
         return bool(measured)
-    marker = np.array([bool(_PLACEHOLDER.fullmatch(t)) for t in texts])
+    marker = np.array(
+        [not t or bool(PLACEHOLDER.fullmatch(t) or _CENSORED.fullmatch(t)) for t in texts]
+    )
     counts = np.bincount(codes[codes >= 0], minlength=len(levels))
     mostly = counts[number | comma].sum() >= counts[~marker].sum() / 2 and (number | comma).any()
     if mostly and (measured or comma.any() or marker[~number].all()):
         odd = listing((levels[i] for i in np.flatnonzero(~number)), 8)
         raise InputError(
             f"Column {name!r} looks numeric but holds text: {odd}. Recode those values and "
-            "convert it with pd.to_numeric, or read the file with na_values= or decimal=','. "
+            "convert it with pd.to_numeric, or read the file with na_values= or decimal=','; a "
+            "Stata file that labels only some values needs convert_categoricals=False. "
             f"If the values are categories, write C({name})."
         )
     return False
-
-
-def similar_labels(name: str, labels: Iterable[Any]) -> list[str]:
-    """Find the labels that differ only by case or by spaces."""
-    groups = defaultdict(list)
-    for label in labels:
-        if isinstance(label, str):
-            groups["".join(label.split()).casefold()].append(label)
-    return [
-        f"{name} has {listing(group)}, which differ only by case or spaces and are kept apart"
-        for group in groups.values()
-        if len(group) > 1
-    ]

@@ -4,7 +4,13 @@ import ast
 from dataclasses import dataclass
 from functools import lru_cache
 
+import numpy as np
+
+from guardstats.design.labels import is_raw
 from guardstats.exceptions import InputError
+
+_ROW_WISE = ("C", "I", "Q", "abs", "center", "standardize", "scale", "bs", "cr", "cc", "te")
+_SIGNS: dict[type, str] = {ast.BitXor: "^", ast.Add: "+"}
 
 
 @dataclass(frozen=True)
@@ -17,6 +23,15 @@ class Expression:
     is_bare: bool  # just x
     treats_as_levels: bool  # wraps in C(), compares with text, or uses .str
     multiplies: bool  # could overflow in integer arithmetic
+    verbatim: bool  # compares with blank text or with bytes
+    elementwise: bool  # certainly gives each row's value from that row alone
+    attributes: tuple[tuple[str, str], ...]  # each name.attribute
+    operands: tuple[tuple[str, str, str], ...]  # the sign and the two sides of each ^ and +
+
+    @property
+    def is_coded(self) -> bool:
+        """Whether this is C(x, ...), in which numbers are only labels."""
+        return self.column is not None and not self.is_bare
 
 
 def parse(code: str) -> ast.expr:
@@ -67,4 +82,26 @@ def describe(code: str) -> Expression:
         is_bare=bare is not None,
         treats_as_levels="C" in functions or uses_text,
         multiplies=any(isinstance(node, ast.Pow | ast.Mult) for node in nodes),
+        verbatim=any(isinstance(node, ast.Constant) and is_raw(node.value) for node in nodes),
+        elementwise=all(map(_is_elementwise, nodes)),
+        attributes=tuple(
+            (node.value.id, node.attr)
+            for node in nodes
+            if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name)
+        ),
+        operands=tuple(
+            (_SIGNS[type(node.op)], ast.unparse(node.left), ast.unparse(node.right))
+            for node in nodes
+            if isinstance(node, ast.BinOp) and type(node.op) in _SIGNS
+        ),
     )
+
+
+def _is_elementwise(node: ast.AST) -> bool:
+    match node:
+        case ast.Attribute(value=ast.Name(id="np"), attr=name):
+            function = getattr(np, name, None)
+            return isinstance(function, np.ufunc) and function.signature is None
+        case ast.Call(func=ast.Name(id=name)):
+            return name in _ROW_WISE
+    return not isinstance(node, ast.Attribute | ast.Subscript | ast.MatMult | ast.comprehension)

@@ -1,5 +1,6 @@
 """Evaluating one factor of a formula, and remembering enough to do it again on new rows."""
 
+import re
 import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -13,8 +14,9 @@ from patsy.state import Standardize
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.columns import Column, factorize
+from guardstats.design.columns import Column
 from guardstats.design.expressions import describe
+from guardstats.design.labels import factorize
 from guardstats.design.limits import MAX_LEVELS
 from guardstats.exceptions import InputError
 
@@ -30,7 +32,7 @@ class _Standardize(Standardize):
 
 
 _standardize = patsy.stateful_transform(_Standardize)
-_DEFAULTS = {"np": np, "standardize": _standardize, "scale": _standardize}
+_DEFAULTS = {"np": np, "pd": pd, "standardize": _standardize, "scale": _standardize}
 
 
 @dataclass(frozen=True)
@@ -68,38 +70,15 @@ def learn(
     factor: Factor, columns: Mapping[str, Column], rows: Array, namespace: Mapping[str, Any]
 ) -> tuple[Factor, Value]:
     """Fit the factor's stateful transforms on `rows`, and evaluate it there."""
-    value, transforms = _run(factor, columns, rows, namespace, learning=True)
-    factor = replace(factor, transforms=transforms)
-    if describe(factor.code).column is None:
-        factor = replace(factor, row_wise=_is_row_wise(factor, value, columns, rows, namespace))
-    return factor, value
+    result, transforms = run(factor, columns, rows, namespace, learning=True)
+    return replace(factor, transforms=transforms), _as_value(factor, result, len(rows))
 
 
 def evaluate(
     factor: Factor, columns: Mapping[str, Column], rows: Array, namespace: Mapping[str, Any]
 ) -> Value:
     """Evaluate a learned factor on other rows."""
-    return _run(factor, columns, rows, namespace, learning=False)[0]
-
-
-def _is_row_wise(
-    factor: Factor,
-    value: Value,
-    columns: Mapping[str, Column],
-    rows: Array,
-    namespace: Mapping[str, Any],
-) -> bool:
-    """Catch ``x - x.mean()``, which would mean something else on new rows."""
-    some = np.unique(np.linspace(0, len(rows) - 1, 7).astype(int)[1:-1])
-    try:
-        again = evaluate(factor, columns, rows[some], namespace)
-    except InputError:
-        return False
-    if value.levels is not None:
-        return np.array_equal(again.recoded(value.levels).data, value.data[some])
-    return again.data.shape[1] == value.data.shape[1] and np.allclose(
-        again.data, value.data[some], rtol=1e-9, atol=0
-    )
+    return _as_value(factor, run(factor, columns, rows, namespace, learning=False)[0], len(rows))
 
 
 def _inputs(factor: Factor, columns: Mapping[str, Column], rows: Array) -> dict[str, pd.Series]:
@@ -117,17 +96,18 @@ def _inputs(factor: Factor, columns: Mapping[str, Column], rows: Array) -> dict[
     return inputs
 
 
-def _run(
+def run(
     factor: Factor,
     columns: Mapping[str, Column],
     rows: Array,
     namespace: Mapping[str, Any],
     *,
     learning: bool,
-) -> tuple[Value, dict[str, dict[str, Any]]]:
+) -> tuple[Any, dict[str, dict[str, Any]]]:
+    """Give whatever the factor's code gives, and the state of its transforms."""
     inputs = _inputs(factor, columns, rows)
     if describe(factor.code).is_bare and factor.columns:
-        return _as_value(factor, inputs[factor.columns[0]], len(rows)), {}
+        return inputs[factor.columns[0]], {}
     expression = patsy.EvalFactor(factor.code)
     state: dict[str, Any] = {}
     try:
@@ -143,8 +123,9 @@ def _run(
                 vars(transform).update(transforms[key])
             result = expression.eval(state, inputs)
     except Exception as error:
-        raise InputError(_explain(factor, error.__cause__ or error)) from error
-    return _as_value(factor, result, len(rows)), transforms
+        mixed = "".join(f" {columns[c].mixed}." for c in factor.columns if columns[c].mixed)
+        raise InputError(_explain(factor, error.__cause__ or error) + mixed) from error
+    return result, transforms
 
 
 def _states(transforms: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -164,9 +145,11 @@ def _explain(factor: Factor, error: BaseException) -> str:
             f"The term {factor.name!r} got values outside the range of its spline. Widen "
             "lower_bound= and upper_bound= in the formula, or use cr(), which extrapolates."
         )
+    advice = "Check the expression and the types of its columns."
+    if re.search(r"[<>=].*[&|]|\b(and|or)\b", factor.code):
+        advice += " Join conditions with & or |, each in brackets: I((a > 1) & (b > 2))."
     return (
-        f"The term {factor.name!r} cannot be evaluated ({type(error).__name__}: {error}). "
-        "Check the expression and the types of its columns."
+        f"The term {factor.name!r} cannot be evaluated ({type(error).__name__}: {error}). {advice}"
     )
 
 
@@ -183,7 +166,7 @@ def _as_value(factor: Factor, result: Any, n_rows: int) -> Value:
     if data.dtype.kind in "Mm" and not boxed:
         raise InputError(
             f"The term {factor.name!r} is a date or a duration. Convert it to a number first, "
-            "for example (date - date.min()).dt.days / 365.25, or date.dt.year."
+            "for example date.dt.year, or a column of days since some date."
         )
     if data.dtype.kind == "O" and pd.api.types.infer_dtype(data) in ("floating", "integer"):
         data = np.asarray(data, dtype=float) if not boxed else data

@@ -1,8 +1,10 @@
 """A formula's text, resolved against the data's columns and the caller's names."""
 
 import builtins
+import re
 import unicodedata
 from dataclasses import dataclass
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -11,12 +13,13 @@ import patsy
 import patsy.builtins
 
 from guardstats._doubts import listing
+from guardstats.design.dialects import lost_powers, respellings
 from guardstats.design.expressions import describe
 from guardstats.design.factors import Factor
-from guardstats.design.frames import DOMAIN_KEY, aligned, column
+from guardstats.design.frames import DOMAIN_KEY, aligned, column, why_absent
 from guardstats.exceptions import InputError
 
-_BUILT_IN = frozenset({"np", *patsy.builtins.__all__})
+_BUILT_IN = frozenset({"np", "pd", *patsy.builtins.__all__})
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,12 @@ class Specification:
     specific: tuple[tuple[int, ...], ...]
     columns: dict[str, pd.Series]
     namespace: dict[str, Any]
+    findings: tuple[str, ...] = ()
+
+    @property
+    def every_factor(self) -> tuple[Factor, ...]:
+        """The outcome, the factors of the terms, and the auxiliary ones."""
+        return (self.outcome, *sum(self.auxiliary, self.factors))
 
 
 def caller_scope(eval_env: Any) -> Any:
@@ -40,14 +49,16 @@ def caller_scope(eval_env: Any) -> Any:
     return {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
 
 
+def _joined(terms: Any) -> Any:
+    return " + ".join(map(str, terms)) if isinstance(terms, list | tuple) else terms
+
+
 def _parse(text: Any, argument: str) -> Any:
-    if argument != "formula" and isinstance(text, list | tuple):
-        text = " + ".join(map(str, text))
     if not isinstance(text, str):
         raise InputError(f"{argument} must be text in formula syntax; got {type(text).__name__}.")
     try:
         description = patsy.ModelDesc.from_formula(text)
-    except patsy.PatsyError as error:
+    except (patsy.PatsyError, TokenError) as error:
         raise InputError(f"{argument} cannot be parsed. {error}") from error
     if argument != "formula" and description.lhs_termlist:
         raise InputError(f"{argument} takes terms only, such as 'a + b', with no outcome.")
@@ -66,10 +77,21 @@ class _Resolver:
 
     def factor(self, code: str) -> Factor:
         expression = describe(code)
+        for owner, attribute in expression.attributes:
+            self._check_attribute(owner, attribute)
+        if re.match(r"[01]\b[^()]*\|", code):
+            raise InputError(f"The term {code!r} is a random effect, which a formula cannot have.")
         used = [self._variable(name, expression.column == name) for name in expression.variables]
         for name in expression.functions:
             self._outside(name)
         return Factor(code, code, tuple(name for name in used if name is not None))
+
+    def _check_attribute(self, owner: str, attribute: str) -> None:
+        """Refuse ``sample.yr`` and ``i.sex``, also where there is a `sample` or an `i`."""
+        holder = pd.Series if owner in self.spelling else self.scope.get(owner)
+        meant = f"{owner}.{attribute}" in self.spelling or attribute in self.spelling
+        if meant and owner not in _BUILT_IN and not hasattr(holder, attribute):
+            raise InputError(f"The formula reads {owner}.{attribute} as an attribute of {owner!r}.")
 
     def _variable(self, name: str, must_be_column: bool) -> str | None:
         if name in self.spelling:
@@ -93,10 +115,9 @@ class _Resolver:
             raise self._unknown(name)
 
     def _unknown(self, name: str) -> InputError:
-        present = listing((c for c in self.frame.columns if c != DOMAIN_KEY), 40)
         return InputError(
             f"The formula uses {name!r}, which is not a column of the data, nor a function or "
-            f"constant where the model is built. Check the spelling; the columns are {present}."
+            f"constant where the model is built. {why_absent(self.frame, name)}"
         )
 
 
@@ -104,6 +125,21 @@ def specify(
     formula: str, frame: pd.DataFrame, scope: Any, auxiliary: Any, target_specific: Any
 ) -> Specification:
     """Parse the three formula arguments and collect the columns and names that they use."""
+    auxiliary, target_specific = _joined(auxiliary), _joined(target_specific)
+    try:
+        return _specify(formula, frame, scope, auxiliary, target_specific)
+    except InputError as error:
+        text = " + ".join(t for t in (formula, auxiliary, target_specific) if isinstance(t, str))
+        names = [c for c in frame.columns if isinstance(c, str) and c != DOMAIN_KEY]
+        advice = " ".join(respellings(text, names, scope))
+        if not advice:
+            raise
+        raise InputError(f"{advice}\n{error}") from None
+
+
+def _specify(
+    formula: str, frame: pd.DataFrame, scope: Any, auxiliary: Any, target_specific: Any
+) -> Specification:
     description = _parse(formula, "formula")
     left, right = description.lhs_termlist, description.rhs_termlist
     if len(left) != 1 or len(left[0].factors) != 1:
@@ -135,6 +171,7 @@ def specify(
         specific=tuple(tuple(sorted(terms[right.index(term)])) for term in specific),
         columns=resolver.columns,
         namespace=resolver.namespace,
+        findings=tuple(f for text in (formula, auxiliary) if text for f in lost_powers(text)),
     )
 
 

@@ -7,3 +7,4 @@ MAX_FEATURES = 1_000
 # The library's covariance has this many rows and columns: 288 MB.
 MAX_LIBRARY = 6_000
 MIN_SOURCE_LABELS = 10
+MIN_TRAINING_ROWS = 4

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.columns import factorize, plain, similar_labels
-from guardstats.design.limits import MAX_SOURCES
+from guardstats.design.labels import decoded, plain, read_labels, recode
+from guardstats.design.limits import MAX_SOURCES, MIN_SOURCE_LABELS
 from guardstats.exceptions import InputError
 
 
@@ -26,28 +26,44 @@ class Populations:
     codes: Array
     n_without: int
     findings: list[str]
+    named: bool
+    left_out: tuple[str, ...] = ()
+
+    def without_small(self, reasons: dict[int, str]) -> "Populations":
+        """Leave out sources that are too small, unless the caller asked for them."""
+        if not reasons:
+            return self
+        found = tuple(f"{listing([self.labels[i]])} has {why}" for i, why in reasons.items())
+        rest = [i for i in range(len(self.labels)) if i not in reasons]
+        if self.named or len(rest) == 1:
+            way_out = "take them out of sources=" if self.named else "add a larger source"
+            raise InputError(
+                f"Too few labels to cross-fit: source {'; '.join(found[:20])}. Each needs "
+                f"{MIN_SOURCE_LABELS} with every covariate. Merge small domains, or {way_out}."
+            )
+        return replace(
+            self,
+            labels=[self.labels[i] for i in rest],
+            codes=recode(self.codes, rest, len(self.labels)),
+            left_out=self.left_out + found,
+        )
 
 
-def present_domains(values: pd.Series, chosen: Array) -> tuple[Array, list[Any]]:
-    """Give codes and labels for the domains that have a chosen row, in their natural order."""
-    codes, levels = factorize(values)
-    codes = np.where(chosen, codes, -1)
-    used = np.flatnonzero(np.bincount(codes + 1, minlength=len(levels) + 1)[1:])
-    return _recode(codes, used, len(levels)), [levels[i] for i in used]
-
-
-def _recode(codes: Array, order: Any, n_levels: int) -> Array:
-    position = np.full(n_levels + 1, -1, dtype=np.int32)
-    position[order] = np.arange(len(order))
-    return position[codes]
+def present_domains(values: pd.Series, chosen: Array) -> tuple[Array, list[Any], list[str]]:
+    """Give codes and labels for the domains with a chosen row, in their order, and any doubts."""
+    read = read_labels(values)
+    codes, size = np.where(chosen, read.codes, -1), len(read.levels)
+    used = np.flatnonzero(np.bincount(codes + 1, minlength=size + 1)[1:])
+    findings = read.findings("domain", chosen)
+    return recode(codes, used, size), [read.levels[i] for i in used], findings
 
 
 def find_domain(wanted: Any, labels: list[Any], argument: str) -> int:
     """Locate a domain: numbers match by value, and dates in any of their spellings."""
-    wanted = plain(wanted)
+    wanted = decoded(plain(wanted))
     if np.ndim(wanted) == 0 or isinstance(wanted, tuple):
         for position, label in enumerate(labels):
-            if wanted is not pd.NA and (label == wanted or _same_date(label, wanted)):
+            if wanted is not pd.NA and (decoded(label) == wanted or _same_date(label, wanted)):
                 return position
     types = " and ".join(sorted({type(label).__name__ for label in labels}))
     raise InputError(
@@ -62,7 +78,11 @@ def _same_date(label: Any, wanted: Any) -> bool:
     try:
         if isinstance(label, pd.Period):
             return bool(label == pd.Period(wanted, freq=label.freqstr))
-        return isinstance(label, datetime.date) and pd.Timestamp(label) == pd.Timestamp(wanted)
+        if not isinstance(label, datetime.date):
+            return False
+        have, want = pd.Timestamp(label), pd.Timestamp(wanted)
+        # A time without a zone means the clock time in the column's.
+        return have == want or (want.tz is None and have.tz_localize(None) == want)
     except ValueError:
         return False
 
@@ -86,7 +106,7 @@ def choose_populations(values: pd.Series, chosen: Array, target: Any, sources: A
     """Order the domains as target, then sources, and code the rows."""
     if sources is None and values.dtype.kind != "O":
         refuse_too_many(values[chosen].nunique() - 1)
-    codes, labels = present_domains(values, chosen)
+    codes, labels, findings = present_domains(values, chosen)
     if sources is None:
         refuse_too_many(len(labels) - 1)
     first = find_domain(target, labels, "target")
@@ -110,7 +130,8 @@ def choose_populations(values: pd.Series, chosen: Array, target: Any, sources: A
     order = [first, *rest]
     return Populations(
         labels=[labels[i] for i in order],
-        codes=_recode(codes, order, len(labels)),
+        codes=recode(codes, order, len(labels)),
         n_without=int((chosen & (codes < 0)).sum()),
-        findings=similar_labels("domain", labels),
+        findings=findings,
+        named=sources is not None,
     )

@@ -1,8 +1,9 @@
 """The recipe that makes A from raw columns, kept for prediction."""
 
 import importlib
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
 
@@ -14,8 +15,10 @@ from guardstats._typing import Array
 from guardstats.design.allowlist import check_code
 from guardstats.design.arrays import as_numbers
 from guardstats.design.columns import Column, clean_column
+from guardstats.design.expressions import describe
 from guardstats.design.factors import Factor, Value, evaluate, in_levels
 from guardstats.design.frames import as_frame, column
+from guardstats.design.labels import is_raw
 from guardstats.design.terms import Block, fill_columns
 from guardstats.exceptions import InputError
 
@@ -76,11 +79,7 @@ class Recipe:
             if not self.trusted:
                 check_code(factor.code, factor.columns, self.namespace)
             if not factor.row_wise:
-                raise InputError(
-                    f"The term {factor.name!r} depends on the other rows, so it would mean "
-                    "something else on new data. Refit with center(), standardize() or fixed "
-                    "numbers in its place."
-                )
+                raise _depends_on_rows(factor.name)
 
     def _as_frame(self, data: Any) -> pd.DataFrame:
         if self.formula is not None:
@@ -104,28 +103,31 @@ class Recipe:
         kind = self.kinds[name]
         if self.formula is None:
             series = as_numbers(name, series)
-        if name in self.orders:
-            unknown = series[series.notna() & ~series.isin(self.orders[name])].unique()
-            if len(unknown):
-                raise InputError(
-                    f"Column {name!r} has the unknown level {listing(unknown)}; its levels are "
-                    f"{listing(self.orders[name])}. Recode those rows."
-                )
-            series = series.astype(object).astype(
-                pd.CategoricalDtype(list(self.orders[name]), True)
-            )
-        elif isinstance(series.dtype, pd.CategoricalDtype) and kind != "category":
+        if isinstance(series.dtype, pd.CategoricalDtype) and kind != "category":
             series = series.astype(object)
-        cleaned = clean_column(name, series, as_levels=kind in ("text", "category"))
+        cleaned = clean_column(
+            name, series, as_levels=kind in ("text", "category"), verbatim=self._is_verbatim(name)
+        )
         if cleaned.has_levels and kind not in ("text", "category"):
             raise InputError(
                 f"Column {name!r} was {kind} in the fit but holds text here, such as "
                 f"{listing(cleaned.values.categories, 3)}. Convert it."
             )
-        return cleaned
+        return _in_order(name, cleaned, self.orders[name]) if name in self.orders else cleaned
+
+    def _is_verbatim(self, name: str) -> bool:
+        """Say whether the fit took a column's blanks or bytes as they were."""
+        users = [factor for factor in self.factors if name in factor.columns]
+        levels = [*self.orders.get(name, ()), *(v for f in users for v in f.levels or ())]
+        return any(describe(f.code).verbatim for f in users) or any(map(is_raw, levels))
 
     def _build(self, columns: dict[str, Column], rows: Array) -> Array:
         values = [self._value(factor, columns, rows) for factor in self.factors]
+        for block in self.blocks:
+            parts = zip(block.factors, block.contrasts, strict=True)
+            widths = [(values[i].data if c is None else c).shape[1] for i, c in parts]
+            if math.prod(widths) != block.width:
+                raise _depends_on_rows(":".join(self.factors[i].name for i in block.factors))
         out = np.empty((len(rows), len(self.names)), order="F")
         fill_columns(out, self.blocks, values, slice(None))
         return out
@@ -142,3 +144,22 @@ class Recipe:
             value = Value(codes, levels.tolist())
         advice = "The model has no coefficient for it: recode those rows, or set them to NaN."
         return in_levels(factor, value, factor.levels, advice)
+
+
+def _depends_on_rows(term: str) -> InputError:
+    return InputError(
+        f"The term {term!r} depends on the other rows, so it would mean something else on new "
+        "data. Refit with center(), standardize(), C() or fixed numbers in its place."
+    )
+
+
+def _in_order(name: str, cleaned: Column, levels: tuple[Any, ...]) -> Column:
+    """Restore the order that a column's categories had in the fit."""
+    values = cleaned.series(None).astype(object).mask(cleaned.missing)
+    unknown = values[~cleaned.missing & ~values.isin(levels)].unique()
+    if len(unknown):
+        raise InputError(
+            f"Column {name!r} has the unknown level {listing(unknown)}; its levels are "
+            f"{listing(levels)}. Recode those rows."
+        )
+    return replace(cleaned, kind="category", values=pd.Categorical(values, list(levels), True))

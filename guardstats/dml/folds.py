@@ -4,11 +4,10 @@ import numpy as np
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
+from guardstats.design.limits import MIN_TRAINING_ROWS
 from guardstats.design.study import Study
 from guardstats.dml.seeds import Stream, generator
 from guardstats.exceptions import InputError
-
-_MIN_TRAINING_ROWS = 4
 
 
 def assign_folds(study: Study, n_folds: int, seed: int, repeat: int) -> list[Array]:
@@ -37,7 +36,7 @@ def _check(study: Study, folds: list[Array], n_folds: int) -> None:
     short = []
     for source, fold in zip(study.sources, folds[1:], strict=True):
         sizes = np.bincount(fold[: source.n_labeled], minlength=n_folds)
-        if source.n_labeled < n_folds or source.n_labeled - sizes.max() < _MIN_TRAINING_ROWS:
+        if source.n_labeled < n_folds or source.n_labeled - sizes.max() < MIN_TRAINING_ROWS:
             short.append(source.label)
     if short:
         raise InputError(

@@ -8,7 +8,7 @@ import pandas as pd
 from guardstats._arguments import seed_of, whole_number
 from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array, Seed
-from guardstats.design.assemble import clean_columns, labeled_rows
+from guardstats.design.assemble import clean_columns, formula_findings, input_doubts, labeled_rows
 from guardstats.design.features import encode_terms
 from guardstats.design.formula import caller_scope, specify
 from guardstats.design.frames import as_frame, column
@@ -84,13 +84,14 @@ def propensity_match(
     specification = specify(formula, frame, caller_scope(eval_env), None, None)
     columns = clean_columns(specification)
     labeled = labeled_rows(specification, columns)
+    suspect = formula_findings(specification, columns, np.ones(len(frame), dtype=bool))
     x = encode_terms(specification, columns, np.arange(len(frame)))
     if x.shape[1] == 0 or not labeled.any():
         raise InputError("Matching needs labeled rows, and at least one covariate in the formula.")
     values = (
         pd.Series(["the data"] * len(frame)) if domain is None else column(frame, domain, "domain")
     )
-    codes, labels = present_domains(values, np.ones(len(frame), dtype=bool))
+    codes, labels, findings = present_domains(values, np.ones(len(frame), dtype=bool))
     refuse_too_many(len(labels) - 1)
     keep, short = labeled & (codes >= 0), []
     for code, label in enumerate(labels):
@@ -105,5 +106,5 @@ def propensity_match(
             )
             keep[rows[~has][owner >= 0]] = True
     template = "Too few unlabeled rows to choose among, so all are kept: {}. Lower n_matches."
-    announce(doubt(LabelingWarning, short, template))
+    announce(input_doubts(suspect, findings) + doubt(LabelingWarning, short, template))
     return frame.iloc[np.flatnonzero(keep)].copy()

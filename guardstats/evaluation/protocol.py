@@ -1,6 +1,8 @@
 """The paper's real-data protocol, for any data."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -12,7 +14,13 @@ from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import run_tasks
 from guardstats._typing import Seed
 from guardstats.aggregation.mixture import Tuning
-from guardstats.design.assemble import clean_columns, labeled_rows, read_outcome
+from guardstats.design.assemble import (
+    clean_columns,
+    formula_findings,
+    input_doubts,
+    labeled_rows,
+    read_outcome,
+)
 from guardstats.design.formula import caller_scope, specify
 from guardstats.design.frames import column, with_domain
 from guardstats.design.populations import as_list, find_domain, present_domains, refuse_too_many
@@ -100,7 +108,7 @@ def backtest(
     one_of("borrow", borrow, ("earlier", "others"))
     frame, domain = with_domain(data, domain)
     specification = specify(formula, frame, caller_scope(eval_env), auxiliary, target_specific)
-    codes, labels = present_domains(
+    codes, labels, findings = present_domains(
         column(frame, domain, "domain"), np.ones(len(frame), dtype=bool)
     )
     refuse_too_many(len(labels) - 1)
@@ -114,14 +122,23 @@ def backtest(
     eligible = complete & labeled_rows(specification, columns)
     if weights is not None:
         eligible &= read_weights(extra[WEIGHTS], complete) > 0
-    outcome = read_outcome(specification, columns, eligible)
+    suspect = formula_findings(specification, columns, complete)
+    response, outcome = read_outcome(specification, columns, eligible)
+    if not response.row_wise:
+        raise InputError(
+            f"The outcome {response.name!r} depends on the other rows, so hidden labels cannot be "
+            "put on a fit's scale. Use center(), standardize() or fixed numbers in its place."
+        )
     seen = covariates.keys() | {c for t in specification.auxiliary for f in t for c in f.columns}
+    portable = replace(specification, columns={}, namespace=Namespace(specification.namespace))
     plan = Backtest(
         formula=formula,
         frame=table,
         labels=labels,
         codes=codes,
-        outcome=outcome,
+        outcome=partial(
+            read_outcome, portable, {c: columns[c] for c in response.columns}, eligible
+        ),
         outcome_columns=[c for c in specification.outcome.columns if c not in seen],
         eligible=eligible,
         n_labeled=whole_number("n_labeled", n_labeled, 1),
@@ -136,7 +153,7 @@ def backtest(
             "auxiliary": auxiliary,
             "target_specific": target_specific,
             "labeling": labeling,
-            "eval_env": Namespace(specification.namespace),
+            "eval_env": portable.namespace,
         },
         fit_options=_checked(dict(fit_options or {})),
     )
@@ -154,7 +171,7 @@ def backtest(
     scores = BacktestScores([record for records in done for record in records], columns=COLUMNS)
     if (scores["failure"] != "").all():
         raise InputError(f"No split could be fitted. The first reason: {scores['failure'].iloc[0]}")
-    announce(_doubts(scores))
+    announce(input_doubts(suspect, findings) + _doubts(scores))
     return scores
 
 
@@ -200,17 +217,16 @@ def _targets(plan: Backtest, targets: Any) -> list[int]:
             "Choose later targets, or pass borrow='others' for sites."
         )
     counts = np.bincount(plan.codes[plan.eligible], minlength=len(plan.labels))
-    small = [
-        f"{listing([plan.labels[t]])} has {counts[t]}"
-        for t in chosen
-        if counts[t] <= plan.n_labeled
-    ]
-    if small:
+    large = [t for t in chosen if counts[t] > plan.n_labeled]
+    small = [f"{listing([plan.labels[t]])} has {counts[t]}" for t in chosen if t not in large]
+    if small and (targets is not None or not large):
         raise InputError(
             f"A target needs more than n_labeled={plan.n_labeled} usable labels, so that some "
             f"are left to score: {', '.join(small)}. Lower n_labeled, or name others in targets=."
         )
-    return chosen
+    template = "These domains have no label to score beyond n_labeled, so are not targets: {}."
+    announce(doubt(exceptions.SmallSourceWarning, small, template))
+    return large
 
 
 def _doubts(scores: pd.DataFrame) -> tuple[Doubt, ...]:

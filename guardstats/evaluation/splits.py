@@ -10,6 +10,7 @@ import pandas as pd
 from guardstats import baselines
 from guardstats._doubts import collecting
 from guardstats._typing import Array
+from guardstats.design.factors import Factor
 from guardstats.evaluation import metrics
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.model import GUARD
@@ -19,13 +20,16 @@ DOMAIN, GROUPS, WEIGHTS = "__domain__", "__groups__", "__weights__"
 
 @dataclass(frozen=True)
 class Backtest:
-    """What every split shares. `codes` places each row of `frame` among `labels`."""
+    """What every split shares. `codes` places each row of `frame` among `labels`.
+
+    `outcome` gives Y on the scale that a fit learned, which for ``center(y)`` is the fit's own.
+    """
 
     formula: str
     frame: pd.DataFrame
     labels: list[Any]
     codes: Array
-    outcome: Array
+    outcome: Callable[[Factor], tuple[Factor, Array]]
     outcome_columns: list[str]
     eligible: Array
     n_labeled: int
@@ -104,9 +108,9 @@ def _model(plan: Backtest, target: int, kept: Array) -> GUARD:
     )
 
 
-def _score(plan: Backtest, model: GUARD, results: Any, rows: Array) -> dict[str, float]:
+def _score(plan: Backtest, model: GUARD, results: Any, rows: Array, y: Array) -> dict[str, float]:
     new = plan.frame.iloc[rows].drop(columns=plan.outcome_columns)
-    y, predicted = plan.outcome[rows], np.asarray(results.predict(new))
+    predicted = np.asarray(results.predict(new))
     weights = new.get(WEIGHTS, None)
     design = model._recipe.matrix(new)
     scores = {
@@ -150,6 +154,7 @@ def run_split(plan: Backtest, target: int, split: int, seed: int) -> list[dict[s
     with collecting() as of_model:
         model, unbuilt = _attempt(_model, plan, target, kept)
     fits = _Fits(model, plan, int(rng.integers(2**32)))
+    outcome = None if model is None else plan.outcome(model._outcome)[1]
     records = []
     for name, custom in plan.methods.items():
         results, failure = None, unbuilt
@@ -162,7 +167,9 @@ def run_split(plan: Backtest, target: int, split: int, seed: int) -> list[dict[s
             if period != target and len(rows) == 0:
                 continue
             scores, fault = (
-                (None, failure) if failure else _attempt(_score, plan, model, results, rows)
+                (None, failure)
+                if failure or outcome is None
+                else _attempt(_score, plan, model, results, rows, outcome[rows])
             )
             record = {
                 "target": plan.labels[target],

@@ -32,7 +32,8 @@ def edited(rows, column, value):
         ),
         (clinics(n_labeled=0), {}, "target 'a' has no labeled rows"),
         (clinics(n_labeled=4), {}, "4 labeled rows for 4 coefficients"),
-        (edited(slice(203, 399), "y", np.nan), {}, "cross-fit: source 'b' has 3.*sources="),
+        (edited(slice(203, 399), "y", np.nan), {"sources": ["b", "c"]}, "'b' has 3.*sources="),
+        (edited(slice(203, 399), "y", np.nan)[:400], {}, "'b' has 3.*larger source"),
         (
             clinics(),
             {"formula": "y ~ age + bmi + I(age - bmi)"},

@@ -136,3 +136,12 @@ def test_the_fits_warnings_are_gathered_into_one(full):
 def test_bad_input_is_named(full, options, message):
     with pytest.raises(InputError, match=message):
         run(full, **options)
+
+
+def test_a_learned_outcome_is_scored_on_the_fits_own_scale(full):
+    full["y"] += 5 * (full["site"] == "d")
+    options = {"targets": "c", "methods": ["pooled", "target_only"]}
+    plain, centred = (run(full, f"{y} ~ age", **options) for y in ("y", "standardize(y)"))
+    np.testing.assert_allclose(centred["relative_excess_risk"], plain["relative_excess_risk"])
+    with pytest.raises(InputError, match="depends on the other rows"):
+        run(full, "I(y - y.mean()) ~ age", **options)
