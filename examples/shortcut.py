@@ -9,8 +9,7 @@ from dataclasses import replace
 
 from guardstats.aggregation.mixture import Tuning
 from guardstats.dml.crossfit import cross_fit
-from guardstats.dml.options import Options
-from guardstats.dml.procedure import choose_procedure
+from guardstats.dml.procedure import Options, choose_procedure
 
 
 class SharedLearners:

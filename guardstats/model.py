@@ -10,20 +10,19 @@ from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Seed
 from guardstats.aggregation.mixture import Tuning, choose_mixture
-from guardstats.design.arrays import specify_arrays
 from guardstats.design.assemble import assemble
-from guardstats.design.formula import Specification, caller_scope, specify
-from guardstats.design.frames import with_domain
-from guardstats.design.rows import Sampling, read_sampling
+from guardstats.design.columns.frames import with_domain
+from guardstats.design.formula.arrays import specify_arrays
+from guardstats.design.formula.specification import Specification, caller_scope, specify
+from guardstats.design.sample.rows import Sampling, read_sampling
 from guardstats.dml.crossfit import cross_fit
 from guardstats.dml.evidence import Evidence
-from guardstats.dml.library import Library
-from guardstats.dml.options import Options
-from guardstats.dml.procedure import choose_procedure
+from guardstats.dml.library.library import Library
+from guardstats.dml.procedure import Options, choose_procedure
 from guardstats.inference.estimands import ESTIMANDS
 from guardstats.inference.screen import screen_draws
+from guardstats.record import Record, package_versions
 from guardstats.results.guard import GUARDResults
-from guardstats.results.record import Record, package_versions
 
 
 class GUARD:

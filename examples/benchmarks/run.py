@@ -24,7 +24,7 @@ from threadpoolctl import threadpool_limits
 from xgboost import XGBRegressor
 
 from guardstats import GUARD, datasets, simulation
-from guardstats.dml import estimate
+from guardstats.dml.library import columns as estimate
 from guardstats.exceptions import FewDrawsWarning, InputError
 
 

@@ -5,10 +5,15 @@ from typing import Any
 
 from guardstats._arguments import non_negative, one_of
 from guardstats._typing import Array
-from guardstats.aggregation.cone import penalty_for_radius
-from guardstats.aggregation.path import Path, best_on_path, trace_path
-from guardstats.aggregation.simplex import penalized_weights, quadratic
-from guardstats.dml.library import Library
+from guardstats.aggregation.radius import penalty_for_radius
+from guardstats.aggregation.simplex import (
+    Path,
+    best_on_path,
+    penalized_weights,
+    quadratic,
+    trace_path,
+)
+from guardstats.dml.library.library import Library
 from guardstats.exceptions import InputError
 
 

@@ -13,8 +13,8 @@ from guardstats.aggregation.simplex import minimize_on_simplex
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
 from guardstats.baselines.samples import Sample, labeled_sample, model_of
 from guardstats.design.study import Study
-from guardstats.dml.borrowing import target_projection, unidentified_directions
-from guardstats.dml.library import Library, clip_negative, normal_draws
+from guardstats.dml.library.library import Library, clip_negative, normal_draws
+from guardstats.dml.library.unborrowed import target_projection, unidentified_directions
 from guardstats.exceptions import NotApplicableError
 from guardstats.model import GUARD
 from guardstats.results.guard import GUARDResults

@@ -11,12 +11,12 @@ from guardstats._doubts import announce, listing
 from guardstats._typing import Array
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
 from guardstats.baselines.samples import Sample, labeled_sample, model_of, stack
+from guardstats.design.formula.coding import TermColumns
+from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import second_moment_root, whiten
-from guardstats.design.recipe import Recipe
-from guardstats.design.terms import Block
 from guardstats.dml.evidence import leverage_doubts
-from guardstats.dml.regression import Regression
 from guardstats.exceptions import InputError
+from guardstats.families.least_squares import Regression
 from guardstats.model import GUARD
 
 
@@ -157,6 +157,6 @@ def _score_recipe(recipe: Recipe, score: str) -> Recipe:
         recipe,
         names=("Intercept", score),
         factors=(factor,),
-        blocks=(Block((), (), (), 1), Block((0,), block.contrasts, (0,), 1)),
+        blocks=(TermColumns((), (), (), 1), TermColumns((0,), block.contrasts, (0,), 1)),
         kinds={name: recipe.kinds[name] for name in needed},
     )

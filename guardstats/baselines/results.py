@@ -12,14 +12,14 @@ from scipy import special
 from guardstats._doubts import Doubt, label_text
 from guardstats._typing import Array
 from guardstats.baselines.samples import Sample
-from guardstats.design.recipe import Recipe
+from guardstats.design.formula.recipe import Recipe
 from guardstats.exceptions import NotApplicableError
 from guardstats.inference.union import hull_of, standardized, variances_of
 from guardstats.model import GUARD
-from guardstats.results.containers import Summary
-from guardstats.results.linear import Intervals, LinearResults, PredictionResults
+from guardstats.results.base import Intervals, LinearResults, PredictionResults
 from guardstats.results.summary import coefficient_row, limit_names, numbered, paired
-from guardstats.results.tables import Document, Table
+from guardstats.typesetting.summaries import Summary
+from guardstats.typesetting.tables import Document, Table
 
 
 def hull_pvalues(gaps: Array, variances: Array, degrees_of_freedom: float) -> Array:

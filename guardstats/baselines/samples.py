@@ -9,10 +9,10 @@ import numpy as np
 from guardstats._typing import Array
 from guardstats.design.geometry import whiten
 from guardstats.design.study import Domain, Study
-from guardstats.dml.borrowing import unidentified_directions
-from guardstats.dml.labeling import label_shares
-from guardstats.dml.regression import Regression, least_squares
+from guardstats.dml.learners.propensity import label_shares
+from guardstats.dml.library.unborrowed import unidentified_directions
 from guardstats.exceptions import InputError
+from guardstats.families.least_squares import Regression, least_squares
 from guardstats.model import GUARD
 from guardstats.results.guard import GUARDResults
 

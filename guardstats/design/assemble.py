@@ -7,18 +7,20 @@ import numpy as np
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design import checks
-from guardstats.design.columns import Column, clean_column
-from guardstats.design.expressions import describe
-from guardstats.design.factors import Factor, Value, evaluate, learn
-from guardstats.design.features import Extra, extra_terms
-from guardstats.design.formula import Specification
+from guardstats.design.columns.kinds import Column, clean_column
+from guardstats.design.columns.labels import Labels
+from guardstats.design.columns.plausibility import missing_codes, other_units
+from guardstats.design.formula.auxiliary import Extra, extra_terms
+from guardstats.design.formula.coding import code_terms, fill_columns
+from guardstats.design.formula.evaluation import Factor, Value, evaluate, learn
+from guardstats.design.formula.pitfalls import is_row_wise, operator_findings
+from guardstats.design.formula.recipe import Namespace, Recipe
+from guardstats.design.formula.specification import Specification
+from guardstats.design.formula.syntax import describe
 from guardstats.design.geometry import second_moment_root
-from guardstats.design.labels import Labels
 from guardstats.design.limits import MIN_SOURCE_LABELS
-from guardstats.design.plausibility import missing_codes, other_units
-from guardstats.design.populations import Populations, choose_populations
-from guardstats.design.recipe import Namespace, Recipe
-from guardstats.design.rows import (
+from guardstats.design.sample.domains import Populations, choose_populations
+from guardstats.design.sample.rows import (
     Sampling,
     complete_rows,
     count_by_domain,
@@ -28,9 +30,7 @@ from guardstats.design.rows import (
     read_weights,
     small_sources,
 )
-from guardstats.design.scrutiny import is_row_wise, operator_findings
 from guardstats.design.study import Domain, Study
-from guardstats.design.terms import code_terms, fill_columns
 from guardstats.exceptions import DataWarning, FormulaWarning, InputError, SmallSourceWarning
 
 

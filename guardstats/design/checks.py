@@ -9,7 +9,7 @@ import numpy as np
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.factors import Factor, Value
+from guardstats.design.formula.evaluation import Factor, Value
 from guardstats.design.geometry import collinear_sets, second_moment_root
 from guardstats.design.limits import MAX_LIBRARY
 from guardstats.design.study import Study

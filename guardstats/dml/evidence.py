@@ -11,11 +11,11 @@ from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.study import Domain, Study
 from guardstats.dml.balance import Balance, measure_balance
-from guardstats.dml.borrowing import involved_terms
 from guardstats.dml.crossfit import Nuisances
-from guardstats.dml.labeling import effective_size
-from guardstats.dml.regression import Regression
-from guardstats.dml.source import Reweighted
+from guardstats.dml.learners.propensity import effective_size
+from guardstats.dml.library.reweighting import Reweighted
+from guardstats.dml.library.unborrowed import involved_terms
+from guardstats.families.least_squares import Regression
 
 _FEW_TARGET_CLUSTERS = 30
 _FEW_SOURCE_CLUSTERS = 20

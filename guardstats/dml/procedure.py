@@ -6,21 +6,41 @@ from typing import Any
 
 import numpy as np
 
+from guardstats._arguments import one_of, whole_number
 from guardstats._parallel import in_threads
 from guardstats.design.study import Study
-from guardstats.dml.correction import correct_uncertainty
 from guardstats.dml.crossfit import Nuisances, Plan
-from guardstats.dml.estimate import estimate_library, target_regression
-from guardstats.dml.estimators import Classifier, Regressor, check_estimator
 from guardstats.dml.evidence import Evidence, gather_evidence
-from guardstats.dml.labeling import label_shares
-from guardstats.dml.library import Library
-from guardstats.dml.options import Options
-from guardstats.dml.outcome import additive_then_trees, plain_boosting
-from guardstats.dml.published import estimate_as_published
-from guardstats.dml.ratio import logistic_odds
-from guardstats.dml.source import reweight, target_span
+from guardstats.dml.learners.outcome import additive_then_trees, plain_boosting
+from guardstats.dml.learners.propensity import label_shares, logistic_odds
+from guardstats.dml.learners.scikit import Classifier, Regressor, check_estimator
+from guardstats.dml.library.columns import estimate_library, target_regression
+from guardstats.dml.library.library import Library
+from guardstats.dml.library.reweighting import reweight, target_span
+from guardstats.dml.paper.algorithm import estimate_as_published
+from guardstats.dml.paper.correction import correct_uncertainty
 from guardstats.exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `fit` that `refit` cannot change. The learners are kept as text."""
+
+    n_folds: int = 2
+    n_repeats: int = 1
+    n_draws: int = 50
+    preset: str | None = None
+    bias_correction: bool = False
+    seed: int = 0
+    outcome_learner: str | None = None
+    ratio_learner: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, least in (("n_folds", 2), ("n_repeats", 1), ("n_draws", 2)):
+            object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
+        one_of("preset", self.preset, (None, "paper"))
+        one_of("bias_correction", self.bias_correction, (False, True))
+        object.__setattr__(self, "bias_correction", bool(self.bias_correction))
 
 
 @dataclass(frozen=True)

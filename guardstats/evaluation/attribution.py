@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from guardstats.exceptions import InputError
-from guardstats.results.linear import LinearResults, ModelNames
+from guardstats.results.base import LinearResults, ModelNames
 
 
 def shapley_contributions(

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from guardstats._arguments import whole_number
-from guardstats.design.frames import aligned
+from guardstats.design.columns.frames import aligned
 from guardstats.design.geometry import whiten
 from guardstats.exceptions import InputError
 

@@ -9,11 +9,11 @@ from guardstats._arguments import seed_of, whole_number
 from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array, Seed
 from guardstats.design.assemble import clean_columns, formula_findings, input_doubts, labeled_rows
-from guardstats.design.features import encode_terms
-from guardstats.design.formula import caller_scope, specify
-from guardstats.design.frames import as_frame, column
-from guardstats.design.populations import present_domains, refuse_too_many
-from guardstats.dml.ratio import logistic_odds
+from guardstats.design.columns.frames import as_frame, column
+from guardstats.design.formula.auxiliary import encode_terms
+from guardstats.design.formula.specification import caller_scope, specify
+from guardstats.design.sample.domains import present_domains, refuse_too_many
+from guardstats.dml.learners.propensity import logistic_odds
 from guardstats.exceptions import InputError, LabelingWarning
 
 

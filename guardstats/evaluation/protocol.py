@@ -21,12 +21,12 @@ from guardstats.design.assemble import (
     labeled_rows,
     read_outcome,
 )
-from guardstats.design.formula import caller_scope, specify
-from guardstats.design.frames import column, with_domain
-from guardstats.design.populations import as_list, find_domain, present_domains, refuse_too_many
-from guardstats.design.recipe import Namespace
-from guardstats.design.rows import complete_rows, read_weights
-from guardstats.dml.options import Options
+from guardstats.design.columns.frames import column, with_domain
+from guardstats.design.formula.recipe import Namespace
+from guardstats.design.formula.specification import caller_scope, specify
+from guardstats.design.sample.domains import as_list, find_domain, present_domains, refuse_too_many
+from guardstats.design.sample.rows import complete_rows, read_weights
+from guardstats.dml.procedure import Options
 from guardstats.evaluation.scores import COLUMNS, BacktestScores
 from guardstats.evaluation.splits import BUILT_IN, DOMAIN, GROUPS, WEIGHTS, Backtest, run_split
 from guardstats.exceptions import InputError

@@ -10,7 +10,7 @@ import pandas as pd
 from guardstats import baselines
 from guardstats._doubts import collecting
 from guardstats._typing import Array
-from guardstats.design.factors import Factor
+from guardstats.design.formula.evaluation import Factor
 from guardstats.evaluation import metrics
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.model import GUARD

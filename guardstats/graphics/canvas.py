@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from guardstats._doubts import label_text
-from guardstats.results.escaping import visible
+from guardstats.typesetting.escaping import visible
 
 # Okabe and Ito's colours. Colour never stands alone: each has its own marker and dashes.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#777777"

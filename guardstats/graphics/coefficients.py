@@ -7,7 +7,7 @@ import numpy as np
 
 from guardstats._arguments import error_level
 from guardstats._doubts import listing
-from guardstats.design.populations import as_list
+from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
 from guardstats.inference.estimands import target_only, target_only_quantile

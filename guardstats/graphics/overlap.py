@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from guardstats.design.populations import find_domain
+from guardstats.design.sample.domains import find_domain
 from guardstats.graphics import canvas
 from guardstats.results.guard import GUARDResults
 from guardstats.results.summary import domain_names

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
-from guardstats.dml.library import Library
+from guardstats.dml.library.library import Library
 from guardstats.inference.union import ScreenedUnion, standardized, wald_statistic
 
 

@@ -6,9 +6,8 @@ from scipy import special
 from guardstats._doubts import Doubt, doubt
 from guardstats._typing import Array
 from guardstats.aggregation.mixture import Mixture
-from guardstats.aggregation.path import tuned_weights
-from guardstats.aggregation.simplex import penalized_weights
-from guardstats.dml.library import Library
+from guardstats.aggregation.simplex import penalized_weights, tuned_weights
+from guardstats.dml.library.library import Library
 from guardstats.exceptions import FewDrawsWarning
 from guardstats.inference.union import SCREEN_SHARE, ScreenedUnion
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
 from guardstats.aggregation.mixture import Mixture
-from guardstats.dml.library import Library, normal_draws
-from guardstats.dml.seeds import Stream, generator
+from guardstats.dml.library.library import Library, normal_draws
 from guardstats.inference.screen import drawn_weights
 
 # A standard deviation from n normal draws has relative noise 1/√(2n): 2.2% here, before the

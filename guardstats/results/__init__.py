@@ -1,1 +1,1 @@
-"""Stage 5: labels, tables, prediction, diagnostics and storage."""
+"""Stage 5: labelled estimates, tests, predictions, diagnostics and the summary's content."""

@@ -8,11 +8,11 @@ import pandas as pd
 
 from guardstats._arguments import error_level, whole_number
 from guardstats._doubts import label_text, listing
-from guardstats.design.populations import as_list
+from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError, NotApplicableError
-from guardstats.results.containers import Summary
-from guardstats.results.numbers import Number, general, to_precision
-from guardstats.results.tables import Document, Table
+from guardstats.typesetting.numbers import Number, general, to_precision
+from guardstats.typesetting.summaries import Summary
+from guardstats.typesetting.tables import Document, Table
 
 _COVERS = {
     "guard": "the blend of target and sources, not for the target's own coefficient",

@@ -13,11 +13,11 @@ from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.exceptions import InputError
 from guardstats.inference.union import standardized
-from guardstats.results.containers import TextTable
-from guardstats.results.linear import Intervals
-from guardstats.results.numbers import fixed
+from guardstats.results.base import Intervals
 from guardstats.results.summary import coefficient_row, limit_names
-from guardstats.results.tables import Table
+from guardstats.typesetting.numbers import fixed
+from guardstats.typesetting.summaries import TextTable
+from guardstats.typesetting.tables import Table
 
 
 def read_restrictions(given: Any, names: Sequence[str]) -> tuple[Array, Array]:

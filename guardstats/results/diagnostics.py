@@ -13,11 +13,11 @@ from guardstats.inference.estimands import (
     target_only,
     target_only_quantile,
 )
-from guardstats.results.containers import Summary
-from guardstats.results.numbers import fixed, general, probability, to_precision
-from guardstats.results.record import Record
-from guardstats.results.summary import effective_size, numbered, paired, warning_notes
-from guardstats.results.tables import Document, Table
+from guardstats.record import Record
+from guardstats.results.summary import numbered, paired, warning_notes, worth_in_labels
+from guardstats.typesetting.numbers import fixed, general, probability, to_precision
+from guardstats.typesetting.summaries import Summary
+from guardstats.typesetting.tables import Document, Table
 
 _ALPHA = 0.05
 _IMBALANCE = 0.25
@@ -136,7 +136,7 @@ class Diagnostics:
     @property
     def n_mix(self) -> float:
         """The target's labels plus what the nearest source mixture is worth in target labels."""
-        return self._record.library.n_labeled + effective_size(
+        return self._record.library.n_labeled + worth_in_labels(
             self._record, self._nearest_mixture()
         )
 

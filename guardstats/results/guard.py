@@ -14,17 +14,17 @@ from guardstats._arguments import error_level, non_negative, one_of
 from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
-from guardstats.aggregation.cone import largest_weights
 from guardstats.aggregation.mixture import Tuning, choose_mixture
+from guardstats.aggregation.radius import largest_weights
+from guardstats.design.formula.recipe import Namespace
 from guardstats.design.geometry import unwhiten, whiten
-from guardstats.design.recipe import Namespace
 from guardstats.exceptions import InputError
 from guardstats.inference.estimands import ESTIMANDS, GuardEstimand, conflict_test
 from guardstats.inference.screen import draw_doubts, screen_draws
 from guardstats.inference.spread import mixture_covariance, residual_variance
 from guardstats.inference.union import wald_statistic
-from guardstats.results import storage
-from guardstats.results.containers import Summary, Summary2
+from guardstats.record import Record
+from guardstats.results.base import LinearResults, ModelNames, PredictionResults
 from guardstats.results.contrasts import (
     UnionContrast,
     read_restrictions,
@@ -32,10 +32,10 @@ from guardstats.results.contrasts import (
     wald_result,
 )
 from guardstats.results.diagnostics import Diagnostics
-from guardstats.results.linear import LinearResults, ModelNames, PredictionResults
-from guardstats.results.record import Record
 from guardstats.results.summary import domain_frame, other_estimand, summary_document
-from guardstats.results.tables import Document
+from guardstats.storage import archive
+from guardstats.typesetting.summaries import Summary, Summary2
+from guardstats.typesetting.tables import Document
 
 Estimand = Literal["guard", "target"]
 
@@ -468,7 +468,7 @@ class GUARDResults(LinearResults):
         path : str or path
             Where to write. An earlier file there is replaced only once the new one is whole.
         """
-        storage.write(path, storage.Saved(self._record, self._spread, self._digest))
+        archive.write(path, archive.Saved(self._record, self._spread, self._digest))
 
 
 def load(
@@ -494,7 +494,7 @@ def load(
     FileFormatError
         If the file is damaged, too large, of another kind, or from a newer release.
     """
-    saved = storage.read(path)
+    saved = archive.read(path)
     recipe = replace(saved.record.recipe, namespace=Namespace(namespace or {}))
     results = GUARDResults(replace(saved.record, recipe=recipe))
     results._spread, results._digest = saved.covariance, saved.data_sha256

@@ -9,9 +9,9 @@ from guardstats._doubts import label_text, listing
 from guardstats._typing import Array
 from guardstats.aggregation.simplex import quadratic
 from guardstats.inference.screen import draw_doubts
-from guardstats.results.numbers import Number, fixed, general, probability, to_precision
-from guardstats.results.record import Record
-from guardstats.results.tables import Document, Table
+from guardstats.record import Record
+from guardstats.typesetting.numbers import Number, fixed, general, probability, to_precision
+from guardstats.typesetting.tables import Document, Table
 
 
 def domain_names(record: Record) -> list[str]:
@@ -30,7 +30,7 @@ def limit_names(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
 
 
-def effective_size(record: Record, weights: Array) -> float:
+def worth_in_labels(record: Record, weights: Array) -> float:
     """Give n₀V₀₀ / γᵀVγ: the target labels that OLS would need for the variance of B̂γ."""
     library = record.library
     variance = float(quadratic(library.uncertainty, weights))
@@ -62,7 +62,7 @@ def _head(record: Record, alpha: float, outcome: str) -> Table:
         ("Method", method + ", V corrected" * options.bias_correction),
         ("Estimand", record.estimand),
         ("Penalty", f"{mixture.penalty:.3g} ({how})"),
-        ("Effective sample size", f"{effective_size(record, mixture.weights):,.0f}"),
+        ("Effective sample size", f"{worth_in_labels(record, mixture.weights):,.0f}"),
         ("Draws kept", f"{kept} of {options.n_draws}"),
         ("Seed", str(options.seed)),
     ]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from guardstats.aggregation.cone import constrained_weights, largest_weights, penalty_for_radius
+from guardstats.aggregation.radius import constrained_weights, largest_weights, penalty_for_radius
 from guardstats.aggregation.simplex import penalized_weights
 from tests.samples import assert_same, fit
 

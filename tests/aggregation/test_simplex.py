@@ -4,8 +4,7 @@ from cvxopt import matrix, solvers
 from hypothesis import given
 from hypothesis import strategies as st
 
-from guardstats.aggregation.path import mallows_cp
-from guardstats.aggregation.simplex import minimize_on_simplex
+from guardstats.aggregation.simplex import mallows_cp, minimize_on_simplex
 
 
 @st.composite

@@ -7,9 +7,10 @@ from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression
 
 from guardstats import GUARD
-from guardstats.dml import influence, moments
-from guardstats.dml.influence import Pool, labeled_pool
-from guardstats.dml.moments import accumulate
+from guardstats.dml.library import covariance as moments
+from guardstats.dml.library import influence
+from guardstats.dml.library.covariance import accumulate
+from guardstats.dml.library.influence import Pool, labeled_pool
 
 
 def small_study(seed, **options):

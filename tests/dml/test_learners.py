@@ -19,8 +19,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import PolynomialFeatures, StandardScaler
 from sklearn.svm import SVC
 
-from guardstats.dml.outcome import additive_then_trees
-from guardstats.dml.ratio import fit_density_ratio, logistic_odds
+from guardstats.dml.learners.outcome import additive_then_trees
+from guardstats.dml.learners.propensity import fit_density_ratio, logistic_odds
 from guardstats.exceptions import InputError
 from tests.samples import assert_same, model, numbers
 

@@ -8,8 +8,8 @@ from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.tree import DecisionTreeRegressor
 from xgboost import XGBRegressor
 
-from guardstats.dml.folds import assign_folds
-from guardstats.dml.published import bootstrap_weights
+from guardstats.dml.crossfit import assign_folds
+from guardstats.dml.paper.algorithm import bootstrap_weights
 from guardstats.exceptions import BiasCorrectionWarning, InputError, OverlapWarning
 from tests.dml import paper_transcription as paper
 from tests.samples import assert_same, clinics, model

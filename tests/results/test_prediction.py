@@ -5,7 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy.stats import norm
 
-from guardstats.design import recipe
+from guardstats.design.formula import recipe
 from guardstats.exceptions import InputError
 from tests.samples import FORMULA, fit, labeled_target
 

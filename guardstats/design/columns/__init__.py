@@ -1,0 +1,1 @@
+"""Any table's columns made plain, and what is doubtful in them."""

@@ -1,0 +1,128 @@
+"""Numbers that are probably not what they seem: codes for missing values, and other units."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from guardstats._doubts import listing
+from guardstats._typing import Array
+from guardstats.design.columns.kinds import Column
+
+# What surveys write for "refused", "don't know" and the like: -9, 0, 7, 88, 998, 99.9, 9999.
+_CODE = re.compile(r"-\d|0|-?(9*[5-9]|7{2,}|8{2,}|6{3,}|5{3,})(\.9+)?")
+_MAX_CODES = 4
+_FEW_VALUES = 10
+_SCREEN_ROWS = 10_000
+_ROWS_PER_DOMAIN = 500
+# Pounds to kilograms is the closest common pair of units. Skewed variables can differ by a
+# factor of several between populations, so they need a larger one.
+_LOG_MULTIPLES = np.log(1.8), np.log(6)
+
+
+def missing_codes(name: str, column: Column, rows: Array, is_outcome: bool) -> list[str]:
+    """Describe each repeated value that lies far from all the rest, among some rows.
+
+    A large heap of zeros is real, except in an outcome that has no missing value left.
+    """
+    if len(rows) > _SCREEN_ROWS:
+        # A sample with the extremes added shows gaps at least as large as the column's.
+        some = _present(column, rows[:: len(rows) // _SCREEN_ROWS])
+        ends = [np.fmin.reduce(column.values), np.fmax.reduce(column.values)]
+        if len(some) > _SCREEN_ROWS / 10 and not _far_values(np.append(some, ends * 5)):
+            return []
+    values = _present(column, rows)
+    filled = is_outcome and len(values) == len(rows)
+    return [
+        f"{name!r} is {value:.10g} in {count:,} rows, far from its other values: if that is a "
+        "code for missing, set it to NaN"
+        for value, count in _far_values(values)
+        if value != 0 or filled or count < len(values) / 5
+    ]
+
+
+def _present(column: Column, rows: Array) -> Array:
+    return column.values[rows[~column.missing[rows]]].astype(float)
+
+
+def _far_values(values: Array) -> list[tuple[float, int]]:
+    """Peel repeated values off either end, as long as a gap sets them apart from what is left."""
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    found: list[tuple[float, int]] = []
+    for sign in (1, -1, 1):
+        ordered, weights = (sign * distinct)[::sign], counts[::sign]
+        for k in range(min(_MAX_CODES, len(distinct) - 2), 0, -1):
+            ends = list(
+                zip((sign * ordered[-k:] + 0.0).tolist(), weights[-k:].tolist(), strict=True)
+            )
+            coded = all(_CODE.fullmatch(f"{value:.10g}") for value, _ in ends)
+            coded &= sign > 0 or ordered[-k] >= 0
+            repeated = weights[-k:].max()
+            if repeated < 2 or not (coded or k == 1):
+                continue
+            if _stands_apart(ordered[-k], ordered[:-k], weights[:-k], coded, repeated, sign):
+                found += ends
+                distinct, counts = (a[::sign][:-k][::sign] for a in (distinct, counts))
+                break
+    return sorted(found)
+
+
+def _stands_apart(
+    value: float, rest: Array, counts: Array, coded: bool, repeats: int, sign: int
+) -> bool:
+    """Judge a value above all the sorted `rest`; with `sign` -1, both were negated."""
+    gap, span = value - rest[-1], rest[-1] - rest[0]
+    step = np.median(np.diff(rest))
+    lone_negative = sign < 0 and value > 0 >= rest[-1]
+    if len(rest) <= _FEW_VALUES:
+        # A few doses or scores are spaced as their designer liked, and zero is often one.
+        return coded and value != 0 and gap > 1.5 * step and (gap >= span or lone_negative)
+    if gap > 2 * span and (value != 0 or rest[0] * rest[-1] > 0):
+        return True
+    if not coded or repeats < 5 or gap <= 1.5 * step:
+        return False
+    if lone_negative and gap > 5 * step:
+        return True
+    quartile, edge = rest[np.searchsorted(np.cumsum(counts), np.array([0.75, 0.99]) * counts.sum())]
+    tail = max(edge - quartile, 2 * step)
+    if value == 0:
+        # A true zero is common, so it must stand further off, beyond a tail that thins out.
+        return bool(gap > tail / 2 and -edge > 1.5 * tail and counts[-1] < counts.sum() / 20)
+    return bool(gap > tail / 2 and value - edge > tail)
+
+
+def other_units(
+    name: str, column: Column, positions: Sequence[Array], labels: Sequence[Any]
+) -> list[str]:
+    """Describe the domains in which location and spread are both a multiple of the others'."""
+    measured = {}
+    for i, rows in enumerate(positions):
+        # Labeled rows come first, and may be the only ones that have this column.
+        some = np.append(rows[:_ROWS_PER_DOMAIN], rows[_ROWS_PER_DOMAIN :: len(rows) // 500 + 1])
+        values = _present(column, some)
+        values = np.sort(values[np.isfinite(values) & (values != 0)])
+        if len(values) >= 5:
+            low, high = values[[len(values) // 4, -1 - len(values) // 4]]
+            if high > low:
+                measured[i] = np.sort(np.abs(values))[len(values) // 2], high - low, len(values)
+    if len(measured) < 2:
+        return []
+    size, spread, n = np.array(list(measured.values())).T
+    order = np.argsort(size, kind="stable")
+    usual = order[np.searchsorted(np.cumsum(n[order]), n.sum() / 2)]
+    shift, stretch = np.log(size / size[usual]), np.log(spread / spread[usual])
+    variation = np.minimum(spread[usual] / size[usual] / 1.35, 1.5)
+    chance = 4 * variation * np.sqrt(1 / n + 1 / n[usual])
+    least = np.maximum(min(2 * variation, _LOG_MULTIPLES[1]) + chance, _LOG_MULTIPLES[0])
+    alike = (shift * stretch > shift**2 / 2) & (shift * stretch < 2 * shift**2)
+    odd = alike & (np.abs(shift) > least)
+    if not odd.any():
+        return []
+    names = [labels[i] for i in measured]
+    these, others = (listing((names[i] for i in np.flatnonzero(m)), 8) for m in (odd, ~odd))
+    return [
+        f"{name!r} has a median size of {np.median(size[odd]):.3g} in {these} and "
+        f"{size[usual]:.3g} in {others}, and its spread differs in proportion: are the units "
+        "the same"
+    ]

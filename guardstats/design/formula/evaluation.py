@@ -1,0 +1,226 @@
+"""Evaluating one factor of a formula, and remembering enough to do it again on new rows."""
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from patsy.categorical import _CategoricalBox
+from patsy.state import Standardize
+
+from guardstats._doubts import listing
+from guardstats._typing import Array
+from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.labels import factorize
+from guardstats.design.formula.syntax import describe
+from guardstats.design.limits import MAX_LEVELS
+from guardstats.exceptions import InputError
+
+
+class _Standardize(Standardize):
+    """patsy's transform, without its Python loop over the rows."""
+
+    def memorize_chunk(self, x: Any, *args: Any, **kwargs: Any) -> None:
+        values = np.asarray(x, dtype=float).reshape(len(x), -1)
+        self.current_n = len(values)
+        self.current_mean = values.mean(axis=0)
+        self.current_M2 = values.var(axis=0) * len(values)
+
+
+_standardize = patsy.stateful_transform(_Standardize)
+_DEFAULTS = {"np": np, "pd": pd, "standardize": _standardize, "scale": _standardize}
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A factor with what it learned from the data: spline knots, means, levels."""
+
+    name: str
+    code: str
+    columns: tuple[str, ...]
+    transforms: dict[str, dict[str, Any]] = field(default_factory=dict)
+    levels: tuple[Any, ...] | None = None
+    row_wise: bool = True
+
+
+@dataclass(frozen=True)
+class Value:
+    """A factor's values: an n × k matrix, or codes into `levels`."""
+
+    data: Array
+    levels: list[Any] | None = None
+    contrast: Any = None
+
+    def used_levels(self, rows: Any = slice(None)) -> Array:
+        """Mark the levels that occur in some rows."""
+        return np.bincount(self.data[rows], minlength=len(self.levels or ())) > 0
+
+    def recoded(self, levels: Any) -> "Value":
+        """Express the codes in other levels, with -1 for a value that is not among them."""
+        position = {level: i for i, level in enumerate(levels)}
+        table = np.array([position.get(v, -1) for v in self.levels or ()], dtype=np.int32)
+        return Value(table[self.data], list(levels), self.contrast)
+
+
+def learn(
+    factor: Factor, columns: Mapping[str, Column], rows: Array, namespace: Mapping[str, Any]
+) -> tuple[Factor, Value]:
+    """Fit the factor's stateful transforms on `rows`, and evaluate it there."""
+    result, transforms = run(factor, columns, rows, namespace, learning=True)
+    return replace(factor, transforms=transforms), _as_value(factor, result, len(rows))
+
+
+def evaluate(
+    factor: Factor, columns: Mapping[str, Column], rows: Array, namespace: Mapping[str, Any]
+) -> Value:
+    """Evaluate a learned factor on other rows."""
+    return _as_value(factor, run(factor, columns, rows, namespace, learning=False)[0], len(rows))
+
+
+def _inputs(factor: Factor, columns: Mapping[str, Column], rows: Array) -> dict[str, pd.Series]:
+    expression = describe(factor.code)
+    inputs = {}
+    for name in factor.columns:
+        source = columns[name]
+        series = source.series(None if len(rows) == len(source.missing) else rows)
+        if source.kind == "integer" and expression.multiplies:
+            series = series.astype(float)
+        elif source.kind == "text" and expression.column is None:
+            series = series.astype(object)
+        # Python normalises identifiers, so that a micro sign in a formula becomes a mu.
+        inputs[name] = inputs[unicodedata.normalize("NFKC", name)] = series
+    return inputs
+
+
+def run(
+    factor: Factor,
+    columns: Mapping[str, Column],
+    rows: Array,
+    namespace: Mapping[str, Any],
+    *,
+    learning: bool,
+) -> tuple[Any, dict[str, dict[str, Any]]]:
+    """Give whatever the factor's code gives, and the state of its transforms."""
+    inputs = _inputs(factor, columns, rows)
+    if describe(factor.code).is_bare and factor.columns:
+        return inputs[factor.columns[0]], {}
+    expression = patsy.EvalFactor(factor.code)
+    state: dict[str, Any] = {}
+    try:
+        environment = patsy.EvalEnvironment([namespace, _DEFAULTS])
+        passes = expression.memorize_passes_needed(state, environment)
+        # Values that are not finite get an error of their own below.
+        with np.errstate(all="ignore"):
+            for step in range(passes if learning else 0):
+                expression.memorize_chunk(state, step, inputs)
+                expression.memorize_finish(state, step)
+            transforms = _states(state["transforms"]) if learning else factor.transforms
+            for key, transform in state["transforms"].items():
+                vars(transform).update(transforms[key])
+            result = expression.eval(state, inputs)
+    except Exception as error:
+        mixed = "".join(f" {columns[c].mixed}." for c in factor.columns if columns[c].mixed)
+        raise InputError(_explain(factor, error.__cause__ or error) + mixed) from error
+    return result, transforms
+
+
+def _states(transforms: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Copy the transforms' attributes, with patsy's platform-dependent long doubles narrowed."""
+    return {
+        key: {
+            name: value.astype(float) if getattr(value, "dtype", None) == np.longdouble else value
+            for name, value in vars(transform).items()
+        }
+        for key, transform in transforms.items()
+    }
+
+
+def _explain(factor: Factor, error: BaseException) -> str:
+    if isinstance(error, NotImplementedError) and "outermost knots" in str(error):
+        return (
+            f"The term {factor.name!r} got values outside the range of its spline. Widen "
+            "lower_bound= and upper_bound= in the formula, or use cr(), which extrapolates."
+        )
+    advice = "Check the expression and the types of its columns."
+    if re.search(r"[<>=].*[&|]|\b(and|or)\b", factor.code):
+        advice += " Join conditions with & or |, each in brackets: I((a > 1) & (b > 2))."
+    return (
+        f"The term {factor.name!r} cannot be evaluated ({type(error).__name__}: {error}). {advice}"
+    )
+
+
+def _as_value(factor: Factor, result: Any, n_rows: int) -> Value:
+    boxed = isinstance(result, _CategoricalBox)
+    data = result.data if boxed else result
+    if not isinstance(data, pd.Series | pd.Categorical):
+        data = np.asarray(data)
+    if data.ndim not in (1, 2) or len(data) != n_rows:
+        raise InputError(
+            f"The term {factor.name!r} does not give one value for each row. Build it from "
+            "columns of the data."
+        )
+    if data.dtype.kind in "Mm" and not boxed:
+        raise InputError(
+            f"The term {factor.name!r} is a date or a duration. Convert it to a number first, "
+            "for example date.dt.year, or a column of days since some date."
+        )
+    if data.dtype.kind == "O" and pd.api.types.infer_dtype(data) in ("floating", "integer"):
+        data = np.asarray(data, dtype=float) if not boxed else data
+    if boxed or data.dtype.kind not in "fiu":
+        value = _as_levels(factor, data)
+        return _apply_box(factor, value, result) if boxed else value
+    matrix = np.asarray(data, dtype=float).reshape(n_rows, -1)
+    if not np.isfinite(matrix).all():
+        bad = matrix[~np.isfinite(matrix).all(axis=1)]
+        what = "infinite" if np.isinf(bad).any() else "NaN"
+        raise InputError(
+            f"{factor.name!r} is {what} in {len(bad):,} row(s) where nothing is missing. Correct "
+            f"those values of {listing(factor.columns)}, set them to NaN, or change the transform."
+        )
+    return Value(matrix)
+
+
+def _as_levels(factor: Factor, data: Any) -> Value:
+    if data.ndim != 1:
+        raise InputError(f"The term {factor.name!r} gives several columns that are not numbers.")
+    if data.dtype.kind == "b":
+        return Value(np.asarray(data, dtype=np.int8), [False, True])
+    codes, levels = factorize(data)
+    if (codes < 0).any():
+        raise InputError(
+            f"The term {factor.name!r} gives no level in {(codes < 0).sum():,} row(s) where "
+            "nothing is missing. Make its categories cover every value."
+        )
+    value = Value(codes, levels)
+    n_levels = int(value.used_levels().sum())
+    if n_levels > MAX_LEVELS:
+        raise InputError(
+            f"The term {factor.name!r} has {n_levels:,} levels; the limit is {MAX_LEVELS}. If it "
+            "is a patient id, take it out of the formula and pass it as groups=. If it is a "
+            "date or a number held as text, convert it. Otherwise merge levels."
+        )
+    return value
+
+
+def _apply_box(factor: Factor, value: Value, box: Any) -> Value:
+    """Honour the contrast and the level order of ``C(x, contrast, levels)``."""
+    value = replace(value, contrast=box.contrast)
+    if box.levels is None:
+        return value
+    return in_levels(factor, value, list(box.levels), "Add it to levels= in the formula.")
+
+
+def in_levels(factor: Factor, value: Value, levels: Any, advice: str) -> Value:
+    """Recode to known levels, naming any other that occurs."""
+    recoded = value.recoded(levels)
+    if (recoded.data < 0).any():
+        unseen = [(value.levels or [])[i] for i in np.unique(value.data[recoded.data < 0])]
+        raise InputError(
+            f"The term {factor.name!r} has the unknown level {listing(unseen)}; its levels are "
+            f"{listing(levels)}. {advice}"
+        )
+    return recoded

@@ -1,0 +1,102 @@
+"""Trials of a factor's code, for meanings that its author is unlikely to have intended."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from guardstats._typing import Array
+from guardstats.design.columns.kinds import Column
+from guardstats.design.formula.dialects import POWER_ADVICE
+from guardstats.design.formula.evaluation import Factor, Value, evaluate, run
+from guardstats.design.formula.syntax import describe
+from guardstats.exceptions import InputError
+
+_TAIL_ROWS = 1_000
+
+
+def operator_findings(
+    factor: Factor, columns: Mapping[str, Column], rows: Array, namespace: Mapping[str, Any]
+) -> list[str]:
+    """Refuse ``^`` between numbers, and describe ``+`` between truth values, which is "or"."""
+
+    def operand(code: str, some: Array) -> Array:
+        used = tuple(c for c in factor.columns if describe(code).variables)
+        try:
+            part = Factor(code, f"I({code})", used)
+            return np.asarray(run(part, columns, some, namespace, learning=True)[0])
+        except InputError:
+            return np.array(np.nan)
+
+    findings = []
+    for sign, *sides in describe(factor.code).operands:
+        if sign == "+" and all(operand(side, rows[:2]).dtype == bool for side in sides):
+            findings.append(
+                f"in {factor.name}, + between truth values means 'or': to count, write "
+                f"1 * ({sides[0]}) + 1 * ({sides[1]})"
+            )
+        # Columns of 0 and 1 are truth values too; a constant 0 or 1 is an exponent.
+        if sign == "^" and not all(
+            x.dtype == bool or (x.ndim and x.dtype.kind == "i" and np.isin(x, (0, 1)).all())
+            for x in (operand(side, rows) for side in sides)
+        ):
+            power = factor.code.replace(" ^ ", "**")
+            power = power if describe(factor.code).functions else f"I({power})"
+            raise InputError(
+                f"The term {factor.name!r} has ^ between numbers. {POWER_ADVICE} "
+                f"Write {power}, or for interactions, (a + b)**2."
+            )
+    return findings
+
+
+def is_row_wise(
+    factor: Factor,
+    value: Value,
+    columns: Mapping[str, Column],
+    rows: Array,
+    namespace: Mapping[str, Any],
+) -> bool:
+    """Catch ``x > x.median()``, which would mean something else on new rows.
+
+    The factor must give the same values on each end of each of its columns, taken alone. Those
+    rows are chosen by value, so their order cannot matter.
+    """
+    expression = describe(factor.code)
+    own_function = any(name in namespace for name in expression.functions)
+    if expression.column is not None or (expression.elementwise and not own_function):
+        return True
+    for some in _ends([columns[name] for name in factor.columns], rows):
+        apart = {name: _alone(columns[name], rows[some]) for name in factor.columns}
+        try:
+            again = evaluate(factor, apart, np.arange(len(some)), namespace)
+        except InputError:
+            return False
+        if value.levels is not None and again.levels is not None:
+            again = again.recoded(value.levels)
+        expected = value.data[some]
+        slack = 1e-12 * np.abs(expected).max()
+        if again.data.shape != expected.shape or not np.allclose(again.data, expected, 1e-9, slack):
+            return False
+    return True
+
+
+def _ends(columns: list[Column], rows: Array) -> Iterator[Array]:
+    for column in columns:
+        values = (column.values.codes if column.has_levels else np.asarray(column.values))[rows]
+        depth = min(len(rows) // 3, _TAIL_ROWS)
+        places = [0, depth, len(rows) - 1 - depth, len(rows) - 1]
+        lowest, low, high, highest = np.partition(values, places)[places]
+        ends = [values <= limit for limit in {lowest, low}]
+        for end in ends + [values >= limit for limit in {high, highest}]:
+            some = np.flatnonzero(end)
+            # One row is doubled, since a function may squeeze it to a scalar.
+            yield some if len(some) > 1 else some.repeat(2)
+
+
+def _alone(column: Column, rows: Array) -> Column:
+    """Give some rows as new data would hold them: only an order brings its categories along."""
+    values = column.values[rows]
+    if column.has_levels and not values.ordered:
+        values = values.remove_unused_categories()
+    return replace(column, values=values, missing=column.missing[rows])

@@ -1,0 +1,165 @@
+"""The recipe that makes A from raw columns, kept for prediction."""
+
+import importlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._doubts import listing
+from guardstats._typing import Array
+from guardstats.design.columns.frames import as_frame, column
+from guardstats.design.columns.kinds import Column, clean_column
+from guardstats.design.columns.labels import is_raw
+from guardstats.design.formula.allowlist import check_code
+from guardstats.design.formula.arrays import as_numbers
+from guardstats.design.formula.coding import TermColumns, fill_columns
+from guardstats.design.formula.evaluation import Factor, Value, evaluate, in_levels
+from guardstats.design.formula.syntax import describe
+from guardstats.exceptions import InputError
+
+_CHUNK_ROWS = 16_384
+
+
+class Namespace(dict[str, Any]):
+    """The caller's names that a formula uses. Modules are pickled by name."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        modules = {k: v.__name__ for k, v in self.items() if isinstance(v, ModuleType)}
+        return _restore, (modules, {k: v for k, v in self.items() if k not in modules})
+
+
+def _restore(modules: dict[str, str], others: dict[str, Any]) -> Namespace:
+    return Namespace(others | {k: importlib.import_module(v) for k, v in modules.items()})
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Everything learned about the formula's right-hand side, as plain data.
+
+    `kinds` holds the kind of each raw column, and `orders` the categories of ordered ones.
+    """
+
+    formula: str | None
+    outcome: str
+    names: tuple[str, ...]
+    factors: tuple[Factor, ...]
+    blocks: tuple[TermColumns, ...]
+    kinds: dict[str, str]
+    orders: dict[str, tuple[Any, ...]]
+    namespace: Namespace = field(default_factory=Namespace, metadata={"stored": False})
+    trusted: bool = field(default=False, metadata={"stored": False})
+
+    def chunks(self, data: Any) -> tuple[pd.Index, Iterator[tuple[Array, Array]]]:
+        """Give the rows' index, and (positions, A) for the complete rows, a chunk at a time."""
+        self._check_factors()
+        frame = self._as_frame(data)
+        columns = {name: self._clean(name, column(frame, name, "predict")) for name in self.kinds}
+        complete = np.ones(len(frame), dtype=bool)
+        for cleaned in columns.values():
+            complete &= ~cleaned.missing
+        rows = np.flatnonzero(complete)
+        pieces = (rows[start : start + _CHUNK_ROWS] for start in range(0, len(rows), _CHUNK_ROWS))
+        return frame.index, ((piece, self._build(columns, piece)) for piece in pieces)
+
+    def matrix(self, data: Any) -> pd.DataFrame:
+        """Give A for new rows, with NaN where a covariate is missing."""
+        index, chunks = self.chunks(data)
+        out = np.full((len(index), len(self.names)), np.nan)
+        for rows, design in chunks:
+            out[rows] = design
+        return pd.DataFrame(out, index=index, columns=list(self.names), copy=False)
+
+    def _check_factors(self) -> None:
+        for factor in self.factors:
+            if not self.trusted:
+                check_code(factor.code, factor.columns, self.namespace)
+            if not factor.row_wise:
+                raise _depends_on_rows(factor.name)
+
+    def _as_frame(self, data: Any) -> pd.DataFrame:
+        if self.formula is not None:
+            return as_frame(data, "The new data")
+        names = list(self.kinds)
+        if not (hasattr(data, "columns") or isinstance(data, dict | pd.Series)):
+            values = np.asarray(data)
+            data = pd.DataFrame(values[None] if values.ndim == 1 and names[1:] else values)
+        frame = as_frame(data, "exog")
+        if not set(names) <= set(map(str, frame.columns)):
+            by_position = isinstance(frame.columns, pd.RangeIndex)
+            if not by_position or frame.shape[1] != len(names):
+                raise InputError(
+                    f"exog needs the {len(names)} columns {listing(names)}; "
+                    f"it has {listing(frame.columns)}."
+                )
+            return frame.set_axis(names, axis=1)
+        return frame.rename(columns=str)
+
+    def _clean(self, name: str, series: pd.Series) -> Column:
+        kind = self.kinds[name]
+        if self.formula is None:
+            series = as_numbers(name, series)
+        if isinstance(series.dtype, pd.CategoricalDtype) and kind != "category":
+            series = series.astype(object)
+        cleaned = clean_column(
+            name, series, as_levels=kind in ("text", "category"), verbatim=self._is_verbatim(name)
+        )
+        if cleaned.has_levels and kind not in ("text", "category"):
+            raise InputError(
+                f"Column {name!r} was {kind} in the fit but holds text here, such as "
+                f"{listing(cleaned.values.categories, 3)}. Convert it."
+            )
+        return _in_order(name, cleaned, self.orders[name]) if name in self.orders else cleaned
+
+    def _is_verbatim(self, name: str) -> bool:
+        """Say whether the fit took a column's blanks or bytes as they were."""
+        users = [factor for factor in self.factors if name in factor.columns]
+        levels = [*self.orders.get(name, ()), *(v for f in users for v in f.levels or ())]
+        return any(describe(f.code).verbatim for f in users) or any(map(is_raw, levels))
+
+    def _build(self, columns: dict[str, Column], rows: Array) -> Array:
+        values = [self._value(factor, columns, rows) for factor in self.factors]
+        for block in self.blocks:
+            parts = zip(block.factors, block.contrasts, strict=True)
+            widths = [(values[i].data if c is None else c).shape[1] for i, c in parts]
+            if math.prod(widths) != block.width:
+                raise _depends_on_rows(":".join(self.factors[i].name for i in block.factors))
+        out = np.empty((len(rows), len(self.names)), order="F")
+        fill_columns(out, self.blocks, values, slice(None))
+        return out
+
+    def _value(self, factor: Factor, columns: dict[str, Column], rows: Array) -> Value:
+        value = evaluate(factor, columns, rows, self.namespace)
+        if factor.levels is None:
+            # A 0/1 column of the fit may come back as truth values.
+            if value.levels is not None:
+                value = Value(np.asarray(value.levels, dtype=float)[value.data][:, None])
+            return value
+        if value.levels is None:
+            levels, codes = np.unique(value.data[:, 0], return_inverse=True)
+            value = Value(codes, levels.tolist())
+        advice = "The model has no coefficient for it: recode those rows, or set them to NaN."
+        return in_levels(factor, value, factor.levels, advice)
+
+
+def _depends_on_rows(term: str) -> InputError:
+    return InputError(
+        f"The term {term!r} depends on the other rows, so it would mean something else on new "
+        "data. Refit with center(), standardize(), C() or fixed numbers in its place."
+    )
+
+
+def _in_order(name: str, cleaned: Column, levels: tuple[Any, ...]) -> Column:
+    """Restore the order that a column's categories had in the fit."""
+    values = cleaned.series(None).astype(object).mask(cleaned.missing)
+    unknown = values[~cleaned.missing & ~values.isin(levels)].unique()
+    if len(unknown):
+        raise InputError(
+            f"Column {name!r} has the unknown level {listing(unknown)}; its levels are "
+            f"{listing(levels)}. Recode those rows."
+        )
+    return replace(cleaned, kind="category", values=pd.Categorical(values, list(levels), True))

@@ -1,0 +1,189 @@
+"""A formula's text, resolved against the data's columns and the caller's names."""
+
+import builtins
+import re
+import unicodedata
+from dataclasses import dataclass
+from tokenize import TokenError
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+import patsy.builtins
+
+from guardstats._doubts import listing
+from guardstats.design.columns.frames import DOMAIN_KEY, aligned, column, why_absent
+from guardstats.design.formula.dialects import lost_powers, respellings
+from guardstats.design.formula.evaluation import Factor
+from guardstats.design.formula.syntax import describe
+from guardstats.exceptions import InputError
+
+_BUILT_IN = frozenset({"np", "pd", *patsy.builtins.__all__})
+
+
+@dataclass(frozen=True)
+class Specification:
+    """What to regress on what. A term is a tuple of positions in `factors`."""
+
+    formula: str | None
+    outcome: Factor
+    factors: tuple[Factor, ...]
+    terms: tuple[tuple[int, ...], ...]
+    auxiliary: tuple[tuple[Factor, ...], ...]
+    specific: tuple[tuple[int, ...], ...]
+    columns: dict[str, pd.Series]
+    namespace: dict[str, Any]
+    findings: tuple[str, ...] = ()
+
+    @property
+    def every_factor(self) -> tuple[Factor, ...]:
+        """The outcome, the factors of the terms, and the auxiliary ones."""
+        return (self.outcome, *sum(self.auxiliary, self.factors))
+
+
+def caller_scope(eval_env: Any) -> Any:
+    """Give the names seen by whoever called the public function that calls this one."""
+    if isinstance(eval_env, dict):
+        return eval_env
+    return {} if eval_env == -1 else patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
+
+
+def _joined(terms: Any) -> Any:
+    return " + ".join(map(str, terms)) if isinstance(terms, list | tuple) else terms
+
+
+def _parse(text: Any, argument: str) -> Any:
+    if not isinstance(text, str):
+        raise InputError(f"{argument} must be text in formula syntax; got {type(text).__name__}.")
+    try:
+        description = patsy.ModelDesc.from_formula(text)
+    except (patsy.PatsyError, TokenError) as error:
+        raise InputError(f"{argument} cannot be parsed. {error}") from error
+    if argument != "formula" and description.lhs_termlist:
+        raise InputError(f"{argument} takes terms only, such as 'a + b', with no outcome.")
+    return description
+
+
+class _Resolver:
+    """Finds each name of a factor in the data first, and then in the caller's scope."""
+
+    def __init__(self, frame: pd.DataFrame, scope: Any) -> None:
+        self.frame, self.scope = frame, scope
+        names = [c for c in (*frame.index.names, *frame.columns) if isinstance(c, str)]
+        self.spelling = {unicodedata.normalize("NFKC", c): c for c in names} | {c: c for c in names}
+        self.columns: dict[str, pd.Series] = {}
+        self.namespace: dict[str, Any] = {}
+
+    def factor(self, code: str) -> Factor:
+        expression = describe(code)
+        for owner, attribute in expression.attributes:
+            self._check_attribute(owner, attribute)
+        if re.match(r"[01]\b[^()]*\|", code):
+            raise InputError(f"The term {code!r} is a random effect, which a formula cannot have.")
+        used = [self._variable(name, expression.column == name) for name in expression.variables]
+        for name in expression.functions:
+            self._outside(name)
+        return Factor(code, code, tuple(name for name in used if name is not None))
+
+    def _check_attribute(self, owner: str, attribute: str) -> None:
+        """Refuse ``sample.yr`` and ``i.sex``, also where there is a `sample` or an `i`."""
+        holder = pd.Series if owner in self.spelling else self.scope.get(owner)
+        meant = f"{owner}.{attribute}" in self.spelling or attribute in self.spelling
+        if meant and owner not in _BUILT_IN and not hasattr(holder, attribute):
+            raise InputError(f"The formula reads {owner}.{attribute} as an attribute of {owner!r}.")
+
+    def _variable(self, name: str, must_be_column: bool) -> str | None:
+        if name in self.spelling:
+            name = self.spelling[name]
+            self.columns[name] = column(self.frame, name, "formula")
+            return name
+        value = self.scope.get(name)
+        if isinstance(value, np.ndarray | pd.Series) and value.shape == (len(self.frame),):
+            self.columns[name] = aligned(self.frame.index, value, name)
+            return name
+        if must_be_column:
+            raise self._unknown(name)
+        self._outside(name)
+        return None
+
+    def _outside(self, name: str) -> None:
+        # A caller's variable that happens to be called C or scale must not hide patsy's.
+        if name in self.scope and (name not in _BUILT_IN or callable(self.scope[name])):
+            self.namespace[name] = self.scope[name]
+        elif name not in _BUILT_IN and not hasattr(builtins, name):
+            raise self._unknown(name)
+
+    def _unknown(self, name: str) -> InputError:
+        return InputError(
+            f"The formula uses {name!r}, which is not a column of the data, nor a function or "
+            f"constant where the model is built. {why_absent(self.frame, name)}"
+        )
+
+
+def specify(
+    formula: str, frame: pd.DataFrame, scope: Any, auxiliary: Any, target_specific: Any
+) -> Specification:
+    """Parse the three formula arguments and collect the columns and names that they use."""
+    auxiliary, target_specific = _joined(auxiliary), _joined(target_specific)
+    try:
+        return _specify(formula, frame, scope, auxiliary, target_specific)
+    except InputError as error:
+        text = " + ".join(t for t in (formula, auxiliary, target_specific) if isinstance(t, str))
+        names = [c for c in frame.columns if isinstance(c, str) and c != DOMAIN_KEY]
+        advice = " ".join(respellings(text, names, scope))
+        if not advice:
+            raise
+        raise InputError(f"{advice}\n{error}") from None
+
+
+def _specify(
+    formula: str, frame: pd.DataFrame, scope: Any, auxiliary: Any, target_specific: Any
+) -> Specification:
+    description = _parse(formula, "formula")
+    left, right = description.lhs_termlist, description.rhs_termlist
+    if len(left) != 1 or len(left[0].factors) != 1:
+        raise InputError(f"The formula needs exactly one outcome, as in 'y ~ x'; got {formula!r}.")
+    if not right:
+        raise InputError("The formula has no terms. For the mean alone, write 'y ~ 1'.")
+    resolver = _Resolver(frame, scope)
+    outcome = resolver.factor(left[0].factors[0].code)
+    codes = list(dict.fromkeys(f.code for term in right for f in term.factors))
+    factors = tuple(resolver.factor(code) for code in codes)
+    terms = tuple(tuple(codes.index(f.code) for f in term.factors) for term in right)
+    extra = [] if auxiliary is None else _parse(auxiliary, "auxiliary").rhs_termlist
+    extra_terms = tuple(
+        tuple(resolver.factor(f.code) for f in term.factors) for term in extra if term.factors
+    )
+    covariates = {c for f in sum(extra_terms, factors) for c in f.columns}
+    if set(outcome.columns) <= covariates:
+        raise InputError(
+            f"The outcome {outcome.name!r} must come from a column that is not also among the "
+            "terms or in auxiliary. Take it out of the covariates."
+        )
+    specific = [] if target_specific is None else _specific(target_specific, right)
+    return Specification(
+        formula=formula,
+        outcome=outcome,
+        factors=factors,
+        terms=terms,
+        auxiliary=extra_terms,
+        specific=tuple(tuple(sorted(terms[right.index(term)])) for term in specific),
+        columns=resolver.columns,
+        namespace=resolver.namespace,
+        findings=tuple(f for text in (formula, auxiliary) if text for f in lost_powers(text)),
+    )
+
+
+def _specific(text: Any, model_terms: list[Any]) -> list[Any]:
+    """Pick terms of the model; as in any formula, the intercept is implied."""
+    wanted = _parse(text, "target_specific").rhs_termlist
+    if patsy.INTERCEPT not in model_terms and len(wanted) > 1:
+        wanted = [term for term in wanted if term != patsy.INTERCEPT]
+    unknown = [term.name() for term in wanted if term not in model_terms]
+    if unknown:
+        raise InputError(
+            f"target_specific names {listing(unknown)}, which the formula does not have. Choose "
+            f"from its terms: {listing(term.name() for term in model_terms)}."
+        )
+    return wanted

@@ -1,0 +1,1 @@
+"""The domains, and each row's part, weight and cluster."""

@@ -1,0 +1,101 @@
+"""Weights from classifiers: the density ratio w = dP₀/dP_ℓ, and the chance of a label."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+
+from guardstats._typing import Array
+from guardstats.design.study import Domain, Study
+from guardstats.dml.learners.outcome import Predictor
+from guardstats.dml.learners.scaling import Scaler
+
+_MAX_DEVIATIONS = 4.0
+
+
+class OddsLearner(Protocol):
+    """Fits the log odds that `label` is true. `weights` is None without weights."""
+
+    def __call__(self, x: Array, label: Array, weights: Array | None, seed: int) -> Predictor:
+        """Fit, and give the function that predicts log odds."""
+
+
+@dataclass(frozen=True)
+class _Linear:
+    scaler: Scaler
+    slopes: Array
+    intercept: float
+    low: Array
+    high: Array
+
+    def __call__(self, x: Array) -> Array:
+        return np.clip(self.scaler(x), self.low, self.high) @ self.slopes + self.intercept
+
+
+def logistic_odds(x: Array, label: Array, weights: Array | None, seed: int) -> Predictor:
+    """Fit a logistic regression on standardised columns.
+
+    The unit ridge penalty keeps the fit finite under perfect separation. In each column the odds
+    are flat beyond four standard deviations or the training rows' range: otherwise one outlier,
+    or the tail column of a spline, gets an enormous ratio that no data support.
+    """
+    scaler = Scaler.fit(x, np.ones(len(x)) if weights is None else weights)
+    # The unit penalty is the default, whose argument scikit-learn renames from C to alpha in 1.10.
+    model = LogisticRegression(solver="newton-cholesky")
+    standard = np.clip(scaler(x), -_MAX_DEVIATIONS, _MAX_DEVIATIONS)
+    model.fit(standard, label, sample_weight=weights)
+    limits = standard.min(axis=0), standard.max(axis=0)
+    return _Linear(scaler, model.coef_[0], float(model.intercept_[0]), *limits)
+
+
+@dataclass(frozen=True)
+class DensityRatio:
+    """log ŵ(x) = log odds(target | x) + log(source rows / target rows)."""
+
+    log_odds: Predictor
+    offset: float
+
+    def __call__(self, x: Array) -> Array:
+        """Give log ŵ."""
+        return self.log_odds(x) + self.offset
+
+
+def fit_density_ratio(
+    learner: OddsLearner,
+    source: Array,
+    target: Array,
+    weights: tuple[Array, Array] | None,
+    seed: int,
+) -> DensityRatio:
+    """Fit log ŵ. Each side's weights are scaled to mean 1, so that their scale cannot matter."""
+    label = np.repeat([0, 1], [len(source), len(target)])
+    both = None if weights is None else np.concatenate([w / w.mean() for w in weights])
+    log_odds = learner(np.concatenate([source, target]), label, both, seed)
+    return DensityRatio(log_odds, float(np.log(len(source) / len(target))))
+
+
+def label_shares(study: Study, domain: Domain) -> Array:
+    """Give the labeled rows' weights, summing to 1: sampling weight over labeling propensity."""
+    weights = domain.weights[: domain.n_labeled]
+    if study.labeling == "mar" and domain.n_labeled < domain.n_rows and len(domain.features):
+        weights = weights * _inverse_propensity(domain)
+    return weights / weights.sum()
+
+
+def _inverse_propensity(domain: Domain) -> Array:
+    """Give 1 / π̂(X) in the labeled rows, from a logistic regression on all the domain's rows.
+
+    The model is parametric, so it needs no cross-fitting; and treating π̂ as known afterwards
+    errs towards longer intervals.
+    """
+    rows = np.arange(domain.n_rows)
+    x = domain.covariates(rows, domain.features)
+    log_odds = logistic_odds(x, rows < domain.n_labeled, np.asarray(domain.weights), 0)
+    return 1 + np.exp(-log_odds(x[: domain.n_labeled]))
+
+
+def effective_size(weights: Array) -> float:
+    """Give Kish's effective sample size, (Σw)² / Σw²."""
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled @ scaled))

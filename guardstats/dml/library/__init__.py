@@ -1,0 +1,1 @@
+"""Each domain's column, its influence rows, their covariance and its draws."""

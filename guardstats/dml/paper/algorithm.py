@@ -1,0 +1,204 @@
+"""The library, V̂ and the Bayesian bootstrap exactly as the paper defines them."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from guardstats._doubts import listing
+from guardstats._seeds import Stream, generator
+from guardstats._typing import Array
+from guardstats.design.geometry import collinear_sets, second_moment_root, whiten
+from guardstats.design.study import Study
+from guardstats.dml.crossfit import Nuisances
+from guardstats.dml.library.covariance import accumulate
+from guardstats.dml.library.influence import Pool, labeled_pool
+from guardstats.dml.library.library import Draws, Library
+from guardstats.dml.library.reweighting import Reweighted
+from guardstats.exceptions import InputError
+from guardstats.families.least_squares import Regression
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """One pool, whitened. `values` is Y, m̂ or ŵ(Y − m̂); Y and m̂ are net of Aᵀβ̂₀."""
+
+    design: Array
+    values: Array
+    halves: tuple[Array, Array]
+
+    def shares(self, weights: Array) -> list[Array]:
+        """Normalise the weights within each fold."""
+        return [weights[half] / weights[half].sum() for half in self.halves]
+
+    def gram(self, k: int, share: Array) -> Array:
+        design = self.design[self.halves[k]]
+        return (design.T * share) @ design
+
+    def moment(self, k: int, share: Array) -> Array:
+        half = self.halves[k]
+        return (self.design[half].T * share) @ self.values[half]
+
+
+@dataclass(frozen=True)
+class _Estimate:
+    """Σ̂, B̂ − β̂₀1ᵀ and V̂ under one set of weights, and the rows behind V̂ in two factors."""
+
+    second_moment: Array
+    coefficients: Array
+    uncertainty: Array
+    factors: list[tuple[Array, Array]]
+
+
+def bootstrap_weights(study: Study, seed: int, draw: int) -> list[Array]:
+    """Give one draw's weights: target labeled, target unlabeled, then each source's labeled.
+
+    Exponential weights are Dirichlet once they are normalised.
+    """
+    target = study.target
+    pools = [(0, target.n_labeled), (1, target.n_rows - target.n_labeled)]
+    pools += [(source.rank + 1, source.n_labeled) for source in study.sources]
+    return [generator(seed, Stream.DRAWS, draw, key).standard_exponential(n) for key, n in pools]
+
+
+def _inverse_root(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors / np.sqrt(values)) @ vectors.T
+
+
+def _estimate(samples: Sequence[_Sample], weights: Sequence[Array], fit: Array) -> _Estimate:
+    """Evaluate the paper's estimating equations with each empirical mean reweighted."""
+    labeled, pool, *sources = samples
+    shares = [sample.shares(w) for sample, w in zip(samples, weights, strict=True)]
+    grams = [pool.gram(k, shares[1][k]) for k in (0, 1)]
+    second_moment = sum(g * weights[1][h].sum() for g, h in zip(grams, pool.halves, strict=True))
+    second_moment = second_moment / weights[1].sum()
+    moments = [
+        pool.moment(k, shares[1][k])
+        + np.hstack([s.moment(k, share[k]) for s, share in zip(sources, shares[2:], strict=True)])
+        for k in (0, 1)
+    ]
+    first = (labeled.design.T * (weights[0] / weights[0].sum())) @ labeled.values
+    # μ̂ weighs the folds equally and Σ̂ does not, so Aᵀβ̂₀ does not quite cancel.
+    uneven = ((grams[0] + grams[1]) / 2 - second_moment) @ fit
+    mean = (moments[0] + moments[1]) / 2 + uneven[:, None]
+    rest = linalg.solve(second_moment, mean, assume_a="pos")
+
+    # θ̂ averages over fold k, with every plug-in taken from the other fold.
+    factors = [(np.empty_like(s.design), np.empty_like(s.values)) for s in samples]
+    for k, other in ((0, 1), (1, 0)):
+        own = linalg.solve(
+            labeled.gram(other, shares[0][other]), labeled.moment(other, shares[0][other])
+        )
+        fits = [own, linalg.solve(grams[other], moments[other], assume_a="pos")]
+        roots = [_inverse_root(second_moment)] + [_inverse_root(grams[other])] * (len(samples) - 1)
+        for i, (sample, (left, right)) in enumerate(zip(samples, factors, strict=True)):
+            half = sample.halves[k]
+            design = sample.design[half]
+            scale = np.sqrt(shares[i][k] / (2 * len(sample.design)))
+            left[half] = design @ roots[i] * scale[:, None]
+            right[half] = sample.values[half] - (design @ fits[i] if i < 2 else 0.0)
+    blocks = [(right.T * (left**2).sum(axis=1)) @ right for left, right in factors]
+    uncertainty = np.diag([blocks[0].item(), *(block.item() for block in blocks[2:])])
+    # Each block is a cross-product, so the paper's symmetrising and clipping change nothing.
+    uncertainty[1:, 1:] += blocks[1]
+    return _Estimate(second_moment, np.hstack([first, rest]), uncertainty, factors)
+
+
+def _samples(study: Study, nuisances: Nuisances, root: Array, fit: Array) -> list[_Sample]:
+    target, n_labeled, folds = study.target, study.target.n_labeled, nuisances.folds[0]
+    design = whiten(target.matrix[:, : study.n_terms], root)
+    means = np.column_stack([transport.pool_mean for transport in nuisances.transports])
+    parts = [
+        (design[:n_labeled], target.outcome - design[:n_labeled] @ fit, folds[0][:n_labeled]),
+        (design[n_labeled:], (means - (design @ fit)[:, None])[n_labeled:], folds[0][n_labeled:]),
+    ]
+    for source, transport, fold in zip(study.sources, nuisances.transports, folds[1:], strict=True):
+        correction = transport.ratios[0] * transport.residuals[0]
+        whitened = whiten(study.labeled_design(source), root)
+        parts.append((whitened, correction, fold[: source.n_labeled]))
+    return [
+        _Sample(
+            np.ascontiguousarray(a),
+            values.reshape(len(a), -1),
+            (np.flatnonzero(fold == 0), np.flatnonzero(fold == 1)),
+        )
+        for a, values, fold in parts
+    ]
+
+
+def _check_halves(study: Study, fold: Array) -> None:
+    target = study.target
+    labeled = np.arange(target.n_rows) < target.n_labeled
+    for name, pool in (("labeled", labeled), ("unlabeled", ~labeled)):
+        for k in (0, 1):
+            design = target.matrix[pool & (fold == k), : study.n_terms]
+            root = second_moment_root(design, np.ones(len(design)))
+            findings = collinear_sets(root, study.names[: study.n_terms])
+            if findings:
+                raise InputError(
+                    f"preset='paper' refits on each half of the {name} rows of the target "
+                    f"{listing([target.label])}, and in one half {findings[0]}. Merge rare levels, "
+                    "drop terms, or leave preset out."
+                )
+
+
+def estimate_as_published(
+    study: Study,
+    nuisances: Nuisances,
+    regression: Regression,
+    sources: Sequence[Reweighted],
+    n_draws: int,
+    seed: int,
+    n_jobs: int | None = None,
+) -> Library:
+    """Follow the paper's Algorithm 1 and its perturbation section.
+
+    C is the matrix whose traces are the paper's V̂: the same means, of outer products.
+    """
+    target = study.target
+    _check_halves(study, nuisances.folds[0][0])
+    unlabeled = target.matrix[target.n_labeled :, : study.n_terms]
+    root = second_moment_root(unlabeled, np.ones(len(unlabeled)))
+    rotation = whiten(root, study.root)
+    fit = rotation @ regression.coefficients
+    samples = _samples(study, nuisances, root, fit)
+    estimate = _estimate(samples, [np.ones(len(sample.design)) for sample in samples], fit)
+    offsets = estimate.coefficients - estimate.coefficients[:, :1]
+
+    size = len(study.domains)
+    uncertainty, distance = np.empty((2, n_draws, size, size))
+    level = np.empty((n_draws, size))
+    for m in range(n_draws):
+        draw = _estimate(samples, bootstrap_weights(study, seed, m), fit)
+        drawn = draw.coefficients - draw.coefficients[:, :1]
+        uncertainty[m], distance[m] = draw.uncertainty, drawn.T @ draw.second_moment @ drawn
+        level[m] = (fit + draw.coefficients[:, 0]) @ draw.second_moment @ drawn - fit @ offsets
+
+    starts = np.cumsum([0, *(len(sample.design) for sample in samples)])
+    units = [np.arange(a, b) for a, b in itertools.pairwise(starts)]
+    left, right = estimate.factors[1]
+    pools = [
+        Pool(units[1], 1, size, lambda rows: right[rows, :, None] * left[rows, None, :])
+        if i == 1
+        else labeled_pool(units[i], max(i - 1, 0), a * b)
+        for i, (a, b) in enumerate(estimate.factors)
+    ]
+    ranks = np.array([domain.rank for domain in study.domains])
+    return Library(
+        root=root,
+        target=fit,
+        offsets=offsets,
+        covariance=accumulate(
+            pools, [None] * size, ranks, study.n_terms, 0, seed, n_jobs
+        ).covariance,
+        uncertainty=estimate.uncertainty,
+        draws=Draws(uncertainty, distance, level),
+        ranks=ranks,
+        gram=samples[0].design.T @ samples[0].design / target.n_labeled,
+        mean_square=regression.mean_square,
+        n_labeled=target.n_labeled,
+        degrees_of_freedom=regression.degrees_of_freedom,
+    )

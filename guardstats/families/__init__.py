@@ -1,0 +1,1 @@
+"""The working model: its mean, its information and its estimating equations."""

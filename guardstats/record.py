@@ -1,0 +1,77 @@
+"""Everything that a fit found, with no row of data: what results show and `save` writes."""
+
+import platform
+from dataclasses import dataclass
+from functools import cache
+from importlib import metadata
+
+import numpy as np
+import pandas as pd
+
+from guardstats._doubts import Doubt
+from guardstats._typing import Array
+from guardstats._version import __version__
+from guardstats.aggregation.mixture import Mixture
+from guardstats.design.formula.recipe import Recipe
+from guardstats.design.geometry import whiten
+from guardstats.dml.evidence import Evidence
+from guardstats.dml.library.library import Library
+from guardstats.dml.procedure import Options
+from guardstats.inference.screen import draw_doubts
+from guardstats.inference.union import ScreenedUnion
+
+_PACKAGES = [
+    "numpy",
+    "scipy",
+    "pandas",
+    "patsy",
+    "statsmodels",
+    "scikit-learn",
+    "xgboost",
+    "xgboost-cpu",
+    "cvxopt",
+]
+
+
+@dataclass(frozen=True)
+class Record:
+    """The output of each stage."""
+
+    recipe: Recipe
+    options: Options
+    versions: dict[str, str]
+    library: Library
+    evidence: Evidence
+    mixture: Mixture
+    union: ScreenedUnion
+    estimand: str
+
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        """The warnings of the fit."""
+        return self.evidence.doubts + draw_doubts(self.union)
+
+    @property
+    def terms(self) -> pd.Index:
+        """The coefficients' names."""
+        return pd.Index(self.recipe.names)
+
+    @property
+    def domains(self) -> pd.Index:
+        """The user's own labels, the target first."""
+        return pd.Index(list(self.evidence.labels), name="domain", tupleize_cols=False)
+
+    @property
+    def axes(self) -> Array:
+        """The whitened contrast that picks each coefficient, one in each row."""
+        return whiten(np.eye(len(self.recipe.names)), self.library.root)
+
+
+@cache
+def package_versions() -> dict[str, str]:
+    """Give the releases of the libraries that the numbers depend on."""
+    versions = {"guardstats": __version__, "python": platform.python_version()}
+    for name in _PACKAGES:
+        for distribution in metadata.distributions(name=name):
+            versions.setdefault(name, distribution.version)
+    return versions

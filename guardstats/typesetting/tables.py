@@ -1,0 +1,192 @@
+"""Tables of text, and their layout in each format."""
+
+import csv
+import io
+import re
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from guardstats.typesetting.escaping import for_csv, for_html, for_latex, for_markdown, visible
+from guardstats.typesetting.numbers import Number
+
+_GAP = "  "
+_NOTE_WIDTHS = (78, 100)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Header rows and body rows; `align` has an "l" or an "r" for each column."""
+
+    header: Sequence[Sequence[str]]
+    rows: Sequence[Sequence[str]]
+    align: str
+
+    @property
+    def one_header(self) -> list[str]:
+        """The header rows joined into one."""
+        return [" ".join(filter(None, cells)) for cells in zip(*self.header, strict=True)]
+
+
+@dataclass(frozen=True)
+class Document:
+    """A title, tables, and paragraphs of notes."""
+
+    title: str
+    tables: Sequence[Table]
+    notes: Sequence[str]
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    wide = sum(unicodedata.east_asian_width(c) in "WF" for c in text)
+    return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
+
+
+def _on_the_point(cells: Sequence[str]) -> list[str]:
+    """Pad the numbers of a column so that their decimal points line up."""
+    tails = [
+        len(re.sub(r"^[^.]*", "", cell)) if isinstance(cell, Number) and " " not in cell else None
+        for cell in cells
+    ]
+    longest = max((tail for tail in tails if tail is not None), default=0)
+    return [
+        visible(cell) if tail is None else cell + " " * (longest - tail)
+        for cell, tail in zip(cells, tails, strict=True)
+    ]
+
+
+def _padded_rows(table: Table) -> list[list[tuple[str, int]]]:
+    """Pair each body cell with the characters that it lacks after its point."""
+    tails = [
+        [
+            len(re.sub(r"^[^.]*", "", cell))
+            if re.fullmatch(r"[<>]?-?[\d.]+", cell) and isinstance(cell, Number)
+            else -1
+            for cell in row
+        ]
+        for row in table.rows
+    ]
+    longest = [max(column) for column in zip(*tails, strict=True)]
+    return [
+        [
+            (cell, 0 if tail < 0 else most - tail)
+            for cell, tail, most in zip(row, own, longest, strict=True)
+        ]
+        for row, own in zip(table.rows, tails, strict=True)
+    ]
+
+
+def _text_columns(table: Table) -> list[list[str]]:
+    columns = []
+    for j, side in enumerate(table.align):
+        body = [row[j] for row in table.rows]
+        cells = [visible(row[j]) for row in table.header]
+        cells += _on_the_point(body) if side == "r" else map(visible, body)
+        width = max(map(_width, cells))
+        pads = [" " * (width - _width(cell)) for cell in cells]
+        columns.append([c + p if side == "l" else p + c for c, p in zip(cells, pads, strict=True)])
+    return columns
+
+
+def as_text(document: Document) -> str:
+    """Lay out plain text. A long name widens the table; it is never cut."""
+    grids = [_text_columns(table) for table in document.tables]
+    widths = [sum(_width(column[0]) + len(_GAP) for column in grid) - len(_GAP) for grid in grids]
+    width = max([*widths, _NOTE_WIDTHS[0] if document.notes else 0])
+    lines = [visible(document.title).center(width).rstrip()] if document.title else []
+    for table, grid, own in zip(document.tables, grids, widths, strict=True):
+        gap = _GAP + " " * min((width - own) // max(len(grid) - 1, 1), 6)
+        rows = [gap.join(cells).rstrip() for cells in zip(*grid, strict=True)]
+        n = len(table.header)
+        lines += ["=" * width, *rows[:n], *["-" * width] * (n > 0), *rows[n:]]
+    lines.append("=" * width)
+    wrapper = textwrap.TextWrapper(
+        min(width, _NOTE_WIDTHS[1]),
+        subsequent_indent="    ",
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
+    return "\n".join(lines + [wrapper.fill(visible(note)) for note in document.notes])
+
+
+def as_html(document: Document) -> str:
+    """Write an HTML fragment, marked so that a notebook's MathJax leaves dollar signs alone."""
+    sides = {"l": "left", "r": "right"}
+    parts = ['<div class="guardstats tex2jax_ignore mathjax_ignore">']
+    for position, table in enumerate(document.tables):
+        parts.append('<table class="simpletable" style="border-collapse:collapse;margin:0 0 1em">')
+        if position == 0 and document.title:
+            parts.append(f"<caption>{for_html(document.title)}</caption>")
+        header = [[(cell, 0) for cell in row] for row in table.header]
+        for section, tag, rows in (("thead", "th", header), ("tbody", "td", _padded_rows(table))):
+            lines = [
+                "".join(
+                    f'<{tag} style="text-align:{sides[side]};white-space:pre;'
+                    f'padding:.15em {1 + pad}ch .15em 1ch">{for_html(cell)}</{tag}>'
+                    for (cell, pad), side in zip(row, table.align, strict=True)
+                )
+                for row in rows
+            ]
+            if lines:
+                rule = "border-top:1px solid;border-bottom:1px solid"
+                body = (f"<tr>{line}</tr>" for line in lines)
+                parts += [f'<{section} style="{rule}">', *body, f"</{section}>"]
+        parts.append("</table>")
+    parts += [f'<p style="margin:.3em 0">{for_html(note)}</p>' for note in document.notes]
+    return "\n".join([*parts, "</div>"])
+
+
+def latex_tabular(table: Table) -> str:
+    """Write one tabular, which needs no package."""
+
+    def cell(text: str, pad: int) -> str:
+        filler = ("0" if "." in text else ".") + "0" * (pad - 1)
+        return for_latex(text) + (rf"\phantom{{{filler}}}" if pad else "")
+
+    def lines(rows: Sequence[Sequence[tuple[str, int]]]) -> list[str]:
+        body = [" & ".join(cell(*pair) for pair in row) + r" \\" for row in rows]
+        return [*body, r"\hline"] if rows else []
+
+    opening = [rf"\begin{{tabular}}{{{table.align}}}", r"\hline"]
+    header = lines([[(text, 0) for text in row] for row in table.header])
+    return "\n".join([*opening, *header, *lines(_padded_rows(table)), r"\end{tabular}"])
+
+
+def as_latex(document: Document) -> str:
+    """Write a LaTeX fragment, for a document's body or for a table float."""
+    parts = [rf"\textbf{{{for_latex(document.title)}}}"] if document.title else []
+    parts += map(latex_tabular, document.tables)
+    body = "\n\\par\\medskip\n".join(parts)
+    notes = "".join(f"{for_latex(note)}\\par\n" for note in document.notes)
+    return (
+        "\\begingroup\\footnotesize\\setlength{\\tabcolsep}{3pt}\n"
+        f"\\begin{{center}}\n{body}\n\\end{{center}}\n\\raggedright\n{notes}\\endgroup"
+    )
+
+
+def as_csv(document: Document) -> str:
+    """Write CSV, with an empty line between the tables."""
+    rows: list[Sequence[str]] = [[document.title]] if document.title else []
+    for table in document.tables:
+        rows += [*[table.one_header] * bool(table.header), *table.rows, []]
+    rows += [[note] for note in document.notes]
+    out = io.StringIO()
+    csv.writer(out, lineterminator="\n").writerows(map(for_csv, row) for row in rows)
+    return out.getvalue()
+
+
+def as_markdown(document: Document) -> str:
+    """Write pipe tables."""
+
+    def line(cells: Sequence[str]) -> str:
+        return "| " + " | ".join(map(for_markdown, cells)) + " |"
+
+    parts = [f"**{for_markdown(document.title)}**"] if document.title else []
+    for table in document.tables:
+        rule = "|" + "|".join(":---" if side == "l" else "---:" for side in table.align) + "|"
+        header = line(table.one_header or [""] * len(table.align))
+        parts.append("\n".join([header, rule, *map(line, table.rows)]))
+    return "\n\n".join([*parts, *map(for_markdown, document.notes)]) + "\n"
