@@ -4,27 +4,6 @@ Errors about input are ``ValueError`` subclasses. Each statistical doubt has its
 class, so that it can be filtered alone, and each is repeated in the notes of the summary.
 """
 
-__all__ = [
-    "BiasCorrectionWarning",
-    "DataWarning",
-    "DegenerateOutcomeWarning",
-    "FailedSplitWarning",
-    "FewClustersWarning",
-    "FewDrawsWarning",
-    "FewLabelsWarning",
-    "FileFormatError",
-    "FormulaWarning",
-    "GUARDWarning",
-    "InputError",
-    "LabelingWarning",
-    "LeverageWarning",
-    "NotApplicableError",
-    "NotBorrowedWarning",
-    "OverlapWarning",
-    "SmallSourceWarning",
-    "UnsafeFormulaError",
-]
-
 
 class InputError(ValueError):
     """The data or an argument cannot be used. The message names the cause and the way out."""

@@ -3,22 +3,19 @@
 from collections.abc import Iterable
 from typing import Any, Literal, Self
 
-import pandas as pd
-
 from guardstats._arguments import one_of, seed_of
 from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Seed
 from guardstats.aggregation.mixture import Tuning, choose_mixture
-from guardstats.design.assemble import assemble
+from guardstats.design.assemble import Inputs, assemble
 from guardstats.design.columns.frames import with_domain
 from guardstats.design.formula.arrays import specify_arrays
 from guardstats.design.formula.specification import Specification, caller_scope, specify
 from guardstats.design.sample.rows import Sampling, read_sampling
 from guardstats.dml.crossfit import cross_fit
-from guardstats.dml.evidence import Evidence
-from guardstats.dml.library.library import Library
 from guardstats.dml.procedure import Options, choose_procedure
+from guardstats.families.gaussian import Gaussian
 from guardstats.inference.estimands import ESTIMANDS
 from guardstats.inference.screen import screen_draws
 from guardstats.record import Record, package_versions
@@ -79,7 +76,7 @@ class GUARD:
         sampling = read_sampling(
             rows, domain, target, sources, groups, weights, labeling, subset, missing
         )
-        self._assemble(specification, sampling, rows.index)
+        self._inputs = _read(specification, sampling)
 
     @classmethod
     def from_formula(
@@ -142,31 +139,22 @@ class GUARD:
         sampling = read_sampling(
             frame, domain, target, sources, groups, weights, labeling, subset, missing
         )
-        model = cls.__new__(cls)
-        model._assemble(specification, sampling, frame.index)
-        return model
-
-    def _assemble(self, specification: Specification, sampling: Sampling, index: pd.Index) -> None:
-        with one_blas_thread():
-            assembly = assemble(specification, sampling)
-        self._study, self._recipe, self._outcome = assembly.study, assembly.recipe, assembly.outcome
-        self._labeled_index = index[assembly.labeled]
-        announce(self._study.doubts)
+        return model_from(_read(specification, sampling), cls)
 
     @property
     def formula(self) -> str | None:
         """The formula, or None for a model built from arrays."""
-        return self._recipe.formula
+        return self._inputs.recipe.formula
 
     @property
     def endog_names(self) -> str:
         """The outcome's name."""
-        return self._recipe.outcome
+        return self._inputs.recipe.outcome
 
     @property
     def exog_names(self) -> list[str]:
         """The coefficients' names."""
-        return list(self._recipe.names)
+        return list(self._inputs.recipe.names)
 
     def fit(
         self,
@@ -223,7 +211,7 @@ class GUARD:
         GUARDResults
             The fit. The model is unchanged.
         """
-        study = self._study
+        study = self._inputs.study
         one_of("estimand", estimand, tuple(ESTIMANDS))
         tuning = Tuning.from_arguments(penalty, radius, retune)
         learners = outcome_learner, ratio_learner
@@ -235,15 +223,28 @@ class GUARD:
         with one_blas_thread():
             nuisances = cross_fit(study, procedure.plan, n_jobs, progress)
             library, evidence = procedure.library(study, nuisances, n_jobs)
-            return self._mix(options, library, evidence, tuning, estimand)
-
-    def _mix(
-        self, options: Options, library: Library, evidence: Evidence, tuning: Tuning, estimand: str
-    ) -> GUARDResults:
-        mixture = choose_mixture(library, tuning)
-        union = screen_draws(library, mixture)
-        record = Record(
-            self._recipe, options, package_versions(), library, evidence, mixture, union, estimand
-        )
+            mixture = choose_mixture(library, tuning)
+            union = screen_draws(library, mixture)
+        described_by = self._inputs.recipe, study.family, options, package_versions()
+        record = Record(*described_by, library, evidence, mixture, union, estimand)
         announce(record.doubts)
-        return GUARDResults(record, self)
+        return GUARDResults(record, self, self._inputs)
+
+
+def _read(specification: Specification, sampling: Sampling) -> Inputs:
+    with one_blas_thread():
+        inputs = assemble(specification, sampling, Gaussian())
+    announce(inputs.study.doubts)
+    return inputs
+
+
+def inputs_of(model: GUARD) -> Inputs:
+    """Give other parts of the package a model's study and recipe."""
+    return model._inputs  # noqa: SLF001
+
+
+def model_from(inputs: Inputs, kind: Any = GUARD) -> Any:
+    """Wrap inputs that are assembled already in a model."""
+    model = kind.__new__(kind)
+    model._inputs = inputs  # noqa: SLF001
+    return model

@@ -1,7 +1,7 @@
 """Everything that a fit found, with no row of data: what results show and `save` writes."""
 
 import platform
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from importlib import metadata
 
@@ -11,26 +11,17 @@ import pandas as pd
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
 from guardstats._version import __version__
-from guardstats.aggregation.mixture import Mixture
+from guardstats.aggregation.mixture import Block, Mixture, Tuning, choose_mixture
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import whiten
 from guardstats.dml.evidence import Evidence
 from guardstats.dml.library.library import Library
 from guardstats.dml.procedure import Options
-from guardstats.inference.screen import draw_doubts
+from guardstats.families.gaussian import Gaussian
+from guardstats.inference.screen import draw_doubts, screen_draws
 from guardstats.inference.union import ScreenedUnion
 
-_PACKAGES = [
-    "numpy",
-    "scipy",
-    "pandas",
-    "patsy",
-    "statsmodels",
-    "scikit-learn",
-    "xgboost",
-    "xgboost-cpu",
-    "cvxopt",
-]
+_PACKAGES = "numpy scipy pandas patsy statsmodels scikit-learn xgboost xgboost-cpu cvxopt"
 
 
 @dataclass(frozen=True)
@@ -38,6 +29,7 @@ class Record:
     """The output of each stage."""
 
     recipe: Recipe
+    family: Gaussian
     options: Options
     versions: dict[str, str]
     library: Library
@@ -45,6 +37,16 @@ class Record:
     mixture: Mixture
     union: ScreenedUnion
     estimand: str
+
+    def remixed(self, tuning: Tuning) -> "Record":
+        """Mix the same library by another rule."""
+        mixture = choose_mixture(self.library, tuning)
+        return replace(self, mixture=mixture, union=screen_draws(self.library, mixture))
+
+    @property
+    def slopes(self) -> Block:
+        """The block that holds the slopes, which is the last."""
+        return self.mixture.blocks[-1]
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
@@ -71,7 +73,16 @@ class Record:
 def package_versions() -> dict[str, str]:
     """Give the releases of the libraries that the numbers depend on."""
     versions = {"guardstats": __version__, "python": platform.python_version()}
-    for name in _PACKAGES:
+    for name in _PACKAGES.split():
         for distribution in metadata.distributions(name=name):
             versions.setdefault(name, distribution.version)
     return versions
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What a file holds. The covariance is stored because it comes from random draws."""
+
+    record: Record
+    covariance: Array
+    data_sha256: str

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import guardstats
 from tests.samples import assert_same, model
 
 ROOT = Path(__file__).parents[1]
@@ -40,18 +41,19 @@ def test_the_readme_shows_the_examples_real_output():
     assert printed.split() == shown.split()
 
 
+@pytest.mark.scripts
 @pytest.mark.parametrize(
     ("script", "table", "n_files"),
     [
-        ("validation.py", "validation", 1),
-        ("study_designs.py", "study_designs", 1),
-        ("defaults.py", "defaults", 2),
-        ("paper/reproduce.py", "paper_error", 18),
+        ("benchmarks/validation.py", "validation", 1),
+        ("examples/study_designs.py", "study_designs", 1),
+        ("examples/defaults.py", "defaults", 2),
+        ("examples/paper/reproduce.py", "paper_error", 18),
     ],
 )
 def test_a_study_runs_in_quick_mode_and_makes_the_manuals_tables(script, table, n_files, tmp_path):
     output = tmp_path / "output"
-    run(f"examples/{script}", "--quick", "--output", output, "--checkpoints", tmp_path / "runs")
+    run(script, "--quick", "--output", output, "--checkpoints", tmp_path / "runs")
     made, shown = (
         pd.read_csv(folder / f"{table}.csv") for folder in (output, ROOT / "docs/results")
     )
@@ -63,9 +65,16 @@ def test_a_study_runs_in_quick_mode_and_makes_the_manuals_tables(script, table, 
 
 
 def test_the_studies_shortcut_gives_what_a_new_fit_would(data):
-    from examples.shortcut import SharedLearners
+    from benchmarks.shortcut import SharedLearners
 
     moved = data.assign(y=data["y"] + np.sin(data["bmi"]) * (data["site"] == "a"))
     shared = SharedLearners(model(data), 3)
     assert_same(shared.fit(moved["y"][:80].to_numpy()), model(moved).fit(rng=3), rtol=0)
-    assert_same(shared.retuned(model(data).fit(rng=3)), model(data).fit(rng=3, retune=True), rtol=0)
+    assert_same(shared.fit(data["y"][:80].to_numpy()), model(data).fit(rng=3), rtol=0)
+
+
+def test_the_examples_import_only_public_names():
+    public = {"guardstats", *(f"guardstats.{name}" for name in guardstats.__all__)}
+    for script in (ROOT / "examples").rglob("*.py"):
+        used = re.findall(r"^\s*(?:from|import) (guardstats\S*)", script.read_text("utf-8"), re.M)
+        assert set(used) <= public, script

@@ -4,8 +4,9 @@ from matplotlib.figure import Figure
 from tables import INTERVALS_ONLY
 
 from guardstats import graphics
-from guardstats.graphics.canvas import style
 
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 X_LABELS = {
     "I": "α",
     "II": "α",
@@ -30,7 +31,8 @@ def draw(path, records, panel, x, rows, methods):
         for ax, (name, part) in zip(axes, panels, strict=True):
             for method, lines in part.dropna(subset=measure).groupby("method", sort=False):
                 cells = lines.groupby(x)[measure].agg(["mean", "sem"]).fillna(0)
-                look = style(methods.index(method))
+                i = methods.index(method)
+                look = {"c": COLOURS[i % 8], "marker": "os^DvPX*<"[i], "ls": DASHES[i % 5], "ms": 5}
                 handles[method] = ax.errorbar(
                     cells.index, cells["mean"], 2 * cells["sem"], **look
                 ).lines[0]

@@ -4,7 +4,6 @@ from functools import partial
 
 import numpy as np
 from reporting import model_for
-from shortcut import SharedLearners
 
 from guardstats import baselines, evaluation, simulation
 from guardstats.exceptions import NotApplicableError
@@ -27,7 +26,7 @@ def estimates(results, seed):
     """Give each method's coefficients and intervals, or None where it does not apply."""
     found = {
         "GUARD": (results.params, results.conf_int()),
-        "GUARD, retuned": (results.params, SharedLearners.retuned(results).conf_int()),
+        "GUARD, retuned": (results.params, results.model.fit(rng=seed, retune=True).conf_int()),
         "GUARD, 'target'": (results.params, results.conf_int(estimand="target")),
     }
     comparators = {
@@ -73,13 +72,9 @@ def in_the_future(sample, results, found, seed):
 
 def one_replication(name, n_unlabeled, seed):
     design, levels = DESIGNS[name]
-    shared = None
     for level in levels:
         sample = design(level, n_unlabeled=n_unlabeled, rng=seed)
-        # In Designs I and II the level changes only the target's outcomes.
-        if shared is None or name.startswith("III"):
-            shared = SharedLearners(model_for(sample), seed)
-        results = shared.fit(sample.data.loc[sample.data["domain"] == 0, "y"].dropna().to_numpy())
+        results = model_for(sample).fit(rng=seed)
         found = estimates(results, seed)
         for method, estimate in found.items():
             record = {"study": "present", "design": name, "level": level, "method": method}

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from guardstats._arguments import non_negative, one_of
 from guardstats._typing import Array
 from guardstats.aggregation.radius import penalty_for_radius
@@ -45,14 +47,32 @@ class Tuning:
 
 
 @dataclass(frozen=True)
-class Mixture:
-    """γ̂, with the λ and τ that give it."""
+class Block:
+    """The directions that share one γ̂, with the λ and τ that give it."""
 
-    tuning: Tuning
+    projector: Array
     weights: Array
     penalty: float
     radius: float
     path: Path
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """β̂ = Σ_b P_b B̂ γ̂_b. The paper's rule has one block, with every direction in it."""
+
+    tuning: Tuning
+    blocks: tuple[Block, ...]
+
+    @property
+    def weights(self) -> Array:
+        """γ̂, as blocks × domains."""
+        return np.array([block.weights for block in self.blocks])
+
+    @property
+    def projectors(self) -> Array:
+        """Each block's P_b."""
+        return np.array([block.projector for block in self.blocks])
 
 
 def choose_mixture(library: Library, tuning: Tuning) -> Mixture:
@@ -68,4 +88,4 @@ def choose_mixture(library: Library, tuning: Tuning) -> Mixture:
         penalty = float(path.penalties[best_on_path(path)])
     weights = penalized_weights(uncertainty, distance, penalty)
     radius = float(quadratic(distance, weights)) if radius is None else radius
-    return Mixture(tuning, weights, penalty, radius, path)
+    return Mixture(tuning, (Block(np.eye(len(library.target)), weights, penalty, radius, path),))

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from guardstats._arguments import seed_of, whole_number
-from guardstats._doubts import Doubt
 from guardstats._typing import Array, Seed
 from guardstats.aggregation.simplex import minimize_on_simplex
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
@@ -17,16 +16,15 @@ from guardstats.dml.library.library import Library, clip_negative, normal_draws
 from guardstats.dml.library.unborrowed import target_projection, unidentified_directions
 from guardstats.exceptions import NotApplicableError
 from guardstats.model import GUARD
-from guardstats.results.guard import GUARDResults
+from guardstats.record import Record
+from guardstats.results.guard import GUARDResults, record_of
 
 _SCREEN_LEVEL = 0.01
 _SPLIT_ATTEMPTS = 50
 
 
-def _library(given: GUARD | GUARDResults, seed: int) -> tuple[GUARD, Library, tuple[Doubt, ...]]:
-    model = model_of(given)
-    record = (given if isinstance(given, GUARDResults) else model.fit(rng=seed))._record
-    return model, record.library, record.evidence.doubts
+def _record(given: GUARD | GUARDResults, seed: int) -> Record:
+    return record_of(given if isinstance(given, GUARDResults) else given.fit(rng=seed))
 
 
 def _plausible(grams: Array, center: Array) -> Array:
@@ -77,10 +75,11 @@ def maximin(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) -
         The fit. Its intervals are for the maximin effect, not for the target's coefficient.
     """
     seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
-    model, library, doubts = _library(model, seed)
+    (built, study), record = model_of(model), _record(model, seed)
+    library = record.library
     columns = library.target + library.offsets.T[1:]
     weights = np.concatenate([[0.0], minimize_on_simplex(columns @ columns.T)])
-    target = labeled_sample(model._study, model._study.target, library.root)
+    target = labeled_sample(study, study.target, library.root)
     estimate = Estimate(
         method="maximin",
         note="The sources' mixture of least norm. Its intervals are for that mixture.",
@@ -89,9 +88,9 @@ def maximin(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) -
         scale=target_scale(target, library.mix(weights), 0),
         inference=partial(_maximin_inference, library, columns, n_draws, seed),
         weights=weights,
-        doubts=doubts,
+        doubts=record.evidence.doubts,
     )
-    return BaselineResults(model, estimate)
+    return BaselineResults(built, estimate)
 
 
 def _halves(target: Sample, rng: np.random.Generator) -> tuple[Sample, Sample]:
@@ -170,8 +169,8 @@ def mixing(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) ->
         The fit.
     """
     seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
-    model, library, doubts = _library(model, seed)
-    study = model._study
+    (built, study), record = model_of(model), _record(model, seed)
+    library = record.library
     target = labeled_sample(study, study.target, library.root)
     half, held = _halves(target, np.random.default_rng(seed))
     library = _with_half(library, study, half)
@@ -186,6 +185,6 @@ def mixing(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) ->
         scale=target_scale(target, library.mix(weights), study.n_terms * weights[0]),
         inference=partial(_mixing_inference, library, held, n_draws, seed),
         weights=weights,
-        doubts=doubts,
+        doubts=record.evidence.doubts,
     )
-    return BaselineResults(model, estimate)
+    return BaselineResults(built, estimate)

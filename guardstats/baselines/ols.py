@@ -4,7 +4,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from guardstats._arguments import one_of
 from guardstats._doubts import announce, listing
@@ -17,18 +16,7 @@ from guardstats.design.geometry import second_moment_root, whiten
 from guardstats.dml.evidence import leverage_doubts
 from guardstats.exceptions import InputError
 from guardstats.families.least_squares import Regression
-from guardstats.model import GUARD
-
-
-class _Recalibrated(BaselineResults):
-    """Results whose design is not the model's."""
-
-    def __init__(self, model: GUARD, estimate: Estimate, recipe: Recipe, design: Array) -> None:
-        super().__init__(model, estimate, recipe)
-        self._own_design = design
-
-    def _labeled_target(self) -> tuple[pd.Index, Array, Array]:
-        return self.model._labeled_index, self._own_design, self.model._study.target.outcome
+from guardstats.model import GUARD, inputs_of
 
 
 def _sandwich(fit: Regression, n_terms: int) -> tuple[Pieces, Array]:
@@ -70,8 +58,7 @@ def target_only(model: GUARD) -> BaselineResults:
     BaselineResults
         The fit.
     """
-    model = model_of(model)
-    study = model._study
+    model, study = model_of(model)
     target = labeled_sample(study, study.target, study.root)
     note = "Least squares on the target's labels alone."
     return BaselineResults(
@@ -95,8 +82,7 @@ def pooled(model: GUARD, *, domain_intercepts: bool = False) -> BaselineResults:
         The fit. Its intervals are for the pooled coefficient, not for the target's.
     """
     one_of("domain_intercepts", domain_intercepts, (False, True))
-    model = model_of(model)
-    study = model._study
+    model, study = model_of(model)
     samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
     sizes = np.array([domain.n_labeled for domain in study.domains])
     everything = stack(samples)
@@ -124,24 +110,24 @@ def recalibration(model: GUARD, *, score: str = "score") -> BaselineResults:
     BaselineResults
         The fit, with two coefficients.
     """
-    model = model_of(model)
-    study, recipe = model._study, _score_recipe(model._recipe, score)
+    model, study = model_of(model)
+    recipe = _score_recipe(inputs_of(model).recipe, score)
     target = labeled_sample(study, study.target, None)
-    scores = target.design[:, model._recipe.names.index(score)]
+    scores = target.design[:, study.names.index(score)]
     design = np.column_stack([np.ones(len(scores)), scores])
     root = second_moment_root(design, target.weights)
     target = replace(target, design=whiten(design, root))
     note = "Least squares on the deployed score alone, in the target."
     estimate = _estimate("recalibration", note, root, target, target, study.clustered)
-    return _Recalibrated(model, estimate, recipe, design)
+    return BaselineResults(model, estimate, recipe)
 
 
 def _score_recipe(recipe: Recipe, score: str) -> Recipe:
     """Cut the recipe down to an intercept and the score."""
-    starts = np.cumsum([0, *(block.width for block in recipe.blocks)])[:-1]
+    starts = np.cumsum([0, *(block.width for block in recipe.terms)])[:-1]
     single = {
         recipe.names[start]: block
-        for start, block in zip(starts, recipe.blocks, strict=True)
+        for start, block in zip(starts, recipe.terms, strict=True)
         if block.width == 1 and len(block.factors) == 1
     }
     if score not in single:
@@ -157,6 +143,6 @@ def _score_recipe(recipe: Recipe, score: str) -> Recipe:
         recipe,
         names=("Intercept", score),
         factors=(factor,),
-        blocks=(TermColumns((), (), (), 1), TermColumns((0,), block.contrasts, (0,), 1)),
+        terms=(TermColumns((), (), (), 1), TermColumns((0,), block.contrasts, (0,), 1)),
         kinds={name: recipe.kinds[name] for name in needed},
     )

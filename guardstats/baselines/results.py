@@ -15,8 +15,9 @@ from guardstats.baselines.samples import Sample
 from guardstats.design.formula.recipe import Recipe
 from guardstats.exceptions import NotApplicableError
 from guardstats.inference.union import hull_of, standardized, variances_of
-from guardstats.model import GUARD
-from guardstats.results.base import Intervals, LinearResults, PredictionResults
+from guardstats.model import GUARD, inputs_of
+from guardstats.results.base import Results
+from guardstats.results.prediction import Fit, Intervals, PredictionResults
 from guardstats.results.summary import coefficient_row, limit_names, numbered, paired
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
@@ -67,7 +68,7 @@ class Estimate:
     predicts_intervals: bool = True
 
 
-class BaselineResults(LinearResults):
+class BaselineResults(Results):
     """A fitted comparator.
 
     Attributes
@@ -77,8 +78,10 @@ class BaselineResults(LinearResults):
     """
 
     def __init__(self, model: GUARD, estimate: Estimate, recipe: Recipe | None = None) -> None:
-        super().__init__(model, recipe or model._recipe, estimate.root, estimate.coefficients)
-        self._estimate = estimate
+        inputs = inputs_of(model)
+        self._estimate, self._study = estimate, inputs.study
+        recipe, family = recipe or inputs.recipe, inputs.study.family
+        super().__init__(model, Fit(recipe, family, estimate.root, estimate.coefficients, inputs))
 
     def __repr__(self) -> str:
         return f"<BaselineResults: {self.method}>"
@@ -101,7 +104,7 @@ class BaselineResults(LinearResults):
     @property
     def nobs(self) -> int:
         """The number of labeled target rows."""
-        return self.model._study.target.n_labeled
+        return self._study.target.n_labeled
 
     @property
     def scale(self) -> float:
@@ -111,7 +114,7 @@ class BaselineResults(LinearResults):
     @property
     def domain_weights(self) -> pd.Series:
         """Each domain's share: of the mixture, or else of the labels that were used."""
-        domains = self.model._study.domains
+        domains = self._study.domains
         weights = self._estimate.weights
         index = pd.Index([d.label for d in domains], name="domain", tupleize_cols=False)
         return pd.Series(np.eye(len(domains))[0] if weights is None else weights, index, copy=True)
@@ -148,21 +151,6 @@ class BaselineResults(LinearResults):
             raise NotApplicableError(f"{self.method} has intervals for coefficients only.")
         return self._prediction(exog, None)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Give the coefficient table.
-
-        Parameters
-        ----------
-        alpha : float
-            One less the confidence level.
-
-        Returns
-        -------
-        DataFrame
-            ``coef``, ``std_err``, ``pvalue``, ``ci_lower`` and ``ci_upper``.
-        """
-        return self._coefficient_frame(alpha)
-
     def summary(self, alpha: float = 0.05) -> Summary:
         """Lay out the coefficients.
 
@@ -178,11 +166,8 @@ class BaselineResults(LinearResults):
         """
         rows = [coefficient_row(*cells) for cells in self.summary_frame(alpha).itertuples()]
         head = paired(
-            [("Outcome", self._recipe.outcome), ("Method", self.method)],
-            [
-                ("Target", label_text(self.model._study.target.label)),
-                ("Labeled rows", f"{self.nobs:,}"),
-            ],
+            [("Outcome", self._fit.recipe.outcome), ("Method", self.method)],
+            [("Target", label_text(self._study.target.label)), ("Labeled rows", f"{self.nobs:,}")],
         )
         table = Table([["", "coef", "std err", "p-value", *limit_names(alpha)]], rows, "lrrrrr")
         notes = numbered([self._estimate.note, *map(str, self._estimate.doubts)])
@@ -191,5 +176,5 @@ class BaselineResults(LinearResults):
 
 def target_scale(sample: Sample, coefficients: Array, used: float) -> float:
     """Give the target's residual sum of squares over n less the degrees of freedom `used`."""
-    residuals = sample.outcome - sample.design @ coefficients
+    residuals = sample.outcome - sample.family.mean(sample.design @ coefficients)
     return float(sample.weights @ residuals**2 / (len(residuals) - used))

@@ -1,7 +1,7 @@
 """The labeled rows of a model, as the comparators need them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,9 @@ from guardstats.design.study import Domain, Study
 from guardstats.dml.learners.propensity import label_shares
 from guardstats.dml.library.unborrowed import unidentified_directions
 from guardstats.exceptions import InputError
-from guardstats.families.least_squares import Regression, least_squares
-from guardstats.model import GUARD
+from guardstats.families.gaussian import Gaussian
+from guardstats.families.least_squares import Regression
+from guardstats.model import GUARD, inputs_of
 from guardstats.results.guard import GUARDResults
 
 
@@ -25,15 +26,17 @@ class Sample:
     outcome: Array
     weights: Array
     units: Array
+    family: Gaussian = field(kw_only=True)
 
     def take(self, rows: Array) -> "Sample":
         """Give some of the rows."""
-        return Sample(self.design[rows], self.outcome[rows], self.weights[rows], self.units[rows])
+        parts = self.design, self.outcome, self.weights, self.units
+        return Sample(*(part[rows] for part in parts), family=self.family)
 
     def regress(self) -> Regression:
-        """Fit least squares with its sandwich covariance."""
+        """Fit the working model, with its sandwich covariance."""
         share = self.weights / self.weights.sum()
-        return least_squares(self.design, self.outcome, share, self.units)
+        return self.family.regress(self.design, self.outcome, share, self.units)
 
     def identifies_all(self) -> bool:
         """Say whether least squares on these whitened rows has one solution, and residuals."""
@@ -54,16 +57,17 @@ def labeled_sample(study: Study, domain: Domain, root: Array | None) -> Sample:
         domain.outcome,
         label_shares(study, domain) * domain.n_labeled,
         domain.units[: domain.n_labeled],
+        family=study.family,
     )
 
 
 def stack(samples: Sequence[Sample]) -> Sample:
     """Pool samples."""
     parts = zip(*((s.design, s.outcome, s.weights, s.units) for s in samples), strict=True)
-    return Sample(*map(np.concatenate, parts))
+    return Sample(*map(np.concatenate, parts), family=samples[0].family)
 
 
-def model_of(given: Any) -> GUARD:
+def model_of(given: Any) -> tuple[GUARD, Study]:
     """Accept a model, or results that still hold theirs."""
     model = given.model if isinstance(given, GUARDResults) else given
     if not isinstance(model, GUARD):
@@ -71,4 +75,4 @@ def model_of(given: Any) -> GUARD:
             "model must be a GUARD model, or results that still hold their data; got "
             f"{type(given).__name__}. Build one with GUARD.from_formula."
         )
-    return model
+    return model, inputs_of(model).study

@@ -100,8 +100,8 @@ def transglm(model: GUARD, *, rng: Seed = 0) -> BaselineResults:
         on the debiased estimate, not on ``params``; they assume independent rows of equal
         variance, so a model with groups or weights has none.
     """
-    model = model_of(model)
-    study, random = model._study, np.random.default_rng(seed_of(rng))
+    model, study = model_of(model)
+    random = np.random.default_rng(seed_of(rng))
     samples = [labeled_sample(study, domain, None) for domain in study.domains]
     if len(np.unique(samples[0].units)) < _DETECTION_FOLDS:
         raise NotApplicableError("TransGLM needs at least three labeled units in the target.")

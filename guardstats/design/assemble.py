@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
@@ -32,16 +33,17 @@ from guardstats.design.sample.rows import (
 )
 from guardstats.design.study import Domain, Study
 from guardstats.exceptions import DataWarning, FormulaWarning, InputError, SmallSourceWarning
+from guardstats.families.gaussian import Gaussian
 
 
 @dataclass(frozen=True)
-class Assembly:
-    """The study, the recipe for new rows, the learned outcome, and the labeled target rows."""
+class Inputs:
+    """All that a model holds. `index` labels the target's labeled rows."""
 
     study: Study
     recipe: Recipe
     outcome: Factor
-    labeled: Array
+    index: pd.Index
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ class _Selection:
     foreign: Array
 
 
-def assemble(specification: Specification, sampling: Sampling) -> Assembly:
+def assemble(specification: Specification, sampling: Sampling, family: Gaussian) -> Inputs:
     """Turn the arguments of a model into arrays."""
     columns = clean_columns(specification)
     groups = None if sampling.groups is None else read_groups(sampling.groups)
@@ -105,9 +107,10 @@ def assemble(specification: Specification, sampling: Sampling) -> Assembly:
         )
         for i, label in enumerate(populations.labels)
     )
-    specific = [b.term in specification.specific for b in recipe.blocks for _ in range(b.width)]
+    specific = [b.term in specification.specific for b in recipe.terms for _ in range(b.width)]
     study = Study(
         domains=domains,
+        family=family,
         names=names,
         n_terms=n_terms,
         root=second_moment_root(domains[0].matrix[:, :n_terms], domains[0].weights),
@@ -129,7 +132,7 @@ def assemble(specification: Specification, sampling: Sampling) -> Assembly:
         ),
     )
     checks.check_rank(study)
-    return Assembly(study, recipe, response, positions[0][: n_labeled[0]])
+    return Inputs(study, recipe, response, sampling.index[positions[0][: n_labeled[0]]])
 
 
 def input_doubts(of_formula: list[str], of_data: list[str]) -> tuple[Doubt, ...]:
@@ -247,7 +250,7 @@ def _recipe(
         outcome=specification.outcome.name,
         names=names,
         factors=tuple(factors),
-        blocks=blocks,
+        terms=blocks,
         kinds={name: cleaned.kind for name, cleaned in used.items()},
         orders={
             name: tuple(cleaned.values.categories.tolist())
@@ -266,7 +269,7 @@ def _matrix(
     matrix = np.empty((len(order), len(names) + sum(extra.width for extra in extras)), order="F")
     in_order = bool((order[1:] > order[:-1]).all())
     take = slice(None) if in_order else order
-    fill_columns(matrix, recipe.blocks, values, take)
+    fill_columns(matrix, recipe.terms, values, take)
     for extra in extras:
         for name, filled in extra.columns():
             matrix[:, len(names)] = filled[take]

@@ -9,6 +9,7 @@ import numpy as np
 
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
+from guardstats.families.gaussian import Gaussian
 
 
 @dataclass(frozen=True)
@@ -78,6 +79,7 @@ class Study:
     """
 
     domains: tuple[Domain, ...]
+    family: Gaussian
     names: tuple[str, ...]
     n_terms: int
     root: Array

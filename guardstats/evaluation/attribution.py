@@ -6,12 +6,11 @@ import numpy as np
 import pandas as pd
 
 from guardstats.exceptions import InputError
-from guardstats.results.base import LinearResults, ModelNames
+from guardstats.results.base import Results, fit_of
+from guardstats.results.prediction import Fit
 
 
-def shapley_contributions(
-    results: LinearResults, data: Any, *, background: Any = None
-) -> pd.DataFrame:
+def shapley_contributions(results: Results, data: Any, *, background: Any = None) -> pd.DataFrame:
     """Split each prediction into the exact Shapley contributions of the formula's terms.
 
     For a linear rule, a term that is switched off takes its mean, so its contribution is
@@ -32,11 +31,11 @@ def shapley_contributions(
         ``baseline``, the mean prediction, then a column for each term. A row sums to its
         prediction, and is NaN if a covariate is missing.
     """
-    recipe, params = results._recipe, results.params.to_numpy()
-    means = _means(results, background)
+    recipe, params = fit_of(results).recipe, results.params.to_numpy()
+    means = _means(fit_of(results), background)
     design = recipe.matrix(data)
     parts = (design.to_numpy() - means) * params
-    owners = [block.term for block in recipe.blocks for _ in range(block.width)]
+    owners = [block.term for block in recipe.terms for _ in range(block.width)]
     columns = {"baseline": np.where(np.isnan(parts[:, 0]), np.nan, means @ params)}
     for term in dict.fromkeys(filter(None, owners)):
         name = ":".join(recipe.factors[i].name for i in term)
@@ -46,20 +45,16 @@ def shapley_contributions(
     return pd.DataFrame(columns, index=design.index)
 
 
-def _means(results: LinearResults, background: Any) -> Any:
-    recipe = results._recipe
+def _means(fit: Fit, background: Any) -> Any:
     if background is not None:
-        design = recipe.matrix(background).dropna()
+        design = fit.recipe.matrix(background).dropna()
         if design.empty:
             raise InputError("background has no row with every covariate. Pass complete rows.")
         return design.to_numpy().mean(axis=0)
-    if not isinstance(results.model, ModelNames):
-        study = results.model._study
-        means = study.target.weights @ study.target.matrix / study.target.n_rows
-        return np.array(
-            [means[study.names.index(n)] if n in study.names else 1 for n in recipe.names]
-        )
-    if recipe.blocks[0].factors:
+    if fit.inputs is not None:
+        target = fit.inputs.study.target
+        return target.weights @ fit.target_design(fit.inputs.study, slice(None)) / target.n_rows
+    if fit.recipe.terms[0].factors:
         raise InputError("These results hold no data and no intercept. Pass background= rows.")
     # With an intercept first, the first row of Σ̂ = RᵀR is the mean of A.
-    return results._root[0, 0] * results._root[0]
+    return fit.root[0, 0] * fit.root[0]

@@ -9,6 +9,7 @@ from guardstats._arguments import whole_number
 from guardstats.design.columns.frames import aligned
 from guardstats.design.geometry import whiten
 from guardstats.exceptions import InputError
+from guardstats.results.base import fit_of
 
 
 def intervals_by_extremity(
@@ -36,11 +37,11 @@ def intervals_by_extremity(
         ``mean_length`` and ``obs_length`` of mean-response and prediction intervals; and, with
         an outcome, the ``coverage`` of the latter. Rows with a missing covariate are in no group.
     """
-    design = results._recipe.matrix(data)
+    design = fit_of(results).recipe.matrix(data)
     limits = results.get_prediction(data).summary_frame(alpha).reset_index(drop=True)
     table = pd.DataFrame(
         {
-            "extremity": (whiten(design.to_numpy(), results._root) ** 2).sum(axis=1),
+            "extremity": (whiten(design.to_numpy(), fit_of(results).root) ** 2).sum(axis=1),
             "mean_length": limits["mean_ci_upper"] - limits["mean_ci_lower"],
             "obs_length": limits["obs_ci_upper"] - limits["obs_ci_lower"],
         }

@@ -16,17 +16,8 @@ METRICS = (
     "length",
     "winkler",
 )
-COLUMNS = (
-    "target",
-    "split",
-    "method",
-    "period",
-    "horizon",
-    "n_scored",
-    *METRICS,
-    "warnings",
-    "failure",
-)
+_KEYS = ("target", "split", "method", "period", "horizon", "n_scored")
+COLUMNS = (*_KEYS, *METRICS, "warnings", "failure")
 
 
 class BacktestScores(pd.DataFrame):

@@ -13,7 +13,7 @@ from guardstats._typing import Array
 from guardstats.design.formula.evaluation import Factor
 from guardstats.evaluation import metrics
 from guardstats.exceptions import InputError, NotApplicableError
-from guardstats.model import GUARD
+from guardstats.model import GUARD, inputs_of
 
 DOMAIN, GROUPS, WEIGHTS = "__domain__", "__groups__", "__weights__"
 
@@ -112,7 +112,7 @@ def _score(plan: Backtest, model: GUARD, results: Any, rows: Array, y: Array) ->
     new = plan.frame.iloc[rows].drop(columns=plan.outcome_columns)
     predicted = np.asarray(results.predict(new))
     weights = new.get(WEIGHTS, None)
-    design = model._recipe.matrix(new)
+    design = inputs_of(model).recipe.matrix(new)
     scores = {
         "excess_risk": metrics.excess_risk(y, predicted, design, weights=weights),
         "relative_excess_risk": metrics.excess_risk(
@@ -154,7 +154,7 @@ def run_split(plan: Backtest, target: int, split: int, seed: int) -> list[dict[s
     with collecting() as of_model:
         model, unbuilt = _attempt(_model, plan, target, kept)
     fits = _Fits(model, plan, int(rng.integers(2**32)))
-    outcome = None if model is None else plan.outcome(model._outcome)[1]
+    outcome = None if model is None else plan.outcome(inputs_of(model).outcome)[1]
     records = []
     for name, custom in plan.methods.items():
         results, failure = None, unbuilt

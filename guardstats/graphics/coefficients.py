@@ -12,7 +12,8 @@ from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
 from guardstats.inference.estimands import target_only, target_only_quantile
 from guardstats.inference.union import piece_quantile
-from guardstats.results.guard import GUARDResults
+from guardstats.results.base import fit_of
+from guardstats.results.guard import GUARDResults, record_of
 
 
 def _positions(results: GUARDResults, terms: Any) -> list[int]:
@@ -51,10 +52,10 @@ def plot_coefficients(
     Figure
         The figure.
     """
-    names, library = list(results.params.index), results._record.library
+    names, library = list(results.params.index), record_of(results).library
     default = [name for name in names if name not in ("Intercept", "const")] or names
     rows = _positions(results, default if terms is None else terms)
-    own, variance = target_only(library, results._axes[rows])
+    own, variance = target_only(library, fit_of(results).axes[rows])
     half = target_only_quantile(library, error_level(alpha) / 2) * np.sqrt(variance)
     unit = np.sqrt(variance) if standardize else np.ones(len(rows))
     guard = results.conf_int(alpha, estimand="guard").to_numpy()[rows].T / unit
@@ -95,7 +96,7 @@ def plot_union(results: GUARDResults, term: str, *, alpha: float = 0.05, ax: Any
     Figure
         The figure.
     """
-    union, contrast = results._record.union, results._axes[_positions(results, [term])]
+    union, contrast = record_of(results).union, fit_of(results).axes[_positions(results, [term])]
     centers, variances = (values[:, 0] for values in union.pieces(contrast))
     half = piece_quantile(error_level(alpha)) * np.sqrt(variances)
     place = np.argsort(np.argsort(centers))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from guardstats.graphics import canvas
-from guardstats.results.guard import GUARDResults
+from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.summary import domain_names
 
 _NAMED_LINES = 7
@@ -26,8 +26,8 @@ def plot_weights(results: GUARDResults, *, ax: Any = None) -> Any:
     Figure
         The figure.
     """
-    weights = results._record.union.weights
-    ax = canvas.row_axes(ax, domain_names(results._record))
+    weights = record_of(results).union.weights[:, -1]
+    ax = canvas.row_axes(ax, domain_names(record_of(results)))
     y = np.arange(weights.shape[1])
     bars = ax.barh(y, weights[0], 0.65, color="#A9D3EE", edgecolor=canvas.BLUE)
     spread = ax.hlines(y, *np.quantile(weights[1:], [0.05, 0.95], axis=0), color="black")
@@ -62,7 +62,7 @@ def plot_path(results: GUARDResults, *, ax: Any = None) -> Any:
     Figure
         The figure.
     """
-    path, names = results._record.mixture.path, domain_names(results._record)
+    path, names = record_of(results).slopes.path, domain_names(record_of(results))
     ax = canvas.axes(ax, 8.5, 5)
     order = [0, *(np.argsort(-path.weights[:, 1:].max(axis=0), kind="stable") + 1)]
     named, others = sorted(order[:_NAMED_LINES]), order[_NAMED_LINES:]
@@ -112,7 +112,7 @@ def plot_covariance(results: GUARDResults, *, contrast: Any = None, ax: Any = No
     scale = np.outer(spread, spread)
     correlation = np.divide(matrix, scale, out=np.zeros_like(matrix), where=scale > 0)
     np.fill_diagonal(correlation, np.nan)
-    names = [f"{i}. {name}" for i, name in enumerate(domain_names(results._record))]
+    names = [f"{i}. {name}" for i, name in enumerate(domain_names(record_of(results)))]
     ax = canvas.row_axes(ax, names, 0.5 if size <= 8 else 0.25, max(6.5, 2.5 + 0.25 * size))
     shown = np.nan_to_num(correlation)
     # One ramp of lightness reads the same in grey.

@@ -6,7 +6,7 @@ import numpy as np
 
 from guardstats.design.sample.domains import find_domain
 from guardstats.graphics import canvas
-from guardstats.results.guard import GUARDResults
+from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.summary import domain_names
 
 
@@ -25,8 +25,8 @@ def plot_overlap(results: GUARDResults, *, ax: Any = None) -> Any:
     Figure
         The figure.
     """
-    facts = {name: values[1:] for name, values in results._record.evidence.domains.items()}
-    ax = canvas.row_axes(ax, domain_names(results._record)[1:], width=6.0)
+    facts = {name: values[1:] for name, values in record_of(results).evidence.domains.items()}
+    ax = canvas.row_axes(ax, domain_names(record_of(results))[1:], width=6.0)
     y = np.arange(len(facts["n_labeled"]))
     ax.hlines(y, facts["effective_size"], facts["n_labeled"], color=canvas.GREY, linewidth=1)
     (before,) = ax.plot(facts["n_labeled"], y, "s", color=canvas.ORANGE, mfc="white")
@@ -57,7 +57,7 @@ def plot_balance(results: GUARDResults, *, source: Any = None, ax: Any = None) -
     Figure
         The figure.
     """
-    evidence = results._record.evidence
+    evidence = record_of(results).evidence
     balance, labels = evidence.balance, list(evidence.labels)
     rows = slice(1, None) if source is None else [find_domain(source, labels, "source")]
     before, after = balance.before[rows], balance.after[rows]

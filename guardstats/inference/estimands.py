@@ -6,8 +6,9 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
+from guardstats.aggregation.mixture import Mixture
 from guardstats.dml.library.library import Library
-from guardstats.inference.union import ScreenedUnion, standardized, wald_statistic
+from guardstats.inference.union import ScreenedUnion, standardized, variances_of, wald_statistic
 
 
 @dataclass(frozen=True)
@@ -78,16 +79,18 @@ def target_only_quantile(library: Library, tail: float) -> float:
     return float(-special.stdtrit(library.degrees_of_freedom, tail))
 
 
-def conflict_test(library: Library, weights: Array, contrasts: Array) -> tuple[Array, Array]:
+def conflict_test(library: Library, mixture: Mixture, contrasts: Array) -> tuple[Array, Array]:
     """Give z for GUARD less target-only, and its p-value after Holm's adjustment.
 
     The difference is aᵀB̂(γ̂ − e₀), with variance (γ̂ − e₀)ᵀV(a)(γ̂ − e₀).
     """
-    step = np.concatenate([[-weights[1:].sum()], weights[1:]])
-    variance = np.einsum("ip,ip->i", contrasts @ library.mix_covariance(step[None])[0], contrasts)
+    weights, projectors = mixture.weights, mixture.projectors
+    moved = weights[:, 1:].sum(axis=1, keepdims=True)
+    covariance = library.mix_covariance(np.hstack([-moved, weights[:, 1:]])[None], projectors)
+    variance = variances_of(contrasts, covariance)[0]
     # Where nothing is borrowed, the difference and its variance are both rounding.
-    real = variance > 1e-12 * step[0] ** 2 * target_only(library, contrasts)[1]
-    z = standardized(np.where(real, contrasts @ library.offsets @ weights, 0.0), variance)
+    real = variance > 1e-12 * moved.max() ** 2 * target_only(library, contrasts)[1]
+    z = standardized(np.where(real, contrasts @ library.step(weights, projectors), 0.0), variance)
     order = np.argsort(-np.abs(z))
     stepped = 2 * special.ndtr(-np.abs(z[order])) * np.arange(len(z), 0, -1)
     adjusted = np.empty(len(z))

@@ -20,6 +20,7 @@ def mixture_covariance(library: Library, mixture: Mixture, seed: int) -> Array:
     The fixed-weight error (B* − B̂)γ̂ has a known covariance and serves as a control variate, so
     only what the weights add carries Monte Carlo noise.
     """
+    (block,), retune = mixture.blocks, mixture.tuning.retune
     n_draws = max(_N_DRAWS, 10 * len(library.target))
     rng = generator(seed, Stream.STANDARD_ERRORS)
     # Tying the noise to the data's direction makes the result for −Y that for Y, to the digit.
@@ -28,23 +29,24 @@ def mixture_covariance(library: Library, mixture: Mixture, seed: int) -> Array:
     estimates = []
     for batch in np.array_split(errors, n_draws // _BATCH):
         offsets = library.offsets.T + batch - batch[:, :1]
-        weights = drawn_weights(library.uncertainty, offsets @ offsets.transpose(0, 2, 1), mixture)
+        distance = offsets @ offsets.transpose(0, 2, 1)
+        weights = drawn_weights(library.uncertainty, distance, block, retune)
         estimates.append(batch[:, 0] + np.einsum("mk,mkp->mp", weights, offsets))
     total = np.vstack(estimates)
-    fixed = mixture.weights @ errors
+    fixed = block.weights @ errors
     total, fixed = total - total.mean(axis=0), fixed - fixed.mean(axis=0)
     slope = np.linalg.lstsq(fixed, total, rcond=1e-7)[0]
     rest = total - fixed @ slope
-    known = library.mix_covariance(mixture.weights[None])[0]
+    known = library.mix_covariance(block.weights[None])[0]
     return slope.T @ known @ slope + rest.T @ rest / (n_draws - 1 - fixed.shape[1])
 
 
-def residual_variance(library: Library, weights: Array) -> float:
+def residual_variance(library: Library, mixture: Mixture) -> float:
     """Give the target's residual sum of squares at B̂γ, over n₀ less the degrees of freedom used.
 
     Those are p(Vγ)₀/V₀₀: all p when the target stands alone, and none when it has no weight.
     """
-    step = library.offsets @ weights
+    step, weights = library.step(mixture.weights, mixture.projectors), mixture.weights[-1]
     own = library.uncertainty[0, 0]
     reliance = np.clip(library.uncertainty[0] @ weights / own, 0, 1) if own > 0 else weights[0]
     mean_square = library.mean_square + step @ library.gram @ step

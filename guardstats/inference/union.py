@@ -18,6 +18,8 @@ class ScreenedUnion:
 
     Attributes
     ----------
+    weights : ndarray
+        Pieces × blocks × domains.
     survival : ndarray
         A piece is kept at every level α up to this one. It is infinite for γ̂.
     centers, covariances : ndarray

@@ -56,8 +56,8 @@ class Diagnostics:
         facts = record.evidence.domains
         columns = {name: values for name, values in facts.items() if name.startswith("n_")}
         columns |= {
-            "weight": record.mixture.weights,
-            "weight_sd": record.union.weights[1:].std(axis=0, ddof=1),
+            "weight": record.slopes.weights,
+            "weight_sd": record.union.weights[1:, -1].std(axis=0, ddof=1),
             "uncertainty": np.diag(library.uncertainty),
             "distance": np.diag(library.distance),
         }
@@ -65,7 +65,7 @@ class Diagnostics:
         return pd.DataFrame(columns, index=record.domains)
 
     def _shifts_without(self) -> Array:
-        library, mixture = self._record.library, self._record.mixture
+        library, mixture = self._record.library, self._record.slopes
         size = len(mixture.weights)
         shifts = np.concatenate([[np.nan], np.zeros(size - 1)])
         to_errors = self._record.axes / np.where(self._bse > 0, self._bse, np.inf)[:, None]
@@ -94,7 +94,7 @@ class Diagnostics:
         record = self._record
         library, axes = record.library, record.axes
         own, variance = target_only(library, axes)
-        z, pvalues = conflict_test(library, record.mixture.weights, axes)
+        z, pvalues = conflict_test(library, record.mixture, axes)
         guard, target = (
             np.ptp(kind(record.union, library).interval(axes, _ALPHA), axis=1)
             for kind in (GuardEstimand, TargetEstimand)

@@ -55,14 +55,14 @@ def _head(record: Record, alpha: float, outcome: str) -> Table:
         ("Target", label_text(record.evidence.labels[0])),
         ("Labeled rows", f"{counts['n_labeled'][0]:,}"),
         ("Unlabeled rows", f"{counts['n_unlabeled'][0]:,}"),
-        ("Sources", f"{len(mixture.weights) - 1}"),
+        ("Sources", f"{len(record.domains) - 1}"),
         ("Rows dropped", f"{dropped:,}"),
     ]
     right = [
         ("Method", method + ", V corrected" * options.bias_correction),
         ("Estimand", record.estimand),
-        ("Penalty", f"{mixture.penalty:.3g} ({how})"),
-        ("Effective sample size", f"{worth_in_labels(record, mixture.weights):,.0f}"),
+        ("Penalty", f"{record.slopes.penalty:.3g} ({how})"),
+        ("Effective sample size", f"{worth_in_labels(record, record.slopes.weights):,.0f}"),
         ("Draws kept", f"{kept} of {options.n_draws}"),
         ("Seed", str(options.seed)),
     ]
@@ -91,7 +91,7 @@ def domain_frame(record: Record) -> pd.DataFrame:
     """Give the numbers of the summary's table of domains."""
     columns = {
         "n_labeled": record.evidence.domains["n_labeled"],
-        "weight": record.mixture.weights,
+        "weight": record.slopes.weights,
         "uncertainty": np.diag(record.library.uncertainty),
         "distance": np.diag(record.library.distance),
         "effective_size": record.evidence.domains["effective_size"],

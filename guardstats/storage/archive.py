@@ -5,7 +5,6 @@ import json
 import math
 import os
 import zipfile
-from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
@@ -14,31 +13,20 @@ import numpy as np
 from guardstats._files import replacing
 from guardstats._typing import Array
 from guardstats.exceptions import FileFormatError
-from guardstats.inference.estimands import ESTIMANDS
-from guardstats.record import Record
+from guardstats.record import Saved
+from guardstats.storage.migrations import migrate
+from guardstats.storage.schema import FORMAT_VERSION, SAVED
 from guardstats.storage.values import decode, encode
 
-# The field names of Saved, and of every dataclass inside it, are the format. To change one,
-# raise this number and make `read` convert the older documents.
-FORMAT_VERSION = 1
 _MAGIC = "guardstats results"
 _DOCUMENT = "results.json"
 _MAX_FILE_BYTES = 2**30
 _MAX_DOCUMENT_BYTES = 2**25
 
 
-@dataclass(frozen=True)
-class Saved:
-    """What a file holds. The covariance is stored because it comes from random draws."""
-
-    record: Record
-    covariance: Array
-    data_sha256: str
-
-
 def _pack(saved: Saved, stream: IO[bytes]) -> None:
     arrays: list[Array] = []
-    content = encode(saved, arrays)
+    content = encode(SAVED.dump(saved), arrays)
     document = {"format": _MAGIC, "version": FORMAT_VERSION, "n_arrays": len(arrays)}
     text = json.dumps(document | {"content": content}, allow_nan=False, indent=1)
     with zipfile.ZipFile(stream, "w") as archive:
@@ -95,8 +83,13 @@ def _unpack(archive: zipfile.ZipFile, source: Path) -> Saved:
             f"release reads up to {FORMAT_VERSION}. Upgrade guardstats."
         )
     arrays = [_read_array(_read_member(archive, f"{i}.npy")) for i in range(document["n_arrays"])]
-    saved = decode(Saved, document["content"], arrays)
-    _check_shapes(saved)
+    content = migrate(decode(document["content"], arrays), document["version"])
+    saved: Saved = SAVED.load(content, {})
+    recipe, library = saved.record.recipe, saved.record.library
+    if not len(recipe.names) == len(library.target) == sum(b.width for b in recipe.terms):
+        raise ValueError("its arrays do not fit its terms")
+    if len(saved.record.evidence.labels) != len(library.ranks):
+        raise ValueError("its arrays do not fit its domains")
     return saved
 
 
@@ -117,28 +110,3 @@ def _read_array(content: bytes) -> Array:
         raise ValueError("an array is not plain numbers of its stated size")
     stream.seek(0)
     return np.lib.format.read_array(stream, allow_pickle=False)
-
-
-def _check_shapes(saved: Saved) -> None:
-    record = saved.record
-    library, union, evidence = record.library, record.union, record.evidence
-    p, k, m = len(record.recipe.names), len(evidence.labels), record.options.n_draws
-    expected = [
-        ((p, p), [saved.covariance, library.root, library.gram]),
-        ((p,), [library.target]),
-        ((p, k), [library.offsets]),
-        ((k, p, k, p), [library.covariance]),
-        ((k, k), [library.uncertainty]),
-        ((m, k, k), [library.draws.uncertainty, library.draws.distance]),
-        ((k,), [record.mixture.weights, library.ranks, *evidence.domains.values()]),
-        ((m + 1,), [union.survival]),
-        ((m + 1, k), [union.weights]),
-        ((m + 1, p), [union.centers]),
-        ((m + 1, p, p), [union.covariances]),
-        ((k, len(evidence.balance.names)), [evidence.balance.before, evidence.balance.after]),
-    ]
-    fits = all(array.shape == shape for shape, group in expected for array in group)
-    if not fits or sum(block.width for block in record.recipe.blocks) != p:
-        raise ValueError("its arrays do not fit together")
-    if record.estimand not in ESTIMANDS:
-        raise ValueError(f"its estimand is {record.estimand!r}")

@@ -1,14 +1,8 @@
-"""Frozen dataclasses to JSON and plain arrays, and back.
-
-Reading is led by the dataclasses' own annotations, so a file never names a class to build.
-"""
+"""Plain values to JSON and numbered arrays, and back. A file never names a class to build."""
 
 import datetime
 import math
-import types
-import typing
 from collections.abc import Callable
-from dataclasses import fields, is_dataclass
 from decimal import Decimal
 from typing import Any
 
@@ -19,14 +13,8 @@ from guardstats._typing import Array
 from guardstats.exceptions import InputError
 
 
-def _stored_fields(kind: Any) -> list[str]:
-    return [field.name for field in fields(kind) if field.metadata.get("stored", True)]
-
-
 def encode(value: Any, arrays: list[Array]) -> Any:
     """Give JSON data, appending each array to `arrays` and referring to it by position."""
-    if is_dataclass(value):
-        return {name: encode(getattr(value, name), arrays) for name in _stored_fields(value)}
     if isinstance(value, np.ndarray) and value.dtype.kind in "fiub":
         arrays.append(value)
         return {"array": len(arrays) - 1}
@@ -74,35 +62,18 @@ _SCALARS: dict[str, Callable[[Any], Any]] = {
 }
 
 
-def _decode_plain(data: Any, arrays: list[Array]) -> Any:
+def decode(data: Any, arrays: list[Array]) -> Any:
+    """Undo `encode`. Format 1 also has bare objects, all with several keys."""
     if isinstance(data, list):
-        return tuple(_decode_plain(item, arrays) for item in data)
+        return tuple(decode(item, arrays) for item in data)
     if not isinstance(data, dict):
         return data
-    ((tag, content),) = data.items()
+    tagged: dict[str, Any] = data if len(data) == 1 else {"dict": data}
+    ((tag, content),) = tagged.items()
     if tag == "array":
         return arrays[content]
     if tag == "dict":
-        return {key: _decode_plain(item, arrays) for key, item in content.items()}
+        return {key: decode(item, arrays) for key, item in content.items()}
     if tag == "interval":
-        return pd.Interval(*_decode_plain(content, arrays))
+        return pd.Interval(*decode(content, arrays))
     return _SCALARS[tag](content)
-
-
-def decode(kind: Any, data: Any, arrays: list[Array]) -> Any:
-    """Build a value of the annotated type `kind`; raise TypeError if the data are of another."""
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-    if origin in (types.UnionType, typing.Union):
-        return None if data is None else decode(arguments[0], data, arrays)
-    if isinstance(kind, type) and is_dataclass(kind):
-        hints = typing.get_type_hints(kind)
-        return kind(**{n: decode(hints[n], data[n], arrays) for n in _stored_fields(kind)})
-    if origin is tuple and isinstance(data, list):
-        return tuple(decode(arguments[0], item, arrays) for item in data)
-    if origin is dict:
-        return {key: decode(arguments[1], item, arrays) for key, item in data["dict"].items()}
-    value = _decode_plain(data, arrays)
-    expected = np.ndarray if kind == Array else (int, float) if kind is float else origin or kind
-    if kind is not Any and not isinstance(value, expected):
-        raise TypeError(f"found {type(value).__name__} in place of {kind}")
-    return value

@@ -45,46 +45,27 @@ def _width(text: str) -> int:
     return len(text) + wide - sum(unicodedata.combining(c) > 0 for c in text)
 
 
-def _on_the_point(cells: Sequence[str]) -> list[str]:
-    """Pad the numbers of a column so that their decimal points line up."""
-    tails = [
-        len(re.sub(r"^[^.]*", "", cell)) if isinstance(cell, Number) and " " not in cell else None
-        for cell in cells
-    ]
-    longest = max((tail for tail in tails if tail is not None), default=0)
-    return [
-        visible(cell) if tail is None else cell + " " * (longest - tail)
-        for cell, tail in zip(cells, tails, strict=True)
-    ]
+def _decimals(cell: str) -> int:
+    """Count a plain number's characters from its point on; -1 for any other cell."""
+    plain = isinstance(cell, Number) and re.fullmatch(r"[<>]?-?\d+(\.\d+(e[-+]\d+)?|)", cell)
+    return len(plain[1]) if plain else -1
 
 
 def _padded_rows(table: Table) -> list[list[tuple[str, int]]]:
     """Pair each body cell with the characters that it lacks after its point."""
-    tails = [
-        [
-            len(re.sub(r"^[^.]*", "", cell))
-            if re.fullmatch(r"[<>]?-?[\d.]+", cell) and isinstance(cell, Number)
-            else -1
-            for cell in row
-        ]
-        for row in table.rows
-    ]
+    tails = [list(map(_decimals, row)) for row in table.rows]
     longest = [max(column) for column in zip(*tails, strict=True)]
     return [
-        [
-            (cell, 0 if tail < 0 else most - tail)
-            for cell, tail, most in zip(row, own, longest, strict=True)
-        ]
+        [(cell, (most - n) * (n >= 0)) for cell, n, most in zip(row, own, longest, strict=True)]
         for row, own in zip(table.rows, tails, strict=True)
     ]
 
 
 def _text_columns(table: Table) -> list[list[str]]:
-    columns = []
+    columns, padded = [], _padded_rows(table)
     for j, side in enumerate(table.align):
-        body = [row[j] for row in table.rows]
         cells = [visible(row[j]) for row in table.header]
-        cells += _on_the_point(body) if side == "r" else map(visible, body)
+        cells += [visible(row[j][0]) + " " * row[j][1] for row in padded]
         width = max(map(_width, cells))
         pads = [" " * (width - _width(cell)) for cell in cells]
         columns.append([c + p if side == "l" else p + c for c, p in zip(cells, pads, strict=True)])

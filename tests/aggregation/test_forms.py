@@ -8,6 +8,7 @@ from scipy.optimize import minimize
 
 from guardstats.aggregation.radius import constrained_weights, largest_weights, penalty_for_radius
 from guardstats.aggregation.simplex import penalized_weights
+from guardstats.results.guard import record_of
 from tests.samples import assert_same, fit
 
 GRID = np.array([g for g in itertools.product(range(61), repeat=3) if sum(g) <= 60]) / 60
@@ -16,7 +17,7 @@ GRID = np.column_stack([1 - GRID.sum(axis=1), GRID])
 
 @pytest.fixture
 def problem(results):
-    library = results._record.library
+    library = record_of(results).library
     return library.mix(np.eye(4)).T, library.uncertainty, library.distance
 
 

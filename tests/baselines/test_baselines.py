@@ -17,6 +17,8 @@ from guardstats.baselines.lasso import Lasso, fold_products
 from guardstats.baselines.majority import largest_clique
 from guardstats.baselines.samples import Sample
 from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.families.gaussian import Gaussian
+from guardstats.model import inputs_of
 from tests.samples import FORMULA, clinics, labeled_target, model
 
 METHODS = [
@@ -109,7 +111,7 @@ def test_rifl_is_the_inverse_variance_mean_of_the_majority():
             "y ~ 0 + a + b",
             pd.DataFrame(d.matrix[: d.n_labeled], columns=["a", "b"]).assign(y=d.outcome),
         )
-        for d in built._study.domains[:3]
+        for d in inputs_of(built).study.domains[:3]
     ]
     precision = np.array([fit.bse**-2 for fit in own])
     fit = baselines.rifl(built)
@@ -141,7 +143,9 @@ def test_the_lasso_from_cross_products_is_scikit_learns():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(300, 8)) @ rng.normal(size=(8, 8)) + 3
     y = x[:, 0] - x[:, 1] + 4 * rng.normal(size=300)
-    sample = Sample(np.column_stack([np.ones(300), x]), y, np.ones(300), np.arange(300))
+    sample = Sample(
+        np.column_stack([np.ones(300), x]), y, np.ones(300), np.arange(300), family=Gaussian()
+    )
     products, response = fold_products(sample, np.random.default_rng(1)), np.eye(11)[-2]
     lasso, standard = Lasso(np.arange(1, 9), 0), x / x.std(axis=0)
     for penalty in (1, 0.1, 0.001):
@@ -175,7 +179,9 @@ def test_transglm_keeps_the_like_sources_and_beats_the_target_alone():
 def test_a_lasso_on_a_lassos_tied_residuals_adds_up_to_one_lasso(seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(200, 12))
-    sample = Sample(x, x.sum(axis=1) + rng.normal(size=200), np.ones(200), np.arange(200))
+    sample = Sample(
+        x, x.sum(axis=1) + rng.normal(size=200), np.ones(200), np.arange(200), family=Gaussian()
+    )
     products, response = fold_products(sample, rng).sum(axis=0), np.eye(14)[-2]
     path = partial(Lasso(np.arange(12), None).path, products)
     first = path(response, np.array([0.2]))[0]

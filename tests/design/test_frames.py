@@ -12,6 +12,7 @@ import statsmodels.formula.api as smf
 
 from guardstats import GUARD
 from guardstats.exceptions import DataWarning, InputError
+from guardstats.model import inputs_of
 from tests.samples import assert_same, clinics, fit, labeled_target, model
 
 RICH = "y ~ age + I(age**2) + bmi + sex + smoker"
@@ -81,9 +82,11 @@ def test_the_design_is_patsys(data, terms):
     expected = patsy.dmatrix(terms, data, return_type="dataframe")
     built = model(data, f"y ~ {terms}")
     assert built.exog_names == list(expected.columns)
-    np.testing.assert_allclose(built._recipe.matrix(data), expected, atol=1e-12)
+    np.testing.assert_allclose(inputs_of(built).recipe.matrix(data), expected, atol=1e-12)
     np.testing.assert_allclose(
-        built._study.domains[2].matrix[:, : expected.shape[1]], expected[400:600], atol=1e-12
+        inputs_of(built).study.domains[2].matrix[:, : expected.shape[1]],
+        expected[400:600],
+        atol=1e-12,
     )
 
 

@@ -22,6 +22,7 @@ from sklearn.svm import SVC
 from guardstats.dml.learners.outcome import additive_then_trees
 from guardstats.dml.learners.propensity import fit_density_ratio, logistic_odds
 from guardstats.exceptions import InputError
+from guardstats.model import inputs_of
 from tests.samples import assert_same, model, numbers
 
 QUADRATIC = make_pipeline(PolynomialFeatures(2), LinearRegression())
@@ -92,7 +93,7 @@ def test_no_row_or_cluster_is_predicted_by_a_learner_that_saw_it(data, clustered
 
 
 def test_learners_see_the_design_its_raw_variables_and_the_auxiliary_terms(data):
-    study = model(data, "y ~ I(bmi > 30) + age:sex", auxiliary="lab")._study
+    study = inputs_of(model(data, "y ~ I(bmi > 30) + age:sex", auxiliary="lab")).study
     seen = [study.names[j] for j in study.sources[0].features]
     assert seen == [
         "I(bmi > 30)[T.True]",

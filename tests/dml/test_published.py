@@ -11,6 +11,8 @@ from xgboost import XGBRegressor
 from guardstats.dml.crossfit import assign_folds
 from guardstats.dml.paper.algorithm import bootstrap_weights
 from guardstats.exceptions import BiasCorrectionWarning, InputError, OverlapWarning
+from guardstats.model import inputs_of
+from guardstats.results.guard import record_of
 from tests.dml import paper_transcription as paper
 from tests.samples import assert_same, clinics, model
 
@@ -24,7 +26,7 @@ def test_the_preset_is_the_papers_algorithm_on_the_same_folds_and_weights():
     options = {"outcome_learner": regressor, "ratio_learner": classifier}
     results = built.fit(preset="paper", penalty=0.7, n_draws=30, rng=5, **options)
 
-    study = built._study
+    study = inputs_of(built).study
     folds = assign_folds(study, 2, 5, 0)
 
     def pool(position, rows):
@@ -50,10 +52,10 @@ def test_the_preset_is_the_papers_algorithm_on_the_same_folds_and_weights():
     np.testing.assert_allclose(results.library, original[1], rtol=1e-7)
     np.testing.assert_allclose(results.uncertainty, original[2], rtol=1e-7, atol=1e-12)
     np.testing.assert_allclose(
-        results._record.library.draws.uncertainty, [v for *_, v in draws], atol=1e-9
+        record_of(results).library.draws.uncertainty, [v for *_, v in draws], atol=1e-9
     )
     np.testing.assert_allclose(results.domain_weights, gamma, atol=1e-6)
-    np.testing.assert_array_equal(results._record.union.kept(0.05)[1:], kept)
+    np.testing.assert_array_equal(record_of(results).union.kept(0.05)[1:], kept)
     np.testing.assert_allclose(results.conf_int(), limits, rtol=1e-5)
     blocks = results.cov_library().to_numpy().reshape(3, 3, 3, 3)
     np.testing.assert_allclose(
@@ -71,7 +73,7 @@ def test_linear_draws_agree_with_exact_reweighting():
     built = model(clinics(n=4_000, n_labeled=1_000, drift=0.1)[:12_000])
     options = {"outcome_learner": LinearRegression(), "penalty": 1, "n_draws": 1_500}
     linear, exact = (built.fit(preset=preset, **options) for preset in (None, "paper"))
-    draws = [fit._record.library.draws for fit in (linear, exact)]
+    draws = [record_of(fit).library.draws for fit in (linear, exact)]
     # A standard deviation from 1,500 draws has 2% of noise, and here there are two.
     np.testing.assert_allclose(*(d.distance.std(axis=0) for d in draws), rtol=0.1)
     variances = [np.diagonal(d.uncertainty, axis1=1, axis2=2) for d in draws]

@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from guardstats import GUARD, datasets
 from guardstats.exceptions import FewClustersWarning, FewLabelsWarning, LabelingWarning
+from guardstats.model import inputs_of
 from tests.samples import assert_same, clinics, fit, model
 
 
@@ -118,7 +119,7 @@ def test_a_named_exposure_follows_the_target_however_far_it_is(data):
 
 
 def test_terms_not_borrowed_are_the_projection_of_the_formula(data, results):
-    design = model(data)._recipe.matrix(data[:200]).to_numpy()
+    design = inputs_of(model(data)).recipe.matrix(data[:200]).to_numpy()
     sigma, pick = design.T @ design, np.eye(4)[:, [2]]
     projection = pick @ np.linalg.solve(pick.T @ sigma @ pick, pick.T @ sigma)
     library = results.library.to_numpy()

@@ -6,6 +6,7 @@ import statsmodels.formula.api as smf
 from guardstats import baselines
 from guardstats.evaluation import backtest
 from guardstats.exceptions import FailedSplitWarning, InputError, OverlapWarning
+from guardstats.model import inputs_of
 from tests.samples import FORMULA, clinics
 
 
@@ -25,8 +26,8 @@ class Spy:
         self.outcomes, self.scored, self.domains = [], [], []
 
     def __call__(self, model):
-        self.outcomes.append(np.concatenate([d.outcome for d in model._study.domains]))
-        self.domains.append([d.label for d in model._study.domains])
+        self.outcomes.append(np.concatenate([d.outcome for d in inputs_of(model).study.domains]))
+        self.domains.append([d.label for d in inputs_of(model).study.domains])
         self.fit = baselines.target_only(model)
         return self
 

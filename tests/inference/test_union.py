@@ -9,12 +9,13 @@ from statsmodels.stats.multitest import multipletests
 from guardstats.aggregation.simplex import penalized_weights
 from guardstats.exceptions import FewDrawsWarning, InputError
 from guardstats.inference.spread import mixture_covariance
+from guardstats.results.guard import record_of
 from tests.samples import FORMULA, clinics, fit, labeled_target, model
 
 
 @pytest.mark.parametrize("alpha", [0.01, 0.05, 0.3])
 def test_the_interval_is_the_hull_of_the_screened_pieces(nhanes, alpha):
-    library, gamma = nhanes._record.library, nhanes.domain_weights.to_numpy()
+    library, gamma = record_of(nhanes).library, nhanes.domain_weights.to_numpy()
     draws = list(zip(library.draws.uncertainty, library.draws.distance, strict=True))
     u = np.array(
         [
@@ -94,9 +95,9 @@ def test_a_bad_level_is_refused(results, alpha):
 def test_retuning_gives_each_draw_its_own_least_cp(data, results):
     retuned = model(data).fit(retune=True)
     np.testing.assert_array_equal(retuned.params, results.params)
-    draws = retuned._record.library.draws
+    draws = record_of(retuned).library.draws
     for v, g, weights in zip(
-        draws.uncertainty, draws.distance, retuned._record.union.weights[1:], strict=True
+        draws.uncertainty, draws.distance, record_of(retuned).union.weights[1:, 0], strict=True
     ):
         path = [penalized_weights(v, g, penalty) for penalty in results.path.index]
         np.testing.assert_allclose(
@@ -111,7 +112,7 @@ def test_few_kept_draws_warn(data):
 
 
 def test_standard_errors_include_the_weights_with_little_monte_carlo_noise(nhanes):
-    record = nhanes._record
+    record = record_of(nhanes)
     covariances = [mixture_covariance(record.library, record.mixture, seed) for seed in range(20)]
     errors = np.sqrt([np.diag(record.axes @ c @ record.axes.T) for c in covariances])
     assert (errors.std(axis=0) / errors.mean(axis=0)).max() < 0.03

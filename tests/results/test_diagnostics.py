@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
+from guardstats.model import inputs_of
 from tests.samples import FORMULA, clinics, fit, labeled_target, model
 
 
@@ -38,7 +39,7 @@ def test_labeled_rows_are_compared_with_unlabeled_ones(data, results):
 
 
 def test_distances_and_the_condition_number_follow_from_the_predictions(data, results):
-    design = model(data)._recipe.matrix(data[:200]).to_numpy()
+    design = inputs_of(model(data)).recipe.matrix(data[:200]).to_numpy()
     gaps = design @ results.library.sub(results.library["a"], axis=0).to_numpy()
     diagnostics = results.diagnostics
     np.testing.assert_allclose(diagnostics.domains["distance"], (gaps**2).mean(axis=0))
@@ -74,7 +75,7 @@ def test_the_summary_says_when_the_sources_are_far():
 
 
 def test_sensitivity_is_the_cauchy_schwarz_bound_and_tips_where_it_says(data, results):
-    design = model(data)._recipe.matrix(data[:200]).to_numpy()
+    design = inputs_of(model(data)).recipe.matrix(data[:200]).to_numpy()
     bias = np.sqrt(0.02 * np.diag(np.linalg.inv(design.T @ design / 200)))
     table = results.sensitivity(0.02)
     np.testing.assert_allclose(table["upper"], results.conf_int()[1] + bias)

@@ -7,6 +7,7 @@ from scipy.stats import norm
 
 from guardstats.design.formula import recipe
 from guardstats.exceptions import InputError
+from guardstats.results.guard import record_of
 from tests.samples import FORMULA, fit, labeled_target
 
 
@@ -78,7 +79,7 @@ def test_prediction_intervals_add_the_residual_variance_to_each_piece(data, resu
     np.testing.assert_allclose(
         frame[["mean_ci_lower", "mean_ci_upper"]], results.t_test(a).conf_int()[0]
     )
-    weights = results._record.union.weights[results._record.union.kept(0.05)]
+    weights = record_of(results).union.weights[record_of(results).union.kept(0.05), 0]
     variances = ((weights @ results.cov_library(a).to_numpy()) * weights).sum(axis=1)
     upper = weights @ (a @ results.library) + norm.ppf(0.98) * np.sqrt(variances + results.scale)
     assert frame["obs_ci_upper"] == pytest.approx(upper.max())

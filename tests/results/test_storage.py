@@ -158,8 +158,8 @@ def test_a_damaged_or_foreign_file_is_refused(path, damage):
 
 
 def test_a_newer_file_says_to_upgrade(path):
-    rewrite(path, lambda document: document.update(version=2))
-    with pytest.raises(FileFormatError, match=r"version 2.*Upgrade"):
+    rewrite(path, lambda document: document.update(version=3))
+    with pytest.raises(FileFormatError, match=r"version 3.*Upgrade"):
         guardstats.load(path)
 
 
@@ -206,9 +206,8 @@ def test_a_stored_formula_cannot_run_other_code(data, results, path, code):
     marker = path.with_name("marker.npy")
 
     def edit(document):
-        document["content"]["record"]["recipe"]["factors"][0]["code"] = code.format(
-            marker=str(marker)
-        )
+        recipe = document["content"]["dict"]["record"]["dict"]["recipe"]["dict"]
+        recipe["factors"][0]["dict"]["code"] = code.format(marker=str(marker))
 
     rewrite(path, edit)
     for namespace in (None, {"double": double}):

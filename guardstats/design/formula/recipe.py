@@ -48,11 +48,11 @@ class Recipe:
     outcome: str
     names: tuple[str, ...]
     factors: tuple[Factor, ...]
-    blocks: tuple[TermColumns, ...]
+    terms: tuple[TermColumns, ...]
     kinds: dict[str, str]
     orders: dict[str, tuple[Any, ...]]
-    namespace: Namespace = field(default_factory=Namespace, metadata={"stored": False})
-    trusted: bool = field(default=False, metadata={"stored": False})
+    namespace: Namespace = field(default_factory=Namespace)
+    trusted: bool = False
 
     def chunks(self, data: Any) -> tuple[pd.Index, Iterator[tuple[Array, Array]]]:
         """Give the rows' index, and (positions, A) for the complete rows, a chunk at a time."""
@@ -123,13 +123,13 @@ class Recipe:
 
     def _build(self, columns: dict[str, Column], rows: Array) -> Array:
         values = [self._value(factor, columns, rows) for factor in self.factors]
-        for block in self.blocks:
+        for block in self.terms:
             parts = zip(block.factors, block.contrasts, strict=True)
             widths = [(values[i].data if c is None else c).shape[1] for i, c in parts]
             if math.prod(widths) != block.width:
                 raise _depends_on_rows(":".join(self.factors[i].name for i in block.factors))
         out = np.empty((len(rows), len(self.names)), order="F")
-        fill_columns(out, self.blocks, values, slice(None))
+        fill_columns(out, self.terms, values, slice(None))
         return out
 
     def _value(self, factor: Factor, columns: dict[str, Column], rows: Array) -> Value:

@@ -21,6 +21,7 @@ from guardstats.exceptions import InputError
 class Sampling:
     """The arguments that describe how the rows were sampled, as columns."""
 
+    index: pd.Index
     domain: pd.Series
     chosen: Array
     target: Any
@@ -46,6 +47,7 @@ def read_sampling(
     one_of("labeling", labeling, ("mcar", "mar"))
     one_of("missing", missing, ("drop", "raise"))
     return Sampling(
+        index=frame.index,
         domain=column(frame, domain, "domain"),
         chosen=subset_mask(frame, subset),
         target=target,

@@ -1,4 +1,4 @@
-"""An additive ridge regression: linear terms, and spline curvature where the data show it."""
+"""An additive ridge regression on standardised columns, with curvature where the data show it."""
 
 from dataclasses import dataclass
 
@@ -10,6 +10,29 @@ from guardstats._typing import Array
 _KNOT_QUANTILES = (0.05, 0.35, 0.65, 0.95)
 _ITERATIONS = 15
 _PENALTY_RANGE = (1e-9, 1e4)
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """Centres and scales columns. One that was constant becomes zero."""
+
+    mean: Array
+    factor: Array
+
+    @classmethod
+    def fit(cls, values: Array, weights: Array) -> "Scaler":
+        """Take weighted means and standard deviations."""
+        share = weights / weights.sum()
+        mean = share @ values
+        spread = np.sqrt(share @ (values - mean) ** 2)
+        varies = spread > 1e-13 * np.abs(mean)
+        return cls(mean, np.divide(1.0, spread, out=np.zeros_like(spread), where=varies))
+
+    def __call__(self, values: Array) -> Array:
+        """Standardise into a new array."""
+        out = values - self.mean
+        out *= self.factor
+        return out
 
 
 def _curvature(x: Array, knots: Array) -> Array:

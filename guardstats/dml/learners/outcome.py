@@ -7,8 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.dml.learners.additive import AdditiveFit, fit_additive
-from guardstats.dml.learners.scaling import Scaler
+from guardstats.dml.learners.additive import AdditiveFit, Scaler, fit_additive
 
 Predictor = Callable[[Array], Array]
 

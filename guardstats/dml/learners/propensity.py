@@ -8,8 +8,8 @@ from sklearn.linear_model import LogisticRegression
 
 from guardstats._typing import Array
 from guardstats.design.study import Domain, Study
+from guardstats.dml.learners.additive import Scaler
 from guardstats.dml.learners.outcome import Predictor
-from guardstats.dml.learners.scaling import Scaler
 
 _MAX_DEVIATIONS = 4.0
 

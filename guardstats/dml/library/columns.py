@@ -14,13 +14,13 @@ from guardstats.dml.library.influence import Pool, labeled_pool
 from guardstats.dml.library.library import Draws, Library
 from guardstats.dml.library.reweighting import Reweighted, source_influence
 from guardstats.dml.library.unborrowed import target_projection
-from guardstats.families.least_squares import Regression, least_squares
+from guardstats.families.least_squares import Regression
 
 
 def target_regression(study: Study, share: Array) -> Regression:
     """Fit β̂₀ on the target's labeled rows, in whitened coordinates."""
     target = study.target
-    return least_squares(
+    return study.family.regress(
         whiten(study.labeled_design(target), study.root),
         target.outcome,
         share,
@@ -43,13 +43,12 @@ def estimate_library(
     share = target.weights / target.n_rows
     # Measuring from the target's fit keeps a large mean of Y out of every sum.
     gaps = np.column_stack([transport.pool_mean for transport in nuisances.transports])
-    gaps -= (design @ regression.coefficients)[:, None]
-    plug_in = design.T @ (gaps * share[:, None])
+    gaps -= study.family.mean(design @ regression.coefficients)[:, None]
 
     projections = [target_projection(study.root, study.specific, s.unidentified) for s in sources]
     parts = [source_influence(s, p) for s, p in zip(sources, projections, strict=True)]
     corrections = np.column_stack([mean for mean, _ in parts])
-    offsets = plug_in + corrections
+    offsets = study.family.project(design, share, gaps, corrections)
     gaps -= design @ offsets
 
     def pool_influence(rows: Any) -> Array:

@@ -6,6 +6,8 @@ import numpy as np
 
 from guardstats._typing import Array
 
+_BATCH_CELLS = 10**7
+
 
 @dataclass(frozen=True)
 class Draws:
@@ -59,17 +61,29 @@ class Library:
         """G = DᵀΣD, so that γᵀGγ = ‖Bγ − β₀‖²."""
         return self.offsets.T @ self.offsets
 
-    def mix(self, weights: Array) -> Array:
-        """Give Bγ, for one γ or for a stack of them."""
-        return self.target + weights @ self.offsets.T
+    def step(self, weights: Array, projectors: Array | None = None) -> Array:
+        """Give Σ_b P_b D γ_b, for weights of … × blocks × domains; without blocks, just Dγ."""
+        steps = weights @ self.offsets.T
+        return steps if projectors is None else np.einsum("bpq,...bq->...p", projectors, steps)
 
-    def mix_covariance(self, weights: Array) -> Array:
-        """Give Σ γ_ℓ γ_ℓ' C_ℓℓ', the covariance of B̂γ at fixed γ, for each row of `weights`."""
+    def mix(self, weights: Array, projectors: Array | None = None) -> Array:
+        """Give the mixture's coefficients, β̂₀ plus its step."""
+        return self.target + self.step(weights, projectors)
+
+    def mix_covariance(self, weights: Array, projectors: Array | None = None) -> Array:
+        """Give the covariance of `mix` at fixed weights, for each of a stack of them."""
         size, n_terms = self.covariance.shape[:2]
-        flat = self.covariance.reshape(size, -1)
+        weights = weights.reshape(len(weights), -1, size)
         out = np.empty((len(weights), n_terms, n_terms))
-        for m, gamma in enumerate(weights):
-            out[m] = gamma @ (gamma @ flat).reshape(n_terms, size, n_terms)
+        batch = max(_BATCH_CELLS // (size * n_terms**2), 1)
+        for start in range(0, len(weights), batch):
+            some = weights[start : start + batch]
+            for m, half in enumerate(np.tensordot(some, self.covariance, 1), start):
+                # Between each pair of blocks, Σ γ_ℓ γ_ℓ' C_ℓℓ'.
+                pairs = np.tensordot(weights[m], half, (1, 2))
+                if projectors is not None:
+                    pairs = projectors @ pairs @ projectors[:, None]
+                out[m] = pairs.sum(axis=(0, 1))
         return out
 
 

@@ -19,8 +19,8 @@ from guardstats._typing import Array
 from guardstats.design.geometry import whiten
 from guardstats.design.study import Domain, Study
 from guardstats.dml.crossfit import Nuisances, predict_rows
+from guardstats.dml.learners.additive import Scaler
 from guardstats.dml.learners.outcome import Constant, Predictor
-from guardstats.dml.learners.scaling import Scaler
 from guardstats.dml.library.library import Library, clip_negative
 from guardstats.exceptions import BiasCorrectionWarning
 

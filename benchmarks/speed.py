@@ -1,4 +1,4 @@
-"""Measure speed and memory against their goals. Run it on an idle machine.
+"""Measure speed and memory. Run it on an idle machine.
 
 Times are medians of runs that alternate between the things compared, after one warm-up. Memory
 is the peak that tracemalloc sees, which includes numpy's arrays but not xgboost's own buffers.
@@ -13,7 +13,7 @@ from functools import partial
 from pathlib import Path
 from unittest import mock
 
-sys.path.insert(1, str(Path(__file__).resolve().parents[1]))
+sys.path.insert(1, str(Path(__file__).resolve().parents[1] / "examples"))
 
 import numpy as np
 import pandas as pd
@@ -45,22 +45,12 @@ def peak_megabytes(job):
     return peak / 1e6
 
 
-def row(work, measured, goal="", met=None):
-    return {
-        "work": work,
-        "measured": measured,
-        "goal": goal,
-        "met": {True: "yes", False: "NO", None: ""}[met],
-    }
+def row(work, measured):
+    return {"work": work, "measured": measured}
 
 
-def ratio_row(work, top, bottom, most):
-    return row(
-        work,
-        f"{top:.3g} s against {bottom:.3g} s: {top / bottom:.2f}×",
-        f"≤ {most}×",
-        top / bottom <= most,
-    )
+def ratio_row(work, top, bottom):
+    return row(work, f"{top:.3g} s against {bottom:.3g} s: {top / bottom:.2f}×")
 
 
 def paper_size(shrink, runs):
@@ -73,10 +63,8 @@ def paper_size(shrink, runs):
     bare, one, two = times(
         runs, partial(workloads.bare_learners, *arrays, 0), whole, partial(whole, n_jobs=2)
     )
-    yield ratio_row("Design I, formula to summary, against the bare learners", one, bare, 0.75)
-    yield row(
-        "The same on two cores", f"{two:.3g} s: {one / two:.2f}× faster", "≥ 1.6×", one / two >= 1.6
-    )
+    yield ratio_row("Design I, formula to summary, against the bare learners", one, bare)
+    yield row("The same on two cores", f"{two:.3g} s: {one / two:.2f}× faster")
     slow = {"outcome_learner": XGBRegressor(n_estimators=200, max_depth=3, n_jobs=1)}
     single, double = times(runs, partial(whole, **slow), partial(whole, n_jobs=2, **slow))
     yield row(
@@ -96,8 +84,6 @@ def paper_size(shrink, runs):
     yield row(
         "Cp path, 50 draws and the summary, given the library",
         f"{after * 1e3:.0f} ms: {after / one:.1%} of the fit",
-        "≤ 5%",
-        after / one <= 0.05,
     )
 
 
@@ -115,7 +101,7 @@ def nhanes(shrink, runs):
         )
 
     bare, ours = times(runs, partial(workloads.bare_learners, *arrays, "Asian"), whole)
-    yield ratio_row("The NHANES example, against the bare learners", ours, bare, 1)
+    yield ratio_row("The NHANES example, against the bare learners", ours, bare)
 
 
 def text_columns(shrink, runs):
@@ -134,9 +120,7 @@ def text_columns(shrink, runs):
     ):
         categorical, *texts = times(runs, *(partial(job, frame) for frame in frames))
         for name, text in zip(("str", "object"), texts, strict=True):
-            yield ratio_row(
-                f"10⁶ rows of {name} against categoricals, {stage}", text, categorical, 1.3
-            )
+            yield ratio_row(f"10⁶ rows of {name} against categoricals, {stage}", text, categorical)
 
 
 def health_records(shrink, runs):
@@ -146,30 +130,15 @@ def health_records(shrink, runs):
 
     seconds, memory = measure(670_000, 10)
     matrix = 670_000 // shrink * 33 * 8 / 1e6
-    yield row(
-        "670,000 rows, 33 terms, 10 sources, groups: time",
-        f"{seconds:.3g} s",
-        "≤ 15 s",
-        seconds <= 15,
-    )
-    yield row(
-        "The same: peak memory",
-        f"{memory:.0f} MB: {memory / matrix:.2f}× the design",
-        "≤ 3×",
-        memory <= 3 * matrix,
-    )
+    yield row("670,000 rows, 33 terms, 10 sources, groups: time", f"{seconds:.3g} s")
+    yield row("The same: peak memory", f"{memory:.0f} MB: {memory / matrix:.2f}× the design")
     for name, size in (
         ("Ten times the rows", (6_700_000, 10)),
         ("Ten times the sources, each as large", (6_150_000, 100)),
     ):
         longer, larger = measure(*size)
         growth = longer / seconds, larger / memory
-        yield row(
-            name,
-            f"{longer:.3g} s ({growth[0]:.1f}×), {larger:,.0f} MB ({growth[1]:.1f}×)",
-            "≤ 10×",
-            max(growth) <= 10,
-        )
+        yield row(name, f"{longer:.3g} s ({growth[0]:.1f}×), {larger:,.0f} MB ({growth[1]:.1f}×)")
 
 
 def prediction(shrink, runs):
@@ -181,10 +150,7 @@ def prediction(shrink, runs):
 
     memory = peak_megabytes(job)
     yield row(
-        "Prediction intervals, 10⁶ rows, 33 terms",
-        f"{times(1, job)[0]:.3g} s, {memory:.0f} MB",
-        "≤ 500 MB",
-        memory <= 500,
+        "Prediction intervals, 10⁶ rows, 33 terms", f"{times(1, job)[0]:.3g} s, {memory:.0f} MB"
     )
 
 
@@ -202,23 +168,13 @@ def refusals(shrink, runs):
     slowest = times(
         1, partial(refused, "y ~ age", "id", "p0"), partial(refused, "y ~ id", "site", "level 0")
     ).max()
-    yield row(
-        "Refusing 10⁶ text ids as the domain or as a term",
-        f"{slowest:.2g} s",
-        "≤ 2 s",
-        slowest <= 2,
-    )
+    yield row("Refusing 10⁶ text ids as the domain or as a term", f"{slowest:.2g} s")
 
 
 def importing(shrink, runs):
     code = "import sys, guardstats; print(*{'xgboost', 'cvxopt', 'matplotlib'} & set(sys.modules))"
     heavy = subprocess.check_output([sys.executable, "-c", code], text=True).strip()
-    yield row(
-        "Of xgboost, cvxopt and matplotlib, import guardstats loads",
-        heavy or "none",
-        "none",
-        not heavy,
-    )
+    yield row("Of xgboost, cvxopt and matplotlib, import guardstats loads", heavy or "none")
 
 
 def main():

@@ -1,0 +1,110 @@
+"""The library of a GUARD fit, and the weights that mix it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._arguments import non_negative
+from guardstats.aggregation.radius import largest_weights
+from guardstats.design.geometry import unwhiten, whiten
+from guardstats.exceptions import InputError
+from guardstats.record import Record
+from guardstats.results.contrasts import read_restrictions
+
+
+class Blend:
+    """The part of the results that describes the domains."""
+
+    _record: Record
+
+    @property
+    def domain_weights(self) -> pd.Series:
+        """γ̂: each domain's share in the coefficients."""
+        return pd.Series(
+            self._record.slopes.weights, self._record.domains, name="weight", copy=True
+        )
+
+    @property
+    def penalty(self) -> float:
+        """λ."""
+        return self._record.slopes.penalty
+
+    @property
+    def radius(self) -> float:
+        """τ: as given, or else the distance of the coefficients from the target-only fit."""
+        return self._record.slopes.radius
+
+    @property
+    def library(self) -> pd.DataFrame:
+        """B̂: each domain's coefficients, carried to the target, as terms by domains."""
+        library = self._record.library
+        columns = unwhiten(library.target[:, None] + library.offsets, library.root)
+        return pd.DataFrame(columns, index=self._record.terms, columns=self._record.domains)
+
+    @property
+    def uncertainty(self) -> pd.DataFrame:
+        """V̂: the library's uncertainty, as domains by domains."""
+        domains = self._record.domains
+        return pd.DataFrame(self._record.library.uncertainty, domains, domains, copy=True)
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """A row for each λ of the grid: ``cp``, ``radius``, then each domain's weight."""
+        path = self._record.slopes.path
+        return pd.DataFrame(
+            np.column_stack([path.cp, path.radii, path.weights]),
+            index=pd.Index(path.penalties, name="penalty"),
+            columns=pd.Index(["cp", "radius", *self._record.evidence.labels], tupleize_cols=False),
+        )
+
+    def cov_library(self, contrast: Any = None) -> pd.DataFrame:
+        """Give the covariance of the library.
+
+        Parameters
+        ----------
+        contrast : str or array_like, optional
+            One linear combination a of the coefficients, such as ``"age"``.
+
+        Returns
+        -------
+        DataFrame
+            C, indexed by (domain, term); with a contrast, V(a), as domains by domains.
+        """
+        record = self._record
+        index: pd.Index
+        if contrast is None:
+            axes = record.axes
+            index = pd.MultiIndex.from_product(
+                [record.domains, record.terms], names=["domain", "term"]
+            )
+        else:
+            matrix = read_restrictions(contrast, record.recipe.names)[0]
+            axes, index = whiten(matrix, record.library.root), record.domains
+            if len(axes) != 1:
+                raise InputError(f"contrast must be one combination of terms; got {len(axes)}.")
+        matrix = np.einsum("ap,kplq,bq->kalb", axes, record.library.covariance, axes, optimize=True)
+        return pd.DataFrame(matrix.reshape(len(index), -1), index=index, columns=index)
+
+    def transferable_set(self, threshold: float, *, radius: float | None = None) -> list[Any]:
+        """Give the paper's S₀: the sources that some mixture near the target can lean on.
+
+        Parameters
+        ----------
+        threshold : float
+            The weight, from 0 to 1, that a source must be able to reach.
+        radius : float, optional
+            How near the mixture must be; by default, the radius of the fit.
+
+        Returns
+        -------
+        list
+            The sources' labels.
+        """
+        if non_negative("threshold", threshold) > 1:
+            raise InputError(f"threshold is a weight, so it lies from 0 to 1; got {threshold!r}.")
+        radius = self.radius if radius is None else non_negative("radius", radius)
+        reach = largest_weights(self._record.library.distance, radius)
+        # The slack is the cone solver's accuracy.
+        sources = zip(self._record.evidence.labels[1:], reach[1:], strict=True)
+        return [label for label, weight in sources if weight >= threshold - 1e-6]

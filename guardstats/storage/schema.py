@@ -1,0 +1,106 @@
+"""The file format: every key, its kind and its shape, and the class that it is read into.
+
+The keys are the format; the classes' attributes are not, and may be renamed. To add or change a
+key after a release, raise `FORMAT_VERSION` and add a step to `migrations`. In the shapes, p counts
+terms, k domains, b blocks, m draws, and x the learners' columns.
+"""
+
+import numpy as np
+
+from guardstats._doubts import Doubt
+from guardstats.aggregation.mixture import Block, Mixture, Tuning
+from guardstats.aggregation.simplex import Path
+from guardstats.design.formula.coding import TermColumns
+from guardstats.design.formula.evaluation import Factor
+from guardstats.design.formula.recipe import Recipe
+from guardstats.dml.balance import Balance
+from guardstats.dml.evidence import Evidence
+from guardstats.dml.library.library import Draws, Library
+from guardstats.dml.procedure import Options
+from guardstats.families.gaussian import FAMILIES
+from guardstats.inference.estimands import ESTIMANDS
+from guardstats.inference.union import ScreenedUnion
+from guardstats.record import Record, Saved
+from guardstats.storage.kinds import Choice, Many, Maybe, Plain, Shaped, Struct
+
+FORMAT_VERSION = 2
+
+TEXT, COUNT, FLAG, ANY = Plain(str), Plain(int), Plain(bool), Plain(object)
+NUMBER = Plain(float, int)
+DOUBTS = Many(Struct(Doubt, {"kind message": TEXT}))
+
+FACTOR = {
+    "name code": TEXT,
+    "columns": Many(TEXT),
+    "transforms": Many(Many(ANY, dict), dict),
+    "levels": Maybe(Many(ANY)),
+    "row_wise": FLAG,
+}
+TERM = {"factors term": Many(COUNT), "contrasts": Many(Maybe(Plain(np.ndarray))), "width": COUNT}
+RECIPE = {
+    "formula": Maybe(TEXT),
+    "outcome": TEXT,
+    "names": Many(TEXT),
+    "factors": Many(Struct(Factor, FACTOR)),
+    "blocks=terms": Many(Struct(TermColumns, TERM)),
+    "kinds": Many(TEXT, dict),
+    "orders": Many(Many(ANY), dict),
+}
+OPTIONS = {
+    "n_folds n_repeats n_draws seed": COUNT,
+    "preset outcome_learner ratio_learner": Maybe(TEXT),
+    "bias_correction": FLAG,
+}
+DRAWS = {"uncertainty distance": Shaped("m k k"), "level": Maybe(Shaped("m k"))}
+LIBRARY = {
+    "root gram": Shaped("p p"),
+    "target": Shaped("p"),
+    "offsets": Shaped("p k"),
+    "covariance": Shaped("k p k p"),
+    "uncertainty": Shaped("k k"),
+    "draws": Struct(Draws, DRAWS),
+    "ranks": Shaped("k"),
+    "mean_square": NUMBER,
+    "n_labeled degrees_of_freedom": COUNT,
+}
+BALANCE = {"names": Many(TEXT), "before after": Shaped("k x"), "selective": Shaped("x")}
+EVIDENCE = {
+    "labels": Many(ANY),
+    "domains": Many(Shaped("k"), dict),
+    "balance": Struct(Balance, BALANCE),
+    "n_without_domain": COUNT,
+    "binary_outcome clustered weighted subsampled": FLAG,
+    "labeling": TEXT,
+    "specific auxiliary": Many(TEXT),
+    "data_doubts doubts": DOUBTS,
+}
+BLOCK = {
+    "projector": Shaped("p p"),
+    "weights": Shaped("k"),
+    "penalty radius": NUMBER,
+    "path": Struct(Path, {"penalties radii cp": Shaped("grid"), "weights": Shaped("grid k")}),
+}
+MIXTURE = {
+    "tuning": Struct(Tuning, {"rule": TEXT, "value": Maybe(NUMBER), "retune": FLAG}),
+    "blocks": Many(Struct(Block, BLOCK)),
+}
+UNION = {
+    "weights": Shaped("m+1 b k"),
+    "survival": Shaped("pieces"),
+    "centers": Shaped("pieces p"),
+    "covariances": Shaped("pieces p p"),
+}
+RECORD = {
+    "recipe": Struct(Recipe, RECIPE),
+    "family": Choice(FAMILIES),
+    "options": Struct(Options, OPTIONS),
+    "versions": Many(TEXT, dict),
+    "library": Struct(Library, LIBRARY),
+    "evidence": Struct(Evidence, EVIDENCE),
+    "mixture": Struct(Mixture, MIXTURE),
+    "union": Struct(ScreenedUnion, UNION),
+    "estimand": Choice({name: name for name in ESTIMANDS}),
+}
+SAVED = Struct(
+    Saved, {"record": Struct(Record, RECORD), "covariance": Shaped("p p"), "data_sha256": TEXT}
+)
