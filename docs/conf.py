@@ -10,7 +10,15 @@ author = "The guardstats developers"
 copyright = "2026, the guardstats developers"
 release = guardstats.__version__
 
-extensions = ["sphinx.ext.autodoc", "sphinx.ext.doctest", "numpydoc"]
+# matplotlib draws the equations, so that reading them needs no network.
+extensions = [
+    "matplotlib.sphinxext.mathmpl",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.doctest",
+    "numpydoc",
+]
+mathmpl_fontsize = 13.0
+mathmpl_srcset = ["2x"]
 exclude_patterns = ["_build"]
 default_role = "literal"
 autodoc_typehints = "none"
