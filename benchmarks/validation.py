@@ -1,6 +1,6 @@
-"""Measure the default fit's error, coverage and length.
+"""Measure the error, coverage and length of Cp and of the guided rule.
 
-Designs I and II with 10,000 unlabeled rows a domain, and the NHANES example; 200 replications.
+Designs I and II with 10,000 unlabeled rows a domain; 200 replications.
 """
 
 import sys
@@ -11,16 +11,16 @@ sys.path.insert(1, str(Path(__file__).resolve().parents[1] / "examples"))
 
 import numpy as np
 import pandas as pd
-from reporting import HDL, model_for, ratio_of_means, start, with_error
+from reporting import model_for, ratio_of_means, start, with_error
 from shortcut import SharedLearners
 
-from guardstats import baselines, datasets, evaluation, simulation
+from guardstats import baselines, evaluation, simulation
 from guardstats.aggregation.simplex import penalized_weights
 
 DESIGNS = {"I": simulation.design_i, "II": simulation.design_ii}
 ALPHAS = (0, 0.3, 0.6, 1)
 PENALTIES = (0.1, 1, 10)
-GAPS = (2, 3, 4, 6)
+GAPS = (1, 2, 3, 4, 6)
 N_LABELED, N_TEST, N_MOVED = 200, 1_000, 5
 
 
@@ -35,41 +35,47 @@ def one_replication(name, n_unlabeled, seed):
     shared = SharedLearners(model_for(base, base.data.drop(index=test)), seed)
     for alpha in ALPHAS:
         sample = design(alpha)
-        results = shared.fit(sample.data["y"].to_numpy()[:N_LABELED])
-        alone, new = baselines.target_only(results), sample.data.iloc[test]
-        target = results.conf_int(estimand="target")
-        predicted = results.get_prediction(new).conf_int(obs=True)
-        yield {
-            "kind": "fit",
-            "alpha": alpha,
-            "error": sample.error(results.params),
-            "alone": sample.error(alone.params),
-            "length": length(results.conf_int()),
-            "alone_length": length(alone.conf_int()),
-            "target": evaluation.coverage(target[0], target[1], sample.library[0]),
-            "prediction": evaluation.coverage(*predicted.T, new["y"]),
-            "variance": (results.bse**2).mean(),
-            "squared": ((results.params - sample.library[0]) ** 2).mean(),
-        }
-        if alpha == 0:
-            yield from at_fixed_penalties(sample, results)
+        by_cp = shared.fit(sample.data["y"].to_numpy()[:N_LABELED])
+        alone, new = baselines.target_only(by_cp), sample.data.iloc[test]
+        for rule, results in both_rules(by_cp):
+            target = results.conf_int(estimand="target")
+            predicted = results.get_prediction(new).conf_int(obs=True)
+            yield {
+                "kind": "fit",
+                "rule": rule,
+                "alpha": alpha,
+                "error": sample.error(results.params),
+                "alone": sample.error(alone.params),
+                "mixed": sample.error(baselines.mixed(by_cp).params),
+                "length": length(results.conf_int()),
+                "alone_length": length(alone.conf_int()),
+                "target": evaluation.coverage(target[0], target[1], sample.library[0]),
+                "prediction": evaluation.coverage(*predicted.T, new["y"]),
+                "variance": (results.bse**2).mean(),
+                "squared": ((results.params - sample.library[0]) ** 2).mean(),
+            } | for_population_guard(sample, results)
+        for penalty in PENALTIES * (alpha == 0):
+            fixed = for_population_guard(sample, by_cp.refit(penalty=penalty))
+            yield {"kind": "fixed", "rule": "cp"} | fixed
     if name == "II":
         yield from with_one_coefficient_moved(base, shared)
 
 
-def at_fixed_penalties(sample, results):
+def both_rules(by_cp):
+    return ("cp", by_cp), ("guided", by_cp.refit(penalty="guided"))
+
+
+def for_population_guard(sample, results):
     """Keep what is needed to find β* later, once the replications have given the true V."""
     errors = results.library - sample.library
     gaps = sample.library.sub(sample.library[0], axis=0)
-    for penalty in PENALTIES:
-        yield {
-            "kind": "fixed",
-            "penalty": penalty,
-            "limits": results.refit(penalty=penalty).conf_int().to_numpy(),
-            "library": sample.library.to_numpy(),
-            "errors": (errors.T @ sample.second_moment @ errors).to_numpy(),
-            "distance": (gaps.T @ sample.second_moment @ gaps).to_numpy(),
-        }
+    return {
+        "penalty": results.penalty,
+        "limits": results.conf_int().to_numpy(),
+        "library": sample.library.to_numpy(),
+        "errors": (errors.T @ sample.second_moment @ errors).to_numpy(),
+        "distance": (gaps.T @ sample.second_moment @ gaps).to_numpy(),
+    }
 
 
 def with_one_coefficient_moved(sample, shared):
@@ -77,15 +83,16 @@ def with_one_coefficient_moved(sample, shared):
     # The standard error of target-only OLS: noise .25, plus the nonlinear part's 5 × .26².
     variance = np.diag(np.linalg.inv(sample.second_moment)) * 0.588 / (N_LABELED - 21)
     for gap in GAPS:
-        covered = []
+        covered = {"cp": [], "guided": []}
         for j, term in enumerate(sample.library.index[:N_MOVED]):
             step = gap * np.sqrt(variance[j])
-            results = shared.fit((rows["y"] + step * rows[term]).to_numpy())
             truth = sample.library.loc[term, 0] + step
-            both = [results.conf_int(estimand=e).loc[term] for e in ("target", "guard")]
-            covered.append([low <= truth <= high for low, high in both])
-        target, guard = np.mean(covered, axis=0)
-        yield {"kind": "moved", "gap": gap, "target": target, "guard": guard}
+            for rule, results in both_rules(shared.fit((rows["y"] + step * rows[term]).to_numpy())):
+                both = [results.conf_int(estimand=e).loc[term] for e in ("target", "guard")]
+                covered[rule].append([low <= truth <= high for low, high in both])
+        for rule, hits in covered.items():
+            target, guard = np.mean(hits, axis=0)
+            yield {"kind": "moved", "rule": rule, "gap": gap, "target": target, "guard": guard}
 
 
 def coverage_of_population_guard(records):
@@ -93,19 +100,6 @@ def coverage_of_population_guard(records):
     for row in records.itertuples():
         weights = penalized_weights(uncertainty, np.array(row.distance), row.penalty)
         yield evaluation.coverage(*np.transpose(row.limits), np.array(row.library) @ weights)
-
-
-def hdl_split(seed):
-    scores = evaluation.backtest(
-        HDL,
-        datasets.load_nhanes(),
-        domain="ethnicity",
-        targets="Asian",
-        borrow="others",
-        n_splits=1,
-        rng=seed,
-    )
-    return [dict(zip(scores["method"], scores["relative_excess_risk"], strict=True))]
 
 
 def mean(values):
@@ -119,6 +113,8 @@ def design_checks(name, records):
         where = f"Design {name}, α = {alpha:g}"
         ratio = ratio_of_means(rows["error"], rows["alone"])
         yield f"{where}: error over target-only's", ratio
+        yield f"{where}: error over the mixed model's", ratio_of_means(rows["error"], rows["mixed"])
+        yield f"{where}: 'guard' coverage of β*", mean(coverage_of_population_guard(rows))
         yield f"{where}: 'target' coverage of β₀", mean(rows["target"])
         yield f"{where}: prediction interval coverage", mean(rows["prediction"])
         if alpha == 0:
@@ -136,24 +132,14 @@ def design_checks(name, records):
             yield f"{where}: 'guard' coverage of β₀", mean(rows["guard"])
 
 
-def hdl_checks(records):
-    yield "HDL: relative excess risk", mean(records["guard"])
-    for method in ("target_only", "pooled", "pooled_intercepts"):
-        ratio = ratio_of_means(records["guard"], records[method])
-        yield f"HDL: excess risk over {method}'s", ratio
-
-
 def main():
-    run, checks = start(__doc__), []
+    run, table = start(__doc__), {}
     for name in DESIGNS:
         study = partial(one_replication, name, 500 if run.quick else 10_000)
-        checks += design_checks(name, run.replicate(f"validation-{name}", study, 200))
-    checks += hdl_checks(run.replicate("validation-hdl", hdl_split, 200))
-    run.write(
-        "validation",
-        pd.DataFrame({"what": what, "measured": with_error(*value)} for what, value in checks),
-        index=False,
-    )
+        for rule, records in run.replicate(f"validation-{name}", study, 200).groupby("rule"):
+            for what, value in design_checks(name, records):
+                table.setdefault(what, {})[rule] = with_error(*value)
+    run.write("validation", pd.DataFrame(table).T.rename_axis("what"))
 
 
 if __name__ == "__main__":

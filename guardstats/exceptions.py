@@ -45,6 +45,10 @@ class NotBorrowedWarning(GUARDWarning):
     """A source cannot identify a coefficient, so that one is not borrowed from it."""
 
 
+class BorrowedWholeWarning(GUARDWarning):
+    """The target's labels cannot identify some coefficients, which rest on the sources alone."""
+
+
 class LeverageWarning(GUARDWarning):
     """One labeled target row, or one cluster, determines a coefficient by itself."""
 

@@ -7,12 +7,14 @@ from guardstats._arguments import one_of, seed_of
 from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Seed
-from guardstats.aggregation.mixture import Tuning, choose_mixture
+from guardstats.aggregation.mixture import choose_mixture
+from guardstats.aggregation.tuning import Tuning
 from guardstats.design.assemble import Inputs, assemble
 from guardstats.design.columns.frames import with_domain
 from guardstats.design.formula.arrays import specify_arrays
 from guardstats.design.formula.specification import Specification, caller_scope, specify
 from guardstats.design.sample.rows import Sampling, read_sampling
+from guardstats.design.study import Study
 from guardstats.dml.crossfit import cross_fit
 from guardstats.dml.procedure import Options, choose_procedure
 from guardstats.families.gaussian import Gaussian
@@ -40,6 +42,9 @@ class GUARD:
         The target's value in `domain`.
     sources : iterable, optional
         The domains to borrow from; all the others by default.
+    ordered : bool
+        The domains are periods, in sorted order, or that of a categorical or a dict. The guided
+        rule may then lean on the nearer ones.
     auxiliary : array_like, optional
         Columns that only the nuisance learners see. They may have missing values.
     target_specific : list, optional
@@ -64,6 +69,7 @@ class GUARD:
         domain: Any,
         target: Any,
         sources: Iterable[Any] | None = None,
+        ordered: bool = False,
         auxiliary: Any = None,
         target_specific: Any = None,
         groups: Any = None,
@@ -74,7 +80,16 @@ class GUARD:
     ) -> None:
         specification, rows = specify_arrays(endog, exog, auxiliary, target_specific)
         sampling = read_sampling(
-            rows, domain, target, sources, groups, weights, labeling, subset, missing
+            rows,
+            domain,
+            target,
+            sources=sources,
+            groups=groups,
+            weights=weights,
+            labeling=labeling,
+            subset=subset,
+            missing=missing,
+            ordered=ordered,
         )
         self._inputs = _read(specification, sampling)
 
@@ -87,6 +102,7 @@ class GUARD:
         domain: Any = None,
         target: Any,
         sources: Iterable[Any] | None = None,
+        ordered: bool = False,
         auxiliary: str | None = None,
         target_specific: str | None = None,
         groups: Any = None,
@@ -110,6 +126,9 @@ class GUARD:
             The target's value in that column.
         sources : iterable, optional
             The domains to borrow from; all the others by default.
+        ordered : bool
+            The domains are periods, in sorted order, or that of a categorical or a dict. The guided
+            rule may then lean on the nearer ones.
         auxiliary : str, optional
             Formula terms that only the nuisance learners see. They may have missing values.
         target_specific : str, optional
@@ -137,7 +156,16 @@ class GUARD:
         frame, domain = with_domain(data, domain)
         specification = specify(formula, frame, caller_scope(eval_env), auxiliary, target_specific)
         sampling = read_sampling(
-            frame, domain, target, sources, groups, weights, labeling, subset, missing
+            frame,
+            domain,
+            target,
+            sources=sources,
+            groups=groups,
+            weights=weights,
+            labeling=labeling,
+            subset=subset,
+            missing=missing,
+            ordered=ordered,
         )
         return model_from(_read(specification, sampling), cls)
 
@@ -159,7 +187,7 @@ class GUARD:
     def fit(
         self,
         *,
-        penalty: float | Literal["cp"] = "cp",
+        penalty: float | Literal["cp", "guided"] | None = None,
         radius: float | None = None,
         estimand: Literal["guard", "target"] = "guard",
         outcome_learner: Any = None,
@@ -178,8 +206,11 @@ class GUARD:
 
         Parameters
         ----------
-        penalty : float or "cp"
-            λ, the price of distance from the target. By default Mallows' Cp chooses it.
+        penalty : {"guided", "cp"} or float, optional
+            λ, the price of distance from the target, or the rule that chooses it. "guided" gives
+            the level and the slopes a λ each, from how the sources differ among themselves. "cp"
+            is the paper's rule. The default is "cp" where the target's labels identify every
+            term, and "guided" otherwise.
         radius : float, optional
             τ, the largest allowed mean squared gap from the target-only fit, in place of λ.
         estimand : {"guard", "target"}
@@ -213,12 +244,13 @@ class GUARD:
         """
         study = self._inputs.study
         one_of("estimand", estimand, tuple(ESTIMANDS))
-        tuning = Tuning.from_arguments(penalty, radius, retune)
         learners = outcome_learner, ratio_learner
         described = (None if learner is None else repr(learner) for learner in learners)
         options = Options(
             n_folds, n_repeats, n_draws, preset, bias_correction, seed_of(rng), *described
         )
+        tuning = Tuning.from_arguments(penalty, radius, retune, default_rule(study, options))
+        tuning.check_options(options)
         procedure = choose_procedure(study, options, *learners)
         with one_blas_thread():
             nuisances = cross_fit(study, procedure.plan, n_jobs, progress)
@@ -229,6 +261,12 @@ class GUARD:
         record = Record(*described_by, library, evidence, mixture, union, estimand)
         announce(record.doubts)
         return GUARDResults(record, self, self._inputs)
+
+
+def default_rule(study: Study, options: Options) -> str:
+    """Give Cp wherever the paper defines the fit, and the guided rule elsewhere."""
+    as_published = options.preset == "paper" or options.bias_correction
+    return "cp" if as_published or study.identified else "guided"
 
 
 def _read(specification: Specification, sampling: Sampling) -> Inputs:

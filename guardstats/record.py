@@ -2,7 +2,7 @@
 
 import platform
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from importlib import metadata
 
 import numpy as np
@@ -11,7 +11,8 @@ import pandas as pd
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
 from guardstats._version import __version__
-from guardstats.aggregation.mixture import Block, Mixture, Tuning, choose_mixture
+from guardstats.aggregation.mixture import Block, Mixture, choose_mixture
+from guardstats.aggregation.tuning import Tuning
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import whiten
 from guardstats.dml.evidence import Evidence
@@ -32,7 +33,7 @@ class Record:
     family: Gaussian
     options: Options
     versions: dict[str, str]
-    library: Library
+    observed: Library
     evidence: Evidence
     mixture: Mixture
     union: ScreenedUnion
@@ -40,8 +41,14 @@ class Record:
 
     def remixed(self, tuning: Tuning) -> "Record":
         """Mix the same library by another rule."""
-        mixture = choose_mixture(self.library, tuning)
-        return replace(self, mixture=mixture, union=screen_draws(self.library, mixture))
+        tuning.check_options(self.options)
+        mixture = choose_mixture(self.observed, tuning)
+        return replace(self, mixture=mixture, union=screen_draws(self.observed, mixture))
+
+    @cached_property
+    def library(self) -> Library:
+        """The library that is mixed: the observed one, with what the guide filled in."""
+        return self.mixture.completed(self.observed)
 
     @property
     def slopes(self) -> Block:
@@ -66,7 +73,7 @@ class Record:
     @property
     def axes(self) -> Array:
         """The whitened contrast that picks each coefficient, one in each row."""
-        return whiten(np.eye(len(self.recipe.names)), self.library.root)
+        return whiten(np.eye(len(self.recipe.names)), self.observed.root)
 
 
 @cache

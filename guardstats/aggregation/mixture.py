@@ -1,49 +1,27 @@
 """What the third stage hands on."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from guardstats._arguments import non_negative, one_of
 from guardstats._typing import Array
+from guardstats.aggregation.guide.posterior import Guide, find_guide
 from guardstats.aggregation.radius import penalty_for_radius
 from guardstats.aggregation.simplex import (
     Path,
-    best_on_path,
+    least_loss,
     penalized_weights,
     quadratic,
     trace_path,
 )
+from guardstats.aggregation.tuning import Tuning
+from guardstats.dml.library.derived import filled, within
 from guardstats.dml.library.library import Library
 from guardstats.exceptions import InputError
 
-
-@dataclass(frozen=True)
-class Tuning:
-    """How λ is set: by "cp", as a given "penalty", or from a given "radius"."""
-
-    rule: str
-    value: float | None
-    retune: bool
-
-    @classmethod
-    def from_arguments(cls, penalty: Any, radius: Any, retune: bool) -> "Tuning":
-        """Check the three arguments together."""
-        one_of("retune", retune, (False, True))
-        by_cp = isinstance(penalty, str) and penalty == "cp"
-        if radius is not None and not by_cp:
-            raise InputError("Give penalty or radius, not both: each determines the other.")
-        if by_cp and radius is None:
-            return cls("cp", None, bool(retune))
-        if retune:
-            raise InputError(
-                "retune=True chooses the penalty by Cp in each draw, so it cannot go with a given "
-                "penalty or radius. Leave out one or the other."
-            )
-        if radius is not None:
-            return cls("radius", non_negative("radius", radius), False)
-        return cls("penalty", non_negative("penalty", penalty, "'cp' or "), False)
+_GUIDED_PENALTIES = np.concatenate([[0.0], np.logspace(-2, 3, 21)])
+# A direction with less information than this many typical labels is filled from the guide.
+_LEAST_LABELS = 3
 
 
 @dataclass(frozen=True)
@@ -59,10 +37,18 @@ class Block:
 
 @dataclass(frozen=True)
 class Mixture:
-    """β̂ = Σ_b P_b B̂ γ̂_b. The paper's rule has one block, with every direction in it."""
+    """β̂ = Σ_b P_b B̂ γ̂_b. The paper's rule has one block, with every direction in it.
+
+    The guided rule has the level, then the slopes.
+    """
 
     tuning: Tuning
     blocks: tuple[Block, ...]
+    guide: Guide | None = None
+
+    def completed(self, library: Library) -> Library:
+        """Give the library that these weights mix."""
+        return library if self.guide is None else _completed(library, self.guide)
 
     @property
     def weights(self) -> Array:
@@ -77,6 +63,14 @@ class Mixture:
 
 def choose_mixture(library: Library, tuning: Tuning) -> Mixture:
     """Set λ, and solve for the weights."""
+    if tuning.rule == "guided":
+        return _guided_mixture(library, tuning)
+    if not library.identified:
+        raise InputError(
+            f"The target's {library.n_labeled} labeled rows do not identify all "
+            f"{len(library.target)} coefficients with a residual to spare, which Cp, retune, and a "
+            "given penalty or radius need. Use penalty='guided', label more rows, or drop terms."
+        )
     uncertainty, distance = library.uncertainty, library.distance
     path = trace_path(uncertainty, distance)
     radius = tuning.value if tuning.rule == "radius" else None
@@ -85,7 +79,51 @@ def choose_mixture(library: Library, tuning: Tuning) -> Mixture:
     elif tuning.value is not None:
         penalty = tuning.value
     else:
-        penalty = float(path.penalties[best_on_path(path)])
+        penalty = float(path.penalties[least_loss(path.cp)])
     weights = penalized_weights(uncertainty, distance, penalty)
     radius = float(quadratic(distance, weights)) if radius is None else radius
     return Mixture(tuning, (Block(np.eye(len(library.target)), weights, penalty, radius, path),))
+
+
+def _completed(library: Library, guide: Guide) -> Library:
+    """Fill the target's column from the guide, wherever its labels say too little."""
+    labels, directions = np.linalg.eigh(library.gram * library.n_labeled)
+    weak = directions[:, labels < _LEAST_LABELS * (1 - 1e-9)]
+    return filled(library, weak, guide.step, guide.covariance) if weak.size else library
+
+
+def program(library: Library, projector: Array) -> Library:
+    """Give one block's V, G and draws. A target without labels can take no weight."""
+    part = within(library, projector)
+    if library.n_labeled:
+        return part
+    barrier = np.zeros_like(part.uncertainty)
+    barrier[0, 0] = 1e30 * (part.uncertainty.max() + part.distance.max())
+    draws = replace(part.draws, uncertainty=part.draws.uncertainty + barrier)
+    return replace(part, uncertainty=part.uncertainty + barrier, draws=draws)
+
+
+def _guided_mixture(library: Library, tuning: Tuning) -> Mixture:
+    """In the level and in the slopes, take the λ whose fit is nearest the guide."""
+    identity = np.eye(len(library.target))
+    projectors = identity[None]
+    if library.level is not None and len(identity) > 1:
+        level = np.outer(library.level, library.level)
+        projectors = np.array([level, identity - level])
+    guide = find_guide(library, projectors)
+    complete, blocks = _completed(library, guide), []
+    for projector in projectors:
+        part = program(complete, projector)
+        path = trace_path(part.uncertainty, part.distance, _GUIDED_PENALTIES)
+        best = least_loss(guide_gaps(library, complete, guide, projector, path))
+        chosen = float(path.penalties[best]), float(path.radii[best])
+        blocks.append(Block(projector, path.weights[best], *chosen, path))
+    return Mixture(tuning, tuple(blocks), guide)
+
+
+def guide_gaps(
+    library: Library, complete: Library, guide: Guide, projector: Array, path: Path
+) -> Array:
+    """Give the squared distance from the guide of each fit on a block's path."""
+    steps = complete.target - library.target + complete.step(path.weights)
+    return (((steps - guide.step) @ projector) ** 2).sum(axis=1)

@@ -70,20 +70,20 @@ def mallows_cp(uncertainty: Array, distance: Array, weights: Array) -> Array:
     return quadratic(distance, weights) + 2 * shared - uncertainty[..., 0, 0]
 
 
-def trace_path(uncertainty: Array, distance: Array) -> Path:
+def trace_path(uncertainty: Array, distance: Array, penalties: Array = PENALTIES) -> Path:
     """Solve at every penalty of the grid, for one (V, G) or for a stack."""
-    weights = np.array([penalized_weights(uncertainty, distance, lam) for lam in PENALTIES])
+    weights = np.array([penalized_weights(uncertainty, distance, lam) for lam in penalties])
     cp = mallows_cp(uncertainty, distance, weights)
-    return Path(PENALTIES.copy(), weights, quadratic(distance, weights), cp)
+    return Path(penalties.copy(), weights, quadratic(distance, weights), cp)
 
 
-def best_on_path(path: Path) -> Array:
-    """Give the position of the least Cp. Ties, as on a flat stretch, go to the smallest λ."""
-    slack = 1e-9 * np.abs(path.cp).max(axis=0)
-    return np.argmax(path.cp <= path.cp.min(axis=0) + slack, axis=0)
+def least_loss(losses: Array) -> Array:
+    """Give the position of the least loss. Ties, as on a flat stretch, go to the smallest λ."""
+    slack = 1e-9 * np.abs(losses).max(axis=0)
+    return np.argmax(losses <= losses.min(axis=0) + slack, axis=0)
 
 
 def tuned_weights(uncertainty: Array, distance: Array) -> Array:
     """Give the weights at each draw's own Cp penalty."""
     path = trace_path(uncertainty, distance)
-    return path.weights[best_on_path(path), np.arange(len(distance))]
+    return path.weights[least_loss(path.cp), np.arange(len(distance))]

@@ -2,6 +2,7 @@
 
 from guardstats.baselines.hull import maximin, mixing
 from guardstats.baselines.majority import rifl
+from guardstats.baselines.multilevel import mixed
 from guardstats.baselines.ols import pooled, recalibration, target_only
 from guardstats.baselines.results import BaselineResults
 from guardstats.baselines.transfer import transglm
@@ -9,6 +10,7 @@ from guardstats.baselines.transfer import transglm
 __all__ = [
     "BaselineResults",
     "maximin",
+    "mixed",
     "mixing",
     "pooled",
     "recalibration",

@@ -13,8 +13,9 @@ from guardstats.baselines.results import BaselineResults, Estimate, Pieces, targ
 from guardstats.baselines.samples import Sample, labeled_sample, model_of
 from guardstats.design.study import Study
 from guardstats.dml.library.library import Library, clip_negative, normal_draws
-from guardstats.dml.library.unborrowed import target_projection, unidentified_directions
+from guardstats.dml.library.unborrowed import target_projection
 from guardstats.exceptions import NotApplicableError
+from guardstats.families.rank import identifies_all, unidentified_directions
 from guardstats.model import GUARD
 from guardstats.record import Record
 from guardstats.results.guard import GUARDResults, record_of
@@ -76,7 +77,7 @@ def maximin(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) -
     """
     seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
     (built, study), record = model_of(model), _record(model, seed)
-    library = record.library
+    library = record.observed
     columns = library.target + library.offsets.T[1:]
     weights = np.concatenate([[0.0], minimize_on_simplex(columns @ columns.T)])
     target = labeled_sample(study, study.target, library.root)
@@ -94,9 +95,9 @@ def maximin(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) -
 
 
 def _halves(target: Sample, rng: np.random.Generator) -> tuple[Sample, Sample]:
-    for _ in range(_SPLIT_ATTEMPTS):
+    for _ in range(_SPLIT_ATTEMPTS * identifies_all(target.design)):
         first = target.folds(2, rng) == 0
-        if target.take(first).identifies_all():
+        if identifies_all(target.take(first).design):
             return target.take(first), target.take(~first)
     raise NotApplicableError(
         "Source-target mixing fits half of the target's labels, and no half that was tried "
@@ -170,7 +171,7 @@ def mixing(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) ->
     """
     seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
     (built, study), record = model_of(model), _record(model, seed)
-    library = record.library
+    library = record.observed
     target = labeled_sample(study, study.target, library.root)
     half, held = _halves(target, np.random.default_rng(seed))
     library = _with_half(library, study, half)

@@ -14,6 +14,7 @@ from guardstats.baselines.results import BaselineResults, Estimate, hull_pvalues
 from guardstats.baselines.samples import labeled_sample, model_of
 from guardstats.design.geometry import whiten
 from guardstats.exceptions import NotApplicableError
+from guardstats.families.rank import identifies_all
 from guardstats.inference.union import hull_of, variances_of
 from guardstats.model import GUARD
 
@@ -158,7 +159,9 @@ def rifl(model: GUARD, *, n_draws: int = 500, rng: Seed = 0) -> BaselineResults:
     """
     model, study = model_of(model)
     samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
-    short = [d.label for d, s in zip(study.domains, samples, strict=True) if not s.identifies_all()]
+    short = [
+        d.label for d, s in zip(study.domains, samples, strict=True) if not identifies_all(s.design)
+    ]
     if short:
         raise NotApplicableError(
             f"RIFL fits each site by itself, and {listing(short)} cannot identify every "

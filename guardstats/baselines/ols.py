@@ -14,7 +14,7 @@ from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import second_moment_root, whiten
 from guardstats.dml.evidence import leverage_doubts
-from guardstats.exceptions import InputError
+from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.least_squares import Regression
 from guardstats.model import GUARD, inputs_of
 
@@ -30,6 +30,11 @@ def _estimate(
     method: str, note: str, root: Array, sample: Sample, target: Sample, clustered: bool
 ) -> Estimate:
     fit, n_terms = sample.regress(), len(root)
+    if fit.unidentified.size or fit.degrees_of_freedom == 0:
+        raise NotApplicableError(
+            f"The method {method!r} cannot identify every coefficient from its labels, of which "
+            f"{len(target.outcome)} are the target's. Drop terms, or use penalty='guided'."
+        )
     coefficients = fit.coefficients[:n_terms]
     used = n_terms * len(target.outcome) / len(sample.outcome)
     doubts = leverage_doubts(fit, clustered)
@@ -115,6 +120,8 @@ def recalibration(model: GUARD, *, score: str = "score") -> BaselineResults:
     target = labeled_sample(study, study.target, None)
     scores = target.design[:, study.names.index(score)]
     design = np.column_stack([np.ones(len(scores)), scores])
+    if len(np.unique(scores)) < 2:
+        raise NotApplicableError("Recalibration needs target labels at two scores or more.")
     root = second_moment_root(design, target.weights)
     target = replace(target, design=whiten(design, root))
     note = "Least squares on the deployed score alone, in the target."

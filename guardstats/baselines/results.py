@@ -177,4 +177,8 @@ class BaselineResults(Results):
 def target_scale(sample: Sample, coefficients: Array, used: float) -> float:
     """Give the target's residual sum of squares over n less the degrees of freedom `used`."""
     residuals = sample.outcome - sample.family.mean(sample.design @ coefficients)
-    return float(sample.weights @ residuals**2 / (len(residuals) - used))
+    return (
+        float(sample.weights @ residuals**2 / (len(residuals) - used))
+        if len(residuals) > used
+        else np.nan
+    )

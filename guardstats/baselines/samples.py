@@ -10,7 +10,6 @@ from guardstats._typing import Array
 from guardstats.design.geometry import whiten
 from guardstats.design.study import Domain, Study
 from guardstats.dml.learners.propensity import label_shares
-from guardstats.dml.library.unborrowed import unidentified_directions
 from guardstats.exceptions import InputError
 from guardstats.families.gaussian import Gaussian
 from guardstats.families.least_squares import Regression
@@ -38,10 +37,11 @@ class Sample:
         share = self.weights / self.weights.sum()
         return self.family.regress(self.design, self.outcome, share, self.units)
 
-    def identifies_all(self) -> bool:
-        """Say whether least squares on these whitened rows has one solution, and residuals."""
-        enough = len(self.design) > self.design.shape[1]
-        return enough and unidentified_directions(self.design).size == 0
+    def design_effect(self) -> float:
+        """Give the factor by which weights and clusters multiply the variance."""
+        if len(np.unique(self.units)) < len(self.units):
+            return self.regress().design_effect
+        return max(float(self.weights @ self.weights) / max(len(self.units), 1), 1.0)
 
     def folds(self, n_folds: int, rng: np.random.Generator) -> Array:
         """Deal the rows into folds, keeping each cluster whole."""

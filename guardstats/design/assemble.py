@@ -70,7 +70,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Gaussian)
     recipe = _recipe(specification, columns, factors, values)
     n_terms = len(recipe.names)
     n_labeled = count_by_domain(populations, selection.kept & selection.labeled)
-    checks.check_counts(populations.labels, n_labeled, n_terms)
+    checks.check_size(populations.labels, n_terms)
 
     key = populations.codes[rows] * 2 + ~selection.labeled[rows]
     order = np.argsort(key.astype(np.int16), kind="stable")
@@ -120,6 +120,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Gaussian)
         clustered=sampling.groups is not None,
         weighted=sampling.weights is not None,
         labeling=sampling.labeling,
+        periods=np.argsort(np.argsort(populations.places)) if sampling.ordered else None,
         n_without_domain=populations.n_without,
         doubts=(
             *input_doubts(suspect, doubtful),
@@ -191,8 +192,8 @@ def _select(
     weights = None if sampling.weights is None else read_weights(sampling.weights, complete)
     kept = complete if weights is None else complete & (weights > 0)
     in_target = populations.codes == 0
-    checks.check_target_has_labels(
-        populations.labels[0], (kept & labeled & in_target).sum(), (in_target & ~kept).sum()
+    checks.check_target_has_rows(
+        populations.labels[0], (kept & in_target).sum(), (in_target & ~kept).sum()
     )
     nothing = np.zeros(len(kept), dtype=bool)
     return _Selection(populations, kept, labeled, weights, ~complete, complete & ~kept, nothing)
@@ -220,7 +221,7 @@ def _learn_factors(
             levels = [value.levels[i] for i in np.flatnonzero(value.used_levels(in_target))]
             findings += checks.reference_findings(factor, value, levels)
             factor, value = replace(factor, levels=tuple(levels)), value.recoded(levels)
-            checks.check_levels(factor, value, in_target & selection.labeled[rows])
+            checks.check_levels(factor, value)
             foreign[rows[value.data < 0]] = True
         factors.append(factor)
         values.append(value)

@@ -4,7 +4,7 @@ MAX_SOURCES = 300
 MAX_LEVELS = 300
 MAX_COLUMNS = 500
 MAX_FEATURES = 1_000
-# The library's covariance has this many rows and columns: 288 MB.
-MAX_LIBRARY = 6_000
+# The library's covariance has this many rows and columns: 882 MB.
+MAX_LIBRARY = 10_500
 MIN_SOURCE_LABELS = 10
 MIN_TRAINING_ROWS = 4

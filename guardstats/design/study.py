@@ -9,7 +9,9 @@ import numpy as np
 
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
+from guardstats.design.geometry import unwhiten, whiten
 from guardstats.families.gaussian import Gaussian
+from guardstats.families.rank import identifies_all
 
 
 @dataclass(frozen=True)
@@ -76,6 +78,8 @@ class Study:
         The upper triangular R with RᵀR = Σ̂, the second moment of A over the target's rows.
     specific : ndarray
         The columns of A that are not borrowed.
+    periods : ndarray or None
+        Each domain's rank in time, if the domains are periods.
     """
 
     domains: tuple[Domain, ...]
@@ -89,6 +93,7 @@ class Study:
     clustered: bool
     weighted: bool
     labeling: str
+    periods: Array | None
     n_without_domain: int
     doubts: tuple[Doubt, ...]
 
@@ -105,6 +110,21 @@ class Study:
     def labeled_design(self, domain: Domain) -> Array:
         """Give A in a domain's labeled rows."""
         return domain.matrix[: domain.n_labeled, : self.n_terms]
+
+    @property
+    def identified(self) -> bool:
+        """Whether the target's labels alone give every coefficient, and leave residuals."""
+        return identifies_all(whiten(self.labeled_design(self.target), self.root))
+
+    def level(self, root: Array) -> Array | None:
+        """Give the constant function's unit direction, whitened by `root`, if A spans it."""
+        target = self.target
+        mean = whiten((target.weights @ target.matrix[:, : self.n_terms])[None], self.root)[0]
+        mean /= target.n_rows
+        if mean @ mean < 1 - 1e-9:
+            return None
+        direction = root @ unwhiten(mean, self.root)
+        return direction / np.linalg.norm(direction)
 
     @cached_property
     def digest(self) -> str:

@@ -36,7 +36,7 @@ def measure_balance(study: Study, target_share: Array, sources: Sequence[Reweigh
     share = target.weights / target.n_rows
     columns = [j for j, values in enumerate(target.matrix.T) if np.ptp(values) > 0]
     contrast = np.zeros(target.n_rows)
-    if n_labeled < target.n_rows:
+    if 0 < n_labeled < target.n_rows:
         contrast[:n_labeled] = share[:n_labeled] / share[:n_labeled].sum()
         contrast[n_labeled:] = -share[n_labeled:] / share[n_labeled:].sum()
     mean, spread, gap, critical = np.empty((4, len(columns)))
@@ -54,7 +54,7 @@ def measure_balance(study: Study, target_share: Array, sources: Sequence[Reweigh
         return ((weights @ labeled)[columns] / weights.sum() - mean) / spread
 
     before, after = np.full((2, len(study.domains), len(columns)), np.nan)
-    if n_labeled < target.n_rows:
+    if 0 < n_labeled < target.n_rows:
         before[0] = gap
         after[0] = difference(0, target_share) if study.labeling == "mar" else gap
     for i, (domain, source) in enumerate(zip(study.sources, sources, strict=True), 1):
@@ -69,7 +69,7 @@ def _critical_gap(
 ) -> float:
     """Give the standardised gap that random labeling exceeds in any covariate only rarely."""
     target = study.target
-    if target.n_labeled == target.n_rows:
+    if target.n_labeled in (0, target.n_rows):
         return np.inf
     variance = contrast @ contrast
     if study.clustered:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from guardstats import exceptions
-from guardstats._doubts import Doubt, doubt, listing
+from guardstats._doubts import Doubt, doubt, label_text, listing
 from guardstats._typing import Array
 from guardstats.design.study import Domain, Study
 from guardstats.dml.balance import Balance, measure_balance
@@ -138,6 +138,23 @@ def leverage_doubts(regression: Regression, clustered: bool) -> tuple[Doubt, ...
     )
 
 
+def _borrowing_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
+    terms = [study.names[j] for j in involved_terms(study.root, regression.unidentified)]
+    findings = []
+    if terms:
+        findings.append(
+            f"cannot identify {listing(map(label_text, terms), 500)}, which are borrowed whole"
+        )
+    if regression.degrees_of_freedom == 0 and len(terms) < study.n_terms:
+        findings.append("leave no residual by which to judge any term")
+    return doubt(
+        exceptions.BorrowedWholeWarning,
+        findings,
+        f"The target's {study.target.n_labeled:,} label(s) {{}}. Such terms rest on the sources, "
+        "and have no 'target' interval and no conflict test.",
+    )
+
+
 def _target_doubts(
     study: Study, regression: Regression, size: float, balance: Balance
 ) -> tuple[Doubt, ...]:
@@ -145,7 +162,8 @@ def _target_doubts(
     few = size < n_labeled / 2 and size < max(50, 5 * study.n_terms)
     selective = np.flatnonzero(balance.selective & (study.labeling == "mcar"))
     return (
-        leverage_doubts(regression, study.clustered)
+        _borrowing_doubts(study, regression)
+        + leverage_doubts(regression, study.clustered) * (n_labeled > study.n_terms)
         + doubt(
             exceptions.FewLabelsWarning,
             [f"{n_labeled:,} labels count as {size:.0f}"] * bool(few),
@@ -163,14 +181,15 @@ def _target_doubts(
 
 def _sample_doubts(study: Study, regression: Regression, n_clusters: Array) -> tuple[Doubt, ...]:
     least = [_FEW_TARGET_CLUSTERS] + [_FEW_SOURCE_CLUSTERS] * len(study.sources)
-    constant = [d for d in study.domains if np.ptp(d.outcome) == 0]
-    exact = regression.mean_square < 1e-20 * np.var(study.target.outcome)
+    judged = regression.degrees_of_freedom > 0
+    constant = [d for d in study.domains[not judged :] if np.ptp(d.outcome) == 0]
+    exact = judged and regression.mean_square < 1e-20 * np.var(study.target.outcome)
     return doubt(
         exceptions.FewClustersWarning,
         (
             f"{listing([d.label])} has {n}"
             for d, n, enough in zip(study.domains, n_clusters, least, strict=True)
-            if study.clustered and n < enough
+            if study.clustered and 0 < n < enough
         ),
         "Labels come from few clusters: {}. The covariance is noisy, and intervals may be too "
         "short. Label more clusters, or use finer groups if those are independent.",

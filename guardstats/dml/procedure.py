@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from guardstats._arguments import one_of, whole_number
+from guardstats._doubts import listing
 from guardstats._parallel import in_threads
 from guardstats.design.study import Study
 from guardstats.dml.crossfit import Nuisances, Plan
@@ -17,6 +18,7 @@ from guardstats.dml.learners.scikit import Classifier, Regressor, check_estimato
 from guardstats.dml.library.columns import estimate_library, target_regression
 from guardstats.dml.library.library import Library
 from guardstats.dml.library.reweighting import reweight, target_span
+from guardstats.dml.library.unborrowed import involved_terms
 from guardstats.dml.paper.algorithm import estimate_as_published
 from guardstats.dml.paper.correction import correct_uncertainty
 from guardstats.exceptions import InputError
@@ -58,14 +60,16 @@ class Procedure:
     ) -> tuple[Library, Evidence]:
         """Estimate the library, and gather what the diagnostics need."""
         share = label_shares(study, study.target)
-        regression = target_regression(study, share)
         span = target_span(study)
         pairs = list(zip(study.sources, nuisances.transports, strict=True))
         sources = list(
             in_threads(lambda pair: reweight(study, pair[0], pair[1], span), pairs, n_jobs)
         )
+        noise = float(np.mean([source.mean_square for source in sources]))
+        regression = target_regression(study, share, noise)
         inputs = study, nuisances, regression, sources
         library = self.estimator(*inputs, self.n_draws, self.plan.seed, n_jobs)
+        _require_evidence(study, library)
         evidence = gather_evidence(*inputs, share)
         if not self.bias_correction:
             return library, evidence
@@ -112,6 +116,7 @@ def _require_plain_sampling(study: Study, option: str) -> None:
         "weights": study.weighted,
         "labeling='mar'": study.labeling == "mar",
         "target_specific": len(study.specific) > 0,
+        "a target whose labels do not identify every term": not study.identified,
     }
     if any(used.values()):
         names = " or ".join(name for name, is_used in used.items() if is_used)
@@ -132,3 +137,18 @@ def _require_published_setting(study: Study, options: Options) -> None:
             f"rows for {study.n_terms} coefficients; there are {study.target.n_labeled} and "
             f"{n_unlabeled}. Leave preset out."
         )
+
+
+def _require_evidence(study: Study, library: Library) -> None:
+    """Refuse a direction that neither the target's labels nor any source can speak for."""
+    if library.unidentified.size:
+        borrowed = (np.eye(study.n_terms) - library.unborrowed[1:]).sum(axis=0)
+        values, vectors = np.linalg.eigh(library.unidentified.T @ borrowed @ library.unidentified)
+        unknown = library.unidentified @ vectors[:, values < 1e-10]
+        if unknown.size:
+            terms = listing(study.names[j] for j in involved_terms(library.root, unknown))
+            raise InputError(
+                f"Nothing identifies {terms}: not the target's labels, and no source, because the "
+                "sources lack such rows or target_specific names the term. Label such target "
+                "rows, merge levels, or take the term out of target_specific."
+            )

@@ -13,7 +13,7 @@ from guardstats._arguments import error_level, one_of, seed_of, whole_number
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import run_tasks
 from guardstats._typing import Seed
-from guardstats.aggregation.mixture import Tuning
+from guardstats.aggregation.tuning import Tuning
 from guardstats.design.assemble import (
     clean_columns,
     formula_findings,
@@ -32,7 +32,7 @@ from guardstats.evaluation.splits import BUILT_IN, DOMAIN, GROUPS, WEIGHTS, Back
 from guardstats.exceptions import InputError
 from guardstats.model import GUARD
 
-_DEFAULT_METHODS = ("guard", "target_only", "pooled", "pooled_intercepts")
+_DEFAULT_METHODS = ("guard", "guided", "mixed", "target_only", "pooled", "pooled_intercepts")
 
 
 def backtest(
@@ -42,6 +42,7 @@ def backtest(
     domain: Any = None,
     targets: Any = None,
     borrow: Literal["earlier", "others"] = "earlier",
+    ordered: bool | None = None,
     n_labeled: int = 100,
     n_splits: int = 20,
     methods: Iterable[str] | Mapping[str, Any] | None = None,
@@ -73,14 +74,17 @@ def backtest(
     borrow : {"earlier", "others"}
         "earlier" is for periods, in sorted order, or that of a categorical or a dict. "others" is
         for sites: it borrows from all the rest, and scores the hidden labels only.
+    ordered : bool, optional
+        As in :meth:`GUARD.from_formula`; by default, true when borrowing from earlier periods.
     n_labeled : int
         The labels that the target keeps. With `groups`, no cluster is both kept and scored.
     n_splits : int
         The random choices of those labels.
     methods : list of str, "all" or dict, optional
-        From "guard", "target_only", "pooled" and "pooled_intercepts", the default;
-        "recalibration", "transglm", "maximin", "rifl" and "mixing". A dict maps a name to a
-        function from a model to results with ``predict``, or to None for a built-in method.
+        From "guard", "guided", "mixed", "target_only", "pooled" and "pooled_intercepts", the
+        default; "recalibration", "transglm", "maximin", "rifl" and "mixing". "guard" is ``fit()``
+        with `fit_options`. A dict maps a name to a function from a model to results with
+        ``predict``, or to None for a built-in method.
     score : str, optional
         The term that holds a deployed score. It adds "recalibration" to the default methods.
     threshold : float, optional
@@ -141,7 +145,7 @@ def backtest(
         ),
         outcome_columns=[c for c in specification.outcome.columns if c not in seen],
         eligible=eligible,
-        n_labeled=whole_number("n_labeled", n_labeled, 1),
+        n_labeled=whole_number("n_labeled", n_labeled, 0),
         in_time=borrow == "earlier",
         methods=_methods(methods, score),
         score=score,
@@ -153,6 +157,7 @@ def backtest(
             "auxiliary": auxiliary,
             "target_specific": target_specific,
             "labeling": labeling,
+            "ordered": borrow == "earlier" if ordered is None else ordered,
             "eval_env": portable.namespace,
         },
         fit_options=_checked(dict(fit_options or {})),

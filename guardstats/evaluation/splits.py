@@ -2,20 +2,23 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from guardstats import baselines
-from guardstats._doubts import collecting
+from guardstats._doubts import Doubt, announce, collecting
 from guardstats._typing import Array
 from guardstats.design.formula.evaluation import Factor
 from guardstats.evaluation import metrics
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.model import GUARD, inputs_of
+from guardstats.results.guard import GUARDResults
 
 DOMAIN, GROUPS, WEIGHTS = "__domain__", "__groups__", "__weights__"
+_PAPERS_OPTIONS = ("preset", "bias_correction", "penalty", "radius", "retune")
 
 
 @dataclass(frozen=True)
@@ -47,21 +50,33 @@ class _Fits:
 
     def __init__(self, model: GUARD, plan: Backtest, seed: int) -> None:
         self.model, self.plan, self.seed = model, plan, seed
-        self._guard: Any = None
+        self.options: dict[str, Any] = {
+            "n_jobs": 1,
+            "progress": False,
+            "rng": seed,
+        } | plan.fit_options
 
-    def guard(self) -> Any:
-        if self._guard is None:
-            options: dict[str, Any] = {
-                "n_jobs": 1,
-                "progress": False,
-                "rng": self.seed,
-            } | self.plan.fit_options
-            self._guard = self.model.fit(**options)
-        return self._guard
+    @cached_property
+    def _first(self) -> tuple[GUARDResults, list[Doubt]]:
+        with collecting() as doubts:
+            return self.model.fit(**self.options), doubts
+
+    def guard(self) -> GUARDResults:
+        results, doubts = self._first
+        announce(doubts)
+        return results
+
+    def guided(self) -> GUARDResults:
+        if not self.plan.fit_options.keys() & set(_PAPERS_OPTIONS):
+            return self.guard().refit(penalty="guided")
+        options = {k: v for k, v in self.options.items() if k not in _PAPERS_OPTIONS}
+        return self.model.fit(penalty="guided", **options)
 
 
 BUILT_IN: dict[str, Callable[[_Fits], Any]] = {
     "guard": lambda fits: fits.guard(),
+    "guided": lambda fits: fits.guided(),
+    "mixed": lambda fits: baselines.mixed(fits.model),
     "target_only": lambda fits: baselines.target_only(fits.model),
     "pooled": lambda fits: baselines.pooled(fits.model),
     "pooled_intercepts": lambda fits: baselines.pooled(fits.model, domain_intercepts=True),
@@ -85,7 +100,7 @@ def split_target(plan: Backtest, target: int, rng: np.random.Generator) -> tuple
     place = rng.permutation(len(distinct))[unit]
     order = np.lexsort((rng.random(len(rows)), place))
     kept = order[: plan.n_labeled]
-    return rows[kept], rows[place > place[kept].max()]
+    return rows[kept], rows[place > place[kept].max(initial=-1)]
 
 
 def _model(plan: Backtest, target: int, kept: Array) -> GUARD:
@@ -127,6 +142,8 @@ def _score(plan: Backtest, model: GUARD, results: Any, rows: Array, y: Array) ->
     try:
         lower, upper = results.get_prediction(new).conf_int(obs=True, alpha=plan.alpha).T
     except NotApplicableError:
+        return scores
+    if np.isnan(lower).any():
         return scores
     return scores | {
         "coverage": metrics.coverage(lower, upper, y, weights=weights),

@@ -14,9 +14,11 @@ class Gaussian:
         """Give the outcome's mean at a linear predictor."""
         return linear
 
-    def regress(self, design: Array, outcome: Array, share: Array, units: Array) -> Regression:
+    def regress(
+        self, design: Array, outcome: Array, share: Array, units: Array, noise: float = 1.0
+    ) -> Regression:
         """Solve the equation in a sample, with its information and influence rows."""
-        return least_squares(design, outcome, share, units)
+        return least_squares(design, outcome, share, units, noise)
 
     def project(self, design: Array, share: Array, gaps: Array, corrections: Array) -> Array:
         """Solve it for outcome rules, given as gaps from one fit, over the whitened target."""

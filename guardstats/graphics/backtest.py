@@ -8,9 +8,8 @@ import pandas as pd
 from guardstats.evaluation.scores import BacktestScores
 from guardstats.graphics import canvas
 
-_LOOKS = {
-    "guard": {"color": canvas.BLUE, "lw": 2.5, "linestyle": "-", "markersize": 8, "zorder": 3}
-}
+_BOLD = {"lw": 2.5, "linestyle": "-", "markersize": 8, "zorder": 3}
+_LOOKS = {"guard": _BOLD | {"color": canvas.BLUE}, "guided": _BOLD | {"color": canvas.ORANGE}}
 
 
 def plot_backtest(scores: pd.DataFrame, *, metric: str = "excess_risk", ax: Any = None) -> Any:

@@ -41,7 +41,8 @@ def plot_coefficients(
     terms : list of str, optional
         The coefficients to show; by default, all but the intercept.
     standardize : bool
-        Show each coefficient in target-only standard errors, so that all share one scale.
+        Show each coefficient in target-only standard errors, so that all share one scale. A
+        term that is borrowed whole has none, and is shown in its own.
     alpha : float
         One less the confidence level.
     ax : Axes, optional
@@ -52,12 +53,13 @@ def plot_coefficients(
     Figure
         The figure.
     """
-    names, library = list(results.params.index), record_of(results).library
+    names, library = list(results.params.index), record_of(results).observed
     default = [name for name in names if name not in ("Intercept", "const")] or names
     rows = _positions(results, default if terms is None else terms)
     own, variance = target_only(library, fit_of(results).axes[rows])
     half = target_only_quantile(library, error_level(alpha) / 2) * np.sqrt(variance)
-    unit = np.sqrt(variance) if standardize else np.ones(len(rows))
+    errors = np.where(np.isnan(variance), results.bse.to_numpy()[rows], np.sqrt(variance))
+    unit = errors if standardize else np.ones(len(rows))
     guard = results.conf_int(alpha, estimand="guard").to_numpy()[rows].T / unit
     target = results.conf_int(alpha, estimand="target").to_numpy()[rows].T / unit
 
@@ -101,14 +103,18 @@ def plot_union(results: GUARDResults, term: str, *, alpha: float = 0.05, ax: Any
     half = piece_quantile(error_level(alpha)) * np.sqrt(variances)
     place = np.argsort(np.argsort(centers))
     kept, is_fit = union.kept(alpha), np.arange(len(centers)) == 0
+    is_guide = np.arange(len(centers)) >= len(union.weights)
 
     ax = canvas.axes(ax, 6.5, 5)
     handles = [ax.axvspan(*union.hull(contrast, alpha)[0], color="#E8E8E8")]
     looks = [
         (is_fit, {"color": "black", "linewidth": 3.5}),
-        (kept & ~is_fit, {"color": canvas.BLUE, "linewidth": 1.2}),
+        (kept & ~is_fit & ~is_guide, {"color": canvas.BLUE, "linewidth": 1.2}),
         (~kept, {"color": canvas.ORANGE, "linewidth": 1.8, "linestyle": ":"}),
     ]
+    looks += [(is_guide, {"color": canvas.GREEN, "linewidth": 3.5, "linestyle": "--"})] * bool(
+        is_guide.any()
+    )
     for which, look in looks:
         handles.append(
             ax.hlines(place[which], (centers - half)[which], (centers + half)[which], **look)
@@ -116,10 +122,10 @@ def plot_union(results: GUARDResults, term: str, *, alpha: float = 0.05, ax: Any
     labels = [
         "union",
         "the fit's weights",
-        f"kept ({kept.sum() - 1})",
+        f"kept ({union.n_kept(alpha)})",
         f"screened ({(~kept).sum()})",
     ]
-    canvas.legend(ax, handles, labels)
+    canvas.legend(ax, handles, [*labels, "the guide"][: len(handles)])
     ax.set_xlabel(canvas.wrapped(term), **canvas.AS_TEXT)
     ax.set(yticks=[], ylabel="Draws, in order of their estimates")
     return canvas.figure_of(ax)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from guardstats.aggregation.mixture import guide_gaps
 from guardstats.graphics import canvas
 from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.summary import domain_names
@@ -26,12 +27,17 @@ def plot_weights(results: GUARDResults, *, ax: Any = None) -> Any:
     Figure
         The figure.
     """
-    weights = record_of(results).union.weights[:, -1]
-    ax = canvas.row_axes(ax, domain_names(record_of(results)))
-    y = np.arange(weights.shape[1])
-    bars = ax.barh(y, weights[0], 0.65, color="#A9D3EE", edgecolor=canvas.BLUE)
-    spread = ax.hlines(y, *np.quantile(weights[1:], [0.05, 0.95], axis=0), color="black")
-    canvas.legend(ax, [bars, spread], ["weight", "middle 90% of the draws"])
+    weights = record_of(results).union.weights
+    _, n_blocks, size = weights.shape
+    ax = canvas.row_axes(ax, domain_names(record_of(results)), 0.3 * n_blocks)
+    looks = [{"color": "white", "hatch": "///"}, {"color": "#A9D3EE"}][-n_blocks:]
+    bars = []
+    for b, look in enumerate(looks):
+        y = np.arange(size) + (b - (n_blocks - 1) / 2) * 0.7 / n_blocks
+        bars.append(ax.barh(y, weights[0, b], 0.65 / n_blocks, edgecolor=canvas.BLUE, **look))
+        spread = ax.hlines(y, *np.quantile(weights[1:, b], [0.05, 0.95], axis=0), color="black")
+    names = ["weight"] if n_blocks == 1 else ["level", "slopes"]
+    canvas.legend(ax, [*bars, spread], [*names, "middle 90% of the draws"])
     ax.set(xlabel="Weight", xlim=(0, None))
     return canvas.figure_of(ax)
 
@@ -48,7 +54,8 @@ def _strip_above(ax: Any) -> Any:
 def plot_path(results: GUARDResults, *, ax: Any = None) -> Any:
     """Draw the weights over the penalty, with Cp in a strip above and the fit's penalty marked.
 
-    The target and the six heaviest sources are named; any others are grey.
+    The target and the six heaviest sources are named; any others are grey. Under the guided rule
+    the weights are the slopes', and the strip shows their distance from the guide.
 
     Parameters
     ----------
@@ -77,10 +84,17 @@ def plot_path(results: GUARDResults, *, ax: Any = None) -> Any:
     handles += grey[:1]
     ax.set(xscale="log", xlabel="Penalty: larger stays closer to the target", ylabel="Weight")
     strip = _strip_above(ax)
-    strip.plot(path.penalties, path.cp, ".-", color="black")
-    strip.set_ylabel("Cp")
+    record, name, losses = record_of(results), "Cp", path.cp
+    guide = record.mixture.guide
+    if guide is not None:
+        name, projector = "From the guide", record.slopes.projector
+        losses = guide_gaps(record.observed, record.library, guide, projector, path)
+        ax.set_xscale("symlog", linthresh=0.01, linscale=0.4)
+        ax.set_xlim(-0.003, 1.5 * path.penalties[-1])
+    strip.plot(path.penalties, losses, ".-", color="black")
+    strip.set_ylabel(name)
     strip.tick_params(labelbottom=False)
-    if 0 < results.penalty < np.inf:
+    if guide is not None or 0 < results.penalty < np.inf:
         marks = [panel.axvline(results.penalty, color="black", lw=0.8) for panel in (ax, strip)]
         handles, labels = (
             [*handles, marks[0]],

@@ -46,19 +46,23 @@ class TargetEstimand(GuardEstimand):
         """Give lower and upper limits, contrasts × 2."""
         lower, upper = super().interval(contrasts, alpha, noise).T
         center, variance = target_only(self.library, contrasts)
-        half = max(target_only_quantile(self.library, alpha), 0.0) * np.sqrt(variance + noise)
+        half = np.maximum(target_only_quantile(self.library, alpha), 0.0) * np.sqrt(
+            variance + noise
+        )
         return np.column_stack([np.minimum(lower, center - half), np.maximum(upper, center + half)])
 
     def exclusion_levels(self, contrasts: Array, nulls: Array) -> Array:
         """Give the α beyond which each null is below the interval, and above it."""
         center, variance = target_only(self.library, contrasts)
         t = standardized(center - nulls, variance) * np.array([[1.0], [-1.0]])
-        own = np.where(t > 0, special.stdtr(self.library.degrees_of_freedom, -t), 1.0)
+        own = np.where(t <= 0, 1.0, special.stdtr(self.library.degrees_of_freedom, -t))
         return np.maximum(super().exclusion_levels(contrasts, nulls), own)
 
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
         """Reject only if the target's own F test rejects too; Pratt's gain has no joint form."""
         library = self.library
+        if not library.estimable(contrasts).all():
+            return np.nan
         covariance = contrasts @ library.covariance[0, :, 0] @ contrasts.T
         statistic = wald_statistic(contrasts @ library.target - nulls, covariance) / len(nulls)
         own = special.fdtrc(len(nulls), library.degrees_of_freedom, statistic)
@@ -69,9 +73,10 @@ ESTIMANDS = {"guard": GuardEstimand, "target": TargetEstimand}
 
 
 def target_only(library: Library, contrasts: Array) -> tuple[Array, Array]:
-    """Give aᵀβ̂₀ and its variance."""
+    """Give aᵀβ̂₀ and its variance, or NaN where the labels do not give them."""
     variance = np.einsum("ip,ip->i", contrasts @ library.covariance[0, :, 0], contrasts)
-    return contrasts @ library.target, np.maximum(variance, 0)
+    unknown = np.where(library.estimable(contrasts), 0.0, np.nan)
+    return contrasts @ library.target + unknown, np.maximum(variance, 0) + unknown
 
 
 def target_only_quantile(library: Library, tail: float) -> float:
@@ -91,8 +96,9 @@ def conflict_test(library: Library, mixture: Mixture, contrasts: Array) -> tuple
     # Where nothing is borrowed, the difference and its variance are both rounding.
     real = variance > 1e-12 * moved.max() ** 2 * target_only(library, contrasts)[1]
     z = standardized(np.where(real, contrasts @ library.step(weights, projectors), 0.0), variance)
-    order = np.argsort(-np.abs(z))
-    stepped = 2 * special.ndtr(-np.abs(z[order])) * np.arange(len(z), 0, -1)
-    adjusted = np.empty(len(z))
+    tested = library.estimable(contrasts)
+    order = np.flatnonzero(tested)[np.argsort(-np.abs(z[tested]))]
+    stepped = 2 * special.ndtr(-np.abs(z[order])) * np.arange(len(order), 0, -1)
+    adjusted = np.full(len(z), np.nan)
     adjusted[order] = np.minimum(np.maximum.accumulate(stepped), 1.0)
-    return z, adjusted
+    return np.where(tested, z, np.nan), adjusted

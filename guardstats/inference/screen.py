@@ -5,7 +5,7 @@ from scipy import special
 
 from guardstats._doubts import Doubt, doubt
 from guardstats._typing import Array
-from guardstats.aggregation.mixture import Block, Mixture
+from guardstats.aggregation.mixture import Block, Mixture, program
 from guardstats.aggregation.simplex import penalized_weights, tuned_weights
 from guardstats.dml.library.library import Library
 from guardstats.exceptions import FewDrawsWarning
@@ -38,20 +38,30 @@ def screening_statistics(library: Library, block: Block) -> Array:
     return (np.abs(gradient) / np.where(spread > negligible, spread, np.inf)).max(axis=1)
 
 
-def screen_draws(library: Library, mixture: Mixture) -> ScreenedUnion:
+def screen_draws(observed: Library, mixture: Mixture) -> ScreenedUnion:
     """Keep draw m at level α if its statistic is at most z at 1 − α₁ / (2 × the weights)."""
-    draws, blocks, retune = library.draws, mixture.blocks, mixture.tuning.retune
-    drawn = [drawn_weights(draws.uncertainty, draws.distance, b, retune) for b in blocks]
+    library, drawn, statistics = mixture.completed(observed), [], []
+    for block in mixture.blocks:
+        part = program(library, block.projector)
+        draws = part.draws
+        drawn.append(drawn_weights(draws.uncertainty, draws.distance, block, mixture.tuning.retune))
+        statistics.append(screening_statistics(part, block))
     weights = np.concatenate([mixture.weights[None], np.stack(drawn, axis=1)])
-    tail = special.ndtr(-np.max([screening_statistics(library, b) for b in blocks], axis=0))
+    tail = special.ndtr(-np.max(statistics, axis=0))
     survival = np.concatenate([[np.inf], 2 * mixture.weights.size * tail / SCREEN_SHARE])
-    pieces = (mix(weights, mixture.projectors) for mix in (library.mix, library.mix_covariance))
-    return ScreenedUnion(weights, survival, *pieces)
+    centers = library.mix(weights, mixture.projectors)
+    covariances = library.mix_covariance(weights, mixture.projectors)
+    if mixture.guide is not None:
+        # At a small λ the draws hardly move the weights, and would leave pooling's interval.
+        survival = np.append(survival, np.inf)
+        centers = np.vstack([centers, observed.target + mixture.guide.mean])
+        covariances = np.concatenate([covariances, mixture.guide.covariance[None]])
+    return ScreenedUnion(weights, survival, centers, covariances)
 
 
 def draw_doubts(union: ScreenedUnion, alpha: float = 0.05) -> tuple[Doubt, ...]:
     """Doubt a union of few pieces."""
-    kept, total = int(union.kept(alpha).sum()) - 1, len(union.survival) - 1
+    kept, total = union.n_kept(alpha), len(union.weights) - 1
     return doubt(
         FewDrawsWarning,
         [f"{kept} of {total} draws at the {100 * (1 - alpha):g}% level"] * (kept < _FEW_DRAWS),

@@ -5,8 +5,9 @@ import numpy as np
 from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
 from guardstats.aggregation.mixture import Mixture
-from guardstats.dml.library.library import Library, normal_draws
+from guardstats.dml.library.library import Library, clip_negative, normal_draws
 from guardstats.inference.screen import drawn_weights
+from guardstats.inference.union import ScreenedUnion
 
 # A standard deviation from n normal draws has relative noise 1/√(2n): 2.2% here, before the
 # control variate.
@@ -41,13 +42,27 @@ def mixture_covariance(library: Library, mixture: Mixture, seed: int) -> Array:
     return slope.T @ known @ slope + rest.T @ rest / (n_draws - 1 - fixed.shape[1])
 
 
-def residual_variance(library: Library, mixture: Mixture) -> float:
-    """Give the target's residual sum of squares at B̂γ, over n₀ less the degrees of freedom used.
+def guided_covariance(union: ScreenedUnion) -> Array:
+    """Give, in each direction, the larger of two mean squared errors of β̂.
+
+    One is its variance at fixed weights, and the other its expected squared distance from β₀
+    under the guide's posterior, which allows for the choice of λ and for what is borrowed whole.
+    """
+    gap, fixed = union.centers[0] - union.centers[-1], union.covariances[0]
+    return fixed + clip_negative(union.covariances[-1] + np.outer(gap, gap) - fixed)
+
+
+def residual_variance(observed: Library, library: Library, mixture: Mixture) -> float:
+    """Give the target's residual sum of squares at β̂, over n₀ less the degrees of freedom used.
 
     Those are p(Vγ)₀/V₀₀: all p when the target stands alone, and none when it has no weight.
     """
-    step, weights = library.step(mixture.weights, mixture.projectors), mixture.weights[-1]
-    own = library.uncertainty[0, 0]
-    reliance = np.clip(library.uncertainty[0] @ weights / own, 0, 1) if own > 0 else weights[0]
-    mean_square = library.mean_square + step @ library.gram @ step
-    return float(mean_square * library.n_labeled / (library.n_labeled - len(step) * reliance))
+    step = library.target - observed.target + library.step(mixture.weights, mixture.projectors)
+    squares = (observed.mean_square + step @ observed.gram @ step) * observed.n_labeled
+    used, own = 0.0, library.uncertainty[0]
+    for block in mixture.blocks:
+        reliance = np.clip(own @ block.weights / own[0], 0, 1) if own[0] > 0 else block.weights[0]
+        used += reliance * np.trace(block.projector) * observed.rank / len(step)
+    if observed.degrees_of_freedom == 0 or observed.n_labeled <= len(step):
+        return observed.shrunk_variance(squares, observed.n_labeled - used)
+    return float(squares / (observed.n_labeled - used))

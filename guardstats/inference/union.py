@@ -16,6 +16,8 @@ _CHUNK_CELLS = 100_000
 class ScreenedUnion:
     """Candidate weights, each with the fixed-weight estimate that it gives. γ̂ comes first.
 
+    Under the guided rule one more piece follows, with no weights: the guide's posterior.
+
     Attributes
     ----------
     weights : ndarray
@@ -34,6 +36,10 @@ class ScreenedUnion:
     def kept(self, alpha: float) -> Array:
         """Mark the pieces that pass the screen."""
         return self.survival >= alpha
+
+    def n_kept(self, alpha: float) -> int:
+        """Count the draws that pass the screen."""
+        return int(self.kept(alpha)[1 : len(self.weights)].sum())
 
     def pieces(self, contrasts: Array, which: Array | None = None) -> tuple[Array, Array]:
         """Give aᵀB̂γ^[m] and its variance γ^[m]ᵀV(a)γ^[m], pieces × contrasts."""

@@ -20,15 +20,26 @@ class Blend:
 
     @property
     def domain_weights(self) -> pd.Series:
-        """γ̂: each domain's share in the coefficients."""
+        """γ̂: each domain's share in the coefficients; under the guided rule, in the slopes."""
         return pd.Series(
             self._record.slopes.weights, self._record.domains, name="weight", copy=True
         )
 
     @property
     def penalty(self) -> float:
-        """λ."""
+        """λ; under the guided rule, that of the slopes."""
         return self._record.slopes.penalty
+
+    @property
+    def level_weights(self) -> pd.Series:
+        """Each domain's share in the mean prediction. Only the guided rule sets it apart."""
+        level = self._record.mixture.blocks[0]
+        return pd.Series(level.weights, self._record.domains, name="weight", copy=True)
+
+    @property
+    def level_penalty(self) -> float:
+        """The λ behind `level_weights`."""
+        return self._record.mixture.blocks[0].penalty
 
     @property
     def radius(self) -> float:
@@ -94,7 +105,8 @@ class Blend:
         threshold : float
             The weight, from 0 to 1, that a source must be able to reach.
         radius : float, optional
-            How near the mixture must be; by default, the radius of the fit.
+            How near the mixture must be, under the guided rule in its slopes; by default, the
+            radius of the fit.
 
         Returns
         -------
@@ -104,7 +116,8 @@ class Blend:
         if non_negative("threshold", threshold) > 1:
             raise InputError(f"threshold is a weight, so it lies from 0 to 1; got {threshold!r}.")
         radius = self.radius if radius is None else non_negative("radius", radius)
-        reach = largest_weights(self._record.library.distance, radius)
+        offsets = self._record.slopes.projector @ self._record.library.offsets
+        reach = largest_weights(offsets.T @ offsets, radius)
         # The slack is the cone solver's accuracy.
         sources = zip(self._record.evidence.labels[1:], reach[1:], strict=True)
         return [label for label, weight in sources if weight >= threshold - 1e-6]

@@ -5,6 +5,7 @@ import pandas as pd
 
 from guardstats._doubts import label_text, listing
 from guardstats._typing import Array
+from guardstats.aggregation.mixture import program
 from guardstats.aggregation.simplex import minimize_on_simplex, penalized_weights, quadratic
 from guardstats.inference.estimands import (
     GuardEstimand,
@@ -14,7 +15,13 @@ from guardstats.inference.estimands import (
     target_only_quantile,
 )
 from guardstats.record import Record
-from guardstats.results.summary import numbered, paired, warning_notes, worth_in_labels
+from guardstats.results.summary import (
+    numbered,
+    paired,
+    warning_notes,
+    weight_columns,
+    worth_in_labels,
+)
 from guardstats.typesetting.numbers import fixed, general, probability, to_precision
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
@@ -38,7 +45,8 @@ class Diagnostics:
         ``n_missing``, ``n_zero_weight``, ``n_foreign_level``
             Rows dropped for a missing covariate, a zero weight, or a level the target lacks.
         ``weight``, ``weight_sd``
-            The domain weight, and its standard deviation over the draws.
+            The domain weight, and its standard deviation over the draws. Under the guided rule
+            they are the slopes', and ``level_weight`` comes before them.
         ``uncertainty``, ``distance``
             The variance of the domain's predictions in the target, and their mean squared gap
             from the target-only fit.
@@ -56,7 +64,7 @@ class Diagnostics:
         facts = record.evidence.domains
         columns = {name: values for name, values in facts.items() if name.startswith("n_")}
         columns |= {
-            "weight": record.slopes.weights,
+            **weight_columns(record),
             "weight_sd": record.union.weights[1:, -1].std(axis=0, ddof=1),
             "uncertainty": np.diag(library.uncertainty),
             "distance": np.diag(library.distance),
@@ -65,19 +73,22 @@ class Diagnostics:
         return pd.DataFrame(columns, index=record.domains)
 
     def _shifts_without(self) -> Array:
-        library, mixture = self._record.library, self._record.slopes
-        size = len(mixture.weights)
-        shifts = np.concatenate([[np.nan], np.zeros(size - 1)])
+        library, mixture = self._record.library, self._record.mixture
+        size = len(library.ranks)
+        steps = np.zeros((size, *mixture.weights.shape))
+        for b, block in enumerate(mixture.blocks):
+            part = program(library, block.projector)
+            uncertainty, distance = part.uncertainty, part.distance
+            for left_out in np.flatnonzero(block.weights[1:]) + 1:
+                rest = np.delete(np.arange(size), left_out)
+                cells = np.ix_(rest, rest)
+                steps[left_out, b] = -block.weights
+                steps[left_out, b, rest] += penalized_weights(
+                    uncertainty[cells], distance[cells], block.penalty
+                )
         to_errors = self._record.axes / np.where(self._bse > 0, self._bse, np.inf)[:, None]
-        for left_out in np.flatnonzero(mixture.weights[1:]) + 1:
-            rest = np.delete(np.arange(size), left_out)
-            block = np.ix_(rest, rest)
-            step = -mixture.weights
-            step[rest] += penalized_weights(
-                library.uncertainty[block], library.distance[block], mixture.penalty
-            )
-            shifts[left_out] = np.abs(to_errors @ library.offsets @ step).max()
-        return shifts
+        shifts = np.abs(library.step(steps[1:], mixture.projectors) @ to_errors.T).max(axis=1)
+        return np.concatenate([[np.nan], shifts])
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -90,13 +101,15 @@ class Diagnostics:
         ``conflict_z``, ``conflict_pvalue``, ``conflict``
             The standardised difference of the estimates, its p-value after Holm's adjustment
             for the number of coefficients, and whether that is below 0.05.
+
+        All that needs the target-only fit is NaN for a term that is borrowed whole.
         """
         record = self._record
         library, axes = record.library, record.axes
-        own, variance = target_only(library, axes)
+        own, variance = target_only(record.observed, axes)
         z, pvalues = conflict_test(library, record.mixture, axes)
         guard, target = (
-            np.ptp(kind(record.union, library).interval(axes, _ALPHA), axis=1)
+            np.ptp(kind(record.union, record.observed).interval(axes, _ALPHA), axis=1)
             for kind in (GuardEstimand, TargetEstimand)
         )
         quantile = target_only_quantile(library, _ALPHA / 2)
@@ -136,9 +149,9 @@ class Diagnostics:
     @property
     def n_mix(self) -> float:
         """The target's labels plus what the nearest source mixture is worth in target labels."""
-        return self._record.library.n_labeled + worth_in_labels(
-            self._record, self._nearest_mixture()
-        )
+        library = self._record.library
+        variance = float(quadratic(library.uncertainty, self._nearest_mixture()))
+        return library.n_labeled + worth_in_labels(self._record, variance)
 
     @property
     def rank(self) -> int:

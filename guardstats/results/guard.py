@@ -11,13 +11,13 @@ from guardstats._arguments import error_level, one_of
 from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
-from guardstats.aggregation.mixture import Tuning
+from guardstats.aggregation.tuning import Tuning
 from guardstats.design.assemble import Inputs
 from guardstats.design.formula.recipe import Namespace
 from guardstats.exceptions import InputError
 from guardstats.inference.estimands import ESTIMANDS, conflict_test
 from guardstats.inference.screen import draw_doubts
-from guardstats.inference.spread import mixture_covariance, residual_variance
+from guardstats.inference.spread import guided_covariance, mixture_covariance, residual_variance
 from guardstats.record import Record, Saved
 from guardstats.results.base import ModelNames
 from guardstats.results.blend import Blend
@@ -50,7 +50,7 @@ class GUARDResults(UnionInference, Blend):
         covariance: Array | None = None,
         digest: str | None = None,
     ) -> None:
-        root, center = record.library.root, record.union.centers[0]
+        root, center = record.observed.root, record.union.centers[0]
         super().__init__(model, Fit(record.recipe, record.family, root, center, inputs))
         # These two are costly, so they are found when first needed.
         self._record, self._spread, self._digest = record, covariance, digest
@@ -62,6 +62,8 @@ class GUARDResults(UnionInference, Blend):
         )
 
     def _covariance(self) -> Array:
+        if self._spread is None and self._record.mixture.guide is not None:
+            self._spread = guided_covariance(self._record.union)
         if self._spread is None:
             record = self._record
             with one_blas_thread():
@@ -82,7 +84,7 @@ class GUARDResults(UnionInference, Blend):
     @property
     def scale(self) -> float:
         """The residual variance in the target's labeled rows."""
-        return residual_variance(self._record.library, self._record.mixture)
+        return residual_variance(self._record.observed, self._record.library, self._record.mixture)
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -94,7 +96,7 @@ class GUARDResults(UnionInference, Blend):
         """The ``seed``, ``options``, ``model``, ``versions`` and ``data_sha256`` of the fit."""
         record, tuning = self._record, self._record.mixture.tuning
         options = asdict(record.options) | {
-            "penalty": tuning.value if tuning.rule == "penalty" else "cp",
+            "penalty": {"penalty": tuning.value, "radius": "cp"}.get(tuning.rule, tuning.rule),
             "radius": tuning.value if tuning.rule == "radius" else None,
             "retune": tuning.retune,
             "estimand": record.estimand,
@@ -102,7 +104,11 @@ class GUARDResults(UnionInference, Blend):
         return {
             "seed": options.pop("seed"),
             "options": options,
-            "model": {"formula": record.recipe.formula, **record.evidence.arguments},
+            "model": {
+                "formula": record.recipe.formula,
+                **record.evidence.arguments,
+                "ordered": record.observed.periods is not None,
+            },
             "versions": dict(record.versions),
             "data_sha256": self._data_digest(),
         }
@@ -129,7 +135,7 @@ class GUARDResults(UnionInference, Blend):
     def refit(
         self,
         *,
-        penalty: float | Literal["cp"] | None = None,
+        penalty: float | Literal["cp", "guided"] | None = None,
         radius: float | None = None,
         estimand: Estimand | None = None,
     ) -> "GUARDResults":
@@ -138,8 +144,8 @@ class GUARDResults(UnionInference, Blend):
         Parameters
         ----------
         penalty, radius, estimand : optional
-            As in :meth:`GUARD.fit`. What is left out stays as it is, except that a given
-            penalty or radius ends ``retune``.
+            As in :meth:`GUARD.fit`. What is left out stays as it is, except that any
+            penalty but "cp", or a radius, ends ``retune``.
 
         Returns
         -------

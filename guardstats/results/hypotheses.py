@@ -34,7 +34,7 @@ class UnionInference(Results):
     def _intervals(self, estimand: str | None = None) -> GuardEstimand:
         estimand = self.estimand if estimand is None else estimand
         one_of("estimand", estimand, tuple(ESTIMANDS))
-        return ESTIMANDS[estimand](self._record.union, self._record.library)
+        return ESTIMANDS[estimand](self._record.union, self._record.observed)
 
     @property
     def estimand(self) -> str:

@@ -9,9 +9,12 @@ from guardstats._doubts import label_text, listing
 from guardstats._typing import Array
 from guardstats.aggregation.simplex import quadratic
 from guardstats.inference.screen import draw_doubts
+from guardstats.inference.spread import guided_covariance
 from guardstats.record import Record
-from guardstats.typesetting.numbers import Number, fixed, general, probability, to_precision
+from guardstats.typesetting.numbers import fixed, general, probability, to_precision
 from guardstats.typesetting.tables import Document, Table
+
+_LABELS_PER_TERM = 5
 
 
 def domain_names(record: Record) -> list[str]:
@@ -30,11 +33,14 @@ def limit_names(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
 
 
-def worth_in_labels(record: Record, weights: Array) -> float:
-    """Give n₀V₀₀ / γᵀVγ: the target labels that OLS would need for the variance of B̂γ."""
-    library = record.library
-    variance = float(quadratic(library.uncertainty, weights))
-    return library.n_labeled * library.uncertainty[0, 0] / variance if variance > 0 else np.nan
+def worth_in_labels(record: Record, variance: float) -> float:
+    """Give n₀V₀₀ / variance: the target labels that OLS would need for some total variance."""
+    library = record.observed
+    per_label = library.n_labeled * library.uncertainty[0, 0]
+    if record.mixture.guide is not None:
+        # HC3 explodes as the labels near the number of terms.
+        per_label = library.noise * len(library.target) * library.design_effect
+    return per_label / variance if variance > 0 else np.nan
 
 
 def paired(left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]]) -> Table:
@@ -46,10 +52,18 @@ def paired(left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]]) ->
 def _head(record: Record, alpha: float, outcome: str) -> Table:
     counts, mixture, options = record.evidence.domains, record.mixture, record.options
     dropped = sum(counts[name].sum() for name in _REASONS) + record.evidence.n_without_domain
-    how = {"cp": "by Cp", "penalty": "given", "radius": "from the radius"}[mixture.tuning.rule]
-    how += ", retuned" * mixture.tuning.retune
+    how = {"cp": "by Cp", "penalty": "given", "radius": "from the radius", "guided": "guided"}
+    rule = how[mixture.tuning.rule] + ", retuned" * mixture.tuning.retune
+    penalty = f"{record.slopes.penalty:.3g} ({rule})"
     method = "GUARD" + ", as published" * (options.preset == "paper")
-    kept = record.union.kept(alpha).sum() - 1
+    kept = record.union.n_kept(alpha)
+    variance = float(quadratic(record.library.uncertainty, record.slopes.weights))
+    if mixture.guide is not None:
+        method, variance = "GUARD, guided", np.trace(guided_covariance(record.union))
+    if len(mixture.blocks) > 1:
+        penalty = "level {:g}, slopes {:g}".format(
+            *(float(f"{b.penalty:.3g}") for b in mixture.blocks)
+        )
     left = [
         ("Outcome", outcome),
         ("Target", label_text(record.evidence.labels[0])),
@@ -61,11 +75,15 @@ def _head(record: Record, alpha: float, outcome: str) -> Table:
     right = [
         ("Method", method + ", V corrected" * options.bias_correction),
         ("Estimand", record.estimand),
-        ("Penalty", f"{record.slopes.penalty:.3g} ({how})"),
-        ("Effective sample size", f"{worth_in_labels(record, record.slopes.weights):,.0f}"),
+        ("Penalty", penalty),
+        ("Effective sample size", f"{worth_in_labels(record, variance):,.0f}"),
         ("Draws kept", f"{kept} of {options.n_draws}"),
         ("Seed", str(options.seed)),
     ]
+    if mixture.guide is not None and len(mixture.blocks) > 1:
+        level, slopes = (general(spread, 3) or "unknown" for spread in mixture.guide.spreads)
+        left.append(("Spread in level", str(level)))
+        right.append(("Spread in slopes", str(slopes)))
     return paired(left, right)
 
 
@@ -87,11 +105,17 @@ def _coefficients(record: Record, frame: pd.DataFrame, alpha: float) -> Table:
     return Table(header, rows, "lrrrrrrrl")
 
 
+def weight_columns(record: Record) -> dict[str, Array]:
+    """Give the domain weights, after those of the level if it has its own."""
+    weights = record.mixture.weights
+    return dict(zip(("level_weight", "weight")[-len(weights) :], weights, strict=True))
+
+
 def domain_frame(record: Record) -> pd.DataFrame:
     """Give the numbers of the summary's table of domains."""
     columns = {
         "n_labeled": record.evidence.domains["n_labeled"],
-        "weight": record.slopes.weights,
+        **weight_columns(record),
         "uncertainty": np.diag(record.library.uncertainty),
         "distance": np.diag(record.library.distance),
         "effective_size": record.evidence.domains["effective_size"],
@@ -103,18 +127,24 @@ def _domains(record: Record) -> Table:
     rows = [
         [
             name,
-            Number(n),
-            fixed(weight, 3),
-            general(uncertainty, 3),
-            general(distance, 3),
+            fixed(n, 0),
+            *(fixed(w, 3) for w in weights),
+            general(own, 3),
+            general(far, 3),
             fixed(size, 0),
         ]
-        for name, (n, weight, uncertainty, distance, size) in zip(
+        for name, (n, *weights, own, far, size) in zip(
             domain_names(record), domain_frame(record).itertuples(index=False), strict=True
         )
     ]
-    header = ["domain", "labels", "weight", "uncertainty", "distance", "effective labels"]
-    return Table([header], rows, "lrrrrr")
+    if len(record.mixture.blocks) == 1:
+        header = [["domain", "labels", "weight", "uncertainty", "distance", "effective labels"]]
+    else:
+        header = [
+            ["", "", "level", "slope", "", "", "effective"],
+            ["domain", "labels", "weight", "weight", "uncertainty", "distance", "labels"],
+        ]
+    return Table(header, rows, "l" + "r" * (len(header[0]) - 1))
 
 
 _REASONS = {
@@ -157,6 +187,24 @@ def _design_notes(record: Record) -> list[str]:
     return [note for note, applies in notes.items() if applies]
 
 
+def _rule_notes(record: Record) -> list[str]:
+    library, mixture = record.observed, record.mixture
+    few = library.n_labeled < _LABELS_PER_TERM * len(library.target)
+    notes = {
+        "The guided rule is ours, not the paper's. It widens each 'guard' interval for how far "
+        "domains differ, which suits a typical coefficient, not an exceptional one.": mixture.guide,
+        "A spread is the typical gap between a source's predictions and the sources' mean, net of "
+        "noise, in the outcome's units.": len(mixture.blocks) > 1,
+        "The domains are periods, so nearer ones may count for more.": mixture.guide
+        and library.periods is not None,
+        "Where the target's labels say too little, its column is filled in from the sources, so "
+        "its weight overstates its part.": record.library is not library and library.n_labeled,
+        f"With under {_LABELS_PER_TERM} labels for each term, Cp is noisy. We recommend "
+        "penalty='guided'.": few and mixture.tuning.rule == "cp",
+    }
+    return [note for note, applies in notes.items() if applies]
+
+
 def warning_notes(record: Record, alpha: float = 0.05) -> list[str]:
     """Give every warning of the model and of the fit."""
     few = draw_doubts(record.union, alpha) or draw_doubts(record.union)
@@ -184,7 +232,12 @@ def summary_document(
             "! marks a conflict: the target's own labels disagree with the sources on that "
             "coefficient. Report its 'target' interval, or name it in target_specific."
         )
-    notes += _design_notes(record) + _dropped(record) + warning_notes(record, alpha)
+    notes += (
+        _rule_notes(record)
+        + _design_notes(record)
+        + _dropped(record)
+        + warning_notes(record, alpha)
+    )
     head = _head(record, alpha, record.recipe.outcome if outcome is None else outcome)
     return Document(
         "GUARD Regression Results" if title is None else title,

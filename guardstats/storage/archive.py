@@ -85,7 +85,7 @@ def _unpack(archive: zipfile.ZipFile, source: Path) -> Saved:
     arrays = [_read_array(_read_member(archive, f"{i}.npy")) for i in range(document["n_arrays"])]
     content = migrate(decode(document["content"], arrays), document["version"])
     saved: Saved = SAVED.load(content, {})
-    recipe, library = saved.record.recipe, saved.record.library
+    recipe, library = saved.record.recipe, saved.record.observed
     if not len(recipe.names) == len(library.target) == sum(b.width for b in recipe.terms):
         raise ValueError("its arrays do not fit its terms")
     if len(saved.record.evidence.labels) != len(library.ranks):

@@ -4,6 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from guardstats._typing import Array
+
 
 def _from_1(content: dict[str, Any]) -> None:
     """Format 1 was linear, with one vector of weights."""
@@ -11,8 +13,50 @@ def _from_1(content: dict[str, Any]) -> None:
     mixture, n_terms = record["mixture"], len(record["library"]["target"])
     record["family"] = "gaussian"
     block = mixture | {"projector": np.eye(n_terms)}
-    record["mixture"] = {"tuning": mixture["tuning"], "blocks": (block,)}
+    record["mixture"] = {"tuning": mixture["tuning"], "blocks": (block,), "guide": None}
     record["union"]["weights"] = record["union"]["weights"][:, None]
+    library = record["library"]
+    library["draws"]["shifts"] = None
+    library |= {
+        "unidentified": np.zeros((n_terms, 0)),
+        "unborrowed": _repeated_directions(library["covariance"]),
+        "design_effect": _design_effect(library, record["evidence"]),
+        "source_noise": np.nan,
+        "level": _level(record),
+        "periods": None,
+    }
+
+
+def _repeated_directions(covariance: Array) -> Array:
+    """Find Π_ℓ: where a column is the target's, their difference has no variance."""
+    own, shared = np.einsum("kpkq->kpq", covariance), covariance[:, :, 0]
+    values, vectors = np.linalg.eigh(own - shared - shared.mT + own[0])
+    return (vectors * (values <= 1e-10 * np.trace(own[0]))[:, None]) @ vectors.mT
+
+
+def _design_effect(library: dict[str, Any], evidence: dict[str, Any]) -> float:
+    """Compare the target's covariance with what independent, unweighted rows would give."""
+    plain = not (evidence["clustered"] or evidence["weighted"] or evidence["labeling"] == "mar")
+    if plain or library["mean_square"] == 0:
+        return 1.0
+    n_rows, n_terms = library["n_labeled"], len(library["target"])
+    expected = library["mean_square"] * n_terms * n_rows / (n_rows - n_terms) ** 2
+    return max(float(np.vdot(library["gram"], library["covariance"][0, :, 0])) / expected, 1.0)
+
+
+def _level(record: dict[str, Any]) -> Array | None:
+    """Find the constant function: a column that does not vary, or a factor coded in full."""
+    recipe, varying = record["recipe"], record["evidence"]["balance"]["names"]
+    constant = np.array([name not in varying for name in recipe["names"]], dtype=float)
+    start = 0
+    for term in recipe["blocks"]:
+        codings = term["contrasts"]
+        full = all(c is not None and np.array_equal(c, np.eye(len(c))) for c in codings)
+        if full and not constant.any():
+            constant[start : start + term["width"]] = 1
+        start += term["width"]
+    direction = record["library"]["root"] @ constant
+    return direction / np.linalg.norm(direction) if constant.any() else None
 
 
 _STEPS = (_from_1,)

@@ -8,8 +8,10 @@ terms, k domains, b blocks, m draws, and x the learners' columns.
 import numpy as np
 
 from guardstats._doubts import Doubt
-from guardstats.aggregation.mixture import Block, Mixture, Tuning
+from guardstats.aggregation.guide.posterior import Guide
+from guardstats.aggregation.mixture import Block, Mixture
 from guardstats.aggregation.simplex import Path
+from guardstats.aggregation.tuning import Tuning
 from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
@@ -51,7 +53,11 @@ OPTIONS = {
     "preset outcome_learner ratio_learner": Maybe(TEXT),
     "bias_correction": FLAG,
 }
-DRAWS = {"uncertainty distance": Shaped("m k k"), "level": Maybe(Shaped("m k"))}
+DRAWS = {
+    "uncertainty distance": Shaped("m k k"),
+    "level": Maybe(Shaped("m k")),
+    "shifts": Maybe(Shaped("m k p")),
+}
 LIBRARY = {
     "root gram": Shaped("p p"),
     "target": Shaped("p"),
@@ -60,7 +66,11 @@ LIBRARY = {
     "uncertainty": Shaped("k k"),
     "draws": Struct(Draws, DRAWS),
     "ranks": Shaped("k"),
-    "mean_square": NUMBER,
+    "mean_square design_effect source_noise": NUMBER,
+    "unidentified": Shaped("p u"),
+    "unborrowed": Shaped("k p p"),
+    "level": Maybe(Shaped("p")),
+    "periods": Maybe(Shaped("k")),
     "n_labeled degrees_of_freedom": COUNT,
 }
 BALANCE = {"names": Many(TEXT), "before after": Shaped("k x"), "selective": Shaped("x")}
@@ -80,7 +90,9 @@ BLOCK = {
     "penalty radius": NUMBER,
     "path": Struct(Path, {"penalties radii cp": Shaped("grid"), "weights": Shaped("grid k")}),
 }
+GUIDE = {"mean step": Shaped("p"), "covariance": Shaped("p p"), "spreads": Shaped("b")}
 MIXTURE = {
+    "guide": Maybe(Struct(Guide, GUIDE)),
     "tuning": Struct(Tuning, {"rule": TEXT, "value": Maybe(NUMBER), "retune": FLAG}),
     "blocks": Many(Struct(Block, BLOCK)),
 }
@@ -95,7 +107,7 @@ RECORD = {
     "family": Choice(FAMILIES),
     "options": Struct(Options, OPTIONS),
     "versions": Many(TEXT, dict),
-    "library": Struct(Library, LIBRARY),
+    "library=observed": Struct(Library, LIBRARY),
     "evidence": Struct(Evidence, EVIDENCE),
     "mixture": Struct(Mixture, MIXTURE),
     "union": Struct(ScreenedUnion, UNION),

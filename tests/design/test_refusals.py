@@ -30,8 +30,6 @@ def edited(rows, column, value):
             {"target": "2019"},
             r"\(str\).*\(int\)",
         ),
-        (clinics(n_labeled=0), {}, "target 'a' has no labeled rows"),
-        (clinics(n_labeled=4), {}, "4 labeled rows for 4 coefficients"),
         (edited(slice(203, 399), "y", np.nan), {"sources": ["b", "c"]}, "'b' has 3.*sources="),
         (edited(slice(203, 399), "y", np.nan)[:400], {}, "'b' has 3.*larger source"),
         (
@@ -39,9 +37,9 @@ def edited(rows, column, value):
             {"formula": "y ~ age + bmi + I(age - bmi)"},
             r"'I\(age - bmi\)' is determined by 'age', 'bmi'",
         ),
-        (edited(slice(0, 79), "age", 50), {}, r"labeled rows: 'age' is determined by 'Intercept'"),
-        (edited(150, "sex", "X"), {}, "No labeled target row has the level 'X' of 'sex'"),
         (edited(slice(0, 199), "sex", "F"), {}, "'sex' is always 'F' in the target"),
+        (edited(slice(0, 199), "bmi", np.nan), {}, "All 200 rows of the target 'a' were dropped"),
+        (edited(slice(0, 199), "age", 50), {}, r"rows: 'age' is determined by 'Intercept'"),
         (edited(500, "bmi", np.inf), {}, "'bmi' is infinite in 1 row"),
         (edited(500, "y", -np.inf), {}, "'y' is infinite"),
         (edited(500, "lab", np.inf), {"auxiliary": "lab"}, "'lab' is infinite"),
@@ -76,7 +74,7 @@ def test_bad_input_is_named(data, options, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"penalty": -1}, "penalty must be 'cp' or a number"),
+        ({"penalty": -1}, "penalty must be 'guided', 'cp' or a number"),
         ({"penalty": "aic"}, "penalty must be"),
         ({"radius": np.nan}, "radius must be"),
         ({"penalty": 1, "radius": 1}, "not both"),

@@ -77,7 +77,7 @@ def test_scores_are_those_of_a_fit_by_hand(full):
 def test_the_summary_has_means_standard_errors_and_paired_differences(full):
     scores = run(full, n_splits=3, threshold=9.5, score="bmi")
     assert isinstance(scores, pd.DataFrame)
-    assert len(scores) == 3 * 5 * (3 + 2 + 1)
+    assert len(scores) == 3 * 7 * (3 + 2 + 1)
     by_split = scores.query("horizon == 1").pivot_table("auc", "split", "method")
     row = scores.summary("auc").loc[(1, "pooled")]
     gap = by_split["pooled"] - by_split["guard"]
@@ -97,21 +97,21 @@ def test_every_method_runs():
     scores = run(
         clinics(n_labeled=200, drift=0), targets="d", methods="all", score="bmi", n_splits=1
     )
-    assert scores["method"].nunique() == 9
+    assert scores["method"].nunique() == 11
     assert scores["excess_risk"].between(-0.1, 1).all()
 
 
 def test_a_split_that_cannot_be_fitted_is_counted_and_reported(full):
     full["rare"] = full.index.isin([*range(0, 600, 10), 610, 620])
     with pytest.warns(FailedSplitWarning) as caught:
-        scores = run(full, "y ~ rare", targets="d", methods=["pooled"], n_splits=12)
+        scores = run(full, "y ~ rare", targets="d", methods=["target_only"], n_splits=12)
     failed = scores[scores["failure"] != ""]
     assert 0 < len(failed) < 12
-    assert failed["failure"].str.contains("No labeled target row has the level True").all()
+    assert failed["failure"].str.contains("cannot identify every coefficient").all()
     assert failed["excess_risk"].isna().all()
     assert scores.summary()["n_failed"].item() == len(failed)
     assert caught[0].category is FailedSplitWarning
-    assert f"pooled in {len(failed)} of 12 splits" in str(caught[0].message)
+    assert f"target_only in {len(failed)} of 12 splits" in str(caught[0].message)
 
 
 def test_the_fits_warnings_are_gathered_into_one(full):
@@ -127,7 +127,7 @@ def test_the_fits_warnings_are_gathered_into_one(full):
     [
         ({"targets": "a"}, "needs a domain to borrow from"),
         ({"n_labeled": 200}, "'b' has 200"),
-        ({"n_labeled": 3}, "No split could be fitted.*3 labeled rows"),
+        ({"n_labeled": 3, "methods": "target_only"}, "No split could be fitted.*3 are the"),
         ({"methods": ["ols"]}, "methods has 'ols'"),
         ({"methods": ["recalibration"]}, "needs score="),
         ({"fit_options": {"n_folds": 1}}, "n_folds must be"),

@@ -14,6 +14,11 @@ import pytest
 
 import guardstats
 from guardstats.exceptions import FileFormatError, InputError, UnsafeFormulaError
+from guardstats.record import Saved
+from guardstats.results.guard import record_of
+from guardstats.storage.migrations import migrate
+from guardstats.storage.schema import SAVED
+from guardstats.storage.values import decode, encode
 from tests.samples import assert_same, clinics, fit, model
 
 RICH = "np.log(y) ~ bs(age, 4) + center(bmi) * C(arm, Sum) + standardize(np.exp(lab)) + smoker"
@@ -260,3 +265,28 @@ def test_provenance_records_the_seed_options_versions_and_data(data, results):
     assert fit(data.assign(unused=1)).provenance["data_sha256"] == results.provenance["data_sha256"]
     data.loc[700, "bmi"] += 0.1
     assert fit(data).provenance["data_sha256"] != results.provenance["data_sha256"]
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("y ~ age + sex", {"target_specific": "sex"}),
+        ("y ~ 0 + arm + bmi", {}),
+        ("y ~ 0 + age + bmi", {}),
+    ],
+)
+def test_the_migration_recovers_what_format_1_left_out(data, formula, options):
+    record = record_of(fit(data, formula, **options))
+    content = decode(encode(SAVED.dump(Saved(record, np.eye(1), "")), arrays := []), arrays)
+    content["record"]["mixture"] |= content["record"]["mixture"]["blocks"][0]
+    library = migrate(content, 1)["record"]["library"]
+    np.testing.assert_allclose(library["unborrowed"], record.observed.unborrowed, atol=1e-8)
+    assert library["level"] == pytest.approx(record.observed.level)
+
+
+def test_a_file_of_format_1_takes_the_guided_rule_and_saves_again(tmp_path):
+    loaded = guardstats.load(ARCHIVE / "format_1.guard")
+    guided = loaded.refit(penalty="guided")
+    assert (abs(guided.params - loaded.params) < 2 * loaded.bse).all()
+    guided.save(tmp_path / "f")
+    assert str(guardstats.load(tmp_path / "f").summary()) == str(guided.summary())

@@ -20,12 +20,14 @@ class Populations:
     """The domains in use, the target first.
 
     `codes` gives each row's position in `labels`, or -1 for a row that takes no part.
+    `places` gives each domain's position in the column's own order.
     """
 
     labels: list[Any]
     codes: Array
     n_without: int
     findings: list[str]
+    places: list[int]
     named: bool
     left_out: tuple[str, ...] = ()
 
@@ -45,6 +47,7 @@ class Populations:
             self,
             labels=[self.labels[i] for i in rest],
             codes=recode(self.codes, rest, len(self.labels)),
+            places=[self.places[i] for i in rest],
             left_out=self.left_out + found,
         )
 
@@ -133,5 +136,6 @@ def choose_populations(values: pd.Series, chosen: Array, target: Any, sources: A
         codes=recode(codes, order, len(labels)),
         n_without=int((chosen & (codes < 0)).sum()),
         findings=findings,
+        places=order,
         named=sources is not None,
     )

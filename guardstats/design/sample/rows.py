@@ -30,22 +30,26 @@ class Sampling:
     weights: pd.Series | None
     labeling: str
     missing: str
+    ordered: bool
 
 
 def read_sampling(
     frame: pd.DataFrame,
     domain: Any,
     target: Any,
+    *,
     sources: Any,
     groups: Any,
     weights: Any,
     labeling: str,
     subset: Any,
     missing: str,
+    ordered: bool,
 ) -> Sampling:
     """Look up the columns that the arguments name."""
     one_of("labeling", labeling, ("mcar", "mar"))
     one_of("missing", missing, ("drop", "raise"))
+    one_of("ordered", ordered, (False, True))
     return Sampling(
         index=frame.index,
         domain=column(frame, domain, "domain"),
@@ -56,6 +60,7 @@ def read_sampling(
         weights=None if weights is None else column(frame, weights, "weights"),
         labeling=labeling,
         missing=missing,
+        ordered=bool(ordered),
     )
 
 

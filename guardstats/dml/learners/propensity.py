@@ -78,7 +78,7 @@ def fit_density_ratio(
 def label_shares(study: Study, domain: Domain) -> Array:
     """Give the labeled rows' weights, summing to 1: sampling weight over labeling propensity."""
     weights = domain.weights[: domain.n_labeled]
-    if study.labeling == "mar" and domain.n_labeled < domain.n_rows and len(domain.features):
+    if study.labeling == "mar" and 0 < domain.n_labeled < domain.n_rows and len(domain.features):
         weights = weights * _inverse_propensity(domain)
     return weights / weights.sum()
 
@@ -97,5 +97,7 @@ def _inverse_propensity(domain: Domain) -> Array:
 
 def effective_size(weights: Array) -> float:
     """Give Kish's effective sample size, (Σw)² / Σw²."""
+    if len(weights) == 0:
+        return 0.0
     scaled = weights / weights.max()
     return float(scaled.sum() ** 2 / (scaled @ scaled))

@@ -7,6 +7,8 @@ import numpy as np
 from guardstats._typing import Array
 
 _BATCH_CELLS = 10**7
+# The sources' residual variance counts as this many of the target's residuals.
+_SOURCE_FREEDOM = 30
 
 
 @dataclass(frozen=True)
@@ -15,11 +17,13 @@ class Draws:
 
     `level` is what the paper's Γ(γ − e₀) adds to each entry of Gγ, as β₀ᵀΣD less its estimate.
     It is None where the screen centres its statistic, which removes any such common shift.
+    `shifts` is each B^[m] − B̂, as draws × domains × terms, where the draws are linear.
     """
 
     uncertainty: Array
     distance: Array
     level: Array | None = None
+    shifts: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,16 @@ class Library:
         The order in which the domains get random numbers.
     gram, mean_square, n_labeled, degrees_of_freedom
         Enough of the target's own regression to give any β's residual variance.
+    unidentified, design_effect
+        Of that regression too. β̂₀ is arbitrary in the unidentified directions.
+    unborrowed : ndarray
+        For each domain, the projector Π on the directions in which its column is the target's.
+    source_noise : float
+        The sources' mean residual variance; NaN if it is not known.
+    level : ndarray or None
+        The unit direction of the constant function, if A spans it.
+    periods : ndarray or None
+        Each domain's rank in time, if the domains are periods.
     """
 
     root: Array
@@ -55,6 +69,38 @@ class Library:
     mean_square: float
     n_labeled: int
     degrees_of_freedom: int
+    unidentified: Array
+    design_effect: float
+    unborrowed: Array
+    source_noise: float
+    level: Array | None
+    periods: Array | None
+
+    @property
+    def rank(self) -> int:
+        """The number of directions that the target's labels identify."""
+        return len(self.target) - self.unidentified.shape[1]
+
+    @property
+    def identified(self) -> bool:
+        """Whether the target's labels alone give every coefficient, and leave residuals."""
+        return self.n_labeled > self.rank == len(self.target)
+
+    @property
+    def noise(self) -> float:
+        """s²: the target's residual variance, shrunk to the sources'."""
+        return self.shrunk_variance(self.mean_square * self.n_labeled, self.n_labeled - self.rank)
+
+    def shrunk_variance(self, squares: float, freedom: float) -> float:
+        """Pool a residual sum of squares with the sources' variance, where that is known."""
+        if np.isnan(self.source_noise):
+            return squares / freedom
+        return (squares + _SOURCE_FREEDOM * self.source_noise) / (freedom + _SOURCE_FREEDOM)
+
+    def estimable(self, contrasts: Array) -> Array:
+        """Mark the contrasts for which the target's labels alone give an interval."""
+        outside = np.linalg.norm(contrasts @ self.unidentified, axis=1)
+        return (outside <= 1e-6 * np.linalg.norm(contrasts, axis=1)) & (self.degrees_of_freedom > 0)
 
     @property
     def distance(self) -> Array:

@@ -9,7 +9,7 @@ from guardstats.design.geometry import whiten
 from guardstats.design.study import Domain, Study
 from guardstats.dml.crossfit import Transport
 from guardstats.dml.learners.propensity import effective_size, label_shares
-from guardstats.dml.library.unborrowed import unidentified_directions
+from guardstats.families.rank import unidentified_directions
 
 _MEAN_RATIO_RANGE = (1 / 3, 3.0)
 _MAX_OUTSIDE = 0.25
@@ -35,6 +35,7 @@ class Reweighted:
     """
 
     design: Array
+    outcome: Array
     share: Array
     ratio: Array
     correction: Array
@@ -70,6 +71,7 @@ def reweight(study: Study, source: Domain, transport: Transport, span: Array) ->
     trouble += _out_of_range(study, source, span)
     return Reweighted(
         design=design,
+        outcome=source.outcome,
         share=share,
         ratio=ratio,
         correction=(ratios * transport.residuals).mean(axis=0),

@@ -4,18 +4,7 @@ import numpy as np
 from scipy import linalg
 
 from guardstats._typing import Array
-
-_UNIDENTIFIED = 1e-7
-
-
-def unidentified_directions(whitened: Array) -> Array:
-    """Give an orthonormal basis of the directions in which a source's labeled A is always zero.
-
-    They arise when the source lacks a level, or holds a covariate constant.
-    """
-    triangle = np.linalg.qr(whitened / np.sqrt(len(whitened)), mode="r")
-    _, singular, right = np.linalg.svd(triangle)
-    return right[(singular > _UNIDENTIFIED).sum() :].T
+from guardstats.families.rank import NEGLIGIBLE
 
 
 def target_projection(root: Array, specific: Array, unidentified: Array) -> Array | None:
@@ -27,7 +16,7 @@ def target_projection(root: Array, specific: Array, unidentified: Array) -> Arra
     directions = np.hstack([chosen, unidentified])
     if directions.shape[1] == 0:
         return None
-    basis = linalg.orth(directions, rcond=_UNIDENTIFIED)
+    basis = linalg.orth(directions, rcond=NEGLIGIBLE)
     return basis @ basis.T
 
 

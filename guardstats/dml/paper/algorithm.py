@@ -201,4 +201,10 @@ def estimate_as_published(
         mean_square=regression.mean_square,
         n_labeled=target.n_labeled,
         degrees_of_freedom=regression.degrees_of_freedom,
+        unidentified=regression.unidentified,
+        design_effect=1.0,
+        unborrowed=np.eye(size)[0, :, None, None] * np.eye(study.n_terms),
+        source_noise=np.nan,
+        level=study.level(root),
+        periods=study.periods,
     )

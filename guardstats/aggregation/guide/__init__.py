@@ -1,0 +1,1 @@
+"""The guide: a prediction of the target's coefficients, toward which λ is chosen."""

@@ -1,0 +1,97 @@
+"""A mixed model with a random level and random slopes, from each domain's information alone.
+
+Domain ℓ has coefficients μ + u_ℓ, with cov(u) = τ_level P + τ_slopes (I − P) and P the projector on
+the level. Its log-likelihood is hᵀβ − βᵀJβ/2, with information J and score h.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from guardstats._typing import Array
+
+_START = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+
+
+@dataclass(frozen=True)
+class MixedFit:
+    """Each domain's predicted coefficients, and the error covariance of the target's.
+
+    `variances` are τ_level and τ_slopes. They and `covariance` are in units of the noise variance,
+    which `scale` estimates. `influence` is the share of each domain in the target's prediction.
+    """
+
+    coefficients: Array
+    covariance: Array
+    variances: Array
+    scale: float
+    influence: Array
+
+
+class _Domains:
+    """The domains' likelihoods, diagonalised once so that each trial of τ is cheap."""
+
+    def __init__(self, information: Array, scores: Array, level: Array) -> None:
+        values, vectors = np.linalg.eigh(information)
+        self.values, self.axes = np.maximum(values, 0), np.ascontiguousarray(vectors.mT)
+        self.scores, self.level = np.einsum("kip,kp->ki", self.axes, scores), self.axes @ level
+
+    def marginal(self, of_level: float, of_slopes: float) -> tuple[Array, Array, float, float]:
+        """Integrate out u: give μ's information, μ̂, a log determinant and the fitted squares."""
+        shrink = 1 / (1 + of_slopes * self.values)
+        kept, scores = self.values * shrink, self.scores * shrink
+        # The level's own variance is an update of rank one.
+        growth = 1 + (of_level - of_slopes) * (kept * self.level**2).sum(axis=1)
+        gain = (of_level - of_slopes) / growth
+        pull = ((kept * self.level)[:, None] @ self.axes)[:, 0]
+        along = (scores * self.level).sum(axis=1)
+        flat = self.axes.reshape(self.values.size, -1)
+        information = (flat.T * kept.ravel()) @ flat - (pull.T * gain) @ pull
+        score = scores.ravel() @ flat - (gain * along) @ pull
+        mean = np.linalg.solve(information, score)
+        explained = of_slopes * (scores * self.scores).sum() + gain @ along**2 + mean @ score
+        return information, mean, np.log(growth).sum() - np.log(shrink).sum(), explained
+
+
+def fit_mixed(
+    information: Array, scores: Array, level: Array | None, rows: tuple[float, float] | None = None
+) -> MixedFit:
+    """Fit by maximum likelihood. The target is the first domain.
+
+    `rows` is the outcome's sum of squares and the number of rows, if the noise variance is to be
+    estimated too. Otherwise it is 1.
+    """
+    direction = np.zeros(scores.shape[1]) if level is None else level
+    domains = _Domains(information, scores, direction)
+
+    def scale(explained: float) -> float:
+        return 1.0 if rows is None else max(rows[0] - explained, 1e-300) / rows[1]
+
+    def deviance(deviations: Any) -> float:
+        _, _, determinant, explained = domains.marginal(*np.square(deviations))
+        return determinant + (-explained if rows is None else rows[1] * np.log(scale(explained)))
+
+    start = np.array(min(itertools.product(_START, repeat=2), key=deviance))
+    simplex = np.vstack([start, start + np.diag(np.maximum(start / 2, 0.005))])
+    options = {"initial_simplex": simplex, "xatol": 1e-6, "fatol": 1e-6}
+    variances = optimize.minimize(deviance, start, method="Nelder-Mead", options=options).x ** 2
+    on_mean, mean, _, explained = domains.marginal(*variances)
+
+    identity = np.eye(len(mean))
+    between = variances[1] * identity + (variances[0] - variances[1]) * np.outer(
+        direction, direction
+    )
+    keeps = np.linalg.inv(identity + between @ information)
+    leans = np.linalg.solve(on_mean, keeps[0].T).T
+    influence = np.einsum("pq,kqp->k", leans, information @ keeps) / len(mean)
+    influence[0] += 1 - np.trace(keeps[0]) / len(mean)
+    return MixedFit(
+        coefficients=np.einsum("kpq,kq->kp", keeps, mean + scores @ between),
+        covariance=keeps[0] @ between + leans @ keeps[0].T,
+        variances=variances,
+        scale=scale(explained),
+        influence=influence,
+    )

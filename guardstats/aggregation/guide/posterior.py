@@ -1,0 +1,125 @@
+"""The sources' prediction, updated by the target's labels and averaged with a mixed model's."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from guardstats._typing import Array
+from guardstats.aggregation.guide.mixed import fit_mixed
+from guardstats.aggregation.guide.prior import (
+    Normals,
+    Prior,
+    Sources,
+    among_the_sources,
+    exchangeable,
+    exchangeable_block,
+)
+from guardstats.dml.library.library import Library
+
+_EXCHANGEABLE_CHANCE = 0.65
+# A covariance from few rows or clusters has spuriously small eigenvalues.
+_LEAST_EIGENVALUE = 0.1
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A prediction of β₀, as steps from the target's column in whitened coordinates.
+
+    Attributes
+    ----------
+    mean, covariance : ndarray
+        Those of the posterior.
+    step : ndarray
+        The guide itself: that mean, moved toward the mixed model's prediction.
+    spreads : ndarray
+        How far the sources differ in each block, on the scale of the linear predictor.
+    """
+
+    mean: Array
+    covariance: Array
+    step: Array
+    spreads: Array
+
+
+def _update(prior: Prior, information: Array, score: Array, level: Array) -> Normals:
+    """Condition on a likelihood exp(hᵀβ − βᵀJβ/2). The chances returned are logs, unscaled."""
+    rest, of_level = prior.rest, prior.level
+    keeps = np.linalg.inv(np.eye(len(score)) + rest.variances @ information)
+    covariances, marginal, pull = keeps @ rest.variances, information @ keeps, score @ keeps
+    bend = np.einsum("cpq,cq->cp", marginal, rest.means)
+    logs = np.log(rest.chances) + ((pull - bend / 2) * rest.means).sum(axis=1)
+    logs += (covariances @ score @ score + np.linalg.slogdet(keeps)[1]) / 2
+
+    # For each piece of the rest, the likelihood of the level t is exp(g t − j t² / 2).
+    g, j = ((pull - bend) @ level)[:, None], (marginal @ level @ level)[:, None]
+    growth, gap = 1 + of_level.variances * j, g - j * of_level.means
+    variances = of_level.variances / growth
+    joint = (
+        np.log(of_level.chances)
+        + ((g + gap) * of_level.means + variances * gap**2 - np.log(growth)) / 2
+    )
+    chances, levels = special.softmax(joint, axis=1), of_level.means + variances * gap
+    mean = (chances * levels).sum(axis=1, keepdims=True)
+    variance = (chances * (variances + (levels - mean) ** 2)).sum(axis=1)
+
+    moved = keeps @ level
+    return Normals(
+        logs + special.logsumexp(joint, axis=1),
+        np.einsum("cpq,cq->cp", keeps, rest.means) + covariances @ score + mean * moved,
+        covariances + variance[:, None, None] * moved[:, :, None] * moved[:, None, :],
+    )
+
+
+def _mixed_prediction(
+    sources: Sources, information: Array, score: Array, level: Array | None
+) -> Array:
+    values, vectors = np.linalg.eigh(sources.covariances)
+    least = _LEAST_EIGENVALUE * sources.noise(np.eye(len(score)))[:, None]
+    precisions = (
+        sources.borrowed
+        @ (vectors / np.maximum(values, least)[:, None])
+        @ vectors.mT
+        @ sources.borrowed
+    )
+    # Measuring from the sources' mean keeps the sums of squares small.
+    origin = sources.columns.mean(axis=0)
+    scores = np.einsum("kpq,kq->kp", precisions, sources.columns - origin)
+    scores = np.vstack([score - information @ origin, scores])
+    fit = fit_mixed(np.concatenate([information[None], precisions]), scores, level)
+    return origin + fit.coefficients[0]
+
+
+def find_guide(library: Library, projectors: Array) -> Guide:
+    """Predict β₀ from the sources and from the information in the target's labels."""
+    # Outcomes without noise would leave no unit of measure.
+    unit = np.sqrt(max(library.noise, 1e-16 * np.abs(library.offsets).max() ** 2, 1e-200))
+    sources = Sources.of(library, unit)
+    information = library.gram * library.n_labeled / library.design_effect
+    score = np.zeros(len(information))
+    blocks, spreads = zip(
+        *(exchangeable_block(sources, p, library.periods) for p in projectors), strict=True
+    )
+    priors = (
+        exchangeable(sources, blocks, projectors, library.level),
+        among_the_sources(sources, projectors),
+    )
+    level = 0 * score if library.level is None else library.level
+    alike, among = (_update(prior, information, score, level) for prior in priors)
+    odds = special.logit(_EXCHANGEABLE_CHANCE)
+    chances = special.softmax(np.concatenate([alike.chances + odds, among.chances]))
+    means = np.concatenate([alike.means, among.means])
+    mean = chances @ means
+    covariance = np.tensordot(chances, np.concatenate([alike.variances, among.variances]), 1)
+    covariance += ((means - mean).T * chances) @ (means - mean)
+
+    # The mixed model is as good a guide as the posterior where the domains are exchangeable,
+    # and much worse where they are not.
+    trust = min(0.5, 2 * chances[: len(alike.chances)].sum())
+    step = mean + trust * (_mixed_prediction(sources, information, score, library.level) - mean)
+    return Guide(
+        mean * unit,
+        (covariance + covariance.T) / 2 * unit**2,
+        step * unit,
+        np.array(spreads) * unit,
+    )

@@ -1,0 +1,172 @@
+"""What the sources alone predict of the target: a mixture of normal distributions for β₀.
+
+Everything is whitened, measured from the target's column, and in units of s, the residual
+standard deviation.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from guardstats._typing import Array
+from guardstats.aggregation.simplex import quadratic
+from guardstats.dml.library.library import Library
+
+# The standard deviation between domains, for one coordinate.
+_DEVIATIONS = np.concatenate([[0.0], np.geomspace(0.005, 1, 12)])
+# A target can be unlike all its sources: multiples of the variance, and their chances.
+_SURPRISES, _SURPRISE_CHANCES = np.array([1.0, 4.0, 16.0]), np.array([0.75, 0.2, 0.05])
+# For a target among its sources: multiples of their scatter, and further deviations.
+_SCATTERS, _ANY_DIRECTION, _LEVEL_ONLY = (0.1, 0.5, 2.0), (0.0, 0.02, 0.06, 0.2), (0.0, 0.15)
+# The variance of a direction on which nothing is known.
+_FLAT = 1e4
+
+
+@dataclass(frozen=True)
+class Normals:
+    """A mixture of normal distributions, of vectors or of numbers."""
+
+    chances: Array
+    means: Array
+    variances: Array
+
+
+@dataclass(frozen=True)
+class Prior:
+    """β₀ = `rest` + `level` × the level's direction, with the two independent."""
+
+    rest: Normals
+    level: Normals
+
+
+@dataclass(frozen=True)
+class Sources:
+    """The sources' columns as evidence.
+
+    Attributes
+    ----------
+    columns : ndarray
+        Sources × terms. What a source does not know is the mean of those that do.
+    covariances, borrowed : ndarray
+        Each column's covariance, and the projector on the directions in which it is evidence.
+    ignorance : ndarray
+        The variance to add because some sources, or all, do not know a direction.
+    """
+
+    columns: Array
+    covariances: Array
+    borrowed: Array
+    ignorance: Array
+
+    @classmethod
+    def of(cls, library: Library, unit: float) -> "Sources":
+        """Read them from a library."""
+        identity = np.eye(len(library.target))
+        borrowed = identity - library.unborrowed[1:]
+        covariances = borrowed @ np.einsum("kpkq->kpq", library.covariance)[1:] @ borrowed / unit**2
+        columns = library.offsets.T[1:] / unit
+        plain = cls(columns, covariances, borrowed, 0 * identity)
+        if not library.unborrowed[1:].any():
+            return plain
+        weights = 1 / (plain.noise(identity) + plain.known_scatter())
+        variance = np.linalg.inv(np.tensordot(weights, borrowed, 1) + identity / _FLAT)
+        return replace(
+            plain,
+            columns=columns + library.unborrowed[1:] @ (variance @ (weights @ columns)),
+            ignorance=variance - identity / (weights.sum() + 1 / _FLAT),
+        )
+
+    def known_scatter(self) -> float:
+        """Give the columns' variance for one coordinate, where they are evidence."""
+        mean = np.linalg.lstsq(self.borrowed.sum(axis=0), self.columns.sum(axis=0), 1e-8)[0]
+        gaps = self.columns - self.borrowed @ mean
+        return float((gaps**2).sum() / max(np.einsum("kpp->", self.borrowed), 1.0))
+
+    def sizes(self, projector: Array) -> Array:
+        """Give the number of a block's directions that each source knows."""
+        return np.tensordot(self.borrowed, projector)
+
+    def noise(self, projector: Array) -> Array:
+        """Give v_ℓ, each source's variance for one coordinate of a block."""
+        sizes = self.sizes(projector)
+        noise = np.tensordot(self.covariances, projector) / np.maximum(sizes, 1e-6)
+        return np.where(sizes > 1e-6, np.maximum(noise, 1e-12), _FLAT)
+
+
+def _kernels(periods: Array | None, size: int) -> Array:
+    """Give each K: unrelated domains, and for periods also a random walk, and their mean."""
+    if periods is None:
+        return np.eye(size)[None]
+    lags = np.abs(periods[:, None] - periods)
+    walk = lags.max() - lags
+    return np.array([np.eye(size), walk, (np.eye(size) + walk) / 2])
+
+
+def exchangeable_block(
+    sources: Sources, projector: Array, periods: Array | None
+) -> tuple[Normals, float]:
+    """Predict one block by kriging, for each σ and K, weighted by the restricted likelihood.
+
+    A coordinate of domain ℓ is μ + u_ℓ, with cov(u) = σ²K and a flat prior on μ. Also give the
+    root mean square by which a source's predictions differ from the sources' mean, net of noise.
+    """
+    columns, noise = sources.columns @ projector, sources.noise(projector)
+    centred, size = columns - columns.mean(axis=0), len(columns)
+    between = np.concatenate(_DEVIATIONS[:, None, None, None] ** 2 * _kernels(periods, size + 1))
+    among, toward = between[:, 1:, 1:], between[:, 1:, 0]
+    precision = np.linalg.inv(among + np.diag(noise))
+    to_mean = precision.sum(axis=2)
+    total = to_mean.sum(axis=1)
+    squares = (
+        np.tensordot(precision, centred @ centred.T)
+        - ((to_mean @ centred) ** 2).sum(axis=1) / total
+    )
+    n_coordinates = sources.sizes(projector).mean()
+    determinant = np.log(total) - np.linalg.slogdet(precision)[1]
+    chances = special.softmax(-(n_coordinates * determinant + squares) / 2)
+
+    weights = np.einsum("ckl,cl->ck", precision, toward)
+    weights += to_mean * ((1 - weights.sum(axis=1)) / total)[:, None]
+    apart = quadratic(between, np.hstack([-np.ones((len(weights), 1)), weights]))
+    variances = np.outer(apart, _SURPRISES) + np.outer(weights**2 @ noise, (_SURPRISES + 3) / 4)
+    split = np.outer(chances, _SURPRISE_CHANCES).ravel()
+    likely = split > 1e-9
+    means = np.repeat(weights @ columns, len(_SURPRISES), axis=0)
+
+    scatter = (np.einsum("ckk->c", among) - among.sum(axis=(1, 2)) / size) / max(size - 1, 1)
+    known = size > 1 and n_coordinates > 1e-6
+    spread = float(np.sqrt(chances @ scatter * n_coordinates)) if known else np.nan
+    return Normals(split[likely], means[likely], variances.ravel()[likely]), spread
+
+
+def exchangeable(
+    sources: Sources, blocks: Sequence[Normals], projectors: Array, level: Array | None
+) -> Prior:
+    """Join the blocks' predictions, which are independent."""
+    slopes = blocks[-1]
+    covariances = slopes.variances[:, None, None] * projectors[-1] + sources.ignorance
+    of_level = Normals(np.ones(1), np.zeros(1), np.zeros(1))
+    if len(blocks) > 1:
+        of_level = replace(blocks[0], means=blocks[0].means @ level)
+    return Prior(replace(slopes, variances=covariances), of_level)
+
+
+def among_the_sources(sources: Sources, projectors: Array) -> Prior:
+    """Predict a target that is near some mixture of the sources, however unlike they are."""
+    mean, size = sources.columns.mean(axis=0), len(sources.columns)
+    scatter = (sources.columns - mean).T @ (sources.columns - mean) / max(size - 1, 1)
+    noise = sources.ignorance + sum(sources.noise(p).mean() / size * p for p in projectors)
+    covariances = np.array(
+        [
+            multiple * scatter + noise + deviation**2 * np.eye(len(mean))
+            for multiple, deviation in itertools.product(_SCATTERS, _ANY_DIRECTION)
+        ]
+    )
+    count, levels = len(covariances), np.square(_LEVEL_ONLY)
+    return Prior(
+        Normals(np.full(count, 1 / count), np.tile(mean, (count, 1)), covariances),
+        Normals(np.full(len(levels), 1 / len(levels)), 0 * levels, levels),
+    )

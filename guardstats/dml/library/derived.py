@@ -1,0 +1,65 @@
+"""Libraries made from a library: some of its directions, or a target's column filled in."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from guardstats._seeds import Stream, generator
+from guardstats._typing import Array
+from guardstats.dml.library.library import Draws, Library, normal_draws
+
+
+def redrawn(library: Library, uncertainty: Array, shifts: Array, **changes: Any) -> Library:
+    """Give a library with another V and other draws of B. Each V_ℓℓ keeps its relative noise."""
+    own = np.diag(library.uncertainty)
+    drawn = np.diagonal(library.draws.uncertainty, axis1=1, axis2=2)
+    ratios = np.sqrt(np.divide(drawn, own, out=np.ones_like(drawn), where=own > 0))
+    offsets = changes.get("offsets", library.offsets).T + shifts - shifts[:, :1]
+    draws = Draws(
+        uncertainty * ratios[:, :, None] * ratios[:, None, :],
+        offsets @ offsets.transpose(0, 2, 1),
+        shifts=shifts,
+    )
+    return replace(library, uncertainty=uncertainty, draws=draws, **changes)
+
+
+def shifts_of(library: Library) -> Array:
+    """Give the draws of B^[m] − B̂. Format 1 did not keep them, so normal ones stand in."""
+    if library.draws.shifts is not None:
+        return library.draws.shifts
+    n_draws = len(library.draws.distance)
+    return normal_draws(library.covariance, library.ranks, n_draws, generator(0, Stream.DRAWS))
+
+
+def within(library: Library, projector: Array) -> Library:
+    """Give the library whose D, V and draws are those of one block of directions."""
+    if round(np.trace(projector)) == len(projector):
+        return library
+    uncertainty = np.einsum("kplq,pq->kl", library.covariance, projector)
+    shifts = shifts_of(library) @ projector
+    return redrawn(library, uncertainty, shifts, offsets=projector @ library.offsets)
+
+
+def filled(library: Library, directions: Array, step: Array, covariance: Array) -> Library:
+    """Move β̂₀ by `step` along some directions, where its error then has another covariance.
+
+    A source's column follows wherever it repeats the target's.
+    """
+    follows = library.unborrowed @ directions @ directions.T
+    moves, flat = follows @ step, follows.reshape(-1, len(step))
+    old = library.covariance.reshape(len(flat), -1)
+    # Each error becomes e_ℓ + Π_ℓF(u − e₀), with u the new error.
+    half = old[:, : len(step)] - flat @ (old[: len(step), : len(step)] + covariance) / 2
+    new = (old - np.hstack([flat, half]) @ np.hstack([half, flat]).T).reshape(
+        library.covariance.shape
+    )
+    shifts = shifts_of(library)
+    return redrawn(
+        library,
+        np.einsum("kplp->kl", new),
+        shifts - np.einsum("kpq,mq->mkp", follows, shifts[:, 0]),
+        target=library.target + moves[0],
+        offsets=library.offsets + (moves - moves[0]).T,
+        covariance=new,
+    )

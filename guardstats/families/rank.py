@@ -1,0 +1,28 @@
+"""Which directions of a whitened design some rows identify."""
+
+import numpy as np
+
+from guardstats._typing import Array
+
+NEGLIGIBLE = 1e-7
+
+
+def split_directions(whitened: Array) -> tuple[Array, Array]:
+    """Give orthonormal bases of the directions in which A varies, and in which it is always zero.
+
+    The latter arise from too few rows, a level that no row has, or a covariate held constant.
+    """
+    triangle = np.linalg.qr(whitened / np.sqrt(max(len(whitened), 1)), mode="r")
+    _, singular, right = np.linalg.svd(triangle)
+    rank = (singular > NEGLIGIBLE).sum()
+    return right[:rank].T, right[rank:].T
+
+
+def unidentified_directions(whitened: Array) -> Array:
+    """Give the directions of which the rows say nothing."""
+    return split_directions(whitened)[1]
+
+
+def identifies_all(whitened: Array) -> bool:
+    """Say whether a regression on these rows has one solution, and residuals."""
+    return len(whitened) > whitened.shape[1] and unidentified_directions(whitened).size == 0
