@@ -103,7 +103,8 @@ def everything(folder, save):
                 rival = getattr(baselines, method)(results)
                 found[name, method, "prediction"] = rival.predict(data[:40])
                 found[name, method, "scale"] = pd.Series([rival.scale])
-                if method != "transglm" or name == "plain, default":
+                # With fewer terms than domains, rounding picks among mixing's equal solutions.
+                if method not in ("transglm", "mixing") or name == "plain, default":
                     found[name, method, "table"] = rival.summary_frame()
     sample = simulation.design_iii(n_unlabeled=3_000)
     model = GUARD(

@@ -49,7 +49,12 @@ def model_for(sample, data=None):
     """Build the working model of a simulated design."""
     data = sample.data if data is None else data
     return GUARD.from_formula(
-        sample.formula, data, domain="domain", target=0, auxiliary=sample.auxiliary
+        sample.formula,
+        data,
+        domain="domain",
+        target=0,
+        auxiliary=sample.auxiliary,
+        family=sample.family,
     )
 
 

@@ -49,6 +49,10 @@ class BorrowedWholeWarning(GUARDWarning):
     """The target's labels cannot identify some coefficients, which rest on the sources alone."""
 
 
+class SeparationWarning(GUARDWarning):
+    """In some domain a term predicts the outcome perfectly, as when a level has no event."""
+
+
 class LeverageWarning(GUARDWarning):
     """One labeled target row, or one cluster, determines a coefficient by itself."""
 

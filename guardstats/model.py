@@ -13,11 +13,11 @@ from guardstats.design.assemble import Inputs, assemble
 from guardstats.design.columns.frames import with_domain
 from guardstats.design.formula.arrays import specify_arrays
 from guardstats.design.formula.specification import Specification, caller_scope, specify
-from guardstats.design.sample.rows import Sampling, read_sampling
+from guardstats.design.sample.arguments import Sampling, read_sampling
 from guardstats.design.study import Study
 from guardstats.dml.crossfit import cross_fit
 from guardstats.dml.procedure import Options, choose_procedure
-from guardstats.families.gaussian import Gaussian
+from guardstats.families.arguments import read_family
 from guardstats.inference.estimands import ESTIMANDS
 from guardstats.inference.screen import screen_draws
 from guardstats.record import Record, package_versions
@@ -25,7 +25,7 @@ from guardstats.results.guard import GUARDResults
 
 
 class GUARD:
-    """A linear model for a target population that borrows from source populations.
+    """A regression for a target population that borrows from source populations.
 
     A row with a missing outcome is an unlabeled row. :meth:`from_formula` is the usual way in;
     this constructor takes arrays, and adds no intercept.
@@ -40,6 +40,11 @@ class GUARD:
         Each row's population.
     target : object
         The target's value in `domain`.
+    family : {"gaussian", "binomial", "poisson"} or statsmodels family, optional
+        The working model: linear by default, logistic, or log-linear. Poisson takes any outcome
+        that is not negative, and gives risk ratios for one of 0 and 1.
+    offset, exposure : array_like, optional
+        Added to the linear predictor: the offset, and for Poisson the log of the exposure.
     sources : iterable, optional
         The domains to borrow from; all the others by default.
     ordered : bool
@@ -68,6 +73,9 @@ class GUARD:
         *,
         domain: Any,
         target: Any,
+        family: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
         sources: Iterable[Any] | None = None,
         ordered: bool = False,
         auxiliary: Any = None,
@@ -90,8 +98,10 @@ class GUARD:
             subset=subset,
             missing=missing,
             ordered=ordered,
+            offset=offset,
+            exposure=exposure,
         )
-        self._inputs = _read(specification, sampling)
+        self._inputs = _read(specification, sampling, family)
 
     @classmethod
     def from_formula(
@@ -101,6 +111,9 @@ class GUARD:
         *,
         domain: Any = None,
         target: Any,
+        family: Any = None,
+        offset: Any = None,
+        exposure: Any = None,
         sources: Iterable[Any] | None = None,
         ordered: bool = False,
         auxiliary: str | None = None,
@@ -124,6 +137,11 @@ class GUARD:
             The column that names each row's population.
         target : object
             The target's value in that column.
+        family : {"gaussian", "binomial", "poisson"} or statsmodels family, optional
+            The working model: linear by default, logistic, or log-linear. Poisson takes any outcome
+            that is not negative, and gives risk ratios for one of 0 and 1.
+        offset, exposure : str or array_like, optional
+            Added to the linear predictor: the offset, and for Poisson the log of the exposure.
         sources : iterable, optional
             The domains to borrow from; all the others by default.
         ordered : bool
@@ -166,8 +184,10 @@ class GUARD:
             subset=subset,
             missing=missing,
             ordered=ordered,
+            offset=offset,
+            exposure=exposure,
         )
-        return model_from(_read(specification, sampling), cls)
+        return model_from(_read(specification, sampling, family), cls)
 
     @property
     def formula(self) -> str | None:
@@ -209,15 +229,16 @@ class GUARD:
         penalty : {"guided", "cp"} or float, optional
             λ, the price of distance from the target, or the rule that chooses it. "guided" gives
             the level and the slopes a λ each, from how the sources differ among themselves. "cp"
-            is the paper's rule. The default is "cp" where the target's labels identify every
-            term, and "guided" otherwise.
+            is the paper's rule. The default is "cp" for a linear model whose target labels
+            identify every term, and "guided" otherwise.
         radius : float, optional
             τ, the largest allowed mean squared gap from the target-only fit, in place of λ.
         estimand : {"guard", "target"}
             What `conf_int`, `pvalues` and the tests are about: the population GUARD
             coefficient, or the target's own.
         outcome_learner : scikit-learn regressor, optional
-            Fits E[Y | X] in each source. The default is an additive ridge, then xgboost.
+            Fits E[Y | X] in each source. The default is an additive ridge, then xgboost. With a
+            family, a 0/1 outcome may have a classifier.
         ratio_learner : scikit-learn classifier, optional
             Tells target rows from source rows. The default is logistic regression.
         n_folds, n_repeats : int
@@ -251,10 +272,11 @@ class GUARD:
         )
         tuning = Tuning.from_arguments(penalty, radius, retune, default_rule(study, options))
         tuning.check_options(options)
-        procedure = choose_procedure(study, options, *learners)
+        carried = study.for_learners()
+        procedure = choose_procedure(carried, options, *learners)
         with one_blas_thread():
-            nuisances = cross_fit(study, procedure.plan, n_jobs, progress)
-            library, evidence = procedure.library(study, nuisances, n_jobs)
+            nuisances = cross_fit(carried, procedure.plan, n_jobs, progress)
+            library, evidence = procedure.library(study, carried, nuisances, n_jobs)
             mixture = choose_mixture(library, tuning)
             union = screen_draws(library, mixture)
         described_by = self._inputs.recipe, study.family, options, package_versions()
@@ -266,12 +288,12 @@ class GUARD:
 def default_rule(study: Study, options: Options) -> str:
     """Give Cp wherever the paper defines the fit, and the guided rule elsewhere."""
     as_published = options.preset == "paper" or options.bias_correction
-    return "cp" if as_published or study.identified else "guided"
+    return "cp" if as_published or (study.family.linear and study.identified) else "guided"
 
 
-def _read(specification: Specification, sampling: Sampling) -> Inputs:
+def _read(specification: Specification, sampling: Sampling, family: Any) -> Inputs:
     with one_blas_thread():
-        inputs = assemble(specification, sampling, Gaussian())
+        inputs = assemble(specification, sampling, read_family(family))
     announce(inputs.study.doubts)
     return inputs
 

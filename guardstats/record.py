@@ -18,7 +18,7 @@ from guardstats.design.geometry import whiten
 from guardstats.dml.evidence import Evidence
 from guardstats.dml.library.library import Library
 from guardstats.dml.procedure import Options
-from guardstats.families.gaussian import Gaussian
+from guardstats.families.family import Family
 from guardstats.inference.screen import draw_doubts, screen_draws
 from guardstats.inference.union import ScreenedUnion
 
@@ -30,7 +30,7 @@ class Record:
     """The output of each stage."""
 
     recipe: Recipe
-    family: Gaussian
+    family: Family
     options: Options
     versions: dict[str, str]
     observed: Library

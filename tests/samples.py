@@ -48,3 +48,16 @@ def numbers(results):
 
 def assert_same(left, right, rtol=1e-7):
     np.testing.assert_allclose(numbers(left), numbers(right), rtol=rtol, atol=1e-10)
+
+
+def events(seed=0, n=300, n_labeled=100):
+    """The clinics, with an event, a count over some follow-up, and a cost; NaN where y is."""
+    data, rng = clinics(seed, n, n_labeled), np.random.default_rng(seed)
+    linear = 0.03 * (data["age"] - 50) + 0.6 * (data["sex"] == "M") - 0.8
+    data["time"] = rng.uniform(0.5, 4, len(data))
+    outcomes = {
+        "event": 1.0 * (rng.random(len(data)) < 1 / (1 + np.exp(-linear))),
+        "count": rng.poisson(data["time"] * np.exp(linear)),
+        "cost": rng.gamma(2, np.exp(linear)) * (rng.random(len(data)) < 0.8),
+    }
+    return data.assign(**{k: np.where(data["y"].isna(), np.nan, v) for k, v in outcomes.items()})

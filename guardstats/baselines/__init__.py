@@ -3,7 +3,7 @@
 from guardstats.baselines.hull import maximin, mixing
 from guardstats.baselines.majority import rifl
 from guardstats.baselines.multilevel import mixed
-from guardstats.baselines.ols import pooled, recalibration, target_only
+from guardstats.baselines.plain import pooled, recalibration, target_only
 from guardstats.baselines.results import BaselineResults
 from guardstats.baselines.transfer import transglm
 

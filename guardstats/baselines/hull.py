@@ -9,13 +9,16 @@ from scipy import special
 from guardstats._arguments import seed_of, whole_number
 from guardstats._typing import Array, Seed
 from guardstats.aggregation.simplex import minimize_on_simplex
+from guardstats.baselines.arguments import model_of
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
-from guardstats.baselines.samples import Sample, labeled_sample, model_of
 from guardstats.design.study import Study
 from guardstats.dml.library.library import Library, clip_negative, normal_draws
 from guardstats.dml.library.unborrowed import target_projection
+from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import NotApplicableError
 from guardstats.families.rank import identifies_all, unidentified_directions
+from guardstats.families.regression import regress
+from guardstats.families.sample import Sample
 from guardstats.model import GUARD
 from guardstats.record import Record
 from guardstats.results.guard import GUARDResults, record_of
@@ -76,7 +79,7 @@ def maximin(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) -
         The fit. Its intervals are for the maximin effect, not for the target's coefficient.
     """
     seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
-    (built, study), record = model_of(model), _record(model, seed)
+    (built, study), record = model_of(model, "maximin"), _record(model, seed)
     library = record.observed
     columns = library.target + library.offsets.T[1:]
     weights = np.concatenate([[0.0], minimize_on_simplex(columns @ columns.T)])
@@ -107,7 +110,7 @@ def _halves(target: Sample, rng: np.random.Generator) -> tuple[Sample, Sample]:
 
 def _with_half(library: Library, study: Study, half: Sample) -> Library:
     """Put the half-sample fit wherever the library has β̂₀, in terms not borrowed as well."""
-    fit, identity = half.regress(), np.eye(study.n_terms)
+    fit, identity = regress(study.family, half), np.eye(study.n_terms)
     own = [identity]
     for source in study.sources:
         lacking = unidentified_directions(labeled_sample(study, source, library.root).design)
@@ -170,7 +173,7 @@ def mixing(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) ->
         The fit.
     """
     seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
-    (built, study), record = model_of(model), _record(model, seed)
+    (built, study), record = model_of(model, "mixing"), _record(model, seed)
     library = record.observed
     target = labeled_sample(study, study.target, library.root)
     half, held = _halves(target, np.random.default_rng(seed))

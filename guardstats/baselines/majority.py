@@ -10,11 +10,13 @@ from scipy import special
 from guardstats._arguments import seed_of, whole_number
 from guardstats._doubts import listing
 from guardstats._typing import Array, Seed
+from guardstats.baselines.arguments import model_of
 from guardstats.baselines.results import BaselineResults, Estimate, hull_pvalues, target_scale
-from guardstats.baselines.samples import labeled_sample, model_of
 from guardstats.design.geometry import whiten
+from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import NotApplicableError
 from guardstats.families.rank import identifies_all
+from guardstats.families.regression import regress
 from guardstats.inference.union import hull_of, variances_of
 from guardstats.model import GUARD
 
@@ -157,7 +159,7 @@ def rifl(model: GUARD, *, n_draws: int = 500, rng: Seed = 0) -> BaselineResults:
     NotApplicableError
         If no majority agrees, or a site cannot fit the model by itself.
     """
-    model, study = model_of(model)
+    model, study = model_of(model, "RIFL")
     samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
     short = [
         d.label for d, s in zip(study.domains, samples, strict=True) if not identifies_all(s.design)
@@ -167,7 +169,7 @@ def rifl(model: GUARD, *, n_draws: int = 500, rng: Seed = 0) -> BaselineResults:
             f"RIFL fits each site by itself, and {listing(short)} cannot identify every "
             "coefficient. Leave such sites out with sources=, or drop terms."
         )
-    fits = [sample.regress() for sample in samples]
+    fits = [regress(study.family, sample) for sample in samples]
     coefficients = np.array([fit.coefficients for fit in fits])
     covariances = np.array([fit.influence.T @ fit.influence for fit in fits])
     sizes = np.array([len(fit.units) for fit in fits])

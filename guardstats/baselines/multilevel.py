@@ -1,19 +1,75 @@
 """The mixed model: a random level and random slopes for each domain."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.aggregation.guide.mixed import fit_mixed
+from guardstats.aggregation.guide.mixed import MixedFit, fit_mixed
+from guardstats.baselines.arguments import model_of
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces
-from guardstats.baselines.samples import labeled_sample, model_of
+from guardstats.design.geometry import whiten
+from guardstats.dml.library.projection import metric_root
+from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import NotApplicableError
+from guardstats.families.family import Family
+from guardstats.families.newton import firth, information, maximum_likelihood
+from guardstats.families.rank import unidentified_directions
+from guardstats.families.regression import regress
+from guardstats.families.sample import Sample, stack
 from guardstats.model import GUARD
+
+_MAX_EXPANSIONS = 10
 
 
 def _inference(center: Array, covariance: Array) -> tuple[Pieces, Array]:
     return Pieces(center[None], covariance[None]), covariance
+
+
+def _pooled_fit(family: Family, everything: Sample) -> Array:
+    """Give a point to measure from, which keeps a large mean of Y out of the sums of squares."""
+    if unidentified_directions(everything.design).size:
+        raise NotApplicableError("All labels together do not identify every term. Drop terms.")
+    if family.linear:
+        weighted = everything.design.T * everything.weights
+        return np.linalg.solve(
+            weighted @ everything.design, weighted @ (everything.outcome - everything.offset)
+        )
+    found, separated = maximum_likelihood(family, everything)
+    return firth(family, everything) if separated.size else found
+
+
+def _design_effect(family: Family, sample: Sample) -> float:
+    """Give the factor by which weights and clusters multiply a domain's variance."""
+    if len(np.unique(sample.units)) < len(sample.units):
+        return regress(family, sample, always_firth=False).design_effect
+    return max(float(sample.weights @ sample.weights) / max(len(sample.units), 1), 1.0)
+
+
+def _expand(family: Family, sample: Sample, at: Array) -> tuple[Array, Array, float]:
+    """Give a domain's information and score at 0, by a quadratic expansion; and its dispersion."""
+    mean, weights = family.mean(sample.design @ at + sample.offset), sample.weights
+    matrix = information(sample.design, weights * family.variance(mean))
+    score = (weights * (sample.outcome - mean)) @ sample.design + matrix @ at
+    return matrix, score, family.dispersion(sample.outcome, mean, weights)
+
+
+def _settle(family: Family, samples: list[Sample], level: Array | None) -> MixedFit:
+    """Fit; with a link, expand again at each domain's coefficients until they stop moving."""
+    steps = np.zeros((len(samples), samples[0].design.shape[1]))
+    sizes = np.array([sample.weights.sum() for sample in samples])
+    for _ in range(_MAX_EXPANSIONS):
+        parts = zip(*map(partial(_expand, family), samples, steps), strict=True)
+        matrices, scores, dispersions = map(np.array, parts)
+        if family.linear:
+            return fit_mixed(matrices, scores, level, (dispersions @ sizes, sizes.sum()))
+        unit = np.sqrt(dispersions @ sizes / sizes.sum()) or 1.0
+        fit = fit_mixed(matrices, scores / unit, level)
+        moved, steps = np.abs(fit.coefficients - steps / unit).max(), fit.coefficients * unit
+        if moved < 1e-3:
+            break
+    return replace(fit, coefficients=steps, scale=unit**2)
 
 
 def mixed(model: GUARD) -> BaselineResults:
@@ -21,7 +77,8 @@ def mixed(model: GUARD) -> BaselineResults:
 
     Each domain has a random level, its mean prediction over the target's rows, and random slopes
     that share one variance once the terms are made uncorrelated there. So the fit does not depend
-    on units or coding. Both variances and the residual variance are by maximum likelihood.
+    on units or coding. Both variances and the residual variance are by maximum likelihood. With a
+    link, the fit is penalised quasi-likelihood.
 
     Parameters
     ----------
@@ -35,31 +92,32 @@ def mixed(model: GUARD) -> BaselineResults:
     """
     model, study = model_of(model)
     samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
-    effects = np.array([sample.design_effect() for sample in samples])
-    weighted = [
-        s.design.T * (s.weights / effect) for s, effect in zip(samples, effects, strict=True)
+    family, constant = study.family, study.constant(study.root)
+    origin = _pooled_fit(family, stack(samples))
+    turn = np.eye(study.n_terms)
+    if not family.linear:
+        # Slopes share a variance on the scale of their information, as the linear ones do on Σ̂'s.
+        turn = metric_root(
+            study, whiten(study.target.matrix[:, : study.n_terms], study.root), origin
+        )
+    size = 1.0 if constant is None else np.linalg.norm(turn @ constant)
+    samples = [
+        replace(
+            s,
+            design=whiten(s.design, turn),
+            offset=s.offset + s.design @ origin,
+            weights=s.weights / _design_effect(family, s),
+        )
+        for s in samples
     ]
-    information = np.array([w @ s.design for w, s in zip(weighted, samples, strict=True)])
-    total = information.sum(axis=0)
-    if np.linalg.eigvalsh(total)[0] < 1e-12 * np.trace(total):
-        raise NotApplicableError("All labels together do not identify every term. Drop terms.")
-    # Measuring from the pooled fit keeps a large mean of Y out of the sums of squares.
-    origin = np.linalg.solve(
-        total, sum(w @ s.outcome for w, s in zip(weighted, samples, strict=True))
-    )
-    residuals = [s.outcome - s.design @ origin for s in samples]
-    scores = np.array([w @ e for w, e in zip(weighted, residuals, strict=True)])
-    squares = np.array([s.weights @ e**2 for s, e in zip(samples, residuals, strict=True)])
-    sizes = np.array([len(e) for e in residuals])
-    rows = squares @ (1 / effects), sizes @ (1 / effects)
-    fit = fit_mixed(information, scores, study.level(study.root), rows)
-    center = origin + fit.coefficients[0]
-    level, slopes = np.sqrt(fit.variances * fit.scale)
+    fit = _settle(family, samples, None if constant is None else turn @ constant / size)
+    center = turn @ origin + fit.coefficients[0]
+    level, slopes = np.sqrt(fit.variances * fit.scale) / size
     estimate = Estimate(
         method="mixed model",
         note=f"The target's predicted coefficients. Between domains, the level has a standard "
         f"deviation of {level:.3g}, and each standardised slope of {slopes:.3g}.",
-        root=study.root,
+        root=turn @ study.root,
         coefficients=center,
         scale=fit.scale,
         inference=partial(_inference, center, fit.covariance * fit.scale),

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -11,13 +11,14 @@ from scipy import special
 
 from guardstats._doubts import Doubt, label_text
 from guardstats._typing import Array
-from guardstats.baselines.samples import Sample
 from guardstats.design.formula.recipe import Recipe
 from guardstats.exceptions import NotApplicableError
+from guardstats.families.sample import Sample
 from guardstats.inference.union import hull_of, standardized, variances_of
 from guardstats.model import GUARD, inputs_of
 from guardstats.results.base import Results
 from guardstats.results.prediction import Fit, Intervals, PredictionResults
+from guardstats.results.ratios import ratio_name
 from guardstats.results.summary import coefficient_row, limit_names, numbered, paired
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
@@ -81,7 +82,10 @@ class BaselineResults(Results):
         inputs = inputs_of(model)
         self._estimate, self._study = estimate, inputs.study
         recipe, family = recipe or inputs.recipe, inputs.study.family
-        super().__init__(model, Fit(recipe, family, estimate.root, estimate.coefficients, inputs))
+        super().__init__(
+            model,
+            Fit(recipe, family, estimate.root, estimate.coefficients, inputs, inputs.study.binary),
+        )
 
     def __repr__(self) -> str:
         return f"<BaselineResults: {self.method}>"
@@ -108,8 +112,8 @@ class BaselineResults(Results):
 
     @property
     def scale(self) -> float:
-        """The residual variance in the target's labeled rows."""
-        return self._estimate.scale
+        """The residual variance in the target's labeled rows; 1 for a model with a link."""
+        return self._estimate.scale if self._study.family.linear else 1.0
 
     @property
     def domain_weights(self) -> pd.Series:
@@ -134,13 +138,22 @@ class BaselineResults(Results):
         """
         return self._conf_int(alpha, None)
 
-    def get_prediction(self, exog: Any = None) -> PredictionResults:
+    def get_prediction(
+        self,
+        exog: Any = None,
+        *,
+        which: Literal["mean", "linear"] = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> PredictionResults:
         """Predict, with mean-response and prediction intervals.
 
         Parameters
         ----------
         exog : DataFrame, dict or array_like, optional
             As in :meth:`predict`.
+        which, offset, exposure : optional
+            Likewise.
 
         Returns
         -------
@@ -149,34 +162,42 @@ class BaselineResults(Results):
         """
         if not self._estimate.predicts_intervals:
             raise NotApplicableError(f"{self.method} has intervals for coefficients only.")
-        return self._prediction(exog, None)
+        return self._prediction(exog, None, which, offset=offset, exposure=exposure)
 
-    def summary(self, alpha: float = 0.05) -> Summary:
+    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
         """Lay out the coefficients.
 
         Parameters
         ----------
         alpha : float
             One less the confidence level.
+        exponentiate : bool
+            Give odds, risk or rate ratios in place of their logarithms.
 
         Returns
         -------
         Summary
             A statsmodels summary.
         """
-        rows = [coefficient_row(*cells) for cells in self.summary_frame(alpha).itertuples()]
+        ratio, frame = (
+            ratio_name(self._fit, exponentiate),
+            self.summary_frame(alpha, exponentiate=exponentiate),
+        )
+        rows = [coefficient_row(*cells, ratio=ratio) for cells in frame.itertuples()]
         head = paired(
             [("Outcome", self._fit.recipe.outcome), ("Method", self.method)],
             [("Target", label_text(self._study.target.label)), ("Labeled rows", f"{self.nobs:,}")],
         )
-        table = Table([["", "coef", "std err", "p-value", *limit_names(alpha)]], rows, "lrrrrr")
+        table = Table(
+            [["", ratio or "coef", "std err", "p-value", *limit_names(alpha)]], rows, "lrrrrr"
+        )
         notes = numbered([self._estimate.note, *map(str, self._estimate.doubts)])
         return Summary(Document("Comparator Results", [head, table], notes))
 
 
 def target_scale(sample: Sample, coefficients: Array, used: float) -> float:
     """Give the target's residual sum of squares over n less the degrees of freedom `used`."""
-    residuals = sample.outcome - sample.family.mean(sample.design @ coefficients)
+    residuals = sample.outcome - sample.offset - sample.design @ coefficients
     return (
         float(sample.weights @ residuals**2 / (len(residuals) - used))
         if len(residuals) > used

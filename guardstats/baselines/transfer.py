@@ -7,10 +7,12 @@ import numpy as np
 
 from guardstats._arguments import seed_of
 from guardstats._typing import Array, Seed
+from guardstats.baselines.arguments import model_of
 from guardstats.baselines.lasso import Lasso, fold_products, loss
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
-from guardstats.baselines.samples import Sample, labeled_sample, model_of
+from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import NotApplicableError
+from guardstats.families.sample import Sample
 from guardstats.model import GUARD
 
 # The defaults of the R package glmtrans.
@@ -100,7 +102,7 @@ def transglm(model: GUARD, *, rng: Seed = 0) -> BaselineResults:
         on the debiased estimate, not on ``params``; they assume independent rows of equal
         variance, so a model with groups or weights has none.
     """
-    model, study = model_of(model)
+    model, study = model_of(model, "TransGLM")
     random = np.random.default_rng(seed_of(rng))
     samples = [labeled_sample(study, domain, None) for domain in study.domains]
     if len(np.unique(samples[0].units)) < _DETECTION_FOLDS:

@@ -1,7 +1,7 @@
 """What the first stage hands on."""
 
 import hashlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
 from guardstats.design.geometry import unwhiten, whiten
-from guardstats.families.gaussian import Gaussian
+from guardstats.families.family import Family
 from guardstats.families.rank import identifies_all
 
 
@@ -28,6 +28,8 @@ class Domain:
         Sampling weights, with mean 1.
     units : ndarray
         The number of each row's independent unit: its cluster, or the row itself.
+    offset : ndarray
+        What is added to each row's linear predictor, the log of any exposure included.
     features : ndarray
         The columns of `matrix` that make up X for this domain.
     rank : int
@@ -40,6 +42,7 @@ class Domain:
     outcome: Array
     weights: Array
     units: Array
+    offset: Array
     features: Array
     rank: int
     n_missing: int
@@ -83,7 +86,7 @@ class Study:
     """
 
     domains: tuple[Domain, ...]
-    family: Gaussian
+    family: Family
     names: tuple[str, ...]
     n_terms: int
     root: Array
@@ -92,6 +95,7 @@ class Study:
     n_units: int
     clustered: bool
     weighted: bool
+    has_offset: bool
     labeling: str
     periods: Array | None
     n_without_domain: int
@@ -111,20 +115,37 @@ class Study:
         """Give A in a domain's labeled rows."""
         return domain.matrix[: domain.n_labeled, : self.n_terms]
 
+    def for_learners(self) -> "Study":
+        """Give the study with as much of its offset as can be moved into outcomes and weights."""
+        if not self.has_offset:
+            return self
+        domains, weighted = [], self.weighted
+        for domain in self.domains:
+            outcome, factor, offset = self.family.absorb(domain.outcome, domain.offset)
+            weights = domain.weights
+            if factor is not None:
+                weights, weighted = weights * factor / np.mean(weights * factor), True
+            domains.append(replace(domain, outcome=outcome, weights=weights, offset=offset))
+        return replace(self, domains=tuple(domains), weighted=weighted)
+
+    @property
+    def binary(self) -> bool:
+        """Whether every outcome is 0 or 1."""
+        return all(((d.outcome == 0) | (d.outcome == 1)).all() for d in self.domains)
+
     @property
     def identified(self) -> bool:
         """Whether the target's labels alone give every coefficient, and leave residuals."""
         return identifies_all(whiten(self.labeled_design(self.target), self.root))
 
-    def level(self, root: Array) -> Array | None:
-        """Give the constant function's unit direction, whitened by `root`, if A spans it."""
+    def constant(self, root: Array) -> Array | None:
+        """Give the constant function's coefficients, whitened by `root`, if A spans it."""
         target = self.target
         mean = whiten((target.weights @ target.matrix[:, : self.n_terms])[None], self.root)[0]
         mean /= target.n_rows
         if mean @ mean < 1 - 1e-9:
             return None
-        direction = root @ unwhiten(mean, self.root)
-        return direction / np.linalg.norm(direction)
+        return root @ unwhiten(mean / np.linalg.norm(mean), self.root)
 
     @cached_property
     def digest(self) -> str:
@@ -133,6 +154,7 @@ class Study:
         for domain in sorted(self.domains, key=lambda d: d.rank):
             digest.update(f"{domain.matrix.shape}{domain.n_labeled}".encode())
             optional = [domain.weights] * self.weighted + [domain.units] * self.clustered
+            optional += [domain.offset] * self.has_offset
             for values in (*domain.matrix.T, domain.outcome, *optional):
                 digest.update(np.ascontiguousarray(values, dtype="<f8").data)
         return digest.hexdigest()

@@ -9,13 +9,15 @@ import numpy as np
 from guardstats import exceptions
 from guardstats._doubts import Doubt, doubt, label_text, listing
 from guardstats._typing import Array
+from guardstats.design.geometry import unwhiten
 from guardstats.design.study import Domain, Study
 from guardstats.dml.balance import Balance, measure_balance
-from guardstats.dml.crossfit import Nuisances
 from guardstats.dml.learners.propensity import effective_size
+from guardstats.dml.library.columns import Parts
+from guardstats.dml.library.library import Library
 from guardstats.dml.library.reweighting import Reweighted
-from guardstats.dml.library.unborrowed import involved_terms
-from guardstats.families.least_squares import Regression
+from guardstats.dml.library.unborrowed import involved_terms, target_projection
+from guardstats.families.regression import Regression
 
 _FEW_TARGET_CLUSTERS = 30
 _FEW_SOURCE_CLUSTERS = 20
@@ -53,14 +55,10 @@ class Evidence:
         }
 
 
-def gather_evidence(
-    study: Study,
-    nuisances: Nuisances,
-    regression: Regression,
-    sources: Sequence[Reweighted],
-    target_share: Array,
-) -> Evidence:
+def gather_evidence(parts: Parts, library: Library) -> Evidence:
     """Count, measure and doubt."""
+    study, regression, sources = parts.study, parts.regression, parts.sources
+    target_share = parts.sample.share
     domains = study.domains
     table = {
         "n_labeled": [d.n_labeled for d in domains],
@@ -70,29 +68,32 @@ def gather_evidence(
         "n_zero_weight": [d.n_zero_weight for d in domains],
         "n_foreign_level": [d.n_foreign_level for d in domains],
     }
+    if not study.family.linear:
+        table["n_events"] = [d.outcome.sum() for d in domains]
     measures = {
         "effective_size": [effective_size(target_share), *(s.effective_size for s in sources)],
         "mean_ratio": [np.nan, *(s.mean_ratio for s in sources)],
         "max_ratio": [np.nan, *(s.ratio.max() for s in sources)],
-        "r_squared": [np.nan, *map(_r_squared, study.sources, sources)],
+        "r_squared": [np.nan, *map(_r_squared, parts.carried.sources, sources)],
     }
     columns = {name: np.array(values) for name, values in (table | measures).items()}
-    balance = measure_balance(study, target_share, sources)
+    balance = measure_balance(parts.carried, target_share, sources)
     return Evidence(
         labels=tuple(d.label for d in domains),
         domains=columns,
         balance=balance,
         n_without_domain=study.n_without_domain,
-        binary_outcome=all(((d.outcome == 0) | (d.outcome == 1)).all() for d in domains),
+        binary_outcome=study.binary,
         clustered=study.clustered,
         weighted=study.weighted,
         labeling=study.labeling,
         specific=tuple(study.names[j] for j in study.specific),
         auxiliary=study.auxiliary,
-        subsampled=any(transport.subsampled for transport in nuisances.transports),
+        subsampled=any(transport.subsampled for transport in parts.nuisances.transports),
         data_doubts=study.doubts,
         doubts=(
             *_source_doubts(study, sources),
+            *_separation_doubts(parts, library),
             *_target_doubts(study, regression, columns["effective_size"][0], balance),
             *_sample_doubts(study, regression, columns["n_clusters"]),
         ),
@@ -124,6 +125,39 @@ def _source_doubts(study: Study, sources: Sequence[Reweighted]) -> tuple[Doubt, 
         (f"{terms} from {', '.join(names)}" for terms, names in lacking.items()),
         "A source cannot identify a level that it lacks or a term that it holds constant, so the "
         "default fit refits these to the target. Not borrowed: {}.",
+    )
+
+
+def _separation_doubts(parts: Parts, library: Library) -> tuple[Doubt, ...]:
+    study = parts.study
+
+    def finding(domain: Domain, directions: Array, root: Array, why: str = "separation in") -> str:
+        name, terms = listing([domain.label]), involved_terms(root, directions, 1e-2)
+        if np.ptp(domain.outcome) == 0:
+            return f"{name} has {'only events' if domain.outcome[0] else 'no event'}"
+        return f"{name} has {why} {listing((label_text(study.names[j]) for j in terms), 500)}"
+
+    separated = parts.regression.separated
+    found = [finding(study.target, separated, study.root)] if separated.size else []
+    for domain, source, unborrowed in zip(
+        study.sources, parts.sources, library.unborrowed[1:], strict=False
+    ):
+        if source.separated.size:
+            found.append(finding(domain, source.separated, study.root))
+        elif not study.family.linear:
+            turned = library.root @ unwhiten(source.unidentified, study.root)
+            expected = target_projection(library.root, study.specific, turned)
+            rootless = unborrowed - (0 if expected is None else expected)
+            if np.trace(rootless) > 0.5:
+                found.append(
+                    finding(domain, rootless, library.root, "too few events to carry over")
+                )
+    return doubt(
+        exceptions.SeparationWarning,
+        found,
+        "Maximum likelihood has no finite estimate, as when a level has no event: {}. The "
+        "target's own fit is Firth's, which is finite, and such terms are not borrowed from such "
+        "a source. Consider merging rare levels.",
     )
 
 
@@ -181,8 +215,8 @@ def _target_doubts(
 
 def _sample_doubts(study: Study, regression: Regression, n_clusters: Array) -> tuple[Doubt, ...]:
     least = [_FEW_TARGET_CLUSTERS] + [_FEW_SOURCE_CLUSTERS] * len(study.sources)
-    judged = regression.degrees_of_freedom > 0
-    constant = [d for d in study.domains[not judged :] if np.ptp(d.outcome) == 0]
+    judged, linear = regression.degrees_of_freedom > 0, study.family.linear
+    constant = [d for d in study.domains[not judged :] if linear and np.ptp(d.outcome) == 0]
     exact = judged and regression.mean_square < 1e-20 * np.var(study.target.outcome)
     return doubt(
         exceptions.FewClustersWarning,

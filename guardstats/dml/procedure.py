@@ -1,7 +1,8 @@
 """The second stage as a set of choices, of which the paper's recipe is one."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,17 @@ from guardstats.design.study import Study
 from guardstats.dml.crossfit import Nuisances, Plan
 from guardstats.dml.evidence import Evidence, gather_evidence
 from guardstats.dml.learners.outcome import additive_then_trees, plain_boosting
-from guardstats.dml.learners.propensity import label_shares, logistic_odds
-from guardstats.dml.learners.scikit import Classifier, Regressor, check_estimator
-from guardstats.dml.library.columns import estimate_library, target_regression
+from guardstats.dml.learners.propensity import logistic_odds
+from guardstats.dml.learners.scikit import Classifier, Regressor, check_estimator, classifies
+from guardstats.dml.library.columns import Parts, estimate_library
 from guardstats.dml.library.library import Library
-from guardstats.dml.library.reweighting import reweight, target_span
+from guardstats.dml.library.reweighting import Reweighted, reweight, target_span
 from guardstats.dml.library.unborrowed import involved_terms
 from guardstats.dml.paper.algorithm import estimate_as_published
 from guardstats.dml.paper.correction import correct_uncertainty
+from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import InputError
+from guardstats.families.regression import regress
 
 
 @dataclass(frozen=True)
@@ -56,26 +59,25 @@ class Procedure:
     bias_correction: bool
 
     def library(
-        self, study: Study, nuisances: Nuisances, n_jobs: int | None = None
+        self, study: Study, carried: Study, nuisances: Nuisances, n_jobs: int | None = None
     ) -> tuple[Library, Evidence]:
         """Estimate the library, and gather what the diagnostics need."""
-        share = label_shares(study, study.target)
-        span = target_span(study)
-        pairs = list(zip(study.sources, nuisances.transports, strict=True))
+        span = target_span(carried)
+        pairs = list(zip(carried.sources, nuisances.transports, strict=True))
         sources = list(
-            in_threads(lambda pair: reweight(study, pair[0], pair[1], span), pairs, n_jobs)
+            in_threads(lambda pair: reweight(carried, pair[0], pair[1], span), pairs, n_jobs)
         )
-        noise = float(np.mean([source.mean_square for source in sources]))
-        regression = target_regression(study, share, noise)
-        inputs = study, nuisances, regression, sources
-        library = self.estimator(*inputs, self.n_draws, self.plan.seed, n_jobs)
+        sample = labeled_sample(study, study.target, study.root)
+        regression = regress(study.family, sample, _rough_noise(study, sources))
+        parts = Parts(study, carried, nuisances, sample, regression, sources)
+        library = self.estimator(parts, self.n_draws, self.plan.seed, n_jobs)
         _require_evidence(study, library)
-        evidence = gather_evidence(*inputs, share)
+        evidence = gather_evidence(parts, library)
         if not self.bias_correction:
             return library, evidence
         doubtful = np.array([bool(s.trouble or s.unidentified.size) for s in sources])
         library, doubts = correct_uncertainty(
-            study, nuisances, library, doubtful, self.plan.pool_start, self.scales_ratio
+            carried, nuisances, library, doubtful, self.plan.pool_start, self.scales_ratio
         )
         return library, replace(evidence, doubts=evidence.doubts + doubts)
 
@@ -85,7 +87,7 @@ def choose_procedure(
 ) -> Procedure:
     """Turn the options into a procedure, refusing those that do not go with the study."""
     plan = Plan(
-        additive_then_trees,
+        partial(additive_then_trees, family=study.family),
         logistic_odds,
         options.n_folds,
         options.n_repeats,
@@ -101,7 +103,9 @@ def choose_procedure(
         plan = replace(plan, outcome_learner=plain_boosting, pool_start=start, cap_ratio_rows=False)
         estimator = estimate_as_published
     if outcome_learner is not None:
-        check_estimator(outcome_learner, "outcome_learner", "predict", study.weighted)
+        events = not study.family.linear and study.binary
+        method = "predict_proba" if events and classifies(outcome_learner) else "predict"
+        check_estimator(outcome_learner, "outcome_learner", method, study.weighted)
         plan = replace(plan, outcome_learner=Regressor(outcome_learner))
     if ratio_learner is not None:
         check_estimator(ratio_learner, "ratio_learner", "predict_proba", study.weighted)
@@ -112,6 +116,7 @@ def choose_procedure(
 
 def _require_plain_sampling(study: Study, option: str) -> None:
     used = {
+        f"family={study.family.name!r}": not study.family.linear,
         "groups": study.clustered,
         "weights": study.weighted,
         "labeling='mar'": study.labeling == "mar",
@@ -152,3 +157,12 @@ def _require_evidence(study: Study, library: Library) -> None:
                 "sources lack such rows or target_specific names the term. Label such target "
                 "rows, merge levels, or take the term out of target_specific."
             )
+
+
+def _rough_noise(study: Study, sources: Sequence[Reweighted]) -> float:
+    """Give a dispersion from the sources, for a target that has no residual of its own."""
+    if study.family.linear:
+        return float(np.mean([source.mean_square for source in sources]))
+    outcome = np.concatenate([source.outcome for source in study.sources])
+    ones = np.ones(len(outcome))
+    return study.family.dispersion(outcome, outcome.mean() * ones, ones) or study.family.firth_unit

@@ -14,7 +14,8 @@ def shapley_contributions(results: Results, data: Any, *, background: Any = None
     """Split each prediction into the exact Shapley contributions of the formula's terms.
 
     For a linear rule, a term that is switched off takes its mean, so its contribution is
-    β·(A − mean A) over its columns, whatever the other terms do.
+    β·(A − mean A) over its columns, whatever the other terms do. With a link, it is the linear
+    predictor that is split, without any offset.
 
     Parameters
     ----------
@@ -54,7 +55,9 @@ def _means(fit: Fit, background: Any) -> Any:
     if fit.inputs is not None:
         target = fit.inputs.study.target
         return target.weights @ fit.target_design(fit.inputs.study, slice(None)) / target.n_rows
-    if fit.recipe.terms[0].factors:
-        raise InputError("These results hold no data and no intercept. Pass background= rows.")
+    if fit.recipe.terms[0].factors or not fit.family.linear:
+        raise InputError(
+            "These results hold no data to take the means from. Pass background= rows."
+        )
     # With an intercept first, the first row of Σ̂ = RᵀR is the mean of A.
     return fit.root[0, 0] * fit.root[0]

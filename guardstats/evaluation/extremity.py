@@ -43,9 +43,12 @@ def intervals_by_extremity(
         {
             "extremity": (whiten(design.to_numpy(), fit_of(results).root) ** 2).sum(axis=1),
             "mean_length": limits["mean_ci_upper"] - limits["mean_ci_lower"],
-            "obs_length": limits["obs_ci_upper"] - limits["obs_ci_lower"],
         }
     )
+    if fit_of(results).family.linear:
+        table["obs_length"] = limits["obs_ci_upper"] - limits["obs_ci_lower"]
+    elif outcome is not None:
+        raise InputError("Only the linear model has prediction intervals to cover an outcome.")
     if outcome is not None:
         y = aligned(design.index, outcome, "outcome").to_numpy(dtype=float, na_value=np.nan)
         inside = (limits["obs_ci_lower"] <= y) & (y <= limits["obs_ci_upper"])

@@ -8,10 +8,11 @@ import pandas as pd
 from guardstats._arguments import seed_of, whole_number
 from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array, Seed
-from guardstats.design.assemble import clean_columns, formula_findings, input_doubts, labeled_rows
 from guardstats.design.columns.frames import as_frame, column
+from guardstats.design.findings import formula_findings, input_doubts
 from guardstats.design.formula.auxiliary import encode_terms
-from guardstats.design.formula.specification import caller_scope, specify
+from guardstats.design.formula.outcome import labeled_rows
+from guardstats.design.formula.specification import caller_scope, clean_columns, specify
 from guardstats.design.sample.domains import present_domains, refuse_too_many
 from guardstats.dml.learners.propensity import logistic_odds
 from guardstats.exceptions import InputError, LabelingWarning
@@ -83,7 +84,7 @@ def propensity_match(
     frame = as_frame(data)
     specification = specify(formula, frame, caller_scope(eval_env), None, None)
     columns = clean_columns(specification)
-    labeled = labeled_rows(specification, columns)
+    labeled = labeled_rows(specification.outcome, columns)
     suspect = formula_findings(specification, columns, np.ones(len(frame), dtype=bool))
     x = encode_terms(specification, columns, np.arange(len(frame)))
     if x.shape[1] == 0 or not labeled.any():

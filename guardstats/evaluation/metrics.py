@@ -56,6 +56,13 @@ def excess_risk(
     matrix = np.asarray(design, dtype=float)
     if matrix.ndim != 2 or len(matrix) != len(y) or not np.isfinite(matrix).all():
         raise InputError(f"design must be a finite matrix with {len(y)} rows; got {matrix.shape}.")
+    noise = least_squares_noise(y, matrix, share)
+    excess = share @ (y - fitted) ** 2 - noise
+    return float(excess / noise if relative else excess)
+
+
+def least_squares_noise(y: Array, matrix: Array, share: Array) -> float:
+    """Give the unbiased residual variance of weighted least squares."""
     scale = np.sqrt(share)
     norms = np.linalg.norm(matrix, axis=0)
     basis, singular, _ = np.linalg.svd(
@@ -66,9 +73,7 @@ def excess_risk(
         raise InputError(f"Excess risk needs more rows than coefficients; there are {len(y)}.")
     residuals = y * scale - basis @ (basis.T @ (y * scale))
     # Without weights the denominator is 1 − p/n, as in the paper.
-    noise = residuals @ residuals / (1 - share @ (basis**2).sum(axis=1))
-    excess = share @ (y - fitted) ** 2 - noise
-    return float(excess / noise if relative else excess)
+    return float(residuals @ residuals / (1 - share @ (basis**2).sum(axis=1)))
 
 
 def regret(params: Any, future: Any, target: Any, second_moment: Any) -> Any:

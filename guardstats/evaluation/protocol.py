@@ -1,8 +1,6 @@
 """The paper's real-data protocol, for any data."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -14,25 +12,23 @@ from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import run_tasks
 from guardstats._typing import Seed
 from guardstats.aggregation.tuning import Tuning
-from guardstats.design.assemble import (
-    clean_columns,
-    formula_findings,
-    input_doubts,
-    labeled_rows,
-    read_outcome,
-)
 from guardstats.design.columns.frames import column, with_domain
+from guardstats.design.findings import formula_findings, input_doubts
+from guardstats.design.formula.outcome import labeled_rows, read_outcome
 from guardstats.design.formula.recipe import Namespace
-from guardstats.design.formula.specification import caller_scope, specify
+from guardstats.design.formula.specification import caller_scope, clean_columns, specify
 from guardstats.design.sample.domains import as_list, find_domain, present_domains, refuse_too_many
+from guardstats.design.sample.offsets import offset_columns, total_offset
 from guardstats.design.sample.rows import complete_rows, read_weights
 from guardstats.dml.procedure import Options
-from guardstats.evaluation.scores import COLUMNS, BacktestScores
+from guardstats.evaluation.scores import BacktestScores, columns_for
 from guardstats.evaluation.splits import BUILT_IN, DOMAIN, GROUPS, WEIGHTS, Backtest, run_split
-from guardstats.exceptions import InputError
+from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.families.arguments import for_outcome, read_family
 from guardstats.model import GUARD
 
 _DEFAULT_METHODS = ("guard", "guided", "mixed", "target_only", "pooled", "pooled_intercepts")
+_LINEAR_ONLY = ("transglm", "maximin", "rifl", "mixing")
 
 
 def backtest(
@@ -40,6 +36,9 @@ def backtest(
     data: Any,
     *,
     domain: Any = None,
+    family: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
     targets: Any = None,
     borrow: Literal["earlier", "others"] = "earlier",
     ordered: bool | None = None,
@@ -67,7 +66,7 @@ def backtest(
 
     Parameters
     ----------
-    formula, data, domain
+    formula, data, domain, family, offset, exposure
         As in :meth:`GUARD.from_formula`.
     targets : object or list, optional
         The targets to try; by default, every domain with something to borrow from.
@@ -117,37 +116,44 @@ def backtest(
     )
     refuse_too_many(len(labels) - 1)
 
-    given = {DOMAIN: domain, GROUPS: groups, WEIGHTS: weights}
+    given = {
+        DOMAIN: domain,
+        GROUPS: groups,
+        WEIGHTS: weights,
+        "__offset__": offset,
+        "__exposure__": exposure,
+    }
     extra = {k: column(frame, v, k.strip("_")) for k, v in given.items() if v is not None}
     table = pd.DataFrame({k: v.array for k, v in (specification.columns | extra).items()})
     columns = clean_columns(specification)
     covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
     complete = (codes >= 0) & complete_rows(covariates, codes >= 0, "drop")
-    eligible = complete & labeled_rows(specification, columns)
+    eligible = complete & labeled_rows(specification.outcome, columns)
     if weights is not None:
         eligible &= read_weights(extra[WEIGHTS], complete) > 0
     suspect = formula_findings(specification, columns, complete)
-    response, outcome = read_outcome(specification, columns, eligible)
+    response, outcome = read_outcome(
+        specification.outcome, columns, eligible, specification.namespace
+    )
+    working = for_outcome(read_family(family), response.name, outcome[eligible])
+    total_offset(working, offset_columns(frame, offset=offset, exposure=exposure), eligible)
     if not response.row_wise:
         raise InputError(
             f"The outcome {response.name!r} depends on the other rows, so hidden labels cannot be "
             "put on a fit's scale. Use center(), standardize() or fixed numbers in its place."
         )
     seen = covariates.keys() | {c for t in specification.auxiliary for f in t for c in f.columns}
-    portable = replace(specification, columns={}, namespace=Namespace(specification.namespace))
     plan = Backtest(
         formula=formula,
         frame=table,
         labels=labels,
         codes=codes,
-        outcome=partial(
-            read_outcome, portable, {c: columns[c] for c in response.columns}, eligible
-        ),
+        columns={c: columns[c] for c in response.columns},
         outcome_columns=[c for c in specification.outcome.columns if c not in seen],
         eligible=eligible,
         n_labeled=whole_number("n_labeled", n_labeled, 0),
         in_time=borrow == "earlier",
-        methods=_methods(methods, score),
+        methods=_methods(methods, score, working.linear and offset is None),
         score=score,
         threshold=1
         if threshold is None and np.isin(outcome[eligible], (0, 1)).all()
@@ -158,7 +164,8 @@ def backtest(
             "target_specific": target_specific,
             "labeling": labeling,
             "ordered": borrow == "earlier" if ordered is None else ordered,
-            "eval_env": portable.namespace,
+            "eval_env": Namespace(specification.namespace),
+            "family": family,
         },
         fit_options=_checked(dict(fit_options or {})),
     )
@@ -173,7 +180,9 @@ def backtest(
         description="Backtest",
         prefer="processes",
     )
-    scores = BacktestScores([record for records in done for record in records], columns=COLUMNS)
+    scores = BacktestScores(
+        [record for records in done for record in records], columns=columns_for(working)
+    )
     if (scores["failure"] != "").all():
         raise InputError(f"No split could be fitted. The first reason: {scores['failure'].iloc[0]}")
     announce(input_doubts(suspect, findings) + _doubts(scores))
@@ -192,11 +201,12 @@ def _checked(fit_options: dict[str, Any]) -> dict[str, Any]:
     return fit_options
 
 
-def _methods(methods: Any, score: str | None) -> dict[str, Callable[..., Any] | None]:
+def _methods(methods: Any, score: str | None, linear: bool) -> dict[str, Callable[..., Any] | None]:
     if methods is None:
         methods = [*_DEFAULT_METHODS, *["recalibration"] * (score is not None)]
     elif methods == "all":
         methods = [name for name in BUILT_IN if name != "recalibration" or score is not None]
+        methods = [name for name in methods if linear or name not in _LINEAR_ONLY]
     chosen = dict(methods) if isinstance(methods, Mapping) else dict.fromkeys(as_list(methods))
     unknown = [n for n, f in chosen.items() if not (callable(f) or (f is None and n in BUILT_IN))]
     if unknown or not chosen:
@@ -206,6 +216,11 @@ def _methods(methods: Any, score: str | None) -> dict[str, Callable[..., Any] | 
         )
     if score is None and chosen.get("recalibration", False) is None:
         raise InputError("The method 'recalibration' needs score=, the deployed score's term.")
+    refused = [name for name in _LINEAR_ONLY if not linear and chosen.get(name, False) is None]
+    if refused:
+        raise NotApplicableError(
+            f"methods has {listing(refused)}, for the linear model without an offset only."
+        )
     return chosen
 
 

@@ -6,18 +6,18 @@ from typing import Any
 import pandas as pd
 
 from guardstats._arguments import one_of
+from guardstats.families.family import Family
 
-METRICS = (
-    "excess_risk",
-    "relative_excess_risk",
-    "correlation",
-    "auc",
-    "coverage",
-    "length",
-    "winkler",
-)
 _KEYS = ("target", "split", "method", "period", "horizon", "n_scored")
-COLUMNS = (*_KEYS, *METRICS, "warnings", "failure")
+_METRICS = ("excess_risk", "relative_excess_risk", "correlation", "auc")
+_OF_INTERVALS = ("coverage", "length", "winkler")
+_WITH_A_LINK = ("deviance", "brier", "calibration_intercept", "calibration_slope")
+
+
+def columns_for(family: Family) -> tuple[str, ...]:
+    """Give the columns of a backtest's table."""
+    own = _OF_INTERVALS if family.linear else _WITH_A_LINK
+    return (*_KEYS, *_METRICS, *own, "warnings", "failure")
 
 
 class BacktestScores(pd.DataFrame):
@@ -27,6 +27,10 @@ class BacktestScores(pd.DataFrame):
     ``excess_risk`` and ``relative_excess_risk``; ``correlation``; ``auc``; the ``coverage``,
     ``length`` and ``winkler`` score of the prediction intervals; ``warnings``, the names of
     those that the fit raised; and ``failure``, the error if there was one, else empty.
+
+    With a link, the excess risk is in mean deviance, and is made relative by the dispersion. In
+    place of the intervals' scores come the mean ``deviance``; ``brier``, for a 0/1 outcome;
+    ``calibration_intercept``, ideally 0; and ``calibration_slope``, ideally 1.
     """
 
     @property
@@ -52,7 +56,7 @@ class BacktestScores(pd.DataFrame):
             ``vs_guard_se``; and the counts ``n_fits`` and ``n_failed``. The standard errors
             measure the variation over splits of these data, not the sampling of new data.
         """
-        one_of("metric", metric, METRICS)
+        one_of("metric", metric, [m for m in _METRICS + _OF_INTERVALS + _WITH_A_LINK if m in self])
         keys = [*([by] if isinstance(by, str) else by), "method"]
         scores = pd.DataFrame(self).assign(value=self[metric], failed=self["failure"] != "")
         guard = scores["value"].where(scores["method"] == "guard")

@@ -11,9 +11,14 @@ import pandas as pd
 from guardstats import baselines
 from guardstats._doubts import Doubt, announce, collecting
 from guardstats._typing import Array
-from guardstats.design.formula.evaluation import Factor
-from guardstats.evaluation import metrics
-from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.design.columns.kinds import Column
+from guardstats.design.formula.outcome import read_outcome
+from guardstats.design.geometry import whiten
+from guardstats.design.sample.offsets import offset_columns, total_offset
+from guardstats.design.sample.rows import numbers_of
+from guardstats.evaluation.scoring import Scorer
+from guardstats.exceptions import InputError
+from guardstats.families.sample import Sample
 from guardstats.model import GUARD, inputs_of
 from guardstats.results.guard import GUARDResults
 
@@ -23,16 +28,13 @@ _PAPERS_OPTIONS = ("preset", "bias_correction", "penalty", "radius", "retune")
 
 @dataclass(frozen=True)
 class Backtest:
-    """What every split shares. `codes` places each row of `frame` among `labels`.
-
-    `outcome` gives Y on the scale that a fit learned, which for ``center(y)`` is the fit's own.
-    """
+    """What every split shares. `codes` places each row of `frame` among `labels`."""
 
     formula: str
     frame: pd.DataFrame
     labels: list[Any]
     codes: Array
-    outcome: Callable[[Factor], tuple[Factor, Array]]
+    columns: dict[str, Column]
     outcome_columns: list[str]
     eligible: Array
     n_labeled: int
@@ -109,7 +111,9 @@ def _model(plan: Backtest, target: int, kept: Array) -> GUARD:
     hidden[kept] = False
     masked = {name: plan.frame[name].mask(hidden) for name in plan.outcome_columns}
     frame = plan.frame.assign(**masked)[visible]
-    optional = {"groups": GROUPS, "weights": WEIGHTS}
+    optional = {
+        argument: f"__{argument}__" for argument in ("groups", "weights", "offset", "exposure")
+    }
     design: dict[str, Any] = {
         argument: name for argument, name in optional.items() if name in frame
     }
@@ -123,36 +127,23 @@ def _model(plan: Backtest, target: int, kept: Array) -> GUARD:
     )
 
 
-def _score(plan: Backtest, model: GUARD, results: Any, rows: Array, y: Array) -> dict[str, float]:
-    new = plan.frame.iloc[rows].drop(columns=plan.outcome_columns)
-    predicted = np.asarray(results.predict(new))
-    weights = new.get(WEIGHTS, None)
-    design = inputs_of(model).recipe.matrix(new)
-    scores = {
-        "excess_risk": metrics.excess_risk(y, predicted, design, weights=weights),
-        "relative_excess_risk": metrics.excess_risk(
-            y, predicted, design, weights=weights, relative=True
-        ),
-        "correlation": metrics.correlation(y, predicted, weights=weights),
-    }
-    if plan.threshold is not None:
-        scores["auc"] = metrics.auc(y, predicted, threshold=plan.threshold, weights=weights)
-    if not hasattr(results, "get_prediction"):
-        return scores
-    try:
-        lower, upper = results.get_prediction(new).conf_int(obs=True, alpha=plan.alpha).T
-    except NotApplicableError:
-        return scores
-    if np.isnan(lower).any():
-        return scores
-    return scores | {
-        "coverage": metrics.coverage(lower, upper, y, weights=weights),
-        "length": float(np.average(upper - lower, weights=weights)),
-        "winkler": metrics.winkler_score(lower, upper, y, alpha=plan.alpha, weights=weights),
-    }
+def _scorer(plan: Backtest, model: GUARD, rows: Array) -> Scorer:
+    inputs = inputs_of(model)
+    new, family = plan.frame.iloc[rows].drop(columns=plan.outcome_columns), inputs.study.family
+    everyone = np.ones(len(rows), dtype=bool)
+    # The outcome is on the scale that this fit learned, which for center(y) is its own.
+    columns = {name: plan.columns[name].take(rows) for name in inputs.outcome.columns}
+    sample = Sample(
+        whiten(inputs.recipe.matrix(new).to_numpy(), inputs.study.root),
+        read_outcome(inputs.outcome, columns, everyone, inputs.recipe.namespace)[1],
+        numbers_of("weights", new[WEIGHTS]) if WEIGHTS in new else everyone * 1.0,
+        rows,
+        total_offset(family, offset_columns(new, **inputs.recipe.offsets), everyone),
+    )
+    return Scorer(family, new, sample, plan.threshold, plan.alpha)
 
 
-def _attempt(work: Callable[..., Any], *arguments: Any) -> tuple[Any, str]:
+def _attempt(work: Any, *arguments: Any) -> tuple[Any, str]:
     """Give the result, or the reason that these data allow none."""
     try:
         return work(*arguments), ""
@@ -171,7 +162,11 @@ def run_split(plan: Backtest, target: int, split: int, seed: int) -> list[dict[s
     with collecting() as of_model:
         model, unbuilt = _attempt(_model, plan, target, kept)
     fits = _Fits(model, plan, int(rng.integers(2**32)))
-    outcome = None if model is None else plan.outcome(inputs_of(model).outcome)[1]
+    scorers = {
+        p: _attempt(_scorer, plan, model, rows)
+        for p, rows in periods.items()
+        if model and len(rows)
+    }
     records = []
     for name, custom in plan.methods.items():
         results, failure = None, unbuilt
@@ -183,10 +178,9 @@ def run_split(plan: Backtest, target: int, split: int, seed: int) -> list[dict[s
         for period, rows in periods.items():
             if period != target and len(rows) == 0:
                 continue
+            scorer, fault = scorers.get(period, (None, "InputError: No label is left to score."))
             scores, fault = (
-                (None, failure)
-                if failure or outcome is None
-                else _attempt(_score, plan, model, results, rows, outcome[rows])
+                (None, failure or fault) if failure or fault else _attempt(scorer, results)
             )
             record = {
                 "target": plan.labels[target],

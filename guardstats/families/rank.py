@@ -12,6 +12,12 @@ def split_directions(whitened: Array) -> tuple[Array, Array]:
 
     The latter arise from too few rows, a level that no row has, or a covariate held constant.
     """
+    size = whitened.shape[1]
+    # The cross-product is much cheaper than QR, and settles all but the doubtful cases.
+    if len(whitened) and np.linalg.eigvalsh(gram := whitened.T @ whitened)[0] > 1e-8 * max(
+        np.trace(gram), len(whitened)
+    ):
+        return np.eye(size), np.zeros((size, 0))
     triangle = np.linalg.qr(whitened / np.sqrt(max(len(whitened), 1)), mode="r")
     _, singular, right = np.linalg.svd(triangle)
     rank = (singular > NEGLIGIBLE).sum()

@@ -1,6 +1,7 @@
 """Figures. Each function takes ``ax=None`` and returns the Figure; all need the plot extra."""
 
 from guardstats.graphics.backtest import plot_backtest
+from guardstats.graphics.calibration import plot_calibration
 from guardstats.graphics.coefficients import plot_coefficients, plot_union
 from guardstats.graphics.mixture import plot_covariance, plot_path, plot_weights
 from guardstats.graphics.overlap import plot_balance, plot_overlap
@@ -8,6 +9,7 @@ from guardstats.graphics.overlap import plot_balance, plot_overlap
 __all__ = [
     "plot_backtest",
     "plot_balance",
+    "plot_calibration",
     "plot_coefficients",
     "plot_covariance",
     "plot_overlap",

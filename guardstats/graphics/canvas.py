@@ -58,6 +58,19 @@ def row_axes(ax: Any, labels: Iterable[object], row_height: float = 0.3, width: 
     return ax
 
 
+def log_axis(ax: Any) -> None:
+    """Make the horizontal axis logarithmic, with plain numbers at its ticks."""
+
+    def minor(x: float, _: int) -> str:
+        # On a short axis, the few powers of ten are not enough.
+        low, high = ax.get_xlim()
+        return f"{x:g}" if high < 100 * low and f"{x:e}"[0] in "235" else ""
+
+    ax.set_xscale("log")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter(minor)
+
+
 def legend(
     ax: Any, handles: Sequence[Any], labels: Iterable[object], *, beside: bool = False
 ) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from guardstats._arguments import error_level
 from guardstats._doubts import listing
+from guardstats._typing import Array
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
@@ -14,6 +15,7 @@ from guardstats.inference.estimands import target_only, target_only_quantile
 from guardstats.inference.union import piece_quantile
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults, record_of
+from guardstats.results.ratios import exponential, ratio_name
 
 
 def _positions(results: GUARDResults, terms: Any) -> list[int]:
@@ -29,10 +31,11 @@ def plot_coefficients(
     *,
     terms: Sequence[str] | None = None,
     standardize: bool = False,
+    exponentiate: bool = False,
     alpha: float = 0.05,
     ax: Any = None,
 ) -> Any:
-    """Draw a forest plot of GUARD's coefficients, with both intervals, against target-only OLS.
+    """Draw a forest plot of GUARD's coefficients, with both intervals, against the target-only fit.
 
     Parameters
     ----------
@@ -43,6 +46,8 @@ def plot_coefficients(
     standardize : bool
         Show each coefficient in target-only standard errors, so that all share one scale. A
         term that is borrowed whole has none, and is shown in its own.
+    exponentiate : bool
+        Show odds, risk or rate ratios, on a logarithmic axis.
     alpha : float
         One less the confidence level.
     ax : Axes, optional
@@ -60,22 +65,32 @@ def plot_coefficients(
     half = target_only_quantile(library, error_level(alpha) / 2) * np.sqrt(variance)
     errors = np.where(np.isnan(variance), results.bse.to_numpy()[rows], np.sqrt(variance))
     unit = errors if standardize else np.ones(len(rows))
-    guard = results.conf_int(alpha, estimand="guard").to_numpy()[rows].T / unit
-    target = results.conf_int(alpha, estimand="target").to_numpy()[rows].T / unit
+    ratio = ratio_name(fit_of(results), exponentiate)
+    if ratio and standardize:
+        raise InputError("Give standardize or exponentiate, not both: a ratio has no other unit.")
 
+    def shown(values: Array) -> Array:
+        return exponential(values) if ratio else values / unit
+
+    guard, target = (
+        shown(results.conf_int(alpha, estimand=e).to_numpy()[rows].T) for e in ("guard", "target")
+    )
     ax = canvas.row_axes(ax, [names[j] for j in rows], 0.42, 6.0)
     y = np.arange(len(rows))
-    ax.axvline(0, color="black", linewidth=0.6)
+    if ratio:
+        canvas.log_axis(ax)
+    ax.axvline(1 if ratio else 0, color="black", linewidth=0.6)
     thin = ax.hlines(y - 0.15, *target, color=canvas.BLUE, linewidth=1)
     thick = ax.hlines(y - 0.15, *guard, color=canvas.BLUE, linewidth=4)
-    (point,) = ax.plot(results.params.to_numpy()[rows] / unit, y - 0.15, "o", color="black", ms=5)
+    (point,) = ax.plot(shown(results.params.to_numpy()[rows]), y - 0.15, "o", color="black", ms=5)
+    reach = np.abs(shown(np.array([own - half, own + half])) - shown(own))
     alone = ax.errorbar(
-        own / unit, y + 0.2, xerr=half / unit, fmt="s", color=canvas.ORANGE, mfc="white", lw=1, ms=5
+        shown(own), y + 0.2, xerr=reach, fmt="s", color=canvas.ORANGE, mfc="white", lw=1, ms=5
     )
     labels = ["GUARD", "'guard' interval", "'target' interval", "target-only"]
     canvas.legend(ax, [point, thick, thin, alone], labels)
-    scale = " in target-only standard errors" if standardize else ""
-    ax.set_xlabel(f"Coefficient{scale}, with {100 * (1 - alpha):g}% intervals", usetex=False)
+    name = (ratio or "coefficient").capitalize() + " in target-only standard errors" * standardize
+    ax.set_xlabel(f"{name}, with {100 * (1 - alpha):g}% intervals", usetex=False)
     return canvas.figure_of(ax)
 
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from guardstats._arguments import error_level
 from guardstats._typing import Array
 from guardstats.results.prediction import Fit, Intervals, PredictionResults, standard_errors
+from guardstats.results.ratios import as_ratios, ratio_name
 
 
 @dataclass(frozen=True)
@@ -83,13 +84,15 @@ class Results(ABC):
         limits = self._intervals(estimand).interval(self._fit.axes, error_level(alpha))
         return pd.DataFrame(limits, index=list(self._fit.recipe.names))
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Give the coefficient table.
 
         Parameters
         ----------
         alpha : float
             One less the confidence level.
+        exponentiate : bool
+            Give odds, risk or rate ratios in place of their logarithms.
 
         Returns
         -------
@@ -98,7 +101,8 @@ class Results(ABC):
         """
         limits = self._conf_int(alpha, None)
         columns = {"coef": self.params, "std_err": self.bse, "pvalue": self.pvalues}
-        return pd.DataFrame(columns | {"ci_lower": limits[0], "ci_upper": limits[1]})
+        frame = pd.DataFrame(columns | {"ci_lower": limits[0], "ci_upper": limits[1]})
+        return as_ratios(frame) if ratio_name(self._fit, exponentiate) else frame
 
     @property
     def fittedvalues(self) -> pd.Series | None:
@@ -107,11 +111,18 @@ class Results(ABC):
 
     @property
     def resid(self) -> pd.Series | None:
-        """The residuals of the target's labeled rows; None once the data are removed."""
+        """Y less its prediction in the target's labeled rows; None once the data are removed."""
         inputs = self._fit.inputs
         return None if inputs is None else inputs.study.target.outcome - self.predict()
 
-    def predict(self, exog: Any = None) -> pd.Series:
+    def predict(
+        self,
+        exog: Any = None,
+        *,
+        which: Literal["mean", "linear"] = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+    ) -> pd.Series:
         """Predict the outcome.
 
         Parameters
@@ -119,17 +130,27 @@ class Results(ABC):
         exog : DataFrame, dict or array_like, optional
             New rows, or one row, with the formula's covariates. By default, the target's
             labeled rows.
+        which : {"mean", "linear"}
+            The outcome's mean, or the linear predictor with its offset.
+        offset, exposure : float, str or array_like, optional
+            By default, the new rows' columns of the names that the fit used. A fit that had one
+            cannot predict without it; for a rate, pass ``exposure=1``.
 
         Returns
         -------
         Series
             A value for each row, on its index; NaN where a covariate is missing.
         """
-        return self._fit.predict(exog)
+        linear, shift = self._fit.linear(exog, offset=offset, exposure=exposure)
+        return self._fit.on_scale(linear + shift, which)
 
-    def _prediction(self, exog: Any, estimand: str | None) -> PredictionResults:
+    def _prediction(
+        self, exog: Any, estimand: str | None, which: str, **offsets: Any
+    ) -> PredictionResults:
         intervals = self._intervals(estimand)
-        return PredictionResults(self._fit, exog, intervals, self._covariance, self.scale)
+        return PredictionResults(
+            self._fit, exog, intervals, self._covariance, self.scale, which, offsets
+        )
 
 
 def fit_of(results: Results) -> Fit:

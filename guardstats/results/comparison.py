@@ -10,7 +10,9 @@ from guardstats._arguments import error_level, whole_number
 from guardstats._doubts import label_text, listing
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError, NotApplicableError
-from guardstats.typesetting.numbers import Number, general, to_precision
+from guardstats.results.base import Results, fit_of
+from guardstats.results.ratios import exponential, ratio_name
+from guardstats.typesetting.numbers import Number, general, ratio_cells, to_precision
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
 
@@ -26,6 +28,7 @@ def compare(
     labels: Mapping[str, str] | None = None,
     terms: Sequence[str] | None = None,
     alpha: float = 0.05,
+    exponentiate: bool = False,
     digits: int = 2,
     title: str = "",
 ) -> Summary:
@@ -41,6 +44,8 @@ def compare(
         The terms to show, in order; all by default.
     alpha : float
         One less the confidence level.
+    exponentiate : bool
+        Give odds, risk or rate ratios in place of their logarithms.
     digits : int
         Each row is rounded so that its shortest interval's half-length has this many digits.
     title : str
@@ -63,17 +68,34 @@ def compare(
     if unknown:
         raise InputError(f"No fit has the term {listing(unknown)}. The terms are {listing(known)}.")
     rows = [
-        [label_text(labels.get(term, term)), *_cells(frames, term, digits)]
+        [label_text(labels.get(term, term)), *_cells(frames, term, digits, exponentiate)]
         for term in terms or known
     ]
-    notes = [f"Estimate ({100 * (1 - alpha):g}% interval)."]
+    kinds = {str(name): _kind(fit, exponentiate) for name, fit in named.items()}
+    differ = len(set(kinds.values())) > 1
+    header = [f"{name}, {kind}" if differ else name for name, kind in kinds.items()]
+    kind = "estimate" if differ else next(iter(kinds.values()))
+    notes = [f"{kind.capitalize()} ({100 * (1 - alpha):g}% interval)."]
     notes += [
         f"Intervals of {name} are for {_COVERS[fit.estimand]}."
         for name, fit in named.items()
         if getattr(fit, "estimand", None) in _COVERS
     ]
-    table = Table([["", *map(str, named)]], rows, "l" + "r" * len(frames))
+    table = Table([["", *header]], rows, "l" + "r" * len(frames))
     return Summary(Document(title, [table], notes))
+
+
+def _kind(fit: Any, exponentiate: bool) -> str:
+    if isinstance(fit, Results):
+        return ratio_name(fit_of(fit), exponentiate) or "estimate"
+    if not exponentiate:
+        return "estimate"
+    model = getattr(fit, "model", None)
+    link = type(getattr(getattr(model, "family", None), "link", model)).__name__.lower()
+    if link not in ("log", "poisson"):
+        return "odds ratio" if link == "logit" else "exp(coef)"
+    timed = any(getattr(model, name, None) is not None for name in ("offset", "exposure"))
+    return "risk ratio" if np.isin(fit.model.endog, (0, 1)).all() and not timed else "rate ratio"
 
 
 def _estimates(name: str, fit: Any, alpha: float) -> pd.DataFrame:
@@ -87,7 +109,7 @@ def _estimates(name: str, fit: Any, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack([fit.params, limits]), index=index)
 
 
-def _cells(frames: Sequence[pd.DataFrame], term: str, digits: int) -> list[str]:
+def _cells(frames: Sequence[pd.DataFrame], term: str, digits: int, exponentiate: bool) -> list[str]:
     values = [frame.loc[term].to_numpy() if term in frame.index else None for frame in frames]
     halves = [(v[2] - v[1]) / 2 for v in values if v is not None and v[2] > v[1]]
     cells = []
@@ -100,5 +122,9 @@ def _cells(frames: Sequence[pd.DataFrame], term: str, digits: int) -> list[str]:
             if halves
             else [general(float(v)) for v in triple]
         )
+        if exponentiate:
+            estimate, lower, upper = ratio_cells(
+                exponential(triple), min(halves, default=1), digits + 1
+            )
         cells.append(Number(f"{estimate} ({lower}, {upper})" if lower else estimate))
     return cells

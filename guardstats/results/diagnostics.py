@@ -42,6 +42,8 @@ class Diagnostics:
 
         ``n_labeled``, ``n_unlabeled``, ``n_clusters``
             Rows used, and the independent units among the labeled ones.
+        ``n_events``
+            With a family, the sum of the outcome.
         ``n_missing``, ``n_zero_weight``, ``n_foreign_level``
             Rows dropped for a missing covariate, a zero weight, or a level the target lacks.
         ``weight``, ``weight_sd``

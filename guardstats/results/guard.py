@@ -23,7 +23,9 @@ from guardstats.results.base import ModelNames
 from guardstats.results.blend import Blend
 from guardstats.results.diagnostics import Diagnostics
 from guardstats.results.hypotheses import Estimand, UnionInference
+from guardstats.results.margins import MarginalEffects
 from guardstats.results.prediction import Fit, PredictionResults
+from guardstats.results.ratios import as_ratios, ratio_name
 from guardstats.results.summary import domain_frame, other_estimand, summary_document
 from guardstats.storage import archive
 from guardstats.typesetting.summaries import Summary, Summary2
@@ -51,7 +53,10 @@ class GUARDResults(UnionInference, Blend):
         digest: str | None = None,
     ) -> None:
         root, center = record.observed.root, record.union.centers[0]
-        super().__init__(model, Fit(record.recipe, record.family, root, center, inputs))
+        super().__init__(
+            model,
+            Fit(record.recipe, record.family, root, center, inputs, record.evidence.binary_outcome),
+        )
         # These two are costly, so they are found when first needed.
         self._record, self._spread, self._digest = record, covariance, digest
 
@@ -83,7 +88,9 @@ class GUARDResults(UnionInference, Blend):
 
     @property
     def scale(self) -> float:
-        """The residual variance in the target's labeled rows."""
+        """The residual variance in the target's labeled rows; 1 for a model with a link."""
+        if not self._record.family.linear:
+            return 1.0
         return residual_variance(self._record.observed, self._record.library, self._record.mixture)
 
     @property
@@ -106,6 +113,11 @@ class GUARDResults(UnionInference, Blend):
             "options": options,
             "model": {
                 "formula": record.recipe.formula,
+                "family": record.family.name,
+                **{
+                    k: record.recipe.offsets.get(k) or k in record.recipe.offsets
+                    for k in ("offset", "exposure")
+                },
                 **record.evidence.arguments,
                 "ordered": record.observed.periods is not None,
             },
@@ -114,7 +126,13 @@ class GUARDResults(UnionInference, Blend):
         }
 
     def get_prediction(
-        self, exog: Any = None, *, estimand: Estimand | None = None
+        self,
+        exog: Any = None,
+        *,
+        estimand: Estimand | None = None,
+        which: Literal["mean", "linear"] = "mean",
+        offset: Any = None,
+        exposure: Any = None,
     ) -> PredictionResults:
         """Predict, with mean-response and prediction intervals.
 
@@ -124,13 +142,38 @@ class GUARDResults(UnionInference, Blend):
             As in :meth:`predict`.
         estimand : {"guard", "target"}, optional
             By default, that of the fit.
+        which, offset, exposure : optional
+            As in :meth:`predict`.
 
         Returns
         -------
         PredictionResults
             Call its ``summary_frame(alpha)``.
         """
-        return self._prediction(exog, estimand)
+        return self._prediction(exog, estimand, which, offset=offset, exposure=exposure)
+
+    def get_margeff(
+        self, contrast: Literal["difference", "ratio"] = "difference"
+    ) -> MarginalEffects:
+        """Average each variable's effect on the outcome's mean over all the target's rows.
+
+        A numeric variable moves every term that it is in, and gets a slope. A categorical or 0/1
+        variable is set to each level in all rows, and compared with its reference; so is a term
+        that cuts a number into levels, such as ``I(bmi > 30)``, which a slope holds fixed.
+
+        Parameters
+        ----------
+        contrast : {"difference", "ratio"}
+            How to compare the standardised means. For a slope, the ratio is per unit.
+
+        Returns
+        -------
+        MarginalEffects
+            With intervals from the union, by the delta method. It needs the data, so it is not
+            available after :func:`load`.
+        """
+        intervals = {name: self._intervals(name) for name in ESTIMANDS}
+        return MarginalEffects(self._fit, contrast, intervals, self.estimand, self._covariance())
 
     def refit(
         self,
@@ -164,13 +207,15 @@ class GUARDResults(UnionInference, Blend):
             covariance = None
         return GUARDResults(record, self.model, self._fit.inputs, covariance, self._digest)
 
-    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+    def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
         """Give the coefficient table.
 
         Parameters
         ----------
         alpha : float
             One less the confidence level.
+        exponentiate : bool
+            Give odds, risk or rate ratios in place of their logarithms.
 
         Returns
         -------
@@ -183,22 +228,31 @@ class GUARDResults(UnionInference, Blend):
         beside = self._conf_int(alpha, other)
         conflicts = conflict_test(record.library, record.mixture, self._fit.axes)[1]
         columns = {f"{other}_ci_lower": beside[0], f"{other}_ci_upper": beside[1]}
-        return super().summary_frame(alpha).assign(**columns, conflict=conflicts < alpha)
+        frame = super().summary_frame(alpha).assign(**columns, conflict=conflicts < alpha)
+        return as_ratios(frame) if ratio_name(self._fit, exponentiate) else frame
 
     def _document(
-        self, alpha: float, title: str | None, yname: str | None, xname: Sequence[str] | None
+        self,
+        alpha: float,
+        exponentiate: bool,
+        title: str | None,
+        yname: str | None,
+        xname: Sequence[str] | None,
     ) -> tuple[Document, pd.DataFrame]:
-        frame = self.summary_frame(error_level(alpha))
+        frame = self.summary_frame(error_level(alpha), exponentiate=exponentiate)
         if xname is not None:
             if len(xname) != len(frame):
                 raise InputError(f"xname needs {len(frame)} names; got {len(xname)}.")
             frame.index = pd.Index([str(name) for name in xname])
-        return summary_document(self._record, frame, alpha, title, yname), frame
+        return summary_document(
+            self._record, frame, alpha, title, yname, ratio_name(self._fit, exponentiate)
+        ), frame
 
     def summary(
         self,
         alpha: float = 0.05,
         *,
+        exponentiate: bool = False,
         title: str | None = None,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
@@ -209,6 +263,8 @@ class GUARDResults(UnionInference, Blend):
         ----------
         alpha : float
             One less the confidence level.
+        exponentiate : bool
+            Give odds, risk or rate ratios in place of their logarithms.
         title, yname : str, optional
             Replace the title, and the outcome's name.
         xname : list of str, optional
@@ -219,12 +275,13 @@ class GUARDResults(UnionInference, Blend):
         Summary
             With ``as_text``, ``as_html``, ``as_latex``, ``as_csv`` and ``as_markdown``.
         """
-        return Summary(self._document(alpha, title, yname, xname)[0])
+        return Summary(self._document(alpha, exponentiate, title, yname, xname)[0])
 
     def summary2(
         self,
         alpha: float = 0.05,
         *,
+        exponentiate: bool = False,
         title: str | None = None,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
@@ -233,7 +290,7 @@ class GUARDResults(UnionInference, Blend):
 
         Parameters
         ----------
-        alpha, title, yname, xname : optional
+        alpha, exponentiate, title, yname, xname : optional
             As in :meth:`summary`.
 
         Returns
@@ -241,12 +298,12 @@ class GUARDResults(UnionInference, Blend):
         statsmodels.iolib.summary2.Summary
             Its ``tables`` are the head, the coefficients and the domains.
         """
-        document, frame = self._document(alpha, title, yname, xname)
+        document, frame = self._document(alpha, exponentiate, title, yname, xname)
         head = pd.DataFrame(document.tables[0].rows)
         return Summary2(document, [head, frame, domain_frame(self._record)])
 
     def remove_data(self) -> None:
-        """Let go of the model's data. Only `fittedvalues` and `resid` are lost."""
+        """Let go of the model's data. What needs its rows, such as `resid`, is lost."""
         self._digest, self._fit = self._data_digest(), replace(self._fit, inputs=None)
         self.model = ModelNames(self.model.formula, self.model.endog_names, self.model.exog_names)
 

@@ -128,7 +128,7 @@ class UnionInference(Results):
         Parameters
         ----------
         radius : float
-            τ, in the outcome's units squared.
+            τ, in the outcome's units squared; with a link, an excess deviance.
         alpha : float
             One less the confidence level.
 

@@ -9,14 +9,15 @@ from typing import Any, Protocol
 import numpy as np
 import pandas as pd
 
-from guardstats._arguments import error_level
+from guardstats._arguments import error_level, one_of
 from guardstats._typing import Array
 from guardstats.design.assemble import Inputs
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import unwhiten, whiten
+from guardstats.design.sample.offsets import offset_columns, total_offset
 from guardstats.design.study import Study
-from guardstats.exceptions import InputError
-from guardstats.families.gaussian import Gaussian
+from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.families.family import Family
 
 _DEEP = int(pd.__version__.split(".")[0]) < 3  # From pandas 3 on, a shallow copy is safe.
 
@@ -36,10 +37,11 @@ class Fit:
     """Coefficients, whitened by `root`, and the model's `inputs` while the data are here."""
 
     recipe: Recipe
-    family: Gaussian
+    family: Family
     root: Array
     coefficients: Array
     inputs: Inputs | None
+    binary: bool
 
     @cached_property
     def axes(self) -> Array:
@@ -59,25 +61,51 @@ class Fit:
             [matrix[:, names.index(n)] if n in names else ones for n in self.recipe.names]
         )
 
+    def require_data(self, advice: str) -> Inputs:
+        """Give the inputs, or say that they are gone."""
+        if self.inputs is None:
+            raise InputError(f"These results hold no data. {advice}")
+        return self.inputs
+
     def over_rows(self, exog: Any, width: int, compute: Callable[[Array], Array]) -> pd.DataFrame:
         """Apply a function of A to new rows, a chunk at a time, or to the labeled target rows."""
         chunks: Iterable[tuple[Any, Array]]
         if exog is not None:
             index, chunks = self.recipe.chunks(exog)
-        elif self.inputs is not None:
-            index = self.inputs.index
-            chunks = [(slice(None), self.target_design(self.inputs.study, slice(len(index))))]
         else:
-            raise InputError("These results hold no data. Pass the rows to predict.")
+            inputs = self.require_data("Pass the rows to predict.")
+            labeled = slice(inputs.study.target.n_labeled)
+            index, chunks = (
+                inputs.index[labeled],
+                [(labeled, self.target_design(inputs.study, labeled))],
+            )
         out = np.full((len(index), width), np.nan)
         for rows, design in chunks:
             out[rows] = compute(design).reshape(-1, width)
         return pd.DataFrame(out, index, copy=False)
 
-    def predict(self, exog: Any) -> pd.Series:
-        """Give the mean outcome."""
-        means = self.over_rows(exog, 1, lambda design: self.family.mean(design @ self.params))
-        return means[0].rename(None)
+    def linear(self, exog: Any, **given: Any) -> tuple[pd.Series, Array]:
+        """Give Aᵀβ, and the offset: from the `given` arguments, or else from the rows."""
+        linear = self.over_rows(exog, 1, lambda design: design @ self.params)[0].rename(None)
+        given = {argument: value for argument, value in given.items() if value is not None}
+        if not given and not self.recipe.offsets:
+            return linear, np.broadcast_to(0.0, len(linear))
+        if not given and exog is None and self.inputs:
+            return linear, self.inputs.study.target.offset[: len(linear)]
+        frame = pd.DataFrame(index=linear.index) if exog is None else self.recipe.as_frame(exog)
+        for argument, name in self.recipe.offsets.items():
+            if argument not in given and (name is None or name not in [*frame, *frame.index.names]):
+                other = "" if name is None else f", or give the rows the column {name!r}"
+                raise InputError(
+                    f"The fit has an {argument}, so predictions need one. Pass {argument}={other}."
+                )
+        columns = offset_columns(frame, **(self.recipe.offsets | given))
+        return linear, total_offset(self.family, columns, linear.notna().to_numpy())
+
+    def on_scale(self, linear: Any, which: str) -> Any:
+        """Turn a linear predictor into what `which` asks for."""
+        one_of("which", which, ("mean", "linear"))
+        return self.family.mean(linear) if which == "mean" else linear
 
 
 def standard_errors(contrasts: Array, covariance: Array) -> Array:
@@ -101,21 +129,27 @@ class PredictionResults:
         intervals: Intervals,
         covariance: Callable[[], Array],
         scale: float,
+        which: str,
+        offsets: dict[str, Any],
     ) -> None:
         if isinstance(exog, pd.DataFrame | pd.Series | dict | np.ndarray):
             # The intervals are formed later, and must not follow later edits of the rows.
             exog = copy.copy(exog) if not isinstance(exog, pd.DataFrame) else exog.copy(_DEEP)
         self._fit, self._exog, self._intervals = fit, exog, intervals
-        self._covariance, self._scale = covariance, scale
-        self.predicted_mean = fit.predict(exog)
+        self._covariance, self._scale, self._which = covariance, scale, which
+        linear, self._offset = fit.linear(exog, **offsets)
+        self.predicted_mean = fit.on_scale(linear + self._offset, which)
 
     def _whitened(self, width: int, compute: Callable[[Array], Array]) -> pd.DataFrame:
         return self._fit.over_rows(self._exog, width, lambda a: compute(whiten(a, self._fit.root)))
 
     @property
     def se_mean(self) -> pd.Series:
-        """The standard errors of the predictions."""
-        return self._whitened(1, lambda a: standard_errors(a, self._covariance()))[0].rename(None)
+        """The standard errors of the predictions; with a link, by the delta method."""
+        errors = self._whitened(1, lambda a: standard_errors(a, self._covariance()))[0].rename(None)
+        if self._which == "linear":
+            return errors
+        return errors * self._fit.family.variance(self.predicted_mean.to_numpy())
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Give intervals for the mean response, or for a new observation.
@@ -130,10 +164,14 @@ class PredictionResults:
         Returns
         -------
         ndarray
-            Lower and upper limits, a row for each prediction.
+            Lower and upper limits, a row for each prediction. With a link they are formed on its
+            scale, so a risk's stay between 0 and 1.
         """
+        if obs and not self._fit.family.linear:
+            raise NotApplicableError("Only the linear model has intervals for a new observation.")
         alpha, noise = error_level(alpha), self._scale if obs else 0.0
-        return np.array(self._whitened(2, lambda a: self._intervals.interval(a, alpha, noise)))
+        limits = self._whitened(2, lambda a: self._intervals.interval(a, alpha, noise)).to_numpy()
+        return self._fit.on_scale(limits + self._offset[:, None], self._which)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the predictions with both kinds of interval.
@@ -146,16 +184,11 @@ class PredictionResults:
         Returns
         -------
         DataFrame
-            ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper``, ``obs_ci_lower`` and
-            ``obs_ci_upper``.
+            ``mean``, ``mean_se``, ``mean_ci_lower``, ``mean_ci_upper``; and for the linear model
+            ``obs_ci_lower`` and ``obs_ci_upper``.
         """
-        mean, obs = self.conf_int(False, alpha), self.conf_int(True, alpha)
-        columns = {
-            "mean": self.predicted_mean.to_numpy(),
-            "mean_se": self.se_mean.to_numpy(),
-            "mean_ci_lower": mean[:, 0],
-            "mean_ci_upper": mean[:, 1],
-            "obs_ci_lower": obs[:, 0],
-            "obs_ci_upper": obs[:, 1],
-        }
+        columns = {"mean": self.predicted_mean.to_numpy(), "mean_se": self.se_mean.to_numpy()}
+        for kind in ("mean", "obs") if self._fit.family.linear else ("mean",):
+            lower, upper = self.conf_int(kind == "obs", alpha).T
+            columns |= {f"{kind}_ci_lower": lower, f"{kind}_ci_upper": upper}
         return pd.DataFrame(columns, index=self.predicted_mean.index)

@@ -1,6 +1,8 @@
 """The content of a fit's summary."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -8,10 +10,11 @@ import pandas as pd
 from guardstats._doubts import label_text, listing
 from guardstats._typing import Array
 from guardstats.aggregation.simplex import quadratic
+from guardstats.families.family import Poisson
 from guardstats.inference.screen import draw_doubts
 from guardstats.inference.spread import guided_covariance
 from guardstats.record import Record
-from guardstats.typesetting.numbers import fixed, general, probability, to_precision
+from guardstats.typesetting.numbers import fixed, general, probability, ratio_cells, to_precision
 from guardstats.typesetting.tables import Document, Table
 
 _LABELS_PER_TERM = 5
@@ -45,8 +48,14 @@ def worth_in_labels(record: Record, variance: float) -> float:
 
 def paired(left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]]) -> Table:
     """Set two lists of facts side by side."""
-    rows = [[f"{a}:", b, f"{c}:", d] for (a, b), (c, d) in zip(left, right, strict=True)]
+    rows = [[f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in zip(left, right, strict=True)]
     return Table([], rows, "llll")
+
+
+def _event(record: Record) -> str:
+    outcome = record.recipe.outcome
+    inner = re.fullmatch(r"I\((.*[<>=].*)\)", outcome)
+    return inner[1] if inner else f"{outcome} = 1"
 
 
 def _head(record: Record, alpha: float, outcome: str) -> Table:
@@ -80,6 +89,15 @@ def _head(record: Record, alpha: float, outcome: str) -> Table:
         ("Draws kept", f"{kept} of {options.n_draws}"),
         ("Seed", str(options.seed)),
     ]
+    if not record.family.linear:
+        left.append(("Family", f"{record.family.name}, {record.family.link_name} link"))
+        right.append(("Event", _event(record)) if record.evidence.binary_outcome else ("", ""))
+    if record.recipe.offsets:
+        facts = [
+            (k.title(), "given" if v is None else str(v)) for k, v in record.recipe.offsets.items()
+        ]
+        left.append(facts[0])
+        right.append([*facts, ("", "")][1])
     if mixture.guide is not None and len(mixture.blocks) > 1:
         level, slopes = (general(spread, 3) or "unknown" for spread in mixture.guide.spreads)
         left.append(("Spread in level", str(level)))
@@ -88,19 +106,34 @@ def _head(record: Record, alpha: float, outcome: str) -> Table:
 
 
 def coefficient_row(
-    name: str, estimate: float, error: float, pvalue: float, *limits: float
+    name: str,
+    estimate: float,
+    error: float,
+    pvalue: float,
+    *limits: float,
+    ratio: str | None = None,
 ) -> list[str]:
-    """Write one coefficient, rounded to its standard error."""
+    """Write one coefficient, or one ratio, rounded to its standard error."""
     numbers = to_precision([estimate, error, *limits], error)
+    if ratio:
+        numbers = ratio_cells([estimate, error, *limits], error / estimate)
+        numbers[1] = general(error, 3)
     return [label_text(name), *numbers[:2], probability(pvalue), *numbers[2:]]
 
 
-def _coefficients(record: Record, frame: pd.DataFrame, alpha: float) -> Table:
-    chosen, other = record.estimand, other_estimand(record.estimand)
-    rows = [[*coefficient_row(*cells), "!" * conflict] for *cells, conflict in frame.itertuples()]
+def coefficient_table(
+    frame: pd.DataFrame, estimand: str, alpha: float, heading: str, ratio: str | None
+) -> Table:
+    """Lay out estimates with the intervals of both estimands, and any marks of conflict."""
+    other = other_estimand(estimand)
+    marks = frame.get("conflict", [False] * len(frame))
+    rows = [
+        [*coefficient_row(*cells[:8], ratio=ratio), "!" * bool(conflict)]
+        for cells, conflict in zip(frame.itertuples(), marks, strict=True)
+    ]
     header = [
-        ["", "", "", chosen, chosen, chosen, other, other, ""],
-        ["", "coef", "std err", "p-value", *limit_names(alpha) * 2, ""],
+        ["", "", "", estimand, estimand, estimand, other, other, ""],
+        ["", ratio or heading, "std err", "p-value", *limit_names(alpha) * 2, ""],
     ]
     return Table(header, rows, "lrrrrrrrl")
 
@@ -114,7 +147,7 @@ def weight_columns(record: Record) -> dict[str, Array]:
 def domain_frame(record: Record) -> pd.DataFrame:
     """Give the numbers of the summary's table of domains."""
     columns = {
-        "n_labeled": record.evidence.domains["n_labeled"],
+        **{k: v for k, v in record.evidence.domains.items() if k in ("n_labeled", "n_events")},
         **weight_columns(record),
         "uncertainty": np.diag(record.library.uncertainty),
         "distance": np.diag(record.library.distance),
@@ -124,27 +157,24 @@ def domain_frame(record: Record) -> pd.DataFrame:
 
 
 def _domains(record: Record) -> Table:
-    rows = [
-        [
-            name,
-            fixed(n, 0),
-            *(fixed(w, 3) for w in weights),
-            general(own, 3),
-            general(far, 3),
-            fixed(size, 0),
-        ]
-        for name, (n, *weights, own, far, size) in zip(
-            domain_names(record), domain_frame(record).itertuples(index=False), strict=True
-        )
-    ]
-    if len(record.mixture.blocks) == 1:
-        header = [["domain", "labels", "weight", "uncertainty", "distance", "effective labels"]]
-    else:
-        header = [
-            ["", "", "level", "slope", "", "", "effective"],
-            ["domain", "labels", "weight", "weight", "uncertainty", "distance", "labels"],
-        ]
-    return Table(header, rows, "l" + "r" * (len(header[0]) - 1))
+    frame, counted = domain_frame(record), partial(fixed, decimals=0)
+    share, rough = partial(fixed, decimals=3), partial(general, digits=3)
+    two_sets = "level_weight" in frame
+    whole = "n_events" in frame and (frame["n_events"].dropna() % 1 == 0).all()
+    looks: dict[str, tuple[str, Callable[[float], str]]] = {
+        "n_labeled": ("labels", counted),
+        "n_events": ("events", counted) if whole else ("total", rough),
+        "level_weight": ("level weight", share),
+        "weight": ("slope weight" if two_sets else "weight", share),
+        "uncertainty": ("uncertainty", rough),
+        "distance": ("distance", rough),
+        "effective_size": ("effective labels", counted),
+    }
+    titles = ["domain", *(looks[name][0] for name in frame)]
+    header = [[t.rpartition(" ")[i] for t in titles] for i in (0, 2)] if two_sets else [titles]
+    columns = [map(looks[name][1], frame[name]) for name in frame]
+    rows = list(zip(domain_names(record), *columns, strict=True))
+    return Table(header, rows, "l" + "r" * len(columns))
 
 
 _REASONS = {
@@ -172,7 +202,9 @@ def _design_notes(record: Record) -> list[str]:
     specific = listing(map(label_text, evidence.specific), 500)
     notes = {
         "The outcome is 0/1, so this is a linear probability model: coefficients are differences "
-        "in probability, and predictions can fall outside 0 to 1.": evidence.binary_outcome,
+        "in probability, and predictions can fall outside 0 to 1.": evidence.binary_outcome
+        and record.family.linear,
+        "The intervals do not assume a Poisson variance.": isinstance(record.family, Poisson),
         f"Refitted to the target, not borrowed: {specific}.": bool(specific),
         f"Intervals allow for clustering; the target's labels are in "
         f"{evidence.domains['n_clusters'][0]:,} clusters.": evidence.clustered,
@@ -189,12 +221,13 @@ def _design_notes(record: Record) -> list[str]:
 
 def _rule_notes(record: Record) -> list[str]:
     library, mixture = record.observed, record.mixture
+    scale = "in the outcome's units" if record.family.linear else "on the link's scale"
     few = library.n_labeled < _LABELS_PER_TERM * len(library.target)
     notes = {
         "The guided rule is ours, not the paper's. It widens each 'guard' interval for how far "
         "domains differ, which suits a typical coefficient, not an exceptional one.": mixture.guide,
         "A spread is the typical gap between a source's predictions and the sources' mean, net of "
-        "noise, in the outcome's units.": len(mixture.blocks) > 1,
+        f"noise, {scale}.": len(mixture.blocks) > 1,
         "The domains are periods, so nearer ones may count for more.": mixture.guide
         and library.periods is not None,
         "Where the target's labels say too little, its column is filled in from the sources, so "
@@ -217,7 +250,12 @@ def numbered(notes: Sequence[str]) -> list[str]:
 
 
 def summary_document(
-    record: Record, frame: pd.DataFrame, alpha: float, title: str | None, outcome: str | None
+    record: Record,
+    frame: pd.DataFrame,
+    alpha: float,
+    title: str | None,
+    outcome: str | None,
+    ratio: str | None,
 ) -> Document:
     """Assemble the head, the coefficients, the domains and the notes."""
     notes = [
@@ -232,6 +270,8 @@ def summary_document(
             "! marks a conflict: the target's own labels disagree with the sources on that "
             "coefficient. Report its 'target' interval, or name it in target_specific."
         )
+    if ratio:
+        notes.append(f"An exponentiated intercept is the baseline {ratio.split()[0]}, not a ratio.")
     notes += (
         _rule_notes(record)
         + _design_notes(record)
@@ -241,6 +281,6 @@ def summary_document(
     head = _head(record, alpha, record.recipe.outcome if outcome is None else outcome)
     return Document(
         "GUARD Regression Results" if title is None else title,
-        [head, _coefficients(record, frame, alpha), _domains(record)],
+        [head, coefficient_table(frame, record.estimand, alpha, "coef", ratio), _domains(record)],
         numbered(notes),
     )

@@ -7,6 +7,7 @@ from guardstats.simulation.futures import (
     random_drift,
     worst_case_regret,
 )
+from guardstats.simulation.links import design_logistic, design_poisson
 from guardstats.simulation.replication import replicate
 
 __all__ = [
@@ -15,6 +16,8 @@ __all__ = [
     "design_i",
     "design_ii",
     "design_iii",
+    "design_logistic",
+    "design_poisson",
     "perturbed_hull",
     "random_drift",
     "replicate",

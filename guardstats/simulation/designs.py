@@ -25,13 +25,13 @@ class Simulation:
     Attributes
     ----------
     data : DataFrame
-        ``domain`` (0 is the target), ``y`` (NaN in unlabeled rows) and ``x1`` to ``x25``.
+        ``domain`` (0 is the target), ``y`` (NaN in unlabeled rows) and ``x1``, ``x2`` and so on.
     library : DataFrame
         The true B, as terms by domains. Its first column is β₀.
     second_moment : DataFrame
-        The true Σ of the terms in the target.
-    formula, auxiliary : str
-        The working model, on ``x1`` to ``x20`` with no intercept; and the other five covariates.
+        The true Σ of the terms in the target; with a link, their information at β₀.
+    formula, auxiliary, family : str
+        The working model, and the covariates that it leaves out.
     """
 
     data: pd.DataFrame
@@ -39,6 +39,7 @@ class Simulation:
     second_moment: pd.DataFrame
     formula: str = "y ~ 0 + " + " + ".join(_NAMES[:_N_TERMS])
     auxiliary: str = " + ".join(_NAMES[_N_TERMS:])
+    family: str = "gaussian"
 
     def error(self, params: pd.Series | Array) -> float:
         """Give the estimation error ‖β̂ − β₀‖² in the target's geometry.

@@ -11,7 +11,7 @@ def _from_1(content: dict[str, Any]) -> None:
     """Format 1 was linear, with one vector of weights."""
     record = content["record"]
     mixture, n_terms = record["mixture"], len(record["library"]["target"])
-    record["family"] = "gaussian"
+    record["family"], record["recipe"]["offsets"] = "gaussian", {}
     block = mixture | {"projector": np.eye(n_terms)}
     record["mixture"] = {"tuning": mixture["tuning"], "blocks": (block,), "guide": None}
     record["union"]["weights"] = record["union"]["weights"][:, None]
@@ -22,7 +22,8 @@ def _from_1(content: dict[str, Any]) -> None:
         "unborrowed": _repeated_directions(library["covariance"]),
         "design_effect": _design_effect(library, record["evidence"]),
         "source_noise": np.nan,
-        "level": _level(record),
+        "score": np.zeros(n_terms),
+        "constant": _constant(record),
         "periods": None,
     }
 
@@ -44,7 +45,7 @@ def _design_effect(library: dict[str, Any], evidence: dict[str, Any]) -> float:
     return max(float(np.vdot(library["gram"], library["covariance"][0, :, 0])) / expected, 1.0)
 
 
-def _level(record: dict[str, Any]) -> Array | None:
+def _constant(record: dict[str, Any]) -> Array | None:
     """Find the constant function: a column that does not vary, or a factor coded in full."""
     recipe, varying = record["recipe"], record["evidence"]["balance"]["names"]
     constant = np.array([name not in varying for name in recipe["names"]], dtype=float)

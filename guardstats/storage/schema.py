@@ -19,7 +19,7 @@ from guardstats.dml.balance import Balance
 from guardstats.dml.evidence import Evidence
 from guardstats.dml.library.library import Draws, Library
 from guardstats.dml.procedure import Options
-from guardstats.families.gaussian import FAMILIES
+from guardstats.families.family import FAMILIES
 from guardstats.inference.estimands import ESTIMANDS
 from guardstats.inference.union import ScreenedUnion
 from guardstats.record import Record, Saved
@@ -47,6 +47,7 @@ RECIPE = {
     "blocks=terms": Many(Struct(TermColumns, TERM)),
     "kinds": Many(TEXT, dict),
     "orders": Many(Many(ANY), dict),
+    "offsets": Many(ANY, dict),
 }
 OPTIONS = {
     "n_folds n_repeats n_draws seed": COUNT,
@@ -60,7 +61,7 @@ DRAWS = {
 }
 LIBRARY = {
     "root gram": Shaped("p p"),
-    "target": Shaped("p"),
+    "target score": Shaped("p"),
     "offsets": Shaped("p k"),
     "covariance": Shaped("k p k p"),
     "uncertainty": Shaped("k k"),
@@ -69,7 +70,7 @@ LIBRARY = {
     "mean_square design_effect source_noise": NUMBER,
     "unidentified": Shaped("p u"),
     "unborrowed": Shaped("k p p"),
-    "level": Maybe(Shaped("p")),
+    "constant": Maybe(Shaped("p")),
     "periods": Maybe(Shaped("k")),
     "n_labeled degrees_of_freedom": COUNT,
 }

@@ -51,3 +51,9 @@ def _scientific(value: float, place: int) -> Number:
         return general(value)
     decimals = math.floor(math.log10(abs(value))) - place
     return Number(f"{value:.{min(max(decimals, 1), 12)}e}")
+
+
+def ratio_cells(values: Iterable[float], log_error: float, digits: int = 3) -> list[Number]:
+    """Write ratios, which may span many powers of ten, with digits enough to show their error."""
+    extra = -math.floor(math.log10(log_error)) - 1 if 0 < log_error < 0.1 else 0
+    return [general(value, min(digits + extra, 10)) for value in values]

@@ -114,9 +114,9 @@ def test_names_of_sites_and_the_stacking_of_their_rows_do_not_matter(n_labeled, 
 
 @few
 @quick
-@given(label_counts, strategies.integers(0, 99))
+@given(strategies.sampled_from([0, 2, 8, 80]), strategies.integers(0, 99))
 def test_the_order_of_rows_matters_only_through_the_folds(n_labeled, seed):
-    """These learners are the same in every fold."""
+    """These learners, and the sizes, are the same in every fold."""
     data = clinics(n_labeled=n_labeled)
     learners = {
         "outcome_learner": DummyRegressor(strategy="constant", constant=9.5),

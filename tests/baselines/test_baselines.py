@@ -15,9 +15,8 @@ from sklearn.model_selection import PredefinedSplit
 from guardstats import GUARD, baselines, compare
 from guardstats.baselines.lasso import Lasso, fold_products
 from guardstats.baselines.majority import largest_clique
-from guardstats.baselines.samples import Sample
 from guardstats.exceptions import InputError, NotApplicableError
-from guardstats.families.gaussian import Gaussian
+from guardstats.families.sample import Sample
 from guardstats.model import inputs_of
 from tests.samples import FORMULA, clinics, labeled_target, model
 
@@ -144,7 +143,7 @@ def test_the_lasso_from_cross_products_is_scikit_learns():
     x = rng.normal(size=(300, 8)) @ rng.normal(size=(8, 8)) + 3
     y = x[:, 0] - x[:, 1] + 4 * rng.normal(size=300)
     sample = Sample(
-        np.column_stack([np.ones(300), x]), y, np.ones(300), np.arange(300), family=Gaussian()
+        np.column_stack([np.ones(300), x]), y, np.ones(300), np.arange(300), np.zeros(300)
     )
     products, response = fold_products(sample, np.random.default_rng(1)), np.eye(11)[-2]
     lasso, standard = Lasso(np.arange(1, 9), 0), x / x.std(axis=0)
@@ -180,7 +179,7 @@ def test_a_lasso_on_a_lassos_tied_residuals_adds_up_to_one_lasso(seed):
     rng = np.random.default_rng(seed)
     x = rng.normal(size=(200, 12))
     sample = Sample(
-        x, x.sum(axis=1) + rng.normal(size=200), np.ones(200), np.arange(200), family=Gaussian()
+        x, x.sum(axis=1) + rng.normal(size=200), np.ones(200), np.arange(200), np.zeros(200)
     )
     products, response = fold_products(sample, rng).sum(axis=0), np.eye(14)[-2]
     path = partial(Lasso(np.arange(12), None).path, products)

@@ -101,6 +101,7 @@ def test_every_method_runs():
     assert scores["excess_risk"].between(-0.1, 1).all()
 
 
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.LeverageWarning")
 def test_a_split_that_cannot_be_fitted_is_counted_and_reported(full):
     full["rare"] = full.index.isin([*range(0, 600, 10), 610, 620])
     with pytest.warns(FailedSplitWarning) as caught:

@@ -281,7 +281,7 @@ def test_the_migration_recovers_what_format_1_left_out(data, formula, options):
     content["record"]["mixture"] |= content["record"]["mixture"]["blocks"][0]
     library = migrate(content, 1)["record"]["library"]
     np.testing.assert_allclose(library["unborrowed"], record.observed.unborrowed, atol=1e-8)
-    assert library["level"] == pytest.approx(record.observed.level)
+    assert library["constant"] == pytest.approx(record.observed.level)
 
 
 def test_a_file_of_format_1_takes_the_guided_rule_and_saves_again(tmp_path):

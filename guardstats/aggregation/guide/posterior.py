@@ -96,7 +96,7 @@ def find_guide(library: Library, projectors: Array) -> Guide:
     unit = np.sqrt(max(library.noise, 1e-16 * np.abs(library.offsets).max() ** 2, 1e-200))
     sources = Sources.of(library, unit)
     information = library.gram * library.n_labeled / library.design_effect
-    score = np.zeros(len(information))
+    score = library.score * library.n_labeled / library.design_effect / unit
     blocks, spreads = zip(
         *(exchangeable_block(sources, p, library.periods) for p in projectors), strict=True
     )
@@ -117,9 +117,10 @@ def find_guide(library: Library, projectors: Array) -> Guide:
     # and much worse where they are not.
     trust = min(0.5, 2 * chances[: len(alike.chances)].sum())
     step = mean + trust * (_mixed_prediction(sources, information, score, library.level) - mean)
+    size = 1.0 if library.constant is None else np.linalg.norm(library.constant)
     return Guide(
         mean * unit,
         (covariance + covariance.T) / 2 * unit**2,
         step * unit,
-        np.array(spreads) * unit,
+        np.array(spreads) * unit / size,
     )

@@ -158,7 +158,10 @@ def among_the_sources(sources: Sources, projectors: Array) -> Prior:
     """Predict a target that is near some mixture of the sources, however unlike they are."""
     mean, size = sources.columns.mean(axis=0), len(sources.columns)
     scatter = (sources.columns - mean).T @ (sources.columns - mean) / max(size - 1, 1)
-    noise = sources.ignorance + sum(sources.noise(p).mean() / size * p for p in projectors)
+    noise = sources.ignorance
+    for projector in projectors:
+        known = sources.noise(projector)[sources.sizes(projector) > 1e-6]
+        noise = noise + known.sum() / max(len(known), 1) ** 2 * projector
     covariances = np.array(
         [
             multiple * scatter + noise + deviation**2 * np.eye(len(mean))

@@ -44,6 +44,10 @@ class Column:
         """Whether the values are labels rather than quantities."""
         return self.kind in ("text", "category")
 
+    def take(self, rows: Array) -> "Column":
+        """Copy some rows."""
+        return Column(self.kind, self.values[rows], self.missing[rows])
+
     def series(self, rows: Array | None) -> pd.Series:
         """Give some rows, or all, on a fresh index."""
         values = self.values if rows is None else self.values[rows]

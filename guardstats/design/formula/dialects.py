@@ -17,6 +17,8 @@ _FUNCTIONS = {
     **dict.fromkeys(("as.numeric", "as.integer", "as.double"), "{x}.astype(float)"),
     **dict.fromkeys(("ifelse", "cond"), "np.where(condition, a, b)"),
     "splines::bs": "bs({x}, df=4)",
+    "offset": "offset= or exposure= as an argument, outside the formula",
+    "Surv": "a Poisson model on split follow-up, with exposure=",
     "ln": "np.log({x})",
     "ceiling": "np.ceil({x})",
     "pmin": "np.minimum({x}, ...)",

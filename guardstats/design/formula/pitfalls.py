@@ -96,7 +96,7 @@ def _ends(columns: list[Column], rows: Array) -> Iterator[Array]:
 
 def _alone(column: Column, rows: Array) -> Column:
     """Give some rows as new data would hold them: only an order brings its categories along."""
-    values = column.values[rows]
-    if column.has_levels and not values.ordered:
-        values = values.remove_unused_categories()
-    return replace(column, values=values, missing=column.missing[rows])
+    some = column.take(rows)
+    if column.has_levels and not some.values.ordered:
+        return replace(some, values=some.values.remove_unused_categories())
+    return some

@@ -42,6 +42,7 @@ class Recipe:
     """Everything learned about the formula's right-hand side, as plain data.
 
     `kinds` holds the kind of each raw column, and `orders` the categories of ordered ones.
+    `offsets` has "offset" and "exposure" if the fit did, with the column of each, or None.
     """
 
     formula: str | None
@@ -51,20 +52,23 @@ class Recipe:
     terms: tuple[TermColumns, ...]
     kinds: dict[str, str]
     orders: dict[str, tuple[Any, ...]]
+    offsets: dict[str, Any]
     namespace: Namespace = field(default_factory=Namespace)
     trusted: bool = False
 
     def chunks(self, data: Any) -> tuple[pd.Index, Iterator[tuple[Array, Array]]]:
         """Give the rows' index, and (positions, A) for the complete rows, a chunk at a time."""
-        self._check_factors()
-        frame = self._as_frame(data)
+        self.check_factors()
+        frame = self.as_frame(data)
         columns = {name: self._clean(name, column(frame, name, "predict")) for name in self.kinds}
         complete = np.ones(len(frame), dtype=bool)
         for cleaned in columns.values():
             complete &= ~cleaned.missing
         rows = np.flatnonzero(complete)
         pieces = (rows[start : start + _CHUNK_ROWS] for start in range(0, len(rows), _CHUNK_ROWS))
-        return frame.index, ((piece, self._build(columns, piece)) for piece in pieces)
+        return frame.index, (
+            (piece, self.design(self.values(columns, piece), len(piece))) for piece in pieces
+        )
 
     def matrix(self, data: Any) -> pd.DataFrame:
         """Give A for new rows, with NaN where a covariate is missing."""
@@ -74,14 +78,16 @@ class Recipe:
             out[rows] = design
         return pd.DataFrame(out, index=index, columns=list(self.names), copy=False)
 
-    def _check_factors(self) -> None:
+    def check_factors(self) -> None:
+        """Refuse terms that cannot be evaluated on other rows."""
         for factor in self.factors:
             if not self.trusted:
                 check_code(factor.code, factor.columns, self.namespace)
             if not factor.row_wise:
                 raise _depends_on_rows(factor.name)
 
-    def _as_frame(self, data: Any) -> pd.DataFrame:
+    def as_frame(self, data: Any) -> pd.DataFrame:
+        """Give new rows as a frame with the fit's column names."""
         if self.formula is not None:
             return as_frame(data, "The new data")
         names = list(self.kinds)
@@ -121,14 +127,18 @@ class Recipe:
         levels = [*self.orders.get(name, ()), *(v for f in users for v in f.levels or ())]
         return any(describe(f.code).verbatim for f in users) or any(map(is_raw, levels))
 
-    def _build(self, columns: dict[str, Column], rows: Array) -> Array:
-        values = [self._value(factor, columns, rows) for factor in self.factors]
+    def values(self, columns: dict[str, Column], rows: Array) -> list[Value]:
+        """Evaluate every factor in some rows of cleaned columns."""
+        return [self._value(factor, columns, rows) for factor in self.factors]
+
+    def design(self, values: list[Value], n_rows: int) -> Array:
+        """Give A from the factors' values."""
         for block in self.terms:
             parts = zip(block.factors, block.contrasts, strict=True)
             widths = [(values[i].data if c is None else c).shape[1] for i, c in parts]
             if math.prod(widths) != block.width:
                 raise _depends_on_rows(":".join(self.factors[i].name for i in block.factors))
-        out = np.empty((len(rows), len(self.names)), order="F")
+        out = np.empty((n_rows, len(self.names)), order="F")
         fill_columns(out, self.terms, values, slice(None))
         return out
 

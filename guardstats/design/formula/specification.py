@@ -14,6 +14,7 @@ import patsy.builtins
 
 from guardstats._doubts import listing
 from guardstats.design.columns.frames import DOMAIN_KEY, aligned, column, why_absent
+from guardstats.design.columns.kinds import Column, clean_column
 from guardstats.design.formula.dialects import lost_powers, respellings
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.syntax import describe
@@ -187,3 +188,14 @@ def _specific(text: Any, model_terms: list[Any]) -> list[Any]:
             f"from its terms: {listing(term.name() for term in model_terms)}."
         )
     return wanted
+
+
+def clean_columns(specification: Specification) -> dict[str, Column]:
+    """Clean every column that the model uses."""
+    uses = [(describe(f.code), c) for f in specification.every_factor for c in f.columns]
+    as_levels = {c for expression, c in uses if expression.treats_as_levels}
+    verbatim = {c for expression, c in uses if expression.verbatim}
+    return {
+        name: clean_column(name, series, as_levels=name in as_levels, verbatim=name in verbatim)
+        for name, series in specification.columns.items()
+    }

@@ -1,67 +1,17 @@
-"""Which rows take part, in what order, with what weight, and in which unit."""
+"""Each row's weight and independent unit, and the counts of rows by domain."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from guardstats._arguments import one_of
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.columns.frames import column, subset_mask
 from guardstats.design.columns.kinds import Column, clean_column
 from guardstats.design.columns.labels import Labels, read_labels
 from guardstats.design.limits import MIN_SOURCE_LABELS, MIN_TRAINING_ROWS
 from guardstats.design.sample.domains import Populations
 from guardstats.exceptions import InputError
-
-
-@dataclass(frozen=True)
-class Sampling:
-    """The arguments that describe how the rows were sampled, as columns."""
-
-    index: pd.Index
-    domain: pd.Series
-    chosen: Array
-    target: Any
-    sources: Any
-    groups: pd.Series | None
-    weights: pd.Series | None
-    labeling: str
-    missing: str
-    ordered: bool
-
-
-def read_sampling(
-    frame: pd.DataFrame,
-    domain: Any,
-    target: Any,
-    *,
-    sources: Any,
-    groups: Any,
-    weights: Any,
-    labeling: str,
-    subset: Any,
-    missing: str,
-    ordered: bool,
-) -> Sampling:
-    """Look up the columns that the arguments name."""
-    one_of("labeling", labeling, ("mcar", "mar"))
-    one_of("missing", missing, ("drop", "raise"))
-    one_of("ordered", ordered, (False, True))
-    return Sampling(
-        index=frame.index,
-        domain=column(frame, domain, "domain"),
-        chosen=subset_mask(frame, subset),
-        target=target,
-        sources=sources,
-        groups=None if groups is None else column(frame, groups, "groups"),
-        weights=None if weights is None else column(frame, weights, "weights"),
-        labeling=labeling,
-        missing=missing,
-        ordered=bool(ordered),
-    )
 
 
 def complete_rows(columns: dict[str, Column], in_use: Array, missing: str) -> Array:
@@ -79,18 +29,26 @@ def complete_rows(columns: dict[str, Column], in_use: Array, missing: str) -> Ar
 def read_weights(series: pd.Series, in_use: Array) -> Array:
     """Check the sampling weights of the rows in use."""
     name = "weights" if series.name is None else f"weights ({series.name!r})"
-    cleaned = clean_column(str(series.name or "weights"), series)
-    if cleaned.kind not in ("float", "integer", "boolean"):
-        raise InputError(f"{name} must be numbers. Convert the column with pd.to_numeric.")
-    values = np.where(cleaned.missing, np.nan, cleaned.values)
-    tests = {"missing": np.isnan(values), "negative": values < 0, "infinite": np.isinf(values)}
-    for fault, bad in tests.items():
-        if (bad & in_use).any():
-            raise InputError(
-                f"{name} is {fault} in {(bad & in_use).sum():,} row(s). Give each row a finite "
-                "weight of 0 or more; 0 leaves the row out."
-            )
+    values = numbers_of(name, series)
+    faults = {"missing": np.isnan(values), "negative": values < 0, "infinite": np.isinf(values)}
+    advice = "Give each row a finite weight of 0 or more; 0 leaves the row out."
+    refuse_faults(name, faults, in_use, advice)
     return values
+
+
+def numbers_of(label: str, series: pd.Series) -> Array:
+    """Require an argument's column to hold numbers; give them, with NaN where missing."""
+    cleaned = clean_column(str(series.name or label), series)
+    if cleaned.kind not in ("float", "integer", "boolean"):
+        raise InputError(f"{label} must be numbers. Convert the column with pd.to_numeric.")
+    return np.where(cleaned.missing, np.nan, cleaned.values)
+
+
+def refuse_faults(label: str, faults: dict[str, Array], in_use: Array, advice: str) -> None:
+    """Name and count the first fault that a row in use has."""
+    for fault, bad in faults.items():
+        if (bad & in_use).any():
+            raise InputError(f"{label} is {fault} in {(bad & in_use).sum():,} row(s). {advice}")
 
 
 def count_by_domain(populations: Populations, marked: Array) -> Array:

@@ -6,9 +6,12 @@ import numpy as np
 from scipy import linalg
 
 from guardstats._typing import Array
+from guardstats.families.family import Family
 
 _KNOT_QUANTILES = (0.05, 0.35, 0.65, 0.95)
 _ITERATIONS = 15
+# On the link's scale: the most passes, the longest step, and a step small enough to stop at.
+_REWEIGHTINGS, _LARGEST_MOVE, _SETTLED = 10, 3.0, 0.1
 _PENALTY_RANGE = (1e-9, 1e4)
 
 
@@ -62,8 +65,8 @@ class AdditiveFit:
         return out
 
 
-def fit_additive(x: Array, y: Array, weights: Array) -> AdditiveFit:
-    """Fit standardised y on standardised x.
+def fit_additive(x: Array, y: Array, weights: Array, family: Family) -> AdditiveFit:
+    """Fit y on standardised x: on the link's scale, or for the linear model, standardised.
 
     The linear terms share one ridge penalty, and each column's curvature has its own. All are
     chosen by marginal likelihood, which switches off the curvature of a straight relation.
@@ -84,9 +87,13 @@ def fit_additive(x: Array, y: Array, weights: Array) -> AdditiveFit:
             bases.append(rotation.T @ bend)
     columns = np.vstack([x.T, *bases])
     group = np.concatenate([np.zeros(n_linear, int), np.repeat(np.arange(len(bases)) + 1, 2)])
-    solution, penalties = _evidence_ridge(columns, y, share, group)
+    if family.linear:
+        intercept = 0.0
+        solution, penalties = _evidence_ridge(columns, y, share, group, 1 / (share @ share))
+    else:
+        intercept, solution, penalties = _linked_ridge(family, columns, y, share, group)
 
-    intercept, slopes, curves = 0.0, solution[:n_linear].copy(), []
+    slopes, curves = solution[:n_linear].copy(), []
     for k, (j, knots, level, trend, rotation) in enumerate(curved):
         if penalties[k + 1] < _PENALTY_RANGE[1]:
             coefficients = rotation @ solution[n_linear + 2 * k : n_linear + 2 * k + 2]
@@ -96,12 +103,52 @@ def fit_additive(x: Array, y: Array, weights: Array) -> AdditiveFit:
     return AdditiveFit(intercept, slopes, curves)
 
 
-def _evidence_ridge(columns: Array, y: Array, share: Array, group: Array) -> tuple[Array, Array]:
+def _linked_ridge(
+    family: Family, columns: Array, y: Array, share: Array, group: Array
+) -> tuple[float, Array, Array]:
+    """Repeat the ridge on the working response, as iteratively reweighted least squares does."""
+    intercept, solution = float(family.link(share @ y)), np.zeros(len(columns))
+    linear = np.full(len(y), intercept)
+    for _ in range(_REWEIGHTINGS):
+        variance, residual = working_residuals(family, y, linear)
+        total = share @ variance
+        working, response = share * variance / total, linear + residual
+        means, level = columns @ working, working @ response
+        # Working residuals are wild where g′ is small, and vanish under separation.
+        noise = family.dispersion(y, family.mean(linear), share) / total
+        new, penalties = _evidence_ridge(
+            columns - means[:, None], response - level, working, group, 1 / (share @ share), noise
+        )
+        move = level - means @ new + new @ columns - linear
+        length = min(1.0, _LARGEST_MOVE / max(np.quantile(np.abs(move), 0.99), 1e-300))
+        intercept += length * (level - means @ new - intercept)
+        solution, linear = solution + length * (new - solution), linear + length * move
+        if working @ move**2 < _SETTLED**2:
+            break
+    return intercept, solution, penalties
+
+
+def working_residuals(family: Family, y: Array, linear: Array) -> tuple[Array, Array]:
+    """Give g′, kept clear of zero, and (Y − g) / g′."""
+    mean = family.mean(linear)
+    variance = family.variance(mean)
+    variance = np.maximum(variance, 1e-4 * variance.mean() + 1e-100)
+    return variance, (y - mean) / variance
+
+
+def _evidence_ridge(
+    columns: Array,
+    y: Array,
+    share: Array,
+    group: Array,
+    n_effective: float,
+    known: float | None = None,
+) -> tuple[Array, Array]:
     """Ridge with a penalty for each group, by the fixed point of the marginal likelihood.
 
-    A group's penalty is σ² × (its degrees of freedom) / (n × its squared coefficients).
+    A group's penalty is σ² × (its degrees of freedom) / (n × its squared coefficients). σ² is
+    estimated unless it is `known`.
     """
-    n_effective = 1 / (share @ share)
     weighted = columns * share
     gram, moment, total = weighted @ columns.T, weighted @ y, share @ y**2
     penalties = np.full(group.max() + 1, 10 / n_effective)
@@ -113,7 +160,9 @@ def _evidence_ridge(columns: Array, y: Array, share: Array, group: Array) -> tup
         solution = half.T @ (half @ moment)
         freedom = np.bincount(group, 1 - ridge * (half**2).sum(axis=0))
         residual = max(total - 2 * solution @ moment + solution @ gram @ solution, 1e-14)
-        noise = residual / max(n_effective - 1 - freedom.sum(), 1.0)
+        noise = (residual if known is None else max(known, 1e-14)) / max(
+            n_effective - 1 - freedom.sum(), 1.0
+        )
         size = np.maximum(np.bincount(group, solution**2), 1e-30)
         penalties = np.clip(noise * freedom / size, *_PENALTY_RANGE)
     return solution, penalties

@@ -7,7 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.dml.learners.additive import AdditiveFit, Scaler, fit_additive
+from guardstats.dml.learners.additive import AdditiveFit, Scaler, fit_additive, working_residuals
+from guardstats.families.family import FAMILIES, Family
 
 Predictor = Callable[[Array], Array]
 
@@ -17,6 +18,9 @@ _PATIENCE = 2
 _MAX_ROUNDS = 300
 _VALIDATION_SHARE = 0.2
 _MIN_UNITS_FOR_TREES = 50
+# One outlying covariate must not give an astronomical mean: no prediction exceeds the largest in
+# the training rows by more than this, on the link's scale.
+_HEADROOM = 2.0
 
 
 class OutcomeLearner(Protocol):
@@ -61,7 +65,12 @@ def _single(x: Array) -> Array:
 
 
 def additive_then_trees(
-    x: Array, y: Array, weights: Array | None, units: Array, seed: int
+    x: Array,
+    y: Array,
+    weights: Array | None,
+    units: Array,
+    seed: int,
+    family: Family = FAMILIES["gaussian"],
 ) -> Predictor:
     """Fit the additive ridge, then early-stopped boosted trees on its standardised residuals.
 
@@ -72,16 +81,34 @@ def additive_then_trees(
     center = float(np.average(y, weights=weights))
     if np.ptp(y) == 0:
         return Constant(center)
-    spread = float(np.sqrt(np.average((y - center) ** 2, weights=weights)))
     scaler = Scaler.fit(x, weights)
-    standard, response = scaler(x), (y - center) / spread
-    additive = fit_additive(standard, response, weights)
-    residual = response - additive(standard)
+    standard, spread = scaler(x), 1.0
+    if family.linear:
+        spread = float(np.sqrt(np.average((y - center) ** 2, weights=weights)))
+        y = (y - center) / spread
+    additive = fit_additive(standard, y, weights, family)
+    linear = additive(standard)
+    # With a link, the trees take one Newton step.
+    variance, residual = working_residuals(family, y, linear)
+    weights = weights * (variance / np.average(variance, weights=weights))
     scale = float(np.sqrt(np.average(residual**2, weights=weights)))
     trees = None
     if scale > 1e-6:
         trees = _boost(_single(standard), residual / scale, weights, units, seed)
-    return _AdditiveThenTrees(scaler, center, spread, additive, trees, scale)
+    if family.linear:
+        return _AdditiveThenTrees(scaler, center, spread, additive, trees, scale)
+    on_link = _AdditiveThenTrees(scaler, 0.0, 1.0, additive, trees, scale)
+    return _Linked(family, on_link, linear.max() + _HEADROOM)
+
+
+@dataclass(frozen=True)
+class _Linked:
+    family: Family
+    linear: Predictor
+    ceiling: float
+
+    def __call__(self, x: Array) -> Array:
+        return self.family.mean(np.minimum(self.linear(x), self.ceiling))
 
 
 def _boost(x: Array, y: Array, weights: Array, units: Array, seed: int) -> Any:

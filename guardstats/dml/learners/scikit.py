@@ -11,7 +11,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import has_fit_parameter
 
 from guardstats._typing import Array
-from guardstats.dml.learners.outcome import Predictor
+from guardstats.dml.learners.outcome import Constant, Predictor
 from guardstats.exceptions import InputError
 
 
@@ -27,8 +27,8 @@ def check_estimator(estimator: Any, argument: str, method: str, weighted: bool) 
     name = type(estimator).__name__
     if method == "predict" and classifies(estimator):
         raise InputError(
-            f"{argument} must be a regressor, also for a 0/1 outcome; "
-            f"{name} is a classifier, whose predictions are classes."
+            f"{argument} must be a regressor here, and {name} is a classifier. A classifier needs "
+            "a 0/1 outcome, with family='binomial', or 'poisson' and no offset or exposure."
         )
     if not _will_have(estimator, method):
         raise InputError(
@@ -38,12 +38,14 @@ def check_estimator(estimator: Any, argument: str, method: str, weighted: bool) 
     if weighted and _weight_keyword(estimator) is None:
         raise InputError(
             f"{argument} ({type(estimator).__name__}) does not accept sample_weight, which "
-            "weights= needs. Choose a learner that does."
+            "weights= needs, as does a Poisson offset or exposure. Choose a learner that does."
         )
 
 
 def classifies(estimator: Any) -> bool:
     """Say whether an estimator is a classifier, also one without scikit-learn's tags."""
+    if isinstance(estimator, type):
+        return False
     try:
         return bool(is_classifier(estimator)) or hasattr(estimator, "predict_proba")
     except AttributeError:
@@ -122,7 +124,8 @@ def _finite(values: Any, n_rows: int, argument: str) -> Array:
 
 
 def _mean(model: Any, new: Array) -> Array:
-    return _finite(model.predict(new), len(new), "outcome_learner")
+    values = np.asarray(model.predict_proba(new))[:, 1] if classifies(model) else model.predict(new)
+    return _finite(values, len(new), "outcome_learner")
 
 
 def _log_odds(model: Any, new: Array) -> Array:
@@ -135,7 +138,7 @@ def _log_odds(model: Any, new: Array) -> Array:
 
 @dataclass(frozen=True)
 class Regressor:
-    """A scikit-learn regressor as an outcome learner."""
+    """A scikit-learn regressor, or a classifier with probabilities, as an outcome learner."""
 
     estimator: Any
 
@@ -143,6 +146,8 @@ class Regressor:
         self, x: Array, y: Array, weights: Array | None, units: Array, seed: int
     ) -> Predictor:
         """Fit a seeded clone."""
+        if classifies(self.estimator) and np.ptp(y) == 0:
+            return Constant(float(y[0]))
         model = _fit_clone(self.estimator, x, y, weights, seed)
         return partial(_mean, model)
 

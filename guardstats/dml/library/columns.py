@@ -1,6 +1,7 @@
 """The default estimate of the library and its covariance."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,101 +13,136 @@ from guardstats.dml.crossfit import Nuisances
 from guardstats.dml.library.covariance import accumulate
 from guardstats.dml.library.influence import Pool, labeled_pool
 from guardstats.dml.library.library import Draws, Library
+from guardstats.dml.library.projection import Columns, Rules, metric_root, pilot, project
 from guardstats.dml.library.reweighting import Reweighted, source_influence
 from guardstats.dml.library.unborrowed import target_projection
-from guardstats.families.least_squares import Regression
+from guardstats.families.newton import information
+from guardstats.families.regression import Regression
+from guardstats.families.sample import Sample
 
 
-def target_regression(study: Study, share: Array, noise: float) -> Regression:
-    """Fit β̂₀ on the target's labeled rows, in whitened coordinates."""
-    target = study.target
-    return study.family.regress(
-        whiten(study.labeled_design(target), study.root),
-        target.outcome,
-        share,
-        target.units[: target.n_labeled],
-        noise,
-    )
+@dataclass(frozen=True)
+class Parts:
+    """What a library is made from, in the coordinates that whiten Σ̂.
+
+    `carried` is the study as the learners saw it, and `sample` the target's labeled rows.
+    """
+
+    study: Study
+    carried: Study
+    nuisances: Nuisances
+    sample: Sample
+    regression: Regression
+    sources: Sequence[Reweighted]
 
 
-def mean_noise(sources: Sequence[Reweighted], columns: Array) -> float:
-    """Give the residual variance of the sources about their own columns, weighted to the target."""
-    squares = [
-        (s.share * s.ratio) @ (s.outcome - s.design @ column) ** 2
-        for s, column in zip(sources, columns, strict=True)
+def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None = None) -> Library:
+    """Form β̂_ℓ from μ̂_ℓ = mean₀ A m̂_ℓ + mean_ℓ ŵA(Y − m̂_ℓ), its covariance, and the draws."""
+    study, regression, n_terms = parts.study, parts.regression, parts.study.n_terms
+    lacking = [np.hstack([s.unidentified, s.separated]) for s in parts.sources]
+    corrections = [
+        source_influence(s, target_projection(study.root, study.specific, u))
+        for s, u in zip(parts.sources, lacking, strict=True)
     ]
-    return float(np.average(squares, weights=[s.effective_size for s in sources]))
-
-
-def estimate_library(
-    study: Study,
-    nuisances: Nuisances,
-    regression: Regression,
-    sources: Sequence[Reweighted],
-    n_draws: int,
-    seed: int,
-    n_jobs: int | None = None,
-) -> Library:
-    """Form β̂_ℓ = Σ̂⁻¹(mean₀ A m̂_ℓ + mean_ℓ ŵA(Y − m̂_ℓ)), its covariance, and the draws."""
-    target, n_terms = study.target, study.n_terms
-    design = np.ascontiguousarray(whiten(target.matrix[:, :n_terms], study.root))
-    share = target.weights / target.n_rows
-    # Measuring from the target's fit keeps a large mean of Y out of every sum.
-    gaps = np.column_stack([transport.pool_mean for transport in nuisances.transports])
-    gaps -= study.family.mean(design @ regression.coefficients)[:, None]
-
-    projections = [target_projection(study.root, study.specific, s.unidentified) for s in sources]
-    parts = [source_influence(s, p) for s, p in zip(sources, projections, strict=True)]
-    corrections = np.column_stack([mean for mean, _ in parts])
-    offsets = study.family.project(design, share, gaps, corrections)
-    gaps -= design @ offsets
+    pool = parts.carried.target
+    rules = Rules(
+        design=np.ascontiguousarray(whiten(pool.matrix[:, :n_terms], study.root)),
+        share=pool.weights / pool.n_rows,
+        offset=pool.offset,
+        means=np.column_stack([transport.pool_mean for transport in parts.nuisances.transports]),
+        corrections=np.column_stack([mean for mean, _ in corrections]),
+        lacking=lacking,
+    )
+    columns = project(study.family, rules, regression.coefficients)
     # Where the labels say nothing, β̂₀ is put among the sources, so that no offset is large.
-    filler = regression.unidentified @ regression.unidentified.T @ offsets.mean(axis=1)
-    offsets -= filler[:, None]
+    filler = regression.unidentified @ regression.unidentified.T @ columns.offsets.mean(axis=1)
+    target = regression.coefficients + filler
+    noise = _source_noise(parts, regression.coefficients + columns.offsets.T)
 
-    def pool_influence(rows: Any) -> Array:
-        # The mean of Ã(m̂ − Aᵀβ̂) is minus the correction, so adding that centres the rows.
-        out = gaps[rows, :, None] * design[rows, None, :]
-        out += corrections.T
-        out *= share[rows, None, None]
-        return out
+    turn, gram, score = _metric(parts, rules, columns, target)
+    root = turn @ study.root
+    projections = [target_projection(root, study.specific, turn @ u) for u in columns.lacking]
+    unborrowed = np.array([np.eye(n_terms), *(0 * turn if p is None else p for p in projections)])
+    offsets = np.vstack([0 * target, (columns.offsets.T - filler) @ turn.T])
+    offsets -= np.einsum("kpq,kq->kp", unborrowed, offsets)
 
     ranks = np.array([domain.rank for domain in study.domains])
-    pools = [
-        labeled_pool(regression.units, 0, regression.influence),
-        Pool(target.units, 1, len(ranks), pool_influence),
-    ]
-    for i in np.argsort(ranks)[1:]:
-        domain = study.domains[i]
-        pools.append(labeled_pool(domain.units[: domain.n_labeled], i, parts[i - 1][1]))
-    pools = [pool for pool in pools if len(pool.units)]
+    pools = _pools(parts, rules, columns, turn, [rows for _, rows in corrections])
     moments = accumulate(pools, [None, *projections], ranks, n_terms, n_draws, seed, n_jobs)
-
-    borrowed = np.zeros((n_terms, len(ranks)))
-    for i, (offset, projection) in enumerate(zip(offsets.T, projections, strict=True), 1):
-        borrowed[:, i] = offset if projection is None else offset - projection @ offset
-    drawn = borrowed + moments.shifts - moments.shifts[:, :, :1]
-    nothing = np.zeros((n_terms, n_terms))
+    shifts = moments.shifts.transpose(0, 2, 1)
+    drawn = offsets + shifts - shifts[:, :1]
+    n_labeled, fixed = regression.n_rows, study.family.fixed_dispersion
     return Library(
-        root=study.root,
-        target=regression.coefficients + filler,
-        offsets=borrowed,
+        root=root,
+        target=turn @ target,
+        offsets=offsets.T,
         covariance=moments.covariance,
         uncertainty=np.einsum("kplp->kl", moments.covariance),
-        draws=Draws(
-            moments.uncertainty,
-            drawn.transpose(0, 2, 1) @ drawn,
-            shifts=moments.shifts.transpose(0, 2, 1),
-        ),
+        draws=Draws(moments.uncertainty, drawn @ drawn.mT, shifts=shifts),
         ranks=ranks,
-        gram=regression.gram,
-        mean_square=regression.mean_square,
-        n_labeled=target.n_labeled,
+        gram=gram,
+        score=score,
+        mean_square=1 - regression.rank / max(n_labeled, 1) if fixed else regression.mean_square,
+        n_labeled=n_labeled,
         degrees_of_freedom=regression.degrees_of_freedom,
-        unidentified=regression.unidentified,
+        unidentified=np.linalg.qr(turn @ regression.unidentified)[0],
         design_effect=regression.design_effect,
-        unborrowed=np.array([np.eye(n_terms), *(nothing if p is None else p for p in projections)]),
-        source_noise=mean_noise(sources, regression.coefficients + filler + offsets.T),
-        level=study.level(study.root),
+        unborrowed=unborrowed,
+        source_noise=noise,
+        constant=study.constant(root),
         periods=study.periods,
     )
+
+
+def _metric(
+    parts: Parts, rules: Rules, columns: Columns, target: Array
+) -> tuple[Array, Array, Array]:
+    """Give the turn to the final coordinates, and there the labels' information and score at β̂₀.
+
+    With a link, all three come from a quadratic expansion at the pilot, which is steadier than β̂₀.
+    """
+    study, family, sample = parts.study, parts.study.family, parts.sample
+    if family.linear:
+        return np.eye(len(target)), parts.regression.gram, 0 * target
+    sizes = np.array([source.effective_size for source in parts.sources])
+    center = pilot(study, sample, parts.regression.coefficients, columns, sizes)
+    turn = metric_root(study, rules.design, center)
+    mean, design = family.mean(sample.design @ center + sample.offset), whiten(sample.design, turn)
+    gram = information(design, sample.share * family.variance(mean))
+    score = (sample.share * (sample.outcome - mean)) @ design
+    return turn, gram, score + gram @ turn @ (center - target)
+
+
+def _pools(
+    parts: Parts, rules: Rules, columns: Columns, turn: Array, source_rows: list[Array]
+) -> list[Pool]:
+    """Give the influence rows: of the target's labels, of all its rows, and of each source."""
+    study, regression = parts.study, parts.regression
+    maps = None if columns.inverses is None else (turn @ columns.inverses).mT
+
+    def pool_influence(rows: Any) -> Array:
+        # The mean of Ã(m̂ − g) is minus the correction, so adding that centres the rows.
+        out = columns.gaps[rows, :, None] * rules.design[rows, None, :]
+        out += rules.corrections.T
+        out *= rules.share[rows, None, None]
+        return out if maps is None else (out.transpose(1, 0, 2) @ maps).transpose(1, 0, 2)
+
+    pools = [
+        labeled_pool(regression.units, 0, regression.influence @ turn.T),
+        Pool(study.target.units, 1, len(rules.lacking) + 1, pool_influence),
+    ]
+    for i, domain in sorted(enumerate(study.sources), key=lambda pair: pair[1].rank):
+        rows = source_rows[i] if maps is None else source_rows[i] @ maps[i]
+        pools.append(labeled_pool(domain.units[: domain.n_labeled], i + 1, rows))
+    return [pool for pool in pools if len(pool.units)]
+
+
+def _source_noise(parts: Parts, columns: Array) -> float:
+    """Give the sources' dispersion about their own columns, weighted to the target."""
+    family, dispersions = parts.study.family, []
+    for domain, source, column in zip(parts.study.sources, parts.sources, columns, strict=True):
+        labeled = slice(domain.n_labeled)
+        mean = family.mean(source.design @ column + domain.offset[labeled])
+        weights = domain.weights[labeled] * source.ratio
+        dispersions.append(family.dispersion(domain.outcome, mean, weights))
+    return float(np.average(dispersions, weights=[s.effective_size for s in parts.sources]))

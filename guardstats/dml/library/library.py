@@ -33,7 +33,8 @@ class Library:
     Attributes
     ----------
     root : ndarray
-        R, with RᵀR = Σ̂. A coefficient vector in the user's units is R⁻¹ times the whitened one.
+        R, with RᵀR = Σ̂, or with a link E₀[g′AAᵀ]. A coefficient vector in the user's units is R⁻¹
+        times the whitened one.
     target : ndarray
         β̂₀.
     offsets : ndarray
@@ -52,8 +53,10 @@ class Library:
         For each domain, the projector Π on the directions in which its column is the target's.
     source_noise : float
         The sources' mean residual variance; NaN if it is not known.
-    level : ndarray or None
-        The unit direction of the constant function, if A spans it.
+    score : ndarray
+        With `gram`, the quadratic log-likelihood of one label, about β̂₀. Zero for a linear model.
+    constant : ndarray or None
+        The coefficients of the constant function, if A spans it.
     periods : ndarray or None
         Each domain's rank in time, if the domains are periods.
     """
@@ -73,8 +76,14 @@ class Library:
     design_effect: float
     unborrowed: Array
     source_noise: float
-    level: Array | None
+    score: Array
+    constant: Array | None
     periods: Array | None
+
+    @property
+    def level(self) -> Array | None:
+        """The unit direction of the constant function."""
+        return None if self.constant is None else self.constant / np.linalg.norm(self.constant)
 
     @property
     def rank(self) -> int:

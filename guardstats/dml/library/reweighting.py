@@ -1,15 +1,16 @@
 """One source's labeled rows, reweighted to the target."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.design.geometry import whiten
 from guardstats.design.study import Domain, Study
 from guardstats.dml.crossfit import Transport
-from guardstats.dml.learners.propensity import effective_size, label_shares
-from guardstats.families.rank import unidentified_directions
+from guardstats.dml.learners.propensity import effective_size
+from guardstats.dml.samples import labeled_sample
+from guardstats.families.newton import maximum_likelihood
+from guardstats.families.rank import split_directions
 
 _MEAN_RATIO_RANGE = (1 / 3, 3.0)
 _MAX_OUTSIDE = 0.25
@@ -30,12 +31,13 @@ class Reweighted:
         ŵ(Y − m̂), likewise.
     mean_ratio : float
         The mean of ŵ before scaling. It is near 1 when the source covers the target.
+    unidentified, separated : ndarray
+        The directions of which its rows say nothing, and those in which it has, say, no event.
     trouble : tuple of str
         The signs of poor overlap.
     """
 
     design: Array
-    outcome: Array
     share: Array
     ratio: Array
     correction: Array
@@ -43,6 +45,7 @@ class Reweighted:
     mean_square: float
     effective_size: float
     unidentified: Array
+    separated: Array
     trouble: tuple[str, ...]
 
 
@@ -52,8 +55,13 @@ def reweight(study: Study, source: Domain, transport: Transport, span: Array) ->
     Unscaled, a source far from the target has ŵ ≈ 0, so no correction and almost no variance,
     and would look the most precise of all. `span` is from `target_span`.
     """
-    design = whiten(study.labeled_design(source), study.root)
-    share = label_shares(study, source)
+    sample = labeled_sample(study, source, study.root)
+    design, share = sample.design, sample.share
+    varying, unidentified = split_directions(design)
+    separated = unidentified[:, :0]
+    if not study.family.linear and varying.size:
+        separated = maximum_likelihood(study.family, replace(sample, design=design @ varying))[1]
+        separated = varying @ np.linalg.qr(separated)[0]
     means = transport.ratios @ share
     vanished = means[:, None] < 1e-300
     ratios = np.where(vanished, 1.0, transport.ratios / np.where(vanished, 1.0, means[:, None]))
@@ -71,14 +79,14 @@ def reweight(study: Study, source: Domain, transport: Transport, span: Array) ->
     trouble += _out_of_range(study, source, span)
     return Reweighted(
         design=design,
-        outcome=source.outcome,
         share=share,
         ratio=ratio,
         correction=(ratios * transport.residuals).mean(axis=0),
         mean_ratio=mean_ratio,
         mean_square=float((transport.residuals**2 @ share).mean()),
         effective_size=size,
-        unidentified=unidentified_directions(design),
+        unidentified=unidentified,
+        separated=separated,
         trouble=tuple(trouble),
     )
 

@@ -13,15 +13,15 @@ def target_projection(root: Array, specific: Array, unidentified: Array) -> Arra
     A source's β_ℓ is then replaced by β_ℓ + Π(β₀ − β_ℓ).
     """
     chosen = np.linalg.qr(root[:, specific])[0]
-    directions = np.hstack([chosen, unidentified])
+    directions = np.hstack([chosen, np.linalg.qr(unidentified)[0]])
     if directions.shape[1] == 0:
         return None
     basis = linalg.orth(directions, rcond=NEGLIGIBLE)
     return basis @ basis.T
 
 
-def involved_terms(root: Array, directions: Array) -> Array:
+def involved_terms(root: Array, directions: Array, least: float = 1e-6) -> Array:
     """Give the columns of A that take part in some whitened directions."""
     coefficients = linalg.solve_triangular(root, directions)
     size = np.abs(coefficients).max(axis=1, initial=0) * np.abs(np.diag(root))
-    return np.flatnonzero(size > 1e-6)
+    return np.flatnonzero(size > least)

@@ -13,12 +13,11 @@ from guardstats._typing import Array
 from guardstats.design.geometry import collinear_sets, second_moment_root, whiten
 from guardstats.design.study import Study
 from guardstats.dml.crossfit import Nuisances
+from guardstats.dml.library.columns import Parts
 from guardstats.dml.library.covariance import accumulate
 from guardstats.dml.library.influence import Pool, labeled_pool
 from guardstats.dml.library.library import Draws, Library
-from guardstats.dml.library.reweighting import Reweighted
 from guardstats.exceptions import InputError
-from guardstats.families.least_squares import Regression
 
 
 @dataclass(frozen=True)
@@ -146,18 +145,13 @@ def _check_halves(study: Study, fold: Array) -> None:
 
 
 def estimate_as_published(
-    study: Study,
-    nuisances: Nuisances,
-    regression: Regression,
-    sources: Sequence[Reweighted],
-    n_draws: int,
-    seed: int,
-    n_jobs: int | None = None,
+    parts: Parts, n_draws: int, seed: int, n_jobs: int | None = None
 ) -> Library:
     """Follow the paper's Algorithm 1 and its perturbation section.
 
     C is the matrix whose traces are the paper's V̂: the same means, of outer products.
     """
+    study, nuisances, regression = parts.carried, parts.nuisances, parts.regression
     target = study.target
     _check_halves(study, nuisances.folds[0][0])
     unlabeled = target.matrix[target.n_labeled :, : study.n_terms]
@@ -205,6 +199,7 @@ def estimate_as_published(
         design_effect=1.0,
         unborrowed=np.eye(size)[0, :, None, None] * np.eye(study.n_terms),
         source_noise=np.nan,
-        level=study.level(root),
+        score=0 * fit,
+        constant=study.constant(root),
         periods=study.periods,
     )

@@ -1,4 +1,4 @@
-"""The comparators that are one least squares fit."""
+"""The comparators that are one fit of the working model."""
 
 from dataclasses import replace
 from functools import partial
@@ -6,16 +6,19 @@ from functools import partial
 import numpy as np
 
 from guardstats._arguments import one_of
-from guardstats._doubts import announce, listing
+from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array
+from guardstats.baselines.arguments import model_of
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
-from guardstats.baselines.samples import Sample, labeled_sample, model_of, stack
 from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import second_moment_root, whiten
+from guardstats.design.study import Study
 from guardstats.dml.evidence import leverage_doubts
-from guardstats.exceptions import InputError, NotApplicableError
-from guardstats.families.least_squares import Regression
+from guardstats.dml.samples import labeled_sample
+from guardstats.exceptions import InputError, NotApplicableError, SeparationWarning
+from guardstats.families.regression import Regression, regress
+from guardstats.families.sample import Sample, stack
 from guardstats.model import GUARD, inputs_of
 
 
@@ -27,9 +30,13 @@ def _sandwich(fit: Regression, n_terms: int) -> tuple[Pieces, Array]:
 
 
 def _estimate(
-    method: str, note: str, root: Array, sample: Sample, target: Sample, clustered: bool
+    method: str, note: str, root: Array, sample: Sample, target: Sample, study: Study
 ) -> Estimate:
-    fit, n_terms = sample.regress(), len(root)
+    family, clustered, n_terms = study.family, study.clustered, len(root)
+    by_firth = method == "target-only"
+    fit = regress(family, sample, always_firth=by_firth)
+    how = "Firth's fit" if by_firth or fit.separated.size else "Maximum likelihood"
+    note = f"{'Least squares' if family.linear else how} {note}"
     if fit.unidentified.size or fit.degrees_of_freedom == 0:
         raise NotApplicableError(
             f"The method {method!r} cannot identify every coefficient from its labels, of which "
@@ -37,7 +44,11 @@ def _estimate(
         )
     coefficients = fit.coefficients[:n_terms]
     used = n_terms * len(target.outcome) / len(sample.outcome)
-    doubts = leverage_doubts(fit, clustered)
+    doubts = leverage_doubts(fit, clustered) + doubt(
+        SeparationWarning,
+        [method] * bool(fit.separated.size),
+        "The outcome is separated, as when a level has no event, so the {} fit is Firth's.",
+    )
     announce(doubts)
     return Estimate(
         method=method,
@@ -51,7 +62,10 @@ def _estimate(
 
 
 def target_only(model: GUARD) -> BaselineResults:
-    """Fit OLS on the target's labels alone, with HC3 standard errors and t intervals.
+    """Fit the model on the target's labels alone, with HC3 standard errors and t intervals.
+
+    That is OLS; or with a link, Firth's fit. The other comparators use Firth's fit only where
+    maximum likelihood is not finite.
 
     Parameters
     ----------
@@ -65,14 +79,12 @@ def target_only(model: GUARD) -> BaselineResults:
     """
     model, study = model_of(model)
     target = labeled_sample(study, study.target, study.root)
-    note = "Least squares on the target's labels alone."
-    return BaselineResults(
-        model, _estimate("target-only", note, study.root, target, target, study.clustered)
-    )
+    note = "on the target's labels alone."
+    return BaselineResults(model, _estimate("target-only", note, study.root, target, target, study))
 
 
 def pooled(model: GUARD, *, domain_intercepts: bool = False) -> BaselineResults:
-    """Fit OLS on the labels of all domains together.
+    """Fit the model on the labels of all domains together.
 
     Parameters
     ----------
@@ -95,13 +107,13 @@ def pooled(model: GUARD, *, domain_intercepts: bool = False) -> BaselineResults:
         dummies = np.repeat(np.eye(len(sizes))[:, 1:], sizes, axis=0)
         everything = replace(everything, design=np.hstack([everything.design, dummies]))
     method = "pooled" + ", domain intercepts" * domain_intercepts
-    note = "Least squares on all labels. Its intervals need not cover the target's coefficient."
-    estimate = _estimate(method, note, study.root, everything, samples[0], study.clustered)
+    note = "on all labels. Its intervals need not cover the target's coefficient."
+    estimate = _estimate(method, note, study.root, everything, samples[0], study)
     return BaselineResults(model, replace(estimate, weights=sizes / sizes.sum()))
 
 
 def recalibration(model: GUARD, *, score: str = "score") -> BaselineResults:
-    """Fit OLS of the outcome on an intercept and a deployed score alone, in the target.
+    """Regress the outcome on an intercept and a deployed score alone, in the target.
 
     Parameters
     ----------
@@ -124,8 +136,8 @@ def recalibration(model: GUARD, *, score: str = "score") -> BaselineResults:
         raise NotApplicableError("Recalibration needs target labels at two scores or more.")
     root = second_moment_root(design, target.weights)
     target = replace(target, design=whiten(design, root))
-    note = "Least squares on the deployed score alone, in the target."
-    estimate = _estimate("recalibration", note, root, target, target, study.clustered)
+    note = "on the deployed score alone, in the target."
+    estimate = _estimate("recalibration", note, root, target, target, study)
     return BaselineResults(model, estimate, recipe)
 
 

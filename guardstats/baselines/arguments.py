@@ -1,0 +1,25 @@
+"""What every comparator does first: find the model, and see that it applies."""
+
+from typing import Any
+
+from guardstats.design.study import Study
+from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.model import GUARD, inputs_of
+from guardstats.results.guard import GUARDResults
+
+
+def model_of(given: Any, linear_only: str | None = None) -> tuple[GUARD, Study]:
+    """Accept a model, or results that still hold theirs. `linear_only` names such a method."""
+    model = given.model if isinstance(given, GUARDResults) else given
+    if not isinstance(model, GUARD):
+        raise InputError(
+            "model must be a GUARD model, or results that still hold their data; got "
+            f"{type(given).__name__}. Build one with GUARD.from_formula."
+        )
+    study = inputs_of(model).study
+    if linear_only and (not study.family.linear or study.has_offset):
+        raise NotApplicableError(
+            f"{linear_only} is implemented for the linear model only, without an offset. With "
+            f"family={study.family.name!r}, use target_only, pooled, recalibration or mixed."
+        )
+    return model, study

@@ -1,0 +1,59 @@
+"""What is doubtful in a model's formula and data, gathered into warnings."""
+
+import numpy as np
+
+from guardstats._doubts import Doubt, doubt
+from guardstats._typing import Array
+from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.plausibility import missing_codes, other_units
+from guardstats.design.formula.pitfalls import operator_findings
+from guardstats.design.formula.specification import Specification
+from guardstats.design.formula.syntax import describe
+from guardstats.design.sample.domains import Populations
+from guardstats.design.sample.rows import complete_rows
+from guardstats.exceptions import DataWarning, FormulaWarning
+
+
+def input_doubts(of_formula: list[str], of_data: list[str]) -> tuple[Doubt, ...]:
+    """Gather findings into one warning about the formula and one about the data."""
+    return doubt(FormulaWarning, dict.fromkeys(of_formula), "Check the formula: {}.") + doubt(
+        DataWarning, of_data, "Check the data: {}."
+    )
+
+
+def formula_findings(
+    specification: Specification, columns: dict[str, Column], rows: Array
+) -> list[str]:
+    """Describe the terms that are probably mistakes, and refuse those that certainly are."""
+    findings = list(specification.findings)
+    for factor in specification.every_factor:
+        if describe(factor.code).operands:
+            known = rows & complete_rows({c: columns[c] for c in factor.columns}, rows, "drop")
+            findings += operator_findings(
+                factor, columns, np.flatnonzero(known), specification.namespace
+            )
+    return findings
+
+
+def data_findings(
+    specification: Specification,
+    columns: dict[str, Column],
+    populations: Populations,
+    positions: list[Array],
+) -> list[str]:
+    """Describe what is doubtful in the columns; `positions` are each domain's rows."""
+    in_use, rows = populations.codes >= 0, np.concatenate(positions)
+    quantities = {
+        c for f in specification.every_factor for c in f.columns if not describe(f.code).is_coded
+    }
+    findings = list(populations.findings)
+    for name, cleaned in columns.items():
+        findings += [cleaned.mixed] * bool(cleaned.mixed)
+        if cleaned.from_text:
+            findings.append(f"{name!r} holds numbers as text, and was read as numbers")
+        if cleaned.labels is not None:
+            findings += cleaned.labels.findings(repr(name), in_use)
+        if cleaned.kind in ("float", "integer") and name in quantities:
+            codes = missing_codes(name, cleaned, rows, name in specification.outcome.columns)
+            findings += codes or other_units(name, cleaned, positions, populations.labels)
+    return findings

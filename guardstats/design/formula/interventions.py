@@ -1,0 +1,129 @@
+"""The design of the target's rows when one variable is changed, for marginal effects."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from guardstats._typing import Array
+from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.labels import factorize
+from guardstats.design.formula.evaluation import Value
+from guardstats.design.formula.recipe import Recipe
+from guardstats.design.formula.syntax import describe
+from guardstats.exceptions import InputError
+
+# The step of a numerical derivative, in standard deviations.
+_STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class Change:
+    """One row of a table of effects: A at a `reference` and `changed`; or A, and its slope."""
+
+    name: str
+    reference: Array
+    changed: Array
+    is_slope: bool = False
+
+
+class Interventions:
+    """Some rows' raw variables, and the recipe that makes A from them."""
+
+    def __init__(self, recipe: Recipe, variables: dict[str, Column], n_rows: int) -> None:
+        recipe.check_factors()
+        self.recipe, self.variables, self.rows = recipe, variables, np.arange(n_rows)
+        self.values = recipe.values(variables, self.rows)
+
+    def __iter__(self) -> Iterator[Change]:
+        """Yield a change for each numeric variable, and for each level but the reference."""
+        done: set[int] = set()
+        for name, column in self.variables.items():
+            users = [i for i, factor in enumerate(self.recipe.factors) if name in factor.columns]
+            cuts = [i for i in users if self.values[i].levels is not None]
+            if _is_discrete(column):
+                yield from self._levels_of_variable(name, cuts)
+                continue
+            for i in sorted(set(cuts) - done):
+                yield from self._levels_of_factor(i)
+            done.update(cuts)
+            if len(cuts) < len(users):
+                yield self._slope(name, cuts)
+
+    def _design(self, values: list[Value]) -> Array:
+        return self.recipe.design(values, len(self.rows))
+
+    def _with(self, name: str, new: Any) -> list[Value]:
+        changed = replace(self.variables[name], values=new)
+        return self.recipe.values(self.variables | {name: changed}, self.rows)
+
+    def _levels_of_variable(self, name: str, cuts: list[int]) -> Iterator[Change]:
+        column = self.variables[name]
+        codes, levels = factorize(column.series(None))
+        examples = {
+            levels[code]: row
+            for code, row in zip(*np.unique(codes, return_index=True), strict=True)
+        }
+        own = [i for i in cuts if describe(self.recipe.factors[i].code).column]
+        order = self._reference_first(own[0]) if own else list(examples)
+        designs = (
+            self._design(self._with(name, column.values[0 * self.rows + examples[v]]))
+            for v in order
+        )
+        return _against_first(
+            [f"{name}[T.{v}]" if own or column.has_levels else name for v in order], designs
+        )
+
+    def _levels_of_factor(self, i: int) -> Iterator[Change]:
+        factor, values, order = self.recipe.factors[i], self.values, self._reference_first(i)
+        codes = (0 * self.rows + (factor.levels or ()).index(level) for level in order)
+        designs = (
+            self._design([*values[:i], replace(values[i], data=c), *values[i + 1 :]]) for c in codes
+        )
+        name = describe(factor.code).column or factor.name
+        return _against_first([f"{name}[T.{level}]" for level in order], designs)
+
+    def _slope(self, name: str, cuts: list[int]) -> Change:
+        if self.variables[name].kind == "date":
+            raise InputError(f"The date {name!r} has no slope. Make it a column of numbers.")
+        x, design, slopes = self.variables[name].values * 1.0, self._design(self.values), []
+        # Staying inside the variable's range keeps splines and logarithms defined.
+        for moved in np.clip(x + _STEP * x.std() * np.array([[1], [-1]]), x.min(), x.max()):
+            held = [
+                self.values[i] if i in cuts else v for i, v in enumerate(self._with(name, moved))
+            ]
+            slopes.append(
+                (self._design(held) - design) / np.where(moved == x, np.nan, moved - x)[:, None]
+            )
+        return Change(name, design, _smooth_side(*slopes), is_slope=True)
+
+    def _reference_first(self, position: int) -> list[Any]:
+        """Order a factor's levels, starting with the one that treatment coding leaves out."""
+        levels = list(self.recipe.factors[position].levels or ())
+        for term in self.recipe.terms:
+            for factor, coding in zip(term.factors, term.contrasts, strict=True):
+                if factor == position and coding is not None and set(np.unique(coding)) == {0, 1}:
+                    return [levels[i] for i in np.argsort(coding.any(axis=1), kind="stable")]
+        return levels
+
+
+def _is_discrete(column: Column) -> bool:
+    if column.has_levels or column.kind == "date":
+        return column.has_levels
+    return bool(np.ptp(column.values * 1.0) == 0 or np.isin(column.values, (0, 1)).all())
+
+
+def _against_first(names: list[str], designs: Iterator[Array]) -> Iterator[Change]:
+    reference = next(designs)
+    for name, design in zip(names[1:], designs, strict=True):
+        yield Change(name, reference, design)
+
+
+def _smooth_side(forward: Array, backward: Array) -> Array:
+    """Average two one-sided slopes; at the edge of the range, or at a jump, take the other."""
+    forward = np.where(np.isnan(forward), backward, forward)
+    backward = np.where(np.isnan(backward), forward, backward)
+    smaller = np.where(np.abs(forward) < np.abs(backward), forward, backward)
+    jumps = np.abs(forward - backward) > 100 * np.abs(smaller).mean(axis=0)
+    return np.where(jumps, smaller, (forward + backward) / 2)

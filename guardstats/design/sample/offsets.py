@@ -1,0 +1,45 @@
+"""The `offset` and `exposure` arguments, which are added to the linear predictor."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._typing import Array
+from guardstats.design.columns.frames import column
+from guardstats.design.sample.rows import numbers_of, refuse_faults
+from guardstats.exceptions import InputError
+from guardstats.families.family import Family, Poisson
+
+
+def offset_columns(frame: pd.DataFrame, **given: Any) -> dict[str, tuple[Any, pd.Series]]:
+    """Look up each argument that was given: its column's name, or None for values; its values."""
+    found = {}
+    for argument, value in given.items():
+        if isinstance(value, Real) and value not in frame.columns:
+            value = np.full(len(frame), value)
+        if value is not None:
+            found[argument] = (None if np.ndim(value) else value), column(frame, value, argument)
+    return found
+
+
+def total_offset(
+    family: Family, columns: Mapping[str, tuple[Any, pd.Series]], in_use: Array
+) -> Array:
+    """Give offset + log exposure, checking the rows in use."""
+    total = np.zeros(len(in_use))
+    for argument, (name, series) in columns.items():
+        if argument == "exposure" and not isinstance(family, Poisson):
+            raise InputError("exposure needs family='poisson'. For another family, use offset.")
+        label = argument if name is None else f"{argument} ({name!r})"
+        values = numbers_of(label, series)
+        faults = {"missing": np.isnan(values), "infinite": np.isinf(values)}
+        advice = "Give each row a finite offset"
+        if argument == "exposure":
+            faults |= {"zero": values == 0, "negative": values < 0}
+            advice = "Give each row, labeled or not, a positive exposure"
+        refuse_faults(label, faults, in_use, f"{advice}, or leave those rows out.")
+        total[in_use] += np.log(values[in_use]) if argument == "exposure" else values[in_use]
+    return total

@@ -1,0 +1,120 @@
+"""From outcome rules to columns: the working model nearest to each, over the target's rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from guardstats._typing import Array
+from guardstats.design.study import Study
+from guardstats.families.family import Family
+from guardstats.families.newton import find_root, firth, information
+from guardstats.families.sample import Sample
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The sources' outcome rules on the target's rows, in the coordinates that whiten Σ̂.
+
+    Attributes
+    ----------
+    design, share, offset : ndarray
+        Of the target's rows.
+    means : ndarray
+        m̂_ℓ, as rows × sources. It is overwritten.
+    corrections : ndarray
+        Each source's mean of ŵA(Y − m̂), as terms × sources.
+    lacking : list of ndarray
+        The directions that each source cannot identify.
+    """
+
+    design: Array
+    share: Array
+    offset: Array
+    means: Array
+    corrections: Array
+    lacking: list[Array]
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The roots β̂_ℓ of mean₀ A(m̂_ℓ − g(Aᵀβ)) + correction = 0.
+
+    Attributes
+    ----------
+    offsets : ndarray
+        β̂_ℓ − β̂₀, as terms × sources.
+    gaps : ndarray
+        m̂_ℓ − g(Aᵀβ̂_ℓ), as rows × sources.
+    inverses : ndarray or None
+        Each J_ℓ⁻¹, which turns an error in the equation into one in β̂_ℓ; None if all are I.
+    lacking : list of ndarray
+        Those of the rules, and any direction in which there is no root.
+    """
+
+    offsets: Array
+    gaps: Array
+    inverses: Array | None
+    lacking: list[Array]
+
+
+def project(family: Family, rules: Rules, target: Array) -> Columns:
+    """Solve for every source's column, as a step from the target's."""
+    design, gaps = rules.design, rules.means
+    if family.linear:
+        # Measuring from the target's fit keeps a large mean of Y out of every sum.
+        gaps -= (design @ target)[:, None]
+        offsets = design.T @ (gaps * rules.share[:, None]) + rules.corrections
+        gaps -= design @ offsets
+        return Columns(offsets, gaps, None, rules.lacking)
+    solved = [_solve(family, rules, i) for i in range(len(rules.lacking))]
+    coefficients, inverses, lacking = zip(*solved, strict=True)
+    columns = np.transpose(coefficients)
+    gaps -= family.mean(design @ columns + rules.offset[:, None])
+    return Columns(columns - target[:, None], gaps, np.array(inverses), list(lacking))
+
+
+def _solve(family: Family, rules: Rules, i: int) -> tuple[Array, Array, Array]:
+    """Solve in the directions that have a root, holding the others where the rule has them."""
+    design, share, mean, lacking = rules.design, rules.share, rules.means[:, i], rules.lacking[i]
+    # A user's learner may reach the edge of the outcome's range, or pass it.
+    inside = family.mean(family.link(mean))
+    linear = family.link(0.98 * inside + 0.02 * (share @ inside))
+    start = (share * (linear - rules.offset)) @ design
+    moment = (share * mean) @ design + rules.corrections[:, i]
+    while (free := linalg.null_space(lacking.T) if lacking.size else np.eye(len(start))).size:
+        held = start - free @ (start @ free)
+        found, matrix, rootless = find_root(
+            family,
+            design @ free if lacking.size else design,
+            share,
+            rules.offset + design @ held,
+            moment @ free,
+            start @ free,
+        )
+        if not rootless.size:
+            return held + free @ found, free @ np.linalg.solve(matrix, free.T), lacking
+        lacking = np.hstack([lacking, free @ np.linalg.qr(rootless)[0]])
+    return start, np.zeros((len(start), len(start))), lacking
+
+
+def pilot(study: Study, sample: Sample, target: Array, columns: Columns, sizes: Array) -> Array:
+    """Give the sources' mean coefficients, with the level refitted to the target's labels."""
+    identity = np.eye(len(target))
+    knows = np.array([identity - u @ u.T for u in columns.lacking]) * sizes[:, None, None]
+    total = knows.sum(axis=0) + 1e-8 * sizes.sum() * identity
+    mean = target + np.linalg.solve(total, np.einsum("kpq,qk->p", knows, columns.offsets))
+    constant = study.constant(study.root)
+    if constant is None or len(sample.outcome) == 0:
+        return mean
+    rest = sample.design @ mean + sample.offset
+    level = replace(sample, design=np.ones((len(rest), 1)), offset=rest)
+    return mean + constant * firth(study.family, level)
+
+
+def metric_root(study: Study, design: Array, coefficients: Array) -> Array:
+    """Give T with TᵀT = E₀[g′AAᵀ], so that ‖Tv‖² is the excess deviance, to second order."""
+    target, family = study.target, study.family
+    variance = family.variance(family.mean(design @ coefficients + target.offset))
+    variance = np.maximum(variance, 1e-8 * variance.mean() + 1e-200)
+    return linalg.cholesky(information(design, variance * target.weights / target.n_rows))

@@ -1,0 +1,100 @@
+"""The scores of a fit on rows that it did not see."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._typing import Array
+from guardstats.evaluation import metrics
+from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.families.family import Family, Poisson
+from guardstats.families.newton import maximum_likelihood
+from guardstats.families.rank import split_directions
+from guardstats.families.sample import Sample
+
+
+@dataclass(frozen=True)
+class Scorer:
+    """One period's rows: as a frame to predict, and as a `sample` with the model's design."""
+
+    family: Family
+    frame: pd.DataFrame
+    sample: Sample
+    threshold: float | None
+    alpha: float
+
+    @cached_property
+    def _floor(self) -> tuple[float, float]:
+        """Give the mean deviance of the rows' own fit, less its optimism; and the dispersion."""
+        family, sample, share = self.family, self.sample, self.sample.share
+        if family.linear:
+            noise = metrics.least_squares_noise(
+                sample.outcome - sample.offset, sample.design, share
+            )
+            return noise, noise
+        design = sample.design @ split_directions(sample.design)[0]
+        if len(design) <= design.shape[1]:
+            raise InputError(
+                f"Excess risk needs more rows than coefficients; there are {len(design)}."
+            )
+        own = maximum_likelihood(family, replace(sample, design=design))[0]
+        mean = family.mean(design @ own + sample.offset)
+        dispersion = family.dispersion(sample.outcome, mean, share)
+        optimism = dispersion * design.shape[1] * (share @ share)
+        return share @ family.deviance(sample.outcome, mean) + optimism, dispersion or np.nan
+
+    def __call__(self, results: Any) -> dict[str, float]:
+        """Score anything with ``predict``."""
+        y, weights, share = self.sample.outcome, self.sample.weights, self.sample.share
+        floor, dispersion = self._floor
+        predicted, limits = self._predictions(results)
+        correlation = metrics.correlation(y, predicted, weights=weights)
+        deviance = float(share @ self.family.deviance(y, predicted))
+        scores = {
+            "excess_risk": deviance - floor,
+            "relative_excess_risk": (deviance - floor) / dispersion,
+            "correlation": correlation,
+        }
+        if self.threshold is not None:
+            scores["auc"] = metrics.auc(y, predicted, threshold=self.threshold, weights=weights)
+        if not self.family.linear:
+            brier = share @ (y - predicted) ** 2 if np.isin(y, (0, 1)).all() else np.nan
+            return scores | {"deviance": deviance, "brier": brier} | self._calibration(predicted)
+        if limits is None or np.isnan(limits).any():
+            return scores
+        lower, upper = limits.T
+        return scores | {
+            "coverage": metrics.coverage(lower, upper, y, weights=weights),
+            "length": float(share @ (upper - lower)),
+            "winkler": metrics.winkler_score(lower, upper, y, alpha=self.alpha, weights=weights),
+        }
+
+    def _predictions(self, results: Any) -> tuple[Array, Array | None]:
+        predicted = np.asarray(results.predict(self.frame))
+        if self.family.linear and hasattr(results, "get_prediction"):
+            with suppress(NotApplicableError):
+                return predicted, results.get_prediction(self.frame).conf_int(
+                    obs=True, alpha=self.alpha
+                )
+        return predicted, None
+
+    def _calibration(self, predicted: Array) -> dict[str, float]:
+        """Regress the outcome on the predictions' link: with the slope held at 1, and free."""
+        family, sample = self.family, self.sample
+        linear, ones = family.link(predicted), np.ones((len(predicted), 1))
+        level, unbounded = maximum_likelihood(family, replace(sample, design=ones, offset=linear))
+        scores = {"calibration_intercept": np.nan if unbounded.size else level[0]}
+        # An exposure is no part of the prediction on trial; a deployed score is.
+        held = sample.offset * isinstance(family, Poisson)
+        score = linear - held
+        if score.std() > 1e-9:
+            design = np.column_stack([ones, (score - score.mean()) / score.std()])
+            line, unbounded = maximum_likelihood(
+                family, replace(sample, design=design, offset=held)
+            )
+            scores["calibration_slope"] = np.nan if unbounded.size else line[1] / score.std()
+        return scores

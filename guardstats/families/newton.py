@@ -1,0 +1,111 @@
+"""Newton's method for mean A g(Aᵀβ + offset) = μ, which may have no root; and Firth's fit."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg, special
+
+from guardstats._typing import Array
+from guardstats.families.family import Family, Poisson
+from guardstats.families.sample import Sample
+
+_MAX_STEPS, _MAX_FIRTH_STEPS = 60, 500
+_LARGEST_MOVE = 8.0
+# A direction whose information shrinks below the first share of its start is running off to
+# infinity. Those below the second are then running with it.
+_COLLAPSED, _COLLAPSING = 1e-8, 1e-4
+
+
+def information(design: Array, weights: Array) -> Array:
+    """Give Σ w AAᵀ."""
+    scaled = design * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
+
+
+def flat_start(family: Family, sample: Sample) -> Array:
+    """Give the coefficients nearest to one mean for all rows, drawn a little toward the middle."""
+    size, share = len(sample.outcome), sample.share
+    mean = (share @ sample.outcome * size + family.firth_unit / 2) / (size + 1)
+    weighted = sample.design.T * share
+    linear = family.link(mean) - sample.offset
+    if isinstance(family, Poisson):
+        linear = np.full(size, family.link(mean) - special.logsumexp(sample.offset, b=share))
+    return np.linalg.lstsq(weighted @ sample.design, weighted @ linear, rcond=1e-14)[0]
+
+
+def _descend(
+    loss: Callable[[Array], float], start: Array, current: float, step: Array, move: Array
+) -> tuple[Array, float]:
+    """Halve a step, which moves the linear predictor by `move`, until the loss does not rise."""
+    length = min(1.0, _LARGEST_MOVE / np.abs(move).max())
+    while (new := loss(start + length * step)) > current + 1e-13 * abs(current) and length > 1e-10:
+        length /= 2
+    return start + length * step, new
+
+
+def find_root(
+    family: Family, design: Array, share: Array, offset: Array, moment: Array, start: Array
+) -> tuple[Array, Array, Array]:
+    """Minimise the convex mean cumulant(Aᵀβ + offset) − μᵀβ by damped Newton steps.
+
+    Give β, the information there, and the directions in which there is no finite root.
+    """
+
+    def loss(coefficients: Array) -> float:
+        return share @ family.cumulant(design @ coefficients + offset) - moment @ coefficients
+
+    coefficients, first, current = start, None, loss(start)
+    for _ in range(_MAX_STEPS):
+        mean = family.mean(design @ coefficients + offset)
+        matrix = information(design, share * family.variance(mean))
+        if first is None:
+            first = matrix + (1e-13 * np.trace(matrix) + 1e-300) * np.eye(len(matrix))
+        kept, directions = linalg.eigh(matrix, first)
+        if kept[0] < _COLLAPSED:
+            return coefficients, matrix, directions[:, kept < _COLLAPSING]
+        step = directions @ ((moment - (share * mean) @ design) @ directions / kept)
+        move = design @ step
+        if np.abs(move).max() < 1e-7:
+            return coefficients + step, matrix, directions[:, :0]
+        coefficients, current = _descend(loss, coefficients, current, step, move)
+    return coefficients, matrix, directions[:, kept <= max(kept[0], _COLLAPSING)]
+
+
+def maximum_likelihood(family: Family, sample: Sample) -> tuple[Array, Array]:
+    """Fit a sample of full rank. Also give the directions in which its outcome is separated."""
+    moment = (sample.share * sample.outcome) @ sample.design
+    start = flat_start(family, sample)
+    found, _, separated = find_root(
+        family, sample.design, sample.share, sample.offset, moment, start
+    )
+    return found, separated
+
+
+def firth(family: Family, sample: Sample) -> Array:
+    """Maximise the log-likelihood plus half the log determinant of the information.
+
+    That is Firth's (1993) fit, which is finite under separation too.
+    """
+    design, weights, unit = sample.design, sample.share * len(sample.outcome), family.firth_unit
+
+    def loss(coefficients: Array) -> float:
+        linear = design @ coefficients + sample.offset
+        matrix = information(design, weights * family.variance(family.mean(linear)))
+        fit = weights @ (family.cumulant(linear) - sample.outcome * linear)
+        return fit / unit - np.linalg.slogdet(matrix)[1] / 2
+
+    coefficients = flat_start(family, sample)
+    current = loss(coefficients)
+    for _ in range(_MAX_FIRTH_STEPS):
+        mean = family.mean(design @ coefficients + sample.offset)
+        variance, slope = family.variance(mean), family.variance_slope(mean)
+        leverage = (np.linalg.qr(design * np.sqrt(weights * variance)[:, None])[0] ** 2).sum(axis=1)
+        score = (weights * (sample.outcome - mean) + unit * leverage * slope / 2) @ design
+        # In the logistic model the penalty acts as h more trials, and bends the loss as they do.
+        trials = weights + leverage * family.fixed_dispersion
+        step = np.linalg.lstsq(information(design, trials * variance), score, rcond=1e-15)[0]
+        move = design @ step
+        if np.abs(move).max() < 1e-9:
+            break
+        coefficients, current = _descend(loss, coefficients, current, step, move)
+    return coefficients

@@ -1,0 +1,160 @@
+"""The working model fitted to a sample, with a leave-one-out influence row for each unit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg
+
+from guardstats._typing import Array
+from guardstats.families.family import Family
+from guardstats.families.newton import firth, maximum_likelihood
+from guardstats.families.rank import split_directions
+from guardstats.families.sample import Sample
+
+_FULL_LEVERAGE = 1 - 1e-8
+_BATCH_CELLS = 2_000_000
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A fit to a sample.
+
+    Attributes
+    ----------
+    influence : ndarray
+        A row for each of `units`; the covariance is its cross-product.
+    gram, mean_square : ndarray, float
+        The weighted mean of g′AAᵀ; and the dispersion, with no allowance for the fit.
+    n_saturated : int
+        How many units have leverage 1.
+    unidentified, separated : ndarray
+        Orthonormal bases of the directions of which the rows say nothing, and of those in which
+        the likelihood has no finite maximum.
+    design_effect : float
+        By how much weights and clusters multiply the variance: Kish's factor times CR3 / HC3.
+    """
+
+    coefficients: Array
+    n_rows: int
+    units: Array
+    influence: Array
+    gram: Array
+    mean_square: float
+    n_saturated: int
+    unidentified: Array
+    separated: Array
+    design_effect: float
+
+    @property
+    def rank(self) -> int:
+        """The number of directions that the rows identify."""
+        return len(self.coefficients) - self.unidentified.shape[1]
+
+    @property
+    def degrees_of_freedom(self) -> int:
+        """N − p for independent rows, and the number of clusters less one for clusters."""
+        n_rows, n_units = self.n_rows, len(self.units)
+        return n_rows - self.rank if n_units == n_rows or n_rows == self.rank else n_units - 1
+
+
+def regress(
+    family: Family, sample: Sample, noise: float = 1.0, *, always_firth: bool = True
+) -> Regression:
+    """Fit, with influence rows (AᵀWA − A_gᵀW_gA_g)⁻¹ A_gᵀ e_g, where W is the weights times g′.
+
+    That is the change in β̂ when unit g is left out: HC3 for single rows, CR3 for clusters. β̂ is
+    zero in any direction that the rows do not identify. `noise` stands in for the dispersion
+    where there is no residual to go by. A model with a link is fitted by Firth's method; or,
+    without `always_firth`, by maximum likelihood unless the outcome is separated.
+    """
+    span, unidentified = split_directions(sample.design)
+    if unidentified.size:
+        sample = replace(sample, design=sample.design @ span)
+    else:
+        span = np.eye(len(span))
+    design, share, (n_rows, rank) = sample.design, sample.share, sample.design.shape
+    scale, separated = np.sqrt(share), np.zeros((rank, 0))
+    if family.linear or rank == 0:
+        basis, root = linalg.qr(design * scale[:, None], mode="economic")
+        coefficients = linalg.solve_triangular(
+            root, basis.T @ ((sample.outcome - sample.offset) * scale)
+        )
+        mean = family.mean(design @ coefficients + sample.offset)
+        residuals = sample.outcome - mean
+    else:
+        coefficients, separated = maximum_likelihood(family, sample)
+        if always_firth or separated.size:
+            coefficients = firth(family, sample)
+        mean = family.mean(design @ coefficients + sample.offset)
+        deviations = np.sqrt(np.maximum(family.variance(mean), 1e-200))
+        basis, root = linalg.qr(design * (scale * deviations)[:, None], mode="economic")
+        residuals = (sample.outcome - mean) / deviations
+        if separated.size:
+            chance = np.sqrt(noise) * (1 - (basis**2).sum(axis=1))
+            residuals = _with_chance(residuals, sample, separated, chance)
+    mean_square = family.dispersion(sample.outcome, mean, share)
+    judged = n_rows > rank and not (separated.size or family.fixed_dispersion)
+    spread = np.sqrt(mean_square * n_rows / (n_rows - rank) if judged else noise) * scale
+    distinct, scores, n_saturated = _unit_scores(basis, residuals * scale, spread, sample.units)
+    design_effect = max(n_rows * float(share @ share), 1.0)
+    if len(distinct) < n_rows:
+        alone = _unit_scores(basis, residuals * scale, spread, np.arange(n_rows))[1]
+        design_effect *= max((scores**2).sum() / max((alone**2).sum(), 1e-300), 1.0)
+    return Regression(
+        coefficients=span @ coefficients,
+        n_rows=n_rows,
+        units=distinct,
+        influence=linalg.solve_triangular(root, scores.T).T @ span.T,
+        gram=span @ root.T @ root @ span.T,
+        mean_square=mean_square,
+        n_saturated=n_saturated,
+        unidentified=unidentified,
+        separated=span @ np.linalg.qr(separated)[0],
+        design_effect=design_effect,
+    )
+
+
+def _with_chance(residuals: Array, sample: Sample, separated: Array, chance: Array) -> Array:
+    """Give separated rows the Pearson residual that implies the model's own variance.
+
+    Their own is almost zero, so a level with no event would seem to be known best of all.
+    """
+    reach = np.abs(sample.design @ separated).max(axis=1)
+    size = np.maximum(np.abs(residuals), chance)
+    return np.where(reach > 1e-3 * reach.max(), size * (-1.0) ** sample.units, residuals)
+
+
+def _unit_scores(
+    basis: Array, residuals: Array, spread: Array, units: Array
+) -> tuple[Array, Array, int]:
+    """Give the distinct units, their leave-out scores, and how many have leverage 1."""
+    order = np.argsort(units, kind="stable")
+    distinct, starts, sizes = np.unique(units[order], return_index=True, return_counts=True)
+    scores = np.empty((len(distinct), basis.shape[1]))
+    n_saturated = 0
+    for size in np.unique(sizes):
+        alike = np.flatnonzero(sizes == size)
+        for batch in np.array_split(alike, 1 + len(alike) * size * basis.shape[1] // _BATCH_CELLS):
+            rows = order[starts[batch, None] + np.arange(size)]
+            scores[batch], saturated = _leave_out(basis[rows], residuals[rows], spread[rows])
+            n_saturated += saturated
+    return distinct, scores, n_saturated
+
+
+def _leave_out(basis: Array, residuals: Array, spread: Array) -> tuple[Array, int]:
+    """Give (I − QᵀQ)⁻¹Qᵀe for a stack of units with equally many rows.
+
+    Along a direction with leverage 1 there is no residual. It gets the pooled residual spread,
+    as if the unit's rows were perfectly correlated.
+    """
+    if basis.shape[1] == 1:
+        singular = np.linalg.norm(basis, axis=2)
+        left = np.ones((len(basis), 1, 1))
+        right = basis / np.where(singular > 0, singular, 1.0)[:, :, None]
+    else:
+        left, singular, right = np.linalg.svd(basis, full_matrices=False)
+    saturated = singular**2 > _FULL_LEVERAGE
+    along = np.einsum("urk,ur->uk", left, residuals) * singular
+    along /= np.where(saturated, 1.0, 1 - singular**2)
+    along = np.where(saturated, np.einsum("urk,ur->uk", np.abs(left), spread), along)
+    return np.einsum("uk,ukp->up", along, right), int(saturated.any(axis=1).sum())

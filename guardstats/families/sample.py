@@ -1,0 +1,42 @@
+"""Labeled rows, as a regression needs them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from guardstats._typing import Array
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows with their independent units and offsets. The weights average 1 in each domain."""
+
+    design: Array
+    outcome: Array
+    weights: Array
+    units: Array
+    offset: Array
+
+    @property
+    def share(self) -> Array:
+        """The weights, summing to 1."""
+        return self.weights / self.weights.sum()
+
+    def take(self, rows: Array) -> "Sample":
+        """Give some of the rows."""
+        return replace(self, **{name: getattr(self, name)[rows] for name in _BY_ROW})
+
+    def folds(self, n_folds: int, rng: np.random.Generator) -> Array:
+        """Deal the rows into folds, keeping each cluster whole."""
+        distinct, unit = np.unique(self.units, return_inverse=True)
+        return (rng.permutation(len(distinct)) % n_folds)[unit]
+
+
+_BY_ROW = ("design", "outcome", "weights", "units", "offset")
+
+
+def stack(samples: Sequence[Sample]) -> Sample:
+    """Pool samples."""
+    columns = {name: np.concatenate([getattr(s, name) for s in samples]) for name in _BY_ROW}
+    return replace(samples[0], **columns)

@@ -1,0 +1,38 @@
+"""Coefficients of a model with a link, reported as ratios."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._arguments import one_of
+from guardstats.exceptions import InputError
+from guardstats.families.family import FAMILIES, Binomial
+from guardstats.results.prediction import Fit
+
+
+def ratio_name(fit: Fit, exponentiate: bool) -> str | None:
+    """Give what an exponentiated coefficient is called, or None if that was not asked for."""
+    one_of("exponentiate", exponentiate, (False, True))
+    if not exponentiate:
+        return None
+    if fit.family.linear:
+        raise InputError(
+            "exponentiate=True needs a model with a link: a linear model's coefficients are "
+            "differences. For ratios, fit with family='binomial' or 'poisson'."
+        )
+    if isinstance(fit.family, Binomial):
+        return "odds ratio"
+    return "risk ratio" if fit.binary and not fit.recipe.offsets else "rate ratio"
+
+
+def exponential(logs: Any) -> Any:
+    """Give exp, within the range of floating point."""
+    return FAMILIES["poisson"].mean(np.maximum(logs, -700))
+
+
+def as_ratios(frame: pd.DataFrame) -> pd.DataFrame:
+    """Exponentiate estimates and limits. The standard errors follow by the delta method."""
+    logs = [frame.columns[0], *(name for name in frame if "ci_" in name)]
+    ratios = frame.assign(**{name: exponential(frame[name]) for name in logs})
+    return ratios.assign(std_err=frame["std_err"] * ratios[logs[0]])
