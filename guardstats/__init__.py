@@ -5,6 +5,7 @@ from guardstats._version import __version__
 from guardstats.model import GUARD
 from guardstats.results.comparison import compare
 from guardstats.results.guard import GUARDResults, load
+from guardstats.results.pooling import pool
 
 __all__ = [
     "GUARD",
@@ -17,5 +18,6 @@ __all__ = [
     "exceptions",
     "graphics",
     "load",
+    "pool",
     "simulation",
 ]

@@ -12,6 +12,7 @@ class Stream(IntEnum):
     LEARNERS = 1
     DRAWS = 2
     STANDARD_ERRORS = 3
+    NORMAL_DRAWS = 4
 
 
 def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:

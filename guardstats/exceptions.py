@@ -61,6 +61,10 @@ class FewClustersWarning(GUARDWarning):
     """A domain's labels come from too few clusters for a dependable covariance."""
 
 
+class StrataWarning(GUARDWarning):
+    """A stratum has a single unit, or `groups` seems to be numbered within strata not given."""
+
+
 class FewLabelsWarning(GUARDWarning):
     """Skewed weights leave the target few effective labels."""
 

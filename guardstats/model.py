@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 from guardstats._arguments import one_of, seed_of
 from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
-from guardstats._typing import Seed
+from guardstats._typing import Array, Seed
 from guardstats.aggregation.mixture import choose_mixture
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.assemble import Inputs, assemble
@@ -56,6 +56,9 @@ class GUARD:
         Names or positions of the columns of `exog` that are not borrowed.
     groups : array_like, optional
         Cluster ids, such as the patient.
+    strata : array_like, optional
+        A survey's strata, in which `groups` are nested. Rows that take no part, by `subset` or
+        otherwise, still count in the design.
     weights : array_like, optional
         Sampling weights.
     labeling : {"mcar", "mar"}
@@ -81,6 +84,7 @@ class GUARD:
         auxiliary: Any = None,
         target_specific: Any = None,
         groups: Any = None,
+        strata: Any = None,
         weights: Any = None,
         labeling: Literal["mcar", "mar"] = "mcar",
         subset: Any = None,
@@ -93,6 +97,7 @@ class GUARD:
             target,
             sources=sources,
             groups=groups,
+            strata=strata,
             weights=weights,
             labeling=labeling,
             subset=subset,
@@ -119,6 +124,7 @@ class GUARD:
         auxiliary: str | None = None,
         target_specific: str | None = None,
         groups: Any = None,
+        strata: Any = None,
         weights: Any = None,
         labeling: Literal["mcar", "mar"] = "mcar",
         subset: Any = None,
@@ -155,6 +161,9 @@ class GUARD:
         groups : str, optional
             The column of cluster ids, such as the patient. Equal ids in different domains are
             the same cluster.
+        strata : str, optional
+            A survey's strata, in which `groups` are nested. Rows that take no part, by `subset` or
+            otherwise, still count in the design.
         weights : str, optional
             The column of sampling weights.
         labeling : {"mcar", "mar"}
@@ -179,6 +188,7 @@ class GUARD:
             target,
             sources=sources,
             groups=groups,
+            strata=strata,
             weights=weights,
             labeling=labeling,
             subset=subset,
@@ -203,6 +213,17 @@ class GUARD:
     def exog_names(self) -> list[str]:
         """The coefficients' names."""
         return list(self._inputs.recipe.names)
+
+    @property
+    def endog(self) -> Array:
+        """Y in the target's labeled rows: those of `nobs`, `fittedvalues` and `resid`."""
+        return self._inputs.study.target.outcome.copy()
+
+    @property
+    def exog(self) -> Array:
+        """The design in those rows."""
+        study = self._inputs.study
+        return study.labeled_design(study.target).copy()
 
     def fit(
         self,
@@ -282,7 +303,7 @@ class GUARD:
         described_by = self._inputs.recipe, study.family, options, package_versions()
         record = Record(*described_by, library, evidence, mixture, union, estimand)
         announce(record.doubts)
-        return GUARDResults(record, self, self._inputs)
+        return GUARDResults(record, self, (self._inputs,))
 
 
 def default_rule(study: Study, options: Options) -> str:

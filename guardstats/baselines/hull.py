@@ -119,7 +119,6 @@ def _with_half(library: Library, study: Study, half: Sample) -> Library:
     refitted = np.array(own)
     borrowed = identity - refitted
     gaps = library.offsets.T + library.target - fit.coefficients
-    spread = refitted @ fit.influence.T
     covariance = np.einsum(
         "kap,kplq,lbq->kalb", borrowed, library.covariance, borrowed, optimize=True
     )
@@ -127,7 +126,7 @@ def _with_half(library: Library, study: Study, half: Sample) -> Library:
         library,
         target=fit.coefficients,
         offsets=np.einsum("kap,kp->ak", borrowed, gaps),
-        covariance=covariance + np.tensordot(spread, spread, axes=(2, 2)),
+        covariance=covariance + np.tensordot(refitted @ fit.covariance, refitted, axes=(2, 2)),
     )
 
 

@@ -171,7 +171,7 @@ def rifl(model: GUARD, *, n_draws: int = 500, rng: Seed = 0) -> BaselineResults:
         )
     fits = [regress(study.family, sample) for sample in samples]
     coefficients = np.array([fit.coefficients for fit in fits])
-    covariances = np.array([fit.influence.T @ fit.influence for fit in fits])
+    covariances = np.array([fit.covariance for fit in fits])
     sizes = np.array([len(fit.units) for fit in fits])
     distances = _distances(coefficients, covariances, sizes, fits[0].mean_square)
     n_draws = whole_number("n_draws", n_draws, 2)

@@ -23,8 +23,7 @@ from guardstats.model import GUARD, inputs_of
 
 
 def _sandwich(fit: Regression, n_terms: int) -> tuple[Pieces, Array]:
-    influence = fit.influence[:, :n_terms]
-    covariance = influence.T @ influence
+    covariance = fit.covariance[:n_terms, :n_terms]
     center = fit.coefficients[None, :n_terms]
     return Pieces(center, covariance[None], fit.degrees_of_freedom), covariance
 
@@ -50,9 +49,10 @@ def _estimate(
         "The outcome is separated, as when a level has no event, so the {} fit is Firth's.",
     )
     announce(doubts)
+    errors = "by stratum" if study.strata else "CR3, by cluster" if clustered else "HC3"
     return Estimate(
         method=method,
-        note=f"{note} Standard errors are {'CR3, by cluster' if clustered else 'HC3'}.",
+        note=f"{note} Standard errors are {errors}.",
         root=root,
         coefficients=coefficients,
         scale=target_scale(target, coefficients, used),

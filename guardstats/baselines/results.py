@@ -84,7 +84,9 @@ class BaselineResults(Results):
         recipe, family = recipe or inputs.recipe, inputs.study.family
         super().__init__(
             model,
-            Fit(recipe, family, estimate.root, estimate.coefficients, inputs, inputs.study.binary),
+            Fit(
+                recipe, family, estimate.root, estimate.coefficients, (inputs,), inputs.study.binary
+            ),
         )
 
     def __repr__(self) -> str:

@@ -129,7 +129,7 @@ def transglm(model: GUARD, *, rng: Seed = 0) -> BaselineResults:
         *(lasso, sum(sources, target), target, fit),
         *(study.root @ back, study.root @ (level * is_intercept), scale),
     )
-    plain = not (study.clustered or study.weighted or study.labeling == "mar")
+    plain = not (study.clustered or study.strata or study.weighted or study.labeling == "mar")
     sizes = np.array([d.n_labeled for d in study.domains]) * np.concatenate([[True], kept])
     estimate = Estimate(
         method="TransGLM",
@@ -147,5 +147,5 @@ def transglm(model: GUARD, *, rng: Seed = 0) -> BaselineResults:
 def _no_intervals() -> tuple[Pieces, Array]:
     raise NotApplicableError(
         "TransGLM's intervals assume independent, unweighted rows, so it has none with groups, "
-        "weights or labeling='mar'. Its params and predictions can still be used."
+        "strata, weights or labeling='mar'. Its params and predictions can still be used."
     )

@@ -22,12 +22,8 @@ from guardstats.design.limits import MIN_SOURCE_LABELS
 from guardstats.design.sample.arguments import Sampling
 from guardstats.design.sample.domains import Populations
 from guardstats.design.sample.offsets import total_offset
-from guardstats.design.sample.rows import (
-    count_by_domain,
-    number_units,
-    rank_domains,
-    read_groups,
-)
+from guardstats.design.sample.rows import count_by_domain, rank_domains
+from guardstats.design.sample.units import Clustering
 from guardstats.design.selection import learn_factors, select_rows
 from guardstats.design.study import Domain, Study
 from guardstats.exceptions import SmallSourceWarning
@@ -49,7 +45,8 @@ class Inputs:
 def assemble(specification: Specification, sampling: Sampling, family: Family) -> Inputs:
     """Turn the arguments of a model into arrays."""
     columns = clean_columns(specification)
-    groups = None if sampling.groups is None else read_groups(sampling.groups)
+    clustering = Clustering.read(sampling)
+    groups = clustering.clusters
     selection = select_rows(specification, sampling, columns, groups)
     suspect = formula_findings(specification, columns, selection.kept)
     selection, factors, values = learn_factors(specification, columns, groups, selection, suspect)
@@ -77,15 +74,15 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     positions = [rows[order[span]] for span in spans]
     outcomes = [outcome[where[:n]] for where, n in zip(positions, n_labeled, strict=True)]
     ranks = rank_domains(outcomes, sizes)
-    units = number_units(groups, getattr(sampling.groups, "name", None), positions, ranks)
+    units, strata = clustering.number(positions, ranks, populations.labels[0])
+    n_units = max(int(u.max()) for u in units) + 1
     features, unused = _features(matrix, n_terms, extras, order, spans, populations)
     missing, weightless, foreign = (
         count_by_domain(populations, mask)
         for mask in (selection.incomplete, selection.weightless, selection.foreign)
     )
     doubtful = data_findings(specification, columns, populations, positions) + unused
-    if groups is not None:
-        doubtful += groups.findings("groups", selection.kept, ids=True)
+    doubtful += clustering.findings(selection.kept)
     domains = tuple(
         Domain(
             label=label,
@@ -111,7 +108,8 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         root=second_moment_root(domains[0].matrix[:, :n_terms], domains[0].weights),
         specific=np.flatnonzero(specific),
         auxiliary=tuple(":".join(f.name for f in term) for term in specification.auxiliary),
-        n_units=max(int(u.max()) for u in units) + 1,
+        n_units=n_units,
+        strata=strata,
         clustered=sampling.groups is not None,
         weighted=sampling.weights is not None,
         has_offset=offset is not None,
@@ -120,6 +118,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         n_without_domain=populations.n_without,
         doubts=(
             *input_doubts(suspect, doubtful),
+            *clustering.doubts(strata, n_units),
             *doubt(
                 SmallSourceWarning,
                 populations.left_out,

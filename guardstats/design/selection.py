@@ -7,7 +7,6 @@ import numpy as np
 from guardstats._typing import Array
 from guardstats.design import checks
 from guardstats.design.columns.kinds import Column
-from guardstats.design.columns.labels import Labels
 from guardstats.design.formula.evaluation import Factor, Value, learn
 from guardstats.design.formula.outcome import labeled_rows
 from guardstats.design.formula.pitfalls import is_row_wise
@@ -34,7 +33,7 @@ def select_rows(
     specification: Specification,
     sampling: Sampling,
     columns: dict[str, Column],
-    groups: Labels | None,
+    groups: Array | None,
 ) -> Selection:
     """Choose the domains, and in them the rows with every covariate and some weight."""
     populations = choose_populations(
@@ -60,7 +59,7 @@ def select_rows(
 def learn_factors(
     specification: Specification,
     columns: dict[str, Column],
-    groups: Labels | None,
+    groups: Array | None,
     selection: Selection,
     findings: list[str],
 ) -> tuple[Selection, list[Factor], list[Value]]:

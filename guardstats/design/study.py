@@ -12,6 +12,7 @@ from guardstats._typing import Array
 from guardstats.design.geometry import unwhiten, whiten
 from guardstats.families.family import Family
 from guardstats.families.rank import identifies_all
+from guardstats.families.strata import Strata
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,7 @@ class Study:
     specific: Array
     auxiliary: tuple[str, ...]
     n_units: int
+    strata: Strata | None
     clustered: bool
     weighted: bool
     has_offset: bool
@@ -147,6 +149,12 @@ class Study:
             return None
         return root @ unwhiten(mean / np.linalg.norm(mean), self.root)
 
+    @property
+    def outcome_digest(self) -> str:
+        """SHA-256 of each domain's outcomes, in any order of rows."""
+        outcomes = [np.sort(domain.outcome) + 0.0 for domain in self.domains]
+        return hashlib.sha256(np.concatenate(outcomes).astype("<f8").data).hexdigest()
+
     @cached_property
     def digest(self) -> str:
         """SHA-256 of the numbers that enter the fit."""
@@ -157,4 +165,7 @@ class Study:
             optional += [domain.offset] * self.has_offset
             for values in (*domain.matrix.T, domain.outcome, *optional):
                 digest.update(np.ascontiguousarray(values, dtype="<f8").data)
+        if self.strata is not None:
+            design = np.concatenate([self.strata.of_unit, self.strata.sizes])
+            digest.update(design.astype("<f8").data)
         return digest.hexdigest()

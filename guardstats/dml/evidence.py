@@ -33,11 +33,13 @@ class Evidence:
     n_without_domain: int
     binary_outcome: bool
     clustered: bool
+    stratified: bool
     weighted: bool
     labeling: str
     specific: tuple[str, ...]
     auxiliary: tuple[str, ...]
     subsampled: bool
+    outcome_sha256: str
     data_doubts: tuple[Doubt, ...]
     doubts: tuple[Doubt, ...]
 
@@ -50,6 +52,7 @@ class Evidence:
             "auxiliary": list(self.auxiliary),
             "target_specific": list(self.specific),
             "groups": self.clustered,
+            "strata": self.stratified,
             "weights": self.weighted,
             "labeling": self.labeling,
         }
@@ -85,7 +88,9 @@ def gather_evidence(parts: Parts, library: Library) -> Evidence:
         n_without_domain=study.n_without_domain,
         binary_outcome=study.binary,
         clustered=study.clustered,
+        stratified=study.strata is not None,
         weighted=study.weighted,
+        outcome_sha256=study.outcome_digest,
         labeling=study.labeling,
         specific=tuple(study.names[j] for j in study.specific),
         auxiliary=study.auxiliary,
@@ -214,7 +219,9 @@ def _target_doubts(
 
 
 def _sample_doubts(study: Study, regression: Regression, n_clusters: Array) -> tuple[Doubt, ...]:
-    least = [_FEW_TARGET_CLUSTERS] + [_FEW_SOURCE_CLUSTERS] * len(study.sources)
+    # A survey's target interval has the design's own degrees of freedom.
+    least = [_FEW_SOURCE_CLUSTERS if study.strata else _FEW_TARGET_CLUSTERS]
+    least += [_FEW_SOURCE_CLUSTERS] * len(study.sources)
     judged, linear = regression.degrees_of_freedom > 0, study.family.linear
     constant = [d for d in study.domains[not judged :] if linear and np.ptp(d.outcome) == 0]
     exact = judged and regression.mean_square < 1e-20 * np.var(study.target.outcome)

@@ -118,6 +118,7 @@ def _require_plain_sampling(study: Study, option: str) -> None:
     used = {
         f"family={study.family.name!r}": not study.family.linear,
         "groups": study.clustered,
+        "strata": study.strata is not None,
         "weights": study.weighted,
         "labeling='mar'": study.labeling == "mar",
         "target_specific": len(study.specific) > 0,

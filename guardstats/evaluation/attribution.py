@@ -52,9 +52,9 @@ def _means(fit: Fit, background: Any) -> Any:
         if design.empty:
             raise InputError("background has no row with every covariate. Pass complete rows.")
         return design.to_numpy().mean(axis=0)
-    if fit.inputs is not None:
-        target = fit.inputs.study.target
-        return target.weights @ fit.target_design(fit.inputs.study, slice(None)) / target.n_rows
+    if fit.inputs:
+        target = fit.inputs[0].study.target
+        return target.weights @ fit.target_design(slice(None)) / target.n_rows
     if fit.recipe.terms[0].factors or not fit.family.linear:
         raise InputError(
             "These results hold no data to take the means from. Pass background= rows."

@@ -51,6 +51,7 @@ def backtest(
     auxiliary: str | None = None,
     target_specific: str | None = None,
     groups: Any = None,
+    strata: Any = None,
     weights: Any = None,
     labeling: Literal["mcar", "mar"] = "mcar",
     fit_options: Mapping[str, Any] | None = None,
@@ -90,7 +91,7 @@ def backtest(
         The cut of the outcome for the AUC. A 0/1 outcome needs none.
     alpha : float
         One less the level of the prediction intervals.
-    auxiliary, target_specific, groups, weights, labeling
+    auxiliary, target_specific, groups, strata, weights, labeling
         As in :meth:`GUARD.from_formula`. Sampling weights also weigh the scores.
     fit_options : dict, optional
         Arguments for :meth:`GUARD.fit`.
@@ -120,6 +121,7 @@ def backtest(
         DOMAIN: domain,
         GROUPS: groups,
         WEIGHTS: weights,
+        "__strata__": strata,
         "__offset__": offset,
         "__exposure__": exposure,
     }

@@ -97,7 +97,10 @@ def split_target(plan: Backtest, target: int, rng: np.random.Generator) -> tuple
     neither kept nor scored.
     """
     rows = np.flatnonzero(plan.eligible & (plan.codes == target))
-    units = pd.factorize(plan.frame[GROUPS].iloc[rows])[0] if GROUPS in plan.frame else rows
+    units = rows
+    if GROUPS in plan.frame:
+        ids = plan.frame.filter([GROUPS, "__strata__"]).iloc[rows]
+        units = ids.groupby(list(ids), sort=False, dropna=False, observed=True).ngroup().to_numpy()
     distinct, unit = np.unique(units, return_inverse=True)
     place = rng.permutation(len(distinct))[unit]
     order = np.lexsort((rng.random(len(rows)), place))
@@ -112,7 +115,8 @@ def _model(plan: Backtest, target: int, kept: Array) -> GUARD:
     masked = {name: plan.frame[name].mask(hidden) for name in plan.outcome_columns}
     frame = plan.frame.assign(**masked)[visible]
     optional = {
-        argument: f"__{argument}__" for argument in ("groups", "weights", "offset", "exposure")
+        argument: f"__{argument}__"
+        for argument in ("groups", "strata", "weights", "offset", "exposure")
     }
     design: dict[str, Any] = {
         argument: name for argument, name in optional.items() if name in frame

@@ -10,6 +10,7 @@ from guardstats.families.family import Family
 from guardstats.families.newton import firth, maximum_likelihood
 from guardstats.families.rank import split_directions
 from guardstats.families.sample import Sample
+from guardstats.families.strata import Strata
 
 _FULL_LEVERAGE = 1 - 1e-8
 _BATCH_CELLS = 2_000_000
@@ -22,7 +23,7 @@ class Regression:
     Attributes
     ----------
     influence : ndarray
-        A row for each of `units`; the covariance is its cross-product.
+        A row for each of `units`; the covariance is its cross-product, centred within any strata.
     gram, mean_square : ndarray, float
         The weighted mean of g′AAᵀ; and the dispersion, with no allowance for the fit.
     n_saturated : int
@@ -44,6 +45,7 @@ class Regression:
     unidentified: Array
     separated: Array
     design_effect: float
+    strata: Strata | None
 
     @property
     def rank(self) -> int:
@@ -52,9 +54,18 @@ class Regression:
 
     @property
     def degrees_of_freedom(self) -> int:
-        """N − p for independent rows, and the number of clusters less one for clusters."""
-        n_rows, n_units = self.n_rows, len(self.units)
-        return n_rows - self.rank if n_units == n_rows or n_rows == self.rank else n_units - 1
+        """N − p for independent rows; clusters less one; or a survey's units less its strata."""
+        spare, n_units = self.n_rows - self.rank, len(self.units)
+        if self.strata is not None:
+            return min(self.strata.degrees_of_freedom(self.units), spare)
+        return spare if n_units == self.n_rows or spare == 0 else n_units - 1
+
+    @property
+    def covariance(self) -> Array:
+        """The sandwich covariance of the coefficients."""
+        if self.strata is None:
+            return self.influence.T @ self.influence
+        return self.strata.covariance(self.units, self.influence)
 
 
 def regress(
@@ -100,6 +111,8 @@ def regress(
     if len(distinct) < n_rows:
         alone = _unit_scores(basis, residuals * scale, spread, np.arange(n_rows))[1]
         design_effect *= max((scores**2).sum() / max((alone**2).sum(), 1e-300), 1.0)
+    if sample.strata and sample.strata.clustered and rank:
+        scores = sample.strata.jackknifed(scores, basis, residuals * scale, sample.units)
     return Regression(
         coefficients=span @ coefficients,
         n_rows=n_rows,
@@ -111,6 +124,7 @@ def regress(
         unidentified=unidentified,
         separated=span @ np.linalg.qr(separated)[0],
         design_effect=design_effect,
+        strata=sample.strata,
     )
 
 

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from guardstats._typing import Array
+from guardstats.families.strata import Strata
 
 
 @dataclass(frozen=True)
@@ -17,6 +19,7 @@ class Sample:
     weights: Array
     units: Array
     offset: Array
+    strata: Strata | None = None
 
     @property
     def share(self) -> Array:
@@ -38,5 +41,7 @@ _BY_ROW = ("design", "outcome", "weights", "units", "offset")
 
 def stack(samples: Sequence[Sample]) -> Sample:
     """Pool samples."""
-    columns = {name: np.concatenate([getattr(s, name) for s in samples]) for name in _BY_ROW}
+    columns: dict[str, Any] = {
+        name: np.concatenate([getattr(s, name) for s in samples]) for name in _BY_ROW
+    }
     return replace(samples[0], **columns)

@@ -54,7 +54,7 @@ def plot_calibration(
     if outcome is not None:
         observed = numbers_of("outcome", aligned(predicted.index, outcome, "outcome"))
     elif data is None:
-        observed = fit.require_data("Pass the rows to draw.").study.target.outcome
+        observed = fit.require_data("Pass the rows to draw.")[0].study.target.outcome
     else:
         observed = outcome_in(fit.recipe, data)
     rows = pd.DataFrame({"x": predicted.to_numpy(), "y": observed}).dropna()

@@ -62,7 +62,9 @@ def plot_coefficients(
     default = [name for name in names if name not in ("Intercept", "const")] or names
     rows = _positions(results, default if terms is None else terms)
     own, variance = target_only(library, fit_of(results).axes[rows])
-    half = target_only_quantile(library, error_level(alpha) / 2) * np.sqrt(variance)
+    half = target_only_quantile(
+        library, fit_of(results).axes[rows], error_level(alpha) / 2
+    ) * np.sqrt(variance)
     errors = np.where(np.isnan(variance), results.bse.to_numpy()[rows], np.sqrt(variance))
     unit = errors if standardize else np.ones(len(rows))
     ratio = ratio_name(fit_of(results), exponentiate)
@@ -115,7 +117,7 @@ def plot_union(results: GUARDResults, term: str, *, alpha: float = 0.05, ax: Any
     """
     union, contrast = record_of(results).union, fit_of(results).axes[_positions(results, [term])]
     centers, variances = (values[:, 0] for values in union.pieces(contrast))
-    half = piece_quantile(error_level(alpha)) * np.sqrt(variances)
+    half = piece_quantile(error_level(alpha), union.freedom(contrast)) * np.sqrt(variances)
     place = np.argsort(np.argsort(centers))
     kept, is_fit = union.kept(alpha), np.arange(len(centers)) == 0
     is_guide = np.arange(len(centers)) >= len(union.weights)

@@ -1,12 +1,14 @@
 """Intervals and p-values for each of the two estimands."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
 from guardstats.aggregation.mixture import Mixture
+from guardstats.dml.library.imputed import barnard_rubin, share_between
 from guardstats.dml.library.library import Library
 from guardstats.inference.union import ScreenedUnion, standardized, variances_of, wald_statistic
 
@@ -46,7 +48,7 @@ class TargetEstimand(GuardEstimand):
         """Give lower and upper limits, contrasts × 2."""
         lower, upper = super().interval(contrasts, alpha, noise).T
         center, variance = target_only(self.library, contrasts)
-        half = np.maximum(target_only_quantile(self.library, alpha), 0.0) * np.sqrt(
+        half = np.maximum(target_only_quantile(self.library, contrasts, alpha), 0.0) * np.sqrt(
             variance + noise
         )
         return np.column_stack([np.minimum(lower, center - half), np.maximum(upper, center + half)])
@@ -55,7 +57,7 @@ class TargetEstimand(GuardEstimand):
         """Give the α beyond which each null is below the interval, and above it."""
         center, variance = target_only(self.library, contrasts)
         t = standardized(center - nulls, variance) * np.array([[1.0], [-1.0]])
-        own = np.where(t <= 0, 1.0, special.stdtr(self.library.degrees_of_freedom, -t))
+        own = np.where(t <= 0, 1.0, special.stdtr(target_freedom(self.library, contrasts), -t))
         return np.maximum(super().exclusion_levels(contrasts, nulls), own)
 
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
@@ -65,7 +67,7 @@ class TargetEstimand(GuardEstimand):
             return np.nan
         covariance = contrasts @ library.covariance[0, :, 0] @ contrasts.T
         statistic = wald_statistic(contrasts @ library.target - nulls, covariance) / len(nulls)
-        own = special.fdtrc(len(nulls), library.degrees_of_freedom, statistic)
+        own = special.fdtrc(len(nulls), np.min(target_freedom(library, contrasts)), statistic)
         return max(super().joint_pvalue(contrasts, nulls), float(own))
 
 
@@ -79,9 +81,17 @@ def target_only(library: Library, contrasts: Array) -> tuple[Array, Array]:
     return contrasts @ library.target + unknown, np.maximum(variance, 0) + unknown
 
 
-def target_only_quantile(library: Library, tail: float) -> float:
+def target_freedom(library: Library, contrasts: Array) -> Any:
+    """Give the degrees of freedom of aᵀβ̂₀: after imputation, Barnard and Rubin's."""
+    if library.between is None:
+        return library.degrees_of_freedom
+    share = share_between(library.between[:, 0], contrasts, target_only(library, contrasts)[1])
+    return barnard_rubin(share, len(library.between), library.degrees_of_freedom)
+
+
+def target_only_quantile(library: Library, contrasts: Array, tail: float) -> Any:
     """Give the t quantile that leaves `tail` above it."""
-    return float(-special.stdtrit(library.degrees_of_freedom, tail))
+    return -special.stdtrit(target_freedom(library, contrasts), tail)
 
 
 def conflict_test(library: Library, mixture: Mixture, contrasts: Array) -> tuple[Array, Array]:

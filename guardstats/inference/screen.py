@@ -56,7 +56,10 @@ def screen_draws(observed: Library, mixture: Mixture) -> ScreenedUnion:
         survival = np.append(survival, np.inf)
         centers = np.vstack([centers, observed.target + mixture.guide.mean])
         covariances = np.concatenate([covariances, mixture.guide.covariance[None]])
-    return ScreenedUnion(weights, survival, centers, covariances)
+    between = None
+    if library.between is not None:
+        between = np.einsum("bpq,bk,mkq->mp", mixture.projectors, mixture.weights, library.between)
+    return ScreenedUnion(weights, survival, centers, covariances, between)
 
 
 def draw_doubts(union: ScreenedUnion, alpha: float = 0.05) -> tuple[Doubt, ...]:

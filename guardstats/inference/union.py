@@ -1,11 +1,13 @@
 """The screened union: its intervals, and the p-values that invert them."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
+from guardstats.dml.library.imputed import barnard_rubin, share_between
 
 # The paper spends .01 of .05 on the screen; other levels keep that share.
 SCREEN_SHARE = 0.2
@@ -26,12 +28,26 @@ class ScreenedUnion:
         A piece is kept at every level α up to this one. It is infinite for γ̂.
     centers, covariances : ndarray
         B̂γ^[m] and its covariance, in whitened coordinates.
+    between : ndarray or None
+        After pooling imputations, rows whose cross-product is their part in B̂γ̂'s covariance.
     """
 
     weights: Array
     survival: Array
     centers: Array
     covariances: Array
+    between: Array | None = None
+
+    def missing_information(self, contrasts: Array) -> Array:
+        """Give the share of each contrast's variance at γ̂ that lies between imputations."""
+        between = 0 * self.centers[:1] if self.between is None else self.between
+        return share_between(between, contrasts, variances_of(contrasts, self.covariances[:1])[0])
+
+    def freedom(self, contrasts: Array) -> Any:
+        """Give each contrast's degrees of freedom, which are finite only after imputation."""
+        if self.between is None:
+            return np.inf
+        return barnard_rubin(self.missing_information(contrasts), len(self.between), np.inf)
 
     def kept(self, alpha: float) -> Array:
         """Mark the pieces that pass the screen."""
@@ -52,7 +68,9 @@ class ScreenedUnion:
         `noise` is a variance added to each piece, for prediction intervals.
         """
         centers, variances = self.pieces(contrasts, self.kept(alpha))
-        return hull_of(centers, piece_quantile(alpha) * np.sqrt(variances + noise))
+        return hull_of(
+            centers, piece_quantile(alpha, self.freedom(contrasts)) * np.sqrt(variances + noise)
+        )
 
     def exclusion_levels(self, contrasts: Array, nulls: Array) -> Array:
         """Give the α beyond which each null lies below the hull, and above it: 2 × contrasts.
@@ -61,7 +79,7 @@ class ScreenedUnion:
         """
         centers, variances = self.pieces(contrasts)
         z = standardized(centers - nulls, variances)
-        shrinks = 2 * special.ndtr(np.array([-z, z])) / (1 - SCREEN_SHARE)
+        shrinks = 2 * special.stdtr(self.freedom(contrasts), np.array([-z, z])) / (1 - SCREEN_SHARE)
         return np.minimum(shrinks, self.survival[:, None]).max(axis=1)
 
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
@@ -71,7 +89,10 @@ class ScreenedUnion:
             wald_statistic(gap, contrasts @ covariance @ contrasts.T)
             for gap, covariance in zip(gaps, self.covariances, strict=True)
         ]
-        shrinks = special.chdtrc(len(nulls), statistics) / (1 - SCREEN_SHARE)
+        tails, freedom = special.chdtrc(len(nulls), statistics), np.min(self.freedom(contrasts))
+        if freedom < 1e6:
+            tails = special.fdtrc(len(nulls), freedom, np.divide(statistics, len(nulls)))
+        shrinks = tails / (1 - SCREEN_SHARE)
         return float(min(np.minimum(shrinks, self.survival).max(), 1.0))
 
 
@@ -93,9 +114,9 @@ def hull_of(centers: Array, half_lengths: Array) -> Array:
     return np.column_stack([lower, upper])
 
 
-def piece_quantile(alpha: float) -> float:
-    """Give z at 1 − α₂/2, with α₂ the part of α that the screen leaves."""
-    return float(-special.ndtri((1 - SCREEN_SHARE) * alpha / 2))
+def piece_quantile(alpha: float, freedom: Any = np.inf) -> Any:
+    """Give z, or t, at 1 − α₂/2, with α₂ the part of α that the screen leaves."""
+    return -special.stdtrit(freedom, (1 - SCREEN_SHARE) * alpha / 2)
 
 
 def standardized(gaps: Array, variances: Array) -> Array:

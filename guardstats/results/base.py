@@ -107,13 +107,13 @@ class Results(ABC):
     @property
     def fittedvalues(self) -> pd.Series | None:
         """The predictions for the target's labeled rows; None once the data are removed."""
-        return None if self._fit.inputs is None else self.predict()
+        return self.predict() if self._fit.inputs else None
 
     @property
     def resid(self) -> pd.Series | None:
         """Y less its prediction in the target's labeled rows; None once the data are removed."""
         inputs = self._fit.inputs
-        return None if inputs is None else inputs.study.target.outcome - self.predict()
+        return inputs[0].study.target.outcome - self.predict() if inputs else None
 
     def predict(
         self,

@@ -114,7 +114,7 @@ class Diagnostics:
             np.ptp(kind(record.union, record.observed).interval(axes, _ALPHA), axis=1)
             for kind in (GuardEstimand, TargetEstimand)
         )
-        quantile = target_only_quantile(library, _ALPHA / 2)
+        quantile = target_only_quantile(library, axes, _ALPHA / 2)
         columns = {
             "guard": axes @ record.union.centers[0],
             "target_only": own,

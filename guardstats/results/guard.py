@@ -17,7 +17,7 @@ from guardstats.design.formula.recipe import Namespace
 from guardstats.exceptions import InputError
 from guardstats.inference.estimands import ESTIMANDS, conflict_test
 from guardstats.inference.screen import draw_doubts
-from guardstats.inference.spread import guided_covariance, mixture_covariance, residual_variance
+from guardstats.inference.spread import guided_covariance, mixture_covariance
 from guardstats.record import Record, Saved
 from guardstats.results.base import ModelNames
 from guardstats.results.blend import Blend
@@ -26,13 +26,14 @@ from guardstats.results.hypotheses import Estimand, UnionInference
 from guardstats.results.margins import MarginalEffects
 from guardstats.results.prediction import Fit, PredictionResults
 from guardstats.results.ratios import as_ratios, ratio_name
+from guardstats.results.statistics import Statistics
 from guardstats.results.summary import domain_frame, other_estimand, summary_document
 from guardstats.storage import archive
 from guardstats.typesetting.summaries import Summary, Summary2
 from guardstats.typesetting.tables import Document
 
 
-class GUARDResults(UnionInference, Blend):
+class GUARDResults(Statistics, UnionInference, Blend):
     """A fitted GUARD model, from :meth:`GUARD.fit` or :func:`load`.
 
     Domains are labelled by your own values, the target first. Distances, radii and uncertainties
@@ -48,7 +49,7 @@ class GUARDResults(UnionInference, Blend):
         self,
         record: Record,
         model: Any = None,
-        inputs: Inputs | None = None,
+        inputs: tuple[Inputs, ...] = (),
         covariance: Array | None = None,
         digest: str | None = None,
     ) -> None:
@@ -78,20 +79,7 @@ class GUARDResults(UnionInference, Blend):
         return self._spread
 
     def _data_digest(self) -> str:
-        inputs = self._fit.inputs
-        return str(self._digest) if inputs is None else inputs.study.digest
-
-    @property
-    def nobs(self) -> int:
-        """The number of labeled target rows."""
-        return self._record.library.n_labeled
-
-    @property
-    def scale(self) -> float:
-        """The residual variance in the target's labeled rows; 1 for a model with a link."""
-        if not self._record.family.linear:
-            return 1.0
-        return residual_variance(self._record.observed, self._record.library, self._record.mixture)
+        return self._digest or self._fit.inputs[0].study.digest
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -107,6 +95,7 @@ class GUARDResults(UnionInference, Blend):
             "radius": tuning.value if tuning.rule == "radius" else None,
             "retune": tuning.retune,
             "estimand": record.estimand,
+            "n_imputations": 0 if record.observed.between is None else len(record.observed.between),
         }
         return {
             "seed": options.pop("seed"),
@@ -304,7 +293,7 @@ class GUARDResults(UnionInference, Blend):
 
     def remove_data(self) -> None:
         """Let go of the model's data. What needs its rows, such as `resid`, is lost."""
-        self._digest, self._fit = self._data_digest(), replace(self._fit, inputs=None)
+        self._digest, self._fit = self._data_digest(), replace(self._fit, inputs=())
         self.model = ModelNames(self.model.formula, self.model.endog_names, self.model.exog_names)
 
     def save(self, path: str | os.PathLike[str]) -> None:

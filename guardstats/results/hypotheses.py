@@ -1,14 +1,17 @@
 """The intervals and tests of a GUARD fit, which come from the screened union."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
+from statsmodels.stats.multitest import multipletests
 
-from guardstats._arguments import non_negative, one_of
-from guardstats._doubts import announce
+from guardstats._arguments import error_level, non_negative, one_of
+from guardstats._doubts import announce, label_text, listing
 from guardstats.design.geometry import whiten
+from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError
 from guardstats.inference.estimands import ESTIMANDS, GuardEstimand
 from guardstats.inference.screen import draw_doubts
@@ -119,6 +122,120 @@ class UnionInference(Results):
         gap = contrasts @ self._fit.coefficients - nulls
         statistic = wald_statistic(gap, contrasts @ self._covariance() @ contrasts.T)
         return wald_result(statistic if scalar else np.array([[statistic]]), len(nulls), pvalue)
+
+    def f_test(self, r_matrix: Any, *, estimand: Estimand | None = None) -> ContrastResults:
+        """Give :meth:`wald_test`, with its statistic divided by the number of restrictions.
+
+        Parameters
+        ----------
+        r_matrix, estimand
+            As in :meth:`wald_test`.
+
+        Returns
+        -------
+        ContrastResults
+            ``pvalue`` comes from the union; ``fvalue`` is for description only.
+        """
+        joint = self.wald_test(r_matrix, estimand=estimand)
+        freedom = self._record.observed.degrees_of_freedom
+        result = ContrastResults(
+            F=joint.statistic / joint.df_num, df_num=joint.df_num, df_denom=freedom
+        )
+        result.pvalue = joint.pvalue
+        return result
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+        *,
+        estimand: Estimand | None = None,
+    ) -> WaldTestResults:
+        """Test each term's coefficients jointly, as for a categorical variable or a spline.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one coefficient.
+        extra_constraints : list of (str, restrictions), optional
+            More rows, each named.
+        combine_terms : list of str, optional
+            For each text, one more row: all terms whose name holds it.
+        scalar, estimand
+            As in :meth:`wald_test`.
+
+        Returns
+        -------
+        WaldTestResults
+            Its ``table`` has ``statistic``, ``pvalue`` and ``df_constraint``.
+        """
+        identity, columns = np.eye(len(self._fit.root)), self._fit.recipe.term_columns()
+        tests = [(t, identity[own]) for t, own in columns.items() if len(own) > skip_single]
+        for text in as_list(combine_terms or []):
+            own = [j for term in columns if text in term for j in columns[term]]
+            if not own:
+                raise InputError(f"No term holds {text!r}. The terms are {listing(columns)}.")
+            tests.append((text, identity[own]))
+        tests += extra_constraints or []
+        found = [self.wald_test(given, estimand=estimand, scalar=scalar) for _, given in tests]
+        table = pd.DataFrame(
+            [(test.statistic, test.pvalue, test.df_num) for test in found],
+            index=[name for name, _ in tests],
+            columns=["statistic", "pvalue", "df_constraint"],
+        )
+        return WaldTestResults(None, "chi2", None, table=table)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+        *,
+        estimand: Estimand | None = None,
+    ) -> MultiCompResult:
+        """Compare every pair of a categorical term's levels, adjusting for their number.
+
+        Parameters
+        ----------
+        term_name : str
+            The term, as in the formula.
+        method : str or list of str
+            Adjustments, by their names in statsmodels' ``multipletests``.
+        alpha : float
+            The level of the adjusted tests, and of the unadjusted intervals.
+        factor_labels : list of str, optional
+            Replace the levels' names.
+        estimand : {"guard", "target"}, optional
+            By default, that of the fit.
+
+        Returns
+        -------
+        MultiCompResult
+            Its ``result_frame`` has a row for each pair.
+        """
+        levels, coding = self._fit.recipe.coding_of(term_name)
+        labels = [label_text(v) for v in (levels if factor_labels is None else factor_labels)]
+        if len(labels) != len(levels):
+            raise InputError(f"factor_labels needs {len(levels)} names; got {len(labels)}.")
+        low, high = np.triu_indices(len(levels), 1)
+        names = [f"{labels[j]}-{labels[i]}" for i, j in zip(low, high, strict=True)]
+        contrasts = coding[high] - coding[low]
+        effects = self.t_test(contrasts, estimand=estimand)
+        frame = effects.summary_frame(xname=names, alpha=error_level(alpha))
+        pvalues = np.atleast_1d(effects.pvalue)
+        for name in as_list(method):
+            reject, adjusted = multipletests(np.nan_to_num(pvalues, nan=1.0), alpha, name)[:2]
+            frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted + 0 * pvalues, reject
+        return MultiCompResult(
+            term_encoding_matrix=coding[:, coding.any(axis=0)],
+            result_frame=frame,
+            contrasts=contrasts,
+            term=term_name,
+            contrast_labels=names,
+        )
 
     def sensitivity(self, radius: float, *, alpha: float = 0.05) -> pd.DataFrame:
         """Give intervals for the target's own coefficients if the bias of borrowing is bounded.

@@ -75,7 +75,8 @@ class MarginalEffects:
         one_of("contrast", contrast, ("difference", "ratio"))
         self._ratio = None if contrast == "difference" else "risk ratio" if fit.binary else "ratio"
         inputs = fit.require_data("Marginal effects need the target's rows.")
-        table = _effects(fit, inputs, bool(self._ratio))
+        table = pd.concat(_effects(fit, rows, bool(self._ratio)) for rows in inputs)
+        table = table.groupby(level=0, sort=False).mean()
         self._effects, self._bounded = table[1].rename(None), table[[0]].to_numpy(dtype=bool)
         gradients = whiten(table.to_numpy()[:, 2:], fit.root)
         self._errors = standard_errors(gradients, covariance)

@@ -15,7 +15,6 @@ from guardstats.design.assemble import Inputs
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import unwhiten, whiten
 from guardstats.design.sample.offsets import offset_columns, total_offset
-from guardstats.design.study import Study
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.family import Family
 
@@ -34,13 +33,16 @@ class Intervals(Protocol):
 
 @dataclass(frozen=True)
 class Fit:
-    """Coefficients, whitened by `root`, and the model's `inputs` while the data are here."""
+    """Coefficients, whitened by `root`.
+
+    `inputs` holds the model's data: of each imputation after pooling, and none once removed.
+    """
 
     recipe: Recipe
     family: Family
     root: Array
     coefficients: Array
-    inputs: Inputs | None
+    inputs: tuple[Inputs, ...]
     binary: bool
 
     @cached_property
@@ -53,17 +55,19 @@ class Fit:
         """The coefficients in the user's units."""
         return unwhiten(self.coefficients, self.root)
 
-    def target_design(self, study: Study, rows: slice) -> Array:
+    def target_design(self, rows: slice) -> Array:
         """Give A in target rows. A comparator may use some columns only, and add an intercept."""
-        matrix, names = study.target.matrix[rows], study.names[: study.n_terms]
+        study = self.inputs[0].study
+        names = study.names[: study.n_terms]
+        matrix = np.mean([i.study.target.matrix[rows, : len(names)] for i in self.inputs], axis=0)
         ones = np.ones(len(matrix))
         return np.column_stack(
             [matrix[:, names.index(n)] if n in names else ones for n in self.recipe.names]
         )
 
-    def require_data(self, advice: str) -> Inputs:
+    def require_data(self, advice: str) -> tuple[Inputs, ...]:
         """Give the inputs, or say that they are gone."""
-        if self.inputs is None:
+        if not self.inputs:
             raise InputError(f"These results hold no data. {advice}")
         return self.inputs
 
@@ -73,11 +77,11 @@ class Fit:
         if exog is not None:
             index, chunks = self.recipe.chunks(exog)
         else:
-            inputs = self.require_data("Pass the rows to predict.")
+            inputs = self.require_data("Pass the rows to predict.")[0]
             labeled = slice(inputs.study.target.n_labeled)
             index, chunks = (
                 inputs.index[labeled],
-                [(labeled, self.target_design(inputs.study, labeled))],
+                [(labeled, self.target_design(labeled))],
             )
         out = np.full((len(index), width), np.nan)
         for rows, design in chunks:
@@ -91,7 +95,7 @@ class Fit:
         if not given and not self.recipe.offsets:
             return linear, np.broadcast_to(0.0, len(linear))
         if not given and exog is None and self.inputs:
-            return linear, self.inputs.study.target.offset[: len(linear)]
+            return linear, self.inputs[0].study.target.offset[: len(linear)]
         frame = pd.DataFrame(index=linear.index) if exog is None else self.recipe.as_frame(exog)
         for argument, name in self.recipe.offsets.items():
             if argument not in given and (name is None or name not in [*frame, *frame.index.names]):

@@ -92,6 +92,10 @@ def _head(record: Record, alpha: float, outcome: str) -> Table:
     if not record.family.linear:
         left.append(("Family", f"{record.family.name}, {record.family.link_name} link"))
         right.append(("Event", _event(record)) if record.evidence.binary_outcome else ("", ""))
+    if record.observed.between is not None:
+        shares = record.union.missing_information(record.axes)
+        left.append(("Imputations", str(len(record.observed.between))))
+        right.append(("Missing information", f"up to {shares.max():.0%}"))
     if record.recipe.offsets:
         facts = [
             (k.title(), "given" if v is None else str(v)) for k, v in record.recipe.offsets.items()
@@ -198,7 +202,8 @@ def _dropped(record: Record) -> list[str]:
 
 
 def _design_notes(record: Record) -> list[str]:
-    evidence = record.evidence
+    evidence, library = record.evidence, record.observed
+    without_strata = "" if evidence.stratified else "; strata are not"
     specific = listing(map(label_text, evidence.specific), 500)
     notes = {
         "The outcome is 0/1, so this is a linear probability model: coefficients are differences "
@@ -208,7 +213,12 @@ def _design_notes(record: Record) -> list[str]:
         f"Refitted to the target, not borrowed: {specific}.": bool(specific),
         f"Intervals allow for clustering; the target's labels are in "
         f"{evidence.domains['n_clusters'][0]:,} clusters.": evidence.clustered,
-        "Sampling weights are used; strata are not.": evidence.weighted,
+        f"Sampling weights are used{without_strata}.": evidence.weighted,
+        f"Units are compared within their strata, on {library.degrees_of_freedom} degrees of "
+        "freedom in the target. A unit with no label is still in the design, so a stratum needs "
+        "labels in one unit only.": evidence.stratified,
+        "The imputations' libraries are pooled by Rubin's rules, and the weights are chosen "
+        "once.": library.between is not None,
         "Labeled rows are weighted by their inverse chance of having a label.": (
             evidence.labeling == "mar"
         ),

@@ -25,7 +25,10 @@ def _from_1(content: dict[str, Any]) -> None:
         "score": np.zeros(n_terms),
         "constant": _constant(record),
         "periods": None,
+        "between": None,
     }
+    record["union"]["between"] = None
+    record["evidence"] |= {"stratified": False, "outcome_sha256": ""}
 
 
 def _repeated_directions(covariance: Array) -> Array:

@@ -2,7 +2,7 @@
 
 The keys are the format; the classes' attributes are not, and may be renamed. To add or change a
 key after a release, raise `FORMAT_VERSION` and add a step to `migrations`. In the shapes, p counts
-terms, k domains, b blocks, m draws, and x the learners' columns.
+terms, k domains, b blocks, m draws, i imputations, and x the learners' columns.
 """
 
 import numpy as np
@@ -72,6 +72,7 @@ LIBRARY = {
     "unborrowed": Shaped("k p p"),
     "constant": Maybe(Shaped("p")),
     "periods": Maybe(Shaped("k")),
+    "between": Maybe(Shaped("i k p")),
     "n_labeled degrees_of_freedom": COUNT,
 }
 BALANCE = {"names": Many(TEXT), "before after": Shaped("k x"), "selective": Shaped("x")}
@@ -80,8 +81,8 @@ EVIDENCE = {
     "domains": Many(Shaped("k"), dict),
     "balance": Struct(Balance, BALANCE),
     "n_without_domain": COUNT,
-    "binary_outcome clustered weighted subsampled": FLAG,
-    "labeling": TEXT,
+    "binary_outcome clustered stratified weighted subsampled": FLAG,
+    "labeling outcome_sha256": TEXT,
     "specific auxiliary": Many(TEXT),
     "data_doubts doubts": DOUBTS,
 }
@@ -100,6 +101,7 @@ MIXTURE = {
 UNION = {
     "weights": Shaped("m+1 b k"),
     "survival": Shaped("pieces"),
+    "between": Maybe(Shaped("i p")),
     "centers": Shaped("pieces p"),
     "covariances": Shaped("pieces p p"),
 }

@@ -67,7 +67,7 @@ class Sources:
         identity = np.eye(len(library.target))
         borrowed = identity - library.unborrowed[1:]
         covariances = borrowed @ np.einsum("kpkq->kpq", library.covariance)[1:] @ borrowed / unit**2
-        columns = library.offsets.T[1:] / unit
+        columns = np.einsum("kpq,qk->kp", borrowed, library.offsets[:, 1:]) / unit
         plain = cls(columns, covariances, borrowed, 0 * identity)
         if not library.unborrowed[1:].any():
             return plain

@@ -78,6 +78,36 @@ class Recipe:
             out[rows] = design
         return pd.DataFrame(out, index=index, columns=list(self.names), copy=False)
 
+    def term_columns(self) -> dict[str, list[int]]:
+        """Give each term's name, as patsy writes it, and its columns of A."""
+        columns: dict[tuple[int, ...], list[int]] = {}
+        for j, part in enumerate(t for t in self.terms for _ in range(t.width)):
+            columns.setdefault(part.term, []).append(j)
+        written = {
+            part.term: part.factors for part in self.terms if len(part.factors) == len(part.term)
+        }
+        return {
+            ":".join(self.factors[i].name for i in written.get(term, term)) or "Intercept": own
+            for term, own in columns.items()
+        }
+
+    def coding_of(self, name: str) -> tuple[tuple[Any, ...], Array]:
+        """Give the levels of a categorical main effect, and its part of A at each."""
+        main = {
+            self.factors[part.term[0]].name: (
+                self.factors[part.term[0]].levels or (),
+                part.contrasts[0],
+            )
+            for part in self.terms
+            if len(part.term) == 1 and part.contrasts[0] is not None
+        }
+        if name not in main:
+            raise InputError(
+                f"{name!r} is not a categorical term. Choose from {listing(main) or 'none'}."
+            )
+        levels, contrast = main[name]
+        return levels, contrast @ np.eye(len(self.names))[self.term_columns()[name]]
+
     def check_factors(self) -> None:
         """Refuse terms that cannot be evaluated on other rows."""
         for factor in self.factors:

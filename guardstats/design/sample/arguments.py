@@ -21,6 +21,7 @@ class Sampling:
     target: Any
     sources: Any
     groups: pd.Series | None
+    strata: pd.Series | None
     weights: pd.Series | None
     labeling: str
     missing: str
@@ -35,6 +36,7 @@ def read_sampling(
     *,
     sources: Any,
     groups: Any,
+    strata: Any,
     weights: Any,
     labeling: str,
     subset: Any,
@@ -54,6 +56,7 @@ def read_sampling(
         target=target,
         sources=sources,
         groups=None if groups is None else column(frame, groups, "groups"),
+        strata=None if strata is None else column(frame, strata, "strata"),
         weights=None if weights is None else column(frame, weights, "weights"),
         labeling=labeling,
         missing=missing,

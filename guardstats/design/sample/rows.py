@@ -1,14 +1,12 @@
-"""Each row's weight and independent unit, and the counts of rows by domain."""
+"""Each row's weight, and the counts of rows by domain."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import Column, clean_column
-from guardstats.design.columns.labels import Labels, read_labels
 from guardstats.design.limits import MIN_SOURCE_LABELS, MIN_TRAINING_ROWS
 from guardstats.design.sample.domains import Populations
 from guardstats.exceptions import InputError
@@ -56,24 +54,15 @@ def count_by_domain(populations: Populations, marked: Array) -> Array:
     return np.bincount(populations.codes[marked] + 1, minlength=len(populations.labels) + 1)[1:]
 
 
-def read_groups(series: pd.Series) -> Labels:
-    """Code the cluster ids. Numbers need no levels, and there may be very many."""
-    if series.dtype.kind in "iuf":
-        return Labels(pd.factorize(series)[0], [])
-    return read_labels(series)
-
-
-def small_sources(
-    populations: Populations, labeled: Array, groups: Labels | None
-) -> dict[int, str]:
+def small_sources(populations: Populations, labeled: Array, groups: Array | None) -> dict[int, str]:
     """Say, by position, which sources cannot be cross-fitted and why."""
     counts = count_by_domain(populations, labeled)
     reasons = {
         i: f"{n} labeled row(s)" for i, n in enumerate(counts) if i and n < MIN_SOURCE_LABELS
     }
     if groups is not None:
-        rows = np.flatnonzero(labeled & (populations.codes > 0) & (groups.codes >= 0))
-        cells = groups.codes[rows].astype(np.int64) * len(counts) + populations.codes[rows]
+        rows = np.flatnonzero(labeled & (populations.codes > 0) & (groups >= 0))
+        cells = groups[rows].astype(np.int64) * len(counts) + populations.codes[rows]
         cells, sizes = np.unique(cells, return_counts=True)
         owners = cells % len(counts)
         for i in owners[counts[owners] - sizes < MIN_TRAINING_ROWS].tolist():
@@ -89,24 +78,3 @@ def rank_domains(outcomes: list[Array], sizes: Array) -> Array:
         return i > 0, len(outcomes[i]), sizes[i], (steps[1:] == steps[:-1]).tobytes()
 
     return np.argsort(sorted(range(len(outcomes)), key=key))
-
-
-def number_units(groups: Labels | None, name: Any, rows: list[Array], ranks: Array) -> list[Array]:
-    """Number the independent units by first appearance, taking the domains by rank."""
-    by_rank = np.argsort(ranks)
-    ordered = np.concatenate([rows[i] for i in by_rank])
-    if groups is None:
-        units = np.arange(len(ordered))
-    else:
-        codes = groups.codes[ordered]
-        if (codes < 0).any():
-            named = "" if name is None else f" ({listing([name])})"
-            blank = groups.blank is not None and groups.blank[ordered].any()
-            raise InputError(
-                f"groups{named} is {'blank or ' * bool(blank)}missing in {(codes < 0).sum():,} "
-                "row(s). Give each row a cluster id, a new one if it stands alone, or leave those "
-                "rows out."
-            )
-        units = pd.factorize(codes)[0]
-    pieces = np.split(units, np.cumsum([len(rows[i]) for i in by_rank])[:-1])
-    return [pieces[rank] for rank in ranks]

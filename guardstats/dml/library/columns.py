@@ -15,6 +15,7 @@ from guardstats.dml.library.influence import Pool, labeled_pool
 from guardstats.dml.library.library import Draws, Library
 from guardstats.dml.library.projection import Columns, Rules, metric_root, pilot, project
 from guardstats.dml.library.reweighting import Reweighted, source_influence
+from guardstats.dml.library.stratified import centred, scaled_pool
 from guardstats.dml.library.unborrowed import target_projection
 from guardstats.families.newton import information
 from guardstats.families.regression import Regression
@@ -68,11 +69,13 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
 
     ranks = np.array([domain.rank for domain in study.domains])
     pools = _pools(parts, rules, columns, turn, [rows for _, rows in corrections])
+    if study.strata is not None:
+        pools = [scaled_pool(pool, study.strata) for pool in pools]
     moments = accumulate(pools, [None, *projections], ranks, n_terms, n_draws, seed, n_jobs)
     shifts = moments.shifts.transpose(0, 2, 1)
     drawn = offsets + shifts - shifts[:, :1]
     n_labeled, fixed = regression.n_rows, study.family.fixed_dispersion
-    return Library(
+    library = Library(
         root=root,
         target=turn @ target,
         offsets=offsets.T,
@@ -92,6 +95,7 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
         constant=study.constant(root),
         periods=study.periods,
     )
+    return library if study.strata is None else centred(library, pools, study.strata, seed)
 
 
 def _metric(

@@ -1,5 +1,6 @@
-"""Libraries made from a library: some of its directions, or a target's column filled in."""
+"""Libraries made from a library: with more error, in some directions only, or filled in."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -22,6 +23,27 @@ def redrawn(library: Library, uncertainty: Array, shifts: Array, **changes: Any)
         shifts=shifts,
     )
     return replace(library, uncertainty=uncertainty, draws=draws, **changes)
+
+
+def with_errors(
+    library: Library, errors: Sequence[tuple[int, Array]], rng: np.random.Generator
+) -> Library:
+    """Add independent normal errors to C, V and the draws.
+
+    Each is a first column, and rows × columns × terms whose cross-product is its covariance.
+    """
+    covariance, shifts = library.covariance.copy(), shifts_of(library).copy()
+    added = np.zeros_like(library.uncertainty)
+    for first, rows in errors:
+        columns = slice(first, first + rows.shape[1])
+        covariance[columns, :, columns] += np.tensordot(rows, rows, (0, 0))
+        added[columns, columns] += np.tensordot(rows, rows, ((0, 2), (0, 2)))
+        shifts[:, columns] += np.tensordot(rng.standard_normal((len(shifts), len(rows))), rows, 1)
+    offsets = library.offsets.T + shifts - shifts[:, :1]
+    draws = Draws(library.draws.uncertainty + added, offsets @ offsets.mT, shifts=shifts)
+    return replace(
+        library, covariance=covariance, uncertainty=library.uncertainty + added, draws=draws
+    )
 
 
 def shifts_of(library: Library) -> Array:

@@ -59,6 +59,9 @@ class Library:
         The coefficients of the constant function, if A spans it.
     periods : ndarray or None
         Each domain's rank in time, if the domains are periods.
+    between : ndarray or None
+        After pooling imputations, a row for each, whose cross-product is the part of C between
+        them: imputations × domains × terms.
     """
 
     root: Array
@@ -79,6 +82,7 @@ class Library:
     score: Array
     constant: Array | None
     periods: Array | None
+    between: Array | None = None
 
     @property
     def level(self) -> Array | None:

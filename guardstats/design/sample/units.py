@@ -1,0 +1,125 @@
+"""The independent units: rows, clusters, or a survey's clusters within its strata."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._doubts import Doubt, doubt, listing
+from guardstats._typing import Array
+from guardstats.design.columns.labels import Labels, read_labels
+from guardstats.design.sample.arguments import Sampling
+from guardstats.exceptions import InputError, StrataWarning
+from guardstats.families.strata import Strata
+
+
+@dataclass(frozen=True)
+class Clustering:
+    """The codes of `groups` and `strata` in every row of the data, used or not."""
+
+    sampling: Sampling
+    groups: Labels | None
+    strata: Labels | None
+
+    @classmethod
+    def read(cls, sampling: Sampling) -> "Clustering":
+        """Code the ids. Equal ones in different strata are different clusters."""
+        groups, strata = (
+            None if s is None else _codes(s) for s in (sampling.groups, sampling.strata)
+        )
+        return cls(sampling, groups, strata)
+
+    @cached_property
+    def clusters(self) -> Array | None:
+        """Each row's cluster, or -1; None if every row stands alone."""
+        if self.groups is None or self.strata is None:
+            return None if self.groups is None else self.groups.codes
+        inner, outer = self.groups.codes, self.strata.codes.astype(np.int64)
+        pairs = pd.factorize(outer * (inner.max() + 2) + inner)[0]
+        return np.where((inner < 0) | (outer < 0), -1, pairs)
+
+    def _given(self) -> Iterator[tuple[str, Labels, Any]]:
+        for argument, labels in (("groups", self.groups), ("strata", self.strata)):
+            if labels is not None:
+                yield argument, labels, getattr(self.sampling, argument).name
+
+    def number(
+        self, rows: list[Array], ranks: Array, target: Any
+    ) -> tuple[list[Array], Strata | None]:
+        """Number each domain's units by first appearance, taking the domains by rank."""
+        by_rank = np.argsort(ranks)
+        ordered = np.concatenate([rows[i] for i in by_rank])
+        for argument, labels, name in self._given():
+            _require_ids(argument, labels, name, ordered)
+        units = (
+            np.arange(len(ordered))
+            if self.clusters is None
+            else pd.factorize(self.clusters[ordered])[0]
+        )
+        pieces = np.split(units, np.cumsum([len(rows[i]) for i in by_rank])[:-1])
+        strata = (
+            None if self.strata is None else self._design(self.strata.codes, ordered, units, target)
+        )
+        return [pieces[rank] for rank in ranks], strata
+
+    def _design(self, codes: Array, ordered: Array, units: Array, target: Any) -> Strata:
+        of_unit = np.empty(units.max() + 1, dtype=np.intp)
+        of_unit[units] = codes[ordered]
+        known = codes >= 0 if self.clusters is None else self.clusters >= 0
+        each = codes[known]
+        if self.clusters is not None:
+            each = each[np.unique(self.clusters[known], return_index=True)[1]]
+        domains = read_labels(self.sampling.domain)
+        in_target = known & (domains.codes == domains.levels.index(target))
+        return Strata(
+            of_unit, np.bincount(each), np.unique(codes[in_target]), self.clusters is not None
+        )
+
+    def findings(self, rows: Array) -> list[str]:
+        """Describe ids that look like missing values."""
+        return [
+            f
+            for argument, labels, _ in self._given()
+            for f in labels.findings(argument, rows, ids=True)
+        ]
+
+    def doubts(self, strata: Strata | None, n_units: int) -> tuple[Doubt, ...]:
+        """Doubt a stratum of one unit, and units that seem to be numbered within strata."""
+        if strata is None:
+            return doubt(
+                StrataWarning,
+                [str(n_units)] * (self.groups is not None and n_units <= 3),
+                "groups has only {} values. If a survey numbers its units within each stratum, as "
+                "NHANES does, pass strata= too.",
+            )
+        n_lone = int((strata.sizes[np.unique(strata.of_unit)] == 1).sum())
+        return doubt(
+            StrataWarning,
+            [f"{n_lone:,}"] * bool(n_lone),
+            "Strata with a single unit: {}. Such a unit is measured from the overall mean, not its "
+            "stratum's, which is conservative. For a subpopulation, keep all rows and use subset=.",
+        )
+
+
+def _codes(series: pd.Series) -> Labels:
+    # Numbers need no levels, and there may be very many.
+    return (
+        Labels(pd.factorize(series)[0], []) if series.dtype.kind in "iuf" else read_labels(series)
+    )
+
+
+def _require_ids(argument: str, labels: Labels, name: Any, rows: Array) -> None:
+    n_missing = (labels.codes[rows] < 0).sum()
+    if n_missing:
+        named = "" if name is None else f" ({listing([name])})"
+        blank = "blank or " if labels.blank is not None and labels.blank[rows].any() else ""
+        wanted = (
+            "a cluster id, a new one if it stands alone" if argument == "groups" else "a stratum"
+        )
+        raise InputError(
+            f"{argument}{named} is {blank}missing in {n_missing:,} row(s). Give each row {wanted}, "
+            "or leave those rows out."
+        )

@@ -1,0 +1,109 @@
+"""Rubin's rules for libraries, and the degrees of freedom that follow."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from guardstats._seeds import Stream, generator
+from guardstats._typing import Array
+from guardstats.design.geometry import second_moment_root, whiten
+from guardstats.dml.library.derived import shifts_of, with_errors
+from guardstats.dml.library.library import Draws, Library, clip_negative
+from guardstats.exceptions import InputError
+
+
+def _in_coordinates(library: Library, root: Array) -> Library:
+    """Whiten by another root."""
+    turn = whiten(root, library.root)
+    back = np.linalg.inv(turn)
+    spans = [
+        linalg.orth(turn @ p, 1e-6) if np.trace(p) > 0.5 else p[:, :0] for p in library.unborrowed
+    ]
+    covariance = np.einsum("ap,kplq,bq->kalb", turn, library.covariance, turn, optimize=True)
+    change = np.einsum("kplp->kl", covariance - library.covariance)
+    drawn = clip_negative(library.draws.uncertainty + change)
+    return replace(
+        library,
+        root=root,
+        target=turn @ library.target,
+        offsets=turn @ library.offsets,
+        covariance=covariance,
+        uncertainty=library.uncertainty + change,
+        draws=replace(library.draws, uncertainty=drawn, shifts=shifts_of(library) @ turn.T),
+        gram=back.T @ library.gram @ back,
+        score=library.score @ back,
+        unidentified=np.linalg.qr(turn @ library.unidentified)[0],
+        unborrowed=np.array([span @ span.T for span in spans]),
+        constant=None if library.constant is None else turn @ library.constant,
+    )
+
+
+def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
+    """Give the mean of B, with the mean of C plus 1 + 1/m times the covariance between the B's."""
+    count, roots = len(libraries), np.vstack([library.root for library in libraries])
+    root = second_moment_root(roots, np.ones(len(roots))) * np.sqrt(roots.shape[1])
+    libraries = [_in_coordinates(library, root) for library in libraries]
+    first = libraries[0]
+    gaps = (
+        abs(v.unidentified @ v.unidentified.T - first.unidentified @ first.unidentified.T).max()
+        for v in libraries
+    )
+    if max(gaps) > 1e-6:
+        raise InputError(
+            "The target's labels identify different terms in different imputations, so the fits "
+            "cannot be pooled. Merge rare levels, drop terms, or label more rows."
+        )
+
+    def mean(name: str) -> Any:
+        return sum(getattr(library, name) for library in libraries) / count
+
+    def in_turn(name: str) -> Array:
+        # Each draw comes from one imputation, in turn.
+        stacked = np.array([getattr(library.draws, name) for library in libraries])
+        return stacked[np.arange(stacked.shape[1]) % count, np.arange(stacked.shape[1])]
+
+    target, offsets = mean("target"), mean("offsets")
+    steps = np.array([library.target - target for library in libraries])
+    pulls = np.array([library.gram @ step for library, step in zip(libraries, steps, strict=True)])
+    between = steps[:, None] + np.array([(library.offsets - offsets).T for library in libraries])
+    between *= np.sqrt((1 + 1 / count) / (count - 1))
+    within = mean("uncertainty")
+    values, vectors = np.linalg.eigh(mean("unborrowed"))
+    pooled = replace(
+        first,
+        **{name: mean(name) for name in ("covariance", "gram", "source_noise")},
+        target=target,
+        offsets=offsets,
+        uncertainty=within,
+        draws=Draws(in_turn("uncertainty"), first.draws.distance, shifts=in_turn("shifts")),
+        score=mean("score") + pulls.mean(axis=0),
+        mean_square=mean("mean_square") + np.vdot(steps, pulls) / count,
+        # The imputed values carry no information, so the labels count for less.
+        design_effect=mean("design_effect")
+        * (1 + (between[:, 0] ** 2).sum() / (within[0, 0] or 1.0)),
+        degrees_of_freedom=min(library.degrees_of_freedom for library in libraries),
+        unborrowed=(vectors * (values > 0.5)[:, None]) @ vectors.mT,
+        between=between,
+    )
+    return with_errors(pooled, [(0, between)], generator(seed, Stream.NORMAL_DRAWS, count))
+
+
+def share_between(between: Array, contrasts: Array, variances: Array) -> Array:
+    """Give the share of each contrast's variance that lies between the imputations."""
+    part = ((between @ contrasts.T) ** 2).sum(axis=0)
+    share = np.divide(part, variances, out=np.zeros_like(part), where=variances > 0)
+    return np.where(share > 1e-12, np.minimum(share, 1 - 1e-9), 0.0)
+
+
+def barnard_rubin(share: Array, n_imputations: int, complete: float) -> Array:
+    """Give the degrees of freedom. Where nothing is missing, they are the `complete` data's."""
+    observed = (
+        np.inf if np.isinf(complete) else (complete + 1) / (complete + 3) * complete * (1 - share)
+    )
+    with np.errstate(divide="ignore"):
+        return np.where(
+            share > 0, 1 / (share**2 / (n_imputations - 1) + np.divide(1, observed)), complete
+        )
