@@ -136,7 +136,9 @@ def main(folder):
     released = pickle.loads((folder / "numbers.pickle").read_bytes())
     now = everything(folder, save=False)
     for key, table in released.items():
-        pd.testing.assert_frame_equal(now[key], table, rtol=1e-9, atol=1e-11, obj=str(key))
+        pd.testing.assert_frame_equal(
+            now[key][table.columns], table, rtol=1e-9, atol=1e-11, obj=str(key)
+        )
     print(f"{len(released)} tables agree with release {RELEASE}.")
 
 

@@ -86,6 +86,17 @@ def _watched() -> bool:
     return hasattr(shell, "kernel") or (sys.stderr is not None and sys.stderr.isatty())
 
 
+def _check(n_jobs: int | None) -> None:
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise InputError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
+
+
+def n_workers(n_jobs: int | None) -> int:
+    """Count the workers that `run_tasks` would have."""
+    _check(n_jobs)
+    return max(effective_n_jobs(n_jobs), 1)
+
+
 def run_tasks(
     function: Callable[..., Any],
     shared: Any,
@@ -97,8 +108,7 @@ def run_tasks(
     prefer: str,
 ) -> Generator[Any, None, None]:
     """Yield ``function(shared, *task)`` for each task, in order."""
-    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
-        raise InputError(f"n_jobs must be a number of workers, or -1 for all; got {n_jobs!r}.")
+    _check(n_jobs)
     calls = _calls(function, shared, tasks)
     # The multiprocessing backend can only return all its results at once.
     streams = get_active_backend(prefer=prefer)[0].supports_return_generator

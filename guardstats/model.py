@@ -1,6 +1,6 @@
 """The GUARD model: the five stages in order."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal, Self
 
 from guardstats._arguments import one_of, seed_of
@@ -15,8 +15,7 @@ from guardstats.design.formula.arrays import specify_arrays
 from guardstats.design.formula.specification import Specification, caller_scope, specify
 from guardstats.design.sample.arguments import Sampling, read_sampling
 from guardstats.design.study import Study
-from guardstats.dml.crossfit import cross_fit
-from guardstats.dml.procedure import Options, choose_procedure
+from guardstats.dml.procedure import Carried, Options, Procedure, choose_procedure
 from guardstats.families.arguments import read_family
 from guardstats.inference.estimands import ESTIMANDS
 from guardstats.inference.screen import screen_draws
@@ -47,6 +46,9 @@ class GUARD:
         Added to the linear predictor: the offset, and for Poisson the log of the exposure.
     sources : iterable, optional
         The domains to borrow from; all the others by default.
+    fitted_sources : dict, optional
+        Sources without rows, by name: each a fitted statsmodels model, or a pair of its
+        ``params`` and ``cov_params()``. If the data hold the target alone, leave `domain` out.
     ordered : bool
         The domains are periods, in sorted order, or that of a categorical or a dict. The guided
         rule may then lean on the nearer ones.
@@ -74,12 +76,13 @@ class GUARD:
         endog: Any,
         exog: Any,
         *,
-        domain: Any,
+        domain: Any = None,
         target: Any,
         family: Any = None,
         offset: Any = None,
         exposure: Any = None,
         sources: Iterable[Any] | None = None,
+        fitted_sources: Mapping[Any, Any] | None = None,
         ordered: bool = False,
         auxiliary: Any = None,
         target_specific: Any = None,
@@ -96,6 +99,7 @@ class GUARD:
             domain,
             target,
             sources=sources,
+            fitted_sources=fitted_sources,
             groups=groups,
             strata=strata,
             weights=weights,
@@ -120,6 +124,7 @@ class GUARD:
         offset: Any = None,
         exposure: Any = None,
         sources: Iterable[Any] | None = None,
+        fitted_sources: Mapping[Any, Any] | None = None,
         ordered: bool = False,
         auxiliary: str | None = None,
         target_specific: str | None = None,
@@ -150,6 +155,9 @@ class GUARD:
             Added to the linear predictor: the offset, and for Poisson the log of the exposure.
         sources : iterable, optional
             The domains to borrow from; all the others by default.
+        fitted_sources : dict, optional
+            Sources without rows, by name: each a fitted statsmodels model, or a pair of its
+            ``params`` and ``cov_params()``. If the data hold the target alone, leave `domain` out.
         ordered : bool
             The domains are periods, in sorted order, or that of a categorical or a dict. The guided
             rule may then lean on the nearer ones.
@@ -187,6 +195,7 @@ class GUARD:
             domain,
             target,
             sources=sources,
+            fitted_sources=fitted_sources,
             groups=groups,
             strata=strata,
             weights=weights,
@@ -250,8 +259,8 @@ class GUARD:
         penalty : {"guided", "cp"} or float, optional
             λ, the price of distance from the target, or the rule that chooses it. "guided" gives
             the level and the slopes a λ each, from how the sources differ among themselves. "cp"
-            is the paper's rule. The default is "cp" for a linear model whose target labels
-            identify every term, and "guided" otherwise.
+            is the paper's rule. The default is "cp" for a linear model whose sources are rows
+            and whose target labels identify every term, and "guided" otherwise.
         radius : float, optional
             τ, the largest allowed mean squared gap from the target-only fit, in place of λ.
         estimand : {"guard", "target"}
@@ -284,20 +293,19 @@ class GUARD:
         GUARDResults
             The fit. The model is unchanged.
         """
-        study = self._inputs.study
-        one_of("estimand", estimand, tuple(ESTIMANDS))
         learners = outcome_learner, ratio_learner
         described = (None if learner is None else repr(learner) for learner in learners)
         options = Options(
             n_folds, n_repeats, n_draws, preset, bias_correction, seed_of(rng), *described
         )
+        study = self._inputs.study
+        one_of("estimand", estimand, tuple(ESTIMANDS))
         tuning = Tuning.from_arguments(penalty, radius, retune, default_rule(study, options))
         tuning.check_options(options)
-        carried = study.for_learners()
-        procedure = choose_procedure(carried, options, *learners)
+        procedure = choose_procedure(study, options, *learners)
         with one_blas_thread():
-            nuisances = cross_fit(carried, procedure.plan, n_jobs, progress)
-            library, evidence = procedure.library(study, carried, nuisances, n_jobs)
+            carried = self._carry(procedure, n_jobs, progress)
+            library, evidence = procedure.library(study, carried, n_jobs)
             mixture = choose_mixture(library, tuning)
             union = screen_draws(library, mixture)
         described_by = self._inputs.recipe, study.family, options, package_versions()
@@ -305,11 +313,18 @@ class GUARD:
         announce(record.doubts)
         return GUARDResults(record, self, (self._inputs,))
 
+    def _carry(self, procedure: Procedure, n_jobs: int | None, progress: bool | None) -> Carried:
+        return procedure.carry(self._inputs.study, n_jobs, progress)
+
 
 def default_rule(study: Study, options: Options) -> str:
     """Give Cp wherever the paper defines the fit, and the guided rule elsewhere."""
     as_published = options.preset == "paper" or options.bias_correction
-    return "cp" if as_published or (study.family.linear and study.identified) else "guided"
+    return (
+        "cp"
+        if as_published or (study.family.linear and not study.fitted and study.identified)
+        else "guided"
+    )
 
 
 def _read(specification: Specification, sampling: Sampling, family: Any) -> Inputs:

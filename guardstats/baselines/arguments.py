@@ -8,8 +8,13 @@ from guardstats.model import GUARD, inputs_of
 from guardstats.results.guard import GUARDResults
 
 
-def model_of(given: Any, linear_only: str | None = None) -> tuple[GUARD, Study]:
-    """Accept a model, or results that still hold theirs. `linear_only` names such a method."""
+def model_of(
+    given: Any, linear_only: str | None = None, needs_rows: str | None = None
+) -> tuple[GUARD, Study]:
+    """Accept a model, or results that still hold theirs.
+
+    A method gives its name as `linear_only`, or as `needs_rows` if it cannot use fitted sources.
+    """
     model = given.model if isinstance(given, GUARDResults) else given
     if not isinstance(model, GUARD):
         raise InputError(
@@ -21,5 +26,9 @@ def model_of(given: Any, linear_only: str | None = None) -> tuple[GUARD, Study]:
         raise NotApplicableError(
             f"{linear_only} is implemented for the linear model only, without an offset. With "
             f"family={study.family.name!r}, use target_only, pooled, recalibration or mixed."
+        )
+    if needs_rows and study.fitted:
+        raise NotApplicableError(
+            f"{needs_rows} needs every source's rows. Leave out fitted_sources."
         )
     return model, study

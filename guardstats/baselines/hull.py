@@ -172,7 +172,7 @@ def mixing(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) ->
         The fit.
     """
     seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
-    (built, study), record = model_of(model, "mixing"), _record(model, seed)
+    (built, study), record = model_of(model, "mixing", "mixing"), _record(model, seed)
     library = record.observed
     target = labeled_sample(study, study.target, library.root)
     half, held = _halves(target, np.random.default_rng(seed))

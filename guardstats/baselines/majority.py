@@ -159,7 +159,7 @@ def rifl(model: GUARD, *, n_draws: int = 500, rng: Seed = 0) -> BaselineResults:
     NotApplicableError
         If no majority agrees, or a site cannot fit the model by itself.
     """
-    model, study = model_of(model, "RIFL")
+    model, study = model_of(model, "RIFL", "RIFL")
     samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
     short = [
         d.label for d, s in zip(study.domains, samples, strict=True) if not identifies_all(s.design)

@@ -90,7 +90,7 @@ def mixed(model: GUARD) -> BaselineResults:
     BaselineResults
         The fit. Its intervals take the variances as known, and hold on average over domains.
     """
-    model, study = model_of(model)
+    model, study = model_of(model, needs_rows="The mixed model")
     samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
     family, constant = study.family, study.constant(study.root)
     origin = _pooled_fit(family, stack(samples))

@@ -99,7 +99,7 @@ def pooled(model: GUARD, *, domain_intercepts: bool = False) -> BaselineResults:
         The fit. Its intervals are for the pooled coefficient, not for the target's.
     """
     one_of("domain_intercepts", domain_intercepts, (False, True))
-    model, study = model_of(model)
+    model, study = model_of(model, needs_rows="Pooling")
     samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
     sizes = np.array([domain.n_labeled for domain in study.domains])
     everything = stack(samples)

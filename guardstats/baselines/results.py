@@ -120,9 +120,9 @@ class BaselineResults(Results):
     @property
     def domain_weights(self) -> pd.Series:
         """Each domain's share: of the mixture, or else of the labels that were used."""
-        domains = self._study.domains
+        domains = self._study.labels
         weights = self._estimate.weights
-        index = pd.Index([d.label for d in domains], name="domain", tupleize_cols=False)
+        index = pd.Index(list(domains), name="domain", tupleize_cols=False)
         return pd.Series(np.eye(len(domains))[0] if weights is None else weights, index, copy=True)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

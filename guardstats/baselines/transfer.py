@@ -102,7 +102,7 @@ def transglm(model: GUARD, *, rng: Seed = 0) -> BaselineResults:
         on the debiased estimate, not on ``params``; they assume independent rows of equal
         variance, so a model with groups or weights has none.
     """
-    model, study = model_of(model, "TransGLM")
+    model, study = model_of(model, "TransGLM", "TransGLM")
     random = np.random.default_rng(seed_of(rng))
     samples = [labeled_sample(study, domain, None) for domain in study.domains]
     if len(np.unique(samples[0].units)) < _DETECTION_FOLDS:

@@ -10,6 +10,7 @@ from guardstats._typing import Array
 from guardstats.design import checks
 from guardstats.design.columns.kinds import Column
 from guardstats.design.findings import data_findings, formula_findings, input_doubts
+from guardstats.design.fitted.sources import read_fitted_sources
 from guardstats.design.formula.auxiliary import Extra, extra_terms
 from guardstats.design.formula.coding import code_terms, fill_columns
 from guardstats.design.formula.evaluation import Factor, Value
@@ -55,7 +56,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     offset = total_offset(family, sampling.offsets, selection.kept) if sampling.offsets else None
     n_terms = len(recipe.names)
     n_labeled = count_by_domain(populations, selection.kept & selection.labeled)
-    checks.check_size(populations.labels, n_terms)
+    checks.check_size([*populations.labels, *sampling.fitted], n_terms)
 
     key = populations.codes[rows] * 2 + ~selection.labeled[rows]
     order = np.argsort(key.astype(np.int16), kind="stable")
@@ -99,9 +100,11 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         )
         for i, label in enumerate(populations.labels)
     )
+    fitted, of_fitted = read_fitted_sources(sampling, recipe, family, domains[0], positions[0])
     specific = [b.term in specification.specific for b in recipe.terms for _ in range(b.width)]
     study = Study(
         domains=domains,
+        fitted=fitted,
         family=family,
         names=names,
         n_terms=n_terms,
@@ -114,10 +117,10 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         weighted=sampling.weights is not None,
         has_offset=offset is not None,
         labeling=sampling.labeling,
-        periods=np.argsort(np.argsort(populations.places)) if sampling.ordered else None,
+        periods=populations.periods if sampling.ordered else None,
         n_without_domain=populations.n_without,
         doubts=(
-            *input_doubts(suspect, doubtful),
+            *input_doubts(suspect, doubtful + of_fitted),
             *clustering.doubts(strata, n_units),
             *doubt(
                 SmallSourceWarning,
@@ -129,7 +132,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     )
     checks.check_rank(study)
     variables = {name: columns[name].take(positions[0]) for name in recipe.kinds}
-    return Inputs(study, recipe, response, sampling.index[positions[0]], variables)
+    return Inputs(study, recipe, response, sampling.frame.index[positions[0]], variables)
 
 
 def _recipe(

@@ -69,6 +69,29 @@ class Domain:
 
 
 @dataclass(frozen=True)
+class FittedSource:
+    """A source known by its fit: its outcome rule is g(`design` @ `params` + offset).
+
+    Attributes
+    ----------
+    design : ndarray
+        Its own terms, in the target's rows.
+    errors : ndarray
+        Rows whose cross-product is the covariance of `params`.
+    n_labeled, n_events, noise : float
+        Its rows, the sum of its outcome, and its dispersion; each NaN if unknown.
+    """
+
+    label: Any
+    design: Array
+    params: Array
+    errors: Array
+    n_labeled: float
+    n_events: float
+    noise: float
+
+
+@dataclass(frozen=True)
 class Study:
     """The data of one analysis, as arrays.
 
@@ -76,6 +99,8 @@ class Study:
     ----------
     domains : tuple of Domain
         The target first.
+    fitted : tuple of FittedSource
+        The sources without rows, which follow those in the library.
     names : tuple of str
         The names of the columns of each `Domain.matrix`; the first `n_terms` are A.
     root : ndarray
@@ -87,6 +112,7 @@ class Study:
     """
 
     domains: tuple[Domain, ...]
+    fitted: tuple[FittedSource, ...]
     family: Family
     names: tuple[str, ...]
     n_terms: int
@@ -110,8 +136,19 @@ class Study:
 
     @property
     def sources(self) -> tuple[Domain, ...]:
-        """The populations to borrow from."""
+        """The populations to borrow from that have rows."""
         return self.domains[1:]
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """The name of each column of the library."""
+        return (*(d.label for d in self.domains), *(source.label for source in self.fitted))
+
+    @property
+    def ranks(self) -> Array:
+        """The columns' places in an order that ignores their names."""
+        fitted = np.argsort(np.argsort([np.linalg.norm(source.errors) for source in self.fitted]))
+        return np.array([*(domain.rank for domain in self.domains), *(fitted + len(self.domains))])
 
     def labeled_design(self, domain: Domain) -> Array:
         """Give A in a domain's labeled rows."""
@@ -133,6 +170,8 @@ class Study:
     @property
     def binary(self) -> bool:
         """Whether every outcome is 0 or 1."""
+        if not any(domain.n_labeled for domain in self.domains):
+            return self.family.fixed_dispersion
         return all(((d.outcome == 0) | (d.outcome == 1)).all() for d in self.domains)
 
     @property
@@ -165,6 +204,8 @@ class Study:
             optional += [domain.offset] * self.has_offset
             for values in (*domain.matrix.T, domain.outcome, *optional):
                 digest.update(np.ascontiguousarray(values, dtype="<f8").data)
+        for source in self.fitted:
+            digest.update(np.append(source.params, source.errors).astype("<f8").data)
         if self.strata is not None:
             design = np.concatenate([self.strata.of_unit, self.strata.sizes])
             digest.update(design.astype("<f8").data)

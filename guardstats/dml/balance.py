@@ -53,7 +53,7 @@ def measure_balance(study: Study, target_share: Array, sources: Sequence[Reweigh
         labeled = study.domains[position].matrix[: len(weights)]
         return ((weights @ labeled)[columns] / weights.sum() - mean) / spread
 
-    before, after = np.full((2, len(study.domains), len(columns)), np.nan)
+    before, after = np.full((2, len(study.labels), len(columns)), np.nan)
     if 0 < n_labeled < target.n_rows:
         before[0] = gap
         after[0] = difference(0, target_share) if study.labeling == "mar" else gap

@@ -107,7 +107,11 @@ def assign_folds(study: Study, n_folds: int, seed: int, repeat: int) -> list[Arr
         fresh = units[dealt < 0]
         lightest = np.argsort(np.bincount(dealt[dealt >= 0], minlength=n_folds), kind="stable")
         rng = generator(seed, Stream.FOLDS, repeat, len(fresh))
-        fold_of_unit[fresh] = lightest[rng.permutation(len(fresh)) % n_folds]
+        places = rng.permutation(len(fresh))
+        if study.strata is not None:
+            # Folds with other strata would give other learners, and look like variance within them.
+            places = np.argsort(np.lexsort((places, study.strata.of_unit[fresh])))
+        fold_of_unit[fresh] = lightest[places % n_folds]
     folds = [fold_of_unit[domain.units] for domain in study.domains]
     _check_folds(study, folds, n_folds)
     return folds

@@ -30,6 +30,7 @@ class Evidence:
     labels: tuple[Any, ...]
     domains: dict[str, Array]
     balance: Balance
+    n_fitted: int
     n_without_domain: int
     binary_outcome: bool
     clustered: bool
@@ -49,6 +50,7 @@ class Evidence:
         return {
             "target": self.labels[0],
             "sources": list(self.labels[1:]),
+            "fitted_sources": list(self.labels[len(self.labels) - self.n_fitted :]),
             "auxiliary": list(self.auxiliary),
             "target_specific": list(self.specific),
             "groups": self.clustered,
@@ -79,10 +81,15 @@ def gather_evidence(parts: Parts, library: Library) -> Evidence:
         "max_ratio": [np.nan, *(s.ratio.max() for s in sources)],
         "r_squared": [np.nan, *map(_r_squared, parts.carried.sources, sources)],
     }
+    for name in table:
+        table[name] += [getattr(source, name, 0) for source in study.fitted]
+    for name in measures:
+        measures[name] += [np.nan] * len(study.fitted)
     columns = {name: np.array(values) for name, values in (table | measures).items()}
     balance = measure_balance(parts.carried, target_share, sources)
     return Evidence(
-        labels=tuple(d.label for d in domains),
+        labels=study.labels,
+        n_fitted=len(study.fitted),
         domains=columns,
         balance=balance,
         n_without_domain=study.n_without_domain,
@@ -98,6 +105,7 @@ def gather_evidence(parts: Parts, library: Library) -> Evidence:
         data_doubts=study.doubts,
         doubts=(
             *_source_doubts(study, sources),
+            *_fitted_doubts(study, library),
             *_separation_doubts(parts, library),
             *_target_doubts(study, regression, columns["effective_size"][0], balance),
             *_sample_doubts(study, regression, columns["n_clusters"]),
@@ -130,6 +138,26 @@ def _source_doubts(study: Study, sources: Sequence[Reweighted]) -> tuple[Doubt, 
         (f"{terms} from {', '.join(names)}" for terms, names in lacking.items()),
         "A source cannot identify a level that it lacks or a term that it holds constant, so the "
         "default fit refits these to the target. Not borrowed: {}.",
+    )
+
+
+def _fitted_doubts(study: Study, library: Library) -> tuple[Doubt, ...]:
+    found = []
+    for source, unborrowed in zip(
+        study.fitted, library.unborrowed[len(study.domains) :], strict=True
+    ):
+        if np.trace(unborrowed) > len(study.specific) + 0.5:
+            # A term is in the source's span if nothing of it is refitted.
+            outside = np.linalg.norm(unborrowed @ library.root, axis=0) / np.abs(
+                np.diag(library.root)
+            )
+            terms = (label_text(study.names[j]) for j in np.flatnonzero(outside > 0.3))
+            found.append(f"{listing([source.label])} on {listing(terms, 500)}")
+    return doubt(
+        exceptions.NotBorrowedWarning,
+        found,
+        "A fitted source is borrowed only within the span of its own terms, and the rest is "
+        "refitted to the target. Silent: {}.",
     )
 
 
@@ -229,7 +257,7 @@ def _sample_doubts(study: Study, regression: Regression, n_clusters: Array) -> t
         exceptions.FewClustersWarning,
         (
             f"{listing([d.label])} has {n}"
-            for d, n, enough in zip(study.domains, n_clusters, least, strict=True)
+            for d, n, enough in zip(study.domains, n_clusters, least, strict=False)
             if study.clustered and 0 < n < enough
         ),
         "Labels come from few clusters: {}. The covariance is noisy, and intervals may be too "

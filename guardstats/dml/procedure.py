@@ -10,8 +10,9 @@ import numpy as np
 from guardstats._arguments import one_of, whole_number
 from guardstats._doubts import listing
 from guardstats._parallel import in_threads
+from guardstats._typing import Array
 from guardstats.design.study import Study
-from guardstats.dml.crossfit import Nuisances, Plan
+from guardstats.dml.crossfit import Nuisances, Plan, cross_fit
 from guardstats.dml.evidence import Evidence, gather_evidence
 from guardstats.dml.learners.outcome import additive_then_trees, plain_boosting
 from guardstats.dml.learners.propensity import logistic_odds
@@ -49,6 +50,20 @@ class Options:
 
 
 @dataclass(frozen=True)
+class Carried:
+    """The sources, carried to the target: all the work that its labels have no part in."""
+
+    nuisances: Nuisances
+    sources: list[Reweighted]
+
+    def reordered(self, rows: Array) -> "Carried":
+        """Follow the target's rows into another order, as when other rows are labeled."""
+        transports = [replace(t, pool_mean=t.pool_mean[rows]) for t in self.nuisances.transports]
+        folds = [[own[rows], *others] for own, *others in self.nuisances.folds]
+        return Carried(Nuisances(folds, transports), self.sources)
+
+
+@dataclass(frozen=True)
 class Procedure:
     """How to cross-fit, and how to go from the nuisance fits to the library."""
 
@@ -58,15 +73,21 @@ class Procedure:
     n_draws: int
     bias_correction: bool
 
+    def carry(
+        self, study: Study, n_jobs: int | None = None, progress: bool | None = False
+    ) -> Carried:
+        """Fit the sources' learners, and reweight their rows. No target label is used."""
+        learned = study.for_learners()
+        nuisances, span = cross_fit(learned, self.plan, n_jobs, progress), target_span(learned)
+        pairs = list(zip(learned.sources, nuisances.transports, strict=True))
+        sources = in_threads(lambda pair: reweight(learned, pair[0], pair[1], span), pairs, n_jobs)
+        return Carried(nuisances, list(sources))
+
     def library(
-        self, study: Study, carried: Study, nuisances: Nuisances, n_jobs: int | None = None
+        self, study: Study, shared: Carried, n_jobs: int | None = None
     ) -> tuple[Library, Evidence]:
         """Estimate the library, and gather what the diagnostics need."""
-        span = target_span(carried)
-        pairs = list(zip(carried.sources, nuisances.transports, strict=True))
-        sources = list(
-            in_threads(lambda pair: reweight(carried, pair[0], pair[1], span), pairs, n_jobs)
-        )
+        carried, nuisances, sources = study.for_learners(), shared.nuisances, shared.sources
         sample = labeled_sample(study, study.target, study.root)
         regression = regress(study.family, sample, _rough_noise(study, sources))
         parts = Parts(study, carried, nuisances, sample, regression, sources)
@@ -86,6 +107,7 @@ def choose_procedure(
     study: Study, options: Options, outcome_learner: Any = None, ratio_learner: Any = None
 ) -> Procedure:
     """Turn the options into a procedure, refusing those that do not go with the study."""
+    study = study.for_learners()
     plan = Plan(
         partial(additive_then_trees, family=study.family),
         logistic_odds,
@@ -117,6 +139,7 @@ def choose_procedure(
 def _require_plain_sampling(study: Study, option: str) -> None:
     used = {
         f"family={study.family.name!r}": not study.family.linear,
+        "fitted_sources": bool(study.fitted),
         "groups": study.clustered,
         "strata": study.strata is not None,
         "weights": study.weighted,
@@ -162,8 +185,9 @@ def _require_evidence(study: Study, library: Library) -> None:
 
 def _rough_noise(study: Study, sources: Sequence[Reweighted]) -> float:
     """Give a dispersion from the sources, for a target that has no residual of its own."""
-    if study.family.linear:
+    if study.family.linear and sources:
         return float(np.mean([source.mean_square for source in sources]))
-    outcome = np.concatenate([source.outcome for source in study.sources])
+    outcome = np.concatenate([source.outcome for source in study.sources or study.domains])
     ones = np.ones(len(outcome))
-    return study.family.dispersion(outcome, outcome.mean() * ones, ones) or study.family.firth_unit
+    mean = outcome.sum() / max(len(outcome), 1)
+    return study.family.dispersion(outcome, mean * ones, ones) or study.family.firth_unit

@@ -1,6 +1,7 @@
 """The paper's real-data protocol, for any data."""
 
-from collections.abc import Callable, Iterable, Mapping
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from guardstats import exceptions
 from guardstats._arguments import error_level, one_of, seed_of, whole_number
 from guardstats._doubts import Doubt, announce, doubt, listing
-from guardstats._parallel import run_tasks
+from guardstats._parallel import n_workers, run_tasks
 from guardstats._typing import Seed
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.columns.frames import column, with_domain
@@ -17,18 +18,21 @@ from guardstats.design.findings import formula_findings, input_doubts
 from guardstats.design.formula.outcome import labeled_rows, read_outcome
 from guardstats.design.formula.recipe import Namespace
 from guardstats.design.formula.specification import caller_scope, clean_columns, specify
+from guardstats.design.sample.arguments import domain_column
 from guardstats.design.sample.domains import as_list, find_domain, present_domains, refuse_too_many
 from guardstats.design.sample.offsets import offset_columns, total_offset
 from guardstats.design.sample.rows import complete_rows, read_weights
 from guardstats.dml.procedure import Options
 from guardstats.evaluation.scores import BacktestScores, columns_for
-from guardstats.evaluation.splits import BUILT_IN, DOMAIN, GROUPS, WEIGHTS, Backtest, run_split
+from guardstats.evaluation.splits import BUILT_IN, DOMAIN, GROUPS, WEIGHTS, Backtest, run_splits
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.arguments import for_outcome, read_family
 from guardstats.model import GUARD
 
 _DEFAULT_METHODS = ("guard", "guided", "mixed", "target_only", "pooled", "pooled_intercepts")
 _LINEAR_ONLY = ("transglm", "maximin", "rifl", "mixing")
+_SPLIT = ["target", "split", "n_labeled"]
+_NEED_ROWS = ("mixed", "pooled", "pooled_intercepts", "transglm", "rifl", "mixing")
 
 
 def backtest(
@@ -42,7 +46,8 @@ def backtest(
     targets: Any = None,
     borrow: Literal["earlier", "others"] = "earlier",
     ordered: bool | None = None,
-    n_labeled: int = 100,
+    fitted_sources: Mapping[Any, Any] | None = None,
+    n_labeled: int | Sequence[int] = 100,
     n_splits: int = 20,
     methods: Iterable[str] | Mapping[str, Any] | None = None,
     score: str | None = None,
@@ -64,6 +69,7 @@ def backtest(
 
     For each target and split, keep `n_labeled` of its labels, fit every method, and score it on
     the hidden labels and on each later period. No hidden label and no later row reaches a fit.
+    The sources' learners use no target label, so they are fitted once for each target.
 
     Parameters
     ----------
@@ -76,8 +82,12 @@ def backtest(
         for sites: it borrows from all the rest, and scores the hidden labels only.
     ordered : bool, optional
         As in :meth:`GUARD.from_formula`; by default, true when borrowing from earlier periods.
-    n_labeled : int
-        The labels that the target keeps. With `groups`, no cluster is both kept and scored.
+    fitted_sources : dict, optional
+        As in :meth:`GUARD.from_formula`. Every target borrows from them, so they must come before
+        all targets in time. The methods that need each source's rows are left out.
+    n_labeled : int or list of int
+        The labels that the target keeps; for a list, each number in turn, the smaller sets inside
+        the larger. With `groups`, no cluster is both kept and scored.
     n_splits : int
         The random choices of those labels.
     methods : list of str, "all" or dict, optional
@@ -111,6 +121,8 @@ def backtest(
     """
     one_of("borrow", borrow, ("earlier", "others"))
     frame, domain = with_domain(data, domain)
+    only = "target" if targets is None else as_list(targets)[0]
+    domain = domain_column(frame, domain, only, bool(fitted_sources)).array
     specification = specify(formula, frame, caller_scope(eval_env), auxiliary, target_specific)
     codes, labels, findings = present_domains(
         column(frame, domain, "domain"), np.ones(len(frame), dtype=bool)
@@ -153,9 +165,9 @@ def backtest(
         columns={c: columns[c] for c in response.columns},
         outcome_columns=[c for c in specification.outcome.columns if c not in seen],
         eligible=eligible,
-        n_labeled=whole_number("n_labeled", n_labeled, 0),
+        n_labeled=_label_counts(n_labeled),
         in_time=borrow == "earlier",
-        methods=_methods(methods, score, working.linear and offset is None),
+        methods=_methods(methods, score, working.linear and offset is None, bool(fitted_sources)),
         score=score,
         threshold=1
         if threshold is None and np.isin(outcome[eligible], (0, 1)).all()
@@ -165,6 +177,7 @@ def backtest(
             "auxiliary": auxiliary,
             "target_specific": target_specific,
             "labeling": labeling,
+            "fitted_sources": fitted_sources,
             "ordered": borrow == "earlier" if ordered is None else ordered,
             "eval_env": Namespace(specification.namespace),
             "family": family,
@@ -172,9 +185,12 @@ def backtest(
         fit_options=_checked(dict(fit_options or {})),
     )
     seed, splits = seed_of(rng), range(whole_number("n_splits", n_splits, 1))
-    tasks = [(target, split, seed) for target in _targets(plan, targets) for split in splits]
+    chosen = _targets(plan, targets)
+    # Each task fits its target's learners, so there are no more tasks than keep the workers busy.
+    step = math.ceil(len(splits) / math.ceil(n_workers(n_jobs) / len(chosen)))
+    tasks = [(t, splits[start : start + step], seed) for t in chosen for start in splits[::step]]
     done = run_tasks(
-        run_split,
+        run_splits,
         plan,
         tasks,
         n_jobs=n_jobs,
@@ -191,6 +207,11 @@ def backtest(
     return scores
 
 
+def _label_counts(given: Any) -> tuple[int, ...]:
+    counts = [whole_number("n_labeled", n, 0) for n in as_list(given) or [given]]
+    return tuple(dict.fromkeys(counts))
+
+
 def _checked(fit_options: dict[str, Any]) -> dict[str, Any]:
     """Refuse now what would fail in every split."""
     defaults = GUARD.fit.__kwdefaults__ or {}
@@ -203,12 +224,15 @@ def _checked(fit_options: dict[str, Any]) -> dict[str, Any]:
     return fit_options
 
 
-def _methods(methods: Any, score: str | None, linear: bool) -> dict[str, Callable[..., Any] | None]:
-    if methods is None:
-        methods = [*_DEFAULT_METHODS, *["recalibration"] * (score is not None)]
-    elif methods == "all":
-        methods = [name for name in BUILT_IN if name != "recalibration" or score is not None]
-        methods = [name for name in methods if linear or name not in _LINEAR_ONLY]
+def _methods(
+    methods: Any, score: str | None, linear: bool, fitted: bool
+) -> dict[str, Callable[..., Any] | None]:
+    barred = _LINEAR_ONLY * (not linear) + _NEED_ROWS * fitted
+    if methods is None or (isinstance(methods, str) and methods == "all"):
+        offered = BUILT_IN if methods else (*_DEFAULT_METHODS, "recalibration")
+        methods = [
+            n for n in offered if n not in barred and (score is not None or n != "recalibration")
+        ]
     chosen = dict(methods) if isinstance(methods, Mapping) else dict.fromkeys(as_list(methods))
     unknown = [n for n, f in chosen.items() if not (callable(f) or (f is None and n in BUILT_IN))]
     if unknown or not chosen:
@@ -218,32 +242,34 @@ def _methods(methods: Any, score: str | None, linear: bool) -> dict[str, Callabl
         )
     if score is None and chosen.get("recalibration", False) is None:
         raise InputError("The method 'recalibration' needs score=, the deployed score's term.")
-    refused = [name for name in _LINEAR_ONLY if not linear and chosen.get(name, False) is None]
+    refused = [name for name in chosen if name in barred and chosen[name] is None]
     if refused:
         raise NotApplicableError(
-            f"methods has {listing(refused)}, for the linear model without an offset only."
+            f"methods has {listing(refused)}, which cannot be used with this family, an offset or "
+            "fitted sources. Leave those out."
         )
     return chosen
 
 
 def _targets(plan: Backtest, targets: Any) -> list[int]:
+    needs_rows = not plan.model_options["fitted_sources"]
     if targets is None:
-        chosen = list(range(int(plan.in_time), len(plan.labels)))
+        chosen = list(range(int(plan.in_time and needs_rows), len(plan.labels)))
     else:
         chosen = list(
             dict.fromkeys(find_domain(t, plan.labels, "target") for t in as_list(targets))
         )
-    if not chosen or len(plan.labels) < 2 or (plan.in_time and 0 in chosen):
+    if not chosen or (needs_rows and (len(plan.labels) < 2 or (plan.in_time and 0 in chosen))):
         raise InputError(
             f"Each target needs a domain to borrow from; the order is {listing(plan.labels)}. "
             "Choose later targets, or pass borrow='others' for sites."
         )
     counts = np.bincount(plan.codes[plan.eligible], minlength=len(plan.labels))
-    large = [t for t in chosen if counts[t] > plan.n_labeled]
+    large = [t for t in chosen if counts[t] > max(plan.n_labeled)]
     small = [f"{listing([plan.labels[t]])} has {counts[t]}" for t in chosen if t not in large]
     if small and (targets is not None or not large):
         raise InputError(
-            f"A target needs more than n_labeled={plan.n_labeled} usable labels, so that some "
+            f"A target needs more than n_labeled={max(plan.n_labeled)} usable labels, so that some "
             f"are left to score: {', '.join(small)}. Lower n_labeled, or name others in targets=."
         )
     template = "These domains have no label to score beyond n_labeled, so are not targets: {}."
@@ -253,8 +279,8 @@ def _targets(plan: Backtest, targets: Any) -> list[int]:
 
 def _doubts(scores: pd.DataFrame) -> tuple[Doubt, ...]:
     """Report the failures, and each kind of warning once."""
-    failed = scores[scores["failure"] != ""].drop_duplicates(["target", "split", "method"])
-    n_splits = len(scores.drop_duplicates(["target", "split"]))
+    failed = scores[scores["failure"] != ""].drop_duplicates([*_SPLIT, "method"])
+    n_splits = len(scores.drop_duplicates(_SPLIT))
     doubts = doubt(
         exceptions.FailedSplitWarning,
         (
@@ -264,7 +290,7 @@ def _doubts(scores: pd.DataFrame) -> tuple[Doubt, ...]:
         "Some fits failed, and the summary averages the rest: {}. See the failure column.",
     )
     for kind in sorted({k for names in set(scores["warnings"]) for k in names.split(", ") if k}):
-        rows = scores[scores["warnings"].str.contains(kind)].drop_duplicates(["target", "split"])
+        rows = scores[scores["warnings"].str.contains(kind)].drop_duplicates(_SPLIT)
         where = (
             f"{len(rows)} of {n_splits} splits, for the targets {listing(rows['target'].unique())}"
         )

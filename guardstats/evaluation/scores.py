@@ -17,7 +17,7 @@ _WITH_A_LINK = ("deviance", "brier", "calibration_intercept", "calibration_slope
 def columns_for(family: Family) -> tuple[str, ...]:
     """Give the columns of a backtest's table."""
     own = _OF_INTERVALS if family.linear else _WITH_A_LINK
-    return (*_KEYS, *_METRICS, *own, "warnings", "failure")
+    return (*_KEYS, *_METRICS, *own, "warnings", "failure", "n_labeled")
 
 
 class BacktestScores(pd.DataFrame):
@@ -26,7 +26,8 @@ class BacktestScores(pd.DataFrame):
     Its columns are those four; ``horizon``, 0 for the hidden labels; ``n_scored``;
     ``excess_risk`` and ``relative_excess_risk``; ``correlation``; ``auc``; the ``coverage``,
     ``length`` and ``winkler`` score of the prediction intervals; ``warnings``, the names of
-    those that the fit raised; and ``failure``, the error if there was one, else empty.
+    those that the fit raised; ``failure``, the error if there was one, else empty; and
+    ``n_labeled``.
 
     With a link, the excess risk is in mean deviance, and is made relative by the dispersion. In
     place of the intervals' scores come the mean ``deviance``; ``brier``, for a 0/1 outcome;
@@ -47,7 +48,7 @@ class BacktestScores(pd.DataFrame):
         metric : str
             One of the metric columns.
         by : str or list of str
-            The columns to keep apart, such as ``"target"``.
+            The columns to keep apart, such as ``"target"``. Several numbers of labels always are.
 
         Returns
         -------
@@ -57,10 +58,11 @@ class BacktestScores(pd.DataFrame):
             measure the variation over splits of these data, not the sampling of new data.
         """
         one_of("metric", metric, [m for m in _METRICS + _OF_INTERVALS + _WITH_A_LINK if m in self])
-        keys = [*([by] if isinstance(by, str) else by), "method"]
+        counts = ["n_labeled"] * ("n_labeled" in self and self["n_labeled"].nunique() > 1)
+        keys = list(dict.fromkeys([*counts, *([by] if isinstance(by, str) else by), "method"]))
         scores = pd.DataFrame(self).assign(value=self[metric], failed=self["failure"] != "")
         guard = scores["value"].where(scores["method"] == "guard")
-        same_rows = [scores[name] for name in ("target", "split", "horizon")]
+        same_rows = [scores[name] for name in ("target", "split", "horizon", *counts)]
         scores["gap"] = scores["value"] - guard.groupby(same_rows, sort=False).transform("first")
         # Periods that share a fit are not independent, so each split counts once.
         by_split = scores.groupby([*keys, "split"], sort=False)[["value", "gap"]].mean()

@@ -6,23 +6,24 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from guardstats._typing import Array
+from guardstats.design.formula.recipe import Prepared
 from guardstats.evaluation import metrics
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.family import Family, Poisson
 from guardstats.families.newton import maximum_likelihood
 from guardstats.families.rank import split_directions
 from guardstats.families.sample import Sample
+from guardstats.results.base import Results
 
 
 @dataclass(frozen=True)
 class Scorer:
-    """One period's rows: as a frame to predict, and as a `sample` with the model's design."""
+    """One period's rows: to predict, and as a `sample` with the model's whitened design."""
 
     family: Family
-    frame: pd.DataFrame
+    rows: Prepared
     sample: Sample
     threshold: float | None
     alpha: float
@@ -74,12 +75,11 @@ class Scorer:
         }
 
     def _predictions(self, results: Any) -> tuple[Array, Array | None]:
-        predicted = np.asarray(results.predict(self.frame))
+        new = self.rows if isinstance(results, Results) else self.rows.frame
+        predicted = np.asarray(results.predict(new))
         if self.family.linear and hasattr(results, "get_prediction"):
             with suppress(NotApplicableError):
-                return predicted, results.get_prediction(self.frame).conf_int(
-                    obs=True, alpha=self.alpha
-                )
+                return predicted, results.get_prediction(new).conf_int(obs=True, alpha=self.alpha)
         return predicted, None
 
     def _calibration(self, predicted: Array) -> dict[str, float]:

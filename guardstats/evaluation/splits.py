@@ -9,18 +9,21 @@ import numpy as np
 import pandas as pd
 
 from guardstats import baselines
+from guardstats._arguments import seed_of
 from guardstats._doubts import Doubt, announce, collecting
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import Column
 from guardstats.design.formula.outcome import read_outcome
+from guardstats.design.formula.recipe import Prepared
 from guardstats.design.geometry import whiten
 from guardstats.design.sample.offsets import offset_columns, total_offset
 from guardstats.design.sample.rows import numbers_of
 from guardstats.evaluation.scoring import Scorer
+from guardstats.evaluation.sharing import SharedLearners
 from guardstats.exceptions import InputError
 from guardstats.families.sample import Sample
 from guardstats.model import GUARD, inputs_of
-from guardstats.results.guard import GUARDResults
+from guardstats.results.guard import GUARDResults, record_of
 
 DOMAIN, GROUPS, WEIGHTS = "__domain__", "__groups__", "__weights__"
 _PAPERS_OPTIONS = ("preset", "bias_correction", "penalty", "radius", "retune")
@@ -37,7 +40,7 @@ class Backtest:
     columns: dict[str, Column]
     outcome_columns: list[str]
     eligible: Array
-    n_labeled: int
+    n_labeled: tuple[int, ...]
     in_time: bool
     methods: Mapping[str, Callable[[GUARD], Any] | None]
     score: str | None
@@ -50,18 +53,28 @@ class Backtest:
 class _Fits:
     """The built-in methods on one model. Those that need the library share GUARD's."""
 
-    def __init__(self, model: GUARD, plan: Backtest, seed: int) -> None:
-        self.model, self.plan, self.seed = model, plan, seed
+    def __init__(self, model: GUARD, plan: Backtest, seed: int, learners: SharedLearners) -> None:
+        self.model, self.plan, self.seed, self.learners = model, plan, seed, learners
         self.options: dict[str, Any] = {
             "n_jobs": 1,
             "progress": False,
             "rng": seed,
-        } | plan.fit_options
+            **plan.fit_options,
+        }
+
+    def _fit(self, options: dict[str, Any]) -> GUARDResults:
+        # center(y) is learned from the target's labels too, and moves the sources' outcomes.
+        own = (
+            options.get("preset")
+            or options.get("bias_correction")
+            or inputs_of(self.model).outcome.transforms
+        )
+        return self.model.fit(**options) if own else self.learners.fit(self.model, **options)
 
     @cached_property
     def _first(self) -> tuple[GUARDResults, list[Doubt]]:
         with collecting() as doubts:
-            return self.model.fit(**self.options), doubts
+            return self._fit(self.options), doubts
 
     def guard(self) -> GUARDResults:
         results, doubts = self._first
@@ -69,10 +82,11 @@ class _Fits:
         return results
 
     def guided(self) -> GUARDResults:
-        if not self.plan.fit_options.keys() & set(_PAPERS_OPTIONS):
-            return self.guard().refit(penalty="guided")
-        options = {k: v for k, v in self.options.items() if k not in _PAPERS_OPTIONS}
-        return self.model.fit(penalty="guided", **options)
+        if self.plan.fit_options.keys() & set(_PAPERS_OPTIONS):
+            options = {k: v for k, v in self.options.items() if k not in _PAPERS_OPTIONS}
+            return self._fit(options | {"penalty": "guided"})
+        results = self.guard()
+        return results if record_of(results).mixture.guide else results.refit(penalty="guided")
 
 
 BUILT_IN: dict[str, Callable[[_Fits], Any]] = {
@@ -90,7 +104,9 @@ BUILT_IN: dict[str, Callable[[_Fits], Any]] = {
 }
 
 
-def split_target(plan: Backtest, target: int, rng: np.random.Generator) -> tuple[Array, Array]:
+def split_target(
+    plan: Backtest, target: int, n_labeled: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
     """Give the rows that keep their label, and those to score.
 
     Clusters are taken whole until there are enough labels. What is left of the last one is
@@ -104,7 +120,7 @@ def split_target(plan: Backtest, target: int, rng: np.random.Generator) -> tuple
     distinct, unit = np.unique(units, return_inverse=True)
     place = rng.permutation(len(distinct))[unit]
     order = np.lexsort((rng.random(len(rows)), place))
-    kept = order[: plan.n_labeled]
+    kept = order[:n_labeled]
     return rows[kept], rows[place > place[kept].max(initial=-1)]
 
 
@@ -137,14 +153,15 @@ def _scorer(plan: Backtest, model: GUARD, rows: Array) -> Scorer:
     everyone = np.ones(len(rows), dtype=bool)
     # The outcome is on the scale that this fit learned, which for center(y) is its own.
     columns = {name: plan.columns[name].take(rows) for name in inputs.outcome.columns}
+    prepared = Prepared(inputs.recipe, new, inputs.recipe.matrix(new).to_numpy())
     sample = Sample(
-        whiten(inputs.recipe.matrix(new).to_numpy(), inputs.study.root),
+        whiten(prepared.design, inputs.study.root),
         read_outcome(inputs.outcome, columns, everyone, inputs.recipe.namespace)[1],
         numbers_of("weights", new[WEIGHTS]) if WEIGHTS in new else everyone * 1.0,
         rows,
         total_offset(family, offset_columns(new, **inputs.recipe.offsets), everyone),
     )
-    return Scorer(family, new, sample, plan.threshold, plan.alpha)
+    return Scorer(family, prepared, sample, plan.threshold, plan.alpha)
 
 
 def _attempt(work: Any, *arguments: Any) -> tuple[Any, str]:
@@ -155,17 +172,39 @@ def _attempt(work: Any, *arguments: Any) -> tuple[Any, str]:
         return None, f"{type(error).__name__}: {error}"
 
 
-def run_split(plan: Backtest, target: int, split: int, seed: int) -> list[dict[str, Any]]:
-    """Give a record for each method and period."""
+def run_splits(plan: Backtest, target: int, splits: range, seed: int) -> list[dict[str, Any]]:
+    """Give a record for each split, number of labels, method and period.
+
+    The sources' learners come from a model with no target label at all, and a seed of the
+    target's own, so it does not matter which splits run together.
+    """
+
+    def unlabeled() -> GUARD:
+        with collecting():
+            return _model(plan, target, np.zeros(0, dtype=int))
+
+    own_seed = plan.fit_options.get("rng", np.random.default_rng([seed, target]))
+    learners = SharedLearners(unlabeled, seed_of(own_seed))
+    return [
+        record | {"n_labeled": n_labeled}
+        for split in splits
+        for n_labeled in plan.n_labeled
+        for record in _run_split(plan, target, split, n_labeled, seed, learners)
+    ]
+
+
+def _run_split(
+    plan: Backtest, target: int, split: int, n_labeled: int, seed: int, learners: SharedLearners
+) -> list[dict[str, Any]]:
     rng = np.random.default_rng([seed, target, split])
-    kept, hidden = split_target(plan, target, rng)
+    kept, hidden = split_target(plan, target, n_labeled, rng)
     later = range(target + 1, len(plan.labels) if plan.in_time else 0)
     periods = {target: hidden} | {
         p: np.flatnonzero(plan.eligible & (plan.codes == p)) for p in later
     }
     with collecting() as of_model:
         model, unbuilt = _attempt(_model, plan, target, kept)
-    fits = _Fits(model, plan, int(rng.integers(2**32)))
+    fits = _Fits(model, plan, int(rng.integers(2**32)), learners)
     scorers = {
         p: _attempt(_scorer, plan, model, rows)
         for p, rows in periods.items()

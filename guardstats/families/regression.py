@@ -13,6 +13,7 @@ from guardstats.families.sample import Sample
 from guardstats.families.strata import Strata
 
 _FULL_LEVERAGE = 1 - 1e-8
+_WELL_CONDITIONED = 1e4
 _BATCH_CELLS = 2_000_000
 
 
@@ -86,7 +87,7 @@ def regress(
     design, share, (n_rows, rank) = sample.design, sample.share, sample.design.shape
     scale, separated = np.sqrt(share), np.zeros((rank, 0))
     if family.linear or rank == 0:
-        basis, root = linalg.qr(design * scale[:, None], mode="economic")
+        basis, root = _factorise(design, scale)
         coefficients = linalg.solve_triangular(
             root, basis.T @ ((sample.outcome - sample.offset) * scale)
         )
@@ -98,7 +99,7 @@ def regress(
             coefficients = firth(family, sample)
         mean = family.mean(design @ coefficients + sample.offset)
         deviations = np.sqrt(np.maximum(family.variance(mean), 1e-200))
-        basis, root = linalg.qr(design * (scale * deviations)[:, None], mode="economic")
+        basis, root = _factorise(design, scale * deviations)
         residuals = (sample.outcome - mean) / deviations
         if separated.size:
             chance = np.sqrt(noise) * (1 - (basis**2).sum(axis=1))
@@ -117,7 +118,7 @@ def regress(
         coefficients=span @ coefficients,
         n_rows=n_rows,
         units=distinct,
-        influence=linalg.solve_triangular(root, scores.T).T @ span.T,
+        influence=scores @ linalg.solve_triangular(root, span.T, trans="T"),
         gram=span @ root.T @ root @ span.T,
         mean_square=mean_square,
         n_saturated=n_saturated,
@@ -126,6 +127,16 @@ def regress(
         design_effect=design_effect,
         strata=sample.strata,
     )
+
+
+def _factorise(design: Array, scale: Array) -> tuple[Array, Array]:
+    """Give Q and R of the scaled rows; by Cholesky, which is faster, where that loses no digits."""
+    weighted = design * scale[:, None]
+    gram = weighted.T @ weighted
+    if len(gram) == 0 or np.linalg.cond(gram) > _WELL_CONDITIONED:
+        return linalg.qr(weighted, mode="economic")
+    root = linalg.cholesky(gram)
+    return weighted @ linalg.solve_triangular(root, np.eye(len(root))), root
 
 
 def _with_chance(residuals: Array, sample: Sample, separated: Array, chance: Array) -> Array:
@@ -142,6 +153,8 @@ def _unit_scores(
     basis: Array, residuals: Array, spread: Array, units: Array
 ) -> tuple[Array, Array, int]:
     """Give the distinct units, their leave-out scores, and how many have leverage 1."""
+    if (np.diff(units) > 0).all():
+        return units, *_leave_out(basis[:, None], residuals[:, None], spread[:, None])
     order = np.argsort(units, kind="stable")
     distinct, starts, sizes = np.unique(units[order], return_index=True, return_counts=True)
     scores = np.empty((len(distinct), basis.shape[1]))
@@ -162,11 +175,11 @@ def _leave_out(basis: Array, residuals: Array, spread: Array) -> tuple[Array, in
     as if the unit's rows were perfectly correlated.
     """
     if basis.shape[1] == 1:
-        singular = np.linalg.norm(basis, axis=2)
-        left = np.ones((len(basis), 1, 1))
-        right = basis / np.where(singular > 0, singular, 1.0)[:, :, None]
-    else:
-        left, singular, right = np.linalg.svd(basis, full_matrices=False)
+        leverage = np.einsum("urp,urp->ur", basis, basis)
+        alone = leverage > _FULL_LEVERAGE
+        lengths = np.where(alone, spread, residuals / np.where(alone, 1.0, 1 - leverage))
+        return basis[:, 0] * lengths, int(alone.sum())
+    left, singular, right = np.linalg.svd(basis, full_matrices=False)
     saturated = singular**2 > _FULL_LEVERAGE
     along = np.einsum("urk,ur->uk", left, residuals) * singular
     along /= np.where(saturated, 1.0, 1 - singular**2)

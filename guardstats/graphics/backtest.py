@@ -15,6 +15,8 @@ _LOOKS = {"guard": _BOLD | {"color": canvas.BLUE}, "guided": _BOLD | {"color": c
 def plot_backtest(scores: pd.DataFrame, *, metric: str = "excess_risk", ax: Any = None) -> Any:
     """Draw each method's mean score by horizon, with two standard errors either side.
 
+    For a backtest of several `n_labeled`, draw the score at horizon 0 against that number.
+
     Parameters
     ----------
     scores : DataFrame
@@ -31,12 +33,16 @@ def plot_backtest(scores: pd.DataFrame, *, metric: str = "excess_risk", ax: Any 
     """
     # A table that went through a CSV file has NaN where there was no failure.
     table = BacktestScores(scores.fillna({"failure": ""})).summary(metric).reset_index()
+    along = "n_labeled" if "n_labeled" in table else "horizon"
+    if along == "n_labeled":
+        table = table[table["horizon"] == table["horizon"].min()]
+    ticks = np.unique(table[along])
     ax = canvas.axes(ax, 8, 4.2)
     methods = list(table.groupby("method", sort=False))
     handles, labels = [], []
     for i, (method, rows) in enumerate(methods):
-        rows = rows.sort_values("horizon")
-        x = rows["horizon"] + 0.03 * (i - (len(methods) - 1) / 2)
+        rows = rows.sort_values(along)
+        x = np.searchsorted(ticks, rows[along]) + 0.03 * (i - (len(methods) - 1) / 2)
         look = canvas.style(i) | _LOOKS.get(method, {"color": canvas.GREY, "lw": 0.8, "mfc": "w"})
         handles.append(ax.errorbar(x, rows["mean"], 2 * rows["se"].fillna(0), **look).lines[0])
         failed = rows["n_failed"].sum() / rows["n_fits"].sum()
@@ -45,7 +51,13 @@ def plot_backtest(scores: pd.DataFrame, *, metric: str = "excess_risk", ax: Any 
     legends = filter(None, (panel.get_legend() for panel in ax.figure.axes))
     if list(map(canvas.wrapped, labels)) not in ([t.get_text() for t in b.texts] for b in legends):
         canvas.legend(ax, handles, labels, beside=True)
-    ax.set_xticks(np.unique(table["horizon"]))
+    ax.set_xticks(range(len(ticks)), map(str, ticks))
     name = "AUC" if metric == "auc" else metric.replace("_", " ").capitalize()
-    ax.set(xlabel="Periods after the target", ylabel=name)
+    ax.set(
+        xlabel="Labels in the target" if along == "n_labeled" else "Periods after the target",
+        ylabel=name,
+    )
+    # With few labels, one method can be a thousand times worse than the rest.
+    if along == "n_labeled" and table["mean"].max() > 20 * table["mean"].abs().median():
+        ax.set_yscale("symlog", linthresh=2 * table["mean"].abs().median())
     return canvas.figure_of(ax)

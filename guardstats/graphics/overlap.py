@@ -34,7 +34,9 @@ def plot_overlap(results: GUARDResults, *, ax: Any = None) -> Any:
     canvas.legend(ax, [after, before], ["effective, after weighting", "all"])
     ax.set(xlabel="Labels", xlim=(0, None))
     right = ax.secondary_yaxis("right")
-    right.set_yticks(y, [f"{value:#.2g}" for value in facts["mean_ratio"]])
+    right.set_yticks(
+        y, [f"{value:#.2g}".replace("nan", "no rows") for value in facts["mean_ratio"]]
+    )
     right.set_ylabel("Mean ratio (1 is good)")
     return canvas.figure_of(ax)
 

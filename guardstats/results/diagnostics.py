@@ -187,7 +187,10 @@ class Diagnostics:
         after = np.abs(self._record.evidence.balance.after)
         domains["imbalance"] = after.max(axis=1) if after.size else np.nan
         head = paired(
-            [("Oracle sample size (n_mix)", f"{self.n_mix:,.0f}"), ("Rank", str(self.rank))],
+            [
+                ("Oracle sample size (n_mix)", f"{self.n_mix:,.0f}".replace("nan", "unknown")),
+                ("Rank", str(self.rank)),
+            ],
             [
                 ("Distance to the sources' hull", general(self.hull_distance, 3)),
                 ("Condition number", general(self.condition_number, 3)),

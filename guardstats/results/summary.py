@@ -21,9 +21,14 @@ _LABELS_PER_TERM = 5
 
 
 def domain_names(record: Record) -> list[str]:
-    """Write the domains' labels, marking the target."""
+    """Write the domains' labels, marking the target and the sources without rows."""
     target, *sources = map(label_text, record.evidence.labels)
-    return [f"{target} (target)", *sources]
+    first = len(sources) - record.evidence.n_fitted
+    return [
+        f"{target} (target)",
+        *sources[:first],
+        *(f"{name} (fitted)" for name in sources[first:]),
+    ]
 
 
 def other_estimand(estimand: str) -> str:
@@ -76,7 +81,7 @@ def _head(record: Record, alpha: float, outcome: str) -> Table:
     left = [
         ("Outcome", outcome),
         ("Target", label_text(record.evidence.labels[0])),
-        ("Labeled rows", f"{counts['n_labeled'][0]:,}"),
+        ("Labeled rows", f"{record.observed.n_labeled:,}"),
         ("Unlabeled rows", f"{counts['n_unlabeled'][0]:,}"),
         ("Sources", f"{len(record.domains) - 1}"),
         ("Rows dropped", f"{dropped:,}"),
@@ -85,7 +90,10 @@ def _head(record: Record, alpha: float, outcome: str) -> Table:
         ("Method", method + ", V corrected" * options.bias_correction),
         ("Estimand", record.estimand),
         ("Penalty", penalty),
-        ("Effective sample size", f"{worth_in_labels(record, variance):,.0f}"),
+        (
+            "Effective sample size",
+            f"{worth_in_labels(record, variance):,.0f}".replace("nan", "unknown"),
+        ),
         ("Draws kept", f"{kept} of {options.n_draws}"),
         ("Seed", str(options.seed)),
     ]
@@ -219,6 +227,8 @@ def _design_notes(record: Record) -> list[str]:
         "labels in one unit only.": evidence.stratified,
         "The imputations' libraries are pooled by Rubin's rules, and the weights are chosen "
         "once.": library.between is not None,
+        "A source marked (fitted) is known by its fit alone, so it was not adjusted for covariate "
+        "shift: its coefficients are taken to hold in the target's rows.": evidence.n_fitted,
         "Labeled rows are weighted by their inverse chance of having a label.": (
             evidence.labeling == "mar"
         ),

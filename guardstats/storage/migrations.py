@@ -28,7 +28,7 @@ def _from_1(content: dict[str, Any]) -> None:
         "between": None,
     }
     record["union"]["between"] = None
-    record["evidence"] |= {"stratified": False, "outcome_sha256": ""}
+    record["evidence"] |= {"n_fitted": 0, "stratified": False, "outcome_sha256": ""}
 
 
 def _repeated_directions(covariance: Array) -> Array:

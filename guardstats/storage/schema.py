@@ -80,7 +80,7 @@ EVIDENCE = {
     "labels": Many(ANY),
     "domains": Many(Shaped("k"), dict),
     "balance": Struct(Balance, BALANCE),
-    "n_without_domain": COUNT,
+    "n_fitted n_without_domain": COUNT,
     "binary_outcome clustered stratified weighted subsampled": FLAG,
     "labeling outcome_sha256": TEXT,
     "specific auxiliary": Many(TEXT),

@@ -12,6 +12,11 @@ from guardstats.results.guard import record_of
 from tests.samples import assert_same, fit, model
 
 DESIGN = {"strata": "stratum", "groups": "psu", "weights": "w"}
+# With these, the folds do not matter.
+NO_LEARNING = {
+    "outcome_learner": DummyRegressor(strategy="constant", constant=0),
+    "ratio_learner": DummyClassifier(strategy="uniform"),
+}
 pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.LabelingWarning")
 
 
@@ -61,13 +66,12 @@ def test_the_target_interval_has_units_less_strata_as_its_freedom():
 
 def test_a_sources_mean_has_the_textbook_variance_also_in_the_draws():
     data = survey()
-    learners = {
-        "outcome_learner": DummyRegressor(strategy="constant", constant=0),
-        "ratio_learner": DummyClassifier(strategy="uniform"),
-    }
     results = model(
-        data.assign(stratum=data["stratum"] + 99 * (data["site"] == "a")), "y ~ 1", **DESIGN
-    ).fit(n_draws=4_000, **learners)
+        data.assign(stratum=data["stratum"] + 99 * (data["site"] == "a")),
+        "y ~ 1",
+        auxiliary="x",
+        **DESIGN,
+    ).fit(n_draws=4_000, **NO_LEARNING)
     source = data[data["site"] == "b"]
     rows = (
         source["w"]
@@ -104,8 +108,8 @@ def test_a_unit_without_labels_is_like_one_outside_the_subset():
 def test_a_lone_unit_is_measured_from_the_overall_mean():
     data = survey().assign(stratum=lambda d: 10 * d["stratum"] + d["psu"])
     with pytest.warns(StrataWarning, match="single unit: 34.*conservative"):
-        lone = fit(data, "y ~ x", **DESIGN)
-    clustered = fit(data, "y ~ x", groups="stratum", weights="w")
+        lone = model(data, "y ~ x", **DESIGN).fit(**NO_LEARNING)
+    clustered = model(data, "y ~ x", groups="stratum", weights="w").fit(**NO_LEARNING)
     np.testing.assert_allclose(lone.cov_library(), clustered.cov_library())
     assert "StrataWarning" in lone.summary().as_text()
 

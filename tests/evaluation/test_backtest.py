@@ -1,11 +1,17 @@
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from matplotlib.figure import Figure
+from sklearn.linear_model import Ridge
 
 from guardstats import baselines
 from guardstats.evaluation import backtest
+from guardstats.evaluation.scoring import Scorer
 from guardstats.exceptions import FailedSplitWarning, InputError, OverlapWarning
+from guardstats.graphics import plot_backtest
 from guardstats.model import inputs_of
 from tests.samples import FORMULA, clinics
 
@@ -147,3 +153,34 @@ def test_a_learned_outcome_is_scored_on_the_fits_own_scale(full):
     np.testing.assert_allclose(centred["relative_excess_risk"], plain["relative_excess_risk"])
     with pytest.raises(InputError, match="depends on the other rows"):
         run(full, "I(y - y.mean()) ~ age", **options)
+
+
+def test_no_hidden_label_reaches_the_shared_learners_or_any_method(full, monkeypatch):
+    spy, predictions = Spy(), []
+    options = {"targets": "d", "n_splits": 1}
+    run(full, methods={"spy": spy}, **options)
+    monkeypatch.setattr(Scorer, "__call__", lambda s, r: predictions.append(r.predict(s.rows)))
+    run(full, **options)
+    full.loc[spy.scored[0], "y"] += 1
+    run(full, **options)
+    assert len(predictions) == 12
+    np.testing.assert_array_equal(predictions[:6], predictions[6:])
+
+
+def test_the_learners_are_fitted_once_for_each_target(full):
+    with mock.patch.object(Ridge, "fit", autospec=True, side_effect=Ridge.fit) as spy:
+        options = {"outcome_learner": Ridge()}
+        run(full, targets=["c", "d"], n_labeled=[50, 100], n_splits=3, fit_options=options)
+    assert spy.call_count == 2 * (2 + 3)
+
+
+def test_each_number_of_labels_is_scored_as_if_alone_and_plotted(full):
+    both = run(full, targets="c", n_labeled=[20, 100])
+    for n in (20, 100):
+        part = both[both["n_labeled"] == n].reset_index(drop=True)
+        pd.testing.assert_frame_equal(part, run(full, targets="c", n_labeled=n))
+    means = both.summary()["mean"].xs((0, "target_only"), level=["horizon", "method"])
+    assert means[20] > means[100]
+    ax = plot_backtest(both, ax=Figure().subplots()).axes[0]
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["20", "100"]
+    assert any(np.array_equal(line.get_ydata(), means) for line in ax.lines)

@@ -92,8 +92,14 @@ def _mixed_prediction(
 
 def find_guide(library: Library, projectors: Array) -> Guide:
     """Predict β₀ from the sources and from the information in the target's labels."""
+    noise = library.noise
+    if np.isnan(noise):
+        # Tables alone and no residual: the variance of the slopes' predictions gives a scale.
+        noise = (
+            (projectors[-1] @ (library.target + library.offsets[:, 1:].mean(axis=1))) ** 2
+        ).sum()
     # Outcomes without noise would leave no unit of measure.
-    unit = np.sqrt(max(library.noise, 1e-16 * np.abs(library.offsets).max() ** 2, 1e-200))
+    unit = np.sqrt(max(noise, 1e-16 * np.abs(library.offsets).max() ** 2, 1e-200))
     sources = Sources.of(library, unit)
     information = library.gram * library.n_labeled / library.design_effect
     score = library.score * library.n_labeled / library.design_effect / unit

@@ -119,11 +119,6 @@ def with_domain(data: Any, domain: Any) -> tuple[pd.DataFrame, Any]:
     """Give one frame and the name of its domain column, stacking a dict of frames."""
     is_table = [hasattr(v, "columns") for v in data.values()] if isinstance(data, Mapping) else []
     if not (is_table and all(is_table)):
-        if domain is None:
-            raise InputError(
-                "domain is missing. Name the column that holds each row's population, "
-                "or pass data as a dict from domain name to DataFrame."
-            )
         return as_frame(data), domain
     if domain is not None:
         raise InputError("The keys of the dict name the domains, so leave domain out.")

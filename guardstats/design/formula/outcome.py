@@ -27,7 +27,9 @@ def read_outcome(
     factor: Factor, columns: Mapping[str, Column], labeled: Array, namespace: Mapping[str, Any]
 ) -> tuple[Factor, Array]:
     """Give the factor, learned on the labeled rows unless it is already, and Y or NaN."""
-    rows = np.flatnonzero(labeled)
+    rows, outcome = np.flatnonzero(labeled), np.full(len(labeled), np.nan)
+    if len(rows) == 0:
+        return factor, outcome
     if describe(factor.code).is_bare and columns[factor.columns[0]].has_levels:
         used = columns[factor.columns[0]].values[rows].remove_unused_categories()
         value = Value(used.codes, used.categories.tolist())
@@ -36,7 +38,6 @@ def read_outcome(
     else:
         factor, value = learn(factor, columns, rows, namespace)
         factor = replace(factor, row_wise=is_row_wise(factor, value, columns, rows, namespace))
-    outcome = np.full(len(labeled), np.nan)
     if value.levels is None and value.data.shape[1] == 1:
         outcome[rows] = value.data[:, 0]
     elif value.levels in ([False, True], [True, False]):

@@ -56,8 +56,10 @@ class Recipe:
     namespace: Namespace = field(default_factory=Namespace)
     trusted: bool = False
 
-    def chunks(self, data: Any) -> tuple[pd.Index, Iterator[tuple[Array, Array]]]:
+    def chunks(self, data: Any) -> tuple[pd.Index, Iterator[tuple[Any, Array]]]:
         """Give the rows' index, and (positions, A) for the complete rows, a chunk at a time."""
+        if isinstance(data, Prepared) and data.recipe is self:
+            return data.frame.index, iter([(slice(None), data.design)])
         self.check_factors()
         frame = self.as_frame(data)
         columns = {name: self._clean(name, column(frame, name, "predict")) for name in self.kinds}
@@ -118,6 +120,7 @@ class Recipe:
 
     def as_frame(self, data: Any) -> pd.DataFrame:
         """Give new rows as a frame with the fit's column names."""
+        data = data.frame if isinstance(data, Prepared) else data
         if self.formula is not None:
             return as_frame(data, "The new data")
         names = list(self.kinds)
@@ -184,6 +187,15 @@ class Recipe:
             value = Value(codes, levels.tolist())
         advice = "The model has no coefficient for it: recode those rows, or set them to NaN."
         return in_levels(factor, value, factor.levels, advice)
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """New rows with the design that one recipe gives them, for many fits to predict."""
+
+    recipe: Recipe
+    frame: pd.DataFrame
+    design: Array
 
 
 def _depends_on_rows(term: str) -> InputError:

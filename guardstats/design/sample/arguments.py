@@ -1,5 +1,6 @@
 """The arguments of a model that describe its rows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,17 +10,19 @@ from guardstats._arguments import one_of
 from guardstats._typing import Array
 from guardstats.design.columns.frames import column, subset_mask
 from guardstats.design.sample.offsets import offset_columns
+from guardstats.exceptions import InputError
 
 
 @dataclass(frozen=True)
 class Sampling:
     """The arguments that describe how the rows were sampled, as columns."""
 
-    index: pd.Index
+    frame: pd.DataFrame
     domain: pd.Series
     chosen: Array
     target: Any
     sources: Any
+    fitted: dict[Any, Any]
     groups: pd.Series | None
     strata: pd.Series | None
     weights: pd.Series | None
@@ -35,6 +38,7 @@ def read_sampling(
     target: Any,
     *,
     sources: Any,
+    fitted_sources: Any,
     groups: Any,
     strata: Any,
     weights: Any,
@@ -50,11 +54,12 @@ def read_sampling(
     one_of("missing", missing, ("drop", "raise"))
     one_of("ordered", ordered, (False, True))
     return Sampling(
-        index=frame.index,
-        domain=column(frame, domain, "domain"),
+        frame=frame,
+        domain=domain_column(frame, domain, target, bool(fitted_sources)),
         chosen=subset_mask(frame, subset),
         target=target,
         sources=sources,
+        fitted=check_fitted_sources(fitted_sources),
         groups=None if groups is None else column(frame, groups, "groups"),
         strata=None if strata is None else column(frame, strata, "strata"),
         weights=None if weights is None else column(frame, weights, "weights"),
@@ -63,3 +68,25 @@ def read_sampling(
         ordered=bool(ordered),
         offsets=offset_columns(frame, offset=offset, exposure=exposure),
     )
+
+
+def check_fitted_sources(given: Any) -> dict[Any, Any]:
+    """Require a dict, if anything."""
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(
+            "fitted_sources must be a dict from each source's name to a fitted statsmodels model, "
+            f"or to a pair (params, covariance); got {type(given).__name__}."
+        )
+    return dict(given or {})
+
+
+def domain_column(frame: pd.DataFrame, domain: Any, target: Any, has_fitted: bool) -> pd.Series:
+    """Look up the domains. Beside fitted sources, data without any are all the target's."""
+    if domain is not None:
+        return column(frame, domain, "domain")
+    if not has_fitted:
+        raise InputError(
+            "domain is missing. Name the column that holds each row's population, "
+            "or pass data as a dict from domain name to DataFrame."
+        )
+    return pd.Series([target]).repeat(len(frame))

@@ -1,7 +1,8 @@
 """Which rows are the target, and which the sources."""
 
 import datetime
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +21,8 @@ class Populations:
     """The domains in use, the target first.
 
     `codes` gives each row's position in `labels`, or -1 for a row that takes no part.
-    `places` gives each domain's position in the column's own order.
+    `places` gives each domain's position in the column's own order, and `fitted` that of each
+    source without rows.
     """
 
     labels: list[Any]
@@ -28,8 +30,14 @@ class Populations:
     n_without: int
     findings: list[str]
     places: list[int]
+    fitted: dict[Any, int]
     named: bool
     left_out: tuple[str, ...] = ()
+
+    @property
+    def periods(self) -> Array:
+        """The rank in time of each domain, and then of each fitted source."""
+        return np.argsort(np.argsort([*self.places, *self.fitted.values()]))
 
     def without_small(self, reasons: dict[int, str]) -> "Populations":
         """Leave out sources that are too small, unless the caller asked for them."""
@@ -37,7 +45,7 @@ class Populations:
             return self
         found = tuple(f"{listing([self.labels[i]])} has {why}" for i, why in reasons.items())
         rest = [i for i in range(len(self.labels)) if i not in reasons]
-        if self.named or len(rest) == 1:
+        if self.named or (len(rest) == 1 and not self.fitted):
             way_out = "take them out of sources=" if self.named else "add a larger source"
             raise InputError(
                 f"Too few labels to cross-fit: source {'; '.join(found[:20])}. Each needs "
@@ -105,7 +113,23 @@ def refuse_too_many(n_sources: int) -> None:
         )
 
 
-def choose_populations(values: pd.Series, chosen: Array, target: Any, sources: Any) -> Populations:
+def _timeline(values: pd.Series, labels: list[Any], fitted: Sequence[Any]) -> list[Any]:
+    """Order all domains in time. Fitted sources that cannot be placed come first, as given."""
+    if not fitted:
+        return labels
+    own = read_labels(values).levels
+    every = [*(label for label in fitted if label not in own), *own]
+    with suppress(TypeError):
+        # Text in an order of its own, such as the months, is not to be sorted.
+        as_given = any(isinstance(v, str) for v in fitted) and list(fitted) != sorted(fitted)
+        if not as_given and own == sorted(own):
+            return sorted(every)
+    return every
+
+
+def choose_populations(
+    values: pd.Series, chosen: Array, target: Any, sources: Any, fitted: Sequence[Any]
+) -> Populations:
     """Order the domains as target, then sources, and code the rows."""
     if sources is None and values.dtype.kind != "O":
         refuse_too_many(values[chosen].nunique() - 1)
@@ -116,8 +140,12 @@ def choose_populations(values: pd.Series, chosen: Array, target: Any, sources: A
     if sources is None:
         rest = [i for i in range(len(labels)) if i != first]
     else:
-        rest = [find_domain(source, labels, "source") for source in as_list(sources)]
-        refuse_too_many(len(rest))
+        rest = [
+            find_domain(source, labels, "source")
+            for source in as_list(sources)
+            if source in labels or source not in fitted
+        ]
+        refuse_too_many(len(rest) + len(fitted))
         if isinstance(sources, set | frozenset):
             rest.sort()
     if first in rest:
@@ -125,17 +153,24 @@ def choose_populations(values: pd.Series, chosen: Array, target: Any, sources: A
     if len(set(rest)) < len(rest):
         twice = listing(labels[i] for i in sorted(set(rest)) if rest.count(i) > 1)
         raise InputError(f"sources names {twice} more than once. List each source once.")
-    if not rest:
+    twice = listing(labels[i] for i in (first, *rest) if labels[i] in fitted)
+    if twice:
+        raise InputError(
+            f"{twice} is in fitted_sources and also has rows, so it would count twice. Leave out "
+            "one or the other."
+        )
+    if not rest and not fitted:
         raise InputError(
             f"There is no source to borrow from: the target {listing([labels[first]])} is the only "
             "domain in use. Add labeled rows from another domain, or use statsmodels' OLS."
         )
-    order = [first, *rest]
+    order, timeline = [first, *rest], _timeline(values, labels, fitted)
     return Populations(
         labels=[labels[i] for i in order],
         codes=recode(codes, order, len(labels)),
         n_without=int((chosen & (codes < 0)).sum()),
         findings=findings,
-        places=order,
+        places=[timeline.index(labels[i]) for i in order],
+        fitted={label: timeline.index(label) for label in fitted},
         named=sources is not None,
     )

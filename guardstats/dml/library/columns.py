@@ -6,11 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
 from guardstats.design.geometry import whiten
 from guardstats.design.study import Study
 from guardstats.dml.crossfit import Nuisances
 from guardstats.dml.library.covariance import accumulate
+from guardstats.dml.library.derived import with_errors
+from guardstats.dml.library.fitted import equation_errors, fitted_mean, unspoken_directions
 from guardstats.dml.library.influence import Pool, labeled_pool
 from guardstats.dml.library.library import Draws, Library
 from guardstats.dml.library.projection import Columns, Rules, metric_root, pilot, project
@@ -45,15 +48,7 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
         source_influence(s, target_projection(study.root, study.specific, u))
         for s, u in zip(parts.sources, lacking, strict=True)
     ]
-    pool = parts.carried.target
-    rules = Rules(
-        design=np.ascontiguousarray(whiten(pool.matrix[:, :n_terms], study.root)),
-        share=pool.weights / pool.n_rows,
-        offset=pool.offset,
-        means=np.column_stack([transport.pool_mean for transport in parts.nuisances.transports]),
-        corrections=np.column_stack([mean for mean, _ in corrections]),
-        lacking=lacking,
-    )
+    rules = _rules(parts, lacking, [mean for mean, _ in corrections])
     columns = project(study.family, rules, regression.coefficients)
     # Where the labels say nothing, β̂₀ is put among the sources, so that no offset is large.
     filler = regression.unidentified @ regression.unidentified.T @ columns.offsets.mean(axis=1)
@@ -62,12 +57,17 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
 
     turn, gram, score = _metric(parts, rules, columns, target)
     root = turn @ study.root
-    projections = [target_projection(root, study.specific, turn @ u) for u in columns.lacking]
+    # What a fitted source lacks is all that is orthogonal to its terms, in the final metric.
+    turns = [turn] * len(parts.sources) + [np.linalg.inv(turn).T] * len(study.fitted)
+    projections = [
+        target_projection(root, study.specific, t @ u)
+        for t, u in zip(turns, columns.lacking, strict=True)
+    ]
     unborrowed = np.array([np.eye(n_terms), *(0 * turn if p is None else p for p in projections)])
     offsets = np.vstack([0 * target, (columns.offsets.T - filler) @ turn.T])
     offsets -= np.einsum("kpq,kq->kp", unborrowed, offsets)
 
-    ranks = np.array([domain.rank for domain in study.domains])
+    ranks = study.ranks
     pools = _pools(parts, rules, columns, turn, [rows for _, rows in corrections])
     if study.strata is not None:
         pools = [scaled_pool(pool, study.strata) for pool in pools]
@@ -95,7 +95,49 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
         constant=study.constant(root),
         periods=study.periods,
     )
-    return library if study.strata is None else centred(library, pools, study.strata, seed)
+    if study.strata is not None:
+        library = centred(library, pools, study.strata, seed)
+    return (
+        _with_fitted_errors(library, study, rules, columns, turn, seed) if study.fitted else library
+    )
+
+
+def _rules(parts: Parts, lacking: list[Array], corrections: list[Array]) -> Rules:
+    study, pool = parts.study, parts.carried.target
+    design = np.ascontiguousarray(whiten(pool.matrix[:, : study.n_terms], study.root))
+    share, means = pool.weights / pool.n_rows, [t.pool_mean for t in parts.nuisances.transports]
+    return Rules(
+        design=design,
+        share=share,
+        offset=pool.offset,
+        means=np.column_stack(
+            means + [fitted_mean(study.family, s, pool.offset) for s in study.fitted]
+        ),
+        corrections=np.column_stack(corrections + [np.zeros(study.n_terms)] * len(study.fitted)),
+        lacking=lacking + [unspoken_directions(s, design, share) for s in study.fitted],
+        n_fitted=len(study.fitted),
+    )
+
+
+def _with_fitted_errors(
+    library: Library, study: Study, rules: Rules, columns: Columns, turn: Array, seed: int
+) -> Library:
+    errors = []
+    for k in np.argsort(library.ranks)[len(study.domains) :].tolist():
+        rows = equation_errors(study.family, study.fitted[k - len(study.domains)], rules)
+        if columns.inverses is not None:
+            rows = rows @ (turn @ columns.inverses[k - 1]).T
+        errors.append((k, (rows - rows @ library.unborrowed[k])[:, None]))
+    return with_errors(library, errors, generator(seed, Stream.NORMAL_DRAWS, 0))
+
+
+def _sizes(parts: Parts) -> Array:
+    """Give each source's labels; where a table does not say, as many as the others have."""
+    sizes = np.array(
+        [s.effective_size for s in parts.sources] + [s.n_labeled for s in parts.study.fitted]
+    )
+    known = ~np.isnan(sizes)
+    return np.where(known, sizes, sizes[known].mean() if known.any() else 1.0)
 
 
 def _metric(
@@ -108,8 +150,7 @@ def _metric(
     study, family, sample = parts.study, parts.study.family, parts.sample
     if family.linear:
         return np.eye(len(target)), parts.regression.gram, 0 * target
-    sizes = np.array([source.effective_size for source in parts.sources])
-    center = pilot(study, sample, parts.regression.coefficients, columns, sizes)
+    center = pilot(study, sample, parts.regression.coefficients, columns, _sizes(parts))
     turn = metric_root(study, rules.design, center)
     mean, design = family.mean(sample.design @ center + sample.offset), whiten(sample.design, turn)
     gram = information(design, sample.share * family.variance(mean))
@@ -144,9 +185,21 @@ def _pools(
 def _source_noise(parts: Parts, columns: Array) -> float:
     """Give the sources' dispersion about their own columns, weighted to the target."""
     family, dispersions = parts.study.family, []
-    for domain, source, column in zip(parts.study.sources, parts.sources, columns, strict=True):
+    for domain, source, column in zip(parts.study.sources, parts.sources, columns, strict=False):
         labeled = slice(domain.n_labeled)
         mean = family.mean(source.design @ column + domain.offset[labeled])
         weights = domain.weights[labeled] * source.ratio
         dispersions.append(family.dispersion(domain.outcome, mean, weights))
-    return float(np.average(dispersions, weights=[s.effective_size for s in parts.sources]))
+    noises, sample = np.array(dispersions + [s.noise for s in parts.study.fitted]), parts.sample
+    known = ~np.isnan(noises)
+    if known.any() or family.fixed_dispersion:
+        return (
+            float(np.average(noises[known], weights=_sizes(parts)[known])) if known.any() else 1.0
+        )
+    if not 1 < len(sample.outcome) < parts.study.n_terms + 10:
+        return np.nan
+    # Tables carry no residual variance. The target's residuals from them stand in.
+    mean = family.mean(sample.design @ columns.mean(axis=0) + sample.offset)
+    return family.dispersion(
+        sample.outcome - sample.share @ (sample.outcome - mean), mean, sample.share
+    )

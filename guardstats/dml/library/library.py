@@ -107,7 +107,7 @@ class Library:
     def shrunk_variance(self, squares: float, freedom: float) -> float:
         """Pool a residual sum of squares with the sources' variance, where that is known."""
         if np.isnan(self.source_noise):
-            return squares / freedom
+            return squares / freedom if freedom > 0 else np.nan
         return (squares + _SOURCE_FREEDOM * self.source_noise) / (freedom + _SOURCE_FREEDOM)
 
     def estimable(self, contrasts: Array) -> Array:

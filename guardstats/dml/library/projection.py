@@ -26,6 +26,8 @@ class Rules:
         Each source's mean of ŵA(Y − m̂), as terms × sources.
     lacking : list of ndarray
         The directions that each source cannot identify.
+    n_fitted : int
+        How many of the sources, the last, are known only by their fit.
     """
 
     design: Array
@@ -34,6 +36,7 @@ class Rules:
     means: Array
     corrections: Array
     lacking: list[Array]
+    n_fitted: int = 0
 
 
 @dataclass(frozen=True)
@@ -67,20 +70,24 @@ def project(family: Family, rules: Rules, target: Array) -> Columns:
         offsets = design.T @ (gaps * rules.share[:, None]) + rules.corrections
         gaps -= design @ offsets
         return Columns(offsets, gaps, None, rules.lacking)
-    solved = [_solve(family, rules, i) for i in range(len(rules.lacking))]
+    solved = [_solve(family, rules, i, target) for i in range(len(rules.lacking))]
     coefficients, inverses, lacking = zip(*solved, strict=True)
     columns = np.transpose(coefficients)
     gaps -= family.mean(design @ columns + rules.offset[:, None])
     return Columns(columns - target[:, None], gaps, np.array(inverses), list(lacking))
 
 
-def _solve(family: Family, rules: Rules, i: int) -> tuple[Array, Array, Array]:
+def _solve(family: Family, rules: Rules, i: int, target: Array) -> tuple[Array, Array, Array]:
     """Solve in the directions that have a root, holding the others where the rule has them."""
     design, share, mean, lacking = rules.design, rules.share, rules.means[:, i], rules.lacking[i]
     # A user's learner may reach the edge of the outcome's range, or pass it.
     inside = family.mean(family.link(mean))
     linear = family.link(0.98 * inside + 0.02 * (share @ inside))
     start = (share * (linear - rules.offset)) @ design
+    if i >= len(rules.lacking) - rules.n_fitted:
+        # With a link, a fit that omits a term is flatter than one that has it. Holding the omitted
+        # part at the target's, rather than at zero, undoes that.
+        start += lacking @ ((target - start) @ lacking)
     moment = (share * mean) @ design + rules.corrections[:, i]
     while (free := linalg.null_space(lacking.T) if lacking.size else np.eye(len(start))).size:
         held = start - free @ (start @ free)

@@ -1,0 +1,102 @@
+"""What a fitted statsmodels model says of itself, and its design in the target's rows."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+
+from guardstats._typing import Array
+from guardstats.design.formula.recipe import Recipe
+from guardstats.exceptions import InputError
+from guardstats.families.family import FAMILIES, Family
+
+_FAMILY_OF_CLASS = {
+    "OLS": "gaussian",
+    "WLS": "gaussian",
+    "GLS": "gaussian",
+    "Logit": "binomial",
+    "Poisson": "poisson",
+}
+
+
+def check_model(results: Any, family: Family, recipe: Recipe) -> list[str]:
+    """Refuse a model on another scale than ours, and describe what may be."""
+    model, kind = results.model, type(results.model).__name__
+    theirs = _FAMILY_OF_CLASS.get(kind, kind)
+    if hasattr(getattr(model, "family", None), "link"):
+        theirs, link = type(model.family).__name__.lower(), type(model.family.link).__name__.lower()
+        theirs += (
+            ""
+            if link == getattr(FAMILIES.get(theirs), "link_name", "")
+            else f" with the {link} link"
+        )
+    if theirs != family.name:
+        raise InputError(
+            f"its family is {theirs}, and the model's is {family.name} with the {family.link_name} "
+            "link. Fit it with the same family and link."
+        )
+    offsets = (getattr(model, name, None) for name in ("offset", "exposure"))
+    has_offset = any(np.any(values) for values in offsets if values is not None)
+    # A model whose data were removed has lost its offset too.
+    if model.endog is not None and has_offset != bool(recipe.offsets):
+        raise InputError(
+            f"it has {'an' if has_offset else 'no'} offset or exposure, unlike the model. Give "
+            "both the same one."
+        )
+    outcome = model.endog_names
+    if isinstance(outcome, list) and outcome[0].endswith("]"):
+        raise InputError(
+            f"statsmodels took {outcome[0]} as its event, which is the first level. Fit it to a "
+            "column of 0 and 1, with 1 for the event."
+        )
+    if recipe.formula is not None and "".join(str(outcome).split()) != "".join(
+        recipe.outcome.split()
+    ):
+        return [f"has the outcome {outcome!r}, and the model {recipe.outcome!r}: are they the same"]
+    return []
+
+
+def describe_fit(results: Any, family: Family) -> tuple[float, float, float]:
+    """Give its rows, the sum of its outcome, and its dispersion; NaN for what it has not kept."""
+    outcome = results.model.endog
+    if outcome is None:
+        return np.nan, np.nan, np.nan
+    noise = family.dispersion(outcome, np.asarray(results.predict()), np.ones(len(outcome)))
+    return len(outcome), outcome.sum(), noise
+
+
+def formula_design(results: Any, rows: pd.DataFrame) -> Array | None:
+    """Evaluate its formula in the target's rows; None if it has no formula."""
+    data = results.model.data
+    coding = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
+    if coding is None:
+        return None
+    design = _evaluate(coding, rows)
+    if len(design) < len(rows) or not np.isfinite(design).all():
+        raise InputError(
+            "a variable of its formula is missing in some of the target's rows. Impute it, or "
+            "leave those rows out."
+        )
+    spread = design.std(axis=0)
+    order = np.argsort(design @ (1 / np.where(spread > 0, spread, 1.0)), kind="stable")
+    for some in (order[: len(rows) // 10 + 2], order[-len(rows) // 10 - 2 :]):
+        again = _evaluate(coding, rows.iloc[some])
+        if again.shape != design[some].shape or not np.allclose(again, design[some]):
+            raise InputError(
+                "a term of its formula depends on the other rows, so it would mean something else "
+                "in the target. Fit it with center() or fixed numbers in that place."
+            )
+    return design
+
+
+def _evaluate(coding: Any, rows: pd.DataFrame) -> Array:
+    try:
+        if isinstance(coding, patsy.DesignInfo):
+            return np.asarray(patsy.build_design_matrices([coding], rows)[0])
+        return np.asarray(coding.get_model_matrix(rows), dtype=float)
+    except Exception as error:
+        raise InputError(
+            f"its formula cannot be evaluated in the target's rows. They need its variables, "
+            f"levels and range. {error}"
+        ) from error

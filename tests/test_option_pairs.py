@@ -1,0 +1,106 @@
+"""Every pair of options, through fit, summary, predict and saving: it works, or is refused."""
+
+import itertools
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from sklearn.linear_model import LogisticRegression
+from sklearn.tree import DecisionTreeRegressor
+
+import guardstats
+from guardstats.exceptions import InputError
+from tests.samples import events, model
+
+pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+
+# Options that set the same key are alternatives, and are not crossed.
+OPTIONS = {
+    "binomial": {"family": "binomial"},
+    "poisson": {"family": "poisson"},
+    "offset": {"offset": "shift"},
+    "exposure": {"exposure": "time", "family": "poisson"},
+    "groups": {"groups": "id"},
+    "strata": {"strata": "stratum"},
+    "weights": {"weights": "w"},
+    "mar": {"labeling": "mar"},
+    "specific": {"target_specific": "0 + sex"},
+    "auxiliary": {"auxiliary": "lab"},
+    "ordered": {"ordered": True},
+    "few labels": {"n_labeled": 2},
+    "no labels": {"n_labeled": 0},
+    "fitted beside": {"n_fitted": 1},
+    "fitted alone": {"n_fitted": 2},
+    "imputed": {"n_frames": 2},
+    "guided": {"penalty": "guided"},
+    "cp": {"penalty": "cp"},
+    "radius": {"radius": 0.01, "penalty": None},
+    "retune": {"retune": True, "penalty": None},
+    "target": {"estimand": "target"},
+    "learners": {
+        "outcome_learner": DecisionTreeRegressor(max_depth=2),
+        "ratio_learner": LogisticRegression(),
+    },
+    "repeats": {"n_repeats": 2},
+    "paper": {"preset": "paper"},
+    "corrected": {"bias_correction": True},
+}
+PAIRS = [
+    (a, b) for a, b in itertools.combinations(OPTIONS, 2) if not OPTIONS[a].keys() & OPTIONS[b]
+]
+SPARSE, NOT_THE_PAPERS = (
+    {"few labels", "no labels"},
+    {"binomial", "poisson", "groups", "strata", "weights", "mar", "specific", "guided"}
+    | {"exposure", "fitted beside", "fitted alone"},
+)
+REFUSED = [
+    ({"paper", "corrected"}, NOT_THE_PAPERS | SPARSE, "follows the paper"),
+    ({"paper"}, {"repeats", "imputed"}, "preset='paper'"),
+    (SPARSE, {"cp", "radius", "retune"}, "Use penalty='guided'"),
+    ({"few labels"}, {"imputed"}, "identify different terms"),
+    ({"no labels"}, {"specific"}, "Nothing identifies"),
+]
+
+
+def analyse(n_labeled=60, n_fitted=0, n_frames=1, **options):
+    data = events(n=120, n_labeled=n_labeled).query("site < 'd'")
+    i = np.arange(len(data))
+    data = data.assign(id=i // 4 * 2 + i % 2, stratum=i // 20, w=1 + i % 3, shift=data["lab"] / 4)
+    family = options.get("family", "gaussian")
+    formula = {"gaussian": "y", "binomial": "event", "poisson": "count"}[family] + " ~ bmi + sex"
+    fitted = {}
+    for name in "cb"[:n_fitted]:
+        rows, data = data[data["site"] == name], data[data["site"] != name]
+        offsets = {k: rows[options[k]] for k in ("offset", "exposure") if k in options}
+        theirs = smf.glm(formula, rows, family=getattr(sm.families, family.title())(), **offsets)
+        fitted[name] = theirs.fit()
+    of_fit = {k: options.pop(k) for k in list(options) if k in guardstats.GUARD.fit.__kwdefaults__}
+    frames = [data.assign(bmi=data["bmi"] + m * np.sin(data.index)) for m in range(n_frames)]
+    fits = [model(f, formula, fitted_sources=fitted, **options).fit(**of_fit) for f in frames]
+    return guardstats.pool(fits) if n_frames > 1 else fits[0], data[:5]
+
+
+@pytest.mark.parametrize(("first", "second"), PAIRS)
+def test_a_pair_works_or_is_refused(first, second, tmp_path):
+    options, pair = OPTIONS[first] | OPTIONS[second], {first, second}
+    reasons = [why for one, other, why in REFUSED if pair & one and pair & other]
+    if reasons:
+        with pytest.raises(InputError, match="|".join(reasons)):
+            analyse(**options)
+        return
+    results, new = analyse(**options)
+    text = str(results.summary(exponentiate="family" in options))
+    assert not re.search(r"\b(nan|inf)\b", text + str(results.diagnostics.summary()))
+    assert max(map(len, text.splitlines())) <= 100
+    lower, upper = results.conf_int(estimand="guard").T.to_numpy()
+    assert ((lower < results.params) & (results.params < upper) & (results.bse > 0)).all()
+    predicted = results.get_prediction(new, estimand="guard").summary_frame()
+    assert np.isfinite(predicted.to_numpy()).all()
+    results.save(tmp_path / "f")
+    loaded = guardstats.load(tmp_path / "f")
+    assert str(loaded.summary(exponentiate="family" in options)) == text
+    again = loaded.get_prediction(new, estimand="guard").summary_frame()
+    pd.testing.assert_frame_equal(again, predicted)
