@@ -121,7 +121,7 @@ def find_guide(library: Library, projectors: Array) -> Guide:
 
     # The mixed model is as good a guide as the posterior where the domains are exchangeable,
     # and much worse where they are not.
-    trust = min(0.5, 2 * chances[: len(alike.chances)].sum())
+    trust = min(0.5, chances[: len(alike.chances)].sum())
     step = mean + trust * (_mixed_prediction(sources, information, score, library.level) - mean)
     size = 1.0 if library.constant is None else np.linalg.norm(library.constant)
     return Guide(

@@ -156,8 +156,9 @@ def exchangeable(
 
 def among_the_sources(sources: Sources, projectors: Array) -> Prior:
     """Predict a target that is near some mixture of the sources, however unlike they are."""
-    mean, size = sources.columns.mean(axis=0), len(sources.columns)
-    scatter = (sources.columns - mean).T @ (sources.columns - mean) / max(size - 1, 1)
+    mean = sources.columns.mean(axis=0)
+    # The mixture is of these very sources, so the divisor is their number.
+    scatter = (sources.columns - mean).T @ (sources.columns - mean) / len(sources.columns)
     noise = sources.ignorance
     for projector in projectors:
         known = sources.noise(projector)[sources.sizes(projector) > 1e-6]
