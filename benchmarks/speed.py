@@ -9,6 +9,7 @@ import sys
 import time
 import tracemalloc
 import warnings
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -23,9 +24,10 @@ from reporting import HDL, model_for, start
 from threadpoolctl import threadpool_limits
 from xgboost import XGBRegressor
 
-from guardstats import GUARD, datasets, simulation
+from guardstats import GUARD, datasets, evaluation, simulation
 from guardstats.dml.library import columns as estimate
-from guardstats.exceptions import FewDrawsWarning, InputError
+from guardstats.exceptions import GUARDWarning, InputError
+from guardstats.inference import spread
 
 
 def times(runs, *jobs):
@@ -43,6 +45,20 @@ def peak_megabytes(job):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return peak / 1e6
+
+
+@contextmanager
+def stopwatch(module, name, laps):
+    """Note how long each call of a function takes."""
+    function = getattr(module, name)
+
+    def timed(*arguments):
+        begin, result = time.perf_counter(), function(*arguments)
+        laps.append(time.perf_counter() - begin)
+        return result
+
+    with mock.patch.object(module, name, timed):
+        yield
 
 
 def row(work, measured):
@@ -123,12 +139,35 @@ def text_columns(shrink, runs):
             yield ratio_row(f"10⁶ rows of {name} against categoricals, {stage}", text, categorical)
 
 
+def guided(shrink, runs):
+    for n_sources, n_terms in ((10, 30), (100 if shrink == 1 else 20,) * 2):
+        data, formula = workloads.records(600 * (n_sources + 1), n_sources, n_terms, labeled=1)
+        results = GUARD.from_formula(formula, data, domain="year", target=0).fit(penalty="guided")
+        (seconds,) = times(min(runs, 3), lambda r=results: r.refit(penalty="guided").summary())
+        name = f"The guided rule and its summary, given the library: {n_sources} sources"
+        yield row(f"{name}, {n_terms} terms", f"{seconds:.2g} s")
+
+
+def backtest(shrink, runs):
+    data = datasets.load_crashes()[::shrink]
+    formula = "severity ~ impact_speed + frontal + airbag + belted + sex + age + role + vehicle_age"
+    one, twenty = times(
+        runs,
+        lambda: GUARD.from_formula(formula, data, domain="year", target=2002).fit(),
+        partial(evaluation.backtest, formula, data, domain="year", targets=2002),
+    )
+    yield ratio_row("Twenty splits of six methods on the crashes, against one fit", twenty, one)
+
+
 def health_records(shrink, runs):
     def measure(n_rows, n_sources):
         job = partial(workloads.fit_records, *workloads.records(n_rows // shrink, n_sources))
-        return times(1, job)[0], peak_megabytes(job)
+        laps = []
+        with stopwatch(estimate, "accumulate", laps), stopwatch(spread, "normal_draws", laps):
+            (seconds,) = times(1, job)
+        return np.array([seconds, peak_megabytes(job), seconds - sum(laps[2:])])
 
-    seconds, memory = measure(670_000, 10)
+    seconds, memory, _ = base = measure(670_000, 10)
     matrix = 670_000 // shrink * 33 * 8 / 1e6
     yield row("670,000 rows, 33 terms, 10 sources, groups: time", f"{seconds:.3g} s")
     yield row("The same: peak memory", f"{memory:.0f} MB: {memory / matrix:.2f}× the design")
@@ -136,9 +175,21 @@ def health_records(shrink, runs):
         ("Ten times the rows", (6_700_000, 10)),
         ("Ten times the sources, each as large", (6_150_000, 100)),
     ):
-        longer, larger = measure(*size)
-        growth = longer / seconds, larger / memory
+        longer, larger, rest = measured = measure(*size)
+        growth = measured / base
         yield row(name, f"{longer:.3g} s ({growth[0]:.1f}×), {larger:,.0f} MB ({growth[1]:.1f}×)")
+    yield row("The same, less forming and factorising C", f"{rest:.3g} s ({growth[2]:.1f}×)")
+    (product,) = times(1, partial(workloads.bare_cross_product, 61_000 // shrink, 100 * 33))
+    yield row("C's cross-product of the target's rows, in BLAS alone", f"{product:.3g} s")
+
+
+def logistic(shrink, runs):
+    data, formula = workloads.records(670_000 // shrink, 10)
+    job = partial(workloads.fit_records, data, f"I(y > 2){formula[1:]}", "binomial")
+    events, linear = times(min(runs, 3), job, partial(workloads.fit_records, data, formula))
+    yield ratio_row("670,000 rows: logistic against linear", events, linear)
+    memory, matrix = peak_megabytes(job), len(data) * 33 * 8 / 1e6
+    yield row("Logistic: peak memory", f"{memory:.0f} MB: {memory / matrix:.2f}× the design")
 
 
 def prediction(shrink, runs):
@@ -180,9 +231,10 @@ def importing(shrink, runs):
 def main():
     run = start(__doc__)
     shrink, runs = (20, 1) if run.quick else (1, 5)
-    benchmarks = (paper_size, nhanes, text_columns, health_records, prediction, refusals, importing)
+    benchmarks = (paper_size, nhanes, guided, backtest, text_columns, health_records, logistic)
+    benchmarks += (prediction, refusals, importing)
     rows = []
-    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=FewDrawsWarning):
+    with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=GUARDWarning):
         for benchmark in benchmarks:
             print(f"Running {benchmark.__name__}", flush=True)
             rows += benchmark(shrink, runs)

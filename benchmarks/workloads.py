@@ -26,6 +26,14 @@ def bare_learners(x, y, domain, target):
                 LogisticRegression().fit(x[own | other], other[own | other])
 
 
+def bare_cross_product(n_rows, n_columns, step=2_000):
+    """Sum rᵀr over chunks of rows."""
+    chunk = np.random.default_rng(0).normal(size=(step, n_columns))
+    return sum(
+        chunk[: n_rows - start].T @ chunk[: n_rows - start] for start in range(0, n_rows, step)
+    )
+
+
 def records(n_rows, n_sources, n_terms=33, labeled=0.05):
     """Health records: about ten rows for each patient, across years; 100 target labels."""
     rng = np.random.default_rng(0)
@@ -39,9 +47,9 @@ def records(n_rows, n_sources, n_terms=33, labeled=0.05):
     return pd.DataFrame(columns | extra, copy=False), "y ~ " + " + ".join(columns)
 
 
-def fit_records(data, formula, n_jobs=1):
-    model = GUARD.from_formula(formula, data, domain="year", target=0, groups="patient")
-    results = model.fit(n_jobs=n_jobs)
+def fit_records(data, formula, family=None):
+    design = {"domain": "year", "target": 0, "groups": "patient"}
+    results = GUARD.from_formula(formula, data, family=family, **design).fit()
     results.summary().as_text()
     return results
 

@@ -10,7 +10,9 @@ def main():
     run = start(__doc__)
     matplotlib.use("agg")
     data = datasets.load_nhanes(n_labeled=100)
-    results = GUARD.from_formula(HDL, data, domain="ethnicity", target="Asian").fit()
+    results = GUARD.from_formula(HDL, data, domain="ethnicity", target="Asian").fit(
+        penalty="guided"
+    )
     figures = {
         "coefficients": graphics.plot_coefficients(results, standardize=True),
         "weights": graphics.plot_weights(results),

@@ -9,5 +9,5 @@ model = GUARD.from_formula(
     domain="ethnicity",
     target="Asian",
 )
-results = model.fit()
+results = model.fit(penalty="guided")
 print(results.summary())

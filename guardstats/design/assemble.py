@@ -100,7 +100,9 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         )
         for i, label in enumerate(populations.labels)
     )
-    fitted, of_fitted = read_fitted_sources(sampling, recipe, family, domains[0], positions[0])
+    fitted, of_fitted = read_fitted_sources(
+        sampling, recipe, family, response, domains[0], positions[0]
+    )
     specific = [b.term in specification.specific for b in recipe.terms for _ in range(b.width)]
     study = Study(
         domains=domains,

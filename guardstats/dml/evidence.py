@@ -142,22 +142,22 @@ def _source_doubts(study: Study, sources: Sequence[Reweighted]) -> tuple[Doubt, 
 
 
 def _fitted_doubts(study: Study, library: Library) -> tuple[Doubt, ...]:
-    found = []
-    for source, unborrowed in zip(
-        study.fitted, library.unborrowed[len(study.domains) :], strict=True
-    ):
+    found, terms = [], library.root / np.abs(np.diag(library.root))
+    if library.level is not None:
+        terms = terms - np.outer(library.level, library.level @ terms)
+    fitted = library.unborrowed[len(study.domains) :]
+    for source, unborrowed in zip(study.fitted, fitted, strict=True):
         if np.trace(unborrowed) > len(study.specific) + 0.5:
-            # A term is in the source's span if nothing of it is refitted.
-            outside = np.linalg.norm(unborrowed @ library.root, axis=0) / np.abs(
-                np.diag(library.root)
-            )
-            terms = (label_text(study.names[j]) for j in np.flatnonzero(outside > 0.3))
-            found.append(f"{listing([source.label])} on {listing(terms, 500)}")
+            # A term is in the source's span if next to nothing of it is refitted.
+            outside = np.linalg.norm(unborrowed @ terms, axis=0)
+            silent = np.flatnonzero(outside >= 0.3 * min(outside.max(), 1.0))
+            names = listing((label_text(study.names[j]) for j in silent), 500)
+            found.append(f"{listing([source.label])} on {names}")
     return doubt(
         exceptions.NotBorrowedWarning,
         found,
-        "A fitted source is borrowed only within the span of its own terms, and the rest is "
-        "refitted to the target. Silent: {}.",
+        "A fitted source is borrowed only within the span of the terms that it estimated, and the "
+        "rest is refitted to the target. Silent: {}.",
     )
 
 

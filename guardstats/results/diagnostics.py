@@ -231,7 +231,8 @@ class Diagnostics:
             ),
             f"Is a source in use still unlike the target after weighting, by over {_IMBALANCE} SD "
             "in some covariate (imbalance)? "
-            + verdict(unbalanced, "its estimate leans on the outcome learner; see .balance."),
+            + verdict(unbalanced, "its estimate leans on the outcome learner; see .balance.")
+            + " A fitted source has no rows to check." * bool(self._record.evidence.n_fitted),
             "A mean ratio near 1 and many effective labels show good overlap. A weight whose sd "
             "is as large as itself says little about that source, as similar sources stand in "
             "for each other.",

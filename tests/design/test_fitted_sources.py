@@ -1,6 +1,7 @@
 """Sources known only by their fit, against their own rows, closed forms and a known truth."""
 
 import io
+import re
 
 import numpy as np
 import pandas as pd
@@ -183,6 +184,37 @@ def test_an_omitted_confounder_does_not_bias_the_column(family):
     with pytest.warns(NotBorrowedWarning, match="'b' on 'c'"):
         results = alone(data, table(crude), "y ~ x + c", family=family).fit()
     np.testing.assert_allclose(results.library["b"], [-1, 0.3, 0.8], atol=0.04)
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.parametrize(
+    ("constant", "term"),
+    [
+        ({"sex": pd.Categorical(["F"] * 200, ["F", "M"])}, "sex[T.M]"),
+        ({"sex": pd.Categorical(["M"] * 200, ["F", "M"])}, "sex[T.M]"),
+        ({"bmi": 25.0}, "bmi"),
+    ],
+)
+def test_a_term_that_a_site_holds_constant_is_not_borrowed(data, constant, term):
+    theirs = smf.ols(FORMULA, site(data).assign(**constant)).fit()
+    with pytest.warns(NotBorrowedWarning, match=re.escape(term)):
+        results = alone(data, table(theirs)).fit()
+    # The target's own fit of that term, given the site's other coefficients.
+    rows = patsy.dmatrix(FORMULA[4:], site(data, "a"), return_type="dataframe")
+    direction = rows[term] - theirs.model.exog[0, list(rows).index(term)]
+    refit = sm.OLS(rows @ (results.library["a"] - theirs.params), direction).fit()
+    expected = rows @ theirs.params + refit.fittedvalues
+    np.testing.assert_allclose(rows @ results.library["b"], expected, rtol=1e-6)
+
+
+def test_an_outcome_learned_at_each_site_is_refused(data):
+    with pytest.raises(InputError, match=r"'center\(y\)' is learned"):
+        alone(data, smf.ols("center(y) ~ age", site(data)).fit(), "center(y) ~ age")
+
+
+def test_results_without_labels_take_their_models(data, theirs):
+    robust = theirs.get_robustcov_results("HC3")
+    assert_same(alone(data, robust).fit(), alone(data, theirs).fit())
 
 
 def test_a_guard_fit_is_refused_and_its_remedy_works(data, results):

@@ -15,6 +15,7 @@ _FAMILY_OF_CLASS = {
     "OLS": "gaussian",
     "WLS": "gaussian",
     "GLS": "gaussian",
+    "RLM": "gaussian",
     "Logit": "binomial",
     "Poisson": "poisson",
 }
@@ -34,7 +35,8 @@ def check_model(results: Any, family: Family, recipe: Recipe) -> list[str]:
     if theirs != family.name:
         raise InputError(
             f"its family is {theirs}, and the model's is {family.name} with the {family.link_name} "
-            "link. Fit it with the same family and link."
+            "link. Fit it with the same family and link; or if its coefficients do mean the same, "
+            "pass them as a pair (params, covariance)."
         )
     offsets = (getattr(model, name, None) for name in ("offset", "exposure"))
     has_offset = any(np.any(values) for values in offsets if values is not None)
@@ -55,6 +57,12 @@ def check_model(results: Any, family: Family, recipe: Recipe) -> list[str]:
     ):
         return [f"has the outcome {outcome!r}, and the model {recipe.outcome!r}: are they the same"]
     return []
+
+
+def table_of(results: Any) -> tuple[Any, Any]:
+    """Give its coefficients and their covariance, with the labels that some results drop."""
+    names = results.model.exog_names
+    return pd.Series(results.params, names), pd.DataFrame(results.cov_params(), names, names)
 
 
 def describe_fit(results: Any, family: Family) -> tuple[float, float, float]:

@@ -11,6 +11,7 @@ from guardstats.families.family import Family
 # A direction of A is borrowed if the source's terms explain this share of it in the target. So
 # log(bmi) speaks for bmi, and no term speaks for a confounder that the source left out.
 _LEAST_EXPLAINED = 0.9
+_NO_ERROR = 1e-7
 
 
 def fitted_mean(family: Family, source: FittedSource, offset: Array) -> Array:
@@ -19,10 +20,16 @@ def fitted_mean(family: Family, source: FittedSource, offset: Array) -> Array:
 
 
 def unspoken_directions(source: FittedSource, design: Array, share: Array) -> Array:
-    """Give the directions of the whitened A that lie outside the span of its terms."""
+    """Give the directions of the whitened A that its terms do not span, or did not identify."""
     weighted = source.design * np.sqrt(share)[:, None]
     norms = np.linalg.norm(weighted, axis=0)
-    basis = linalg.orth(weighted / np.where(norms > 0, norms, 1.0), rcond=1e-10)
+    norms = np.where(norms > 0, norms, 1.0)
+    basis = linalg.orth(weighted / norms, rcond=1e-10)
+    # A site of one sex reports that coefficient as 0 ± 0. No error there means no information.
+    unidentified = norms[:, None] * linalg.null_space(source.errors * norms, _NO_ERROR)
+    if unidentified.size:
+        lost = basis.T @ weighted @ (unidentified / np.linalg.norm(unidentified, axis=0))
+        basis = basis @ linalg.null_space(lost.T, _NO_ERROR)
     overlap = (design.T * np.sqrt(share)) @ basis
     explained, directions = np.linalg.eigh(overlap @ overlap.T)
     return directions[:, explained < _LEAST_EXPLAINED]

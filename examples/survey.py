@@ -1,0 +1,74 @@
+"""From a raw survey file to a manuscript's table and methods paragraph. The file is simulated."""
+
+import io
+import textwrap
+
+import numpy as np
+import pandas as pd
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer
+from survey_file import write_survey
+
+import guardstats
+from guardstats import GUARD
+
+write_survey(file := io.StringIO())
+file.seek(0)
+
+# 1. Read the file, and turn its codes into values.
+raw = pd.read_csv(file)
+data = raw.assign(
+    age=raw["RIDAGEYR"] / 10,
+    male=1.0 * (raw["RIAGENDR"] == 1),
+    bmi=raw["BMXBMI"].replace(999, np.nan) / 5,
+    raised=(1.0 * (raw["LBXGH"] >= 5.7)).where(raw["LBXGH"].notna()),
+)
+
+
+# 2. Impute the covariates, and never the outcome.
+def impute(data, seed):
+    filled, rng = data.copy(), np.random.default_rng(seed)
+    for _, rows in data.groupby(["SDDSRVYR", data["raised"].notna()]):
+        known = rows[["bmi", "age", "male", "WTMEC2YR", "raised"]].dropna(axis=1, how="all")
+        imputer = IterativeImputer(sample_posterior=True, random_state=rng.integers(2**32))
+        # Fitting on a resample carries the imputer's own uncertainty.
+        imputer.fit(known.sample(frac=1, replace=True, random_state=rng))
+        filled.loc[rows.index, "bmi"] = imputer.transform(known)[:, 0]
+    return filled
+
+
+# 3. Fit each frame with the survey's design, and pool.
+results = guardstats.pool(
+    GUARD.from_formula(
+        "raised ~ age + male + bmi",
+        impute(data, seed),
+        domain="SDDSRVYR",
+        target=10,
+        family="binomial",
+        ordered=True,
+        strata="SDMVSTRA",
+        groups="SDMVPSU",
+        weights="WTMEC2YR",
+    ).fit(rng=seed)
+    for seed in range(10)
+)
+
+# 4. Make the table, and take the paragraph's facts from the fit.
+labels = {"age": "Age, per 10 years", "male": "Male", "bmi": "BMI, per 5 units"}
+fits = {"Latest cycle": results.refit(estimand="target"), "Blend": results}
+print(guardstats.compare(fits, terms=list(labels), labels=labels, exponentiate=True))
+
+facts, counts = results.provenance, results.diagnostics.domains["n_labeled"]
+paragraph = f"""\
+We fitted a {facts["model"]["family"]} model with the logit link to the latest cycle by GUARD
+(Xiong, Guo and Cai), as extended in guardstats {facts["versions"]["guardstats"]}. Its
+{counts.iloc[0]:,} labeled records were combined with {counts.iloc[1:].sum():,} from
+{len(counts) - 1} earlier cycles. The package's {facts["options"]["penalty"]} rule, which is not the
+paper's, chose the weights, treating the cycles as ordered. Estimates use the sampling weights, and
+variances compare primary sampling units within strata. BMI was missing in
+{data["bmi"].isna().mean():.0%} of records, and was imputed {facts["options"]["n_imputations"]}
+times within each cycle, from the covariates, the weight and any observed outcome. Each cycle's
+coefficients were pooled by Rubin's rules before the weights were chosen; the largest fraction of
+missing information was {results.fraction_missing_information.max():.2f}. Intervals for the latest
+cycle have nominal 95% coverage, with 90% guaranteed in large samples."""
+print("\n" + textwrap.fill(paragraph, 90))
