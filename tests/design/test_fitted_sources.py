@@ -142,6 +142,7 @@ def test_a_richer_model_is_projected_with_its_covariance(data):
 )
 def test_a_glm_gives_its_own_column(outcome, family, offsets):
     data, formula = events(), f"{outcome} ~ age + sex"
+    data["time"] *= np.where(data["sex"] == "M", 3, 1)
     columns = {name: site(data)[column] for name, column in offsets.items()}
     theirs = smf.glm(formula, site(data), family=family, **columns).fit()
     for given in (theirs, table(theirs)):
@@ -205,6 +206,21 @@ def test_a_term_that_a_site_holds_constant_is_not_borrowed(data, constant, term)
     refit = sm.OLS(rows @ (results.library["a"] - theirs.params), direction).fit()
     expected = rows @ theirs.params + refit.fittedvalues
     np.testing.assert_allclose(rows @ results.library["b"], expected, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+@pytest.mark.parametrize("women", ["absent", "without events"])
+def test_with_a_link_too_a_site_lends_what_it_knows_of_men(women):
+    data, formula = events(), "event ~ age + sex"
+    rows = site(data).assign(event=lambda d: d["event"] * (d["sex"] == "M"))
+    if women == "absent":
+        rows = rows.astype({"sex": "category"}).query("sex == 'M'")
+    theirs = smf.glm(formula, rows, family=sm.families.Binomial()).fit()
+    with pytest.warns(NotBorrowedWarning, match=r"on 'sex\[T\.M\]'\.$"):
+        column = alone(data, table(theirs), formula, family="binomial").fit().library["b"]
+    for_men = np.array([[1, 1, 0], [0, 0, 1]])
+    np.testing.assert_allclose(for_men @ column, for_men @ theirs.params, rtol=0.03)
+    assert abs(column["sex[T.M]"]) < 1
 
 
 def test_an_outcome_learned_at_each_site_is_refused(data):

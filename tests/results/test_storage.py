@@ -71,22 +71,28 @@ def test_a_new_process_gets_the_same_numbers_without_the_data(tmp_path):
     assert printed == report(results, clinics()[300:305]) + "\n"
 
 
-def test_a_file_of_format_1_opens_whole():
+@pytest.mark.parametrize(
+    ("name", "penalty", "warning"),
+    [("format_1", 2, "OverlapWarning"), ("format_2", "guided", "BorrowedWholeWarning")],
+)
+def test_a_released_file_opens_whole(name, penalty, warning):
     """These files are never to be written again: every later release must read them."""
-    loaded = guardstats.load(ARCHIVE / "format_1.guard")
-    expected = json.loads((ARCHIVE / "format_1.json").read_text())
+    loaded = guardstats.load(ARCHIVE / f"{name}.guard")
+    expected = json.loads((ARCHIVE / f"{name}.json").read_text())
     new = pd.DataFrame(expected["new"])
     np.testing.assert_allclose(
         loaded.summary_frame().astype(float), expected["table"], rtol=1e-8, atol=1e-12
     )
-    np.testing.assert_allclose(loaded.refit(penalty=2).conf_int(), expected["refit"], rtol=1e-7)
+    np.testing.assert_allclose(
+        loaded.refit(penalty=penalty).conf_int(), expected["refit"], rtol=1e-7
+    )
     np.testing.assert_allclose(
         loaded.get_prediction(new).summary_frame(), expected["prediction"], rtol=1e-8
     )
     np.testing.assert_allclose(loaded.diagnostics.domains, expected["domains"], rtol=1e-6)
     assert loaded.provenance["data_sha256"] == expected["data_sha256"]
     assert loaded.domain_weights.index[0] == pd.Timestamp("2020-01-01")
-    assert "OverlapWarning" in loaded.summary().as_text()
+    assert warning in loaded.summary().as_text()
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from guardstats.design.study import Study
 from guardstats.dml.crossfit import Nuisances
 from guardstats.dml.library.covariance import accumulate
 from guardstats.dml.library.derived import with_errors
-from guardstats.dml.library.fitted import equation_errors, fitted_mean, unspoken_directions
+from guardstats.dml.library.fitted import equation_errors, fitted_mean, silent_directions
 from guardstats.dml.library.influence import Pool, labeled_pool
 from guardstats.dml.library.library import Draws, Library
 from guardstats.dml.library.projection import Columns, Rules, metric_root, pilot, project
@@ -57,11 +57,11 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
 
     turn, gram, score = _metric(parts, rules, columns, target)
     root = turn @ study.root
-    # What a fitted source lacks is all that is orthogonal to its terms, in the final metric.
-    turns = [turn] * len(parts.sources) + [np.linalg.inv(turn).T] * len(study.fitted)
+    # What a fitted source omits is all that is orthogonal to its terms, in the final metric.
+    across = np.linalg.inv(turn).T
     projections = [
-        target_projection(root, study.specific, t @ u)
-        for t, u in zip(turns, columns.lacking, strict=True)
+        target_projection(root, study.specific, np.hstack([across @ u[:, :n], turn @ u[:, n:]]))
+        for u, n in zip(columns.lacking, rules.n_omitted, strict=True)
     ]
     unborrowed = np.array([np.eye(n_terms), *(0 * turn if p is None else p for p in projections)])
     offsets = np.vstack([0 * target, (columns.offsets.T - filler) @ turn.T])
@@ -97,25 +97,25 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
     )
     if study.strata is not None:
         library = centred(library, pools, study.strata, seed)
-    return (
-        _with_fitted_errors(library, study, rules, columns, turn, seed) if study.fitted else library
-    )
+    if study.fitted:
+        library = _with_fitted_errors(library, study, rules, columns, turn, seed)
+    return library
 
 
 def _rules(parts: Parts, lacking: list[Array], corrections: list[Array]) -> Rules:
     study, pool = parts.study, parts.carried.target
     design = np.ascontiguousarray(whiten(pool.matrix[:, : study.n_terms], study.root))
     share, means = pool.weights / pool.n_rows, [t.pool_mean for t in parts.nuisances.transports]
+    means += [fitted_mean(study.family, source, pool.offset) for source in study.fitted]
+    silent = [silent_directions(source, design, study.target.weights) for source in study.fitted]
     return Rules(
         design=design,
         share=share,
         offset=pool.offset,
-        means=np.column_stack(
-            means + [fitted_mean(study.family, s, pool.offset) for s in study.fitted]
-        ),
+        means=np.column_stack(means),
         corrections=np.column_stack(corrections + [np.zeros(study.n_terms)] * len(study.fitted)),
-        lacking=lacking + [unspoken_directions(s, design, share) for s in study.fitted],
-        n_fitted=len(study.fitted),
+        lacking=lacking + [np.hstack(pair) for pair in silent],
+        n_omitted=[0] * len(lacking) + [omitted.shape[1] for omitted, _ in silent],
     )
 
 

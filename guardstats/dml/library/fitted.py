@@ -19,20 +19,24 @@ def fitted_mean(family: Family, source: FittedSource, offset: Array) -> Array:
     return family.mean(source.design @ source.params + offset)
 
 
-def unspoken_directions(source: FittedSource, design: Array, share: Array) -> Array:
-    """Give the directions of the whitened A that its terms do not span, or did not identify."""
-    weighted = source.design * np.sqrt(share)[:, None]
-    norms = np.linalg.norm(weighted, axis=0)
+def silent_directions(source: FittedSource, design: Array, weights: Array) -> tuple[Array, Array]:
+    """Give the directions of A that its terms do not span, and those that it did not identify.
+
+    `design` is A, whitened under `weights`. The directions are orthonormal.
+    """
+    scale = np.sqrt(weights / weights.sum())
+    own, ours = source.design * scale[:, None], design.T * scale
+    norms = np.linalg.norm(own, axis=0)
     norms = np.where(norms > 0, norms, 1.0)
-    basis = linalg.orth(weighted / norms, rcond=1e-10)
-    # A site of one sex reports that coefficient as 0 ± 0. No error there means no information.
-    unidentified = norms[:, None] * linalg.null_space(source.errors * norms, _NO_ERROR)
-    if unidentified.size:
-        lost = basis.T @ weighted @ (unidentified / np.linalg.norm(unidentified, axis=0))
-        basis = basis @ linalg.null_space(lost.T, _NO_ERROR)
-    overlap = (design.T * np.sqrt(share)) @ basis
+    overlap = ours @ linalg.orth(own / norms, rcond=1e-10)
     explained, directions = np.linalg.eigh(overlap @ overlap.T)
-    return directions[:, explained < _LEAST_EXPLAINED]
+    omitted = explained < _LEAST_EXPLAINED
+    # A site of one sex reports that coefficient as 0 ± 0. No error there means no information.
+    unknown = (own * norms) @ linalg.null_space(source.errors * norms, _NO_ERROR)
+    unknown = ours @ unknown / np.maximum(np.linalg.norm(unknown, axis=0), 1e-300)
+    spanned = directions[:, ~omitted]
+    axes, sizes, _ = np.linalg.svd(spanned.T @ unknown, full_matrices=False)
+    return directions[:, omitted], spanned @ axes[:, sizes > _NO_ERROR]
 
 
 def equation_errors(family: Family, source: FittedSource, rules: Rules) -> Array:

@@ -26,8 +26,8 @@ class Rules:
         Each source's mean of ŵA(Y − m̂), as terms × sources.
     lacking : list of ndarray
         The directions that each source cannot identify.
-    n_fitted : int
-        How many of the sources, the last, are known only by their fit.
+    n_omitted : list of int
+        How many of those, the first, lie outside the terms of a source known only by its fit.
     """
 
     design: Array
@@ -36,7 +36,7 @@ class Rules:
     means: Array
     corrections: Array
     lacking: list[Array]
-    n_fitted: int = 0
+    n_omitted: list[int]
 
 
 @dataclass(frozen=True)
@@ -84,10 +84,10 @@ def _solve(family: Family, rules: Rules, i: int, target: Array) -> tuple[Array, 
     inside = family.mean(family.link(mean))
     linear = family.link(0.98 * inside + 0.02 * (share @ inside))
     start = (share * (linear - rules.offset)) @ design
-    if i >= len(rules.lacking) - rules.n_fitted:
-        # With a link, a fit that omits a term is flatter than one that has it. Holding the omitted
-        # part at the target's, rather than at zero, undoes that.
-        start += lacking @ ((target - start) @ lacking)
+    # With a link, a fit that omits a term is flatter than one that has it. Holding the omitted
+    # part at the target's, rather than at zero, undoes that.
+    omitted = lacking[:, : rules.n_omitted[i]]
+    start += omitted @ ((target - start) @ omitted)
     moment = (share * mean) @ design + rules.corrections[:, i]
     while (free := linalg.null_space(lacking.T) if lacking.size else np.eye(len(start))).size:
         held = start - free @ (start @ free)
