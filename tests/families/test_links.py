@@ -281,6 +281,7 @@ def test_an_equation_without_a_root_gives_up_that_direction():
         np.full((200, 1), 0.2),
         corrections,
         [np.zeros((2, 0))],
+        n_omitted=[0],
     )
     columns = project(Binomial(), rules, np.zeros(2))
     np.testing.assert_allclose(abs(columns.lacking[0]), [[0], [1]], atol=1e-6)
