@@ -17,7 +17,7 @@ from guardstats.families.family import Family
 from guardstats.families.newton import firth, information, maximum_likelihood
 from guardstats.families.rank import unidentified_directions
 from guardstats.families.regression import regress
-from guardstats.families.sample import Sample, stack
+from guardstats.families.sample import Sample, distinct_units, stack
 from guardstats.model import GUARD
 
 _MAX_EXPANSIONS = 10
@@ -42,7 +42,7 @@ def _pooled_fit(family: Family, everything: Sample) -> Array:
 
 def _design_effect(family: Family, sample: Sample) -> float:
     """Give the factor by which weights and clusters multiply a domain's variance."""
-    if len(np.unique(sample.units)) < len(sample.units):
+    if len(distinct_units(sample.units)) < len(sample.units):
         return regress(family, sample, always_firth=False).design_effect
     return max(float(sample.weights @ sample.weights) / max(len(sample.units), 1), 1.0)
 
@@ -100,18 +100,17 @@ def mixed(model: GUARD) -> BaselineResults:
         turn = metric_root(
             study, whiten(study.target.matrix[:, : study.n_terms], study.root), origin
         )
+        samples = [replace(s, design=whiten(s.design, turn)) for s in samples]
+        origin = turn @ origin
     size = 1.0 if constant is None else np.linalg.norm(turn @ constant)
     samples = [
         replace(
-            s,
-            design=whiten(s.design, turn),
-            offset=s.offset + s.design @ origin,
-            weights=s.weights / _design_effect(family, s),
+            s, offset=s.offset + s.design @ origin, weights=s.weights / _design_effect(family, s)
         )
         for s in samples
     ]
     fit = _settle(family, samples, None if constant is None else turn @ constant / size)
-    center = turn @ origin + fit.coefficients[0]
+    center = origin + fit.coefficients[0]
     level, slopes = np.sqrt(fit.variances * fit.scale) / size
     estimate = Estimate(
         method="mixed model",

@@ -102,9 +102,11 @@ def pooled(model: GUARD, *, domain_intercepts: bool = False) -> BaselineResults:
     model, study = model_of(model, needs_rows="Pooling")
     samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
     sizes = np.array([domain.n_labeled for domain in study.domains])
-    everything = stack(samples)
+    # In this order the units are in order too, which spares the regression a sort of all rows.
+    order = np.argsort(study.ranks[: len(sizes)])
+    everything = stack([samples[i] for i in order])
     if domain_intercepts:
-        dummies = np.repeat(np.eye(len(sizes))[:, 1:], sizes, axis=0)
+        dummies = np.repeat(np.eye(len(sizes))[1:, order], sizes[order], axis=1).T
         everything = replace(everything, design=np.hstack([everything.design, dummies]))
     method = "pooled" + ", domain intercepts" * domain_intercepts
     note = "on all labels. Its intervals need not cover the target's coefficient."

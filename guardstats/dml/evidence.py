@@ -18,6 +18,7 @@ from guardstats.dml.library.library import Library
 from guardstats.dml.library.reweighting import Reweighted
 from guardstats.dml.library.unborrowed import involved_terms, target_projection
 from guardstats.families.regression import Regression
+from guardstats.families.sample import distinct_units
 
 _FEW_TARGET_CLUSTERS = 30
 _FEW_SOURCE_CLUSTERS = 20
@@ -68,7 +69,7 @@ def gather_evidence(parts: Parts, library: Library) -> Evidence:
     table = {
         "n_labeled": [d.n_labeled for d in domains],
         "n_unlabeled": [d.n_rows - d.n_labeled for d in domains],
-        "n_clusters": [len(np.unique(d.units[: d.n_labeled])) for d in domains],
+        "n_clusters": [len(distinct_units(d.units[: d.n_labeled])) for d in domains],
         "n_missing": [d.n_missing for d in domains],
         "n_zero_weight": [d.n_zero_weight for d in domains],
         "n_foreign_level": [d.n_foreign_level for d in domains],

@@ -18,6 +18,7 @@ from guardstats.dml.learners.outcome import additive_then_trees, plain_boosting
 from guardstats.dml.learners.propensity import logistic_odds
 from guardstats.dml.learners.scikit import Classifier, Regressor, check_estimator, classifies
 from guardstats.dml.library.columns import Parts, estimate_library
+from guardstats.dml.library.covariance import Moments
 from guardstats.dml.library.library import Library
 from guardstats.dml.library.reweighting import Reweighted, reweight, target_span
 from guardstats.dml.library.unborrowed import involved_terms
@@ -55,12 +56,13 @@ class Carried:
 
     nuisances: Nuisances
     sources: list[Reweighted]
+    moments: Moments | None = None
 
     def reordered(self, rows: Array) -> "Carried":
         """Follow the target's rows into another order, as when other rows are labeled."""
         transports = [replace(t, pool_mean=t.pool_mean[rows]) for t in self.nuisances.transports]
         folds = [[own[rows], *others] for own, *others in self.nuisances.folds]
-        return Carried(Nuisances(folds, transports), self.sources)
+        return replace(self, nuisances=Nuisances(folds, transports))
 
 
 @dataclass(frozen=True)
@@ -90,7 +92,7 @@ class Procedure:
         carried, nuisances, sources = study.for_learners(), shared.nuisances, shared.sources
         sample = labeled_sample(study, study.target, study.root)
         regression = regress(study.family, sample, _rough_noise(study, sources))
-        parts = Parts(study, carried, nuisances, sample, regression, sources)
+        parts = Parts(study, carried, nuisances, sample, regression, sources, shared.moments)
         library = self.estimator(parts, self.n_draws, self.plan.seed, n_jobs)
         _require_evidence(study, library)
         evidence = gather_evidence(parts, library)

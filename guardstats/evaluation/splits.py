@@ -31,10 +31,14 @@ _PAPERS_OPTIONS = ("preset", "bias_correction", "penalty", "radius", "retune")
 
 @dataclass(frozen=True)
 class Backtest:
-    """What every split shares. `codes` places each row of `frame` among `labels`."""
+    """What every split shares. `codes` places each row of `frame` among `labels`.
+
+    `coded` is `frame` with plain text as categories, so that no split reads the text again.
+    """
 
     formula: str
     frame: pd.DataFrame
+    coded: pd.DataFrame
     labels: list[Any]
     codes: Array
     columns: dict[str, Column]
@@ -129,7 +133,7 @@ def _model(plan: Backtest, target: int, kept: Array) -> GUARD:
     hidden = plan.codes == target
     hidden[kept] = False
     masked = {name: plan.frame[name].mask(hidden) for name in plan.outcome_columns}
-    frame = plan.frame.assign(**masked)[visible]
+    frame = plan.coded.assign(**masked)[visible]
     optional = {
         argument: f"__{argument}__"
         for argument in ("groups", "strata", "weights", "offset", "exposure")
@@ -153,15 +157,15 @@ def _scorer(plan: Backtest, model: GUARD, rows: Array) -> Scorer:
     everyone = np.ones(len(rows), dtype=bool)
     # The outcome is on the scale that this fit learned, which for center(y) is its own.
     columns = {name: plan.columns[name].take(rows) for name in inputs.outcome.columns}
-    prepared = Prepared(inputs.recipe, new, inputs.recipe.matrix(new).to_numpy())
+    design = inputs.recipe.matrix(plan.coded.iloc[rows]).to_numpy()
     sample = Sample(
-        whiten(prepared.design, inputs.study.root),
+        whiten(design, inputs.study.root),
         read_outcome(inputs.outcome, columns, everyone, inputs.recipe.namespace)[1],
         numbers_of("weights", new[WEIGHTS]) if WEIGHTS in new else everyone * 1.0,
         rows,
         total_offset(family, offset_columns(new, **inputs.recipe.offsets), everyone),
     )
-    return Scorer(family, prepared, sample, plan.threshold, plan.alpha)
+    return Scorer(family, Prepared(inputs.recipe, new, design), sample, plan.threshold, plan.alpha)
 
 
 def _attempt(work: Any, *arguments: Any) -> tuple[Any, str]:

@@ -23,8 +23,8 @@ class Regression:
 
     Attributes
     ----------
-    influence : ndarray
-        A row for each of `units`; the covariance is its cross-product, centred within any strata.
+    scores, bread : ndarray
+        Their product is the `influence`.
     gram, mean_square : ndarray, float
         The weighted mean of g′AAᵀ; and the dispersion, with no allowance for the fit.
     n_saturated : int
@@ -39,7 +39,8 @@ class Regression:
     coefficients: Array
     n_rows: int
     units: Array
-    influence: Array
+    scores: Array
+    bread: Array
     gram: Array
     mean_square: float
     n_saturated: int
@@ -62,10 +63,15 @@ class Regression:
         return spare if n_units == self.n_rows or spare == 0 else n_units - 1
 
     @property
+    def influence(self) -> Array:
+        """Each unit's part in the error of the coefficients."""
+        return self.scores @ self.bread
+
+    @property
     def covariance(self) -> Array:
         """The sandwich covariance of the coefficients."""
         if self.strata is None:
-            return self.influence.T @ self.influence
+            return self.bread.T @ (self.scores.T @ self.scores) @ self.bread
         return self.strata.covariance(self.units, self.influence)
 
 
@@ -118,7 +124,8 @@ def regress(
         coefficients=span @ coefficients,
         n_rows=n_rows,
         units=distinct,
-        influence=scores @ linalg.solve_triangular(root, span.T, trans="T"),
+        scores=scores,
+        bread=linalg.solve_triangular(root, span.T, trans="T"),
         gram=span @ root.T @ root @ span.T,
         mean_square=mean_square,
         n_saturated=n_saturated,
@@ -131,12 +138,13 @@ def regress(
 
 def _factorise(design: Array, scale: Array) -> tuple[Array, Array]:
     """Give Q and R of the scaled rows; by Cholesky, which is faster, where that loses no digits."""
-    weighted = design * scale[:, None]
+    weighted = np.multiply(design, scale[:, None], order="F")
     gram = weighted.T @ weighted
     if len(gram) == 0 or np.linalg.cond(gram) > _WELL_CONDITIONED:
         return linalg.qr(weighted, mode="economic")
     root = linalg.cholesky(gram)
-    return weighted @ linalg.solve_triangular(root, np.eye(len(root))), root
+    inverse = linalg.solve_triangular(root, np.eye(len(root)))
+    return linalg.blas.dtrmm(1.0, inverse, weighted, side=1, overwrite_b=True), root
 
 
 def _with_chance(residuals: Array, sample: Sample, separated: Array, chance: Array) -> Array:

@@ -98,6 +98,8 @@ class ScreenedUnion:
 
 def variances_of(contrasts: Array, covariances: Array) -> Array:
     """Give aᵀΩa for each covariance Ω and each contrast a, by a few large matrix products."""
+    if len(covariances) == 1:
+        return np.maximum(np.einsum("np,np->n", contrasts @ covariances[0], contrasts), 0)[None]
     left, right = np.triu_indices(contrasts.shape[1])
     entries = covariances[:, left, right] * np.where(left == right, 1.0, 2.0)
     out = np.empty((len(covariances), len(contrasts)))

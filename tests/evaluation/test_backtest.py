@@ -1,3 +1,4 @@
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -10,10 +11,11 @@ from sklearn.linear_model import Ridge
 from guardstats import baselines
 from guardstats.evaluation import backtest
 from guardstats.evaluation.scoring import Scorer
+from guardstats.evaluation.sharing import SharedLearners
 from guardstats.exceptions import FailedSplitWarning, InputError, OverlapWarning
 from guardstats.graphics import plot_backtest
 from guardstats.model import inputs_of
-from tests.samples import FORMULA, clinics
+from tests.samples import FORMULA, assert_same, clinics, model
 
 
 @pytest.fixture
@@ -165,6 +167,41 @@ def test_no_hidden_label_reaches_the_shared_learners_or_any_method(full, monkeyp
     run(full, **options)
     assert len(predictions) == 12
     np.testing.assert_array_equal(predictions[:6], predictions[6:])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"target_specific": "sex", "weights": "bmi", "labeling": "mar"},
+        {"groups": "age"},
+        {"strata": "arm"},
+    ],
+    ids=str,
+)
+def test_sharing_the_work_on_the_sources_changes_no_number(options):
+    data = clinics()
+    # Site "b" lacks a level, so that direction is refitted to the target.
+    data = data[(data["site"] != "b") | (data["arm"] != "z")]
+    with warnings.catch_warnings(action="ignore"):
+        own = model(data, "y ~ age + sex + arm", **options)
+        assert_same(SharedLearners(lambda: own, 3).fit(own, rng=3), own.fit(rng=3), rtol=1e-9)
+
+
+def test_text_is_scored_as_its_categories_are_and_reaches_a_method_as_text(full):
+    seen = []
+
+    class Own:
+        def predict(self, rows):
+            seen.append(rows["sex"].dtype)
+            return rows["bmi"]
+
+    methods = {"guard": None, "own": lambda model: Own()}
+    options = {"targets": "d", "n_splits": 1, "methods": methods}
+    formula = "y ~ bmi + sex + I(arm > 'x')"
+    text = run(full, formula, **options)
+    assert seen == [full["sex"].dtype]
+    pd.testing.assert_frame_equal(text, run(full.astype({"sex": "category"}), formula, **options))
 
 
 def test_the_learners_are_fitted_once_for_each_target(full):

@@ -11,7 +11,7 @@ from guardstats._typing import Array
 from guardstats.design.geometry import whiten
 from guardstats.design.study import Study
 from guardstats.dml.crossfit import Nuisances
-from guardstats.dml.library.covariance import accumulate
+from guardstats.dml.library.covariance import Moments, accumulate
 from guardstats.dml.library.derived import with_errors
 from guardstats.dml.library.fitted import equation_errors, fitted_mean, silent_directions
 from guardstats.dml.library.influence import Pool, labeled_pool
@@ -30,6 +30,7 @@ class Parts:
     """What a library is made from, in the coordinates that whiten Σ̂.
 
     `carried` is the study as the learners saw it, and `sample` the target's labeled rows.
+    `of_sources` is what `source_moments` gives, if that has been worked out already.
     """
 
     study: Study
@@ -38,17 +39,14 @@ class Parts:
     sample: Sample
     regression: Regression
     sources: Sequence[Reweighted]
+    of_sources: Moments | None = None
 
 
 def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None = None) -> Library:
     """Form β̂_ℓ from μ̂_ℓ = mean₀ A m̂_ℓ + mean_ℓ ŵA(Y − m̂_ℓ), its covariance, and the draws."""
     study, regression, n_terms = parts.study, parts.regression, parts.study.n_terms
-    lacking = [np.hstack([s.unidentified, s.separated]) for s in parts.sources]
-    corrections = [
-        source_influence(s, target_projection(study.root, study.specific, u))
-        for s, u in zip(parts.sources, lacking, strict=True)
-    ]
-    rules = _rules(parts, lacking, [mean for mean, _ in corrections])
+    corrections = [source_influence(s, _not_borrowed(study, s)) for s in parts.sources]
+    rules = _rules(parts, [mean for mean, _ in corrections])
     columns = project(study.family, rules, regression.coefficients)
     # Where the labels say nothing, β̂₀ is put among the sources, so that no offset is large.
     filler = regression.unidentified @ regression.unidentified.T @ columns.offsets.mean(axis=1)
@@ -71,7 +69,10 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
     pools = _pools(parts, rules, columns, turn, [rows for _, rows in corrections])
     if study.strata is not None:
         pools = [scaled_pool(pool, study.strata) for pool in pools]
-    moments = accumulate(pools, [None, *projections], ranks, n_terms, n_draws, seed, n_jobs)
+    fresh = pools[: -len(parts.sources)] if parts.of_sources else pools
+    moments = accumulate(fresh, [None, *projections], ranks, n_terms, n_draws, seed, n_jobs)
+    if parts.of_sources:
+        moments += parts.of_sources
     shifts = moments.shifts.transpose(0, 2, 1)
     drawn = offsets + shifts - shifts[:, :1]
     n_labeled, fixed = regression.n_rows, study.family.fixed_dispersion
@@ -102,8 +103,34 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
     return library
 
 
-def _rules(parts: Parts, lacking: list[Array], corrections: list[Array]) -> Rules:
+def source_moments(
+    study: Study, sources: Sequence[Reweighted], n_draws: int, seed: int
+) -> Moments | None:
+    """Give the part of the sources' rows in C and the draws, if no target label can change it.
+
+    One can through a link's metric, and through clusters or strata that span the domains.
+    """
+    if not (study.family.linear and sources) or study.clustered or study.strata is not None:
+        return None
+    projections = [_not_borrowed(study, source) for source in sources]
+    rows = [source_influence(s, p)[1] for s, p in zip(sources, projections, strict=True)]
+    pools, n_before = _source_pools(study, rows), study.target.n_rows
+    return accumulate(
+        pools, [None, *projections], study.ranks, study.n_terms, n_draws, seed, n_before=n_before
+    )
+
+
+def _lacking(source: Reweighted) -> Array:
+    return np.hstack([source.unidentified, source.separated])
+
+
+def _not_borrowed(study: Study, source: Reweighted) -> Array | None:
+    return target_projection(study.root, study.specific, _lacking(source))
+
+
+def _rules(parts: Parts, corrections: list[Array]) -> Rules:
     study, pool = parts.study, parts.carried.target
+    lacking = [_lacking(source) for source in parts.sources]
     design = np.ascontiguousarray(whiten(pool.matrix[:, : study.n_terms], study.root))
     share, means = pool.weights / pool.n_rows, [t.pool_mean for t in parts.nuisances.transports]
     means += [fitted_mean(study.family, source, pool.offset) for source in study.fitted]
@@ -176,10 +203,14 @@ def _pools(
         labeled_pool(regression.units, 0, regression.influence @ turn.T),
         Pool(study.target.units, 1, len(rules.lacking) + 1, pool_influence),
     ]
-    for i, domain in sorted(enumerate(study.sources), key=lambda pair: pair[1].rank):
-        rows = source_rows[i] if maps is None else source_rows[i] @ maps[i]
-        pools.append(labeled_pool(domain.units[: domain.n_labeled], i + 1, rows))
-    return [pool for pool in pools if len(pool.units)]
+    if maps is not None:
+        source_rows = [rows @ maps[i] for i, rows in enumerate(source_rows)]
+    return [pool for pool in pools if len(pool.units)] + _source_pools(study, source_rows)
+
+
+def _source_pools(study: Study, rows: list[Array]) -> list[Pool]:
+    by_rank = sorted(enumerate(study.sources), key=lambda pair: pair[1].rank)
+    return [labeled_pool(d.units[: d.n_labeled], i + 1, rows[i]) for i, d in by_rank]
 
 
 def _source_noise(parts: Parts, columns: Array) -> float:

@@ -35,6 +35,14 @@ class Moments:
     shifts: Array
     uncertainty: Array
 
+    def __add__(self, other: "Moments") -> "Moments":
+        """Join the moments of rows that share no unit."""
+        return Moments(
+            self.covariance + other.covariance,
+            self.shifts + other.shifts,
+            self.uncertainty + other.uncertainty,
+        )
+
 
 @dataclass(frozen=True)
 class _Stratum:
@@ -72,10 +80,12 @@ def accumulate(
     n_draws: int,
     seed: int,
     n_jobs: int | None = None,
+    n_before: int = 0,
 ) -> Moments:
     """Form C = Σ_u r_u r_uᵀ, and for each draw Σ_u (g_u − 1) r_u and Σ_u g_u ⟨r_uℓ, r_uℓ'⟩.
 
-    The g_u are Dirichlet weights, with mean 1 in each stratum.
+    The g_u are Dirichlet weights, with mean 1 in each stratum. If the pools are the last of a
+    longer list, `n_before` counts the units of the others, so that each unit gets the same g_u.
     """
     ordered, size = sort_pools(pools), len(ranks)
     # A chunk's cross-product must be worth the cost of adding it to C.
@@ -86,7 +96,7 @@ def accumulate(
         stratum, start = chunk
         # The first row of weights stays 1, and gives the unweighted sums.
         weights = np.ones((0 if stratum.normal else n_draws + 1, min(step, stratum.stop - start)))
-        generator(seed, Stream.DRAWS, start).standard_exponential(out=weights[1:])
+        generator(seed, Stream.DRAWS, n_before + start).standard_exponential(out=weights[1:])
         return weights.sum(axis=1), sum_units(ordered, projections, start, weights, n_terms)
 
     covariance = np.zeros((size, n_terms, size, n_terms))
@@ -103,7 +113,7 @@ def accumulate(
             if is_last:
                 covariance += limit
                 uncertainty += np.einsum("kplp->kl", limit)
-                rng = generator(seed, Stream.DRAWS, stratum.start)
+                rng = generator(seed, Stream.DRAWS, n_before + stratum.start)
                 shifts[1:] += normal_draws(limit, ranks, n_draws, rng)
             continue
         covariance[part.left, :, part.right] += part.gram

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from guardstats._typing import Array
+from guardstats.families.sample import distinct_units
 
 MIN_CHUNK_UNITS = 512
 # One pair of rows costs about this many times more by itself than inside a dense product.
@@ -103,8 +104,8 @@ def sum_units(
     n_units = weights.shape[1]
     present = [s for s in pools if len(s.among(start, start + n_units))]
     first, last = min(s.pool.first for s in present), max(s.pool.last for s in present)
-    if first > 0 and all(s.pool.labeled for s in present):
-        members = [np.unique(s.among(start, start + n_units)) - start for s in present]
+    if 0 < first < last - 1 and all(s.pool.labeled for s in present):
+        members = [distinct_units(s.among(start, start + n_units)) - start for s in present]
         n_pairs = (np.bincount(np.concatenate(members)) ** 2).sum()
         if _SPARSE_COST * n_pairs < n_units * (last - first) ** 2:
             return _sparse_sums(present, members, projections, start, weights, n_terms)

@@ -116,9 +116,10 @@ def source_influence(source: Reweighted, projection: Array | None) -> tuple[Arra
     Under poor overlap a few rows carry all the weight, and their residuals can be small by luck.
     The rows are then scaled up until they imply at least `_variance_floor`.
     """
-    terms = source.design * source.correction[:, None]
-    mean = source.share @ terms
-    rows = (terms - mean) * source.share[:, None]
+    rows = source.design * source.correction[:, None]
+    mean = source.share @ rows
+    rows -= mean
+    rows *= source.share[:, None]
     if source.trouble:
         borrowed = np.eye(len(mean)) - (0 if projection is None else projection)
         variance = ((rows @ borrowed) ** 2).sum()
