@@ -4,7 +4,6 @@ Domain ℓ has coefficients μ + u_ℓ, with cov(u) = τ_level P + τ_slopes (I 
 the level. Its log-likelihood is hᵀβ − βᵀJβ/2, with information J and score h.
 """
 
-import itertools
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,7 @@ from scipy import optimize
 
 from guardstats._typing import Array
 
-_START = (0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0)
+_START = np.array([0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0])
 
 
 @dataclass(frozen=True)
@@ -39,21 +38,26 @@ class _Domains:
         self.values, self.axes = np.maximum(values, 0), np.ascontiguousarray(vectors.mT)
         self.scores, self.level = np.einsum("kip,kp->ki", self.axes, scores), self.axes @ level
 
-    def marginal(self, of_level: float, of_slopes: float) -> tuple[Array, Array, float, float]:
-        """Integrate out u: give μ's information, μ̂, a log determinant and the fitted squares."""
+    def marginal(self, of_level: Any, of_slopes: float) -> tuple[Array, Array, Any, Any]:
+        """Integrate out u: give μ's information, μ̂, a log determinant and the fitted squares.
+
+        For an array `of_level`, each is a stack.
+        """
         shrink = 1 / (1 + of_slopes * self.values)
         kept, scores = self.values * shrink, self.scores * shrink
         # The level's own variance is an update of rank one.
-        growth = 1 + (of_level - of_slopes) * (kept * self.level**2).sum(axis=1)
-        gain = (of_level - of_slopes) / growth
+        extra = (of_level - of_slopes)[..., None]
+        growth = 1 + extra * (kept * self.level**2).sum(axis=1)
+        gain = extra / growth
         pull = ((kept * self.level)[:, None] @ self.axes)[:, 0]
         along = (scores * self.level).sum(axis=1)
         flat = self.axes.reshape(self.values.size, -1)
-        information = (flat.T * kept.ravel()) @ flat - (pull.T * gain) @ pull
+        information = (flat.T * kept.ravel()) @ flat - (pull.T * gain[..., None, :]) @ pull
         score = scores.ravel() @ flat - (gain * along) @ pull
-        mean = np.linalg.solve(information, score)
-        explained = of_slopes * (scores * self.scores).sum() + gain @ along**2 + mean @ score
-        return information, mean, np.log(growth).sum() - np.log(shrink).sum(), explained
+        mean = np.linalg.solve(information, score[..., None])[..., 0]
+        explained = of_slopes * (scores * self.scores).sum() + gain @ along**2
+        explained += (mean * score).sum(axis=-1)
+        return information, mean, np.log(growth).sum(axis=-1) - np.log(shrink).sum(), explained
 
 
 def fit_mixed(
@@ -67,14 +71,15 @@ def fit_mixed(
     direction = np.zeros(scores.shape[1]) if level is None else level
     domains = _Domains(information, scores, direction)
 
-    def scale(explained: float) -> float:
-        return 1.0 if rows is None else max(rows[0] - explained, 1e-300) / rows[1]
+    def scale(explained: Any) -> Any:
+        return 1.0 if rows is None else np.maximum(rows[0] - explained, 1e-300) / rows[1]
 
-    def deviance(deviations: Any) -> float:
-        _, _, determinant, explained = domains.marginal(*np.square(deviations))
+    def deviance(deviations: Any) -> Any:
+        _, _, determinant, explained = domains.marginal(deviations[0] ** 2, deviations[1] ** 2)
         return determinant + (-explained if rows is None else rows[1] * np.log(scale(explained)))
 
-    start = np.array(min(itertools.product(_START, repeat=2), key=deviance))
+    grid = np.column_stack([deviance((_START, of_slopes)) for of_slopes in _START])
+    start = _START[list(divmod(grid.argmin(), len(_START)))]
     simplex = np.vstack([start, start + np.diag(np.maximum(start / 2, 0.005))])
     options = {"initial_simplex": simplex, "xatol": 1e-6, "fatol": 1e-6}
     variances = optimize.minimize(deviance, start, method="Nelder-Mead", options=options).x ** 2
@@ -92,6 +97,6 @@ def fit_mixed(
         coefficients=np.einsum("kpq,kq->kp", keeps, mean + scores @ between),
         covariance=keeps[0] @ between + leans @ keeps[0].T,
         variances=variances,
-        scale=scale(explained),
+        scale=float(scale(explained)),
         influence=influence,
     )
