@@ -1,6 +1,7 @@
 """The first stage in order: clean, select rows, evaluate, code, and split by domain."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -170,12 +171,14 @@ def _matrix(
 ) -> tuple[Array, tuple[str, ...]]:
     names = list(recipe.names)
     matrix = np.empty((len(order), len(names) + sum(extra.width for extra in extras)), order="F")
-    in_order = bool((order[1:] > order[:-1]).all())
-    take = slice(None) if in_order else order
-    fill_columns(matrix, recipe.terms, values, take)
+    places: Any = slice(None)
+    if (order[1:] < order[:-1]).any():
+        places = np.empty_like(order)
+        places[order] = np.arange(len(order))
+    fill_columns(matrix, recipe.terms, values, places)
     for extra in extras:
         for name, filled in extra.columns():
-            matrix[:, len(names)] = filled[take]
+            matrix[:, len(names)][places] = filled
             names.append(name)
     matrix.flags.writeable = False
     return matrix, tuple(names)

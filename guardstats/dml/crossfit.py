@@ -13,6 +13,7 @@ from guardstats.design.study import Domain, Study
 from guardstats.dml.learners.outcome import Constant, OutcomeLearner, Predictor
 from guardstats.dml.learners.propensity import OddsLearner, fit_density_ratio
 from guardstats.exceptions import InputError
+from guardstats.families.sample import distinct_units
 
 _PREDICTION_ROWS = 8_192
 # The labels bound the precision, so more rows than this on each side do not help the ratio.
@@ -102,7 +103,7 @@ def assign_folds(study: Study, n_folds: int, seed: int, repeat: int) -> list[Arr
     pools = [d.units[: d.n_labeled] for d in by_size] + [d.units[d.n_labeled :] for d in by_size]
     fold_of_unit = np.full(study.n_units, -1, dtype=np.int32)
     for pool in pools:
-        units = np.unique(pool) if study.clustered else pool
+        units = distinct_units(pool) if study.clustered else pool
         dealt = fold_of_unit[units]
         fresh = units[dealt < 0]
         lightest = np.argsort(np.bincount(dealt[dealt >= 0], minlength=n_folds), kind="stable")

@@ -93,21 +93,32 @@ def _refuse_wide(n_columns: int) -> None:
 
 
 def fill_columns(
-    out: Array, blocks: Sequence[TermColumns], values: Sequence[Value], rows: Any
+    out: Array, blocks: Sequence[TermColumns], values: Sequence[Value], places: Any
 ) -> None:
-    """Write the blocks' columns for `rows` into the first columns of `out`, one at a time."""
+    """Write the blocks' columns into the first columns of `out`, with row i at `places[i]`.
+
+    Reading in order and scattering is several times faster than gathering from many domains.
+    """
     position = 0
     for block in blocks:
-        data = [values[i].data for i in block.factors]
+        data, where = [values[i].data for i in block.factors], places
+        if all(contrast is not None for contrast in block.contrasts):
+            # One column of codes is less to move than all the columns that it stands for.
+            data, where = [_placed(codes, places) for codes in data], slice(None)
         parts = [
-            (d.T, None) if contrast is None else (contrast.T, d[rows])
+            (d.T, slice(None)) if contrast is None else (contrast.T, d)
             for d, contrast in zip(data, block.contrasts, strict=True)
         ]
         # In patsy's order the first factor's columns vary fastest.
         for picks in itertools.product(*(range(len(table)) for table, _ in reversed(parts))):
             product: Any = None
             for (table, codes), j in zip(parts, reversed(picks), strict=True):
-                piece = table[j][rows if codes is None else codes]
-                product = piece if product is None else product * piece
-            out[:, position] = 1.0 if product is None else product
+                product = table[j][codes] if product is None else product * table[j][codes]
+            out[:, position][where] = 1.0 if product is None else product
             position += 1
+
+
+def _placed(codes: Array, places: Any) -> Array:
+    out = np.empty_like(codes)
+    out[places] = codes
+    return out
