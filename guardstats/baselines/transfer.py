@@ -12,7 +12,7 @@ from guardstats.baselines.lasso import Lasso, fold_products, loss
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import NotApplicableError
-from guardstats.families.sample import Sample
+from guardstats.families.sample import Sample, distinct_units
 from guardstats.model import GUARD
 
 # The defaults of the R package glmtrans.
@@ -105,7 +105,7 @@ def transglm(model: GUARD, *, rng: Seed = 0) -> BaselineResults:
     model, study = model_of(model, "TransGLM", "TransGLM")
     random = np.random.default_rng(seed_of(rng))
     samples = [labeled_sample(study, domain, None) for domain in study.domains]
-    if len(np.unique(samples[0].units)) < _DETECTION_FOLDS:
+    if len(distinct_units(samples[0].units)) < _DETECTION_FOLDS:
         raise NotApplicableError("TransGLM needs at least three labeled units in the target.")
     ones = np.flatnonzero(np.all([(s.design == 1).all(axis=0) for s in samples], axis=0))
     lasso = Lasso(np.setdiff1d(np.arange(study.n_terms), ones), ones[0] if len(ones) else None)

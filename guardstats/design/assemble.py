@@ -1,7 +1,6 @@
 """The first stage in order: clean, select rows, evaluate, code, and split by domain."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,11 @@ from guardstats.design.columns.kinds import Column
 from guardstats.design.findings import data_findings, formula_findings, input_doubts
 from guardstats.design.fitted.sources import read_fitted_sources
 from guardstats.design.formula.auxiliary import Extra, extra_terms
-from guardstats.design.formula.coding import code_terms, fill_columns
-from guardstats.design.formula.evaluation import Factor, Value
+from guardstats.design.formula.coding import code_terms, fill_columns, placed
+from guardstats.design.formula.evaluation import Factor, Value, computed_columns
 from guardstats.design.formula.outcome import read_outcome
 from guardstats.design.formula.recipe import Namespace, Recipe
 from guardstats.design.formula.specification import Specification, clean_columns
-from guardstats.design.formula.syntax import describe
 from guardstats.design.geometry import second_moment_root
 from guardstats.design.limits import MIN_SOURCE_LABELS
 from guardstats.design.sample.arguments import Sampling
@@ -147,7 +145,7 @@ def _recipe(
 ) -> Recipe:
     blocks, names = code_terms(specification.terms, factors, values)
     used = {name: columns[name] for factor in factors for name in factor.columns}
-    computed = {c for f in factors if describe(f.code).column is None for c in f.columns}
+    computed = computed_columns(factors)
     return Recipe(
         formula=specification.formula,
         outcome=specification.outcome.name,
@@ -171,10 +169,8 @@ def _matrix(
 ) -> tuple[Array, tuple[str, ...]]:
     names = list(recipe.names)
     matrix = np.empty((len(order), len(names) + sum(extra.width for extra in extras)), order="F")
-    places: Any = slice(None)
-    if (order[1:] < order[:-1]).any():
-        places = np.empty_like(order)
-        places[order] = np.arange(len(order))
+    in_order = (order[1:] > order[:-1]).all()
+    places = slice(None) if in_order else placed(np.arange(len(order)), order)
     fill_columns(matrix, recipe.terms, values, places)
     for extra in extras:
         for name, filled in extra.columns():

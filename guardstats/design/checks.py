@@ -5,14 +5,13 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 from guardstats._doubts import listing
 from guardstats.design.formula.evaluation import Factor, Value
 from guardstats.design.geometry import collinear_sets
 from guardstats.design.limits import MAX_LIBRARY
 from guardstats.design.study import Study
 from guardstats.exceptions import InputError
+from guardstats.families.sample import distinct_units
 
 
 def check_target_has_rows(label: Any, n_rows: int, n_dropped: int) -> None:
@@ -75,7 +74,7 @@ def check_rank(study: Study) -> None:
             f"Terms are collinear in the target's rows: {'; '.join(findings)}. {advice}"
         )
     target = study.target
-    if target.n_labeled > 1 and len(np.unique(target.units[: target.n_labeled])) < 2:
+    if target.n_labeled > 1 and len(distinct_units(target.units[: target.n_labeled])) < 2:
         raise InputError(
             "All of the target's labels are in one cluster of groups, which leaves no "
             "covariance to estimate. Use a finer cluster, such as the patient."

@@ -15,10 +15,10 @@ from guardstats._typing import Seed
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.columns.frames import column, with_domain
 from guardstats.design.findings import formula_findings, input_doubts
+from guardstats.design.formula.evaluation import computed_columns
 from guardstats.design.formula.outcome import labeled_rows, read_outcome
 from guardstats.design.formula.recipe import Namespace
 from guardstats.design.formula.specification import caller_scope, clean_columns, specify
-from guardstats.design.formula.syntax import describe
 from guardstats.design.sample.arguments import domain_column
 from guardstats.design.sample.domains import as_list, find_domain, present_domains, refuse_too_many
 from guardstats.design.sample.offsets import offset_columns, total_offset
@@ -158,9 +158,7 @@ def backtest(
             "put on a fit's scale. Use center(), standardize() or fixed numbers in its place."
         )
     seen = covariates.keys() | {c for t in specification.auxiliary for f in t for c in f.columns}
-    computed = {
-        c for f in specification.every_factor if describe(f.code).column is None for c in f.columns
-    }
+    computed = computed_columns(specification.every_factor)
     plain = {n: c.values for n, c in columns.items() if c.kind == "text" and n not in computed}
     plan = Backtest(
         formula=formula,

@@ -17,6 +17,7 @@ from guardstats.design.geometry import unwhiten, whiten
 from guardstats.design.sample.offsets import offset_columns, total_offset
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.family import Family
+from guardstats.inference.union import variances_of
 
 _DEEP = int(pd.__version__.split(".")[0]) < 3  # From pandas 3 on, a shallow copy is safe.
 
@@ -114,7 +115,7 @@ class Fit:
 
 def standard_errors(contrasts: Array, covariance: Array) -> Array:
     """Give √(aᵀΩa) for each contrast a."""
-    return np.sqrt(np.maximum(((contrasts @ covariance) * contrasts).sum(axis=1), 0))
+    return np.sqrt(variances_of(contrasts, covariance[None])[0])
 
 
 class PredictionResults:

@@ -104,7 +104,7 @@ def fill_columns(
         data, where = [values[i].data for i in block.factors], places
         if all(contrast is not None for contrast in block.contrasts):
             # One column of codes is less to move than all the columns that it stands for.
-            data, where = [_placed(codes, places) for codes in data], slice(None)
+            data, where = [placed(codes, places) for codes in data], slice(None)
         parts = [
             (d.T, slice(None)) if contrast is None else (contrast.T, d)
             for d, contrast in zip(data, block.contrasts, strict=True)
@@ -113,12 +113,14 @@ def fill_columns(
         for picks in itertools.product(*(range(len(table)) for table, _ in reversed(parts))):
             product: Any = None
             for (table, codes), j in zip(parts, reversed(picks), strict=True):
-                product = table[j][codes] if product is None else product * table[j][codes]
+                piece = table[j][codes]
+                product = piece if product is None else product * piece
             out[:, position][where] = 1.0 if product is None else product
             position += 1
 
 
-def _placed(codes: Array, places: Any) -> Array:
-    out = np.empty_like(codes)
-    out[places] = codes
+def placed(values: Array, places: Any) -> Array:
+    """Give a copy with value i at `places[i]`."""
+    out = np.empty_like(values)
+    out[places] = values
     return out

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -45,6 +45,11 @@ class Factor:
     transforms: dict[str, dict[str, Any]] = field(default_factory=dict)
     levels: tuple[Any, ...] | None = None
     row_wise: bool = True
+
+
+def computed_columns(factors: Iterable[Factor]) -> set[str]:
+    """Give the columns that some factor computes with, rather than taking them as they are."""
+    return {c for f in factors if describe(f.code).column is None for c in f.columns}
 
 
 @dataclass(frozen=True)
