@@ -4,6 +4,7 @@ The release is unpacked from git and run in this environment, so the comparison 
 on the versions of the learners. Usage: ``python .ci/compare_release.py [folder to reuse]``.
 """
 
+import contextlib
 import itertools
 import os
 import pickle
@@ -15,12 +16,15 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from sklearn.linear_model import LogisticRegression, Ridge
 
 import guardstats
 from guardstats import GUARD, baselines, datasets, evaluation, simulation
+from guardstats.exceptions import NotApplicableError
 
-RELEASE = "938c3f7"
+RELEASE = "1190b23"
 ROOT = Path(__file__).resolve().parents[1]
 PLAIN = "hdl ~ age + I(age**2 / 100) + sex + bmi + smoker"
 RICH = "np.log(hdl) ~ bs(age, 4) + center(bmi) * C(sex, Sum) + I(waist > 100) + exercise"
@@ -33,9 +37,28 @@ MODELS = {
     "groups": {"groups": "household"},
     "weights": {"weights": "w", "labeling": "mar"},
     "specific": {"target_specific": "smoker", "groups": "household", "weights": "w"},
+    "strata": {"groups": "unit", "strata": "stratum", "weights": "w"},
+    "periods": {"ordered": True, "domain": "wave", "target": 0},
+}
+# The default rule of these is the guided one.
+GUIDED_MODELS = {
+    "logistic": {"formula": "low ~ age + sex + bmi", "family": "binomial"},
+    "logistic, offset": {"formula": "low ~ age + sex", "family": "binomial", "offset": "score"},
+    "logistic, survey": {"formula": "low ~ age + sex", "family": "binomial"} | MODELS["strata"],
+    "logistic, specific": {"formula": "low ~ bmi + sex + smoker", "family": "binomial"}
+    | MODELS["specific"],
+    "logistic, a level that a source lacks": {"formula": "low ~ bmi + band", "family": "binomial"},
+    "logistic, separated": {"formula": "rare ~ bmi + smoker", "family": "binomial"},
+    "risk ratios": {"formula": "low ~ age + sex + bmi", "family": "poisson"},
+    "risk ratios, separated": {"formula": "rare ~ bmi + smoker", "family": "poisson"},
+    "rates": {"formula": "visits ~ age + sex", "family": "poisson", "exposure": "years"},
+    "costs": {"formula": "I(hdl * bmi) ~ age + sex", "family": "poisson"},
+    "few labels": {"formula": "few ~ age + sex + bmi + smoker + exercise + diabetes"},
+    "no labels": {"formula": "none ~ age + sex + bmi"},
 }
 FITS = {
     "default": {},
+    "guided": {"penalty": "guided"},
     "penalty": {"penalty": 2, "estimand": "target", "n_folds": 3, "n_repeats": 2},
     "radius": {"radius": 3.0, "rng": 5},
     "retune": {"retune": True, "n_draws": 30},
@@ -43,27 +66,70 @@ FITS = {
     "corrected": {"bias_correction": True},
     "learners": {"outcome_learner": Ridge(), "ratio_learner": LogisticRegression(max_iter=900)},
 }
-COMPARATORS = ("target_only", "pooled", "transglm", "maximin", "mixing")
+COMPARATORS = ("target_only", "pooled", "transglm", "maximin", "mixing", "mixed")
 
 
 def frame():
     data = datasets.load_nhanes(n_labeled=100)
     band = np.where((data["age"] > 65) & (data["ethnicity"] != "Black"), "old", "young")
-    return data.assign(household=data.index // 3, w=1 + data.index % 4, band=band)
+    rng, target = np.random.default_rng(0), data["ethnicity"] == "Asian"
+    labeled, years = data["hdl"].notna(), rng.uniform(0.5, 3, len(data))
+    low = (data["hdl"] < 45).where(labeled).astype(float)
+    return data.assign(
+        household=data.index // 3,
+        w=1 + data.index % 4,
+        band=band,
+        stratum=data.index % 12,
+        unit=data.index // 12 % 2,
+        wave=data["ethnicity"].astype("category").cat.codes,
+        low=low,
+        rare=low.mask(labeled & target & (data["smoker"] == "Yes"), 0),
+        score=(data["bmi"].fillna(28) - 28) / 10,
+        years=years,
+        visits=np.where(labeled, rng.poisson(years * np.exp(data["age"] / 80)), np.nan),
+        few=data["hdl"].mask(target & ((labeled & target).cumsum() > 5)),
+        none=data["hdl"].mask(target),
+    )
+
+
+def model_of(data, options):
+    options = {"formula": PLAIN, "domain": "ethnicity", "target": "Asian"} | options
+    return GUARD.from_formula(data=data, **options)
 
 
 def fits(data):
     pairs = [("plain", name) for name in FITS]
-    pairs += itertools.product(list(MODELS)[1:], ("default", "radius"))
+    pairs += itertools.product(list(MODELS)[1:], ("default", "radius", "guided"))
     for design, name in pairs:
-        options = {"formula": PLAIN, "domain": "ethnicity", "target": "Asian"} | MODELS[design]
-        yield f"{design}, {name}", GUARD.from_formula(data=data, **options).fit(**FITS[name])
+        yield f"{design}, {name}", model_of(data, MODELS[design]).fit(**FITS[name])
+    for design, options in GUIDED_MODELS.items():
+        yield f"{design}, default", model_of(data, options).fit()
+    for design in ("strata", "logistic"):
+        options = (MODELS | GUIDED_MODELS)[design]
+        frames = (data.assign(bmi=data["bmi"] + m * np.sin(data.index)) for m in range(3))
+        yield f"{design}, pooled", guardstats.pool(model_of(f, options).fit() for f in frames)
+    for outcome, family in (("hdl", "Gaussian"), ("low", "Binomial"), ("visits", "Poisson")):
+        yield from fitted_sources(data, f"{outcome} ~ age + sex + bmi", family)
+
+
+def fitted_sources(data, formula, family):
+    sites = dict(list(data.groupby("ethnicity")))
+    ours = {name: sites.pop(name) for name in ("Asian", "White")}
+    models = {
+        name: smf.glm(formula, rows, family=getattr(sm.families, family)()).fit(cov_type="HC0")
+        for name, rows in sites.items()
+    }
+    tables = {name: (fit.params, fit.cov_params()) for name, fit in models.items()}
+    options = {"target": "Asian", "family": family.lower()}
+    for name, rows, given in (("models", ours, models), ("tables", ours["Asian"], tables)):
+        built = GUARD.from_formula(formula, rows, fitted_sources=given, **options)
+        yield f"{family}, {name}", built.fit()
 
 
 def numbers(results, new):
     """Give all that results can say without their data."""
     terms, checks = np.eye(len(results.params)), results.diagnostics
-    return {
+    found = {
         "table": results.summary_frame(0.1),
         "covariance": results.cov_params(),
         "library": results.library,
@@ -71,8 +137,7 @@ def numbers(results, new):
         "weights": results.domain_weights,
         "path": results.path,
         "prediction": results.get_prediction(new).summary_frame(),
-        "refit": results.refit(penalty=0.5).summary_frame(),
-        "Cp": results.refit(penalty="cp", estimand="target").summary_frame(),
+        "level weights": results.level_weights,
         "sensitivity": results.sensitivity(1.0),
         "domains": checks.domains,
         "coefficients": checks.coefficients,
@@ -85,10 +150,15 @@ def numbers(results, new):
                 results.wald_test(terms[:2]).pvalue.item(),
                 len(results.transferable_set(0.3)),
                 len(results.summary().tables[1].data),
+                *(results.level_penalty, results.df_resid),
                 int(results.provenance["data_sha256"][:12], 16),
             ]
         ),
     }
+    if results.df_resid > 0:
+        found["refit"] = results.refit(penalty=0.5).summary_frame()
+        found["Cp"] = results.refit(penalty="cp", estimand="target").summary_frame()
+    return found
 
 
 def everything(folder, save):
@@ -98,14 +168,20 @@ def everything(folder, save):
             results.save(folder / f"{name}.guard")
         for origin, fit in (("fit", results), ("file", guardstats.load(folder / f"{name}.guard"))):
             found |= {(name, origin, k): v for k, v in numbers(fit, data[:40]).items()}
+        if name.startswith(("plain", "logistic", "rates")):
+            found[name, "margins"] = results.get_margeff().summary_frame()
         if name.endswith("default"):
             for method in COMPARATORS:
-                rival = getattr(baselines, method)(results)
+                try:
+                    rival = getattr(baselines, method)(results)
+                except NotApplicableError:
+                    continue
                 found[name, method, "prediction"] = rival.predict(data[:40])
                 found[name, method, "scale"] = pd.Series([rival.scale])
                 # With fewer terms than domains, rounding picks among mixing's equal solutions.
                 if method not in ("transglm", "mixing") or name == "plain, default":
-                    found[name, method, "table"] = rival.summary_frame()
+                    with contextlib.suppress(NotApplicableError):
+                        found[name, method, "table"] = rival.summary_frame()
     sample = simulation.design_iii(n_unlabeled=3_000)
     model = GUARD(
         sample.data["y"], sample.data.iloc[:, 2:6], domain=sample.data["domain"], target=0
@@ -123,6 +199,15 @@ def everything(folder, save):
         n_splits=2,
         methods=["target_only", "pooled"],
     ).select_dtypes("number")
+    for family, outcome in (("gaussian", "severity"), ("binomial", "I(severity > 2)")):
+        found["backtest", family] = evaluation.backtest(
+            f"{outcome} ~ age + belted",
+            datasets.load_crashes()[::4],
+            domain="year",
+            family=family,
+            targets=2000,
+            n_splits=2,
+        ).select_dtypes("number")
     return {key: pd.DataFrame(table) for key, table in found.items()}
 
 
@@ -135,10 +220,14 @@ def main(folder):
         subprocess.run([sys.executable, __file__, "--record", folder], env=environment, check=True)
     released = pickle.loads((folder / "numbers.pickle").read_bytes())
     now = everything(folder, save=False)
+    moved = []
     for key, table in released.items():
-        pd.testing.assert_frame_equal(
-            now[key][table.columns], table, rtol=1e-9, atol=1e-11, obj=str(key)
-        )
+        try:
+            pd.testing.assert_frame_equal(now[key][table.columns], table, rtol=1e-9, atol=1e-11)
+        except AssertionError as error:
+            moved.append(f"{key}: {str(error).strip().splitlines()[-1][:200]}")
+    if moved:
+        sys.exit("\n".join([f"{len(moved)} tables differ from release {RELEASE}:", *moved]))
     print(f"{len(released)} tables agree with release {RELEASE}.")
 
 
