@@ -13,6 +13,7 @@ from pathlib import Path
 from guardstats import exceptions
 
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
+_MOST_FINDINGS = 20
 _INTERVAL = re.compile(r"Interval\(([^,]+), ([^,]+), closed='(left|right|both|neither)'\)")
 
 
@@ -31,7 +32,10 @@ def doubt(
     category: type[exceptions.GUARDWarning], findings: Iterable[str], template: str
 ) -> tuple[Doubt, ...]:
     """Gather all findings of one kind at the ``{}`` of a template; give nothing for none."""
-    text = "; ".join(findings)
+    found = list(findings)
+    if len(found) > _MOST_FINDINGS:
+        found[_MOST_FINDINGS:] = [f"and {len(found) - _MOST_FINDINGS:,} more like these"]
+    text = "; ".join(found)
     return (Doubt(category.__name__, template.format(text)),) if text else ()
 
 
@@ -75,7 +79,7 @@ def _bin_text(match: re.Match[str]) -> str:
     return f"{'[' if left else '('}{low}, {high}{']' if right else ')'}"
 
 
-def listing(values: Iterable[object], most: int = 20) -> str:
+def listing(values: Iterable[object], most: int = 12) -> str:
     """Quote values for a message, cutting a long list short."""
     items = list(values)
     shown = ", ".join(repr(v) if isinstance(v, str) else label_text(v) for v in items[:most])

@@ -77,6 +77,10 @@ class DegenerateOutcomeWarning(GUARDWarning):
     """A domain's outcome has no residual variation, so it seems to be known without error."""
 
 
+class ConvergenceWarning(GUARDWarning):
+    """An iterative fit did not settle, so its numbers cannot be relied on."""
+
+
 class FewDrawsWarning(GUARDWarning):
     """The screen kept few draws, so the intervals may be too short."""
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from guardstats._doubts import announce, doubt
 from guardstats._typing import Array
 from guardstats.aggregation.guide.mixed import MixedFit, fit_mixed
 from guardstats.baselines.arguments import model_of
@@ -12,7 +13,7 @@ from guardstats.baselines.results import BaselineResults, Estimate, Pieces
 from guardstats.design.geometry import whiten
 from guardstats.dml.library.projection import metric_root
 from guardstats.dml.samples import labeled_sample
-from guardstats.exceptions import NotApplicableError
+from guardstats.exceptions import ConvergenceWarning, NotApplicableError
 from guardstats.families.family import Family
 from guardstats.families.newton import firth, information, maximum_likelihood
 from guardstats.families.rank import unidentified_directions
@@ -20,7 +21,7 @@ from guardstats.families.regression import regress
 from guardstats.families.sample import Sample, distinct_units, stack
 from guardstats.model import GUARD
 
-_MAX_EXPANSIONS = 10
+_FULL_EXPANSIONS, _MAX_EXPANSIONS = 15, 100
 
 
 def _inference(center: Array, covariance: Array) -> tuple[Pieces, Array]:
@@ -55,21 +56,37 @@ def _expand(family: Family, sample: Sample, at: Array) -> tuple[Array, Array, fl
     return matrix, score, family.dispersion(sample.outcome, mean, weights)
 
 
-def _settle(family: Family, samples: list[Sample], level: Array | None) -> MixedFit:
-    """Fit; with a link, expand again at each domain's coefficients until they stop moving."""
+def _damped(family: Family, sample: Sample, start: Array, end: Array) -> Array:
+    """Halve a domain's step until its loss curves at most twice as much as its expansion does."""
+    linear, move = sample.design @ start + sample.offset, sample.design @ (end - start)
+    mean, length = family.mean(linear), 1.0
+    while np.abs(step := length * move).max(initial=0) > 0.5:
+        curved = family.cumulant(linear + step) - family.cumulant(linear) - mean * step
+        if sample.weights @ curved <= sample.weights @ (family.variance(mean) * step**2):
+            break
+        length /= 2
+    return start + length * (end - start)
+
+
+def _settle(family: Family, samples: list[Sample], level: Array | None) -> tuple[MixedFit, bool]:
+    """Fit; with a link, expand again at each domain's coefficients. Say whether they settled."""
     steps = np.zeros((len(samples), samples[0].design.shape[1]))
     sizes = np.array([sample.weights.sum() for sample in samples])
-    for _ in range(_MAX_EXPANSIONS):
+    for count in range(_MAX_EXPANSIONS):
         parts = zip(*map(partial(_expand, family), samples, steps), strict=True)
         matrices, scores, dispersions = map(np.array, parts)
         if family.linear:
-            return fit_mixed(matrices, scores, level, (dispersions @ sizes, sizes.sum()))
+            return fit_mixed(matrices, scores, level, (dispersions @ sizes, sizes.sum())), True
         unit = np.sqrt(dispersions @ sizes / sizes.sum()) or 1.0
         fit = fit_mixed(matrices, scores / unit, level)
-        moved, steps = np.abs(fit.coefficients - steps / unit).max(), fit.coefficients * unit
-        if moved < 1e-3:
-            break
-    return replace(fit, coefficients=steps, scale=unit**2)
+        goal = fit.coefficients * unit
+        if np.abs(goal - steps).max() < 1e-3 * unit:
+            return replace(fit, coefficients=goal, scale=unit**2), True
+        if count >= _FULL_EXPANSIONS:
+            # The variances and the coefficients can chase each other in a cycle.
+            goal = (steps + goal) / 2
+        steps = np.array(list(map(partial(_damped, family), samples, steps, goal)))
+    return replace(fit, coefficients=steps, scale=unit**2), False
 
 
 def mixed(model: GUARD) -> BaselineResults:
@@ -109,7 +126,14 @@ def mixed(model: GUARD) -> BaselineResults:
         )
         for s in samples
     ]
-    fit = _settle(family, samples, None if constant is None else turn @ constant / size)
+    fit, settled = _settle(family, samples, None if constant is None else turn @ constant / size)
+    doubts = doubt(
+        ConvergenceWarning,
+        [] if settled else [f"{_MAX_EXPANSIONS} steps"],
+        "The mixed model did not converge in {}, as when a level has no event in any domain. Do "
+        "not rely on it. Merge rare levels, or drop terms.",
+    )
+    announce(doubts)
     center = origin + fit.coefficients[0]
     level, slopes = np.sqrt(fit.variances * fit.scale) / size
     estimate = Estimate(
@@ -121,5 +145,6 @@ def mixed(model: GUARD) -> BaselineResults:
         scale=fit.scale,
         inference=partial(_inference, center, fit.covariance * fit.scale),
         weights=fit.influence,
+        doubts=doubts,
     )
     return BaselineResults(model, estimate)

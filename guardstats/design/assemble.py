@@ -74,7 +74,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     positions = [rows[order[span]] for span in spans]
     outcomes = [outcome[where[:n]] for where, n in zip(positions, n_labeled, strict=True)]
     ranks = rank_domains(outcomes, sizes)
-    units, strata = clustering.number(positions, ranks, populations.labels[0])
+    units, strata = clustering.number(positions, ranks)
     n_units = max(int(u.max()) for u in units) + 1
     features, unused = _features(matrix, n_terms, extras, order, spans, populations)
     missing, weightless, foreign = (
@@ -132,6 +132,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         ),
     )
     checks.check_rank(study)
+    study = study.with_event_size()
     variables = {name: columns[name].take(positions[0]) for name in recipe.kinds}
     return Inputs(study, recipe, response, sampling.frame.index[positions[0]], variables)
 

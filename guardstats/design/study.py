@@ -10,8 +10,10 @@ import numpy as np
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
 from guardstats.design.geometry import unwhiten, whiten
+from guardstats.families.events import with_event_size
 from guardstats.families.family import Family
 from guardstats.families.rank import identifies_all
+from guardstats.families.sample import Sample
 from guardstats.families.strata import Strata
 
 
@@ -153,6 +155,16 @@ class Study:
     def labeled_design(self, domain: Domain) -> Array:
         """Give A in a domain's labeled rows."""
         return domain.matrix[: domain.n_labeled, : self.n_terms]
+
+    def with_event_size(self) -> "Study":
+        """Give the study with a family that has measured what separation calls for."""
+
+        def sample(domain: Domain) -> Sample:
+            design, rows = whiten(self.labeled_design(domain), self.root), slice(domain.n_labeled)
+            weights, units, offset = domain.weights[rows], domain.units[rows], domain.offset[rows]
+            return Sample(design, domain.outcome, weights, units, offset)
+
+        return replace(self, family=with_event_size(self.family, map(sample, self.domains)))
 
     def for_learners(self) -> "Study":
         """Give the study with as much of its offset as can be moved into outcomes and weights."""

@@ -19,6 +19,8 @@ _PREDICTION_ROWS = 8_192
 # The labels bound the precision, so more rows than this on each side do not help the ratio.
 _RATIO_ROWS = 10_000
 _RATIO_ROWS_PER_LABEL = 5
+# With fewer training rows than this for each term, a learner is mostly noise.
+_ROWS_PER_TERM = 10
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,8 @@ class Transport:
         How many ratios were infinite, and were set to the number of rows behind them.
     subsampled : bool
         Whether the ratio was fitted on a random part of the rows.
+    by_row : bool
+        Whether its clusters were too few or too unequal to keep whole in the folds.
     learners : dict
         m̂ and log ŵ by (repeat, fold), if the plan keeps them.
     """
@@ -61,6 +65,7 @@ class Transport:
     ratios: Array
     n_capped: int
     subsampled: bool
+    by_row: bool
     learners: dict[tuple[int, int], tuple[Predictor, Predictor]]
 
 
@@ -113,22 +118,36 @@ def assign_folds(study: Study, n_folds: int, seed: int, repeat: int) -> list[Arr
             # Folds with other strata would give other learners, and look like variance within them.
             places = np.argsort(np.lexsort((places, study.strata.of_unit[fresh])))
         fold_of_unit[fresh] = lightest[places % n_folds]
-    folds = [fold_of_unit[domain.units] for domain in study.domains]
-    _check_folds(study, folds, n_folds)
-    return folds
+    return [fold_of_unit[domain.units] for domain in study.domains]
 
 
-def _check_folds(study: Study, folds: list[Array], n_folds: int) -> None:
-    short = []
-    for source, fold in zip(study.sources, folds[1:], strict=True):
-        sizes = np.bincount(fold[: source.n_labeled], minlength=n_folds)
-        if source.n_labeled < n_folds or source.n_labeled - sizes.max() < MIN_TRAINING_ROWS:
-            short.append(source.label)
+def _is_lopsided(study: Study, domain: Domain, folds: Array, n_folds: int) -> bool:
+    """Say whether whole clusters leave a learner far fewer rows than it needs and could have."""
+    if domain is study.target:
+        return domain.n_rows - np.bincount(folds).max() < min(MIN_TRAINING_ROWS, domain.n_rows // 2)
+    n_training = domain.n_labeled - np.bincount(folds[: domain.n_labeled]).max()
+    enough = min(domain.n_labeled / 3, _ROWS_PER_TERM * study.n_terms)
+    return n_training < max(enough, MIN_TRAINING_ROWS)
+
+
+def _usable_folds(study: Study, plan: Plan) -> tuple[list[list[Array]], Array]:
+    """Give the folds of each repeat, and mark the domains whose rows had to be dealt one by one."""
+    short = [source.label for source in study.sources if source.n_labeled < plan.n_folds]
     if short:
         raise InputError(
-            f"Source {listing(short)} has too few labeled rows or clusters to cross-fit in "
-            f"{n_folds} folds. Lower n_folds, use finer groups, or leave it out with sources=."
+            f"Source {listing(short)} has too few labeled rows to cross-fit in {plan.n_folds} "
+            "folds. Lower n_folds, or leave it out with sources=."
         )
+    folds = [assign_folds(study, plan.n_folds, plan.seed, r) for r in range(plan.n_repeats)]
+    by_row = np.zeros(len(study.domains), dtype=bool)
+    for repeat, dealt in enumerate(folds):
+        for i, domain in enumerate(study.domains):
+            if study.clustered and _is_lopsided(study, domain, dealt[i], plan.n_folds):
+                rng = generator(plan.seed, Stream.FOLDS, repeat, domain.n_rows)
+                sizes = domain.n_labeled, domain.n_rows - domain.n_labeled
+                dealt[i] = np.concatenate([rng.permutation(n) for n in sizes]) % plan.n_folds
+                by_row[i] = True
+    return folds, by_row
 
 
 def predict_rows(predictor: Predictor, domain: Domain, rows: Array, columns: Array) -> Array:
@@ -149,6 +168,8 @@ def _fit_fold(shared: _Shared, source: Domain, folds: Array, repeat: int, fold: 
     pool = np.flatnonzero(shared.folds[repeat] == fold)
     from_source = np.flatnonzero(folds != fold)
     from_target = np.flatnonzero(shared.folds[repeat][plan.pool_start :] != fold) + plan.pool_start
+    # A target of one row has none outside its fold.
+    from_target = from_target if len(from_target) else pool
     cap = max(_RATIO_ROWS, _RATIO_ROWS_PER_LABEL * len(train))
     subsampled = plan.cap_ratio_rows and max(len(from_source), len(from_target)) > cap
     if subsampled:
@@ -195,7 +216,7 @@ def cross_fit(
 ) -> Nuisances:
     """Fit m̂ and ŵ for every source, repeat and fold."""
     repeats = range(plan.n_repeats)
-    folds = [assign_folds(study, plan.n_folds, plan.seed, r) for r in repeats]
+    folds, by_row = _usable_folds(study, plan)
     splits = [(r, k) for r in repeats for k in range(plan.n_folds)]
     fits = run_tasks(
         _fit_fold,
@@ -212,13 +233,18 @@ def cross_fit(
     for fit in fits:
         done[splits[len(done)]] = fit
         if len(done) == len(splits):
-            transports.append(_gather(study, folds, len(transports) + 1, done))
+            position = len(transports) + 1
+            transports.append(_gather(study, folds, position, done, by_row[position]))
             done = {}
     return Nuisances(folds, transports)
 
 
 def _gather(
-    study: Study, folds: list[list[Array]], position: int, fits: dict[tuple[int, int], _Fold]
+    study: Study,
+    folds: list[list[Array]],
+    position: int,
+    fits: dict[tuple[int, int], _Fold],
+    by_row: bool,
 ) -> Transport:
     source = study.domains[position]
     pool_mean = np.zeros(study.target.n_rows)
@@ -233,5 +259,6 @@ def _gather(
         ratios=ratios,
         n_capped=sum(fit.n_capped for fit in fits.values()),
         subsampled=any(fit.subsampled for fit in fits.values()),
+        by_row=by_row,
         learners={split: fit.learners for split, fit in fits.items() if fit.learners},
     )

@@ -108,6 +108,8 @@ def gather_evidence(parts: Parts, library: Library) -> Evidence:
             *_source_doubts(study, sources),
             *_fitted_doubts(study, library),
             *_separation_doubts(parts, library),
+            *_fold_doubts(parts),
+            *_outlier_doubts(study, library),
             *_target_doubts(study, regression, columns["effective_size"][0], balance),
             *_sample_doubts(study, regression, columns["n_clusters"]),
         ),
@@ -152,7 +154,7 @@ def _fitted_doubts(study: Study, library: Library) -> tuple[Doubt, ...]:
             # A term is in the source's span if next to nothing of it is refitted.
             outside = np.linalg.norm(unborrowed @ terms, axis=0)
             silent = np.flatnonzero(outside >= 0.3 * min(outside.max(), 1.0))
-            names = listing((label_text(study.names[j]) for j in silent), 500)
+            names = listing(label_text(study.names[j]) for j in silent)
             found.append(f"{listing([source.label])} on {names}")
     return doubt(
         exceptions.NotBorrowedWarning,
@@ -169,9 +171,9 @@ def _separation_doubts(parts: Parts, library: Library) -> tuple[Doubt, ...]:
         name, terms = listing([domain.label]), involved_terms(root, directions, 1e-2)
         if np.ptp(domain.outcome) == 0:
             return f"{name} has {'only events' if domain.outcome[0] else 'no event'}"
-        return f"{name} has {why} {listing((label_text(study.names[j]) for j in terms), 500)}"
+        return f"{name} has {why} {listing(label_text(study.names[j]) for j in terms)}"
 
-    separated = parts.regression.separated
+    separated, rootless = parts.regression.separated, []
     found = [finding(study.target, separated, study.root)] if separated.size else []
     for domain, source, unborrowed in zip(
         study.sources, parts.sources, library.unborrowed[1:], strict=False
@@ -181,17 +183,41 @@ def _separation_doubts(parts: Parts, library: Library) -> tuple[Doubt, ...]:
         elif not study.family.linear:
             turned = library.root @ unwhiten(source.unidentified, study.root)
             expected = target_projection(library.root, study.specific, turned)
-            rootless = unborrowed - (0 if expected is None else expected)
-            if np.trace(rootless) > 0.5:
-                found.append(
-                    finding(domain, rootless, library.root, "too few events to carry over")
-                )
+            rest = unborrowed - (0 if expected is None else expected)
+            if np.trace(rest) > 0.5:
+                rootless.append(finding(domain, rest, library.root, "no solution for"))
     return doubt(
         exceptions.SeparationWarning,
         found,
         "Maximum likelihood has no finite estimate, as when a level has no event: {}. The "
         "target's own fit is Firth's, which is finite, and such terms are not borrowed from such "
         "a source. Consider merging rare levels.",
+    ) + doubt(
+        exceptions.NotBorrowedWarning,
+        rootless,
+        "Carried to the target, a small source's mean outcome can leave its possible range by "
+        "chance: {}. Such terms are not borrowed from it.",
+    )
+
+
+def _fold_doubts(parts: Parts) -> tuple[Doubt, ...]:
+    pairs = zip(parts.study.sources, parts.nuisances.transports, strict=True)
+    split = [domain.label for domain, transport in pairs if transport.by_row]
+    return doubt(
+        exceptions.FewClustersWarning,
+        [listing(split)] if split else [],
+        "The clusters of {} are too few or too unequal to cross-fit whole, so the folds split "
+        "them. Such a source speaks for its largest clusters, not for others like them.",
+    )
+
+
+def _outlier_doubts(study: Study, library: Library) -> tuple[Doubt, ...]:
+    far = [study.labels[k] for k in np.flatnonzero(library.outlying)]
+    return doubt(
+        exceptions.DataWarning,
+        [listing(far)] if far else [],
+        "The slopes of {} are far from those of all the other sources, so the guided rule ignores "
+        "them in predicting the target. Check the units and codes there.",
     )
 
 
@@ -211,7 +237,7 @@ def _borrowing_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]
     findings = []
     if terms:
         findings.append(
-            f"cannot identify {listing(map(label_text, terms), 500)}, which are borrowed whole"
+            f"cannot identify {listing(map(label_text, terms))}, which are borrowed whole"
         )
     if regression.degrees_of_freedom == 0 and len(terms) < study.n_terms:
         findings.append("leave no residual by which to judge any term")

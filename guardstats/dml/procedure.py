@@ -21,7 +21,7 @@ from guardstats.dml.library.columns import Parts, estimate_library
 from guardstats.dml.library.covariance import Moments
 from guardstats.dml.library.library import Library
 from guardstats.dml.library.reweighting import Reweighted, reweight, target_span
-from guardstats.dml.library.unborrowed import involved_terms
+from guardstats.dml.library.unborrowed import involved_terms, unknown_directions
 from guardstats.dml.paper.algorithm import estimate_as_published
 from guardstats.dml.paper.correction import correct_uncertainty
 from guardstats.dml.samples import labeled_sample
@@ -172,17 +172,14 @@ def _require_published_setting(study: Study, options: Options) -> None:
 
 def _require_evidence(study: Study, library: Library) -> None:
     """Refuse a direction that neither the target's labels nor any source can speak for."""
-    if library.unidentified.size:
-        borrowed = (np.eye(study.n_terms) - library.unborrowed[1:]).sum(axis=0)
-        values, vectors = np.linalg.eigh(library.unidentified.T @ borrowed @ library.unidentified)
-        unknown = library.unidentified @ vectors[:, values < 1e-10]
-        if unknown.size:
-            terms = listing(study.names[j] for j in involved_terms(library.root, unknown))
-            raise InputError(
-                f"Nothing identifies {terms}: not the target's labels, and no source, because the "
-                "sources lack such rows or target_specific names the term. Label such target "
-                "rows, merge levels, or take the term out of target_specific."
-            )
+    unknown = unknown_directions(library.unidentified, list(library.unborrowed[1:]))
+    if unknown.size:
+        terms = listing(study.names[j] for j in involved_terms(library.root, unknown))
+        raise InputError(
+            f"Nothing identifies {terms}: not the target's labels, and no source, because the "
+            "sources lack such rows or events, or target_specific names the term. Label such "
+            "target rows, merge levels, or take the term out of target_specific."
+        )
 
 
 def _rough_noise(study: Study, sources: Sequence[Reweighted]) -> float:

@@ -68,6 +68,10 @@ class Family(ABC):
         """The size of one event, by which Firth's penalty is multiplied."""
         return 1.0
 
+    def plausible_dispersion(self, guess: float) -> float:
+        """Give a guess at the dispersion, or a better one if it is known to be far off."""
+        return guess
+
     def dispersion(self, outcome: Array, mean: Array, weights: Array) -> float:
         """Give Σ(Y − g)² / Σg′, which one tiny fitted mean cannot blow up."""
         if self.fixed_dispersion:
@@ -134,10 +138,14 @@ class Binomial(Family):
 
 @dataclass(frozen=True)
 class Poisson(Family):
-    """The log-linear model, for any outcome that is not negative."""
+    """The log-linear model, for any outcome that is not negative.
+
+    `unit` is the size of one event. `measured` is the dispersion, if separation called for it.
+    """
 
     name, link_name = "poisson", "log"
     unit: float = field(default=1.0, compare=False)
+    measured: float = field(default=np.nan, compare=False)
 
     def mean(self, linear: Array) -> Array:
         return np.exp(np.minimum(linear, _LARGEST_LOG))
@@ -166,6 +174,9 @@ class Poisson(Family):
     @property
     def firth_unit(self) -> float:
         return self.unit
+
+    def plausible_dispersion(self, guess: float) -> float:
+        return self.measured if guess < self.measured / 3 or guess > 3 * self.measured else guess
 
 
 FAMILIES = {family.name: family for family in (Gaussian(), Binomial(), Poisson())}

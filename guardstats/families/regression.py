@@ -27,6 +27,8 @@ class Regression:
         Their product is the `influence`.
     gram, mean_square : ndarray, float
         The weighted mean of g′AAᵀ; and the dispersion, with no allowance for the fit.
+    dispersion : float
+        With that allowance, or what stood in for it.
     n_saturated : int
         How many units have leverage 1.
     unidentified, separated : ndarray
@@ -43,6 +45,7 @@ class Regression:
     bread: Array
     gram: Array
     mean_square: float
+    dispersion: float
     n_saturated: int
     unidentified: Array
     separated: Array
@@ -76,7 +79,7 @@ class Regression:
 
 
 def regress(
-    family: Family, sample: Sample, noise: float = 1.0, *, always_firth: bool = True
+    family: Family, sample: Sample, noise: float | None = None, *, always_firth: bool = True
 ) -> Regression:
     """Fit, with influence rows (AᵀWA − A_gᵀW_gA_g)⁻¹ A_gᵀ e_g, where W is the weights times g′.
 
@@ -85,6 +88,7 @@ def regress(
     where there is no residual to go by. A model with a link is fitted by Firth's method; or,
     without `always_firth`, by maximum likelihood unless the outcome is separated.
     """
+    noise = family.plausible_dispersion(family.firth_unit if noise is None else noise)
     span, unidentified = split_directions(sample.design)
     if unidentified.size:
         sample = replace(sample, design=sample.design @ span)
@@ -111,8 +115,11 @@ def regress(
             chance = np.sqrt(noise) * (1 - (basis**2).sum(axis=1))
             residuals = _with_chance(residuals, sample, separated, chance)
     mean_square = family.dispersion(sample.outcome, mean, share)
+    if separated.size:
+        mean_square = family.plausible_dispersion(mean_square)
     judged = n_rows > rank and not (separated.size or family.fixed_dispersion)
-    spread = np.sqrt(mean_square * n_rows / (n_rows - rank) if judged else noise) * scale
+    dispersion = mean_square * n_rows / (n_rows - rank) if judged else noise
+    spread = np.sqrt(dispersion) * scale
     distinct, scores, n_saturated = _unit_scores(basis, residuals * scale, spread, sample.units)
     design_effect = max(n_rows * float(share @ share), 1.0)
     if len(distinct) < n_rows:
@@ -128,6 +135,7 @@ def regress(
         bread=linalg.solve_triangular(root, span.T, trans="T"),
         gram=span @ root.T @ root @ span.T,
         mean_square=mean_square,
+        dispersion=dispersion,
         n_saturated=n_saturated,
         unidentified=unidentified,
         separated=span @ np.linalg.qr(separated)[0],

@@ -18,15 +18,12 @@ class Strata:
         The stratum of each unit that has a row in use.
     sizes : ndarray
         Each stratum's units in the whole design. One with no row in use has an influence of zero.
-    of_target : ndarray
-        The strata in which the target has any row.
     clustered : bool
         Whether a unit can have several rows.
     """
 
     of_unit: Array
     sizes: Array
-    of_target: Array
     clustered: bool
 
     @property
@@ -35,9 +32,9 @@ class Strata:
         return self.sizes / np.maximum(self.sizes - 1, 1)
 
     def degrees_of_freedom(self, units: Array) -> int:
-        """Give units less strata, over the target's strata and those of some units."""
-        sizes = self.sizes[np.union1d(self.of_target, self.of_unit[units])]
-        return int(sizes.sum()) - (len(sizes) if sizes.max() > 1 else 1)
+        """Give the units less their strata; or less one, if no two share a stratum."""
+        n_strata = len(np.unique(self.of_unit[units]))
+        return len(units) - n_strata or max(len(units) - 1, 0)
 
     def scaled(self, units: Array, rows: Array) -> Array:
         """Multiply influence rows by √(n / (n − 1))."""

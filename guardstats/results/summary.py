@@ -212,7 +212,7 @@ def _dropped(record: Record) -> list[str]:
 def _design_notes(record: Record) -> list[str]:
     evidence, library = record.evidence, record.observed
     without_strata = "" if evidence.stratified else "; strata are not"
-    specific = listing(map(label_text, evidence.specific), 500)
+    specific = listing(map(label_text, evidence.specific))
     notes = {
         "The outcome is 0/1, so this is a linear probability model: coefficients are differences "
         "in probability, and predictions can fall outside 0 to 1.": evidence.binary_outcome

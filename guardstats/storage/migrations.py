@@ -63,7 +63,13 @@ def _constant(record: dict[str, Any]) -> Array | None:
     return direction / np.linalg.norm(direction) if constant.any() else None
 
 
-_STEPS = (_from_1,)
+def _from_2(content: dict[str, Any]) -> None:
+    """In format 2, the guide heeded every source."""
+    library = content["record"]["library"]
+    library["outlying"] = np.zeros(len(library["ranks"]), dtype=bool)
+
+
+_STEPS = (_from_1, _from_2)
 
 
 def migrate(content: dict[str, Any], version: int) -> dict[str, Any]:

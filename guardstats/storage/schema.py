@@ -25,7 +25,7 @@ from guardstats.inference.union import ScreenedUnion
 from guardstats.record import Record, Saved
 from guardstats.storage.kinds import Choice, Many, Maybe, Plain, Shaped, Struct
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 TEXT, COUNT, FLAG, ANY = Plain(str), Plain(int), Plain(bool), Plain(object)
 NUMBER = Plain(float, int)
@@ -66,7 +66,7 @@ LIBRARY = {
     "covariance": Shaped("k p k p"),
     "uncertainty": Shaped("k k"),
     "draws": Struct(Draws, DRAWS),
-    "ranks": Shaped("k"),
+    "ranks outlying": Shaped("k"),
     "mean_square design_effect source_noise": NUMBER,
     "unidentified": Shaped("p u"),
     "unborrowed": Shaped("k p p"),

@@ -1,5 +1,6 @@
 """The sources' prediction, updated by the target's labels and averaged with a mixed model's."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,12 +15,15 @@ from guardstats.aggregation.guide.prior import (
     among_the_sources,
     exchangeable,
     exchangeable_block,
+    with_stranger,
 )
 from guardstats.dml.library.library import Library
 
 _EXCHANGEABLE_CHANCE = 0.65
 # A covariance from few rows or clusters has spuriously small eigenvalues.
 _LEAST_EIGENVALUE = 0.1
+# The level at which the labels refute a posterior mean.
+_CONFLICT_LEVEL = 1e-4
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,17 @@ def _update(prior: Prior, information: Array, score: Array, level: Array) -> Nor
     )
 
 
+def _moments(alike: Normals, among: Normals) -> tuple[Array, Array, float]:
+    """Give the mean and covariance over both priors, and the chance of the first."""
+    odds = special.logit(_EXCHANGEABLE_CHANCE)
+    chances = special.softmax(np.concatenate([alike.chances + odds, among.chances]))
+    means = np.concatenate([alike.means, among.means])
+    mean = chances @ means
+    covariance = np.tensordot(chances, np.concatenate([alike.variances, among.variances]), 1)
+    covariance += ((means - mean).T * chances) @ (means - mean)
+    return mean, covariance, chances[: len(alike.chances)].sum()
+
+
 def _mixed_prediction(
     sources: Sources, information: Array, score: Array, level: Array | None
 ) -> Array:
@@ -92,36 +107,35 @@ def _mixed_prediction(
 
 def find_guide(library: Library, projectors: Array) -> Guide:
     """Predict β₀ from the sources and from the information in the target's labels."""
-    noise = library.noise
+    noise, used = library.noise, ~library.outlying
     if np.isnan(noise):
         # Tables alone and no residual: the variance of the slopes' predictions gives a scale.
         noise = (
-            (projectors[-1] @ (library.target + library.offsets[:, 1:].mean(axis=1))) ** 2
+            (projectors[-1] @ (library.target + library.offsets[:, used][:, 1:].mean(axis=1))) ** 2
         ).sum()
     # Outcomes without noise would leave no unit of measure.
-    unit = np.sqrt(max(noise, 1e-16 * np.abs(library.offsets).max() ** 2, 1e-200))
+    unit = np.sqrt(max(noise, 1e-16 * np.abs(library.offsets[:, used]).max() ** 2, 1e-200))
     sources = Sources.of(library, unit)
     information = library.gram * library.n_labeled / library.design_effect
     score = library.score * library.n_labeled / library.design_effect / unit
+    periods = None if library.periods is None else library.periods[used]
     blocks, spreads = zip(
-        *(exchangeable_block(sources, p, library.periods) for p in projectors), strict=True
-    )
-    priors = (
-        exchangeable(sources, blocks, projectors, library.level),
-        among_the_sources(sources, projectors),
+        *(exchangeable_block(sources, p, periods) for p in projectors), strict=True
     )
     level = 0 * score if library.level is None else library.level
-    alike, among = (_update(prior, information, score, level) for prior in priors)
-    odds = special.logit(_EXCHANGEABLE_CHANCE)
-    chances = special.softmax(np.concatenate([alike.chances + odds, among.chances]))
-    means = np.concatenate([alike.means, among.means])
-    mean = chances @ means
-    covariance = np.tensordot(chances, np.concatenate([alike.variances, among.variances]), 1)
-    covariance += ((means - mean).T * chances) @ (means - mean)
+    among = _update(among_the_sources(sources, projectors), information, score, level)
 
+    def posterior(blocks: Sequence[Normals]) -> tuple[Array, Array, float]:
+        prior = exchangeable(sources, blocks, projectors, library.level)
+        return _moments(_update(prior, information, score, level), among)
+
+    mean, covariance, chance_alike = posterior(blocks)
     # The mixed model is as good a guide as the posterior where the domains are exchangeable,
     # and much worse where they are not.
-    trust = min(0.5, chances[: len(alike.chances)].sum())
+    trust = min(0.5, chance_alike)
+    if library.rank and mean @ information @ mean > special.chdtri(library.rank, _CONFLICT_LEVEL):
+        mean, covariance, _ = posterior(list(map(with_stranger, blocks, projectors)))
+        trust = 0.0
     step = mean + trust * (_mixed_prediction(sources, information, score, library.level) - mean)
     size = 1.0 if library.constant is None else np.linalg.norm(library.constant)
     return Guide(

@@ -17,6 +17,8 @@ from guardstats.dml.library.library import Library
 
 # The standard deviation between domains, for one coordinate.
 _DEVIATIONS = np.concatenate([[0.0], np.geomspace(0.005, 1, 12)])
+# Where the likeliest deviation is larger than those, they go on to this multiple of it.
+_BEYOND_LIKELIEST = 3.0
 # A target can be unlike all its sources: multiples of the variance, and their chances.
 _SURPRISES, _SURPRISE_CHANCES = np.array([1.0, 4.0, 16.0]), np.array([0.75, 0.2, 0.05])
 # For a target among its sources: multiples of their scatter, and further deviations.
@@ -63,19 +65,19 @@ class Sources:
 
     @classmethod
     def of(cls, library: Library, unit: float) -> "Sources":
-        """Read them from a library."""
-        identity = np.eye(len(library.target))
-        borrowed = identity - library.unborrowed[1:]
-        covariances = borrowed @ np.einsum("kpkq->kpq", library.covariance)[1:] @ borrowed / unit**2
-        columns = np.einsum("kpq,qk->kp", borrowed, library.offsets[:, 1:]) / unit
-        plain = cls(columns, covariances, borrowed, 0 * identity)
-        if not library.unborrowed[1:].any():
+        """Read them from a library, leaving out any that is outlying."""
+        identity, used = np.eye(len(library.target)), np.flatnonzero(~library.outlying)[1:]
+        borrowed = identity - library.unborrowed[used]
+        own = np.einsum("kpkq->kpq", library.covariance)[used]
+        columns = np.einsum("kpq,qk->kp", borrowed, library.offsets[:, used]) / unit
+        plain = cls(columns, borrowed @ own @ borrowed / unit**2, borrowed, 0 * identity)
+        if not library.unborrowed[used].any():
             return plain
         weights = 1 / (plain.noise(identity) + plain.known_scatter())
         variance = np.linalg.inv(np.tensordot(weights, borrowed, 1) + identity / _FLAT)
         return replace(
             plain,
-            columns=columns + library.unborrowed[1:] @ (variance @ (weights @ columns)),
+            columns=columns + library.unborrowed[used] @ (variance @ (weights @ columns)),
             ignorance=variance - identity / (weights.sum() + 1 / _FLAT),
         )
 
@@ -105,6 +107,13 @@ def _kernels(periods: Array | None, size: int) -> Array:
     return np.array([np.eye(size), walk, (np.eye(size) + walk) / 2])
 
 
+def _deviations(largest: float) -> Array:
+    """Give the grid of σ, continued at the same ratio up to `largest`."""
+    ratio = _DEVIATIONS[-1] / _DEVIATIONS[-2]
+    n_more = int(np.log(max(largest, 1.0)) / np.log(ratio))
+    return np.append(_DEVIATIONS, ratio ** np.arange(1, n_more + 1))
+
+
 def exchangeable_block(
     sources: Sources, projector: Array, periods: Array | None
 ) -> tuple[Normals, float]:
@@ -115,7 +124,9 @@ def exchangeable_block(
     """
     columns, noise = sources.columns @ projector, sources.noise(projector)
     centred, size = columns - columns.mean(axis=0), len(columns)
-    between = np.concatenate(_DEVIATIONS[:, None, None, None] ** 2 * _kernels(periods, size + 1))
+    kernels = _kernels(periods, size + 1)
+    deviations = _deviations(2 * _BEYOND_LIKELIEST * np.abs(centred).sum(axis=1).max())
+    between = np.concatenate(deviations[:, None, None, None] ** 2 * kernels)
     among, toward = between[:, 1:, 1:], between[:, 1:, 0]
     precision = np.linalg.inv(among + np.diag(noise))
     to_mean = precision.sum(axis=2)
@@ -126,7 +137,11 @@ def exchangeable_block(
     )
     n_coordinates = sources.sizes(projector).mean()
     determinant = np.log(total) - np.linalg.slogdet(precision)[1]
-    chances = special.softmax(-(n_coordinates * determinant + squares) / 2)
+    logs = -(n_coordinates * determinant + squares) / 2
+    deviations = deviations.repeat(len(kernels))
+    likeliest = deviations[logs.argmax()]
+    limit = _BEYOND_LIKELIEST * likeliest if likeliest > 1 else 1.0
+    chances = special.softmax(np.where(deviations <= limit, logs, -np.inf))
 
     weights = np.einsum("ckl,cl->ck", precision, toward)
     weights += to_mean * ((1 - weights.sum(axis=1)) / total)[:, None]
@@ -140,6 +155,17 @@ def exchangeable_block(
     known = size > 1 and n_coordinates > 1e-6
     spread = float(np.sqrt(chances @ scatter * n_coordinates)) if known else np.nan
     return Normals(split[likely], means[likely], variances.ravel()[likely]), spread
+
+
+def with_stranger(block: Normals, projector: Array) -> Normals:
+    """Add the chance that the target is as far from its sources as its labels say."""
+    mean = block.chances @ block.means
+    chance = _SURPRISE_CHANCES[-1]
+    return Normals(
+        np.append((1 - chance) * block.chances, chance),
+        np.vstack([block.means, mean]),
+        np.append(block.variances, mean @ mean / np.trace(projector)),
+    )
 
 
 def exchangeable(

@@ -46,9 +46,7 @@ class Clustering:
             if labels is not None:
                 yield argument, labels, getattr(self.sampling, argument).name
 
-    def number(
-        self, rows: list[Array], ranks: Array, target: Any
-    ) -> tuple[list[Array], Strata | None]:
+    def number(self, rows: list[Array], ranks: Array) -> tuple[list[Array], Strata | None]:
         """Number each domain's units by first appearance, taking the domains by rank."""
         by_rank = np.argsort(ranks)
         ordered = np.concatenate([rows[i] for i in by_rank])
@@ -60,23 +58,17 @@ class Clustering:
             else pd.factorize(self.clusters[ordered])[0]
         )
         pieces = np.split(units, np.cumsum([len(rows[i]) for i in by_rank])[:-1])
-        strata = (
-            None if self.strata is None else self._design(self.strata.codes, ordered, units, target)
-        )
+        strata = None if self.strata is None else self._design(self.strata.codes, ordered, units)
         return [pieces[rank] for rank in ranks], strata
 
-    def _design(self, codes: Array, ordered: Array, units: Array, target: Any) -> Strata:
+    def _design(self, codes: Array, ordered: Array, units: Array) -> Strata:
         of_unit = np.empty(units.max() + 1, dtype=np.intp)
         of_unit[units] = codes[ordered]
         known = codes >= 0 if self.clusters is None else self.clusters >= 0
         each = codes[known]
         if self.clusters is not None:
             each = each[np.unique(self.clusters[known], return_index=True)[1]]
-        domains = read_labels(self.sampling.domain)
-        in_target = known & (domains.codes == domains.levels.index(target))
-        return Strata(
-            of_unit, np.bincount(each), np.unique(codes[in_target]), self.clusters is not None
-        )
+        return Strata(of_unit, np.bincount(each), self.clusters is not None)
 
     def findings(self, rows: Array) -> list[str]:
         """Describe ids that look like missing values."""

@@ -16,10 +16,17 @@ from guardstats.dml.library.derived import with_errors
 from guardstats.dml.library.fitted import equation_errors, fitted_mean, silent_directions
 from guardstats.dml.library.influence import Pool, labeled_pool
 from guardstats.dml.library.library import Draws, Library
-from guardstats.dml.library.projection import Columns, Rules, metric_root, pilot, project
+from guardstats.dml.library.projection import (
+    Columns,
+    Rules,
+    metric_root,
+    outlying_sources,
+    pilot,
+    project,
+)
 from guardstats.dml.library.reweighting import Reweighted, source_influence
 from guardstats.dml.library.stratified import centred, scaled_pool
-from guardstats.dml.library.unborrowed import target_projection
+from guardstats.dml.library.unborrowed import target_projection, unknown_directions
 from guardstats.families.newton import information
 from guardstats.families.regression import Regression
 from guardstats.families.sample import Sample
@@ -48,12 +55,22 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
     corrections = [source_influence(s, _not_borrowed(study, s)) for s in parts.sources]
     rules = _rules(parts, [mean for mean, _ in corrections])
     columns = project(study.family, rules, regression.coefficients)
-    # Where the labels say nothing, β̂₀ is put among the sources, so that no offset is large.
-    filler = regression.unidentified @ regression.unidentified.T @ columns.offsets.mean(axis=1)
-    target = regression.coefficients + filler
+    rootless = [a.size > b.size for a, b in zip(columns.lacking, rules.lacking, strict=True)]
+    spans = [target_projection(study.root, study.specific, u) for u in columns.lacking]
+    if any(rootless) and unknown_directions(regression.unidentified, spans).size:
+        # The outcome rule alone has a root, and is better than no answer.
+        pairs = zip(corrections, rootless, strict=False)
+        rules = _rules(parts, [np.zeros_like(mean) if none else mean for (mean, _), none in pairs])
+        columns = project(study.family, rules, regression.coefficients)
     noise = _source_noise(parts, regression.coefficients + columns.offsets.T)
+    unit = np.sqrt(np.fmin(noise, regression.dispersion)) if study.family.linear else 1.0
+    outlying = outlying_sources(columns, study.constant(study.root), unit)
+    # Where the labels say nothing, β̂₀ is put among the sources, so that no offset is large.
+    usual = columns.offsets[:, ~outlying].mean(axis=1)
+    filler = regression.unidentified @ regression.unidentified.T @ usual
+    target = regression.coefficients + filler
 
-    turn, gram, score = _metric(parts, rules, columns, target)
+    turn, gram, score = _metric(parts, rules, columns, target, outlying)
     root = turn @ study.root
     # What a fitted source omits is all that is orthogonal to its terms, in the final metric.
     across = np.linalg.inv(turn).T
@@ -92,12 +109,14 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
         unidentified=np.linalg.qr(turn @ regression.unidentified)[0],
         design_effect=regression.design_effect,
         unborrowed=unborrowed,
+        outlying=np.append(False, outlying),
         source_noise=noise,
         constant=study.constant(root),
         periods=study.periods,
     )
     if study.strata is not None:
         library = centred(library, pools, study.strata, seed)
+    library = _with_row_errors(library, parts, pools, seed)
     if study.fitted:
         library = _with_fitted_errors(library, study, rules, columns, turn, seed)
     return library
@@ -146,6 +165,20 @@ def _rules(parts: Parts, corrections: list[Array]) -> Rules:
     )
 
 
+def _with_row_errors(library: Library, parts: Parts, pools: list[Pool], seed: int) -> Library:
+    """Add the variance of independent rows to each source that was cross-fitted by row.
+
+    Its learners saw every cluster, so a cluster's residuals sum to almost nothing.
+    """
+    errors = []
+    for pool in pools:
+        if pool.labeled and pool.first and parts.nuisances.transports[pool.first - 1].by_row:
+            rows = np.linalg.qr(pool.influence(slice(None))[:, 0], mode="r")
+            errors.append((pool.first, (rows - rows @ library.unborrowed[pool.first])[:, None]))
+    rng = generator(seed, Stream.NORMAL_DRAWS, 0, 1)
+    return with_errors(library, errors, rng) if errors else library
+
+
 def _with_fitted_errors(
     library: Library, study: Study, rules: Rules, columns: Columns, turn: Array, seed: int
 ) -> Library:
@@ -168,7 +201,7 @@ def _sizes(parts: Parts) -> Array:
 
 
 def _metric(
-    parts: Parts, rules: Rules, columns: Columns, target: Array
+    parts: Parts, rules: Rules, columns: Columns, target: Array, outlying: Array
 ) -> tuple[Array, Array, Array]:
     """Give the turn to the final coordinates, and there the labels' information and score at β̂₀.
 
@@ -177,7 +210,7 @@ def _metric(
     study, family, sample = parts.study, parts.study.family, parts.sample
     if family.linear:
         return np.eye(len(target)), parts.regression.gram, 0 * target
-    center = pilot(study, sample, parts.regression.coefficients, columns, _sizes(parts))
+    center = pilot(study, sample, parts.regression, columns, np.where(outlying, 0.0, _sizes(parts)))
     turn = metric_root(study, rules.design, center)
     mean, design = family.mean(sample.design @ center + sample.offset), whiten(sample.design, turn)
     gram = information(design, sample.share * family.variance(mean))
@@ -223,10 +256,12 @@ def _source_noise(parts: Parts, columns: Array) -> float:
         dispersions.append(family.dispersion(domain.outcome, mean, weights))
     noises, sample = np.array(dispersions + [s.noise for s in parts.study.fitted]), parts.sample
     known = ~np.isnan(noises)
-    if known.any() or family.fixed_dispersion:
-        return (
-            float(np.average(noises[known], weights=_sizes(parts)[known])) if known.any() else 1.0
-        )
+    if known.any():
+        mean, median = np.average(noises[known], weights=_sizes(parts)[known]), np.nanmedian(noises)
+        # One source in other units would otherwise set the scale for all.
+        return float(median if mean > 3 * median > 0 else mean)
+    if family.fixed_dispersion:
+        return 1.0
     if not 1 < len(sample.outcome) < parts.study.n_terms + 10:
         return np.nan
     # Tables carry no residual variance. The target's residuals from them stand in.

@@ -86,6 +86,7 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
         * (1 + (between[:, 0] ** 2).sum() / (within[0, 0] or 1.0)),
         degrees_of_freedom=min(library.degrees_of_freedom for library in libraries),
         unborrowed=(vectors * (values > 0.5)[:, None]) @ vectors.mT,
+        outlying=mean("outlying") > 0.5,
         between=between,
     )
     return with_errors(pooled, [(0, between)], generator(seed, Stream.NORMAL_DRAWS, count))

@@ -3,12 +3,15 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from guardstats._typing import Array
 
 _BATCH_CELLS = 10**7
 # The sources' residual variance counts as this many of the target's residuals.
 _SOURCE_FREEDOM = 30
+# A variance is refuted beyond these tails of chi-square, and a factor more for heavy tails.
+_REFUTED, _LEEWAY = 0.001, 1.5
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,8 @@ class Library:
         Of that regression too. β̂₀ is arbitrary in the unidentified directions.
     unborrowed : ndarray
         For each domain, the projector Π on the directions in which its column is the target's.
+    outlying : ndarray
+        Marks the sources whose slopes are far from all the others'.
     source_noise : float
         The sources' mean residual variance; NaN if it is not known.
     score : ndarray
@@ -78,6 +83,7 @@ class Library:
     unidentified: Array
     design_effect: float
     unborrowed: Array
+    outlying: Array
     source_noise: float
     score: Array
     constant: Array | None
@@ -105,10 +111,14 @@ class Library:
         return self.shrunk_variance(self.mean_square * self.n_labeled, self.n_labeled - self.rank)
 
     def shrunk_variance(self, squares: float, freedom: float) -> float:
-        """Pool a residual sum of squares with the sources' variance, where that is known."""
-        if np.isnan(self.source_noise):
-            return squares / freedom if freedom > 0 else np.nan
-        return (squares + _SOURCE_FREEDOM * self.source_noise) / (freedom + _SOURCE_FREEDOM)
+        """Pool a residual sum of squares with the sources' variance, where that is credible."""
+        own = squares / freedom if freedom > 0 else np.nan
+        shrunk = (squares + _SOURCE_FREEDOM * self.source_noise) / (freedom + _SOURCE_FREEDOM)
+        if own > 0:
+            # A source in other units has a variance that the target's residuals refute.
+            low, high = squares / special.chdtri(freedom, [_REFUTED, 1 - _REFUTED])
+            return shrunk if low / _LEEWAY <= shrunk <= high * _LEEWAY else own
+        return own if np.isnan(shrunk) else shrunk
 
     def estimable(self, contrasts: Array) -> Array:
         """Mark the contrasts for which the target's labels alone give an interval."""

@@ -9,7 +9,11 @@ from guardstats._typing import Array
 from guardstats.design.study import Study
 from guardstats.families.family import Family
 from guardstats.families.newton import find_root, firth, information
+from guardstats.families.regression import Regression
 from guardstats.families.sample import Sample
+
+# An outlying source is this many units from the others, and this many times as far as is usual.
+_FAR, _TIMES_AS_FAR = 3.0, 5.0
 
 
 @dataclass(frozen=True)
@@ -105,18 +109,54 @@ def _solve(family: Family, rules: Rules, i: int, target: Array) -> tuple[Array, 
     return start, np.zeros((len(start), len(start))), lacking
 
 
-def pilot(study: Study, sample: Sample, target: Array, columns: Columns, sizes: Array) -> Array:
-    """Give the sources' mean coefficients, with the level refitted to the target's labels."""
+def outlying_sources(columns: Columns, constant: Array | None, unit: float) -> Array:
+    """Mark the sources whose slopes are far from most others', while those agree.
+
+    A distance is the root mean square gap between two linear predictors over the target's rows,
+    net of the level and of what either source does not lend. `unit` is one unit of the link.
+    """
+    identity = np.eye(len(columns.offsets))
+    level = identity[:, :0] if constant is None else constant[:, None]
+    ignored = (linalg.orth(np.hstack([level, lacking])) for lacking in columns.lacking)
+    lent = np.array([identity - basis @ basis.T for basis in ignored])
+    gaps = np.einsum("kpq,klq->klp", lent, columns.offsets.T[:, None] - columns.offsets.T)
+    distances = np.linalg.norm(np.einsum("lpq,klq->klp", lent, gaps), axis=2)
+    # Each source's distance from itself comes first, so this is the median of the others.
+    typical = np.sort(distances, axis=1)[:, len(lent) // 2]
+    return typical > max(_FAR * unit, _TIMES_AS_FAR * np.median(typical))
+
+
+def pilot(
+    study: Study, sample: Sample, regression: Regression, columns: Columns, sizes: Array
+) -> Array:
+    """Give the sources' mean coefficients, with the level refitted to the target's labels.
+
+    If the likelihood's expansion there would misplace the labels' own fit, give that fit instead.
+    """
+    family, target = study.family, regression.coefficients
     identity = np.eye(len(target))
     knows = np.array([identity - u @ u.T for u in columns.lacking]) * sizes[:, None, None]
     total = knows.sum(axis=0) + 1e-8 * sizes.sum() * identity
-    mean = target + np.linalg.solve(total, np.einsum("kpq,qk->p", knows, columns.offsets))
+    center = target + np.linalg.solve(total, np.einsum("kpq,qk->p", knows, columns.offsets))
     constant = study.constant(study.root)
-    if constant is None or len(sample.outcome) == 0:
-        return mean
-    rest = sample.design @ mean + sample.offset
-    level = replace(sample, design=np.ones((len(rest), 1)), offset=rest)
-    return mean + constant * firth(study.family, level)
+    if len(sample.outcome) == 0:
+        return center
+    if constant is not None:
+        rest = sample.design @ center + sample.offset
+        level = replace(sample, design=np.ones((len(rest), 1)), offset=rest)
+        center = center + constant * firth(family, level)
+    if _expansion_error(family, sample, regression, center) <= max(4.0, regression.rank / 2):
+        return center
+    return target + regression.unidentified @ (center @ regression.unidentified)
+
+
+def _expansion_error(family: Family, sample: Sample, fit: Regression, center: Array) -> float:
+    """Give the squared standard errors between β̂₀ and one Newton step from `center`."""
+    mean = family.mean(sample.design @ center + sample.offset)
+    gram = information(sample.design, sample.share * family.variance(mean))
+    step = np.linalg.lstsq(gram, (sample.share * (sample.outcome - mean)) @ sample.design)[0]
+    gap = center + step - fit.coefficients
+    return gap @ fit.gram @ gap * fit.n_rows / (fit.design_effect * fit.dispersion or np.nan)
 
 
 def metric_root(study: Study, design: Array, coefficients: Array) -> Array:

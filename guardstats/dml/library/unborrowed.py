@@ -1,5 +1,7 @@
 """Directions that are refitted to the target instead of borrowed."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import linalg
 
@@ -18,6 +20,14 @@ def target_projection(root: Array, specific: Array, unidentified: Array) -> Arra
         return None
     basis = linalg.orth(directions, rcond=NEGLIGIBLE)
     return basis @ basis.T
+
+
+def unknown_directions(unidentified: Array, projections: Sequence[Array | None]) -> Array:
+    """Give those of the target's `unidentified` directions that no source lends."""
+    identity = np.eye(len(unidentified))
+    borrowed = sum(identity if p is None else identity - p for p in projections)
+    values, vectors = np.linalg.eigh(unidentified.T @ borrowed @ unidentified)
+    return unidentified @ vectors[:, values < 1e-10]
 
 
 def involved_terms(root: Array, directions: Array, least: float = 1e-6) -> Array:

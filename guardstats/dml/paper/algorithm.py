@@ -198,6 +198,7 @@ def estimate_as_published(
         unidentified=regression.unidentified,
         design_effect=1.0,
         unborrowed=np.eye(size)[0, :, None, None] * np.eye(study.n_terms),
+        outlying=np.zeros(size, dtype=bool),
         source_noise=np.nan,
         score=0 * fit,
         constant=study.constant(root),

@@ -111,7 +111,7 @@ def correct_uncertainty(
     labels = [study.domains[i].label for i in np.flatnonzero(skipped)[1:]]
     doubts = doubt(
         BiasCorrectionWarning,
-        [listing(labels, 300)] if labels else [],
+        [listing(labels)] if labels else [],
         "The uncertainty of {} is left uncorrected: the source overlaps the target poorly, lacks "
         "a term, or the correction would remove over three quarters of it.",
     )
