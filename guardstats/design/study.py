@@ -81,7 +81,12 @@ class FittedSource:
     errors : ndarray
         Rows whose cross-product is the covariance of `params`.
     n_labeled, n_events, noise : float
-        Its rows, the sum of its outcome, and its dispersion; each NaN if unknown.
+        Its people, the sum of its outcome, and its dispersion; each NaN if unknown.
+    unknown : ndarray
+        The directions of `params` that it did not estimate, as terms × directions. Along them,
+        `params` and `errors` are arbitrary.
+    cause : str
+        Why: "separated", "collinear" or "absurd"; empty if it estimated all.
     """
 
     label: Any
@@ -91,6 +96,8 @@ class FittedSource:
     n_labeled: float
     n_events: float
     noise: float
+    unknown: Array
+    cause: str
 
 
 @dataclass(frozen=True)

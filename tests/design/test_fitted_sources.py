@@ -198,7 +198,10 @@ def test_an_omitted_confounder_does_not_bias_the_column(family):
 )
 def test_a_term_that_a_site_holds_constant_is_not_borrowed(data, constant, term):
     theirs = smf.ols(FORMULA, site(data).assign(**constant)).fit()
-    with pytest.warns(NotBorrowedWarning, match=re.escape(term)):
+    with (
+        pytest.warns(DataWarning, match="constant or collinear"),
+        pytest.warns(NotBorrowedWarning, match=re.escape(term)),
+    ):
         results = alone(data, table(theirs)).fit()
     # The target's own fit of that term, given the site's other coefficients.
     rows = patsy.dmatrix(FORMULA[4:], site(data, "a"), return_type="dataframe")
@@ -216,7 +219,10 @@ def test_with_a_link_too_a_site_lends_what_it_knows_of_men(women):
     if women == "absent":
         rows = rows.astype({"sex": "category"}).query("sex == 'M'")
     theirs = smf.glm(formula, rows, family=sm.families.Binomial()).fit()
-    with pytest.warns(NotBorrowedWarning, match=r"on 'sex\[T\.M\]'\.$"):
+    with (
+        pytest.warns(DataWarning, match="constant" if women == "absent" else "separated"),
+        pytest.warns(NotBorrowedWarning, match=r"on 'sex\[T\.M\]'\.$"),
+    ):
         column = alone(data, table(theirs), formula, family="binomial").fit().library["b"]
     for_men = np.array([[1, 1, 0], [0, 0, 1]])
     np.testing.assert_allclose(for_men @ column, for_men @ theirs.params, rtol=0.03)

@@ -1,5 +1,6 @@
 """What a fitted statsmodels model says of itself, and its design in the target's rows."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 import patsy
 
 from guardstats._typing import Array
+from guardstats.design.fitted.tables import EVERY_LEVEL
 from guardstats.design.formula.recipe import Recipe
 from guardstats.exceptions import InputError
 from guardstats.families.family import FAMILIES, Family
@@ -15,6 +17,7 @@ _FAMILY_OF_CLASS = {
     "OLS": "gaussian",
     "WLS": "gaussian",
     "GLS": "gaussian",
+    "MixedLM": "gaussian",
     "RLM": "gaussian",
     "Logit": "binomial",
     "Poisson": "poisson",
@@ -52,26 +55,41 @@ def check_model(results: Any, family: Family, recipe: Recipe) -> list[str]:
             f"statsmodels took {outcome[0]} as its event, which is the first level. Fit it to a "
             "column of 0 and 1, with 1 for the event."
         )
-    if recipe.formula is not None and "".join(str(outcome).split()) != "".join(
-        recipe.outcome.split()
-    ):
+    ours = "".join(recipe.outcome.split())
+    if isinstance(outcome, list):
+        # Events and non-events need not be named like one person's outcome.
+        if "".join(outcome[-1].split()) == ours.split("+")[0]:
+            return [f"counts {outcome[0]!r} as its events, not {outcome[-1]!r}: are they swapped"]
+    elif recipe.formula is not None and "".join(str(outcome).split()) != ours:
         return [f"has the outcome {outcome!r}, and the model {recipe.outcome!r}: are they the same"]
     return []
 
 
-def table_of(results: Any) -> tuple[Any, Any]:
+def has_converged(results: Any) -> bool:
+    """Believe any flag by which a fit says that it stopped early."""
+    report = getattr(results, "mle_retvals", None) or {}
+    return bool(getattr(results, "converged", True) and report.get("converged", True))
+
+
+def table_of(results: Any) -> tuple[pd.Series, pd.DataFrame]:
     """Give its coefficients and their covariance, with the labels that some results drop."""
-    names = results.model.exog_names
-    return pd.Series(results.params, names), pd.DataFrame(results.cov_params(), names, names)
-
-
-def describe_fit(results: Any, family: Family) -> tuple[float, float, float]:
-    """Give its rows, the sum of its outcome, and its dispersion; NaN for what it has not kept."""
-    outcome = results.model.endog
-    if outcome is None:
-        return np.nan, np.nan, np.nan
-    noise = family.dispersion(outcome, np.asarray(results.predict()), np.ones(len(outcome)))
-    return len(outcome), outcome.sum(), noise
+    try:
+        covariance = np.asarray(results.cov_params())
+    except (TypeError, ValueError, AttributeError) as error:
+        if results.model.endog is None:
+            raise InputError(
+                "remove_data() was called before its covariance was computed. Call cov_params() "
+                "first, or send the pair (params, cov_params())."
+            ) from error
+        raise InputError(
+            f"it has no covariance ({error}). Refit it without collinear terms, and with rare "
+            "levels merged."
+        ) from error
+    # A mixed model's variances follow its fixed effects.
+    params = np.asarray(getattr(results, "fe_params", results.params))
+    size = len(params)
+    names = results.model.exog_names[:size]
+    return pd.Series(params, names), pd.DataFrame(covariance[:size, :size], names, names)
 
 
 def formula_design(results: Any, rows: pd.DataFrame) -> Array | None:
@@ -102,9 +120,12 @@ def _evaluate(coding: Any, rows: pd.DataFrame) -> Array:
     try:
         if isinstance(coding, patsy.DesignInfo):
             return np.asarray(patsy.build_design_matrices([coding], rows)[0])
-        return np.asarray(coding.get_model_matrix(rows), dtype=float)
+        with warnings.catch_warnings():
+            # formulaic only warns of a level that the model lacks, and codes it as the reference.
+            warnings.filterwarnings("error", "Data has categories outside")
+            return np.asarray(coding.get_model_matrix(rows), dtype=float)
     except Exception as error:
         raise InputError(
             f"its formula cannot be evaluated in the target's rows. They need its variables, "
-            f"levels and range. {error}"
+            f"levels and range. {EVERY_LEVEL} The cause: {str(error).split('. They are')[0]}"
         ) from error

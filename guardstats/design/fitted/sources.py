@@ -1,20 +1,32 @@
 """The `fitted_sources` argument."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.fitted.models import check_model, describe_fit, formula_design, table_of
-from guardstats.design.fitted.tables import match_terms, read_table
+from guardstats.design.fitted.lending import describe_loan, sound_part
+from guardstats.design.fitted.models import check_model, formula_design, has_converged, table_of
+from guardstats.design.fitted.rows import describe_fit, held_rows, row_findings
+from guardstats.design.fitted.scale import ratio_findings
+from guardstats.design.fitted.separation import is_at_maximum
+from guardstats.design.fitted.tables import level_findings, match_terms, read_table
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.sample.arguments import Sampling
 from guardstats.design.study import Domain, FittedSource
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family
+
+_NOT_CONVERGED = (
+    "it did not converge, so its coefficients are not estimates. Refit it with a larger maxiter= "
+    "or another method=, with covariates of like size, or with fewer terms."
+)
 
 
 def read_fitted_sources(
@@ -30,21 +42,72 @@ def read_fitted_sources(
     # Only a fitted model reads the frame, and all read the same rows.
     frame = cache(lambda: sampling.frame.iloc[rows].reset_index(drop=True))
     for label, given in sampling.fitted.items():
-        name, design, facts = f"fitted source {listing([label])}", None, (np.nan,) * 3
+        name = f"fitted source {listing([label])}"
         try:
-            if _is_model(given):
-                findings += [f"the {name} {f}" for f in check_model(given, family, recipe)]
-                design = formula_design(given, frame()) if recipe.formula else None
-                facts, given = describe_fit(given, family), table_of(given)
-            params, errors = read_table(*given)
-            if design is None:
-                design = target.matrix[:, match_terms(recipe, list(params.index))]
-            else:
-                design = design[:, given[0].index.get_indexer(params.index)]
+            source, found = _read_source(label, given, recipe, family, target, frame)
         except InputError as error:
             raise InputError(f"The {name} cannot be used: {error}") from error
-        sources.append(FittedSource(label, design, params.to_numpy(), errors, *facts))
+        sources.append(source)
+        findings += [f"in the {name}, {finding}" for finding in found]
     return tuple(sources), findings
+
+
+def _read_source(
+    label: Any,
+    given: Any,
+    recipe: Recipe,
+    family: Family,
+    target: Domain,
+    frame: Callable[[], pd.DataFrame],
+) -> tuple[FittedSource, list[str]]:
+    results = given if _is_model(given) else None
+    design, held, findings = None, None, []
+    if results is not None:
+        findings += [f"the fit {f}" for f in check_model(results, family, recipe)]
+        design = formula_design(results, frame()) if recipe.formula else None
+        held, given = held_rows(results.model), table_of(results)
+        if not (has_converged(results) or np.isfinite(given[1].to_numpy()).all()):
+            raise InputError(_NOT_CONVERGED)
+    table, covariance = read_table(given[0], given[1], recipe.names)
+    names, params = list(table.index), table.to_numpy()
+    if results is not None:
+        order = given[0].index.astype(str).get_indexer(table.index)
+        held = None if held is None else replace(held, design=held.design[:, order])
+        covariates = frame() if design is not None else _named_terms(recipe, target)
+        findings += row_findings(results.model, label, family, target, covariates)
+    if design is None:
+        design = target.matrix[:, match_terms(recipe, names)]
+        findings += level_findings(recipe, names)
+    else:
+        design = design[:, order]
+    if results is None:
+        findings += ratio_findings(design, params, family, target)
+
+    loan = sound_part(design, params, covariance, held, family, target)
+    if results is not None and not has_converged(results):
+        # An optimiser cannot settle along an open direction, but it must have in all the others.
+        excused = loan.cause in ("separated", "collinear")
+        settled = loan.is_empty or held is None or is_at_maximum(held, family, params)
+        if not (excused and settled) or (held is None and loan.cause != "separated"):
+            raise InputError(_NOT_CONVERGED)
+    findings += [f"the fit {f}" for f in describe_loan(loan, design, names)]
+    size, events, noise = (np.nan,) * 3 if held is None else describe_fit(results, held, family)
+    source = FittedSource(
+        label=label,
+        design=design,
+        params=loan.params,
+        errors=loan.errors,
+        n_labeled=size,
+        n_events=events,
+        noise=np.nan if loan.is_empty else noise,
+        unknown=loan.unknown,
+        cause=loan.cause,
+    )
+    return source, findings
+
+
+def _named_terms(recipe: Recipe, target: Domain) -> pd.DataFrame:
+    return pd.DataFrame(target.matrix[:, : len(recipe.names)], columns=list(recipe.names))
 
 
 def _is_model(given: Any) -> bool:

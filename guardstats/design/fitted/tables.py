@@ -2,6 +2,7 @@
 
 import ast
 import itertools
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -18,9 +19,17 @@ from guardstats.exceptions import InputError
 
 # Rounding in a text file can leave a correlation matrix this far from symmetric or definite.
 _ROUNDING = 1e-6
+# Beyond this, sums of squares overflow.
+_LARGEST = 1e100
+_SHOWN = 6
+_DECIMAL_COMMA = re.compile(r"\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*")
+EVERY_LEVEL = (
+    "A site that lacks a level must still declare all of the model's, in the same order, with "
+    "pd.Categorical(column, categories=[...]) or C(column, levels=[...])."
+)
 
 
-def _labelled(table: Any, what: str) -> pd.DataFrame:
+def _labelled(table: Any, what: str, terms: tuple[str, ...]) -> pd.DataFrame:
     """Accept pandas as it was written, or as ``read_csv`` returns it."""
     if isinstance(table, Mapping):
         table = pd.Series(table)
@@ -35,43 +44,73 @@ def _labelled(table: Any, what: str) -> pd.DataFrame:
         and frame.dtypes.iloc[0].kind == "O"
     ):
         frame = frame.set_index(frame.columns[0])
+    frame = frame.rename(index=str, columns=str)
+    # A mixed model lists the variances of its random effects beside the coefficients.
+    random = [n for n in frame.index if n.endswith((" Var", " Cov")) and n not in terms]
+    frame = frame.drop(index=random, columns=random, errors="ignore")
     try:
-        frame = frame.astype(float).rename(index=str, columns=str)
+        frame = frame.astype(float)
     except (TypeError, ValueError) as error:
+        if any(_DECIMAL_COMMA.fullmatch(str(cell)) for cell in frame.to_numpy().flat):
+            raise InputError(
+                f"its {what} is written with decimal commas. Read it with decimal=','."
+            ) from None
         raise InputError(
             f"its {what} must hold numbers ({error}). Read it with index_col=0."
         ) from None
+    if frame.empty or any(re.search(r";-?\d", name) for name in frame.index):
+        raise InputError(
+            f"its {what} has no column of numbers. Read it with the file's own separator and "
+            "decimal mark, as in sep=';', decimal=','."
+        )
     if not (np.isfinite(frame.to_numpy()).all() and frame.index.is_unique):
         raise InputError(f"its {what} has a missing or infinite value, or names a term twice.")
+    if (np.abs(frame.to_numpy()) > _LARGEST).any():
+        raise InputError(
+            f"its {what} has values beyond {_LARGEST:g}. Send them as fitted, not exponentiated."
+        )
     return frame
 
 
-def read_table(params: Any, covariance: Any) -> tuple[pd.Series, Array]:
-    """Give the coefficients, and rows whose cross-product is their covariance."""
-    column, matrix = _labelled(params, "params"), _labelled(covariance, "covariance")
+def read_table(params: Any, covariance: Any, terms: tuple[str, ...]) -> tuple[pd.Series, Array]:
+    """Give the coefficients and their covariance in one order. `terms` are the model's names."""
+    column = _labelled(params, "params", terms)
     if column.shape[1] != 1:
-        raise InputError(f"its params must be one column; got {listing(column.columns)}.")
+        raise InputError(f"its params must be one column; got {listing(column.columns, _SHOWN)}.")
+    flat = isinstance(covariance, np.ndarray | list | tuple) and np.ndim(covariance) == 1
+    matrix = pd.DataFrame(covariance) if flat else _labelled(covariance, "covariance", terms)
+    if matrix.shape[1] == 1 and len(matrix) > 1:
+        raise InputError(
+            "its covariance is one column, like standard errors. Those leave out how the "
+            "coefficients are correlated, on which the error of every prediction depends. Send "
+            "the whole matrix: cov_params(), or vcov() in R."
+        )
     # The draws must not depend on the order in which the terms were sent.
     column = column.sort_index()
     names = list(column.index)
     if not names == sorted(matrix.index) == sorted(matrix.columns):
+        every = [set(names), set(matrix.index), set(matrix.columns)]
+        odd = sorted(set.union(*every) - set.intersection(*every), key=str)
         raise InputError(
-            f"its params have {listing(names, 99)}, but its covariance has the rows "
-            f"{listing(matrix.index, 99)} and the columns {listing(matrix.columns, 99)}. "
-            "Send both whole."
+            "its params and the rows and columns of its covariance must name the same terms, once "
+            f"each; they differ in {listing(odd, _SHOWN) or 'a repeated name'}. Send both whole."
         )
-    values = matrix.loc[names, names].to_numpy()
+    return column.iloc[:, 0], matrix.loc[names, names].to_numpy()
+
+
+def covariance_root(values: Array, rounding: float = _ROUNDING) -> Array:
+    """Give rows whose cross-product is a covariance, or refuse a matrix that is none."""
     scale = np.sqrt(np.where(np.diag(values) == 0, 1.0, np.abs(np.diag(values))))
     correlation = values / np.outer(scale, scale)
-    if np.abs(correlation - correlation.T).max() > _ROUNDING:
+    if np.abs(correlation - correlation.T).max() > rounding:
         raise InputError("its covariance is not symmetric. Send cov_params() whole.")
     sizes, directions = np.linalg.eigh((correlation + correlation.T) / 2)
-    if sizes[0] < -_ROUNDING or not values.any():
+    if sizes[0] < -rounding or not values.any():
         raise InputError(
             "its covariance is zero, or not positive semi-definite. Send cov_params() with all "
             "its digits."
         )
-    return column.iloc[:, 0], (directions * np.sqrt(np.maximum(sizes, 0))) @ directions.T * scale
+    return (directions * np.sqrt(np.maximum(sizes, 0))) @ directions.T * scale
 
 
 def match_terms(recipe: Recipe, names: list[str]) -> list[int]:
@@ -79,11 +118,26 @@ def match_terms(recipe: Recipe, names: list[str]) -> list[int]:
     terms, own = recipe.term_columns(), list(recipe.names)
     given = {term: [own[j] in names for j in columns] for term, columns in terms.items()}
     constant = [name for name in own if name in ("Intercept", "const")]
-    if not set(constant) <= set(names) <= set(own) or any(any(g) != all(g) for g in given.values()):
+    partial = [term for term, has in given.items() if any(has) != all(has)]
+    foreign, lacking = [n for n in names if n not in own], [n for n in own if n not in names]
+    if foreign:
+        # Long lists are cut to the names that differ.
+        short = max(len(names), len(own)) <= _SHOWN
+        theirs, ours = (names, own) if short else (foreign, lacking or own)
+        verb = "are" if short else "include"
         raise InputError(
-            f"its coefficients are {listing(names, 99)}, and the model's are {listing(own, 99)}. "
-            "Rename them, or fit it with the model's terms, levels and reference levels. It may "
-            "lack whole terms, but not the intercept."
+            f"its coefficients {verb} {listing(theirs, _SHOWN)}, and the model's {verb} "
+            f"{listing(ours, _SHOWN)}. Rename them, or fit it with the model's terms, levels and "
+            "reference levels."
+        )
+    if not set(constant) <= set(names):
+        raise InputError(f"it lacks {listing(constant)}. It may lack terms, but not the intercept.")
+    if partial:
+        levels = [own[j] for term in partial for j in terms[term] if own[j] in lacking]
+        raise InputError(
+            f"it lacks {listing(levels, _SHOWN)}, but has other levels of that term. {EVERY_LEVEL} "
+            "Do not fill in zeros: if it is the reference level that the site lacks, its other "
+            "coefficients are measured from another one."
         )
     used = {i for part, j in _parts(recipe) if own[j] in names for i in part.factors}
     learned = [f.name for i, f in enumerate(recipe.factors) if i in used and not _is_fixed(f)]
@@ -94,6 +148,22 @@ def match_terms(recipe: Recipe, names: list[str]) -> list[int]:
             "lower_bound=18, upper_bound=90); or pass the fitted model itself."
         )
     return [own.index(name) for name in names]
+
+
+def level_findings(recipe: Recipe, names: list[str]) -> list[str]:
+    """Describe categorical terms that a table lacks whole, as one does that saw a single level."""
+    absent = [
+        recipe.factors[part.term[0]].name
+        for part, j in _parts(recipe)
+        if len(part.term) == 1 and part.contrasts[0] is not None and recipe.names[j] not in names
+    ]
+    if not absent:
+        return []
+    return [
+        f"it has no coefficient for {listing(absent, _SHOWN)}, so its intercept is read as that of "
+        "all levels together: if the site has only one, refit there with every level declared, "
+        "by pd.Categorical or C(..., levels=[...])"
+    ]
 
 
 def _parts(recipe: Recipe) -> Iterator[tuple[TermColumns, int]]:

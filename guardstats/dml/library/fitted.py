@@ -7,11 +7,12 @@ from guardstats._typing import Array
 from guardstats.design.study import FittedSource
 from guardstats.dml.library.projection import Rules
 from guardstats.families.family import Family
+from guardstats.families.rank import NEGLIGIBLE
 
 # A direction of A is borrowed if the source's terms explain this share of it in the target. So
 # log(bmi) speaks for bmi, and no term speaks for a confounder that the source left out.
 _LEAST_EXPLAINED = 0.9
-_NO_ERROR = 1e-7
+_ROUNDING = 1e-11
 
 
 def fitted_mean(family: Family, source: FittedSource, offset: Array) -> Array:
@@ -31,12 +32,14 @@ def silent_directions(source: FittedSource, design: Array, weights: Array) -> tu
     overlap = ours @ linalg.orth(own / norms, rcond=1e-10)
     explained, directions = np.linalg.eigh(overlap @ overlap.T)
     omitted = explained < _LEAST_EXPLAINED
-    # A site of one sex reports that coefficient as 0 ± 0. No error there means no information.
-    unknown = (own * norms) @ linalg.null_space(source.errors * norms, _NO_ERROR)
-    unknown = ours @ unknown / np.maximum(np.linalg.norm(unknown, axis=0), 1e-300)
+    unknown = own @ source.unknown
+    lengths = np.linalg.norm(unknown, axis=0)
+    # What is zero in the target's rows too does no harm there.
+    matters = lengths > _ROUNDING * (norms @ np.abs(source.unknown))
+    unknown = ours @ unknown[:, matters] / lengths[matters]
     spanned = directions[:, ~omitted]
     axes, sizes, _ = np.linalg.svd(spanned.T @ unknown, full_matrices=False)
-    return directions[:, omitted], spanned @ axes[:, sizes > _NO_ERROR]
+    return directions[:, omitted], spanned @ axes[:, sizes > NEGLIGIBLE]
 
 
 def equation_errors(family: Family, source: FittedSource, rules: Rules) -> Array:

@@ -1,0 +1,103 @@
+"""Directions in which a source's coefficients are not identified, or have run off to infinity."""
+
+import numpy as np
+from scipy import special
+
+from guardstats._typing import Array
+from guardstats.design.fitted.rows import HeldRows
+from guardstats.families.family import Family
+from guardstats.families.newton import find_root, information
+
+# On the link's scale. Optimisers give up on a level with no event at 11 to 30 below the rest,
+# and no sample estimates a true ratio of 1 to 20,000 between its levels.
+_RUN_OFF = 10.0
+_NEARLY_ALL = 0.8
+_COLLINEAR = 1e-11
+
+
+def column_norms(design: Array) -> Array:
+    """Give each column's root mean square, or 1 for a column of zeros."""
+    norms = np.sqrt((design**2).sum(axis=0) / max(len(design), 1))
+    return np.where(norms > 0, norms, 1.0)
+
+
+def _split(design: Array) -> tuple[Array, Array]:
+    """Give W such that XW is white, and U such that XU = 0; each has a row for each term."""
+    norms = column_norms(design)
+    triangle = np.linalg.qr(design / norms / np.sqrt(max(len(design), 1)), mode="r")
+    _, sizes, axes = np.linalg.svd(triangle)
+    rank = (sizes > _COLLINEAR).sum()
+    null = np.where(np.abs(axes[rank:]) > 1e-9, axes[rank:], 0.0)
+    return axes[:rank].T / sizes[:rank] / norms[:, None], null.T / norms[:, None]
+
+
+def from_rows(rows: HeldRows, family: Family) -> tuple[Array, bool]:
+    """Give the directions that a model's rows leave open, and whether separation is a cause.
+
+    Separated rows are fitted exactly in the limit, so only the others identify anything.
+    """
+    kept = np.ones(len(rows.outcome), dtype=bool)
+    while True:
+        whitener, unknown = _split(rows.design[kept])
+        if family.linear or not whitener.size:
+            return unknown, not kept.all()
+        design, outcome, offset = (
+            rows.design[kept] @ whitener,
+            rows.outcome[kept],
+            rows.offset[kept],
+        )
+        share = rows.weights[kept] / rows.weights[kept].sum()
+        if not outcome.any() or (family.fixed_dispersion and (outcome == 1).all()):
+            return np.diag(1 / column_norms(rows.design)), True
+        start = (family.link(share @ outcome) - special.logsumexp(offset, b=share)) * design.mean(0)
+        runs = find_root(family, design, share, offset, (share * outcome) @ design, start)[2]
+        reach = np.abs(design @ np.linalg.qr(runs)[0]).max(axis=1, initial=0)
+        at_edge = (outcome == 0) | ((outcome == 1) & family.fixed_dispersion)
+        separated = at_edge & (reach > 1e-3 * reach.max())
+        if not separated.any():
+            return unknown, not kept.all()
+        kept[np.flatnonzero(kept)[separated]] = False
+
+
+def is_at_maximum(rows: HeldRows, family: Family, params: Array) -> bool:
+    """Say whether the score statistic sᵀJ⁻s is negligible, with s = Σ wA(Y − g), J = Σ wg′AAᵀ."""
+    design = rows.design @ _split(rows.design)[0]
+    mean = family.mean(rows.design @ params + rows.offset)
+    score = (rows.weights * (rows.outcome - mean)) @ design
+    matrix = information(design, rows.weights * family.variance(mean))
+    noise = family.dispersion(rows.outcome, mean, rows.weights)
+    # A direction with no information left has no score either, if it is truly separated.
+    step = np.linalg.solve(matrix + 1e-10 * (1 + np.trace(matrix)) * np.eye(len(score)), score)
+    return bool(score @ step < 0.05 * max(noise, 1e-6))
+
+
+def from_table(design: Array, offset: Array, family: Family, params: Array) -> Array:
+    """Give the directions that drive some of the target's rows to the edge, and touch no other.
+
+    The tail of a strong covariate is no such direction, and neither is a small unit of time.
+    """
+    linear = design @ params
+    low, high = np.quantile(linear, [0.05, 0.95])
+    extreme = (linear + offset < -_RUN_OFF) & (linear < high - _RUN_OFF)
+    if family.fixed_dispersion:
+        certain = (linear + offset > _RUN_OFF) & (linear > low + _RUN_OFF)
+        if certain.any() and extreme.any() and (certain | extreme).mean() > _NEARLY_ALL:
+            # A perfect cut. The few rows beside it are not estimated either.
+            return np.diag(1 / column_norms(design))
+        extreme |= certain
+    if extreme.any() and not extreme.all():
+        unknown = _split(design[~extreme])[1]
+        if np.abs(linear - design @ levelled(design, params, unknown)).max() > _RUN_OFF:
+            return unknown
+    return np.zeros((len(params), 0))
+
+
+def levelled(design: Array, params: Array, unknown: Array) -> Array:
+    """Give β − Uc, with c chosen to make X(β − Uc) as nearly constant as it can be."""
+    reach = design @ unknown
+    norms = column_norms(reach)
+    # A direction that is zero in these rows too must not be fitted to its rounding error.
+    norms = np.maximum(norms, 1e-3 * column_norms(design) @ np.abs(unknown))
+    basis = np.column_stack([reach / norms, np.ones(len(design))])
+    step = np.linalg.lstsq(basis, design @ params, rcond=1e-9)[0][:-1]
+    return params - unknown @ (step / norms)
