@@ -148,7 +148,9 @@ class GUARDResults(Statistics, UnionInference, Blend):
 
         A numeric variable moves every term that it is in, and gets a slope. A categorical or 0/1
         variable is set to each level in all rows, and compared with its reference; so is a term
-        that cuts a number into levels, such as ``I(bmi > 30)``, which a slope holds fixed.
+        that cuts a number into levels, such as ``I(bmi > 30)``, or into two values, such as
+        ``np.where(bmi > 30, 1, 0)``. A slope holds those fixed. Any other term that jumps, such as
+        ``age // 10``, is refused.
 
         Parameters
         ----------

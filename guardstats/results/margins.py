@@ -14,7 +14,7 @@ from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
 from guardstats.families.family import Binomial, Family
 from guardstats.results.prediction import Fit, Intervals, standard_errors
-from guardstats.results.ratios import as_ratios, exponential
+from guardstats.results.ratios import as_ratios, exponential, ratio_name
 from guardstats.results.summary import coefficient_table, numbered, other_estimand
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
@@ -73,7 +73,7 @@ class MarginalEffects:
         covariance: Array,
     ) -> None:
         one_of("contrast", contrast, ("difference", "ratio"))
-        self._ratio = None if contrast == "difference" else "risk ratio" if fit.binary else "ratio"
+        self._ratio = ratio_name(fit, contrast == "ratio", of_means=True)
         inputs = fit.require_data("Marginal effects need the target's rows.")
         table = pd.concat(_effects(fit, rows, bool(self._ratio)) for rows in inputs)
         table = table.groupby(level=0, sort=False).mean()

@@ -7,15 +7,17 @@ import pandas as pd
 
 from guardstats._arguments import one_of
 from guardstats.exceptions import InputError
-from guardstats.families.family import FAMILIES, Binomial
+from guardstats.families.family import FAMILIES, Binomial, Poisson
 from guardstats.results.prediction import Fit
 
 
-def ratio_name(fit: Fit, exponentiate: bool) -> str | None:
-    """Give what an exponentiated coefficient is called, or None if that was not asked for."""
+def ratio_name(fit: Fit, exponentiate: bool, *, of_means: bool = False) -> str | None:
+    """Name an exponentiated coefficient, or a ratio `of_means`; None if none was asked for."""
     one_of("exponentiate", exponentiate, (False, True))
     if not exponentiate:
         return None
+    if of_means and not isinstance(fit.family, Poisson):
+        return "risk ratio" if fit.binary else "ratio"
     if fit.family.linear:
         raise InputError(
             "exponentiate=True needs a model with a link: a linear model's coefficients are "

@@ -10,6 +10,7 @@ from guardstats._typing import Array
 from guardstats.design.columns.kinds import Column
 from guardstats.design.columns.labels import factorize
 from guardstats.design.formula.evaluation import Value
+from guardstats.design.formula.jumps import jumps
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.syntax import describe
 from guardstats.exceptions import InputError
@@ -45,8 +46,12 @@ class Interventions:
             if _is_discrete(column):
                 yield from self._levels_of_variable(name, cuts)
                 continue
+            steps = [i for i in users if i not in cuts and self._jumps(i, name)]
+            cuts += steps
+            for i in steps:
+                self._check_step(i, name, alone=len(cuts) == 1)
             for i in sorted(set(cuts) - done):
-                yield from self._levels_of_factor(i)
+                yield from self._levels_of_step(i) if i in steps else self._levels_of_factor(i)
             done.update(cuts)
             if len(cuts) < len(users):
                 yield self._slope(name, cuts)
@@ -57,6 +62,30 @@ class Interventions:
     def _with(self, name: str, new: Any) -> list[Value]:
         changed = replace(self.variables[name], values=new)
         return self.recipe.values(self.variables | {name: changed}, self.rows)
+
+    def _jumps(self, i: int, name: str) -> bool:
+        factor, value = self.recipe.factors[i], self.values[i]
+        if self.variables[name].kind == "date":
+            return _is_two_valued(value)
+        return jumps(factor, value, name, self.variables, self.recipe.namespace)
+
+    def _check_step(self, i: int, name: str, *, alone: bool) -> None:
+        """Refuse a jump that no single contrast describes."""
+        factor = self.recipe.factors[i]
+        # Beside another step, one with more variables is an interaction, and cannot move by itself.
+        if not _is_two_valued(self.values[i]) or not (alone or len(factor.columns) == 1):
+            raise InputError(
+                f"The term {factor.name!r} jumps as {name!r} changes, so {name!r} has no slope, "
+                "and the term is not a simple step between two values. To compare its values, "
+                "wrap it in C(); for an effect per unit of it, make it a column of the data. "
+                "Write a product with a step as an interaction, such as x:I(x > 30)."
+            )
+
+    def _levels_of_step(self, i: int) -> Iterator[Change]:
+        values, levels = self.values, np.unique(self.values[i].data)
+        steps = (Value(np.full_like(values[i].data, level)) for level in levels)
+        designs = (self._design([*values[:i], step, *values[i + 1 :]]) for step in steps)
+        return _against_first([f"{self.recipe.factors[i].name}[T.{v:g}]" for v in levels], designs)
 
     def _levels_of_variable(self, name: str, cuts: list[int]) -> Iterator[Change]:
         column = self.variables[name]
@@ -114,6 +143,10 @@ def _is_discrete(column: Column) -> bool:
     return bool(np.ptp(column.values * 1.0) == 0 or np.isin(column.values, (0, 1)).all())
 
 
+def _is_two_valued(value: Value) -> bool:
+    return value.data.shape[1] == 1 and len(np.unique(value.data)) == 2
+
+
 def _against_first(names: list[str], designs: Iterator[Array]) -> Iterator[Change]:
     reference = next(designs)
     for name, design in zip(names[1:], designs, strict=True):
@@ -121,9 +154,9 @@ def _against_first(names: list[str], designs: Iterator[Array]) -> Iterator[Chang
 
 
 def _smooth_side(forward: Array, backward: Array) -> Array:
-    """Average two one-sided slopes; at the edge of the range, or at a jump, take the other."""
+    """Average two one-sided slopes; at the edge of the range, or a sharp kink, take the other."""
     forward = np.where(np.isnan(forward), backward, forward)
     backward = np.where(np.isnan(backward), forward, backward)
     smaller = np.where(np.abs(forward) < np.abs(backward), forward, backward)
-    jumps = np.abs(forward - backward) > 100 * np.abs(smaller).mean(axis=0)
-    return np.where(jumps, smaller, (forward + backward) / 2)
+    sharp = np.abs(forward - backward) > 100 * np.abs(smaller).mean(axis=0)
+    return np.where(sharp, smaller, (forward + backward) / 2)
