@@ -134,7 +134,8 @@ class Results(ABC):
             The outcome's mean, or the linear predictor with its offset.
         offset, exposure : float, str or array_like, optional
             By default, the new rows' columns of the names that the fit used. A fit that had one
-            cannot predict without it; for a rate, pass ``exposure=1``.
+            cannot predict without it, and does not take the other in its place. For a rate, pass
+            ``exposure=1`` if the fit had an exposure, or ``offset=0`` if its offset was log time.
 
         Returns
         -------

@@ -8,16 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from guardstats._doubts import Doubt, announce
+from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.dml.evidence import Evidence
 from guardstats.dml.library.imputed import pool_libraries
-from guardstats.exceptions import InputError
+from guardstats.exceptions import DataWarning, InputError
 from guardstats.inference.screen import draw_doubts
 from guardstats.record import Record
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults, record_of
+from guardstats.results.prediction import paired_rows
 
 
 def pool(fits: Iterable[GUARDResults]) -> GUARDResults:
@@ -36,7 +37,7 @@ def pool(fits: Iterable[GUARDResults]) -> GUARDResults:
     -------
     GUARDResults
         Ordinary results, with ``fraction_missing_information``. Their ``fittedvalues`` and
-        marginal effects average over the imputations.
+        marginal effects average over the imputations. ``fittedvalues`` has the first frame's index.
     """
     fits = list(fits) if isinstance(fits, Iterable) else [fits]
     if len(fits) < 2 or not all(isinstance(fit, GUARDResults) for fit in fits):
@@ -45,17 +46,38 @@ def pool(fits: Iterable[GUARDResults]) -> GUARDResults:
         )
     records = [record_of(fit) for fit in fits]
     digests = [fit.provenance["data_sha256"] for fit in fits]
-    _check_alike(fits, records, len(set(digests)) == 1)
+    same_data = len(set(digests)) == 1
+    _check_alike(fits, records, same_data)
     first = records[0]
+    inputs = tuple(itertools.chain(*(fit_of(fit).inputs for fit in fits)))
+    if len(inputs) < len(fits):
+        inputs = ()
+    unpaired = [n for n, i in enumerate(inputs, 1) if paired_rows(inputs[0], i) is None]
+    doubts = _frame_doubts(same_data, unpaired)
     with one_blas_thread():
         library = pool_libraries([record.observed for record in records], first.options.seed)
         evidence = _pool_evidence([record.evidence for record in records])
+        evidence = replace(evidence, data_doubts=evidence.data_doubts + doubts)
         record = replace(first, observed=library, evidence=evidence).remixed(first.mixture.tuning)
-    announce(draw_doubts(record.union))
-    inputs = tuple(itertools.chain(*(fit_of(fit).inputs for fit in fits)))
-    aligned = len(inputs) == len(fits) and all(i.index.equals(inputs[0].index) for i in inputs)
+    announce(doubts + draw_doubts(record.union))
     digest = hashlib.sha256("".join(digests).encode()).hexdigest()
-    return GUARDResults(record, None, inputs if aligned else (), digest=digest)
+    return GUARDResults(record, None, () if unpaired else inputs, digest=digest)
+
+
+def _frame_doubts(same_data: bool, unpaired: list[int]) -> tuple[Doubt, ...]:
+    findings = []
+    if same_data:
+        findings.append(
+            "the data of all the fits are identical, so pooling adds no uncertainty for missing "
+            "values. Fit each imputed frame, not the same one again"
+        )
+    if unpaired:
+        findings.append(
+            f"the target's rows in fit {listing(unpaired, 12)} match those of fit 1 neither by "
+            "index nor by position, so there are no fitted values or marginal effects. Give every "
+            "frame the same rows in the same order"
+        )
+    return doubt(DataWarning, findings, "Check the imputations: {}.")
 
 
 def _description(fit: GUARDResults) -> dict[str, Any]:
@@ -83,6 +105,7 @@ def _check_alike(fits: Sequence[GUARDResults], records: Sequence[Record], same_d
                     f"The fits differ in {name}: fit 1 has {described[name]!r}, and fit {number} "
                     f"has {value!r}. Fit every imputed frame in the same way."
                 )
+        _check_labels(first, record, number)
         for one, other in zip(first.recipe.factors, record.recipe.factors, strict=True):
             if not same_data and not (
                 other.row_wise and _same_state(one.transforms, other.transforms)
@@ -93,17 +116,41 @@ def _check_alike(fits: Sequence[GUARDResults], records: Sequence[Record], same_d
                     "formula, as in I(bmi - 27), or bs(age, knots=[40, 60], lower_bound=18, "
                     "upper_bound=90)."
                 )
-        counts = [r.evidence.domains["n_labeled"] for r in (first, record)]
-        if (
-            not np.array_equal(counts[0], counts[1], equal_nan=True)
-            or record.evidence.outcome_sha256 != first.evidence.outcome_sha256
-        ):
-            raise InputError(
-                f"The outcome {first.recipe.outcome!r} differs between fits 1 and {number}. If the "
-                "imputer filled it in, every unlabeled row now counts as a label: put the original "
-                "outcome column back in each imputed frame, and fit again. The frames must also "
-                "have the same rows."
-            )
+
+
+def _check_labels(first: Record, record: Record, number: int) -> None:
+    """Require the same labels, and tell other rows from other outcomes."""
+    pair = first.evidence, record.evidence
+    labeled, unlabeled, missing = (
+        np.nan_to_num([evidence.domains[name] for evidence in pair])
+        for name in ("n_labeled", "n_unlabeled", "n_missing")
+    )
+    if np.array_equal(*labeled) and pair[0].outcome_sha256 == pair[1].outcome_sha256:
+        return
+    rows = labeled + unlabeled
+    if np.array_equal(*rows):
+        raise InputError(
+            f"The outcome {first.recipe.outcome!r} differs between fits 1 and {number}. If the "
+            "imputer filled it in, every unlabeled row now counts as a label: put the original "
+            "outcome column back in each imputed frame, and fit again. The frames must also "
+            "have the same rows."
+        )
+    where = np.flatnonzero(rows[0] != rows[1])[0]
+    cause = (
+        "Every frame must have the same rows, so do not choose them by an imputed variable. For "
+        "a subgroup, use an interaction, or a variable that was fully observed."
+    )
+    dropped = missing.sum(axis=1)
+    if dropped[0] != dropped[1]:
+        cause = (
+            f"Fit {1 if dropped[0] > dropped[1] else number} left out {dropped.max():,.0f} row(s) "
+            "with a missing covariate. If its frame is the unimputed one, as number 0 of a "
+            "long-format file is, leave it out."
+        )
+    raise InputError(
+        f"Fits 1 and {number} use different rows: {listing([pair[0].labels[where]])} has "
+        f"{rows[0, where]:,.0f} in one and {rows[1, where]:,.0f} in the other. {cause}"
+    )
 
 
 def _same_state(one: Any, other: Any) -> bool:

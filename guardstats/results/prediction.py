@@ -1,7 +1,7 @@
 """Fitted coefficients applied to rows, with the intervals of the predictions."""
 
 import copy
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -15,8 +15,9 @@ from guardstats.design.assemble import Inputs
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import unwhiten, whiten
 from guardstats.design.sample.offsets import offset_columns, total_offset
+from guardstats.design.study import Domain
 from guardstats.exceptions import InputError, NotApplicableError
-from guardstats.families.family import Family
+from guardstats.families.family import Family, Poisson
 from guardstats.inference.union import variances_of
 
 _DEEP = int(pd.__version__.split(".")[0]) < 3  # From pandas 3 on, a shallow copy is safe.
@@ -56,11 +57,24 @@ class Fit:
         """The coefficients in the user's units."""
         return unwhiten(self.coefficients, self.root)
 
+    def _targets(self, rows: slice) -> Iterator[tuple[Domain, Any]]:
+        """Yield each imputation's target, and where it holds these rows of the first."""
+        first, *others = self.inputs
+        yield first.study.target, rows
+        for other in others:
+            yield other.study.target, np.asarray(paired_rows(first, other))[rows]
+
+    def target_offset(self, rows: slice) -> Array:
+        """Give the offset in target rows, averaged over any imputations."""
+        offsets = np.array([target.offset[at] for target, at in self._targets(rows)])
+        return offsets[0] + (offsets - offsets[0]).mean(axis=0)
+
     def target_design(self, rows: slice) -> Array:
         """Give A in target rows. A comparator may use some columns only, and add an intercept."""
         study = self.inputs[0].study
         names = study.names[: study.n_terms]
-        matrix = np.mean([i.study.target.matrix[rows, : len(names)] for i in self.inputs], axis=0)
+        parts = [target.matrix[at, : len(names)] for target, at in self._targets(rows)]
+        matrix = np.mean(parts, axis=0)
         ones = np.ones(len(matrix))
         return np.column_stack(
             [matrix[:, names.index(n)] if n in names else ones for n in self.recipe.names]
@@ -96,7 +110,8 @@ class Fit:
         if not given and not self.recipe.offsets:
             return linear, np.broadcast_to(0.0, len(linear))
         if not given and exog is None and self.inputs:
-            return linear, self.inputs[0].study.target.offset[: len(linear)]
+            return linear, self.target_offset(slice(len(linear)))
+        self._refuse_other_argument(given)
         frame = pd.DataFrame(index=linear.index) if exog is None else self.recipe.as_frame(exog)
         for argument, name in self.recipe.offsets.items():
             if argument not in given and (name is None or name not in [*frame, *frame.index.names]):
@@ -107,10 +122,38 @@ class Fit:
         columns = offset_columns(frame, **(self.recipe.offsets | given))
         return linear, total_offset(self.family, columns, linear.notna().to_numpy())
 
+    def _refuse_other_argument(self, given: dict[str, Any]) -> None:
+        """Either argument may be the time at risk, which must not count twice."""
+        had = self.recipe.offsets.keys()
+        if isinstance(self.family, Poisson) and given and had and had.isdisjoint(given):
+            (own,), (other,) = had, given
+            rate = "offset=0" if own == "offset" else "exposure=1"
+            raise InputError(
+                f"The fit has an {own}, not an {other}, so {other}= would be applied on top of it, "
+                f"and time at risk could count twice. Pass {own}= instead ({rate} gives a rate), "
+                "or pass both if you mean both."
+            )
+
     def on_scale(self, linear: Any, which: str) -> Any:
         """Turn a linear predictor into what `which` asks for."""
         one_of("which", which, ("mean", "linear"))
         return self.family.mean(linear) if which == "mean" else linear
+
+
+def paired_rows(first: Inputs, other: Inputs) -> Array | None:
+    """Find the first imputation's target rows in another: by index, or else by position."""
+    if len(first.index) != len(other.index):
+        return None
+    pairings = [np.arange(len(first.index))]
+    if first.index.is_unique and other.index.is_unique:
+        pairings.insert(0, other.index.get_indexer(first.index))
+    outcome, others = first.study.target.outcome, other.study.target.outcome
+    for rows in pairings:
+        labeled = rows[: len(outcome)]
+        found = (rows >= 0).all() and (labeled < len(others)).all()
+        if found and np.array_equal(outcome, others[labeled]):
+            return rows
+    return None
 
 
 def standard_errors(contrasts: Array, covariance: Array) -> Array:

@@ -1,6 +1,7 @@
 """Ratios, predicted risks and marginal effects."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -123,6 +124,7 @@ def test_a_backtest_scores_events_as_statsmodels_does():
         fits.append(baselines.pooled(built))
         return fits[-1]
 
+    rows["site"] = pd.Categorical(rows["site"], ordered=True)
     options = {"domain": "site", "targets": "c", "n_splits": 1, "family": "binomial"}
     row = evaluation.backtest("event ~ age + sex", rows, methods={"p": pooled}, **options).iloc[-1]
     y, risk = rows["event"][900:], fits[0].predict(rows[900:])
@@ -140,3 +142,93 @@ def test_a_backtest_scores_events_as_statsmodels_does():
     scores = evaluation.backtest("count ~ age + sex", rows, methods="all", **options)
     assert scores["method"].nunique() == 7
     assert scores["calibration_slope"].between(0.6, 1.6).all()
+
+
+@pytest.fixture(scope="module")
+def coded(rows):
+    return rows.assign(code=np.where(rows["sex"] == "M", 2, 1), grade=rows["age"] % 3 + 1)
+
+
+@pytest.mark.parametrize(
+    ("step", "condition", "pattern"),
+    [
+        ("np.where(bmi >= 28.05, 1, 0)", "bmi >= 28.05", "sex + {}"),
+        ("np.where(code == 2, 1, 0)", "code == 2", "age + {}"),
+        ("np.where(grade == 2, 5, -5)", "grade == 2", "{}"),
+        ("code.map({1: 0, 2: 1})", "code == 2", "{}"),
+        ("I((age > 50).astype(int))", "age > 50", "age + {}"),
+        ("np.sign(lab)", "lab > 0", "sex * {}"),
+        ("np.digitize(age, [40])", "age >= 40", "bmi * {}"),
+        ("I(1 * (age > 2 * bmi))", "age > 2 * bmi", "{}"),
+    ],
+)
+def test_a_two_valued_step_has_the_effect_of_its_condition(coded, step, condition, pattern):
+    numeric, logical = (
+        model(coded, "y ~ " + pattern.format(term)).fit(penalty=np.inf).get_margeff()
+        for term in (step, f"I({condition})")
+    )
+    np.testing.assert_allclose(numeric.margeff, logical.margeff, rtol=1e-6)
+    assert any(name.startswith(step[:10]) for name in numeric.margeff.index)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(1 * (bmi > 27) + 1 * (age > 50))",
+        "np.floor(age / 10)",
+        "I(age // 10)",
+        "np.round(bmi)",
+        "np.digitize(bmi, [25, 30])",
+        "grade.map({1: 0, 2: 1, 3: 5})",
+        "I(bmi * (bmi > 30))",
+        "I(age * (bmi > 30))",
+        "I(lab - 0.01 * (lab > 0.3))",
+        "I(age % 7)",
+        "I(smoker * 1 * (bmi > 27)) + np.where(bmi > 27, 1, 0)",
+    ],
+)
+def test_any_other_jump_is_refused_by_name(coded, term):
+    with pytest.raises(InputError, match="jumps") as caught:
+        fit(coded, f"y ~ {term}").get_margeff()
+    assert term[:10] in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("term", "slope"),
+    [
+        ("np.maximum(age - 50.5, 0)", lambda d: d["age"] > 50.5),
+        ("np.where(age > 50.5, age - 50.5, 0)", lambda d: d["age"] > 50.5),
+        ("I((age > 50) * (age - 50) ** 2)", lambda d: 2 * (d["age"] - 50).clip(0)),
+        ("I(age * (sex == 'M'))", lambda d: d["sex"] == "M"),
+        ("np.power(age, 0.5)", lambda d: 0.5 / np.sqrt(d["age"])),
+        ("np.power(age + 10 * lab + 20, 0.5)", lambda d: 0.5 / np.sqrt(d.eval("age+10*lab+20"))),
+    ],
+)
+def test_a_continuous_term_has_its_derivative_however_it_is_spelled(rows, term, slope):
+    results = fit(rows, f"y ~ {term}")
+    expected = results.params.iloc[1] * slope(rows[:300]).mean()
+    assert results.get_margeff().margeff["age"] == pytest.approx(expected, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("outcome", "options", "name"),
+    [
+        ("event", {"family": "binomial"}, "risk ratio"),
+        ("event", {"family": "poisson"}, "risk ratio"),
+        ("event", {"family": "poisson", "exposure": "time"}, "rate ratio"),
+        ("count", {"family": "poisson"}, "rate ratio"),
+    ],
+)
+def test_ratios_of_means_stand_under_their_name(rows, outcome, options, name):
+    assert name in str(fit(rows, f"{outcome} ~ sex", **options).get_margeff("ratio").summary())
+
+
+@pytest.mark.parametrize(("own", "other"), [("offset", "exposure"), ("exposure", "offset")])
+def test_time_at_risk_cannot_count_twice(rows, own, other):
+    rows = rows.assign(exposure=rows["time"], offset=np.log(rows["time"]))
+    results = fit(rows, "count ~ age", family="poisson", **{own: own})
+    for predict in (results.predict, results.get_prediction):
+        with pytest.raises(InputError, match=f"has an {own}, not an {other}"):
+            predict(rows, **{other: 1})
+    rate = np.exp(results.params["Intercept"] + results.params["age"] * rows["age"])
+    np.testing.assert_allclose(results.predict(rows, offset=0, exposure=2), 2 * rate)

@@ -7,7 +7,7 @@ from scipy import stats
 
 import guardstats
 from guardstats import baselines, pool
-from guardstats.exceptions import InputError
+from guardstats.exceptions import DataWarning, InputError
 from guardstats.results.guard import record_of
 from tests.samples import FORMULA, assert_same, events, fit, model
 
@@ -34,7 +34,9 @@ def fits():
 )
 def test_pooling_copies_of_a_fit_gives_that_fit(formula, options, penalty):
     one = model(events(), formula, **options).fit(penalty=penalty)
-    pooled = pool([one] * 3)
+    with pytest.warns(DataWarning, match="identical"):
+        pooled = pool([one] * 3)
+    assert "identical" in str(pooled.summary())
     assert_same(pooled, one, rtol=1e-6)
     np.testing.assert_allclose(pooled.resid, one.resid, atol=1e-8)
     assert (pooled.fraction_missing_information == 0).all()
@@ -113,3 +115,37 @@ def test_an_imputed_outcome_is_refused_with_the_remedy():
     frames = [f.fillna({"y": f["bmi"] / 3}) for f in imputed(2)]
     with pytest.raises(InputError, match=r"outcome 'y' differs.*original outcome column back"):
         pool(map(fit, frames))
+
+
+def test_fitted_values_use_the_mean_of_an_imputed_offset():
+    frames = [frame.assign(shift=frame["bmi"] / 10) for frame in imputed(3)]
+    pooled = pool(fit(frame, "y ~ age", offset="shift") for frame in frames)
+    shift = np.mean([frame["shift"][:100] for frame in frames], axis=0)
+    expected = pooled.params["Intercept"] + pooled.params["age"] * frames[0]["age"][:100] + shift
+    np.testing.assert_allclose(pooled.fittedvalues, expected)
+
+
+@pytest.mark.parametrize("layout", ["long", "shuffled"])
+def test_rows_are_paired_across_frames_by_position_or_by_index(layout):
+    one, other = imputed(2)
+    moved = other.set_axis(other.index + len(one)) if layout == "long" else other[::-1]
+    pooled = pool([fit(one), fit(moved)])
+    expected = (pooled.predict(one[:100]) + pooled.predict(other[:100])) / 2
+    pd.testing.assert_series_equal(pooled.fittedvalues, expected, check_index_type=False)
+    assert pooled.get_margeff().margeff["bmi"] == pytest.approx(pooled.params["bmi"])
+
+
+def test_rows_that_cannot_be_paired_are_not_averaged():
+    one, other = imputed(2)
+    with pytest.warns(DataWarning, match="neither by index nor by position"):
+        pooled = pool([fit(one), fit(other[::-1].reset_index(drop=True))])
+    assert pooled.fittedvalues is None
+
+
+def test_frames_with_other_rows_are_refused_for_that_reason(fits):
+    with pytest.raises(InputError, match=r"different rows.*by an imputed variable"):
+        pool(fit(frame, subset=frame["bmi"] < 30) for frame in imputed(2))
+    raw = events()
+    raw["bmi"] = raw["bmi"].where(raw.index % 3 > 0)
+    with pytest.raises(InputError, match=r"different rows.*Fit 1 left out 400.*unimputed"):
+        pool([fit(raw), *fits])
