@@ -37,7 +37,12 @@ def select_rows(
 ) -> Selection:
     """Choose the domains, and in them the rows with every covariate and some weight."""
     populations = choose_populations(
-        sampling.domain, sampling.chosen, sampling.target, sampling.sources, list(sampling.fitted)
+        sampling.domain,
+        sampling.chosen,
+        sampling.target,
+        sampling.sources,
+        list(sampling.fitted),
+        ordered=sampling.ordered,
     )
     covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
     labeled = labeled_rows(specification.outcome, columns)

@@ -2,8 +2,8 @@
 
 import datetime
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.columns.labels import decoded, plain, read_labels, recode
 from guardstats.design.limits import MAX_SOURCES, MIN_SOURCE_LABELS
+from guardstats.design.sample.periods import Timeline, order_in_time
 from guardstats.exceptions import InputError
 
 
@@ -21,23 +22,40 @@ class Populations:
     """The domains in use, the target first.
 
     `codes` gives each row's position in `labels`, or -1 for a row that takes no part.
-    `places` gives each domain's position in the column's own order, and `fitted` that of each
-    source without rows.
+    `fitted` names the sources without rows. `in_time` is the domain column, if it holds periods.
     """
 
     labels: list[Any]
     codes: Array
     n_without: int
-    findings: list[str]
-    places: list[int]
-    fitted: dict[Any, int]
+    label_findings: list[str]
+    in_time: pd.Series | None
+    fitted: list[Any]
     named: bool
     left_out: tuple[str, ...] = ()
+
+    @cached_property
+    def _timeline(self) -> Timeline:
+        if self.in_time is None:
+            return Timeline([*self.labels, *self.fitted], False)
+        return order_in_time(self.in_time, self.labels, self.fitted)
 
     @property
     def periods(self) -> Array:
         """The rank in time of each domain, and then of each fitted source."""
-        return np.argsort(np.argsort([*self.places, *self.fitted.values()]))
+        return np.array([self._timeline.order.index(v) for v in (*self.labels, *self.fitted)])
+
+    @property
+    def findings(self) -> list[str]:
+        """What is doubtful in the labels, and in their order."""
+        if not self._timeline.guessed:
+            return self.label_findings
+        guess = (
+            "ordered=True, but the domains' names do not settle their order in time, so it is "
+            f"taken to be {listing(self._timeline.order, 12)}: to set it, make the domain an "
+            "ordered categorical with every period among its categories, or number the periods"
+        )
+        return [*self.label_findings, guess]
 
     def without_small(self, reasons: dict[int, str]) -> "Populations":
         """Leave out sources that are too small, unless the caller asked for them."""
@@ -55,7 +73,6 @@ class Populations:
             self,
             labels=[self.labels[i] for i in rest],
             codes=recode(self.codes, rest, len(self.labels)),
-            places=[self.places[i] for i in rest],
             left_out=self.left_out + found,
         )
 
@@ -113,22 +130,14 @@ def refuse_too_many(n_sources: int) -> None:
         )
 
 
-def _timeline(values: pd.Series, labels: list[Any], fitted: Sequence[Any]) -> list[Any]:
-    """Order all domains in time. Fitted sources that cannot be placed come first, as given."""
-    if not fitted:
-        return labels
-    own = read_labels(values).levels
-    every = [*(label for label in fitted if label not in own), *own]
-    with suppress(TypeError):
-        # Text in an order of its own, such as the months, is not to be sorted.
-        as_given = any(isinstance(v, str) for v in fitted) and list(fitted) != sorted(fitted)
-        if not as_given and own == sorted(own):
-            return sorted(every)
-    return every
-
-
 def choose_populations(
-    values: pd.Series, chosen: Array, target: Any, sources: Any, fitted: Sequence[Any]
+    values: pd.Series,
+    chosen: Array,
+    target: Any,
+    sources: Any,
+    fitted: Sequence[Any],
+    *,
+    ordered: bool = False,
 ) -> Populations:
     """Order the domains as target, then sources, and code the rows."""
     if sources is None and values.dtype.kind != "O":
@@ -164,13 +173,13 @@ def choose_populations(
             f"There is no source to borrow from: the target {listing([labels[first]])} is the only "
             "domain in use. Add labeled rows from another domain, or use statsmodels' OLS."
         )
-    order, timeline = [first, *rest], _timeline(values, labels, fitted)
+    order = [first, *rest]
     return Populations(
         labels=[labels[i] for i in order],
         codes=recode(codes, order, len(labels)),
         n_without=int((chosen & (codes < 0)).sum()),
-        findings=findings,
-        places=[timeline.index(labels[i]) for i in order],
-        fitted={label: timeline.index(label) for label in fitted},
+        label_findings=findings,
+        in_time=values if ordered else None,
+        fitted=list(fitted),
         named=sources is not None,
     )

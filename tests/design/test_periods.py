@@ -1,0 +1,115 @@
+"""The order of domains in time."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from guardstats import GUARD
+from guardstats.design.sample.periods import order_in_time
+from guardstats.exceptions import DataWarning
+from guardstats.model import inputs_of
+from tests.samples import FORMULA, clinics, model
+
+
+def ordered(labels, fitted=(), dtype=object):
+    return order_in_time(pd.Series(labels, dtype=dtype), labels, fitted)
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+@pytest.mark.parametrize(
+    "spelled",
+    [
+        "2|9|10",
+        "-2|-1|0.5|10",
+        "round 2|Round 9|round 10",
+        "visit-1|visit-2|visit-10",
+        "day -7|day 0|day 14",
+        "1 month|6 months|12 months",
+        "1st wave|2nd wave|10th wave",
+        "2018Q4|2019Q1|2019Q2",
+        "Q3 2018|Q4 2018|Q1 2019",
+        "2018-Q4|2019-Q1",
+        "4Q18|1Q19",
+        "H2 2018|H1 2019",
+        "Q4 2018/19|Q1 2019/20",
+        "February|Apr|Sept",
+        "Nov 2018|December 2018|Jan 2019",
+        "Nov-18|Dec-18|Jan-19",
+        "Mar 5|Mar 19|Apr 2",
+        "1998-99|1999-00|2000-01",
+        "1999-2000|2001-2002",
+        "FY98|FY99|FY01",
+        "FY18 Q4|FY19 Q1",
+        "2018-9-30|2018-10-1",
+        "2018.9|2018.10|2019.1",
+        "11/2018|2/2019",
+        "30/11/2018|01/02/2019|15/02/2019",
+        "11/30/2018|02/01/2019",
+        "30NOV2018|01FEB2019",
+        "2018-W9|2018-W10|2019-W1",
+        "Spring 2018|Fall 2018|Spring 2019",
+    ],
+)
+def test_usual_spellings_are_put_in_time(spelled, dtype):
+    labels = spelled.split("|")
+    assert ordered(labels[::-1], dtype=dtype) == (labels, False)
+
+
+@pytest.mark.parametrize(
+    "spelled",
+    [
+        "pre|post",
+        "Peru|Chile|Mali",
+        "01/02/2018|02/01/2018",
+        "Winter 2018|Fall 2018",
+        "6 months|1 year",
+        "2 years ago|1 year ago",
+        "wave1|wave01",
+        "122018|012019",
+    ],
+)
+def test_other_labels_stay_sorted_as_a_guess(spelled):
+    labels = spelled.split("|")
+    assert ordered(labels) == (sorted(labels), True)
+
+
+def test_months_around_new_year_are_a_guess():
+    assert ordered(["Jan", "Nov", "Dec"]) == (["Nov", "Dec", "Jan"], True)
+
+
+def test_an_order_of_the_users_stands():
+    for labels, flag in ((["w10", "w2"], True), (["w3", "w2"], False)):
+        assert ordered(labels, dtype=pd.CategoricalDtype(labels, flag)) == (labels, False)
+    frames = dict(
+        zip(["w1", "w10", "w2", "w3"], dict([*clinics().groupby("site")]).values(), strict=True)
+    )
+    built = GUARD.from_formula(FORMULA, frames, target="w1", ordered=True)
+    assert inputs_of(built).study.periods.tolist() == [0, 1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("fitted", "target", "place"),
+    [
+        (["Q3 2018", "Q4 2018"], "Q1 2019", 2),
+        (["w8", "w9", "w11"], "w10", 2),
+        (["Nov", "Dec"], "Jan", 2),
+        (["Q3", "Q4"], "Q1", 2),
+        (["2017", "2019"], 2018, 1),
+    ],
+)
+def test_the_target_is_placed_among_fitted_sources(fitted, target, place):
+    assert ordered([target], fitted) == ([*fitted[:place], target, *fitted[place:]], False)
+
+
+def test_a_model_ranks_its_periods_and_keeps_its_columns():
+    data = clinics()
+    data["site"] = data["site"].map({"a": "w11", "b": "w8", "c": "w9", "d": "w10"})
+    study = inputs_of(model(data, target="w11", ordered=True)).study
+    assert study.labels == ("w11", "w10", "w8", "w9")
+    np.testing.assert_array_equal(study.periods, [3, 2, 0, 1])
+
+
+def test_a_guessed_order_is_named_only_if_it_is_used(data):
+    model(data)
+    with pytest.warns(DataWarning, match="taken to be 'a', 'b', 'c', 'd'"):
+        model(data, ordered=True)
