@@ -32,7 +32,8 @@ class GUARD:
     Parameters
     ----------
     endog : array_like
-        The outcome, NaN where a row is unlabeled.
+        The outcome, NaN where a row is unlabeled. For the binomial family, two columns are the
+        counts of events and of non-events.
     exog : array_like
         The numeric working design, a row for each row of `endog`.
     domain : array_like
@@ -63,6 +64,8 @@ class GUARD:
         otherwise, still count in the design.
     weights : array_like, optional
         Sampling weights.
+    freq_weights : array_like, optional
+        Counts: each row stands for that many people, up to five million in all.
     labeling : {"mcar", "mar"}
         Whether labels fall at random within a domain, or depend on the covariates.
     subset : array_like, optional
@@ -89,6 +92,7 @@ class GUARD:
         groups: Any = None,
         strata: Any = None,
         weights: Any = None,
+        freq_weights: Any = None,
         labeling: Literal["mcar", "mar"] = "mcar",
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
@@ -103,6 +107,7 @@ class GUARD:
             groups=groups,
             strata=strata,
             weights=weights,
+            freq_weights=freq_weights,
             labeling=labeling,
             subset=subset,
             missing=missing,
@@ -131,6 +136,7 @@ class GUARD:
         groups: Any = None,
         strata: Any = None,
         weights: Any = None,
+        freq_weights: Any = None,
         labeling: Literal["mcar", "mar"] = "mcar",
         subset: Any = None,
         eval_env: Any = 0,
@@ -141,7 +147,8 @@ class GUARD:
         Parameters
         ----------
         formula : str
-            A patsy formula, such as ``"y ~ age + sex"``. A deployed score is just a term.
+            A patsy formula, such as ``"y ~ age + sex"``. A deployed score is just a term. The
+            binomial family also takes counts, as ``"events + non_events ~ age + sex"``.
         data : DataFrame or dict
             A pandas or polars frame; or a dict from domain name to frame, and then no `domain`.
         domain : str
@@ -174,6 +181,8 @@ class GUARD:
             otherwise, still count in the design.
         weights : str, optional
             The column of sampling weights.
+        freq_weights : str or array_like, optional
+            Counts: each row stands for that many people, up to five million in all.
         labeling : {"mcar", "mar"}
             Whether labels fall at random within a domain, or depend on the covariates.
         subset : array_like, optional
@@ -199,6 +208,7 @@ class GUARD:
             groups=groups,
             strata=strata,
             weights=weights,
+            freq_weights=freq_weights,
             labeling=labeling,
             subset=subset,
             missing=missing,

@@ -26,12 +26,15 @@ OPTIONS = {
     "groups": {"groups": "id"},
     "strata": {"strata": "stratum"},
     "weights": {"weights": "w"},
+    "frequencies": {"freq_weights": "copies"},
+    "two counts": {"counts": True, "family": "binomial"},
     "mar": {"labeling": "mar"},
     "specific": {"target_specific": "0 + sex"},
     "auxiliary": {"auxiliary": "lab"},
     "ordered": {"ordered": True},
-    "few labels": {"n_labeled": 2},
-    "no labels": {"n_labeled": 0},
+    # Two counts cannot describe unlabeled people, and these targets have little else.
+    "few labels": {"n_labeled": 2, "counts": False},
+    "no labels": {"n_labeled": 0, "counts": False},
     "fitted beside": {"n_fitted": 1},
     "fitted alone": {"n_fitted": 2},
     "imputed": {"n_frames": 2},
@@ -54,7 +57,7 @@ PAIRS = [
 SPARSE, NOT_THE_PAPERS = (
     {"few labels", "no labels"},
     {"binomial", "poisson", "groups", "strata", "weights", "mar", "specific", "guided"}
-    | {"exposure", "fitted beside", "fitted alone"},
+    | {"exposure", "two counts", "fitted beside", "fitted alone"},
 )
 REFUSED = [
     ({"paper", "corrected"}, NOT_THE_PAPERS | SPARSE, "follows the paper"),
@@ -65,18 +68,23 @@ REFUSED = [
 ]
 
 
-def analyse(n_labeled=60, n_fitted=0, n_frames=1, **options):
+def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, **options):
     data = events(n=120, n_labeled=n_labeled).query("site < 'd'")
     i = np.arange(len(data))
     data = data.assign(id=i // 4 * 2 + i % 2, stratum=i // 20, w=1 + i % 3, shift=data["lab"] / 4)
     family = options.get("family", "gaussian")
     formula = {"gaussian": "y", "binomial": "event", "poisson": "count"}[family] + " ~ bmi + sex"
+    # The target's few labels stay few.
+    data["copies"] = np.where(i < 2, 1, i % 5 // 2 + i % 2)
     fitted = {}
     for name in "cb"[:n_fitted]:
         rows, data = data[data["site"] == name], data[data["site"] != name]
         offsets = {k: rows[options[k]] for k in ("offset", "exposure") if k in options}
         theirs = smf.glm(formula, rows, family=getattr(sm.families, family.title())(), **offsets)
         fitted[name] = theirs.fit()
+    if counts:
+        formula = "event + I(trials - event) ~ bmi + sex"
+        data = data.assign(trials=1 + (data.index % 7 == 6)).dropna(subset="event")
     of_fit = {k: options.pop(k) for k in list(options) if k in guardstats.GUARD.fit.__kwdefaults__}
     frames = [data.assign(bmi=data["bmi"] + m * np.sin(data.index)) for m in range(n_frames)]
     fits = [model(f, formula, fitted_sources=fitted, **options).fit(**of_fit) for f in frames]

@@ -9,6 +9,7 @@ from guardstats._doubts import doubt, listing
 from guardstats._typing import Array
 from guardstats.design import checks
 from guardstats.design.columns.kinds import Column
+from guardstats.design.expansion import one_row_each
 from guardstats.design.findings import data_findings, formula_findings, input_doubts
 from guardstats.design.fitted.sources import read_fitted_sources
 from guardstats.design.formula.auxiliary import Extra, extra_terms
@@ -23,12 +24,13 @@ from guardstats.design.sample.arguments import Sampling
 from guardstats.design.sample.domains import Populations
 from guardstats.design.sample.offsets import total_offset
 from guardstats.design.sample.rows import count_by_domain, rank_domains
+from guardstats.design.sample.scales import DomainRows, offset_findings
 from guardstats.design.sample.units import Clustering
 from guardstats.design.selection import learn_factors, select_rows
 from guardstats.design.study import Domain, Study
 from guardstats.exceptions import SmallSourceWarning
-from guardstats.families.arguments import for_outcome
-from guardstats.families.family import Family
+from guardstats.families.arguments import coding_findings, for_outcome
+from guardstats.families.family import Family, Poisson
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Inputs:
 
 def assemble(specification: Specification, sampling: Sampling, family: Family) -> Inputs:
     """Turn the arguments of a model into arrays."""
+    specification, sampling, of_counts = one_row_each(specification, sampling, family)
     columns = clean_columns(specification)
     clustering = Clustering.read(sampling)
     groups = clustering.clusters
@@ -81,8 +84,14 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         count_by_domain(populations, mask)
         for mask in (selection.incomplete, selection.weightless, selection.foreign)
     )
-    doubtful = data_findings(specification, columns, populations, positions) + unused
-    doubtful += clustering.findings(selection.kept)
+    exposure = np.exp(offset) if offset is not None and isinstance(family, Poisson) else None
+    doubtful = data_findings(specification, columns, populations, positions, exposure) + unused
+    doubtful += clustering.findings(selection.kept) + of_counts
+    doubtful += coding_findings(family, response.name, outcomes, populations.labels)
+    if sampling.offsets:
+        designs = [matrix[span, :n_terms] for span in spans]
+        parts = map(DomainRows, populations.labels, positions, designs, outcomes)
+        doubtful += offset_findings(family, sampling.offsets, list(parts))
     domains = tuple(
         Domain(
             label=label,

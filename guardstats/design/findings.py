@@ -40,8 +40,12 @@ def data_findings(
     columns: dict[str, Column],
     populations: Populations,
     positions: list[Array],
+    exposure: Array | None = None,
 ) -> list[str]:
-    """Describe what is doubtful in the columns; `positions` are each domain's rows."""
+    """Describe what is doubtful in the columns; `positions` are each domain's rows.
+
+    An outcome grows with its `exposure`, so it is in other units only if its rate is too.
+    """
     in_use, rows = populations.codes >= 0, np.concatenate(positions)
     quantities = {
         c for f in specification.every_factor for c in f.columns if not describe(f.code).is_coded
@@ -55,5 +59,10 @@ def data_findings(
             findings += cleaned.labels.findings(repr(name), in_use)
         if cleaned.kind in ("float", "integer") and name in quantities:
             codes = missing_codes(name, cleaned, rows, name in specification.outcome.columns)
-            findings += codes or other_units(name, cleaned, positions, populations.labels)
+            units = other_units(name, cleaned, positions, populations.labels)
+            if units and exposure is not None and name in specification.outcome.columns:
+                rate = Column("float", cleaned.values / exposure, cleaned.missing)
+                if not other_units(name, rate, positions, populations.labels):
+                    units = []
+            findings += codes or units
     return findings

@@ -6,5 +6,7 @@ MAX_COLUMNS = 500
 MAX_FEATURES = 1_000
 # The library's covariance has this many rows and columns: 882 MB.
 MAX_LIBRARY = 10_500
+# Grouped data become a row for each person.
+MAX_PEOPLE = 5_000_000
 MIN_SOURCE_LABELS = 10
 MIN_TRAINING_ROWS = 4

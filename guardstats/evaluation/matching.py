@@ -83,6 +83,8 @@ def propensity_match(
     n_matches, random = whole_number("n_matches", n_matches, 1), np.random.default_rng(seed_of(rng))
     frame = as_frame(data)
     specification = specify(formula, frame, caller_scope(eval_env), None, None)
+    if specification.non_events is not None:
+        raise InputError("Matching needs a row for each person, and one outcome; got two counts.")
     columns = clean_columns(specification)
     labeled = labeled_rows(specification.outcome, columns)
     suspect = formula_findings(specification, columns, np.ones(len(frame), dtype=bool))

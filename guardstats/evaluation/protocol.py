@@ -13,15 +13,21 @@ from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import n_workers, run_tasks
 from guardstats._typing import Seed
 from guardstats.aggregation.tuning import Tuning
-from guardstats.design.columns.frames import column, with_domain
+from guardstats.design.columns.frames import with_domain
+from guardstats.design.expansion import one_row_each
 from guardstats.design.findings import formula_findings, input_doubts
 from guardstats.design.formula.evaluation import computed_columns
 from guardstats.design.formula.outcome import labeled_rows, read_outcome
 from guardstats.design.formula.recipe import Namespace
-from guardstats.design.formula.specification import caller_scope, clean_columns, specify
-from guardstats.design.sample.arguments import domain_column
+from guardstats.design.formula.specification import (
+    caller_scope,
+    clean_columns,
+    specify,
+    with_outcome,
+)
+from guardstats.design.sample.arguments import read_sampling
 from guardstats.design.sample.domains import as_list, find_domain, present_domains, refuse_too_many
-from guardstats.design.sample.offsets import offset_columns, total_offset
+from guardstats.design.sample.offsets import total_offset
 from guardstats.design.sample.rows import complete_rows, read_weights
 from guardstats.dml.procedure import Options
 from guardstats.evaluation.scores import BacktestScores, columns_for
@@ -59,6 +65,7 @@ def backtest(
     groups: Any = None,
     strata: Any = None,
     weights: Any = None,
+    freq_weights: Any = None,
     labeling: Literal["mcar", "mar"] = "mcar",
     fit_options: Mapping[str, Any] | None = None,
     eval_env: Any = 0,
@@ -104,6 +111,8 @@ def backtest(
         One less the level of the prediction intervals.
     auxiliary, target_specific, groups, strata, weights, labeling
         As in :meth:`GUARD.from_formula`. Sampling weights also weigh the scores.
+    freq_weights : str or array_like, optional
+        As in :meth:`GUARD.from_formula`. With any counts, `n_labeled` is a number of people.
     fit_options : dict, optional
         Arguments for :meth:`GUARD.fit`.
     eval_env : int
@@ -123,22 +132,39 @@ def backtest(
     one_of("borrow", borrow, ("earlier", "others"))
     frame, domain = with_domain(data, domain)
     only = "target" if targets is None else as_list(targets)[0]
-    domain = domain_column(frame, domain, only, bool(fitted_sources)).array
     specification = specify(formula, frame, caller_scope(eval_env), auxiliary, target_specific)
-    codes, labels, findings = present_domains(
-        column(frame, domain, "domain"), np.ones(len(frame), dtype=bool)
+    sampling = read_sampling(
+        frame,
+        domain,
+        only,
+        sources=None,
+        fitted_sources=fitted_sources,
+        groups=groups,
+        strata=strata,
+        weights=weights,
+        freq_weights=freq_weights,
+        labeling=labeling,
+        subset=None,
+        missing="drop",
+        ordered=False,
+        offset=offset,
+        exposure=exposure,
     )
+    two_counts = specification.non_events is not None
+    specification, sampling, of_counts = one_row_each(specification, sampling, read_family(family))
+    if two_counts:
+        formula = with_outcome(formula, specification.outcome.code)
+    codes, labels, findings = present_domains(sampling.domain, sampling.chosen)
     refuse_too_many(len(labels) - 1)
 
     given = {
-        DOMAIN: domain,
-        GROUPS: groups,
-        WEIGHTS: weights,
-        "__strata__": strata,
-        "__offset__": offset,
-        "__exposure__": exposure,
+        DOMAIN: sampling.domain,
+        GROUPS: sampling.groups,
+        WEIGHTS: sampling.weights,
+        "__strata__": sampling.strata,
+        **{f"__{argument}__": values for argument, (_, values) in sampling.offsets.items()},
     }
-    extra = {k: column(frame, v, k.strip("_")) for k, v in given.items() if v is not None}
+    extra = {k: v for k, v in given.items() if v is not None}
     table = pd.DataFrame({k: v.array for k, v in (specification.columns | extra).items()})
     columns = clean_columns(specification)
     covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
@@ -151,7 +177,7 @@ def backtest(
         specification.outcome, columns, eligible, specification.namespace
     )
     working = for_outcome(read_family(family), response.name, outcome[eligible])
-    total_offset(working, offset_columns(frame, offset=offset, exposure=exposure), eligible)
+    total_offset(working, sampling.offsets, eligible)
     if not response.row_wise:
         raise InputError(
             f"The outcome {response.name!r} depends on the other rows, so hidden labels cannot be "
@@ -207,7 +233,7 @@ def backtest(
     )
     if (scores["failure"] != "").all():
         raise InputError(f"No split could be fitted. The first reason: {scores['failure'].iloc[0]}")
-    announce(input_doubts(suspect, findings) + _doubts(scores))
+    announce(input_doubts(suspect, findings + of_counts) + _doubts(scores))
     return scores
 
 

@@ -57,11 +57,9 @@ def for_outcome(family: Family, name: str, outcome: Array) -> Family:
         return family
     values = np.unique(outcome)
     if family.fixed_dispersion and not np.isin(values, (0, 1)).all():
-        tests = [f"== {v:g}" for v in values] if len(values) <= 2 else [f">= {np.median(values):g}"]
         raise InputError(
             f"family='binomial' needs an outcome of 0 and 1, or of truth values; {name!r} has "
-            f"{listing(values.tolist(), 5)}. Name the event, as in "
-            + " or ".join(f"I({name} {test}) ~ ..." for test in tests)
+            f"{listing(values.tolist(), 5)}. {_binomial_advice(name, values)}"
         )
     if (values < 0).any():
         raise InputError(
@@ -73,3 +71,46 @@ def for_outcome(family: Family, name: str, outcome: Array) -> Family:
     # The step between small outcomes is 1 for a count, and follows the units of a cost.
     steps = np.diff(np.union1d(0, values[:10]))
     return Poisson(float(steps[steps > 1e-9 * steps.max()].min()))
+
+
+def _binomial_advice(name: str, values: Array) -> str:
+    if values[0] >= 0 and values[-1] <= 1:
+        return (
+            "For a proportion of n trials, pass the counts with and without the event, and no "
+            f"weights=: events + non_events ~ ..., or I({name} * n) + I((1 - {name}) * n) ~ ..."
+        )
+    others = np.setdiff1d(values, (0, 1))
+    if len(others) == len(values) - 2 <= 3 and ((others >= 7) | (others < 0)).all():
+        return f"If {listing(others.tolist())} is a code for missing, set it to NaN."
+    if len(values) <= 2:
+        return "Name the event, as in " + " or ".join(f"I({name} == {v:g}) ~ ..." for v in values)
+    return (
+        f"Name the event, as in I({name} >= {np.median(values):g}) ~ ... If a row is a group of n "
+        "people, pass its counts: events + I(n - events) ~ ..."
+    )
+
+
+def coding_findings(
+    family: Family, name: str, outcomes: list[Array], labels: list[Any]
+) -> list[str]:
+    """Describe a log-linear model's outcome that is coded 1 and 2, in all domains or in some."""
+    if not isinstance(family, Poisson) or any(
+        ((y != 0) & (y != 1) & (y != 2)).any() for y in outcomes
+    ):
+        return []
+    coded = [i for i, y in enumerate(outcomes) if y.all() and (y == 2).any()]
+    where = ""
+    if not all(y.all() for y in outcomes):
+        # A few small counts may lack a zero by chance.
+        coded = [i for i in coded if len(outcomes[i]) >= 20]
+        where = f" in {listing((labels[i] for i in coded), 8)}"
+    if not coded:
+        return []
+    return [
+        f"{name!r} is only ever 1 or 2{where}, and is taken as a count: if those mean yes and no, "
+        + (
+            "recode them to 1 and 0"
+            if where
+            else f"name the event, as in I({name} == 1) ~ ... or I({name} == 2) ~ ..."
+        )
+    ]

@@ -131,7 +131,7 @@ def with_domain(data: Any, domain: Any) -> tuple[pd.DataFrame, Any]:
 
 def column(frame: pd.DataFrame, name: Any, argument: str) -> pd.Series:
     """Find a column or an index level by name; an array with a value for each row passes too."""
-    if np.ndim(name) == 1 and not isinstance(name, tuple):
+    if np.ndim(name) >= 1 and not isinstance(name, tuple):
         return aligned(frame.index, name, argument)
     if name in frame.columns:
         values = frame[name]
@@ -173,6 +173,8 @@ def why_absent(frame: pd.DataFrame, name: Any) -> str:
 
 def aligned(index: pd.Index, values: Any, argument: str) -> pd.Series:
     """Take one value for each row, refusing a Series whose rows are in another order."""
+    if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+        values = values.iloc[:, 0] if isinstance(values, pd.DataFrame) else np.asarray(values)[:, 0]
     if np.ndim(values) != 1 or len(values) != len(index):
         raise InputError(
             f"{argument} must have one value for each of the {len(index):,} rows; "

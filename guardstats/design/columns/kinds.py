@@ -155,8 +155,9 @@ def _holds_numbers(name: str, codes: Array, levels: list[Any]) -> bool:
         odd = listing((levels[i] for i in np.flatnonzero(~number)), 8)
         raise InputError(
             f"Column {name!r} looks numeric but holds text: {odd}. Recode those values and "
-            "convert it with pd.to_numeric, or read the file with na_values= or decimal=','; a "
-            "Stata file that labels only some values needs convert_categoricals=False. "
+            "convert it with pd.to_numeric, or read the file with na_values=, thousands= or "
+            "decimal=','; a Stata file that labels only some values needs "
+            "convert_categoricals=False. "
             f"If the values are categories, write C({name})."
         )
     return False

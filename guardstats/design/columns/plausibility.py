@@ -37,9 +37,35 @@ def missing_codes(name: str, column: Column, rows: Array, is_outcome: bool) -> l
     return [
         f"{name!r} is {value:.10g} in {count:,} rows, far from its other values: if that is a "
         "code for missing, set it to NaN"
-        for value, count in _far_values(values)
+        for value, count in _far_values(values) or (_strays(values) if is_outcome else [])
         if value != 0 or filled or count < len(values) / 5
     ]
+
+
+def usual_codes(label: str, values: Array, least: float) -> list[str]:
+    """Describe far values that are also spelled as codes, and no smaller in size than `least`.
+
+    Counts and exposures are skewed and repeat, so a gap alone says little.
+    """
+    values = values.astype(float)
+    if len(np.unique(values[:_SCREEN_ROWS])) <= _FEW_VALUES:
+        least = max(least, 77)
+    return [
+        f"{label} is {value:.10g} in {count:,} rows, far from its other values: if that is a code "
+        "for missing, leave those rows out"
+        for value, count in _far_values(values)
+        if abs(value) >= least and _CODE.fullmatch(f"{value:.10g}")
+    ]
+
+
+def _strays(values: Array) -> list[tuple[float, int]]:
+    """Find codes beside a yes and a no, where even a single one stands out."""
+    distinct, counts = np.unique(values, return_counts=True)
+    stray = (distinct >= 7) | (distinct < -1)
+    if distinct[~stray].tolist() not in ([0, 1], [1, 2]) or stray.sum() > _MAX_CODES:
+        return []
+    found = list(zip(distinct[stray].tolist(), counts[stray].tolist(), strict=True))
+    return found if all(_CODE.fullmatch(f"{value:.10g}") for value, _ in found) else []
 
 
 def _present(column: Column, rows: Array) -> Array:

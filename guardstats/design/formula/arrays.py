@@ -54,8 +54,11 @@ def specify_arrays(
     """Give the specification, and a frame on the index that labels the rows."""
     table, named = as_table(exog, "exog")
     outcomes, outcome_named = as_table(endog, "endog")
-    if outcomes.shape[1] != 1 or table.shape[1] == 0:
-        raise InputError("endog must have exactly one column, and exog at least one.")
+    if outcomes.shape[1] not in (1, 2) or table.shape[1] == 0:
+        raise InputError(
+            "endog must have exactly one column, or two that count events and non-events; and exog "
+            "at least one."
+        )
     labelled = [x.index for x in (exog, endog) if isinstance(x, pd.Series | pd.DataFrame)]
     index = labelled[0] if labelled and len(labelled[0]) == len(table) else table.index
     names = [str(name) for name in table.columns] if named else _default_names(table)
@@ -71,6 +74,10 @@ def specify_arrays(
 
     outcome_name = str(outcomes.columns[0]) if outcome_named else "y"
     outcome = add(outcome_name, endog, outcomes.iloc[:, 0], "endog")
+    non_events = None
+    if outcomes.shape[1] == 2:
+        second = str(outcomes.columns[1]) if outcome_named else "non_events"
+        non_events = add(second, endog, outcomes.iloc[:, 1], "endog")
     extra = []
     if auxiliary is not None:
         more, more_named = as_table(auxiliary, "auxiliary")
@@ -80,6 +87,7 @@ def specify_arrays(
     specification = Specification(
         formula=None,
         outcome=outcome,
+        non_events=non_events,
         factors=tuple(Factor(name, f"Q({name!r})", (name,)) for name in names),
         terms=tuple((j,) for j in range(len(names))),
         auxiliary=tuple(extra),

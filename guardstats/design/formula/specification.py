@@ -25,7 +25,10 @@ _BUILT_IN = frozenset({"np", "pd", *patsy.builtins.__all__})
 
 @dataclass(frozen=True)
 class Specification:
-    """What to regress on what. A term is a tuple of positions in `factors`."""
+    """What to regress on what. A term is a tuple of positions in `factors`.
+
+    With `non_events`, the rows are cells, and `outcome` counts their events.
+    """
 
     formula: str | None
     outcome: Factor
@@ -36,11 +39,13 @@ class Specification:
     columns: dict[str, pd.Series]
     namespace: dict[str, Any]
     findings: tuple[str, ...] = ()
+    non_events: Factor | None = None
 
     @property
     def every_factor(self) -> tuple[Factor, ...]:
-        """The outcome, the factors of the terms, and the auxiliary ones."""
-        return (self.outcome, *sum(self.auxiliary, self.factors))
+        """The outcomes, the factors of the terms, and the auxiliary ones."""
+        second = () if self.non_events is None else (self.non_events,)
+        return (self.outcome, *second, *sum(self.auxiliary, self.factors))
 
 
 def caller_scope(eval_env: Any) -> Any:
@@ -143,12 +148,17 @@ def _specify(
 ) -> Specification:
     description = _parse(formula, "formula")
     left, right = description.lhs_termlist, description.rhs_termlist
-    if len(left) != 1 or len(left[0].factors) != 1:
-        raise InputError(f"The formula needs exactly one outcome, as in 'y ~ x'; got {formula!r}.")
+    if [len(term.factors) for term in left] not in ([1], [1, 1]) or (
+        left[0].factors[0].code.startswith("cbind(") and "cbind" not in scope
+    ):
+        raise InputError(
+            "The formula needs exactly one outcome, as in 'y ~ x', or two counts, as in "
+            f"'events + non_events ~ x'; got {formula!r}."
+        )
     if not right:
         raise InputError("The formula has no terms. For the mean alone, write 'y ~ 1'.")
     resolver = _Resolver(frame, scope)
-    outcome = resolver.factor(left[0].factors[0].code)
+    outcomes = [resolver.factor(term.factors[0].code) for term in left]
     codes = list(dict.fromkeys(f.code for term in right for f in term.factors))
     factors = tuple(resolver.factor(code) for code in codes)
     terms = tuple(tuple(codes.index(f.code) for f in term.factors) for term in right)
@@ -157,15 +167,17 @@ def _specify(
         tuple(resolver.factor(f.code) for f in term.factors) for term in extra if term.factors
     )
     covariates = {c for f in sum(extra_terms, factors) for c in f.columns}
-    if set(outcome.columns) <= covariates:
-        raise InputError(
-            f"The outcome {outcome.name!r} must come from a column that is not also among the "
-            "terms or in auxiliary. Take it out of the covariates."
-        )
+    for outcome in outcomes:
+        if set(outcome.columns) <= covariates:
+            raise InputError(
+                f"The outcome {outcome.name!r} must come from a column that is not also among the "
+                "terms or in auxiliary. Take it out of the covariates."
+            )
     specific = [] if target_specific is None else _specific(target_specific, right)
     return Specification(
         formula=formula,
-        outcome=outcome,
+        outcome=outcomes[0],
+        non_events=outcomes[1] if outcomes[1:] else None,
         factors=factors,
         terms=terms,
         auxiliary=extra_terms,
@@ -174,6 +186,16 @@ def _specify(
         namespace=resolver.namespace,
         findings=tuple(f for text in (formula, auxiliary) if text for f in lost_powers(text)),
     )
+
+
+def outcome_codes(formula: str) -> list[str]:
+    """Give the code of the outcome, or of each of two counts."""
+    return [term.name() for term in _parse(formula, "formula").lhs_termlist]
+
+
+def with_outcome(formula: str, code: str) -> str:
+    """Write a formula with another left-hand side."""
+    return f"{code} {patsy.ModelDesc([], _parse(formula, 'formula').rhs_termlist).describe()}"
 
 
 def _specific(text: Any, model_terms: list[Any]) -> list[Any]:

@@ -26,6 +26,7 @@ class Sampling:
     groups: pd.Series | None
     strata: pd.Series | None
     weights: pd.Series | None
+    freq_weights: pd.Series | None
     labeling: str
     missing: str
     ordered: bool
@@ -42,6 +43,7 @@ def read_sampling(
     groups: Any,
     strata: Any,
     weights: Any,
+    freq_weights: Any,
     labeling: str,
     subset: Any,
     missing: str,
@@ -63,6 +65,7 @@ def read_sampling(
         groups=None if groups is None else column(frame, groups, "groups"),
         strata=None if strata is None else column(frame, strata, "strata"),
         weights=None if weights is None else column(frame, weights, "weights"),
+        freq_weights=None if freq_weights is None else column(frame, freq_weights, "freq_weights"),
         labeling=labeling,
         missing=missing,
         ordered=bool(ordered),

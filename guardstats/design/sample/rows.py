@@ -26,7 +26,7 @@ def complete_rows(columns: dict[str, Column], in_use: Array, missing: str) -> Ar
 
 def read_weights(series: pd.Series, in_use: Array) -> Array:
     """Check the sampling weights of the rows in use."""
-    name = "weights" if series.name is None else f"weights ({series.name!r})"
+    name = label_of("weights", series.name)
     values = numbers_of(name, series)
     faults = {"missing": np.isnan(values), "negative": values < 0, "infinite": np.isinf(values)}
     advice = "Give each row a finite weight of 0 or more; 0 leaves the row out."
@@ -34,9 +34,19 @@ def read_weights(series: pd.Series, in_use: Array) -> Array:
     return values
 
 
+def label_of(argument: str, name: Any) -> str:
+    """Name an argument for a message, with its column if it has one."""
+    return argument if name is None else f"{argument} ({name!r})"
+
+
 def numbers_of(label: str, series: pd.Series) -> Array:
     """Require an argument's column to hold numbers; give them, with NaN where missing."""
-    cleaned = clean_column(str(series.name or label), series)
+    durations = pd.api.types.infer_dtype(series) == "timedelta"
+    if durations or (cleaned := clean_column(str(series.name or label), series)).kind == "date":
+        raise InputError(
+            f"{label} holds dates or durations, and must be numbers. Divide a duration by its "
+            "unit: for years, (end - start) / pd.Timedelta(days=365.25)."
+        )
     if cleaned.kind not in ("float", "integer", "boolean"):
         raise InputError(f"{label} must be numbers. Convert the column with pd.to_numeric.")
     return np.where(cleaned.missing, np.nan, cleaned.values)
