@@ -77,6 +77,10 @@ class DegenerateOutcomeWarning(GUARDWarning):
     """A domain's outcome has no residual variation, so it seems to be known without error."""
 
 
+class PeriodsWarning(GUARDWarning):
+    """The domains' order in time is a guess, or the chosen rule makes no use of it."""
+
+
 class ConvergenceWarning(GUARDWarning):
     """An iterative fit did not settle, so its numbers cannot be relied on."""
 

@@ -51,8 +51,8 @@ class GUARD:
         Sources without rows, by name: each a fitted statsmodels model, or a pair of its
         ``params`` and ``cov_params()``. If the data hold the target alone, leave `domain` out.
     ordered : bool
-        The domains are periods, in sorted order, or that of a categorical or a dict. The guided
-        rule may then lean on the nearer ones.
+        The domains are periods, in the order of their names in time, or of a categorical or a
+        dict. The guided rule may then lean on the nearer ones.
     auxiliary : array_like, optional
         Columns that only the nuisance learners see. They may have missing values.
     target_specific : list, optional
@@ -166,8 +166,8 @@ class GUARD:
             Sources without rows, by name: each a fitted statsmodels model, or a pair of its
             ``params`` and ``cov_params()``. If the data hold the target alone, leave `domain` out.
         ordered : bool
-            The domains are periods, in sorted order, or that of a categorical or a dict. The guided
-            rule may then lean on the nearer ones.
+            The domains are periods, in the order of their names in time, or of a categorical or a
+            dict. The guided rule may then lean on the nearer ones.
         auxiliary : str, optional
             Formula terms that only the nuisance learners see. They may have missing values.
         target_specific : str, optional

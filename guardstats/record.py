@@ -8,7 +8,7 @@ from importlib import metadata
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import Doubt
+from guardstats._doubts import Doubt, doubt
 from guardstats._typing import Array
 from guardstats._version import __version__
 from guardstats.aggregation.mixture import Block, Mixture, choose_mixture
@@ -18,6 +18,7 @@ from guardstats.design.geometry import whiten
 from guardstats.dml.evidence import Evidence
 from guardstats.dml.library.library import Library
 from guardstats.dml.procedure import Options
+from guardstats.exceptions import PeriodsWarning
 from guardstats.families.family import Family
 from guardstats.inference.screen import draw_doubts, screen_draws
 from guardstats.inference.union import ScreenedUnion
@@ -58,7 +59,18 @@ class Record:
     @property
     def doubts(self) -> tuple[Doubt, ...]:
         """The warnings of the fit."""
-        return self.evidence.doubts + draw_doubts(self.union)
+        return self.evidence.doubts + self.rule_doubts + draw_doubts(self.union)
+
+    @property
+    def rule_doubts(self) -> tuple[Doubt, ...]:
+        """The warning, if the rule for λ makes no use of ``ordered=True``."""
+        ignored = self.observed.periods is not None and self.mixture.guide is None
+        return doubt(
+            PeriodsWarning,
+            ["ordered=True"] if ignored else [],
+            "Only the guided rule leans on the nearer periods, so {} has no effect on this fit. "
+            "Pass penalty='guided'.",
+        )
 
     @property
     def terms(self) -> pd.Index:

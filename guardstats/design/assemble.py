@@ -46,6 +46,7 @@ class Inputs:
 
 def assemble(specification: Specification, sampling: Sampling, family: Family) -> Inputs:
     """Turn the arguments of a model into arrays."""
+    grouped = specification.non_events is not None or sampling.freq_weights is not None
     specification, sampling, of_counts = one_row_each(specification, sampling, family)
     columns = clean_columns(specification)
     clustering = Clustering.read(sampling)
@@ -54,7 +55,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     suspect = formula_findings(specification, columns, selection.kept)
     selection, factors, values = learn_factors(specification, columns, groups, selection, suspect)
     populations, rows = selection.populations, np.flatnonzero(selection.kept)
-    recipe = _recipe(specification, sampling, columns, factors, values)
+    recipe = _recipe(specification, sampling, columns, factors, values, grouped)
     offset = total_offset(family, sampling.offsets, selection.kept) if sampling.offsets else None
     n_terms = len(recipe.names)
     n_labeled = count_by_domain(populations, selection.kept & selection.labeled)
@@ -131,6 +132,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         n_without_domain=populations.n_without,
         doubts=(
             *input_doubts(suspect, doubtful + of_fitted),
+            *populations.order_doubts,
             *clustering.doubts(strata, n_units),
             *doubt(
                 SmallSourceWarning,
@@ -152,6 +154,7 @@ def _recipe(
     columns: dict[str, Column],
     factors: list[Factor],
     values: list[Value],
+    grouped: bool,
 ) -> Recipe:
     blocks, names = code_terms(specification.terms, factors, values)
     used = {name: columns[name] for factor in factors for name in factor.columns}
@@ -169,6 +172,7 @@ def _recipe(
             if name in computed and cleaned.has_levels and cleaned.values.ordered
         },
         offsets={argument: name for argument, (name, _) in sampling.offsets.items()},
+        grouped=grouped,
         namespace=Namespace(specification.namespace),
         trusted=True,
     )

@@ -81,8 +81,8 @@ class Procedure:
         """Fit the sources' learners, and reweight their rows. No target label is used."""
         learned = study.for_learners()
         nuisances, span = cross_fit(learned, self.plan, n_jobs, progress), target_span(learned)
-        pairs = list(zip(learned.sources, nuisances.transports, strict=True))
-        sources = in_threads(lambda pair: reweight(learned, pair[0], pair[1], span), pairs, n_jobs)
+        parts = list(zip(learned.sources, study.sources, nuisances.transports, strict=True))
+        sources = in_threads(lambda of: reweight(learned, of[0], of[1], of[2], span), parts, n_jobs)
         return Carried(nuisances, list(sources))
 
     def library(
@@ -177,8 +177,8 @@ def _require_evidence(study: Study, library: Library) -> None:
         terms = listing(study.names[j] for j in involved_terms(library.root, unknown))
         raise InputError(
             f"Nothing identifies {terms}: not the target's labels, and no source, because the "
-            "sources lack such rows or events, or target_specific names the term. Label such "
-            "target rows, merge levels, or take the term out of target_specific."
+            "sources lack such rows, are separated there, or target_specific names the term. "
+            "Label such target rows, merge levels, or take the term out of target_specific."
         )
 
 

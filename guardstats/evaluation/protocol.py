@@ -11,9 +11,10 @@ from guardstats import exceptions
 from guardstats._arguments import error_level, one_of, seed_of, whole_number
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import n_workers, run_tasks
-from guardstats._typing import Seed
+from guardstats._typing import Array, Seed
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.columns.frames import with_domain
+from guardstats.design.columns.labels import recode
 from guardstats.design.expansion import one_row_each
 from guardstats.design.findings import formula_findings, input_doubts
 from guardstats.design.formula.evaluation import computed_columns
@@ -25,9 +26,10 @@ from guardstats.design.formula.specification import (
     specify,
     with_outcome,
 )
-from guardstats.design.sample.arguments import read_sampling
+from guardstats.design.sample.arguments import Sampling, read_sampling
 from guardstats.design.sample.domains import as_list, find_domain, present_domains, refuse_too_many
 from guardstats.design.sample.offsets import total_offset
+from guardstats.design.sample.periods import order_in_time
 from guardstats.design.sample.rows import complete_rows, read_weights
 from guardstats.dml.procedure import Options
 from guardstats.evaluation.scores import BacktestScores, columns_for
@@ -86,7 +88,7 @@ def backtest(
     targets : object or list, optional
         The targets to try; by default, every domain with something to borrow from.
     borrow : {"earlier", "others"}
-        "earlier" is for periods, in sorted order, or that of a categorical or a dict. "others" is
+        "earlier" is for periods, in the order that ``ordered=True`` gives them. "others" is
         for sites: it borrows from all the rest, and scores the hidden labels only.
     ordered : bool, optional
         As in :meth:`GUARD.from_formula`; by default, true when borrowing from earlier periods.
@@ -95,7 +97,7 @@ def backtest(
         all targets in time. The methods that need each source's rows are left out.
     n_labeled : int or list of int
         The labels that the target keeps; for a list, each number in turn, the smaller sets inside
-        the larger. With `groups`, no cluster is both kept and scored.
+        the larger. With `groups`, the target's hidden labels share no cluster with the kept ones.
     n_splits : int
         The random choices of those labels.
     methods : list of str, "all" or dict, optional
@@ -156,9 +158,13 @@ def backtest(
         formula = with_outcome(formula, specification.outcome.code)
     codes, labels, findings = present_domains(sampling.domain, sampling.chosen)
     refuse_too_many(len(labels) - 1)
+    domains = sampling.domain
+    of_order: tuple[Doubt, ...] = ()
+    if borrow == "earlier" or ordered:
+        codes, labels, domains, of_order = _in_time(sampling, codes, labels)
 
     given = {
-        DOMAIN: sampling.domain,
+        DOMAIN: domains,
         GROUPS: sampling.groups,
         WEIGHTS: sampling.weights,
         "__strata__": sampling.strata,
@@ -233,8 +239,27 @@ def backtest(
     )
     if (scores["failure"] != "").all():
         raise InputError(f"No split could be fitted. The first reason: {scores['failure'].iloc[0]}")
-    announce(input_doubts(suspect, findings + of_counts) + _doubts(scores))
+    announce(input_doubts(suspect, findings + of_counts) + of_order + _doubts(scores))
     return scores
+
+
+def _in_time(
+    sampling: Sampling, codes: Array, labels: list[Any]
+) -> tuple[Array, list[Any], pd.Series, tuple[Doubt, ...]]:
+    """Put the domains in time order, and give a column that tells each fit that order."""
+    timeline = order_in_time(sampling.domain, labels, list(sampling.fitted))
+    periods = pd.Index(timeline.order, dtype=object, tupleize_cols=False)
+    places = np.array([timeline.order.index(label) for label in labels])
+    column = pd.Categorical.from_codes(np.append(places, -1)[codes], periods, ordered=True)
+    order = np.argsort(places)
+    doubts = doubt(
+        exceptions.PeriodsWarning,
+        [listing(timeline.order)] if timeline.guessed else [],
+        "The domains' names do not look like periods, yet are taken to be in the time order {}. "
+        "For sites, pass borrow='others' and leave ordered out. For periods, make the domain an "
+        "ordered categorical.",
+    )
+    return recode(codes, order, len(labels)), [labels[i] for i in order], pd.Series(column), doubts
 
 
 def _label_counts(given: Any) -> tuple[int, ...]:

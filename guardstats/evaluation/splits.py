@@ -20,7 +20,7 @@ from guardstats.design.sample.offsets import offset_columns, total_offset
 from guardstats.design.sample.rows import numbers_of
 from guardstats.evaluation.scoring import Scorer
 from guardstats.evaluation.sharing import SharedLearners
-from guardstats.exceptions import InputError
+from guardstats.exceptions import InputError, PeriodsWarning
 from guardstats.families.sample import Sample
 from guardstats.model import GUARD, inputs_of
 from guardstats.results.guard import GUARDResults, record_of
@@ -222,6 +222,8 @@ def _run_split(
                 results, failure = (
                     _attempt(custom, model) if custom else _attempt(BUILT_IN[name], fits)
                 )
+        # Cp is on trial beside the guided rule, so it is no news that it ignores the order.
+        kinds = {doubt.kind for doubt in of_model + of_fit} - {PeriodsWarning.__name__}
         for period, rows in periods.items():
             if period != target and len(rows) == 0:
                 continue
@@ -236,7 +238,7 @@ def _run_split(
                 "period": plan.labels[period],
                 "horizon": period - target,
                 "n_scored": len(rows),
-                "warnings": ", ".join(sorted({doubt.kind for doubt in of_model + of_fit})),
+                "warnings": ", ".join(sorted(kinds)),
                 "failure": fault,
             }
             records.append(record | (scores or {}))

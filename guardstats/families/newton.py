@@ -25,9 +25,7 @@ def information(design: Array, weights: Array) -> Array:
 def flat_start(family: Family, sample: Sample) -> Array:
     """Give the coefficients nearest to one mean for all rows, drawn a little toward the middle."""
     size, share = len(sample.outcome), sample.share
-    # A rate in small units of time is far below one event.
-    event = min(family.firth_unit, sample.outcome.max(initial=0) or np.inf)
-    mean = (share @ sample.outcome * size + event / 2) / (size + 1)
+    mean = (share @ sample.outcome * size + family.firth_unit / 2) / (size + 1)
     weighted = sample.design.T * share
     linear = family.link(mean) - sample.offset
     if isinstance(family, Poisson):

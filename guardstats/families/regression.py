@@ -197,6 +197,13 @@ def _leave_out(basis: Array, residuals: Array, spread: Array) -> tuple[Array, in
         return basis[:, 0] * lengths, int(alone.sum())
     left, singular, right = np.linalg.svd(basis, full_matrices=False)
     saturated = singular**2 > _FULL_LEVERAGE
+    for unit in np.flatnonzero(saturated.sum(axis=1) > 1):
+        # Rounding picks the axes of equal singular values, so let the order of the rows do it.
+        tied, places = saturated[unit], np.sqrt(np.arange(1, basis.shape[1] + 1))
+        axes = left[unit][:, tied]
+        rotation = np.linalg.eigh((axes.T * places) @ axes)[1]
+        rotation *= np.where(places @ axes @ rotation < 0, -1, 1)
+        left[unit][:, tied], right[unit][tied] = axes @ rotation, rotation.T @ right[unit][tied]
     along = np.einsum("urk,ur->uk", left, residuals) * singular
     along /= np.where(saturated, 1.0, 1 - singular**2)
     along = np.where(saturated, np.einsum("urk,ur->uk", np.abs(left), spread), along)

@@ -194,7 +194,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
             retune = record.mixture.tuning.retune and penalty == "cp" and radius is None
             with one_blas_thread():
                 record = record.remixed(Tuning.from_arguments(penalty, radius, retune))
-            announce(draw_doubts(record.union))
+            announce(record.rule_doubts + draw_doubts(record.union))
             covariance = None
         return GUARDResults(record, self.model, self._fit.inputs, covariance, self._digest)
 

@@ -261,7 +261,10 @@ def _rule_notes(record: Record) -> list[str]:
 def warning_notes(record: Record, alpha: float = 0.05) -> list[str]:
     """Give every warning of the model and of the fit."""
     few = draw_doubts(record.union, alpha) or draw_doubts(record.union)
-    return [str(d) for d in (*record.evidence.data_doubts, *record.evidence.doubts, *few)]
+    return [
+        str(d)
+        for d in (*record.evidence.data_doubts, *record.evidence.doubts, *record.rule_doubts, *few)
+    ]
 
 
 def numbered(notes: Sequence[str]) -> list[str]:

@@ -64,9 +64,11 @@ def _constant(record: dict[str, Any]) -> Array | None:
 
 
 def _from_2(content: dict[str, Any]) -> None:
-    """In format 2, the guide heeded every source."""
+    """In format 2, rows were people, and the guide heeded every source."""
+    content["record"]["recipe"]["grouped"] = False
     library = content["record"]["library"]
     library["outlying"] = np.zeros(len(library["ranks"]), dtype=bool)
+    library["own_gram"] = library["gram"]
 
 
 _STEPS = (_from_1, _from_2)

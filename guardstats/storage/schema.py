@@ -48,6 +48,7 @@ RECIPE = {
     "kinds": Many(TEXT, dict),
     "orders": Many(Many(ANY), dict),
     "offsets": Many(ANY, dict),
+    "grouped": FLAG,
 }
 OPTIONS = {
     "n_folds n_repeats n_draws seed": COUNT,
@@ -60,7 +61,7 @@ DRAWS = {
     "shifts": Maybe(Shaped("m k p")),
 }
 LIBRARY = {
-    "root gram": Shaped("p p"),
+    "root gram own_gram": Shaped("p p"),
     "target score": Shaped("p"),
     "offsets": Shaped("p k"),
     "covariance": Shaped("k p k p"),

@@ -24,6 +24,8 @@ _EXCHANGEABLE_CHANCE = 0.65
 _LEAST_EIGENVALUE = 0.1
 # The level at which the labels refute a posterior mean.
 _CONFLICT_LEVEL = 1e-4
+# A posterior variance of this many times the labels' own is a sign that they were misread.
+_WIDEST = 3.0
 
 
 @dataclass(frozen=True)
@@ -116,25 +118,36 @@ def find_guide(library: Library, projectors: Array) -> Guide:
     # Outcomes without noise would leave no unit of measure.
     unit = np.sqrt(max(noise, 1e-16 * np.abs(library.offsets[:, used]).max() ** 2, 1e-200))
     sources = Sources.of(library, unit)
-    information = library.gram * library.n_labeled / library.design_effect
-    score = library.score * library.n_labeled / library.design_effect / unit
+    n_effective = library.n_labeled / library.design_effect
+    own = library.own_gram * n_effective
     periods = None if library.periods is None else library.periods[used]
     blocks, spreads = zip(
         *(exchangeable_block(sources, p, periods) for p in projectors), strict=True
     )
-    level = 0 * score if library.level is None else library.level
-    among = _update(among_the_sources(sources, projectors), information, score, level)
+    level = np.zeros(len(own)) if library.level is None else library.level
+    among = among_the_sources(sources, projectors)
 
-    def posterior(blocks: Sequence[Normals]) -> tuple[Array, Array, float]:
-        prior = exchangeable(sources, blocks, projectors, library.level)
-        return _moments(_update(prior, information, score, level), among)
+    def posterior(
+        blocks: Sequence[Normals], information: Array, score: Array
+    ) -> tuple[Array, Array, float]:
+        alike = exchangeable(sources, blocks, projectors, library.level)
+        return _moments(*(_update(prior, information, score, level) for prior in (alike, among)))
 
-    mean, covariance, chance_alike = posterior(blocks)
+    def refuted(mean: Array) -> bool:
+        return mean @ own @ mean > special.chdtri(max(library.rank, 1), _CONFLICT_LEVEL)
+
+    information, score = library.gram * n_effective, library.score * n_effective / unit
+    mean, covariance, chance_alike = posterior(blocks, information, score)
+    if refuted(mean) or np.linalg.eigvals(own @ covariance).real.max() > _WIDEST:
+        # The posterior lies too far from the pilot for the expansion there to hold.
+        information, score = own, np.zeros(len(own))
+        mean, covariance, chance_alike = posterior(blocks, information, score)
     # The mixed model is as good a guide as the posterior where the domains are exchangeable,
     # and much worse where they are not.
     trust = min(0.5, chance_alike)
-    if library.rank and mean @ information @ mean > special.chdtri(library.rank, _CONFLICT_LEVEL):
-        mean, covariance, _ = posterior(list(map(with_stranger, blocks, projectors)))
+    if refuted(mean):
+        strangers = list(map(with_stranger, blocks, projectors))
+        mean, covariance, _ = posterior(strangers, information, score)
         trust = 0.0
     step = mean + trust * (_mixed_prediction(sources, information, score, library.level) - mean)
     size = 1.0 if library.constant is None else np.linalg.norm(library.constant)

@@ -156,6 +156,9 @@ def _without(
         overlap = linalg.pinv(own @ units, atol=_NO_ERROR) @ own
         root = root - root @ overlap.T @ units.T
     unknown = np.hstack([unknown, exact])
+    if exact.size:
+        # A pseudo-inverse leaves values there that depend on the units.
+        params = levelled(design, params, unknown)
     return Loan(params, root, unknown, cause if unknown.size else "")
 
 

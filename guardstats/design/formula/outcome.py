@@ -14,7 +14,6 @@ from guardstats.design.formula.allowlist import check_code
 from guardstats.design.formula.evaluation import Factor, Value, evaluate, learn
 from guardstats.design.formula.pitfalls import is_row_wise
 from guardstats.design.formula.recipe import Recipe
-from guardstats.design.formula.specification import outcome_codes
 from guardstats.design.formula.syntax import describe
 from guardstats.exceptions import InputError
 
@@ -60,10 +59,10 @@ def outcome_in(recipe: Recipe, data: Any) -> Array:
     names = tuple(name for name in expression.variables if name in frame.columns)
     if recipe.formula is None or not names:
         raise InputError(f"The rows do not have the outcome {recipe.outcome!r}. Pass outcome=.")
-    if len(outcome_codes(recipe.formula)) == 2:
+    if recipe.grouped:
         raise InputError(
-            "The fit was to counts of events and non-events, and this needs people. Pass a row for "
-            "each person, and their outcomes of 0 and 1 as outcome=."
+            "The fit was to counts of people, and this needs the people themselves. Pass a row for "
+            "each person, and their outcomes as outcome=."
         )
     if not recipe.trusted:
         check_code(recipe.outcome, names, recipe.namespace)

@@ -43,6 +43,7 @@ class Recipe:
 
     `kinds` holds the kind of each raw column, and `orders` the categories of ordered ones.
     `offsets` has "offset" and "exposure" if the fit did, with the column of each, or None.
+    `grouped` says that the fit's rows were cells of people.
     """
 
     formula: str | None
@@ -53,6 +54,7 @@ class Recipe:
     kinds: dict[str, str]
     orders: dict[str, tuple[Any, ...]]
     offsets: dict[str, Any]
+    grouped: bool
     namespace: Namespace = field(default_factory=Namespace)
     trusted: bool = False
 

@@ -188,11 +188,6 @@ def _specify(
     )
 
 
-def outcome_codes(formula: str) -> list[str]:
-    """Give the code of the outcome, or of each of two counts."""
-    return [term.name() for term in _parse(formula, "formula").lhs_termlist]
-
-
 def with_outcome(formula: str, code: str) -> str:
     """Write a formula with another left-hand side."""
     return f"{code} {patsy.ModelDesc([], _parse(formula, 'formula').rhs_termlist).describe()}"

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import listing
+from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.labels import decoded, plain, read_labels, recode
 from guardstats.design.limits import MAX_SOURCES, MIN_SOURCE_LABELS
 from guardstats.design.sample.periods import Timeline, order_in_time
-from guardstats.exceptions import InputError
+from guardstats.exceptions import InputError, PeriodsWarning
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Populations:
     labels: list[Any]
     codes: Array
     n_without: int
-    label_findings: list[str]
+    findings: list[str]
     in_time: pd.Series | None
     fitted: list[Any]
     named: bool
@@ -46,16 +46,15 @@ class Populations:
         return np.array([self._timeline.order.index(v) for v in (*self.labels, *self.fitted)])
 
     @property
-    def findings(self) -> list[str]:
-        """What is doubtful in the labels, and in their order."""
-        if not self._timeline.guessed:
-            return self.label_findings
-        guess = (
+    def order_doubts(self) -> tuple[Doubt, ...]:
+        """The warning, if the order in time is a guess."""
+        return doubt(
+            PeriodsWarning,
+            [listing(self._timeline.order)] if self._timeline.guessed else [],
             "ordered=True, but the domains' names do not settle their order in time, so it is "
-            f"taken to be {listing(self._timeline.order, 12)}: to set it, make the domain an "
-            "ordered categorical with every period among its categories, or number the periods"
+            "taken to be {}. To set it, make the domain an ordered categorical with every period "
+            "among its categories, or number the periods.",
         )
-        return [*self.label_findings, guess]
 
     def without_small(self, reasons: dict[int, str]) -> "Populations":
         """Leave out sources that are too small, unless the caller asked for them."""
@@ -178,7 +177,7 @@ def choose_populations(
         labels=[labels[i] for i in order],
         codes=recode(codes, order, len(labels)),
         n_without=int((chosen & (codes < 0)).sum()),
-        label_findings=findings,
+        findings=findings,
         in_time=values if ordered else None,
         fitted=list(fitted),
         named=sources is not None,

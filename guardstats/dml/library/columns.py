@@ -103,6 +103,7 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
         ranks=ranks,
         gram=gram,
         score=score,
+        own_gram=across @ regression.gram @ across.T,
         mean_square=1 - regression.rank / max(n_labeled, 1) if fixed else regression.mean_square,
         n_labeled=n_labeled,
         degrees_of_freedom=regression.degrees_of_freedom,

@@ -34,6 +34,7 @@ def _in_coordinates(library: Library, root: Array) -> Library:
         uncertainty=library.uncertainty + change,
         draws=replace(library.draws, uncertainty=drawn, shifts=shifts_of(library) @ turn.T),
         gram=back.T @ library.gram @ back,
+        own_gram=back.T @ library.own_gram @ back,
         score=library.score @ back,
         unidentified=np.linalg.qr(turn @ library.unidentified)[0],
         unborrowed=np.array([span @ span.T for span in spans]),
@@ -74,7 +75,7 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
     values, vectors = np.linalg.eigh(mean("unborrowed"))
     pooled = replace(
         first,
-        **{name: mean(name) for name in ("covariance", "gram", "source_noise")},
+        **{name: mean(name) for name in ("covariance", "gram", "own_gram", "source_noise")},
         target=target,
         offsets=offsets,
         uncertainty=within,

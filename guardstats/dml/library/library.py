@@ -11,7 +11,7 @@ _BATCH_CELLS = 10**7
 # The sources' residual variance counts as this many of the target's residuals.
 _SOURCE_FREEDOM = 30
 # A variance is refuted beyond these tails of chi-square, and a factor more for heavy tails.
-_REFUTED, _LEEWAY = 0.001, 1.5
+_REFUTED, _LEEWAY = 0.001, 2.0
 
 
 @dataclass(frozen=True)
@@ -60,6 +60,8 @@ class Library:
         The sources' mean residual variance; NaN if it is not known.
     score : ndarray
         With `gram`, the quadratic log-likelihood of one label, about β̂₀. Zero for a linear model.
+    own_gram : ndarray
+        The information of one label at β̂₀, where `gram` has it at the pilot.
     constant : ndarray or None
         The coefficients of the constant function, if A spans it.
     periods : ndarray or None
@@ -86,6 +88,7 @@ class Library:
     outlying: Array
     source_noise: float
     score: Array
+    own_gram: Array
     constant: Array | None
     periods: Array | None
     between: Array | None = None

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from guardstats._typing import Array
 from guardstats.design.study import Study
@@ -14,6 +14,8 @@ from guardstats.families.sample import Sample
 
 # An outlying source is this many units from the others, and this many times as far as is usual.
 _FAR, _TIMES_AS_FAR = 3.0, 5.0
+# The level at which the labels reject a pilot.
+_PILOT_LEVEL = 0.001
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ def _solve(family: Family, rules: Rules, i: int, target: Array) -> tuple[Array, 
     # A user's learner may reach the edge of the outcome's range, or pass it.
     inside = family.mean(family.link(mean))
     linear = family.link(0.98 * inside + 0.02 * (share @ inside))
-    start = (share * (linear - rules.offset)) @ design
+    start = np.linalg.solve(information(design, share), (share * (linear - rules.offset)) @ design)
     # With a link, a fit that omits a term is flatter than one that has it. Holding the omitted
     # part at the target's, rather than at zero, undoes that.
     omitted = lacking[:, : rules.n_omitted[i]]
@@ -131,7 +133,7 @@ def pilot(
 ) -> Array:
     """Give the sources' mean coefficients, with the level refitted to the target's labels.
 
-    If the likelihood's expansion there would misplace the labels' own fit, give that fit instead.
+    If the labels would be misread by an expansion there, give their own fit instead.
     """
     family, target = study.family, regression.coefficients
     identity = np.eye(len(target))
@@ -145,18 +147,24 @@ def pilot(
         rest = sample.design @ center + sample.offset
         level = replace(sample, design=np.ones((len(rest), 1)), offset=rest)
         center = center + constant * firth(family, level)
-    if _expansion_error(family, sample, regression, center) <= max(4.0, regression.rank / 2):
+    if not _misleads(family, sample, regression, center):
         return center
     return target + regression.unidentified @ (center @ regression.unidentified)
 
 
-def _expansion_error(family: Family, sample: Sample, fit: Regression, center: Array) -> float:
-    """Give the squared standard errors between β̂₀ and one Newton step from `center`."""
-    mean = family.mean(sample.design @ center + sample.offset)
+def _misleads(family: Family, sample: Sample, fit: Regression, center: Array) -> bool:
+    """Say whether the labels reject `center`, and a Newton step from it is two errors from β̂₀."""
+    mean, own = (family.mean(sample.design @ b + sample.offset) for b in (center, fit.coefficients))
+    noise = fit.design_effect * fit.dispersion / fit.n_rows
+    excess = sample.share @ (
+        family.deviance(sample.outcome, mean) - family.deviance(sample.outcome, own)
+    )
     gram = information(sample.design, sample.share * family.variance(mean))
     step = np.linalg.lstsq(gram, (sample.share * (sample.outcome - mean)) @ sample.design)[0]
     gap = center + step - fit.coefficients
-    return gap @ fit.gram @ gap * fit.n_rows / (fit.design_effect * fit.dispersion or np.nan)
+    return (
+        excess > noise * special.chdtri(fit.rank, _PILOT_LEVEL) and gap @ fit.gram @ gap > 4 * noise
+    )
 
 
 def metric_root(study: Study, design: Array, coefficients: Array) -> Array:

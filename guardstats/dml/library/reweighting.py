@@ -49,18 +49,22 @@ class Reweighted:
     trouble: tuple[str, ...]
 
 
-def reweight(study: Study, source: Domain, transport: Transport, span: Array) -> Reweighted:
+def reweight(
+    study: Study, source: Domain, given: Domain, transport: Transport, span: Array
+) -> Reweighted:
     """Scale ŵ to mean 1, and look for poor overlap.
 
     Unscaled, a source far from the target has ŵ ≈ 0, so no correction and almost no variance,
-    and would look the most precise of all. `span` is from `target_span`.
+    and would look the most precise of all. `source` is as the learners saw it, and `given` has
+    its own outcome and offset. `span` is from `target_span`.
     """
     sample = labeled_sample(study, source, study.root)
     design, share = sample.design, sample.share
     varying, unidentified = split_directions(design)
     separated = unidentified[:, :0]
     if not study.family.linear and varying.size:
-        separated = maximum_likelihood(study.family, replace(sample, design=design @ varying))[1]
+        own = labeled_sample(study, given, study.root) if study.has_offset else sample
+        separated = maximum_likelihood(study.family, replace(own, design=design @ varying))[1]
         separated = varying @ np.linalg.qr(separated)[0]
     means = transport.ratios @ share
     vanished = means[:, None] < 1e-300

@@ -181,6 +181,7 @@ def estimate_as_published(
         for i, (a, b) in enumerate(estimate.factors)
     ]
     ranks = np.array([domain.rank for domain in study.domains])
+    gram = samples[0].design.T @ samples[0].design / target.n_labeled
     return Library(
         root=root,
         target=fit,
@@ -191,7 +192,8 @@ def estimate_as_published(
         uncertainty=estimate.uncertainty,
         draws=Draws(uncertainty, distance, level),
         ranks=ranks,
-        gram=samples[0].design.T @ samples[0].design / target.n_labeled,
+        gram=gram,
+        own_gram=gram,
         mean_square=regression.mean_square,
         n_labeled=target.n_labeled,
         degrees_of_freedom=regression.degrees_of_freedom,

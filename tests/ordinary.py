@@ -1,0 +1,243 @@
+"""Ordinary studies, drawn from a seed, and what must hold on every one of them.
+
+`draw` varies everything together. Each choice has a random stream of its own, so a new option
+leaves the rest of every study as it was.
+"""
+
+import re
+import warnings
+import zlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from scipy import special
+
+from guardstats import GUARD, baselines
+from guardstats.exceptions import GUARDWarning, InputError, NotApplicableError
+
+FORMULA = "y ~ age + treated + region"
+TERMS = ["Intercept", "region[T.south]", "region[T.west]", "age", "treated"]
+FAMILY_OF = {"number": "gaussian", "event": "binomial", "count": "poisson", "cost": "poisson"}
+LONGEST = 2.5
+
+
+@dataclass(frozen=True)
+class Study:
+    """The rows of each site, the target first; how each source is given; and the target's truth."""
+
+    facts: dict
+    sites: dict
+    given_as: dict
+    options: dict
+    truth: pd.Series
+
+    def model(self):
+        rows = {name: site for name, site in self.sites.items() if self.given_as[name] == "rows"}
+        fitted = {name: self._own_fit(name) for name in self.sites if name not in rows}
+        return GUARD.from_formula(
+            FORMULA, rows, target="target", fitted_sources=fitted or None, **self.options
+        )
+
+    def _own_fit(self, name):
+        """Fit a site as its own analyst would, ignoring what statsmodels says."""
+        site, given_as = self.sites[name], self.given_as[name]
+        family = getattr(sm.families, self.options["family"].title())()
+        exposure = site["years"] if "exposure" in self.options else None
+        with warnings.catch_warnings(action="ignore"):
+            model = smf.glm(FORMULA, site, family=family, exposure=exposure)
+            # statsmodels has no robust covariance for a design of less than full rank.
+            robust = np.linalg.matrix_rank(model.exog) == len(TERMS)
+            usual = {"scale": "X2"} if self.facts["outcome"] == "cost" else {}
+            fit = model.fit(**({"cov_type": "HC0"} if robust else usual))
+            params = np.exp(fit.params) if given_as == "ratios" else fit.params
+        return fit if given_as == "model" else (params, fit.cov_params())
+
+    def in_other_units(self):
+        """Give the study in other units, and the map from its coefficients back to these."""
+        kind = self.facts["outcome"]
+        of_y = {"number": 1e3, "cost": 1e-2}.get(kind, 1.0)
+        sites = {
+            name: site.assign(y=site["y"] * of_y, age=site["age"] * 12, years=site["years"] * 365)
+            for name, site in self.sites.items()
+        }
+        factor = np.where(self.truth.index == "age", 12, 1) / (of_y if kind == "number" else 1)
+        shift = {"count": np.log(365), "cost": -np.log(of_y)}.get(kind, 0.0)
+        shift = shift * (self.truth.index == "Intercept")
+        return replace(self, sites=sites), lambda table: (table.T * factor + shift).T
+
+
+def draw(seed, largest=5_000):
+    """Draw a study whose sources have at most `largest` labels each."""
+
+    def stream(name):
+        return np.random.default_rng([seed, zlib.crc32(name.encode())])
+
+    def pick(name, *choices):
+        facts[name] = choices[stream(name).integers(len(choices))]
+        return facts[name]
+
+    facts = {}
+    kind = pick("outcome", *FAMILY_OF)
+    n_sources = pick("sources", 1, 2, 3, 5, 8, 12, 30)
+    sizes = np.exp(stream("sizes").uniform(np.log(30), np.log(largest), n_sources)).astype(int)
+    n_labeled = pick("labels", 0, 3, 10, 30, 60, 100, 150, 300)
+    # The whole range of the levels: up to ten deviations, or a factor of a hundred.
+    span = pick("levels apart", 0.0, 0.05, 0.3, 1.0) * (10 if kind == "number" else np.log(100))
+    levels = stream("levels").uniform(-span / 2, span / 2, n_sources + 1)
+    base = np.log(pick("event rate", 0.3, 0.3, 0.03))
+    scatter = pick("slopes apart", 0.0, 0.05, 0.2) * np.array([0, 1, 1, 0.05, 1])
+    rules = np.array([base - 1.0, 0.3, -0.3, 0.02, 0.5])
+    rules = rules + scatter * stream("slopes").normal(size=(n_sources + 1, 5))
+    rules[:, 0] += levels - 50 * (rules[:, 3] - 0.02)
+    pick("rarest level", 0.25, 0.25, 0.03)
+    pick("clusters", 0, 0, 6, 40)
+
+    names = ["target", *(f"site {i}" for i in range(1, n_sources + 1))]
+    sites = {
+        name: _site(name, size, rule, facts, stream(name))
+        for name, size, rule in zip(names, [n_labeled + 300, *sizes], rules, strict=True)
+    }
+    sites["target"].loc[n_labeled:, "y"] = np.nan
+    forms = pick("given as", ("rows",), ("rows",), ("table",), ("rows", "table", "model"))
+    given_as = dict(zip(names, ["rows", *stream("forms").choice(forms, n_sources)], strict=True))
+    _corrupt(sites["site 1"], given_as, pick("corruption", *[None] * 4, *_CORRUPTIONS), kind)
+
+    options = {"family": FAMILY_OF[kind]}
+    if kind == "count":
+        options["exposure"] = "years"
+    if facts["clusters"]:
+        options["groups"] = "clinic"
+    return Study(facts, sites, given_as, options, pd.Series(rules[0], TERMS))
+
+
+def _site(name, size, rule, facts, rng):
+    rare = facts["rarest level"]
+    region = rng.choice(3, size, p=[(1 - rare) / 2, (1 - rare) / 2, rare])
+    age, treated = rng.normal(50 + rng.normal(0, 3), 10, size), rng.integers(0, 2, size)
+    linear = np.column_stack([np.ones(size), region == 1, region == 2, age, treated]) @ rule
+    # A few clinics hold most of the patients.
+    shares = rng.dirichlet(np.full(max(facts["clusters"], 1), 0.5))
+    clinic = rng.choice(len(shares), size, p=shares)
+    # A clinic's effect leaves the mean given the covariates as it is, so the truth stays `rule`.
+    effect = rng.uniform(-0.3, 0.3, len(shares))[clinic] * (facts["clusters"] > 0)
+    years, risk = rng.uniform(0.5, 4, size), special.expit(linear)
+    outcome = {
+        "number": linear + effect + rng.normal(size=size),
+        "event": rng.random(size) < risk + effect * risk * (1 - risk),
+        "count": rng.poisson(years * np.exp(linear) * (1 + effect)),
+        "cost": rng.gamma(1, 2 * np.exp(linear) * (1 + effect)) * (rng.random(size) < 0.5),
+    }[facts["outcome"]].astype(float)
+    return pd.DataFrame(
+        {
+            "y": outcome.round(5),
+            "age": age,
+            "treated": treated,
+            "region": pd.Categorical.from_codes(region, ["north", "south", "west"]),
+            "years": years,
+            "clinic": [f"{name}, {c}" for c in clinic],
+        }
+    )
+
+
+_CORRUPTIONS = ("outcome", "age in decades", "arms swapped", "one arm", "ratios")
+
+
+def _corrupt(site, given_as, how, kind):
+    if how == "outcome":
+        site["y"] = 1 - site["y"] if kind == "event" else 100 * site["y"]
+    elif how == "age in decades":
+        site["age"] /= 10
+    elif how == "arms swapped":
+        site["treated"] = 1 - site["treated"]
+    elif how == "one arm":
+        site["treated"] = 1
+    elif how == "ratios" and kind != "number":
+        given_as["site 1"] = "ratios"
+
+
+def _fit(study, seed):
+    """Give the guided fit, or None if the study is refused. Any other error is a fault."""
+    try:
+        return study.model().fit(penalty="guided", rng=seed)
+    except InputError:
+        return None
+
+
+def examine(study):
+    """Give a record of the study's fit, with the ways in which it is `wrong`."""
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        warnings.simplefilter("ignore", GUARDWarning)
+        results, wrong = _fit(study, 0), []
+        if (results is None) != (_fit(study, 1) is None):
+            wrong.append("the seed decides whether it runs")
+        if results is None:
+            return {"refused": True, "wrong": wrong}
+        target = results.conf_int(estimand="target")
+        record = {
+            "refused": False,
+            "guard covers": _coverage(results.conf_int(), study.truth),
+            "target covers": _coverage(target, study.truth),
+            **_lengths(study, results, target),
+        }
+        if not _is_finite_or_explained(results):
+            wrong.append("a number is not finite")
+        if record["fair length"] > LONGEST:
+            wrong.append("a target interval is too long")
+        if not _ignores_units(study, results):
+            wrong.append("the units matter")
+    return record | {"wrong": wrong}
+
+
+def _coverage(limits, truth):
+    limits = limits.dropna()
+    return ((limits[0] <= truth[limits.index]) & (truth[limits.index] <= limits[1])).mean()
+
+
+def _lengths(study, results, target):
+    """Give the longest target interval over the target's own; and over that, lengthened to the
+    model's own variance. From few clusters, or few rows at a level, a sandwich can be tiny by luck.
+    """
+    try:
+        own = baselines.target_only(results)
+    except NotApplicableError:
+        return {"length": np.nan, "fair length": np.nan}
+    family = getattr(sm.families, study.options["family"].title())()
+    design, variance = own.model.exog, family.variance(own.fittedvalues.to_numpy())
+    dispersion = {"event": 1.0, "count": 1.0}.get(study.facts["outcome"])
+    dispersion = dispersion or (own.resid**2).sum() / variance.sum()
+    errors = np.sqrt(dispersion * np.diag(np.linalg.inv(design.T * variance @ design)))
+    ratios = (target[1] - target[0]) / own.conf_int().diff(axis=1)[1]
+    return {"length": ratios.max(), "fair length": (ratios * np.minimum(own.bse / errors, 1)).max()}
+
+
+def _is_finite_or_explained(results):
+    text = f"{results.summary()} {results.diagnostics.summary()} {results.get_margeff()}"
+    frame = results.summary_frame().astype(float)
+    own = frame.filter(like="target_ci")
+    return (
+        not re.search(r"\b(nan|inf)\b", text)
+        and np.isfinite(frame.drop(columns=own.columns)).all(axis=None)
+        and (np.isfinite(own).all(axis=None) or "BorrowedWholeWarning" in text)
+    )
+
+
+def _ignores_units(study, results):
+    if "ratios" in study.given_as.values():
+        return True  # Exponentiated by mistake, a table in other units is another table.
+    other, back = study.in_other_units()
+    again = _fit(other, 0)
+    if again is None:
+        return False
+
+    def numbers(fit):
+        # Fitted sources get their draws in the order of their errors' sizes, so for them other
+        # units can act as another seed. The estimates and their errors use no draw.
+        if set(study.given_as.values()) == {"rows"}:
+            return fit.conf_int().assign(coef=fit.params)
+        return pd.concat([fit.params, fit.params + fit.bse], axis=1)
+
+    gaps = (back(numbers(again)) - numbers(results)).abs().max(axis=1)
+    return bool((gaps <= 0.02 * results.bse).all())
