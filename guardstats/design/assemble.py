@@ -137,8 +137,9 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
             *doubt(
                 SmallSourceWarning,
                 populations.left_out,
-                "These sources are too small to cross-fit, and are left out: {}. To use their "
-                f"rows, merge them into domains of {MIN_SOURCE_LABELS} labels or more.",
+                "These sources have too few labels or clusters to judge their error by, and are "
+                f"left out: {{}}. Merge them into domains of {MIN_SOURCE_LABELS} labels or more. "
+                "A source with one cluster is used if sources= names it.",
             ),
         ),
     )

@@ -65,19 +65,26 @@ def count_by_domain(populations: Populations, marked: Array) -> Array:
 
 
 def small_sources(populations: Populations, labeled: Array, groups: Array | None) -> dict[int, str]:
-    """Say, by position, which sources cannot be cross-fitted and why."""
+    """Say, by position, which sources are too small to use, and why.
+
+    One with a single cluster is used only if the caller named it, or there is no other.
+    """
     counts = count_by_domain(populations, labeled)
     reasons = {
         i: f"{n} labeled row(s)" for i, n in enumerate(counts) if i and n < MIN_SOURCE_LABELS
     }
-    if groups is not None:
-        rows = np.flatnonzero(labeled & (populations.codes > 0) & (groups >= 0))
-        cells = groups[rows].astype(np.int64) * len(counts) + populations.codes[rows]
-        cells, sizes = np.unique(cells, return_counts=True)
-        owners = cells % len(counts)
-        for i in owners[counts[owners] - sizes < MIN_TRAINING_ROWS].tolist():
-            reasons.setdefault(i, f"{counts[i]} labeled rows, all or nearly all in one cluster")
-    return reasons
+    if groups is None or populations.named:
+        return reasons
+    rows = np.flatnonzero(labeled & (populations.codes > 0) & (groups >= 0))
+    cells = groups[rows].astype(np.int64) * len(counts) + populations.codes[rows]
+    cells, sizes = np.unique(cells, return_counts=True)
+    owners = cells % len(counts)
+    lumped = {
+        i: reasons.get(i, f"{counts[i]} labeled rows, all or nearly all in one cluster")
+        for i in owners[counts[owners] - sizes < MIN_TRAINING_ROWS].tolist()
+    }
+    n_others = len(counts) - 1 - len(reasons | lumped) + len(populations.fitted)
+    return reasons | lumped if n_others else reasons
 
 
 def rank_domains(outcomes: list[Array], sizes: Array) -> Array:
