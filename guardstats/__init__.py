@@ -3,9 +3,9 @@
 from guardstats import baselines, datasets, evaluation, exceptions, graphics, simulation
 from guardstats._version import __version__
 from guardstats.model import GUARD
-from guardstats.results.comparison import compare
 from guardstats.results.guard import GUARDResults, load
 from guardstats.results.pooling import pool
+from guardstats.results.report.comparison import compare
 
 __all__ = [
     "GUARD",

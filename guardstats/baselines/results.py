@@ -18,8 +18,8 @@ from guardstats.inference.union import hull_of, standardized, variances_of
 from guardstats.model import GUARD, inputs_of
 from guardstats.results.base import Results
 from guardstats.results.prediction import Fit, Intervals, PredictionResults
-from guardstats.results.ratios import ratio_name
-from guardstats.results.summary import coefficient_row, limit_names, numbered, paired
+from guardstats.results.report.ratios import ratio_name
+from guardstats.results.report.summary import coefficient_row, limit_names, numbered, paired
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
 

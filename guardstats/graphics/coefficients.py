@@ -15,7 +15,7 @@ from guardstats.inference.estimands import target_only, target_only_quantile
 from guardstats.inference.union import piece_quantile
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults, record_of
-from guardstats.results.ratios import exponential, ratio_name
+from guardstats.results.report.ratios import exponential, ratio_name
 
 
 def _positions(results: GUARDResults, terms: Any) -> list[int]:

@@ -7,7 +7,7 @@ import numpy as np
 from guardstats.aggregation.mixture import guide_gaps
 from guardstats.graphics import canvas
 from guardstats.results.guard import GUARDResults, record_of
-from guardstats.results.summary import domain_names
+from guardstats.results.report.summary import domain_names
 
 _NAMED_LINES = 7
 

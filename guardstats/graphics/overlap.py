@@ -7,7 +7,7 @@ import numpy as np
 from guardstats.design.sample.domains import find_domain
 from guardstats.graphics import canvas
 from guardstats.results.guard import GUARDResults, record_of
-from guardstats.results.summary import domain_names
+from guardstats.results.report.summary import domain_names
 
 
 def plot_overlap(results: GUARDResults, *, ax: Any = None) -> Any:

@@ -10,7 +10,7 @@ import pandas as pd
 from guardstats._arguments import error_level
 from guardstats._typing import Array
 from guardstats.results.prediction import Fit, Intervals, PredictionResults, standard_errors
-from guardstats.results.ratios import as_ratios, ratio_name
+from guardstats.results.report.ratios import as_ratios, ratio_name
 
 
 @dataclass(frozen=True)

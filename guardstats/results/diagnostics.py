@@ -15,7 +15,7 @@ from guardstats.inference.estimands import (
     target_only_quantile,
 )
 from guardstats.record import Record
-from guardstats.results.summary import (
+from guardstats.results.report.summary import (
     numbered,
     paired,
     warning_notes,

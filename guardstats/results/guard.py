@@ -20,14 +20,14 @@ from guardstats.inference.screen import draw_doubts
 from guardstats.inference.spread import guided_covariance, mixture_covariance
 from guardstats.record import Record, Saved
 from guardstats.results.base import ModelNames
-from guardstats.results.blend import Blend
 from guardstats.results.diagnostics import Diagnostics
-from guardstats.results.hypotheses import Estimand, UnionInference
 from guardstats.results.margins import MarginalEffects
+from guardstats.results.members.blend import Blend
+from guardstats.results.members.hypotheses import Estimand, UnionInference
+from guardstats.results.members.statistics import Statistics
 from guardstats.results.prediction import Fit, PredictionResults
-from guardstats.results.ratios import as_ratios, ratio_name
-from guardstats.results.statistics import Statistics
-from guardstats.results.summary import domain_frame, other_estimand, summary_document
+from guardstats.results.report.ratios import as_ratios, ratio_name
+from guardstats.results.report.summary import domain_frame, other_estimand, summary_document
 from guardstats.storage import archive
 from guardstats.typesetting.summaries import Summary, Summary2
 from guardstats.typesetting.tables import Document

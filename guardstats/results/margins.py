@@ -14,8 +14,8 @@ from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
 from guardstats.families.family import Binomial, Family
 from guardstats.results.prediction import Fit, Intervals, standard_errors
-from guardstats.results.ratios import as_ratios, exponential, ratio_name
-from guardstats.results.summary import coefficient_table, numbered, other_estimand
+from guardstats.results.report.ratios import as_ratios, exponential, ratio_name
+from guardstats.results.report.summary import coefficient_table, numbered, other_estimand
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
 

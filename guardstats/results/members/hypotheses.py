@@ -18,7 +18,7 @@ from guardstats.inference.screen import draw_doubts
 from guardstats.inference.union import wald_statistic
 from guardstats.record import Record
 from guardstats.results.base import Results
-from guardstats.results.contrasts import (
+from guardstats.results.members.contrasts import (
     UnionContrast,
     read_restrictions,
     restriction_text,

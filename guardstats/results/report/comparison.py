@@ -11,7 +11,7 @@ from guardstats._doubts import label_text, listing
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.results.base import Results, fit_of
-from guardstats.results.ratios import exponential, ratio_name
+from guardstats.results.report.ratios import exponential, ratio_name
 from guardstats.typesetting.numbers import Number, general, ratio_cells, to_precision
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table

@@ -10,7 +10,7 @@ from guardstats.aggregation.radius import largest_weights
 from guardstats.design.geometry import unwhiten, whiten
 from guardstats.exceptions import InputError
 from guardstats.record import Record
-from guardstats.results.contrasts import read_restrictions
+from guardstats.results.members.contrasts import read_restrictions
 
 
 class Blend:

@@ -14,7 +14,7 @@ from guardstats._typing import Array
 from guardstats.exceptions import InputError
 from guardstats.inference.union import standardized
 from guardstats.results.prediction import Intervals
-from guardstats.results.summary import coefficient_row, limit_names
+from guardstats.results.report.summary import coefficient_row, limit_names
 from guardstats.typesetting.numbers import fixed
 from guardstats.typesetting.summaries import TextTable
 from guardstats.typesetting.tables import Table
