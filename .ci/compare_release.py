@@ -79,8 +79,9 @@ def frame():
         household=data.index // 3,
         w=1 + data.index % 4,
         band=band,
-        stratum=data.index % 12,
-        unit=data.index // 12 % 2,
+        # Every unit has a label: the release counted the others in the degrees of freedom.
+        stratum=labeled.groupby(target).cumsum() % 12,
+        unit=labeled.groupby(target).cumsum() // 12 % 2,
         wave=data["ethnicity"].astype("category").cat.codes,
         low=low,
         rare=low.mask(labeled & target & (data["smoker"] == "Yes"), 0),
@@ -135,7 +136,8 @@ def numbers(results, new):
         "library": results.library,
         "its covariance": results.cov_library(),
         "weights": results.domain_weights,
-        "path": results.path,
+        # With no label, the release's Cp was about −1e31.
+        "path": results.path if results.nobs else results.path.drop(columns="cp"),
         "prediction": results.get_prediction(new).summary_frame(),
         "level weights": results.level_weights,
         "sensitivity": results.sensitivity(1.0),

@@ -36,7 +36,12 @@ class Study:
 
     def model(self):
         rows = {name: site for name, site in self.sites.items() if self.given_as[name] == "rows"}
-        fitted = {name: self._own_fit(name) for name in self.sites if name not in rows}
+        fitted = {}
+        for name in (name for name in self.sites if self.given_as[name] != "rows"):
+            try:
+                fitted[name] = self._own_fit(name)
+            except ValueError:  # statsmodels cannot fit the site, so it sends its rows.
+                rows[name] = self.sites[name]
         return GUARD.from_formula(
             FORMULA, rows, target="target", fitted_sources=fitted or None, **self.options
         )
@@ -101,6 +106,8 @@ def draw(seed, largest=5_000):
         for name, size, rule in zip(names, [n_labeled + 300, *sizes], rules, strict=True)
     }
     sites["target"].loc[n_labeled:, "y"] = np.nan
+    for site in sites.values():
+        site.loc[site["y"].notna(), "people"] = 1  # Copies of a label would not be independent.
     forms = pick("given as", ("rows",), ("rows",), ("table",), ("rows", "table", "model"))
     given_as = dict(zip(names, ["rows", *stream("forms").choice(forms, n_sources)], strict=True))
     _corrupt(sites["site 1"], given_as, pick("corruption", *[None] * 4, *_CORRUPTIONS), kind)
@@ -110,6 +117,10 @@ def draw(seed, largest=5_000):
         options["exposure"] = "years"
     if facts["clusters"]:
         options["groups"] = "clinic"
+    if pick("periods", False, False, True):
+        options["ordered"] = True
+    if pick("grouped", False, False, True):
+        options["freq_weights"] = "people"
     return Study(facts, sites, given_as, options, pd.Series(rules[0], TERMS))
 
 
@@ -137,6 +148,7 @@ def _site(name, size, rule, facts, rng):
             "treated": treated,
             "region": pd.Categorical.from_codes(region, ["north", "south", "west"]),
             "years": years,
+            "people": rng.integers(0, 3, size),
             "clinic": [f"{name}, {c}" for c in clinic],
         }
     )

@@ -1,6 +1,6 @@
 """What the third stage hands on."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -92,15 +92,18 @@ def _completed(library: Library, guide: Guide) -> Library:
     return filled(library, weak, guide.step, guide.covariance) if weak.size else library
 
 
-def program(library: Library, projector: Array) -> Library:
-    """Give one block's V, G and draws. A target without labels can take no weight."""
-    part = within(library, projector)
-    if library.n_labeled:
-        return part
-    barrier = np.zeros_like(part.uncertainty)
-    barrier[0, 0] = 1e30 * (part.uncertainty.max() + part.distance.max())
-    draws = replace(part.draws, uncertainty=part.draws.uncertainty + barrier)
-    return replace(part, uncertainty=part.uncertainty + barrier, draws=draws)
+def eligible_domains(observed: Library, guide: Guide | None) -> Array:
+    """Mark the domains that can take weight.
+
+    A target with no label cannot. Nor can an outlying source, unless the guide is nearer to it
+    than to the other sources.
+    """
+    eligible = np.ones(len(observed.outlying), dtype=bool)
+    eligible[0] = observed.n_labeled > 0
+    if guide is not None:
+        gaps = np.linalg.norm(observed.offsets.T - guide.step, axis=1)
+        eligible &= ~observed.outlying | (gaps < np.median(gaps[~observed.outlying][1:]))
+    return eligible
 
 
 def _guided_mixture(library: Library, tuning: Tuning) -> Mixture:
@@ -112,9 +115,10 @@ def _guided_mixture(library: Library, tuning: Tuning) -> Mixture:
         projectors = np.array([level, identity - level])
     guide = find_guide(library, projectors)
     complete, blocks = _completed(library, guide), []
+    eligible = eligible_domains(library, guide)
     for projector in projectors:
-        part = program(complete, projector)
-        path = trace_path(part.uncertainty, part.distance, _GUIDED_PENALTIES)
+        part = within(complete, projector)
+        path = trace_path(part.uncertainty, part.distance, _GUIDED_PENALTIES, eligible)
         best = least_loss(guide_gaps(library, complete, guide, projector, path))
         chosen = float(path.penalties[best]), float(path.radii[best])
         blocks.append(Block(projector, path.weights[best], *chosen, path))

@@ -42,11 +42,22 @@ def minimize_on_simplex(hessians: Array) -> Array:
     return (weights / weights.sum(axis=1, keepdims=True)).reshape(hessians.shape[:-1])
 
 
-def penalized_weights(uncertainty: Array, distance: Array, penalty: float) -> Array:
-    """Give γ̂ = argmin γᵀVγ + λ γᵀGγ; an infinite λ gives the target alone."""
+def penalized_weights(
+    uncertainty: Array, distance: Array, penalty: float, eligible: Array | None = None
+) -> Array:
+    """Give γ̂ = argmin γᵀVγ + λ γᵀGγ, with no weight outside the `eligible` domains.
+
+    V and G are (…, domains, domains), and γ̂ is (…, domains). An infinite λ gives the target alone.
+    """
+    weights = np.zeros(distance.shape[:-1])
     if np.isinf(penalty):
-        return np.broadcast_to(np.eye(distance.shape[-1])[0], distance.shape[:-1]).copy()
-    return minimize_on_simplex(uncertainty / (1 + penalty) + distance * (penalty / (1 + penalty)))
+        weights[..., 0] = 1.0
+        return weights
+    hessians = uncertainty / (1 + penalty) + distance * (penalty / (1 + penalty))
+    if eligible is None or eligible.all():
+        return minimize_on_simplex(hessians)
+    weights[..., eligible] = minimize_on_simplex(hessians[..., eligible, :][..., eligible])
+    return weights
 
 
 def quadratic(matrix: Array, weights: Array) -> Array:
@@ -70,9 +81,13 @@ def mallows_cp(uncertainty: Array, distance: Array, weights: Array) -> Array:
     return quadratic(distance, weights) + 2 * shared - uncertainty[..., 0, 0]
 
 
-def trace_path(uncertainty: Array, distance: Array, penalties: Array = PENALTIES) -> Path:
+def trace_path(
+    uncertainty: Array, distance: Array, penalties: Array = PENALTIES, eligible: Array | None = None
+) -> Path:
     """Solve at every penalty of the grid, for one (V, G) or for a stack."""
-    weights = np.array([penalized_weights(uncertainty, distance, lam) for lam in penalties])
+    weights = np.array(
+        [penalized_weights(uncertainty, distance, lam, eligible) for lam in penalties]
+    )
     cp = mallows_cp(uncertainty, distance, weights)
     return Path(penalties.copy(), weights, quadratic(distance, weights), cp)
 

@@ -216,8 +216,8 @@ def _outlier_doubts(study: Study, library: Library) -> tuple[Doubt, ...]:
     return doubt(
         exceptions.DataWarning,
         [listing(far)] if far else [],
-        "The slopes of {} are far from those of all the other sources, so the guided rule ignores "
-        "them in predicting the target. Check the units and codes there.",
+        "The coefficients of {} are far from those of all the other sources, so the guided rule "
+        "ignores them, unless the target's labels agree. Check the units and codes there.",
     )
 
 

@@ -114,7 +114,7 @@ def split_target(
     """Give the rows that keep their label, and those to score.
 
     Clusters are taken whole until there are enough labels. What is left of the last one is
-    neither kept nor scored.
+    neither kept nor scored. One cluster alone would give no interval, so it gives half at most.
     """
     rows = np.flatnonzero(plan.eligible & (plan.codes == target))
     units = rows
@@ -124,6 +124,9 @@ def split_target(
     distinct, unit = np.unique(units, return_inverse=True)
     place = rng.permutation(len(distinct))[unit]
     order = np.lexsort((rng.random(len(rows)), place))
+    n_first = np.count_nonzero(place == 0)
+    if 1 < n_labeled <= n_first and len(distinct) > 2:
+        order = np.delete(order, slice(n_labeled // 2, n_first))
     kept = order[:n_labeled]
     return rows[kept], rows[place > place[kept].max(initial=-1)]
 

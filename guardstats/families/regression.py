@@ -197,6 +197,13 @@ def _leave_out(basis: Array, residuals: Array, spread: Array) -> tuple[Array, in
         return basis[:, 0] * lengths, int(alone.sum())
     left, singular, right = np.linalg.svd(basis, full_matrices=False)
     saturated = singular**2 > _FULL_LEVERAGE
+    for unit in np.flatnonzero(saturated.sum(axis=1) == 1):
+        # The sign of that axis counts, and must not come from the rounding in a zero.
+        if (
+            np.linalg.svd(basis[unit].round(8) + 0.0, full_matrices=False)[2][0] @ right[unit, 0]
+            < 0
+        ):
+            right[unit, 0] *= -1
     for unit in np.flatnonzero(saturated.sum(axis=1) > 1):
         # Rounding picks the axes of equal singular values, so let the order of the rows do it.
         tied, places = saturated[unit], np.sqrt(np.arange(1, basis.shape[1] + 1))

@@ -5,8 +5,9 @@ from scipy import special
 
 from guardstats._doubts import Doubt, doubt
 from guardstats._typing import Array
-from guardstats.aggregation.mixture import Block, Mixture, program
+from guardstats.aggregation.mixture import Block, Mixture, eligible_domains
 from guardstats.aggregation.simplex import penalized_weights, tuned_weights
+from guardstats.dml.library.derived import within
 from guardstats.dml.library.library import Library
 from guardstats.exceptions import FewDrawsWarning
 from guardstats.inference.union import SCREEN_SHARE, ScreenedUnion
@@ -14,11 +15,13 @@ from guardstats.inference.union import SCREEN_SHARE, ScreenedUnion
 _FEW_DRAWS = 20
 
 
-def drawn_weights(uncertainty: Array, distance: Array, block: Block, retune: bool) -> Array:
+def drawn_weights(
+    uncertainty: Array, distance: Array, block: Block, retune: bool, eligible: Array | None = None
+) -> Array:
     """Give γ^[m] for a stack of (V, G), at the fit's λ or at each draw's own."""
     if retune:
         return tuned_weights(uncertainty, distance)
-    return penalized_weights(uncertainty, distance, block.penalty)
+    return penalized_weights(uncertainty, distance, block.penalty, eligible)
 
 
 def screening_statistics(library: Library, block: Block) -> Array:
@@ -41,10 +44,11 @@ def screening_statistics(library: Library, block: Block) -> Array:
 def screen_draws(observed: Library, mixture: Mixture) -> ScreenedUnion:
     """Keep draw m at level α if its statistic is at most z at 1 − α₁ / (2 × the weights)."""
     library, drawn, statistics = mixture.completed(observed), [], []
+    retune, eligible = mixture.tuning.retune, eligible_domains(observed, mixture.guide)
     for block in mixture.blocks:
-        part = program(library, block.projector)
+        part = within(library, block.projector)
         draws = part.draws
-        drawn.append(drawn_weights(draws.uncertainty, draws.distance, block, mixture.tuning.retune))
+        drawn.append(drawn_weights(draws.uncertainty, draws.distance, block, retune, eligible))
         statistics.append(screening_statistics(part, block))
     weights = np.concatenate([mixture.weights[None], np.stack(drawn, axis=1)])
     tail = special.ndtr(-np.max(statistics, axis=0))

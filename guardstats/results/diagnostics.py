@@ -5,8 +5,9 @@ import pandas as pd
 
 from guardstats._doubts import label_text, listing
 from guardstats._typing import Array
-from guardstats.aggregation.mixture import program
+from guardstats.aggregation.mixture import eligible_domains
 from guardstats.aggregation.simplex import minimize_on_simplex, penalized_weights, quadratic
+from guardstats.dml.library.derived import within
 from guardstats.inference.estimands import (
     GuardEstimand,
     TargetEstimand,
@@ -76,18 +77,15 @@ class Diagnostics:
 
     def _shifts_without(self) -> Array:
         library, mixture = self._record.library, self._record.mixture
-        size = len(library.ranks)
+        size, eligible = len(library.ranks), eligible_domains(self._record.observed, mixture.guide)
         steps = np.zeros((size, *mixture.weights.shape))
         for b, block in enumerate(mixture.blocks):
-            part = program(library, block.projector)
-            uncertainty, distance = part.uncertainty, part.distance
+            part = within(library, block.projector)
             for left_out in np.flatnonzero(block.weights[1:]) + 1:
-                rest = np.delete(np.arange(size), left_out)
-                cells = np.ix_(rest, rest)
-                steps[left_out, b] = -block.weights
-                steps[left_out, b, rest] += penalized_weights(
-                    uncertainty[cells], distance[cells], block.penalty
-                )
+                rest = eligible & (np.arange(size) != left_out)
+                rest[0] |= not rest.any()
+                others = penalized_weights(part.uncertainty, part.distance, block.penalty, rest)
+                steps[left_out, b] = others - block.weights
         to_errors = self._record.axes / np.where(self._bse > 0, self._bse, np.inf)[:, None]
         shifts = np.abs(library.step(steps[1:], mixture.projectors) @ to_errors.T).max(axis=1)
         return np.concatenate([[np.nan], shifts])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from guardstats._typing import Array
 from guardstats.aggregation.guide.mixed import fit_mixed
@@ -17,7 +17,7 @@ from guardstats.aggregation.guide.prior import (
     exchangeable_block,
     with_stranger,
 )
-from guardstats.dml.library.library import Library
+from guardstats.dml.library.library import Library, clip_negative
 
 _EXCHANGEABLE_CHANCE = 0.65
 # A covariance from few rows or clusters has spuriously small eigenvalues.
@@ -26,6 +26,7 @@ _LEAST_EIGENVALUE = 0.1
 _CONFLICT_LEVEL = 1e-4
 # A posterior variance of this many times the labels' own is a sign that they were misread.
 _WIDEST = 3.0
+_MOST_OVER_LABELS = 5.0
 
 
 @dataclass(frozen=True)
@@ -107,6 +108,19 @@ def _mixed_prediction(
     return origin + fit.coefficients[0]
 
 
+def _within_the_labels(covariance: Array, library: Library, unit: float) -> Array:
+    """Cap a posterior covariance at a multiple of the labels' own, in each direction.
+
+    Theirs is the larger of the sandwich and the model's. One design effect for all directions
+    overstates it where clusters do not matter.
+    """
+    by_model = np.linalg.inv(library.own_gram * library.n_labeled)
+    own = by_model + clip_negative(library.covariance[0, :, 0] / unit**2 - by_model)
+    ratios, axes = linalg.eigh(covariance, own)
+    excess = np.maximum(ratios - _MOST_OVER_LABELS, 0)
+    return covariance - (own @ axes * excess) @ (own @ axes).T
+
+
 def find_guide(library: Library, projectors: Array) -> Guide:
     """Predict β₀ from the sources and from the information in the target's labels."""
     noise, used = library.noise, ~library.outlying
@@ -150,6 +164,8 @@ def find_guide(library: Library, projectors: Array) -> Guide:
         mean, covariance, _ = posterior(strangers, information, score)
         trust = 0.0
     step = mean + trust * (_mixed_prediction(sources, information, score, library.level) - mean)
+    if library.identified:
+        covariance = _within_the_labels(covariance, library, unit)
     size = 1.0 if library.constant is None else np.linalg.norm(library.constant)
     return Guide(
         mean * unit,

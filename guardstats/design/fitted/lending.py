@@ -15,6 +15,7 @@ from guardstats.design.fitted.tables import covariance_root
 from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family
+from guardstats.families.newton import information
 
 _NO_ERROR = 1e-7
 _CAUSES = {
@@ -149,6 +150,8 @@ def _without(
     norms = np.where(norms > 0, norms, 1.0)
     embed = np.eye(size)[:, free]
     exact = embed @ (norms[:, None] * linalg.null_space(root * norms, _NO_ERROR))
+    if exact.size and not n_unknown:
+        exact = _as_directions(exact, params, design * scale[:, None])
     if n_unknown:
         # The error along U is arbitrary. With a link it would leak, unless orthogonal to U.
         root, own = root @ embed.T, design * scale[:, None]
@@ -160,6 +163,21 @@ def _without(
         # A pseudo-inverse leaves values there that depend on the units.
         params = levelled(design, params, unknown)
     return Loan(params, root, unknown, cause if unknown.size else "")
+
+
+def _as_directions(exact: Array, params: Array, design: Array) -> Array:
+    """Turn the null space of a covariance into directions of β.
+
+    A pseudo-inverse's null vectors u are such directions, and have uᵀβ = 0. A sandwich also has no
+    error in the prediction uᵀβ for a row that is alone at its level; that direction is Σ⁻¹u.
+    """
+    along = params @ exact
+    if (np.abs(along) <= 1e-6 * np.abs(params) @ np.abs(exact)).all():
+        return exact
+    norms = column_norms(design)
+    moment = information(design / norms, np.ones(len(design)))
+    direction = np.linalg.lstsq(moment, exact @ along / norms, rcond=1e-10)[0] / norms
+    return np.column_stack([direction, exact @ linalg.null_space(along[None])])
 
 
 def _nothing(cause: str, design: Array, family: Family, target: Domain) -> Loan:

@@ -48,7 +48,7 @@ class Interventions:
                 continue
             steps = [i for i in users if i not in cuts and self._jumps(i, name)]
             cuts += steps
-            for i in steps:
+            for i in cuts:
                 self._check_step(i, name, alone=len(cuts) == 1)
             for i in sorted(set(cuts) - done):
                 yield from self._levels_of_step(i) if i in steps else self._levels_of_factor(i)
@@ -71,9 +71,15 @@ class Interventions:
 
     def _check_step(self, i: int, name: str, *, alone: bool) -> None:
         """Refuse a jump that no single contrast describes."""
-        factor = self.recipe.factors[i]
+        factor, value = self.recipe.factors[i], self.values[i]
         # Beside another step, one with more variables is an interaction, and cannot move by itself.
-        if not _is_two_valued(self.values[i]) or not (alone or len(factor.columns) == 1):
+        if not alone and len(factor.columns) > 1:
+            raise InputError(
+                f"The term {factor.name!r} and another both jump as {name!r} changes, so neither "
+                "can change alone. Write a product with a step as an interaction, such as "
+                "sex:I(age > 50)."
+            )
+        if value.levels is None and not _is_two_valued(value):
             raise InputError(
                 f"The term {factor.name!r} jumps as {name!r} changes, so {name!r} has no slope, "
                 "and the term is not a simple step between two values. To compare its values, "

@@ -1,6 +1,7 @@
 """The `offset` and `exposure` arguments, which are added to the linear predictor."""
 
 from collections.abc import Mapping
+from datetime import timedelta
 from numbers import Real
 from typing import Any
 
@@ -19,7 +20,7 @@ def offset_columns(frame: pd.DataFrame, **given: Any) -> dict[str, tuple[Any, pd
     """Look up each argument that was given: its column's name, or None for values; its values."""
     found = {}
     for argument, value in given.items():
-        if isinstance(value, Real) and value not in frame.columns:
+        if isinstance(value, Real | timedelta) and value not in frame.columns:
             value = np.full(len(frame), value)
         if value is not None:
             found[argument] = (None if np.ndim(value) else value), column(frame, value, argument)

@@ -180,9 +180,13 @@ def _within(values: Array, most: int) -> bool:
 
 
 def _years(column: Array) -> Array:
-    """Give two-digit years their century, as strptime does."""
+    """Count two-digit years on from the end of their longest gap, so that 99 is before 00."""
     values = column.astype(float)
-    return np.where(values < 69, values + 2000, np.where(values < 100, values + 1900, values))
+    if values.max() >= 100:
+        return np.where(values < 69, values + 2000, np.where(values < 100, values + 1900, values))
+    years = np.unique(values)
+    first = years[np.diff(years, prepend=years[-1] - 100).argmax()]
+    return first + (values - first) % 100
 
 
 def _readings(fields: _Fields) -> list[list[Array]]:

@@ -78,6 +78,10 @@ def offset_findings(
     for argument, values in given.items():
         logs[rows] += np.log(values[rows]) if argument == "exposure" else values[rows]
     findings = _other_units(" with ".join(labels.values()), logs, domains)
+    if "offset" in given and given["offset"][rows].min() >= 0:
+        findings = [
+            f"{found}, or is it time at risk, which goes in exposure=" for found in findings
+        ]
     for argument, values in given.items():
         findings += _logarithm(argument, labels[argument], values, logs, domains)
     return findings
@@ -144,8 +148,9 @@ def _other_units(label: str, logs: Array, domains: Sequence[DomainRows]) -> list
         return []
     names = [domain.label for domain in domains]
     these, others = (listing(compress(names, m), 8) for m in (odd, ~odd))
+    typical = " to ".join(dict.fromkeys(f"{v:.3g}" for v in np.exp(np.sort(size[odd])[[0, -1]])))
     return [
-        f"{label} gives a median exposure of {np.exp(np.median(size[odd])):.3g} in {these} and "
+        f"{label} gives a median exposure of {typical} in {these} and "
         f"{np.exp(size[usual]):.3g} in {others}, without events in proportion: are the units "
         "the same"
     ]

@@ -1,7 +1,7 @@
 """The default estimate of the library and its covariance."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,13 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
     study, regression, n_terms = parts.study, parts.regression, parts.study.n_terms
     corrections = [source_influence(s, _not_borrowed(study, s)) for s in parts.sources]
     rules = _rules(parts, [mean for mean, _ in corrections])
+    constant = study.constant(study.root)
+    if any(u.size for u in rules.lacking) and constant is not None and regression.n_rows:
+        # Zero would depend on the units where the labels say nothing; their mean level does not.
+        level = parts.sample.share @ parts.sample.design @ regression.coefficients
+        flat = regression.unidentified @ (level * constant @ regression.unidentified)
+        regression = replace(regression, coefficients=regression.coefficients + flat)
+        parts = replace(parts, regression=regression)
     columns = project(study.family, rules, regression.coefficients)
     rootless = [a.size > b.size for a, b in zip(columns.lacking, rules.lacking, strict=True)]
     spans = [target_projection(study.root, study.specific, u) for u in columns.lacking]
@@ -64,7 +71,8 @@ def estimate_library(parts: Parts, n_draws: int, seed: int, n_jobs: int | None =
         columns = project(study.family, rules, regression.coefficients)
     noise = _source_noise(parts, regression.coefficients + columns.offsets.T)
     unit = np.sqrt(np.fmin(noise, regression.dispersion)) if study.family.linear else 1.0
-    outlying = outlying_sources(columns, study.constant(study.root), unit)
+    doubted = [bool(s.trouble) for s in parts.sources] + [False] * len(study.fitted)
+    outlying = outlying_sources(columns, constant, unit, np.array(doubted))
     # Where the labels say nothing, β̂₀ is put among the sources, so that no offset is large.
     usual = columns.offsets[:, ~outlying].mean(axis=1)
     filler = regression.unidentified @ regression.unidentified.T @ usual

@@ -14,6 +14,8 @@ from guardstats.families.sample import Sample
 
 # An outlying source is this many units from the others, and this many times as far as is usual.
 _FAR, _TIMES_AS_FAR = 3.0, 5.0
+# If its level makes it so, its slopes must be this many times as far as is usual.
+_UNUSUAL = 3.0
 # The level at which the labels reject a pilot.
 _PILOT_LEVEL = 0.001
 
@@ -89,7 +91,10 @@ def _solve(family: Family, rules: Rules, i: int, target: Array) -> tuple[Array, 
     # A user's learner may reach the edge of the outcome's range, or pass it.
     inside = family.mean(family.link(mean))
     linear = family.link(0.98 * inside + 0.02 * (share @ inside))
-    start = np.linalg.solve(information(design, share), (share * (linear - rules.offset)) @ design)
+    start = (share * (linear - rules.offset)) @ design
+    if lacking.size:
+        # Part of the start is kept, and an exposure's weights leave the design less than white.
+        start = np.linalg.solve(information(design, share), start)
     # With a link, a fit that omits a term is flatter than one that has it. Holding the omitted
     # part at the target's, rather than at zero, undoes that.
     omitted = lacking[:, : rules.n_omitted[i]]
@@ -111,21 +116,36 @@ def _solve(family: Family, rules: Rules, i: int, target: Array) -> tuple[Array, 
     return start, np.zeros((len(start), len(start))), lacking
 
 
-def outlying_sources(columns: Columns, constant: Array | None, unit: float) -> Array:
-    """Mark the sources whose slopes are far from most others', while those agree.
+def outlying_sources(
+    columns: Columns, constant: Array | None, unit: float, doubted: Array
+) -> Array:
+    """Mark the sources that are far from most others, while those agree.
+
+    `unit` is one unit of the link. Far in the level alone is no sign of a fault, so the slopes
+    must stand out too, unless the source is `doubted` already.
+    """
+    whole = _typical_distances(columns, np.zeros((len(columns.offsets), 0)))
+    slopes = whole if constant is None else _typical_distances(columns, constant[:, None])
+    far = unit * np.where(doubted, 1.0, _FAR)
+    far_whole, far_slopes = (
+        d > np.maximum(far, _TIMES_AS_FAR * np.median(d)) for d in (whole, slopes)
+    )
+    return far_slopes | (far_whole & (doubted | (slopes > _UNUSUAL * np.median(slopes))))
+
+
+def _typical_distances(columns: Columns, ignored: Array) -> Array:
+    """Give each source's median distance from the others.
 
     A distance is the root mean square gap between two linear predictors over the target's rows,
-    net of the level and of what either source does not lend. `unit` is one unit of the link.
+    net of the `ignored` directions and of what either source does not lend.
     """
     identity = np.eye(len(columns.offsets))
-    level = identity[:, :0] if constant is None else constant[:, None]
-    ignored = (linalg.orth(np.hstack([level, lacking])) for lacking in columns.lacking)
-    lent = np.array([identity - basis @ basis.T for basis in ignored])
+    bases = (linalg.orth(np.hstack([ignored, lacking])) for lacking in columns.lacking)
+    lent = np.array([identity - basis @ basis.T for basis in bases])
     gaps = np.einsum("kpq,klq->klp", lent, columns.offsets.T[:, None] - columns.offsets.T)
     distances = np.linalg.norm(np.einsum("lpq,klq->klp", lent, gaps), axis=2)
     # Each source's distance from itself comes first, so this is the median of the others.
-    typical = np.sort(distances, axis=1)[:, len(lent) // 2]
-    return typical > max(_FAR * unit, _TIMES_AS_FAR * np.median(typical))
+    return np.sort(distances, axis=1)[:, len(lent) // 2]
 
 
 def pilot(
@@ -149,7 +169,7 @@ def pilot(
         center = center + constant * firth(family, level)
     if not _misleads(family, sample, regression, center):
         return center
-    return target + regression.unidentified @ (center @ regression.unidentified)
+    return target + regression.unidentified @ ((center - target) @ regression.unidentified)
 
 
 def _misleads(family: Family, sample: Sample, fit: Regression, center: Array) -> bool:
