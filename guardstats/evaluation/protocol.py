@@ -237,6 +237,7 @@ def backtest(
     scores = BacktestScores(
         [record for records in done for record in records], columns=columns_for(working)
     )
+    scores.attrs["borrow"] = borrow  # so that a figure can call sites sites
     if (scores["failure"] != "").all():
         raise InputError(f"No split could be fitted. The first reason: {scores['failure'].iloc[0]}")
     announce(input_doubts(suspect, findings + of_counts) + of_order + _doubts(scores))
