@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from guardstats._arguments import one_of
 from guardstats._doubts import Doubt, label_text
 from guardstats._typing import Array
 from guardstats.design.formula.recipe import Recipe
@@ -18,7 +19,9 @@ from guardstats.inference.union import hull_of, standardized, variances_of
 from guardstats.model import GUARD, inputs_of
 from guardstats.results.base import Results
 from guardstats.results.prediction import Fit, Intervals, PredictionResults
+from guardstats.results.report.gists import warning_lines
 from guardstats.results.report.ratios import ratio_name
+from guardstats.results.report.slim import slim_table
 from guardstats.results.report.summary import coefficient_row, limit_names, numbered, paired
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
@@ -166,7 +169,9 @@ class BaselineResults(Results):
             raise NotApplicableError(f"{self.method} has intervals for coefficients only.")
         return self._prediction(exog, None, which, offset=offset, exposure=exposure)
 
-    def summary(self, alpha: float = 0.05, *, exponentiate: bool = False) -> Summary:
+    def summary(
+        self, alpha: float = 0.05, *, exponentiate: bool = False, slim: bool = False
+    ) -> Summary:
         """Lay out the coefficients.
 
         Parameters
@@ -175,6 +180,8 @@ class BaselineResults(Results):
             One less the confidence level.
         exponentiate : bool
             Give odds, risk or rate ratios in place of their logarithms.
+        slim : bool
+            Leave out the standard errors, and give each kind of warning one line.
 
         Returns
         -------
@@ -185,15 +192,19 @@ class BaselineResults(Results):
             ratio_name(self._fit, exponentiate),
             self.summary_frame(alpha, exponentiate=exponentiate),
         )
-        rows = [coefficient_row(*cells, ratio=ratio) for cells in frame.itertuples()]
         head = paired(
             [("Outcome", self._fit.recipe.outcome), ("Method", self.method)],
             [("Target", label_text(self._study.target.label)), ("Labeled rows", f"{self.nobs:,}")],
         )
-        table = Table(
-            [["", ratio or "coef", "std err", "p-value", *limit_names(alpha)]], rows, "lrrrrr"
-        )
-        notes = numbered([self._estimate.note, *map(str, self._estimate.doubts)])
+        one_of("slim", slim, (False, True))
+        if slim:
+            table = slim_table(frame, alpha, ratio)
+            notes = [self._estimate.note, *warning_lines(self._estimate.doubts, "summary()")]
+        else:
+            header = ["", ratio or "coef", "std err", "p-value", *limit_names(alpha)]
+            rows = [coefficient_row(*cells, ratio=ratio) for cells in frame.itertuples()]
+            table = Table([header], rows, "lrrrrr")
+            notes = numbered([self._estimate.note, *map(str, self._estimate.doubts)])
         return Summary(Document("Comparator Results", [head, table], notes))
 
 

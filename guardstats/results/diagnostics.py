@@ -17,9 +17,9 @@ from guardstats.inference.estimands import (
 )
 from guardstats.record import Record
 from guardstats.results.report.summary import (
+    every_doubt,
     numbered,
     paired,
-    warning_notes,
     weight_columns,
     worth_in_labels,
 )
@@ -174,7 +174,7 @@ class Diagnostics:
         return self.summary().as_text()
 
     def summary(self) -> Summary:
-        """Lay out the diagnostics, with notes on what to look at.
+        """Lay out the diagnostics, with notes on what to look at, and every warning in full.
 
         Returns
         -------
@@ -194,7 +194,7 @@ class Diagnostics:
                 ("Condition number", general(self.condition_number, 3)),
             ],
         )
-        notes = self._advice(domains, coefficients) + warning_notes(self._record)
+        notes = [*self._advice(domains, coefficients), *map(str, every_doubt(self._record))]
         tables = [head, _domain_table(domains), _coefficient_table(coefficients)]
         return Summary(Document("GUARD Diagnostics", tables, numbered(notes)))
 

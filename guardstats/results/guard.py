@@ -27,6 +27,7 @@ from guardstats.results.members.hypotheses import Estimand, UnionInference
 from guardstats.results.members.statistics import Statistics
 from guardstats.results.prediction import Fit, PredictionResults
 from guardstats.results.report.ratios import as_ratios, ratio_name
+from guardstats.results.report.slim import slim_document
 from guardstats.results.report.summary import domain_frame, other_estimand, summary_document
 from guardstats.storage import archive
 from guardstats.typesetting.summaries import Summary, Summary2
@@ -229,15 +230,17 @@ class GUARDResults(Statistics, UnionInference, Blend):
         title: str | None,
         yname: str | None,
         xname: Sequence[str] | None,
+        slim: bool = False,
     ) -> tuple[Document, pd.DataFrame]:
         frame = self.summary_frame(error_level(alpha), exponentiate=exponentiate)
         if xname is not None:
             if len(xname) != len(frame):
                 raise InputError(f"xname needs {len(frame)} names; got {len(xname)}.")
             frame.index = pd.Index([str(name) for name in xname])
-        return summary_document(
-            self._record, frame, alpha, title, yname, ratio_name(self._fit, exponentiate)
-        ), frame
+        one_of("slim", slim, (False, True))
+        assemble = slim_document if slim else summary_document
+        ratio = ratio_name(self._fit, exponentiate)
+        return assemble(self._record, frame, alpha, title, yname, ratio), frame
 
     def summary(
         self,
@@ -247,8 +250,13 @@ class GUARDResults(Statistics, UnionInference, Blend):
         title: str | None = None,
         yname: str | None = None,
         xname: Sequence[str] | None = None,
+        slim: bool = False,
     ) -> Summary:
         """Lay out the fit: its facts, the coefficients, the domains and the notes.
+
+        The sources come in order of weight, and those past the ten heaviest share a row.
+        ``diagnostics.domains`` has them all, with the rows that each dropped. Beyond three
+        warnings, each kind gets one line, and ``diagnostics.summary()`` has them in full.
 
         Parameters
         ----------
@@ -260,13 +268,17 @@ class GUARDResults(Statistics, UnionInference, Blend):
             Replace the title, and the outcome's name.
         xname : list of str, optional
             Replace the coefficients' names.
+        slim : bool
+            Give the table for a paper: a few facts, the interval and p-value of the fit's own
+            estimand, what they assume, and a line for each kind of warning. For a claim about
+            the target, fit with ``estimand="target"``.
 
         Returns
         -------
         Summary
             With ``as_text``, ``as_html``, ``as_latex``, ``as_csv`` and ``as_markdown``.
         """
-        return Summary(self._document(alpha, exponentiate, title, yname, xname)[0])
+        return Summary(self._document(alpha, exponentiate, title, yname, xname, slim)[0])
 
     def summary2(
         self,

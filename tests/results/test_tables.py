@@ -14,7 +14,7 @@ from statsmodels.iolib import summary, summary2
 from guardstats import baselines, compare
 from guardstats.exceptions import InputError
 from guardstats.typesetting.numbers import to_precision
-from tests.samples import FORMULA, clinics, fit, labeled_target
+from tests.samples import FORMULA, clinics, fit, labeled_target, model
 
 HOSTILE = [
     "<25",
@@ -45,9 +45,11 @@ def every_summary(results):
     fits = {"R&D": results, "<script>": baselines.target_only(results)}
     return [
         results.summary(title=title),
+        results.summary(title=title, slim=True),
         results.summary2(title=title),
         results.diagnostics.summary(),
         baselines.pooled(results).summary(),
+        baselines.pooled(results).summary(slim=True),
         compare(fits, labels={"Intercept": "=1+1"}, title=title),
     ]
 
@@ -132,6 +134,22 @@ def test_the_summary_has_its_four_parts_in_a_hundred_columns(nhanes):
         nhanes.summary_frame().loc["bmi"][:7].astype(float),
         atol=6e-4,
     )
+
+
+def test_sources_past_the_ten_heaviest_share_a_row():
+    data = clinics(n=400, n_labeled=400, drift=0)
+    data["site"] = np.where(data.index < 100, "a", (data.index % 15).astype(str))
+    data.loc[::7, "age"] = None
+    results = model(data).fit(penalty="guided")
+    table, domains = results.summary(), results.diagnostics.domains
+    sources = domains[1:].sort_values(["weight", "level_weight"], ascending=False)
+    *named, rest = table.tables[2].table.rows
+    assert [row[0] for row in named] == ["a (target)", *sources.index[:10]]
+    totals = sources[10:][["n_labeled", "level_weight", "weight"]].sum()
+    assert (rest[0], rest[4], rest[5]) == ("5 other sources", "", "")
+    np.testing.assert_allclose([float(cell) for cell in rest[1:4]], totals, atol=5e-4)
+    assert "15 in the target and 214 in the sources" in table.extra_txt
+    assert len(results.domain_weights) == len(results.summary2().tables[2]) == 16
 
 
 def test_the_other_estimand_stands_beside_the_chosen_one(results):

@@ -3,21 +3,29 @@
 import re
 from collections.abc import Callable, Sequence
 from functools import partial
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import label_text, listing
+from guardstats._doubts import Doubt, label_text, listing
 from guardstats._typing import Array
 from guardstats.aggregation.simplex import quadratic
 from guardstats.families.family import Poisson
 from guardstats.inference.screen import draw_doubts
 from guardstats.inference.spread import guided_covariance
 from guardstats.record import Record
+from guardstats.results.report.gists import warning_lines
 from guardstats.typesetting.numbers import fixed, general, probability, ratio_cells, to_precision
 from guardstats.typesetting.tables import Document, Table
 
+TITLE = "GUARD Regression Results"
 _LABELS_PER_TERM = 5
+_NAMED_SOURCES = 10
+_LISTED_DOMAINS = 6
+_WHOLE_WARNINGS = 3
+
+Facts = list[tuple[str, str]]
 
 
 def domain_names(record: Record) -> list[str]:
@@ -29,6 +37,18 @@ def domain_names(record: Record) -> list[str]:
         *sources[:first],
         *(f"{name} (fitted)" for name in sources[first:]),
     ]
+
+
+def domain_rows(record: Record) -> list[tuple[str, Array]]:
+    """Give each row's name and domains: the target, the heaviest sources, then the rest as one."""
+    names = domain_names(record)
+    # The last block decides: the slopes' weights, which depend less on the seed than the level's.
+    order = np.lexsort(-record.mixture.weights[:, 1:]) + 1
+    rows = [(names[j], np.array([j])) for j in (0, *order)]
+    rest = order[_NAMED_SOURCES:]
+    if len(rest) > 1:
+        rows[-len(rest) :] = [(f"{len(rest)} other sources", rest)]
+    return rows
 
 
 def other_estimand(estimand: str) -> str:
@@ -51,10 +71,10 @@ def worth_in_labels(record: Record, variance: float) -> float:
     return per_label / variance if variance > 0 else np.nan
 
 
-def paired(left: Sequence[tuple[str, str]], right: Sequence[tuple[str, str]]) -> Table:
+def paired(left: Facts, right: Facts) -> Table:
     """Set two lists of facts side by side."""
-    rows = [[f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in zip(left, right, strict=True)]
-    return Table([], rows, "llll")
+    pairs = zip_longest(left, right, fillvalue=("", ""))
+    return Table([], [[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs], "llll")
 
 
 def _event(record: Record) -> str:
@@ -63,7 +83,8 @@ def _event(record: Record) -> str:
     return inner[1] if inner else f"{outcome} = 1"
 
 
-def _head(record: Record, alpha: float, outcome: str) -> Table:
+def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts, Facts]:
+    """Give the facts on the left and on the right of the summary's head."""
     counts, mixture, options = record.evidence.domains, record.mixture, record.options
     dropped = sum(counts[name].sum() for name in _REASONS) + record.evidence.n_without_domain
     how = {"cp": "by Cp", "penalty": "given", "radius": "from the radius", "guided": "guided"}
@@ -79,7 +100,7 @@ def _head(record: Record, alpha: float, outcome: str) -> Table:
             *(float(f"{b.penalty:.3g}") for b in mixture.blocks)
         )
     left = [
-        ("Outcome", outcome),
+        ("Outcome", record.recipe.outcome if outcome is None else outcome),
         ("Target", label_text(record.evidence.labels[0])),
         ("Labeled rows", f"{record.observed.n_labeled:,}"),
         ("Unlabeled rows", f"{counts['n_unlabeled'][0]:,}"),
@@ -114,7 +135,7 @@ def _head(record: Record, alpha: float, outcome: str) -> Table:
         level, slopes = (general(spread, 3) or "unknown" for spread in mixture.guide.spreads)
         left.append(("Spread in level", str(level)))
         right.append(("Spread in slopes", str(slopes)))
-    return paired(left, right)
+    return left, right
 
 
 def coefficient_row(
@@ -184,9 +205,13 @@ def _domains(record: Record) -> Table:
     }
     titles = ["domain", *(looks[name][0] for name in frame)]
     header = [[t.rpartition(" ")[i] for t in titles] for i in (0, 2)] if two_sets else [titles]
-    columns = [map(looks[name][1], frame[name]) for name in frame]
-    rows = list(zip(domain_names(record), *columns, strict=True))
-    return Table(header, rows, "l" + "r" * len(columns))
+    rows = []
+    for name, members in domain_rows(record):
+        totals = frame.iloc[members].sum(skipna=False)
+        if len(members) > 1:
+            totals[["uncertainty", "distance"]] = np.nan
+        rows.append([name, *(looks[column][1](totals[column]) for column in frame)])
+    return Table(header, rows, "l" + "r" * frame.shape[1])
 
 
 _REASONS = {
@@ -199,11 +224,14 @@ _REASONS = {
 def _dropped(record: Record) -> list[str]:
     evidence, parts = record.evidence, []
     for name, reason in _REASONS.items():
-        counts = zip(evidence.labels, evidence.domains[name], strict=True)
-        if evidence.domains[name].any():
-            parts.append(
-                f"{reason}, " + ", ".join(f"{n:,} in {label_text(d)}" for d, n in counts if n)
-            )
+        counts = evidence.domains[name]
+        places = [
+            f"{n:,} in {label_text(d)}" for d, n in zip(evidence.labels, counts, strict=True) if n
+        ]
+        if len(places) > _LISTED_DOMAINS:
+            places = [f"{counts[0]:,} in the target and {counts[1:].sum():,} in the sources"]
+        if places:
+            parts.append(f"{reason}, {', '.join(places)}")
     if evidence.n_without_domain:
         parts.append(f"for having no domain, {evidence.n_without_domain:,}")
     return [f"Rows dropped: {'; '.join(parts)}."] if parts else []
@@ -214,27 +242,24 @@ def _design_notes(record: Record) -> list[str]:
     without_strata = "" if evidence.stratified else "; strata are not"
     specific = listing(map(label_text, evidence.specific))
     notes = {
-        "The outcome is 0/1, so this is a linear probability model: coefficients are differences "
-        "in probability, and predictions can fall outside 0 to 1.": evidence.binary_outcome
-        and record.family.linear,
+        "This is a linear probability model: predictions can fall outside 0 to 1.": (
+            evidence.binary_outcome and record.family.linear
+        ),
         "The intervals do not assume a Poisson variance.": isinstance(record.family, Poisson),
         f"Refitted to the target, not borrowed: {specific}.": bool(specific),
         f"Intervals allow for clustering; the target's labels are in "
         f"{evidence.domains['n_clusters'][0]:,} clusters.": evidence.clustered,
         f"Sampling weights are used{without_strata}.": evidence.weighted,
-        f"Units are compared within their strata, on {library.degrees_of_freedom} degrees of "
-        "freedom in the target. A unit with no label is still in the design, so a stratum needs "
-        "labels in one unit only.": evidence.stratified,
-        "The imputations' libraries are pooled by Rubin's rules, and the weights are chosen "
-        "once.": library.between is not None,
-        "A source marked (fitted) is known by its fit alone, so it was not adjusted for covariate "
-        "shift: its coefficients are taken to hold in the target's rows.": evidence.n_fitted,
+        f"Units are compared within strata. The target has {library.degrees_of_freedom} degrees of "
+        "freedom: its labeled units less their strata.": evidence.stratified,
+        "Imputations are pooled by Rubin's rules before the weights are chosen.": (
+            library.between is not None
+        ),
+        "A (fitted) source has no rows, so is not adjusted for covariate shift.": evidence.n_fitted,
         "Labeled rows are weighted by their inverse chance of having a label.": (
             evidence.labeling == "mar"
         ),
-        "Density ratios were fitted on a random part of the rows; everything else uses all.": (
-            evidence.subsampled
-        ),
+        "The density ratios were fitted on a random part of the rows.": evidence.subsampled,
     }
     return [note for note, applies in notes.items() if applies]
 
@@ -244,10 +269,8 @@ def _rule_notes(record: Record) -> list[str]:
     scale = "in the outcome's units" if record.family.linear else "on the link's scale"
     few = library.n_labeled < _LABELS_PER_TERM * len(library.target)
     notes = {
-        "The guided rule is ours, not the paper's. It widens each 'guard' interval for how far "
-        "domains differ, which suits a typical coefficient, not an exceptional one.": mixture.guide,
-        "A spread is the typical gap between a source's predictions and the sources' mean, net of "
-        f"noise, {scale}.": len(mixture.blocks) > 1,
+        f"A spread is how far the sources differ, {scale}. Level weights vary with the seed: do "
+        "not report them.": len(mixture.blocks) > 1,
         "The domains are periods, so nearer ones may count for more.": mixture.guide
         and library.periods is not None,
         "Where the target's labels say too little, its column is filled in from the sources, so "
@@ -258,13 +281,10 @@ def _rule_notes(record: Record) -> list[str]:
     return [note for note, applies in notes.items() if applies]
 
 
-def warning_notes(record: Record, alpha: float = 0.05) -> list[str]:
+def every_doubt(record: Record, alpha: float = 0.05) -> list[Doubt]:
     """Give every warning of the model and of the fit."""
     few = draw_doubts(record.union, alpha) or draw_doubts(record.union)
-    return [
-        str(d)
-        for d in (*record.evidence.data_doubts, *record.evidence.doubts, *record.rule_doubts, *few)
-    ]
+    return [*record.evidence.data_doubts, *record.evidence.doubts, *record.rule_doubts, *few]
 
 
 def numbered(notes: Sequence[str]) -> list[str]:
@@ -281,29 +301,35 @@ def summary_document(
     ratio: str | None,
 ) -> Document:
     """Assemble the head, the coefficients, the domains and the notes."""
+    if record.mixture.guide is None:
+        guard = "A 'guard' interval is for the blend, and need not cover the target."
+    else:
+        guard = (
+            "The guided rule is ours, not the paper's. Its 'guard' interval holds for the target "
+            "if that differs from the sources as they differ among themselves."
+        )
     notes = [
-        "A 'guard' interval is for the coefficient of this blend of target and sources. It need "
-        "not cover the target's own coefficient.",
-        f"A 'target' interval is for the target's own coefficient. Its coverage is near "
-        f"{100 * (1 - alpha):g}% in simulations; {max(100 * (1 - 2 * alpha), 0):g}% is guaranteed "
-        "in large samples.",
+        "For a claim about the target, publish the 'target' interval "
+        f"({max(100 * (1 - 2 * alpha), 0):g}% is guaranteed in large samples)."
+        + (" estimand='target' gives its p-value." if record.estimand == "guard" else ""),
+        guard,
     ]
     if frame["conflict"].any():
         notes.append(
-            "! marks a conflict: the target's own labels disagree with the sources on that "
-            "coefficient. Report its 'target' interval, or name it in target_specific."
+            "! marks a conflict between the target's own labels and the sources. Report the "
+            "'target' interval, or name the term in target_specific."
         )
     if ratio:
         notes.append(f"An exponentiated intercept is the baseline {ratio.split()[0]}, not a ratio.")
-    notes += (
-        _rule_notes(record)
-        + _design_notes(record)
-        + _dropped(record)
-        + warning_notes(record, alpha)
-    )
-    head = _head(record, alpha, record.recipe.outcome if outcome is None else outcome)
+    notes += _rule_notes(record) + _design_notes(record) + _dropped(record)
+    doubts = every_doubt(record, alpha)
+    if len(doubts) > _WHOLE_WARNINGS:
+        notes = numbered(notes) + warning_lines(doubts)
+    else:
+        notes = numbered([*notes, *map(str, doubts)])
+    head = paired(*head_facts(record, alpha, outcome))
     return Document(
-        "GUARD Regression Results" if title is None else title,
+        TITLE if title is None else title,
         [head, coefficient_table(frame, record.estimand, alpha, "coef", ratio), _domains(record)],
-        numbered(notes),
+        notes,
     )
