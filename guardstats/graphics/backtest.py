@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from guardstats.evaluation.scores import BacktestScores
@@ -11,11 +10,25 @@ from guardstats.graphics import canvas
 _BOLD = {"lw": 2.5, "linestyle": "-", "markersize": 8, "zorder": 3}
 _LOOKS = {"guard": _BOLD | {"color": canvas.BLUE}, "guided": _BOLD | {"color": canvas.ORANGE}}
 
+_AXIS_NAMES = {
+    "n_labeled": "Labels in the target",
+    "horizon": "Periods after the target",
+    "target": "Target",
+}
+
+
+def _along(scores: pd.DataFrame) -> str:
+    """Choose the column for the horizontal axis."""
+    if "n_labeled" in scores and scores["n_labeled"].nunique() > 1:
+        return "n_labeled"
+    return "horizon" if scores["horizon"].any() else "target"
+
 
 def plot_backtest(scores: pd.DataFrame, *, metric: str = "excess_risk", ax: Any = None) -> Any:
     """Draw each method's mean score by horizon, with two standard errors either side.
 
     For a backtest of several `n_labeled`, draw the score at horizon 0 against that number.
+    Otherwise, if no later period was scored, as for sites, draw it for each target.
 
     Parameters
     ----------
@@ -31,19 +44,25 @@ def plot_backtest(scores: pd.DataFrame, *, metric: str = "excess_risk", ax: Any 
     Figure
         The figure. The legend names any method with failed fits.
     """
+    along = _along(scores)
+    by_target = along == "target"
     # A table that went through a CSV file has NaN where there was no failure.
-    table = BacktestScores(scores.fillna({"failure": ""})).summary(metric).reset_index()
-    along = "n_labeled" if "n_labeled" in table else "horizon"
+    table = BacktestScores(scores.fillna({"failure": ""}))
+    table = table.summary(metric, by=["horizon", along]).reset_index()
     if along == "n_labeled":
         table = table[table["horizon"] == table["horizon"].min()]
-    ticks = np.unique(table[along])
-    ax = canvas.axes(ax, 8, 4.2)
+    table["place"], ticks = pd.factorize(table[along], sort=not by_target)
+    ax = canvas.axes(ax, max(8, 2 + 0.6 * len(ticks)) if by_target else 8, 4.2)
     methods = list(table.groupby("method", sort=False))
     handles, labels = [], []
     for i, (method, rows) in enumerate(methods):
-        rows = rows.sort_values(along)
-        x = np.searchsorted(ticks, rows[along]) + 0.03 * (i - (len(methods) - 1) / 2)
+        rows = rows.sort_values("place")
+        x = rows["place"] + (0.6 / len(methods) if by_target else 0.03) * (
+            i - (len(methods) - 1) / 2
+        )
         look = canvas.style(i) | _LOOKS.get(method, {"color": canvas.GREY, "lw": 0.8, "mfc": "w"})
+        if by_target:
+            look["linestyle"] = "none"  # sites have no order
         handles.append(ax.errorbar(x, rows["mean"], 2 * rows["se"].fillna(0), **look).lines[0])
         failed = rows["n_failed"].sum() / rows["n_fits"].sum()
         labels.append(f"{method} ({failed:.1%} failed)" if failed else method)
@@ -51,12 +70,11 @@ def plot_backtest(scores: pd.DataFrame, *, metric: str = "excess_risk", ax: Any 
     legends = filter(None, (panel.get_legend() for panel in ax.figure.axes))
     if list(map(canvas.wrapped, labels)) not in ([t.get_text() for t in b.texts] for b in legends):
         canvas.legend(ax, handles, labels, beside=True)
-    ax.set_xticks(range(len(ticks)), map(str, ticks))
+    slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if by_target else {}
+    ax.set_xticks(range(len(ticks)), map(canvas.wrapped, ticks), **canvas.AS_TEXT, **slant)
     name = "AUC" if metric == "auc" else metric.replace("_", " ").capitalize()
-    ax.set(
-        xlabel="Labels in the target" if along == "n_labeled" else "Periods after the target",
-        ylabel=name,
-    )
+    of_sites = by_target and scores.attrs.get("borrow") == "others"
+    ax.set(xlabel="Target site" if of_sites else _AXIS_NAMES[along], ylabel=name)
     # With few labels, one method can be a thousand times worse than the rest.
     if along == "n_labeled" and table["mean"].max() > 20 * table["mean"].abs().median():
         ax.set_yscale("symlog", linthresh=2 * table["mean"].abs().median())

@@ -1,6 +1,6 @@
 """Figures of the coefficients and their intervals."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ def plot_coefficients(
     results: GUARDResults,
     *,
     terms: Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
     standardize: bool = False,
     exponentiate: bool = False,
     alpha: float = 0.05,
@@ -43,6 +44,8 @@ def plot_coefficients(
         The fit.
     terms : list of str, optional
         The coefficients to show; by default, all but the intercept.
+    labels : dict, optional
+        New names for terms, such as ``{"sex[T.Male]": "Male"}``.
     standardize : bool
         Show each coefficient in target-only standard errors, so that all share one scale. A
         term that is borrowed whole has none, and is shown in its own.
@@ -61,6 +64,9 @@ def plot_coefficients(
     names, library = list(results.params.index), record_of(results).observed
     default = [name for name in names if name not in ("Intercept", "const")] or names
     rows = _positions(results, default if terms is None else terms)
+    if labels:
+        _positions(results, list(labels))  # refuses a misspelt term
+        names = [labels.get(name, name) for name in names]
     own, variance = target_only(library, fit_of(results).axes[rows])
     half = target_only_quantile(
         library, fit_of(results).axes[rows], error_level(alpha) / 2
@@ -89,8 +95,8 @@ def plot_coefficients(
     alone = ax.errorbar(
         shown(own), y + 0.2, xerr=reach, fmt="s", color=canvas.ORANGE, mfc="white", lw=1, ms=5
     )
-    labels = ["GUARD", "'guard' interval", "'target' interval", "target-only"]
-    canvas.legend(ax, [point, thick, thin, alone], labels)
+    keys = ["GUARD", "'guard' interval", "'target' interval", "target-only"]
+    canvas.legend(ax, [point, thick, thin, alone], keys)
     name = (ratio or "coefficient").capitalize() + " in target-only standard errors" * standardize
     ax.set_xlabel(f"{name}, with {100 * (1 - alpha):g}% intervals", usetex=False)
     return canvas.figure_of(ax)

@@ -7,13 +7,16 @@ import numpy as np
 from guardstats.aggregation.mixture import guide_gaps
 from guardstats.graphics import canvas
 from guardstats.results.guard import GUARDResults, record_of
-from guardstats.results.report.summary import domain_names
+from guardstats.results.report.summary import domain_names, domain_rows
 
 _NAMED_LINES = 7
 
 
 def plot_weights(results: GUARDResults, *, ax: Any = None) -> Any:
     """Draw the domain weights, with the middle 90% of their values over the draws.
+
+    As in the summary, the sources come in order of weight, and those past the ten heaviest
+    are added up.
 
     Parameters
     ----------
@@ -27,9 +30,11 @@ def plot_weights(results: GUARDResults, *, ax: Any = None) -> Any:
     Figure
         The figure.
     """
-    weights = record_of(results).union.weights
+    labels, members = zip(*domain_rows(record_of(results)), strict=True)
+    each = record_of(results).union.weights
+    weights = np.stack([each[..., row].sum(axis=-1) for row in members], axis=-1)
     _, n_blocks, size = weights.shape
-    ax = canvas.row_axes(ax, domain_names(record_of(results)), 0.3 * n_blocks)
+    ax = canvas.row_axes(ax, labels, 0.3 * n_blocks)
     looks = [{"color": "white", "hatch": "///"}, {"color": "#A9D3EE"}][-n_blocks:]
     bars = []
     for b, look in enumerate(looks):

@@ -61,7 +61,8 @@ def test_the_marks_are_the_results_numbers(results):
         np.array(ax.collections[1].get_segments())[:, :, 0], results.conf_int()[1:]
     )
     bars = graphics.plot_weights(results).axes[0].patches
-    np.testing.assert_allclose([bar.get_width() for bar in bars], results.domain_weights)
+    target, *sources = results.domain_weights
+    np.testing.assert_allclose([bar.get_width() for bar in bars], [target, *sorted(sources)[::-1]])
     kept = [
         s
         for c in graphics.plot_union(results, "age").axes[0].collections[:2]
@@ -71,8 +72,38 @@ def test_the_marks_are_the_results_numbers(results):
     np.testing.assert_allclose([ends.min(), ends.max()], results.conf_int().loc["age"])
 
 
+def test_weights_past_the_ten_heaviest_share_a_bar(crowded):
+    ax = graphics.plot_weights(crowded).axes[0]
+    target, *sources = crowded.domain_weights
+    sources.sort(reverse=True)
+    expected = [target, *sources[:10], sum(sources[10:])]
+    np.testing.assert_allclose([bar.get_width() for bar in ax.patches], expected, atol=1e-12)
+    assert ax.get_yticklabels()[-1].get_text() == "20 other sources"
+
+
+def test_coefficients_take_the_users_labels(results):
+    ax = graphics.plot_coefficients(results, labels={"age": "Age, years"}).axes[0]
+    assert [t.get_text() for t in ax.get_yticklabels()] == ["sex[T.M]", "Age, years", "bmi"]
+    with pytest.raises(InputError, match="no term 'Age'"):
+        graphics.plot_coefficients(results, labels={"Age": "age"})
+
+
+def test_a_backtest_of_sites_is_drawn_by_site():
+    data = clinics().replace({"site": {"c": "$\\bad$"}})
+    options = {"targets": ["d", "$\\bad$"], "borrow": "others", "methods": ["guard", "pooled"]}
+    scores = backtest(FORMULA, data, domain="site", n_splits=2, **options)
+    figure = graphics.plot_backtest(scores)
+    figure.canvas.draw()
+    ax = figure.axes[0]
+    assert ax.get_xlabel() == "Target site"
+    assert [t.get_text() for t in ax.get_xticklabels()] == options["targets"]
+    means = scores[scores["method"] == "guard"].groupby("target")["excess_risk"].mean()
+    np.testing.assert_allclose(ax.lines[0].get_ydata().astype(float), means[options["targets"]])
+
+
 def test_the_backtest_has_a_line_for_each_method():
-    scores = backtest(FORMULA, clinics(), domain="site", targets="b", n_splits=2)
+    data = clinics().assign(year=np.repeat(range(2000, 2004), 200))
+    scores = backtest(FORMULA, data, domain="year", targets=2001, n_splits=2)
     ax = graphics.plot_backtest(scores).axes[0]
     assert [t.get_text() for t in ax.get_legend().get_texts()] == list(scores["method"].unique())
     np.testing.assert_allclose(
