@@ -26,7 +26,20 @@ class GUARDWarning(UserWarning):
 
 
 class DataWarning(GUARDWarning):
-    """A column has blanks, likely codes for missing, stray spellings, or other units."""
+    """A column has blanks, likely codes for missing, stray spellings, or other units.
+
+    - A code such as −9, 99 or 999 counts if it is repeated and a gap parts it from the other
+      values; beside a yes/no outcome, one is enough. Zeros in over a fifth of a covariate's rows
+      are taken as real. A level, domain or id such as "nan", "NA" or "." counts too.
+    - Spellings are stray if they differ by case, spaces, accents, a closing stop or Unicode form.
+    - A domain has other units if location and spread both differ by a factor of 1.8 or more; a
+      skewed variable needs up to 6, and a small domain more.
+    - Exposures have other units if they differ sixfold and the crude rates differ inversely. Among
+      sites of all sizes, the rates must differ two hundredfold.
+    - Time at risk as ``offset``, or its logarithm as ``exposure``, counts if the outcome clearly
+      follows the other scale, which few events cannot show. It is an error if no logarithm is so
+      large or so spread out. A probability as a binomial ``offset`` counts too: pass its logit.
+    """
 
 
 class FormulaWarning(GUARDWarning):
@@ -38,7 +51,12 @@ class SmallSourceWarning(GUARDWarning):
 
 
 class OverlapWarning(GUARDWarning):
-    """A source has few rows, or none, where the target's covariates lie."""
+    """A source has few rows, or none, where the target's covariates lie.
+
+    Its mean ratio is outside 1/3 to 3, or a ratio is infinite; or weighting keeps under 2% of its
+    labels, or under a quarter and fewer than ten or than the coefficients; or over a quarter of the
+    target, plus an allowance for chance, lies outside its range in one covariate.
+    """
 
 
 class NotBorrowedWarning(GUARDWarning):
@@ -58,19 +76,31 @@ class LeverageWarning(GUARDWarning):
 
 
 class FewClustersWarning(GUARDWarning):
-    """A domain's labels come from too few clusters for a dependable covariance."""
+    """A domain's labels come from too few clusters for a dependable covariance.
+
+    That is under 30 in the target or 20 in a source; with strata, 20 in either.
+    """
 
 
 class StrataWarning(GUARDWarning):
-    """A stratum has a single unit, or `groups` seems to be numbered within strata not given."""
+    """A stratum has a single unit, or `groups` seems to be numbered within strata not given.
+
+    It seems so if it has only two or three values.
+    """
 
 
 class FewLabelsWarning(GUARDWarning):
-    """Skewed weights leave the target few effective labels."""
+    """Skewed weights leave the target few effective labels.
+
+    That is under half of its labels, and fewer than 50 or than five for each coefficient.
+    """
 
 
 class LabelingWarning(GUARDWarning):
-    """The target's labeled rows do not look like a random sample of its rows."""
+    """The target's labeled rows do not look like a random sample of its rows.
+
+    A covariate differs from the unlabeled rows' by over 0.1 SD, at a family-wise level of 0.001.
+    """
 
 
 class DegenerateOutcomeWarning(GUARDWarning):
@@ -86,7 +116,7 @@ class ConvergenceWarning(GUARDWarning):
 
 
 class FewDrawsWarning(GUARDWarning):
-    """The screen kept few draws, so the intervals may be too short."""
+    """The screen kept under 20 draws, so the intervals may be too short."""
 
 
 class BiasCorrectionWarning(GUARDWarning):

@@ -58,11 +58,18 @@ class _Rendered:
         return tables.as_html(self._document())
 
     def as_latex(self) -> str:
-        """Give a LaTeX fragment that needs no package."""
+        """Give a LaTeX fragment that needs no package, and can go inside a ``table`` float.
+
+        Greek letters and common signs are translated. Other scripts pass through, and need XeLaTeX
+        or LuaLaTeX with a font that has them.
+        """
         return tables.as_latex(self._document())
 
     def as_csv(self) -> str:
-        """Give CSV. Text that a spreadsheet would run as a formula starts with an apostrophe."""
+        """Give CSV, rounded as on screen.
+
+        Text that starts with =, +, - or @ gets an apostrophe, so that no spreadsheet runs it.
+        """
         return tables.as_csv(self._document())
 
     def as_markdown(self) -> str:
