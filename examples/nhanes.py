@@ -9,5 +9,5 @@ model = GUARD.from_formula(
     domain="ethnicity",
     target="Asian",
 )
-results = model.fit(penalty="guided")
-print(results.summary())
+results = model.fit(penalty="guided", estimand="target")
+print(results.summary(slim=True))
