@@ -25,7 +25,7 @@ from threadpoolctl import threadpool_limits
 from xgboost import XGBRegressor
 
 from guardstats import GUARD, datasets, evaluation, simulation
-from guardstats.dml.library import columns as estimate
+from guardstats.dml.library import assembly as estimate
 from guardstats.exceptions import GUARDWarning, InputError
 from guardstats.inference import spread
 

@@ -1,6 +1,6 @@
 """The GUARD model: the five stages in order."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal, Self
 
 from guardstats._arguments import one_of, seed_of
@@ -14,13 +14,14 @@ from guardstats.design.columns.frames import with_domain
 from guardstats.design.formula.arrays import specify_arrays
 from guardstats.design.formula.specification import Specification, caller_scope, specify
 from guardstats.design.sample.arguments import Sampling, read_sampling
-from guardstats.design.study import Study
-from guardstats.dml.procedure import Carried, Options, Procedure, choose_procedure
+from guardstats.dml.procedure import Carried, Options, Procedure, choose_procedure, default_rule
 from guardstats.families.arguments import read_family
 from guardstats.inference.estimands import ESTIMANDS
 from guardstats.inference.screen import screen_draws
 from guardstats.record import Record, package_versions
 from guardstats.results.guard import GUARDResults
+
+Carrier = Callable[[Procedure, Inputs], Carried]
 
 
 class GUARD:
@@ -116,6 +117,7 @@ class GUARD:
             exposure=exposure,
         )
         self._inputs = _read(specification, sampling, family)
+        self._carry: Carrier | None = None
 
     @classmethod
     def from_formula(
@@ -314,7 +316,11 @@ class GUARD:
         tuning.check_options(options)
         procedure = choose_procedure(study, options, *learners)
         with one_blas_thread():
-            carried = self._carry(procedure, n_jobs, progress)
+            carried = (
+                self._carry(procedure, self._inputs)
+                if self._carry
+                else procedure.carry(study, n_jobs, progress)
+            )
             library, evidence = procedure.library(study, carried, n_jobs)
             mixture = choose_mixture(library, tuning)
             union = screen_draws(library, mixture)
@@ -322,19 +328,6 @@ class GUARD:
         record = Record(*described_by, library, evidence, mixture, union, estimand)
         announce(record.doubts)
         return GUARDResults(record, self, (self._inputs,))
-
-    def _carry(self, procedure: Procedure, n_jobs: int | None, progress: bool | None) -> Carried:
-        return procedure.carry(self._inputs.study, n_jobs, progress)
-
-
-def default_rule(study: Study, options: Options) -> str:
-    """Give Cp wherever the paper defines the fit, and the guided rule elsewhere."""
-    as_published = options.preset == "paper" or options.bias_correction
-    return (
-        "cp"
-        if as_published or (study.family.linear and not study.fitted and study.identified)
-        else "guided"
-    )
 
 
 def _read(specification: Specification, sampling: Sampling, family: Any) -> Inputs:
@@ -349,8 +342,8 @@ def inputs_of(model: GUARD) -> Inputs:
     return model._inputs  # noqa: SLF001
 
 
-def model_from(inputs: Inputs, kind: Any = GUARD) -> Any:
-    """Wrap inputs that are assembled already in a model."""
+def model_from(inputs: Inputs, kind: Any = GUARD, carry: Carrier | None = None) -> Any:
+    """Wrap inputs that are assembled already in a model, whose sources `carry` may supply."""
     model = kind.__new__(kind)
-    model._inputs = inputs  # noqa: SLF001
+    model._inputs, model._carry = inputs, carry  # noqa: SLF001
     return model

@@ -64,7 +64,7 @@ class Record:
     @property
     def rule_doubts(self) -> tuple[Doubt, ...]:
         """The warning, if the rule for λ makes no use of ``ordered=True``."""
-        ignored = self.observed.periods is not None and self.mixture.guide is None
+        ignored = self.observed.sources.periods is not None and self.mixture.guide is None
         return doubt(
             PeriodsWarning,
             ["ordered=True"] if ignored else [],

@@ -65,9 +65,9 @@ def choose_mixture(library: Library, tuning: Tuning) -> Mixture:
     """Set λ, and solve for the weights."""
     if tuning.rule == "guided":
         return _guided_mixture(library, tuning)
-    if not library.identified:
+    if not library.labels.identify_all:
         raise InputError(
-            f"The target's {library.n_labeled} labeled rows do not identify all "
+            f"The target's {library.labels.count} labeled rows do not identify all "
             f"{len(library.target)} coefficients with a residual to spare, which Cp, retune, and a "
             "given penalty or radius need. Use penalty='guided', label more rows, or drop terms."
         )
@@ -87,7 +87,7 @@ def choose_mixture(library: Library, tuning: Tuning) -> Mixture:
 
 def _completed(library: Library, guide: Guide) -> Library:
     """Fill the target's column from the guide, wherever its labels say too little."""
-    labels, directions = np.linalg.eigh(library.gram * library.n_labeled)
+    labels, directions = np.linalg.eigh(library.labels.information * library.labels.count)
     weak = directions[:, labels < _LEAST_LABELS * (1 - 1e-9)]
     return filled(library, weak, guide.step, guide.covariance) if weak.size else library
 
@@ -98,11 +98,13 @@ def eligible_domains(observed: Library, guide: Guide | None) -> Array:
     A target with no label cannot. Nor can an outlying source, unless the guide is nearer to it
     than to the other sources.
     """
-    eligible = np.ones(len(observed.outlying), dtype=bool)
-    eligible[0] = observed.n_labeled > 0
+    eligible = np.ones(len(observed.sources.outlying), dtype=bool)
+    eligible[0] = observed.labels.count > 0
     if guide is not None:
         gaps = np.linalg.norm(observed.offsets.T - guide.step, axis=1)
-        eligible &= ~observed.outlying | (gaps < np.median(gaps[~observed.outlying][1:]))
+        eligible &= ~observed.sources.outlying | (
+            gaps < np.median(gaps[~observed.sources.outlying][1:])
+        )
     return eligible
 
 

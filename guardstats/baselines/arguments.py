@@ -4,8 +4,14 @@ from typing import Any
 
 from guardstats.design.study import Study
 from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.families.family import Family
 from guardstats.model import GUARD, inputs_of
 from guardstats.results.guard import GUARDResults
+
+
+def is_least_squares(family: Family, *, has_offset: bool) -> bool:
+    """Say whether the comparators that know only plain least squares apply."""
+    return family.linear and not has_offset
 
 
 def model_of(
@@ -22,7 +28,7 @@ def model_of(
             f"{type(given).__name__}. Build one with GUARD.from_formula."
         )
     study = inputs_of(model).study
-    if linear_only and (not study.family.linear or study.has_offset):
+    if linear_only and not is_least_squares(study.family, has_offset=study.has_offset):
         raise NotApplicableError(
             f"{linear_only} is implemented for the linear model only, without an offset. With "
             f"family={study.family.name!r}, use target_only, pooled, recalibration or mixed."

@@ -115,7 +115,7 @@ def _with_half(library: Library, study: Study, half: Sample) -> Library:
     for source in study.sources:
         lacking = unidentified_directions(labeled_sample(study, source, library.root).design)
         projection = target_projection(library.root, study.specific, lacking)
-        own.append(0 * identity if projection is None else projection)
+        own.append(np.zeros_like(identity) if projection is None else projection)
     refitted = np.array(own)
     borrowed = identity - refitted
     gaps = library.offsets.T + library.target - fit.coefficients

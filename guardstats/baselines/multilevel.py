@@ -11,11 +11,10 @@ from guardstats.aggregation.guide.mixed import MixedFit, fit_mixed
 from guardstats.baselines.arguments import model_of
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces
 from guardstats.design.geometry import whiten
-from guardstats.dml.library.projection import metric_root
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import ConvergenceWarning, NotApplicableError
-from guardstats.families.family import Family
-from guardstats.families.newton import firth, information, maximum_likelihood
+from guardstats.families.family import Family, information
+from guardstats.families.newton import firth, maximum_likelihood
 from guardstats.families.rank import unidentified_directions
 from guardstats.families.regression import regress
 from guardstats.families.sample import Sample, distinct_units, stack
@@ -32,11 +31,6 @@ def _pooled_fit(family: Family, everything: Sample) -> Array:
     """Give a point to measure from, which keeps a large mean of Y out of the sums of squares."""
     if unidentified_directions(everything.design).size:
         raise NotApplicableError("All labels together do not identify every term. Drop terms.")
-    if family.linear:
-        weighted = everything.design.T * everything.weights
-        return np.linalg.solve(
-            weighted @ everything.design, weighted @ (everything.outcome - everything.offset)
-        )
     found, separated = maximum_likelihood(family, everything)
     return firth(family, everything) if separated.size else found
 
@@ -111,22 +105,20 @@ def mixed(model: GUARD) -> BaselineResults:
     samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
     family, constant = study.family, study.constant(study.root)
     origin = _pooled_fit(family, stack(samples))
-    turn = np.eye(study.n_terms)
-    if not family.linear:
-        # Slopes share a variance on the scale of their information, as the linear ones do on Σ̂'s.
-        turn = metric_root(
-            study, whiten(study.target.matrix[:, : study.n_terms], study.root), origin
-        )
-        samples = [replace(s, design=whiten(s.design, turn)) for s in samples]
-        origin = turn @ origin
-    size = 1.0 if constant is None else np.linalg.norm(turn @ constant)
+    # Slopes share a variance on the scale of their information, as the linear ones do on Σ̂'s.
+    to_metric = family.metric(study.population(), origin)
+    samples = [replace(s, design=whiten(s.design, to_metric)) for s in samples]
+    origin = to_metric @ origin
+    size = 1.0 if constant is None else np.linalg.norm(to_metric @ constant)
     samples = [
         replace(
             s, offset=s.offset + s.design @ origin, weights=s.weights / _design_effect(family, s)
         )
         for s in samples
     ]
-    fit, settled = _settle(family, samples, None if constant is None else turn @ constant / size)
+    fit, settled = _settle(
+        family, samples, None if constant is None else to_metric @ constant / size
+    )
     doubts = doubt(
         ConvergenceWarning,
         [] if settled else [f"{_MAX_EXPANSIONS} steps"],
@@ -140,7 +132,7 @@ def mixed(model: GUARD) -> BaselineResults:
         method="mixed model",
         note=f"The target's predicted coefficients. Between domains, the level has a standard "
         f"deviation of {level:.3g}, and each standardised slope of {slopes:.3g}.",
-        root=turn @ study.root,
+        root=to_metric @ study.root,
         coefficients=center,
         scale=fit.scale,
         inference=partial(_inference, center, fit.covariance * fit.scale),

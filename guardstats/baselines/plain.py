@@ -14,7 +14,7 @@ from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import second_moment_root, whiten
 from guardstats.design.study import Study
-from guardstats.dml.evidence import leverage_doubts
+from guardstats.dml.doubts import leverage_doubts
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import InputError, NotApplicableError, SeparationWarning
 from guardstats.families.regression import Regression, regress
@@ -31,11 +31,8 @@ def _sandwich(fit: Regression, n_terms: int) -> tuple[Pieces, Array]:
 def _estimate(
     method: str, note: str, root: Array, sample: Sample, target: Sample, study: Study
 ) -> Estimate:
-    family, clustered, n_terms = study.family, study.clustered, len(root)
-    by_firth = method == "target-only"
-    fit = regress(family, sample, always_firth=by_firth)
-    how = "Firth's fit" if by_firth or fit.separated.size else "Maximum likelihood"
-    note = f"{'Least squares' if family.linear else how} {note}"
+    family, n_terms = study.family, len(root)
+    fit = regress(family, sample, always_firth=method == "target-only")
     if fit.unidentified.size or fit.degrees_of_freedom == 0:
         raise NotApplicableError(
             f"The method {method!r} cannot identify every coefficient from its labels, of which "
@@ -43,16 +40,15 @@ def _estimate(
         )
     coefficients = fit.coefficients[:n_terms]
     used = n_terms * len(target.outcome) / len(sample.outcome)
-    doubts = leverage_doubts(fit, clustered) + doubt(
+    doubts = leverage_doubts(fit) + doubt(
         SeparationWarning,
-        [method] * bool(fit.separated.size),
+        [method] if fit.separated.size else [],
         "The outcome is separated, as when a level has no event, so the {} fit is Firth's.",
     )
     announce(doubts)
-    errors = "by stratum" if study.strata else "CR3, by cluster" if clustered else "HC3"
     return Estimate(
         method=method,
-        note=f"{note} Standard errors are {errors}.",
+        note=f"{fit.method} {note} Standard errors are {study.sampling.errors}.",
         root=root,
         coefficients=coefficients,
         scale=target_scale(target, coefficients, used),
@@ -108,7 +104,7 @@ def pooled(model: GUARD, *, domain_intercepts: bool = False) -> BaselineResults:
     if domain_intercepts:
         dummies = np.repeat(np.eye(len(sizes))[1:, order], sizes[order], axis=1).T
         everything = replace(everything, design=np.hstack([everything.design, dummies]))
-    method = "pooled" + ", domain intercepts" * domain_intercepts
+    method = "pooled, domain intercepts" if domain_intercepts else "pooled"
     note = "on all labels. Its intervals need not cover the target's coefficient."
     estimate = _estimate(method, note, study.root, everything, samples[0], study)
     return BaselineResults(model, replace(estimate, weights=sizes / sizes.sum()))

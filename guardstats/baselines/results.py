@@ -118,7 +118,7 @@ class BaselineResults(Results):
     @property
     def scale(self) -> float:
         """The residual variance in the target's labeled rows; 1 for a model with a link."""
-        return self._estimate.scale if self._study.family.linear else 1.0
+        return self._study.family.link_variance(self._estimate.scale)
 
     @property
     def domain_weights(self) -> pd.Series:

@@ -129,7 +129,7 @@ def transglm(model: GUARD, *, rng: Seed = 0) -> BaselineResults:
         *(lasso, sum(sources, target), target, fit),
         *(study.root @ back, study.root @ (level * is_intercept), scale),
     )
-    plain = not (study.clustered or study.strata or study.weighted or study.labeling == "mar")
+    plain = study.sampling.independent_rows and not (study.weighted or study.labeling == "mar")
     sizes = np.array([d.n_labeled for d in study.domains]) * np.concatenate([[True], kept])
     estimate = Estimate(
         method="TransGLM",

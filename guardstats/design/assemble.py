@@ -78,7 +78,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     positions = [rows[order[span]] for span in spans]
     outcomes = [outcome[where[:n]] for where, n in zip(positions, n_labeled, strict=True)]
     ranks = rank_domains(outcomes, sizes)
-    units, strata = clustering.number(positions, ranks)
+    units, sampling_design = clustering.number(positions, ranks)
     n_units = max(int(u.max()) for u in units) + 1
     features, unused = _features(matrix, n_terms, extras, order, spans, populations)
     missing, weightless, foreign = (
@@ -123,8 +123,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         specific=np.flatnonzero(specific),
         auxiliary=tuple(":".join(f.name for f in term) for term in specification.auxiliary),
         n_units=n_units,
-        strata=strata,
-        clustered=sampling.groups is not None,
+        sampling=sampling_design,
         weighted=sampling.weights is not None,
         has_offset=offset is not None,
         labeling=sampling.labeling,
@@ -133,7 +132,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         doubts=(
             *input_doubts(suspect, doubtful + of_fitted),
             *populations.order_doubts,
-            *clustering.doubts(strata, n_units),
+            *clustering.doubts(sampling_design, n_units),
             *doubt(
                 SmallSourceWarning,
                 populations.left_out,

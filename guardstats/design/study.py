@@ -3,6 +3,7 @@
 import hashlib
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,8 @@ from guardstats.design.geometry import unwhiten, whiten
 from guardstats.families.events import with_event_size
 from guardstats.families.family import Family
 from guardstats.families.rank import identifies_all
-from guardstats.families.sample import Sample
-from guardstats.families.strata import Strata
+from guardstats.families.sample import Population, Sample
+from guardstats.families.sampling import SamplingDesign
 
 
 @dataclass(frozen=True)
@@ -129,8 +130,7 @@ class Study:
     specific: Array
     auxiliary: tuple[str, ...]
     n_units: int
-    strata: Strata | None
-    clustered: bool
+    sampling: SamplingDesign
     weighted: bool
     has_offset: bool
     labeling: str
@@ -162,6 +162,11 @@ class Study:
     def labeled_design(self, domain: Domain) -> Array:
         """Give A in a domain's labeled rows."""
         return domain.matrix[: domain.n_labeled, : self.n_terms]
+
+    def population(self) -> Population:
+        """Give all the target's rows, whitened."""
+        design = np.ascontiguousarray(whiten(self.target.matrix[:, : self.n_terms], self.root))
+        return Population(design, self.target.weights, self.target.offset)
 
     def with_event_size(self) -> "Study":
         """Give the study with a family that has measured what separation calls for."""
@@ -219,13 +224,11 @@ class Study:
         digest = hashlib.sha256()
         for domain in sorted(self.domains, key=lambda d: d.rank):
             digest.update(f"{domain.matrix.shape}{domain.n_labeled}".encode())
-            optional = [domain.weights] * self.weighted + [domain.units] * self.clustered
-            optional += [domain.offset] * self.has_offset
+            in_use = self.weighted, self.sampling.clustered, self.has_offset
+            optional = compress((domain.weights, domain.units, domain.offset), in_use)
             for values in (*domain.matrix.T, domain.outcome, *optional):
                 digest.update(np.ascontiguousarray(values, dtype="<f8").data)
         for source in self.fitted:
             digest.update(np.append(source.params, source.errors).astype("<f8").data)
-        if self.strata is not None:
-            design = np.concatenate([self.strata.of_unit, self.strata.sizes])
-            digest.update(design.astype("<f8").data)
+        digest.update(self.sampling.fingerprint.astype("<f8").data)
         return digest.hexdigest()

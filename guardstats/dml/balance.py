@@ -9,7 +9,7 @@ from scipy import special
 from guardstats._typing import Array
 from guardstats.design.study import Study
 from guardstats.dml.learners.propensity import effective_size
-from guardstats.dml.library.reweighting import Reweighted
+from guardstats.dml.library.reweighting import Overlap
 
 # Strict, so that a study whose labels are random is seldom told otherwise.
 _LABELING_LEVEL = 0.001
@@ -30,7 +30,7 @@ class Balance:
     selective: Array
 
 
-def measure_balance(study: Study, target_share: Array, sources: Sequence[Reweighted]) -> Balance:
+def measure_balance(study: Study, target_share: Array, sources: Sequence[Overlap]) -> Balance:
     """Compare means before and after weighting by ŵ, and by 1/π̂ if labeling is not random."""
     target, n_labeled = study.target, study.target.n_labeled
     share = target.weights / target.n_rows
@@ -72,7 +72,7 @@ def _critical_gap(
     if target.n_labeled in (0, target.n_rows):
         return np.inf
     variance = contrast @ contrast
-    if study.clustered:
+    if study.sampling.clustered:
         by_unit = np.bincount(target.units, contrast * centred) / spread
         variance = max(variance, by_unit @ by_unit)
     z = -special.ndtri(_LABELING_LEVEL / (2 * n_tests))

@@ -108,15 +108,12 @@ def assign_folds(study: Study, n_folds: int, seed: int, repeat: int) -> list[Arr
     pools = [d.units[: d.n_labeled] for d in by_size] + [d.units[d.n_labeled :] for d in by_size]
     fold_of_unit = np.full(study.n_units, -1, dtype=np.int32)
     for pool in pools:
-        units = distinct_units(pool) if study.clustered else pool
+        units = distinct_units(pool) if study.sampling.clustered else pool
         dealt = fold_of_unit[units]
         fresh = units[dealt < 0]
         lightest = np.argsort(np.bincount(dealt[dealt >= 0], minlength=n_folds), kind="stable")
         rng = generator(seed, Stream.FOLDS, repeat, len(fresh))
-        places = rng.permutation(len(fresh))
-        if study.strata is not None:
-            # Folds with other strata would give other learners, and look like variance within them.
-            places = np.argsort(np.lexsort((places, study.strata.of_unit[fresh])))
+        places = study.sampling.deal(fresh, rng.permutation(len(fresh)))
         fold_of_unit[fresh] = lightest[places % n_folds]
     return [fold_of_unit[domain.units] for domain in study.domains]
 
@@ -142,7 +139,7 @@ def _usable_folds(study: Study, plan: Plan) -> tuple[list[list[Array]], Array]:
     by_row = np.zeros(len(study.domains), dtype=bool)
     for repeat, dealt in enumerate(folds):
         for i, domain in enumerate(study.domains):
-            if study.clustered and _is_lopsided(study, domain, dealt[i], plan.n_folds):
+            if study.sampling.clustered and _is_lopsided(study, domain, dealt[i], plan.n_folds):
                 rng = generator(plan.seed, Stream.FOLDS, repeat, domain.n_rows)
                 sizes = domain.n_labeled, domain.n_rows - domain.n_labeled
                 dealt[i] = np.concatenate([rng.permutation(n) for n in sizes]) % plan.n_folds

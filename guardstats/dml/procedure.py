@@ -1,6 +1,6 @@
 """The second stage as a set of choices, of which the paper's recipe is one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -17,10 +17,13 @@ from guardstats.dml.evidence import Evidence, gather_evidence
 from guardstats.dml.learners.outcome import additive_then_trees, plain_boosting
 from guardstats.dml.learners.propensity import logistic_odds
 from guardstats.dml.learners.scikit import Classifier, Regressor, check_estimator, classifies
-from guardstats.dml.library.columns import Parts, estimate_library
+from guardstats.dml.library.assembly import assemble_library, source_moments
+from guardstats.dml.library.column import Rule
+from guardstats.dml.library.columns import estimate_columns
 from guardstats.dml.library.covariance import Moments
+from guardstats.dml.library.fitted import rule_of_fit
 from guardstats.dml.library.library import Library
-from guardstats.dml.library.reweighting import Reweighted, reweight, target_span
+from guardstats.dml.library.reweighting import Overlap, rule_of_rows, target_span
 from guardstats.dml.library.unborrowed import involved_terms, unknown_directions
 from guardstats.dml.paper.algorithm import estimate_as_published
 from guardstats.dml.paper.correction import correct_uncertainty
@@ -52,17 +55,25 @@ class Options:
 
 @dataclass(frozen=True)
 class Carried:
-    """The sources, carried to the target: all the work that its labels have no part in."""
+    """The sources with rows, carried to the target: all the work that its labels have no part in.
+
+    `moments` is their labels' part of C and of the draws, if that has been set aside.
+    """
 
     nuisances: Nuisances
-    sources: list[Reweighted]
+    rules: list[Rule]
+    overlaps: list[Overlap]
     moments: Moments | None = None
+
+    def for_reuse(self, study: Study, n_draws: int, seed: int) -> "Carried":
+        """Set the moments aside too, unless a link's metric or shared units let a label in."""
+        if not (study.family.linear and study.sampling.independent_rows and self.rules):
+            return self
+        return replace(self, moments=source_moments(study, self.rules, n_draws, seed))
 
     def reordered(self, rows: Array) -> "Carried":
         """Follow the target's rows into another order, as when other rows are labeled."""
-        transports = [replace(t, pool_mean=t.pool_mean[rows]) for t in self.nuisances.transports]
-        folds = [[own[rows], *others] for own, *others in self.nuisances.folds]
-        return replace(self, nuisances=Nuisances(folds, transports))
+        return replace(self, rules=[replace(rule, mean=rule.mean[rows]) for rule in self.rules])
 
 
 @dataclass(frozen=True)
@@ -70,8 +81,7 @@ class Procedure:
     """How to cross-fit, and how to go from the nuisance fits to the library."""
 
     plan: Plan
-    estimator: Callable[..., Library]
-    scales_ratio: bool
+    as_published: bool
     n_draws: int
     bias_correction: bool
 
@@ -82,27 +92,39 @@ class Procedure:
         learned = study.for_learners()
         nuisances, span = cross_fit(learned, self.plan, n_jobs, progress), target_span(learned)
         parts = list(zip(learned.sources, study.sources, nuisances.transports, strict=True))
-        sources = in_threads(lambda of: reweight(learned, of[0], of[1], of[2], span), parts, n_jobs)
-        return Carried(nuisances, list(sources))
+        found = list(in_threads(lambda of: rule_of_rows(learned, span, *of), parts, n_jobs))
+        return Carried(nuisances, [rule for rule, _ in found], [overlap for _, overlap in found])
 
     def library(
-        self, study: Study, shared: Carried, n_jobs: int | None = None
+        self, study: Study, carried: Carried, n_jobs: int | None = None
     ) -> tuple[Library, Evidence]:
-        """Estimate the library, and gather what the diagnostics need."""
-        carried, nuisances, sources = study.for_learners(), shared.nuisances, shared.sources
-        sample = labeled_sample(study, study.target, study.root)
-        regression = regress(study.family, sample, _rough_noise(study, sources))
-        parts = Parts(study, carried, nuisances, sample, regression, sources, shared.moments)
-        library = self.estimator(parts, self.n_draws, self.plan.seed, n_jobs)
+        """Add the target's labels: estimate the library, and gather what the diagnostics need."""
+        learned, nuisances = study.for_learners(), carried.nuisances
+        sample, rows = labeled_sample(study, study.target, study.root), learned.population()
+        regression = regress(study.family, sample, _rough_noise(study, carried.overlaps))
+        fitted = [rule_of_fit(study.family, s, rows, study.target.weights) for s in study.fitted]
+        columns = estimate_columns(study, rows, sample, regression, carried.rules + fitted)
+        draws = self.n_draws, self.plan.seed, n_jobs
+        if self.as_published:
+            library = estimate_as_published(learned, nuisances, regression, *draws)
+        else:
+            library = assemble_library(study, columns, *draws, carried.moments)
         _require_evidence(study, library)
-        evidence = gather_evidence(parts, library)
+        evidence = gather_evidence(study, columns, carried.overlaps, nuisances.transports, library)
         if not self.bias_correction:
             return library, evidence
-        doubtful = np.array([bool(s.trouble or s.unidentified.size) for s in sources])
+        doubtful = np.array([r.voice.doubted or r.voice.silent().size > 0 for r in carried.rules])
         library, doubts = correct_uncertainty(
-            carried, nuisances, library, doubtful, self.plan.pool_start, self.scales_ratio
+            learned, nuisances, library, doubtful, self.plan.pool_start, not self.as_published
         )
         return library, replace(evidence, doubts=evidence.doubts + doubts)
+
+
+def default_rule(study: Study, options: Options) -> str:
+    """Give Cp wherever the paper defines the fit, and the guided rule elsewhere."""
+    as_published = options.preset == "paper" or options.bias_correction
+    is_defined = study.family.linear and not study.fitted and study.identified
+    return "cp" if as_published or is_defined else "guided"
 
 
 def choose_procedure(
@@ -118,14 +140,12 @@ def choose_procedure(
         options.seed,
         keep_learners=options.bias_correction,
     )
-    estimator: Callable[..., Library] = estimate_library
     if options.bias_correction:
         _require_plain_sampling(study, "bias_correction=True")
     if options.preset == "paper":
         _require_published_setting(study, options)
         start = study.target.n_labeled
         plan = replace(plan, outcome_learner=plain_boosting, pool_start=start, cap_ratio_rows=False)
-        estimator = estimate_as_published
     if outcome_learner is not None:
         events = not study.family.linear and study.binary
         method = "predict_proba" if events and classifies(outcome_learner) else "predict"
@@ -134,16 +154,15 @@ def choose_procedure(
     if ratio_learner is not None:
         check_estimator(ratio_learner, "ratio_learner", "predict_proba", study.weighted)
         plan = replace(plan, odds_learner=Classifier(ratio_learner))
-    scales_ratio = estimator is estimate_library
-    return Procedure(plan, estimator, scales_ratio, options.n_draws, options.bias_correction)
+    return Procedure(plan, options.preset == "paper", options.n_draws, options.bias_correction)
 
 
 def _require_plain_sampling(study: Study, option: str) -> None:
     used = {
         f"family={study.family.name!r}": not study.family.linear,
         "fitted_sources": bool(study.fitted),
-        "groups": study.clustered,
-        "strata": study.strata is not None,
+        "groups": study.sampling.clustered,
+        "strata": study.sampling.n_strata > 0,
         "weights": study.weighted,
         "labeling='mar'": study.labeling == "mar",
         "target_specific": len(study.specific) > 0,
@@ -172,7 +191,7 @@ def _require_published_setting(study: Study, options: Options) -> None:
 
 def _require_evidence(study: Study, library: Library) -> None:
     """Refuse a direction that neither the target's labels nor any source can speak for."""
-    unknown = unknown_directions(library.unidentified, list(library.unborrowed[1:]))
+    unknown = unknown_directions(library.labels.unidentified, list(library.unborrowed[1:]))
     if unknown.size:
         terms = listing(study.names[j] for j in involved_terms(library.root, unknown))
         raise InputError(
@@ -182,7 +201,7 @@ def _require_evidence(study: Study, library: Library) -> None:
         )
 
 
-def _rough_noise(study: Study, sources: Sequence[Reweighted]) -> float:
+def _rough_noise(study: Study, sources: Sequence[Overlap]) -> float:
     """Give a dispersion from the sources, for a target that has no residual of its own."""
     if study.family.linear and sources:
         return float(np.mean([source.mean_square for source in sources]))

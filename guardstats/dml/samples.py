@@ -16,5 +16,5 @@ def labeled_sample(study: Study, domain: Domain, root: Array | None) -> Sample:
         label_shares(study, domain) * domain.n_labeled,
         domain.units[labeled],
         domain.offset[labeled],
-        study.strata,
+        study.sampling,
     )

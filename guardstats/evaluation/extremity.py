@@ -45,7 +45,7 @@ def intervals_by_extremity(
             "mean_length": limits["mean_ci_upper"] - limits["mean_ci_lower"],
         }
     )
-    if fit_of(results).family.linear:
+    if "obs_ci_upper" in limits:
         table["obs_length"] = limits["obs_ci_upper"] - limits["obs_ci_lower"]
     elif outcome is not None:
         raise InputError("Only the linear model has prediction intervals to cover an outcome.")

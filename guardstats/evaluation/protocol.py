@@ -13,6 +13,7 @@ from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import n_workers, run_tasks
 from guardstats._typing import Array, Seed
 from guardstats.aggregation.tuning import Tuning
+from guardstats.baselines.arguments import is_least_squares
 from guardstats.design.columns.frames import with_domain
 from guardstats.design.columns.labels import recode
 from guardstats.design.expansion import one_row_each
@@ -203,7 +204,12 @@ def backtest(
         eligible=eligible,
         n_labeled=_label_counts(n_labeled),
         in_time=borrow == "earlier",
-        methods=_methods(methods, score, working.linear and offset is None, bool(fitted_sources)),
+        methods=_methods(
+            methods,
+            score,
+            is_least_squares(working, has_offset=offset is not None),
+            bool(fitted_sources),
+        ),
         score=score,
         threshold=1
         if threshold is None and np.isin(outcome[eligible], (0, 1)).all()
@@ -283,7 +289,7 @@ def _checked(fit_options: dict[str, Any]) -> dict[str, Any]:
 def _methods(
     methods: Any, score: str | None, linear: bool, fitted: bool
 ) -> dict[str, Callable[..., Any] | None]:
-    barred = _LINEAR_ONLY * (not linear) + _NEED_ROWS * fitted
+    barred = (() if linear else _LINEAR_ONLY) + (_NEED_ROWS if fitted else ())
     if methods is None or (isinstance(methods, str) and methods == "all"):
         offered = BUILT_IN if methods else (*_DEFAULT_METHODS, "recalibration")
         methods = [

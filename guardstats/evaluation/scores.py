@@ -6,18 +6,16 @@ from typing import Any
 import pandas as pd
 
 from guardstats._arguments import one_of
+from guardstats.evaluation.scoring import OF_INTERVALS, WITH_A_LINK, own_scores
 from guardstats.families.family import Family
 
 _KEYS = ("target", "split", "method", "period", "horizon", "n_scored")
 _METRICS = ("excess_risk", "relative_excess_risk", "correlation", "auc")
-_OF_INTERVALS = ("coverage", "length", "winkler")
-_WITH_A_LINK = ("deviance", "brier", "calibration_intercept", "calibration_slope")
 
 
 def columns_for(family: Family) -> tuple[str, ...]:
     """Give the columns of a backtest's table."""
-    own = _OF_INTERVALS if family.linear else _WITH_A_LINK
-    return (*_KEYS, *_METRICS, *own, "warnings", "failure", "n_labeled")
+    return (*_KEYS, *_METRICS, *own_scores(family), "warnings", "failure", "n_labeled")
 
 
 class BacktestScores(pd.DataFrame):
@@ -57,7 +55,7 @@ class BacktestScores(pd.DataFrame):
             ``vs_guard_se``; and the counts ``n_fits`` and ``n_failed``. The standard errors
             measure the variation over splits of these data, not the sampling of new data.
         """
-        one_of("metric", metric, [m for m in _METRICS + _OF_INTERVALS + _WITH_A_LINK if m in self])
+        one_of("metric", metric, [m for m in _METRICS + OF_INTERVALS + WITH_A_LINK if m in self])
         counts = ["n_labeled"] * ("n_labeled" in self and self["n_labeled"].nunique() > 1)
         keys = list(dict.fromkeys([*counts, *([by] if isinstance(by, str) else by), "method"]))
         scores = pd.DataFrame(self).assign(value=self[metric], failed=self["failure"] != "")

@@ -17,6 +17,14 @@ from guardstats.families.rank import split_directions
 from guardstats.families.sample import Sample
 from guardstats.results.base import Results
 
+OF_INTERVALS = ("coverage", "length", "winkler")
+WITH_A_LINK = ("deviance", "brier", "calibration_intercept", "calibration_slope")
+
+
+def own_scores(family: Family) -> tuple[str, ...]:
+    """Name the scores that only some families have."""
+    return OF_INTERVALS if family.linear else WITH_A_LINK
+
 
 @dataclass(frozen=True)
 class Scorer:
@@ -89,7 +97,7 @@ class Scorer:
         level, unbounded = maximum_likelihood(family, replace(sample, design=ones, offset=linear))
         scores = {"calibration_intercept": np.nan if unbounded.size else level[0]}
         # An exposure is no part of the prediction on trial; a deployed score is.
-        held = sample.offset * isinstance(family, Poisson)
+        held = sample.offset if isinstance(family, Poisson) else np.zeros_like(linear)
         score = linear - held
         if score.std() > 1e-9:
             design = np.column_stack([ones, (score - score.mean()) / score.std()])

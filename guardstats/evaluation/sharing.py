@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from guardstats.dml.library.columns import source_moments
+from guardstats.design.assemble import Inputs
 from guardstats.dml.procedure import Carried, Procedure
 from guardstats.model import GUARD, inputs_of, model_from
 from guardstats.results.guard import GUARDResults
@@ -23,26 +23,18 @@ class SharedLearners:
         self._unlabeled, self._seed = unlabeled, seed
         self._found: tuple[pd.Index, Carried] | None = None
 
-    def carried(self, procedure: Procedure, index: pd.Index) -> Carried:
-        """Give the work on the sources, for target rows in the order of `index`."""
+    def carried(self, procedure: Procedure, inputs: Inputs) -> Carried:
+        """Give the work on the sources, for the target's rows in the order of these inputs."""
         if self._found is None:
-            inputs = inputs_of(self._unlabeled())
+            first = inputs_of(self._unlabeled())
             seeded = replace(procedure, plan=replace(procedure.plan, seed=self._seed))
-            carried = seeded.carry(inputs.study)
-            moments = source_moments(inputs.study, carried.sources, procedure.n_draws, self._seed)
-            self._found = inputs.index, replace(carried, moments=moments)
-        own, carried = self._found
-        return carried.reordered(own.get_indexer(index))
+            carried = seeded.carry(first.study).for_reuse(
+                first.study, procedure.n_draws, self._seed
+            )
+            self._found = first.index, carried
+        index, carried = self._found
+        return carried.reordered(index.get_indexer(inputs.index))
 
     def fit(self, model: GUARD, **options: Any) -> GUARDResults:
         """Give what ``model.fit`` would, but for the choice of folds and draws."""
-        sharing = model_from(inputs_of(model), _Sharing)
-        sharing.learners = self
-        return sharing.fit(**options)
-
-
-class _Sharing(GUARD):
-    learners: SharedLearners
-
-    def _carry(self, procedure: Procedure, n_jobs: int | None, progress: bool | None) -> Carried:
-        return self.learners.carried(procedure, self._inputs.index)
+        return model_from(inputs_of(model), carry=self.carried).fit(**options)

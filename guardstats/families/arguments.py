@@ -10,6 +10,7 @@ from guardstats._typing import Array
 from guardstats.exceptions import InputError
 from guardstats.families.family import FAMILIES, Family, Poisson
 
+DEFAULT_FAMILY = FAMILIES["gaussian"]
 _LINKS = {name: family.link_name for name, family in FAMILIES.items()}
 _INSTEAD = {
     "gaussian": "'gaussian' gives differences in means, and for a 0/1 outcome risk differences",
@@ -22,7 +23,7 @@ _INSTEAD = {
 def read_family(given: Any) -> Family:
     """Accept None, a name, or statsmodels' object with its default link."""
     if given is None:
-        return FAMILIES["gaussian"]
+        return DEFAULT_FAMILY
     if isinstance(given, str):
         name, link = given, _LINKS.get(given)
     elif hasattr(given, "link") and not isinstance(given, type):

@@ -1,19 +1,44 @@
 """The working models E[Y | A] = g(Aᵀβ + offset), each with its canonical link.
 
-All have the estimating equation E[A(Y − g)] = 0, and the information E[g′AAᵀ].
+All have the estimating equation E[A(Y − g)] = 0, and the information E[g′AAᵀ]. The library stage
+asks for whole scores, informations and deviances of some rows, so a model whose outcome is not one
+number for each row overrides those.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from guardstats._typing import Array
+from guardstats.families.sample import Population, Sample
 
 # Beyond this, exp overflows in a sum of squares.
 _LARGEST_LOG = 300.0
+# The logarithms of a large mean cost, and of one beyond belief.
+_USUAL_LOG_MEAN, _LARGEST_LOG_MEAN = 15.0, 90.0
+
+
+def information(design: Array, weights: Array) -> Array:
+    """Give Σ w AAᵀ, (p, p), for a `design` (n, p) and `weights` (n,)."""
+    scaled = design * np.sqrt(weights)[:, None]
+    return scaled.T @ scaled
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """One label's log-likelihood as hᵀv − vᵀJv / 2, for the step v = T(β − β̂₀).
+
+    `to_metric` is T, (p, p), in which the population's information is I. `information` is J,
+    (p, p), and `score` is h, (p,).
+    """
+
+    to_metric: Array
+    information: Array
+    score: Array
 
 
 class Family(ABC):
@@ -25,12 +50,19 @@ class Family(ABC):
         Whether g is the identity.
     fixed_dispersion : bool
         Whether the mean determines the variance.
+    edges : tuple
+        The finite ends of the mean's range. Only outcomes there can be separated.
+    headroom : float
+        How far, on the link's scale, a learner may predict above all its training rows.
     """
 
     name: ClassVar[str]
     link_name: ClassVar[str]
+    scale_name: ClassVar[str] = "on the link's scale"
     linear: ClassVar[bool] = False
     fixed_dispersion: ClassVar[bool] = False
+    edges: ClassVar[tuple[float, ...]] = ()
+    headroom: ClassVar[float] = 2.0
 
     @abstractmethod
     def mean(self, linear: Array) -> Array:
@@ -63,6 +95,75 @@ class Family(ABC):
         `outcome` belongs to the first rows of `offset`.
         """
 
+    @abstractmethod
+    def implausibility(self, linear: Array, outcome: Array) -> float:
+        """Give how far a typical linear predictor is from a believable one.
+
+        `outcome` belongs to its first rows.
+        """
+
+    @abstractmethod
+    def ratio_name(self, *, of_risks: bool) -> str | None:
+        """Name an exponentiated coefficient, if it is a ratio."""
+
+    def predict(self, rows: Population | Sample, coefficients: Array) -> Array:
+        """Give g(Aᵀβ + offset) in each row."""
+        return self.mean(rows.design @ coefficients + rows.offset)
+
+    def score(self, sample: Sample, coefficients: Array) -> Array:
+        """Give mean A(Y − g), (p,)."""
+        return (
+            sample.share * (sample.outcome - self.predict(sample, coefficients))
+        ) @ sample.design
+
+    def information(self, rows: Population | Sample, coefficients: Array) -> Array:
+        """Give mean g′AAᵀ, (p, p)."""
+        return information(
+            rows.design, rows.share * self.variance(self.predict(rows, coefficients))
+        )
+
+    def mean_deviance(self, sample: Sample, coefficients: Array) -> float:
+        """Give −2 × the log-likelihood of one label, less that of a perfect fit."""
+        return float(
+            sample.share @ self.deviance(sample.outcome, self.predict(sample, coefficients))
+        )
+
+    def metric(self, rows: Population, coefficients: Array) -> Array:
+        """Give the triangular T with TᵀT = mean g′AAᵀ: ‖Tv‖² is the excess deviance of a step v."""
+        variance = self.variance(self.predict(rows, coefficients))
+        variance = np.maximum(variance, 1e-8 * variance.mean() + 1e-200)
+        return linalg.cholesky(information(rows.design, variance * rows.weights / len(variance)))
+
+    def expand(
+        self, rows: Population, sample: Sample, fit: Array, pilot: Callable[[], Array]
+    ) -> Expansion:
+        """Expand the sample's log-likelihood at the `pilot` β̃, and measure steps from its `fit`.
+
+        J is the information at β̃, and h = score(β̃) + J T(β̃ − β̂₀).
+        """
+        center = pilot()
+        to_metric, mean = self.metric(rows, center), self.predict(sample, center)
+        design = linalg.blas.dtrsm(1.0, to_metric, sample.design, side=1)
+        matrix = information(design, sample.share * self.variance(mean))
+        score = (sample.share * (sample.outcome - mean)) @ design
+        return Expansion(to_metric, matrix, score + matrix @ to_metric @ (center - fit))
+
+    def standardization(self, outcome: Array, weights: Array) -> tuple[float, float]:
+        """Give the centre and the spread that a learner may take out of the outcome."""
+        return 0.0, 1.0
+
+    def link_variance(self, dispersion: float) -> float:
+        """Give the square of one natural unit of the linear predictor."""
+        return 1.0
+
+    def caveat(self, *, binary: bool) -> str:
+        """Give what a summary must say about the model, if anything."""
+        return ""
+
+    def count_events(self, outcome: Array) -> float | None:
+        """Give the number of events, if the model has such a thing."""
+        return outcome.sum()
+
     @property
     def firth_unit(self) -> float:
         """The size of one event, by which Firth's penalty is multiplied."""
@@ -83,7 +184,8 @@ class Family(ABC):
 class Gaussian(Family):
     """The linear model."""
 
-    name, link_name, linear = "gaussian", "identity", True
+    name, link_name, linear, headroom = "gaussian", "identity", True, np.inf
+    scale_name = "in the outcome's units"
 
     def mean(self, linear: Array) -> Array:
         return linear
@@ -104,14 +206,44 @@ class Gaussian(Family):
         return (outcome - mean) ** 2
 
     def absorb(self, outcome: Array, offset: Array) -> tuple[Array, Array | None, Array]:
-        return outcome - offset[: len(outcome)], None, 0 * offset
+        return outcome - offset[: len(outcome)], None, np.zeros_like(offset)
+
+    def implausibility(self, linear: Array, outcome: Array) -> float:
+        return 0.0
+
+    def ratio_name(self, *, of_risks: bool) -> None:
+        return None
+
+    def metric(self, rows: Population, coefficients: Array) -> Array:
+        # The rows are whitened.
+        return np.eye(len(coefficients))
+
+    def expand(
+        self, rows: Population, sample: Sample, fit: Array, pilot: Callable[[], Array]
+    ) -> Expansion:
+        # The log-likelihood is quadratic, so any pilot gives the same.
+        return Expansion(np.eye(len(fit)), self.information(sample, fit), np.zeros_like(fit))
+
+    def standardization(self, outcome: Array, weights: Array) -> tuple[float, float]:
+        center = float(np.average(outcome, weights=weights))
+        return center, float(np.sqrt(np.average((outcome - center) ** 2, weights=weights)))
+
+    def link_variance(self, dispersion: float) -> float:
+        return dispersion
+
+    def caveat(self, *, binary: bool) -> str:
+        note = "This is a linear probability model: predictions can fall outside 0 to 1."
+        return note if binary else ""
+
+    def count_events(self, outcome: Array) -> None:
+        return None
 
 
 @dataclass(frozen=True)
 class Binomial(Family):
     """The logistic model."""
 
-    name, link_name, fixed_dispersion = "binomial", "logit", True
+    name, link_name, fixed_dispersion, edges = "binomial", "logit", True, (0.0, 1.0)
 
     def mean(self, linear: Array) -> Array:
         return special.expit(linear)
@@ -135,6 +267,12 @@ class Binomial(Family):
         # It cannot be taken out, so the learners get it as a covariate.
         return outcome, None, offset
 
+    def implausibility(self, linear: Array, outcome: Array) -> float:
+        return float(np.median(np.abs(linear)))
+
+    def ratio_name(self, *, of_risks: bool) -> str:
+        return "odds ratio"
+
 
 @dataclass(frozen=True)
 class Poisson(Family):
@@ -143,7 +281,7 @@ class Poisson(Family):
     `unit` is the size of one event. `measured` is the dispersion, if separation called for it.
     """
 
-    name, link_name = "poisson", "log"
+    name, link_name, edges = "poisson", "log", (0.0,)
     unit: float = field(default=1.0, compare=False)
     measured: float = field(default=np.nan, compare=False)
 
@@ -169,7 +307,22 @@ class Poisson(Family):
         # A rate, weighted by its exposure. Follow-up that ends at the event would give the
         # outcome away if it were a covariate.
         exposure = self.mean(offset)
-        return outcome / exposure[: len(outcome)], exposure, 0 * offset
+        return outcome / exposure[: len(outcome)], exposure, np.zeros_like(offset)
+
+    def implausibility(self, linear: Array, outcome: Array) -> float:
+        if np.quantile(linear, 0.95) > _LARGEST_LOG_MEAN:
+            return np.inf
+        if outcome.any():
+            return float(abs(np.median(linear[: len(outcome)]) - np.log(outcome.mean())))
+        # With no event to go by, a mean may be as large as a cost.
+        middle = float(np.median(linear))
+        return max(-middle, middle - _USUAL_LOG_MEAN, 0.0)
+
+    def ratio_name(self, *, of_risks: bool) -> str:
+        return "risk ratio" if of_risks else "rate ratio"
+
+    def caveat(self, *, binary: bool) -> str:
+        return "The intervals do not assume a Poisson variance."
 
     @property
     def firth_unit(self) -> float:

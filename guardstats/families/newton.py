@@ -1,12 +1,14 @@
 """Newton's method for mean A g(Aᵀβ + offset) = μ, which may have no root; and Firth's fit."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, special
 
 from guardstats._typing import Array
-from guardstats.families.family import Family, Poisson
+from guardstats.families.family import Family, Poisson, information
+from guardstats.families.rank import split_directions
 from guardstats.families.sample import Sample
 
 _MAX_STEPS, _MAX_FIRTH_STEPS = 60, 500
@@ -14,12 +16,6 @@ _LARGEST_MOVE = 8.0
 # A direction whose information shrinks below the first share of its start is running off to
 # infinity. Those below the second are then running with it.
 _COLLAPSED, _COLLAPSING = 1e-8, 1e-4
-
-
-def information(design: Array, weights: Array) -> Array:
-    """Give Σ w AAᵀ."""
-    scaled = design * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled
 
 
 def flat_start(family: Family, sample: Sample) -> Array:
@@ -73,12 +69,26 @@ def find_root(
 
 def maximum_likelihood(family: Family, sample: Sample) -> tuple[Array, Array]:
     """Fit a sample of full rank. Also give the directions in which its outcome is separated."""
+    if family.linear:
+        weighted = sample.design.T * sample.weights
+        found = np.linalg.solve(
+            weighted @ sample.design, weighted @ (sample.outcome - sample.offset)
+        )
+        return found, np.zeros((len(found), 0))
     moment = (sample.share * sample.outcome) @ sample.design
     start = flat_start(family, sample)
     found, _, separated = find_root(
         family, sample.design, sample.share, sample.offset, moment, start
     )
     return found, separated
+
+
+def separated_directions(family: Family, sample: Sample) -> Array:
+    """Give an orthonormal basis, (p, r), of the directions with no finite maximum likelihood."""
+    if not family.edges or not (varying := split_directions(sample.design)[0]).size:
+        return np.zeros((sample.design.shape[1], 0))
+    separated = maximum_likelihood(family, replace(sample, design=sample.design @ varying))[1]
+    return varying @ np.linalg.qr(separated)[0]
 
 
 def firth(family: Family, sample: Sample) -> Array:

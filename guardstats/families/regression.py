@@ -10,7 +10,7 @@ from guardstats.families.family import Family
 from guardstats.families.newton import firth, maximum_likelihood
 from guardstats.families.rank import split_directions
 from guardstats.families.sample import Sample
-from guardstats.families.strata import Strata
+from guardstats.families.sampling import SamplingDesign
 
 _FULL_LEVERAGE = 1 - 1e-8
 _WELL_CONDITIONED = 1e4
@@ -38,6 +38,7 @@ class Regression:
         By how much weights and clusters multiply the variance: Kish's factor times CR3 / HC3.
     """
 
+    method: str
     coefficients: Array
     n_rows: int
     units: Array
@@ -50,7 +51,7 @@ class Regression:
     unidentified: Array
     separated: Array
     design_effect: float
-    strata: Strata | None
+    sampling: SamplingDesign
 
     @property
     def rank(self) -> int:
@@ -59,11 +60,8 @@ class Regression:
 
     @property
     def degrees_of_freedom(self) -> int:
-        """N − p for independent rows; clusters less one; or a survey's units less its strata."""
-        spare, n_units = self.n_rows - self.rank, len(self.units)
-        if self.strata is not None:
-            return min(self.strata.degrees_of_freedom(self.units), spare)
-        return spare if n_units == self.n_rows or spare == 0 else n_units - 1
+        """Those of its t intervals."""
+        return self.sampling.degrees_of_freedom(self.units, self.n_rows, self.rank)
 
     @property
     def influence(self) -> Array:
@@ -73,9 +71,7 @@ class Regression:
     @property
     def covariance(self) -> Array:
         """The sandwich covariance of the coefficients."""
-        if self.strata is None:
-            return self.bread.T @ (self.scores.T @ self.scores) @ self.bread
-        return self.strata.covariance(self.units, self.influence)
+        return self.bread.T @ self.sampling.covariance(self.units, self.scores) @ self.bread
 
 
 def regress(
@@ -97,16 +93,16 @@ def regress(
     design, share, (n_rows, rank) = sample.design, sample.share, sample.design.shape
     scale, separated = np.sqrt(share), np.zeros((rank, 0))
     if family.linear or rank == 0:
-        basis, root = _factorise(design, scale)
+        method, (basis, root) = "Least squares", _factorise(design, scale)
         coefficients = linalg.solve_triangular(
             root, basis.T @ ((sample.outcome - sample.offset) * scale)
         )
         mean = family.mean(design @ coefficients + sample.offset)
         residuals = sample.outcome - mean
     else:
-        coefficients, separated = maximum_likelihood(family, sample)
+        method, (coefficients, separated) = "Maximum likelihood", maximum_likelihood(family, sample)
         if always_firth or separated.size:
-            coefficients = firth(family, sample)
+            method, coefficients = "Firth's fit", firth(family, sample)
         mean = family.mean(design @ coefficients + sample.offset)
         deviations = np.sqrt(np.maximum(family.variance(mean), 1e-200))
         basis, root = _factorise(design, scale * deviations)
@@ -125,9 +121,9 @@ def regress(
     if len(distinct) < n_rows:
         alone = _unit_scores(basis, residuals * scale, spread, np.arange(n_rows))[1]
         design_effect *= max((scores**2).sum() / max((alone**2).sum(), 1e-300), 1.0)
-    if sample.strata and sample.strata.clustered and rank:
-        scores = sample.strata.jackknifed(scores, basis, residuals * scale, sample.units)
+    scores = sample.sampling.jackknifed(scores, basis, residuals * scale, sample.units)
     return Regression(
+        method=method,
         coefficients=span @ coefficients,
         n_rows=n_rows,
         units=distinct,
@@ -140,7 +136,7 @@ def regress(
         unidentified=unidentified,
         separated=span @ np.linalg.qr(separated)[0],
         design_effect=design_effect,
-        strata=sample.strata,
+        sampling=sample.sampling,
     )
 
 

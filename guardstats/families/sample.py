@@ -1,25 +1,43 @@
-"""Labeled rows, as a regression needs them."""
+"""Rows as a working model needs them: with their labels, or without."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.families.strata import Strata
+from guardstats.families.sampling import SamplingDesign
+
+
+@dataclass(frozen=True)
+class Population:
+    """Rows to average over: `design` is (N, p); the `weights`, (N,), average 1."""
+
+    design: Array
+    weights: Array
+    offset: Array
+
+    @cached_property
+    def share(self) -> Array:
+        """The weights, summing to 1."""
+        return self.weights / len(self.weights)
 
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows with their independent units and offsets. The weights average 1 in each domain."""
+    """Labeled rows with their independent units. The weights average 1 in each domain.
+
+    `design` is (n, p). `outcome` and `offset` have n rows, whose meaning is the family's.
+    """
 
     design: Array
     outcome: Array
     weights: Array
     units: Array
     offset: Array
-    strata: Strata | None = None
+    sampling: SamplingDesign = field(default_factory=SamplingDesign)
 
     @property
     def share(self) -> Array:

@@ -63,7 +63,7 @@ class TargetEstimand(GuardEstimand):
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
         """Reject only if the target's own F test rejects too; Pratt's gain has no joint form."""
         library = self.library
-        if not library.estimable(contrasts).all():
+        if not library.labels.estimable(contrasts).all():
             return np.nan
         covariance = contrasts @ library.covariance[0, :, 0] @ contrasts.T
         statistic = wald_statistic(contrasts @ library.target - nulls, covariance) / len(nulls)
@@ -77,16 +77,16 @@ ESTIMANDS = {"guard": GuardEstimand, "target": TargetEstimand}
 def target_only(library: Library, contrasts: Array) -> tuple[Array, Array]:
     """Give aᵀβ̂₀ and its variance, or NaN where the labels do not give them."""
     variance = np.einsum("ip,ip->i", contrasts @ library.covariance[0, :, 0], contrasts)
-    unknown = np.where(library.estimable(contrasts), 0.0, np.nan)
+    unknown = np.where(library.labels.estimable(contrasts), 0.0, np.nan)
     return contrasts @ library.target + unknown, np.maximum(variance, 0) + unknown
 
 
 def target_freedom(library: Library, contrasts: Array) -> Any:
     """Give the degrees of freedom of aᵀβ̂₀: after imputation, Barnard and Rubin's."""
     if library.between is None:
-        return library.degrees_of_freedom
+        return library.labels.degrees_of_freedom
     share = share_between(library.between[:, 0], contrasts, target_only(library, contrasts)[1])
-    return barnard_rubin(share, len(library.between), library.degrees_of_freedom)
+    return barnard_rubin(share, len(library.between), library.labels.degrees_of_freedom)
 
 
 def target_only_quantile(library: Library, contrasts: Array, tail: float) -> Any:
@@ -106,7 +106,7 @@ def conflict_test(library: Library, mixture: Mixture, contrasts: Array) -> tuple
     # Where nothing is borrowed, the difference and its variance are both rounding.
     real = variance > 1e-12 * moved.max() ** 2 * target_only(library, contrasts)[1]
     z = standardized(np.where(real, contrasts @ library.step(weights, projectors), 0.0), variance)
-    tested = library.estimable(contrasts)
+    tested = library.labels.estimable(contrasts)
     order = np.flatnonzero(tested)[np.argsort(-np.abs(z[tested]))]
     stepped = 2 * special.ndtr(-np.abs(z[order])) * np.arange(len(order), 0, -1)
     adjusted = np.full(len(z), np.nan)

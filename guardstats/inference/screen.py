@@ -10,7 +10,7 @@ from guardstats.aggregation.simplex import penalized_weights, tuned_weights
 from guardstats.dml.library.derived import within
 from guardstats.dml.library.library import Library
 from guardstats.exceptions import FewDrawsWarning
-from guardstats.inference.union import SCREEN_SHARE, ScreenedUnion
+from guardstats.inference.union import SCREEN_SHARE, Piece, ScreenedUnion
 
 _FEW_DRAWS = 20
 
@@ -52,18 +52,17 @@ def screen_draws(observed: Library, mixture: Mixture) -> ScreenedUnion:
         statistics.append(screening_statistics(part, block))
     weights = np.concatenate([mixture.weights[None], np.stack(drawn, axis=1)])
     tail = special.ndtr(-np.max(statistics, axis=0))
-    survival = np.concatenate([[np.inf], 2 * mixture.weights.size * tail / SCREEN_SHARE])
+    last_levels = np.concatenate([[np.inf], 2 * mixture.weights.size * tail / SCREEN_SHARE])
     centers = library.mix(weights, mixture.projectors)
     covariances = library.mix_covariance(weights, mixture.projectors)
+    guide = None
     if mixture.guide is not None:
         # At a small λ the draws hardly move the weights, and would leave pooling's interval.
-        survival = np.append(survival, np.inf)
-        centers = np.vstack([centers, observed.target + mixture.guide.mean])
-        covariances = np.concatenate([covariances, mixture.guide.covariance[None]])
+        guide = Piece(observed.target + mixture.guide.mean, mixture.guide.covariance)
     between = None
     if library.between is not None:
         between = np.einsum("bpq,bk,mkq->mp", mixture.projectors, mixture.weights, library.between)
-    return ScreenedUnion(weights, survival, centers, covariances, between)
+    return ScreenedUnion(weights, last_levels, centers, covariances, guide, between)
 
 
 def draw_doubts(union: ScreenedUnion, alpha: float = 0.05) -> tuple[Doubt, ...]:
@@ -71,6 +70,8 @@ def draw_doubts(union: ScreenedUnion, alpha: float = 0.05) -> tuple[Doubt, ...]:
     kept, total = union.n_kept(alpha), len(union.weights) - 1
     return doubt(
         FewDrawsWarning,
-        [f"{kept} of {total} draws at the {100 * (1 - alpha):g}% level"] * (kept < _FEW_DRAWS),
+        [f"{kept} of {total} draws at the {100 * (1 - alpha):g}% level"]
+        if kept < _FEW_DRAWS
+        else [],
         "The screen kept only {}, so the intervals may be too short. Raise n_draws.",
     )

@@ -7,7 +7,7 @@ from guardstats._typing import Array
 from guardstats.aggregation.mixture import Mixture
 from guardstats.dml.library.library import Library, clip_negative, normal_draws
 from guardstats.inference.screen import drawn_weights
-from guardstats.inference.union import ScreenedUnion
+from guardstats.inference.union import Piece
 
 # A standard deviation from n normal draws has relative noise 1/√(2n): 2.2% here, before the
 # control variate.
@@ -42,14 +42,14 @@ def mixture_covariance(library: Library, mixture: Mixture, seed: int) -> Array:
     return slope.T @ known @ slope + rest.T @ rest / (n_draws - 1 - fixed.shape[1])
 
 
-def guided_covariance(union: ScreenedUnion) -> Array:
+def guided_covariance(fit: Piece, guide: Piece) -> Array:
     """Give, in each direction, the larger of two mean squared errors of β̂.
 
     One is its variance at fixed weights, and the other its expected squared distance from β₀
     under the guide's posterior, which allows for the choice of λ and for what is borrowed whole.
     """
-    gap, fixed = union.centers[0] - union.centers[-1], union.covariances[0]
-    return fixed + clip_negative(union.covariances[-1] + np.outer(gap, gap) - fixed)
+    gap = fit.center - guide.center
+    return fit.covariance + clip_negative(guide.covariance + np.outer(gap, gap) - fit.covariance)
 
 
 def residual_variance(observed: Library, library: Library, mixture: Mixture) -> float:
@@ -58,11 +58,13 @@ def residual_variance(observed: Library, library: Library, mixture: Mixture) -> 
     Those are p(Vγ)₀/V₀₀: all p when the target stands alone, and none when it has no weight.
     """
     step = library.target - observed.target + library.step(mixture.weights, mixture.projectors)
-    squares = (observed.mean_square + step @ observed.gram @ step) * observed.n_labeled
+    squares = (
+        observed.labels.mean_square + step @ observed.labels.information @ step
+    ) * observed.labels.count
     used, own = 0.0, library.uncertainty[0]
     for block in mixture.blocks:
         reliance = np.clip(own @ block.weights / own[0], 0, 1) if own[0] > 0 else block.weights[0]
-        used += reliance * np.trace(block.projector) * observed.rank / len(step)
-    if observed.degrees_of_freedom == 0 or observed.n_labeled <= len(step):
-        return observed.shrunk_variance(squares, observed.n_labeled - used)
-    return float(squares / (observed.n_labeled - used))
+        used += reliance * np.trace(block.projector) * observed.labels.rank / len(step)
+    if observed.labels.degrees_of_freedom == 0 or observed.labels.count <= len(step):
+        return observed.shrunk_variance(squares, observed.labels.count - used)
+    return float(squares / (observed.labels.count - used))

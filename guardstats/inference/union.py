@@ -15,32 +15,56 @@ _CHUNK_CELLS = 100_000
 
 
 @dataclass(frozen=True)
+class Piece:
+    """A normal distribution for β: its center, (p,), and its covariance, (p, p)."""
+
+    center: Array
+    covariance: Array
+
+
+@dataclass(frozen=True)
 class ScreenedUnion:
     """Candidate weights, each with the fixed-weight estimate that it gives. γ̂ comes first.
-
-    Under the guided rule one more piece follows, with no weights: the guide's posterior.
 
     Attributes
     ----------
     weights : ndarray
         Pieces × blocks × domains.
-    survival : ndarray
+    last_levels : ndarray
         A piece is kept at every level α up to this one. It is infinite for γ̂.
     centers, covariances : ndarray
         B̂γ^[m] and its covariance, in whitened coordinates.
+    guide : Piece or None
+        Under the guided rule, its posterior. It is always kept, and is listed after the others.
     between : ndarray or None
         After pooling imputations, rows whose cross-product is their part in B̂γ̂'s covariance.
     """
 
     weights: Array
-    survival: Array
+    last_levels: Array
     centers: Array
     covariances: Array
-    between: Array | None = None
+    guide: Piece | None
+    between: Array | None
+
+    @property
+    def fit(self) -> Piece:
+        """B̂γ̂, and its covariance at fixed weights."""
+        return Piece(self.centers[0], self.covariances[0])
+
+    def _with_guide(self) -> tuple[Array, Array, Array]:
+        """Give the last level, the center and the covariance of every piece."""
+        if self.guide is None:
+            return self.last_levels, self.centers, self.covariances
+        return (
+            np.append(self.last_levels, np.inf),
+            np.vstack([self.centers, self.guide.center]),
+            np.concatenate([self.covariances, self.guide.covariance[None]]),
+        )
 
     def missing_information(self, contrasts: Array) -> Array:
         """Give the share of each contrast's variance at γ̂ that lies between imputations."""
-        between = 0 * self.centers[:1] if self.between is None else self.between
+        between = np.zeros_like(self.centers[:1]) if self.between is None else self.between
         return share_between(between, contrasts, variances_of(contrasts, self.covariances[:1])[0])
 
     def freedom(self, contrasts: Array) -> Any:
@@ -51,16 +75,17 @@ class ScreenedUnion:
 
     def kept(self, alpha: float) -> Array:
         """Mark the pieces that pass the screen."""
-        return self.survival >= alpha
+        return self._with_guide()[0] >= alpha
 
     def n_kept(self, alpha: float) -> int:
         """Count the draws that pass the screen."""
-        return int(self.kept(alpha)[1 : len(self.weights)].sum())
+        return int((self.last_levels[1:] >= alpha).sum())
 
     def pieces(self, contrasts: Array, which: Array | None = None) -> tuple[Array, Array]:
         """Give aᵀB̂γ^[m] and its variance γ^[m]ᵀV(a)γ^[m], pieces × contrasts."""
         chosen = slice(None) if which is None else which
-        return self.centers[chosen] @ contrasts.T, variances_of(contrasts, self.covariances[chosen])
+        _, centers, covariances = self._with_guide()
+        return centers[chosen] @ contrasts.T, variances_of(contrasts, covariances[chosen])
 
     def hull(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
         """Give the least and the greatest point of the union, contrasts × 2.
@@ -80,20 +105,21 @@ class ScreenedUnion:
         centers, variances = self.pieces(contrasts)
         z = standardized(centers - nulls, variances)
         shrinks = 2 * special.stdtr(self.freedom(contrasts), np.array([-z, z])) / (1 - SCREEN_SHARE)
-        return np.minimum(shrinks, self.survival[:, None]).max(axis=1)
+        return np.minimum(shrinks, self._with_guide()[0][:, None]).max(axis=1)
 
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
         """Give the α beyond which no kept piece's confidence ellipsoid holds the null."""
-        gaps = self.centers @ contrasts.T - nulls
+        last_levels, centers, covariances = self._with_guide()
+        gaps = centers @ contrasts.T - nulls
         statistics = [
             wald_statistic(gap, contrasts @ covariance @ contrasts.T)
-            for gap, covariance in zip(gaps, self.covariances, strict=True)
+            for gap, covariance in zip(gaps, covariances, strict=True)
         ]
         tails, freedom = special.chdtrc(len(nulls), statistics), np.min(self.freedom(contrasts))
         if freedom < 1e6:
             tails = special.fdtrc(len(nulls), freedom, np.divide(statistics, len(nulls)))
         shrinks = tails / (1 - SCREEN_SHARE)
-        return float(min(np.minimum(shrinks, self.survival).max(), 1.0))
+        return float(min(np.minimum(shrinks, last_levels).max(), 1.0))
 
 
 def variances_of(contrasts: Array, covariances: Array) -> Array:

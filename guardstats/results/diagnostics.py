@@ -114,7 +114,7 @@ class Diagnostics:
         )
         quantile = target_only_quantile(library, axes, _ALPHA / 2)
         columns = {
-            "guard": axes @ record.union.centers[0],
+            "guard": axes @ record.union.fit.center,
             "target_only": own,
             "guard_length": guard,
             "target_length": target,
@@ -151,7 +151,7 @@ class Diagnostics:
         """The target's labels plus what the nearest source mixture is worth in target labels."""
         library = self._record.library
         variance = float(quadratic(library.uncertainty, self._nearest_mixture()))
-        return library.n_labeled + worth_in_labels(self._record, variance)
+        return library.labels.count + worth_in_labels(self._record, variance)
 
     @property
     def rank(self) -> int:

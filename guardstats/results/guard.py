@@ -54,7 +54,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
         covariance: Array | None = None,
         digest: str | None = None,
     ) -> None:
-        root, center = record.observed.root, record.union.centers[0]
+        root, center = record.observed.root, record.union.fit.center
         super().__init__(
             model,
             Fit(record.recipe, record.family, root, center, inputs, record.evidence.binary_outcome),
@@ -69,8 +69,9 @@ class GUARDResults(Statistics, UnionInference, Blend):
         )
 
     def _covariance(self) -> Array:
-        if self._spread is None and self._record.mixture.guide is not None:
-            self._spread = guided_covariance(self._record.union)
+        union = self._record.union
+        if self._spread is None and union.guide is not None:
+            self._spread = guided_covariance(union.fit, union.guide)
         if self._spread is None:
             record = self._record
             with one_blas_thread():
@@ -109,7 +110,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
                     for k in ("offset", "exposure")
                 },
                 **record.evidence.arguments,
-                "ordered": record.observed.periods is not None,
+                "ordered": record.observed.sources.periods is not None,
             },
             "versions": dict(record.versions),
             "data_sha256": self._data_digest(),

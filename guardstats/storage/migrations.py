@@ -64,11 +64,22 @@ def _constant(record: dict[str, Any]) -> Array | None:
 
 
 def _from_2(content: dict[str, Any]) -> None:
-    """In format 2, rows were people, and the guide heeded every source."""
-    content["record"]["recipe"]["grouped"] = False
-    library = content["record"]["library"]
-    library["outlying"] = np.zeros(len(library["ranks"]), dtype=bool)
-    library["own_gram"] = library["gram"]
+    """Format 2 had no grouped data, a flat library, and the guide as the union's last piece."""
+    record = content["record"]
+    record["recipe"]["grouped"] = False
+    library, union = record["library"], record["union"]
+    kept = "n_labeled degrees_of_freedom gram score mean_square design_effect unidentified"
+    library["labels"] = {key: library.pop(key) for key in kept.split()}
+    library["labels"]["own_information"] = library["labels"]["gram"]
+    library["sources"] = {
+        "outlying": np.zeros(len(library["ranks"]), dtype=bool),
+        "dispersion": library.pop("source_noise"),
+        "periods": library.pop("periods"),
+    }
+    union["guide"] = None
+    if record["mixture"]["guide"] is not None:
+        union["guide"] = {"center": union["centers"][-1], "covariance": union["covariances"][-1]}
+        union |= {key: union[key][:-1] for key in ("survival", "centers", "covariances")}
 
 
 _STEPS = (_from_1, _from_2)

@@ -17,11 +17,11 @@ from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
 from guardstats.dml.balance import Balance
 from guardstats.dml.evidence import Evidence
-from guardstats.dml.library.library import Draws, Library
+from guardstats.dml.library.library import Draws, Library, SourceFacts, TargetLabels
 from guardstats.dml.procedure import Options
 from guardstats.families.family import FAMILIES
 from guardstats.inference.estimands import ESTIMANDS
-from guardstats.inference.union import ScreenedUnion
+from guardstats.inference.union import Piece, ScreenedUnion
 from guardstats.record import Record, Saved
 from guardstats.storage.kinds import Choice, Many, Maybe, Plain, Shaped, Struct
 
@@ -60,21 +60,27 @@ DRAWS = {
     "level": Maybe(Shaped("m k")),
     "shifts": Maybe(Shaped("m k p")),
 }
+LABELS = {
+    "n_labeled=count degrees_of_freedom": COUNT,
+    "gram=information own_information": Shaped("p p"),
+    "score": Shaped("p"),
+    "mean_square design_effect": NUMBER,
+    "unidentified": Shaped("p u"),
+}
+SOURCES = {"outlying": Shaped("k"), "dispersion": NUMBER, "periods": Maybe(Shaped("k"))}
 LIBRARY = {
-    "root gram own_gram": Shaped("p p"),
-    "target score": Shaped("p"),
+    "root": Shaped("p p"),
+    "target": Shaped("p"),
     "offsets": Shaped("p k"),
     "covariance": Shaped("k p k p"),
     "uncertainty": Shaped("k k"),
     "draws": Struct(Draws, DRAWS),
-    "ranks outlying": Shaped("k"),
-    "mean_square design_effect source_noise": NUMBER,
-    "unidentified": Shaped("p u"),
+    "ranks": Shaped("k"),
     "unborrowed": Shaped("k p p"),
     "constant": Maybe(Shaped("p")),
-    "periods": Maybe(Shaped("k")),
+    "labels": Struct(TargetLabels, LABELS),
+    "sources": Struct(SourceFacts, SOURCES),
     "between": Maybe(Shaped("i k p")),
-    "n_labeled degrees_of_freedom": COUNT,
 }
 BALANCE = {"names": Many(TEXT), "before after": Shaped("k x"), "selective": Shaped("x")}
 EVIDENCE = {
@@ -101,10 +107,11 @@ MIXTURE = {
 }
 UNION = {
     "weights": Shaped("m+1 b k"),
-    "survival": Shaped("pieces"),
+    "survival=last_levels": Shaped("m+1"),
     "between": Maybe(Shaped("i p")),
-    "centers": Shaped("pieces p"),
-    "covariances": Shaped("pieces p p"),
+    "centers": Shaped("m+1 p"),
+    "covariances": Shaped("m+1 p p"),
+    "guide": Maybe(Struct(Piece, {"center": Shaped("p"), "covariance": Shaped("p p")})),
 }
 RECORD = {
     "recipe": Struct(Recipe, RECIPE),

@@ -13,9 +13,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from guardstats import GUARD, baselines, simulation
-from guardstats.dml.library.projection import Rules, project
 from guardstats.exceptions import InputError, NotApplicableError, SeparationWarning
 from guardstats.families.family import Binomial
+from guardstats.families.projection import Equation, project
+from guardstats.families.sample import Population
 from guardstats.simulation.links import _unmodelled
 from tests.samples import assert_same, events, fit, labeled_target, model
 
@@ -273,16 +274,8 @@ def test_complete_separation_is_finite(data):
 def test_an_equation_without_a_root_gives_up_that_direction():
     rare = np.arange(200) < 20
     design = np.column_stack([~rare / np.sqrt(0.9), rare / np.sqrt(0.1)])
-    corrections = np.array([[0.0], [-0.1]])
-    rules = Rules(
-        design,
-        np.full(200, 0.005),
-        np.zeros(200),
-        np.full((200, 1), 0.2),
-        corrections,
-        [np.zeros((2, 0))],
-        n_omitted=[0],
-    )
-    columns = project(Binomial(), rules, np.zeros(2))
-    np.testing.assert_allclose(abs(columns.lacking[0]), [[0], [1]], atol=1e-6)
-    assert design[-1] @ columns.offsets[:, 0] == pytest.approx(np.log(0.2 / 0.8))
+    rows, nothing = Population(design, np.ones(200), np.zeros(200)), np.zeros((2, 0))
+    equation = Equation(np.full(200, 0.2), np.array([0.0, -0.1]), nothing, nothing)
+    (root,) = project(Binomial(), rows, [equation], np.zeros(2))
+    np.testing.assert_allclose(abs(root.rootless), [[0], [1]], atol=1e-6)
+    assert design[-1] @ root.step == pytest.approx(np.log(0.2 / 0.8))

@@ -114,7 +114,7 @@ def _within_the_labels(covariance: Array, library: Library, unit: float) -> Arra
     Theirs is the larger of the sandwich and the model's. One design effect for all directions
     overstates it where clusters do not matter.
     """
-    by_model = np.linalg.inv(library.own_gram * library.n_labeled)
+    by_model = np.linalg.inv(library.labels.own_information * library.labels.count)
     own = by_model + clip_negative(library.covariance[0, :, 0] / unit**2 - by_model)
     ratios, axes = linalg.eigh(covariance, own)
     excess = np.maximum(ratios - _MOST_OVER_LABELS, 0)
@@ -123,7 +123,7 @@ def _within_the_labels(covariance: Array, library: Library, unit: float) -> Arra
 
 def find_guide(library: Library, projectors: Array) -> Guide:
     """Predict β₀ from the sources and from the information in the target's labels."""
-    noise, used = library.noise, ~library.outlying
+    noise, used = library.noise, ~library.sources.outlying
     if np.isnan(noise):
         # Tables alone and no residual: the variance of the slopes' predictions gives a scale.
         noise = (
@@ -132,9 +132,9 @@ def find_guide(library: Library, projectors: Array) -> Guide:
     # Outcomes without noise would leave no unit of measure.
     unit = np.sqrt(max(noise, 1e-16 * np.abs(library.offsets[:, used]).max() ** 2, 1e-200))
     sources = Sources.of(library, unit)
-    n_effective = library.n_labeled / library.design_effect
-    own = library.own_gram * n_effective
-    periods = None if library.periods is None else library.periods[used]
+    n_effective = library.labels.count / library.labels.design_effect
+    own = library.labels.own_information * n_effective
+    periods = None if library.sources.periods is None else library.sources.periods[used]
     blocks, spreads = zip(
         *(exchangeable_block(sources, p, periods) for p in projectors), strict=True
     )
@@ -148,9 +148,12 @@ def find_guide(library: Library, projectors: Array) -> Guide:
         return _moments(*(_update(prior, information, score, level) for prior in (alike, among)))
 
     def refuted(mean: Array) -> bool:
-        return mean @ own @ mean > special.chdtri(max(library.rank, 1), _CONFLICT_LEVEL)
+        return mean @ own @ mean > special.chdtri(max(library.labels.rank, 1), _CONFLICT_LEVEL)
 
-    information, score = library.gram * n_effective, library.score * n_effective / unit
+    information, score = (
+        library.labels.information * n_effective,
+        library.labels.score * n_effective / unit,
+    )
     mean, covariance, chance_alike = posterior(blocks, information, score)
     if refuted(mean) or np.linalg.eigvals(own @ covariance).real.max() > _WIDEST:
         # The posterior lies too far from the pilot for the expansion there to hold.
@@ -164,7 +167,7 @@ def find_guide(library: Library, projectors: Array) -> Guide:
         mean, covariance, _ = posterior(strangers, information, score)
         trust = 0.0
     step = mean + trust * (_mixed_prediction(sources, information, score, library.level) - mean)
-    if library.identified:
+    if library.labels.identify_all:
         covariance = _within_the_labels(covariance, library, unit)
     size = 1.0 if library.constant is None else np.linalg.norm(library.constant)
     return Guide(

@@ -66,7 +66,7 @@ class Sources:
     @classmethod
     def of(cls, library: Library, unit: float) -> "Sources":
         """Read them from a library, leaving out any that is outlying."""
-        identity, used = np.eye(len(library.target)), np.flatnonzero(~library.outlying)[1:]
+        identity, used = np.eye(len(library.target)), np.flatnonzero(~library.sources.outlying)[1:]
         borrowed = identity - library.unborrowed[used]
         own = np.einsum("kpkq->kpq", library.covariance)[used]
         columns = np.einsum("kpq,qk->kp", borrowed, library.offsets[:, used]) / unit

@@ -14,8 +14,7 @@ from guardstats.design.fitted.separation import column_norms, levelled
 from guardstats.design.fitted.tables import covariance_root
 from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
-from guardstats.families.family import Family
-from guardstats.families.newton import information
+from guardstats.families.family import Family, information
 
 _NO_ERROR = 1e-7
 _CAUSES = {
@@ -54,7 +53,7 @@ def sound_part(
     blown = _blown_up(design, params, covariance, family, target)
     if rows is not None:
         unknown, separated = separation.from_rows(rows, family)
-    elif not family.linear and np.abs(params * column_norms(design)).max() < 1 / _NO_ERROR:
+    elif family.edges and np.abs(params * column_norms(design)).max() < 1 / _NO_ERROR:
         unknown = separation.from_table(design, target.offset, family, params)
         separated = bool(unknown.size)
     cause = "separated" if separated else "collinear"
@@ -108,8 +107,8 @@ def _blown_up(
     linear, own = design @ params, design[:, huge]
     spread = max(linear.std(), np.sqrt(np.abs(((own @ block) * own).sum(axis=1).mean())))
     limit = 1e4
-    if family.linear:
-        # The outcome's scale shows in the other terms, in rows like the site's, and in the labels.
+    if not family.edges:
+        # No edge fixes the scale: the other terms, rows like the site's, and the labels show it.
         ordinary = max(sizes[~huge].max(initial=0), np.abs(linear).min())
         labels = target.outcome.std() if target.n_labeled else 0.0
         limit = 1e7 * (min(ordinary, labels) if labels > 0 else ordinary)
@@ -184,7 +183,7 @@ def _nothing(cause: str, design: Array, family: Family, target: Domain) -> Loan:
     """Lend no direction. The coefficients are only a harmless stand-in: the target's level."""
     size, level = design.shape[1], 0.0
     if target.n_labeled:
-        half = 0.0 if family.linear else family.firth_unit / 2
+        half = family.firth_unit / 2 if family.edges else 0.0
         level = float(family.link((target.outcome.sum() + half) / (target.n_labeled + 1)))
     norms, flat = column_norms(design), np.full(len(design), level - target.offset.mean())
     params = np.linalg.lstsq(design / norms, flat, rcond=1e-10)[0] / norms

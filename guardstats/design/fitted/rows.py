@@ -84,7 +84,11 @@ def describe_fit(results: Any, rows: HeldRows, family: Family) -> tuple[float, f
         usual = getattr(results, "cov_type", "") == "nonrobust"
         if (rows.precision % 1 == 0).all() and (usual or grouped):
             people = rows.weights
-            if family.linear and results.df_resid > 0 and _are_cells(rows.design):
+            if (
+                family.count_events(outcome) is None
+                and results.df_resid > 0
+                and _are_cells(rows.design)
+            ):
                 residuals = outcome - np.asarray(results.predict())[rows.used]
                 noise = float(people @ residuals**2 / results.df_resid)
     size, events = people.sum(), (people * outcome).sum()
@@ -115,7 +119,12 @@ def row_findings(
     if held is not None:
         alike = not _differs_by_grouping(held, family, target)
         if not family.fixed_dispersion:
-            pairs[str(model.endog_names)] = target.outcome, held.outcome, family.linear, alike
+            pairs[str(model.endog_names)] = (
+                target.outcome,
+                held.outcome,
+                0 not in family.edges,
+                alike,
+            )
         if held.offset.any() and isinstance(family, Poisson):
             pairs["exposure"] = family.mean(target.offset), family.mean(held.offset), False, alike
         elif held.offset.any():

@@ -10,38 +10,23 @@ from guardstats.families.family import Family
 
 # On the link's scale, 15 is a factor of three million.
 _ABSURD, _BELIEVABLE = 15.0, 8.0
-_LARGEST_LOG_MEAN = 30.0
 _RATIOS = (
     "its coefficients look exponentiated, like odds ratios or rate ratios: all are positive, and "
     "their logarithms suit the target's rows far better. Send params as fitted, on the link's scale"
 )
 
 
-def _excess(linear: Array, family: Family, target: Domain) -> float:
-    """Give how far the typical prediction is from a believable one, on the link's scale."""
-    linear = linear + target.offset
-    if family.fixed_dispersion:
-        return float(np.median(np.abs(linear)))
-    if np.quantile(linear, 0.95) > 3 * _LARGEST_LOG_MEAN:
-        return np.inf
-    if target.outcome.any():
-        return float(abs(np.median(linear[: target.n_labeled]) - np.log(target.outcome.mean())))
-    # With no event to go by, a mean may be as large as a cost.
-    middle = float(np.median(linear))
-    return max(-middle, middle - _LARGEST_LOG_MEAN + _ABSURD, 0.0)
-
-
 def is_absurd(linear: Array, family: Family, target: Domain) -> bool:
     """Say whether a linear predictor, without its offset, is beyond belief in most rows."""
-    return not family.linear and _excess(linear, family, target) > _ABSURD
+    return family.implausibility(linear + target.offset, target.outcome) > _ABSURD
 
 
 def ratio_findings(design: Array, params: Array, family: Family, target: Domain) -> list[str]:
     """Refuse a table that only makes sense as ratios, and describe one that probably is."""
-    if family.linear or not (params > 0).all():
+    if family.ratio_name(of_risks=False) is None or not (params > 0).all():
         return []
     sent, logged = design @ params, design @ np.log(params)
-    if _excess(logged, family, target) > _BELIEVABLE:
+    if family.implausibility(logged + target.offset, target.outcome) > _BELIEVABLE:
         return []
     if is_absurd(sent, family, target):
         raise InputError(f"{_RATIOS}.")

@@ -5,8 +5,8 @@ from scipy import special
 
 from guardstats._typing import Array
 from guardstats.design.fitted.rows import HeldRows
-from guardstats.families.family import Family
-from guardstats.families.newton import find_root, information
+from guardstats.families.family import Family, information
+from guardstats.families.newton import find_root
 
 # On the link's scale. Optimisers give up on a level with no event at 11 to 30 below the rest,
 # and no sample estimates a true ratio of 1 to 20,000 between its levels.
@@ -39,7 +39,8 @@ def from_rows(rows: HeldRows, family: Family) -> tuple[Array, bool]:
     kept = np.ones(len(rows.outcome), dtype=bool)
     while True:
         whitener, unknown = _split(rows.design[kept])
-        if family.linear or not whitener.size:
+        at_edge = np.isin(rows.outcome[kept], family.edges)
+        if not (at_edge.any() and whitener.size):
             return unknown, not kept.all()
         design, outcome, offset = (
             rows.design[kept] @ whitener,
@@ -47,12 +48,11 @@ def from_rows(rows: HeldRows, family: Family) -> tuple[Array, bool]:
             rows.offset[kept],
         )
         share = rows.weights[kept] / rows.weights[kept].sum()
-        if not outcome.any() or (family.fixed_dispersion and (outcome == 1).all()):
+        if at_edge.all() and np.ptp(outcome) == 0:
             return np.diag(1 / column_norms(rows.design)), True
         start = (family.link(share @ outcome) - special.logsumexp(offset, b=share)) * design.mean(0)
         runs = find_root(family, design, share, offset, (share * outcome) @ design, start)[2]
         reach = np.abs(design @ np.linalg.qr(runs)[0]).max(axis=1, initial=0)
-        at_edge = (outcome == 0) | ((outcome == 1) & family.fixed_dispersion)
         separated = at_edge & (reach > 1e-3 * reach.max())
         if not separated.any():
             return unknown, not kept.all()
@@ -79,7 +79,7 @@ def from_table(design: Array, offset: Array, family: Family, params: Array) -> A
     linear = design @ params
     low, high = np.quantile(linear, [0.05, 0.95])
     extreme = (linear + offset < -_RUN_OFF) & (linear < high - _RUN_OFF)
-    if family.fixed_dispersion:
+    if 1 in family.edges:
         certain = (linear + offset > _RUN_OFF) & (linear > low + _RUN_OFF)
         if certain.any() and extreme.any() and (certain | extreme).mean() > _NEARLY_ALL:
             # A perfect cut. The few rows beside it are not estimated either.

@@ -20,7 +20,7 @@ from guardstats.families.newton import maximum_likelihood
 from guardstats.families.sample import Sample
 
 # A year in nanoseconds has the logarithm 38, and a risk of 1e-16 the logit -37.
-_LARGEST = {"log": 50, "logit": 100}
+_LARGEST = {"identity": np.inf, "log": 50, "logit": 100}
 _WIDEST_QUARTILES = {"log": 8, "logit": 20}
 _ADVICE = {
     "log": "An offset is on the log scale: pass time at risk or a population as exposure=",
@@ -41,10 +41,8 @@ class DomainRows:
 
 def refuse_absurd(family: Family, label: str, values: Array) -> None:
     """Refuse an offset that cannot be a logarithm or a logit, before anything overflows."""
-    if family.linear or len(values) == 0:
-        return
     link = family.link_name
-    if np.abs(values).max() > _LARGEST[link]:
+    if np.abs(values).max(initial=0) > _LARGEST[link]:
         raise InputError(
             f"{label} runs from {values.min():.6g} to {values.max():.6g}, which no {link} does. "
             f"{_ADVICE[link]}. Leave out rows where it is a code for missing."
@@ -58,7 +56,8 @@ def offset_findings(
     given = {k: numbers_of(k, series) for k, (_, series) in columns.items()}
     labels = {k: label_of(k, name) for k, (name, _) in columns.items()}
     rows = np.concatenate([domain.rows for domain in domains])
-    if family.linear:
+    if not family.edges:
+        # The offset is in the outcome's own units, like a covariate.
         name = str(columns["offset"][0] or "offset")
         cleaned = Column("float", given["offset"], np.isnan(given["offset"]))
         return missing_codes(name, cleaned, rows, False) or other_units(

@@ -13,7 +13,7 @@ from guardstats._typing import Array
 from guardstats.design.columns.labels import Labels, read_labels
 from guardstats.design.sample.arguments import Sampling
 from guardstats.exceptions import InputError, StrataWarning
-from guardstats.families.strata import Strata
+from guardstats.families.sampling import Clusters, SamplingDesign, Strata
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Clustering:
             if labels is not None:
                 yield argument, labels, getattr(self.sampling, argument).name
 
-    def number(self, rows: list[Array], ranks: Array) -> tuple[list[Array], Strata | None]:
-        """Number each domain's units by first appearance, taking the domains by rank."""
+    def number(self, rows: list[Array], ranks: Array) -> tuple[list[Array], SamplingDesign]:
+        """Number the units by first appearance, taking the domains by rank; choose the design."""
         by_rank = np.argsort(ranks)
         ordered = np.concatenate([rows[i] for i in by_rank])
         for argument, labels, name in self._given():
@@ -58,17 +58,19 @@ class Clustering:
             else pd.factorize(self.clusters[ordered])[0]
         )
         pieces = np.split(units, np.cumsum([len(rows[i]) for i in by_rank])[:-1])
-        strata = None if self.strata is None else self._design(self.strata.codes, ordered, units)
-        return [pieces[rank] for rank in ranks], strata
+        return [pieces[rank] for rank in ranks], self._design(ordered, units)
 
-    def _design(self, codes: Array, ordered: Array, units: Array) -> Strata:
+    def _design(self, ordered: Array, units: Array) -> SamplingDesign:
+        if self.strata is None:
+            return SamplingDesign() if self.groups is None else Clusters()
+        codes = self.strata.codes
         of_unit = np.empty(units.max() + 1, dtype=np.intp)
         of_unit[units] = codes[ordered]
         known = codes >= 0 if self.clusters is None else self.clusters >= 0
         each = codes[known]
         if self.clusters is not None:
             each = each[np.unique(self.clusters[known], return_index=True)[1]]
-        return Strata(of_unit, np.bincount(each), self.clusters is not None)
+        return Strata(self.clusters is not None, of_unit=of_unit, sizes=np.bincount(each))
 
     def findings(self, rows: Array) -> list[str]:
         """Describe ids that look like missing values."""
@@ -78,19 +80,19 @@ class Clustering:
             for f in labels.findings(argument, rows, ids=True)
         ]
 
-    def doubts(self, strata: Strata | None, n_units: int) -> tuple[Doubt, ...]:
+    def doubts(self, design: SamplingDesign, n_units: int) -> tuple[Doubt, ...]:
         """Doubt a stratum of one unit, and units that seem to be numbered within strata."""
-        if strata is None:
+        if not isinstance(design, Strata):
             return doubt(
                 StrataWarning,
-                [str(n_units)] * (self.groups is not None and n_units <= 3),
+                [str(n_units)] if design.clustered and n_units <= 3 else [],
                 "groups has only {} values. If a survey numbers its units within each stratum, as "
                 "NHANES does, pass strata= too.",
             )
-        n_lone = int((strata.sizes[np.unique(strata.of_unit)] == 1).sum())
+        n_lone = int((design.sizes[np.unique(design.of_unit)] == 1).sum())
         return doubt(
             StrataWarning,
-            [f"{n_lone:,}"] * bool(n_lone),
+            [f"{n_lone:,}"] if n_lone else [],
             "Strata with a single unit: {}. Such a unit is measured from the overall mean, not its "
             "stratum's, which is conservative. For a subpopulation, keep all rows and use subset=.",
         )

@@ -18,9 +18,6 @@ _PATIENCE = 2
 _MAX_ROUNDS = 300
 _VALIDATION_SHARE = 0.2
 _MIN_UNITS_FOR_TREES = 50
-# One outlying covariate must not give an astronomical mean: no prediction exceeds the largest in
-# the training rows by more than this, on the link's scale.
-_HEADROOM = 2.0
 
 
 class OutcomeLearner(Protocol):
@@ -45,19 +42,21 @@ class Constant:
 
 @dataclass(frozen=True)
 class _AdditiveThenTrees:
+    family: Family
     scaler: Scaler
     center: float
     spread: float
     additive: AdditiveFit
     trees: Any
     tree_scale: float
+    ceiling: float
 
     def __call__(self, x: Array) -> Array:
         standard = self.scaler(x)
         out = self.additive(standard)
         if self.trees is not None:
             out += self.tree_scale * self.trees.inplace_predict(_single(standard)).astype(float)
-        return self.center + self.spread * out
+        return self.center + self.spread * self.family.mean(np.minimum(out, self.ceiling))
 
 
 def _single(x: Array) -> Array:
@@ -78,14 +77,10 @@ def additive_then_trees(
     needs them most.
     """
     weights = np.ones(len(y)) if weights is None else weights / weights.mean()
-    center = float(np.average(y, weights=weights))
     if np.ptp(y) == 0:
-        return Constant(center)
-    scaler = Scaler.fit(x, weights)
-    standard, spread = scaler(x), 1.0
-    if family.linear:
-        spread = float(np.sqrt(np.average((y - center) ** 2, weights=weights)))
-        y = (y - center) / spread
+        return Constant(float(np.average(y, weights=weights)))
+    scaler, (center, spread) = Scaler.fit(x, weights), family.standardization(y, weights)
+    standard, y = scaler(x), (y - center) / spread
     additive = fit_additive(standard, y, weights, family)
     linear = additive(standard)
     # With a link, the trees take one Newton step.
@@ -95,20 +90,9 @@ def additive_then_trees(
     trees = None
     if scale > 1e-6:
         trees = _boost(_single(standard), residual / scale, weights, units, seed)
-    if family.linear:
-        return _AdditiveThenTrees(scaler, center, spread, additive, trees, scale)
-    on_link = _AdditiveThenTrees(scaler, 0.0, 1.0, additive, trees, scale)
-    return _Linked(family, on_link, linear.max() + _HEADROOM)
-
-
-@dataclass(frozen=True)
-class _Linked:
-    family: Family
-    linear: Predictor
-    ceiling: float
-
-    def __call__(self, x: Array) -> Array:
-        return self.family.mean(np.minimum(self.linear(x), self.ceiling))
+    # One outlying covariate must not give an astronomical mean.
+    ceiling = linear.max() + family.headroom
+    return _AdditiveThenTrees(family, scaler, center, spread, additive, trees, scale, ceiling)
 
 
 def _boost(x: Array, y: Array, weights: Array, units: Array, seed: int) -> Any:

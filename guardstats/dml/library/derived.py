@@ -1,4 +1,4 @@
-"""Libraries made from a library: with more error, in some directions only, or filled in."""
+"""Libraries made from a library: centred, with more error, in one block, or filled in."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +8,11 @@ import numpy as np
 
 from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
+from guardstats.dml.library.influence import Pool
 from guardstats.dml.library.library import Draws, Library, normal_draws
+from guardstats.families.sampling import SamplingDesign
+
+_CHUNK_CELLS = 2_000_000
 
 
 def redrawn(library: Library, uncertainty: Array, shifts: Array, **changes: Any) -> Library:
@@ -25,6 +29,29 @@ def redrawn(library: Library, uncertainty: Array, shifts: Array, **changes: Any)
     return replace(library, uncertainty=uncertainty, draws=draws, **changes)
 
 
+def centred(
+    library: Library, pools: Sequence[Pool], sampling: SamplingDesign, seed: int
+) -> Library:
+    """Take the design's TᵀT out of C, and draw from the normal limit of the centred rows.
+
+    T is (strata, domains, terms). A design without strata keeps its bootstrap draws.
+    """
+    size, n_terms = library.covariance.shape[:2]
+    totals, step = np.zeros((sampling.n_strata, size, n_terms)), _CHUNK_CELLS // (size * n_terms)
+    if not totals.size:
+        return library
+    for pool in pools:
+        for rows in (slice(start, start + step) for start in range(0, len(pool.units), step)):
+            totals[:, pool.first : pool.last] += sampling.totals(
+                pool.units[rows], pool.influence(rows)
+            )
+    totals += np.einsum("kpq,hkq->hkp", library.unborrowed, totals[:, :1] - totals)
+    covariance = library.covariance - np.tensordot(totals, totals, (0, 0))
+    rng = generator(seed, Stream.NORMAL_DRAWS)
+    shifts = normal_draws(covariance, library.ranks, len(library.draws.distance), rng)
+    return redrawn(library, np.einsum("kplp->kl", covariance), shifts, covariance=covariance)
+
+
 def with_errors(
     library: Library, errors: Sequence[tuple[int, Array]], rng: np.random.Generator
 ) -> Library:
@@ -32,6 +59,8 @@ def with_errors(
 
     Each is a first column, and rows × columns × terms whose cross-product is its covariance.
     """
+    if not errors:
+        return library
     covariance, shifts = library.covariance.copy(), shifts_of(library).copy()
     added = np.zeros_like(library.uncertainty)
     for first, rows in errors:

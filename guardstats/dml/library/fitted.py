@@ -5,9 +5,10 @@ from scipy import linalg
 
 from guardstats._typing import Array
 from guardstats.design.study import FittedSource
-from guardstats.dml.library.projection import Rules
+from guardstats.dml.library.column import Cause, Errors, Rule, Silence, Voice
 from guardstats.families.family import Family
 from guardstats.families.rank import NEGLIGIBLE
+from guardstats.families.sample import Population
 
 # A direction of A is borrowed if the source's terms explain this share of it in the target. So
 # log(bmi) speaks for bmi, and no term speaks for a confounder that the source left out.
@@ -15,9 +16,22 @@ _LEAST_EXPLAINED = 0.9
 _ROUNDING = 1e-11
 
 
-def fitted_mean(family: Family, source: FittedSource, offset: Array) -> Array:
-    """Give its predictions in the target's rows."""
-    return family.mean(source.design @ source.params + offset)
+def rule_of_fit(family: Family, source: FittedSource, rows: Population, weights: Array) -> Rule:
+    """Take its predictions as m̂, with no correction. `weights` are those that whiten the rows.
+
+    With its terms Z, the error of mean₀ A m̂ is mean₀ g′AZᵀ times that of its coefficients.
+    """
+    mean = family.mean(source.design @ source.params + rows.offset)
+    errors = source.errors @ (source.design.T * (rows.share * family.variance(mean))) @ rows.design
+    omitted, unknown = silent_directions(source, rows.design, weights)
+    silences = Silence(Cause.OMITTED, omitted), Silence(Cause.UNESTIMATED, unknown)
+    return Rule(
+        mean=mean,
+        correction=np.zeros(errors.shape[1]),
+        errors=Errors(np.zeros(0, dtype=int), errors[:0], errors),
+        voice=Voice(silences, source.n_labeled),
+        residuals=source.noise,
+    )
 
 
 def silent_directions(source: FittedSource, design: Array, weights: Array) -> tuple[Array, Array]:
@@ -40,9 +54,3 @@ def silent_directions(source: FittedSource, design: Array, weights: Array) -> tu
     spanned = directions[:, ~omitted]
     axes, sizes, _ = np.linalg.svd(spanned.T @ unknown, full_matrices=False)
     return directions[:, omitted], spanned @ axes[:, sizes > NEGLIGIBLE]
-
-
-def equation_errors(family: Family, source: FittedSource, rules: Rules) -> Array:
-    """Give rows whose cross-product is the covariance of mean₀ A m̂, by the delta method."""
-    slopes = rules.share * family.variance(fitted_mean(family, source, rules.offset))
-    return source.errors @ (source.design.T * slopes) @ rules.design

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
 from guardstats.design.geometry import second_moment_root, whiten
 from guardstats.dml.library.derived import shifts_of, with_errors
-from guardstats.dml.library.library import Draws, Library, clip_negative
+from guardstats.dml.library.library import Draws, Library, SourceFacts, clip_negative
 from guardstats.exceptions import InputError
 
 
@@ -33,10 +34,13 @@ def _in_coordinates(library: Library, root: Array) -> Library:
         covariance=covariance,
         uncertainty=library.uncertainty + change,
         draws=replace(library.draws, uncertainty=drawn, shifts=shifts_of(library) @ turn.T),
-        gram=back.T @ library.gram @ back,
-        own_gram=back.T @ library.own_gram @ back,
-        score=library.score @ back,
-        unidentified=np.linalg.qr(turn @ library.unidentified)[0],
+        labels=replace(
+            library.labels,
+            information=back.T @ library.labels.information @ back,
+            own_information=back.T @ library.labels.own_information @ back,
+            score=library.labels.score @ back,
+            unidentified=np.linalg.qr(turn @ library.labels.unidentified)[0],
+        ),
         unborrowed=np.array([span @ span.T for span in spans]),
         constant=None if library.constant is None else turn @ library.constant,
     )
@@ -48,18 +52,15 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
     root = second_moment_root(roots, np.ones(len(roots))) * np.sqrt(roots.shape[1])
     libraries = [_in_coordinates(library, root) for library in libraries]
     first = libraries[0]
-    gaps = (
-        abs(v.unidentified @ v.unidentified.T - first.unidentified @ first.unidentified.T).max()
-        for v in libraries
-    )
-    if max(gaps) > 1e-6:
+    unknown = np.array([v.labels.unidentified @ v.labels.unidentified.T for v in libraries])
+    if np.abs(unknown - unknown[0]).max() > 1e-6:
         raise InputError(
             "The target's labels identify different terms in different imputations, so the fits "
             "cannot be pooled. Merge rare levels, drop terms, or label more rows."
         )
 
     def mean(name: str) -> Any:
-        return sum(getattr(library, name) for library in libraries) / count
+        return sum(map(attrgetter(name), libraries)) / count
 
     def in_turn(name: str) -> Array:
         # Each draw comes from one imputation, in turn.
@@ -68,26 +69,36 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
 
     target, offsets = mean("target"), mean("offsets")
     steps = np.array([library.target - target for library in libraries])
-    pulls = np.array([library.gram @ step for library, step in zip(libraries, steps, strict=True)])
+    scores = np.array(
+        [library.labels.information @ step for library, step in zip(libraries, steps, strict=True)]
+    )
     between = steps[:, None] + np.array([(library.offsets - offsets).T for library in libraries])
     between *= np.sqrt((1 + 1 / count) / (count - 1))
     within = mean("uncertainty")
     values, vectors = np.linalg.eigh(mean("unborrowed"))
+    labels = replace(
+        first.labels,
+        information=mean("labels.information"),
+        own_information=mean("labels.own_information"),
+        score=mean("labels.score") + scores.mean(axis=0),
+        mean_square=mean("labels.mean_square") + np.vdot(steps, scores) / count,
+        # The imputed values carry no information, so the labels count for less.
+        design_effect=mean("labels.design_effect")
+        * (1 + (between[:, 0] ** 2).sum() / (within[0, 0] or 1.0)),
+        degrees_of_freedom=min(library.labels.degrees_of_freedom for library in libraries),
+    )
     pooled = replace(
         first,
-        **{name: mean(name) for name in ("covariance", "gram", "own_gram", "source_noise")},
         target=target,
         offsets=offsets,
+        covariance=mean("covariance"),
         uncertainty=within,
         draws=Draws(in_turn("uncertainty"), first.draws.distance, shifts=in_turn("shifts")),
-        score=mean("score") + pulls.mean(axis=0),
-        mean_square=mean("mean_square") + np.vdot(steps, pulls) / count,
-        # The imputed values carry no information, so the labels count for less.
-        design_effect=mean("design_effect")
-        * (1 + (between[:, 0] ** 2).sum() / (within[0, 0] or 1.0)),
-        degrees_of_freedom=min(library.degrees_of_freedom for library in libraries),
         unborrowed=(vectors * (values > 0.5)[:, None]) @ vectors.mT,
-        outlying=mean("outlying") > 0.5,
+        labels=labels,
+        sources=SourceFacts(
+            mean("sources.outlying") > 0.5, mean("sources.dispersion"), first.sources.periods
+        ),
         between=between,
     )
     return with_errors(pooled, [(0, between)], generator(seed, Stream.NORMAL_DRAWS, count))

@@ -1,7 +1,7 @@
 """Influence rows, added within each unit, across pools too, and summed over a chunk of units."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy import sparse
 
 from guardstats._typing import Array
 from guardstats.families.sample import distinct_units
+from guardstats.families.sampling import SamplingDesign
 
 MIN_CHUNK_UNITS = 512
 # One pair of rows costs about this many times more by itself than inside a dense product.
@@ -32,6 +33,13 @@ class Pool:
 def labeled_pool(units: Array, column: int, influence: Array) -> Pool:
     """Wrap influence rows that bear on one column."""
     return Pool(units, column, column + 1, lambda rows: influence[rows, None, :], labeled=True)
+
+
+def scaled_pool(pool: Pool, sampling: SamplingDesign) -> Pool:
+    """Give each row the design's small-sample factor."""
+    return replace(
+        pool, influence=lambda rows: sampling.scaled(pool.units[rows], pool.influence(rows))
+    )
 
 
 @dataclass(frozen=True)

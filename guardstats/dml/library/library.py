@@ -30,45 +30,89 @@ class Draws:
 
 
 @dataclass(frozen=True)
+class TargetLabels:
+    """The target's regression, as the guide and the "target" intervals read it.
+
+    Attributes
+    ----------
+    information, score : ndarray
+        J, (p, p), and h, (p,): one label's log-likelihood is hᵀv − vᵀJv / 2 at β̂₀ + v.
+    own_information : ndarray
+        J at β̂₀, where `information` has it at the pilot.
+    mean_square : float
+        The mean squared residual at β̂₀.
+    unidentified : ndarray
+        The directions, (p, r), in which β̂₀ is arbitrary.
+    design_effect : float
+        By how much weights and clusters multiply the variance.
+    """
+
+    count: int
+    information: Array
+    score: Array
+    own_information: Array
+    mean_square: float
+    degrees_of_freedom: int
+    unidentified: Array
+    design_effect: float
+
+    @property
+    def rank(self) -> int:
+        """The number of directions that the labels identify."""
+        return len(self.score) - self.unidentified.shape[1]
+
+    @property
+    def identify_all(self) -> bool:
+        """Whether the labels alone give every coefficient, and leave residuals."""
+        return self.count > self.rank == len(self.score)
+
+    def estimable(self, contrasts: Array) -> Array:
+        """Mark the contrasts, (m, p), for which the labels alone give an interval."""
+        outside = np.linalg.norm(contrasts @ self.unidentified, axis=1)
+        return (outside <= 1e-6 * np.linalg.norm(contrasts, axis=1)) & (self.degrees_of_freedom > 0)
+
+
+@dataclass(frozen=True)
+class SourceFacts:
+    """What the guide reads about the sources, beside their columns.
+
+    Attributes
+    ----------
+    outlying : ndarray
+        Marks the domains that are far from all the other sources.
+    dispersion : float
+        The sources' mean residual variance; NaN if it is not known.
+    periods : ndarray or None
+        Each domain's rank in time, if the domains are periods.
+    """
+
+    outlying: Array
+    dispersion: float
+    periods: Array | None
+
+
+@dataclass(frozen=True)
 class Library:
-    """The coefficient library B̂ = β̂₀1ᵀ + D, and its sampling variation.
+    """The coefficient library B̂ = β̂₀1ᵀ + D of k domains and p terms, and its sampling variation.
 
     Attributes
     ----------
     root : ndarray
-        R, with RᵀR = Σ̂, or with a link E₀[g′AAᵀ]. A coefficient vector in the user's units is R⁻¹
-        times the whitened one.
-    target : ndarray
-        β̂₀.
-    offsets : ndarray
-        D, terms × domains. It is kept apart from β̂₀, which can be far larger.
-    covariance : ndarray
-        C, as domains × terms × domains × terms.
-    uncertainty : ndarray
-        V, with V_ℓℓ' = tr(Σ C_ℓℓ').
+        R, (p, p), with RᵀR = Σ̂, or with a link E₀[g′AAᵀ]. A coefficient vector in the user's units
+        is R⁻¹ times the whitened one.
+    target, offsets : ndarray
+        β̂₀, (p,), and D, (p, k). D is kept apart from β̂₀, which can be far larger.
+    covariance, uncertainty : ndarray
+        C, (k, p, k, p), and V, (k, k), with V_ℓℓ' = tr C_ℓℓ'.
     ranks : ndarray
         The order in which the domains get random numbers.
-    gram, mean_square, n_labeled, degrees_of_freedom
-        Enough of the target's own regression to give any β's residual variance.
-    unidentified, design_effect
-        Of that regression too. β̂₀ is arbitrary in the unidentified directions.
     unborrowed : ndarray
-        For each domain, the projector Π on the directions in which its column is the target's.
-    outlying : ndarray
-        Marks the sources whose slopes are far from all the others'.
-    source_noise : float
-        The sources' mean residual variance; NaN if it is not known.
-    score : ndarray
-        With `gram`, the quadratic log-likelihood of one label, about β̂₀. Zero for a linear model.
-    own_gram : ndarray
-        The information of one label at β̂₀, where `gram` has it at the pilot.
+        (k, p, p): each domain's projector Π on the directions in which its column is the target's.
     constant : ndarray or None
         The coefficients of the constant function, if A spans it.
-    periods : ndarray or None
-        Each domain's rank in time, if the domains are periods.
     between : ndarray or None
-        After pooling imputations, a row for each, whose cross-product is the part of C between
-        them: imputations × domains × terms.
+        After pooling imputations, (imputations, k, p): rows whose cross-product is the part of C
+        between them.
     """
 
     root: Array
@@ -78,19 +122,10 @@ class Library:
     uncertainty: Array
     draws: Draws
     ranks: Array
-    gram: Array
-    mean_square: float
-    n_labeled: int
-    degrees_of_freedom: int
-    unidentified: Array
-    design_effect: float
     unborrowed: Array
-    outlying: Array
-    source_noise: float
-    score: Array
-    own_gram: Array
     constant: Array | None
-    periods: Array | None
+    labels: TargetLabels
+    sources: SourceFacts
     between: Array | None = None
 
     @property
@@ -99,34 +134,20 @@ class Library:
         return None if self.constant is None else self.constant / np.linalg.norm(self.constant)
 
     @property
-    def rank(self) -> int:
-        """The number of directions that the target's labels identify."""
-        return len(self.target) - self.unidentified.shape[1]
-
-    @property
-    def identified(self) -> bool:
-        """Whether the target's labels alone give every coefficient, and leave residuals."""
-        return self.n_labeled > self.rank == len(self.target)
-
-    @property
     def noise(self) -> float:
         """s²: the target's residual variance, shrunk to the sources'."""
-        return self.shrunk_variance(self.mean_square * self.n_labeled, self.n_labeled - self.rank)
+        labels = self.labels
+        return self.shrunk_variance(labels.mean_square * labels.count, labels.count - labels.rank)
 
     def shrunk_variance(self, squares: float, freedom: float) -> float:
-        """Pool a residual sum of squares with the sources' variance, where that is credible."""
+        """Give (squares + 30 s²_sources) / (freedom + 30), unless the squares refute it."""
         own = squares / freedom if freedom > 0 else np.nan
-        shrunk = (squares + _SOURCE_FREEDOM * self.source_noise) / (freedom + _SOURCE_FREEDOM)
+        shrunk = (squares + _SOURCE_FREEDOM * self.sources.dispersion) / (freedom + _SOURCE_FREEDOM)
         if own > 0:
             # A source in other units has a variance that the target's residuals refute.
             low, high = squares / special.chdtri(freedom, [_REFUTED, 1 - _REFUTED])
             return shrunk if low / _LEEWAY <= shrunk <= high * _LEEWAY else own
         return own if np.isnan(shrunk) else shrunk
-
-    def estimable(self, contrasts: Array) -> Array:
-        """Mark the contrasts for which the target's labels alone give an interval."""
-        outside = np.linalg.norm(contrasts @ self.unidentified, axis=1)
-        return (outside <= 1e-6 * np.linalg.norm(contrasts, axis=1)) & (self.degrees_of_freedom > 0)
 
     @property
     def distance(self) -> Array:

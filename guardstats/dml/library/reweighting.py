@@ -8,9 +8,12 @@ from guardstats._typing import Array
 from guardstats.design.study import Domain, Study
 from guardstats.dml.crossfit import Transport
 from guardstats.dml.learners.propensity import effective_size
+from guardstats.dml.library.column import Cause, Errors, Rule, Silence, Voice
+from guardstats.dml.library.unborrowed import target_projection
 from guardstats.dml.samples import labeled_sample
-from guardstats.families.newton import maximum_likelihood
-from guardstats.families.rank import split_directions
+from guardstats.families.newton import separated_directions
+from guardstats.families.rank import unidentified_directions
+from guardstats.families.sample import Sample
 
 _MEAN_RATIO_RANGE = (1 / 3, 3.0)
 _MAX_OUTSIDE = 0.25
@@ -18,60 +21,70 @@ _MIN_EFFECTIVE_SHARE = 0.02
 
 
 @dataclass(frozen=True)
-class Reweighted:
-    """A source's labeled rows in whitened coordinates.
+class Overlap:
+    """How a source's n labeled rows cover the target.
 
     Attributes
     ----------
-    share : ndarray
-        Each row's part of the source, summing to 1.
-    ratio : ndarray
-        ŵ, scaled to mean 1 and averaged over the repeats.
-    correction : ndarray
-        ŵ(Y − m̂), likewise.
+    share, ratio : ndarray
+        Each row's part of the source, summing to 1; and ŵ, scaled to mean 1. Both are (n,).
     mean_ratio : float
         The mean of ŵ before scaling. It is near 1 when the source covers the target.
-    unidentified, separated : ndarray
-        The directions of which its rows say nothing, and those in which it has, say, no event.
+    mean_square : float
+        Of the out-of-fold residuals.
     trouble : tuple of str
         The signs of poor overlap.
     """
 
-    design: Array
     share: Array
     ratio: Array
-    correction: Array
     mean_ratio: float
     mean_square: float
     effective_size: float
-    unidentified: Array
-    separated: Array
     trouble: tuple[str, ...]
 
 
-def reweight(
-    study: Study, source: Domain, given: Domain, transport: Transport, span: Array
-) -> Reweighted:
-    """Scale ŵ to mean 1, and look for poor overlap.
+def rule_of_rows(
+    study: Study, span: Array, source: Domain, given: Domain, transport: Transport
+) -> tuple[Rule, Overlap]:
+    """Give m̂ and the correction mean_ℓ ŵA(Y − m̂), with ŵ scaled to mean 1.
 
     Unscaled, a source far from the target has ŵ ≈ 0, so no correction and almost no variance,
     and would look the most precise of all. `source` is as the learners saw it, and `given` has
     its own outcome and offset. `span` is from `target_span`.
     """
     sample = labeled_sample(study, source, study.root)
-    design, share = sample.design, sample.share
-    varying, unidentified = split_directions(design)
-    separated = unidentified[:, :0]
-    if not study.family.linear and varying.size:
-        own = labeled_sample(study, given, study.root) if study.has_offset else sample
-        separated = maximum_likelihood(study.family, replace(own, design=design @ varying))[1]
-        separated = varying @ np.linalg.qr(separated)[0]
-    means = transport.ratios @ share
+    own = labeled_sample(study, given, study.root) if study.has_offset else sample
+    means = transport.ratios @ sample.share
     vanished = means[:, None] < 1e-300
     ratios = np.where(vanished, 1.0, transport.ratios / np.where(vanished, 1.0, means[:, None]))
-    ratio, mean_ratio = ratios.mean(axis=0), float(means.mean())
-    size = effective_size(share * ratio)
+    overlap = _overlap(study, source, transport, sample.share, ratios.mean(axis=0), span)
+    silences = (
+        Silence(Cause.ABSENT, unidentified_directions(sample.design)),
+        Silence(Cause.SEPARATED, separated_directions(study.family, own)),
+    )
+    voice = Voice(silences, overlap.effective_size, bool(overlap.trouble))
 
+    rows = sample.design * (ratios * transport.residuals).mean(axis=0)[:, None]
+    correction = sample.share @ rows
+    rows -= correction
+    rows *= sample.share[:, None]
+    if overlap.trouble:
+        projection = target_projection(study.root, study.specific, voice.silent())
+        rows *= _inflation(rows, sample, overlap, projection)
+    independent = rows[:0]
+    if transport.by_row:
+        # Its learners saw every cluster, so a cluster's residuals sum to almost nothing.
+        independent = np.linalg.qr(study.sampling.scaled(sample.units, rows), mode="r")
+    residuals = replace(own, weights=given.weights[: given.n_labeled] * overlap.ratio)
+    errors = Errors(sample.units, rows, independent)
+    return Rule(transport.pool_mean, correction, errors, voice, residuals), overlap
+
+
+def _overlap(
+    study: Study, source: Domain, transport: Transport, share: Array, ratio: Array, span: Array
+) -> Overlap:
+    mean_ratio, size = float((transport.ratios @ share).mean()), effective_size(share * ratio)
     trouble = []
     if not _MEAN_RATIO_RANGE[0] < mean_ratio < _MEAN_RATIO_RANGE[1]:
         trouble.append(f"mean density ratio {mean_ratio:.2g}")
@@ -81,18 +94,8 @@ def reweight(
     if transport.n_capped:
         trouble.append(f"{transport.n_capped:,} infinite ratios were made finite")
     trouble += _out_of_range(study, source, span)
-    return Reweighted(
-        design=design,
-        share=share,
-        ratio=ratio,
-        correction=(ratios * transport.residuals).mean(axis=0),
-        mean_ratio=mean_ratio,
-        mean_square=float((transport.residuals**2 @ share).mean()),
-        effective_size=size,
-        unidentified=unidentified,
-        separated=separated,
-        trouble=tuple(trouble),
-    )
+    mean_square = float((transport.residuals**2 @ share).mean())
+    return Overlap(share, ratio, mean_ratio, mean_square, size, tuple(trouble))
 
 
 def target_span(study: Study) -> Array:
@@ -114,28 +117,20 @@ def _out_of_range(study: Study, source: Domain, span: Array) -> list[str]:
     return [f"{outside[worst]:.0%} of the target is outside its range of {study.names[worst]}"]
 
 
-def source_influence(source: Reweighted, projection: Array | None) -> tuple[Array, Array]:
-    """Give the mean of Ãŵ(Y − m̂), and each row's centred part of it.
+def _inflation(rows: Array, sample: Sample, overlap: Overlap, unborrowed: Array | None) -> float:
+    """Give the factor by which influence rows, (n, p), reach a floor in the borrowed directions P.
 
     Under poor overlap a few rows carry all the weight, and their residuals can be small by luck.
-    The rows are then scaled up until they imply at least `_variance_floor`.
+    The floor is σ² times the larger of tr P / (effective labels × mean ratio) and tr(PΣ_ℓ⁻¹) / n,
+    the variance of the source's own OLS.
     """
-    rows = source.design * source.correction[:, None]
-    mean = source.share @ rows
-    rows -= mean
-    rows *= source.share[:, None]
-    if source.trouble:
-        borrowed = np.eye(len(mean)) - (0 if projection is None else projection)
-        variance = ((rows @ borrowed) ** 2).sum()
-        if variance > 1e-20 * (rows**2).sum() > 0:
-            rows *= np.sqrt(max(_variance_floor(source, borrowed) / variance, 1.0))
-    return mean, rows
-
-
-def _variance_floor(source: Reweighted, borrowed: Array) -> float:
-    """Give the larger of σ²p / (effective labels) and the variance of the source's own OLS."""
-    covered = source.effective_size * np.clip(source.mean_ratio, 1e-6, 1.0)
-    values, vectors = np.linalg.eigh((source.design.T * source.share) @ source.design)
+    borrowed = np.eye(rows.shape[1]) - (0 if unborrowed is None else unborrowed)
+    variance = ((rows @ borrowed) ** 2).sum()
+    if not variance > 1e-20 * (rows**2).sum() > 0:
+        return 1.0
+    covered = overlap.effective_size * np.clip(overlap.mean_ratio, 1e-6, 1.0)
+    values, vectors = np.linalg.eigh((sample.design.T * sample.share) @ sample.design)
     loadings = ((borrowed @ vectors) ** 2).sum(axis=0)
-    extrapolation = (loadings / np.maximum(values, 1e-12)).sum() / effective_size(source.share)
-    return float(source.mean_square * max(np.trace(borrowed) / covered, extrapolation))
+    extrapolation = (loadings / np.maximum(values, 1e-12)).sum() / effective_size(sample.share)
+    floor = overlap.mean_square * max(np.trace(borrowed) / covered, extrapolation)
+    return np.sqrt(max(floor / variance, 1.0))

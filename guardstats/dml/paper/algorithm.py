@@ -13,11 +13,11 @@ from guardstats._typing import Array
 from guardstats.design.geometry import collinear_sets, second_moment_root, whiten
 from guardstats.design.study import Study
 from guardstats.dml.crossfit import Nuisances
-from guardstats.dml.library.columns import Parts
 from guardstats.dml.library.covariance import accumulate
 from guardstats.dml.library.influence import Pool, labeled_pool
-from guardstats.dml.library.library import Draws, Library
+from guardstats.dml.library.library import Draws, Library, SourceFacts, TargetLabels
 from guardstats.exceptions import InputError
+from guardstats.families.regression import Regression
 
 
 @dataclass(frozen=True)
@@ -145,13 +145,17 @@ def _check_halves(study: Study, fold: Array) -> None:
 
 
 def estimate_as_published(
-    parts: Parts, n_draws: int, seed: int, n_jobs: int | None = None
+    study: Study,
+    nuisances: Nuisances,
+    regression: Regression,
+    n_draws: int,
+    seed: int,
+    n_jobs: int | None = None,
 ) -> Library:
     """Follow the paper's Algorithm 1 and its perturbation section.
 
     C is the matrix whose traces are the paper's V̂: the same means, of outer products.
     """
-    study, nuisances, regression = parts.carried, parts.nuisances, parts.regression
     target = study.target
     _check_halves(study, nuisances.folds[0][0])
     unlabeled = target.matrix[target.n_labeled :, : study.n_terms]
@@ -192,17 +196,17 @@ def estimate_as_published(
         uncertainty=estimate.uncertainty,
         draws=Draws(uncertainty, distance, level),
         ranks=ranks,
-        gram=gram,
-        own_gram=gram,
-        mean_square=regression.mean_square,
-        n_labeled=target.n_labeled,
-        degrees_of_freedom=regression.degrees_of_freedom,
-        unidentified=regression.unidentified,
-        design_effect=1.0,
         unborrowed=np.eye(size)[0, :, None, None] * np.eye(study.n_terms),
-        outlying=np.zeros(size, dtype=bool),
-        source_noise=np.nan,
-        score=0 * fit,
         constant=study.constant(root),
-        periods=study.periods,
+        labels=TargetLabels(
+            count=target.n_labeled,
+            information=gram,
+            score=np.zeros_like(fit),
+            own_information=gram,
+            mean_square=regression.mean_square,
+            degrees_of_freedom=regression.degrees_of_freedom,
+            unidentified=regression.unidentified,
+            design_effect=1.0,
+        ),
+        sources=SourceFacts(np.zeros(size, dtype=bool), np.nan, study.periods),
     )

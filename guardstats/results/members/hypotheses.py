@@ -137,7 +137,7 @@ class UnionInference(Results):
             ``pvalue`` comes from the union; ``fvalue`` is for description only.
         """
         joint = self.wald_test(r_matrix, estimand=estimand)
-        freedom = self._record.observed.degrees_of_freedom
+        freedom = self._record.observed.labels.degrees_of_freedom
         result = ContrastResults(
             F=joint.statistic / joint.df_num, df_num=joint.df_num, df_denom=freedom
         )

@@ -36,7 +36,7 @@ class Statistics:
     @property
     def nobs(self) -> int:
         """The number of labeled target rows."""
-        return self._record.library.n_labeled
+        return self._record.library.labels.count
 
     @property
     def scale(self) -> float:
@@ -54,7 +54,7 @@ class Statistics:
     @property
     def df_resid(self) -> float:
         """`nobs` less the rank of its design. With clusters or strata, intervals use fewer."""
-        return float(self.nobs - self._record.observed.rank)
+        return float(self.nobs - self._record.observed.labels.rank)
 
     @property
     def rsquared(self) -> float:
@@ -62,11 +62,17 @@ class Statistics:
         library = self._record.observed
         if not self._record.family.linear:
             raise AttributeError
-        step, fitted = self._record.union.centers[0] - library.target, library.target
+        step, fitted = self._record.union.fit.center - library.target, library.target
         if library.constant is not None:
-            fitted = fitted - library.constant * (library.constant @ library.gram @ fitted)
-        total = library.mean_square + fitted @ library.gram @ fitted
-        residual = library.mean_square + step @ library.gram @ step - 2 * step @ library.score
+            fitted = fitted - library.constant * (
+                library.constant @ library.labels.information @ fitted
+            )
+        total = library.labels.mean_square + fitted @ library.labels.information @ fitted
+        residual = (
+            library.labels.mean_square
+            + step @ library.labels.information @ step
+            - 2 * step @ library.labels.score
+        )
         return (
             float(1 - residual / total)
             if total > 1e-20 * (library.target @ library.target)

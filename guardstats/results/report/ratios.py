@@ -7,7 +7,7 @@ import pandas as pd
 
 from guardstats._arguments import one_of
 from guardstats.exceptions import InputError
-from guardstats.families.family import FAMILIES, Binomial, Poisson
+from guardstats.families.family import FAMILIES, Poisson
 from guardstats.results.prediction import Fit
 
 
@@ -18,14 +18,13 @@ def ratio_name(fit: Fit, exponentiate: bool, *, of_means: bool = False) -> str |
         return None
     if of_means and not isinstance(fit.family, Poisson):
         return "risk ratio" if fit.binary else "ratio"
-    if fit.family.linear:
+    name = fit.family.ratio_name(of_risks=fit.binary and not fit.recipe.offsets)
+    if name is None:
         raise InputError(
             "exponentiate=True needs a model with a link: a linear model's coefficients are "
             "differences. For ratios, fit with family='binomial' or 'poisson'."
         )
-    if isinstance(fit.family, Binomial):
-        return "odds ratio"
-    return "risk ratio" if fit.binary and not fit.recipe.offsets else "rate ratio"
+    return name
 
 
 def exponential(logs: Any) -> Any:

@@ -11,7 +11,7 @@ import pandas as pd
 from guardstats._doubts import Doubt, label_text, listing
 from guardstats._typing import Array
 from guardstats.aggregation.simplex import quadratic
-from guardstats.families.family import Poisson
+from guardstats.families.arguments import DEFAULT_FAMILY
 from guardstats.inference.screen import draw_doubts
 from guardstats.inference.spread import guided_covariance
 from guardstats.record import Record
@@ -64,10 +64,10 @@ def limit_names(alpha: float) -> list[str]:
 def worth_in_labels(record: Record, variance: float) -> float:
     """Give n₀V₀₀ / variance: the target labels that OLS would need for some total variance."""
     library = record.observed
-    per_label = library.n_labeled * library.uncertainty[0, 0]
+    per_label = library.labels.count * library.uncertainty[0, 0]
     if record.mixture.guide is not None:
         # HC3 explodes as the labels near the number of terms.
-        per_label = library.noise * len(library.target) * library.design_effect
+        per_label = library.noise * len(library.target) * library.labels.design_effect
     return per_label / variance if variance > 0 else np.nan
 
 
@@ -88,13 +88,13 @@ def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts
     counts, mixture, options = record.evidence.domains, record.mixture, record.options
     dropped = sum(counts[name].sum() for name in _REASONS) + record.evidence.n_without_domain
     how = {"cp": "by Cp", "penalty": "given", "radius": "from the radius", "guided": "guided"}
-    rule = how[mixture.tuning.rule] + ", retuned" * mixture.tuning.retune
+    rule = how[mixture.tuning.rule] + (", retuned" if mixture.tuning.retune else "")
     penalty = f"{record.slopes.penalty:.3g} ({rule})"
-    method = "GUARD" + ", as published" * (options.preset == "paper")
+    method = "GUARD, as published" if options.preset == "paper" else "GUARD"
     kept = record.union.n_kept(alpha)
     variance = float(quadratic(record.library.uncertainty, record.slopes.weights))
-    if mixture.guide is not None:
-        method, variance = "GUARD, guided", np.trace(guided_covariance(record.union))
+    if (guide := record.union.guide) is not None:
+        method, variance = "GUARD, guided", np.trace(guided_covariance(record.union.fit, guide))
     if len(mixture.blocks) > 1:
         penalty = "level {:g}, slopes {:g}".format(
             *(float(f"{b.penalty:.3g}") for b in mixture.blocks)
@@ -102,13 +102,13 @@ def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts
     left = [
         ("Outcome", record.recipe.outcome if outcome is None else outcome),
         ("Target", label_text(record.evidence.labels[0])),
-        ("Labeled rows", f"{record.observed.n_labeled:,}"),
+        ("Labeled rows", f"{record.observed.labels.count:,}"),
         ("Unlabeled rows", f"{counts['n_unlabeled'][0]:,}"),
         ("Sources", f"{len(record.domains) - 1}"),
         ("Rows dropped", f"{dropped:,}"),
     ]
     right = [
-        ("Method", method + ", V corrected" * options.bias_correction),
+        ("Method", f"{method}, V corrected" if options.bias_correction else method),
         ("Estimand", record.estimand),
         ("Penalty", penalty),
         (
@@ -118,7 +118,7 @@ def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts
         ("Draws kept", f"{kept} of {options.n_draws}"),
         ("Seed", str(options.seed)),
     ]
-    if not record.family.linear:
+    if record.family != DEFAULT_FAMILY:
         left.append(("Family", f"{record.family.name}, {record.family.link_name} link"))
         right.append(("Event", _event(record)) if record.evidence.binary_outcome else ("", ""))
     if record.observed.between is not None:
@@ -161,7 +161,7 @@ def coefficient_table(
     other = other_estimand(estimand)
     marks = frame.get("conflict", [False] * len(frame))
     rows = [
-        [*coefficient_row(*cells[:8], ratio=ratio), "!" * bool(conflict)]
+        [*coefficient_row(*cells[:8], ratio=ratio), "!" if conflict else ""]
         for cells, conflict in zip(frame.itertuples(), marks, strict=True)
     ]
     header = [
@@ -240,18 +240,16 @@ def _dropped(record: Record) -> list[str]:
 def _design_notes(record: Record) -> list[str]:
     evidence, library = record.evidence, record.observed
     without_strata = "" if evidence.stratified else "; strata are not"
+    caveat = record.family.caveat(binary=evidence.binary_outcome)
     specific = listing(map(label_text, evidence.specific))
     notes = {
-        "This is a linear probability model: predictions can fall outside 0 to 1.": (
-            evidence.binary_outcome and record.family.linear
-        ),
-        "The intervals do not assume a Poisson variance.": isinstance(record.family, Poisson),
+        caveat: bool(caveat),
         f"Refitted to the target, not borrowed: {specific}.": bool(specific),
         f"Intervals allow for clustering; the target's labels are in "
         f"{evidence.domains['n_clusters'][0]:,} clusters.": evidence.clustered,
         f"Sampling weights are used{without_strata}.": evidence.weighted,
-        f"Units are compared within strata. The target has {library.degrees_of_freedom} degrees of "
-        "freedom: its labeled units less their strata.": evidence.stratified,
+        f"Units are compared within strata. The target has {library.labels.degrees_of_freedom} "
+        "degrees of freedom: its labeled units less their strata.": evidence.stratified,
         "Imputations are pooled by Rubin's rules before the weights are chosen.": (
             library.between is not None
         ),
@@ -266,15 +264,15 @@ def _design_notes(record: Record) -> list[str]:
 
 def _rule_notes(record: Record) -> list[str]:
     library, mixture = record.observed, record.mixture
-    scale = "in the outcome's units" if record.family.linear else "on the link's scale"
-    few = library.n_labeled < _LABELS_PER_TERM * len(library.target)
+    scale = record.family.scale_name
+    few = library.labels.count < _LABELS_PER_TERM * len(library.target)
     notes = {
         f"A spread is how far the sources differ, {scale}. Level weights vary with the seed: do "
         "not report them.": len(mixture.blocks) > 1,
         "The domains are periods, so nearer ones may count for more.": mixture.guide
-        and library.periods is not None,
+        and library.sources.periods is not None,
         "Where the target's labels say too little, its column is filled in from the sources, so "
-        "its weight overstates its part.": record.library is not library and library.n_labeled,
+        "its weight overstates its part.": record.library is not library and library.labels.count,
         f"With under {_LABELS_PER_TERM} labels for each term, Cp is noisy. We recommend "
         "penalty='guided'.": few and mixture.tuning.rule == "cp",
     }

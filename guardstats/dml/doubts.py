@@ -1,0 +1,200 @@
+"""The warnings of the second stage, from the causes that its steps recorded."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from guardstats import exceptions
+from guardstats._doubts import Doubt, doubt, label_text, listing
+from guardstats._typing import Array
+from guardstats.design.study import Study
+from guardstats.dml.balance import Balance
+from guardstats.dml.crossfit import Transport
+from guardstats.dml.library.column import Cause
+from guardstats.dml.library.columns import Columns
+from guardstats.dml.library.library import Library
+from guardstats.dml.library.reweighting import Overlap
+from guardstats.dml.library.unborrowed import involved_terms
+from guardstats.families.regression import Regression
+
+_FEW_SOURCE_CLUSTERS = 20
+
+
+def overlap_doubts(study: Study, overlaps: Sequence[Overlap]) -> tuple[Doubt, ...]:
+    """Doubt the sources that cover the target poorly."""
+    pairs = zip(study.sources, overlaps, strict=True)
+    return doubt(
+        exceptions.OverlapWarning,
+        (f"{listing([d.label])} ({', '.join(o.trouble)})" for d, o in pairs if o.trouble),
+        "These sources overlap the target poorly: {}. Their coefficients are extrapolations, so "
+        "the default fit puts a floor under their uncertainty. Consider leaving them out with "
+        "sources=.",
+    )
+
+
+def silence_doubts(study: Study, columns: Columns, library: Library) -> tuple[Doubt, ...]:
+    """Name the terms that each domain cannot speak for, by cause."""
+    voices = [column.voice for column in (columns.target, *columns.sources)]
+
+    def silent(*causes: Cause) -> list[tuple[int, str, Array]]:
+        found = ((k, voice.silent(*causes)) for k, voice in enumerate(voices))
+        return [(k, listing([study.labels[k]]), u) for k, u in found if u.size]
+
+    def finding(k: int, name: str, directions: Array, why: str) -> str:
+        if k < len(study.domains) and np.ptp(outcome := study.domains[k].outcome) == 0:
+            return f"{name} has {'only events' if outcome[0] else 'no event'}"
+        return f"{name} has {why} {_names(study, involved_terms(study.root, directions, 1e-2))}"
+
+    absent: dict[str, list[str]] = {}
+    for k, name, directions in silent(Cause.ABSENT):
+        if k > 0:
+            absent.setdefault(_names(study, involved_terms(study.root, directions)), []).append(
+                name
+            )
+    outside_fit = [
+        f"{name} on {_names(study, _terms_along(study, directions))}"
+        for k, name, directions in silent(Cause.OMITTED, Cause.UNESTIMATED)
+        if np.trace(library.unborrowed[k]) > len(study.specific) + 0.5
+    ]
+    return (
+        *doubt(
+            exceptions.NotBorrowedWarning,
+            (f"{terms} from {', '.join(names)}" for terms, names in absent.items()),
+            "A source cannot identify a level that it lacks or a term that it holds constant, so "
+            "the default fit refits these to the target. Not borrowed: {}.",
+        ),
+        *doubt(
+            exceptions.NotBorrowedWarning,
+            outside_fit,
+            "A fitted source is borrowed only within the span of the terms that it estimated, and "
+            "the rest is refitted to the target. Silent: {}.",
+        ),
+        *doubt(
+            exceptions.SeparationWarning,
+            (finding(*found, "separation in") for found in silent(Cause.SEPARATED)),
+            "Maximum likelihood has no finite estimate, as when a level has no event: {}. The "
+            "target's own fit is Firth's, which is finite, and such terms are not borrowed from "
+            "such a source. Consider merging rare levels.",
+        ),
+        *doubt(
+            exceptions.NotBorrowedWarning,
+            (finding(*found, "no solution for") for found in silent(Cause.ROOTLESS)),
+            "Carried to the target, a small source's mean outcome can leave its possible range by "
+            "chance: {}. Such terms are not borrowed from it.",
+        ),
+    )
+
+
+def _names(study: Study, terms: Array) -> str:
+    return listing(label_text(study.names[j]) for j in terms)
+
+
+def _terms_along(study: Study, directions: Array) -> Array:
+    """Give the columns of A that, net of their mean, lie largely in some directions, (p, r)."""
+    terms, constant = study.root / np.abs(np.diag(study.root)), study.constant(study.root)
+    if constant is not None:
+        terms = terms - np.outer(constant, constant @ terms)
+    inside = np.linalg.norm(directions.T @ terms, axis=0)
+    return np.flatnonzero(inside >= 0.3 * min(inside.max(), 1.0))
+
+
+def fold_doubts(study: Study, transports: Sequence[Transport]) -> tuple[Doubt, ...]:
+    """Doubt the sources that were cross-fitted by row."""
+    pairs = zip(study.sources, transports, strict=True)
+    split = [domain.label for domain, transport in pairs if transport.by_row]
+    return doubt(
+        exceptions.FewClustersWarning,
+        [listing(split)] if split else [],
+        "The clusters of {} are too few or too unequal to cross-fit whole, so the folds split "
+        "them. Such a source speaks for its largest clusters, not for others like them.",
+    )
+
+
+def outlier_doubts(study: Study, library: Library) -> tuple[Doubt, ...]:
+    """Doubt the outlying sources."""
+    far = [study.labels[k] for k in np.flatnonzero(library.sources.outlying)]
+    return doubt(
+        exceptions.DataWarning,
+        [listing(far)] if far else [],
+        "The coefficients of {} are far from those of all the other sources, so the guided rule "
+        "ignores them, unless the target's labels agree. Check the units and codes there.",
+    )
+
+
+def leverage_doubts(regression: Regression) -> tuple[Doubt, ...]:
+    """Doubt a fit in which some unit determines a coefficient by itself."""
+    unit = "cluster(s)" if regression.sampling.clustered else "row(s)"
+    return doubt(
+        exceptions.LeverageWarning,
+        [f"{regression.n_saturated} labeled target {unit}"] if regression.n_saturated else [],
+        "Leverage is 1 for {}, as for the only one at some level. With no residual to go by, "
+        "the pooled residual variance is used. Merge rare levels.",
+    )
+
+
+def _borrowing_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
+    terms = [study.names[j] for j in involved_terms(study.root, regression.unidentified)]
+    findings = []
+    if terms:
+        findings.append(
+            f"cannot identify {listing(map(label_text, terms))}, which are borrowed whole"
+        )
+    if regression.degrees_of_freedom == 0 and len(terms) < study.n_terms:
+        findings.append("leave no residual by which to judge any term")
+    return doubt(
+        exceptions.BorrowedWholeWarning,
+        findings,
+        f"The target's {study.target.n_labeled:,} label(s) {{}}. Such terms rest on the sources, "
+        "and have no 'target' interval and no conflict test.",
+    )
+
+
+def target_doubts(
+    study: Study, regression: Regression, size: float, balance: Balance
+) -> tuple[Doubt, ...]:
+    """Doubt labels that are too few, too unequal in weight, or not random."""
+    n_labeled = study.target.n_labeled
+    few = size < n_labeled / 2 and size < max(50, 5 * study.n_terms)
+    selective = np.flatnonzero(balance.selective & (study.labeling == "mcar"))
+    return (
+        _borrowing_doubts(study, regression)
+        + (leverage_doubts(regression) if n_labeled > study.n_terms else ())
+        + doubt(
+            exceptions.FewLabelsWarning,
+            [f"{n_labeled:,} labels count as {size:.0f}"] if few else [],
+            "The weights are so skewed that the target's {}, and intervals may be too short. "
+            "Label more rows, trim the weights, or compare with an unweighted fit.",
+        )
+        + doubt(
+            exceptions.LabelingWarning,
+            (f"{balance.names[j]} by {balance.before[0, j]:+.2f} SD" for j in selective),
+            "The target's labeled rows differ from its unlabeled rows by more than chance: {}. "
+            "If labeling depends on the covariates, pass labeling='mar'.",
+        )
+    )
+
+
+def sample_doubts(study: Study, regression: Regression, n_clusters: Array) -> tuple[Doubt, ...]:
+    """Doubt domains with few clusters, or with no residual variation."""
+    least = [study.sampling.least_units] + [_FEW_SOURCE_CLUSTERS] * len(study.sources)
+    judged = regression.degrees_of_freedom > 0
+    # In a family with edges, a constant outcome is separation, which has its own warning.
+    checked = () if study.family.edges else study.domains if judged else study.sources
+    constant = [d.label for d in checked if np.ptp(d.outcome) == 0]
+    exact = judged and regression.mean_square < 1e-20 * np.var(study.target.outcome)
+    return doubt(
+        exceptions.FewClustersWarning,
+        (
+            f"{listing([d.label])} has {n}"
+            for d, n, enough in zip(study.domains, n_clusters, least, strict=False)
+            if study.sampling.clustered and 0 < n < enough
+        ),
+        "Labels come from few clusters: {}. The covariance is noisy, and intervals may be too "
+        "short. Label more clusters, or use finer groups if those are independent.",
+    ) + doubt(
+        exceptions.DegenerateOutcomeWarning,
+        (listing([label]) for label in ([study.target.label, *constant] if exact else constant)),
+        "The outcome is constant, or fitted exactly, in {}. Such a domain seems to have no "
+        "sampling error, so do not rely on the weights or the intervals. Check the outcome, or "
+        "label more rows.",
+    )

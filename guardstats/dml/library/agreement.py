@@ -1,0 +1,115 @@
+"""What the sources agree on: which of them are outlying, their dispersion, and the pilot."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, special
+
+from guardstats._typing import Array
+from guardstats.dml.library.column import Column
+from guardstats.dml.library.columns import Columns
+from guardstats.families.family import Family
+from guardstats.families.newton import firth
+from guardstats.families.regression import Regression
+from guardstats.families.sample import Sample
+
+# An outlying source is this many units from the others, and this many times as far as is usual.
+_FAR, _TIMES_AS_FAR = 3.0, 5.0
+# If its level makes it so, its slopes must be this many times as far as is usual.
+_UNUSUAL = 3.0
+# The level at which the labels reject a pilot.
+_PILOT_LEVEL = 0.001
+
+
+def _sizes(sources: Sequence[Column]) -> Array:
+    """Give each source's labels; where a table does not say, as many as the others have."""
+    sizes = np.array([source.voice.size for source in sources])
+    known = ~np.isnan(sizes)
+    return np.where(known, sizes, sizes[known].mean() if known.any() else 1.0)
+
+
+def source_dispersion(family: Family, columns: Columns) -> float:
+    """Give the sources' mean dispersion about their own columns; NaN if it is not known."""
+    own, sample = np.array([source.dispersion for source in columns.sources]), columns.sample
+    known = ~np.isnan(own)
+    if known.any():
+        mean = np.average(own[known], weights=_sizes(columns.sources)[known])
+        median = np.median(own[known])
+        # One source in other units would otherwise set the scale for all.
+        return float(median if mean > 3 * median > 0 else mean)
+    if family.fixed_dispersion:
+        return 1.0
+    if not 1 < len(sample.outcome) < sample.design.shape[1] + 10:
+        return np.nan
+    # Tables carry no residual variance. The target's residuals from them stand in.
+    step = np.mean([source.step for source in columns.sources], axis=0)
+    mean = family.predict(sample, columns.regression.coefficients + step)
+    return family.dispersion(
+        sample.outcome - sample.share @ (sample.outcome - mean), mean, sample.share
+    )
+
+
+def outlying_sources(sources: Sequence[Column], constant: Array | None, unit: float) -> Array:
+    """Mark the sources that are far from most others, while those agree.
+
+    `unit` is one unit of the link. Far in the level alone is no sign of a fault, so the slopes
+    must stand out too, unless the source is doubted already.
+    """
+    whole = _typical_distances(sources, np.zeros((len(sources[0].step), 0)))
+    slopes = whole if constant is None else _typical_distances(sources, constant[:, None])
+    doubted = np.array([source.voice.doubted for source in sources])
+    far = unit * np.where(doubted, 1.0, _FAR)
+    far_whole, far_slopes = (
+        d > np.maximum(far, _TIMES_AS_FAR * np.median(d)) for d in (whole, slopes)
+    )
+    return far_slopes | (far_whole & (doubted | (slopes > _UNUSUAL * np.median(slopes))))
+
+
+def _typical_distances(sources: Sequence[Column], ignored: Array) -> Array:
+    """Give each source's median over the others of ‖P_ℓ' P_ℓ (β̂_ℓ − β̂_ℓ')‖, (L,).
+
+    P_ℓ projects out the `ignored` directions, (p, r), and those that source ℓ does not lend.
+    """
+    steps = np.array([source.step for source in sources])
+    bases = (linalg.orth(np.hstack([ignored, source.voice.silent()])) for source in sources)
+    lent = np.array([np.eye(len(basis)) - basis @ basis.T for basis in bases])
+    gaps = np.einsum("kpq,klq->klp", lent, steps[:, None] - steps)
+    distances = np.linalg.norm(np.einsum("lpq,klq->klp", lent, gaps), axis=2)
+    # Each source's distance from itself comes first, so this is the median of the others.
+    return np.sort(distances, axis=1)[:, len(lent) // 2]
+
+
+def pilot(family: Family, columns: Columns, outlying: Array, constant: Array | None) -> Array:
+    """Give (Σ n_ℓP_ℓ)⁻¹ Σ n_ℓP_ℓβ̂_ℓ, (p,), with the level refitted to the target's labels.
+
+    P_ℓ projects on what source ℓ lends. If the labels would be misread by an expansion there,
+    give their own fit instead.
+    """
+    sample, regression = columns.sample, columns.regression
+    target, sizes = regression.coefficients, np.where(outlying, 0.0, _sizes(columns.sources))
+    identity, silent = np.eye(len(target)), (source.voice.silent() for source in columns.sources)
+    lent = np.array([identity - u @ u.T for u in silent]) * sizes[:, None, None]
+    total = lent.sum(axis=0) + 1e-8 * sizes.sum() * identity
+    steps = np.transpose([source.step for source in columns.sources])
+    center = target + np.linalg.solve(total, np.einsum("kpq,qk->p", lent, steps))
+    if len(sample.outcome) == 0:
+        return center
+    if constant is not None:
+        rest = sample.design @ center + sample.offset
+        level = replace(sample, design=np.ones((len(rest), 1)), offset=rest)
+        center = center + constant * firth(family, level)
+    if not _misleads(family, sample, regression, center):
+        return center
+    return target + regression.unidentified @ ((center - target) @ regression.unidentified)
+
+
+def _misleads(family: Family, sample: Sample, fit: Regression, center: Array) -> bool:
+    """Say whether the labels reject `center`, and a Newton step from it is two errors from β̂₀."""
+    noise = fit.design_effect * fit.dispersion / fit.n_rows
+    excess = family.mean_deviance(sample, center) - family.mean_deviance(sample, fit.coefficients)
+    step = np.linalg.lstsq(family.information(sample, center), family.score(sample, center))[0]
+    gap = center + step - fit.coefficients
+    return bool(
+        excess > noise * special.chdtri(fit.rank, _PILOT_LEVEL) and gap @ fit.gram @ gap > 4 * noise
+    )

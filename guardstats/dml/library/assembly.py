@@ -1,0 +1,152 @@
+"""From the columns to the library: one metric, one covariance, and the draws."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from guardstats._seeds import Stream, generator
+from guardstats._typing import Array
+from guardstats.design.study import Study
+from guardstats.dml.library.agreement import outlying_sources, pilot, source_dispersion
+from guardstats.dml.library.column import Column, Errors, Rule
+from guardstats.dml.library.columns import Columns
+from guardstats.dml.library.covariance import Moments, accumulate
+from guardstats.dml.library.derived import centred, with_errors
+from guardstats.dml.library.influence import Pool, labeled_pool, scaled_pool
+from guardstats.dml.library.library import Draws, Library, SourceFacts, TargetLabels
+from guardstats.dml.library.unborrowed import target_projection
+from guardstats.families.family import Expansion, Family
+from guardstats.families.regression import Regression
+from guardstats.families.sample import Population
+
+
+def assemble_library(
+    study: Study,
+    columns: Columns,
+    n_draws: int,
+    seed: int,
+    n_jobs: int | None = None,
+    of_sources: Moments | None = None,
+) -> Library:
+    """Form B̂, its covariance C and the draws, in the working model's metric.
+
+    `of_sources` is what `source_moments` gives, if that has been worked out already.
+    """
+    family, regression, constant = study.family, columns.regression, study.constant(study.root)
+    dispersion = source_dispersion(family, columns)
+    unit = np.sqrt(family.link_variance(np.fmin(dispersion, regression.dispersion)))
+    outlying = outlying_sources(columns.sources, constant, unit)
+    # Where the labels say nothing, β̂₀ is put among the sources, so that no offset is large.
+    steps = np.array([source.step for source in columns.sources])
+    filler = regression.unidentified @ regression.unidentified.T @ steps[~outlying].mean(axis=0)
+    target = regression.coefficients + filler
+    expansion = family.expand(
+        columns.population,
+        columns.sample,
+        target,
+        lambda: pilot(family, columns, outlying, constant),
+    )
+
+    to_metric = expansion.to_metric
+    root, identity = to_metric @ study.root, np.eye(study.n_terms)
+    every = [column.in_metric(to_metric) for column in (columns.target, *columns.sources)]
+    projections = [target_projection(root, study.specific, c.voice.silent()) for c in every[1:]]
+    unborrowed = np.array(
+        [identity, *(np.zeros_like(identity) if p is None else p for p in projections)]
+    )
+    offsets = np.vstack([np.zeros_like(target), (steps - filler) @ to_metric.T])
+    offsets -= np.einsum("kpq,kq->kp", unborrowed, offsets)
+
+    ranks, errors = study.ranks, [_coefficient_errors(column) for column in every]
+    by_target = [*_label_pools(errors, [0]), _transport_pool(study, columns.carried, every)]
+    by_sources = _label_pools(errors, _sources_by_rank(study)) if of_sources is None else []
+    pools = [scaled_pool(pool, study.sampling) for pool in by_target + by_sources]
+    moments = accumulate(pools, [None, *projections], ranks, study.n_terms, n_draws, seed, n_jobs)
+    if of_sources is not None:
+        moments += of_sources
+    shifts = moments.shifts.mT
+    drawn = offsets + shifts - shifts[:, :1]
+    library = Library(
+        root=root,
+        target=to_metric @ target,
+        offsets=offsets.T,
+        covariance=moments.covariance,
+        uncertainty=np.einsum("kplp->kl", moments.covariance),
+        draws=Draws(moments.uncertainty, drawn @ drawn.mT, shifts=shifts),
+        ranks=ranks,
+        unborrowed=unborrowed,
+        constant=study.constant(root),
+        labels=target_labels(family, regression, expansion),
+        sources=SourceFacts(np.append(False, outlying), dispersion, study.periods),
+    )
+    library = centred(library, pools, study.sampling, seed)
+    independent = [
+        (k, (rows - rows @ unborrowed[k])[:, None])
+        for k in np.argsort(ranks).tolist()
+        if (rows := errors[k].independent).size
+    ]
+    return with_errors(library, independent, generator(seed, Stream.NORMAL_DRAWS, 0))
+
+
+def source_moments(study: Study, rules: Sequence[Rule], n_draws: int, seed: int) -> Moments:
+    """Give the part of the sources' labels in C and the draws, where J⁻¹ and the metric are I."""
+    projections = [target_projection(study.root, study.specific, r.voice.silent()) for r in rules]
+    errors = {k: rule.errors for k, rule in enumerate(rules, 1)}
+    pools, n_before = _label_pools(errors, _sources_by_rank(study)), study.target.n_rows
+    return accumulate(
+        pools, [None, *projections], study.ranks, study.n_terms, n_draws, seed, n_before=n_before
+    )
+
+
+def target_labels(family: Family, regression: Regression, expansion: Expansion) -> TargetLabels:
+    """Give what later stages need of the target's regression, in the expansion's metric."""
+    from_metric = np.linalg.inv(expansion.to_metric)
+    fixed = 1 - regression.rank / max(regression.n_rows, 1)
+    return TargetLabels(
+        count=regression.n_rows,
+        information=expansion.information,
+        score=expansion.score,
+        own_information=from_metric.T @ regression.gram @ from_metric,
+        mean_square=fixed if family.fixed_dispersion else regression.mean_square,
+        degrees_of_freedom=regression.degrees_of_freedom,
+        unidentified=np.linalg.qr(expansion.to_metric @ regression.unidentified)[0],
+        design_effect=regression.design_effect,
+    )
+
+
+def _sources_by_rank(study: Study) -> list[int]:
+    return np.argsort(study.ranks)[1 : len(study.domains)].tolist()
+
+
+def _coefficient_errors(column: Column) -> Errors:
+    errors, to_coefficients = column.errors, column.to_coefficients.T
+    return Errors(
+        errors.units, errors.influence @ to_coefficients, errors.independent @ to_coefficients
+    )
+
+
+def _label_pools(errors: Sequence[Errors] | dict[int, Errors], which: list[int]) -> list[Pool]:
+    own = ((k, errors[k]) for k in which)
+    return [labeled_pool(e.units, k, e.influence) for k, e in own if len(e.units)]
+
+
+def _transport_pool(study: Study, rows: Population, columns: Sequence[Column]) -> Pool:
+    """Give the influence of each target row on the columns that average over it."""
+    parts = [column.transported for column in columns if column.transported is not None]
+    first = len(columns) - len(parts)
+    corrections = np.array([part.correction for part in parts])
+    maps = np.array([column.to_coefficients for column in columns[first:]]).mT
+    is_identity = (maps == np.eye(study.n_terms)).all()
+
+    def influence(some: Any) -> Array:
+        # The mean of A(m̂ − g) is minus the correction, so adding that centres the rows.
+        out = (
+            np.column_stack([part.gaps[some] for part in parts])[:, :, None]
+            * rows.design[some, None]
+        )
+        out += corrections
+        out *= rows.share[some, None, None]
+        return out if is_identity else (out.transpose(1, 0, 2) @ maps).transpose(1, 0, 2)
+
+    return Pool(study.target.units, first, len(columns), influence)
