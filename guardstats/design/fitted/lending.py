@@ -66,6 +66,9 @@ def sound_part(
     else:
         attempts = [unknown[:, :0]]
     for directions in attempts:
+        if not directions.size and is_absurd(design @ params, family, target):
+            # Its covariance may be mere rounding, which is no reason to refuse the model.
+            return _nothing("absurd", design, family, target)
         loan = _without(directions, cause, design, params, covariance, target)
         if loan is None:
             continue

@@ -50,6 +50,17 @@ def source_dispersion(family: Family, columns: Columns) -> float:
     )
 
 
+def link_unit(family: Family, columns: Columns, dispersion: float, constant: Array | None) -> float:
+    """Give one unit of the linear predictor, from the least dispersion that is known."""
+    regression = columns.regression
+    if np.isnan(dispersion) and regression.n_rows <= regression.rank:
+        # With tables alone and no residual, the variance of their predictions must serve.
+        fits = regression.coefficients + np.array([source.step for source in columns.sources])
+        slopes = fits if constant is None else fits - np.outer(fits @ constant, constant)
+        return np.sqrt(family.link_variance(np.median((slopes**2).sum(axis=1))))
+    return np.sqrt(family.link_variance(np.fmin(dispersion, regression.dispersion)))
+
+
 def outlying_sources(sources: Sequence[Column], constant: Array | None, unit: float) -> Array:
     """Mark the sources that are far from most others, while those agree.
 

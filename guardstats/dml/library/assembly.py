@@ -8,7 +8,7 @@ import numpy as np
 from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
 from guardstats.design.study import Study
-from guardstats.dml.library.agreement import outlying_sources, pilot, source_dispersion
+from guardstats.dml.library.agreement import link_unit, outlying_sources, pilot, source_dispersion
 from guardstats.dml.library.column import Column, Errors, Rule
 from guardstats.dml.library.columns import Columns
 from guardstats.dml.library.covariance import Moments, accumulate
@@ -35,7 +35,7 @@ def assemble_library(
     """
     family, regression, constant = study.family, columns.regression, study.constant(study.root)
     dispersion = source_dispersion(family, columns)
-    unit = np.sqrt(family.link_variance(np.fmin(dispersion, regression.dispersion)))
+    unit = link_unit(family, columns, dispersion, constant)
     outlying = outlying_sources(columns.sources, constant, unit)
     # Where the labels say nothing, β̂₀ is put among the sources, so that no offset is large.
     steps = np.array([source.step for source in columns.sources])
