@@ -27,7 +27,7 @@ _ROWS_PER_TERM = 10
 class Plan:
     """How to cross-fit.
 
-    `pool_start` is the target's first row in its covariate pool: 0, or the first unlabeled row.
+    `first_row` is the target's first row in its covariate pool: 0, or the first unlabeled row.
     """
 
     outcome_learner: OutcomeLearner
@@ -35,7 +35,7 @@ class Plan:
     n_folds: int
     n_repeats: int
     seed: int
-    pool_start: int = 0
+    first_row: int = 0
     cap_ratio_rows: bool = True
     keep_learners: bool = False
 
@@ -46,7 +46,7 @@ class Transport:
 
     Attributes
     ----------
-    pool_mean : ndarray
+    target_mean : ndarray
         m̂ at each target row, averaged over the repeats.
     residuals, ratios : ndarray
         Y − m̂ and the unscaled ŵ at the source's labeled rows, repeats × rows.
@@ -60,7 +60,7 @@ class Transport:
         m̂ and log ŵ by (repeat, fold), if the plan keeps them.
     """
 
-    pool_mean: Array
+    target_mean: Array
     residuals: Array
     ratios: Array
     n_capped: int
@@ -89,7 +89,7 @@ class _Shared:
 
 @dataclass(frozen=True)
 class _Fold:
-    pool_mean: Array
+    target_mean: Array
     fitted: Array
     ratios: Array
     n_capped: int
@@ -164,7 +164,7 @@ def _fit_fold(shared: _Shared, source: Domain, folds: Array, repeat: int, fold: 
     held = np.flatnonzero(folds[: source.n_labeled] == fold)
     pool = np.flatnonzero(shared.folds[repeat] == fold)
     from_source = np.flatnonzero(folds != fold)
-    from_target = np.flatnonzero(shared.folds[repeat][plan.pool_start :] != fold) + plan.pool_start
+    from_target = np.flatnonzero(shared.folds[repeat][plan.first_row :] != fold) + plan.first_row
     # A target of one row has none outside its fold.
     from_target = from_target if len(from_target) else pool
     cap = max(_RATIO_ROWS, _RATIO_ROWS_PER_LABEL * len(train))
@@ -190,7 +190,7 @@ def _fit_fold(shared: _Shared, source: Domain, folds: Array, repeat: int, fold: 
                 sides if shared.weighted else None,
                 seed,
             )
-        pool_mean = predict_rows(mean, target, pool, columns)
+        target_mean = predict_rows(mean, target, pool, columns)
         fitted = predict_rows(mean, source, held, columns)
         logs = predict_rows(log_ratio, source, held, columns)
     except InputError as error:
@@ -199,7 +199,7 @@ def _fit_fold(shared: _Shared, source: Domain, folds: Array, repeat: int, fold: 
     ceiling = np.log(len(from_source) + len(from_target))
     absurd = logs > 50
     return _Fold(
-        pool_mean=pool_mean,
+        target_mean=target_mean,
         fitted=fitted,
         ratios=np.exp(np.where(absurd, ceiling, logs)),
         n_capped=int(absurd.sum()),
@@ -244,14 +244,14 @@ def _gather(
     by_row: bool,
 ) -> Transport:
     source = study.domains[position]
-    pool_mean = np.zeros(study.target.n_rows)
+    target_mean = np.zeros(study.target.n_rows)
     fitted, ratios = np.empty((2, len(folds), source.n_labeled))
     for (repeat, fold), fit in fits.items():
         held = folds[repeat][position][: source.n_labeled] == fold
-        pool_mean[folds[repeat][0] == fold] += fit.pool_mean / len(folds)
+        target_mean[folds[repeat][0] == fold] += fit.target_mean / len(folds)
         fitted[repeat, held], ratios[repeat, held] = fit.fitted, fit.ratios
     return Transport(
-        pool_mean=pool_mean,
+        target_mean=target_mean,
         residuals=source.outcome - fitted,
         ratios=ratios,
         n_capped=sum(fit.n_capped for fit in fits.values()),

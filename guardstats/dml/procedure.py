@@ -115,7 +115,7 @@ class Procedure:
             return library, evidence
         doubtful = np.array([r.voice.doubted or r.voice.silent().size > 0 for r in carried.rules])
         library, doubts = correct_uncertainty(
-            learned, nuisances, library, doubtful, self.plan.pool_start, not self.as_published
+            learned, nuisances, library, doubtful, self.plan.first_row, not self.as_published
         )
         return library, replace(evidence, doubts=evidence.doubts + doubts)
 
@@ -145,7 +145,7 @@ def choose_procedure(
     if options.preset == "paper":
         _require_published_setting(study, options)
         start = study.target.n_labeled
-        plan = replace(plan, outcome_learner=plain_boosting, pool_start=start, cap_ratio_rows=False)
+        plan = replace(plan, outcome_learner=plain_boosting, first_row=start, cap_ratio_rows=False)
     if outcome_learner is not None:
         events = not study.family.linear and study.binary
         method = "predict_proba" if events and classifies(outcome_learner) else "predict"

@@ -18,13 +18,13 @@ from guardstats.dml.learners.propensity import logistic_odds
 from guardstats.exceptions import InputError, LabelingWarning
 
 
-def nearest_without_replacement(seekers: Array, pool: Array, n_matches: int) -> Array:
+def nearest_without_replacement(seekers: Array, candidates: Array, n_matches: int) -> Array:
     """Give each seeker in turn its nearest free candidate, for `n_matches` rounds.
 
-    Returns the seeker of each candidate, or -1. Going by rounds shares out a scarce pool.
+    Returns the seeker of each candidate, or -1. Going by rounds shares out scarce candidates.
     """
-    order = np.argsort(pool, kind="stable")
-    values = [-np.inf, *pool[order].tolist(), np.inf]
+    order = np.argsort(candidates, kind="stable")
+    values = [-np.inf, *candidates[order].tolist(), np.inf]
     # Two union-find forests skip over the taken candidates, downwards and upwards.
     below, above = list(range(len(values))), list(range(len(values)))
 
@@ -34,9 +34,9 @@ def nearest_without_replacement(seekers: Array, pool: Array, n_matches: int) -> 
             i = links[i]
         return i
 
-    owner = np.full(len(pool), -1)
+    owner = np.full(len(candidates), -1)
     places = np.searchsorted(values, seekers).tolist()
-    for turn in range(min(len(pool), n_matches * len(seekers))):
+    for turn in range(min(len(candidates), n_matches * len(seekers))):
         seeker = turn % len(seekers)
         low, high = free(below, places[seeker] - 1), free(above, places[seeker])
         best = low if seekers[seeker] - values[low] <= values[high] - seekers[seeker] else high

@@ -16,7 +16,7 @@ class SharedLearners:
     """Fits models on the sources' learners of `unlabeled`, which has the same rows.
 
     Every fit must ask for the same learners, folds and draws. Neither the paper's preset, whose
-    pool is the unlabeled rows, nor its correction can share them.
+    means are over unlabeled rows, nor its correction can share them.
     """
 
     def __init__(self, unlabeled: Callable[[], GUARD], seed: int) -> None:

@@ -24,13 +24,13 @@ class GuardEstimand:
         """Give lower and upper limits, contrasts × 2."""
         return self.union.hull(contrasts, alpha, noise)
 
-    def exclusion_levels(self, contrasts: Array, nulls: Array) -> Array:
+    def exclusion_alphas(self, contrasts: Array, nulls: Array) -> Array:
         """Give the α beyond which each null is below the interval, and above it."""
-        return self.union.exclusion_levels(contrasts, nulls)
+        return self.union.exclusion_alphas(contrasts, nulls)
 
     def pvalues(self, contrasts: Array, nulls: Array) -> Array:
         """Give the smallest α at which each interval excludes its null."""
-        return np.minimum(self.exclusion_levels(contrasts, nulls).min(axis=0), 1.0)
+        return np.minimum(self.exclusion_alphas(contrasts, nulls).min(axis=0), 1.0)
 
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
         """Test several restrictions at once."""
@@ -53,12 +53,12 @@ class TargetEstimand(GuardEstimand):
         )
         return np.column_stack([np.minimum(lower, center - half), np.maximum(upper, center + half)])
 
-    def exclusion_levels(self, contrasts: Array, nulls: Array) -> Array:
+    def exclusion_alphas(self, contrasts: Array, nulls: Array) -> Array:
         """Give the α beyond which each null is below the interval, and above it."""
         center, variance = target_only(self.library, contrasts)
         t = standardized(center - nulls, variance) * np.array([[1.0], [-1.0]])
         own = np.where(t <= 0, 1.0, special.stdtr(target_freedom(self.library, contrasts), -t))
-        return np.maximum(super().exclusion_levels(contrasts, nulls), own)
+        return np.maximum(super().exclusion_alphas(contrasts, nulls), own)
 
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
         """Reject only if the target's own F test rejects too; Pratt's gain has no joint form."""

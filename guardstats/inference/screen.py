@@ -33,10 +33,10 @@ def screening_statistics(library: Library, block: Block) -> Array:
     gradient += block.penalty * (draws.distance - library.distance) @ weights
     # Smaller spreads than this are rounding, as when every column is the target's.
     negligible = 1e-9 * np.abs(gradient).max()
-    if draws.level is None:
+    if draws.common_shift is None:
         gradient -= gradient.mean(axis=1, keepdims=True)
     else:
-        gradient += block.penalty * (draws.level @ weights)[:, None]
+        gradient += block.penalty * (draws.common_shift @ weights)[:, None]
     spread = gradient.std(axis=0, ddof=1)
     return (np.abs(gradient) / np.where(spread > negligible, spread, np.inf)).max(axis=1)
 
@@ -52,7 +52,7 @@ def screen_draws(observed: Library, mixture: Mixture) -> ScreenedUnion:
         statistics.append(screening_statistics(part, block))
     weights = np.concatenate([mixture.weights[None], np.stack(drawn, axis=1)])
     tail = special.ndtr(-np.max(statistics, axis=0))
-    last_levels = np.concatenate([[np.inf], 2 * mixture.weights.size * tail / SCREEN_SHARE])
+    last_alphas = np.concatenate([[np.inf], 2 * mixture.weights.size * tail / SCREEN_SHARE])
     centers = library.mix(weights, mixture.projectors)
     covariances = library.mix_covariance(weights, mixture.projectors)
     guide = None
@@ -62,7 +62,7 @@ def screen_draws(observed: Library, mixture: Mixture) -> ScreenedUnion:
     between = None
     if library.between is not None:
         between = np.einsum("bpq,bk,mkq->mp", mixture.projectors, mixture.weights, library.between)
-    return ScreenedUnion(weights, last_levels, centers, covariances, guide, between)
+    return ScreenedUnion(weights, last_alphas, centers, covariances, guide, between)
 
 
 def draw_doubts(union: ScreenedUnion, alpha: float = 0.05) -> tuple[Doubt, ...]:

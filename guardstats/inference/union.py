@@ -30,7 +30,7 @@ class ScreenedUnion:
     ----------
     weights : ndarray
         Pieces × blocks × domains.
-    last_levels : ndarray
+    last_alphas : ndarray
         A piece is kept at every level α up to this one. It is infinite for γ̂.
     centers, covariances : ndarray
         B̂γ^[m] and its covariance, in whitened coordinates.
@@ -41,7 +41,7 @@ class ScreenedUnion:
     """
 
     weights: Array
-    last_levels: Array
+    last_alphas: Array
     centers: Array
     covariances: Array
     guide: Piece | None
@@ -55,9 +55,9 @@ class ScreenedUnion:
     def _with_guide(self) -> tuple[Array, Array, Array]:
         """Give the last level, the center and the covariance of every piece."""
         if self.guide is None:
-            return self.last_levels, self.centers, self.covariances
+            return self.last_alphas, self.centers, self.covariances
         return (
-            np.append(self.last_levels, np.inf),
+            np.append(self.last_alphas, np.inf),
             np.vstack([self.centers, self.guide.center]),
             np.concatenate([self.covariances, self.guide.covariance[None]]),
         )
@@ -79,7 +79,7 @@ class ScreenedUnion:
 
     def n_kept(self, alpha: float) -> int:
         """Count the draws that pass the screen."""
-        return int((self.last_levels[1:] >= alpha).sum())
+        return int((self.last_alphas[1:] >= alpha).sum())
 
     def pieces(self, contrasts: Array, which: Array | None = None) -> tuple[Array, Array]:
         """Give aᵀB̂γ^[m] and its variance γ^[m]ᵀV(a)γ^[m], pieces × contrasts."""
@@ -97,7 +97,7 @@ class ScreenedUnion:
             centers, piece_quantile(alpha, self.freedom(contrasts)) * np.sqrt(variances + noise)
         )
 
-    def exclusion_levels(self, contrasts: Array, nulls: Array) -> Array:
+    def exclusion_alphas(self, contrasts: Array, nulls: Array) -> Array:
         """Give the α beyond which each null lies below the hull, and above it: 2 × contrasts.
 
         A piece stops reaching the null once it is screened out or has shrunk past it.
@@ -109,7 +109,7 @@ class ScreenedUnion:
 
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
         """Give the α beyond which no kept piece's confidence ellipsoid holds the null."""
-        last_levels, centers, covariances = self._with_guide()
+        last_alphas, centers, covariances = self._with_guide()
         gaps = centers @ contrasts.T - nulls
         statistics = [
             wald_statistic(gap, contrasts @ covariance @ contrasts.T)
@@ -119,7 +119,7 @@ class ScreenedUnion:
         if freedom < 1e6:
             tails = special.fdtrc(len(nulls), freedom, np.divide(statistics, len(nulls)))
         shrinks = tails / (1 - SCREEN_SHARE)
-        return float(min(np.minimum(shrinks, last_levels).max(), 1.0))
+        return float(min(np.minimum(shrinks, last_alphas).max(), 1.0))
 
 
 def variances_of(contrasts: Array, covariances: Array) -> Array:

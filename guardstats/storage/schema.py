@@ -57,7 +57,7 @@ OPTIONS = {
 }
 DRAWS = {
     "uncertainty distance": Shaped("m k k"),
-    "level": Maybe(Shaped("m k")),
+    "level=common_shift": Maybe(Shaped("m k")),
     "shifts": Maybe(Shaped("m k p")),
 }
 LABELS = {
@@ -107,7 +107,7 @@ MIXTURE = {
 }
 UNION = {
     "weights": Shaped("m+1 b k"),
-    "survival=last_levels": Shaped("m+1"),
+    "survival=last_alphas": Shaped("m+1"),
     "between": Maybe(Shaped("i p")),
     "centers": Shaped("m+1 p"),
     "covariances": Shaped("m+1 p p"),

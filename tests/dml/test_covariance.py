@@ -10,11 +10,11 @@ from guardstats import GUARD
 from guardstats.dml.library import covariance as moments
 from guardstats.dml.library import influence
 from guardstats.dml.library.covariance import accumulate
-from guardstats.dml.library.influence import Pool, labeled_pool
+from guardstats.dml.library.influence import InfluenceRows, labeled_rows
 
 
 def small_study(seed, **options):
-    """A small pool and a strong auxiliary signal, so that the blocks between domains are large."""
+    """A small target and a strong auxiliary signal, so that blocks between domains are large."""
     rng = np.random.default_rng(seed)
     site = np.repeat([0, 1, 2], [160, 240, 240])
     patient = np.concatenate([np.arange(160), np.arange(240), np.arange(240)])
@@ -55,8 +55,8 @@ def test_v_and_v_of_a_contrast_are_traces_and_forms_of_c(data, results):
 
 
 @pytest.fixture
-def pools():
-    """Pools whose units repeat and overlap, with their rows summed by unit in one dense array."""
+def row_sets():
+    """Sets of rows whose units repeat and overlap, and their sums by unit in one dense array."""
     rng = np.random.default_rng(0)
     units = [
         rng.integers(0, 300, 400),
@@ -73,20 +73,20 @@ def pools():
     projection = np.full((2, 2), 0.5)
     dense[:, 1] += (dense[:, 0] - dense[:, 1]) @ projection
     made = [
-        labeled_pool(units[0], 0, rows[0][:, 0]),
-        Pool(units[1], 1, 3, rows[1].__getitem__),
-        labeled_pool(units[2], 2, rows[2][:, 0]),
+        labeled_rows(units[0], 0, rows[0][:, 0]),
+        InfluenceRows(units[1], 1, 3, rows[1].__getitem__),
+        labeled_rows(units[2], 2, rows[2][:, 0]),
     ]
     return made, [None, projection, None], dense.reshape(-1, 6)
 
 
 @pytest.mark.parametrize("normal_from", [10**9, 1_000], ids=["reweighted", "normal limit"])
 def test_chunks_give_the_dense_covariance_and_draws_that_reproduce_it(
-    pools, monkeypatch, normal_from
+    row_sets, monkeypatch, normal_from
 ):
     monkeypatch.setattr(moments, "_CHUNK_CELLS", 1)
     monkeypatch.setattr(moments, "_NORMAL_FROM_UNITS", normal_from)
-    made, projections, dense = pools
+    made, projections, dense = row_sets
     found = accumulate(made, projections, np.arange(3), 2, 2_000, 0)
     expected = dense.T @ dense
     np.testing.assert_allclose(found.covariance.reshape(6, 6), expected, atol=1e-8)
@@ -99,13 +99,13 @@ def test_chunks_give_the_dense_covariance_and_draws_that_reproduce_it(
 def test_summing_pair_by_pair_gives_the_dense_sums(monkeypatch):
     rng = np.random.default_rng(0)
     units = [np.arange(50), *rng.integers(0, 3_000, (12, 300))]
-    pools = [
-        labeled_pool(u, column, rng.normal(size=(len(u), 2))) for column, u in enumerate(units)
+    row_sets = [
+        labeled_rows(u, column, rng.normal(size=(len(u), 2))) for column, u in enumerate(units)
     ]
     projections = [None, np.full((2, 2), 0.5)] + [None] * 11
     found = []
     for cost in (0, 10**9):
         monkeypatch.setattr(influence, "_SPARSE_COST", cost)
-        found.append(vars(accumulate(pools, projections, np.arange(13), 2, 5, 0)))
+        found.append(vars(accumulate(row_sets, projections, np.arange(13), 2, 5, 0)))
     for name, dense in found[1].items():
         np.testing.assert_allclose(found[0][name], dense, atol=1e-9)

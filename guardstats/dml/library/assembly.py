@@ -13,7 +13,7 @@ from guardstats.dml.library.column import Column, Errors, Rule
 from guardstats.dml.library.columns import Columns
 from guardstats.dml.library.covariance import Moments, accumulate
 from guardstats.dml.library.derived import centred, with_errors
-from guardstats.dml.library.influence import Pool, labeled_pool, scaled_pool
+from guardstats.dml.library.influence import InfluenceRows, labeled_rows, scaled_rows
 from guardstats.dml.library.library import Draws, Library, SourceFacts, TargetLabels
 from guardstats.dml.library.unborrowed import target_projection
 from guardstats.families.family import Expansion, Family
@@ -59,10 +59,12 @@ def assemble_library(
     offsets -= np.einsum("kpq,kq->kp", unborrowed, offsets)
 
     ranks, errors = study.ranks, [_coefficient_errors(column) for column in every]
-    by_target = [*_label_pools(errors, [0]), _transport_pool(study, columns.carried, every)]
-    by_sources = _label_pools(errors, _sources_by_rank(study)) if of_sources is None else []
-    pools = [scaled_pool(pool, study.sampling) for pool in by_target + by_sources]
-    moments = accumulate(pools, [None, *projections], ranks, study.n_terms, n_draws, seed, n_jobs)
+    by_target = [*_label_rows(errors, [0]), _transport_rows(study, columns.carried, every)]
+    by_sources = _label_rows(errors, _sources_by_rank(study)) if of_sources is None else []
+    row_sets = [scaled_rows(row_set, study.sampling) for row_set in by_target + by_sources]
+    moments = accumulate(
+        row_sets, [None, *projections], ranks, study.n_terms, n_draws, seed, n_jobs
+    )
     if of_sources is not None:
         moments += of_sources
     shifts = moments.shifts.mT
@@ -80,7 +82,7 @@ def assemble_library(
         labels=target_labels(family, regression, expansion),
         sources=SourceFacts(np.append(False, outlying), dispersion, study.periods),
     )
-    library = centred(library, pools, study.sampling, seed)
+    library = centred(library, row_sets, study.sampling, seed)
     independent = [
         (k, (rows - rows @ unborrowed[k])[:, None])
         for k in np.argsort(ranks).tolist()
@@ -93,9 +95,9 @@ def source_moments(study: Study, rules: Sequence[Rule], n_draws: int, seed: int)
     """Give the part of the sources' labels in C and the draws, where J⁻¹ and the metric are I."""
     projections = [target_projection(study.root, study.specific, r.voice.silent()) for r in rules]
     errors = {k: rule.errors for k, rule in enumerate(rules, 1)}
-    pools, n_before = _label_pools(errors, _sources_by_rank(study)), study.target.n_rows
+    row_sets, n_before = _label_rows(errors, _sources_by_rank(study)), study.target.n_rows
     return accumulate(
-        pools, [None, *projections], study.ranks, study.n_terms, n_draws, seed, n_before=n_before
+        row_sets, [None, *projections], study.ranks, study.n_terms, n_draws, seed, n_before=n_before
     )
 
 
@@ -126,12 +128,14 @@ def _coefficient_errors(column: Column) -> Errors:
     )
 
 
-def _label_pools(errors: Sequence[Errors] | dict[int, Errors], which: list[int]) -> list[Pool]:
+def _label_rows(
+    errors: Sequence[Errors] | dict[int, Errors], which: list[int]
+) -> list[InfluenceRows]:
     own = ((k, errors[k]) for k in which)
-    return [labeled_pool(e.units, k, e.influence) for k, e in own if len(e.units)]
+    return [labeled_rows(e.units, k, e.influence) for k, e in own if len(e.units)]
 
 
-def _transport_pool(study: Study, rows: Population, columns: Sequence[Column]) -> Pool:
+def _transport_rows(study: Study, rows: Population, columns: Sequence[Column]) -> InfluenceRows:
     """Give the influence of each target row on the columns that average over it."""
     parts = [column.transported for column in columns if column.transported is not None]
     first = len(columns) - len(parts)
@@ -149,4 +153,4 @@ def _transport_pool(study: Study, rows: Population, columns: Sequence[Column]) -
         out *= rows.share[some, None, None]
         return out if is_identity else (out.transpose(1, 0, 2) @ maps).transpose(1, 0, 2)
 
-    return Pool(study.target.units, first, len(columns), influence)
+    return InfluenceRows(study.target.units, first, len(columns), influence)

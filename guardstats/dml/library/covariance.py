@@ -15,10 +15,10 @@ from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
 from guardstats.dml.library.influence import (
     MIN_CHUNK_UNITS,
-    Pool,
-    SortedPool,
+    InfluenceRows,
+    SortedRows,
     Sums,
-    sort_pools,
+    sort_rows,
     sum_units,
 )
 from guardstats.dml.library.library import normal_draws
@@ -57,15 +57,15 @@ class _Stratum:
     normal: bool
 
 
-def _strata(pools: Sequence[SortedPool]) -> list[_Stratum]:
-    """Put each unit with the first pool that has it, in the order that numbered the units."""
-    ends = np.maximum.accumulate([s.units[-1] + 1 for s in pools]).tolist()
+def _strata(row_sets: Sequence[SortedRows]) -> list[_Stratum]:
+    """Put each unit with the first set that has it, in the order that numbered the units."""
+    ends = np.maximum.accumulate([s.units[-1] + 1 for s in row_sets]).tolist()
     return [
         _Stratum(
             start,
             stop,
             stop - start >= _NORMAL_FROM_UNITS
-            and not any(s.pool.labeled and len(s.among(start, stop)) for s in pools),
+            and not any(s.rows.labeled and len(s.among(start, stop)) for s in row_sets),
         )
         for start, stop in itertools.pairwise([0, *ends])
         if stop > start
@@ -73,7 +73,7 @@ def _strata(pools: Sequence[SortedPool]) -> list[_Stratum]:
 
 
 def accumulate(
-    pools: Sequence[Pool],
+    row_sets: Sequence[InfluenceRows],
     projections: Sequence[Array | None],
     ranks: Array,
     n_terms: int,
@@ -84,10 +84,10 @@ def accumulate(
 ) -> Moments:
     """Form C = Σ_u r_u r_uᵀ, and for each draw Σ_u (g_u − 1) r_u and Σ_u g_u ⟨r_uℓ, r_uℓ'⟩.
 
-    The g_u are Dirichlet weights, with mean 1 in each stratum. If the pools are the last of a
+    The g_u are Dirichlet weights, with mean 1 in each stratum. If the sets are the last of a
     longer list, `n_before` counts the units of the others, so that each unit gets the same g_u.
     """
-    ordered, size = sort_pools(pools), len(ranks)
+    ordered, size = sort_rows(row_sets), len(ranks)
     # A chunk's cross-product must be worth the cost of adding it to C.
     step = max(_CHUNK_CELLS // (size * n_terms), MIN_CHUNK_UNITS, size * n_terms // 2)
     chunks = [(s, start) for s in _strata(ordered) for start in range(s.start, s.stop, step)]

@@ -8,7 +8,7 @@ import numpy as np
 
 from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
-from guardstats.dml.library.influence import Pool
+from guardstats.dml.library.influence import InfluenceRows
 from guardstats.dml.library.library import Draws, Library, normal_draws
 from guardstats.families.sampling import SamplingDesign
 
@@ -30,7 +30,7 @@ def redrawn(library: Library, uncertainty: Array, shifts: Array, **changes: Any)
 
 
 def centred(
-    library: Library, pools: Sequence[Pool], sampling: SamplingDesign, seed: int
+    library: Library, row_sets: Sequence[InfluenceRows], sampling: SamplingDesign, seed: int
 ) -> Library:
     """Take the design's TᵀT out of C, and draw from the normal limit of the centred rows.
 
@@ -40,10 +40,10 @@ def centred(
     totals, step = np.zeros((sampling.n_strata, size, n_terms)), _CHUNK_CELLS // (size * n_terms)
     if not totals.size:
         return library
-    for pool in pools:
-        for rows in (slice(start, start + step) for start in range(0, len(pool.units), step)):
-            totals[:, pool.first : pool.last] += sampling.totals(
-                pool.units[rows], pool.influence(rows)
+    for row_set in row_sets:
+        for rows in (slice(start, start + step) for start in range(0, len(row_set.units), step)):
+            totals[:, row_set.first : row_set.last] += sampling.totals(
+                row_set.units[rows], row_set.influence(rows)
             )
     totals += np.einsum("kpq,hkq->hkp", library.unborrowed, totals[:, :1] - totals)
     covariance = library.covariance - np.tensordot(totals, totals, (0, 0))

@@ -1,4 +1,4 @@
-"""Influence rows, added within each unit, across pools too, and summed over a chunk of units."""
+"""Influence rows, added within each unit, across domains too, and summed over a chunk of units."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ _SPARSE_COST = 50
 
 
 @dataclass(frozen=True)
-class Pool:
+class InfluenceRows:
     """Rows that bear on the adjacent library columns `first` to `last` − 1.
 
     `influence` maps positions among the rows to an array of rows × columns × terms.
@@ -30,35 +30,38 @@ class Pool:
     labeled: bool = False
 
 
-def labeled_pool(units: Array, column: int, influence: Array) -> Pool:
+def labeled_rows(units: Array, column: int, influence: Array) -> InfluenceRows:
     """Wrap influence rows that bear on one column."""
-    return Pool(units, column, column + 1, lambda rows: influence[rows, None, :], labeled=True)
+    return InfluenceRows(
+        units, column, column + 1, lambda rows: influence[rows, None, :], labeled=True
+    )
 
 
-def scaled_pool(pool: Pool, sampling: SamplingDesign) -> Pool:
+def scaled_rows(row_set: InfluenceRows, sampling: SamplingDesign) -> InfluenceRows:
     """Give each row the design's small-sample factor."""
     return replace(
-        pool, influence=lambda rows: sampling.scaled(pool.units[rows], pool.influence(rows))
+        row_set,
+        influence=lambda rows: sampling.scaled(row_set.units[rows], row_set.influence(rows)),
     )
 
 
 @dataclass(frozen=True)
-class SortedPool:
-    """A pool with its units renumbered without gaps, and put in order."""
+class SortedRows:
+    """Influence rows with their units renumbered without gaps, and put in order."""
 
-    pool: Pool
+    rows: InfluenceRows
     units: Array
     order: Array | None
 
     def add_to(self, out: Array, start: int, first: int) -> None:
         """Add the rows into `out`, whose corner is unit `start` and column `first`."""
         low, high = np.searchsorted(self.units, [start, start + len(out)])
-        columns = slice(self.pool.first - first, self.pool.last - first)
+        columns = slice(self.rows.first - first, self.rows.last - first)
         # Large clusters must not make a chunk large.
         for begin in range(low, high, max(len(out), MIN_CHUNK_UNITS)):
             span = slice(begin, min(begin + max(len(out), MIN_CHUNK_UNITS), high))
             units = self.units[span] - start
-            rows = self.pool.influence(span if self.order is None else self.order[span])
+            rows = self.rows.influence(span if self.order is None else self.order[span])
             heads = np.flatnonzero(np.diff(units, prepend=-1))
             if len(heads) < len(units):
                 rows = np.add.reduceat(rows, heads)
@@ -71,17 +74,17 @@ class SortedPool:
         return self.units[low:high]
 
 
-def sort_pools(pools: Sequence[Pool]) -> list[SortedPool]:
-    """Number the units that have any row without gaps, and order each pool by them."""
-    active = np.zeros(max(pool.units.max() for pool in pools) + 1, dtype=bool)
-    for pool in pools:
-        active[pool.units] = True
+def sort_rows(row_sets: Sequence[InfluenceRows]) -> list[SortedRows]:
+    """Number the units that have any row without gaps, and order each set of rows by them."""
+    active = np.zeros(max(row_set.units.max() for row_set in row_sets) + 1, dtype=bool)
+    for row_set in row_sets:
+        active[row_set.units] = True
     number = np.cumsum(active) - 1
     result = []
-    for pool in pools:
-        units = number[pool.units]
+    for row_set in row_sets:
+        units = number[row_set.units]
         order = None if (units[1:] >= units[:-1]).all() else np.argsort(units, kind="stable")
-        result.append(SortedPool(pool, units if order is None else units[order], order))
+        result.append(SortedRows(row_set, units if order is None else units[order], order))
     return result
 
 
@@ -102,7 +105,7 @@ class Sums:
 
 
 def sum_units(
-    pools: Sequence[SortedPool],
+    row_sets: Sequence[SortedRows],
     projections: Sequence[Array | None],
     start: int,
     weights: Array,
@@ -110,9 +113,9 @@ def sum_units(
 ) -> Sums:
     """Sum over the units from `start` on, one for each column of `weights`."""
     n_units = weights.shape[1]
-    present = [s for s in pools if len(s.among(start, start + n_units))]
-    first, last = min(s.pool.first for s in present), max(s.pool.last for s in present)
-    if 0 < first < last - 1 and all(s.pool.labeled for s in present):
+    present = [s for s in row_sets if len(s.among(start, start + n_units))]
+    first, last = min(s.rows.first for s in present), max(s.rows.last for s in present)
+    if 0 < first < last - 1 and all(s.rows.labeled for s in present):
         members = [distinct_units(s.among(start, start + n_units)) - start for s in present]
         n_pairs = (np.bincount(np.concatenate(members)) ** 2).sum()
         if _SPARSE_COST * n_pairs < n_units * (last - first) ** 2:
@@ -128,16 +131,16 @@ def sum_units(
 
 
 def _unit_rows(
-    pools: Sequence[SortedPool],
+    row_sets: Sequence[SortedRows],
     projections: Sequence[Array | None],
     start: int,
     shape: tuple[int, int, int],
     first: int,
 ) -> tuple[Array, slice]:
-    """Add the pools' rows by unit, and refit what is not borrowed: r_ℓ + Π(r₀ − r_ℓ)."""
+    """Add the rows by unit, and refit what is not borrowed: r_ℓ + Π(r₀ − r_ℓ)."""
     rows, columns = np.zeros(shape), slice(first, first + shape[1])
-    for pool in pools:
-        pool.add_to(rows, start, first)
+    for row_set in row_sets:
+        row_set.add_to(rows, start, first)
     for column, projection in enumerate(projections[columns]):
         if projection is not None:
             target = rows[:, 0] if first == 0 else 0.0
@@ -146,7 +149,7 @@ def _unit_rows(
 
 
 def _sparse_sums(
-    pools: Sequence[SortedPool],
+    row_sets: Sequence[SortedRows],
     members: Sequence[Array],
     projections: Sequence[Array | None],
     start: int,
@@ -156,13 +159,13 @@ def _sparse_sums(
     """Sum pair by pair, for units that each have labels in only a few of many sources."""
     shape = (weights.shape[1], 1, n_terms)
     parts = [
-        _unit_rows([s], projections, start, shape, s.pool.first)[0][units, 0]
-        for s, units in zip(pools, members, strict=True)
+        _unit_rows([s], projections, start, shape, s.rows.first)[0][units, 0]
+        for s, units in zip(row_sets, members, strict=True)
     ]
     linear = np.stack(
         [weights[:, u] @ part for u, part in zip(members, parts, strict=True)], axis=1
     )
-    columns = np.array([s.pool.first for s in pools])
+    columns = np.array([s.rows.first for s in row_sets])
     rows, unit = np.concatenate(parts), np.concatenate(members)
     column = np.repeat(columns, [len(units) for units in members])
 

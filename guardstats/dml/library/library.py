@@ -18,14 +18,14 @@ _REFUTED, _LEEWAY = 0.001, 2.0
 class Draws:
     """Bayesian bootstrap copies of the quadratic program's inputs, draws × domains × domains.
 
-    `level` is what the paper's Γ(γ − e₀) adds to each entry of Gγ, as β₀ᵀΣD less its estimate.
+    `common_shift` is what the paper's Γ(γ − e₀) adds to all of Gγ: β₀ᵀΣD less its estimate.
     It is None where the screen centres its statistic, which removes any such common shift.
     `shifts` is each B^[m] − B̂, as draws × domains × terms, where the draws are linear.
     """
 
     uncertainty: Array
     distance: Array
-    level: Array | None = None
+    common_shift: Array | None = None
     shifts: Array | None = None
 
 

@@ -78,7 +78,7 @@ def rule_of_rows(
         independent = np.linalg.qr(study.sampling.scaled(sample.units, rows), mode="r")
     residuals = replace(own, weights=given.weights[: given.n_labeled] * overlap.ratio)
     errors = Errors(sample.units, rows, independent)
-    return Rule(transport.pool_mean, correction, errors, voice, residuals), overlap
+    return Rule(transport.target_mean, correction, errors, voice, residuals), overlap
 
 
 def _overlap(

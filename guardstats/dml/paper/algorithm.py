@@ -14,7 +14,7 @@ from guardstats.design.geometry import collinear_sets, second_moment_root, white
 from guardstats.design.study import Study
 from guardstats.dml.crossfit import Nuisances
 from guardstats.dml.library.covariance import accumulate
-from guardstats.dml.library.influence import Pool, labeled_pool
+from guardstats.dml.library.influence import InfluenceRows, labeled_rows
 from guardstats.dml.library.library import Draws, Library, SourceFacts, TargetLabels
 from guardstats.exceptions import InputError
 from guardstats.families.regression import Regression
@@ -109,7 +109,7 @@ def _estimate(samples: Sequence[_Sample], weights: Sequence[Array], fit: Array) 
 def _samples(study: Study, nuisances: Nuisances, root: Array, fit: Array) -> list[_Sample]:
     target, n_labeled, folds = study.target, study.target.n_labeled, nuisances.folds[0]
     design = whiten(target.matrix[:, : study.n_terms], root)
-    means = np.column_stack([transport.pool_mean for transport in nuisances.transports])
+    means = np.column_stack([transport.target_mean for transport in nuisances.transports])
     parts = [
         (design[:n_labeled], target.outcome - design[:n_labeled] @ fit, folds[0][:n_labeled]),
         (design[n_labeled:], (means - (design @ fit)[:, None])[n_labeled:], folds[0][n_labeled:]),
@@ -168,20 +168,22 @@ def estimate_as_published(
 
     size = len(study.domains)
     uncertainty, distance = np.empty((2, n_draws, size, size))
-    level = np.empty((n_draws, size))
+    common_shift = np.empty((n_draws, size))
     for m in range(n_draws):
         draw = _estimate(samples, bootstrap_weights(study, seed, m), fit)
         drawn = draw.coefficients - draw.coefficients[:, :1]
         uncertainty[m], distance[m] = draw.uncertainty, drawn.T @ draw.second_moment @ drawn
-        level[m] = (fit + draw.coefficients[:, 0]) @ draw.second_moment @ drawn - fit @ offsets
+        common_shift[m] = (
+            fit + draw.coefficients[:, 0]
+        ) @ draw.second_moment @ drawn - fit @ offsets
 
     starts = np.cumsum([0, *(len(sample.design) for sample in samples)])
     units = [np.arange(a, b) for a, b in itertools.pairwise(starts)]
     left, right = estimate.factors[1]
     pools = [
-        Pool(units[1], 1, size, lambda rows: right[rows, :, None] * left[rows, None, :])
+        InfluenceRows(units[1], 1, size, lambda rows: right[rows, :, None] * left[rows, None, :])
         if i == 1
-        else labeled_pool(units[i], max(i - 1, 0), a * b)
+        else labeled_rows(units[i], max(i - 1, 0), a * b)
         for i, (a, b) in enumerate(estimate.factors)
     ]
     ranks = np.array([domain.rank for domain in study.domains])
@@ -194,7 +196,7 @@ def estimate_as_published(
             pools, [None] * size, ranks, study.n_terms, 0, seed, n_jobs
         ).covariance,
         uncertainty=estimate.uncertainty,
-        draws=Draws(uncertainty, distance, level),
+        draws=Draws(uncertainty, distance, common_shift),
         ranks=ranks,
         unborrowed=np.eye(size)[0, :, None, None] * np.eye(study.n_terms),
         constant=study.constant(root),

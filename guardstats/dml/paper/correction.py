@@ -87,7 +87,7 @@ def correct_uncertainty(
     nuisances: Nuisances,
     library: Library,
     doubtful: Array,
-    pool_start: int,
+    first_row: int,
     scaled: bool,
 ) -> tuple[Library, tuple[Doubt, ...]]:
     """Correct V̂ and its draws by the same amount; C stays as it is.
@@ -99,8 +99,8 @@ def correct_uncertainty(
     skipped = np.concatenate([[True], doubtful])
     for i in np.flatnonzero(~skipped).tolist():
         for repeat in range(n_repeats):
-            own, shared = _change(study, nuisances, library, i, repeat, pool_start, scaled)
-            shared /= (study.target.n_rows - pool_start) * n_repeats
+            own, shared = _change(study, nuisances, library, i, repeat, first_row, scaled)
+            shared /= (study.target.n_rows - first_row) * n_repeats
             change[i] += shared
             change[:, i] += shared
             change[i, i] += own / (study.domains[i].n_labeled * n_repeats)
