@@ -31,7 +31,8 @@ def replication(seed):
 
 
 def everything(n_jobs):
-    scores = backtest(FORMULA, clinics(), domain="site", targets="c", n_splits=3, n_jobs=n_jobs)
+    years = clinics().assign(year=np.repeat(np.arange(4), 200))
+    scores = backtest(FORMULA, years, domain="year", targets=2, n_splits=3, n_jobs=n_jobs)
     table = model(clinics(n=8_000)).fit(n_jobs=n_jobs).summary_frame()
     return scores, table, simulation.replicate(replication, 3, n_jobs=n_jobs)
 

@@ -268,8 +268,7 @@ def test_a_name_cannot_be_both_fitted_and_in_the_data(data, theirs):
 def test_methods_that_need_rows_refuse_and_a_backtest_leaves_them_out(data, theirs):
     with pytest.raises(NotApplicableError, match="needs every source's rows"):
         baselines.pooled(alone(data, theirs))
-    scores = backtest(
-        FORMULA, site(data, "a"), fitted_sources={"b": theirs}, n_labeled=30, n_splits=2
-    )
+    options = {"fitted_sources": {"b": theirs}, "borrow": "others", "n_labeled": 30, "n_splits": 2}
+    scores = backtest(FORMULA, site(data, "a"), **options)
     assert list(scores["method"].unique()) == ["guard", "guided", "target_only"]
     assert scores["excess_risk"].notna().all()

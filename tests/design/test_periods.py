@@ -6,7 +6,7 @@ import pytest
 
 from guardstats import GUARD
 from guardstats.design.sample.periods import order_in_time
-from guardstats.exceptions import DataWarning
+from guardstats.exceptions import PeriodsWarning
 from guardstats.model import inputs_of
 from tests.samples import FORMULA, clinics, model
 
@@ -111,5 +111,13 @@ def test_a_model_ranks_its_periods_and_keeps_its_columns():
 
 def test_a_guessed_order_is_named_only_if_it_is_used(data):
     model(data)
-    with pytest.warns(DataWarning, match="taken to be 'a', 'b', 'c', 'd'"):
+    with pytest.warns(PeriodsWarning, match="taken to be 'a', 'b', 'c', 'd'"):
         model(data, ordered=True)
+
+
+def test_cp_says_that_it_ignores_the_order(data):
+    years = model(data.assign(site=3 - data.index // 200), target=3, ordered=True)
+    guided = years.fit(penalty="guided")
+    for by_cp in (years.fit, lambda: guided.refit(penalty="cp")):
+        with pytest.warns(PeriodsWarning, match="ordered=True has no effect"):
+            by_cp()

@@ -12,7 +12,7 @@ from guardstats import baselines
 from guardstats.evaluation import backtest
 from guardstats.evaluation.scoring import Scorer
 from guardstats.evaluation.sharing import SharedLearners
-from guardstats.exceptions import FailedSplitWarning, InputError, OverlapWarning
+from guardstats.exceptions import FailedSplitWarning, InputError, OverlapWarning, PeriodsWarning
 from guardstats.graphics import plot_backtest
 from guardstats.model import inputs_of
 from tests.samples import FORMULA, assert_same, clinics, model
@@ -24,6 +24,7 @@ def full():
 
 
 def run(data, formula=FORMULA, **options):
+    data = data.astype({"site": pd.CategoricalDtype(list("abcd"), ordered=True)})
     return backtest(formula, data, domain="site", **({"n_splits": 2} | options))
 
 
@@ -99,6 +100,13 @@ def test_sites_borrow_from_all_others_and_have_no_later_periods(full):
     scores = run(full, borrow="others", methods={"spy": spy}, n_splits=1)
     assert ["".join(domains) for domains in spy.domains] == ["abcd", "bacd", "cabd", "dabc"]
     assert (scores["horizon"] == 0).all()
+
+
+def test_sites_are_not_taken_for_periods_in_silence(full):
+    options = {"domain": "site", "targets": "c", "methods": "target_only", "n_splits": 1}
+    with pytest.warns(PeriodsWarning, match="'a', 'b', 'c', 'd'.*borrow='others'"):
+        backtest(FORMULA, full, **options)
+    backtest(FORMULA, full, borrow="others", **options)
 
 
 def test_every_method_runs():

@@ -62,14 +62,14 @@ def test_a_likelihood_is_refused_with_the_alternative(results, name):
 
 
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.BorrowedWholeWarning")
-def test_summary_col_takes_every_kind_of_result(results, tmp_path):
+def test_summary_col_takes_every_kind_of_result(data, results, tmp_path):
     results.save(tmp_path / "f")
     logistic = fit(events(), "event ~ age", family="binomial")
     source = smf.ols("y ~ age", clinics(1)).fit()
     kinds = [
         results.refit(penalty="guided"),
         guardstats.load(tmp_path / "f"),
-        guardstats.pool([results] * 2),
+        guardstats.pool([results, fit(data.assign(bmi=data["bmi"].round()))]),
         fit(clinics(n_labeled=0)),
         fit(clinics(), "y ~ age", fitted_sources={"far": source}),
         logistic,
