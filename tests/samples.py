@@ -61,3 +61,36 @@ def events(seed=0, n=300, n_labeled=100):
         "cost": rng.gamma(2, np.exp(linear)) * (rng.random(len(data)) < 0.8),
     }
     return data.assign(**{k: np.where(data["y"].isna(), np.nan, v) for k, v in outcomes.items()})
+
+
+def sites(coefficients, n_labeled, n=300, family="gaussian", seed=0):
+    """A site for each (intercept, slope of u, slope of v), with u, v and the noise all N(0, 1).
+
+    Site 0 is the target. Its u and v are ±1 and balanced, so that Σ = I exactly.
+    """
+    rng, site = np.random.default_rng(seed), np.repeat(np.arange(len(coefficients)), n)
+    x = rng.normal(size=(len(site), 2))
+    x[:n] = np.resize([[1, 1], [-1, -1], [1, -1], [-1, 1]], (n, 2))
+    own = np.array(coefficients, dtype=float)[site]
+    linear = own[:, 0] + (x * own[:, 1:]).sum(axis=1)
+    y = rng.poisson(np.exp(linear)) if family == "poisson" else rng.normal(linear)
+    y = np.where((site > 0) | (np.arange(len(site)) < n_labeled), y, np.nan)
+    return pd.DataFrame({"site": site, "u": x[:, 0], "v": x[:, 1], "y": y})
+
+
+def tables(coefficients, errors=1e-4):
+    """Fitted sources for `sites`, with these coefficients and standard errors."""
+    names, errors = ["Intercept", "u", "v"], np.broadcast_to(errors, np.shape(coefficients))
+    return {
+        f"table {k}": (pd.Series(params, names), pd.DataFrame(np.diag(se**2), names, names))
+        for k, (params, se) in enumerate(zip(coefficients, errors, strict=True))
+    }
+
+
+def guided_fit(data, formula="y ~ u + v", **options):
+    """Fit `sites` by the guided rule."""
+    return model(data, formula, target=0, **options).fit(penalty="guided")
+
+
+def lengths(results, **options):
+    return np.ptp(results.conf_int(**options).to_numpy(), axis=1)

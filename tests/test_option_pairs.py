@@ -1,5 +1,6 @@
-"""Every pair of options, through fit, summary, predict and saving: it works, or is refused."""
+"""Every pair of options, through fit, summary, predict and saving: both act, or it is refused."""
 
+import functools
 import itertools
 import re
 
@@ -66,6 +67,17 @@ REFUSED = [
     ({"few labels"}, {"imputed"}, "identify different terms"),
     ({"no labels"}, {"specific"}, "Nothing identifies"),
 ]
+# What an option is compared with, where that is not simply its absence.
+INSTEAD = {"exposure": {"poisson"}, "two counts": {"binomial"}, "guided": {"cp"}, "cp": {"guided"}}
+# Options that another leaves nothing to act on.
+IDLE = {
+    "fitted alone": {"auxiliary", "learners", "repeats"},  # No source has rows to learn from.
+    "no labels": {"mar"},  # No domain has both labeled and unlabeled rows.
+    "two counts": {"mar"},
+    "poisson": {"target"},  # Here the guard interval holds the target's own already.
+}
+# An option may change no number if the summary says so.
+EXCUSES = {"ordered": "ordered=True has no effect", "corrected": "is left uncorrected"}
 
 
 def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, **options):
@@ -91,15 +103,40 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, **options):
     return guardstats.pool(fits) if n_frames > 1 else fits[0], data[:5]
 
 
+@functools.cache
+def analysed(names):
+    return analyse(**{key: value for name in names for key, value in OPTIONS[name].items()})
+
+
+def refusals(names):
+    return [why for one, other, why in REFUSED if names & one and names & other]
+
+
+def outputs(names):
+    results = analysed(names)[0]
+    return np.column_stack([results.bse, results.conf_int()])
+
+
+@pytest.mark.parametrize(("first", "second"), [p for p in PAIRS if not refusals(set(p))])
+def test_each_option_of_a_pair_has_its_effect(first, second):
+    pair = frozenset({first, second})
+    for option, other in ((first, second), (second, first)):
+        without = frozenset({other, *INSTEAD.get(option, ())})
+        if refusals(without) or option in IDLE.get(other, ()):
+            continue
+        if np.allclose(outputs(pair), outputs(without), rtol=1e-6, equal_nan=True):
+            notes = " ".join(str(analysed(pair)[0].summary()).split())
+            assert option in EXCUSES and EXCUSES[option] in notes, f"{option} is ignored"
+
+
 @pytest.mark.parametrize(("first", "second"), PAIRS)
 def test_a_pair_works_or_is_refused(first, second, tmp_path):
-    options, pair = OPTIONS[first] | OPTIONS[second], {first, second}
-    reasons = [why for one, other, why in REFUSED if pair & one and pair & other]
-    if reasons:
+    options, pair = OPTIONS[first] | OPTIONS[second], frozenset({first, second})
+    if reasons := refusals(pair):
         with pytest.raises(InputError, match="|".join(reasons)):
             analyse(**options)
         return
-    results, new = analyse(**options)
+    results, new = analysed(pair)
     text = str(results.summary(exponentiate="family" in options))
     assert not re.search(r"\b(nan|inf)\b", text + str(results.diagnostics.summary()))
     assert max(map(len, text.splitlines())) <= 100

@@ -6,6 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from guardstats import GUARD, baselines
+from guardstats.exceptions import ConvergenceWarning
 
 
 @pytest.fixture(scope="module")
@@ -49,3 +50,17 @@ def test_copies_in_one_cluster_do_not_shorten_its_intervals(sites):
     once = ours(sites, "y ~ u + v")
     assert (ours(copies, "y ~ u + v", groups="id").bse / once.bse).between(1, 1.2).all()
     assert (ours(copies, "y ~ u + v").bse < 0.7 * once.bse).all()
+
+
+def test_with_a_link_it_reaches_lme4s_fit_for_a_target_far_from_the_rest():
+    """R: coef(glmer(cbind(events, n - events) ~ 1 + (1 | site), family = binomial))."""
+    events, n = np.array([30, 18, 20, 22, 25]), np.array([100, 1_000, 1_000, 1_000, 1_000])
+    y = np.concatenate([1.0 * (np.arange(size) < k) for k, size in zip(events, n, strict=True)])
+    data = pd.DataFrame({"site": np.repeat(np.arange(5), n), "y": y})
+    assert ours(data, "y ~ 1", family="binomial").params.item() == pytest.approx(-0.9276, abs=0.01)
+
+
+def test_it_warns_if_it_does_not_converge(sites):
+    data = sites.assign(y=(sites["u"] > 0).where(sites["y"].notna()).astype(float))
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        ours(data, "y ~ u", family="binomial")

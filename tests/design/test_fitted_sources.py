@@ -187,6 +187,16 @@ def test_an_omitted_confounder_does_not_bias_the_column(family):
     np.testing.assert_allclose(results.library["b"], [-1, 0.3, 0.8], atol=0.04)
 
 
+def test_a_logarithm_speaks_for_its_variable_and_a_threshold_does_not(data):
+    """They explain 99% and 64% of it."""
+    logged, cut = (smf.ols(f"y ~ {t}", site(data)).fit() for t in ("np.log(bmi)", "I(bmi > 27)"))
+    slopes = alone(data, logged, "y ~ bmi").fit().library.loc["bmi"]
+    assert slopes["b"] == pytest.approx(logged.params.iloc[1] / 27, rel=0.1)
+    with pytest.warns(NotBorrowedWarning, match="'b' on 'bmi'"):
+        slopes = alone(data, cut, "y ~ bmi").fit().library.loc["bmi"]
+    assert slopes["b"] == pytest.approx(slopes["a"])
+
+
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 @pytest.mark.parametrize(
     ("constant", "term"),

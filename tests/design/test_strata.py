@@ -9,7 +9,7 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from guardstats import baselines
 from guardstats.exceptions import InputError, StrataWarning
 from guardstats.results.guard import record_of
-from tests.samples import assert_same, fit, model
+from tests.samples import assert_same, fit, lengths, model
 
 DESIGN = {"strata": "stratum", "groups": "psu", "weights": "w"}
 # With these, the folds do not matter.
@@ -62,6 +62,14 @@ def test_the_target_interval_has_units_less_strata_as_its_freedom():
     results = fit(survey(), "y ~ x", **DESIGN)
     length = results.diagnostics.coefficients["target_only_length"]
     np.testing.assert_allclose(length, 2 * stats.t(34 - 15).ppf(0.975) * own_errors(results))
+
+
+def test_units_without_labels_give_no_freedom():
+    """R's degf(subset(design, !is.na(y))) is 5."""
+    data = survey()
+    hidden = data.eval("site == 'a' and (stratum > 6 or stratum > 1 and stratum < 6 and psu > 1)")
+    own = baselines.target_only(model(data.assign(y=data["y"].mask(hidden)), "y ~ x", **DESIGN))
+    np.testing.assert_allclose(lengths(own), 2 * stats.t(5).ppf(0.975) * own.bse)
 
 
 def test_a_sources_mean_has_the_textbook_variance_also_in_the_draws():

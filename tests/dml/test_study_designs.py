@@ -8,13 +8,14 @@ import pytest
 from scipy.special import expit
 
 from guardstats import GUARD, datasets
-from guardstats.exceptions import FewClustersWarning, FewLabelsWarning, LabelingWarning
+from guardstats.exceptions import (
+    FewClustersWarning,
+    FewLabelsWarning,
+    LabelingWarning,
+    SmallSourceWarning,
+)
 from guardstats.model import inputs_of
-from tests.samples import assert_same, clinics, fit, model
-
-
-def lengths(results):
-    return np.ptp(results.conf_int().to_numpy(), axis=1)
+from tests.samples import assert_same, clinics, fit, lengths, model
 
 
 def test_clusters_of_one_row_change_nothing(data, results):
@@ -132,3 +133,30 @@ def test_when_nothing_is_borrowed_the_fit_is_the_targets_own():
     np.testing.assert_allclose(results.params, results.library["a"])
     assert not results.summary_frame()["conflict"].any()
     assert results.diagnostics.rank == 0
+
+
+def hospitals(data, sizes):
+    """Site "b" has clusters of these sizes. Every other row is its own."""
+    data = data.assign(id=1_000 + data.index)
+    data.loc[200:399, "id"] = np.repeat(np.arange(len(sizes)), sizes)
+    return data
+
+
+@pytest.mark.filterwarnings("ignore:Labels come from few clusters")
+@pytest.mark.parametrize("seed", range(6))
+def test_unequal_clusters_are_split_by_row_whatever_the_seed(data, results, seed):
+    built = model(hospitals(data, [190, 7, 1, 1, 1]), groups="id")
+    with pytest.warns(FewClustersWarning, match="clusters of 'b' are too few or too unequal"):
+        found = built.fit(rng=seed)
+    assert found.uncertainty.loc["b", "b"] > 0.7 * results.uncertainty.loc["b", "b"]
+
+
+def test_a_source_with_one_cluster_is_used_if_it_is_named_or_the_only_one(data, results):
+    data = hospitals(data, [200])
+    with pytest.warns(SmallSourceWarning, match="'b' has 200 labeled rows, all .* in one cluster"):
+        assert "b" not in fit(data, groups="id").library
+    for rows, sources in ((data, ["b", "c"]), (data[:400], None)):
+        with pytest.warns(FewClustersWarning):
+            found = fit(rows, groups="id", sources=sources).uncertainty.loc["b", "b"]
+        # Its residuals sum to nothing, so it is given the variance of independent rows.
+        assert found == pytest.approx(results.uncertainty.loc["b", "b"], rel=0.3)

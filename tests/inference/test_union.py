@@ -146,3 +146,10 @@ def test_a_coefficient_that_differs_from_the_sources_is_marked():
         line.split()[0] for line in results.summary().as_text().splitlines() if line.endswith("!")
     ]
     assert marked == list(table.index[table["conflict"]])
+
+
+def test_the_residual_variance_spends_freedom_only_as_far_as_the_target_has_weight(data, results):
+    labeled, own = labeled_target(data), results.uncertainty["a"]
+    squares = ((labeled["y"] - results.predict(labeled)) ** 2).sum()
+    used = 4 * (own @ results.domain_weights) / own["a"]
+    assert results.scale == pytest.approx(squares / (80 - used))

@@ -9,7 +9,7 @@ import guardstats
 from guardstats import baselines, pool
 from guardstats.exceptions import DataWarning, InputError
 from guardstats.results.guard import record_of
-from tests.samples import FORMULA, assert_same, events, fit, model
+from tests.samples import FORMULA, assert_same, events, fit, lengths, model
 
 
 def imputed(count=4):
@@ -62,6 +62,12 @@ def test_the_target_has_barnard_and_rubins_degrees_of_freedom(fits):
     for estimand in ("guard", "target"):
         edge = pooled.conf_int(0.1, estimand=estimand).loc["bmi", 0]
         assert pooled.t_test(f"bmi = {edge}", estimand=estimand).pvalue == pytest.approx(0.1)
+
+
+def test_the_union_has_rubins_degrees_of_freedom(fits):
+    pooled = pool(fits).refit(penalty=np.inf)
+    freedom = 3 / pooled.fraction_missing_information**2
+    np.testing.assert_allclose(lengths(pooled), 2 * stats.t(freedom).ppf(0.98) * pooled.bse)
 
 
 def test_the_draws_carry_the_part_between_imputations():

@@ -1,0 +1,67 @@
+"""One bad source must not spoil a fit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from guardstats import baselines
+from guardstats.exceptions import DataWarning, GUARDWarning
+from tests.samples import guided_fit, lengths, sites, tables
+
+USUAL = [0.0, 0.3, 0.3]
+WILD = tables([[0, 8, 0]], 0.05)
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.BorrowedWholeWarning")
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_an_outlying_source_is_named_and_takes_no_part_in_the_guide(family):
+    data = sites([USUAL] * 4, n_labeled=0, family=family)
+    without = guided_fit(data, family=family)
+    with pytest.warns(DataWarning, match="slopes of 'table 0' are far"):
+        results = guided_fit(data, family=family, fitted_sources=WILD)
+    np.testing.assert_allclose(results.library[0], without.library[0], atol=0.01)
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.DataWarning")
+def test_a_wild_source_does_not_carry_off_the_interval():
+    data = sites([USUAL] * 3, n_labeled=200, family="poisson")
+    results = guided_fit(data, family="poisson", fitted_sources=WILD)
+    own = baselines.target_only(guided_fit(data, family="poisson"))
+    assert (lengths(results, estimand="target") < 1.5 * lengths(own)).all()
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+def test_one_source_in_other_units_does_not_set_the_residual_variance():
+    data = sites([USUAL] * 4, n_labeled=0)
+    data.loc[data["site"] == 3, "y"] *= 100
+    assert guided_fit(data).scale == pytest.approx(1, rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.DataWarning")
+def test_labels_refute_the_variance_of_sources_that_are_all_in_other_units():
+    data = sites([USUAL] * 4, n_labeled=40)
+    data.loc[data["site"] > 0, "y"] *= 100
+    results = guided_fit(data)
+    assert (lengths(results) < 1.5 * lengths(baselines.target_only(results))).all()
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+@pytest.mark.parametrize("seed", range(4))
+def test_small_tables_of_rates_give_intervals_like_the_targets_own(seed):
+    rng = np.random.default_rng(seed)
+    cells = pd.MultiIndex.from_product([range(4), range(-3, 4), (0, 1), (0, 1)])
+    data = cells.to_frame(index=False, name=["site", "u", "v", "sex"])
+    data["years"] = 2_000 * np.exp(-(data["u"] ** 2) / 1.5) * rng.uniform(0.5, 1.5, len(data))
+    data["y"] = rng.poisson(data["years"] * np.exp(-2 + 0.4 * data["u"] + 0.7 * data["v"]))
+    results = guided_fit(data, family="poisson", exposure="years")
+    own = baselines.target_only(results)
+    assert (lengths(results, estimand="target") < 2 * lengths(own)).all()
+
+
+def test_no_warning_lists_hundreds_of_terms():
+    data = sites([USUAL] * 2, n_labeled=8, n=600).assign(ward=lambda d: d.index % 200)
+    with pytest.warns(GUARDWarning) as caught:
+        guided_fit(data, "y ~ C(ward)")
+    longest = max((str(warning.message) for warning in caught), key=len)
+    assert "C(ward)" in longest
+    assert len(longest) < 600
