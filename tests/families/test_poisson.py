@@ -39,6 +39,14 @@ def test_a_pilot_that_the_labels_reject_gives_way_to_their_own_fit():
     assert (lengths(results) < 1.5 * lengths(baselines.target_only(results))).all()
 
 
+def test_labels_with_no_event_are_not_read_at_a_steep_pilot():
+    data = sites([[-30, 0, 0], USUAL], n_labeled=20, family="poisson")
+    with pytest.warns(SeparationWarning, match="no event"):
+        results = poisson(data[:300], fitted_sources=tables([[-2, 4, 0]] * 5, 0.05))
+        own = baselines.target_only(poisson(data))
+    assert (lengths(results) < 2.5 * lengths(own)).all()
+
+
 def test_a_target_with_no_event_is_as_uncertain_as_in_a_logistic_model():
     """For rare events the two likelihoods are the same."""
     data = sites([USUAL], n_labeled=200).assign(y=lambda d: 0 * d["y"])
@@ -76,7 +84,7 @@ def test_under_separation_neither_the_currency_nor_its_cents_matter():
 
 def test_the_unit_of_exposure_does_not_matter_when_a_source_lacks_a_level():
     data = sites([USUAL] * 3, n_labeled=60, family="poisson")
-    data = data.assign(time=1.0 + data.index % 3, old=data["v"] > 0).query("site != 1 or old")
+    data = data.assign(time=np.exp(data["u"]), old=data["v"] > 0).query("site != 1 or old")
     with pytest.warns(NotBorrowedWarning):
         years, days = (
             poisson(data.assign(time=data["time"] * unit), "y ~ u + old", exposure="time")
