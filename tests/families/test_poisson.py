@@ -84,7 +84,7 @@ def test_under_separation_neither_the_currency_nor_its_cents_matter():
 
 def test_the_unit_of_exposure_does_not_matter_when_a_source_lacks_a_level():
     data = sites([USUAL] * 3, n_labeled=60, family="poisson")
-    data = data.assign(time=np.exp(data["u"]), old=data["v"] > 0).query("site != 1 or old")
+    data = data.assign(time=np.exp(data["v"]), old=data["v"] > 0).query("site != 1 or old")
     with pytest.warns(NotBorrowedWarning):
         years, days = (
             poisson(data.assign(time=data["time"] * unit), "y ~ u + old", exposure="time")
