@@ -103,6 +103,15 @@ class LabelingWarning(GUARDWarning):
     """
 
 
+class SurrogateWarning(GUARDWarning):
+    """The target's column does without some surrogates, or all.
+
+    There are under five labels beyond the formula's terms for each further coefficient, or no
+    unlabeled row; or a surrogate adds nothing, predicts every label without error, or is missing
+    in unlabeled rows only.
+    """
+
+
 class DegenerateOutcomeWarning(GUARDWarning):
     """A domain's outcome has no residual variation, so it seems to be known without error."""
 

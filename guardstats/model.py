@@ -56,6 +56,8 @@ class GUARD:
         dict. The guided rule may then lean on the nearer ones.
     auxiliary : array_like, optional
         Columns that only the nuisance learners see. They may have missing values.
+    surrogates : array_like, optional
+        Columns that stand in for the outcome, and are known for unlabeled rows too.
     target_specific : list, optional
         Names or positions of the columns of `exog` that are not borrowed.
     groups : array_like, optional
@@ -89,6 +91,7 @@ class GUARD:
         fitted_sources: Mapping[Any, Any] | None = None,
         ordered: bool = False,
         auxiliary: Any = None,
+        surrogates: Any = None,
         target_specific: Any = None,
         groups: Any = None,
         strata: Any = None,
@@ -98,7 +101,7 @@ class GUARD:
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
     ) -> None:
-        specification, rows = specify_arrays(endog, exog, auxiliary, target_specific)
+        specification, rows = specify_arrays(endog, exog, auxiliary, target_specific, surrogates)
         sampling = read_sampling(
             rows,
             domain,
@@ -134,6 +137,7 @@ class GUARD:
         fitted_sources: Mapping[Any, Any] | None = None,
         ordered: bool = False,
         auxiliary: str | None = None,
+        surrogates: str | None = None,
         target_specific: str | None = None,
         groups: Any = None,
         strata: Any = None,
@@ -172,6 +176,10 @@ class GUARD:
             dict. The guided rule may then lean on the nearer ones.
         auxiliary : str, optional
             Formula terms that only the nuisance learners see. They may have missing values.
+        surrogates : str, optional
+            Formula terms that stand in for the outcome, and are known for unlabeled rows too, such
+            as a code or a cheaper assay. They shorten the "target" interval, and need not be
+            accurate or complete. None may be derived from the target's labels.
         target_specific : str, optional
             Terms of the formula that are not borrowed, such as ``"1"`` or ``"1 + aspirin"``. As
             in any formula, the intercept is implied unless you write ``"0 + aspirin"``.
@@ -200,7 +208,9 @@ class GUARD:
             The model, with its own copy of the numbers that it needs.
         """
         frame, domain = with_domain(data, domain)
-        specification = specify(formula, frame, caller_scope(eval_env), auxiliary, target_specific)
+        specification = specify(
+            formula, frame, caller_scope(eval_env), auxiliary, target_specific, surrogates
+        )
         sampling = read_sampling(
             frame,
             domain,
@@ -271,8 +281,8 @@ class GUARD:
         penalty : {"guided", "cp"} or float, optional
             λ, the price of distance from the target, or the rule that chooses it. "guided" gives
             the level and the slopes a λ each, from how the sources differ among themselves. "cp"
-            is the paper's rule. The default is "cp" for a linear model whose sources are rows
-            and whose target labels identify every term, and "guided" otherwise.
+            is the paper's rule. The default is "cp" for a linear model without surrogates, whose
+            sources are rows and whose target labels identify every term, and "guided" otherwise.
         radius : float, optional
             τ, the largest allowed mean squared gap from the target-only fit, in place of λ.
         estimand : {"guard", "target"}

@@ -1,9 +1,9 @@
 """The methods that GUARD is compared with. Each takes a model, and uses its rows and terms.
 
-Results that still hold their data serve as the model. The first four follow its family; the rest
+Results that still hold their data serve as the model. The first five follow its family; the rest
 are linear only.
 
-:func:`target_only`, :func:`recalibration`
+:func:`target_only`, :func:`prediction_powered`, :func:`recalibration`
     Intervals are for the target.
 :func:`pooled`
     Intervals are for the pooled population.
@@ -41,6 +41,7 @@ from guardstats.baselines.hull import maximin, mixing
 from guardstats.baselines.majority import rifl
 from guardstats.baselines.multilevel import mixed
 from guardstats.baselines.plain import pooled, recalibration, target_only
+from guardstats.baselines.powered import prediction_powered
 from guardstats.baselines.results import BaselineResults
 from guardstats.baselines.transfer import transglm
 
@@ -50,6 +51,7 @@ __all__ = [
     "mixed",
     "mixing",
     "pooled",
+    "prediction_powered",
     "recalibration",
     "rifl",
     "target_only",

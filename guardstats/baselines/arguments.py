@@ -6,7 +6,8 @@ from guardstats.design.study import Study
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.family import Family
 from guardstats.model import GUARD, inputs_of
-from guardstats.results.guard import GUARDResults
+from guardstats.record import Record
+from guardstats.results.guard import GUARDResults, record_of
 
 
 def is_least_squares(family: Family, *, has_offset: bool) -> bool:
@@ -38,3 +39,8 @@ def model_of(
             f"{needs_rows} needs every source's rows. Leave out fitted_sources."
         )
     return model, study
+
+
+def record_for(given: GUARD | GUARDResults, seed: int) -> Record:
+    """Give what GUARD finds, fitting it if that has not been done."""
+    return record_of(given if isinstance(given, GUARDResults) else given.fit(rng=seed))

@@ -9,7 +9,7 @@ from scipy import special
 from guardstats._arguments import seed_of, whole_number
 from guardstats._typing import Array, Seed
 from guardstats.aggregation.simplex import minimize_on_simplex
-from guardstats.baselines.arguments import model_of
+from guardstats.baselines.arguments import model_of, record_for
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
 from guardstats.design.study import Study
 from guardstats.dml.library.library import Library, clip_negative, normal_draws
@@ -20,15 +20,10 @@ from guardstats.families.rank import identifies_all, unidentified_directions
 from guardstats.families.regression import regress
 from guardstats.families.sample import Sample
 from guardstats.model import GUARD
-from guardstats.record import Record
-from guardstats.results.guard import GUARDResults, record_of
+from guardstats.results.guard import GUARDResults
 
 _SCREEN_LEVEL = 0.01
 _SPLIT_ATTEMPTS = 50
-
-
-def _record(given: GUARD | GUARDResults, seed: int) -> Record:
-    return record_of(given if isinstance(given, GUARDResults) else given.fit(rng=seed))
 
 
 def _plausible(grams: Array, center: Array) -> Array:
@@ -79,7 +74,7 @@ def maximin(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) -
         The fit. Its intervals are for the maximin effect, not for the target's coefficient.
     """
     seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
-    (built, study), record = model_of(model, "maximin"), _record(model, seed)
+    (built, study), record = model_of(model, "maximin"), record_for(model, seed)
     library = record.observed
     columns = library.target + library.offsets.T[1:]
     weights = np.concatenate([[0.0], minimize_on_simplex(columns @ columns.T)])
@@ -172,7 +167,7 @@ def mixing(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) ->
         The fit.
     """
     seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
-    (built, study), record = model_of(model, "mixing", "mixing"), _record(model, seed)
+    (built, study), record = model_of(model, "mixing", "mixing"), record_for(model, seed)
     library = record.observed
     target = labeled_sample(study, study.target, library.root)
     half, held = _halves(target, np.random.default_rng(seed))

@@ -3,6 +3,7 @@
 import bisect
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -111,6 +112,9 @@ class _Sites:
         quantile = -special.ndtri((1 - _RESAMPLING_SHARE) * alpha / 2)
         pieces = map(self._pieces, contrasts)
         return np.vstack([hull_of(mean, quantile * np.sqrt(var + noise)) for mean, var in pieces])
+
+    def average(self, *_: Any) -> Array:
+        raise NotApplicableError("RIFL has intervals for coefficients only.")
 
     def pvalues(self, contrasts: Array, nulls: Array) -> Array:
         pieces = zip(map(self._pieces, contrasts), nulls, strict=True)

@@ -15,17 +15,31 @@ from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import second_moment_root, whiten
 from guardstats.design.study import Study
 from guardstats.dml.doubts import leverage_doubts
+from guardstats.dml.library.average import own_average
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import InputError, NotApplicableError, SeparationWarning
 from guardstats.families.regression import Regression, regress
 from guardstats.families.sample import Sample, stack
 from guardstats.model import GUARD, inputs_of
+from guardstats.results.averages import TargetPart
 
 
 def _sandwich(fit: Regression, n_terms: int) -> tuple[Pieces, Array]:
     covariance = fit.covariance[:n_terms, :n_terms]
     center = fit.coefficients[None, :n_terms]
     return Pieces(center, covariance[None], fit.degrees_of_freedom), covariance
+
+
+def _target_part(study: Study, sample: Sample, fit: Regression) -> TargetPart | None:
+    average, constant = (
+        own_average(study, study.population(), sample, fit),
+        study.constant(study.root),
+    )
+    return (
+        None
+        if average is None or constant is None
+        else TargetPart(average, fit.coefficients, constant)
+    )
 
 
 def _estimate(
@@ -54,6 +68,7 @@ def _estimate(
         scale=target_scale(target, coefficients, used),
         inference=partial(_sandwich, fit, n_terms),
         doubts=doubts,
+        target_part=partial(_target_part, study, sample, fit) if method == "target-only" else None,
     )
 
 

@@ -13,10 +13,12 @@ from guardstats._arguments import one_of
 from guardstats._doubts import Doubt, label_text
 from guardstats._typing import Array
 from guardstats.design.formula.recipe import Recipe
+from guardstats.dml.library.library import OwnAverage
 from guardstats.exceptions import NotApplicableError
 from guardstats.families.sample import Sample
 from guardstats.inference.union import hull_of, standardized, variances_of
 from guardstats.model import GUARD, inputs_of
+from guardstats.results.averages import AverageResults, TargetPart
 from guardstats.results.base import Results
 from guardstats.results.prediction import Fit, Intervals, PredictionResults
 from guardstats.results.report.gists import warning_lines
@@ -53,6 +55,14 @@ class Pieces:
         variances = variances_of(contrasts, self.covariances)
         return hull_pvalues(self.centers @ contrasts.T - nulls, variances, self.degrees_of_freedom)
 
+    def average(
+        self, contrast: Array, rest: float, noise: float, own: OwnAverage | None, alpha: float
+    ) -> Array:
+        """Give the limits, (1, 2), of an average: the target's `own`, if the method is that."""
+        return (
+            self.interval(contrast, alpha, noise) + rest if own is None else own.interval(alpha / 2)
+        )
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -70,6 +80,7 @@ class Estimate:
     weights: Array | None = None
     doubts: tuple[Doubt, ...] = ()
     predicts_intervals: bool = True
+    target_part: Callable[[], TargetPart | None] | None = None
 
 
 class BaselineResults(Results):
@@ -104,6 +115,9 @@ class BaselineResults(Results):
 
     def _covariance(self) -> Array:
         return self._inference[1]
+
+    def _target_part(self) -> TargetPart | None:
+        return self._estimate.target_part() if self._estimate.target_part else None
 
     @property
     def method(self) -> str:
@@ -150,7 +164,9 @@ class BaselineResults(Results):
         which: Literal["mean", "linear"] = "mean",
         offset: Any = None,
         exposure: Any = None,
-    ) -> PredictionResults:
+        average: bool = False,
+        agg_weights: Any = None,
+    ) -> PredictionResults | AverageResults:
         """Predict, with mean-response and prediction intervals.
 
         Parameters
@@ -159,15 +175,19 @@ class BaselineResults(Results):
             As in :meth:`predict`.
         which, offset, exposure : optional
             Likewise.
+        average, agg_weights : optional
+            As in :meth:`guardstats.GUARDResults.get_prediction`.
 
         Returns
         -------
-        PredictionResults
+        PredictionResults or AverageResults
             Call its ``summary_frame(alpha)``.
         """
         if not self._estimate.predicts_intervals:
             raise NotApplicableError(f"{self.method} has intervals for coefficients only.")
-        return self._prediction(exog, None, which, offset=offset, exposure=exposure)
+        return self._prediction(
+            exog, None, which, average, agg_weights, offset=offset, exposure=exposure
+        )
 
     def summary(
         self, alpha: float = 0.05, *, exponentiate: bool = False, slim: bool = False

@@ -17,7 +17,7 @@ from guardstats.design.formula.coding import code_terms, fill_columns, placed
 from guardstats.design.formula.evaluation import Factor, Value, computed_columns
 from guardstats.design.formula.outcome import read_outcome
 from guardstats.design.formula.recipe import Namespace, Recipe
-from guardstats.design.formula.specification import Specification, clean_columns
+from guardstats.design.formula.specification import Specification, clean_columns, term_name
 from guardstats.design.geometry import second_moment_root
 from guardstats.design.limits import MIN_SOURCE_LABELS
 from guardstats.design.sample.arguments import Sampling
@@ -27,7 +27,8 @@ from guardstats.design.sample.rows import count_by_domain, rank_domains
 from guardstats.design.sample.scales import DomainRows, offset_findings
 from guardstats.design.sample.units import Clustering
 from guardstats.design.selection import learn_factors, select_rows
-from guardstats.design.study import Domain, Study
+from guardstats.design.study import Domain, Study, Surrogate
+from guardstats.design.surrogates import screen_surrogates
 from guardstats.exceptions import SmallSourceWarning
 from guardstats.families.arguments import coding_findings, for_outcome
 from guardstats.families.family import Family, Poisson
@@ -121,7 +122,9 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         n_terms=n_terms,
         root=second_moment_root(domains[0].matrix[:, :n_terms], domains[0].weights),
         specific=np.flatnonzero(specific),
-        auxiliary=tuple(":".join(f.name for f in term) for term in specification.auxiliary),
+        auxiliary=tuple(map(term_name, specification.auxiliary)),
+        surrogate_names=tuple(map(term_name, specification.surrogates)),
+        surrogates=_surrogates(extras, n_terms),
         n_units=n_units,
         sampling=sampling_design,
         weighted=sampling.weights is not None,
@@ -143,7 +146,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         ),
     )
     checks.check_rank(study)
-    study = study.with_event_size()
+    study = screen_surrogates(study.with_event_size())
     variables = {name: columns[name].take(positions[0]) for name in recipe.kinds}
     return Inputs(study, recipe, response, sampling.frame.index[positions[0]], variables)
 
@@ -211,15 +214,27 @@ def _features(
             observed = extra.observed[order]
             absent = np.array([not observed[span].any() for span in spans])
             usable[absent | absent[0], start : start + extra.width] = False
-            if absent.any():
+            # The target's column learns a surrogate that sources lack from its own labels.
+            if absent[0] or (absent.any() and not extra.is_surrogate):
                 where = listing(populations.labels[i] for i in np.flatnonzero(absent))
+                kind = "surrogate" if extra.is_surrogate else "auxiliary term"
                 scope = "at all" if absent[0] else "for those sources"
                 findings.append(
-                    f"the auxiliary term {':'.join(extra.names)!r} is always missing in {where}, "
-                    f"so it is not used {scope}"
+                    f"the {kind} {':'.join(extra.names)!r} is always missing in {where}, so it is "
+                    f"not used {scope}"
                 )
         start += extra.width
     return [np.flatnonzero(row) for row in usable], findings
+
+
+def _surrogates(extras: list[Extra], start: int) -> tuple[Surrogate, ...]:
+    found = []
+    for extra in extras:
+        columns = list(range(start, start := start + extra.width))
+        if extra.is_surrogate:
+            missing = None if extra.observed.all() else columns.pop()
+            found.append(Surrogate(":".join(extra.names), columns, missing))
+    return tuple(found)
 
 
 def _mean_one(weights: Array | None, rows: Array) -> Array:

@@ -118,7 +118,7 @@ def _repeated_totals(sampling: Sampling, sizes: Array, in_use: Array) -> list[st
 def _expand_specification(
     specification: Specification, people: grouped.People, n_cells: int
 ) -> Specification:
-    factors, outcome = sum(specification.auxiliary, specification.factors), specification.outcome
+    factors, outcome = specification.factors + specification.extra_factors, specification.outcome
     used = {c for f in factors for c in f.columns}
     if people.events is None:
         used |= set(outcome.columns)

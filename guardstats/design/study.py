@@ -102,6 +102,26 @@ class FittedSource:
 
 
 @dataclass(frozen=True)
+class Surrogate:
+    """A stand-in for the outcome: its columns of `Domain.matrix`, and any that marks it missing."""
+
+    name: str
+    columns: list[int]
+    missing: int | None
+
+    @property
+    def every_column(self) -> list[int]:
+        """Its columns, with that mark."""
+        return self.columns if self.missing is None else [*self.columns, self.missing]
+
+    def known(self, domain: Domain) -> Array:
+        """Mark a domain's rows that record it."""
+        if self.missing is None:
+            return np.ones(domain.n_rows, dtype=bool)
+        return domain.matrix[:, self.missing] == 0
+
+
+@dataclass(frozen=True)
 class Study:
     """The data of one analysis, as arrays.
 
@@ -117,6 +137,8 @@ class Study:
         The upper triangular R with RᵀR = Σ̂, the second moment of A over the target's rows.
     specific : ndarray
         The columns of A that are not borrowed.
+    surrogate_names, surrogates : tuple
+        The terms that were given, and those that the target's column may use.
     periods : ndarray or None
         Each domain's rank in time, if the domains are periods.
     """
@@ -129,6 +151,8 @@ class Study:
     root: Array
     specific: Array
     auxiliary: tuple[str, ...]
+    surrogate_names: tuple[str, ...]
+    surrogates: tuple[Surrogate, ...]
     n_units: int
     sampling: SamplingDesign
     weighted: bool
@@ -230,5 +254,7 @@ class Study:
                 digest.update(np.ascontiguousarray(values, dtype="<f8").data)
         for source in self.fitted:
             digest.update(np.append(source.params, source.errors).astype("<f8").data)
+        for surrogate in self.surrogates:
+            digest.update(str(surrogate.columns).encode())
         digest.update(self.sampling.fingerprint.astype("<f8").data)
         return digest.hexdigest()

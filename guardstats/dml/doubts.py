@@ -98,6 +98,15 @@ def _terms_along(study: Study, directions: Array) -> Array:
     return np.flatnonzero(inside >= 0.3 * min(inside.max(), 1.0))
 
 
+def surrogate_doubts(columns: Columns) -> tuple[Doubt, ...]:
+    """Say where the target's column does without its surrogates."""
+    return doubt(
+        exceptions.SurrogateWarning,
+        columns.unused_surrogates,
+        "The surrogates are not used in full: {}.",
+    )
+
+
 def fold_doubts(study: Study, transports: Sequence[Transport]) -> tuple[Doubt, ...]:
     """Doubt the sources that were cross-fitted by row."""
     pairs = zip(study.sources, transports, strict=True)
@@ -110,9 +119,14 @@ def fold_doubts(study: Study, transports: Sequence[Transport]) -> tuple[Doubt, .
     )
 
 
-def outlier_doubts(study: Study, library: Library) -> tuple[Doubt, ...]:
-    """Doubt the outlying sources."""
-    far = [study.labels[k] for k in np.flatnonzero(library.sources.outlying)]
+def outlier_doubts(study: Study, columns: Columns, library: Library) -> tuple[Doubt, ...]:
+    """Doubt the outlying sources, unless poor overlap or their own error explains them."""
+    gaps = library.offsets.T - np.median(library.offsets.T[1:], axis=0)
+    beyond_error = (gaps**2).sum(axis=1) > 9 * np.diag(library.uncertainty)
+    doubted = np.array([False, *(column.voice.doubted for column in columns.sources)])
+    far = [
+        study.labels[k] for k in np.flatnonzero(library.sources.outlying & beyond_error & ~doubted)
+    ]
     return doubt(
         exceptions.DataWarning,
         [listing(far)] if far else [],

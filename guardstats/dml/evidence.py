@@ -35,6 +35,7 @@ class Evidence:
     labeling: str
     specific: tuple[str, ...]
     auxiliary: tuple[str, ...]
+    surrogates: tuple[str, ...]
     subsampled: bool
     outcome_sha256: str
     data_doubts: tuple[Doubt, ...]
@@ -48,6 +49,7 @@ class Evidence:
             "sources": list(self.labels[1:]),
             "fitted_sources": list(self.labels[len(self.labels) - self.n_fitted :]),
             "auxiliary": list(self.auxiliary),
+            "surrogates": list(self.surrogates),
             "target_specific": list(self.specific),
             "groups": self.clustered,
             "strata": self.stratified,
@@ -102,13 +104,15 @@ def gather_evidence(
         labeling=study.labeling,
         specific=tuple(study.names[j] for j in study.specific),
         auxiliary=study.auxiliary,
+        surrogates=study.surrogate_names,
         subsampled=any(transport.subsampled for transport in transports),
         data_doubts=study.doubts,
         doubts=(
             *doubts.overlap_doubts(study, sources),
             *doubts.silence_doubts(study, columns, library),
             *doubts.fold_doubts(study, transports),
-            *doubts.outlier_doubts(study, library),
+            *doubts.outlier_doubts(study, columns, library),
+            *doubts.surrogate_doubts(columns),
             *doubts.target_doubts(study, regression, facts["effective_size"][0], balance),
             *doubts.sample_doubts(study, regression, facts["n_clusters"]),
         ),

@@ -18,12 +18,14 @@ from guardstats.dml.learners.outcome import additive_then_trees, plain_boosting
 from guardstats.dml.learners.propensity import logistic_odds
 from guardstats.dml.learners.scikit import Classifier, Regressor, check_estimator, classifies
 from guardstats.dml.library.assembly import assemble_library, source_moments
+from guardstats.dml.library.average import own_average
 from guardstats.dml.library.column import Rule
 from guardstats.dml.library.columns import estimate_columns
 from guardstats.dml.library.covariance import Moments
 from guardstats.dml.library.fitted import rule_of_fit
 from guardstats.dml.library.library import Library
 from guardstats.dml.library.reweighting import Overlap, rule_of_rows, target_span
+from guardstats.dml.library.surrogates import with_surrogates
 from guardstats.dml.library.unborrowed import involved_terms, unknown_directions
 from guardstats.dml.paper.algorithm import estimate_as_published
 from guardstats.dml.paper.correction import correct_uncertainty
@@ -104,12 +106,16 @@ class Procedure:
         regression = regress(study.family, sample, _rough_noise(study, carried.overlaps))
         fitted = [rule_of_fit(study.family, s, rows, study.target.weights) for s in study.fitted]
         columns = estimate_columns(study, rows, sample, regression, carried.rules + fitted)
+        if study.surrogates:
+            columns = with_surrogates(study, columns, carried.rules)
         draws = self.n_draws, self.plan.seed, n_jobs
         if self.as_published:
             library = estimate_as_published(learned, nuisances, regression, *draws)
         else:
             library = assemble_library(study, columns, *draws, carried.moments)
         _require_evidence(study, library)
+        rows, fit = columns.imputation
+        library = replace(library, average=own_average(study, rows, sample, fit))
         evidence = gather_evidence(study, columns, carried.overlaps, nuisances.transports, library)
         if not self.bias_correction:
             return library, evidence
@@ -123,7 +129,9 @@ class Procedure:
 def default_rule(study: Study, options: Options) -> str:
     """Give Cp wherever the paper defines the fit, and the guided rule elsewhere."""
     as_published = options.preset == "paper" or options.bias_correction
-    is_defined = study.family.linear and not study.fitted and study.identified
+    is_defined = (
+        study.family.linear and study.identified and not (study.fitted or study.surrogate_names)
+    )
     return "cp" if as_published or is_defined else "guided"
 
 
@@ -161,6 +169,7 @@ def _require_plain_sampling(study: Study, option: str) -> None:
     used = {
         f"family={study.family.name!r}": not study.family.linear,
         "fitted_sources": bool(study.fitted),
+        "surrogates": bool(study.surrogate_names),
         "groups": study.sampling.clustered,
         "strata": study.sampling.n_strata > 0,
         "weights": study.weighted,

@@ -64,6 +64,7 @@ def backtest(
     threshold: float | None = None,
     alpha: float = 0.05,
     auxiliary: str | None = None,
+    surrogates: str | None = None,
     target_specific: str | None = None,
     groups: Any = None,
     strata: Any = None,
@@ -103,8 +104,9 @@ def backtest(
         The random choices of those labels.
     methods : list of str, "all" or dict, optional
         From "guard", "guided", "mixed", "target_only", "pooled" and "pooled_intercepts", the
-        default; "recalibration", "transglm", "maximin", "rifl" and "mixing". "guard" is ``fit()``
-        with `fit_options`. A dict maps a name to a function from a model to results with
+        default; "prediction_powered", which `surrogates` adds to it; "recalibration", "transglm",
+        "maximin", "rifl" and "mixing". "guard" is ``fit()`` with `fit_options`.
+        A dict maps a name to a function from a model to results with
         ``predict``, or to None for a built-in method.
     score : str, optional
         The term that holds a deployed score. It adds "recalibration" to the default methods.
@@ -112,7 +114,7 @@ def backtest(
         The cut of the outcome for the AUC. A 0/1 outcome needs none.
     alpha : float
         One less the level of the prediction intervals.
-    auxiliary, target_specific, groups, strata, weights, labeling
+    auxiliary, surrogates, target_specific, groups, strata, weights, labeling
         As in :meth:`GUARD.from_formula`. Sampling weights also weigh the scores.
     freq_weights : str or array_like, optional
         As in :meth:`GUARD.from_formula`. With any counts, `n_labeled` is a number of people.
@@ -135,7 +137,9 @@ def backtest(
     one_of("borrow", borrow, ("earlier", "others"))
     frame, domain = with_domain(data, domain)
     only = "target" if targets is None else as_list(targets)[0]
-    specification = specify(formula, frame, caller_scope(eval_env), auxiliary, target_specific)
+    specification = specify(
+        formula, frame, caller_scope(eval_env), auxiliary, target_specific, surrogates
+    )
     sampling = read_sampling(
         frame,
         domain,
@@ -190,7 +194,7 @@ def backtest(
             f"The outcome {response.name!r} depends on the other rows, so hidden labels cannot be "
             "put on a fit's scale. Use center(), standardize() or fixed numbers in its place."
         )
-    seen = covariates.keys() | {c for t in specification.auxiliary for f in t for c in f.columns}
+    seen = covariates.keys() | {c for f in specification.extra_factors for c in f.columns}
     computed = computed_columns(specification.every_factor)
     plain = {n: c.values for n, c in columns.items() if c.kind == "text" and n not in computed}
     plan = Backtest(
@@ -209,6 +213,7 @@ def backtest(
             score,
             is_least_squares(working, has_offset=offset is not None),
             bool(fitted_sources),
+            surrogates is not None,
         ),
         score=score,
         threshold=1
@@ -217,6 +222,7 @@ def backtest(
         alpha=error_level(alpha),
         model_options={
             "auxiliary": auxiliary,
+            "surrogates": surrogates,
             "target_specific": target_specific,
             "labeling": labeling,
             "fitted_sources": fitted_sources,
@@ -287,14 +293,13 @@ def _checked(fit_options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _methods(
-    methods: Any, score: str | None, linear: bool, fitted: bool
+    methods: Any, score: str | None, linear: bool, fitted: bool, surrogates: bool
 ) -> dict[str, Callable[..., Any] | None]:
     barred = (() if linear else _LINEAR_ONLY) + (_NEED_ROWS if fitted else ())
+    has_argument = {"recalibration": score is not None, "prediction_powered": surrogates}
     if methods is None or (isinstance(methods, str) and methods == "all"):
-        offered = BUILT_IN if methods else (*_DEFAULT_METHODS, "recalibration")
-        methods = [
-            n for n in offered if n not in barred and (score is not None or n != "recalibration")
-        ]
+        offered = BUILT_IN if methods else (*_DEFAULT_METHODS, *has_argument)
+        methods = [n for n in offered if n not in barred and has_argument.get(n, True)]
     chosen = dict(methods) if isinstance(methods, Mapping) else dict.fromkeys(as_list(methods))
     unknown = [n for n, f in chosen.items() if not (callable(f) or (f is None and n in BUILT_IN))]
     if unknown or not chosen:
@@ -304,6 +309,8 @@ def _methods(
         )
     if score is None and chosen.get("recalibration", False) is None:
         raise InputError("The method 'recalibration' needs score=, the deployed score's term.")
+    if not surrogates and chosen.get("prediction_powered", False) is None:
+        raise InputError("The method 'prediction_powered' needs surrogates=.")
     refused = [name for name in chosen if name in barred and chosen[name] is None]
     if refused:
         raise NotApplicableError(

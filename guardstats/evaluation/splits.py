@@ -98,6 +98,7 @@ BUILT_IN: dict[str, Callable[[_Fits], Any]] = {
     "guided": lambda fits: fits.guided(),
     "mixed": lambda fits: baselines.mixed(fits.model),
     "target_only": lambda fits: baselines.target_only(fits.model),
+    "prediction_powered": lambda fits: baselines.prediction_powered(fits.guard()),
     "pooled": lambda fits: baselines.pooled(fits.model),
     "pooled_intercepts": lambda fits: baselines.pooled(fits.model, domain_intercepts=True),
     "recalibration": lambda fits: baselines.recalibration(fits.model, score=str(fits.plan.score)),

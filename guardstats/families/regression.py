@@ -140,6 +140,13 @@ def regress(
     )
 
 
+def model_covariance(family: Family, sample: Sample, fit: Regression) -> Array:
+    """Give φ H⁻¹(Σ w²g′AAᵀ)H⁻¹, (p, p): the sandwich of independent rows under the model."""
+    squared = family.information(replace(sample, weights=sample.weights**2), fit.coefficients)
+    inverse = fit.bread.T @ fit.bread
+    return fit.dispersion * (sample.share @ sample.share) * inverse @ squared @ inverse
+
+
 def _factorise(design: Array, scale: Array) -> tuple[Array, Array]:
     """Give Q and R of the scaled rows; by Cholesky, which is faster, where that loses no digits."""
     weighted = np.multiply(design, scale[:, None], order="F")

@@ -66,6 +66,11 @@ class SamplingDesign:
         totals = self.totals(units, scaled)
         return scaled.T @ scaled - totals.T @ totals
 
+    def variance(self, units: Array, influence: Array) -> float:
+        """Give the variance of a number from its influence values, (n,), added within each unit."""
+        distinct = np.flatnonzero(np.bincount(units))
+        return self.covariance(distinct, np.bincount(units, influence)[distinct, None]).item()
+
     def jackknifed(self, scores: Array, basis: Array, residuals: Array, units: Array) -> Array:
         """Turn each unit's leave-out score, (units, p), into that of the design's jackknife."""
         return scores

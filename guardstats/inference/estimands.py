@@ -9,7 +9,7 @@ from scipy import special
 from guardstats._typing import Array
 from guardstats.aggregation.mixture import Mixture
 from guardstats.dml.library.imputed import barnard_rubin, share_between
-from guardstats.dml.library.library import Library
+from guardstats.dml.library.library import Library, OwnAverage
 from guardstats.inference.union import ScreenedUnion, standardized, variances_of, wald_statistic
 
 
@@ -35,6 +35,12 @@ class GuardEstimand:
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
         """Test several restrictions at once."""
         return self.union.joint_pvalue(contrasts, nulls)
+
+    def average(
+        self, contrast: Array, rest: float, noise: float, own: OwnAverage | None, alpha: float
+    ) -> Array:
+        """Give the limits, (1, 2), of an average that is `contrast` @ β + `rest`."""
+        return self.interval(contrast, alpha, noise) + rest
 
 
 @dataclass(frozen=True)
@@ -69,6 +75,16 @@ class TargetEstimand(GuardEstimand):
         statistic = wald_statistic(contrasts @ library.target - nulls, covariance) / len(nulls)
         own = special.fdtrc(len(nulls), np.min(target_freedom(library, contrasts)), statistic)
         return max(super().joint_pvalue(contrasts, nulls), float(own))
+
+    def average(
+        self, contrast: Array, rest: float, noise: float, own: OwnAverage | None, alpha: float
+    ) -> Array:
+        """Take the target's `own` estimate of its average, if there is one, in place of aᵀβ̂₀."""
+        if own is None:
+            return super().average(contrast, rest, noise, own, alpha)
+        ((lower, upper),) = self.union.hull(contrast, alpha, noise) + rest
+        ((low, high),) = own.interval(min(alpha, 0.5))
+        return np.array([[min(lower, low), max(upper, high)]])
 
 
 ESTIMANDS = {"guard": GuardEstimand, "target": TargetEstimand}

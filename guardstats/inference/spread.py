@@ -57,7 +57,7 @@ def residual_variance(observed: Library, library: Library, mixture: Mixture) -> 
 
     Those are p(Vγ)₀/V₀₀: all p when the target stands alone, and none when it has no weight.
     """
-    step = library.target - observed.target + library.step(mixture.weights, mixture.projectors)
+    step = library.target - observed.labels_fit + library.step(mixture.weights, mixture.projectors)
     squares = (
         observed.labels.mean_square + step @ observed.labels.information @ step
     ) * observed.labels.count

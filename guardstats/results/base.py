@@ -7,8 +7,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from guardstats._arguments import error_level
+from guardstats._arguments import error_level, one_of
 from guardstats._typing import Array
+from guardstats.exceptions import InputError
+from guardstats.results.averages import AverageResults, TargetPart
 from guardstats.results.prediction import Fit, Intervals, PredictionResults, standard_errors
 from guardstats.results.report.ratios import as_ratios, ratio_name
 
@@ -145,13 +147,29 @@ class Results(ABC):
         linear, shift = self._fit.linear(exog, offset=offset, exposure=exposure)
         return self._fit.on_scale(linear + shift, which)
 
+    @abstractmethod
+    def _target_part(self) -> TargetPart | None:
+        """Give the target's own average and its part in the fit, if the method uses that."""
+
     def _prediction(
-        self, exog: Any, estimand: str | None, which: str, **offsets: Any
-    ) -> PredictionResults:
-        intervals = self._intervals(estimand)
-        return PredictionResults(
-            self._fit, exog, intervals, self._covariance, self.scale, which, offsets
-        )
+        self,
+        exog: Any,
+        estimand: str | None,
+        which: str,
+        average: bool,
+        agg_weights: Any,
+        **offsets: Any,
+    ) -> PredictionResults | AverageResults:
+        one_of("average", average, (False, True))
+        fit, intervals = self._fit, self._intervals(estimand)
+        if average:
+            covariance, part = self._covariance(), self._target_part()
+            return AverageResults(
+                fit, exog, agg_weights, intervals, covariance, which, offsets, part
+            )
+        if agg_weights is not None:
+            raise InputError("agg_weights weigh an average. Pass average=True too.")
+        return PredictionResults(fit, exog, intervals, self._covariance, self.scale, which, offsets)
 
 
 def fit_of(results: Results) -> Fit:

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, one_of
@@ -19,6 +20,7 @@ from guardstats.inference.estimands import ESTIMANDS, conflict_test
 from guardstats.inference.screen import draw_doubts
 from guardstats.inference.spread import guided_covariance, mixture_covariance
 from guardstats.record import Record, Saved
+from guardstats.results.averages import AverageResults, TargetPart
 from guardstats.results.base import ModelNames
 from guardstats.results.diagnostics import Diagnostics
 from guardstats.results.margins import MarginalEffects
@@ -80,6 +82,14 @@ class GUARDResults(Statistics, UnionInference, Blend):
                 )
         return self._spread
 
+    def _target_part(self) -> TargetPart | None:
+        library, mixture = self._record.library, self._record.mixture
+        if library.average is None or library.constant is None:
+            return None
+        in_columns = library.unborrowed @ library.constant
+        influence = np.einsum("bpq,bk,kq->p", mixture.projectors, mixture.weights, in_columns)
+        return TargetPart(library.average, library.target, influence)
+
     def _data_digest(self) -> str:
         return self._digest or self._fit.inputs[0].study.digest
 
@@ -124,8 +134,10 @@ class GUARDResults(Statistics, UnionInference, Blend):
         which: Literal["mean", "linear"] = "mean",
         offset: Any = None,
         exposure: Any = None,
-    ) -> PredictionResults:
-        """Predict, with mean-response and prediction intervals.
+        average: bool = False,
+        agg_weights: Any = None,
+    ) -> PredictionResults | AverageResults:
+        """Predict, with mean-response and prediction intervals; or estimate a prevalence or mean.
 
         Parameters
         ----------
@@ -135,13 +147,23 @@ class GUARDResults(Statistics, UnionInference, Blend):
             By default, that of the fit.
         which, offset, exposure : optional
             As in :meth:`predict`.
+        average : bool
+            Give one row, the average prediction. Without `exog` it is over all the target's rows,
+            with their sampling weights: the target's prevalence or mean. Its interval then allows
+            for the sampling of those rows, and Firth's pull toward one half is taken out. Rows
+            given as `exog`, such as a subgroup, are taken as fixed; their average is only as good
+            as the working model, so have the subgroup among its terms.
+        agg_weights : str or array_like, optional
+            Weights for the rows of `exog`, or their column. By default they count equally.
 
         Returns
         -------
-        PredictionResults
+        PredictionResults or AverageResults
             Call its ``summary_frame(alpha)``.
         """
-        return self._prediction(exog, estimand, which, offset=offset, exposure=exposure)
+        return self._prediction(
+            exog, estimand, which, average, agg_weights, offset=offset, exposure=exposure
+        )
 
     def get_margeff(
         self, contrast: Literal["difference", "ratio"] = "difference"

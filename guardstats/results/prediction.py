@@ -15,7 +15,8 @@ from guardstats.design.assemble import Inputs
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import unwhiten, whiten
 from guardstats.design.sample.offsets import offset_columns, total_offset
-from guardstats.design.study import Domain
+from guardstats.design.study import Domain, Study
+from guardstats.dml.library.library import OwnAverage
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.family import Family, Poisson
 from guardstats.inference.union import variances_of
@@ -31,6 +32,11 @@ class Intervals(Protocol):
 
     def pvalues(self, contrasts: Array, nulls: Array) -> Array:
         """Give the smallest α at which each interval excludes its null."""
+
+    def average(
+        self, contrast: Array, rest: float, noise: float, own: OwnAverage | None, alpha: float
+    ) -> Array:
+        """Give the limits, (1, 2), of an average that is `contrast` @ β + `rest`."""
 
 
 @dataclass(frozen=True)
@@ -70,12 +76,14 @@ class Fit:
         return offsets[0] + (offsets - offsets[0]).mean(axis=0)
 
     def target_design(self, rows: slice) -> Array:
-        """Give A in target rows. A comparator may use some columns only, and add an intercept."""
+        """Give A in target rows, averaged over any imputations."""
         study = self.inputs[0].study
-        names = study.names[: study.n_terms]
-        parts = [target.matrix[at, : len(names)] for target, at in self._targets(rows)]
-        matrix = np.mean(parts, axis=0)
-        ones = np.ones(len(matrix))
+        parts = [target.matrix[at, : study.n_terms] for target, at in self._targets(rows)]
+        return self.own_columns(study, np.mean(parts, axis=0))
+
+    def own_columns(self, study: Study, matrix: Array) -> Array:
+        """Pick the fit's columns. A comparator may use some of A only, and add an intercept."""
+        names, ones = study.names[: study.n_terms], np.ones(len(matrix))
         return np.column_stack(
             [matrix[:, names.index(n)] if n in names else ones for n in self.recipe.names]
         )

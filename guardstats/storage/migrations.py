@@ -64,7 +64,7 @@ def _constant(record: dict[str, Any]) -> Array | None:
 
 
 def _from_2(content: dict[str, Any]) -> None:
-    """Format 2 had no grouped data, a flat library, and the guide as the union's last piece."""
+    """Format 2 had no counts or surrogates, a flat library, and the guide as the last piece."""
     record = content["record"]
     record["recipe"]["grouped"] = False
     library, union = record["library"], record["union"]
@@ -76,7 +76,7 @@ def _from_2(content: dict[str, Any]) -> None:
         "dispersion": library.pop("source_noise"),
         "periods": library.pop("periods"),
     }
-    union["guide"] = None
+    library["surrogates"], record["evidence"]["surrogates"], union["guide"] = None, (), None
     if record["mixture"]["guide"] is not None:
         union["guide"] = {"center": union["centers"][-1], "covariance": union["covariances"][-1]}
         union |= {key: union[key][:-1] for key in ("survival", "centers", "covariances")}

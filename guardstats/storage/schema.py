@@ -17,7 +17,7 @@ from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
 from guardstats.dml.balance import Balance
 from guardstats.dml.evidence import Evidence
-from guardstats.dml.library.library import Draws, Library, SourceFacts, TargetLabels
+from guardstats.dml.library.library import Draws, Library, SourceFacts, SurrogateGain, TargetLabels
 from guardstats.dml.procedure import Options
 from guardstats.families.family import FAMILIES
 from guardstats.inference.estimands import ESTIMANDS
@@ -68,6 +68,12 @@ LABELS = {
     "unidentified": Shaped("p u"),
 }
 SOURCES = {"outlying": Shaped("k"), "dispersion": NUMBER, "periods": Maybe(Shaped("k"))}
+SURROGATES = {
+    "step": Shaped("p"),
+    "variance_alone": NUMBER,
+    "shared": Shaped("p p"),
+    "own": Shaped("k p p"),
+}
 LIBRARY = {
     "root": Shaped("p p"),
     "target": Shaped("p"),
@@ -81,6 +87,7 @@ LIBRARY = {
     "labels": Struct(TargetLabels, LABELS),
     "sources": Struct(SourceFacts, SOURCES),
     "between": Maybe(Shaped("i k p")),
+    "surrogates": Maybe(Struct(SurrogateGain, SURROGATES)),
 }
 BALANCE = {"names": Many(TEXT), "before after": Shaped("k x"), "selective": Shaped("x")}
 EVIDENCE = {
@@ -90,7 +97,7 @@ EVIDENCE = {
     "n_fitted n_without_domain": COUNT,
     "binary_outcome clustered stratified weighted subsampled": FLAG,
     "labeling outcome_sha256": TEXT,
-    "specific auxiliary": Many(TEXT),
+    "specific auxiliary surrogates": Many(TEXT),
     "data_doubts doubts": DOUBTS,
 }
 BLOCK = {

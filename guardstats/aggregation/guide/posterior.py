@@ -121,6 +121,24 @@ def _within_the_labels(covariance: Array, library: Library, unit: float) -> Arra
     return covariance - (own @ axes * excess) @ (own @ axes).T
 
 
+def _likelihood(library: Library, unit: float) -> tuple[Array, Array, Array]:
+    """Give the labels' J, (p, p), and h, (p,), as expanded at the pilot; and J₀, at their own fit.
+
+    Surrogates add the information that the inverse of their labels' covariance has beyond J₀. With
+    d the step from the labels' fit to β̂₀, the score there is then h + (J₀ − J)d.
+    """
+    labels, gain = library.labels, library.surrogates
+    n_effective = labels.count / labels.design_effect
+    information, own = labels.information * n_effective, labels.own_information * n_effective
+    score = labels.score * n_effective / unit
+    if gain is None:
+        return information, score, own
+    # A perfect surrogate leaves the labels no error, and the shared part is then all.
+    error = gain.own[0] + 1e-6 * gain.shared + 1e-12 * unit**2 * np.eye(len(own))
+    added = clip_negative(np.linalg.inv(error / unit**2) - own)
+    return information + added, score + (own - information) @ gain.step / unit, own + added
+
+
 def find_guide(library: Library, projectors: Array) -> Guide:
     """Predict β₀ from the sources and from the information in the target's labels."""
     noise, used = library.noise, ~library.sources.outlying
@@ -132,8 +150,7 @@ def find_guide(library: Library, projectors: Array) -> Guide:
     # Outcomes without noise would leave no unit of measure.
     unit = np.sqrt(max(noise, 1e-16 * np.abs(library.offsets[:, used]).max() ** 2, 1e-200))
     sources = Sources.of(library, unit)
-    n_effective = library.labels.count / library.labels.design_effect
-    own = library.labels.own_information * n_effective
+    information, score, own = _likelihood(library, unit)
     periods = None if library.sources.periods is None else library.sources.periods[used]
     blocks, spreads = zip(
         *(exchangeable_block(sources, p, periods) for p in projectors), strict=True
@@ -150,10 +167,6 @@ def find_guide(library: Library, projectors: Array) -> Guide:
     def refuted(mean: Array) -> bool:
         return mean @ own @ mean > special.chdtri(max(library.labels.rank, 1), _CONFLICT_LEVEL)
 
-    information, score = (
-        library.labels.information * n_effective,
-        library.labels.score * n_effective / unit,
-    )
     mean, covariance, chance_alike = posterior(blocks, information, score)
     if refuted(mean) or np.linalg.eigvals(own @ covariance).real.max() > _WIDEST:
         # The posterior lies too far from the pilot for the expansion there to hold.
@@ -169,6 +182,8 @@ def find_guide(library: Library, projectors: Array) -> Guide:
     step = mean + trust * (_mixed_prediction(sources, information, score, library.level) - mean)
     if library.labels.identify_all:
         covariance = _within_the_labels(covariance, library, unit)
+    if library.surrogates is not None:
+        covariance = covariance + library.surrogates.shared / unit**2
     size = 1.0 if library.constant is None else np.linalg.norm(library.constant)
     return Guide(
         mean * unit,

@@ -68,7 +68,9 @@ class Sources:
         """Read them from a library, leaving out any that is outlying."""
         identity, used = np.eye(len(library.target)), np.flatnonzero(~library.sources.outlying)[1:]
         borrowed = identity - library.unborrowed[used]
-        own = np.einsum("kpkq->kpq", library.covariance)[used]
+        # An error that every column shares is no evidence that the domains agree, or differ.
+        gain = library.surrogates
+        own = (np.einsum("kpkq->kpq", library.covariance) if gain is None else gain.own)[used]
         columns = np.einsum("kpq,qk->kp", borrowed, library.offsets[:, used]) / unit
         plain = cls(columns, borrowed @ own @ borrowed / unit**2, borrowed, 0 * identity)
         if not library.unborrowed[used].any():

@@ -49,7 +49,7 @@ def _default_names(table: pd.DataFrame) -> list[str]:
 
 
 def specify_arrays(
-    endog: Any, exog: Any, auxiliary: Any, target_specific: Any
+    endog: Any, exog: Any, auxiliary: Any, target_specific: Any, surrogates: Any
 ) -> tuple[Specification, pd.DataFrame]:
     """Give the specification, and a frame on the index that labels the rows."""
     table, named = as_table(exog, "exog")
@@ -78,19 +78,22 @@ def specify_arrays(
     if outcomes.shape[1] == 2:
         second = str(outcomes.columns[1]) if outcome_named else "non_events"
         non_events = add(second, endog, outcomes.iloc[:, 1], "endog")
-    extra = []
-    if auxiliary is not None:
-        more, more_named = as_table(auxiliary, "auxiliary")
-        for j, (name, values) in enumerate(more.items()):
-            label = str(name) if more_named else f"auxiliary{j + 1}"
-            extra.append((add(label, auxiliary, values, "auxiliary"),))
+
+    def extra(given: Any, argument: str) -> tuple[tuple[Factor], ...]:
+        more, more_named = (pd.DataFrame(), False) if given is None else as_table(given, argument)
+        return tuple(
+            (add(str(name) if more_named else f"{argument}{j}", given, values, argument),)
+            for j, (name, values) in enumerate(more.items(), 1)
+        )
+
     specification = Specification(
         formula=None,
         outcome=outcome,
         non_events=non_events,
         factors=tuple(Factor(name, f"Q({name!r})", (name,)) for name in names),
         terms=tuple((j,) for j in range(len(names))),
-        auxiliary=tuple(extra),
+        auxiliary=extra(auxiliary, "auxiliary"),
+        surrogates=extra(surrogates, "surrogates"),
         specific=tuple((j,) for j in _positions(target_specific, names, columns)),
         columns=columns,
         namespace={},

@@ -1,8 +1,8 @@
-"""The columns that only the nuisance learners see: raw variables and auxiliary terms."""
+"""The columns that only the nuisance learners see: raw variables, auxiliary terms, surrogates."""
 
 import itertools
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import Column
 from guardstats.design.formula.evaluation import Factor, Value, learn
-from guardstats.design.formula.specification import Specification
+from guardstats.design.formula.specification import Specification, term_name
 from guardstats.design.formula.syntax import describe
 from guardstats.design.limits import MAX_FEATURES
 from guardstats.exceptions import InputError
@@ -26,6 +26,7 @@ class Extra:
     names: tuple[str, ...]
     values: tuple[Value, ...]
     observed: Array
+    is_surrogate: bool = False
 
     def _options(self) -> list[list[tuple[str, Value, int]]]:
         options = []
@@ -61,7 +62,7 @@ class Extra:
 def extra_terms(
     specification: Specification, columns: Mapping[str, Column], rows: Array
 ) -> list[Extra]:
-    """Evaluate the variables behind A that are not terms themselves, and the auxiliary terms."""
+    """Evaluate the variables behind A that are not terms themselves, and the extra terms."""
     main = [specification.factors[term[0]] for term in specification.terms if len(term) == 1]
     shown = {f.columns[0] for f in main if describe(f.code).column is not None}
     behind = dict.fromkeys(c for f in specification.factors for c in f.columns if c not in shown)
@@ -70,12 +71,17 @@ def extra_terms(
     ]
     present = {f.name for f in main} | {term[0].name for term in raw}
     auxiliary = [t for t in specification.auxiliary if len(t) > 1 or t[0].name not in present]
-    extras = [_evaluate(term, columns, rows, specification.namespace) for term in raw + auxiliary]
+    stand_ins = {term_name(term) for term in specification.surrogates}
+    others = [term for term in raw + auxiliary if term_name(term) not in stand_ins]
+    extras = [_evaluate(term, columns, rows, specification.namespace) for term in others] + [
+        replace(_evaluate(term, columns, rows, specification.namespace), is_surrogate=True)
+        for term in specification.surrogates
+    ]
     width = sum(extra.width for extra in extras)
     if width > MAX_FEATURES:
         raise InputError(
-            f"auxiliary gives {width:,} columns; the limit is {MAX_FEATURES:,}. Drop terms or "
-            "merge levels."
+            f"auxiliary gives {width:,} columns, with any surrogates; the limit is "
+            f"{MAX_FEATURES:,}. Drop terms or merge levels."
         )
     return extras
 
@@ -105,6 +111,8 @@ def _evaluate(
         observed &= ~columns[name].missing[rows]
     names = tuple(factor.name for factor in term)
     if not observed.any():
-        raise InputError(f"The auxiliary term {':'.join(names)!r} is always missing. Leave it out.")
+        raise InputError(
+            f"The auxiliary term or surrogate {term_name(term)!r} is always missing. Leave it out."
+        )
     values = tuple(learn(factor, columns, rows[observed], namespace)[1] for factor in term)
     return Extra(names, values, observed)

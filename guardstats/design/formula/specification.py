@@ -40,12 +40,23 @@ class Specification:
     namespace: dict[str, Any]
     findings: tuple[str, ...] = ()
     non_events: Factor | None = None
+    surrogates: tuple[tuple[Factor, ...], ...] = ()
+
+    @property
+    def extra_factors(self) -> tuple[Factor, ...]:
+        """The factors of the auxiliary terms and of the surrogates."""
+        return sum(self.auxiliary + self.surrogates, ())
 
     @property
     def every_factor(self) -> tuple[Factor, ...]:
-        """The outcomes, the factors of the terms, and the auxiliary ones."""
+        """The outcomes, the factors of the terms, and the extra ones."""
         second = () if self.non_events is None else (self.non_events,)
-        return (self.outcome, *second, *sum(self.auxiliary, self.factors))
+        return (self.outcome, *second, *self.factors, *self.extra_factors)
+
+
+def term_name(term: tuple[Factor, ...]) -> str:
+    """Write an extra term as in a formula."""
+    return ":".join(factor.name for factor in term)
 
 
 def caller_scope(eval_env: Any) -> Any:
@@ -92,6 +103,10 @@ class _Resolver:
             self._outside(name)
         return Factor(code, code, tuple(name for name in used if name is not None))
 
+    def terms(self, text: Any, argument: str) -> tuple[tuple[Factor, ...], ...]:
+        given = [] if text is None else _parse(text, argument).rhs_termlist
+        return tuple(tuple(self.factor(f.code) for f in t.factors) for t in given if t.factors)
+
     def _check_attribute(self, owner: str, attribute: str) -> None:
         """Refuse ``sample.yr`` and ``i.sex``, also where there is a `sample` or an `i`."""
         holder = pd.Series if owner in self.spelling else self.scope.get(owner)
@@ -128,14 +143,19 @@ class _Resolver:
 
 
 def specify(
-    formula: str, frame: pd.DataFrame, scope: Any, auxiliary: Any, target_specific: Any
+    formula: str,
+    frame: pd.DataFrame,
+    scope: Any,
+    auxiliary: Any,
+    target_specific: Any,
+    surrogates: Any = None,
 ) -> Specification:
-    """Parse the three formula arguments and collect the columns and names that they use."""
-    auxiliary, target_specific = _joined(auxiliary), _joined(target_specific)
+    """Parse the formula arguments and collect the columns and names that they use."""
+    others = [_joined(terms) for terms in (auxiliary, target_specific, surrogates)]
     try:
-        return _specify(formula, frame, scope, auxiliary, target_specific)
+        return _specify(formula, frame, scope, *others)
     except InputError as error:
-        text = " + ".join(t for t in (formula, auxiliary, target_specific) if isinstance(t, str))
+        text = " + ".join(t for t in (formula, *others) if isinstance(t, str))
         names = [c for c in frame.columns if isinstance(c, str) and c != DOMAIN_KEY]
         advice = " ".join(respellings(text, names, scope))
         if not advice:
@@ -144,7 +164,12 @@ def specify(
 
 
 def _specify(
-    formula: str, frame: pd.DataFrame, scope: Any, auxiliary: Any, target_specific: Any
+    formula: str,
+    frame: pd.DataFrame,
+    scope: Any,
+    auxiliary: Any,
+    target_specific: Any,
+    surrogates: Any,
 ) -> Specification:
     description = _parse(formula, "formula")
     left, right = description.lhs_termlist, description.rhs_termlist
@@ -162,16 +187,24 @@ def _specify(
     codes = list(dict.fromkeys(f.code for term in right for f in term.factors))
     factors = tuple(resolver.factor(code) for code in codes)
     terms = tuple(tuple(codes.index(f.code) for f in term.factors) for term in right)
-    extra = [] if auxiliary is None else _parse(auxiliary, "auxiliary").rhs_termlist
-    extra_terms = tuple(
-        tuple(resolver.factor(f.code) for f in term.factors) for term in extra if term.factors
-    )
-    covariates = {c for f in sum(extra_terms, factors) for c in f.columns}
+    extra_terms = resolver.terms(auxiliary, "auxiliary")
+    stand_ins = resolver.terms(surrogates, "surrogates")
+    if surrogates is not None and not stand_ins:
+        raise InputError(
+            "surrogates has no term. Name some, as in 'bmi + height', or leave it out."
+        )
+    own = [{factors[i].code for i in term} for term in terms]
+    if twice := [term_name(term) for term in stand_ins if {f.code for f in term} in own]:
+        raise InputError(
+            f"surrogates names {listing(twice)}, which the formula has too. A surrogate must add "
+            "to the formula's terms: take it out of one or the other."
+        )
+    covariates = {c for f in sum(extra_terms + stand_ins, factors) for c in f.columns}
     for outcome in outcomes:
         if set(outcome.columns) <= covariates:
             raise InputError(
                 f"The outcome {outcome.name!r} must come from a column that is not also among the "
-                "terms or in auxiliary. Take it out of the covariates."
+                "terms, or in auxiliary or surrogates. Take it out of the covariates."
             )
     specific = [] if target_specific is None else _specific(target_specific, right)
     return Specification(
@@ -181,10 +214,13 @@ def _specify(
         factors=factors,
         terms=terms,
         auxiliary=extra_terms,
+        surrogates=stand_ins,
         specific=tuple(tuple(sorted(terms[right.index(term)])) for term in specific),
         columns=resolver.columns,
         namespace=resolver.namespace,
-        findings=tuple(f for text in (formula, auxiliary) if text for f in lost_powers(text)),
+        findings=tuple(
+            f for text in (formula, auxiliary, surrogates) if text for f in lost_powers(text)
+        ),
     )
 
 

@@ -24,9 +24,9 @@ def complete_rows(columns: dict[str, Column], in_use: Array, missing: str) -> Ar
     return complete
 
 
-def read_weights(series: pd.Series, in_use: Array) -> Array:
-    """Check the sampling weights of the rows in use."""
-    name = label_of("weights", series.name)
+def read_weights(series: pd.Series, in_use: Array, argument: str = "weights") -> Array:
+    """Check the weights of the rows in use."""
+    name = label_of(argument, series.name)
     values = numbers_of(name, series)
     faults = {"missing": np.isnan(values), "negative": values < 0, "infinite": np.isinf(values)}
     advice = "Give each row a finite weight of 0 or more; 0 leaves the row out."

@@ -1,6 +1,7 @@
 """From the columns to the library: one metric, one covariance, and the draws."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +11,13 @@ from guardstats._typing import Array
 from guardstats.design.study import Study
 from guardstats.dml.library.agreement import link_unit, outlying_sources, pilot, source_dispersion
 from guardstats.dml.library.column import Column, Errors, Rule
-from guardstats.dml.library.columns import Columns
+from guardstats.dml.library.columns import Columns, TargetRule
 from guardstats.dml.library.covariance import Moments, accumulate
-from guardstats.dml.library.derived import centred, with_errors
+from guardstats.dml.library.derived import centred, stratum_totals, with_errors
 from guardstats.dml.library.influence import InfluenceRows, labeled_rows, scaled_rows
-from guardstats.dml.library.library import Draws, Library, SourceFacts, TargetLabels
+from guardstats.dml.library.library import Draws, Library, SourceFacts, SurrogateGain, TargetLabels
 from guardstats.dml.library.unborrowed import target_projection
 from guardstats.families.family import Expansion, Family
-from guardstats.families.regression import Regression
 from guardstats.families.sample import Population
 
 
@@ -40,11 +40,11 @@ def assemble_library(
     # Where the labels say nothing, β̂₀ is put among the sources, so that no offset is large.
     steps = np.array([source.step for source in columns.sources])
     filler = regression.unidentified @ regression.unidentified.T @ steps[~outlying].mean(axis=0)
-    target = regression.coefficients + filler
+    alone = regression.coefficients + filler
     expansion = family.expand(
         columns.population,
         columns.sample,
-        target,
+        alone,
         lambda: pilot(family, columns, outlying, constant),
     )
 
@@ -55,7 +55,9 @@ def assemble_library(
     unborrowed = np.array(
         [identity, *(np.zeros_like(identity) if p is None else p for p in projections)]
     )
-    offsets = np.vstack([np.zeros_like(target), (steps - filler) @ to_metric.T])
+    offsets = np.vstack(
+        [np.zeros_like(alone), (steps - filler - columns.target.step) @ to_metric.T]
+    )
     offsets -= np.einsum("kpq,kq->kp", unborrowed, offsets)
 
     ranks, errors = study.ranks, [_coefficient_errors(column) for column in every]
@@ -71,7 +73,7 @@ def assemble_library(
     drawn = offsets + shifts - shifts[:, :1]
     library = Library(
         root=root,
-        target=to_metric @ target,
+        target=to_metric @ (alone + columns.target.step),
         offsets=offsets.T,
         covariance=moments.covariance,
         uncertainty=np.einsum("kplp->kl", moments.covariance),
@@ -79,10 +81,14 @@ def assemble_library(
         ranks=ranks,
         unborrowed=unborrowed,
         constant=study.constant(root),
-        labels=target_labels(family, regression, expansion),
+        labels=_target_labels(family, columns, expansion),
         sources=SourceFacts(np.append(False, outlying), dispersion, study.periods),
     )
     library = centred(library, row_sets, study.sampling, seed)
+    if columns.rule is not None:
+        unlabeled = _without_target_labels(study, row_sets, of_sources, n_jobs)
+        gain = _surrogate_gain(columns, columns.rule, to_metric, unlabeled, errors)
+        library = replace(library, surrogates=gain)
     independent = [
         (k, (rows - rows @ unborrowed[k])[:, None])
         for k in np.argsort(ranks).tolist()
@@ -101,9 +107,9 @@ def source_moments(study: Study, rules: Sequence[Rule], n_draws: int, seed: int)
     )
 
 
-def target_labels(family: Family, regression: Regression, expansion: Expansion) -> TargetLabels:
+def _target_labels(family: Family, columns: Columns, expansion: Expansion) -> TargetLabels:
     """Give what later stages need of the target's regression, in the expansion's metric."""
-    from_metric = np.linalg.inv(expansion.to_metric)
+    regression, from_metric = columns.regression, np.linalg.inv(expansion.to_metric)
     fixed = 1 - regression.rank / max(regression.n_rows, 1)
     return TargetLabels(
         count=regression.n_rows,
@@ -111,10 +117,39 @@ def target_labels(family: Family, regression: Regression, expansion: Expansion) 
         score=expansion.score,
         own_information=from_metric.T @ regression.gram @ from_metric,
         mean_square=fixed if family.fixed_dispersion else regression.mean_square,
-        degrees_of_freedom=regression.degrees_of_freedom,
+        degrees_of_freedom=columns.imputation[1].degrees_of_freedom,
         unidentified=np.linalg.qr(expansion.to_metric @ regression.unidentified)[0],
         design_effect=regression.design_effect,
     )
+
+
+def _without_target_labels(
+    study: Study, row_sets: list[InfluenceRows], of_sources: Moments | None, n_jobs: int | None
+) -> Array:
+    """Give C, (k, p, k, p), from all rows but the target's labels, with all directions borrowed."""
+    rest, size = [s for s in row_sets if not (s.labeled and s.first == 0)], len(study.labels)
+    found = accumulate(rest, [None] * size, study.ranks, study.n_terms, 0, 0, n_jobs).covariance
+    totals = stratum_totals(rest, study.sampling, size, study.n_terms)
+    return (
+        found - np.tensordot(totals, totals, (0, 0)) + (of_sources.covariance if of_sources else 0)
+    )
+
+
+def _surrogate_gain(
+    columns: Columns, rule: TargetRule, to_metric: Array, rest: Array, errors: Sequence[Errors]
+) -> SurrogateGain:
+    """Split the errors: `rest` is C′ without the target's labels, and C′₀₀ is shared.
+
+    A source's own covariance is that of its difference from the shared error,
+    C′_ℓℓ − C′_ℓ0 − C′_0ℓ + C′₀₀, plus any that no unit carries.
+    """
+    shared, cross = rest[0, :, 0], rest[:, :, 0]
+    own = np.einsum("kpkq->kpq", rest) - cross - cross.mT + shared
+    own += np.array([e.independent.T @ e.independent for e in errors])
+    to_coefficients = to_metric @ columns.target.to_coefficients
+    own[0] = to_coefficients @ rule.covariance @ to_coefficients.T
+    alone = float(np.trace(to_metric @ columns.regression.covariance @ to_metric.T))
+    return SurrogateGain(to_metric @ columns.target.step, alone, shared, own)
 
 
 def _sources_by_rank(study: Study) -> list[int]:

@@ -108,7 +108,7 @@ class Column:
     Attributes
     ----------
     step : ndarray
-        β̂_ℓ − β̂₀, (p,).
+        β̂_ℓ less the fit to the target's labels alone, (p,).
     transported : Transported or None
         None if the target's unlabeled rows have no part in it.
     to_coefficients : ndarray

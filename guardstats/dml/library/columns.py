@@ -16,6 +16,19 @@ from guardstats.families.sample import Population, Sample
 
 
 @dataclass(frozen=True)
+class TargetRule:
+    """The target's own outcome rule, g(Zĉ), from its surrogates.
+
+    `design` is Z, (N, p + k), and `fit` has ĉ. `covariance`, (p, p), is the labels' part of the
+    error of the target's equation, by the model.
+    """
+
+    design: Array
+    fit: Regression
+    covariance: Array
+
+
+@dataclass(frozen=True)
 class Columns:
     """All that a library is built from, whitened by Σ̂.
 
@@ -24,7 +37,9 @@ class Columns:
     population, carried, sample : Population, Population, Sample
         The target's rows; those as the learners saw them, with no exposure; and the labeled ones.
     regression : Regression
-        The fit to those labels. Its coefficients are β̂₀.
+        The fit to those labels alone. Every column is a step from its coefficients.
+    unused_surrogates : tuple of str
+        Why `rule` is None, or leaves some out.
     """
 
     population: Population
@@ -33,6 +48,15 @@ class Columns:
     regression: Regression
     target: Column
     sources: Sequence[Column]
+    rule: TargetRule | None = None
+    unused_surrogates: tuple[str, ...] = ()
+
+    @property
+    def imputation(self) -> tuple[Population, Regression]:
+        """The target's rows with the terms that its labels were fitted on, and that fit."""
+        if self.rule is None:
+            return self.population, self.regression
+        return replace(self.population, design=self.rule.design), self.rule.fit
 
 
 def estimate_columns(

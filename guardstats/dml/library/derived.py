@@ -29,6 +29,19 @@ def redrawn(library: Library, uncertainty: Array, shifts: Array, **changes: Any)
     return replace(library, uncertainty=uncertainty, draws=draws, **changes)
 
 
+def stratum_totals(
+    row_sets: Sequence[InfluenceRows], sampling: SamplingDesign, size: int, n_terms: int
+) -> Array:
+    """Give the design's T, (strata, k, p), a chunk of rows at a time."""
+    totals, step = np.zeros((sampling.n_strata, size, n_terms)), _CHUNK_CELLS // (size * n_terms)
+    for row_set in row_sets if totals.size else ():
+        for rows in (slice(start, start + step) for start in range(0, len(row_set.units), step)):
+            totals[:, row_set.first : row_set.last] += sampling.totals(
+                row_set.units[rows], row_set.influence(rows)
+            )
+    return totals
+
+
 def centred(
     library: Library, row_sets: Sequence[InfluenceRows], sampling: SamplingDesign, seed: int
 ) -> Library:
@@ -37,14 +50,9 @@ def centred(
     T is (strata, domains, terms). A design without strata keeps its bootstrap draws.
     """
     size, n_terms = library.covariance.shape[:2]
-    totals, step = np.zeros((sampling.n_strata, size, n_terms)), _CHUNK_CELLS // (size * n_terms)
+    totals = stratum_totals(row_sets, sampling, size, n_terms)
     if not totals.size:
         return library
-    for row_set in row_sets:
-        for rows in (slice(start, start + step) for start in range(0, len(row_set.units), step)):
-            totals[:, row_set.first : row_set.last] += sampling.totals(
-                row_set.units[rows], row_set.influence(rows)
-            )
     totals += np.einsum("kpq,hkq->hkp", library.unborrowed, totals[:, :1] - totals)
     covariance = library.covariance - np.tensordot(totals, totals, (0, 0))
     rng = generator(seed, Stream.NORMAL_DRAWS)

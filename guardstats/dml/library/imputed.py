@@ -1,7 +1,7 @@
 """Rubin's rules for libraries, and the degrees of freedom that follow."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import astuple, replace
 from operator import attrgetter
 from typing import Any
 
@@ -12,14 +12,21 @@ from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
 from guardstats.design.geometry import second_moment_root, whiten
 from guardstats.dml.library.derived import shifts_of, with_errors
-from guardstats.dml.library.library import Draws, Library, SourceFacts, clip_negative
+from guardstats.dml.library.library import (
+    Draws,
+    Library,
+    OwnAverage,
+    SourceFacts,
+    SurrogateGain,
+    clip_negative,
+)
 from guardstats.exceptions import InputError
 
 
 def _in_coordinates(library: Library, root: Array) -> Library:
     """Whiten by another root."""
     turn = whiten(root, library.root)
-    back = np.linalg.inv(turn)
+    back, gain = np.linalg.inv(turn), library.surrogates
     spans = [
         linalg.orth(turn @ p, 1e-6) if np.trace(p) > 0.5 else p[:, :0] for p in library.unborrowed
     ]
@@ -42,6 +49,14 @@ def _in_coordinates(library: Library, root: Array) -> Library:
             unidentified=np.linalg.qr(turn @ library.labels.unidentified)[0],
         ),
         unborrowed=np.array([span @ span.T for span in spans]),
+        surrogates=None
+        if gain is None
+        else SurrogateGain(
+            turn @ gain.step,
+            gain.variance_alone,
+            turn @ gain.shared @ turn.T,
+            turn @ gain.own @ turn.T,
+        ),
         constant=None if library.constant is None else turn @ library.constant,
     )
 
@@ -69,8 +84,9 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
 
     target, offsets = mean("target"), mean("offsets")
     steps = np.array([library.target - target for library in libraries])
+    alone = np.array([library.labels_fit for library in libraries]) - mean("labels_fit")
     scores = np.array(
-        [library.labels.information @ step for library, step in zip(libraries, steps, strict=True)]
+        [library.labels.information @ step for library, step in zip(libraries, alone, strict=True)]
     )
     between = steps[:, None] + np.array([(library.offsets - offsets).T for library in libraries])
     between *= np.sqrt((1 + 1 / count) / (count - 1))
@@ -81,7 +97,7 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
         information=mean("labels.information"),
         own_information=mean("labels.own_information"),
         score=mean("labels.score") + scores.mean(axis=0),
-        mean_square=mean("labels.mean_square") + np.vdot(steps, scores) / count,
+        mean_square=mean("labels.mean_square") + np.vdot(alone, scores) / count,
         # The imputed values carry no information, so the labels count for less.
         design_effect=mean("labels.design_effect")
         * (1 + (between[:, 0] ** 2).sum() / (within[0, 0] or 1.0)),
@@ -100,8 +116,37 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
             mean("sources.outlying") > 0.5, mean("sources.dispersion"), first.sources.periods
         ),
         between=between,
+        surrogates=_pooled_gain([library.surrogates for library in libraries], between),
+        average=_pooled_average([library.average for library in libraries]),
     )
     return with_errors(pooled, [(0, between)], generator(seed, Stream.NORMAL_DRAWS, count))
+
+
+def _pooled_gain(gains: Sequence[SurrogateGain | None], between: Array) -> SurrogateGain | None:
+    """Average them. What varies between imputations is the target's rows, so it is shared."""
+    found = [gain for gain in gains if gain is not None]
+    if not found:
+        return None
+    if len(found) < len(gains):
+        raise InputError(
+            "The surrogates are used in some imputations and not in others, so the fits cannot be "
+            "pooled. Do not impute the surrogates: they may have missing values."
+        )
+    step, alone, shared, own = (
+        np.mean(part, axis=0) for part in zip(*map(astuple, found), strict=True)
+    )
+    apart = between - between[:, :1]
+    own += np.einsum("mkp,mkq->kpq", apart, apart)
+    return SurrogateGain(step, float(alone), shared + between[:, 0].T @ between[:, 0], own)
+
+
+def _pooled_average(averages: Sequence[OwnAverage | None]) -> OwnAverage | None:
+    found = [astuple(average) for average in averages if average is not None]
+    if len(found) < len(averages):
+        return None
+    centers, variances, freedom = np.transpose(found)
+    variance = variances.mean() + (1 + 1 / len(found)) * centers.var(ddof=1)
+    return OwnAverage(centers.mean(), variance, int(freedom.min()))
 
 
 def share_between(between: Array, contrasts: Array, variances: Array) -> Array:

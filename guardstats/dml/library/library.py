@@ -36,7 +36,7 @@ class TargetLabels:
     Attributes
     ----------
     information, score : ndarray
-        J, (p, p), and h, (p,): one label's log-likelihood is hᵀv − vᵀJv / 2 at β̂₀ + v.
+        J, (p, p), and h, (p,): one label's log-likelihood is hᵀv − vᵀJv / 2 at their fit + v.
     own_information : ndarray
         J at β̂₀, where `information` has it at the pilot.
     mean_square : float
@@ -92,6 +92,42 @@ class SourceFacts:
 
 
 @dataclass(frozen=True)
+class SurrogateGain:
+    """How the target's column differs from the fit to its labels alone, which `TargetLabels` has.
+
+    Attributes
+    ----------
+    step : ndarray
+        β̂₀ less that fit, (p,).
+    variance_alone : float
+        The trace of that fit's covariance.
+    shared : ndarray
+        The part of C₀₀, (p, p), that comes from sampling the target's rows. All columns share it.
+    own : ndarray
+        (k, p, p): each column's covariance, net of that shared error.
+    """
+
+    step: Array
+    variance_alone: float
+    shared: Array
+    own: Array
+
+
+@dataclass(frozen=True)
+class OwnAverage:
+    """The target's own estimate of its mean outcome, on the link's scale."""
+
+    center: float
+    variance: float
+    degrees_of_freedom: int
+
+    def interval(self, tail: float) -> Array:
+        """Give the t limits, (1, 2), that leave `tail` on each side."""
+        quantile = -special.stdtrit(self.degrees_of_freedom, tail)
+        return self.center + quantile * np.sqrt(self.variance) * np.array([[-1.0, 1.0]])
+
+
+@dataclass(frozen=True)
 class Library:
     """The coefficient library B̂ = β̂₀1ᵀ + D of k domains and p terms, and its sampling variation.
 
@@ -127,11 +163,24 @@ class Library:
     labels: TargetLabels
     sources: SourceFacts
     between: Array | None = None
+    surrogates: SurrogateGain | None = None
+    # It serves only with the target's rows, so it is not saved.
+    average: OwnAverage | None = None
 
     @property
     def level(self) -> Array | None:
         """The unit direction of the constant function."""
         return None if self.constant is None else self.constant / np.linalg.norm(self.constant)
+
+    @property
+    def labels_fit(self) -> Array:
+        """The fit to the target's labels alone, (p,)."""
+        return self.target if self.surrogates is None else self.target - self.surrogates.step
+
+    @property
+    def variance_alone(self) -> float:
+        """The trace of its covariance."""
+        return self.uncertainty[0, 0] if self.surrogates is None else self.surrogates.variance_alone
 
     @property
     def noise(self) -> float:

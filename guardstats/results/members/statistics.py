@@ -62,7 +62,7 @@ class Statistics:
         library = self._record.observed
         if not self._record.family.linear:
             raise AttributeError
-        step, fitted = self._record.union.fit.center - library.target, library.target
+        step, fitted = self._record.union.fit.center - library.labels_fit, library.labels_fit
         if library.constant is not None:
             fitted = fitted - library.constant * (
                 library.constant @ library.labels.information @ fitted

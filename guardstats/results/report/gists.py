@@ -23,6 +23,7 @@ _GISTS = {
     "SeparationWarning": "in some domain, a term predicts the outcome perfectly.",
     "SmallSourceWarning": "sources with too few labels or clusters are left out.",
     "StrataWarning": "a stratum has one unit, or strata seem to be missing.",
+    "SurrogateWarning": "some or all of the surrogates are not used.",
 }
 
 

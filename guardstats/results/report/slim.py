@@ -14,8 +14,8 @@ from guardstats.results.report.summary import (
 )
 from guardstats.typesetting.tables import Document, Table
 
-_LEFT = ("Outcome", "Target", "Labeled rows", "Family")
-_RIGHT = ("Method", "Estimand", "Sources", "Imputations")
+_LEFT = ("Outcome", "Target", "Labeled rows", "Surrogates", "Family")
+_RIGHT = ("Method", "Estimand", "Sources", "With them, worth", "Imputations")
 
 
 def slim_table(frame: pd.DataFrame, alpha: float, ratio: str | None) -> Table:

@@ -64,7 +64,7 @@ def limit_names(alpha: float) -> list[str]:
 def worth_in_labels(record: Record, variance: float) -> float:
     """Give n₀V₀₀ / variance: the target labels that OLS would need for some total variance."""
     library = record.observed
-    per_label = library.labels.count * library.uncertainty[0, 0]
+    per_label = library.labels.count * library.variance_alone
     if record.mixture.guide is not None:
         # HC3 explodes as the labels near the number of terms.
         per_label = library.noise * len(library.target) * library.labels.design_effect
@@ -81,6 +81,15 @@ def _event(record: Record) -> str:
     outcome = record.recipe.outcome
     inner = re.fullmatch(r"I\((.*[<>=].*)\)", outcome)
     return inner[1] if inner else f"{outcome} = 1"
+
+
+def _labels_worth(record: Record) -> str:
+    """Give the labels that would be as precise alone as the target's are with its surrogates."""
+    library = record.observed
+    if library.surrogates is None or not library.uncertainty[0, 0] > 0:
+        return f"{library.labels.count:,} labels (not used)"
+    worth = library.labels.count * library.variance_alone / library.uncertainty[0, 0]
+    return f"{worth:,.0f} labels"
 
 
 def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts, Facts]:
@@ -125,6 +134,9 @@ def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts
         shares = record.union.missing_information(record.axes)
         left.append(("Imputations", str(len(record.observed.between))))
         right.append(("Missing information", f"up to {shares.max():.0%}"))
+    if record.evidence.surrogates:
+        left.append(("Surrogates", " + ".join(record.evidence.surrogates)))
+        right.append(("With them, worth", _labels_worth(record)))
     if record.recipe.offsets:
         facts = [
             (k.title(), "given" if v is None else str(v)) for k, v in record.recipe.offsets.items()
@@ -265,12 +277,15 @@ def _design_notes(record: Record) -> list[str]:
 def _rule_notes(record: Record) -> list[str]:
     library, mixture = record.observed, record.mixture
     scale = record.family.scale_name
+    far = [record.evidence.labels[k] for k in np.flatnonzero(library.sources.outlying)]
     few = library.labels.count < _LABELS_PER_TERM * len(library.target)
     notes = {
         f"A spread is how far the sources differ, {scale}. Level weights vary with the seed: do "
         "not report them.": len(mixture.blocks) > 1,
         "The domains are periods, so nearer ones may count for more.": mixture.guide
         and library.sources.periods is not None,
+        f"The guide ignores {listing(far)}, as too far from all the other sources.": mixture.guide
+        and far,
         "Where the target's labels say too little, its column is filled in from the sources, so "
         "its weight overstates its part.": record.library is not library and library.labels.count,
         f"With under {_LABELS_PER_TERM} labels for each term, Cp is noisy. We recommend "
