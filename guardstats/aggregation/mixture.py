@@ -1,4 +1,4 @@
-"""What the third stage hands on."""
+"""What the third stage hands on. There are p terms, k domains and b blocks."""
 
 from dataclasses import dataclass
 
@@ -26,7 +26,7 @@ _LEAST_LABELS = 3
 
 @dataclass(frozen=True)
 class Block:
-    """The directions that share one γ̂, with the λ and τ that give it."""
+    """The directions P, (p, p), that share one γ̂, (k,), with the λ and τ that give it."""
 
     projector: Array
     weights: Array
@@ -52,12 +52,12 @@ class Mixture:
 
     @property
     def weights(self) -> Array:
-        """γ̂, as blocks × domains."""
+        """γ̂, (b, k)."""
         return np.array([block.weights for block in self.blocks])
 
     @property
     def projectors(self) -> Array:
-        """Each block's P_b."""
+        """Each block's P_b, (b, p, p)."""
         return np.array([block.projector for block in self.blocks])
 
 
@@ -86,17 +86,20 @@ def choose_mixture(library: Library, tuning: Tuning) -> Mixture:
 
 
 def _completed(library: Library, guide: Guide) -> Library:
-    """Fill the target's column from the guide, wherever its labels say too little."""
+    """Fill the target's column from the guide, wherever its labels say too little.
+
+    That is along the eigenvectors of n₀J, (p, p), whose eigenvalue is under 3.
+    """
     labels, directions = np.linalg.eigh(library.labels.information * library.labels.count)
     weak = directions[:, labels < _LEAST_LABELS * (1 - 1e-9)]
     return filled(library, weak, guide.step, guide.covariance) if weak.size else library
 
 
 def eligible_domains(observed: Library, guide: Guide | None) -> Array:
-    """Mark the domains that can take weight.
+    """Mark the domains, (k,), that can take weight.
 
-    A target with no label cannot. Nor can an outlying source, unless the guide is nearer to it
-    than to the other sources.
+    A target with no label cannot. Nor can an outlying source, unless ‖β̂_ℓ − guide‖ is under the
+    median of that distance for the sources that are not.
     """
     eligible = np.ones(len(observed.sources.outlying), dtype=bool)
     eligible[0] = observed.labels.count > 0
@@ -130,6 +133,6 @@ def _guided_mixture(library: Library, tuning: Tuning) -> Mixture:
 def guide_gaps(
     library: Library, complete: Library, guide: Guide, projector: Array, path: Path
 ) -> Array:
-    """Give the squared distance from the guide of each fit on a block's path."""
+    """Give ‖P(B̂γ − guide)‖², (penalties,), for each γ on the path of the block P."""
     steps = complete.target - library.target + complete.step(path.weights)
     return (((steps - guide.step) @ projector) ** 2).sum(axis=1)

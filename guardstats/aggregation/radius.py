@@ -1,4 +1,7 @@
-"""The second-order cone programs over the set {γ in the simplex: γᵀGγ ≤ τ}."""
+"""The second-order cone programs over the set {γ in the simplex: γᵀGγ ≤ τ}.
+
+For k domains, V, G and H are (k, k), and γ and c are (k,).
+"""
 
 from typing import Any
 
@@ -15,29 +18,29 @@ def _solve(distance: Array, radius: float, linear: Array, hessian: Array | None)
     """Minimise γᵀHγ + cᵀγ over the set; give γ and the multiplier of γᵀGγ ≤ τ.
 
     cvxopt's tolerances are absolute, so the ball is scaled to radius 1, and each weight by the
-    largest value that it could take alone.
+    largest value that it could take alone, min(1, √(τ / G_jj)).
     """
     from cvxopt import matrix, solvers
 
     size = len(distance)
-    reach = 1 / np.sqrt(np.maximum(np.diag(distance) / radius, 1.0))
-    ball = square_root(distance / radius * np.outer(reach, reach))
-    cost = linear * reach
+    weight_scale = 1 / np.sqrt(np.maximum(np.diag(distance) / radius, 1.0))
+    ball = square_root(distance / radius * np.outer(weight_scale, weight_scale))
+    cost = linear * weight_scale
     scale = np.abs(cost).max() or 1.0
     constraints = {
         "G": matrix(np.vstack([-np.eye(size), np.zeros((1, size)), -ball])),
         "h": matrix(np.eye(2 * size + 1)[size]),
         "dims": {"l": size, "q": [size + 1], "s": []},
-        "A": matrix(reach[None, :]),
+        "A": matrix(weight_scale[None, :]),
         "b": matrix(1.0),
         "options": _TOLERANCES,
     }
     if hessian is None:
         solution = solvers.conelp(matrix(cost / scale), **constraints)
     else:
-        form = matrix(2 * hessian * np.outer(reach, reach) / scale)
+        form = matrix(2 * hessian * np.outer(weight_scale, weight_scale) / scale)
         solution = solvers.coneqp(form, matrix(cost / scale), **constraints)
-    weights = np.maximum(np.ravel(solution["x"]) * reach, 0)
+    weights = np.maximum(np.ravel(solution["x"]) * weight_scale, 0)
     return weights / weights.sum(), solution["z"][size] * scale / (2 * radius)
 
 
@@ -80,10 +83,10 @@ def penalty_for_radius(uncertainty: Array, distance: Array, radius: float) -> fl
 
 
 def largest_weights(distance: Array, radius: float) -> Array:
-    """Give sup γ_j over the set, for each domain j."""
+    """Give sup γ_j over the set, for each domain j: (k,)."""
     # With τ = 0 the set has no interior, which the solver needs.
     radius = max(radius, 1e-12 * np.diag(distance).max())
-    reach = np.ones(len(distance))
+    largest = np.ones(len(distance))
     for j in np.flatnonzero(np.diag(distance) > radius):
-        reach[j] = _solve(distance, radius, -np.eye(len(distance))[j], None)[0][j]
-    return reach
+        largest[j] = _solve(distance, radius, -np.eye(len(distance))[j], None)[0][j]
+    return largest

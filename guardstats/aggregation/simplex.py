@@ -1,4 +1,7 @@
-"""The weights that minimise γᵀVγ + λγᵀGγ over the simplex, their path over λ, and Mallows' Cp."""
+"""The weights that minimise γᵀVγ + λγᵀGγ over the simplex, their path over λ, and Mallows' Cp.
+
+For k domains, V and G are (…, k, k) and γ is (…, k), where … is nothing or a stack of draws.
+"""
 
 from dataclasses import dataclass
 
@@ -11,7 +14,7 @@ PENALTIES = np.logspace(-2, 2, 17)
 
 
 def square_root(matrices: Array) -> Array:
-    """Give R with RᵀR = H, for positive semidefinite H or a stack of them."""
+    """Give R with RᵀR = H, for positive semidefinite H. Both are (…, k, k)."""
     try:
         return np.swapaxes(np.linalg.cholesky(matrices), -1, -2)
     except np.linalg.LinAlgError:
@@ -20,7 +23,7 @@ def square_root(matrices: Array) -> Array:
 
 
 def minimize_on_simplex(hessians: Array) -> Array:
-    """Give argmin γᵀHγ over γ ≥ 0, Σγ = 1, for one H or for each of a stack.
+    """Give argmin γᵀHγ over γ ≥ 0, Σγ = 1: (…, k), for H of (…, k, k).
 
     Scale H to unit diagonal by s = √diag H, factor it as RᵀR, and let c = min(s) / s. The
     non-negative least squares solution x of [R; cᵀ]x = [0; 1] is optimal along its own ray, so
@@ -47,7 +50,7 @@ def penalized_weights(
 ) -> Array:
     """Give γ̂ = argmin γᵀVγ + λ γᵀGγ, with no weight outside the `eligible` domains.
 
-    V and G are (…, domains, domains), and γ̂ is (…, domains). An infinite λ gives the target alone.
+    `eligible` is a mask, (k,). An infinite λ gives the target alone.
     """
     weights = np.zeros(distance.shape[:-1])
     if np.isinf(penalty):
@@ -61,13 +64,13 @@ def penalized_weights(
 
 
 def quadratic(matrix: Array, weights: Array) -> Array:
-    """Give γᵀMγ, broadcasting over stacks of either."""
+    """Give γᵀMγ, (…), broadcasting over stacks of M, (…, k, k), and of γ, (…, k)."""
     return np.maximum(np.einsum("...k,...kl,...l->...", weights, matrix, weights), 0)
 
 
 @dataclass(frozen=True)
 class Path:
-    """A row for each penalty."""
+    """For each of g penalties: λ, (g,); γ̂, (g, …, k); and τ = γ̂ᵀGγ̂ and Cp, each (g, …)."""
 
     penalties: Array
     weights: Array
@@ -99,6 +102,6 @@ def least_loss(losses: Array) -> Array:
 
 
 def tuned_weights(uncertainty: Array, distance: Array) -> Array:
-    """Give the weights at each draw's own Cp penalty."""
+    """Give γ^[m], (m, k), at each draw's own Cp penalty, from V and G of (m, k, k)."""
     path = trace_path(uncertainty, distance)
     return path.weights[least_loss(path.cp), np.arange(len(distance))]

@@ -1,4 +1,7 @@
-"""Intervals and p-values for each of the two estimands."""
+"""Intervals and p-values for each of the two estimands.
+
+There are q contrasts a of p terms: `contrasts` is (q, p), and `nulls` is (q,).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -21,15 +24,15 @@ class GuardEstimand:
     library: Library
 
     def interval(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
-        """Give lower and upper limits, contrasts × 2."""
+        """Give lower and upper limits, (q, 2)."""
         return self.union.hull(contrasts, alpha, noise)
 
     def exclusion_alphas(self, contrasts: Array, nulls: Array) -> Array:
-        """Give the α beyond which each null is below the interval, and above it."""
+        """Give the α beyond which each null is below the interval, and above it: (2, q)."""
         return self.union.exclusion_alphas(contrasts, nulls)
 
     def pvalues(self, contrasts: Array, nulls: Array) -> Array:
-        """Give the smallest α at which each interval excludes its null."""
+        """Give the smallest α at which each interval excludes its null, (q,)."""
         return np.minimum(self.exclusion_alphas(contrasts, nulls).min(axis=0), 1.0)
 
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
@@ -51,23 +54,27 @@ class TargetEstimand(GuardEstimand):
     """
 
     def interval(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
-        """Give lower and upper limits, contrasts × 2."""
+        """Give lower and upper limits, (q, 2)."""
         lower, upper = super().interval(contrasts, alpha, noise).T
         center, variance = target_only(self.library, contrasts)
-        half = np.maximum(target_only_quantile(self.library, contrasts, alpha), 0.0) * np.sqrt(
-            variance + noise
+        quantile = np.maximum(target_only_quantile(self.library, contrasts, alpha), 0.0)
+        half_length = quantile * np.sqrt(variance + noise)
+        return np.column_stack(
+            [np.minimum(lower, center - half_length), np.maximum(upper, center + half_length)]
         )
-        return np.column_stack([np.minimum(lower, center - half), np.maximum(upper, center + half)])
 
     def exclusion_alphas(self, contrasts: Array, nulls: Array) -> Array:
-        """Give the α beyond which each null is below the interval, and above it."""
+        """Give the α beyond which each null is below the interval, and above it: (2, q)."""
         center, variance = target_only(self.library, contrasts)
         t = standardized(center - nulls, variance) * np.array([[1.0], [-1.0]])
         own = np.where(t <= 0, 1.0, special.stdtr(target_freedom(self.library, contrasts), -t))
         return np.maximum(super().exclusion_alphas(contrasts, nulls), own)
 
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
-        """Reject only if the target's own F test rejects too; Pratt's gain has no joint form."""
+        """Reject only if the target's own F test rejects too; Pratt's gain has no joint form.
+
+        With the contrasts K and the gap d = Kβ̂₀ − nulls, F = dᵀ(KC₀₀Kᵀ)⁻¹d / q.
+        """
         library = self.library
         if not library.labels.estimable(contrasts).all():
             return np.nan
@@ -91,7 +98,7 @@ ESTIMANDS = {"guard": GuardEstimand, "target": TargetEstimand}
 
 
 def target_only(library: Library, contrasts: Array) -> tuple[Array, Array]:
-    """Give aᵀβ̂₀ and its variance, or NaN where the labels do not give them."""
+    """Give aᵀβ̂₀ and aᵀC₀₀a, each (q,), or NaN where the labels do not give them."""
     variance = np.einsum("ip,ip->i", contrasts @ library.covariance[0, :, 0], contrasts)
     unknown = np.where(library.labels.estimable(contrasts), 0.0, np.nan)
     return contrasts @ library.target + unknown, np.maximum(variance, 0) + unknown
@@ -111,16 +118,16 @@ def target_only_quantile(library: Library, contrasts: Array, tail: float) -> Any
 
 
 def conflict_test(library: Library, mixture: Mixture, contrasts: Array) -> tuple[Array, Array]:
-    """Give z for GUARD less target-only, and its p-value after Holm's adjustment.
+    """Give z for GUARD less target-only, and its p-value after Holm's adjustment, each (q,).
 
     The difference is aᵀB̂(γ̂ − e₀), with variance (γ̂ − e₀)ᵀV(a)(γ̂ − e₀).
     """
     weights, projectors = mixture.weights, mixture.projectors
-    moved = weights[:, 1:].sum(axis=1, keepdims=True)
-    covariance = library.mix_covariance(np.hstack([-moved, weights[:, 1:]])[None], projectors)
+    on_sources = weights[:, 1:].sum(axis=1, keepdims=True)
+    covariance = library.mix_covariance(np.hstack([-on_sources, weights[:, 1:]])[None], projectors)
     variance = variances_of(contrasts, covariance)[0]
     # Where nothing is borrowed, the difference and its variance are both rounding.
-    real = variance > 1e-12 * moved.max() ** 2 * target_only(library, contrasts)[1]
+    real = variance > 1e-12 * on_sources.max() ** 2 * target_only(library, contrasts)[1]
     z = standardized(np.where(real, contrasts @ library.step(weights, projectors), 0.0), variance)
     tested = library.labels.estimable(contrasts)
     order = np.flatnonzero(tested)[np.argsort(-np.abs(z[tested]))]

@@ -1,4 +1,4 @@
-"""Solving for the weights in each draw, and screening the draws."""
+"""Solving for the weights in each of m draws, and screening them: k domains, b blocks."""
 
 import numpy as np
 from scipy import special
@@ -18,14 +18,18 @@ _FEW_DRAWS = 20
 def drawn_weights(
     uncertainty: Array, distance: Array, block: Block, retune: bool, eligible: Array | None = None
 ) -> Array:
-    """Give γ^[m] for a stack of (V, G), at the fit's λ or at each draw's own."""
+    """Give γ^[m], (m, k), from V and G of (m, k, k), at the fit's λ or at each draw's own."""
     if retune:
         return tuned_weights(uncertainty, distance)
     return penalized_weights(uncertainty, distance, block.penalty, eligible)
 
 
 def screening_statistics(library: Library, block: Block) -> Array:
-    """Give max_j |U_j / s_j|, with U = (V^[m] − V)γ̂ + λ(G^[m] − G)γ̂ and s its spread."""
+    """Give max_j |U_j / s_j|, (m,), with U = (V^[m] − V)γ̂ + λ(G^[m] − G)γ̂, (m, k).
+
+    U is centred across domains, or under the paper's preset gets λ `common_shift` γ̂ added. s_j is
+    its standard deviation over the draws.
+    """
     draws, weights = library.draws, block.weights
     if np.isinf(block.penalty):
         return np.zeros(len(draws.distance))
@@ -42,7 +46,10 @@ def screening_statistics(library: Library, block: Block) -> Array:
 
 
 def screen_draws(observed: Library, mixture: Mixture) -> ScreenedUnion:
-    """Keep draw m at level α if its statistic is at most z at 1 − α₁ / (2 × the weights)."""
+    """Keep a draw if its largest statistic over the blocks, T, is at most z at 1 − α₁ / (2bk).
+
+    With α₁ = α/5, that is at every α up to 5 × 2bk Φ(−T).
+    """
     library, drawn, statistics = mixture.completed(observed), [], []
     retune, eligible = mixture.tuning.retune, eligible_domains(observed, mixture.guide)
     for block in mixture.blocks:

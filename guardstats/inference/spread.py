@@ -16,10 +16,11 @@ _BATCH = 250
 
 
 def mixture_covariance(library: Library, mixture: Mixture, seed: int) -> Array:
-    """Give the covariance of B*γ(B*) over normal draws of the library, in whitened coordinates.
+    """Give the covariance, (p, p), of B*γ(B*) over normal draws B* of the whitened library.
 
-    The fixed-weight error (B* − B̂)γ̂ has a known covariance and serves as a control variate, so
-    only what the weights add carries Monte Carlo noise.
+    The fixed-weight error (B* − B̂)γ̂ has a known covariance Ω and serves as a control variate.
+    With K, (p, p), the slope of the estimates on it, the result is KᵀΩK plus the covariance of the
+    residuals, so only what the weights add carries Monte Carlo noise.
     """
     (block,), retune = mixture.blocks, mixture.tuning.retune
     n_draws = max(_N_DRAWS, 10 * len(library.target))
@@ -43,10 +44,11 @@ def mixture_covariance(library: Library, mixture: Mixture, seed: int) -> Array:
 
 
 def guided_covariance(fit: Piece, guide: Piece) -> Array:
-    """Give, in each direction, the larger of two mean squared errors of β̂.
+    """Give Ω + (Ω_g + ddᵀ − Ω)₊, (p, p): in each direction, the larger of two mean squared errors.
 
-    One is its variance at fixed weights, and the other its expected squared distance from β₀
-    under the guide's posterior, which allows for the choice of λ and for what is borrowed whole.
+    Ω is β̂'s covariance at fixed weights. The guide's posterior has the covariance Ω_g and lies d
+    from β̂, so Ω_g + ddᵀ is the expected squared distance from β₀. That allows for the choice of λ
+    and for what is borrowed whole. (·)₊ drops negative eigenvalues.
     """
     gap = fit.center - guide.center
     return fit.covariance + clip_negative(guide.covariance + np.outer(gap, gap) - fit.covariance)
@@ -55,7 +57,9 @@ def guided_covariance(fit: Piece, guide: Piece) -> Array:
 def residual_variance(observed: Library, library: Library, mixture: Mixture) -> float:
     """Give the target's residual sum of squares at β̂, over n₀ less the degrees of freedom used.
 
-    Those are p(Vγ)₀/V₀₀: all p when the target stands alone, and none when it has no weight.
+    With v = β̂ − β̂₀, (p,), the squares are n₀(mean square at β̂₀ + vᵀJv). A block uses (Vγ̂)₀/V₀₀
+    of each of its directions, times the share that the labels identify: all p when the target
+    stands alone, and none when it has no weight. With no residual to spare, it is shrunk as s² is.
     """
     step = library.target - observed.labels_fit + library.step(mixture.weights, mixture.projectors)
     squares = (

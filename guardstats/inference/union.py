@@ -1,4 +1,7 @@
-"""The screened union: its intervals, and the p-values that invert them."""
+"""The screened union: its intervals, and the p-values that invert them.
+
+There are m draws, b blocks, k domains and p terms. `contrasts` is (q, p), and `nulls` is (q,).
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +12,7 @@ from scipy import special
 from guardstats._typing import Array
 from guardstats.dml.library.imputed import barnard_rubin, share_between
 
-# The paper spends .01 of .05 on the screen; other levels keep that share.
+# The paper spends .01 of .05 on the screen; any other α keeps that share.
 SCREEN_SHARE = 0.2
 _CHUNK_CELLS = 100_000
 
@@ -29,15 +32,15 @@ class ScreenedUnion:
     Attributes
     ----------
     weights : ndarray
-        Pieces × blocks × domains.
+        γ̂ and each γ^[m], (m + 1, b, k).
     last_alphas : ndarray
-        A piece is kept at every level α up to this one. It is infinite for γ̂.
+        (m + 1,): a piece is kept at every α up to this one. It is infinite for γ̂.
     centers, covariances : ndarray
-        B̂γ^[m] and its covariance, in whitened coordinates.
+        B̂γ^[m], (m + 1, p), and its covariance, (m + 1, p, p), in whitened coordinates.
     guide : Piece or None
         Under the guided rule, its posterior. It is always kept, and is listed after the others.
     between : ndarray or None
-        After pooling imputations, rows whose cross-product is their part in B̂γ̂'s covariance.
+        After pooling i imputations, (i, p): its cross-product is their part in B̂γ̂'s covariance.
     """
 
     weights: Array
@@ -53,7 +56,7 @@ class ScreenedUnion:
         return Piece(self.centers[0], self.covariances[0])
 
     def _with_guide(self) -> tuple[Array, Array, Array]:
-        """Give the last level, the center and the covariance of every piece."""
+        """Give the last α, the center and the covariance of every piece."""
         if self.guide is None:
             return self.last_alphas, self.centers, self.covariances
         return (
@@ -82,15 +85,15 @@ class ScreenedUnion:
         return int((self.last_alphas[1:] >= alpha).sum())
 
     def pieces(self, contrasts: Array, which: Array | None = None) -> tuple[Array, Array]:
-        """Give aᵀB̂γ^[m] and its variance γ^[m]ᵀV(a)γ^[m], pieces × contrasts."""
+        """Give aᵀB̂γ^[m] and its variance γ^[m]ᵀV(a)γ^[m], each (pieces, q)."""
         chosen = slice(None) if which is None else which
         _, centers, covariances = self._with_guide()
         return centers[chosen] @ contrasts.T, variances_of(contrasts, covariances[chosen])
 
     def hull(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
-        """Give the least and the greatest point of the union, contrasts × 2.
+        """Give the hull, (q, 2), of the kept pieces aᵀB̂γ^[m] ± z √(γ^[m]ᵀV(a)γ^[m] + `noise`).
 
-        `noise` is a variance added to each piece, for prediction intervals.
+        z is from `piece_quantile`, and `noise` is the residual variance of a prediction interval.
         """
         centers, variances = self.pieces(contrasts, self.kept(alpha))
         return hull_of(
@@ -98,17 +101,25 @@ class ScreenedUnion:
         )
 
     def exclusion_alphas(self, contrasts: Array, nulls: Array) -> Array:
-        """Give the α beyond which each null lies below the hull, and above it: 2 × contrasts.
+        """Give the α beyond which each null lies below the hull, and above it: (2, q).
 
-        A piece stops reaching the null once it is screened out or has shrunk past it.
+        A piece stops reaching the null once it is screened out or too short. With z its center less
+        the null, in standard errors, that is the largest over pieces of min(last α, 2Φ(∓z) / 0.8).
+        After imputation, t stands in for Φ.
         """
         centers, variances = self.pieces(contrasts)
         z = standardized(centers - nulls, variances)
-        shrinks = 2 * special.stdtr(self.freedom(contrasts), np.array([-z, z])) / (1 - SCREEN_SHARE)
-        return np.minimum(shrinks, self._with_guide()[0][:, None]).max(axis=1)
+        piece_alphas = (
+            2 * special.stdtr(self.freedom(contrasts), np.array([-z, z])) / (1 - SCREEN_SHARE)
+        )
+        return np.minimum(piece_alphas, self._with_guide()[0][:, None]).max(axis=1)
 
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
-        """Give the α beyond which no kept piece's confidence ellipsoid holds the null."""
+        """Give the α beyond which no kept piece's confidence ellipsoid holds the null.
+
+        That is the largest over pieces of min(last α, P(χ²_q > Wald statistic) / 0.8). After
+        imputation, F stands in for χ²_q / q.
+        """
         last_alphas, centers, covariances = self._with_guide()
         gaps = centers @ contrasts.T - nulls
         statistics = [
@@ -118,12 +129,12 @@ class ScreenedUnion:
         tails, freedom = special.chdtrc(len(nulls), statistics), np.min(self.freedom(contrasts))
         if freedom < 1e6:
             tails = special.fdtrc(len(nulls), freedom, np.divide(statistics, len(nulls)))
-        shrinks = tails / (1 - SCREEN_SHARE)
-        return float(min(np.minimum(shrinks, last_alphas).max(), 1.0))
+        piece_alphas = tails / (1 - SCREEN_SHARE)
+        return float(min(np.minimum(piece_alphas, last_alphas).max(), 1.0))
 
 
 def variances_of(contrasts: Array, covariances: Array) -> Array:
-    """Give aᵀΩa for each covariance Ω and each contrast a, by a few large matrix products."""
+    """Give aᵀΩa, (pieces, q), for covariances Ω of (pieces, p, p), by a few large products."""
     if len(covariances) == 1:
         return np.maximum(np.einsum("np,np->n", contrasts @ covariances[0], contrasts), 0)[None]
     left, right = np.triu_indices(contrasts.shape[1])
@@ -137,7 +148,7 @@ def variances_of(contrasts: Array, covariances: Array) -> Array:
 
 
 def hull_of(centers: Array, half_lengths: Array) -> Array:
-    """Give the least and the greatest point of intervals stacked on the first axis."""
+    """Give the least and the greatest point, (q, 2), of intervals stacked as (pieces, q)."""
     lower, upper = (centers - half_lengths).min(axis=0), (centers + half_lengths).max(axis=0)
     return np.column_stack([lower, upper])
 
@@ -154,7 +165,10 @@ def standardized(gaps: Array, variances: Array) -> Array:
 
 
 def wald_statistic(gap: Array, covariance: Array) -> float:
-    """Give gapᵀ cov⁻¹ gap, solved on the scale of correlations so that units cannot matter."""
+    """Give dᵀΩ⁻¹d, for a gap d, (q,), and its covariance Ω, (q, q).
+
+    It is solved on the scale of correlations, so that units cannot matter.
+    """
     scale = np.sqrt(np.diag(covariance))
     scale = np.where(scale > 0, scale, 1.0)
     correlation = covariance / np.outer(scale, scale)

@@ -1,7 +1,8 @@
 """A mixed model with a random level and random slopes, from each domain's information alone.
 
-Domain ℓ has coefficients μ + u_ℓ, with cov(u) = τ_level P + τ_slopes (I − P) and P the projector on
-the level. Its log-likelihood is hᵀβ − βᵀJβ/2, with information J and score h.
+Each of k domains has p coefficients μ + u_ℓ, with cov(u) = T = τ_level P + τ_slopes (I − P) and
+P = eeᵀ the projector on the level. Its log-likelihood is hᵀβ − βᵀJβ/2, with information J and score
+h. Its shrinkage toward μ is S_ℓ = (I + TJ_ℓ)⁻¹.
 """
 
 from dataclasses import dataclass
@@ -17,10 +18,11 @@ _START = np.array([0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0])
 
 @dataclass(frozen=True)
 class MixedFit:
-    """Each domain's predicted coefficients, and the error covariance of the target's.
+    """Each domain's predicted coefficients, (k, p), and the covariance of the target's, (p, p).
 
     `variances` are τ_level and τ_slopes. They and `covariance` are in units of the noise variance,
-    which `scale` estimates. `influence` is the share of each domain in the target's prediction.
+    which `scale` estimates. `influence`, (k,), is the share of each domain in the target's
+    prediction.
     """
 
     coefficients: Array
@@ -39,31 +41,39 @@ class _Domains:
         self.scores, self.level = np.einsum("kip,kp->ki", self.axes, scores), self.axes @ level
 
     def marginal(self, of_level: Any, of_slopes: float) -> tuple[Array, Array, Any, Any]:
-        """Integrate out u: give μ's information, μ̂, a log determinant and the fitted squares.
+        """Integrate out u: give μ's information H, μ̂, a log determinant and the fitted squares.
 
-        For an array `of_level`, each is a stack.
+            H = Σ J_ℓS_ℓ, (p, p);   μ̂ = H⁻¹ Σ S_ℓᵀh_ℓ, (p,);
+            Σ log|I + TJ_ℓ|;        Σ h_ℓᵀS_ℓTh_ℓ + μ̂ᵀHμ̂.
+
+        The arguments are τ_level and τ_slopes. For an array `of_level`, each result is a stack.
         """
-        shrink = 1 / (1 + of_slopes * self.values)
-        kept, scores = self.values * shrink, self.scores * shrink
+        shrinkage = 1 / (1 + of_slopes * self.values)
+        shrunk_values, scores = self.values * shrinkage, self.scores * shrinkage
         # The level's own variance is an update of rank one.
         extra = (of_level - of_slopes)[..., None]
-        growth = 1 + extra * (kept * self.level**2).sum(axis=1)
-        gain = extra / growth
-        pull = ((kept * self.level)[:, None] @ self.axes)[:, 0]
-        along = (scores * self.level).sum(axis=1)
+        determinant_ratio = 1 + extra * (shrunk_values * self.level**2).sum(axis=1)
+        gain = extra / determinant_ratio
+        level_information = ((shrunk_values * self.level)[:, None] @ self.axes)[:, 0]
+        level_score = (scores * self.level).sum(axis=1)
         flat = self.axes.reshape(self.values.size, -1)
-        information = (flat.T * kept.ravel()) @ flat - (pull.T * gain[..., None, :]) @ pull
-        score = scores.ravel() @ flat - (gain * along) @ pull
+        information = (flat.T * shrunk_values.ravel()) @ flat
+        information = information - (level_information.T * gain[..., None, :]) @ level_information
+        score = scores.ravel() @ flat - (gain * level_score) @ level_information
         mean = np.linalg.solve(information, score[..., None])[..., 0]
-        explained = of_slopes * (scores * self.scores).sum() + gain @ along**2
+        explained = of_slopes * (scores * self.scores).sum() + gain @ level_score**2
         explained += (mean * score).sum(axis=-1)
-        return information, mean, np.log(growth).sum(axis=-1) - np.log(shrink).sum(), explained
+        log_determinant = np.log(determinant_ratio).sum(axis=-1) - np.log(shrinkage).sum()
+        return information, mean, log_determinant, explained
 
 
 def fit_mixed(
     information: Array, scores: Array, level: Array | None, rows: tuple[float, float] | None = None
 ) -> MixedFit:
-    """Fit by maximum likelihood. The target is the first domain.
+    """Fit τ by maximum likelihood, and predict β_ℓ = S_ℓ(μ̂ + Th_ℓ). The target is domain 0.
+
+    J is (k, p, p), h is (k, p), and the level e is (p,). The target's error has the covariance
+    S₀T + S₀H⁻¹S₀ᵀ. Domain ℓ's share is tr(S₀H⁻¹J_ℓS_ℓ) / p, and the target adds tr(I − S₀) / p.
 
     `rows` is the outcome's sum of squares and the number of rows, if the noise variance is to be
     estimated too. Otherwise it is 1.
@@ -83,19 +93,19 @@ def fit_mixed(
     simplex = np.vstack([start, start + np.diag(np.maximum(start / 2, 0.005))])
     options = {"initial_simplex": simplex, "xatol": 1e-6, "fatol": 1e-6}
     variances = optimize.minimize(deviance, start, method="Nelder-Mead", options=options).x ** 2
-    on_mean, mean, _, explained = domains.marginal(*variances)
+    mean_information, mean, _, explained = domains.marginal(*variances)
 
     identity = np.eye(len(mean))
     between = variances[1] * identity + (variances[0] - variances[1]) * np.outer(
         direction, direction
     )
-    keeps = np.linalg.inv(identity + between @ information)
-    leans = np.linalg.solve(on_mean, keeps[0].T).T
-    influence = np.einsum("pq,kqp->k", leans, information @ keeps) / len(mean)
-    influence[0] += 1 - np.trace(keeps[0]) / len(mean)
+    shrinkage = np.linalg.inv(identity + between @ information)
+    mean_to_target = np.linalg.solve(mean_information, shrinkage[0].T).T
+    influence = np.einsum("pq,kqp->k", mean_to_target, information @ shrinkage) / len(mean)
+    influence[0] += 1 - np.trace(shrinkage[0]) / len(mean)
     return MixedFit(
-        coefficients=np.einsum("kpq,kq->kp", keeps, mean + scores @ between),
-        covariance=keeps[0] @ between + leans @ keeps[0].T,
+        coefficients=np.einsum("kpq,kq->kp", shrinkage, mean + scores @ between),
+        covariance=shrinkage[0] @ between + mean_to_target @ shrinkage[0].T,
         variances=variances,
         scale=float(scale(explained)),
         influence=influence,

@@ -1,4 +1,7 @@
-"""The sources' prediction, updated by the target's labels and averaged with a mixed model's."""
+"""The sources' prediction, updated by the target's labels and averaged with a mixed model's.
+
+There are p terms, b blocks, L sources that are not outlying, and c components in a prior.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,7 +25,7 @@ from guardstats.dml.library.library import Library, clip_negative
 _EXCHANGEABLE_CHANCE = 0.65
 # A covariance from few rows or clusters has spuriously small eigenvalues.
 _LEAST_EIGENVALUE = 0.1
-# The level at which the labels refute a posterior mean.
+# The α at which the labels refute a posterior mean.
 _CONFLICT_LEVEL = 1e-4
 # A posterior variance of this many times the labels' own is a sign that they were misread.
 _WIDEST = 3.0
@@ -36,11 +39,11 @@ class Guide:
     Attributes
     ----------
     mean, covariance : ndarray
-        Those of the posterior.
+        Those of the posterior, (p,) and (p, p).
     step : ndarray
-        The guide itself: that mean, moved toward the mixed model's prediction.
+        The guide itself, (p,): that mean, moved toward the mixed model's prediction.
     spreads : ndarray
-        How far the sources differ in each block, on the scale of the linear predictor.
+        How far the sources differ in each block, (b,), on the scale of the linear predictor.
     """
 
     mean: Array
@@ -50,36 +53,49 @@ class Guide:
 
 
 def _update(prior: Prior, information: Array, score: Array, level: Array) -> Normals:
-    """Condition on a likelihood exp(hᵀβ − βᵀJβ/2). The chances returned are logs, unscaled."""
+    """Condition on a likelihood exp(hᵀβ − βᵀJβ/2). The chances returned are logs, unscaled.
+
+    J is (p, p); h and the level e are (p,). For a component N(m, Ω) of the rest, the shrinkage is
+    S = (I + ΩJ)⁻¹. Given the level's coordinate t, and with a = m + te,
+
+        β is N(Sa + SΩh, SΩ),   log evidence = hᵀSa − aᵀJSa/2 + (hᵀSΩh + log|S|)/2.
+
+    Then t is integrated out, which leaves each component a mean, (c, p), and a covariance,
+    (c, p, p).
+    """
     rest, of_level = prior.rest, prior.level
-    keeps = np.linalg.inv(np.eye(len(score)) + rest.variances @ information)
-    covariances, marginal, pull = keeps @ rest.variances, information @ keeps, score @ keeps
-    bend = np.einsum("cpq,cq->cp", marginal, rest.means)
-    logs = np.log(rest.chances) + ((pull - bend / 2) * rest.means).sum(axis=1)
-    logs += (covariances @ score @ score + np.linalg.slogdet(keeps)[1]) / 2
+    shrinkage = np.linalg.inv(np.eye(len(score)) + rest.variances @ information)
+    covariances = shrinkage @ rest.variances
+    marginal_information, marginal_score = information @ shrinkage, score @ shrinkage
+    information_at_mean = np.einsum("cpq,cq->cp", marginal_information, rest.means)
+    at_mean = ((marginal_score - information_at_mean / 2) * rest.means).sum(axis=1)
+    log_chances = np.log(rest.chances) + at_mean
+    log_chances += (covariances @ score @ score + np.linalg.slogdet(shrinkage)[1]) / 2
 
-    # For each piece of the rest, the likelihood of the level t is exp(g t − j t² / 2).
-    g, j = ((pull - bend) @ level)[:, None], (marginal @ level @ level)[:, None]
-    growth, gap = 1 + of_level.variances * j, g - j * of_level.means
-    variances = of_level.variances / growth
-    joint = (
-        np.log(of_level.chances)
-        + ((g + gap) * of_level.means + variances * gap**2 - np.log(growth)) / 2
-    )
-    chances, levels = special.softmax(joint, axis=1), of_level.means + variances * gap
-    mean = (chances * levels).sum(axis=1, keepdims=True)
-    variance = (chances * (variances + (levels - mean) ** 2)).sum(axis=1)
+    # For each component of the rest, the likelihood of t is exp(g t − j t² / 2).
+    g = ((marginal_score - information_at_mean) @ level)[:, None]
+    j = (marginal_information @ level @ level)[:, None]
+    precision_ratio, level_score = 1 + of_level.variances * j, g - j * of_level.means
+    variances = of_level.variances / precision_ratio
+    squares = (g + level_score) * of_level.means + variances * level_score**2
+    joint = np.log(of_level.chances) + (squares - np.log(precision_ratio)) / 2
+    chances, level_means = special.softmax(joint, axis=1), of_level.means + variances * level_score
+    mean = (chances * level_means).sum(axis=1, keepdims=True)
+    variance = (chances * (variances + (level_means - mean) ** 2)).sum(axis=1)
 
-    moved = keeps @ level
+    shrunk_level = shrinkage @ level
     return Normals(
-        logs + special.logsumexp(joint, axis=1),
-        np.einsum("cpq,cq->cp", keeps, rest.means) + covariances @ score + mean * moved,
-        covariances + variance[:, None, None] * moved[:, :, None] * moved[:, None, :],
+        log_chances + special.logsumexp(joint, axis=1),
+        np.einsum("cpq,cq->cp", shrinkage, rest.means) + covariances @ score + mean * shrunk_level,
+        covariances + variance[:, None, None] * shrunk_level[:, :, None] * shrunk_level[:, None, :],
     )
 
 
 def _moments(alike: Normals, among: Normals) -> tuple[Array, Array, float]:
-    """Give the mean and covariance over both priors, and the chance of the first."""
+    """Give the mean, (p,), and covariance, (p, p), over both priors, and the chance of the first.
+
+    With posterior chances π, they are m̄ = Σ π_c m_c and Σ π_c (Ω_c + (m_c − m̄)(m_c − m̄)ᵀ).
+    """
     odds = special.logit(_EXCHANGEABLE_CHANCE)
     chances = special.softmax(np.concatenate([alike.chances + odds, among.chances]))
     means = np.concatenate([alike.means, among.means])
@@ -92,6 +108,11 @@ def _moments(alike: Normals, among: Normals) -> tuple[Array, Array, float]:
 def _mixed_prediction(
     sources: Sources, information: Array, score: Array, level: Array | None
 ) -> Array:
+    """Give the mixed model's prediction of β₀, (p,), from the labels' J and h, and the columns.
+
+    Source ℓ has J_ℓ = P_ℓC_ℓℓ⁻¹P_ℓ and h_ℓ = J_ℓβ̂_ℓ, where P_ℓ projects on what it lends. The
+    eigenvalues of C_ℓℓ are at least a tenth of v_ℓ.
+    """
     values, vectors = np.linalg.eigh(sources.covariances)
     least = _LEAST_EIGENVALUE * sources.noise(np.eye(len(score)))[:, None]
     precisions = (
@@ -109,10 +130,11 @@ def _mixed_prediction(
 
 
 def _within_the_labels(covariance: Array, library: Library, unit: float) -> Array:
-    """Cap a posterior covariance at a multiple of the labels' own, in each direction.
+    """Cap a posterior covariance Ω, (p, p), at five times the labels' own W, in each direction.
 
-    Theirs is the larger of the sandwich and the model's. One design effect for all directions
-    overstates it where clusters do not matter.
+    With Ωx = ρWx and xᵀWx = 1, that is Ω − Σ (ρ − 5)₊ WxxᵀW. W is the larger of the sandwich C₀₀
+    and the model's (n₀J)⁻¹. One design effect for all directions overstates it where clusters do
+    not matter.
     """
     by_model = np.linalg.inv(library.labels.own_information * library.labels.count)
     own = by_model + clip_negative(library.covariance[0, :, 0] / unit**2 - by_model)
