@@ -12,16 +12,16 @@ from guardstats.dml.learners.propensity import effective_size
 from guardstats.dml.library.reweighting import Overlap
 
 # Strict, so that a study whose labels are random is seldom told otherwise.
-_LABELING_LEVEL = 0.001
+_LABELING_ALPHA = 0.001
 _MIN_DIFFERENCE = 0.1
 
 
 @dataclass(frozen=True)
 class Balance:
-    """Differences in the target's standard deviations, domains × covariates.
+    """Differences in the target's standard deviations, (k, x), for k domains and x covariates.
 
     A source's row compares its labeled rows with the target. The target's row compares its
-    labeled with its unlabeled rows; `selective` marks where chance does not explain that.
+    labeled with its unlabeled rows; `selective`, (x,), marks where chance does not explain that.
     """
 
     names: tuple[str, ...]
@@ -31,7 +31,10 @@ class Balance:
 
 
 def measure_balance(study: Study, target_share: Array, sources: Sequence[Overlap]) -> Balance:
-    """Compare means before and after weighting by ŵ, and by 1/π̂ if labeling is not random."""
+    """Compare means before and after weighting by ŵ, and by 1/π̂ if labeling is not random.
+
+    Each entry is (weighted mean over the labeled rows − the target's mean) / the target's SD.
+    """
     target, n_labeled = study.target, study.target.n_labeled
     share = target.weights / target.n_rows
     columns = [j for j, values in enumerate(target.matrix.T) if np.ptp(values) > 0]
@@ -67,7 +70,12 @@ def measure_balance(study: Study, target_share: Array, sources: Sequence[Overlap
 def _critical_gap(
     study: Study, contrast: Array, centred: Array, spread: float, skewness: float, n_tests: int
 ) -> float:
-    """Give the standardised gap that random labeling exceeds in any covariate only rarely."""
+    """Give the standardised gap that random labeling exceeds in any covariate only rarely.
+
+    It is (z + |skewness| (z² − 1) / (6√n)) ‖c‖, with z at 1 − α / (2 `n_tests`), c the `contrast`,
+    (N,), of labeled and unlabeled rows, and n the size of the smaller side. The standard error by
+    clusters stands in for ‖c‖ if it is larger.
+    """
     target = study.target
     if target.n_labeled in (0, target.n_rows):
         return np.inf
@@ -75,7 +83,7 @@ def _critical_gap(
     if study.sampling.clustered:
         by_unit = np.bincount(target.units, contrast * centred) / spread
         variance = max(variance, by_unit @ by_unit)
-    z = -special.ndtri(_LABELING_LEVEL / (2 * n_tests))
+    z = -special.ndtri(_LABELING_ALPHA / (2 * n_tests))
     # The Cornish–Fisher term keeps a rare level from firing the normal test.
     smaller = min(effective_size(contrast[: target.n_labeled]), target.n_rows - target.n_labeled)
     return float((z + abs(skewness) * (z * z - 1) / (6 * np.sqrt(smaller))) * np.sqrt(variance))

@@ -27,7 +27,7 @@ _ROWS_PER_TERM = 10
 class Plan:
     """How to cross-fit.
 
-    `first_row` is the target's first row in its covariate pool: 0, or the first unlabeled row.
+    `first_row` is the first of the target's rows that ŵ is fitted on: 0, or the first unlabeled.
     """
 
     outcome_learner: OutcomeLearner
@@ -47,9 +47,9 @@ class Transport:
     Attributes
     ----------
     target_mean : ndarray
-        m̂ at each target row, averaged over the repeats.
+        m̂ at each of the target's rows, (N,), averaged over the repeats.
     residuals, ratios : ndarray
-        Y − m̂ and the unscaled ŵ at the source's labeled rows, repeats × rows.
+        Y − m̂ and the unscaled ŵ at the source's n labeled rows, (repeats, n).
     n_capped : int
         How many ratios were infinite, and were set to the number of rows behind them.
     subsampled : bool
@@ -100,15 +100,16 @@ class _Fold:
 def assign_folds(study: Study, n_folds: int, seed: int, repeat: int) -> list[Array]:
     """Give each domain's fold numbers. A cluster has one fold, in every domain.
 
-    Each pool is dealt evenly. Labeled pools go first, the smallest before the others, because
-    a cluster that spans pools can balance only one of them. A pool's shuffle depends on its own
-    size alone, so adding or dropping a source leaves the folds of the others as they were.
+    A domain's labeled rows are one sample and its unlabeled rows another, and each is dealt evenly.
+    Labeled samples go first, the smallest before the others, because a cluster that spans samples
+    can balance only one of them. A sample's shuffle depends on its own size alone, so adding or
+    dropping a source leaves the folds of the others as they were.
     """
     by_size = sorted(study.domains, key=lambda domain: domain.rank)
-    pools = [d.units[: d.n_labeled] for d in by_size] + [d.units[d.n_labeled :] for d in by_size]
+    samples = [d.units[: d.n_labeled] for d in by_size] + [d.units[d.n_labeled :] for d in by_size]
     fold_of_unit = np.full(study.n_units, -1, dtype=np.int32)
-    for pool in pools:
-        units = distinct_units(pool) if study.sampling.clustered else pool
+    for sample in samples:
+        units = distinct_units(sample) if study.sampling.clustered else sample
         dealt = fold_of_unit[units]
         fresh = units[dealt < 0]
         lightest = np.argsort(np.bincount(dealt[dealt >= 0], minlength=n_folds), kind="stable")
@@ -162,11 +163,11 @@ def _fit_fold(shared: _Shared, source: Domain, folds: Array, repeat: int, fold: 
     seed = int(rng.integers(2**31))
     train = np.flatnonzero(folds[: source.n_labeled] != fold)
     held = np.flatnonzero(folds[: source.n_labeled] == fold)
-    pool = np.flatnonzero(shared.folds[repeat] == fold)
+    held_target = np.flatnonzero(shared.folds[repeat] == fold)
     from_source = np.flatnonzero(folds != fold)
     from_target = np.flatnonzero(shared.folds[repeat][plan.first_row :] != fold) + plan.first_row
     # A target of one row has none outside its fold.
-    from_target = from_target if len(from_target) else pool
+    from_target = from_target if len(from_target) else held_target
     cap = max(_RATIO_ROWS, _RATIO_ROWS_PER_LABEL * len(train))
     subsampled = plan.cap_ratio_rows and max(len(from_source), len(from_target)) > cap
     if subsampled:
@@ -190,7 +191,7 @@ def _fit_fold(shared: _Shared, source: Domain, folds: Array, repeat: int, fold: 
                 sides if shared.weighted else None,
                 seed,
             )
-        target_mean = predict_rows(mean, target, pool, columns)
+        target_mean = predict_rows(mean, target, held_target, columns)
         fitted = predict_rows(mean, source, held, columns)
         logs = predict_rows(log_ratio, source, held, columns)
     except InputError as error:

@@ -1,4 +1,7 @@
-"""Newton's method for mean A g(Aᵀβ + offset) = μ, which may have no root; and Firth's fit."""
+"""Newton's method for mean A g(Aᵀβ + offset) = μ, which may have no root; and Firth's fit.
+
+A is (n, p), β and μ are (p,), and b is the family's cumulant, so that b′ = g.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,7 +22,10 @@ _COLLAPSED, _COLLAPSING = 1e-8, 1e-4
 
 
 def flat_start(family: Family, sample: Sample) -> Array:
-    """Give the coefficients nearest to one mean for all rows, drawn a little toward the middle."""
+    """Give the coefficients nearest to one mean for all rows, drawn a little toward the middle.
+
+    They are the weighted least squares fit, (p,), of that mean's link less the offset, on A.
+    """
     size, share = len(sample.outcome), sample.share
     mean = (share @ sample.outcome * size + family.firth_unit / 2) / (size + 1)
     weighted = sample.design.T * share
@@ -42,33 +48,37 @@ def _descend(
 def find_root(
     family: Family, design: Array, share: Array, offset: Array, moment: Array, start: Array
 ) -> tuple[Array, Array, Array]:
-    """Minimise the convex mean cumulant(Aᵀβ + offset) − μᵀβ by damped Newton steps.
+    """Minimise the convex mean b(Aᵀβ + offset) − μᵀβ by damped Newton steps, J⁻¹(μ − mean A g).
 
-    Give β, the information there, and the directions in which there is no finite root.
+    Give β, (p,); the information J = mean g′AAᵀ there, (p, p); and the directions, (p, r), in which
+    there is no finite root: those in which J has collapsed, beside its value at the start.
     """
 
     def loss(coefficients: Array) -> float:
         return share @ family.cumulant(design @ coefficients + offset) - moment @ coefficients
 
-    coefficients, first, current = start, None, loss(start)
+    coefficients, initial, current = start, None, loss(start)
     for _ in range(_MAX_STEPS):
         mean = family.mean(design @ coefficients + offset)
         matrix = information(design, share * family.variance(mean))
-        if first is None:
-            first = matrix + (1e-13 * np.trace(matrix) + 1e-300) * np.eye(len(matrix))
-        kept, directions = linalg.eigh(matrix, first)
-        if kept[0] < _COLLAPSED:
-            return coefficients, matrix, directions[:, kept < _COLLAPSING]
-        step = directions @ ((moment - (share * mean) @ design) @ directions / kept)
+        if initial is None:
+            initial = matrix + (1e-13 * np.trace(matrix) + 1e-300) * np.eye(len(matrix))
+        ratios, directions = linalg.eigh(matrix, initial)
+        if ratios[0] < _COLLAPSED:
+            return coefficients, matrix, directions[:, ratios < _COLLAPSING]
+        step = directions @ ((moment - (share * mean) @ design) @ directions / ratios)
         move = design @ step
         if np.abs(move).max() < 1e-7:
             return coefficients + step, matrix, directions[:, :0]
         coefficients, current = _descend(loss, coefficients, current, step, move)
-    return coefficients, matrix, directions[:, kept <= max(kept[0], _COLLAPSING)]
+    return coefficients, matrix, directions[:, ratios <= max(ratios[0], _COLLAPSING)]
 
 
 def maximum_likelihood(family: Family, sample: Sample) -> tuple[Array, Array]:
-    """Fit a sample of full rank. Also give the directions in which its outcome is separated."""
+    """Solve mean A(Y − g(Aᵀβ + offset)) = 0 for β, (p,), in a sample of full rank.
+
+    Also give the directions, (p, r), in which its outcome is separated.
+    """
     if family.linear:
         weighted = sample.design.T * sample.weights
         found = np.linalg.solve(
@@ -92,9 +102,10 @@ def separated_directions(family: Family, sample: Sample) -> Array:
 
 
 def firth(family: Family, sample: Sample) -> Array:
-    """Maximise the log-likelihood plus half the log determinant of the information.
+    """Give the β, (p,), that maximises Σ w(Yη − b(η)) / u + log|Σ w g′AAᵀ| / 2.
 
-    That is Firth's (1993) fit, which is finite under separation too.
+    That is Firth's (1993) fit, which is finite under separation too. η is Aᵀβ + offset, and u the
+    family's `firth_unit`. With leverages h, (n,), it solves Σ A(w(Y − g) + u h g″ / (2g′)) = 0.
     """
     design, weights, unit = sample.design, sample.share * len(sample.outcome), family.firth_unit
 
@@ -111,7 +122,7 @@ def firth(family: Family, sample: Sample) -> Array:
         variance, slope = family.variance(mean), family.variance_slope(mean)
         leverage = (np.linalg.qr(design * np.sqrt(weights * variance)[:, None])[0] ** 2).sum(axis=1)
         score = (weights * (sample.outcome - mean) + unit * leverage * slope / 2) @ design
-        # In the logistic model the penalty acts as h more trials, and bends the loss as they do.
+        # In the logistic model the penalty acts as h more trials, and adds their curvature.
         trials = weights + leverage * family.fixed_dispersion
         step = np.linalg.lstsq(information(design, trials * variance), score, rcond=1e-15)[0]
         move = design @ step

@@ -10,7 +10,9 @@ NEGLIGIBLE = 1e-7
 def split_directions(whitened: Array) -> tuple[Array, Array]:
     """Give orthonormal bases of the directions in which A varies, and in which it is always zero.
 
-    The latter arise from too few rows, a level that no row has, or a covariate held constant.
+    For A of (n, p) and rank r, they are the right singular vectors of A / √n, (p, r) and
+    (p, p − r). The latter arise from too few rows, a level that no row has, or a covariate held
+    constant.
     """
     size = whitened.shape[1]
     # The cross-product is much cheaper than QR, and settles all but the doubtful cases.
@@ -25,7 +27,7 @@ def split_directions(whitened: Array) -> tuple[Array, Array]:
 
 
 def unidentified_directions(whitened: Array) -> Array:
-    """Give the directions of which the rows say nothing."""
+    """Give the null space, (p, p − r), of the rows: the directions of which they say nothing."""
     return split_directions(whitened)[1]
 
 

@@ -39,7 +39,7 @@ class Scaler:
 
 
 def _curvature(x: Array, knots: Array) -> Array:
-    """Give the two nonlinear natural cubic spline columns, as a 2 × n array.
+    """Give the two nonlinear natural cubic spline columns, (2, n), for x of (n,) and knots t.
 
     With dₖ = ((x − tₖ)₊³ − (x − t₄)₊³) / (t₄ − tₖ), they are d₁ − d₃ and d₂ − d₃.
     """
@@ -66,10 +66,12 @@ class AdditiveFit:
 
 
 def fit_additive(x: Array, y: Array, weights: Array, family: Family) -> AdditiveFit:
-    """Fit y on standardised x: on the link's scale, or for the linear model, standardised.
+    """Fit y, (n,), on standardised x, (n, d): on the link's scale, or if linear, standardised.
 
-    The linear terms share one ridge penalty, and each column's curvature has its own. All are
-    chosen by marginal likelihood, which switches off the curvature of a straight relation.
+    The fit is a + xᵀb + Σ_j c_jᵀs_j(x_j), where s_j is column j's curvature, (2,), less its
+    regression on 1 and x_j, and whitened. The linear terms share one ridge penalty, and each
+    column's curvature has its own. All are chosen by marginal likelihood, which switches off the
+    curvature of a straight relation.
     """
     share = weights / weights.sum()
     n_linear = x.shape[1]
@@ -78,13 +80,13 @@ def fit_additive(x: Array, y: Array, weights: Array, family: Family) -> Additive
         if np.diff(knots).min() < 1e-6:
             continue
         raw = _curvature(x[:, j], knots)
-        level, trend = raw @ share, raw @ (share * x[:, j])
-        bend = raw - level[:, None] - trend[:, None] * x[:, j]
-        variances, directions = np.linalg.eigh((bend * share) @ bend.T)
+        mean, trend = raw @ share, raw @ (share * x[:, j])
+        curvature = raw - mean[:, None] - trend[:, None] * x[:, j]
+        variances, directions = np.linalg.eigh((curvature * share) @ curvature.T)
         if variances[0] > 1e-10 * variances[1] > 0:
             rotation = directions / np.sqrt(variances)
-            curved.append((j, knots, level, trend, rotation))
-            bases.append(rotation.T @ bend)
+            curved.append((j, knots, mean, trend, rotation))
+            bases.append(rotation.T @ curvature)
     columns = np.vstack([x.T, *bases])
     group = np.concatenate([np.zeros(n_linear, int), np.repeat(np.arange(len(bases)) + 1, 2)])
     if family.linear:
@@ -94,10 +96,10 @@ def fit_additive(x: Array, y: Array, weights: Array, family: Family) -> Additive
         intercept, solution, penalties = _linked_ridge(family, columns, y, share, group)
 
     slopes, curves = solution[:n_linear].copy(), []
-    for k, (j, knots, level, trend, rotation) in enumerate(curved):
+    for k, (j, knots, mean, trend, rotation) in enumerate(curved):
         if penalties[k + 1] < _PENALTY_RANGE[1]:
             coefficients = rotation @ solution[n_linear + 2 * k : n_linear + 2 * k + 2]
-            intercept -= level @ coefficients
+            intercept -= mean @ coefficients
             slopes[j] -= trend @ coefficients
             curves.append((j, knots, coefficients))
     return AdditiveFit(intercept, slopes, curves)
@@ -106,22 +108,31 @@ def fit_additive(x: Array, y: Array, weights: Array, family: Family) -> Additive
 def _linked_ridge(
     family: Family, columns: Array, y: Array, share: Array, group: Array
 ) -> tuple[float, Array, Array]:
-    """Repeat the ridge on the working response, as iteratively reweighted least squares does."""
+    """Repeat the ridge on the working response, as iteratively reweighted least squares does.
+
+    At the linear predictor η, (n,), the response is η + (Y − g) / g′, and the weights are `share`
+    times g′. Give the intercept, and what `_evidence_ridge` gives.
+    """
     intercept, solution = float(family.link(share @ y)), np.zeros(len(columns))
     linear = np.full(len(y), intercept)
     for _ in range(_REWEIGHTINGS):
         variance, residual = working_residuals(family, y, linear)
         total = share @ variance
         working, response = share * variance / total, linear + residual
-        means, level = columns @ working, working @ response
+        means, mean_response = columns @ working, working @ response
         # Working residuals are wild where g′ is small, and vanish under separation.
         noise = family.dispersion(y, family.mean(linear), share) / total
         new, penalties = _evidence_ridge(
-            columns - means[:, None], response - level, working, group, 1 / (share @ share), noise
+            columns - means[:, None],
+            response - mean_response,
+            working,
+            group,
+            1 / (share @ share),
+            noise,
         )
-        move = level - means @ new + new @ columns - linear
+        move = mean_response - means @ new + new @ columns - linear
         length = min(1.0, _LARGEST_MOVE / max(np.quantile(np.abs(move), 0.99), 1e-300))
-        intercept += length * (level - means @ new - intercept)
+        intercept += length * (mean_response - means @ new - intercept)
         solution, linear = solution + length * (new - solution), linear + length * move
         if working @ move**2 < _SETTLED**2:
             break
@@ -129,7 +140,7 @@ def _linked_ridge(
 
 
 def working_residuals(family: Family, y: Array, linear: Array) -> tuple[Array, Array]:
-    """Give g′, kept clear of zero, and (Y − g) / g′."""
+    """Give g′, kept clear of zero, and (Y − g) / g′, each (n,)."""
     mean = family.mean(linear)
     variance = family.variance(mean)
     variance = np.maximum(variance, 1e-4 * variance.mean() + 1e-100)
@@ -144,10 +155,12 @@ def _evidence_ridge(
     n_effective: float,
     known: float | None = None,
 ) -> tuple[Array, Array]:
-    """Ridge with a penalty for each group, by the fixed point of the marginal likelihood.
+    """Give b = (XWXᵀ + Λ)⁻¹XWy, (d,), and each group's penalty, by marginal likelihood.
 
-    A group's penalty is σ² × (its degrees of freedom) / (n × its squared coefficients). σ² is
-    estimated unless it is `known`.
+    X is `columns`, (d, n), W is diag(`share`), and the diagonal Λ has each column's penalty. At the
+    fixed point, a group's penalty is σ²ν / (n‖b‖²) over its own columns, with the degrees of
+    freedom ν = Σ_j 1 − Λ_jj (XWXᵀ + Λ)⁻¹_jj and the effective n. σ² is estimated unless it is
+    `known`.
     """
     weighted = columns * share
     gram, moment, total = weighted @ columns.T, weighted @ y, share @ y**2
@@ -156,9 +169,9 @@ def _evidence_ridge(
     for _ in range(_ITERATIONS):
         ridge = penalties[group]
         root = linalg.cholesky(gram + np.diag(ridge), lower=True, check_finite=False)
-        half = linalg.solve_triangular(root, identity, lower=True, check_finite=False)
-        solution = half.T @ (half @ moment)
-        freedom = np.bincount(group, 1 - ridge * (half**2).sum(axis=0))
+        inverse_root = linalg.solve_triangular(root, identity, lower=True, check_finite=False)
+        solution = inverse_root.T @ (inverse_root @ moment)
+        freedom = np.bincount(group, 1 - ridge * (inverse_root**2).sum(axis=0))
         residual = max(total - 2 * solution @ moment + solution @ gram @ solution, 1e-14)
         noise = (residual if known is None else max(known, 1e-14)) / max(
             n_effective - 1 - freedom.sum(), 1.0

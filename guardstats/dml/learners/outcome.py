@@ -73,8 +73,9 @@ def additive_then_trees(
 ) -> Predictor:
     """Fit the additive ridge, then early-stopped boosted trees on its standardised residuals.
 
-    Trees alone fit a mostly linear signal badly and extrapolate flat, which is where transport
-    needs them most.
+    From x, (n, d), and y, (n,), m̂ = g(η + trees), where η is the ridge's fit, and the trees fit
+    (Y − g(η)) / g′ with weights g′. Trees alone fit a mostly linear signal badly and extrapolate
+    flat, which is where transport needs them most.
     """
     weights = np.ones(len(y)) if weights is None else weights / weights.mean()
     if np.ptp(y) == 0:

@@ -76,7 +76,7 @@ def fit_density_ratio(
 
 
 def label_shares(study: Study, domain: Domain) -> Array:
-    """Give the labeled rows' weights, summing to 1: sampling weight over labeling propensity."""
+    """Give the labeled rows' shares, (n,), summing to 1: sampling weight over π̂(X)."""
     weights = domain.weights[: domain.n_labeled]
     if study.labeling == "mar" and 0 < domain.n_labeled < domain.n_rows and len(domain.features):
         weights = weights * _inverse_propensity(domain)
@@ -84,7 +84,7 @@ def label_shares(study: Study, domain: Domain) -> Array:
 
 
 def _inverse_propensity(domain: Domain) -> Array:
-    """Give 1 / π̂(X) in the labeled rows, from a logistic regression on all the domain's rows.
+    """Give 1 / π̂(X), (n,), in the labeled rows, from a logistic regression on all the rows.
 
     The model is parametric, so it needs no cross-fitting; and treating π̂ as known afterwards
     errs towards longer intervals.

@@ -1,7 +1,7 @@
 """From influence rows to the library's covariance and its Bayesian bootstrap draws.
 
 The work goes by chunks of units, so that no array has a row for every unit and a column for
-every coefficient of the library.
+every coefficient of the library. There are k domains, p terms and m draws.
 """
 
 import itertools
@@ -29,7 +29,7 @@ _NORMAL_FROM_UNITS = 20_000
 
 @dataclass(frozen=True)
 class Moments:
-    """C as domains × terms × domains × terms, and each draw's B^[m] − B̂ and V^[m]."""
+    """C, (k, p, k, p), and each draw's B^[m] − B̂, (m, p, k), and V^[m], (m, k, k)."""
 
     covariance: Array
     shifts: Array
@@ -45,10 +45,10 @@ class Moments:
 
 
 @dataclass(frozen=True)
-class _Stratum:
+class _DirichletGroup:
     """Adjacent units that share one Dirichlet distribution.
 
-    A stratum is `normal` if it has very many units and no labels. Its reweighted sum is then
+    A group is `normal` if it has very many units and no labels. Its reweighted sum is then
     drawn from its normal limit, with exactly its covariance, and its part of V is held fixed.
     """
 
@@ -57,11 +57,11 @@ class _Stratum:
     normal: bool
 
 
-def _strata(row_sets: Sequence[SortedRows]) -> list[_Stratum]:
+def _dirichlet_groups(row_sets: Sequence[SortedRows]) -> list[_DirichletGroup]:
     """Put each unit with the first set that has it, in the order that numbered the units."""
     ends = np.maximum.accumulate([s.units[-1] + 1 for s in row_sets]).tolist()
     return [
-        _Stratum(
+        _DirichletGroup(
             start,
             stop,
             stop - start >= _NORMAL_FROM_UNITS
@@ -84,18 +84,22 @@ def accumulate(
 ) -> Moments:
     """Form C = Σ_u r_u r_uᵀ, and for each draw Σ_u (g_u − 1) r_u and Σ_u g_u ⟨r_uℓ, r_uℓ'⟩.
 
-    The g_u are Dirichlet weights, with mean 1 in each stratum. If the sets are the last of a
-    longer list, `n_before` counts the units of the others, so that each unit gets the same g_u.
+    r_u, (k, p), is the sum of unit u's influence rows, refitted by each domain's Π, (p, p), in
+    `projections`. The g_u are Dirichlet weights, with mean 1 in each group. If the sets are the
+    last of a longer list, `n_before` counts the units of the others, so that each unit gets the
+    same g_u.
     """
     ordered, size = sort_rows(row_sets), len(ranks)
     # A chunk's cross-product must be worth the cost of adding it to C.
     step = max(_CHUNK_CELLS // (size * n_terms), MIN_CHUNK_UNITS, size * n_terms // 2)
-    chunks = [(s, start) for s in _strata(ordered) for start in range(s.start, s.stop, step)]
+    chunks = [
+        (s, start) for s in _dirichlet_groups(ordered) for start in range(s.start, s.stop, step)
+    ]
 
-    def summarise(chunk: tuple[_Stratum, int]) -> tuple[Array, Sums]:
-        stratum, start = chunk
+    def summarise(chunk: tuple[_DirichletGroup, int]) -> tuple[Array, Sums]:
+        group, start = chunk
         # The first row of weights stays 1, and gives the unweighted sums.
-        weights = np.ones((0 if stratum.normal else n_draws + 1, min(step, stratum.stop - start)))
+        weights = np.ones((0 if group.normal else n_draws + 1, min(step, group.stop - start)))
         generator(seed, Stream.DRAWS, n_before + start).standard_exponential(out=weights[1:])
         return weights.sum(axis=1), sum_units(ordered, projections, start, weights, n_terms)
 
@@ -104,16 +108,16 @@ def accumulate(
     uncertainty, squares = np.zeros((2, n_draws + 1, size, size))
     mass = np.zeros(n_draws + 1)
     parts = in_threads(summarise, chunks, n_jobs)
-    for (stratum, start), (total, part) in zip(chunks, parts, strict=True):
-        is_last = start + step >= stratum.stop
-        if stratum.normal:
-            if start == stratum.start:
+    for (group, start), (total, part) in zip(chunks, parts, strict=True):
+        is_last = start + step >= group.stop
+        if group.normal:
+            if start == group.start:
                 limit = np.zeros_like(covariance)
             limit[part.left, :, part.right] += part.gram
             if is_last:
                 covariance += limit
                 uncertainty += np.einsum("kplp->kl", limit)
-                rng = generator(seed, Stream.DRAWS, n_before + stratum.start)
+                rng = generator(seed, Stream.DRAWS, n_before + group.start)
                 shifts[1:] += normal_draws(limit, ranks, n_draws, rng)
             continue
         covariance[part.left, :, part.right] += part.gram

@@ -1,4 +1,7 @@
-"""Libraries made from a library: centred, with more error, in one block, or filled in."""
+"""Libraries made from a library: centred, with more error, in one block, or filled in.
+
+There are k domains, p terms and m draws.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,7 +19,11 @@ _CHUNK_CELLS = 2_000_000
 
 
 def redrawn(library: Library, uncertainty: Array, shifts: Array, **changes: Any) -> Library:
-    """Give a library with another V and other draws of B. Each V_ℓℓ keeps its relative noise."""
+    """Give a library with another V, (k, k), and other draws of B^[m] − B̂, (m, k, p).
+
+    Each V_ℓℓ keeps its relative noise: V^[m]_ℓℓ' = ρ_ℓ ρ_ℓ' V_ℓℓ', with ρ_ℓ² the old
+    V^[m]_ℓℓ / V_ℓℓ. G^[m] is D^[m]ᵀD^[m].
+    """
     own = np.diag(library.uncertainty)
     drawn = np.diagonal(library.draws.uncertainty, axis1=1, axis2=2)
     ratios = np.sqrt(np.divide(drawn, own, out=np.ones_like(drawn), where=own > 0))
@@ -47,7 +54,7 @@ def centred(
 ) -> Library:
     """Take the design's TᵀT out of C, and draw from the normal limit of the centred rows.
 
-    T is (strata, domains, terms). A design without strata keeps its bootstrap draws.
+    T is (strata, k, p). A design without strata keeps its bootstrap draws.
     """
     size, n_terms = library.covariance.shape[:2]
     totals = stratum_totals(row_sets, sampling, size, n_terms)
@@ -65,7 +72,8 @@ def with_errors(
 ) -> Library:
     """Add independent normal errors to C, V and the draws.
 
-    Each is a first column, and rows × columns × terms whose cross-product is its covariance.
+    Each is a first column, and rows E, (r, columns, p). C gains EᵀE, V its traces, and each draw
+    Eᵀz for standard normal z, (r,).
     """
     if not errors:
         return library
@@ -84,7 +92,7 @@ def with_errors(
 
 
 def shifts_of(library: Library) -> Array:
-    """Give the draws of B^[m] − B̂. Format 1 did not keep them, so normal ones stand in."""
+    """Give B^[m] − B̂, (m, k, p). Format 1 did not keep them, so normal draws stand in."""
     if library.draws.shifts is not None:
         return library.draws.shifts
     n_draws = len(library.draws.distance)
@@ -92,7 +100,7 @@ def shifts_of(library: Library) -> Array:
 
 
 def within(library: Library, projector: Array) -> Library:
-    """Give the library whose D, V and draws are those of one block of directions."""
+    """Give the library of the block P, (p, p): D becomes PD, and V_ℓℓ' becomes tr(PC_ℓℓ')."""
     if round(np.trace(projector)) == len(projector):
         return library
     uncertainty = np.einsum("kplq,pq->kl", library.covariance, projector)
@@ -101,23 +109,28 @@ def within(library: Library, projector: Array) -> Library:
 
 
 def filled(library: Library, directions: Array, step: Array, covariance: Array) -> Library:
-    """Move β̂₀ by `step` along some directions, where its error then has another covariance.
+    """Move β̂₀ by `step`, (p,), along orthonormal `directions` U, (p, r), and give it a new error.
 
-    A source's column follows wherever it repeats the target's.
+    Each column moves where it repeats the target's, by M_ℓ `step` with M_ℓ = Π_ℓUUᵀ. Its error
+    becomes e_ℓ + M_ℓ(u − e₀), where u is independent and has the `covariance` Ω, (p, p). With M
+    stacked as (kp, p), and C_·0 the target's columns of C,
+
+        C becomes C − MHᵀ − HMᵀ,   H = C_·0 − M(C₀₀ + Ω)/2.
+
+    The draws lose M_ℓe₀, and do not gain u.
     """
-    follows = library.unborrowed @ directions @ directions.T
-    moves, flat = follows @ step, follows.reshape(-1, len(step))
-    old = library.covariance.reshape(len(flat), -1)
-    # Each error becomes e_ℓ + Π_ℓF(u − e₀), with u the new error.
-    half = old[:, : len(step)] - flat @ (old[: len(step), : len(step)] + covariance) / 2
-    new = (old - np.hstack([flat, half]) @ np.hstack([half, flat]).T).reshape(
+    replaced = library.unborrowed @ directions @ directions.T
+    moves, stacked = replaced @ step, replaced.reshape(-1, len(step))
+    old = library.covariance.reshape(len(stacked), -1)
+    cross = old[:, : len(step)] - stacked @ (old[: len(step), : len(step)] + covariance) / 2
+    new = (old - np.hstack([stacked, cross]) @ np.hstack([cross, stacked]).T).reshape(
         library.covariance.shape
     )
     shifts = shifts_of(library)
     return redrawn(
         library,
         np.einsum("kplp->kl", new),
-        shifts - np.einsum("kpq,mq->mkp", follows, shifts[:, 0]),
+        shifts - np.einsum("kpq,mq->mkp", replaced, shifts[:, 0]),
         target=library.target + moves[0],
         offsets=library.offsets + (moves - moves[0]).T,
         covariance=new,

@@ -19,7 +19,8 @@ _ROUNDING = 1e-11
 def rule_of_fit(family: Family, source: FittedSource, rows: Population, weights: Array) -> Rule:
     """Take its predictions as m̂, with no correction. `weights` are those that whiten the rows.
 
-    With its terms Z, the error of mean₀ A m̂ is mean₀ g′AZᵀ times that of its coefficients.
+    With A of (N, p) and its own terms Z, (N, z), in the target's rows, the error of mean₀ A m̂ is
+    mean₀ g′AZᵀ, (p, z), times that of its coefficients.
     """
     mean = family.mean(source.design @ source.params + rows.offset)
     errors = source.errors @ (source.design.T * (rows.share * family.variance(mean))) @ rows.design
@@ -37,20 +38,22 @@ def rule_of_fit(family: Family, source: FittedSource, rows: Population, weights:
 def silent_directions(source: FittedSource, design: Array, weights: Array) -> tuple[Array, Array]:
     """Give the directions of A that its terms do not span, and those that it did not identify.
 
-    `design` is A, whitened under `weights`. The directions are orthonormal.
+    `design` is A, (N, p), whitened under `weights`. With Q an orthonormal basis of its terms Z, the
+    first are the eigenvectors of AᵀQQᵀA with an eigenvalue under 0.9. The second span AᵀZu within
+    the others, for each u that it did not estimate. Each set is orthonormal, (p, r).
     """
     scale = np.sqrt(weights / weights.sum())
-    own, ours = source.design * scale[:, None], design.T * scale
-    norms = np.linalg.norm(own, axis=0)
+    source_terms, target_terms = source.design * scale[:, None], design.T * scale
+    norms = np.linalg.norm(source_terms, axis=0)
     norms = np.where(norms > 0, norms, 1.0)
-    overlap = ours @ linalg.orth(own / norms, rcond=1e-10)
+    overlap = target_terms @ linalg.orth(source_terms / norms, rcond=1e-10)
     explained, directions = np.linalg.eigh(overlap @ overlap.T)
     omitted = explained < _LEAST_EXPLAINED
-    unknown = own @ source.unknown
+    unknown = source_terms @ source.unknown
     lengths = np.linalg.norm(unknown, axis=0)
     # What is zero in the target's rows too does no harm there.
     matters = lengths > _ROUNDING * (norms @ np.abs(source.unknown))
-    unknown = ours @ unknown[:, matters] / lengths[matters]
+    unknown = target_terms @ unknown[:, matters] / lengths[matters]
     spanned = directions[:, ~omitted]
     axes, sizes, _ = np.linalg.svd(spanned.T @ unknown, full_matrices=False)
     return directions[:, omitted], spanned @ axes[:, sizes > NEGLIGIBLE]

@@ -1,4 +1,7 @@
-"""Rubin's rules for libraries, and the degrees of freedom that follow."""
+"""Rubin's rules for libraries, and the degrees of freedom that follow.
+
+There are i imputations, k domains, p terms and q contrasts.
+"""
 
 from collections.abc import Sequence
 from dataclasses import astuple, replace
@@ -24,45 +27,49 @@ from guardstats.exceptions import InputError
 
 
 def _in_coordinates(library: Library, root: Array) -> Library:
-    """Whiten by another root."""
-    turn = whiten(root, library.root)
-    back, gain = np.linalg.inv(turn), library.surrogates
+    """Whiten by another root R, (p, p).
+
+    With T = R R_old⁻¹, β becomes Tβ, C_ℓℓ' becomes TC_ℓℓ'Tᵀ, J becomes T⁻ᵀJT⁻¹, and h becomes T⁻ᵀh.
+    V and its draws shift by the same amount.
+    """
+    to_metric = whiten(root, library.root)
+    from_metric = np.linalg.inv(to_metric)
     spans = [
-        linalg.orth(turn @ p, 1e-6) if np.trace(p) > 0.5 else p[:, :0] for p in library.unborrowed
+        linalg.orth(to_metric @ p, 1e-6) if np.trace(p) > 0.5 else p[:, :0]
+        for p in library.unborrowed
     ]
-    covariance = np.einsum("ap,kplq,bq->kalb", turn, library.covariance, turn, optimize=True)
+    covariance = np.einsum(
+        "ap,kplq,bq->kalb", to_metric, library.covariance, to_metric, optimize=True
+    )
     change = np.einsum("kplp->kl", covariance - library.covariance)
     drawn = clip_negative(library.draws.uncertainty + change)
     return replace(
         library,
         root=root,
-        target=turn @ library.target,
-        offsets=turn @ library.offsets,
+        target=to_metric @ library.target,
+        offsets=to_metric @ library.offsets,
         covariance=covariance,
         uncertainty=library.uncertainty + change,
-        draws=replace(library.draws, uncertainty=drawn, shifts=shifts_of(library) @ turn.T),
+        draws=replace(library.draws, uncertainty=drawn, shifts=shifts_of(library) @ to_metric.T),
         labels=replace(
             library.labels,
-            information=back.T @ library.labels.information @ back,
-            own_information=back.T @ library.labels.own_information @ back,
-            score=library.labels.score @ back,
-            unidentified=np.linalg.qr(turn @ library.labels.unidentified)[0],
+            information=from_metric.T @ library.labels.information @ from_metric,
+            own_information=from_metric.T @ library.labels.own_information @ from_metric,
+            score=library.labels.score @ from_metric,
+            unidentified=np.linalg.qr(to_metric @ library.labels.unidentified)[0],
         ),
         unborrowed=np.array([span @ span.T for span in spans]),
-        surrogates=None
-        if gain is None
-        else SurrogateGain(
-            turn @ gain.step,
-            gain.variance_alone,
-            turn @ gain.shared @ turn.T,
-            turn @ gain.own @ turn.T,
-        ),
-        constant=None if library.constant is None else turn @ library.constant,
+        surrogates=library.surrogates and library.surrogates.in_metric(to_metric),
+        constant=None if library.constant is None else to_metric @ library.constant,
     )
 
 
 def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
-    """Give the mean of B, with the mean of C plus 1 + 1/m times the covariance between the B's."""
+    """Give the mean of B, with the mean of C plus 1 + 1/i times the covariance between the B's.
+
+    All are first whitened by the mean of their Σ̂. `between`, (i, k, p), is each B less their mean,
+    times √((1 + 1/i) / (i − 1)). The labels' log-likelihoods are averaged about the mean β̂₀.
+    """
     count, roots = len(libraries), np.vstack([library.root for library in libraries])
     root = second_moment_root(roots, np.ones(len(roots))) * np.sqrt(roots.shape[1])
     libraries = [_in_coordinates(library, root) for library in libraries]
@@ -150,14 +157,21 @@ def _pooled_average(averages: Sequence[OwnAverage | None]) -> OwnAverage | None:
 
 
 def share_between(between: Array, contrasts: Array, variances: Array) -> Array:
-    """Give the share of each contrast's variance that lies between the imputations."""
+    """Give f = ‖Ea‖² / variance, (q,): the share of each variance between the imputations.
+
+    E is `between`, (i, p), and the contrasts a are (q, p).
+    """
     part = ((between @ contrasts.T) ** 2).sum(axis=0)
     share = np.divide(part, variances, out=np.zeros_like(part), where=variances > 0)
     return np.where(share > 1e-12, np.minimum(share, 1 - 1e-9), 0.0)
 
 
 def barnard_rubin(share: Array, n_imputations: int, complete: float) -> Array:
-    """Give the degrees of freedom. Where nothing is missing, they are the `complete` data's."""
+    """Give the degrees of freedom ν, (q,), from each share f between the imputations.
+
+    1/ν = f² / (i − 1) + (ν₀ + 3) / ((ν₀ + 1) ν₀ (1 − f)), with ν₀ those of the `complete` data.
+    Where nothing is missing, ν = ν₀.
+    """
     observed = (
         np.inf if np.isinf(complete) else (complete + 1) / (complete + 3) * complete * (1 - share)
     )

@@ -18,9 +18,10 @@ _SPARSE_COST = 50
 
 @dataclass(frozen=True)
 class InfluenceRows:
-    """Rows that bear on the adjacent library columns `first` to `last` − 1.
+    """A set of n rows that bear on the adjacent library columns `first` to `last` − 1.
 
-    `influence` maps positions among the rows to an array of rows × columns × terms.
+    `units` is (n,). `influence` maps positions among the rows to an array of (positions,
+    last − first, p), for p terms.
     """
 
     units: Array
@@ -31,7 +32,7 @@ class InfluenceRows:
 
 
 def labeled_rows(units: Array, column: int, influence: Array) -> InfluenceRows:
-    """Wrap influence rows that bear on one column."""
+    """Wrap the influence rows, (n, p), of labels that bear on one column."""
     return InfluenceRows(
         units, column, column + 1, lambda rows: influence[rows, None, :], labeled=True
     )
@@ -90,10 +91,11 @@ def sort_rows(row_sets: Sequence[InfluenceRows]) -> list[SortedRows]:
 
 @dataclass(frozen=True)
 class Sums:
-    """A chunk's Σ r rᵀ and, for each row of weights g, its Σ g r and Σ g ⟨r_ℓ, r_ℓ'⟩.
+    """A chunk's Σ r rᵀ and, for each of m rows of weights g, its Σ g r and Σ g ⟨r_ℓ, r_ℓ'⟩.
 
-    `columns` places `linear` in the library, and `left` and `right` place the other two. They
-    are slices, or arrays that list the blocks which are not zero.
+    Over c columns, they are (c, p, c, p), (m, c, p) and (m, c, c). `columns` places `linear` in the
+    library, and `left` and `right` place the other two. They are slices, or arrays that list the
+    pairs which are not zero; `gram` is then (pairs, p, p), and `inner` (m, pairs).
     """
 
     columns: Any
@@ -111,7 +113,7 @@ def sum_units(
     weights: Array,
     n_terms: int,
 ) -> Sums:
-    """Sum over the units from `start` on, one for each column of `weights`."""
+    """Sum over the units from `start` on, one for each column of `weights`, (m, units)."""
     n_units = weights.shape[1]
     present = [s for s in row_sets if len(s.among(start, start + n_units))]
     first, last = min(s.rows.first for s in present), max(s.rows.last for s in present)
@@ -137,7 +139,7 @@ def _unit_rows(
     shape: tuple[int, int, int],
     first: int,
 ) -> tuple[Array, slice]:
-    """Add the rows by unit, and refit what is not borrowed: r_ℓ + Π(r₀ − r_ℓ)."""
+    """Add the rows by unit, (units, c, p), and refit what is not borrowed: r_ℓ + Π(r₀ − r_ℓ)."""
     rows, columns = np.zeros(shape), slice(first, first + shape[1])
     for row_set in row_sets:
         row_set.add_to(rows, start, first)

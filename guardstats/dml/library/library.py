@@ -16,11 +16,17 @@ _REFUTED, _LEEWAY = 0.001, 2.0
 
 @dataclass(frozen=True)
 class Draws:
-    """Bayesian bootstrap copies of the quadratic program's inputs, draws × domains × domains.
+    """The m Bayesian bootstrap copies of the quadratic program's inputs.
 
-    `common_shift` is what the paper's Γ(γ − e₀) adds to all of Gγ: β₀ᵀΣD less its estimate.
-    It is None where the screen centres its statistic, which removes any such common shift.
-    `shifts` is each B^[m] − B̂, as draws × domains × terms, where the draws are linear.
+    Attributes
+    ----------
+    uncertainty, distance : ndarray
+        V^[m] and G^[m], (m, k, k).
+    common_shift : ndarray or None
+        β₀ᵀΣD less its estimate, (m, k). The paper's Γ(γ − e₀) adds that times γ to all of Gγ. It
+        is None where the screen centres its statistic, which removes any such shift.
+    shifts : ndarray or None
+        B^[m] − B̂, (m, k, p), where the draws are linear.
     """
 
     uncertainty: Array
@@ -67,7 +73,7 @@ class TargetLabels:
         return self.count > self.rank == len(self.score)
 
     def estimable(self, contrasts: Array) -> Array:
-        """Mark the contrasts, (m, p), for which the labels alone give an interval."""
+        """Mark the contrasts, (q, p), for which the labels alone give an interval."""
         outside = np.linalg.norm(contrasts @ self.unidentified, axis=1)
         return (outside <= 1e-6 * np.linalg.norm(contrasts, axis=1)) & (self.degrees_of_freedom > 0)
 
@@ -111,6 +117,11 @@ class SurrogateGain:
     variance_alone: float
     shared: Array
     own: Array
+
+    def in_metric(self, to_metric: Array) -> "SurrogateGain":
+        """Give it in the coordinates Tβ, for a T that is nearly a rotation."""
+        shared, own = (to_metric @ part @ to_metric.T for part in (self.shared, self.own))
+        return SurrogateGain(to_metric @ self.step, self.variance_alone, shared, own)
 
 
 @dataclass(frozen=True)
@@ -169,7 +180,7 @@ class Library:
 
     @property
     def level(self) -> Array | None:
-        """The unit direction of the constant function."""
+        """e, (p,): the unit direction of the constant function."""
         return None if self.constant is None else self.constant / np.linalg.norm(self.constant)
 
     @property
@@ -200,29 +211,35 @@ class Library:
 
     @property
     def distance(self) -> Array:
-        """G = DᵀΣD, so that γᵀGγ = ‖Bγ − β₀‖²."""
+        """G = DᵀΣD, (k, k), so that γᵀGγ = ‖Bγ − β₀‖²."""
         return self.offsets.T @ self.offsets
 
     def step(self, weights: Array, projectors: Array | None = None) -> Array:
-        """Give Σ_b P_b D γ_b, for weights of … × blocks × domains; without blocks, just Dγ."""
+        """Give Σ_b P_b D γ_b, (…, p), for γ of (…, b, k) and P of (b, p, p).
+
+        Without blocks, give Dγ for γ of (…, k).
+        """
         steps = weights @ self.offsets.T
         return steps if projectors is None else np.einsum("bpq,...bq->...p", projectors, steps)
 
     def mix(self, weights: Array, projectors: Array | None = None) -> Array:
-        """Give the mixture's coefficients, β̂₀ plus its step."""
+        """Give the mixture's coefficients, β̂₀ + Σ_b P_b D γ_b, (…, p)."""
         return self.target + self.step(weights, projectors)
 
     def mix_covariance(self, weights: Array, projectors: Array | None = None) -> Array:
-        """Give the covariance of `mix` at fixed weights, for each of a stack of them."""
+        """Give the covariance of `mix` at fixed weights, (m, p, p), for γ of (m, b, k) or (m, k).
+
+        It is the sum of γ_bℓ γ_b'ℓ' P_b C_ℓℓ' P_b' over pairs of blocks and pairs of domains.
+        """
         size, n_terms = self.covariance.shape[:2]
         weights = weights.reshape(len(weights), -1, size)
         out = np.empty((len(weights), n_terms, n_terms))
         batch = max(_BATCH_CELLS // (size * n_terms**2), 1)
         for start in range(0, len(weights), batch):
             some = weights[start : start + batch]
-            for m, half in enumerate(np.tensordot(some, self.covariance, 1), start):
+            for m, weighted_once in enumerate(np.tensordot(some, self.covariance, 1), start):
                 # Between each pair of blocks, Σ γ_ℓ γ_ℓ' C_ℓℓ'.
-                pairs = np.tensordot(weights[m], half, (1, 2))
+                pairs = np.tensordot(weights[m], weighted_once, (1, 2))
                 if projectors is not None:
                     pairs = projectors @ pairs @ projectors[:, None]
                 out[m] = pairs.sum(axis=(0, 1))
@@ -230,7 +247,7 @@ class Library:
 
 
 def clip_negative(matrices: Array) -> Array:
-    """Set negative eigenvalues to zero, in one symmetric matrix or a stack."""
+    """Give Q max(Λ, 0) Qᵀ for symmetric matrices QΛQᵀ, (…, p, p)."""
     values, vectors = np.linalg.eigh(matrices)
     return (vectors * np.maximum(values, 0)[..., None, :]) @ np.swapaxes(vectors, -1, -2)
 
@@ -242,7 +259,7 @@ def normal_draws(
     rng: np.random.Generator,
     signs: Array | float = 1.0,
 ) -> Array:
-    """Draw errors of the library from N(0, C), as draws × domains × terms.
+    """Draw errors of the library from N(0, C): (m, k, p), for C of (k, p, k, p).
 
     `signs` flips the standard normal noise of some terms, which leaves the distribution as it is.
     """

@@ -10,9 +10,10 @@ from guardstats.families.rank import NEGLIGIBLE
 
 
 def target_projection(root: Array, specific: Array, unidentified: Array) -> Array | None:
-    """Give Π = E(EᵀΣE)⁻¹EᵀΣ in whitened coordinates, or None if everything is borrowed.
+    """Give Π = E(EᵀΣE)⁻¹EᵀΣ, (p, p), in whitened coordinates, or None if everything is borrowed.
 
-    A source's β_ℓ is then replaced by β_ℓ + Π(β₀ − β_ℓ).
+    E spans the `specific` terms and the `unidentified` directions, (p, r). A source's β_ℓ is then
+    replaced by β_ℓ + Π(β₀ − β_ℓ).
     """
     chosen = np.linalg.qr(root[:, specific])[0]
     directions = np.hstack([chosen, np.linalg.qr(unidentified)[0]])
@@ -23,7 +24,10 @@ def target_projection(root: Array, specific: Array, unidentified: Array) -> Arra
 
 
 def unknown_directions(unidentified: Array, projections: Sequence[Array | None]) -> Array:
-    """Give those of the target's `unidentified` directions that no source lends."""
+    """Give those of the target's `unidentified` directions U, (p, r), that no source lends.
+
+    They are U times the null space of Uᵀ Σ_ℓ(I − Π_ℓ) U.
+    """
     identity = np.eye(len(unidentified))
     borrowed = sum(identity if p is None else identity - p for p in projections)
     values, vectors = np.linalg.eigh(unidentified.T @ borrowed @ unidentified)
@@ -31,7 +35,10 @@ def unknown_directions(unidentified: Array, projections: Sequence[Array | None])
 
 
 def involved_terms(root: Array, directions: Array, least: float = 1e-6) -> Array:
-    """Give the columns of A that take part in some whitened directions."""
+    """Give the columns j of A that take part in some whitened directions U, (p, r).
+
+    They are those with an entry of R_jj (R⁻¹U)_j beyond ±`least`.
+    """
     coefficients = linalg.solve_triangular(root, directions)
     size = np.abs(coefficients).max(axis=1, initial=0) * np.abs(np.diag(root))
     return np.flatnonzero(size > least)

@@ -1,4 +1,7 @@
-"""The library, V̂ and the Bayesian bootstrap exactly as the paper defines them."""
+"""The library, V̂ and the Bayesian bootstrap exactly as the paper defines them.
+
+There are p terms, L sources, k = L + 1 domains and m draws.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -22,7 +25,10 @@ from guardstats.families.regression import Regression
 
 @dataclass(frozen=True)
 class _Sample:
-    """One pool, whitened. `values` is Y, m̂ or ŵ(Y − m̂); Y and m̂ are net of Aᵀβ̂₀."""
+    """One sample's n rows of A, (n, p), whitened, and the positions of its two folds.
+
+    `values` is Y, (n, 1), or every m̂, (n, L), both net of Aᵀβ̂₀; or a source's ŵ(Y − m̂), (n, 1).
+    """
 
     design: Array
     values: Array
@@ -30,20 +36,26 @@ class _Sample:
 
     def shares(self, weights: Array) -> list[Array]:
         """Normalise the weights within each fold."""
-        return [weights[half] / weights[half].sum() for half in self.halves]
+        return [weights[rows] / weights[rows].sum() for rows in self.halves]
 
     def gram(self, k: int, share: Array) -> Array:
+        """Give a fold's mean of AAᵀ, (p, p)."""
         design = self.design[self.halves[k]]
         return (design.T * share) @ design
 
     def moment(self, k: int, share: Array) -> Array:
-        half = self.halves[k]
-        return (self.design[half].T * share) @ self.values[half]
+        """Give a fold's mean of A times `values`, (p, 1) or (p, L)."""
+        rows = self.halves[k]
+        return (self.design[rows].T * share) @ self.values[rows]
 
 
 @dataclass(frozen=True)
 class _Estimate:
-    """Σ̂, B̂ − β̂₀1ᵀ and V̂ under one set of weights, and the rows behind V̂ in two factors."""
+    """Σ̂, (p, p), B̂ − β̂₀1ᵀ, (p, k), and V̂, (k, k), under one set of weights.
+
+    `factors` has a pair for each sample, (n, p) and (n, 1 or L), whose outer products, row by row,
+    are its influence rows.
+    """
 
     second_moment: Array
     coefficients: Array
@@ -57,33 +69,41 @@ def bootstrap_weights(study: Study, seed: int, draw: int) -> list[Array]:
     Exponential weights are Dirichlet once they are normalised.
     """
     target = study.target
-    pools = [(0, target.n_labeled), (1, target.n_rows - target.n_labeled)]
-    pools += [(source.rank + 1, source.n_labeled) for source in study.sources]
-    return [generator(seed, Stream.DRAWS, draw, key).standard_exponential(n) for key, n in pools]
+    samples = [(0, target.n_labeled), (1, target.n_rows - target.n_labeled)]
+    samples += [(source.rank + 1, source.n_labeled) for source in study.sources]
+    return [generator(seed, Stream.DRAWS, draw, key).standard_exponential(n) for key, n in samples]
 
 
 def _inverse_root(matrix: Array) -> Array:
+    """Give the symmetric M^(−1/2), (p, p)."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors / np.sqrt(values)) @ vectors.T
 
 
 def _estimate(samples: Sequence[_Sample], weights: Sequence[Array], fit: Array) -> _Estimate:
-    """Evaluate the paper's estimating equations with each empirical mean reweighted."""
-    labeled, pool, *sources = samples
+    """Evaluate the paper's estimating equations with each empirical mean reweighted.
+
+    β̂_ℓ = Σ̂⁻¹μ̂_ℓ, where μ̂_ℓ averages mean₀ A m̂_ℓ + mean_ℓ ŵA(Y − m̂_ℓ) over the two folds. β̂₀
+    moves by its labels' mean of A(Y − Aᵀβ̂₀). Each sample of n rows adds mean(AᵀΣ̂⁻¹A eeᵀ) / n to
+    V̂, where e is Y − Aᵀβ̂₀, every m̂_ℓ − Aᵀβ̂_ℓ, or ŵ(Y − m̂_ℓ).
+    """
+    labeled, unlabeled, *sources = samples
     shares = [sample.shares(w) for sample, w in zip(samples, weights, strict=True)]
-    grams = [pool.gram(k, shares[1][k]) for k in (0, 1)]
-    second_moment = sum(g * weights[1][h].sum() for g, h in zip(grams, pool.halves, strict=True))
+    grams = [unlabeled.gram(k, shares[1][k]) for k in (0, 1)]
+    second_moment = sum(
+        g * weights[1][h].sum() for g, h in zip(grams, unlabeled.halves, strict=True)
+    )
     second_moment = second_moment / weights[1].sum()
     moments = [
-        pool.moment(k, shares[1][k])
+        unlabeled.moment(k, shares[1][k])
         + np.hstack([s.moment(k, share[k]) for s, share in zip(sources, shares[2:], strict=True)])
         for k in (0, 1)
     ]
-    first = (labeled.design.T * (weights[0] / weights[0].sum())) @ labeled.values
+    of_target = (labeled.design.T * (weights[0] / weights[0].sum())) @ labeled.values
     # μ̂ weighs the folds equally and Σ̂ does not, so Aᵀβ̂₀ does not quite cancel.
     uneven = ((grams[0] + grams[1]) / 2 - second_moment) @ fit
     mean = (moments[0] + moments[1]) / 2 + uneven[:, None]
-    rest = linalg.solve(second_moment, mean, assume_a="pos")
+    of_sources = linalg.solve(second_moment, mean, assume_a="pos")
 
     # θ̂ averages over fold k, with every plug-in taken from the other fold.
     factors = [(np.empty_like(s.design), np.empty_like(s.values)) for s in samples]
@@ -94,16 +114,16 @@ def _estimate(samples: Sequence[_Sample], weights: Sequence[Array], fit: Array) 
         fits = [own, linalg.solve(grams[other], moments[other], assume_a="pos")]
         roots = [_inverse_root(second_moment)] + [_inverse_root(grams[other])] * (len(samples) - 1)
         for i, (sample, (left, right)) in enumerate(zip(samples, factors, strict=True)):
-            half = sample.halves[k]
-            design = sample.design[half]
+            rows = sample.halves[k]
+            design = sample.design[rows]
             scale = np.sqrt(shares[i][k] / (2 * len(sample.design)))
-            left[half] = design @ roots[i] * scale[:, None]
-            right[half] = sample.values[half] - (design @ fits[i] if i < 2 else 0.0)
+            left[rows] = design @ roots[i] * scale[:, None]
+            right[rows] = sample.values[rows] - (design @ fits[i] if i < 2 else 0.0)
     blocks = [(right.T * (left**2).sum(axis=1)) @ right for left, right in factors]
     uncertainty = np.diag([blocks[0].item(), *(block.item() for block in blocks[2:])])
     # Each block is a cross-product, so the paper's symmetrising and clipping change nothing.
     uncertainty[1:, 1:] += blocks[1]
-    return _Estimate(second_moment, np.hstack([first, rest]), uncertainty, factors)
+    return _Estimate(second_moment, np.hstack([of_target, of_sources]), uncertainty, factors)
 
 
 def _samples(study: Study, nuisances: Nuisances, root: Array, fit: Array) -> list[_Sample]:
@@ -131,9 +151,9 @@ def _samples(study: Study, nuisances: Nuisances, root: Array, fit: Array) -> lis
 def _check_halves(study: Study, fold: Array) -> None:
     target = study.target
     labeled = np.arange(target.n_rows) < target.n_labeled
-    for name, pool in (("labeled", labeled), ("unlabeled", ~labeled)):
+    for name, rows in (("labeled", labeled), ("unlabeled", ~labeled)):
         for k in (0, 1):
-            design = target.matrix[pool & (fold == k), : study.n_terms]
+            design = target.matrix[rows & (fold == k), : study.n_terms]
             root = second_moment_root(design, np.ones(len(design)))
             findings = collinear_sets(root, study.names[: study.n_terms])
             if findings:
@@ -160,8 +180,8 @@ def estimate_as_published(
     _check_halves(study, nuisances.folds[0][0])
     unlabeled = target.matrix[target.n_labeled :, : study.n_terms]
     root = second_moment_root(unlabeled, np.ones(len(unlabeled)))
-    rotation = whiten(root, study.root)
-    fit = rotation @ regression.coefficients
+    to_metric = whiten(root, study.root)
+    fit = to_metric @ regression.coefficients
     samples = _samples(study, nuisances, root, fit)
     estimate = _estimate(samples, [np.ones(len(sample.design)) for sample in samples], fit)
     offsets = estimate.coefficients - estimate.coefficients[:, :1]
@@ -180,7 +200,7 @@ def estimate_as_published(
     starts = np.cumsum([0, *(len(sample.design) for sample in samples)])
     units = [np.arange(a, b) for a, b in itertools.pairwise(starts)]
     left, right = estimate.factors[1]
-    pools = [
+    row_sets = [
         InfluenceRows(units[1], 1, size, lambda rows: right[rows, :, None] * left[rows, None, :])
         if i == 1
         else labeled_rows(units[i], max(i - 1, 0), a * b)
@@ -193,7 +213,7 @@ def estimate_as_published(
         target=fit,
         offsets=offsets,
         covariance=accumulate(
-            pools, [None] * size, ranks, study.n_terms, 0, seed, n_jobs
+            row_sets, [None] * size, ranks, study.n_terms, 0, seed, n_jobs
         ).covariance,
         uncertainty=estimate.uncertainty,
         draws=Draws(uncertainty, distance, common_shift),

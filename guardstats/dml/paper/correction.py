@@ -48,10 +48,13 @@ def _change(
     start: int,
     scaled: bool,
 ) -> tuple[float, Array]:
-    """Give source i's change in θ_i, and its half of the change in each θ_ij."""
+    """Give source i's change in θ_i, and its own term of the change in each θ_ij.
+
+    They are 2 (E₀[ŵv̂] − E_i[ŵ²v̂]), and E_i[ŵĥ_j(Y − m̂)], (k,), over the k domains j.
+    """
     source, target, transport = study.domains[i], study.target, nuisances.transports[i - 1]
     folds = nuisances.folds[repeat][i][: source.n_labeled]
-    pool_folds = nuisances.folds[repeat][0]
+    target_folds = nuisances.folds[repeat][0]
     residuals = transport.residuals[repeat]
     scale = transport.ratios[repeat].mean() if scaled else 1.0
     ratio = transport.ratios[repeat] / scale
@@ -66,14 +69,18 @@ def _change(
         if r != repeat:
             continue
         held, train = np.flatnonzero(folds == fold), np.flatnonzero(folds != fold)
-        pool = np.flatnonzero(pool_folds[start:] == fold) + start
+        held_target = np.flatnonzero(target_folds[start:] == fold) + start
         columns = source.features
         variance = _variance_function(source.covariates(train, columns), residuals[train] ** 2)
-        pool_ratio = np.exp(np.minimum(predict_rows(log_ratio, target, pool, columns), 50)) / scale
-        in_pool = design_of(target, pool)[1] * predict_rows(variance, target, pool, columns)
+        target_ratio = (
+            np.exp(np.minimum(predict_rows(log_ratio, target, held_target, columns), 50)) / scale
+        )
+        in_target = design_of(target, held_target)[1] * predict_rows(
+            variance, target, held_target, columns
+        )
         design, leverage = design_of(source, held)
         in_source = leverage * predict_rows(variance, source, held, columns)
-        own += 2 * pool_ratio @ in_pool / (target.n_rows - start)
+        own += 2 * target_ratio @ in_target / (target.n_rows - start)
         own -= 2 * ratio[held] ** 2 @ in_source / source.n_labeled
         for j, (other, fits) in enumerate(zip(study.sources, nuisances.transports, strict=True), 1):
             mean = predict_rows(fits.learners[r, fold][0], source, held, other.features)
@@ -90,9 +97,11 @@ def correct_uncertainty(
     first_row: int,
     scaled: bool,
 ) -> tuple[Library, tuple[Doubt, ...]]:
-    """Correct V̂ and its draws by the same amount; C stays as it is.
+    """Correct V̂, (k, k), and its draws by the same amount; C stays as it is.
 
-    `doubtful` marks the sources with poor overlap or unidentified terms, which are not corrected.
+    V̂_ℓℓ' gains the change in θ_ℓℓ' over the target's N₀ rows from `first_row` on, and V̂_ℓℓ also
+    that in θ_ℓ over n_ℓ. `doubtful`, (L,), marks the sources with poor overlap or unidentified
+    terms, which are not corrected.
     """
     size, n_repeats = len(study.domains), len(nuisances.folds)
     change = np.zeros((size, size))
