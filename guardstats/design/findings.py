@@ -52,7 +52,8 @@ def data_findings(
     }
     findings = list(populations.findings)
     for name, cleaned in columns.items():
-        findings += [cleaned.mixed] * bool(cleaned.mixed)
+        if cleaned.mixed:
+            findings.append(cleaned.mixed)
         if cleaned.from_text:
             findings.append(f"{name!r} holds numbers as text, and was read as numbers")
         if cleaned.labels is not None:

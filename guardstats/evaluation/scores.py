@@ -56,7 +56,7 @@ class BacktestScores(pd.DataFrame):
             measure the variation over splits of these data, not the sampling of new data.
         """
         one_of("metric", metric, [m for m in _METRICS + OF_INTERVALS + WITH_A_LINK if m in self])
-        counts = ["n_labeled"] * ("n_labeled" in self and self["n_labeled"].nunique() > 1)
+        counts = ["n_labeled"] if "n_labeled" in self and self["n_labeled"].nunique() > 1 else []
         keys = list(dict.fromkeys([*counts, *([by] if isinstance(by, str) else by), "method"]))
         scores = pd.DataFrame(self).assign(value=self[metric], failed=self["failure"] != "")
         guard = scores["value"].where(scores["method"] == "guard")

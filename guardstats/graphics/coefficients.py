@@ -97,7 +97,9 @@ def plot_coefficients(
     )
     keys = ["GUARD", "'guard' interval", "'target' interval", "target-only"]
     canvas.legend(ax, [point, thick, thin, alone], keys)
-    name = (ratio or "coefficient").capitalize() + " in target-only standard errors" * standardize
+    name = (ratio or "coefficient").capitalize()
+    if standardize:
+        name += " in target-only standard errors"
     ax.set_xlabel(f"{name}, with {100 * (1 - alpha):g}% intervals", usetex=False)
     return canvas.figure_of(ax)
 
@@ -135,9 +137,8 @@ def plot_union(results: GUARDResults, term: str, *, alpha: float = 0.05, ax: Any
         (kept & ~is_fit & ~is_guide, {"color": canvas.BLUE, "linewidth": 1.2}),
         (~kept, {"color": canvas.ORANGE, "linewidth": 1.8, "linestyle": ":"}),
     ]
-    looks += [(is_guide, {"color": canvas.GREEN, "linewidth": 3.5, "linestyle": "--"})] * bool(
-        is_guide.any()
-    )
+    if is_guide.any():
+        looks.append((is_guide, {"color": canvas.GREEN, "linewidth": 3.5, "linestyle": "--"}))
     for which, look in looks:
         handles.append(
             ax.hlines(place[which], (centers - half)[which], (centers + half)[which], **look)

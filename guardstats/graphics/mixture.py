@@ -85,7 +85,7 @@ def plot_path(results: GUARDResults, *, ax: Any = None) -> Any:
         ax.plot(path.penalties, path.weights[:, j], **canvas.style(i))[0]
         for i, j in enumerate(named)
     ]
-    labels = [names[j] for j in named] + [f"{len(others)} other sources"] * bool(others)
+    labels = [names[j] for j in named] + ([f"{len(others)} other sources"] if others else [])
     handles += grey[:1]
     ax.set(xscale="log", xlabel="Penalty: larger stays closer to the target", ylabel="Weight")
     strip = _strip_above(ax)

@@ -230,7 +230,7 @@ class Diagnostics:
             f"Is a source in use still unlike the target after weighting, by over {_IMBALANCE} SD "
             "in some covariate (imbalance)? "
             + verdict(unbalanced, "its estimate leans on the outcome learner; see .balance.")
-            + " A fitted source has no rows to check." * bool(self._record.evidence.n_fitted),
+            + (" A fitted source has no rows to check." if self._record.evidence.n_fitted else ""),
             "A mean ratio near 1 and many effective labels show good overlap. A weight whose sd "
             "is as large as itself says little about that source, as similar sources stand in "
             "for each other.",
@@ -259,7 +259,12 @@ def _domain_table(frame: pd.DataFrame) -> Table:
 
 def _coefficient_table(frame: pd.DataFrame) -> Table:
     rows = [
-        [label_text(name), *to_precision(values, values[2]), probability(pvalue), "!" * conflict]
+        [
+            label_text(name),
+            *to_precision(values, values[2]),
+            probability(pvalue),
+            "!" if conflict else "",
+        ]
         for name, *values, _, pvalue, conflict in frame.itertuples()
     ]
     header = [

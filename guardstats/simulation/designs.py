@@ -99,7 +99,7 @@ def _sample(
     table[:, 0] = np.nan
     for domain, (n, size, end) in enumerate(zip(labels, sizes, np.cumsum(sizes), strict=True)):
         x = (_ROOT.T @ rng.standard_normal((_N_COVARIATES, size))).T
-        x[:, :10] += shift * (domain > 0)
+        x[:, :10] += shift if domain > 0 else 0.0
         mean = x[:n, :_N_TERMS] @ slopes[domain] + _nonlinear(x[:n]) @ curves[domain]
         table[end - size : end, 1:] = x
         table[end - size : end - size + n, 0] = mean + _NOISE * rng.standard_normal(n)

@@ -57,14 +57,19 @@ def _simulate(
     )
     roots = [
         find_root(
-            family, design, share, 0 * share, (share * true_mean(points, rule)) @ design, rule
+            family,
+            design,
+            share,
+            np.zeros_like(share),
+            (share * true_mean(points, rule)) @ design,
+            rule,
         )
         for rule in rules
     ]
     frames = []
     for domain, (n, rule) in enumerate(zip(labels, rules, strict=True)):
         x = random.standard_normal((n + whole_number("n_unlabeled", sizes[2], 0), len(_NAMES)))
-        x[:, :3] += _SHIFT * (domain > 0)
+        x[:, :3] += _SHIFT if domain > 0 else 0.0
         y = np.append(draw(random, true_mean(x[:n], rule)), np.full(sizes[2], np.nan))
         frames.append(
             pd.DataFrame({"domain": domain, "y": y} | dict(zip(_NAMES, x.T, strict=True)))

@@ -56,7 +56,7 @@ def _padded_rows(table: Table) -> list[list[tuple[str, int]]]:
     tails = [list(map(_decimals, row)) for row in table.rows]
     longest = [max(column) for column in zip(*tails, strict=True)]
     return [
-        [(cell, (most - n) * (n >= 0)) for cell, n, most in zip(row, own, longest, strict=True)]
+        [(cell, most - n if n >= 0 else 0) for cell, n, most in zip(row, own, longest, strict=True)]
         for row, own in zip(table.rows, tails, strict=True)
     ]
 
@@ -82,7 +82,7 @@ def as_text(document: Document) -> str:
         gap = _GAP + " " * min((width - own) // max(len(grid) - 1, 1), 6)
         rows = [gap.join(cells).rstrip() for cells in zip(*grid, strict=True)]
         n = len(table.header)
-        lines += ["=" * width, *rows[:n], *["-" * width] * (n > 0), *rows[n:]]
+        lines += ["=" * width, *rows[:n], *(["-" * width] if n > 0 else []), *rows[n:]]
     lines.append("=" * width)
     wrapper = textwrap.TextWrapper(
         min(width, _NOTE_WIDTHS[1]),
@@ -152,7 +152,7 @@ def as_csv(document: Document) -> str:
     """Write CSV, with an empty line between the tables."""
     rows: list[Sequence[str]] = [[document.title]] if document.title else []
     for table in document.tables:
-        rows += [*[table.one_header] * bool(table.header), *table.rows, []]
+        rows += [*([table.one_header] if table.header else []), *table.rows, []]
     rows += [[note] for note in document.notes]
     out = io.StringIO()
     csv.writer(out, lineterminator="\n").writerows(map(for_csv, row) for row in rows)

@@ -36,7 +36,9 @@ class Labels:
     def findings(self, name: str, rows: Array, *, ids: bool = False) -> list[str]:
         """Describe what is doubtful among the rows that a mask picks."""
         n_blank = 0 if self.blank is None else int((self.blank & rows).sum())
-        found = [f"{name} is blank in {n_blank:,} row(s), which count as missing"] * bool(n_blank)
+        found = []
+        if n_blank:
+            found.append(f"{name} is blank in {n_blank:,} row(s), which count as missing")
         if self.guessed_encoding:
             found.append(f"{name} is not UTF-8, so was read as Latin-1: pass the reader encoding=")
         texts = [v for v in self.levels if isinstance(v, str)]

@@ -103,7 +103,7 @@ class Interventions:
         own = [i for i in cuts if describe(self.recipe.factors[i].code).column]
         order = self._reference_first(own[0]) if own else list(examples)
         designs = (
-            self._design(self._with(name, column.values[0 * self.rows + examples[v]]))
+            self._design(self._with(name, column.values[np.full_like(self.rows, examples[v])]))
             for v in order
         )
         return _against_first(
@@ -112,7 +112,7 @@ class Interventions:
 
     def _levels_of_factor(self, i: int) -> Iterator[Change]:
         factor, values, order = self.recipe.factors[i], self.values, self._reference_first(i)
-        codes = (0 * self.rows + (factor.levels or ()).index(level) for level in order)
+        codes = (np.full_like(self.rows, (factor.levels or ()).index(level)) for level in order)
         designs = (
             self._design([*values[:i], replace(values[i], data=c), *values[i + 1 :]]) for c in codes
         )

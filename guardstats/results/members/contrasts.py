@@ -60,7 +60,8 @@ def _by_name(given: Any, names: Sequence[str]) -> Any:
 def restriction_text(row: Array, null: float, names: Sequence[str]) -> str:
     """Write one restriction, such as ``age - 2 * bmi = 0``."""
     parts = [
-        f"{'-' if row[j] < 0 else '+'} {f'{abs(row[j]):g} * ' * bool(abs(row[j]) != 1)}{names[j]}"
+        ("- " if row[j] < 0 else "+ ")
+        + (f"{abs(row[j]):g} * {names[j]}" if abs(row[j]) != 1 else f"{names[j]}")
         for j in np.flatnonzero(row).tolist()
     ]
     return f"{' '.join(parts).removeprefix('+ ')} = {null + 0.0:g}"

@@ -228,7 +228,8 @@ class UnionInference(Results):
         pvalues = np.atleast_1d(effects.pvalue)
         for name in as_list(method):
             reject, adjusted = multipletests(np.nan_to_num(pvalues, nan=1.0), alpha, name)[:2]
-            frame[f"pvalue-{name}"], frame[f"reject-{name}"] = adjusted + 0 * pvalues, reject
+            frame[f"pvalue-{name}"] = np.where(np.isnan(pvalues), np.nan, adjusted)
+            frame[f"reject-{name}"] = reject
         return MultiCompResult(
             term_encoding_matrix=coding[:, coding.any(axis=0)],
             result_frame=frame,
