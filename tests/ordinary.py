@@ -65,7 +65,12 @@ class Study:
         kind = self.facts["outcome"]
         of_y = {"number": 1e3, "cost": 1e-2}.get(kind, 1.0)
         sites = {
-            name: site.assign(y=site["y"] * of_y, age=site["age"] * 12, years=site["years"] * 365)
+            name: site.assign(
+                y=site["y"] * of_y,
+                age=site["age"] * 12,
+                years=site["years"] * 365,
+                proxy=site["proxy"] * 7,
+            )
             for name, site in self.sites.items()
         }
         factor = np.where(self.truth.index == "age", 12, 1) / (of_y if kind == "number" else 1)
@@ -105,6 +110,9 @@ def draw(seed, largest=5_000):
         name: _site(name, size, rule, facts, stream(name))
         for name, size, rule in zip(names, [n_labeled + 300, *sizes], rules, strict=True)
     }
+    quality = pick("surrogate", None, None, "good", "useless", "patchy")
+    for name, site in sites.items():
+        site["proxy"] = _proxy(site["y"], kind, quality, stream(f"proxy of {name}"))
     sites["target"].loc[n_labeled:, "y"] = np.nan
     for site in sites.values():
         site.loc[site["y"].notna(), "people"] = 1  # Copies of a label would not be independent.
@@ -117,6 +125,8 @@ def draw(seed, largest=5_000):
         options["exposure"] = "years"
     if facts["clusters"]:
         options["groups"] = "clinic"
+    if quality:
+        options["surrogates"] = "proxy"
     if pick("periods", False, False, True):
         options["ordered"] = True
     if pick("grouped", False, False, True):
@@ -152,6 +162,18 @@ def _site(name, size, rule, facts, rng):
             "clinic": [f"{name}, {c}" for c in clinic],
         }
     )
+
+
+def _proxy(outcome, kind, quality, rng):
+    """Give a code that is wrong in a tenth of the rows, or a noisy assay."""
+    size = len(outcome)
+    if quality == "useless":
+        return rng.normal(size=size)
+    if kind == "event":
+        proxy = np.where(rng.random(size) < 0.1, 1 - outcome, outcome)
+    else:
+        proxy = (outcome if kind == "number" else np.log1p(outcome)) + rng.normal(0, 0.4, size)
+    return np.where((quality == "patchy") & (rng.random(size) < 0.3), np.nan, proxy)
 
 
 _CORRUPTIONS = ("outcome", "age in decades", "arms swapped", "one arm", "ratios")

@@ -32,6 +32,7 @@ OPTIONS = {
     "mar": {"labeling": "mar"},
     "specific": {"target_specific": "0 + sex"},
     "auxiliary": {"auxiliary": "lab"},
+    "surrogates": {"surrogates": "proxy"},
     "ordered": {"ordered": True},
     # Two counts cannot describe unlabeled people, and these targets have little else.
     "few labels": {"n_labeled": 2, "counts": False},
@@ -58,7 +59,7 @@ PAIRS = [
 SPARSE, NOT_THE_PAPERS = (
     {"few labels", "no labels"},
     {"binomial", "poisson", "groups", "strata", "weights", "mar", "specific", "guided"}
-    | {"exposure", "two counts", "fitted beside", "fitted alone"},
+    | {"exposure", "two counts", "fitted beside", "fitted alone", "surrogates"},
 )
 REFUSED = [
     ({"paper", "corrected"}, NOT_THE_PAPERS | SPARSE, "follows the paper"),
@@ -86,6 +87,7 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, **options):
     data = data.assign(id=i // 4 * 2 + i % 2, stratum=i // 20, w=1 + i % 3, shift=data["lab"] / 4)
     family = options.get("family", "gaussian")
     formula = {"gaussian": "y", "binomial": "event", "poisson": "count"}[family] + " ~ bmi + sex"
+    data["proxy"] = data[formula.split()[0]].fillna(data[formula.split()[0]].median()) + np.sin(i)
     # The target's few labels stay few.
     data["copies"] = np.where(i < 2, 1, i % 5 // 2 + i % 2)
     fitted = {}
@@ -144,6 +146,8 @@ def test_a_pair_works_or_is_refused(first, second, tmp_path):
     assert ((lower < results.params) & (results.params < upper) & (results.bse > 0)).all()
     predicted = results.get_prediction(new, estimand="guard").summary_frame()
     assert np.isfinite(predicted.to_numpy()).all()
+    average = results.get_prediction(average=True, estimand="guard").summary_frame().iloc[0]
+    assert average["mean_ci_lower"] < average["mean"] < average["mean_ci_upper"]
     results.save(tmp_path / "f")
     loaded = guardstats.load(tmp_path / "f")
     assert str(loaded.summary(exponentiate="family" in options)) == text

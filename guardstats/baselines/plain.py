@@ -38,7 +38,7 @@ def _target_part(study: Study, sample: Sample, fit: Regression) -> TargetPart | 
     return (
         None
         if average is None or constant is None
-        else TargetPart(average, fit.coefficients, constant)
+        else TargetPart(average, fit.coefficients, constant, constant)
     )
 
 

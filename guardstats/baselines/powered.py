@@ -23,7 +23,7 @@ def _inference(library: Library) -> tuple[Pieces, Array]:
 def _target_part(library: Library) -> TargetPart | None:
     if library.average is None or library.constant is None:
         return None
-    return TargetPart(library.average, library.target, library.constant)
+    return TargetPart(library.average, library.target, library.constant, library.constant)
 
 
 def prediction_powered(model: GUARD | GUARDResults, *, rng: Seed = 0) -> BaselineResults:

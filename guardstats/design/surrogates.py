@@ -11,8 +11,8 @@ from guardstats._typing import Array
 from guardstats.design.study import Domain, Study, Surrogate
 from guardstats.exceptions import InputError, SurrogateWarning
 
-# What chance would give less often than this is not put down to chance.
-_UNLIKELY = 0.001
+# What chance would give less often than the first is not put down to chance.
+_UNLIKELY, _PLAUSIBLE = 0.001, 0.01
 # An outcome with so many values is not ranked perfectly by chance.
 _MANY_VALUES = 10
 # With no source to compare, perfect agreement needs this many labels, and of the rarer outcome.
@@ -63,7 +63,7 @@ def _gives_the_label(values: Array, outcome: Array) -> bool:
     if len(np.unique(values)) < 2 or np.ptp(outcome) == 0:
         return False
     is_event = outcome > outcome.min()
-    if len(np.unique(outcome)) >= _MANY_VALUES:
+    if len(np.unique(outcome)) > 2:
         same = np.mean(values[is_event] == outcome[is_event])
         return bool(same > 0.9 or abs(stats.spearmanr(values, outcome).statistic) > 0.9995)
     events, others = values[is_event], values[~is_event]
@@ -94,20 +94,26 @@ def _may_be_label(study: Study, surrogate: Surrogate, column: int) -> bool:
     others = [_pairs(source, surrogate, column) for source in study.sources]
     others = [(v, y) for v, y in others if len(np.unique(v)) > 1 and np.ptp(y) > 0]
     everywhere = bool(others) and all(_gives_the_label(*pair) for pair in others)
-    if everywhere or (varies and _is_no_accident(values, outcome, others)):
+    chance = _chance_of_agreement(values, outcome, others) if varies else 1.0
+    if everywhere or chance < _UNLIKELY:
         raise InputError(
             f"The surrogate {surrogate.name!r} is the outcome wherever the target has a label, as "
             "when it was filled in from a review. It then means something else in the unlabeled "
             "rows, and the intervals would be false. Use its value from before the review."
         )
-    return varies
+    # A good measurement often separates a few events from the rest.
+    is_measurement = len(np.unique(values)) >= _MANY_VALUES
+    return varies and not (is_measurement and others and chance >= _PLAUSIBLE)
 
 
-def _is_no_accident(values: Array, outcome: Array, others: Sequence[tuple[Array, Array]]) -> bool:
+def _chance_of_agreement(
+    values: Array, outcome: Array, others: Sequence[tuple[Array, Array]]
+) -> float:
+    """Give the chance that an honest surrogate gives every label; 0 or 1 if it is not measured."""
     is_event = outcome > outcome.min()
     if len(np.unique(outcome)) >= _MANY_VALUES:
-        return True
+        return 0.0
     if others:
-        return max(_chance_of_separation(*pair, is_event) for pair in others) < _UNLIKELY
+        return max(_chance_of_separation(*pair, is_event) for pair in others)
     enough = len(outcome) >= _LEAST_LABELS and np.bincount(is_event).min() >= _LEAST_EVENTS
-    return enough and len(np.unique(values)) == len(np.unique(outcome))
+    return 0.0 if enough and len(np.unique(values)) == len(np.unique(outcome)) else 1.0

@@ -23,11 +23,12 @@ from guardstats.results.prediction import Fit, Intervals, standard_errors
 class TargetPart:
     """The target's own estimate of its average, and its part in a fit.
 
-    `column` is β̂₀, (p,). When its level moves by one, the fit moves by `influence`, (p,).
+    `column` is β̂₀, (p,). When it moves by the `constant` function, the fit moves by `influence`.
     """
 
     average: OwnAverage
     column: Array
+    constant: Array
     influence: Array
 
 
@@ -112,7 +113,9 @@ class AverageResults:
         if exog is None and part is not None and family == fit.family:
             self._own = part.average
             pull = family.link(_mean_and_gradient(family, rows, part.column)[0]) - self._own.center
-            center -= pull * (self._contrast[0] @ part.influence)
+            center -= (
+                pull * (self._contrast[0] @ part.influence) / (self._contrast[0] @ part.constant)
+            )
         self._rest = center - self._contrast[0] @ fit.coefficients
         error = np.sqrt(standard_errors(self._contrast, covariance) ** 2 + self._noise)
         self.predicted_mean = pd.Series([family.mean(center)], index=["average"])

@@ -88,7 +88,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
             return None
         in_columns = library.unborrowed @ library.constant
         influence = np.einsum("bpq,bk,kq->p", mixture.projectors, mixture.weights, in_columns)
-        return TargetPart(library.average, library.target, influence)
+        return TargetPart(library.average, library.target, library.constant, influence)
 
     def _data_digest(self) -> str:
         return self._digest or self._fit.inputs[0].study.digest

@@ -26,7 +26,7 @@ _EXCHANGEABLE_CHANCE = 0.65
 # A covariance from few rows or clusters has spuriously small eigenvalues.
 _LEAST_EIGENVALUE = 0.1
 # The α at which the labels refute a posterior mean.
-_CONFLICT_LEVEL = 1e-4
+_CONFLICT_ALPHA = 1e-4
 # A posterior variance of this many times the labels' own is a sign that they were misread.
 _WIDEST = 3.0
 _MOST_OVER_LABELS = 5.0
@@ -187,7 +187,7 @@ def find_guide(library: Library, projectors: Array) -> Guide:
         return _moments(*(_update(prior, information, score, level) for prior in (alike, among)))
 
     def refuted(mean: Array) -> bool:
-        return mean @ own @ mean > special.chdtri(max(library.labels.rank, 1), _CONFLICT_LEVEL)
+        return mean @ own @ mean > special.chdtri(max(library.labels.rank, 1), _CONFLICT_ALPHA)
 
     mean, covariance, chance_alike = posterior(blocks, information, score)
     if refuted(mean) or np.linalg.eigvals(own @ covariance).real.max() > _WIDEST:

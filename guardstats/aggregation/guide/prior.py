@@ -76,7 +76,7 @@ class Sources:
         gain = library.surrogates
         own = (np.einsum("kpkq->kpq", library.covariance) if gain is None else gain.own)[used]
         columns = np.einsum("kpq,qk->kp", borrowed, library.offsets[:, used]) / unit
-        plain = cls(columns, borrowed @ own @ borrowed / unit**2, borrowed, 0 * identity)
+        plain = cls(columns, borrowed @ own @ borrowed / unit**2, borrowed, np.zeros_like(identity))
         if not library.unborrowed[used].any():
             return plain
         weights = 1 / (plain.noise(identity) + plain.known_scatter())

@@ -19,7 +19,7 @@ _FAR, _TIMES_AS_FAR = 3.0, 5.0
 # If its level makes it so, its slopes must be this many times as far as is usual.
 _UNUSUAL = 3.0
 # The level at which the labels reject a pilot.
-_PILOT_LEVEL = 0.001
+_PILOT_ALPHA = 0.001
 
 
 def _sizes(sources: Sequence[Column]) -> Array:
@@ -122,5 +122,5 @@ def _misleads(family: Family, sample: Sample, fit: Regression, center: Array) ->
     step = np.linalg.lstsq(family.information(sample, center), family.score(sample, center))[0]
     gap = center + step - fit.coefficients
     return bool(
-        excess > noise * special.chdtri(fit.rank, _PILOT_LEVEL) and gap @ fit.gram @ gap > 4 * noise
+        excess > noise * special.chdtri(fit.rank, _PILOT_ALPHA) and gap @ fit.gram @ gap > 4 * noise
     )

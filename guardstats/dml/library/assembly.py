@@ -90,7 +90,7 @@ def assemble_library(
         gain = _surrogate_gain(columns, columns.rule, to_metric, unlabeled, errors)
         library = replace(library, surrogates=gain)
     independent = [
-        (k, (rows - rows @ unborrowed[k])[:, None])
+        (k, _in_columns(k, rows, unborrowed))
         for k in np.argsort(ranks).tolist()
         if (rows := errors[k].independent).size
     ]
@@ -150,6 +150,13 @@ def _surrogate_gain(
     own[0] = to_coefficients @ rule.covariance @ to_coefficients.T
     alone = float(np.trace(to_metric @ columns.regression.covariance @ to_metric.T))
     return SurrogateGain(to_metric @ columns.target.step, alone, shared, own)
+
+
+def _in_columns(k: int, rows: Array, unborrowed: Array) -> Array:
+    """Give an error of domain k, (r, p), in the columns from k on that it moves: (r, ·, p)."""
+    if k == 0:
+        return np.einsum("rp,kpq->rkq", rows, unborrowed)
+    return (rows - rows @ unborrowed[k])[:, None]
 
 
 def _sources_by_rank(study: Study) -> list[int]:

@@ -31,8 +31,8 @@ class Silence:
 
     def in_metric(self, to_metric: Array) -> "Silence":
         """Follow v → Tv. What a fit omits is orthogonal to its terms, so there T⁻ᵀ applies."""
-        turn = np.linalg.inv(to_metric).T if self.cause is Cause.OMITTED else to_metric
-        return Silence(self.cause, turn @ self.directions)
+        linear_map = np.linalg.inv(to_metric).T if self.cause is Cause.OMITTED else to_metric
+        return Silence(self.cause, linear_map @ self.directions)
 
 
 @dataclass(frozen=True)
