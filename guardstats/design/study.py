@@ -200,7 +200,8 @@ class Study:
             weights, units, offset = domain.weights[rows], domain.units[rows], domain.offset[rows]
             return Sample(design, domain.outcome, weights, units, offset)
 
-        return replace(self, family=with_event_size(self.family, map(sample, self.domains)))
+        fitted = [source.noise for source in self.fitted]
+        return replace(self, family=with_event_size(self.family, map(sample, self.domains), fitted))
 
     def for_learners(self) -> "Study":
         """Give the study with as much of its offset as can be moved into outcomes and weights."""

@@ -50,7 +50,7 @@ def screen_surrogates(study: Study) -> Study:
 def _missing_only_without_label(target: Domain, surrogate: Surrogate) -> bool:
     """Say whether no label could stand for the rows that lack it, by more than chance."""
     known = surrogate.known(target)
-    return known[: target.n_labeled].all() and known.mean() ** target.n_labeled < _UNLIKELY
+    return bool(known[: target.n_labeled].all() and known.mean() ** target.n_labeled < _UNLIKELY)
 
 
 def _pairs(domain: Domain, surrogate: Surrogate, column: int) -> tuple[Array, Array]:
@@ -67,7 +67,7 @@ def _gives_the_label(values: Array, outcome: Array) -> bool:
         same = np.mean(values[is_event] == outcome[is_event])
         return bool(same > 0.9 or abs(stats.spearmanr(values, outcome).statistic) > 0.9995)
     events, others = values[is_event], values[~is_event]
-    return events.min() > others.max() or events.max() < others.min()
+    return bool(events.min() > others.max() or events.max() < others.min())
 
 
 def _chance_of_separation(values: Array, outcome: Array, is_event: Array) -> float:

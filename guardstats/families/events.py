@@ -29,9 +29,10 @@ def _own_fit(family: Family, sample: Sample) -> tuple[bool, float]:
     return bool(separated.size), dispersion
 
 
-def with_event_size(family: Family, domains: Iterator[Sample]) -> Family:
+def with_event_size(family: Family, domains: Iterator[Sample], fitted: list[float]) -> Family:
     """Measure the dispersion if the target, the first domain, is separated.
 
+    `fitted` has the dispersions of the sources without rows, or NaN.
     It is the target's own; with too few events, the sources' median; or else ΣY²/ΣY, the
     dispersion of rare events of these sizes. For an amount such as a cost it is also the event
     that Firth's fit halves, so that neither the currency nor its rounding matters.
@@ -42,7 +43,11 @@ def with_event_size(family: Family, domains: Iterator[Sample]) -> Family:
     if not separated:
         return family
     if not dispersion > 0:
-        others = [d for _, d in (_own_fit(family, source) for source in domains) if d > 0]
+        sources = list(domains)
+        others = [d for d in [_own_fit(family, source)[1] for source in sources] + fitted if d > 0]
+        if others and not any(sample.outcome.any() for sample in (target, *sources)):
+            # No outcome shows the size of an event.
+            return Poisson(float(np.median(others)), float(np.median(others)))
         outcome = target.outcome if target.outcome.any() else np.array([family.unit])
         dispersion = float(np.median(others) if others else outcome @ outcome / outcome.sum())
     unit = dispersion if dispersion > _MOST_STEPS * family.unit else family.unit

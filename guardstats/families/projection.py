@@ -77,15 +77,15 @@ def _solve(family: Family, rows: Population, equation: Equation, origin: Array) 
     inside = family.mean(family.link(equation.mean))
     linear = family.link(0.98 * inside + 0.02 * (share @ inside))
     start = (share * (linear - rows.offset)) @ design
-    if held.size:
-        # Part of the start is kept, and an exposure's weights leave the design less than white.
-        start = np.linalg.solve(information(design, share), start)
+    # What is held stays at this. An exposure's weights leave the design less than white.
+    nearest = np.linalg.solve(information(design, share), start)
     # With a link, a fit that omits a term is flatter than one that has it. Holding the omitted
     # part at the origin's, rather than at zero, undoes that.
-    start += equation.omitted @ ((origin - start) @ equation.omitted)
+    nearest += equation.omitted @ ((origin - nearest) @ equation.omitted)
     moment = (share * equation.mean) @ design + equation.correction
-    found, inverse = start, np.zeros((len(start), len(start)))
+    found, inverse = nearest, np.zeros((len(start), len(start)))
     while (free := linalg.null_space(held.T) if held.size else np.eye(len(start))).size:
+        start = nearest if held.size else start
         fixed = start - free @ (start @ free)
         root, matrix, rootless = find_root(
             family,

@@ -178,8 +178,11 @@ def _as_directions(exact: Array, params: Array, design: Array) -> Array:
         return exact
     norms = column_norms(design)
     moment = information(design / norms, np.ones(len(design)))
-    direction = np.linalg.lstsq(moment, exact @ along / norms, rcond=1e-10)[0] / norms
-    return np.column_stack([direction, exact @ linalg.null_space(along[None])])
+    collinear = exact @ linalg.null_space(along[None])
+    # A row of the site is orthogonal to any collinearity there.
+    row = exact @ along - collinear @ np.linalg.lstsq(collinear, exact @ along)[0]
+    direction = np.linalg.lstsq(moment, row / norms, rcond=1e-10)[0] / norms
+    return np.column_stack([direction, collinear])
 
 
 def _nothing(cause: str, design: Array, family: Family, target: Domain) -> Loan:
