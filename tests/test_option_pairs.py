@@ -75,7 +75,6 @@ IDLE = {
     "fitted alone": {"auxiliary", "learners", "repeats"},  # No source has rows to learn from.
     "no labels": {"mar"},  # No domain has both labeled and unlabeled rows.
     "two counts": {"mar"},
-    "poisson": {"target"},  # Here the guard interval holds the target's own already.
 }
 # An option may change no number if the summary says so.
 EXCUSES = {"ordered": "ordered=True has no effect", "corrected": "is left uncorrected"}
@@ -116,7 +115,7 @@ def refusals(names):
 
 def outputs(names):
     results = analysed(names)[0]
-    return np.column_stack([results.bse, results.conf_int()])
+    return np.column_stack([results.bse, results.conf_int(), results.conf_int(1e-8)])
 
 
 @pytest.mark.parametrize(("first", "second"), [p for p in PAIRS if not refusals(set(p))])

@@ -35,6 +35,7 @@ def ordered(labels, fitted=(), dtype=object):
         "February|Apr|Sept",
         "Nov 2018|December 2018|Jan 2019",
         "Nov-18|Dec-18|Jan-19",
+        "Jan-65|Jan-68|Jan-70|Jan-75",
         "Mar 5|Mar 19|Apr 2",
         "1998-99|1999-00|2000-01",
         "1999-2000|2001-2002",

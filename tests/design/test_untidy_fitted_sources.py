@@ -12,6 +12,7 @@ from scipy.special import expit
 
 from guardstats import GUARD
 from guardstats.exceptions import GUARDWarning, InputError
+from tests.samples import clinics, model
 
 pytestmark = pytest.mark.filterwarnings("ignore:::statsmodels", "ignore:::tests")
 FAMILY = {"binomial": sm.families.Binomial, "poisson": sm.families.Poisson}
@@ -204,3 +205,18 @@ def test_a_badly_sent_table_is_told_its_true_fault():
         with pytest.raises(InputError, match=message):
             lend(given, formula)
     assert "only one" in lend(pair(smf.ols(formula, rows.query("ward == 'q'")).fit()), formula)[2]
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+def test_a_sandwich_with_no_error_for_a_lone_row_gives_the_same_fit_in_any_units():
+    found = []
+    for months in (1, 12):
+        data = clinics()
+        data["age"] *= months
+        rows = data[data["site"] == "b"]
+        rows = pd.concat([rows[rows["arm"] != "z"], rows[rows["arm"] == "z"][:1]])
+        theirs = smf.ols("y ~ age + arm", rows).fit(cov_type="HC0")
+        given = {"b": (theirs.params, theirs.cov_params())}
+        results = model(data[:200], "y ~ age + arm", fitted_sources=given).fit()
+        found.append(results.predict(data[:200]))
+    np.testing.assert_allclose(*found, rtol=1e-6)

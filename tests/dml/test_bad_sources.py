@@ -17,7 +17,7 @@ WILD = tables([[0, 8, 0]], 0.05)
 def test_an_outlying_source_is_named_and_takes_no_part_in_the_guide(family):
     data = sites([USUAL] * 4, n_labeled=0, family=family)
     without = guided_fit(data, family=family)
-    with pytest.warns(DataWarning, match="slopes of 'table 0' are far"):
+    with pytest.warns(DataWarning, match="coefficients of 'table 0' are far"):
         results = guided_fit(data, family=family, fitted_sources=WILD)
     np.testing.assert_allclose(results.library[0], without.library[0], atol=0.01)
 
@@ -65,3 +65,16 @@ def test_no_warning_lists_hundreds_of_terms():
     longest = max((str(warning.message) for warning in caught), key=len)
     assert "C(ward)" in longest
     assert len(longest) < 600
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.SeparationWarning")
+def test_a_source_with_its_events_swapped_gets_no_weight():
+    data = sites([[-2.5, 0.8, 0.8]] * 6, n_labeled=30, n=1_500)
+    noise = np.random.default_rng(1).normal(size=len(data))
+    events = data["y"] + 1.5 * noise > 0
+    data["y"] = (events ^ (data["site"] == 5)).astype(float).where(data["y"].notna())
+    without = guided_fit(data[data["site"] < 5], family="binomial")
+    with pytest.warns(DataWarning, match="coefficients of 5 are far"):
+        results = guided_fit(data, family="binomial")
+    assert results.domain_weights[5] == results.level_weights[5] == 0
+    np.testing.assert_allclose(results.params, without.params, atol=0.02)

@@ -71,6 +71,7 @@ def test_source_rows_at_a_level_that_the_target_lacks_are_left_out_and_counted(d
 
 @pytest.mark.parametrize("site", ["a", "c"])
 @pytest.mark.filterwarnings("ignore:.*is 0 in:guardstats.exceptions.DataWarning")
+@pytest.mark.filterwarnings("ignore:The coefficients of .c. are far")
 def test_a_constant_outcome_warns(data, site):
     data["y"] = data["y"].mask((data["site"] == site) & data["y"].notna(), 0.0)
     with pytest.warns(DegenerateOutcomeWarning, match=f"in '{site}'"):

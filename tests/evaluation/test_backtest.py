@@ -229,3 +229,12 @@ def test_each_number_of_labels_is_scored_as_if_alone_and_plotted(full):
     ax = plot_backtest(both, ax=Figure().subplots()).axes[0]
     assert [label.get_text() for label in ax.get_xticklabels()] == ["20", "100"]
     assert any(np.array_equal(line.get_ydata(), means) for line in ax.lines)
+
+
+def test_a_large_cluster_does_not_supply_all_the_labels():
+    data = clinics(n_labeled=200).assign(ward=lambda d: d.index // 50)
+    options = {"borrow": "others", "targets": "a", "n_labeled": 40, "methods": ["target_only"]}
+    with warnings.catch_warnings(action="ignore"):
+        scores = evaluation.backtest("y ~ age", data, domain="site", groups="ward", **options)
+    assert (scores["failure"] == "").all()
+    assert (scores["n_scored"] == 100).all()

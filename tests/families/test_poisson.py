@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from guardstats import baselines
-from guardstats.exceptions import NotBorrowedWarning, SeparationWarning
+from guardstats.exceptions import DataWarning, NotBorrowedWarning, SeparationWarning
 from tests.samples import guided_fit, lengths, numbers, sites, tables
 
 USUAL = [0.0, 0.3, 0.3]
@@ -28,7 +28,8 @@ def test_the_pilot_has_the_usual_sources_slopes_and_the_targets_level():
     slopes, labeled = columns[:3, 1:].mean(axis=0), data.dropna()
     # Firth's fit of a level adds half an event.
     level = np.log((labeled["y"].sum() + 0.5) / np.exp(labeled[["u", "v"]] @ slopes).sum())
-    results = poisson(data, fitted_sources=tables(columns, 0.05))
+    with pytest.warns(DataWarning, match="table 3"):
+        results = poisson(data, fitted_sources=tables(columns, 0.05))
     assert_distances_are_taken_at([level, *slopes], results, data)
 
 

@@ -184,6 +184,7 @@ def test_a_two_valued_step_has_the_effect_of_its_condition(coded, step, conditio
         "I(age * (bmi > 30))",
         "I(lab - 0.01 * (lab > 0.3))",
         "I(age % 7)",
+        "I(smoker & (age >= 50)) + I(age >= 50)",
         "I(smoker * 1 * (bmi > 27)) + np.where(bmi > 27, 1, 0)",
     ],
 )

@@ -73,7 +73,10 @@ def test_a_new_process_gets_the_same_numbers_without_the_data(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "penalty", "warning"),
-    [("format_1", 2, "OverlapWarning"), ("format_2", "guided", "BorrowedWholeWarning")],
+    [
+        ("format_1", 2, "OverlapWarning"),
+        ("format_2", "guided", "BorrowedWholeWarning"),
+    ],
 )
 def test_a_released_file_opens_whole(name, penalty, warning):
     """These files are never to be written again: every later release must read them."""
@@ -285,6 +288,8 @@ def test_the_migration_recovers_what_format_1_left_out(data, formula, options):
     record = record_of(fit(data, formula, **options))
     content = decode(encode(SAVED.dump(Saved(record, np.eye(1), "")), arrays := []), arrays)
     content["record"]["mixture"] |= content["record"]["mixture"]["blocks"][0]
+    flat = content["record"]["library"]
+    flat |= flat.pop("labels")
     library = migrate(content, 1)["record"]["library"]
     np.testing.assert_allclose(library["unborrowed"], record.observed.unborrowed, atol=1e-8)
     assert library["constant"] == pytest.approx(record.observed.level)

@@ -173,10 +173,14 @@ def _as_directions(exact: Array, params: Array, design: Array) -> Array:
     A pseudo-inverse's null vectors u are such directions, and have uᵀβ = 0. A sandwich also has no
     error in the prediction uᵀβ for a row that is alone at its level; that direction is Σ⁻¹u.
     """
-    along = params @ exact
-    if (np.abs(along) <= 1e-6 * np.abs(params) @ np.abs(exact)).all():
+    along, norms = params @ exact, column_norms(design)
+    sizes = np.abs(exact) / norms[:, None]
+    is_one_term = (sizes > 1e-6 * sizes.max()).any(axis=1).sum() == exact.shape[1]
+    if (
+        is_one_term
+        or (np.abs(along) <= 1e-6 * np.abs(params * norms).max() * sizes.max(axis=0)).all()
+    ):
         return exact
-    norms = column_norms(design)
     moment = information(design / norms, np.ones(len(design)))
     collinear = exact @ linalg.null_space(along[None])
     # A row of the site is orthogonal to any collinearity there.

@@ -75,7 +75,7 @@ class Interventions:
         # Beside another step, one with more variables is an interaction, and cannot move by itself.
         if not alone and len(factor.columns) > 1:
             raise InputError(
-                f"The term {factor.name!r} and another both jump as {name!r} changes, so neither "
+                f"The term {factor.name!r} jumps with another as {name!r} changes, so neither "
                 "can change alone. Write a product with a step as an interaction, such as "
                 "sex:I(age > 50)."
             )
