@@ -12,7 +12,7 @@ from guardstats.design.study import Domain, Study, Surrogate
 from guardstats.exceptions import InputError, SurrogateWarning
 
 # What chance would give less often than the first is not put down to chance.
-_UNLIKELY, _PLAUSIBLE = 0.001, 0.01
+_UNLIKELY, _PLAUSIBLE = 1e-4, 0.01
 # An outcome with so many values is not ranked perfectly by chance.
 _MANY_VALUES = 10
 # With no source to compare, perfect agreement needs this many labels, and of the rarer outcome.
@@ -95,6 +95,9 @@ def _may_be_label(study: Study, surrogate: Surrogate, column: int) -> bool:
     others = [(v, y) for v, y in others if len(np.unique(v)) > 1 and np.ptp(y) > 0]
     everywhere = bool(others) and all(_gives_the_label(*pair) for pair in others)
     chance = _chance_of_agreement(values, outcome, others) if varies else 1.0
+    # The rows of one cluster may agree as one.
+    units = study.target.units[: study.target.n_labeled]
+    chance **= len(np.unique(units)) / len(units) if len(units) else 1.0
     if everywhere or chance < _UNLIKELY:
         raise InputError(
             f"The surrogate {surrogate.name!r} is the outcome wherever the target has a label, as "
@@ -114,6 +117,12 @@ def _chance_of_agreement(
     if len(np.unique(outcome)) >= _MANY_VALUES:
         return 0.0
     if others:
-        return max(_chance_of_separation(*pair, is_event) for pair in others)
+        chances = [_chance_of_separation(*pair, is_event) for pair in others]
+        if len(np.unique(values)) == 2:
+            # If the surrogate decides who is labeled, it is its counts that are given.
+            is_high = values > values.min()
+            by_values = [_chance_of_separation(y, v, is_high) for v, y in others]
+            chances = np.maximum(chances, by_values).tolist()
+        return float(np.median(chances))
     enough = len(outcome) >= _LEAST_LABELS and np.bincount(is_event).min() >= _LEAST_EVENTS
     return 0.0 if enough and len(np.unique(values)) == len(np.unique(outcome)) else 1.0

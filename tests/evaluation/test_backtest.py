@@ -235,6 +235,6 @@ def test_a_large_cluster_does_not_supply_all_the_labels():
     data = clinics(n_labeled=200).assign(ward=lambda d: d.index // 50)
     options = {"borrow": "others", "targets": "a", "n_labeled": 40, "methods": ["target_only"]}
     with warnings.catch_warnings(action="ignore"):
-        scores = evaluation.backtest("y ~ age", data, domain="site", groups="ward", **options)
+        scores = backtest("y ~ age", data, domain="site", groups="ward", **options)
     assert (scores["failure"] == "").all()
     assert (scores["n_scored"] == 100).all()
