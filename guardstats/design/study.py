@@ -224,6 +224,11 @@ class Study:
         return all(((d.outcome == 0) | (d.outcome == 1)).all() for d in self.domains)
 
     @property
+    def imputer(self) -> Family:
+        """The family in which surrogates predict the outcome."""
+        return self.family.imputer(of_risks=self.binary and not self.has_offset)
+
+    @property
     def identified(self) -> bool:
         """Whether the target's labels alone give every coefficient, and leave residuals."""
         return identifies_all(whiten(self.labeled_design(self.target), self.root))

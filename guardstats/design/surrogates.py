@@ -37,7 +37,7 @@ def screen_surrogates(study: Study) -> Study:
     if alike:
         kept = []
         findings.append(
-            f"{alike[0]!r} predicts every target label without error. That may be chance, or it "
+            f"{alike[0]!r} puts all the target's labels in order. That may be chance, or it "
             "may have been filled in from the labels, so the target's column uses no surrogate"
         )
     domains = [replace(d, features=np.setdiff1d(d.features, unused)) for d in study.domains]
@@ -64,8 +64,14 @@ def _gives_the_label(values: Array, outcome: Array) -> bool:
         return False
     is_event = outcome > outcome.min()
     if len(np.unique(outcome)) > 2:
-        same = np.mean(values[is_event] == outcome[is_event])
-        return bool(same > 0.9 or abs(stats.spearmanr(values, outcome).statistic) > 0.9995)
+        # A copy may be rounded, or in other units, or have a few errors.
+        steps = np.diff(values[np.argsort(outcome)])
+        is_fine = len(np.unique(values)) >= min(len(np.unique(outcome)), _MANY_VALUES)
+        return bool(
+            (is_fine and ((steps >= 0).all() or (steps <= 0).all()))
+            or abs(stats.spearmanr(values, outcome).statistic) > 0.9995
+            or np.mean(values[is_event] == outcome[is_event]) > 0.9
+        )
     events, others = values[is_event], values[~is_event]
     return bool(events.min() > others.max() or events.max() < others.min())
 

@@ -79,8 +79,8 @@ def silence_doubts(study: Study, columns: Columns, library: Library) -> tuple[Do
         *doubt(
             exceptions.NotBorrowedWarning,
             (finding(*found, "no solution for") for found in silent(Cause.ROOTLESS)),
-            "Carried to the target, a small source's mean outcome can leave its possible range by "
-            "chance: {}. Such terms are not borrowed from it.",
+            "Carried to the target, a source's mean outcome can leave its possible range, if its "
+            "labels or events are few: {}. Such terms are not borrowed from it.",
         ),
     )
 

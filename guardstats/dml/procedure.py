@@ -139,9 +139,10 @@ def choose_procedure(
     study: Study, options: Options, outcome_learner: Any = None, ratio_learner: Any = None
 ) -> Procedure:
     """Turn the options into a procedure, refusing those that do not go with the study."""
+    family = study.imputer if study.surrogate_names else study.family
     study = study.for_learners()
     plan = Plan(
-        partial(additive_then_trees, family=study.family),
+        partial(additive_then_trees, family=family),
         logistic_odds,
         options.n_folds,
         options.n_repeats,

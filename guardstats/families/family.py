@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, special, stats
 
 from guardstats._typing import Array
 from guardstats.families.sample import Population, Sample
@@ -151,6 +151,18 @@ class Family(ABC):
     def standardization(self, outcome: Array, weights: Array) -> tuple[float, float]:
         """Give the centre and the spread that a learner may take out of the outcome."""
         return 0.0, 1.0
+
+    def imputer(self, *, of_risks: bool) -> "Family":
+        """Give the family in which to impute the outcome. Any canonical link is consistent."""
+        return self
+
+    def regressor(self, values: Array) -> Array:
+        """Put a user's column, (N,), on a scale that suits the link."""
+        return values
+
+    def ceiling(self, sample: Sample) -> float:
+        """Give the largest linear predictor, net of the offset, that some labels make credible."""
+        return np.inf
 
     def link_variance(self, dispersion: float) -> float:
         """Give the square of one natural unit of the linear predictor."""
@@ -323,6 +335,17 @@ class Poisson(Family):
 
     def caveat(self, *, binary: bool) -> str:
         return "The intervals do not assume a Poisson variance."
+
+    def imputer(self, *, of_risks: bool) -> Family:
+        # A strong predictor would take a log-linear risk far past 1.
+        return Binomial() if of_risks else self
+
+    def regressor(self, values: Array) -> Array:
+        # Normal scores, since the exponential of a skewed column is astronomical.
+        return special.ndtri(stats.rankdata(values) / (len(values) + 1))
+
+    def ceiling(self, sample: Sample) -> float:
+        return float(self.link(sample.outcome.max() / (sample.share @ self.mean(sample.offset))))
 
     @property
     def firth_unit(self) -> float:

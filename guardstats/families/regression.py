@@ -38,6 +38,7 @@ class Regression:
         By how much weights and clusters multiply the variance: Kish's factor times CR3 / HC3.
     """
 
+    family: Family
     method: str
     coefficients: Array
     n_rows: int
@@ -123,6 +124,7 @@ def regress(
         design_effect *= max((scores**2).sum() / max((alone**2).sum(), 1e-300), 1.0)
     scores = sample.sampling.jackknifed(scores, basis, residuals * scale, sample.units)
     return Regression(
+        family=family,
         method=method,
         coefficients=span @ coefficients,
         n_rows=n_rows,
@@ -140,9 +142,9 @@ def regress(
     )
 
 
-def model_covariance(family: Family, sample: Sample, fit: Regression) -> Array:
+def model_covariance(sample: Sample, fit: Regression) -> Array:
     """Give φ H⁻¹(Σ w²g′AAᵀ)H⁻¹, (p, p): the sandwich of independent rows under the model."""
-    squared = family.information(replace(sample, weights=sample.weights**2), fit.coefficients)
+    squared = fit.family.information(replace(sample, weights=sample.weights**2), fit.coefficients)
     inverse = fit.bread.T @ fit.bread
     return fit.dispersion * (sample.share @ sample.share) * inverse @ squared @ inverse
 

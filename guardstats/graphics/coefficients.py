@@ -95,11 +95,16 @@ def plot_coefficients(
     alone = ax.errorbar(
         shown(own), y + 0.2, xerr=reach, fmt="s", color=canvas.ORANGE, mfc="white", lw=1, ms=5
     )
-    keys = ["GUARD", "'guard' interval", "'target' interval", "target-only"]
+    own_name = "target-only" if library.surrogates is None else "target with surrogates"
+    keys = ["GUARD", "'guard' interval", "'target' interval", own_name]
     canvas.legend(ax, [point, thick, thin, alone], keys)
     name = (ratio or "coefficient").capitalize()
     if standardize:
-        name += " in target-only standard errors"
+        name += (
+            " in target-only standard errors"
+            if library.surrogates is None
+            else " in the target's standard errors"
+        )
     ax.set_xlabel(f"{name}, with {100 * (1 - alpha):g}% intervals", usetex=False)
     return canvas.figure_of(ax)
 

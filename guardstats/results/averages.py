@@ -55,7 +55,9 @@ def _target_rows(fit: Fit, offsets: dict[str, Any]) -> list[Population]:
     """Give the target's rows in each imputation."""
     if any(value is not None for value in offsets.values()):
         raise InputError("To average at another offset or exposure, pass the rows as exog.")
-    every = fit.require_data("Pass the rows to average over.")
+    every = fit.require_data(
+        "Rows given as exog are taken as fixed, so find the target's own average before you save."
+    )
     return [
         Population(whiten(fit.own_columns(i.study, t.matrix), fit.root), t.weights, t.offset)
         for i, t in ((inputs, inputs.study.target) for inputs in every)
@@ -105,7 +107,7 @@ class AverageResults:
             )
         mean, *gradient = _mean_and_gradient(family, rows, fit.coefficients)
         self._contrast = np.array([gradient]) / family.variance(mean)
-        center = family.link(mean)
+        center, share = family.link(mean), 0.0
         if exog is None:
             study, each = fit.inputs[0].study, family.predict(rows[0], fit.coefficients)
             influence = rows[0].share * (each - rows[0].share @ each) / family.variance(mean)
@@ -113,11 +115,12 @@ class AverageResults:
         if exog is None and part is not None and family == fit.family:
             self._own = part.average
             pull = family.link(_mean_and_gradient(family, rows, part.column)[0]) - self._own.center
-            center -= (
-                pull * (self._contrast[0] @ part.influence) / (self._contrast[0] @ part.constant)
-            )
+            share = (self._contrast[0] @ part.influence) / (self._contrast[0] @ part.constant)
+            center -= share * pull
         self._rest = center - self._contrast[0] @ fit.coefficients
         error = np.sqrt(standard_errors(self._contrast, covariance) ** 2 + self._noise)
+        if self._own is not None and np.isclose(share, 1):
+            error = np.sqrt([self._own.variance])
         self.predicted_mean = pd.Series([family.mean(center)], index=["average"])
         self.se_mean = pd.Series(error * family.variance(family.mean(center)), index=["average"])
 

@@ -102,6 +102,7 @@ class Diagnostics:
             The standardised difference of the estimates, its p-value after Holm's adjustment
             for the number of coefficients, and whether that is below 0.05.
 
+        With surrogates, "target-only" is the target's column, which uses them.
         All that needs the target-only fit is NaN for a term that is borrowed whole.
         """
         record = self._record

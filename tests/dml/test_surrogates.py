@@ -204,3 +204,25 @@ def test_a_surrogate_must_be_a_new_term(surrogates, message):
 def test_the_comparator_needs_surrogates():
     with pytest.raises(NotApplicableError, match="surrogates="):
         baselines.prediction_powered(model(study(), FORMULA))
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+@pytest.mark.parametrize("outcome", ["rare event", "skewed cost"])
+def test_the_log_link_does_not_run_away_with_a_strong_surrogate(outcome):
+    ratios = []
+    for seed in range(6):
+        data = target_alone(study(seed, n_source=100))
+        truth = 1.0 * (data["truth"] > 3) if outcome == "rare event" else np.exp(data["truth"] / 2)
+        data = data.assign(y=truth.where(data["y"].notna()), s=np.exp(1.5 * data["s"]))
+        column = baselines.prediction_powered(
+            model(data, FORMULA, family="poisson", surrogates="s")
+        )
+        ratios.append(column.predict(data[:2_000]).mean() / truth[:2_000].mean())
+    np.testing.assert_allclose(ratios, 1, atol=0.5)
+
+
+def test_a_rounded_copy_of_the_label_is_refused():
+    data = study()
+    data["s"] = (3 * data["y"].fillna(data["s"])).round()
+    with pytest.raises(InputError, match="'s' is the outcome wherever"):
+        model(data, FORMULA, surrogates="s")

@@ -18,7 +18,7 @@ def own_average(
     `rows` has Z, (N, q), and `fit` has ĉ. The second term undoes Firth's pull. A label's influence
     is its leave-out row for ĉ times mean₀ g′Z, and a target row's is w(m̂₀ − mean₀ m̂₀) / N.
     """
-    family = study.family
+    family = fit.family
     if study.constant(study.root) is None or len(fit.units) < 2:
         return None
     if fit.unidentified.size or fit.degrees_of_freedom == 0:
@@ -35,14 +35,14 @@ def own_average(
 
     by_labels = fit.influence @ slope
     sandwich = study.sampling.covariance(fit.units, by_labels[:, None]).item()
-    least = slope @ model_covariance(family, sample, fit) @ slope if family.edges else 0.0
+    least = slope @ model_covariance(sample, fit) @ slope if family.edges else 0.0
     # The labels' variance was found at Firth's mean, and grows with the mean.
     to_mean = family.variance(mean) / family.variance(plain)
     units = np.concatenate([fit.units, study.target.units])
     influence = np.concatenate([by_labels * np.sqrt(to_mean), rows.share * (imputed - plain)])
     variance = study.sampling.variance(units, influence) + max(least - sandwich, 0) * to_mean
     return OwnAverage(
-        center=float(family.link(mean)),
-        variance=float(variance / family.variance(mean) ** 2),
+        center=float(study.family.link(mean)),
+        variance=float(variance / study.family.variance(mean) ** 2),
         degrees_of_freedom=fit.degrees_of_freedom,
     )

@@ -17,13 +17,14 @@ from guardstats.families.sample import Population, Sample
 
 @dataclass(frozen=True)
 class TargetRule:
-    """The target's own outcome rule, g(Zĉ), from its surrogates.
+    """The target's own outcome rule, g(Zĉ − cut), from its surrogates.
 
-    `design` is Z, (N, p + k), and `fit` has ĉ. `covariance`, (p, p), is the labels' part of the
-    error of the target's equation, by the model.
+    `design` is Z, (N, p + k), and `fit` has ĉ. `cut`, (N,), keeps a mean from exceeding all labels.
+    `covariance`, (p, p), is the labels' part of the error of the target's equation, by the model.
     """
 
     design: Array
+    cut: Array
     fit: Regression
     covariance: Array
 
@@ -56,7 +57,8 @@ class Columns:
         """The target's rows with the terms that its labels were fitted on, and that fit."""
         if self.rule is None:
             return self.population, self.regression
-        return replace(self.population, design=self.rule.design), self.rule.fit
+        offset = self.population.offset - self.rule.cut
+        return Population(self.rule.design, self.population.weights, offset), self.rule.fit
 
 
 def estimate_columns(

@@ -23,20 +23,23 @@ def with_surrogates(study: Study, columns: Columns, rules: Sequence[Rule]) -> Co
 
     Z is (N, p + k). A label's influence is its leave-out row for ĉ, times J⁻¹ mean₀ g′AZᵀ.
     """
-    family, alone, n_terms = study.family, columns.regression, study.n_terms
+    family, alone, n_terms = study.imputer, columns.regression, study.n_terms
     extra, unused = _regressors(study, columns, rules)
     if extra.shape[1] == 0:
         return replace(columns, unused_surrogates=unused)
     rows = replace(columns.carried, design=np.hstack([columns.carried.design, extra]))
     sample = replace(columns.sample, design=rows.design[: alone.n_rows])
-    fit = regress(family, sample, alone.dispersion)
+    fit = regress(family, sample, 1.0 if family.fixed_dispersion else alone.dispersion)
+    linear = rows.design @ fit.coefficients
+    cut = np.maximum(linear - max(family.ceiling(sample), linear[: fit.n_rows].max()), 0)
+    rows = replace(rows, offset=rows.offset - cut)
 
     nothing, no_correction = np.zeros((n_terms, 0)), np.zeros(n_terms)
     equation = Equation(family.predict(rows, fit.coefficients), no_correction, nothing, nothing)
-    (root,) = project(family, columns.carried, [equation], alone.coefficients)
+    (root,) = project(study.family, columns.carried, [equation], alone.coefficients)
     to_equation = family.information(rows, fit.coefficients)[:n_terms]
     influence = fit.influence @ to_equation.T
-    by_model = to_equation @ model_covariance(family, sample, fit) @ to_equation.T
+    by_model = to_equation @ model_covariance(sample, fit) @ to_equation.T
     floor = nothing.T
     if family.edges:
         # A good surrogate leaves few discordant labels, so the sandwich can be small by luck.
@@ -50,7 +53,7 @@ def with_surrogates(study: Study, columns: Columns, rules: Sequence[Rule]) -> Co
         dispersion=fit.dispersion,
     )
     by_clusters = fit.design_effect / max(fit.n_rows * sample.share @ sample.share, 1.0)
-    rule = TargetRule(rows.design, fit, by_clusters * by_model)
+    rule = TargetRule(rows.design, cut, fit, by_clusters * by_model)
     return replace(columns, target=column, rule=rule, unused_surrogates=unused)
 
 
@@ -101,7 +104,7 @@ def _regressors(
 def _candidates(study: Study, columns: Columns, rules: Sequence[Rule]) -> list[Array]:
     """Give f = Σ link(m̂_ℓ) / V_ℓℓ over Σ 1 / V_ℓℓ, and each column that no source records."""
     own = np.concatenate([surrogate.columns for surrogate in study.surrogates])
-    family, taught, total, weight = study.family, np.zeros(len(own), dtype=bool), 0.0, 0.0
+    family, taught, total, weight = study.imputer, np.zeros(len(own), dtype=bool), 0.0, 0.0
     for source, rule, column in zip(study.sources, rules, columns.sources, strict=False):
         recorded = _recorded(source, own)
         variance = ((rule.errors.influence @ column.to_coefficients.T) ** 2).sum()
@@ -111,7 +114,7 @@ def _candidates(study: Study, columns: Columns, rules: Sequence[Rule]) -> list[A
             total += family.link(0.99 * inside + 0.01 * inside.mean()) / variance
             taught, weight = taught | recorded, weight + 1 / variance
     predicted = [total / weight - columns.carried.offset] if weight else []
-    return predicted + [study.target.matrix[:, j] for j in own[~taught]]
+    return predicted + [family.regressor(study.target.matrix[:, j]) for j in own[~taught]]
 
 
 def _recorded(source: Domain, columns: Array) -> Array:

@@ -18,6 +18,7 @@ from guardstats.typesetting.tables import Document, Table
 
 _COVERS = {
     "guard": "the blend of target and sources, not for the target's own coefficient",
+    "guided": "the target only if it differs from the sources as they differ among themselves",
     "target": "the target's own coefficient",
 }
 
@@ -77,12 +78,17 @@ def compare(
     kind = "estimate" if differ else next(iter(kinds.values()))
     notes = [f"{kind.capitalize()} ({100 * (1 - alpha):g}% interval)."]
     notes += [
-        f"Intervals of {name} are for {_COVERS[fit.estimand]}."
+        f"Intervals of {name} are for {_COVERS[_promise(fit)]}."
         for name, fit in named.items()
         if getattr(fit, "estimand", None) in _COVERS
     ]
     table = Table([["", *header]], rows, "l" + "r" * len(frames))
     return Summary(Document(title, [table], notes))
+
+
+def _promise(fit: Any) -> str:
+    is_guided = fit.estimand == "guard" and fit.provenance["options"]["penalty"] == "guided"
+    return "guided" if is_guided else fit.estimand
 
 
 def _kind(fit: Any, exponentiate: bool) -> str:

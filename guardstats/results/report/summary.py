@@ -24,6 +24,7 @@ _LABELS_PER_TERM = 5
 _NAMED_SOURCES = 10
 _LISTED_DOMAINS = 6
 _WHOLE_WARNINGS = 3
+_WIDEST_FACT = 30
 
 Facts = list[tuple[str, str]]
 
@@ -135,7 +136,9 @@ def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts
         left.append(("Imputations", str(len(record.observed.between))))
         right.append(("Missing information", f"up to {shares.max():.0%}"))
     if record.evidence.surrogates:
-        left.append(("Surrogates", " + ".join(record.evidence.surrogates)))
+        names = record.evidence.surrogates
+        is_short = len(" + ".join(names)) <= _WIDEST_FACT
+        left.append(("Surrogates", " + ".join(names) if is_short else f"{len(names)} term(s)"))
         right.append(("With them, worth", _labels_worth(record)))
     if record.recipe.offsets:
         facts = [
@@ -253,9 +256,11 @@ def _design_notes(record: Record) -> list[str]:
     evidence, library = record.evidence, record.observed
     without_strata = "" if evidence.stratified else "; strata are not"
     caveat = record.family.caveat(binary=evidence.binary_outcome)
+    surrogates = " + ".join(evidence.surrogates)
     specific = listing(map(label_text, evidence.specific))
     notes = {
         caveat: bool(caveat),
+        f"The surrogates are {surrogates}.": len(surrogates) > _WIDEST_FACT,
         f"Refitted to the target, not borrowed: {specific}.": bool(specific),
         f"Intervals allow for clustering; the target's labels are in "
         f"{evidence.domains['n_clusters'][0]:,} clusters.": evidence.clustered,
