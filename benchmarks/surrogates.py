@@ -177,15 +177,15 @@ def describe(records):
     }
 
 
-def main(chosen=studies, n_replications=400):
+def main():
     run, table = start(__doc__), {}
-    for name, study in chosen().items():
+    for name, study in studies().items():
         for design in ("random", "flagged", "clusters"):
             if design != "random" and name not in ("waist", "histology"):
                 continue
             sizes = (50, 100, 500) if design == "random" else (100,)
             work = partial(one_replication, study, design, sizes)
-            records = run.replicate(f"surrogates-{name}-{design}", work, n_replications)
+            records = run.replicate(f"surrogates-{name}-{design}", work, 300)
             for n_labeled, some in records.groupby("labels"):
                 table[name, design, n_labeled] = describe(some)
     run.write("surrogates", pd.DataFrame(table).T.rename_axis(["outcome", "design", "labels"]))

@@ -107,8 +107,8 @@ class SurrogateWarning(GUARDWarning):
     """The target's column does without some surrogates, or all.
 
     There are under five labels beyond the formula's terms for each further coefficient, or no
-    unlabeled row; or a surrogate adds nothing, puts all the labels in order, or is missing
-    in unlabeled rows only.
+    unlabeled row; or a surrogate adds nothing, costs precision, puts all the labels in order, or is
+    missing in unlabeled rows only.
     """
 
 

@@ -209,7 +209,6 @@ def test_the_comparator_needs_surrogates():
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
 @pytest.mark.parametrize("outcome", ["rare event", "skewed cost"])
 def test_the_log_link_does_not_run_away_with_a_strong_surrogate(outcome):
-    ratios = []
     for seed in range(6):
         data = target_alone(study(seed, n_source=100))
         truth = 1.0 * (data["truth"] > 3) if outcome == "rare event" else np.exp(data["truth"] / 2)
@@ -217,8 +216,8 @@ def test_the_log_link_does_not_run_away_with_a_strong_surrogate(outcome):
         column = baselines.prediction_powered(
             model(data, FORMULA, family="poisson", surrogates="s")
         )
-        ratios.append(column.predict(data[:2_000]).mean() / truth[:2_000].mean())
-    np.testing.assert_allclose(ratios, 1, atol=0.5)
+        average, mean = column.get_prediction(average=True), truth[:2_000].mean()
+        assert abs(average.predicted_mean.item() - mean) < 3 * average.se_mean.item() < 1.5 * mean
 
 
 def test_a_rounded_copy_of_the_label_is_refused():
@@ -226,3 +225,13 @@ def test_a_rounded_copy_of_the_label_is_refused():
     data["s"] = (3 * data["y"].fillna(data["s"])).round()
     with pytest.raises(InputError, match="'s' is the outcome wherever"):
         model(data, FORMULA, surrogates="s")
+
+
+def test_a_surrogate_that_the_labels_hardly_span_is_given_up():
+    data = target_alone(study(n_labeled=12))
+    data["s"] = np.where(data.index < 12, data["x"] + data["s"] / 100, data["s"] + 3 * data["x"])
+    with pytest.warns(guardstats.exceptions.GUARDWarning) as caught:
+        built = model(target_alone(data), FORMULA, surrogates="s")
+        column = baselines.prediction_powered(built)
+    assert any("cost precision" in str(warning.message) for warning in caught)
+    np.testing.assert_allclose(column.bse, baselines.target_only(built).bse)

@@ -16,6 +16,8 @@ from guardstats.families.regression import model_covariance, regress
 
 # Each further coefficient needs this many labels beyond the formula's terms.
 _LABELS_PER_COEFFICIENT = 5
+# The column is given up if, in some direction, it has this many times the labels' own variance.
+_MOST_OVER_LABELS = 3.0
 
 
 def with_surrogates(study: Study, columns: Columns, rules: Sequence[Rule]) -> Columns:
@@ -40,10 +42,13 @@ def with_surrogates(study: Study, columns: Columns, rules: Sequence[Rule]) -> Co
     to_equation = family.information(rows, fit.coefficients)[:n_terms]
     influence = fit.influence @ to_equation.T
     by_model = to_equation @ model_covariance(sample, fit) @ to_equation.T
-    floor = nothing.T
+    sandwich, floor = study.sampling.covariance(fit.units, influence), nothing.T
     if family.edges:
         # A good surrogate leaves few discordant labels, so the sandwich can be small by luck.
-        floor = _shortfall(study.sampling.covariance(fit.units, influence), by_model)
+        floor = _shortfall(sandwich, by_model)
+    error = root.inverse @ (sandwich + floor.T @ floor) @ root.inverse
+    if _is_far_worse(error, columns):
+        return replace(columns, unused_surrogates=("with so few labels they would cost precision",))
     column = Column(
         step=root.step,
         errors=Errors(fit.units, influence, floor),
@@ -55,6 +60,14 @@ def with_surrogates(study: Study, columns: Columns, rules: Sequence[Rule]) -> Co
     by_clusters = fit.design_effect / max(fit.n_rows * sample.share @ sample.share, 1.0)
     rule = TargetRule(rows.design, cut, fit, by_clusters * by_model)
     return replace(columns, target=column, rule=rule, unused_surrogates=unused)
+
+
+def _is_far_worse(covariance: Array, columns: Columns) -> bool:
+    """Compare a covariance, (p, p), with the larger of the labels' own sandwich and model's."""
+    own = columns.regression.covariance
+    floor = _shortfall(own, model_covariance(columns.sample, columns.regression))
+    excess = covariance - _MOST_OVER_LABELS * (own + floor.T @ floor)
+    return bool(np.linalg.eigvalsh(excess)[-1] > 0)
 
 
 def _shortfall(covariance: Array, least: Array) -> Array:
