@@ -1,6 +1,7 @@
 """The GUARD model: the five stages in order."""
 
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 from guardstats._arguments import one_of, seed_of
@@ -337,7 +338,7 @@ class GUARD:
         described_by = self._inputs.recipe, study.family, options, package_versions()
         record = Record(*described_by, library, evidence, mixture, union, estimand)
         announce(record.doubts)
-        return GUARDResults(record, self, (self._inputs,))
+        return GUARDResults(record, self, (replace(self._inputs, learners=learners),))
 
 
 def _read(specification: Specification, sampling: Sampling, family: Any) -> Inputs:

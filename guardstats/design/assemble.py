@@ -1,6 +1,7 @@
 """The first stage in order: clean, select rows, evaluate, code, and split by domain."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -36,13 +37,21 @@ from guardstats.families.family import Family, Poisson
 
 @dataclass(frozen=True)
 class Inputs:
-    """All that a model holds. `index` and the raw `variables` are of the target's rows."""
+    """All that a model holds. `index` and the raw `variables` are of the target's rows.
+
+    `labeled` has every column of its labeled rows, which were at `positions` among the data's
+    `n_rows`. A fit adds the user's `learners`, so that it can be repeated.
+    """
 
     study: Study
     recipe: Recipe
     outcome: Factor
     index: pd.Index
     variables: dict[str, Column]
+    labeled: pd.DataFrame
+    positions: Array
+    n_rows: int
+    learners: tuple[Any, Any] = (None, None)
 
 
 def assemble(specification: Specification, sampling: Sampling, family: Family) -> Inputs:
@@ -50,7 +59,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     grouped = specification.non_events is not None or sampling.freq_weights is not None
     specification, sampling, of_counts = one_row_each(specification, sampling, family)
     columns = clean_columns(specification)
-    clustering = Clustering.read(sampling)
+    clustering = Clustering.read(sampling.groups, sampling.strata)
     groups = clustering.clusters
     selection = select_rows(specification, sampling, columns, groups)
     suspect = formula_findings(specification, columns, selection.kept)
@@ -148,7 +157,17 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     checks.check_rank(study)
     study = screen_surrogates(study.with_event_size())
     variables = {name: columns[name].take(positions[0]) for name in recipe.kinds}
-    return Inputs(study, recipe, response, sampling.frame.index[positions[0]], variables)
+    frame, own = sampling.frame, positions[0][: n_labeled[0]]
+    index = frame.index[positions[0]]
+    return Inputs(
+        study, recipe, response, index, variables, _plain(frame.take(own)), own, len(frame)
+    )
+
+
+def _plain(frame: pd.DataFrame) -> pd.DataFrame:
+    """Leave out the columns of arbitrary objects, which might not be pickled."""
+    kinds = (pd.api.types.infer_dtype(values) for _, values in frame.items())
+    return frame.loc[:, [kind not in ("mixed", "mixed-integer") for kind in kinds]]
 
 
 def _recipe(
@@ -175,6 +194,11 @@ def _recipe(
             if name in computed and cleaned.has_levels and cleaned.values.ordered
         },
         offsets={argument: name for argument, (name, _) in sampling.offsets.items()},
+        design_columns={
+            argument: series.name
+            for argument in ("weights", "groups", "strata")
+            if (series := getattr(sampling, argument)) is not None and isinstance(series.name, str)
+        },
         grouped=grouped,
         namespace=Namespace(specification.namespace),
         trusted=True,

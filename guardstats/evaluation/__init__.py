@@ -1,4 +1,4 @@
-"""Scoring methods on your own data: the backtest, its metrics, and attribution."""
+"""Scoring methods on your own data: validation, the backtest, their metrics, and attribution."""
 
 from guardstats.evaluation.attribution import shapley_contributions
 from guardstats.evaluation.extremity import intervals_by_extremity
@@ -13,9 +13,11 @@ from guardstats.evaluation.metrics import (
 )
 from guardstats.evaluation.protocol import backtest
 from guardstats.evaluation.scores import BacktestScores
+from guardstats.evaluation.validation.report import Validation, validate
 
 __all__ = [
     "BacktestScores",
+    "Validation",
     "auc",
     "backtest",
     "correlation",
@@ -25,5 +27,6 @@ __all__ = [
     "propensity_match",
     "regret",
     "shapley_contributions",
+    "validate",
     "winkler_score",
 ]

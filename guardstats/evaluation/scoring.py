@@ -11,7 +11,7 @@ from guardstats._typing import Array
 from guardstats.design.formula.recipe import Prepared
 from guardstats.evaluation import metrics
 from guardstats.exceptions import InputError, NotApplicableError
-from guardstats.families.family import Family, Poisson
+from guardstats.families.family import Family
 from guardstats.families.newton import maximum_likelihood
 from guardstats.families.rank import split_directions
 from guardstats.families.sample import Sample
@@ -96,8 +96,7 @@ class Scorer:
         linear, ones = family.link(predicted), np.ones((len(predicted), 1))
         level, unbounded = maximum_likelihood(family, replace(sample, design=ones, offset=linear))
         scores = {"calibration_intercept": np.nan if unbounded.size else level[0]}
-        # An exposure is no part of the prediction on trial; a deployed score is.
-        held = sample.offset if isinstance(family, Poisson) else np.zeros_like(linear)
+        held = family.log_exposure(sample.offset)
         score = linear - held
         if score.std() > 1e-9:
             design = np.column_stack([ones, (score - score.mean()) / score.std()])

@@ -152,6 +152,10 @@ class Family(ABC):
         """Give the centre and the spread that a learner may take out of the outcome."""
         return 0.0, 1.0
 
+    def log_exposure(self, offset: Array) -> Array:
+        """Give the part of an offset that is time at risk, not a prediction on trial."""
+        return np.zeros(len(offset))
+
     def imputer(self, *, of_risks: bool) -> "Family":
         """Give the family in which to impute the outcome. Any canonical link is consistent."""
         return self
@@ -335,6 +339,9 @@ class Poisson(Family):
 
     def caveat(self, *, binary: bool) -> str:
         return "The intervals do not assume a Poisson variance."
+
+    def log_exposure(self, offset: Array) -> Array:
+        return offset
 
     def imputer(self, *, of_risks: bool) -> Family:
         # A strong predictor would take a log-linear risk far past 1.

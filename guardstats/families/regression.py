@@ -64,6 +64,14 @@ class Regression:
         """Those of its t intervals."""
         return self.sampling.degrees_of_freedom(self.units, self.n_rows, self.rank)
 
+    def levelled(self, sample: Sample, constant: Array | None) -> "Regression":
+        """Where the rows say nothing, put β̂ at their mean level: zero would depend on the units."""
+        if constant is None or self.n_rows == 0:
+            return self
+        level = sample.share @ sample.design @ self.coefficients
+        flat = self.unidentified @ (level * constant @ self.unidentified)
+        return replace(self, coefficients=self.coefficients + flat)
+
     @property
     def influence(self) -> Array:
         """Each unit's part in the error of the coefficients."""

@@ -66,7 +66,7 @@ def _constant(record: dict[str, Any]) -> Array | None:
 def _from_2(content: dict[str, Any]) -> None:
     """Format 2 had no counts or surrogates, a flat library, and the guide as the last piece."""
     record = content["record"]
-    record["recipe"]["grouped"] = False
+    record["recipe"] |= {"grouped": False, "design_columns": {}}
     library, union = record["library"], record["union"]
     kept = "n_labeled degrees_of_freedom gram score mean_square design_effect unidentified"
     library["labels"] = {key: library.pop(key) for key in kept.split()}

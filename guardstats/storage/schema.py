@@ -48,6 +48,7 @@ RECIPE = {
     "kinds": Many(TEXT, dict),
     "orders": Many(Many(ANY), dict),
     "offsets": Many(ANY, dict),
+    "design_columns": Many(TEXT, dict),
     "grouped": FLAG,
 }
 OPTIONS = {

@@ -43,6 +43,7 @@ class Recipe:
 
     `kinds` holds the kind of each raw column, and `orders` the categories of ordered ones.
     `offsets` has "offset" and "exposure" if the fit did, with the column of each, or None.
+    `design_columns` names the columns of any weights, groups and strata.
     `grouped` says that the fit's rows were cells of people.
     """
 
@@ -54,6 +55,7 @@ class Recipe:
     kinds: dict[str, str]
     orders: dict[str, tuple[Any, ...]]
     offsets: dict[str, Any]
+    design_columns: dict[str, str]
     grouped: bool
     namespace: Namespace = field(default_factory=Namespace)
     trusted: bool = False

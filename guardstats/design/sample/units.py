@@ -11,7 +11,6 @@ import pandas as pd
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.labels import Labels, read_labels
-from guardstats.design.sample.arguments import Sampling
 from guardstats.exceptions import InputError, StrataWarning
 from guardstats.families.sampling import Clusters, SamplingDesign, Strata
 
@@ -20,17 +19,16 @@ from guardstats.families.sampling import Clusters, SamplingDesign, Strata
 class Clustering:
     """The codes of `groups` and `strata` in every row of the data, used or not."""
 
-    sampling: Sampling
+    names: dict[str, Any]
     groups: Labels | None
     strata: Labels | None
 
     @classmethod
-    def read(cls, sampling: Sampling) -> "Clustering":
+    def read(cls, groups: pd.Series | None, strata: pd.Series | None) -> "Clustering":
         """Code the ids. Equal ones in different strata are different clusters."""
-        groups, strata = (
-            None if s is None else _codes(s) for s in (sampling.groups, sampling.strata)
-        )
-        return cls(sampling, groups, strata)
+        given = {"groups": groups, "strata": strata}
+        names = {argument: s.name for argument, s in given.items() if s is not None}
+        return cls(names, *(None if s is None else _codes(s) for s in given.values()))
 
     @cached_property
     def clusters(self) -> Array | None:
@@ -44,7 +42,7 @@ class Clustering:
     def _given(self) -> Iterator[tuple[str, Labels, Any]]:
         for argument, labels in (("groups", self.groups), ("strata", self.strata)):
             if labels is not None:
-                yield argument, labels, getattr(self.sampling, argument).name
+                yield argument, labels, self.names[argument]
 
     def number(self, rows: list[Array], ranks: Array) -> tuple[list[Array], SamplingDesign]:
         """Number the units by first appearance, taking the domains by rank; choose the design."""

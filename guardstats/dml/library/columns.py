@@ -66,7 +66,7 @@ def estimate_columns(
 ) -> Columns:
     """Solve mean₀ A(m̂_ℓ − g(Aᵀβ)) + mean_ℓ ŵA(Y − m̂_ℓ) = 0 for each source's β̂_ℓ."""
     if any(rule.voice.silent().size for rule in rules):
-        regression = _levelled(regression, sample, study.constant(study.root))
+        regression = regression.levelled(sample, study.constant(study.root))
     sources = _source_columns(study.family, rows, rules, regression.coefficients)
     rootless = [column.voice.silent(Cause.ROOTLESS).size > 0 for column in sources]
     spans = [target_projection(study.root, study.specific, c.voice.silent()) for c in sources]
@@ -79,15 +79,6 @@ def estimate_columns(
         sources = _source_columns(study.family, rows, rules, regression.coefficients)
     population = Population(rows.design, study.target.weights, study.target.offset)
     return Columns(population, rows, sample, regression, _labels_column(regression), sources)
-
-
-def _levelled(regression: Regression, sample: Sample, constant: Array | None) -> Regression:
-    """Where the labels say nothing, put β̂₀ at their mean level: zero would depend on the units."""
-    if constant is None or regression.n_rows == 0:
-        return regression
-    level = sample.share @ sample.design @ regression.coefficients
-    flat = regression.unidentified @ (level * constant @ regression.unidentified)
-    return replace(regression, coefficients=regression.coefficients + flat)
 
 
 def _labels_column(regression: Regression) -> Column:

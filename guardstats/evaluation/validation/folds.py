@@ -1,0 +1,108 @@
+"""Refitting each method without a fold of the target's labels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from guardstats import baselines
+from guardstats._typing import Array
+from guardstats.aggregation.mixture import choose_mixture
+from guardstats.aggregation.tuning import Tuning
+from guardstats.design.assemble import Inputs
+from guardstats.design.geometry import unwhiten
+from guardstats.design.study import Study
+from guardstats.dml.library.imputed import pool_libraries
+from guardstats.dml.procedure import Carried, Procedure, choose_procedure
+from guardstats.dml.samples import labeled_sample
+from guardstats.evaluation.validation.measures import Labeled
+from guardstats.families.regression import regress
+from guardstats.families.sample import Sample
+from guardstats.model import model_from
+from guardstats.record import Record
+
+# The weights use no draw, and a fold needs no interval.
+_N_DRAWS = 2
+
+
+def deal_folds(rows: Labeled, n_folds: int, rng: np.random.Generator) -> Array:
+    """Give each row's fold, (n,). Units go in order of their events, one to each fold in turn."""
+    unit = np.unique(rows.units, return_inverse=True)[1]
+    sizes = np.bincount(unit)
+    has_events = rows.is_binary or bool(rows.family.edges)
+    events = np.bincount(unit, rows.outcome > 0) if has_events else np.zeros(len(sizes))
+    order = np.lexsort((rng.random(len(sizes)), -sizes, -events))
+    rounds = [rng.permutation(n_folds) for _ in range(0, len(sizes), n_folds)]
+    return np.concatenate(rounds)[np.argsort(order)][unit]
+
+
+def without_labels(study: Study, hidden: Array) -> tuple[Study, Array]:
+    """Make some of the target's labeled rows unlabeled. Also give its rows' new order."""
+    target = study.target
+    kept = np.setdiff1d(np.arange(target.n_labeled), hidden)
+    order = np.concatenate([kept, hidden, np.arange(target.n_labeled, target.n_rows)])
+    moved = {name: getattr(target, name)[order] for name in ("weights", "units", "offset")}
+    matrix = np.asfortranarray(target.matrix[order])
+    domains = replace(target, matrix=matrix, outcome=target.outcome[kept], **moved), *study.sources
+    fitted = tuple(replace(source, design=source.design[order]) for source in study.fitted)
+    return replace(study, domains=domains, fitted=fitted).with_event_size(), order
+
+
+def labels_alone(study: Study) -> Array:
+    """Give the fit to the target's labels, (p,). What they do not identify is at their level."""
+    sample, constant = labeled_sample(study, study.target, study.root), study.constant(study.root)
+    fit = regress(study.family, sample).levelled(sample, constant)
+    return unwhiten(fit.coefficients, study.root)
+
+
+def recalibrated(rows: Labeled, deployed: Array, new: Array, new_exposure: Array) -> Array:
+    """Fit an intercept and a slope on the link of a score, and give the `new` rows' predictor."""
+    family = rows.family
+    scores = family.link(deployed) - rows.exposure, family.link(new) - new_exposure
+    center, spread = scores[0].mean(), scores[0].std() or 1.0
+    old, fresh = (np.column_stack([np.ones(len(s)), (s - center) / spread]) for s in scores)
+    fit = regress(family, Sample(old, rows.outcome, rows.weights, rows.units, rows.exposure))
+    return fresh @ fit.coefficients + new_exposure
+
+
+def mixed_model(inputs: Inputs, study: Study) -> Array:
+    """Give the mixed model's coefficients, (p,)."""
+    return baselines.mixed(model_from(replace(inputs, study=study))).params.to_numpy()
+
+
+@dataclass(frozen=True)
+class Refitter:
+    """A fit's own procedure, with the work on the sources done once for each imputation."""
+
+    tuning: Tuning
+    seed: int
+    procedures: Sequence[Procedure]
+    carried: Sequence[Carried | None]
+
+    @classmethod
+    def of(cls, record: Record, every: Sequence[Inputs]) -> "Refitter":
+        """Repeat the cross-fitting. The paper's preset and its correction cannot share that."""
+        options, carried = replace(record.options, n_draws=_N_DRAWS), []
+        procedures = [choose_procedure(i.study, options, *i.learners) for i in every]
+        for inputs, procedure in zip(every, procedures, strict=True):
+            shares = not (procedure.as_published or procedure.bias_correction)
+            found = procedure.carry(inputs.study) if shares else None
+            carried.append(found and found.for_reuse(inputs.study, _N_DRAWS, options.seed))
+        return cls(record.mixture.tuning, options.seed, procedures, carried)
+
+    def coefficients(self, studies: Sequence[tuple[Study, Array]]) -> Array:
+        """Give β̂, (p,), from what `without_labels` gives for each imputation."""
+        libraries = [
+            procedure.library(study, shared.reordered(order) if shared else procedure.carry(study))[
+                0
+            ]
+            for (study, order), procedure, shared in zip(
+                studies, self.procedures, self.carried, strict=True
+            )
+        ]
+        library = pool_libraries(libraries, self.seed) if libraries[1:] else libraries[0]
+        # As in a fit, the guided rule takes over where the labels do not identify every term.
+        guided = Tuning.from_arguments("guided", None, False)
+        mixture = choose_mixture(library, self.tuning if library.labels.identify_all else guided)
+        center = mixture.completed(library).mix(mixture.weights, mixture.projectors)
+        return unwhiten(center, library.root)

@@ -1,0 +1,162 @@
+"""Measures of performance, each with its influence values, and the intervals that follow."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from guardstats._typing import Array
+from guardstats.families.family import Family
+from guardstats.families.regression import regress
+from guardstats.families.sample import Sample, distinct_units
+from guardstats.families.sampling import SamplingDesign
+
+# An estimate, and each row's part in its error, (n,).
+Measured = tuple[float, Array]
+
+
+@dataclass(frozen=True)
+class Labeled:
+    """The n rows on trial. `exposure` is the logarithm of any time at risk."""
+
+    family: Family
+    outcome: Array
+    weights: Array
+    units: Array
+    exposure: Array
+    sampling: SamplingDesign
+
+    @cached_property
+    def share(self) -> Array:
+        """The weights, summing to 1."""
+        return self.weights / self.weights.sum()
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether the outcome is an event, with no time at risk."""
+        return bool(np.isin(self.outcome, (0, 1)).all() and not self.exposure.any())
+
+    def take(self, rows: Array) -> "Labeled":
+        """Give some of the rows."""
+        parts = (self.outcome, self.weights, self.units, self.exposure)
+        outcome, weights, units, exposure = (part[rows] for part in parts)
+        return Labeled(self.family, outcome, weights, units, exposure, self.sampling)
+
+    @cached_property
+    def _leave_out(self) -> Array:
+        rest = 1 - np.bincount(self.units, self.share)[self.units]
+        return 1 / np.where(rest > 1e-9, rest, np.nan)
+
+    def variance(self, influence: Array) -> float:
+        """Give the design's variance, with each unit's part over 1 less its share: a jackknife."""
+        return self.sampling.variance(self.units, influence * self._leave_out)
+
+    def quantile(self, alpha: float) -> float:
+        """Give t, on the design's degrees of freedom."""
+        freedom = self.sampling.degrees_of_freedom(distinct_units(self.units), len(self.units), 1)
+        return -special.stdtrit(freedom, alpha / 2)
+
+
+def _undefined(rows: Labeled) -> Measured:
+    return np.nan, np.zeros(len(rows.outcome))
+
+
+def _mean(rows: Labeled, values: Array) -> Measured:
+    mean = float(rows.share @ values)
+    return mean, rows.share * (values - mean)
+
+
+def _ratio(rows: Labeled, top: Array, bottom: Array) -> Measured:
+    if not (size := rows.share @ bottom) > 0:
+        return _undefined(rows)
+    ratio = rows.share @ top / size
+    return ratio, rows.share * (top - ratio * bottom) / size
+
+
+def _squared_error(rows: Labeled, predicted: Array) -> Measured:
+    return _mean(rows, (rows.outcome - predicted) ** 2)
+
+
+def _r2(rows: Labeled, predicted: Array) -> Measured:
+    """Give 1 − Σw(Y − p)² / Σw(Y − Ȳ)²."""
+    about_mean = (rows.outcome - rows.share @ rows.outcome) ** 2
+    ratio, influence = _ratio(rows, (rows.outcome - predicted) ** 2, about_mean)
+    return (1 - ratio, -influence) if np.ptp(rows.outcome) else _undefined(rows)
+
+
+def _auc(rows: Labeled, predicted: Array) -> Measured:
+    """Give P(an event's p > a non-event's), with ties as half; the influence is DeLong's."""
+    events, others = rows.share * rows.outcome, rows.share * (1 - rows.outcome)
+    if not (events.any() and others.any()):
+        return _undefined(rows)
+    events, others = events / events.sum(), others / others.sum()
+    place = np.unique(predicted, return_inverse=True)[1]
+    below_events, below_others = (
+        (np.cumsum(mass := np.bincount(place, side)) - mass / 2)[place] for side in (events, others)
+    )
+    area = events @ below_others
+    return area, events * (below_others - area) + others * (1 - below_events - area)
+
+
+def net_benefit(rows: Labeled, predicted: Array, threshold: float) -> Measured:
+    """Give the true positives for each row, less the false ones times the threshold's odds."""
+    return _mean(rows, (predicted >= threshold) * (rows.outcome - threshold) / (1 - threshold))
+
+
+def _coefficient(rows: Labeled, design: Array, offset: Array) -> Measured:
+    """Give a regression's last coefficient: by maximum likelihood, or Firth's if that fails."""
+    sample = Sample(design, rows.outcome, rows.weights, np.arange(len(design)), offset)
+    fit = regress(rows.family, sample, always_firth=False)
+    if fit.unidentified.size or fit.degrees_of_freedom == 0:
+        return _undefined(rows)
+    return fit.coefficients[-1], fit.influence[:, -1]
+
+
+def _calibration_intercept(rows: Labeled, predicted: Array) -> Measured:
+    return _coefficient(rows, np.ones((len(predicted), 1)), rows.family.link(predicted))
+
+
+def _calibration_slope(rows: Labeled, predicted: Array) -> Measured:
+    score = rows.family.link(predicted) - rows.exposure
+    if not (spread := score.std()) > 1e-9 * np.abs(score).max():
+        return _undefined(rows)
+    design = np.column_stack([np.ones(len(score)), (score - score.mean()) / spread])
+    slope, influence = _coefficient(rows, design, rows.exposure)
+    return slope / spread, influence / spread
+
+
+def measures_for(rows: Labeled, threshold: float) -> dict[str, Callable[..., Measured]]:
+    """Give the measures that apply, by name. The first decides which method is better."""
+    found: dict[str, Callable[..., Measured]] = {}
+    if rows.is_binary:
+        found |= {"brier": _squared_error, "auc": _auc}
+    if rows.family.edges:
+        found["deviance"] = lambda some, p: _mean(some, some.family.deviance(some.outcome, p))
+    if not (rows.is_binary and rows.family.edges):
+        found |= {"mse": _squared_error, "r2": _r2}
+    if rows.is_binary:
+        found["net_benefit"] = lambda some, p: net_benefit(some, p, threshold)
+    found |= {"calibration_intercept": _calibration_intercept}
+    found |= {"calibration_slope": _calibration_slope}
+    if rows.outcome.min() >= 0:
+        found["observed_expected"] = lambda some, p: _ratio(some, some.outcome, p)
+    return found
+
+
+def limits(metric: str, estimate: float, half: float) -> tuple[float, float]:
+    """Give estimate ± half, on a scale where the measure's error is nearly symmetric."""
+    sides = np.array([-half, half])
+    if metric in ("brier", "mse", "deviance", "observed_expected") and estimate > 0:
+        lower, upper = estimate * np.exp(sides / estimate)
+    elif metric == "r2" and estimate < 1:
+        lower, upper = 1 - (1 - estimate) * np.exp(-sides / (1 - estimate))
+    elif metric == "auc" and 0 < estimate < 1:
+        lower, upper = special.expit(special.logit(estimate) + sides / (estimate * (1 - estimate)))
+    elif metric in ("auc", "observed_expected"):
+        # At the edge there is no variation to go by, which is no proof of precision.
+        return np.nan, np.nan
+    else:
+        lower, upper = estimate + sides
+    return lower, upper

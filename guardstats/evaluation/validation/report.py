@@ -1,0 +1,263 @@
+"""`validate`, and what it returns."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._arguments import error_level, seed_of, whole_number
+from guardstats._doubts import announce, label_text, listing
+from guardstats._parallel import one_blas_thread
+from guardstats._typing import Seed
+from guardstats.design.columns.labels import read_labels
+from guardstats.evaluation.validation.measures import Labeled, limits, measures_for
+from guardstats.evaluation.validation.scoring import score_methods
+from guardstats.evaluation.validation.trials import Trial, cross_validate, on_new_rows
+from guardstats.exceptions import InputError
+from guardstats.results.base import fit_of
+from guardstats.results.guard import GUARDResults, record_of
+from guardstats.results.report.summary import limit_names, numbered, paired
+from guardstats.typesetting.numbers import to_precision
+from guardstats.typesetting.summaries import Summary
+from guardstats.typesetting.tables import Document, Table
+
+_COLUMNS = ["estimate", "ci_lower", "ci_upper", "vs_guard", "vs_guard_lower", "vs_guard_upper"]
+_METHODS = ("guard", "target_only", "mixed", "deployed", "recalibration")
+_OF_THE_LEVEL = ("calibration_intercept", "observed_expected")
+_LOSSES = {"brier": "Brier score", "deviance": "deviance", "mse": "mean squared error"}
+_MOST_GROUPS = 50
+_EVERYONE = "all"
+
+
+def validate(
+    results: GUARDResults,
+    data: Any = None,
+    *,
+    score: Any = None,
+    by: Any = None,
+    threshold: float | None = None,
+    n_folds: int = 10,
+    n_repeats: int = 1,
+    rng: Seed = 0,
+) -> "Validation":
+    """Measure how well a fit predicts in the target, and whether it beats a deployed score.
+
+    Without `data`, cross-validate over the target's labels: by cluster, with the events spread over
+    the folds. Each fold chooses the weights again; the sources' learners are fitted once. The
+    intervals are for the performance of the fit in hand on new rows of the target, and follow its
+    weights, clusters, strata, labeling and imputations.
+
+    Parameters
+    ----------
+    results : GUARDResults
+        The fit.
+    data : DataFrame, optional
+        New labeled rows to score, with nothing refitted to them. They need the fit's columns, with
+        any for weights, groups and strata. A loaded fit can do this, but without the mixed model
+        and the recalibration, which need its rows.
+    score : str or array_like, optional
+        The deployed model's prediction of the outcome, such as a risk: a column of the data, used
+        in the formula or not. A transformed term, such as ``"logit(risk)"``, is read on the link's
+        scale, and so is a column that leaves the outcome's range.
+    by : str or array_like, optional
+        A column of subgroups, each scored by itself after all rows together, the group "all".
+    threshold : float, optional
+        The risk at which to treat, for the net benefit. By default, the observed prevalence.
+    n_folds, n_repeats : int
+        The folds, at most one for each cluster; and how many random splits to average.
+    rng : int, Generator or None
+        The seed of the folds.
+
+    Returns
+    -------
+    Validation
+        Call its ``summary()``.
+
+    Notes
+    -----
+    With p the prediction, and every mean weighted:
+
+    ``mse``, ``brier``, ``r2``
+        The mean of (Y − p)²; and 1 less that over the variance of Y, not a squared correlation.
+    ``auc``
+        The chance that an event has a higher p than a non-event, ties counting half.
+    ``deviance``
+        The family's mean deviance; for events, twice the log loss.
+    ``net_benefit``
+        At the threshold t, true positives less t / (1 − t) times false ones, for each row.
+    ``calibration_intercept``, ``calibration_slope``
+        From two regressions of Y on the link of p: with the slope held at 1, and with both free.
+        They are by maximum likelihood, or Firth's method under separation.
+    ``observed_expected``
+        The mean of Y over that of p.
+
+    The held-out predictions of all folds are scored together.
+    """
+    if not isinstance(results, GUARDResults):
+        raise InputError(f"results must come from GUARD.fit; got {type(results).__name__}.")
+    if threshold is not None and not 0 < threshold < 1:
+        raise InputError(f"threshold must be a risk between 0 and 1; got {threshold!r}.")
+    sizes = whole_number("n_folds", n_folds, 2), whole_number("n_repeats", n_repeats, 1)
+    record, fit = record_of(results), fit_of(results)
+    with one_blas_thread():
+        if data is None:
+            trial = cross_validate(record, fit, score, by, sizes, seed_of(rng))
+        else:
+            trial = on_new_rows(record, fit, data, score, by)
+        announce(trial.doubts)
+        return Validation(trial, fit.recipe.outcome, threshold)
+
+
+def _subgroups(trial: Trial) -> dict[Any, Any]:
+    if trial.groups is None:
+        return {}
+    read = read_labels(trial.groups)
+    found = {read.levels[k]: read.codes == k for k in np.unique(read.codes[read.codes >= 0])}
+    if len(found) > _MOST_GROUPS or _EVERYONE in found:
+        raise InputError(
+            f"by must have {_MOST_GROUPS} values at most, and none called {_EVERYONE!r}; it has "
+            f"{listing(found, 5)}. Cut a number into bands with pd.cut."
+        )
+    return found
+
+
+class Validation:
+    """The performance of a fit and its comparators, as returned by :func:`validate`.
+
+    Attributes
+    ----------
+    predictions : DataFrame
+        For each labeled row: ``observed``, its ``weight``, its ``fold`` if there was one split, and
+        each method's held-out prediction, averaged over any repeats and imputations.
+    """
+
+    def __init__(self, trial: Trial, outcome: str, threshold: float | None) -> None:
+        rows = trial.rows
+        if threshold is not None and not rows.is_binary:
+            raise InputError("threshold is for the net benefit, which needs an outcome of 0 and 1.")
+        prevalence = float(f"{np.clip(rows.share @ rows.outcome, 0.001, 0.99):.2g}")
+        self._trial, self._outcome, self._threshold = trial, outcome, threshold or prevalence
+        self._measures = measures_for(rows, self._threshold)
+        methods = {name: trial.methods[name] for name in _METHODS if name in trial.methods}
+        self._scored: dict[Any, tuple[Labeled, dict[Any, Any]]] = {}
+        for group, members in (
+            {_EVERYONE: np.ones(len(rows.outcome), dtype=bool)} | _subgroups(trial)
+        ).items():
+            some = {name: [p.take(members) for p in every] for name, every in methods.items()}
+            part = rows.take(members)
+            self._scored[group] = part, score_methods(part, self._measures, some)
+        columns = {"observed": rows.outcome, "weight": rows.weights / rows.weights.mean()}
+        if trial.folds is not None and len(trial.folds) == 1:
+            columns["fold"] = trial.folds[0]
+        for name, every in methods.items():
+            columns[name] = np.mean([p.held_out for p in every], axis=(0, 1))
+        self.predictions = pd.DataFrame(columns, trial.index)
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def _table(self, group: Any, alpha: float) -> pd.DataFrame:
+        rows, figures = self._scored[group]
+        quantile, found = rows.quantile(error_level(alpha)), []
+        for (_, metric), (estimate, error, gap, gap_error) in figures.items():
+            around = gap - quantile * gap_error, gap + quantile * gap_error
+            found.append([estimate, *limits(metric, estimate, quantile * error), gap, *around])
+        index = pd.MultiIndex.from_tuples(list(figures), names=["method", "metric"])
+        return pd.DataFrame(found, index, _COLUMNS)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Give every figure with its interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            By ``method`` and ``metric``, after ``group`` if there are subgroups: ``estimate``,
+            ``ci_lower`` and ``ci_upper``; then ``vs_guard``, this method's figure less the fit's,
+            with ``vs_guard_lower`` and ``vs_guard_upper``. NaN where the rows do not give one.
+        """
+        tables = [self._table(group, alpha) for group in self._scored]
+        if self._trial.groups is None:
+            return tables[0]
+        groups = pd.Index(list(self._scored), dtype=object, tupleize_cols=False)
+        return pd.concat(tables, keys=groups, names=["group"])
+
+    def _layout(self, group: Any, alpha: float) -> Table:
+        frame, rows = self._table(group, alpha), []
+        for metric in self._measures:
+            part = frame.xs(metric, level="metric")
+            precision = (part["ci_upper"] - part["ci_lower"]).min() / 4
+            for method, figures in part.iterrows():
+                cells: list[str] = list(to_precision(figures, precision, 2))
+                if method == "guard":
+                    cells[3:] = [""] * 3
+                if self._is_refitted(group, metric, method):
+                    cells[0] = cells[3] = "*"
+                rows.append([metric if method == "guard" else "", method, *cells])
+        title = "" if self._trial.groups is None else f"{label_text(group)}"
+        size = title and f"{len(self._scored[group][0].outcome):,} labels"
+        names = limit_names(alpha)
+        return Table([[title, size, "estimate", *names, "less guard", *names]], rows, "llrrrrrr")
+
+    def _is_refitted(self, group: Any, metric: str, method: str) -> bool:
+        """Say whether a figure is near its ideal by construction."""
+        by_folds = self._trial.folds is not None and group == _EVERYONE
+        return by_folds and metric in _OF_THE_LEVEL and method != "deployed"
+
+    def _verdict(self, alpha: float) -> str:
+        frame, metric = self._table(_EVERYONE, alpha), next(iter(self._measures))
+        rivals = {"deployed": "the deployed score", "target_only": "the target's labels alone"}
+        for method in (method for method in rivals if method in self._trial.methods):
+            lower, upper = frame.loc[(method, metric), ["vs_guard_lower", "vs_guard_upper"]]
+            if lower > 0 or upper < 0:
+                how = "better" if lower > 0 else "worse"
+                return f"By the {_LOSSES[metric]}, the fit is {how} than {rivals[method]}."
+            return f"There are too few labels to tell the fit from {rivals[method]}."
+        return "There is nothing to compare the fit with: pass score."
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Lay out the figures, and say in one sentence whether the update helped.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        Summary
+            A statsmodels summary.
+        """
+        trial, rows = self._trial, self._trial.rows
+        how = "new rows"
+        notes = ["Intervals are for the performance of this fit on new rows of the target."]
+        if trial.folds is not None:
+            n_repeats, n_folds = len(trial.folds), trial.folds.max() + 1
+            how = f"{n_folds} folds" + (f", {n_repeats} times" if n_repeats > 1 else "")
+            notes.append(
+                "* A method that refits its level to these labels matches their mean whatever the "
+                "truth, so that is no evidence. The interval says how far off it may be."
+            )
+        left = [("Outcome", self._outcome), ("Labeled rows", f"{len(rows.outcome):,}")]
+        right = [("Scored on", how)]
+        if rows.is_binary:
+            right.append(("Events", f"{rows.outcome.sum():,.0f}"))
+            notes.append(f"The net benefit is that of treating at a risk of {self._threshold:g}.")
+        if "mixed" not in trial.methods:
+            notes.append("There is no mixed model, which needs the rows of every source.")
+        if trial.groups is not None and (lost := (read_labels(trial.groups).codes < 0).sum()):
+            notes.append(f"{lost:,} row(s) have no subgroup, and count in {_EVERYONE!r} only.")
+        if self.summary_frame(alpha).isna().any(axis=None):
+            notes.append("A blank is a figure or limit that the labels are too few to give.")
+        notes = numbered([*notes, *trial.notes, *map(str, trial.doubts)])
+        tables = [paired(left, right), *(self._layout(group, alpha) for group in self._scored)]
+        return Summary(Document("Validation", tables, [*notes, self._verdict(alpha)]))
+
+
+def trial_of(validation: Validation) -> Trial:
+    """Give the figures the rows and predictions behind a validation."""
+    return validation._trial  # noqa: SLF001

@@ -1,0 +1,230 @@
+"""The rows on trial, and each method's predictions for them: cross-validated, or on new data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._doubts import Doubt, collecting, doubt, listing
+from guardstats._typing import Array
+from guardstats.design.assemble import Inputs
+from guardstats.design.columns.frames import aligned, column
+from guardstats.design.formula.outcome import outcome_in
+from guardstats.design.formula.recipe import Recipe
+from guardstats.design.geometry import unwhiten
+from guardstats.design.sample.rows import read_weights
+from guardstats.design.sample.units import Clustering
+from guardstats.design.study import Study
+from guardstats.dml.learners.propensity import label_shares
+from guardstats.evaluation.deployed import deployed_predictions
+from guardstats.evaluation.validation import folds
+from guardstats.evaluation.validation.measures import Labeled
+from guardstats.evaluation.validation.scoring import Predicted
+from guardstats.exceptions import DataWarning, InputError, NotApplicableError
+from guardstats.families.arguments import for_outcome
+from guardstats.families.family import Family
+from guardstats.record import Record
+from guardstats.results.prediction import Fit, paired_rows
+
+_LEAST_UNITS = 3
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Labeled rows, with each method's predictions from each imputation.
+
+    `folds` is (repeats, n), or None on new data. `groups` is each row's subgroup, if any.
+    """
+
+    rows: Labeled
+    index: pd.Index
+    methods: dict[str, list[Predicted]]
+    groups: pd.Series | None
+    folds: Array | None
+    notes: list[str]
+    doubts: Sequence[Doubt] = field(default=())
+
+
+def _require_units(rows: Labeled) -> int:
+    if (n_units := len(np.unique(rows.units))) < _LEAST_UNITS:
+        raise InputError(
+            f"Validation needs labels in {_LEAST_UNITS} rows or clusters at the very least; there "
+            f"are {n_units}. Label more, or rehearse on the sources with evaluation.backtest."
+        )
+    return n_units
+
+
+def _own_rows(inputs: Inputs) -> Labeled:
+    study, labeled = inputs.study, slice(inputs.study.target.n_labeled)
+    target, weights = study.target, label_shares(study, study.target)
+    exposure = study.family.log_exposure(target.offset[labeled])
+    units, family = target.units[labeled], study.family
+    return Labeled(family, target.outcome, weights * len(weights), units, exposure, study.sampling)
+
+
+def _own_column(inputs: Inputs, given: Any, argument: str) -> pd.Series:
+    """Find a column, or match an array to the target's labeled rows."""
+    frame, n_labeled = inputs.labeled, inputs.study.target.n_labeled
+    if np.ndim(given) == 0:
+        if given not in frame and given in inputs.variables:
+            return inputs.variables[given].take(np.arange(n_labeled)).series(None)
+        return column(frame, given, argument)
+    index = inputs.index[:n_labeled]
+    if isinstance(given, pd.Series) and given.index.is_unique and index.isin(given.index).all():
+        return given.loc[index]
+    if len(given) != inputs.n_rows or isinstance(given, pd.Series):
+        return aligned(index, given, argument)
+    return pd.Series(given).iloc[inputs.positions]
+
+
+def _own_score(inputs: Inputs, score: Any) -> tuple[Array, list[str]]:
+    study, names = inputs.study, inputs.recipe.names
+    if np.ndim(score) == 0 and score in names and score not in inputs.variables:
+        term = study.labeled_design(study.target)[:, names.index(score)]
+        return deployed_predictions(study.family, pd.Series(term, name=score), on_link=True)
+    return deployed_predictions(study.family, _own_column(inputs, score, "score"))
+
+
+def _from_folds(family: Family, linear: Array, dealt: Array) -> Predicted:
+    """Take each fold's linear predictor in every row, (repeats, folds, n).
+
+    By the jackknife, the folds' fits scatter 1 / √(folds − 1) times as far as new samples' would.
+    """
+    center, stretch = linear[0].mean(axis=0), np.sqrt(linear.shape[1] - 1)
+    held_out = np.take_along_axis(linear, dealt[:, None], axis=1)[:, 0]
+    return Predicted(*map(family.mean, (held_out, center, center + stretch * (linear[0] - center))))
+
+
+def cross_validate(
+    record: Record, fit: Fit, score: Any, by: Any, sizes: tuple[int, int], seed: int
+) -> Trial:
+    """Predict each of the target's labels from the others. `sizes` is the folds and repeats."""
+    every = fit.require_data("Pass new labeled rows as data.")
+    first, rng = every[0], np.random.default_rng(seed)
+    if first.study.target.n_labeled == 0:
+        raise InputError(
+            "The target has no label. Pass data, or rehearse with evaluation.backtest."
+        )
+    rows = _own_rows(first)
+    notes: list[str] = []
+    n_folds = min(sizes[0], _require_units(rows))
+    dealt = np.array([folds.deal_folds(rows, n_folds, rng) for _ in range(sizes[1])])
+    # Where each imputation holds the first one's labeled rows.
+    places = [np.asarray(paired_rows(first, other))[: len(rows.outcome)] for other in every]
+    groups = None if by is None else _own_column(first, by, "by")
+    deployed = []
+    for inputs, place in zip(every, places, strict=True) if score is not None else ():
+        values, notes = _own_score(inputs, score)
+        deployed.append(values[place])
+
+    refitter, found = folds.Refitter.of(record, every), []
+    for fold in (of_repeat == k for of_repeat in dealt for k in range(n_folds)):
+        studies = [
+            folds.without_labels(i.study, p[fold]) for i, p in zip(every, places, strict=True)
+        ]
+        try:
+            guard = refitter.coefficients(studies)
+        except InputError as error:
+            raise InputError(f"Without one fold's labels the fit fails. {error}") from error
+        found.append({"guard": guard} | _comparators(every, [study for study, _ in studies]))
+
+    methods: dict[str, list[Predicted]] = {}
+    for inputs, place in zip(every, places, strict=True):
+        study = inputs.study
+        design, offset = study.labeled_design(study.target)[place], study.target.offset[place]
+        for name in (name for name in found[0] if all(name in one for one in found)):
+            linear = np.array([design @ one[name] + offset for one in found])
+            linear = linear.reshape(len(dealt), n_folds, -1)
+            methods.setdefault(name, []).append(_from_folds(rows.family, linear, dealt))
+    for values in deployed:
+        kept = (of_repeat != k for of_repeat in dealt for k in range(n_folds))
+        refits = [folds.recalibrated(rows.take(k), values[k], values, rows.exposure) for k in kept]
+        linear = np.reshape(refits, (len(dealt), n_folds, -1))
+        methods.setdefault("deployed", []).append(Predicted(values[None]))
+        methods.setdefault("recalibration", []).append(_from_folds(rows.family, linear, dealt))
+    if every[1:]:
+        notes.append(
+            "The figures are pooled by Rubin's rules. If the imputations used the outcome, they "
+            "flatter every method that uses an imputed variable."
+        )
+    return Trial(rows, first.index[: len(rows.outcome)], methods, groups, dealt, notes)
+
+
+def _comparators(every: Sequence[Inputs], studies: Sequence[Study]) -> dict[str, Array]:
+    """Give their coefficients, (p,), averaged over any imputations."""
+    found = {"target_only": np.mean([folds.labels_alone(study) for study in studies], axis=0)}
+    try:
+        with collecting():
+            found["mixed"] = np.mean(list(map(folds.mixed_model, every, studies)), axis=0)
+    except NotApplicableError:
+        pass
+    return found
+
+
+def on_new_rows(record: Record, fit: Fit, data: Any, score: Any, by: Any) -> Trial:
+    """Predict rows that no method saw."""
+    recipe, family = fit.recipe, fit.family
+    frame, outcome = recipe.as_frame(data), outcome_in(recipe, data)
+    design, offset = recipe.matrix(frame).to_numpy(), fit.linear(frame)[1]
+    used = ~np.isnan(outcome) & ~np.isnan(design).any(axis=1)
+    given, doubts = _design_columns(record, recipe, frame)
+    weights = read_weights(given["weights"], used) if "weights" in given else np.ones(len(frame))
+    incomplete, used = (~used & ~np.isnan(outcome)).sum(), used & (weights > 0)
+    for_outcome(family, recipe.outcome, outcome[used])
+    if not used.any():
+        raise InputError("data has no row with a label and every covariate.")
+    clustering = Clustering.read(given.get("groups"), given.get("strata"))
+    (units,), sampling = clustering.number([np.flatnonzero(used)], np.zeros(1, dtype=int))
+    exposure = family.log_exposure(offset[used])
+    rows = Labeled(family, outcome[used], weights[used], units, exposure, sampling)
+    _require_units(rows)
+
+    library = record.observed
+    notes: list[str] = []
+    coefficients = {"guard": fit.params}
+    if fit.inputs and library.labels.count:
+        coefficients |= _comparators(fit.inputs, [inputs.study for inputs in fit.inputs])
+    elif library.labels.identify_all:
+        coefficients["target_only"] = unwhiten(library.labels_fit, library.root)
+    predicted = {k: family.mean(design[used] @ b + offset[used]) for k, b in coefficients.items()}
+    if score is not None:
+        is_term = np.ndim(score) == 0 and score in recipe.names and score not in frame
+        values = recipe.matrix(frame)[score] if is_term else column(frame, score, "score")
+        predicted["deployed"], notes = deployed_predictions(family, values[used], on_link=is_term)
+        if _has_own_score(fit, score):
+            old = _own_rows(fit.inputs[0]), _own_score(fit.inputs[0], score)[0]
+            linear = folds.recalibrated(*old, predicted["deployed"], exposure)
+            predicted["recalibration"] = family.mean(linear)
+    if not used.all():
+        notes.append(
+            f"Rows left out: {np.isnan(outcome).sum():,} with no label, {incomplete:,} for a "
+            f"missing covariate, {(weights == 0).sum():,} for a weight of zero."
+        )
+    groups = None if by is None else column(frame, by, "by")[used]
+    methods = {name: [Predicted(values[None])] for name, values in predicted.items()}
+    return Trial(rows, frame.index[used], methods, groups, None, notes, doubts)
+
+
+def _has_own_score(fit: Fit, score: Any) -> bool:
+    if not (fit.inputs and np.ndim(score) == 0 and fit.inputs[0].study.target.n_labeled > 2):
+        return False
+    return score in fit.inputs[0].labeled or score in (*fit.recipe.kinds, *fit.recipe.names)
+
+
+def _design_columns(
+    record: Record, recipe: Recipe, frame: pd.DataFrame
+) -> tuple[dict[str, pd.Series], tuple[Doubt, ...]]:
+    """Find the fit's weights, groups and strata in new rows, and doubt the lack of any."""
+    used = [k for k in ("weights", "groups", "strata") if record.evidence.arguments[k]]
+    names = {k: recipe.design_columns.get(k) for k in used}
+    found = {k: column(frame, name, k) for k, name in names.items() if name in frame}
+    lacking = [
+        k if names[k] is None else f"{k} ({listing([names[k]])})" for k in used if k not in found
+    ]
+    return found, doubt(
+        DataWarning,
+        [", ".join(lacking)] if lacking else [],
+        "The fit had {}, which the new rows do not. They are scored without.",
+    )
