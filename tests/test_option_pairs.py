@@ -152,3 +152,12 @@ def test_a_pair_works_or_is_refused(first, second, tmp_path):
     assert str(loaded.summary(exponentiate="family" in options)) == text
     again = loaded.get_prediction(new, estimand="guard").summary_frame()
     pd.testing.assert_frame_equal(again, predicted)
+
+
+@pytest.mark.parametrize("option", [name for name in OPTIONS if "labels" not in name])
+def test_every_option_can_be_validated(option):
+    frame = guardstats.evaluation.validate(
+        analysed(frozenset({option}))[0], n_folds=3
+    ).summary_frame()
+    assert np.isfinite(frame).all(axis=None)
+    assert frame["estimate"].between(frame["ci_lower"], frame["ci_upper"]).all()

@@ -74,6 +74,7 @@ def _from_2(content: dict[str, Any]) -> None:
     library["sources"] = {
         "outlying": np.zeros(len(library["ranks"]), dtype=bool),
         "dispersion": library.pop("source_noise"),
+        "kurtosis": np.nan,
         "periods": library.pop("periods"),
     }
     library["surrogates"], record["evidence"]["surrogates"], union["guide"] = None, (), None

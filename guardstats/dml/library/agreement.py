@@ -50,6 +50,12 @@ def source_dispersion(family: Family, columns: Columns) -> float:
     )
 
 
+def source_kurtosis(columns: Columns) -> float:
+    """Give the median over the sources of mean e⁴ / (mean e²)²; NaN if none has rows."""
+    known = [source.kurtosis for source in columns.sources if source.kurtosis > 0]
+    return float(np.median(known)) if known else np.nan
+
+
 def link_unit(family: Family, columns: Columns, dispersion: float, constant: Array | None) -> float:
     """Give one unit of the linear predictor, from the least dispersion that is known."""
     regression = columns.regression

@@ -9,7 +9,13 @@ import numpy as np
 from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
 from guardstats.design.study import Study
-from guardstats.dml.library.agreement import link_unit, outlying_sources, pilot, source_dispersion
+from guardstats.dml.library.agreement import (
+    link_unit,
+    outlying_sources,
+    pilot,
+    source_dispersion,
+    source_kurtosis,
+)
 from guardstats.dml.library.column import Column, Errors, Rule
 from guardstats.dml.library.columns import Columns, TargetRule
 from guardstats.dml.library.covariance import Moments, accumulate
@@ -82,7 +88,9 @@ def assemble_library(
         unborrowed=unborrowed,
         constant=study.constant(root),
         labels=_target_labels(family, columns, expansion),
-        sources=SourceFacts(np.append(False, outlying), dispersion, study.periods),
+        sources=SourceFacts(
+            np.append(False, outlying), dispersion, study.periods, source_kurtosis(columns)
+        ),
     )
     library = centred(library, row_sets, study.sampling, seed)
     if columns.rule is not None:

@@ -113,7 +113,7 @@ class Column:
         None if the target's unlabeled rows have no part in it.
     to_coefficients : ndarray
         J⁻¹, (p, p), which turns `errors` and `transported` into errors of β̂_ℓ.
-    dispersion : float
+    dispersion, kurtosis : float
         Of its labels about its coefficients; NaN if unknown.
     """
 
@@ -123,6 +123,7 @@ class Column:
     to_coefficients: Array
     voice: Voice
     dispersion: float
+    kurtosis: float = np.nan
 
     def in_metric(self, to_metric: Array) -> "Column":
         """Give the column in the coordinates Tβ."""

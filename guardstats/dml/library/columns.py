@@ -101,18 +101,23 @@ def _source_columns(
     family: Family, rows: Population, rules: Sequence[Rule], origin: Array
 ) -> list[Column]:
     def column(rule: Rule, root: Root) -> Column:
-        own, silences = rule.residuals, rule.voice.silences
-        if isinstance(own, Sample):
-            own = family.dispersion(
-                own.outcome, family.predict(own, origin + root.step), own.weights
-            )
+        own, kurtosis, silences = rule.residuals, np.nan, rule.voice.silences
+        if not isinstance(own, Sample):
+            dispersion = own
+        else:
+            mean = family.predict(own, origin + root.step)
+            dispersion = family.dispersion(own.outcome, mean, own.weights)
+            squares = (own.outcome - mean) ** 2
+            if (size := squares.mean()) > 0:
+                kurtosis = np.mean((squares / size) ** 2)
         return Column(
             step=root.step,
             errors=rule.errors,
             transported=Transported(root.gaps, rule.correction),
             to_coefficients=root.inverse,
             voice=replace(rule.voice, silences=(*silences, Silence(Cause.ROOTLESS, root.rootless))),
-            dispersion=own,
+            dispersion=dispersion,
+            kurtosis=kurtosis,
         )
 
     equations = [

@@ -120,7 +120,10 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
         unborrowed=(vectors * (values > 0.5)[:, None]) @ vectors.mT,
         labels=labels,
         sources=SourceFacts(
-            mean("sources.outlying") > 0.5, mean("sources.dispersion"), first.sources.periods
+            mean("sources.outlying") > 0.5,
+            mean("sources.dispersion"),
+            first.sources.periods,
+            mean("sources.kurtosis"),
         ),
         between=between,
         surrogates=_pooled_gain([library.surrogates for library in libraries], between),

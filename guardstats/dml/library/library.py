@@ -80,14 +80,14 @@ class TargetLabels:
 
 @dataclass(frozen=True)
 class SourceFacts:
-    """What the guide reads about the sources, beside their columns.
+    """What the guide, and validation, read about the sources, beside their columns.
 
     Attributes
     ----------
     outlying : ndarray
         Marks the domains that are far from all the other sources.
-    dispersion : float
-        The sources' mean residual variance; NaN if it is not known.
+    dispersion, kurtosis : float
+        The sources' mean residual variance, and median kurtosis; NaN if not known.
     periods : ndarray or None
         Each domain's rank in time, if the domains are periods.
     """
@@ -95,6 +95,7 @@ class SourceFacts:
     outlying: Array
     dispersion: float
     periods: Array | None
+    kurtosis: float = np.nan
 
 
 @dataclass(frozen=True)

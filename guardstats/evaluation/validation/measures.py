@@ -13,6 +13,7 @@ from guardstats.families.regression import regress
 from guardstats.families.sample import Sample, distinct_units
 from guardstats.families.sampling import SamplingDesign
 
+CALIBRATION = ("calibration_intercept", "calibration_slope", "observed_expected")
 # An estimate, and each row's part in its error, (n,).
 Measured = tuple[float, Array]
 
@@ -53,10 +54,23 @@ class Labeled:
         """Give the design's variance, with each unit's part over 1 less its share: a jackknife."""
         return self.sampling.variance(self.units, influence * self._leave_out)
 
+    @cached_property
+    def freedom(self) -> int:
+        """The design's degrees of freedom for a mean."""
+        return self.sampling.degrees_of_freedom(distinct_units(self.units), len(self.units), 1)
+
+    def freedom_of(self, influence: Array) -> float:
+        """Give Satterthwaite's 2(Σψ²)² / Σ(ψ² − mean ψ²)² over the units, if that is fewer.
+
+        A variance that rests on a few large values is itself uncertain.
+        """
+        squares = np.bincount(self.units, influence)[distinct_units(self.units)] ** 2
+        scatter = ((squares - squares.mean()) ** 2).sum()
+        return min(2 * squares.sum() ** 2 / scatter, self.freedom) if scatter > 0 else self.freedom
+
     def quantile(self, alpha: float) -> float:
         """Give t, on the design's degrees of freedom."""
-        freedom = self.sampling.degrees_of_freedom(distinct_units(self.units), len(self.units), 1)
-        return -special.stdtrit(freedom, alpha / 2)
+        return -special.stdtrit(self.freedom, alpha / 2)
 
 
 def _undefined(rows: Labeled) -> Measured:

@@ -105,7 +105,7 @@ def validate(
         else:
             trial = on_new_rows(record, fit, data, score, by)
         announce(trial.doubts)
-        return Validation(trial, fit.recipe.outcome, threshold)
+        return Validation(trial, fit.recipe.outcome, threshold, record.observed.sources.kurtosis)
 
 
 def _subgroups(trial: Trial) -> dict[Any, Any]:
@@ -131,7 +131,9 @@ class Validation:
         each method's held-out prediction, averaged over any repeats and imputations.
     """
 
-    def __init__(self, trial: Trial, outcome: str, threshold: float | None) -> None:
+    def __init__(
+        self, trial: Trial, outcome: str, threshold: float | None, kurtosis: float
+    ) -> None:
         rows = trial.rows
         if threshold is not None and not rows.is_binary:
             raise InputError("threshold is for the net benefit, which needs an outcome of 0 and 1.")
@@ -145,7 +147,7 @@ class Validation:
         ).items():
             some = {name: [p.take(members) for p in every] for name, every in methods.items()}
             part = rows.take(members)
-            self._scored[group] = part, score_methods(part, self._measures, some)
+            self._scored[group] = part, score_methods(part, self._measures, some, kurtosis)
         columns = {"observed": rows.outcome, "weight": rows.weights / rows.weights.mean()}
         if trial.folds is not None and len(trial.folds) == 1:
             columns["fold"] = trial.folds[0]
@@ -157,11 +159,12 @@ class Validation:
         return self.summary().as_text()
 
     def _table(self, group: Any, alpha: float) -> pd.DataFrame:
-        rows, figures = self._scored[group]
-        quantile, found = rows.quantile(error_level(alpha)), []
-        for (_, metric), (estimate, error, gap, gap_error) in figures.items():
-            around = gap - quantile * gap_error, gap + quantile * gap_error
-            found.append([estimate, *limits(metric, estimate, quantile * error), gap, *around])
+        figures, alpha, found = self._scored[group][1], error_level(alpha), []
+        for (_, metric), (own, gap) in figures.items():
+            around = gap.value - gap.half_length(alpha), gap.value + gap.half_length(alpha)
+            found.append(
+                [own.value, *limits(metric, own.value, own.half_length(alpha)), gap.value, *around]
+            )
         index = pd.MultiIndex.from_tuples(list(figures), names=["method", "metric"])
         return pd.DataFrame(found, index, _COLUMNS)
 

@@ -2,11 +2,14 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from operator import sub
+from typing import Any
 
 import numpy as np
+from scipy import special
 
 from guardstats._typing import Array
-from guardstats.evaluation.validation.measures import Labeled, Measured
+from guardstats.evaluation.validation.measures import CALIBRATION, Labeled, Measured
 
 
 @dataclass(frozen=True)
@@ -19,77 +22,110 @@ class Predicted:
         (repeats, n): from fits that did not see the row.
     center, perturbed : ndarray or None
         From the folds' mean fit, (n,); and from fits that scatter about it as a new sample's
-        would, (folds, n). None if the rows had no part in any fit.
+        would, (folds, n).
+    relevelled : ndarray or None
+        The first repeat's, with each fold's fit moved to the level of the fit in hand, (n,).
+
+    The last three are None if the rows had no part in any fit.
     """
 
     held_out: Array
     center: Array | None = None
     perturbed: Array | None = None
+    relevelled: Array | None = None
 
     def take(self, rows: Array) -> "Predicted":
         """Give some of the rows."""
-        center, perturbed = (
-            v if v is None else v[..., rows] for v in (self.center, self.perturbed)
-        )
-        return Predicted(self.held_out[:, rows], center, perturbed)
+        parts: Any = (part if part is None else part[..., rows] for part in vars(self).values())
+        return Predicted(*parts)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A figure, its standard error, and the degrees of freedom of its interval."""
+
+    value: float
+    error: float
+    freedom: float
+
+    def half_length(self, alpha: float) -> float:
+        """Give t times the standard error."""
+        return -special.stdtrit(self.freedom, alpha / 2) * self.error
 
 
 @dataclass(frozen=True)
 class _Figure:
-    """An estimate, its influence values, (n,), and how the fit's noise moves those, (folds, n)."""
+    """An estimate, and its influence values ψ, (n,).
+
+    `noise`, (folds, n), is ψ(β̂ + ε) − ψ(β̂), for ε like the fit's own noise. `artefact` is how far
+    the estimate is moved by the folds' levels, which differ from that of the fit in hand.
+    """
 
     estimate: float
     influence: Array
     noise: Array
+    artefact: float
 
     def __sub__(self, other: "_Figure") -> "_Figure":
-        return _Figure(
-            self.estimate - other.estimate,
-            self.influence - other.influence,
-            self.noise - other.noise,
-        )
+        return _Figure(*map(sub, vars(self).values(), vars(other).values()))
 
     def variance(self, rows: Labeled) -> float:
-        """Give Var Σψ + E Var Σ(ψ(β̂ + ε) − ψ(β̂)), for ε like the fit's own noise.
+        """Give Var Σψ + E Var Σ noise + artefact².
 
         Each label scores the fits that the others made, and helps to make theirs. The second term
         is the covariance that this adds. It is most of the error of a small gain.
         """
-        return rows.variance(self.influence) + np.mean([rows.variance(v) for v in self.noise])
+        second_order = np.mean([rows.variance(values) for values in self.noise])
+        return rows.variance(self.influence) + second_order + self.artefact**2
 
 
-def _figure(rows: Labeled, measure: Callable[..., Measured], predicted: Predicted) -> _Figure:
+def _figure(
+    rows: Labeled, metric: str, measure: Callable[..., Measured], predicted: Predicted
+) -> _Figure:
     estimates, influences = zip(*(measure(rows, p) for p in predicted.held_out), strict=True)
-    noise = np.zeros((1, len(rows.outcome)))
+    noise, artefact = np.zeros((1, len(rows.outcome))), 0.0
     if predicted.perturbed is not None:
         noise = np.array([measure(rows, p)[1] for p in predicted.perturbed])
         noise -= measure(rows, predicted.center)[1]
-    return _Figure(float(np.mean(estimates)), np.mean(influences, axis=0), noise)
+        if metric in (*CALIBRATION, "r2"):
+            artefact = estimates[0] - measure(rows, predicted.relevelled)[0]
+    return _Figure(float(np.mean(estimates)), np.mean(influences, axis=0), noise, artefact)
 
 
-def _pooled(rows: Labeled, figures: Sequence[_Figure]) -> tuple[float, float]:
-    """Give the estimate and its standard error, by Rubin's rules if there are several."""
+def _pooled(rows: Labeled, figures: Sequence[_Figure], least: float = 0.0) -> tuple[float, float]:
+    """Give the estimate and its standard error, by Rubin's rules if there are several.
+
+    The variance within imputations is at `least` that multiple of the squared estimate.
+    """
     estimates = np.array([figure.estimate for figure in figures])
     between = estimates.var(ddof=1) * (1 + 1 / len(figures)) if len(figures) > 1 else 0.0
-    variance = np.mean([figure.variance(rows) for figure in figures]) + between
-    return estimates.mean(), np.sqrt(max(variance, 0.0))
+    within = np.mean([figure.variance(rows) for figure in figures])
+    return estimates.mean(), np.sqrt(np.maximum(within, least * estimates.mean() ** 2) + between)
 
 
 def score_methods(
     rows: Labeled,
     measures: Mapping[str, Callable[..., Measured]],
     methods: Mapping[str, Sequence[Predicted]],
-) -> dict[tuple[str, str], tuple[float, ...]]:
-    """Give each method's figure and its error, then its difference from "guard" and that error."""
+    kurtosis: float,
+) -> dict[tuple[str, str], tuple[Estimate, Estimate]]:
+    """Give each method's figure, and its difference from that of "guard".
+
+    A few labels seldom show the tail of a skewed outcome. So a mean squared error has at least the
+    relative variance (κ − 1)Σw² that the sources' `kurtosis` κ implies.
+    """
     figures = {
-        (method, metric): [_figure(rows, measure, predicted) for predicted in imputations]
+        (method, metric): [_figure(rows, metric, measure, predicted) for predicted in imputations]
         for method, imputations in methods.items()
         for metric, measure in measures.items()
     }
-    return {
-        (method, metric): (
-            *_pooled(rows, own),
-            *_pooled(rows, [a - b for a, b in zip(own, figures["guard", metric], strict=True)]),
+    of_tails, found = np.nan_to_num(kurtosis - 1) * (rows.share @ rows.share), {}
+    for (method, metric), own in figures.items():
+        gaps = list(map(sub, own, figures["guard", metric]))
+        least = of_tails if metric == "mse" and not rows.is_binary else 0.0
+        gap_freedom = rows.freedom_of(gaps[0].influence) if metric in CALIBRATION else rows.freedom
+        found[method, metric] = (
+            Estimate(*_pooled(rows, own, least), rows.freedom_of(own[0].influence)),
+            Estimate(*_pooled(rows, gaps), gap_freedom),
         )
-        for (method, metric), own in figures.items()
-    }
+    return found

@@ -24,7 +24,6 @@ from guardstats.evaluation.validation.measures import Labeled
 from guardstats.evaluation.validation.scoring import Predicted
 from guardstats.exceptions import DataWarning, InputError, NotApplicableError
 from guardstats.families.arguments import for_outcome
-from guardstats.families.family import Family
 from guardstats.record import Record
 from guardstats.results.prediction import Fit, paired_rows
 
@@ -87,14 +86,22 @@ def _own_score(inputs: Inputs, score: Any) -> tuple[Array, list[str]]:
     return deployed_predictions(study.family, _own_column(inputs, score, "score"))
 
 
-def _from_folds(family: Family, linear: Array, dealt: Array) -> Predicted:
-    """Take each fold's linear predictor in every row, (repeats, folds, n).
+def _from_folds(rows: Labeled, linear: Array, dealt: Array) -> Predicted:
+    """Take the linear predictor in every row: of each repeat's each fold, then of the whole fit.
 
     By the jackknife, the folds' fits scatter 1 / √(folds − 1) times as far as new samples' would.
     """
+    family, whole, linear = (
+        rows.family,
+        linear[-1],
+        linear[:-1].reshape(len(dealt), -1, dealt.shape[1]),
+    )
     center, stretch = linear[0].mean(axis=0), np.sqrt(linear.shape[1] - 1)
     held_out = np.take_along_axis(linear, dealt[:, None], axis=1)[:, 0]
-    return Predicted(*map(family.mean, (held_out, center, center + stretch * (linear[0] - center))))
+    levels = family.link(family.mean(np.vstack([linear[0], whole])) @ rows.share)
+    relevelled = held_out[0] + levels[-1] - levels[dealt[0]]
+    perturbed = center + stretch * (linear[0] - center)
+    return Predicted(*map(family.mean, (held_out, center, perturbed, relevelled)))
 
 
 def cross_validate(
@@ -120,7 +127,8 @@ def cross_validate(
         deployed.append(values[place])
 
     refitter, found = folds.Refitter.of(record, every), []
-    for fold in (of_repeat == k for of_repeat in dealt for k in range(n_folds)):
+    hidden = [of_repeat == k for of_repeat in dealt for k in range(n_folds)]
+    for fold in hidden:
         studies = [
             folds.without_labels(i.study, p[fold]) for i, p in zip(every, places, strict=True)
         ]
@@ -130,20 +138,21 @@ def cross_validate(
             raise InputError(f"Without one fold's labels the fit fails. {error}") from error
         found.append({"guard": guard} | _comparators(every, [study for study, _ in studies]))
 
+    found.append({"guard": fit.params} | _comparators(every, [inputs.study for inputs in every]))
+
     methods: dict[str, list[Predicted]] = {}
     for inputs, place in zip(every, places, strict=True):
         study = inputs.study
         design, offset = study.labeled_design(study.target)[place], study.target.offset[place]
         for name in (name for name in found[0] if all(name in one for one in found)):
             linear = np.array([design @ one[name] + offset for one in found])
-            linear = linear.reshape(len(dealt), n_folds, -1)
-            methods.setdefault(name, []).append(_from_folds(rows.family, linear, dealt))
+            methods.setdefault(name, []).append(_from_folds(rows, linear, dealt))
     for values in deployed:
-        kept = (of_repeat != k for of_repeat in dealt for k in range(n_folds))
+        kept = [*(~fold for fold in hidden), np.ones(len(values), dtype=bool)]
         refits = [folds.recalibrated(rows.take(k), values[k], values, rows.exposure) for k in kept]
-        linear = np.reshape(refits, (len(dealt), n_folds, -1))
+        linear = np.array(refits)
         methods.setdefault("deployed", []).append(Predicted(values[None]))
-        methods.setdefault("recalibration", []).append(_from_folds(rows.family, linear, dealt))
+        methods.setdefault("recalibration", []).append(_from_folds(rows, linear, dealt))
     if every[1:]:
         notes.append(
             "The figures are pooled by Rubin's rules. If the imputations used the outcome, they "
