@@ -3,6 +3,7 @@
 from guardstats.graphics.backtest import plot_backtest
 from guardstats.graphics.calibration import plot_calibration
 from guardstats.graphics.coefficients import plot_coefficients, plot_union
+from guardstats.graphics.decision import plot_decision_curve
 from guardstats.graphics.mixture import plot_covariance, plot_path, plot_weights
 from guardstats.graphics.overlap import plot_balance, plot_overlap
 
@@ -12,6 +13,7 @@ __all__ = [
     "plot_calibration",
     "plot_coefficients",
     "plot_covariance",
+    "plot_decision_curve",
     "plot_overlap",
     "plot_path",
     "plot_union",

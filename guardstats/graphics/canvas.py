@@ -15,6 +15,12 @@ _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 _WRAP = 34
 # Users' text must not be read as mathematics or as TeX.
 AS_TEXT = {"parse_math": False, "usetex": False}
+BAND = {"alpha": 0.18, "linewidth": 0}
+METHODS: dict[str, dict[str, Any]] = {
+    "guard": {"label": "the fit", "color": BLUE, "linewidth": 2, "zorder": 3},
+    "deployed": {"label": "deployed score", "color": ORANGE, "linestyle": "--"},
+    "recalibration": {"label": "recalibrated score", "color": GREEN, "linestyle": "-."},
+}
 
 
 def axes(ax: Any, width: float, height: float) -> Any:
