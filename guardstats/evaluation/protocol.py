@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,11 +12,10 @@ from guardstats import exceptions
 from guardstats._arguments import error_level, one_of, seed_of, whole_number
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import n_workers, run_tasks
-from guardstats._typing import Array, Seed
+from guardstats._typing import Seed
 from guardstats.aggregation.tuning import Tuning
 from guardstats.baselines.arguments import is_least_squares
-from guardstats.design.columns.frames import with_domain
-from guardstats.design.columns.labels import recode
+from guardstats.design.columns.frames import column, with_domain
 from guardstats.design.expansion import one_row_each
 from guardstats.design.findings import formula_findings, input_doubts
 from guardstats.design.formula.evaluation import computed_columns
@@ -27,12 +27,14 @@ from guardstats.design.formula.specification import (
     specify,
     with_outcome,
 )
-from guardstats.design.sample.arguments import Sampling, read_sampling
-from guardstats.design.sample.domains import as_list, find_domain, present_domains, refuse_too_many
+from guardstats.design.sample.arguments import read_sampling
+from guardstats.design.sample.domains import as_list, present_domains, refuse_too_many
 from guardstats.design.sample.offsets import total_offset
-from guardstats.design.sample.periods import order_in_time
 from guardstats.design.sample.rows import complete_rows, read_weights
 from guardstats.dml.procedure import Options
+from guardstats.evaluation.deployed import deployed_predictions
+from guardstats.evaluation.incumbent import Incumbent
+from guardstats.evaluation.roles import choose_targets, find_roles, in_time
 from guardstats.evaluation.scores import BacktestScores, columns_for
 from guardstats.evaluation.splits import BUILT_IN, DOMAIN, GROUPS, WEIGHTS, Backtest, run_splits
 from guardstats.exceptions import InputError, NotApplicableError
@@ -54,6 +56,7 @@ def backtest(
     offset: Any = None,
     exposure: Any = None,
     targets: Any = None,
+    sources: Any = None,
     borrow: Literal["earlier", "others"] = "earlier",
     ordered: bool | None = None,
     fitted_sources: Mapping[Any, Any] | None = None,
@@ -88,7 +91,11 @@ def backtest(
     formula, data, domain, family, offset, exposure
         As in :meth:`GUARD.from_formula`.
     targets : object or list, optional
-        The targets to try; by default, every domain with something to borrow from.
+        The targets to try; by default, every source with something to borrow from.
+    sources : object or list, optional
+        The domains that may be borrowed from; by default, all. A target never borrows from itself,
+        nor from later periods. A domain that is neither a source nor a target is not even scored.
+        So to rehearse, name the sources alone: each is the target in turn.
     borrow : {"earlier", "others"}
         "earlier" is for periods, in the order that ``ordered=True`` gives them. "others" is
         for sites: it borrows from all the rest, and scores the hidden labels only.
@@ -105,11 +112,14 @@ def backtest(
     methods : list of str, "all" or dict, optional
         From "guard", "guided", "mixed", "target_only", "pooled" and "pooled_intercepts", the
         default; "prediction_powered", which `surrogates` adds to it; "recalibration", "transglm",
-        "maximin", "rifl" and "mixing". "guard" is ``fit()`` with `fit_options`.
+        "maximin", "rifl" and "mixing". "guard" is ``fit()`` with `fit_options`. "deployed", the
+        untouched `score`, runs only if named, not under "all": a score need not be a prediction.
         A dict maps a name to a function from a model to results with
         ``predict``, or to None for a built-in method.
     score : str, optional
-        The term that holds a deployed score. It adds "recalibration" to the default methods.
+        The term or column that holds a deployed score. It adds "recalibration" to the default
+        methods: a regression on the term, or on the link of a column that is no term. "deployed"
+        reads it as :func:`validate` does.
     threshold : float, optional
         The cut of the outcome for the AUC. A 0/1 outcome needs none.
     alpha : float
@@ -135,6 +145,8 @@ def backtest(
         A tidy DataFrame; call its ``summary()``. A fit that fails keeps its rows, with the reason.
     """
     one_of("borrow", borrow, ("earlier", "others"))
+    if score is not None and np.ndim(score):
+        raise InputError(f"score must name a term or a column; got {type(score).__name__}.")
     frame, domain = with_domain(data, domain)
     only = "target" if targets is None else as_list(targets)[0]
     specification = specify(
@@ -162,11 +174,14 @@ def backtest(
     if two_counts:
         formula = with_outcome(formula, specification.outcome.code)
     codes, labels, findings = present_domains(sampling.domain, sampling.chosen)
-    refuse_too_many(len(labels) - 1)
+    if sources is None:
+        refuse_too_many(len(labels) - 1)
     domains = sampling.domain
     of_order: tuple[Doubt, ...] = ()
     if borrow == "earlier" or ordered:
-        codes, labels, domains, of_order = _in_time(sampling, codes, labels)
+        codes, labels, domains, of_order = in_time(sampling, codes, labels)
+    is_source, named = find_roles(sampling, labels, sources, targets)
+    codes = np.where(np.isin(codes, [*np.flatnonzero(is_source), *(named or [])]), codes, -1)
 
     given = {
         DOMAIN: domains,
@@ -215,7 +230,8 @@ def backtest(
             bool(fitted_sources),
             surrogates is not None,
         ),
-        score=score,
+        score=Incumbent(working, score, None),
+        is_source=is_source,
         threshold=1
         if threshold is None and np.isin(outcome[eligible], (0, 1)).all()
         else threshold,
@@ -233,7 +249,10 @@ def backtest(
         fit_options=_checked(dict(fit_options or {})),
     )
     seed, splits = seed_of(rng), range(whole_number("n_splits", n_splits, 1))
-    chosen = _targets(plan, targets)
+    chosen = choose_targets(plan, named)
+    if score is not None and (score in table or score in frame):
+        is_expanded = two_counts or freq_weights is not None
+        plan = _with_score_column(plan, chosen, None if is_expanded else frame)
     # Each task fits its target's learners, so there are no more tasks than keep the workers busy.
     step = math.ceil(len(splits) / math.ceil(n_workers(n_jobs) / len(chosen)))
     tasks = [(t, splits[start : start + step], seed) for t in chosen for start in splits[::step]]
@@ -256,23 +275,19 @@ def backtest(
     return scores
 
 
-def _in_time(
-    sampling: Sampling, codes: Array, labels: list[Any]
-) -> tuple[Array, list[Any], pd.Series, tuple[Doubt, ...]]:
-    """Put the domains in time order, and give a column that tells each fit that order."""
-    timeline = order_in_time(sampling.domain, labels, list(sampling.fitted))
-    periods = pd.Index(timeline.order, dtype=object, tupleize_cols=False)
-    places = np.array([timeline.order.index(label) for label in labels])
-    column = pd.Categorical.from_codes(np.append(places, -1)[codes], periods, ordered=True)
-    order = np.argsort(places)
-    doubts = doubt(
-        exceptions.PeriodsWarning,
-        [listing(timeline.order)] if timeline.guessed else [],
-        "The domains' names do not look like periods, yet are taken to be in the time order {}. "
-        "For sites, pass borrow='others' and leave ordered out. For periods, make the domain an "
-        "ordered categorical.",
-    )
-    return recode(codes, order, len(labels)), [labels[i] for i in order], pd.Series(column), doubts
+def _with_score_column(plan: Backtest, targets: list[int], data: pd.DataFrame | None) -> Backtest:
+    """Give the score its values in the rows to be scored. `data` is None for a table of counts."""
+    name, is_on_trial = plan.score.name, plan.methods.get("deployed", False) is None
+    frame = plan.frame if name in plan.frame else data
+    if frame is None:
+        if is_on_trial or plan.methods.get("recalibration", False) is None:
+            raise InputError(f"With counts, the formula must use the score; {name!r} is not in it.")
+        return plan
+    scored = plan.codes >= min(targets) if plan.in_time else np.isin(plan.codes, targets)
+    values = column(frame, name, "score").set_axis(plan.frame.index)[scored & plan.eligible]
+    if is_on_trial:
+        deployed_predictions(plan.score.family, values)  # refuses now what every split would
+    return replace(plan, score=replace(plan.score, column=values))
 
 
 def _label_counts(given: Any) -> tuple[int, ...]:
@@ -299,7 +314,9 @@ def _methods(
     has_argument = {"recalibration": score is not None, "prediction_powered": surrogates}
     if methods is None or (isinstance(methods, str) and methods == "all"):
         offered = BUILT_IN if methods else (*_DEFAULT_METHODS, *has_argument)
-        methods = [n for n in offered if n not in barred and has_argument.get(n, True)]
+        methods = [
+            n for n in offered if n not in (*barred, "deployed") and has_argument.get(n, True)
+        ]
     chosen = dict(methods) if isinstance(methods, Mapping) else dict.fromkeys(as_list(methods))
     unknown = [n for n, f in chosen.items() if not (callable(f) or (f is None and n in BUILT_IN))]
     if unknown or not chosen:
@@ -307,8 +324,9 @@ def _methods(
             f"methods has {listing(unknown) or 'nothing'}. Choose from {listing(BUILT_IN)}, or "
             "give a dict from a name to a function of the model."
         )
-    if score is None and chosen.get("recalibration", False) is None:
-        raise InputError("The method 'recalibration' needs score=, the deployed score's term.")
+    for name in ("recalibration", "deployed"):
+        if score is None and chosen.get(name, False) is None:
+            raise InputError(f"The method {name!r} needs score=, the score's term or column.")
     if not surrogates and chosen.get("prediction_powered", False) is None:
         raise InputError("The method 'prediction_powered' needs surrogates=.")
     refused = [name for name in chosen if name in barred and chosen[name] is None]
@@ -318,32 +336,6 @@ def _methods(
             "fitted sources. Leave those out."
         )
     return chosen
-
-
-def _targets(plan: Backtest, targets: Any) -> list[int]:
-    needs_rows = not plan.model_options["fitted_sources"]
-    if targets is None:
-        chosen = list(range(int(plan.in_time and needs_rows), len(plan.labels)))
-    else:
-        chosen = list(
-            dict.fromkeys(find_domain(t, plan.labels, "target") for t in as_list(targets))
-        )
-    if not chosen or (needs_rows and (len(plan.labels) < 2 or (plan.in_time and 0 in chosen))):
-        raise InputError(
-            f"Each target needs a domain to borrow from; the order is {listing(plan.labels)}. "
-            "Choose later targets, or pass borrow='others' for sites."
-        )
-    counts = np.bincount(plan.codes[plan.eligible], minlength=len(plan.labels))
-    large = [t for t in chosen if counts[t] > max(plan.n_labeled)]
-    small = [f"{listing([plan.labels[t]])} has {counts[t]}" for t in chosen if t not in large]
-    if small and (targets is not None or not large):
-        raise InputError(
-            f"A target needs more than n_labeled={max(plan.n_labeled)} usable labels, so that some "
-            f"are left to score: {', '.join(small)}. Lower n_labeled, or name others in targets=."
-        )
-    template = "These domains have no label to score beyond n_labeled, so are not targets: {}."
-    announce(doubt(exceptions.SmallSourceWarning, small, template))
-    return large
 
 
 def _doubts(scores: pd.DataFrame) -> tuple[Doubt, ...]:

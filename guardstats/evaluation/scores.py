@@ -11,11 +11,27 @@ from guardstats.families.family import Family
 
 _KEYS = ("target", "split", "method", "period", "horizon", "n_scored")
 _METRICS = ("excess_risk", "relative_excess_risk", "correlation", "auc")
+_CAVEAT = "Standard errors describe the splits only, not the sampling of new data."
 
 
 def columns_for(family: Family) -> tuple[str, ...]:
     """Give the columns of a backtest's table."""
     return (*_KEYS, *_METRICS, *own_scores(family), "warnings", "failure", "n_labeled")
+
+
+class _SplitSummary(pd.DataFrame):
+    """A DataFrame that says, when shown, what its standard errors mean."""
+
+    @property
+    def _constructor(self) -> Any:
+        return _SplitSummary
+
+    def __repr__(self) -> str:
+        return f"{pd.DataFrame(self)!r}\n{_CAVEAT}"
+
+    def _repr_html_(self) -> str | None:
+        table = pd.DataFrame(self)._repr_html_()
+        return table and f"{table}<p>{_CAVEAT}</p>"
 
 
 class BacktestScores(pd.DataFrame):
@@ -74,4 +90,4 @@ class BacktestScores(pd.DataFrame):
             "n_fits": cells.size(),
             "n_failed": cells["failed"].sum(),
         }
-        return pd.DataFrame(columns)
+        return _SplitSummary(columns)

@@ -18,6 +18,7 @@ from guardstats.design.formula.recipe import Prepared
 from guardstats.design.geometry import whiten
 from guardstats.design.sample.offsets import offset_columns, total_offset
 from guardstats.design.sample.rows import numbers_of
+from guardstats.evaluation.incumbent import Incumbent
 from guardstats.evaluation.scoring import Scorer
 from guardstats.evaluation.sharing import SharedLearners
 from guardstats.exceptions import InputError, PeriodsWarning
@@ -34,6 +35,7 @@ class Backtest:
     """What every split shares. `codes` places each row of `frame` among `labels`.
 
     `coded` is `frame` with plain text as categories, so that no split reads the text again.
+    `is_source` marks the `labels` that may be borrowed from.
     """
 
     formula: str
@@ -47,11 +49,17 @@ class Backtest:
     n_labeled: tuple[int, ...]
     in_time: bool
     methods: Mapping[str, Callable[[GUARD], Any] | None]
-    score: str | None
+    score: Incumbent
+    is_source: Array
     threshold: float | None
     alpha: float
     model_options: dict[str, Any]
     fit_options: dict[str, Any]
+
+    def sources_of(self, target: int) -> list[int]:
+        """Give the domains that a target borrows from."""
+        allowed = range(target if self.in_time else len(self.labels))
+        return [k for k in allowed if self.is_source[k] and k != target]
 
 
 class _Fits:
@@ -101,7 +109,8 @@ BUILT_IN: dict[str, Callable[[_Fits], Any]] = {
     "prediction_powered": lambda fits: baselines.prediction_powered(fits.guard()),
     "pooled": lambda fits: baselines.pooled(fits.model),
     "pooled_intercepts": lambda fits: baselines.pooled(fits.model, domain_intercepts=True),
-    "recalibration": lambda fits: baselines.recalibration(fits.model, score=str(fits.plan.score)),
+    "recalibration": lambda fits: fits.plan.score.recalibration(fits.model),
+    "deployed": lambda fits: fits.plan.score.untouched(fits.model),
     "transglm": lambda fits: baselines.transglm(fits.model, rng=fits.seed),
     "maximin": lambda fits: baselines.maximin(fits.guard(), rng=fits.seed),
     "rifl": lambda fits: baselines.rifl(fits.model, rng=fits.seed),
@@ -133,7 +142,7 @@ def split_target(
 
 
 def _model(plan: Backtest, target: int, kept: Array) -> GUARD:
-    visible = (plan.codes >= 0) & ((plan.codes <= target) | (not plan.in_time))
+    visible = np.isin(plan.codes, [target, *plan.sources_of(target)])
     hidden = plan.codes == target
     hidden[kept] = False
     masked = {name: plan.frame[name].mask(hidden) for name in plan.outcome_columns}

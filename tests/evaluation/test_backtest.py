@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from matplotlib.figure import Figure
+from scipy import special
 from sklearn.linear_model import Ridge
 
 from guardstats import baselines
@@ -15,7 +16,7 @@ from guardstats.evaluation.sharing import SharedLearners
 from guardstats.exceptions import FailedSplitWarning, InputError, OverlapWarning, PeriodsWarning
 from guardstats.graphics import plot_backtest
 from guardstats.model import inputs_of
-from tests.samples import FORMULA, assert_same, clinics, model
+from tests.samples import FORMULA, assert_same, clinics, events, model
 
 
 @pytest.fixture
@@ -147,6 +148,10 @@ def test_the_fits_warnings_are_gathered_into_one(full):
         ({"n_labeled": 3, "methods": "target_only"}, "No split could be fitted.*3 are the"),
         ({"methods": ["ols"]}, "methods has 'ols'"),
         ({"methods": ["recalibration"]}, "needs score="),
+        ({"methods": ["deployed"]}, "needs score="),
+        ({"methods": ["deployed"], "score": "bmj"}, "a column or a term; got .bmj."),
+        ({"sources": ["a", "e"]}, "source .e. .* not among the domains"),
+        ({"sources": "d", "targets": "c"}, "to borrow from.*sources has .d."),
         ({"fit_options": {"n_folds": 1}}, "n_folds must be"),
         ({"fit_options": {"folds": 3}}, "fit_options has 'folds'"),
     ],
@@ -238,3 +243,59 @@ def test_a_large_cluster_does_not_supply_all_the_labels():
         scores = backtest("y ~ age", data, domain="site", groups="ward", **options)
     assert (scores["failure"] == "").all()
     assert (scores["n_scored"] == 100).all()
+
+
+@pytest.fixture
+def risks():
+    data = events(n=200, n_labeled=200).set_axis(np.arange(800)[::-1] // 2)
+    return data.assign(risk=special.expit(0.04 * (data["age"] - 50)))
+
+
+@pytest.mark.parametrize(
+    ("terms", "score"),
+    [("risk", "risk"), ("sex", "risk"), ("np.log(risk / (1 - risk))", "np.log(risk / (1 - risk))")],
+)
+def test_the_deployed_score_is_scored_untouched(risks, terms, score):
+    options = {"family": "binomial", "targets": "c", "methods": "deployed", "n_splits": 1}
+    row = run(risks, f"event ~ {terms}", score=score, **options).iloc[-1]
+    assert row["brier"] == pytest.approx(((risks["event"] - risks["risk"])[600:] ** 2).mean())
+
+
+def test_a_column_outside_the_formula_is_recalibrated_on_the_kept_labels(full):
+    spy = Spy()
+    full.loc[:399, "lab"] = np.nan  # the sources need no score
+    methods = {"spy": spy, "recalibration": None}
+    row = run(full, targets="c", score="lab", methods=methods, n_splits=1).iloc[-1]
+    line = smf.ols("y ~ lab", full[400:600].drop(index=spy.scored[0])).fit()
+    error = ((full["y"] - line.predict(full))[600:] ** 2).mean()
+    assert row["excess_risk"] == pytest.approx(error - smf.ols(FORMULA, full[600:]).fit().scale)
+
+
+def test_a_score_that_is_no_risk_is_refused_only_if_it_is_to_be_deployed(risks):
+    options = {"formula": "event ~ age", "family": "binomial", "targets": "d", "score": "age"}
+    assert (run(risks, methods="recalibration", n_splits=1, **options)["failure"] == "").all()
+    with pytest.raises(InputError, match="is no risk"):
+        run(risks, methods=["guard", "deployed"], **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "fitted", "scored"),
+    [
+        ({"sources": list("bcd"), "borrow": "others"}, ["bcd", "cbd", "dbc"], "bcd"),
+        ({"sources": list("abc")}, ["ba", "cab"], "bc"),
+        ({"sources": list("ad"), "targets": list("bc")}, ["ba", "ca"], "bcd"),
+    ],
+)
+def test_only_the_named_sources_are_borrowed_from(full, options, fitted, scored):
+    spy = Spy()
+    scores = run(full, methods={"spy": spy}, n_splits=1, **options)
+    assert ["".join(domains) for domains in spy.domains] == fitted
+    assert set(scores["period"]) == set(scored)
+
+
+def test_the_printed_summary_says_what_its_errors_describe(full):
+    table = run(full, targets="d", methods="target_only").summary()
+    assert isinstance(table, pd.DataFrame)
+    for text in (str(table), repr(table[["mean", "se"]].round(3)), table._repr_html_()):
+        assert text.count("describe the splits only") == 1
+    assert "splits" not in table.to_csv()
