@@ -9,8 +9,8 @@ from guardstats.design.formula.syntax import column_name, parse
 from guardstats.exceptions import UnsafeFormulaError
 
 ALLOWED = {
-    "functions": "C ContrastMatrix Diff Helmert I Poly Q Sum Treatment abs bs cc center cr float "
-    "int scale standardize te",
+    "functions": "C ContrastMatrix Diff Helmert I Poly Q Sum Treatment abs bs cc center cr expit "
+    "float int logit scale standardize te",
     "numpy": "abs absolute arcsin arcsinh arctan cbrt ceil clip cos digitize e exp exp2 expm1 "
     "floor inf isin log log10 log1p log2 logical_and logical_not logical_or maximum minimum pi "
     "power round sign sin sqrt square tan tanh where",

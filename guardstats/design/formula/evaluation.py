@@ -11,6 +11,7 @@ import pandas as pd
 import patsy
 from patsy.categorical import _CategoricalBox
 from patsy.state import Standardize
+from scipy import special
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
@@ -18,7 +19,7 @@ from guardstats.design.columns.kinds import Column
 from guardstats.design.columns.labels import factorize
 from guardstats.design.formula.syntax import describe
 from guardstats.design.limits import MAX_LEVELS
-from guardstats.exceptions import InputError
+from guardstats.exceptions import InputError, UnsafeFormulaError
 
 
 class _Standardize(Standardize):
@@ -32,12 +33,16 @@ class _Standardize(Standardize):
 
 
 _standardize = patsy.stateful_transform(_Standardize)
-_DEFAULTS = {"np": np, "pd": pd, "standardize": _standardize, "scale": _standardize}
+LINKS = {"logit": special.logit, "expit": special.expit}
+DEFAULTS = {"np": np, "pd": pd, "standardize": _standardize, "scale": _standardize} | LINKS
 
 
 @dataclass(frozen=True)
 class Factor:
-    """A factor with what it learned from the data: spline knots, means, levels."""
+    """A factor with what it learned from the data: spline knots, means, levels.
+
+    `transforms` also has an empty entry for a `logit` or `expit` that was the caller's own.
+    """
 
     name: str
     code: str
@@ -76,13 +81,28 @@ def learn(
 ) -> tuple[Factor, Value]:
     """Fit the factor's stateful transforms on `rows`, and evaluate it there."""
     result, transforms = run(factor, columns, rows, namespace, learning=True)
+    used = describe(factor.code).functions + describe(factor.code).variables
+    for name, standard in LINKS.items():
+        if name in used and namespace.get(name, standard) is not standard:
+            transforms[name] = {}
     return replace(factor, transforms=transforms), _as_value(factor, result, len(rows))
+
+
+def require_own_links(factor: Factor, namespace: Mapping[str, Any]) -> None:
+    """Keep scipy's function from standing in, after loading, for the caller's of that name."""
+    for name in LINKS:
+        if name in factor.transforms and name not in namespace:
+            raise UnsafeFormulaError(
+                f"The stored term {factor.name!r} was fitted with your own {name!r}, not scipy's. "
+                f"Pass it in: guardstats.load(path, namespace={{{name!r}: {name}}})."
+            )
 
 
 def evaluate(
     factor: Factor, columns: Mapping[str, Column], rows: Array, namespace: Mapping[str, Any]
 ) -> Value:
     """Evaluate a learned factor on other rows."""
+    require_own_links(factor, namespace)
     return _as_value(factor, run(factor, columns, rows, namespace, learning=False)[0], len(rows))
 
 
@@ -116,7 +136,7 @@ def run(
     expression = patsy.EvalFactor(factor.code)
     state: dict[str, Any] = {}
     try:
-        environment = patsy.EvalEnvironment([namespace, _DEFAULTS])
+        environment = patsy.EvalEnvironment([namespace, DEFAULTS])
         passes = expression.memorize_passes_needed(state, environment)
         # Values that are not finite get an error of their own below.
         with np.errstate(all="ignore"):

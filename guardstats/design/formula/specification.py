@@ -16,7 +16,7 @@ from guardstats._doubts import listing
 from guardstats.design.columns.frames import DOMAIN_KEY, aligned, column, why_absent
 from guardstats.design.columns.kinds import Column, clean_column
 from guardstats.design.formula.dialects import lost_powers, respellings
-from guardstats.design.formula.evaluation import Factor
+from guardstats.design.formula.evaluation import LINKS, Factor
 from guardstats.design.formula.syntax import describe
 from guardstats.exceptions import InputError
 
@@ -132,7 +132,7 @@ class _Resolver:
         # A caller's variable that happens to be called C or scale must not hide patsy's.
         if name in self.scope and (name not in _BUILT_IN or callable(self.scope[name])):
             self.namespace[name] = self.scope[name]
-        elif name not in _BUILT_IN and not hasattr(builtins, name):
+        elif name not in _BUILT_IN and name not in LINKS and not hasattr(builtins, name):
             raise self._unknown(name)
 
     def _unknown(self, name: str) -> InputError:
