@@ -11,6 +11,7 @@ from guardstats._arguments import error_level, one_of
 from guardstats._typing import Array
 from guardstats.exceptions import InputError
 from guardstats.results.averages import AverageResults, TargetPart
+from guardstats.results.equation.write import write_equation
 from guardstats.results.prediction import Fit, Intervals, PredictionResults, standard_errors
 from guardstats.results.report.ratios import as_ratios, ratio_name
 
@@ -146,6 +147,42 @@ class Results(ABC):
         """
         linear, shift = self._fit.linear(exog, offset=offset, exposure=exposure)
         return self._fit.on_scale(linear + shift, which)
+
+    def equation(self, format: Literal["text", "sql"] = "text") -> str:
+        """Write out the mean that :meth:`predict` gives, with every centre, knot and level.
+
+        Parameters
+        ----------
+        format : {"text", "sql"}
+            Text for an appendix, with coefficients to 12 digits; or one SQL expression over the
+            raw columns, for ``SELECT <expression> FROM patients``.
+
+        Returns
+        -------
+        str
+            The equation, with any offset and exposure. A categorical term has a coefficient for
+            each level, whatever its contrast, and a spline is a polynomial between its knots.
+
+        Raises
+        ------
+        InputError
+            If an offset or exposure was not a named column, or a term cannot be translated: it
+            calls a function of your own or one that a saved formula may not, or it holds bytes,
+            a column of durations, ``@``, or a cast to a narrow type such as float32.
+
+        Notes
+        -----
+        The SQL is tested in DuckDB and in SQLite, which needs its mathematical functions (3.35 or
+        later). It gives NULL where :meth:`predict` gives NaN or refuses a row: for a missing or
+        infinite value, blank text, an unseen level, a value outside the range of ``bs`` or of a
+        function such as the logarithm, or an exposure that is not positive.
+
+        It computes in double precision, so store measurements as doubles; whole numbers beyond
+        2⁵³ are exact only as levels. Dates are read to the second, without a time zone, and in
+        SQLite must be ISO text. A model of arrays needs each column of `exog`, the constant too.
+        """
+        one_of("format", format, ("text", "sql"))
+        return write_equation(self._fit, format)
 
     @abstractmethod
     def _target_part(self) -> TargetPart | None:

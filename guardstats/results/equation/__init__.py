@@ -1,0 +1,1 @@
+"""The prediction written out, as text or as SQL."""

@@ -1,0 +1,149 @@
+"""A fit's prediction, assembled from its factors and laid out."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from guardstats._doubts import listing
+from guardstats.design.formula.evaluation import require_own_links
+from guardstats.design.formula.recipe import Recipe
+from guardstats.design.formula.syntax import describe
+from guardstats.exceptions import InputError
+from guardstats.results.equation.bases import Basis, Spline, product
+from guardstats.results.equation.notation import Notation, Sql, Summand, Text, bare
+from guardstats.results.equation.operations import Operations, Written
+from guardstats.results.equation.translation import Translator
+from guardstats.results.prediction import Fit
+
+_MEANS = {"gaussian": "as_is", "binomial": "expit", "poisson": "capped_exp"}
+_KINDS = {"float": "number", "boolean": "label", "category": "label"}
+
+
+@dataclass
+class _Predictor:
+    """The linear predictor, which has a value where `limits` hold and `numbers` are finite."""
+
+    summands: list[Summand] = field(default_factory=list)
+    limits: list[str] = field(default_factory=list)
+    numbers: list[str] = field(default_factory=list)
+
+
+def write_equation(fit: Fit, format: str) -> str:
+    """Write the predicted mean as "text" or "sql"."""
+    fit.recipe.check_factors()
+    if fit.family.name not in _MEANS:
+        raise InputError(f"There is no equation for the {fit.family.name} model. Use predict.")
+    for argument, name in fit.recipe.offsets.items():
+        if name is None:
+            raise InputError(
+                f"The fit's {argument} was given as values, so an equation has no column to name. "
+                f"Put them in the data, and refit with from_formula(..., {argument}='column')."
+            )
+    return _as_text(fit) if format == "text" else _as_sql(fit)
+
+
+@contextmanager
+def _naming(term: str) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
+        raise InputError(
+            f"The term {term!r} cannot be written as an equation: {error}. Compute it as a column "
+            "of the data and refit, or use only what a saved formula may hold."
+        ) from error
+
+
+def _column(name: str, recipe: Recipe, write: Notation) -> Written:
+    kind, do = recipe.kinds[name], Operations(write, "")
+    order = recipe.orders.get(name, ())
+    levels = [v for f in recipe.factors if describe(f.code).column == name for v in f.levels or ()]
+    if kind == "category" and any(isinstance(level, str) for level in (*order, *levels)):
+        kind = "text"
+    column = Written(write.name(name), _KINDS.get(kind, kind))
+    if kind == "boolean":
+        return do.isin(column, [True])
+    if kind == "float":
+        return Written(write("as_number", column.text))
+    return replace(column, cases=tuple((do.isin(column, [v]).text, v) for v in order))
+
+
+def _predictor(fit: Fit, write: Notation) -> _Predictor:
+    recipe, found, bases = fit.recipe, _Predictor(), []
+    for factor in recipe.factors:
+        require_own_links(factor, recipe.namespace)
+        with _naming(factor.name):
+            columns = {name: _column(name, recipe, write) for name in factor.columns}
+            translator = Translator(factor, recipe, columns, write)
+            basis = translator.translate()
+        bases.append(basis)
+        found.limits += [
+            write.join("OR", [c for c, _ in v.cases]) for v in columns.values() if v.cases
+        ]
+        found.limits += translator.limits
+        if factor.levels is None and not describe(factor.code).is_bare:
+            for axis in basis.axes:
+                found.numbers += [axis.x] if isinstance(axis, Spline) else axis
+    ends = np.cumsum([block.width for block in recipe.terms])
+    for block, coefficients in zip(recipe.terms, np.split(fit.params, ends[:-1]), strict=True):
+        parts = [
+            bases[i] if contrast is None else Basis(bases[i].axes, contrast)
+            for i, contrast in zip(block.factors, block.contrasts, strict=True)
+        ]
+        # In patsy's order the first factor's columns vary fastest.
+        table = coefficients.reshape([part.matrix.shape[1] for part in parts], order="F")
+        found.summands += product(parts).summands(table.ravel(), write)
+    write.infinity = "NULL"
+    for argument, name in recipe.offsets.items():
+        value = write("as_number", write.name(str(name)))
+        found.summands.append((1.0, [write("log", value) if argument == "exposure" else value]))
+    return found
+
+
+def _as_text(fit: Fit) -> str:
+    write = Text()
+    found = _predictor(fit, write)
+    eta = "eta" + "_" * ("eta" in fit.recipe.kinds)
+    total = bare(write.total(found.summands, gap="\n    "))
+    mean = bare(write(_MEANS[fit.family.name], eta))
+    parts = [f"Predicted mean of {fit.recipe.outcome} = {mean}", f"{eta} = {total}"]
+    for cases, name in write.definitions.items():
+        lines = [f"{'otherwise' if c == 'True' else 'if ' + bare(c)}: {bare(v)}" for c, v in cases]
+        parts.append("\n    ".join([f"{name} is, by the first line that applies,", *lines]))
+    limits = ["no value is missing", *map(bare, dict.fromkeys(found.limits))]
+    parts.append("\n    ".join(["This holds where", *limits]))
+    return "\n\n".join([*parts, "[condition] is 1 if the condition is true, and otherwise 0."])
+
+
+def _as_sql(fit: Fit) -> str:
+    write, recipe = Sql(), fit.recipe
+    found = _predictor(fit, write)
+    kinds = dict.fromkeys(map(str, recipe.offsets.values()), "float") | recipe.kinds
+    lowered = [name.lower() for name in kinds]
+    if alike := [name for name in kinds if lowered.count(name.lower()) > 1]:
+        raise InputError(f"SQL cannot tell the columns {listing(alike)} apart. Rename and refit.")
+    present = [_present(name, kind, recipe, write) for name, kind in kinds.items()]
+    # DuckDB's NaN is greater than any number.
+    valid = [*found.limits, *(f"ABS({bare(number)}) < 1e308" for number in found.numbers)]
+    text = write(_MEANS[fit.family.name], write.total(found.summands))
+    # Only CASE is sure to check that a value is there before anything casts it.
+    for conditions in filter(None, (valid, present)):
+        text = write.cases([(write.join("AND", [*dict.fromkeys(conditions)]), text)])
+    return text
+
+
+def _present(name: str, kind: str, recipe: Recipe, write: Sql) -> str:
+    """Write the condition that a column's value is not missing."""
+    column = write.name(name)
+    text = write("as_text", column)
+    if kind == "boolean":
+        return f"{column} IN (FALSE, TRUE)"
+    if kind in ("text", "category"):
+        uses = [describe(f.code) for f in recipe.factors if name in f.columns]
+        # Blank text is missing, unless the formula asks for it or the levels decide.
+        if name in recipe.orders or any(use.verbatim or use.column == name for use in uses):
+            return f"{column} IS NOT NULL"
+        return f"{write('trim', text)} <> ''"
+    # A number starts with a digit. SQLite would cast '' and 'NA' to 0, and DuckDB has NaN.
+    return f"(LTRIM({text}, ' +-.') BETWEEN '0' AND ':' OR {text} IN ('true', 'false'))"

@@ -1,0 +1,229 @@
+"""The equation, run by two databases or read as arithmetic, gives what `predict` gives."""
+
+import re
+import sqlite3
+from dataclasses import replace
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import special
+
+import guardstats
+from guardstats import GUARD, baselines
+from guardstats.design.formula.allowlist import NUMPY_NAMES
+from guardstats.exceptions import InputError, UnsafeFormulaError
+from guardstats.results.base import fit_of
+from tests.samples import events, model
+
+pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+ODD = ["it's", 'a "b"', "back\\", "two\nlines", "--{0}", "(x') OR 1 /*"]
+NAME = "a \"b\" 'c'\\\n{0}"
+DUCKDB = duckdb.connect(config={"threads": 1})
+
+
+def patients():
+    data, rng = events(n=120, n_labeled=100), np.random.default_rng(1)
+    n = len(data)
+    start = pd.Timestamp("1899-06-01") + pd.to_timedelta(rng.integers(0, 10**6, n), "h")
+    return data.assign(
+        k=rng.integers(-7, 8, n),
+        flag=rng.integers(0, 2, n),
+        half=rng.integers(-9, 10, n) / 2,
+        big=rng.integers(2 * 10**9, 4 * 10**9, n),
+        id=2**60 + rng.integers(0, 3, n),
+        stamp=1.7e9 + rng.uniform(0, 50, n),
+        risk=rng.uniform(0.01, 0.99, n),
+        edge=rng.choice([0, 0.2, 0.7, 1], n),
+        odd=rng.choice(ODD, n),
+        town=rng.choice([" Évry", "évry\t", "Oslo ", "oslo"], n),
+        grade=pd.Categorical(rng.choice(["lo", "mid", "hi"], n), ["lo", "mid", "hi"], True),
+        stage=pd.Categorical(rng.integers(1, 4, n)),
+        start=start,
+        stop=(start + pd.to_timedelta(rng.integers(1, 20_000, n), "D")).normalize(),
+        **{NAME: rng.normal(size=n)},
+    )
+
+
+DATA = patients()
+TARGET = DATA[DATA["site"] == "a"]
+
+
+def fitted(formula, data=DATA, **options):
+    return baselines.target_only(model(data, formula, **({"eval_env": {}} | options)))
+
+
+def in_databases(results, rows):
+    query = f"SELECT {results.equation('sql')} FROM patients"
+    lite = sqlite3.connect(":memory:")
+    rows.to_sql("patients", lite, index=False)
+    DUCKDB.register("patients", rows)
+    found = [np.array(db.execute(query).fetchall(), dtype=float)[:, 0] for db in (lite, DUCKDB)]
+    lite.close()
+    return found
+
+
+def assert_agrees(results, rows=TARGET):
+    expected = results.predict(rows)
+    for found in in_databases(results, rows):
+        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-9)
+    assert results.equation().startswith("Predicted mean")
+
+
+TERMS = [
+    "1",
+    "0 + arm:sex + smoker * lab",
+    "C(arm, Sum) * C(stage, Helmert) + C(grade, Poly) + C(flag, Diff) + C(edge)",
+    "C(arm, Treatment('y')):bmi + C(id) + C(sex, [[2], [-3]], levels=['M', 'F'])",
+    f"odd + Q({NAME!r}):I(odd == {ODD[0]!r})",
+    "center(age) + standardize(bmi, ddof=1):scale(center(lab) ** 2, center=False)",
+    "bs(age, df=5) * sex + bs(np.log(bmi), df=3, degree=1) + bs(lab, df=2, degree=0)",
+    "0 + bs(stamp, df=7, degree=5, include_intercept=True)",
+    "cr(stamp, df=4, constraints='center') + arm:cc(k, df=3, constraints='center')",
+    "te(cr(age, df=3), cc(lab, df=3), constraints='center') + center(bs(bmi, df=3))",
+    "bs(age, df=3):bs(bmi, df=3) + I(2 * bs(lab, df=4)[1])",
+    "I(k / age) + I(big * big / 1e19) + I(k // 3) + I(k % -3) + I(bmi // 0.1) + I(half % 2)",
+    "I(age % (k + 0.5)) + I(lab - -2) + I(-(-k) ** 3) + I(bmi**-0.5) + I(2**half) + I(+risk)",
+    "np.round(half) + np.round(bmi / 2, 1) + age.round(-1) + I(half * 1.5).astype(int)",
+    "I((age > 50) & ~smoker) + I((3 < k) | (sex != 'F')) + I(smoker + (lab > 0)) + I(-(bmi > 27))",
+    "I(smoker & flag) + I(k | 5) + I(~flag) + I(smoker ^ (lab > 0))",
+    "I(np.where(smoker, k, age) >> 2) + I(bs(np.minimum(k, 2), df=3, degree=1)[1])",
+    "np.where(lab > 0, np.log(lab), -1) + np.where(smoker, arm, 'none') + I(np.sqrt(k) != 2)",
+    "pd.cut(age, [0, 40, 60, np.inf]) + pd.cut(k, [-7, 0, 7], include_lowest=True, labels=False)",
+    "pd.cut(k, [-7, 0, 8], right=False, labels=['a', 'b']) + np.digitize(age, [60, 40], True)",
+    "lab.clip(upper=1) + np.clip(k, -2, 3) + np.maximum(bmi, age / 2) + np.digitize(half, [0, 2])",
+    "logit(risk) + expit(lab) + np.clip(logit(edge), -3, 3) + I(lab / k > 1) + abs(k)",
+    "I(grade >= 'mid') + arm.isin(['x', 'w']) + np.isin(k, [1, 2]) + age.between(30, 50, 'left')",
+    "arm.map({'x': 1, 'y': 2.5, 'z': -1}) + k.map(abs) + stage.astype(float) + C(k // 5)",
+    "town.str.strip().str.lower() + I(odd.str[1:3] == 'wo') + I(odd.str[-1].str.upper() == 'S')",
+    "C(edge.astype('str')) + k.astype('str').str[-1] + I(sex + arm == 'Fx') + smoker.astype(int)",
+    "start.dt.year + C(start.dt.month) + stop.dt.day + I((stop - start).dt.days)",
+    "I(stop > '1990-05-01') + np.logical_or(flag, np.logical_not(k)) + I(lab * np.pi / float(2))",
+]
+
+
+@pytest.mark.parametrize("terms", TERMS)
+def test_each_term_agrees_with_predict(terms):
+    assert_agrees(fitted(f"y ~ {terms}"), DATA)
+
+
+def test_each_listed_function_of_one_number_agrees_with_predict():
+    names = sorted(n for n in NUMPY_NAMES if getattr(getattr(np, n), "nin", 0) == 1)
+    rng, data = np.random.default_rng(2), DATA.copy()
+    for name in names:
+        low = 0.1 if name.startswith(("log", "sqrt")) else -1
+        data[f"x{name}"] = rng.uniform(low, 1, len(data)).round(1)
+    data["xlogical_not"] = data["flag"]
+    assert_agrees(fitted("y ~ " + " + ".join(f"np.{n}(x{n})" for n in names), data), data)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        ("event ~ age + sex", {"family": "binomial", "offset": "lab"}),
+        ("count ~ age + sex", {"family": "poisson", "exposure": "time", "offset": "risk"}),
+    ],
+)
+def test_the_mean_has_its_offset_and_does_not_overflow(formula, options):
+    rows = TARGET.head(6).assign(age=[-(10**6), 10**6, -3000, 3000, 50, 60])
+    assert_agrees(fitted(formula, **options), rows)
+
+
+def test_pooled_loaded_recalibrated_and_array_fits_have_an_equation(tmp_path):
+    formula = "y ~ logit(risk) + pd.cut(age, [0, 50, 99]) + cr(bmi, df=3, constraints='center')"
+    built = [
+        model(DATA.assign(risk=DATA["risk"] ** power), formula, eval_env={"logit": special.logit})
+        for power in (1, 1.01)
+    ]
+    pooled = guardstats.pool([each.fit() for each in built])
+    pooled.save(tmp_path / "fit")
+    loaded = guardstats.load(tmp_path / "fit")
+    assert loaded.equation("sql") == pooled.equation("sql")
+    assert_agrees(loaded)
+    assert_agrees(baselines.recalibration(built[0], score="logit(risk)"))
+    rows = DATA[["age", "smoker", NAME]].assign(const=1)
+    arrays = GUARD(DATA["y"], rows, domain=DATA["site"], target="a")
+    assert_agrees(baselines.target_only(arrays), rows)
+
+
+def test_what_predict_leaves_out_or_refuses_is_null_whatever_the_coefficients():
+    formula = "count ~ I(lab > 0) + np.maximum(k, 0) + I(sex == 'M') + arm + np.log(risk)"
+    formula += " + bs(age, df=3) + I(grade > 'lo') + smoker + C(flag) + np.sqrt(bmi).clip(0, 5)"
+    results = fitted(formula, family="poisson", exposure="time")
+    faults = [(name, None) for name in ("lab", "k", "sex", "arm", "smoker", "time", "age")]
+    faults += [("sex", " \t\u00a0"), ("arm", ""), ("arm", "X"), ("grade", "top"), ("flag", 2)]
+    faults += [("risk", 0.0), ("age", 200), ("time", 0.0), ("bmi", -1.0), ("lab", np.inf)]
+    row = TARGET.iloc[0].to_dict()
+    rows = pd.DataFrame([row] + [row | {name: value} for name, value in faults])
+    for _ in range(2):
+        for found in in_databases(results, rows):
+            assert np.isnan(found).tolist() == [False] + [True] * len(faults)
+        fit = fit_of(results)
+        results._fit = replace(fit, coefficients=np.zeros_like(fit.coefficients))
+
+
+def test_a_number_held_as_text_is_read_and_a_blank_is_not_zero():
+    assert_agrees(fitted("y ~ lab"), pd.DataFrame({"lab": ["1.5", "", " ", "-.5", "0"]}))
+
+
+def test_cr_goes_straight_on_and_cc_repeats():
+    results = fitted("y ~ 0 + cr(age, df=4) + cc(lab, df=4, constraints='center')")
+    assert_agrees(results, pd.DataFrame({"age": [-500, 19, 90, 900], "lab": [-40, -4, 5, 77.7]}))
+
+
+def test_more_summands_than_sqlite_allows_in_a_chain():
+    results = fitted("y ~ 0 + lab")
+    fit, n = fit_of(results), 1_100
+    recipe = replace(fit.recipe, terms=fit.recipe.terms * n, names=("lab",) * n)
+    results._fit = replace(fit, recipe=recipe, root=np.eye(n), coefficients=np.cos(np.arange(n)))
+    assert_agrees(results, TARGET.head(3))
+
+
+def test_the_text_reproduces_a_prediction():
+    results = fitted("event ~ standardize(age) + C(arm, Sum) + bs(bmi, df=4)", family="binomial")
+    mean, eta, spline, limits, _ = results.equation().replace("^", "**").split("\n\n")
+    assert "arm in ('x', 'y', 'z')" in limits
+    for _, row in TARGET.head(8).iterrows():
+        names = row.to_dict() | {"exp": np.exp}
+        lines = [line.strip().split(": ") for line in spline.splitlines()[1:]]
+        piece = next(v for c, v in lines if c == "otherwise" or eval(c[3:], names))
+        total = re.sub(r"\[(\w+) = (.*?)\]", r"(\1 == \2)", eta.removeprefix("eta = "))
+        names["eta"] = eval(f"({total.replace('f[1]', f'({piece})')})", names)
+        assert eval(mean.split(" = ")[1], names) == pytest.approx(results.predict(row).item(), 1e-9)
+
+
+@pytest.mark.parametrize(
+    "term", ["own(age)", "center(age)", "logit(age)", "np.cosh(lab)", "age.map(own)", "age.pow(2)"]
+)
+def test_other_functions_are_refused_by_name(term):
+    scope = dict.fromkeys(["own", "center", "logit"], lambda x: x / 10)
+    for format in ("text", "sql"):
+        with pytest.raises(InputError, match=re.escape(repr(term))):
+            fitted(f"y ~ {term}", eval_env=scope).equation(format)
+
+
+def test_a_callers_constants_and_imports_are_written_out():
+    scope = {"log": np.log, "edges": np.array([0, 50, 99]), "expit": 0.5}
+    assert_agrees(fitted("y ~ log(bmi) + pd.cut(age, edges) + I(lab > expit)", eval_env=scope))
+
+
+def test_what_has_no_column_or_format_is_refused():
+    with pytest.raises(InputError, match="offset was given as values"):
+        fitted("y ~ age", offset=DATA["lab"].to_numpy()).equation()
+    with pytest.raises(InputError, match="cannot tell the columns"):
+        fitted("y ~ age + Age", DATA.assign(Age=DATA["lab"])).equation("sql")
+    with pytest.raises(InputError, match="format must be one of"):
+        fitted("y ~ age").equation("latex")
+
+
+def test_a_callers_own_logit_wins_and_scipys_does_not_replace_it_after_loading(tmp_path):
+    scope = {"logit": np.sqrt}
+    results = model(DATA, "y ~ logit(risk)", eval_env=scope).fit()
+    expected = results.params.iloc[0] + results.params.iloc[1] * np.sqrt(DATA["risk"])
+    results.save(tmp_path / "fit")
+    np.testing.assert_allclose(
+        guardstats.load(tmp_path / "fit", namespace=scope).predict(DATA), expected
+    )
+    with pytest.raises(UnsafeFormulaError, match="your own 'logit'"):
+        guardstats.load(tmp_path / "fit").predict(DATA)
