@@ -67,6 +67,8 @@ def _from_2(content: dict[str, Any]) -> None:
     """Format 2 had no counts or surrogates, a flat library, and the guide as the last piece."""
     record = content["record"]
     record["recipe"] |= {"grouped": False, "design_columns": {}}
+    for factor in record["recipe"]["factors"]:
+        factor["own_links"] = ()
     library, union = record["library"], record["union"]
     kept = "n_labeled degrees_of_freedom gram score mean_square design_effect unidentified"
     library["labels"] = {key: library.pop(key) for key in kept.split()}

@@ -33,7 +33,7 @@ DOUBTS = Many(Struct(Doubt, {"kind message": TEXT}))
 
 FACTOR = {
     "name code": TEXT,
-    "columns": Many(TEXT),
+    "columns own_links": Many(TEXT),
     "transforms": Many(Many(ANY, dict), dict),
     "levels": Maybe(Many(ANY)),
     "row_wise": FLAG,

@@ -282,3 +282,13 @@ def test_methods_that_need_rows_refuse_and_a_backtest_leaves_them_out(data, thei
     scores = backtest(FORMULA, site(data, "a"), **options)
     assert list(scores["method"].unique()) == ["guard", "guided", "target_only"]
     assert scores["excess_risk"].notna().all()
+
+
+def test_a_table_goes_with_a_logit_of_the_users_own(data):
+    def logit(p):
+        return np.log(p / (1 - p))
+
+    theirs = smf.ols("y ~ logit(age / 100)", site(data)).fit()
+    options = {"target": "a", "fitted_sources": {"b": table(theirs)}}
+    results = GUARD.from_formula("y ~ logit(age / 100)", site(data, "a"), **options).fit()
+    np.testing.assert_allclose(results.library["b"], theirs.params)

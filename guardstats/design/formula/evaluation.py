@@ -41,7 +41,7 @@ DEFAULTS = {"np": np, "pd": pd, "standardize": _standardize, "scale": _standardi
 class Factor:
     """A factor with what it learned from the data: spline knots, means, levels.
 
-    `transforms` also has an empty entry for a `logit` or `expit` that was the caller's own.
+    `own_links` names any `logit` or `expit` in it that was the caller's own.
     """
 
     name: str
@@ -50,6 +50,7 @@ class Factor:
     transforms: dict[str, dict[str, Any]] = field(default_factory=dict)
     levels: tuple[Any, ...] | None = None
     row_wise: bool = True
+    own_links: tuple[str, ...] = ()
 
 
 def computed_columns(factors: Iterable[Factor]) -> set[str]:
@@ -82,16 +83,18 @@ def learn(
     """Fit the factor's stateful transforms on `rows`, and evaluate it there."""
     result, transforms = run(factor, columns, rows, namespace, learning=True)
     used = describe(factor.code).functions + describe(factor.code).variables
-    for name, standard in LINKS.items():
-        if name in used and namespace.get(name, standard) is not standard:
-            transforms[name] = {}
-    return replace(factor, transforms=transforms), _as_value(factor, result, len(rows))
+    own = tuple(
+        n for n, usual in LINKS.items() if n in used and namespace.get(n, usual) is not usual
+    )
+    return replace(factor, transforms=transforms, own_links=own), _as_value(
+        factor, result, len(rows)
+    )
 
 
 def require_own_links(factor: Factor, namespace: Mapping[str, Any]) -> None:
     """Keep scipy's function from standing in, after loading, for the caller's of that name."""
-    for name in LINKS:
-        if name in factor.transforms and name not in namespace:
+    for name in factor.own_links:
+        if name not in namespace:
             raise UnsafeFormulaError(
                 f"The stored term {factor.name!r} was fitted with your own {name!r}, not scipy's. "
                 f"Pass it in: guardstats.load(path, namespace={{{name!r}: {name}}})."
