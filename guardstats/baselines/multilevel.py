@@ -116,9 +116,15 @@ def mixed(model: GUARD) -> BaselineResults:
         )
         for s in samples
     ]
-    fit, settled = _settle(
-        family, samples, None if constant is None else to_metric @ constant / size
-    )
+    try:
+        fit, settled = _settle(
+            family, samples, None if constant is None else to_metric @ constant / size
+        )
+    except np.linalg.LinAlgError as error:
+        raise NotApplicableError(
+            "The mixed model has no finite fit, as when a level has no event in any domain. Merge "
+            "rare levels, or drop terms."
+        ) from error
     doubts = doubt(
         ConvergenceWarning,
         [] if settled else [f"{_MAX_EXPANSIONS} steps"],

@@ -196,7 +196,7 @@ def _recipe(
         offsets={argument: name for argument, (name, _) in sampling.offsets.items()},
         design_columns={
             argument: series.name
-            for argument in ("weights", "groups", "strata")
+            for argument in ("domain", "weights", "groups", "strata")
             if (series := getattr(sampling, argument)) is not None and isinstance(series.name, str)
         },
         grouped=grouped,

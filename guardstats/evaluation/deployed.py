@@ -8,23 +8,39 @@ from guardstats.design.sample.rows import label_of, numbers_of, refuse_faults
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family
 
+# Fewer values than this share outside the outcome's range are codes, not another scale.
+_LEAST_OUTSIDE = 0.1
+# A linear or log-linear risk can pass 1, but not by more than this.
+_LARGEST_RISK = 2.0
+
 
 def deployed_predictions(
-    family: Family, score: pd.Series, *, on_link: bool = False
+    family: Family, score: pd.Series, outcome: Array, exposure: Array, *, on_link: bool = False
 ) -> tuple[Array, list[str]]:
-    """Give a score on the outcome's scale, and a note if it had to be taken for the link's."""
-    label = label_of("score", score.name)
+    """Give a score on the outcome's scale, and notes on how it was read.
+
+    `exposure` is the logarithm of any time at risk. The score may then be a rate or an expected
+    count, and gets the benefit of the doubt: the reading with the smaller deviance.
+    """
+    label, notes = label_of("score", score.name), []
     values, everyone = numbers_of(label, score), np.ones(len(score), dtype=bool)
     advice = "Every method is scored on the same rows: leave those out, or fill in the score."
-    refuse_faults(
-        label, {"missing": np.isnan(values), "infinite": np.isinf(values)}, everyone, advice
-    )
+    faults = {"missing": np.isnan(values), "infinite": np.isinf(values)}
+    refuse_faults(label, faults, everyone, advice)
     low, high = (*family.edges, np.inf)[:2] if family.edges else (-np.inf, np.inf)
-    if on_link or values.min() < low:
-        return family.mean(values), [f"The score is read {family.scale_name}."]
-    if values.max() > high:
+    is_risk = np.isin(outcome, (0, 1)).all() and not exposure.any()
+    outside = (values < low) | (values > high)
+    if on_link or (values.min() < low and outside.mean() >= _LEAST_OUTSIDE):
+        values, notes = family.mean(values), [f"The score is read {family.scale_name}."]
+    elif outside.any() or (is_risk and np.abs(values).max() > _LARGEST_RISK):
         raise InputError(
-            f"{label} runs from {values.min():.3g} to {values.max():.3g}, so is no risk. Divide a "
-            "percentage by 100, or turn points into the risk that they stand for."
+            f"{label} runs from {values.min():.3g} to {values.max():.3g}, so does not predict this "
+            "outcome. Divide a percentage by 100, turn points into the risk that they stand for, "
+            "and leave out rows where it is a code for missing."
         )
-    return values, []
+    if not exposure.any():
+        return values, notes
+    counts = values * np.exp(exposure)
+    if family.deviance(outcome, counts).sum() < family.deviance(outcome, values).sum():
+        return counts, [*notes, "The score is read as a rate, and multiplied by the exposure."]
+    return values, [*notes, "The score is read as each row's expected count, with its exposure."]

@@ -30,19 +30,26 @@ class _Predictor:
 class Incumbent:
     """A score's name; and, if it is a column, its values in the rows that may be scored.
 
-    `column` has the index of the backtest's frame.
+    `column` has the index of the backtest's frame, and `outcome` and `exposure` follow its rows.
     """
 
     family: Family
     name: Any
-    column: pd.Series | None
+    outcome: Array
+    exposure: Array
+    column: pd.Series | None = None
+
+    def read(self, values: pd.Series, *, on_link: bool = False) -> Array:
+        """Put some rows' values on the outcome's scale."""
+        outcome, exposure = self.outcome[values.index], self.exposure[values.index]
+        return deployed_predictions(self.family, values, outcome, exposure, on_link=on_link)[0]
 
     @cached_property
     def predictions(self) -> pd.Series | None:
         """The column on the outcome's scale, read once so that every split reads it alike."""
         if self.column is None:
             return None
-        return pd.Series(deployed_predictions(self.family, self.column)[0], self.column.index)
+        return pd.Series(self.read(self.column), self.column.index)
 
     def untouched(self, model: GUARD) -> _Predictor:
         """Predict by the score itself. A term that is no column is on the link's scale."""
@@ -61,7 +68,7 @@ class Incumbent:
 
         def predict(new: pd.DataFrame) -> Array:
             term = inputs.recipe.matrix(new)[self.name]
-            return deployed_predictions(self.family, term, on_link=True)[0]
+            return self.read(term, on_link=True)
 
         return _Predictor(predict)
 

@@ -32,7 +32,6 @@ from guardstats.design.sample.domains import as_list, present_domains, refuse_to
 from guardstats.design.sample.offsets import total_offset
 from guardstats.design.sample.rows import complete_rows, read_weights
 from guardstats.dml.procedure import Options
-from guardstats.evaluation.deployed import deployed_predictions
 from guardstats.evaluation.incumbent import Incumbent
 from guardstats.evaluation.roles import choose_targets, find_roles, in_time
 from guardstats.evaluation.scores import BacktestScores, columns_for
@@ -203,7 +202,7 @@ def backtest(
         specification.outcome, columns, eligible, specification.namespace
     )
     working = for_outcome(read_family(family), response.name, outcome[eligible])
-    total_offset(working, sampling.offsets, eligible)
+    at_risk = working.log_exposure(total_offset(working, sampling.offsets, eligible))
     if not response.row_wise:
         raise InputError(
             f"The outcome {response.name!r} depends on the other rows, so hidden labels cannot be "
@@ -230,7 +229,7 @@ def backtest(
             bool(fitted_sources),
             surrogates is not None,
         ),
-        score=Incumbent(working, score, None),
+        score=Incumbent(working, score, outcome, at_risk),
         is_source=is_source,
         threshold=1
         if threshold is None and np.isin(outcome[eligible], (0, 1)).all()
@@ -285,9 +284,10 @@ def _with_score_column(plan: Backtest, targets: list[int], data: pd.DataFrame | 
         return plan
     scored = plan.codes >= min(targets) if plan.in_time else np.isin(plan.codes, targets)
     values = column(frame, name, "score").set_axis(plan.frame.index)[scored & plan.eligible]
+    score = replace(plan.score, column=values)
     if is_on_trial:
-        deployed_predictions(plan.score.family, values)  # refuses now what every split would
-    return replace(plan, score=replace(plan.score, column=values))
+        score.read(values)  # refuses now what every split would
+    return replace(plan, score=score)
 
 
 def _label_counts(given: Any) -> tuple[int, ...]:

@@ -63,8 +63,8 @@ def choose_targets(plan: Backtest, named: list[int] | None) -> list[int]:
         some = f", and sources has {listing(plan.labels[k] for k in sources) or 'none'}"
         raise InputError(
             f"Each target needs a domain to borrow from; the order is {listing(plan.labels)}"
-            f"{'' if plan.is_source.all() else some}. Choose later targets or more sources, or "
-            "pass borrow='others' for sites."
+            f"{'' if plan.is_source.all() else some}. Choose other targets or more sources."
+            + (" For sites, pass borrow='others'." if plan.in_time else "")
         )
     counts = np.bincount(plan.codes[plan.eligible], minlength=len(plan.labels))
     large = [t for t in chosen if counts[t] > max(plan.n_labeled)]

@@ -77,6 +77,7 @@ def _from_2(content: dict[str, Any]) -> None:
         "outlying": np.zeros(len(library["ranks"]), dtype=bool),
         "dispersion": library.pop("source_noise"),
         "kurtosis": np.nan,
+        "level_is_misread": False,
         "periods": library.pop("periods"),
     }
     library["surrogates"], record["evidence"]["surrogates"], union["guide"] = None, (), None

@@ -68,7 +68,12 @@ LABELS = {
     "mean_square design_effect": NUMBER,
     "unidentified": Shaped("p u"),
 }
-SOURCES = {"outlying": Shaped("k"), "dispersion kurtosis": NUMBER, "periods": Maybe(Shaped("k"))}
+SOURCES = {
+    "outlying": Shaped("k"),
+    "dispersion kurtosis": NUMBER,
+    "level_is_misread": FLAG,
+    "periods": Maybe(Shaped("k")),
+}
 SURROGATES = {
     "step": Shaped("p"),
     "variance_alone": NUMBER,

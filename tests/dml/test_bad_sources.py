@@ -78,3 +78,11 @@ def test_a_source_with_its_events_swapped_gets_no_weight():
         results = guided_fit(data, family="binomial")
     assert results.domain_weights[5] == results.level_weights[5] == 0
     np.testing.assert_allclose(results.params, without.params, atol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+def test_no_event_in_thirty_outweighs_sources_with_a_high_risk():
+    data = sites([[0.4, 0.2, 0.2]] * 3, n_labeled=30)
+    data["y"] = ((data["y"] > 0) & (data["site"] > 0)).astype(float).where(data["y"].notna())
+    # The exact upper limit for 0 of 30 is 0.116.
+    assert guided_fit(data, family="binomial").predict().mean() < 0.116

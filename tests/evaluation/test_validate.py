@@ -201,3 +201,27 @@ def test_bad_requests_are_named(data, update):
     results.remove_data()
     with pytest.raises(InputError, match="Pass new labeled rows"):
         validate(results)
+
+
+def test_with_an_exposure_a_rate_and_an_expected_count_score_alike():
+    data = events().assign(rate=lambda d: np.exp(0.03 * (d["age"] - 50) - 0.5))
+    data["expected"] = data["rate"] * data["time"]
+    results = fit(data, "count ~ np.log(rate) + sex", family="poisson", exposure="time")
+    for score in ("rate", "np.log(rate)", "expected"):
+        found = validate(results, score=score, n_folds=2).predictions["deployed"]
+        np.testing.assert_allclose(found, data["expected"][:100])
+
+
+def test_a_code_or_a_percentage_is_not_taken_for_a_prediction():
+    data = scored()
+    for family, score in [
+        ("poisson", 100 * data["risk"]),
+        ("binomial", data["risk"].mask(data.index == 3, -9)),
+    ]:
+        with pytest.raises(InputError, match="does not predict this outcome"):
+            validate(fit(data, EVENT, family=family), score=score)
+
+
+def test_the_training_rows_are_not_taken_for_new_ones(results, data):
+    with pytest.warns(DataWarning, match="600 belong to the sources; 80 seem to be the fit's own"):
+        validate(results, data)

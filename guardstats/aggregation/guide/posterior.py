@@ -201,6 +201,13 @@ def find_guide(library: Library, projectors: Array) -> Guide:
         strangers = list(map(with_stranger, blocks, projectors))
         mean, covariance, _ = posterior(strangers, information, score)
         trust = 0.0
+    theirs = blocks[0].chances @ blocks[0].means @ level
+    if library.sources.level_is_misread and mean @ level * theirs > theirs**2 / 2:
+        # The level's prior is then only that the target is as far off as its labels say.
+        far = Normals(np.ones(1), (theirs * level)[None], np.array([theirs**2]))
+        prior = exchangeable(sources, [far, *blocks[1:]], projectors, library.level)
+        updated = _update(prior, information, score, level)
+        (mean, covariance, _), trust = _moments(updated, updated), 0.0
     step = mean + trust * (_mixed_prediction(sources, information, score, library.level) - mean)
     if library.labels.identify_all:
         covariance = _within_the_labels(covariance, library, unit)

@@ -43,7 +43,7 @@ class Recipe:
 
     `kinds` holds the kind of each raw column, and `orders` the categories of ordered ones.
     `offsets` has "offset" and "exposure" if the fit did, with the column of each, or None.
-    `design_columns` names the columns of any weights, groups and strata.
+    `design_columns` names the columns of the domain and of any weights, groups and strata.
     `grouped` says that the fit's rows were cells of people.
     """
 

@@ -18,8 +18,8 @@ from guardstats.families.sample import Sample
 _FAR, _TIMES_AS_FAR = 3.0, 5.0
 # If its level makes it so, its slopes must be this many times as far as is usual.
 _UNUSUAL = 3.0
-# The level at which the labels reject a pilot.
-_PILOT_ALPHA = 0.001
+# The level at which the labels reject a pilot, and the sources' level.
+_PILOT_ALPHA, _LEVEL_ALPHA = 0.001, 1e-4
 
 
 def _sizes(sources: Sequence[Column]) -> Array:
@@ -97,28 +97,60 @@ def _typical_distances(sources: Sequence[Column], ignored: Array) -> Array:
     return np.sort(distances, axis=1)[:, len(lent) // 2]
 
 
-def pilot(family: Family, columns: Columns, outlying: Array, constant: Array | None) -> Array:
-    """Give (Σ n_ℓP_ℓ)⁻¹ Σ n_ℓP_ℓβ̂_ℓ, (p,), with the level refitted to the target's labels.
-
-    P_ℓ projects on what source ℓ lends. If the labels would be misread by an expansion there,
-    give their own fit instead.
-    """
-    sample, regression = columns.sample, columns.regression
-    target, sizes = regression.coefficients, np.where(outlying, 0.0, _sizes(columns.sources))
+def _sources_mean(columns: Columns, outlying: Array) -> Array:
+    """Give (Σ n_ℓP_ℓ)⁻¹ Σ n_ℓP_ℓβ̂_ℓ, (p,), where P_ℓ projects on what source ℓ lends."""
+    target, sizes = (
+        columns.regression.coefficients,
+        np.where(outlying, 0.0, _sizes(columns.sources)),
+    )
     identity, silent = np.eye(len(target)), (source.voice.silent() for source in columns.sources)
     lent = np.array([identity - u @ u.T for u in silent]) * sizes[:, None, None]
     total = lent.sum(axis=0) + 1e-8 * sizes.sum() * identity
     steps = np.transpose([source.step for source in columns.sources])
-    center = target + np.linalg.solve(total, np.einsum("kpq,qk->p", lent, steps))
+    return target + np.linalg.solve(total, np.einsum("kpq,qk->p", lent, steps))
+
+
+def _level_step(family: Family, sample: Sample, center: Array, constant: Array) -> Array:
+    """Give the step, (p,), that refits the level of some coefficients to the labels."""
+    rest = sample.design @ center + sample.offset
+    return constant * firth(family, replace(sample, design=np.ones((len(rest), 1)), offset=rest))
+
+
+def pilot(family: Family, columns: Columns, outlying: Array, constant: Array | None) -> Array:
+    """Give the sources' mean coefficients, (p,), with the level refitted to the target's labels.
+
+    If the labels would be misread by an expansion there, give their own fit instead.
+    """
+    sample, regression, center = (
+        columns.sample,
+        columns.regression,
+        _sources_mean(columns, outlying),
+    )
     if len(sample.outcome) == 0:
         return center
     if constant is not None:
-        rest = sample.design @ center + sample.offset
-        level = replace(sample, design=np.ones((len(rest), 1)), offset=rest)
-        center = center + constant * firth(family, level)
+        center = center + _level_step(family, sample, center, constant)
     if not _misleads(family, sample, regression, center):
         return center
+    target = regression.coefficients
     return target + regression.unidentified @ ((center - target) @ regression.unidentified)
+
+
+def level_is_misread(
+    family: Family, columns: Columns, outlying: Array, constant: Array | None
+) -> bool:
+    """Say whether the labels reject the sources' level, and twice as firmly as an expansion shows.
+
+    With few events, the likelihood falls far faster toward a high risk than its curvature says.
+    """
+    sample, fit = columns.sample, columns.regression
+    if not (family.edges and fit.n_rows) or constant is None:
+        return False
+    center = _sources_mean(columns, outlying)
+    step = _level_step(family, sample, center, constant)
+    exact = family.mean_deviance(sample, center) - family.mean_deviance(sample, center + step)
+    critical = fit.design_effect * fit.dispersion / fit.n_rows * special.chdtri(1, _LEVEL_ALPHA)
+    return bool(exact > max(critical, 2 * step @ family.information(sample, center + step) @ step))
 
 
 def _misleads(family: Family, sample: Sample, fit: Regression, center: Array) -> bool:

@@ -10,6 +10,7 @@ from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
 from guardstats.design.study import Study
 from guardstats.dml.library.agreement import (
+    level_is_misread,
     link_unit,
     outlying_sources,
     pilot,
@@ -89,7 +90,11 @@ def assemble_library(
         constant=study.constant(root),
         labels=_target_labels(family, columns, expansion),
         sources=SourceFacts(
-            np.append(False, outlying), dispersion, study.periods, source_kurtosis(columns)
+            np.append(False, outlying),
+            dispersion,
+            study.periods,
+            source_kurtosis(columns),
+            level_is_misread(family, columns, outlying, constant),
         ),
     )
     library = centred(library, row_sets, study.sampling, seed)

@@ -124,6 +124,7 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
             mean("sources.dispersion"),
             first.sources.periods,
             mean("sources.kurtosis"),
+            bool(mean("sources.level_is_misread") > 0.5),
         ),
         between=between,
         surrogates=_pooled_gain([library.surrogates for library in libraries], between),

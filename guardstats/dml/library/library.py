@@ -88,6 +88,8 @@ class SourceFacts:
         Marks the domains that are far from all the other sources.
     dispersion, kurtosis : float
         The sources' mean residual variance, and median kurtosis; NaN if not known.
+    level_is_misread : bool
+        Whether the labels reject the sources' level far more firmly than their expansion does.
     periods : ndarray or None
         Each domain's rank in time, if the domains are periods.
     """
@@ -96,6 +98,7 @@ class SourceFacts:
     dispersion: float
     periods: Array | None
     kurtosis: float = np.nan
+    level_is_misread: bool = False
 
 
 @dataclass(frozen=True)

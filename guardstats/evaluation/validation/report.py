@@ -58,7 +58,8 @@ def validate(
     score : str or array_like, optional
         The deployed model's prediction of the outcome, such as a risk: a column of the data, used
         in the formula or not. A transformed term, such as ``"logit(risk)"``, is read on the link's
-        scale, and so is a column that leaves the outcome's range.
+        scale, and so is a column of which a tenth leaves the outcome's range, some of it below.
+        With an exposure, it is read as a rate or as an expected count, whichever fits better.
     by : str or array_like, optional
         A column of subgroups, each scored by itself after all rows together, the group "all".
     threshold : float, optional
@@ -251,7 +252,7 @@ class Validation:
             right.append(("Events", f"{rows.outcome.sum():,.0f}"))
             notes.append(f"The net benefit is that of treating at a risk of {self._threshold:g}.")
         if "mixed" not in trial.methods:
-            notes.append("There is no mixed model, which needs the rows of every source.")
+            notes.append("There is no mixed model: it needs every source's rows, and a finite fit.")
         if trial.groups is not None and (lost := (read_labels(trial.groups).codes < 0).sum()):
             notes.append(f"{lost:,} row(s) have no subgroup, and count in {_EVERYONE!r} only.")
         if self.summary_frame(alpha).isna().any(axis=None):

@@ -10,7 +10,7 @@ import pandas as pd
 from guardstats._doubts import Doubt, collecting, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.assemble import Inputs
-from guardstats.design.columns.frames import aligned, column
+from guardstats.design.columns.frames import aligned, column, with_domain
 from guardstats.design.formula.outcome import outcome_in
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import unwhiten
@@ -69,6 +69,10 @@ def _own_column(inputs: Inputs, given: Any, argument: str) -> pd.Series:
     if np.ndim(given) == 0:
         if given not in frame and given in inputs.variables:
             return inputs.variables[given].take(np.arange(n_labeled)).series(None)
+        if inputs.recipe.grouped:
+            raise InputError(
+                f"With grouped counts, {argument} must be a variable of the formula; got {given!r}."
+            )
         return column(frame, given, argument)
     index = inputs.index[:n_labeled]
     if isinstance(given, pd.Series) and given.index.is_unique and index.isin(given.index).all():
@@ -79,11 +83,13 @@ def _own_column(inputs: Inputs, given: Any, argument: str) -> pd.Series:
 
 
 def _own_score(inputs: Inputs, score: Any) -> tuple[Array, list[str]]:
-    study, names = inputs.study, inputs.recipe.names
-    if np.ndim(score) == 0 and score in names and score not in inputs.variables:
-        term = study.labeled_design(study.target)[:, names.index(score)]
-        return deployed_predictions(study.family, pd.Series(term, name=score), on_link=True)
-    return deployed_predictions(study.family, _own_column(inputs, score, "score"))
+    study, names, target = inputs.study, inputs.recipe.names, inputs.study.target
+    if is_term := np.ndim(score) == 0 and score in names and score not in inputs.variables:
+        values = pd.Series(study.labeled_design(target)[:, names.index(score)], name=score)
+    else:
+        values = _own_column(inputs, score, "score")
+    exposure = study.family.log_exposure(target.offset[: target.n_labeled])
+    return deployed_predictions(study.family, values, target.outcome, exposure, on_link=is_term)
 
 
 def _from_folds(rows: Labeled, linear: Array, dealt: Array) -> Predicted:
@@ -175,6 +181,11 @@ def _comparators(every: Sequence[Inputs], studies: Sequence[Study]) -> dict[str,
 def on_new_rows(record: Record, fit: Fit, data: Any, score: Any, by: Any) -> Trial:
     """Predict rows that no method saw."""
     recipe, family = fit.recipe, fit.family
+    if recipe.grouped or recipe.formula is None or with_domain(data, None)[1] is not None:
+        raise InputError(
+            "data must be one frame of new rows, for a fit from a formula and a row for each "
+            "person. Otherwise leave data out, and cross-validate."
+        )
     frame, outcome = recipe.as_frame(data), outcome_in(recipe, data)
     design, offset = recipe.matrix(frame).to_numpy(), fit.linear(frame)[1]
     used = ~np.isnan(outcome) & ~np.isnan(design).any(axis=1)
@@ -188,7 +199,8 @@ def on_new_rows(record: Record, fit: Fit, data: Any, score: Any, by: Any) -> Tri
     (units,), sampling = clustering.number([np.flatnonzero(used)], np.zeros(1, dtype=int))
     exposure = family.log_exposure(offset[used])
     rows = Labeled(family, outcome[used], weights[used], units, exposure, sampling)
-    _require_units(rows)
+    doubts += clustering.doubts(sampling, _require_units(rows))
+    doubts += _not_new(record, fit, frame[used], np.column_stack([design, outcome])[used])
 
     library = record.observed
     notes: list[str] = []
@@ -201,7 +213,9 @@ def on_new_rows(record: Record, fit: Fit, data: Any, score: Any, by: Any) -> Tri
     if score is not None:
         is_term = np.ndim(score) == 0 and score in recipe.names and score not in frame
         values = recipe.matrix(frame)[score] if is_term else column(frame, score, "score")
-        predicted["deployed"], notes = deployed_predictions(family, values[used], on_link=is_term)
+        predicted["deployed"], notes = deployed_predictions(
+            family, values[used], rows.outcome, exposure, on_link=is_term
+        )
         if _has_own_score(fit, score):
             old = _own_rows(fit.inputs[0]), _own_score(fit.inputs[0], score)[0]
             linear = folds.recalibrated(*old, predicted["deployed"], exposure)
@@ -214,6 +228,21 @@ def on_new_rows(record: Record, fit: Fit, data: Any, score: Any, by: Any) -> Tri
     groups = None if by is None else column(frame, by, "by")[used]
     methods = {name: [Predicted(values[None])] for name, values in predicted.items()}
     return Trial(rows, frame.index[used], methods, groups, None, notes, doubts)
+
+
+def _not_new(record: Record, fit: Fit, frame: pd.DataFrame, values: Array) -> tuple[Doubt, ...]:
+    """Doubt rows from a source, and rows whose index, terms and outcome the fit has seen."""
+    findings, domain = [], fit.recipe.design_columns.get("domain")
+    if domain in frame and (n := frame[domain].isin(record.evidence.labels[1:]).sum()):
+        findings.append(f"{n:,} belong to the sources")
+    for inputs in fit.inputs[:1] if frame.index.is_unique else ():
+        target = inputs.study.target
+        places = frame.index.get_indexer(inputs.index[: target.n_labeled])
+        own = np.column_stack([inputs.study.labeled_design(target), target.outcome])
+        seen = (places >= 0) & np.isclose(values[places], own).all(axis=1)
+        if seen.sum() > max(0.9 * (places >= 0).sum(), 4):
+            findings.append(f"{seen.sum():,} seem to be the fit's own labeled rows")
+    return doubt(DataWarning, findings, "These are not all new rows of the target: {}.")
 
 
 def _has_own_score(fit: Fit, score: Any) -> bool:
