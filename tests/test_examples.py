@@ -49,6 +49,8 @@ def test_the_readme_shows_the_examples_real_output():
         ("examples/study_designs.py", "study_designs", 1),
         ("benchmarks/links.py", "links", 1),
         ("benchmarks/ordinary.py", "ordinary", 1),
+        ("benchmarks/surrogates.py", "surrogates", 1),
+        ("benchmarks/validate.py", "validate", 1),
         ("examples/partial_data.py", "partial_data", 1),
         ("examples/real_studies.py", "studies", 3),
         ("examples/defaults.py", "defaults", 2),

@@ -274,7 +274,7 @@ def test_a_column_outside_the_formula_is_recalibrated_on_the_kept_labels(full):
 def test_a_score_that_is_no_risk_is_refused_only_if_it_is_to_be_deployed(risks):
     options = {"formula": "event ~ age", "family": "binomial", "targets": "d", "score": "age"}
     assert (run(risks, methods="recalibration", n_splits=1, **options)["failure"] == "").all()
-    with pytest.raises(InputError, match="is no risk"):
+    with pytest.raises(InputError, match="does not predict"):
         run(risks, methods=["guard", "deployed"], **options)
 
 
