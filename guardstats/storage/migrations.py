@@ -76,7 +76,7 @@ def _from_2(content: dict[str, Any]) -> None:
     library["sources"] = {
         "outlying": np.zeros(len(library["ranks"]), dtype=bool),
         "dispersion": library.pop("source_noise"),
-        "kurtosis": np.nan,
+        "tails": np.full(2, np.nan),
         "level_is_misread": False,
         "periods": library.pop("periods"),
     }

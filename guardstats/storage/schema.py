@@ -70,7 +70,8 @@ LABELS = {
 }
 SOURCES = {
     "outlying": Shaped("k"),
-    "dispersion kurtosis": NUMBER,
+    "dispersion": NUMBER,
+    "tails": Shaped("losses"),
     "level_is_misread": FLAG,
     "periods": Maybe(Shaped("k")),
 }

@@ -138,7 +138,8 @@ def test_a_small_gain_has_the_fits_own_noise_in_its_interval():
         rows, frame = found.predictions, found.summary_frame()
         gaps = (rows["observed"] - rows["deployed"]) ** 2 - (rows["observed"] - rows["guard"]) ** 2
         half = np.ptp(frame.loc[("deployed", "mse"), ["vs_guard_lower", "vs_guard_upper"]]) / 2
-        ratios.append(((half / 1.984) ** 2 - gaps.sem() ** 2) / (4 * 1.09**2 * 4 / 100**2))
+        quantile = stats.t.ppf(0.975, min(200 / (stats.kurtosis(gaps) + 2), 99))
+        ratios.append(((half / quantile) ** 2 - gaps.sem() ** 2) / (4 * 1.09**2 * 4 / 100**2))
     assert np.mean(ratios) == pytest.approx(1, abs=0.4)
 
 

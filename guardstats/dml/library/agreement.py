@@ -50,10 +50,10 @@ def source_dispersion(family: Family, columns: Columns) -> float:
     )
 
 
-def source_kurtosis(columns: Columns) -> float:
-    """Give the median over the sources of mean e⁴ / (mean e²)²; NaN if none has rows."""
-    known = [source.kurtosis for source in columns.sources if source.kurtosis > 0]
-    return float(np.median(known)) if known else np.nan
+def source_tails(columns: Columns) -> Array:
+    """Give the median of the sources' `tails`, (2,); NaN if none has rows."""
+    known = [source.tails for source in columns.sources if np.isfinite(source.tails).all()]
+    return np.median(known, axis=0) if known else np.full(2, np.nan)
 
 
 def link_unit(family: Family, columns: Columns, dispersion: float, constant: Array | None) -> float:

@@ -15,7 +15,7 @@ from guardstats.dml.library.agreement import (
     outlying_sources,
     pilot,
     source_dispersion,
-    source_kurtosis,
+    source_tails,
 )
 from guardstats.dml.library.column import Column, Errors, Rule
 from guardstats.dml.library.columns import Columns, TargetRule
@@ -93,7 +93,7 @@ def assemble_library(
             np.append(False, outlying),
             dispersion,
             study.periods,
-            source_kurtosis(columns),
+            source_tails(columns),
             level_is_misread(family, columns, outlying, constant),
         ),
     )

@@ -3,7 +3,7 @@
 Vectors are whitened by Σ̂, until `Column.in_metric` turns them. There are p terms and N target rows.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -113,8 +113,10 @@ class Column:
         None if the target's unlabeled rows have no part in it.
     to_coefficients : ndarray
         J⁻¹, (p, p), which turns `errors` and `transported` into errors of β̂_ℓ.
-    dispersion, kurtosis : float
+    dispersion : float
         Of its labels about its coefficients; NaN if unknown.
+    tails : ndarray
+        Likewise mean ℓ² / (mean ℓ)², (2,), for ℓ the squared error and the deviance.
     """
 
     step: Array
@@ -123,7 +125,7 @@ class Column:
     to_coefficients: Array
     voice: Voice
     dispersion: float
-    kurtosis: float = np.nan
+    tails: Array = field(default_factory=lambda: np.full(2, np.nan))
 
     def in_metric(self, to_metric: Array) -> "Column":
         """Give the column in the coordinates Tβ."""

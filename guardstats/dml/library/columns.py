@@ -101,15 +101,14 @@ def _source_columns(
     family: Family, rows: Population, rules: Sequence[Rule], origin: Array
 ) -> list[Column]:
     def column(rule: Rule, root: Root) -> Column:
-        own, kurtosis, silences = rule.residuals, np.nan, rule.voice.silences
+        own, tails, silences = rule.residuals, np.full(2, np.nan), rule.voice.silences
         if not isinstance(own, Sample):
             dispersion = own
         else:
             mean = family.predict(own, origin + root.step)
             dispersion = family.dispersion(own.outcome, mean, own.weights)
-            squares = (own.outcome - mean) ** 2
-            if (size := squares.mean()) > 0:
-                kurtosis = np.mean((squares / size) ** 2)
+            losses = (own.outcome - mean) ** 2, family.deviance(own.outcome, mean)
+            tails = np.array([np.mean((v / v.mean()) ** 2) if v.any() else np.nan for v in losses])
         return Column(
             step=root.step,
             errors=rule.errors,
@@ -117,7 +116,7 @@ def _source_columns(
             to_coefficients=root.inverse,
             voice=replace(rule.voice, silences=(*silences, Silence(Cause.ROOTLESS, root.rootless))),
             dispersion=dispersion,
-            kurtosis=kurtosis,
+            tails=tails,
         )
 
     equations = [

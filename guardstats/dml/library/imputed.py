@@ -123,7 +123,7 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
             mean("sources.outlying") > 0.5,
             mean("sources.dispersion"),
             first.sources.periods,
-            mean("sources.kurtosis"),
+            mean("sources.tails"),
             bool(mean("sources.level_is_misread") > 0.5),
         ),
         between=between,

@@ -1,6 +1,6 @@
 """What the second stage hands on. Everything is in whitened coordinates, where Σ̂ = I."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -86,8 +86,8 @@ class SourceFacts:
     ----------
     outlying : ndarray
         Marks the domains that are far from all the other sources.
-    dispersion, kurtosis : float
-        The sources' mean residual variance, and median kurtosis; NaN if not known.
+    dispersion, tails : float, ndarray
+        The sources' mean residual variance, and the median of `Column.tails`; NaN if not known.
     level_is_misread : bool
         Whether the labels reject the sources' level far more firmly than their expansion does.
     periods : ndarray or None
@@ -97,7 +97,7 @@ class SourceFacts:
     outlying: Array
     dispersion: float
     periods: Array | None
-    kurtosis: float = np.nan
+    tails: Array = field(default_factory=lambda: np.full(2, np.nan))
     level_is_misread: bool = False
 
 

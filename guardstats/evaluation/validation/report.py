@@ -8,7 +8,7 @@ import pandas as pd
 from guardstats._arguments import error_level, seed_of, whole_number
 from guardstats._doubts import announce, label_text, listing
 from guardstats._parallel import one_blas_thread
-from guardstats._typing import Seed
+from guardstats._typing import Array, Seed
 from guardstats.design.columns.labels import read_labels
 from guardstats.evaluation.validation.measures import Labeled, limits, measures_for
 from guardstats.evaluation.validation.scoring import score_methods
@@ -106,7 +106,7 @@ def validate(
         else:
             trial = on_new_rows(record, fit, data, score, by)
         announce(trial.doubts)
-        return Validation(trial, fit.recipe.outcome, threshold, record.observed.sources.kurtosis)
+        return Validation(trial, fit.recipe.outcome, threshold, record.observed.sources.tails)
 
 
 def _subgroups(trial: Trial) -> dict[Any, Any]:
@@ -132,9 +132,7 @@ class Validation:
         each method's held-out prediction, averaged over any repeats and imputations.
     """
 
-    def __init__(
-        self, trial: Trial, outcome: str, threshold: float | None, kurtosis: float
-    ) -> None:
+    def __init__(self, trial: Trial, outcome: str, threshold: float | None, tails: Array) -> None:
         rows = trial.rows
         if threshold is not None and not rows.is_binary:
             raise InputError("threshold is for the net benefit, which needs an outcome of 0 and 1.")
@@ -148,7 +146,7 @@ class Validation:
         ).items():
             some = {name: [p.take(members) for p in every] for name, every in methods.items()}
             part = rows.take(members)
-            self._scored[group] = part, score_methods(part, self._measures, some, kurtosis)
+            self._scored[group] = part, score_methods(part, self._measures, some, tails)
         columns = {"observed": rows.outcome, "weight": rows.weights / rows.weights.mean()}
         if trial.folds is not None and len(trial.folds) == 1:
             columns["fold"] = trial.folds[0]

@@ -24,7 +24,7 @@ class Predicted:
         From the folds' mean fit, (n,); and from fits that scatter about it as a new sample's
         would, (folds, n).
     relevelled : ndarray or None
-        The first repeat's, with each fold's fit moved to the level of the fit in hand, (n,).
+        The first repeat's, with each fold given the level and spread of the fit in hand, (n,).
 
     The last three are None if the rows had no part in any fit.
     """
@@ -58,7 +58,7 @@ class _Figure:
     """An estimate, and its influence values ψ, (n,).
 
     `noise`, (folds, n), is ψ(β̂ + ε) − ψ(β̂), for ε like the fit's own noise. `artefact` is how far
-    the estimate is moved by the folds' levels, which differ from that of the fit in hand.
+    the estimate is moved by the folds' levels and spreads, which differ from the fit's in hand.
     """
 
     estimate: float
@@ -107,23 +107,25 @@ def score_methods(
     rows: Labeled,
     measures: Mapping[str, Callable[..., Measured]],
     methods: Mapping[str, Sequence[Predicted]],
-    kurtosis: float,
+    tails: Array,
 ) -> dict[tuple[str, str], tuple[Estimate, Estimate]]:
     """Give each method's figure, and its difference from that of "guard".
 
-    A few labels seldom show the tail of a skewed outcome. So a mean squared error has at least the
-    relative variance (κ − 1)Σw² that the sources' `kurtosis` κ implies.
+    A few labels seldom show the tail of a skewed outcome. So a mean squared error or deviance has
+    at least the relative variance (κ − 1)Σw² that the sources' `tails` κ imply.
     """
     figures = {
         (method, metric): [_figure(rows, metric, measure, predicted) for predicted in imputations]
         for method, imputations in methods.items()
         for metric, measure in measures.items()
     }
-    of_tails, found = np.nan_to_num(kurtosis - 1) * (rows.share @ rows.share), {}
+    relative = np.nan_to_num(tails - 1) * (rows.share @ rows.share)
+    of_tails, found = dict(zip(("mse", "deviance"), relative, strict=True)), {}
     for (method, metric), own in figures.items():
         gaps = list(map(sub, own, figures["guard", metric]))
-        least = of_tails if metric == "mse" and not rows.is_binary else 0.0
-        gap_freedom = rows.freedom_of(gaps[0].influence) if metric in CALIBRATION else rows.freedom
+        least = 0.0 if rows.is_binary else of_tails.get(metric, 0.0)
+        is_bounded = rows.is_binary and metric not in CALIBRATION
+        gap_freedom = rows.freedom if is_bounded else rows.freedom_of(gaps[0].influence)
         found[method, metric] = (
             Estimate(*_pooled(rows, own, least), rows.freedom_of(own[0].influence)),
             Estimate(*_pooled(rows, gaps), gap_freedom),

@@ -104,8 +104,15 @@ def _from_folds(rows: Labeled, linear: Array, dealt: Array) -> Predicted:
     )
     center, stretch = linear[0].mean(axis=0), np.sqrt(linear.shape[1] - 1)
     held_out = np.take_along_axis(linear, dealt[:, None], axis=1)[:, 0]
-    levels = family.link(family.mean(np.vstack([linear[0], whole])) @ rows.share)
-    relevelled = held_out[0] + levels[-1] - levels[dealt[0]]
+    every = np.vstack([linear[0], whole]) - rows.exposure
+    spreads = every.std(axis=1, keepdims=True)
+    every = every * np.divide(
+        spreads[-1], spreads, out=np.ones_like(spreads), where=spreads > 1e-12
+    )
+    every += rows.exposure + whole.mean() - (every + rows.exposure).mean(axis=1, keepdims=True)
+    levels = family.link(family.mean(every) @ rows.share)
+    every += (levels[-1] - levels)[:, None]
+    relevelled = np.take_along_axis(every, dealt[:1], axis=0)[0]
     perturbed = center + stretch * (linear[0] - center)
     return Predicted(*map(family.mean, (held_out, center, perturbed, relevelled)))
 
