@@ -8,7 +8,7 @@ import sys
 import warnings
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -27,6 +27,17 @@ from guardstats.exceptions import GUARDWarning, InputError
 N_ROWS = 2_000
 
 
+def computed_once(method):
+    """Cache a property. Python 3.11's own holds a lock, which cannot be sent to a worker."""
+
+    def get(self):
+        if method.__name__ not in vars(self):
+            vars(self)[method.__name__] = method(self)
+        return vars(self)[method.__name__]
+
+    return property(get)
+
+
 @dataclass
 class Study:
     """`data` has the columns y, site and, to read some rows five times as often, flag."""
@@ -37,7 +48,7 @@ class Study:
     surrogates: str
     family: str = "gaussian"
 
-    @cached_property
+    @computed_once
     def own(self):
         rows = self.data[self.data["site"] == self.target]
         return rows.loc[patsy.dmatrix(self.terms, rows, return_type="dataframe").index]
@@ -46,11 +57,11 @@ class Study:
         family = getattr(sm.families, self.family.title())()
         return sm.GLM.from_formula(f"y ~ {terms}", rows, family=family).fit()
 
-    @cached_property
+    @computed_once
     def truth(self):
         return self.glm(self.terms, self.own)
 
-    @cached_property
+    @computed_once
     def predictor(self):
         """The sources' regression on the terms and the surrogates, for ppi_py."""
         rows = self.data[self.data["site"] != self.target]

@@ -10,7 +10,10 @@ from guardstats import evaluation, graphics
 from guardstats.exceptions import InputError
 from tests.samples import events, fit
 
-pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.FewLabelsWarning")
+# A source's labeled rows serve as the new rows here.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::guardstats.exceptions.FewLabelsWarning", "ignore:These are not all new rows"
+)
 
 
 @pytest.fixture(scope="module")
