@@ -14,6 +14,7 @@ from guardstats.design.assemble import Inputs, assemble
 from guardstats.design.columns.frames import with_domain
 from guardstats.design.formula.arrays import specify_arrays
 from guardstats.design.formula.specification import Specification, caller_scope, specify
+from guardstats.design.formula.status import read_follow_up
 from guardstats.design.sample.arguments import Sampling, read_sampling
 from guardstats.dml.procedure import Carried, Options, Procedure, choose_procedure, default_rule
 from guardstats.families.arguments import read_family
@@ -47,6 +48,15 @@ class GUARD:
         that is not negative, and gives risk ratios for one of 0 and 1.
     offset, exposure : array_like, optional
         Added to the linear predictor: the offset, and for Poisson the log of the exposure.
+    status : array_like, optional
+        1 at an event and 0 at censoring. `endog` is then the time, the model is one of
+        proportional hazards, and `exog` needs no constant.
+    entry : array_like, optional
+        The time at which each row comes under observation.
+    horizon : float, optional
+        The last time modelled. By default, the last at which a tenth of the sources are at risk.
+    n_intervals : int
+        The number of steps in which the baseline hazard can depart from the sources'.
     sources : iterable, optional
         The domains to borrow from; all the others by default.
     fitted_sources : dict, optional
@@ -88,6 +98,10 @@ class GUARD:
         family: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        status: Any = None,
+        entry: Any = None,
+        horizon: float | None = None,
+        n_intervals: int = 6,
         sources: Iterable[Any] | None = None,
         fitted_sources: Mapping[Any, Any] | None = None,
         ordered: bool = False,
@@ -119,6 +133,7 @@ class GUARD:
             ordered=ordered,
             offset=offset,
             exposure=exposure,
+            follow_up=read_follow_up(rows, None, status, entry, horizon, n_intervals, family),
         )
         self._inputs = _read(specification, sampling, family)
         self._carry: Carrier | None = None
@@ -134,6 +149,10 @@ class GUARD:
         family: Any = None,
         offset: Any = None,
         exposure: Any = None,
+        status: Any = None,
+        entry: Any = None,
+        horizon: float | None = None,
+        n_intervals: int = 6,
         sources: Iterable[Any] | None = None,
         fitted_sources: Mapping[Any, Any] | None = None,
         ordered: bool = False,
@@ -167,6 +186,18 @@ class GUARD:
             that is not negative, and gives risk ratios for one of 0 and 1.
         offset, exposure : str or array_like, optional
             Added to the linear predictor: the offset, and for Poisson the log of the exposure.
+        status : str, optional
+            A column that is 1 at an event and 0 at censoring, or a comparison such as
+            ``"cause == 'cancer'"``. The formula's outcome is then the time, and the model is one of
+            proportional hazards. A row with neither a time nor a status is unlabeled.
+        entry : str, optional
+            The column of times at which rows come under observation. For covariates that change,
+            give a patient several rows, with `entry` and `groups`.
+        horizon : float, optional
+            The last time modelled. By default, the last at which a tenth of the sources are at
+            risk.
+        n_intervals : int
+            The number of steps in which the baseline hazard can depart from the sources'.
         sources : iterable, optional
             The domains to borrow from; all the others by default.
         fitted_sources : dict, optional
@@ -209,9 +240,8 @@ class GUARD:
             The model, with its own copy of the numbers that it needs.
         """
         frame, domain = with_domain(data, domain)
-        specification = specify(
-            formula, frame, caller_scope(eval_env), auxiliary, target_specific, surrogates
-        )
+        scope = caller_scope(eval_env)
+        specification = specify(formula, frame, scope, auxiliary, target_specific, surrogates)
         sampling = read_sampling(
             frame,
             domain,
@@ -228,6 +258,7 @@ class GUARD:
             ordered=ordered,
             offset=offset,
             exposure=exposure,
+            follow_up=read_follow_up(frame, scope, status, entry, horizon, n_intervals, family),
         )
         return model_from(_read(specification, sampling, family), cls)
 
@@ -249,7 +280,8 @@ class GUARD:
     @property
     def endog(self) -> Array:
         """Y in the target's labeled rows: those of `nobs`, `fittedvalues` and `resid`."""
-        return self._inputs.study.target.outcome.copy()
+        target = self._inputs.study.target
+        return (target.outcome if target.times is None else target.times[:, 1]).copy()
 
     @property
     def exog(self) -> Array:

@@ -109,7 +109,7 @@ def _with_half(library: Library, study: Study, half: Sample) -> Library:
     own = [identity]
     for source in study.sources:
         lacking = unidentified_directions(labeled_sample(study, source, library.root).design)
-        projection = target_projection(library.root, study.specific, lacking)
+        projection = target_projection(library.root, study.specific_axes, lacking)
         own.append(np.zeros_like(identity) if projection is None else projection)
     refitted = np.array(own)
     borrowed = identity - refitted

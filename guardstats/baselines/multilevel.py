@@ -37,8 +37,10 @@ def _pooled_fit(family: Family, everything: Sample) -> Array:
 
 def _design_effect(family: Family, sample: Sample) -> float:
     """Give the factor by which weights and clusters multiply a domain's variance."""
-    if len(distinct_units(sample.units)) < len(sample.units):
+    if len(distinct_units(sample.units)) < len(distinct_units(sample.labels)):
         return regress(family, sample, always_firth=False).design_effect
+    if sample.n_labels != len(sample.units):
+        return sample.kish_factor
     return max(float(sample.weights @ sample.weights) / max(len(sample.units), 1), 1.0)
 
 

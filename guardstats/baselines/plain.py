@@ -12,34 +12,36 @@ from guardstats.baselines.arguments import model_of
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
 from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.recipe import Recipe
-from guardstats.design.geometry import second_moment_root, whiten
+from guardstats.design.geometry import design_root, whiten
 from guardstats.design.study import Study
 from guardstats.dml.doubts import leverage_doubts
 from guardstats.dml.library.average import own_average
-from guardstats.dml.samples import labeled_sample
+from guardstats.dml.samples import at_risk, label_rows, labeled_sample
 from guardstats.exceptions import InputError, NotApplicableError, SeparationWarning
+from guardstats.families.cells import with_columns
 from guardstats.families.regression import Regression, regress
 from guardstats.families.sample import Sample, stack
 from guardstats.model import GUARD, inputs_of
 from guardstats.results.averages import TargetPart
 
+# The variance of a step of the baseline that no label reaches.
+_FLAT = 1e4
+
 
 def _sandwich(fit: Regression, n_terms: int) -> tuple[Pieces, Array]:
     covariance = fit.covariance[:n_terms, :n_terms]
+    if fit.unidentified.size:
+        covariance = covariance + _FLAT * fit.unidentified[:n_terms] @ fit.unidentified[:n_terms].T
     center = fit.coefficients[None, :n_terms]
     return Pieces(center, covariance[None], fit.degrees_of_freedom), covariance
 
 
 def _target_part(study: Study, sample: Sample, fit: Regression) -> TargetPart | None:
-    average, constant = (
-        own_average(study, study.population(), sample, fit),
-        study.constant(study.root),
-    )
-    return (
-        None
-        if average is None or constant is None
-        else TargetPart(average, fit.coefficients, constant, constant)
-    )
+    if (constant := study.constant(study.root)) is None:
+        return None
+    average = own_average(study, study.population(), sample, fit)
+    own = fit.coefficients, fit.covariance, fit.degrees_of_freedom
+    return TargetPart(average, *own, constant, constant)
 
 
 def _estimate(
@@ -47,16 +49,20 @@ def _estimate(
 ) -> Estimate:
     family, n_terms = study.family, len(root)
     fit = regress(family, sample, always_firth=method == "target-only")
-    if fit.unidentified.size or fit.degrees_of_freedom == 0:
+    if np.abs(fit.unidentified[family.n_steps :]).sum() > 1e-6 or fit.degrees_of_freedom == 0:
         raise NotApplicableError(
             f"The method {method!r} cannot identify every coefficient from its labels, of which "
-            f"{len(target.outcome)} are the target's. Drop terms, or use penalty='guided'."
+            f"{target.n_labels} are the target's. Drop terms, or use penalty='guided'."
         )
+    if fit.unidentified.size:
+        steps = np.arange(len(fit.coefficients)) < family.n_steps
+        fit = fit.levelled(sample, steps / np.sqrt(family.n_steps))
+        note += " Beyond their follow-up the baseline keeps its level, and its error is unbounded."
     coefficients = fit.coefficients[:n_terms]
     used = n_terms * len(target.outcome) / len(sample.outcome)
     doubts = leverage_doubts(fit) + doubt(
         SeparationWarning,
-        [method] if fit.separated.size else [],
+        [method] if np.abs(fit.separated[family.n_steps :]).sum() > 1e-2 else [],
         "The outcome is separated, as when a level has no event, so the {} fit is Firth's.",
     )
     announce(doubts)
@@ -112,13 +118,13 @@ def pooled(model: GUARD, *, domain_intercepts: bool = False) -> BaselineResults:
     one_of("domain_intercepts", domain_intercepts, (False, True))
     model, study = model_of(model, needs_rows="Pooling")
     samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
-    sizes = np.array([domain.n_labeled for domain in study.domains])
+    sizes = np.array([sample.n_labels for sample in samples])
     # In this order the units are in order too, which spares the regression a sort of all rows.
     order = np.argsort(study.ranks[: len(sizes)])
     everything = stack([samples[i] for i in order])
     if domain_intercepts:
         dummies = np.repeat(np.eye(len(sizes))[1:, order], sizes[order], axis=1).T
-        everything = replace(everything, design=np.hstack([everything.design, dummies]))
+        everything = replace(everything, design=with_columns(everything.design, dummies))
     method = "pooled, domain intercepts" if domain_intercepts else "pooled"
     note = "on all labels. Its intervals need not cover the target's coefficient."
     estimate = _estimate(method, note, study.root, everything, samples[0], study)
@@ -138,17 +144,19 @@ def recalibration(model: GUARD, *, score: str = "score") -> BaselineResults:
     Returns
     -------
     BaselineResults
-        The fit, with two coefficients.
+        The fit, with two coefficients; with `status`, the steps replace the intercept.
     """
     model, study = model_of(model)
     recipe = _score_recipe(inputs_of(model).recipe, score)
-    target = labeled_sample(study, study.target, None)
-    scores = target.design[:, study.names.index(score)]
-    design = np.column_stack([np.ones(len(scores)), scores])
+    if study.family.n_steps:
+        recipe = recipe.with_steps(study.family.n_steps)
+    rows = label_rows(study, study.target, None)
+    scores, size = rows.design[:, study.names.index(score)], recipe.terms[0].width
+    design = np.column_stack([np.full((len(scores), size), 1 / size), scores])
     if len(np.unique(scores)) < 2:
         raise NotApplicableError("Recalibration needs target labels at two scores or more.")
-    root = second_moment_root(design, target.weights)
-    target = replace(target, design=whiten(design, root))
+    root = design_root(study.family, design, rows.weights)
+    target = at_risk(study, study.target, replace(rows, design=whiten(design, root)))
     note = "on the deployed score alone, in the target."
     estimate = _estimate("recalibration", note, root, target, target, study)
     return BaselineResults(model, estimate, recipe)

@@ -21,9 +21,7 @@ def _inference(library: Library) -> tuple[Pieces, Array]:
 
 
 def _target_part(library: Library) -> TargetPart | None:
-    if library.average is None or library.constant is None:
-        return None
-    return TargetPart(library.average, library.target, library.constant, library.constant)
+    return None if library.constant is None else TargetPart.of(library, library.constant)
 
 
 def prediction_powered(model: GUARD | GUARDResults, *, rng: Seed = 0) -> BaselineResults:

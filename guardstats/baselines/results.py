@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,10 +19,10 @@ from guardstats.families.sample import Sample
 from guardstats.inference.union import hull_of, standardized, variances_of
 from guardstats.model import GUARD, inputs_of
 from guardstats.results.averages import AverageResults, TargetPart
-from guardstats.results.base import Results
+from guardstats.results.base import Results, Which
 from guardstats.results.prediction import Fit, Intervals, PredictionResults
 from guardstats.results.report.gists import warning_lines
-from guardstats.results.report.ratios import ratio_name
+from guardstats.results.report.ratios import ratio_name, without_steps
 from guardstats.results.report.slim import slim_table
 from guardstats.results.report.summary import coefficient_row, limit_names, numbered, paired
 from guardstats.typesetting.summaries import Summary
@@ -161,11 +161,12 @@ class BaselineResults(Results):
         self,
         exog: Any = None,
         *,
-        which: Literal["mean", "linear"] = "mean",
+        which: Which = "mean",
         offset: Any = None,
         exposure: Any = None,
         average: bool = False,
         agg_weights: Any = None,
+        times: Any = None,
     ) -> PredictionResults | AverageResults:
         """Predict, with mean-response and prediction intervals.
 
@@ -175,7 +176,7 @@ class BaselineResults(Results):
             As in :meth:`predict`.
         which, offset, exposure : optional
             Likewise.
-        average, agg_weights : optional
+        average, agg_weights, times : optional
             As in :meth:`guardstats.GUARDResults.get_prediction`.
 
         Returns
@@ -186,7 +187,7 @@ class BaselineResults(Results):
         if not self._estimate.predicts_intervals:
             raise NotApplicableError(f"{self.method} has intervals for coefficients only.")
         return self._prediction(
-            exog, None, which, average, agg_weights, offset=offset, exposure=exposure
+            exog, None, which, average, agg_weights, times, offset=offset, exposure=exposure
         )
 
     def summary(
@@ -199,7 +200,7 @@ class BaselineResults(Results):
         alpha : float
             One less the confidence level.
         exponentiate : bool
-            Give odds, risk or rate ratios in place of their logarithms.
+            Give odds, risk, rate or hazard ratios in place of their logarithms.
         slim : bool
             Leave out the standard errors, and give each kind of warning one line.
 
@@ -210,7 +211,7 @@ class BaselineResults(Results):
         """
         ratio, frame = (
             ratio_name(self._fit, exponentiate),
-            self.summary_frame(alpha, exponentiate=exponentiate),
+            without_steps(self.summary_frame(alpha, exponentiate=exponentiate), self._fit),
         )
         head = paired(
             [("Outcome", self._fit.recipe.outcome), ("Method", self.method)],

@@ -13,13 +13,14 @@ from guardstats.design.columns.kinds import Column
 from guardstats.design.expansion import one_row_each
 from guardstats.design.findings import data_findings, formula_findings, input_doubts
 from guardstats.design.fitted.sources import read_fitted_sources
+from guardstats.design.follow_up import for_times, read_times
 from guardstats.design.formula.auxiliary import Extra, extra_terms
 from guardstats.design.formula.coding import code_terms, fill_columns, placed
 from guardstats.design.formula.evaluation import Factor, Value, computed_columns
 from guardstats.design.formula.outcome import read_outcome
 from guardstats.design.formula.recipe import Namespace, Recipe
 from guardstats.design.formula.specification import Specification, clean_columns, term_name
-from guardstats.design.geometry import second_moment_root
+from guardstats.design.geometry import design_root
 from guardstats.design.limits import MIN_SOURCE_LABELS
 from guardstats.design.sample.arguments import Sampling
 from guardstats.design.sample.domains import Populations
@@ -56,6 +57,7 @@ class Inputs:
 
 def assemble(specification: Specification, sampling: Sampling, family: Family) -> Inputs:
     """Turn the arguments of a model into arrays."""
+    specification = for_times(specification, sampling)
     grouped = specification.non_events is not None or sampling.freq_weights is not None
     specification, sampling, of_counts = one_row_each(specification, sampling, family)
     columns = clean_columns(specification)
@@ -67,6 +69,19 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     populations, rows = selection.populations, np.flatnonzero(selection.kept)
     recipe = _recipe(specification, sampling, columns, factors, values, grouped)
     offset = total_offset(family, sampling.offsets, selection.kept) if sampling.offsets else None
+    labeled = selection.kept & selection.labeled
+    response, outcome = read_outcome(
+        specification.outcome, columns, labeled, specification.namespace
+    )
+    times = None
+    of_times: list[str] = []
+    if sampling.follow_up is None:
+        family = for_outcome(family, response.name, outcome[labeled])
+    else:
+        family, times, outcome, of_times = read_times(
+            sampling.follow_up, selection, response.name, outcome, sampling.frame.index
+        )
+        recipe = recipe.with_steps(family.n_steps)
     n_terms = len(recipe.names)
     n_labeled = count_by_domain(populations, selection.kept & selection.labeled)
     checks.check_size([*populations.labels, *sampling.fitted], n_terms)
@@ -77,11 +92,6 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     if offset is not None and family.absorb(np.zeros(0), offset)[2].any():
         extras.append(Extra(("offset",), (Value(offset[rows, None]),), np.ones(len(rows), bool)))
     matrix, names = _matrix(recipe, values, extras, order)
-    labeled = selection.kept & selection.labeled
-    response, outcome = read_outcome(
-        specification.outcome, columns, labeled, specification.namespace
-    )
-    family = for_outcome(family, response.name, outcome[labeled])
 
     sizes = count_by_domain(populations, selection.kept)
     spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
@@ -96,8 +106,9 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         for mask in (selection.incomplete, selection.weightless, selection.foreign)
     )
     exposure = np.exp(offset) if offset is not None and isinstance(family, Poisson) else None
-    doubtful = data_findings(specification, columns, populations, positions, exposure) + unused
-    doubtful += clustering.findings(selection.kept) + of_counts
+    timed = times is not None
+    doubtful = data_findings(specification, columns, populations, positions, exposure, timed=timed)
+    doubtful += unused + clustering.findings(selection.kept) + of_counts + of_times
     doubtful += coding_findings(family, response.name, outcomes, populations.labels)
     if sampling.offsets:
         designs = [matrix[span, :n_terms] for span in spans]
@@ -116,6 +127,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
             n_missing=int(missing[i]),
             n_zero_weight=int(weightless[i]),
             n_foreign_level=int(foreign[i]),
+            times=None if times is None else times[positions[i][: n_labeled[i]]],
         )
         for i, label in enumerate(populations.labels)
     )
@@ -129,7 +141,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         family=family,
         names=names,
         n_terms=n_terms,
-        root=second_moment_root(domains[0].matrix[:, :n_terms], domains[0].weights),
+        root=design_root(family, domains[0].matrix[:, :n_terms], domains[0].weights),
         specific=np.flatnonzero(specific),
         auxiliary=tuple(map(term_name, specification.auxiliary)),
         surrogate_names=tuple(map(term_name, specification.surrogates)),
@@ -194,11 +206,7 @@ def _recipe(
             if name in computed and cleaned.has_levels and cleaned.values.ordered
         },
         offsets={argument: name for argument, (name, _) in sampling.offsets.items()},
-        design_columns={
-            argument: series.name
-            for argument in ("domain", "weights", "groups", "strata")
-            if (series := getattr(sampling, argument)) is not None and isinstance(series.name, str)
-        },
+        design_columns=sampling.named_columns,
         grouped=grouped,
         namespace=Namespace(specification.namespace),
         trusted=True,

@@ -7,6 +7,7 @@ from typing import Any
 
 from guardstats._doubts import listing
 from guardstats.design.formula.evaluation import Factor, Value
+from guardstats.design.formula.recipe import BASELINE
 from guardstats.design.geometry import collinear_sets
 from guardstats.design.limits import MAX_LIBRARY
 from guardstats.design.study import Study
@@ -70,6 +71,8 @@ def check_rank(study: Study) -> None:
         advice = "Drop one term of each set, or merge levels."
         if any(re.search(r"\b(cr|cc|te)\((?!.*constraints)", f) for f in findings):
             advice = 'A cr(), cc() or te() spline holds a constant: give it constraints="center".'
+        elif study.family.n_steps and any(BASELINE in finding for finding in findings):
+            advice += " The baseline takes the place of a constant, so leave any constant out."
         raise InputError(
             f"Terms are collinear in the target's rows: {'; '.join(findings)}. {advice}"
         )

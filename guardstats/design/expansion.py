@@ -153,9 +153,13 @@ def _expand_sampling(
     for name in specification.outcome.columns:
         if name in frame:
             frame[name] = specification.columns[name].array
+    if (follow_up := sampling.follow_up) is not None:
+        status, causes, entry = people.take(follow_up.status), follow_up.causes, follow_up.entry
+        follow_up = replace(follow_up, status=status, causes=take(causes), entry=take(entry))
     return replace(
         sampling,
         frame=frame,
+        follow_up=follow_up,
         domain=people.take(sampling.domain),
         chosen=sampling.chosen[people.cells],
         groups=take(sampling.groups),

@@ -41,10 +41,13 @@ def data_findings(
     populations: Populations,
     positions: list[Array],
     exposure: Array | None = None,
+    *,
+    timed: bool = False,
 ) -> list[str]:
     """Describe what is doubtful in the columns; `positions` are each domain's rows.
 
-    An outcome grows with its `exposure`, so it is in other units only if its rate is too.
+    An outcome grows with its `exposure`, so it is in other units only if its rate is too. If it
+    is `timed`, a short follow-up would look like other units, so its own reader judges that.
     """
     in_use, rows = populations.codes >= 0, np.concatenate(positions)
     quantities = {
@@ -65,5 +68,5 @@ def data_findings(
                 rate = Column("float", cleaned.values / exposure, cleaned.missing)
                 if not other_units(name, rate, positions, populations.labels):
                     units = []
-            findings += codes or units
+            findings += codes or ([] if timed and name in specification.outcome.columns else units)
     return findings

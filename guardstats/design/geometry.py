@@ -7,6 +7,9 @@ from scipy import linalg
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
+from guardstats.families.cells import divided
+from guardstats.families.family import Family
+from guardstats.families.hazard import Hazard
 
 _CHUNK_ROWS = 4_096
 _COLLINEAR = 1e-11
@@ -30,12 +33,19 @@ def second_moment_root(design: Array, weights: Array) -> Array:
     return root * np.where(np.diag(root) < 0, -1.0, 1.0)[:, None]
 
 
+def design_root(family: Family, design: Array, weights: Array) -> Array:
+    """Give R for a model's rows, each of which stands for its cells if there is a baseline."""
+    if isinstance(family, Hazard):
+        return family.root(second_moment_root(design[:, family.n_steps - 1 :], weights))
+    return second_moment_root(design, weights)
+
+
 def whiten(design: Array, root: Array) -> Array:
     """Give A R⁻¹, whose second moment in the target is the identity.
 
     A coefficient β becomes Rβ and a contrast a becomes R⁻ᵀa, so ‖β‖²_Σ is a sum of squares.
     """
-    return linalg.blas.dtrsm(1.0, root, design, side=1)
+    return divided(design, root)
 
 
 def unwhiten(coefficients: Array, root: Array) -> Array:

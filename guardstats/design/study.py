@@ -39,6 +39,8 @@ class Domain:
     rank : int
         The domain's place in an order that ignores names. The bootstrap weights are dealt in
         this order, so that renaming or reordering the sources changes no result.
+    times : ndarray or None
+        For times to an event, each labeled row's entry and exit, (n, 2). `outcome` is its status.
     """
 
     label: Any
@@ -52,6 +54,7 @@ class Domain:
     n_missing: int
     n_zero_weight: int
     n_foreign_level: int
+    times: Array | None = None
 
     @property
     def n_labeled(self) -> int:
@@ -62,6 +65,25 @@ class Domain:
     def n_rows(self) -> int:
         """The number of rows, labeled or not."""
         return len(self.matrix)
+
+    @property
+    def starts(self) -> Array:
+        """Mark each patient's first row. A cluster is a patient if none has rows that overlap."""
+        starts = np.ones(self.n_rows, dtype=bool)
+        if self.times is not None and self.times[:, 0].any():
+            order = np.lexsort((*self.times.T[::-1], self.units[: self.n_labeled]))
+            later = np.diff(self.units[order]) == 0
+            if (self.times[order[1:], 0] >= self.times[order[:-1], 1])[later].all():
+                starts[order[1:][later]] = False
+        return starts
+
+    @property
+    def patient_weights(self) -> Array:
+        """The weights of an average over people, with mean 1: a later row of a patient has none."""
+        if self.times is None:
+            return self.weights
+        weights = self.weights * self.starts
+        return weights / weights.mean()
 
     def covariates(self, rows: Array, columns: Array) -> Array:
         """Copy some rows and columns, reading the column-major matrix along its grain."""
@@ -183,6 +205,21 @@ class Study:
         fitted = np.argsort(np.argsort([np.linalg.norm(source.errors) for source in self.fitted]))
         return np.array([*(domain.rank for domain in self.domains), *(fitted + len(self.domains))])
 
+    @property
+    def specific_axes(self) -> Array:
+        """The directions that are not borrowed, (p, r). Of a baseline hazard, that is its level."""
+        axes = np.eye(self.n_terms)[:, self.specific]
+        if (n_steps := self.family.n_steps) and 0 in self.specific:
+            return np.column_stack([axes[:, :n_steps].sum(axis=1), axes[:, n_steps:]])
+        return axes
+
+    @property
+    def specific_names(self) -> tuple[str, ...]:
+        """The name of each of those."""
+        steps = range(self.family.n_steps)
+        names = ("the baseline's level" if j in steps else self.names[j] for j in self.specific)
+        return tuple(dict.fromkeys(names))
+
     def labeled_design(self, domain: Domain) -> Array:
         """Give A in a domain's labeled rows."""
         return domain.matrix[: domain.n_labeled, : self.n_terms]
@@ -190,7 +227,7 @@ class Study:
     def population(self) -> Population:
         """Give all the target's rows, whitened."""
         design = np.ascontiguousarray(whiten(self.target.matrix[:, : self.n_terms], self.root))
-        return Population(design, self.target.weights, self.target.offset)
+        return Population(design, self.target.patient_weights, self.target.offset)
 
     def with_event_size(self) -> "Study":
         """Give the study with a family that has measured what separation calls for."""
@@ -246,6 +283,7 @@ class Study:
     def outcome_digest(self) -> str:
         """SHA-256 of each domain's outcomes, in any order of rows."""
         outcomes = [np.sort(domain.outcome) + 0.0 for domain in self.domains]
+        outcomes += [np.sort(d.times, axis=None) + 0.0 for d in self.domains if d.times is not None]
         return hashlib.sha256(np.concatenate(outcomes).astype("<f8").data).hexdigest()
 
     @cached_property
@@ -256,7 +294,8 @@ class Study:
             digest.update(f"{domain.matrix.shape}{domain.n_labeled}".encode())
             in_use = self.weighted, self.sampling.clustered, self.has_offset
             optional = compress((domain.weights, domain.units, domain.offset), in_use)
-            for values in (*domain.matrix.T, domain.outcome, *optional):
+            times = () if domain.times is None else domain.times.T
+            for values in (*domain.matrix.T, domain.outcome, *optional, *times):
                 digest.update(np.ascontiguousarray(values, dtype="<f8").data)
         for source in self.fitted:
             digest.update(np.append(source.params, source.errors).astype("<f8").data)

@@ -38,7 +38,14 @@ def silence_doubts(study: Study, columns: Columns, library: Library) -> tuple[Do
 
     def silent(*causes: Cause) -> list[tuple[int, str, Array]]:
         found = ((k, voice.silent(*causes)) for k, voice in enumerate(voices))
-        return [(k, listing([study.labels[k]]), u) for k, u in found if u.size]
+        return [(k, listing([study.labels[k]]), u) for k, u in found if matters(k, u)]
+
+    def matters(k: int, directions: Array) -> bool:
+        # It is usual for a domain to have no one at risk, or no event, in some step of a baseline.
+        terms = involved_terms(study.root, directions, 1e-2)
+        if len(terms) and terms[-1] < study.family.n_steps:
+            return k < len(study.domains) and directions.shape[1] == study.family.n_steps
+        return directions.size > 0
 
     def finding(k: int, name: str, directions: Array, why: str) -> str:
         if k < len(study.domains) and np.ptp(outcome := study.domains[k].outcome) == 0:
@@ -54,7 +61,7 @@ def silence_doubts(study: Study, columns: Columns, library: Library) -> tuple[Do
     outside_fit = [
         f"{name} on {_names(study, _terms_along(study, directions))}"
         for k, name, directions in silent(Cause.OMITTED, Cause.UNESTIMATED)
-        if np.trace(library.unborrowed[k]) > len(study.specific) + 0.5
+        if np.trace(library.unborrowed[k]) > len(study.specific_names) + 0.5
     ]
     return (
         *doubt(
@@ -86,7 +93,8 @@ def silence_doubts(study: Study, columns: Columns, library: Library) -> tuple[Do
 
 
 def _names(study: Study, terms: Array) -> str:
-    return listing(label_text(study.names[j]) for j in terms)
+    slopes = terms[terms >= study.family.n_steps]
+    return listing(label_text(study.names[j]) for j in (slopes if len(slopes) else terms))
 
 
 def _terms_along(study: Study, directions: Array) -> Array:

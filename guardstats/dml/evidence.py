@@ -12,10 +12,11 @@ from guardstats.design.study import Domain, Study
 from guardstats.dml import doubts
 from guardstats.dml.balance import Balance, measure_balance
 from guardstats.dml.crossfit import Transport
-from guardstats.dml.learners.propensity import effective_size
+from guardstats.dml.learners.propensity import effective_size, label_shares
 from guardstats.dml.library.columns import Columns
 from guardstats.dml.library.library import Library
 from guardstats.dml.library.reweighting import Overlap
+from guardstats.families.hazard import Hazard
 from guardstats.families.sample import distinct_units
 
 
@@ -66,7 +67,7 @@ def gather_evidence(
     library: Library,
 ) -> Evidence:
     """Count, measure and doubt."""
-    regression, target_share = columns.regression, columns.sample.share
+    regression, target_share = columns.regression, label_shares(study, study.target)
     domains, learned = study.domains, study.for_learners()
     table: dict[str, list[Any]] = {
         "n_labeled": [d.n_labeled for d in domains],
@@ -84,6 +85,10 @@ def gather_evidence(
         "max_ratio": [np.nan, *(s.ratio.max() for s in sources)],
         "r_squared": [np.nan, *map(_r_squared, learned.sources, sources)],
     }
+    if isinstance(study.family, Hazard):
+        facts_of = [_follow_up(study.family, domain) for domain in domains]
+        table["n_events"] = [found.pop("n_events") for found in facts_of]
+        measures |= {name: [found[name] for found in facts_of] for name in facts_of[0]}
     for name in table:
         table[name] += [getattr(source, name, 0) for source in study.fitted]
     for name in measures:
@@ -102,7 +107,7 @@ def gather_evidence(
         weighted=study.weighted,
         outcome_sha256=study.outcome_digest,
         labeling=study.labeling,
-        specific=tuple(study.names[j] for j in study.specific),
+        specific=study.specific_names,
         auxiliary=study.auxiliary,
         surrogates=study.surrogate_names,
         subsampled=any(transport.subsampled for transport in transports),
@@ -117,6 +122,20 @@ def gather_evidence(
             *doubts.sample_doubts(study, regression, facts["n_clusters"]),
         ),
     )
+
+
+def _follow_up(family: Hazard, domain: Domain) -> dict[str, float]:
+    """Count the patients, and their events and time at risk up to the horizon."""
+    times, clock = np.asarray(domain.times), family.clock
+    covered = clock.covers(times[:, 1])
+    return {
+        "n_events": domain.outcome @ covered,
+        "n_patients": domain.starts[: domain.n_labeled].sum(),
+        "n_late_events": domain.outcome @ (~covered & (times[:, 1] > clock.horizon)),
+        "n_zero_times": (times[:, 0] == times[:, 1]).sum(),
+        "time_at_risk": np.diff(np.clip(times, clock.knots[0], clock.horizon)).sum(),
+        "last_time": times[:, 1].max(initial=0),
+    }
 
 
 def _r_squared(domain: Domain, source: Overlap) -> float:

@@ -19,10 +19,11 @@ from guardstats.dml.learners.propensity import logistic_odds
 from guardstats.dml.learners.scikit import Classifier, Regressor, check_estimator, classifies
 from guardstats.dml.library.assembly import assemble_library, source_moments
 from guardstats.dml.library.average import own_average
-from guardstats.dml.library.column import Rule
+from guardstats.dml.library.column import Column, Rule
 from guardstats.dml.library.columns import estimate_columns
 from guardstats.dml.library.covariance import Moments
 from guardstats.dml.library.fitted import rule_of_fit
+from guardstats.dml.library.hazards import hazard_columns, no_learner, weighted_fit
 from guardstats.dml.library.library import Library
 from guardstats.dml.library.reweighting import Overlap, rule_of_rows, target_span
 from guardstats.dml.library.surrogates import with_surrogates
@@ -59,13 +60,15 @@ class Options:
 class Carried:
     """The sources with rows, carried to the target: all the work that its labels have no part in.
 
-    `moments` is their labels' part of C and of the draws, if that has been set aside.
+    `moments` is their labels' part of C and of the draws, if that has been set aside. For times to
+    an event there are no `rules`, but `fits`: columns that are steps from zero.
     """
 
     nuisances: Nuisances
     rules: list[Rule]
     overlaps: list[Overlap]
     moments: Moments | None = None
+    fits: Sequence[Column] = ()
 
     def for_reuse(self, study: Study, n_draws: int, seed: int) -> "Carried":
         """Set the moments aside too, unless a link's metric or shared units let a label in."""
@@ -94,6 +97,9 @@ class Procedure:
         learned = study.for_learners()
         nuisances, span = cross_fit(learned, self.plan, n_jobs, progress), target_span(learned)
         parts = list(zip(learned.sources, study.sources, nuisances.transports, strict=True))
+        if study.family.n_steps:
+            fits = list(in_threads(lambda of: weighted_fit(study, span, *of[1:]), parts, n_jobs))
+            return Carried(nuisances, [], [of[1] for of in fits], fits=[of[0] for of in fits])
         found = list(in_threads(lambda of: rule_of_rows(learned, span, *of), parts, n_jobs))
         return Carried(nuisances, [rule for rule, _ in found], [overlap for _, overlap in found])
 
@@ -104,8 +110,12 @@ class Procedure:
         learned, nuisances = study.for_learners(), carried.nuisances
         sample, rows = labeled_sample(study, study.target, study.root), learned.population()
         regression = regress(study.family, sample, _rough_noise(study, carried.overlaps))
-        fitted = [rule_of_fit(study.family, s, rows, study.target.weights) for s in study.fitted]
-        columns = estimate_columns(study, rows, sample, regression, carried.rules + fitted)
+        if study.family.n_steps:
+            columns = hazard_columns(study, rows, sample, regression, carried.fits)
+        else:
+            weights = study.target.weights
+            fitted = [rule_of_fit(study.family, source, rows, weights) for source in study.fitted]
+            columns = estimate_columns(study, rows, sample, regression, carried.rules + fitted)
         if study.surrogates:
             columns = with_surrogates(study, columns, carried.rules)
         draws = self.n_draws, self.plan.seed, n_jobs
@@ -149,6 +159,13 @@ def choose_procedure(
         options.seed,
         keep_learners=options.bias_correction,
     )
+    if family.n_steps:
+        if outcome_learner is not None or options.bias_correction or options.preset:
+            raise InputError(
+                "With status, a source is carried by its density ratio alone, which is not the "
+                "paper's way. Leave out outcome_learner, preset and bias_correction."
+            )
+        plan = replace(plan, outcome_learner=no_learner)
     if options.bias_correction:
         _require_plain_sampling(study, "bias_correction=True")
     if options.preset == "paper":
@@ -203,7 +220,13 @@ def _require_evidence(study: Study, library: Library) -> None:
     """Refuse a direction that neither the target's labels nor any source can speak for."""
     unknown = unknown_directions(library.labels.unidentified, list(library.unborrowed[1:]))
     if unknown.size:
-        terms = listing(study.names[j] for j in involved_terms(library.root, unknown))
+        involved = involved_terms(library.root, unknown)
+        terms = listing(study.names[j] for j in involved)
+        if involved[-1] < study.family.n_steps:
+            raise InputError(
+                f"Nothing identifies {terms}: the target has no follow-up there, and no source "
+                "lends it. Shorten the horizon, or leave out target_specific."
+            )
         raise InputError(
             f"Nothing identifies {terms}: not the target's labels, and no source, because the "
             "sources lack such rows, are separated there, or target_specific names the term. "

@@ -4,11 +4,24 @@ from guardstats._typing import Array
 from guardstats.design.geometry import whiten
 from guardstats.design.study import Domain, Study
 from guardstats.dml.learners.propensity import label_shares
+from guardstats.families.hazard import Hazard
 from guardstats.families.sample import Sample
 
 
 def labeled_sample(study: Study, domain: Domain, root: Array | None) -> Sample:
-    """Give a domain's labeled rows, whitened by `root` if there is one."""
+    """Give a domain's labeled rows, whitened by `root` if there is one; or their cells at risk."""
+    return at_risk(study, domain, label_rows(study, domain, root))
+
+
+def at_risk(study: Study, domain: Domain, rows: Sample) -> Sample:
+    """Split a domain's whitened rows into cells, if they have times."""
+    if isinstance(study.family, Hazard) and domain.times is not None:
+        return study.family.cells(rows, domain.times)
+    return rows
+
+
+def label_rows(study: Study, domain: Domain, root: Array | None) -> Sample:
+    """Give one row for each label, whatever the family."""
     design, labeled = study.labeled_design(domain), slice(domain.n_labeled)
     return Sample(
         design if root is None else whiten(design, root),

@@ -37,7 +37,9 @@ def with_event_size(family: Family, domains: Iterator[Sample], fitted: list[floa
     dispersion of rare events of these sizes. For an amount such as a cost it is also the event
     that Firth's fit halves, so that neither the currency nor its rounding matters.
     """
-    if not isinstance(family, Poisson) or (target := next(domains)).outcome.all():
+    if not isinstance(family, Poisson) or family.fixed_dispersion:
+        return family
+    if (target := next(domains)).outcome.all():
         return family
     separated, dispersion = _own_fit(family, target)
     if not separated:

@@ -1,19 +1,18 @@
 """The working models E[Y | A] = g(Aᵀβ + offset), each with its canonical link.
 
-All have the estimating equation E[A(Y − g)] = 0, and the information E[g′AAᵀ]. The library stage
-asks for whole scores, informations and deviances of some rows, so a model whose outcome is not one
-number for each row overrides those.
+All have the estimating equation E[A(Y − g)] = 0, and the information E[g′AAᵀ].
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import linalg, special, stats
 
 from guardstats._typing import Array
+from guardstats.families.cells import Cells, divided
 from guardstats.families.sample import Population, Sample
 
 # Beyond this, exp overflows in a sum of squares.
@@ -22,8 +21,10 @@ _LARGEST_LOG = 300.0
 _USUAL_LOG_MEAN, _LARGEST_LOG_MEAN = 15.0, 90.0
 
 
-def information(design: Array, weights: Array) -> Array:
+def information(design: Any, weights: Array) -> Array:
     """Give Σ w AAᵀ, (p, p), for a `design` (n, p) and `weights` (n,)."""
+    if isinstance(design, Cells):
+        return design.gram(weights)
     scaled = design * np.sqrt(weights)[:, None]
     return scaled.T @ scaled
 
@@ -106,6 +107,11 @@ class Family(ABC):
     def ratio_name(self, *, of_risks: bool) -> str | None:
         """Name an exponentiated coefficient, if it is a ratio."""
 
+    @property
+    def n_steps(self) -> int:
+        """How many of the first coefficients are the steps of a baseline hazard."""
+        return 0
+
     def predict(self, rows: Population | Sample, coefficients: Array) -> Array:
         """Give g(Aᵀβ + offset) in each row."""
         return self.mean(rows.design @ coefficients + rows.offset)
@@ -143,7 +149,7 @@ class Family(ABC):
         """
         center = pilot()
         to_metric, mean = self.metric(rows, center), self.predict(sample, center)
-        design = linalg.blas.dtrsm(1.0, to_metric, sample.design, side=1)
+        design = divided(sample.design, to_metric)
         matrix = information(design, sample.share * self.variance(mean))
         score = (sample.share * (sample.outcome - mean)) @ design
         return Expansion(to_metric, matrix, score + matrix @ to_metric @ (center - fit))

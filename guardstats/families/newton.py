@@ -10,7 +10,8 @@ import numpy as np
 from scipy import linalg, special
 
 from guardstats._typing import Array
-from guardstats.families.family import Family, Poisson, information
+from guardstats.families.cells import Cells, squared_lengths
+from guardstats.families.family import Binomial, Family, Poisson, information
 from guardstats.families.rank import split_directions
 from guardstats.families.sample import Sample
 
@@ -28,10 +29,12 @@ def flat_start(family: Family, sample: Sample) -> Array:
     """
     size, share = len(sample.outcome), sample.share
     mean = (share @ sample.outcome * size + family.firth_unit / 2) / (size + 1)
-    weighted = sample.design.T * share
     linear = family.link(mean) - sample.offset
     if isinstance(family, Poisson):
         linear = np.full(size, family.link(mean) - special.logsumexp(sample.offset, b=share))
+    if isinstance(sample.design, Cells):
+        return np.linalg.lstsq(sample.design.gram(share), (share * linear) @ sample.design)[0]
+    weighted = sample.design.T * share
     return np.linalg.lstsq(weighted @ sample.design, weighted @ linear, rcond=1e-14)[0]
 
 
@@ -101,6 +104,12 @@ def separated_directions(family: Family, sample: Sample) -> Array:
     return varying @ np.linalg.qr(separated)[0]
 
 
+def _leverages(design: Array | Cells, scale: Array) -> Array:
+    if isinstance(design, Cells):
+        return squared_lengths(design.factorised(scale)[0])
+    return squared_lengths(np.linalg.qr(design * scale[:, None])[0])
+
+
 def firth(family: Family, sample: Sample) -> Array:
     """Give the β, (p,), that maximises Σ w(Yη − b(η)) / u + log|Σ w g′AAᵀ| / 2.
 
@@ -120,10 +129,10 @@ def firth(family: Family, sample: Sample) -> Array:
     for _ in range(_MAX_FIRTH_STEPS):
         mean = family.mean(design @ coefficients + sample.offset)
         variance, slope = family.variance(mean), family.variance_slope(mean)
-        leverage = (np.linalg.qr(design * np.sqrt(weights * variance)[:, None])[0] ** 2).sum(axis=1)
+        leverage = _leverages(design, np.sqrt(weights * variance))
         score = (weights * (sample.outcome - mean) + unit * leverage * slope / 2) @ design
         # In the logistic model the penalty acts as h more trials, and adds their curvature.
-        trials = weights + leverage * family.fixed_dispersion
+        trials = weights + leverage * isinstance(family, Binomial)
         step = np.linalg.lstsq(information(design, trials * variance), score, rcond=1e-15)[0]
         move = design @ step
         if np.abs(move).max() < 1e-9:

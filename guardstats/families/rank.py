@@ -1,13 +1,16 @@
 """Which directions of a whitened design some rows identify."""
 
+from typing import Any
+
 import numpy as np
 
 from guardstats._typing import Array
+from guardstats.families.cells import Cells
 
 NEGLIGIBLE = 1e-7
 
 
-def split_directions(whitened: Array) -> tuple[Array, Array]:
+def split_directions(whitened: Any) -> tuple[Array, Array]:
     """Give orthonormal bases of the directions in which A varies, and in which it is always zero.
 
     For A of (n, p) and rank r, they are the right singular vectors of A / √n, (p, r) and
@@ -15,6 +18,8 @@ def split_directions(whitened: Array) -> tuple[Array, Array]:
     constant.
     """
     size = whitened.shape[1]
+    if isinstance(whitened, Cells):
+        whitened = whitened.triangle(np.full(len(whitened), size / len(whitened)))
     # The cross-product is much cheaper than QR, and settles all but the doubtful cases.
     if len(whitened) and np.linalg.eigvalsh(gram := whitened.T @ whitened)[0] > 1e-8 * max(
         np.trace(gram), len(whitened)

@@ -1,11 +1,13 @@
 """The working model fitted to a sample, with a leave-one-out influence row for each unit."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from guardstats._typing import Array
+from guardstats.families.cells import Cells, squared_lengths
 from guardstats.families.family import Family
 from guardstats.families.newton import firth, maximum_likelihood
 from guardstats.families.rank import split_directions
@@ -15,6 +17,8 @@ from guardstats.families.sampling import SamplingDesign
 _FULL_LEVERAGE = 1 - 1e-8
 _WELL_CONDITIONED = 1e4
 _BATCH_CELLS = 2_000_000
+# Leaving out a patient with less leverage than this changes its score by less than this share.
+_SLIGHT_LEVERAGE = 0.005
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,8 @@ class Regression:
         The weighted mean of g′AAᵀ; and the dispersion, with no allowance for the fit.
     dispersion : float
         With that allowance, or what stood in for it.
+    n_rows, n_labels : int
+        They differ only where the rows are cells.
     n_saturated : int
         How many units have leverage 1.
     unidentified, separated : ndarray
@@ -42,6 +48,7 @@ class Regression:
     method: str
     coefficients: Array
     n_rows: int
+    n_labels: int
     units: Array
     scores: Array
     bread: Array
@@ -62,7 +69,7 @@ class Regression:
     @property
     def degrees_of_freedom(self) -> int:
         """Those of its t intervals."""
-        return self.sampling.degrees_of_freedom(self.units, self.n_rows, self.rank)
+        return max(self.sampling.degrees_of_freedom(self.units, self.n_labels, self.rank), 0)
 
     def levelled(self, sample: Sample, constant: Array | None) -> "Regression":
         """Where the rows say nothing, put β̂ at their mean level: zero would depend on the units."""
@@ -117,7 +124,7 @@ def regress(
         basis, root = _factorise(design, scale * deviations)
         residuals = (sample.outcome - mean) / deviations
         if separated.size:
-            chance = np.sqrt(noise) * (1 - (basis**2).sum(axis=1))
+            chance = np.sqrt(noise) * (1 - squared_lengths(basis))
             residuals = _with_chance(residuals, sample, separated, chance)
     mean_square = family.dispersion(sample.outcome, mean, share)
     if separated.size:
@@ -126,9 +133,9 @@ def regress(
     dispersion = mean_square * n_rows / (n_rows - rank) if judged else noise
     spread = np.sqrt(dispersion) * scale
     distinct, scores, n_saturated = _unit_scores(basis, residuals * scale, spread, sample.units)
-    design_effect = max(n_rows * float(share @ share), 1.0)
-    if len(distinct) < n_rows:
-        alone = _unit_scores(basis, residuals * scale, spread, np.arange(n_rows))[1]
+    design_effect = sample.kish_factor
+    if len(distinct) < np.count_nonzero(np.bincount(sample.labels)):
+        alone = _unit_scores(basis, residuals * scale, spread, sample.labels)[1]
         design_effect *= max((scores**2).sum() / max((alone**2).sum(), 1e-300), 1.0)
     scores = sample.sampling.jackknifed(scores, basis, residuals * scale, sample.units)
     return Regression(
@@ -136,6 +143,7 @@ def regress(
         method=method,
         coefficients=span @ coefficients,
         n_rows=n_rows,
+        n_labels=sample.n_labels,
         units=distinct,
         scores=scores,
         bread=linalg.solve_triangular(root, span.T, trans="T"),
@@ -157,8 +165,10 @@ def model_covariance(sample: Sample, fit: Regression) -> Array:
     return fit.dispersion * (sample.share @ sample.share) * inverse @ squared @ inverse
 
 
-def _factorise(design: Array, scale: Array) -> tuple[Array, Array]:
+def _factorise(design: Any, scale: Array) -> tuple[Any, Array]:
     """Give Q and R of the scaled rows; by Cholesky, which is faster, where that loses no digits."""
+    if isinstance(design, Cells):
+        return design.factorised(scale)
     weighted = np.multiply(design, scale[:, None], order="F")
     gram = weighted.T @ weighted
     if len(gram) == 0 or np.linalg.cond(gram) > _WELL_CONDITIONED:
@@ -173,15 +183,27 @@ def _with_chance(residuals: Array, sample: Sample, separated: Array, chance: Arr
 
     Their own is almost zero, so a level with no event would seem to be known best of all.
     """
-    reach = np.abs(sample.design @ separated).max(axis=1)
-    size = np.maximum(np.abs(residuals), chance)
-    return np.where(reach > 1e-3 * reach.max(), size * (-1.0) ** sample.units, residuals)
+    reach = np.abs((sample.design @ separated)[:]).max(axis=1)
+    size, flips = np.maximum(np.abs(residuals), chance), sample.units
+    if isinstance(sample.design, Cells):
+        # Each step has a Walsh function of its own, so that their errors are uncorrelated.
+        flips = np.bitwise_count(sample.units & (sample.design.step + 1))
+    return np.where(reach > 1e-3 * reach.max(), size * (-1.0) ** flips, residuals)
 
 
 def _unit_scores(
-    basis: Array, residuals: Array, spread: Array, units: Array
+    basis: Any, residuals: Array, spread: Array, units: Array
 ) -> tuple[Array, Array, int]:
     """Give the distinct units, their leave-out scores, and how many have leverage 1."""
+    if isinstance(basis, Cells):
+        distinct, unit = np.unique(units, return_inverse=True)
+        scores = basis.totals(residuals, unit)
+        heavy = np.bincount(unit, squared_lengths(basis)) > _SLIGHT_LEVERAGE
+        parts = (
+            values[np.flatnonzero(heavy[unit])] for values in (basis, residuals, spread, units)
+        )
+        _, scores[heavy], n_saturated = _unit_scores(*parts)
+        return distinct, scores, n_saturated
     if (np.diff(units) > 0).all():
         return units, *_leave_out(basis[:, None], residuals[:, None], spread[:, None])
     order = np.argsort(units, kind="stable")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from guardstats._typing import Array
+from guardstats.families.cells import Cells
 from guardstats.families.sampling import SamplingDesign
 
 
@@ -29,10 +30,11 @@ class Population:
 class Sample:
     """Labeled rows with their independent units. The weights average 1 in each domain.
 
-    `design` is (n, p). `outcome` and `offset` have n rows, whose meaning is the family's.
+    `design` is (n, p), and the others are (n,). For times to an event the rows are `Cells`, and a
+    label has several.
     """
 
-    design: Array
+    design: Any
     outcome: Array
     weights: Array
     units: Array
@@ -43,6 +45,23 @@ class Sample:
     def share(self) -> Array:
         """The weights, summing to 1."""
         return self.weights / self.weights.sum()
+
+    @property
+    def labels(self) -> Array:
+        """The number of the label that each row belongs to."""
+        return self.design.row if isinstance(self.design, Cells) else np.arange(len(self.outcome))
+
+    @property
+    def n_labels(self) -> int:
+        """The number of labels."""
+        return len(self.design.rows if isinstance(self.design, Cells) else self.outcome)
+
+    @property
+    def kish_factor(self) -> float:
+        """The factor by which unequal weights multiply a variance."""
+        weights = self.weights[np.diff(self.labels, prepend=-1) > 0]
+        share = weights / weights.sum()
+        return max(len(share) * float(share @ share), 1.0)
 
     def take(self, rows: Array) -> "Sample":
         """Give some of the rows."""
@@ -66,6 +85,10 @@ def distinct_units(units: Array) -> Array:
 def stack(samples: Sequence[Sample]) -> Sample:
     """Pool samples."""
     columns: dict[str, Any] = {
-        name: np.concatenate([getattr(s, name) for s in samples]) for name in _BY_ROW
+        name: np.concatenate([getattr(s, name) for s in samples]) for name in _BY_ROW[1:]
     }
-    return replace(samples[0], **columns)
+    designs = [sample.design for sample in samples]
+    # A sample with no label has no cells.
+    cells = [design for design in designs if isinstance(design, Cells)]
+    design = Cells.stacked(cells) if cells else np.concatenate(designs)
+    return replace(samples[0], design=design, **columns)

@@ -43,14 +43,14 @@ def plot_coefficients(
     results : GUARDResults
         The fit.
     terms : list of str, optional
-        The coefficients to show; by default, all but the intercept.
+        The coefficients to show; by default, all but the intercept or the baseline.
     labels : dict, optional
         New names for terms, such as ``{"sex[T.Male]": "Male"}``.
     standardize : bool
         Show each coefficient in target-only standard errors, so that all share one scale. A
         term that is borrowed whole has none, and is shown in its own.
     exponentiate : bool
-        Show odds, risk or rate ratios, on a logarithmic axis.
+        Show odds, risk, rate or hazard ratios, on a logarithmic axis.
     alpha : float
         One less the confidence level.
     ax : Axes, optional
@@ -62,7 +62,8 @@ def plot_coefficients(
         The figure.
     """
     names, library = list(results.params.index), record_of(results).observed
-    default = [name for name in names if name not in ("Intercept", "const")] or names
+    slopes = names[fit_of(results).family.n_steps :]
+    default = [name for name in slopes if name not in ("Intercept", "const")] or names
     rows = _positions(results, default if terms is None else terms)
     if labels:
         _positions(results, list(labels))  # refuses a misspelt term

@@ -12,7 +12,7 @@ from guardstats._typing import Array
 from guardstats.design.columns.frames import column
 from guardstats.design.geometry import whiten
 from guardstats.design.sample.rows import read_weights
-from guardstats.dml.library.library import OwnAverage
+from guardstats.dml.library.library import Library, OwnAverage
 from guardstats.exceptions import DataWarning, InputError, NotApplicableError
 from guardstats.families.family import FAMILIES, Family
 from guardstats.families.sample import Population
@@ -23,13 +23,23 @@ from guardstats.results.prediction import Fit, Intervals, standard_errors
 class TargetPart:
     """The target's own estimate of its average, and its part in a fit.
 
-    `column` is β̂₀, (p,). When it moves by the `constant` function, the fit moves by `influence`.
+    `column` is β̂₀, (p,), with its `covariance` and degrees of `freedom`. When it moves by the
+    `constant` function, the fit moves by `influence`. With a status, `average` waits for a time.
     """
 
-    average: OwnAverage
+    average: OwnAverage | None
     column: Array
+    covariance: Array
+    freedom: int
     constant: Array
     influence: Array
+
+    @classmethod
+    def of(cls, library: Library, influence: Array) -> "TargetPart":
+        """Read it from a library that has a constant."""
+        own, freedom = library.covariance[0, :, 0], library.labels.degrees_of_freedom
+        constant = np.asarray(library.constant)
+        return cls(library.average, library.target, own, freedom, constant, influence)
 
 
 def _given_rows(fit: Fit, exog: Any, agg_weights: Any, offsets: dict[str, Any]) -> Population:
@@ -59,7 +69,11 @@ def _target_rows(fit: Fit, offsets: dict[str, Any]) -> list[Population]:
         "Rows given as exog are taken as fixed, so find the target's own average before you save."
     )
     return [
-        Population(whiten(fit.own_columns(i.study, t.matrix), fit.root), t.weights, t.offset)
+        Population(
+            whiten(fit.in_time(fit.own_columns(i.study, t.matrix)), fit.root),
+            t.patient_weights,
+            t.offset,
+        )
         for i, t in ((inputs, inputs.study.target) for inputs in every)
     ]
 
@@ -96,7 +110,7 @@ class AverageResults:
         # On the link's scale, the average is to first order `_contrast` @ β + `_rest`.
         one_of("which", which, ("mean", "linear"))
         self._family = family = fit.family if which == "mean" else FAMILIES["gaussian"]
-        self._intervals, self._noise, self._own = intervals, 0.0, None
+        self._intervals, self._noise, self._own = intervals, fit.noise, None
         if exog is not None:
             rows = [_given_rows(fit, exog, agg_weights, offsets)]
         elif agg_weights is None:
@@ -111,8 +125,8 @@ class AverageResults:
         if exog is None:
             study, each = fit.inputs[0].study, family.predict(rows[0], fit.coefficients)
             influence = rows[0].share * (each - rows[0].share @ each) / family.variance(mean)
-            self._noise = study.sampling.variance(study.target.units, influence)
-        if exog is None and part is not None and family == fit.family:
+            self._noise += study.sampling.variance(study.target.units, influence)
+        if exog is None and part is not None and part.average and family == fit.family:
             self._own = part.average
             pull = family.link(_mean_and_gradient(family, rows, part.column)[0]) - self._own.center
             share = (self._contrast[0] @ part.influence) / (self._contrast[0] @ part.constant)
@@ -122,7 +136,9 @@ class AverageResults:
         if self._own is not None and np.isclose(share, 1):
             error = np.sqrt([self._own.variance])
         self.predicted_mean = pd.Series([family.mean(center)], index=["average"])
-        self.se_mean = pd.Series(error * family.variance(family.mean(center)), index=["average"])
+        self.se_mean = pd.Series(
+            error * abs(family.variance(family.mean(center))), index=["average"]
+        )
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Give the average's interval, formed on the link's scale.
@@ -144,7 +160,7 @@ class AverageResults:
         limits = self._intervals.average(
             self._contrast, self._rest, self._noise, self._own, error_level(alpha)
         )
-        return self._family.mean(limits)
+        return np.sort(self._family.mean(limits))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the average with its interval.

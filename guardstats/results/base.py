@@ -10,10 +10,14 @@ import pandas as pd
 from guardstats._arguments import error_level, one_of
 from guardstats._typing import Array
 from guardstats.exceptions import InputError
+from guardstats.families.hazard import Hazard
+from guardstats.results import survival
 from guardstats.results.averages import AverageResults, TargetPart
 from guardstats.results.equation.write import write_equation
 from guardstats.results.prediction import Fit, Intervals, PredictionResults, standard_errors
 from guardstats.results.report.ratios import as_ratios, ratio_name
+
+Which = Literal["mean", "linear", "risk", "survival"]
 
 
 @dataclass(frozen=True)
@@ -95,7 +99,7 @@ class Results(ABC):
         alpha : float
             One less the confidence level.
         exponentiate : bool
-            Give odds, risk or rate ratios in place of their logarithms.
+            Give odds, risk, rate or hazard ratios in place of their logarithms.
 
         Returns
         -------
@@ -109,23 +113,42 @@ class Results(ABC):
 
     @property
     def fittedvalues(self) -> pd.Series | None:
-        """The predictions for the target's labeled rows; None once the data are removed."""
-        return self.predict() if self._fit.inputs else None
+        """The predictions for the target's labeled rows; None once the data are removed.
+
+        With `status` they are the linear predictor.
+        """
+        which: Which = "linear" if self._fit.family.n_steps else "mean"
+        return self.predict(which=which) if self._fit.inputs else None
 
     @property
     def resid(self) -> pd.Series | None:
-        """Y less its prediction in the target's labeled rows; None once the data are removed."""
+        """Y less its prediction in the target's labeled rows; None once the data are removed.
+
+        With `status` they are the martingale residuals.
+        """
         inputs = self._fit.inputs
+        if inputs and self._fit.family.n_steps:
+            return survival.martingale_residuals(self._fit)
         return inputs[0].study.target.outcome - self.predict() if inputs else None
+
+    @property
+    def baseline_cumulative_hazard(self) -> pd.Series:
+        """With `status`: H₀(t), where every term is zero, by time. It is straight in between."""
+        if not isinstance(family := self._fit.family, Hazard):
+            raise AttributeError("baseline_cumulative_hazard needs a fit with status=.")
+        times = pd.Index(family.clock.knots, name="time", copy=True)
+        values = family.cumulative(self._fit.params, family.clock.knots).sum(axis=1)
+        return pd.Series(values, times, name="baseline_cumulative_hazard")
 
     def predict(
         self,
         exog: Any = None,
         *,
-        which: Literal["mean", "linear"] = "mean",
+        which: Which = "mean",
         offset: Any = None,
         exposure: Any = None,
-    ) -> pd.Series:
+        times: Any = None,
+    ) -> Any:
         """Predict the outcome.
 
         Parameters
@@ -133,22 +156,30 @@ class Results(ABC):
         exog : DataFrame, dict or array_like, optional
             New rows, or one row, with the formula's covariates. By default, the target's
             labeled rows.
-        which : {"mean", "linear"}
-            The outcome's mean, or the linear predictor with its offset.
+        which : {"mean", "linear", "risk", "survival"}
+            The outcome's mean, or the linear predictor with its offset. With `status`: the risk of
+            an event by `times`, which is the default; the chance of none; or the linear predictor,
+            which leaves out the baseline.
         offset, exposure : float, str or array_like, optional
             By default, the new rows' columns of the names that the fit used. A fit that had one
             cannot predict without it, and does not take the other in its place. For a rate, pass
             ``exposure=1`` if the fit had an exposure, or ``offset=0`` if its offset was log time.
+        times : float or list, optional
+            With `status`: one time or several, up to the horizon, which is the default.
 
         Returns
         -------
-        Series
-            A value for each row, on its index; NaN where a covariate is missing.
+        Series or DataFrame
+            A value for each row, on its index; NaN where a covariate is missing. For a list of
+            `times`, a column for each.
         """
-        linear, shift = self._fit.linear(exog, offset=offset, exposure=exposure)
-        return self._fit.on_scale(linear + shift, which)
+        fit = survival.at_time(self._fit, 0.0, "linear")[0]
+        linear, shift = fit.linear(exog, offset=offset, exposure=exposure)
+        if self._fit.family.n_steps or times is not None:
+            return survival.predictions(self._fit, linear, which, times)
+        return fit.on_scale(linear + shift, which)
 
-    def equation(self, format: Literal["text", "sql"] = "text") -> str:
+    def equation(self, format: Literal["text", "sql"] = "text", *, times: Any = None) -> str:
         """Write out the mean that :meth:`predict` gives, with every centre, knot and level.
 
         Parameters
@@ -156,6 +187,9 @@ class Results(ABC):
         format : {"text", "sql"}
             Text for an appendix, with coefficients to 12 digits; or one SQL expression over the
             raw columns, for ``SELECT <expression> FROM patients``.
+        times : float, optional
+            With `status`: the time of the risk; by default, the horizon. The intercept is the log
+            of `baseline_cumulative_hazard` there.
 
         Returns
         -------
@@ -182,11 +216,17 @@ class Results(ABC):
         SQLite must be ISO text. A model of arrays needs each column of `exog`, the constant too.
         """
         one_of("format", format, ("text", "sql"))
-        return write_equation(self._fit, format)
+        time = survival.one_time(self._fit, times)
+        fit = self._fit if time is None else survival.with_intercept(self._fit, time)
+        return write_equation(fit, format)
 
     @abstractmethod
     def _target_part(self) -> TargetPart | None:
         """Give the target's own average and its part in the fit, if the method uses that."""
+
+    def _intervals_at(self, time: float | None, estimand: str | None) -> Intervals:
+        """Give the inference for an estimand, at a time if the fit has a status."""
+        return self._intervals(estimand)
 
     def _prediction(
         self,
@@ -195,12 +235,17 @@ class Results(ABC):
         which: str,
         average: bool,
         agg_weights: Any,
+        times: Any,
         **offsets: Any,
     ) -> PredictionResults | AverageResults:
         one_of("average", average, (False, True))
-        fit, intervals = self._fit, self._intervals(estimand)
+        time = survival.one_time(self._fit, times, which)
+        fit, which = survival.at_time(self._fit, time, which)
+        intervals = self._intervals_at(time, estimand)
         if average:
             covariance, part = self._covariance(), self._target_part()
+            if time is not None and part is not None and exog is None and which == "mean":
+                part = survival.with_own_risk(part, self._fit, fit, time)
             return AverageResults(
                 fit, exog, agg_weights, intervals, covariance, which, offsets, part
             )

@@ -15,20 +15,23 @@ from guardstats._typing import Array
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.assemble import Inputs
 from guardstats.design.formula.recipe import Namespace
+from guardstats.dml.proportional import proportional_pvalues
 from guardstats.exceptions import InputError
+from guardstats.families.hazard import Hazard
 from guardstats.inference.estimands import ESTIMANDS, conflict_test
 from guardstats.inference.screen import draw_doubts
 from guardstats.inference.spread import guided_covariance, mixture_covariance
 from guardstats.record import Record, Saved
+from guardstats.results import survival
 from guardstats.results.averages import AverageResults, TargetPart
-from guardstats.results.base import ModelNames
+from guardstats.results.base import ModelNames, Which
 from guardstats.results.diagnostics import Diagnostics
 from guardstats.results.margins import MarginalEffects
 from guardstats.results.members.blend import Blend
 from guardstats.results.members.hypotheses import Estimand, UnionInference
 from guardstats.results.members.statistics import Statistics
 from guardstats.results.prediction import Fit, PredictionResults
-from guardstats.results.report.ratios import as_ratios, ratio_name
+from guardstats.results.report.ratios import as_ratios, ratio_name, without_steps
 from guardstats.results.report.slim import slim_document
 from guardstats.results.report.summary import domain_frame, other_estimand, summary_document
 from guardstats.storage import archive
@@ -84,11 +87,11 @@ class GUARDResults(Statistics, UnionInference, Blend):
 
     def _target_part(self) -> TargetPart | None:
         library, mixture = self._record.library, self._record.mixture
-        if library.average is None or library.constant is None:
+        if library.constant is None:
             return None
         in_columns = library.unborrowed @ library.constant
         influence = np.einsum("bpq,bk,kq->p", mixture.projectors, mixture.weights, in_columns)
-        return TargetPart(library.average, library.target, library.constant, influence)
+        return TargetPart.of(library, influence)
 
     def _data_digest(self) -> str:
         return self._digest or self._fit.inputs[0].study.digest
@@ -120,6 +123,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
                     for k in ("offset", "exposure")
                 },
                 **record.evidence.arguments,
+                **_follow_up(record),
                 "ordered": record.observed.sources.periods is not None,
             },
             "versions": dict(record.versions),
@@ -131,11 +135,12 @@ class GUARDResults(Statistics, UnionInference, Blend):
         exog: Any = None,
         *,
         estimand: Estimand | None = None,
-        which: Literal["mean", "linear"] = "mean",
+        which: Which = "mean",
         offset: Any = None,
         exposure: Any = None,
         average: bool = False,
         agg_weights: Any = None,
+        times: Any = None,
     ) -> PredictionResults | AverageResults:
         """Predict, with mean-response and prediction intervals; or estimate a prevalence or mean.
 
@@ -155,6 +160,8 @@ class GUARDResults(Statistics, UnionInference, Blend):
             as the working model, so have the subgroup among its terms.
         agg_weights : str or array_like, optional
             Weights for the rows of `exog`, or their column. By default they count equally.
+        times : float, optional
+            With `status`: one time; by default, the horizon.
 
         Returns
         -------
@@ -162,11 +169,11 @@ class GUARDResults(Statistics, UnionInference, Blend):
             Call its ``summary_frame(alpha)``.
         """
         return self._prediction(
-            exog, estimand, which, average, agg_weights, offset=offset, exposure=exposure
+            exog, estimand, which, average, agg_weights, times, offset=offset, exposure=exposure
         )
 
     def get_margeff(
-        self, contrast: Literal["difference", "ratio"] = "difference"
+        self, contrast: Literal["difference", "ratio"] = "difference", *, times: Any = None
     ) -> MarginalEffects:
         """Average each variable's effect on the outcome's mean over all the target's rows.
 
@@ -180,6 +187,8 @@ class GUARDResults(Statistics, UnionInference, Blend):
         ----------
         contrast : {"difference", "ratio"}
             How to compare the standardised means. For a slope, the ratio is per unit.
+        times : float, optional
+            With `status`, the mean is the risk by this one time; by default, the horizon.
 
         Returns
         -------
@@ -187,8 +196,37 @@ class GUARDResults(Statistics, UnionInference, Blend):
             With intervals from the union, by the delta method. It needs the data, so it is not
             available after :func:`load`.
         """
-        intervals = {name: self._intervals(name) for name in ESTIMANDS}
-        return MarginalEffects(self._fit, contrast, intervals, self.estimand, self._covariance())
+        time = survival.one_time(self._fit, times)
+        fit = survival.at_time(self._fit, time)[0]
+        intervals = {name: self._intervals_at(time, name) for name in ESTIMANDS}
+        return MarginalEffects(fit, contrast, intervals, self.estimand, self._covariance(), time)
+
+    def test_proportional_hazards(self) -> pd.DataFrame:
+        """Test whether each term's hazard ratio drifts with time, up to the horizon.
+
+        It is a score test for a trend in the rank of time, in which each domain has its own
+        baseline and slopes. It respects groups, weights and strata, and needs the data. If it
+        rejects, shorten the horizon; or split each patient's follow-up into rows, with `entry`
+        and `groups`, and give the term another coefficient in the later ones.
+
+        Returns
+        -------
+        DataFrame
+            A row for each coefficient but the baseline's. ``target_pvalue`` is from the target's
+            labels, and ``sources_pvalue`` from all the sources that have rows. NaN means that
+            there are under six events, or that the term does not vary. After :func:`pool`, each is
+            the median over the imputations.
+        """
+        family = survival.hazard_of(self._fit, "test_proportional_hazards")
+        studies = [i.study for i in self._fit.require_data("Run the test before you save.")]
+        found = {
+            f"{name}_pvalue": np.median(
+                [proportional_pvalues(s, s.domains[which], family.clock.horizon) for s in studies],
+                axis=0,
+            )
+            for name, which in (("target", slice(1)), ("sources", slice(1, None)))
+        }
+        return pd.DataFrame(found, index=self._record.terms[family.n_steps :])
 
     def refit(
         self,
@@ -230,7 +268,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
         alpha : float
             One less the confidence level.
         exponentiate : bool
-            Give odds, risk or rate ratios in place of their logarithms.
+            Give odds, risk, rate or hazard ratios in place of their logarithms.
 
         Returns
         -------
@@ -256,6 +294,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
         slim: bool = False,
     ) -> tuple[Document, pd.DataFrame]:
         frame = self.summary_frame(error_level(alpha), exponentiate=exponentiate)
+        frame = without_steps(frame, self._fit)
         if xname is not None:
             if len(xname) != len(frame):
                 raise InputError(f"xname needs {len(frame)} names; got {len(xname)}.")
@@ -286,7 +325,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
         alpha : float
             One less the confidence level.
         exponentiate : bool
-            Give odds, risk or rate ratios in place of their logarithms.
+            Give odds, risk, rate or hazard ratios in place of their logarithms.
         title, yname : str, optional
             Replace the title, and the outcome's name.
         xname : list of str, optional
@@ -342,6 +381,13 @@ class GUARDResults(Statistics, UnionInference, Blend):
             Where to write. An earlier file there is replaced only once the new one is whole.
         """
         archive.write(path, Saved(self._record, self._covariance(), self._data_digest()))
+
+
+def _follow_up(record: Record) -> dict[str, Any]:
+    if not isinstance(family := record.family, Hazard):
+        return {}
+    given = {k: record.recipe.design_columns.get(k) for k in ("status", "entry")}
+    return given | {"horizon": family.clock.horizon, "n_intervals": family.n_steps}
 
 
 def load(

@@ -1,6 +1,7 @@
 """Average marginal effects over the target's rows."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
 from guardstats.families.family import Binomial, Family
 from guardstats.results.prediction import Fit, Intervals, standard_errors
+from guardstats.results.report.follow_up import time_text
 from guardstats.results.report.ratios import as_ratios, exponential, ratio_name
 from guardstats.results.report.summary import coefficient_table, numbered, other_estimand
 from guardstats.typesetting.summaries import Summary
@@ -25,7 +27,7 @@ def _moments(family: Family, change: Change, params: Array, target: Domain) -> A
 
     They are those at the reference and at the changed level; or the mean, and its slope.
     """
-    share, found = target.weights / target.n_rows, []
+    share, found = target.patient_weights / target.n_rows, []
     for design in (change.reference,) if change.is_slope else (change.reference, change.changed):
         mean = family.mean(design @ params + target.offset)
         weights = share * family.variance(mean)
@@ -53,7 +55,9 @@ def _effects(fit: Fit, inputs: Inputs, as_ratio: bool) -> pd.DataFrame:
     """Give a row for each effect: whether it is a difference of risks, itself, its gradient."""
     target, found = inputs.study.target, {}
     for change in Interventions(fit.recipe, inputs.variables, target.n_rows):
-        first, second = _moments(fit.family, change, fit.params, target)
+        reference, changed = map(fit.in_time, (change.reference, change.changed))
+        timed = replace(change, reference=reference, changed=changed)
+        first, second = _moments(fit.family, timed, fit.params, target)
         bounded = isinstance(fit.family, Binomial) and not (as_ratio or change.is_slope)
         found[change.name] = [bounded, *_effect(change, first, second, as_ratio)]
     if not found:
@@ -71,6 +75,7 @@ class MarginalEffects:
         intervals: Mapping[str, Intervals],
         estimand: str,
         covariance: Array,
+        time: float | None = None,
     ) -> None:
         one_of("contrast", contrast, ("difference", "ratio"))
         self._ratio = ratio_name(fit, contrast == "ratio", of_means=True)
@@ -86,7 +91,7 @@ class MarginalEffects:
         # To first order, an effect is a contrast of β plus this.
         self._rest = np.where(self._bounded[:, 0], np.arctanh(risks), table[1])
         self._rest -= self._contrasts @ fit.coefficients
-        self._intervals, self._estimand = intervals, estimand
+        self._intervals, self._estimand, self._time = intervals, estimand, time
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -169,4 +174,5 @@ class MarginalEffects:
             "Averaged over all the target's rows, which are taken as fixed. A level is compared "
             "with its reference, a 0/1 variable at 1 with 0, and any other number is per unit."
         )
-        return Summary(Document("Average Marginal Effects", [table], numbered([note])))
+        when = "" if self._time is None else f" on the Risk by Time {time_text(self._time)}"
+        return Summary(Document(f"Average Marginal Effects{when}", [table], numbered([note])))

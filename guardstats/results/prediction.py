@@ -43,7 +43,8 @@ class Intervals(Protocol):
 class Fit:
     """Coefficients, whitened by `root`.
 
-    `inputs` holds the model's data: of each imputation after pooling, and none once removed.
+    `inputs` holds the model's data: of each imputation after pooling, and none once removed. A
+    survival fit at one time has the steps' `shares` in its hazard, and the clock's `noise` there.
     """
 
     recipe: Recipe
@@ -52,6 +53,15 @@ class Fit:
     coefficients: Array
     inputs: tuple[Inputs, ...]
     binary: bool
+    shares: Array | None = None
+    noise: float = 0.0
+
+    def in_time(self, design: Array) -> Array:
+        """Give rows of A, or their slopes, with the steps' columns spread by `shares`."""
+        if self.shares is None:
+            return design
+        steps, terms = np.split(design, [len(self.shares)], axis=-1)
+        return np.concatenate([steps.sum(axis=-1, keepdims=True) * self.shares, terms], axis=-1)
 
     @cached_property
     def axes(self) -> Array:
@@ -108,7 +118,7 @@ class Fit:
             )
         out = np.full((len(index), width), np.nan)
         for rows, design in chunks:
-            out[rows] = compute(design).reshape(-1, width)
+            out[rows] = compute(self.in_time(design)).reshape(-1, width)
         return pd.DataFrame(out, index, copy=False)
 
     def linear(self, exog: Any, **given: Any) -> tuple[pd.Series, Array]:
@@ -205,7 +215,8 @@ class PredictionResults:
         errors = self._whitened(1, lambda a: standard_errors(a, self._covariance()))[0].rename(None)
         if self._which == "linear":
             return errors
-        return errors * self._fit.family.variance(self.predicted_mean.to_numpy())
+        errors = np.hypot(errors, np.sqrt(self._fit.noise))
+        return errors * np.abs(self._fit.family.variance(self.predicted_mean.to_numpy()))
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Give intervals for the mean response, or for a new observation.
@@ -225,9 +236,11 @@ class PredictionResults:
         """
         if obs and not self._fit.family.linear:
             raise NotApplicableError("Only the linear model has intervals for a new observation.")
-        alpha, noise = error_level(alpha), self._scale if obs else 0.0
+        alpha, noise = error_level(alpha), self._scale if obs else self._fit.noise
         limits = self._whitened(2, lambda a: self._intervals.interval(a, alpha, noise)).to_numpy()
-        return self._fit.on_scale(limits + self._offset[:, None], self._which)
+        limits = self._fit.on_scale(limits + self._offset[:, None], self._which)
+        # Survival falls as its predictor rises.
+        return np.sort(limits)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the predictions with both kinds of interval.

@@ -40,15 +40,18 @@ class Shaped(Plain):
 
 
 class Choice(Plain):
-    """One of a few objects, stored by name."""
+    """One of a few objects, stored by name; or else one of the kind `otherwise`."""
 
-    def __init__(self, options: Mapping[str, Any]) -> None:
-        self.options = options
+    def __init__(self, options: Mapping[str, Any], otherwise: Plain | None = None) -> None:
+        self.options, self.otherwise = options, otherwise
 
     def dump(self, value: Any) -> Any:
-        return next(name for name, option in self.options.items() if option == value)
+        names = [name for name, option in self.options.items() if option == value]
+        return self.otherwise.dump(value) if self.otherwise and not names else names[0]
 
     def load(self, data: Any, sizes: Sizes) -> Any:
+        if self.otherwise and isinstance(data, dict):
+            return self.otherwise.load(data, sizes)
         return self.options[data]
 
 

@@ -19,7 +19,9 @@ from guardstats.dml.balance import Balance
 from guardstats.dml.evidence import Evidence
 from guardstats.dml.library.library import Draws, Library, SourceFacts, SurrogateGain, TargetLabels
 from guardstats.dml.procedure import Options
+from guardstats.families.clock import Clock
 from guardstats.families.family import FAMILIES
+from guardstats.families.hazard import Hazard
 from guardstats.inference.estimands import ESTIMANDS
 from guardstats.inference.union import Piece, ScreenedUnion
 from guardstats.record import Record, Saved
@@ -127,9 +129,11 @@ UNION = {
     "covariances": Shaped("m+1 p p"),
     "guide": Maybe(Struct(Piece, {"center": Shaped("p"), "covariance": Shaped("p p")})),
 }
+CLOCK = {"knots hazards counts ties": Shaped("knots"), "ends": Shaped("steps")}
+HAZARD = Struct(Hazard, {"clock": Struct(Clock, CLOCK), "last_time": NUMBER, "competing": FLAG})
 RECORD = {
     "recipe": Struct(Recipe, RECIPE),
-    "family": Choice(FAMILIES),
+    "family": Choice(FAMILIES, otherwise=HAZARD),
     "options": Struct(Options, OPTIONS),
     "versions": Many(TEXT, dict),
     "library=observed": Struct(Library, LIBRARY),

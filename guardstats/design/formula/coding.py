@@ -19,7 +19,8 @@ from guardstats.exceptions import InputError
 class TermColumns:
     """Adjacent columns of A: the row-wise products of some factors' columns.
 
-    `contrasts` holds a levels × columns matrix for a categorical factor, and None otherwise.
+    `contrasts` holds a levels × columns matrix for a categorical factor, and None otherwise. With
+    no factor they are constant and add up to 1: the intercept, or the steps of a baseline hazard.
     """
 
     factors: tuple[int, ...]
@@ -101,6 +102,10 @@ def fill_columns(
     """
     position = 0
     for block in blocks:
+        if not block.factors:
+            out[:, position : position + block.width] = 1 / block.width
+            position += block.width
+            continue
         data, where = [values[i].data for i in block.factors], places
         if all(contrast is not None for contrast in block.contrasts):
             # One column of codes is less to move than all the columns that it stands for.
@@ -115,7 +120,7 @@ def fill_columns(
             for (table, codes), j in zip(parts, reversed(picks), strict=True):
                 piece = table[j][codes]
                 product = piece if product is None else product * piece
-            out[:, position][where] = 1.0 if product is None else product
+            out[:, position][where] = product
             position += 1
 
 

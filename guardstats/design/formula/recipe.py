@@ -23,6 +23,7 @@ from guardstats.design.formula.syntax import describe
 from guardstats.exceptions import InputError
 
 _CHUNK_ROWS = 16_384
+BASELINE = "baseline"
 
 
 class Namespace(dict[str, Any]):
@@ -43,7 +44,8 @@ class Recipe:
 
     `kinds` holds the kind of each raw column, and `orders` the categories of ordered ones.
     `offsets` has "offset" and "exposure" if the fit did, with the column of each, or None.
-    `design_columns` names the columns of the domain and of any weights, groups and strata.
+    `design_columns` names the columns of the domain and of any weights, groups, strata, entry and
+    status; the last may be a comparison.
     `grouped` says that the fit's rows were cells of people.
     """
 
@@ -59,6 +61,12 @@ class Recipe:
     grouped: bool
     namespace: Namespace = field(default_factory=Namespace)
     trusted: bool = False
+
+    def with_steps(self, n_steps: int) -> "Recipe":
+        """Put the steps of a baseline hazard in the place of the intercept, which is first."""
+        steps = (f"{BASELINE}[{k}]" for k in range(1, n_steps + 1))
+        terms = replace(self.terms[0], width=n_steps), *self.terms[1:]
+        return replace(self, names=(*steps, *self.names[1:]), terms=terms)
 
     def chunks(self, data: Any) -> tuple[pd.Index, Iterator[tuple[Any, Array]]]:
         """Give the rows' index, and (positions, A) for the complete rows, a chunk at a time."""
@@ -92,8 +100,9 @@ class Recipe:
         written = {
             part.term: part.factors for part in self.terms if len(part.factors) == len(part.term)
         }
+        constant = BASELINE if self.names[0] == f"{BASELINE}[1]" else "Intercept"
         return {
-            ":".join(self.factors[i].name for i in written.get(term, term)) or "Intercept": own
+            ":".join(self.factors[i].name for i in written.get(term, term)) or constant: own
             for term, own in columns.items()
         }
 
@@ -173,7 +182,7 @@ class Recipe:
         for block in self.terms:
             parts = zip(block.factors, block.contrasts, strict=True)
             widths = [(values[i].data if c is None else c).shape[1] for i, c in parts]
-            if math.prod(widths) != block.width:
+            if widths and math.prod(widths) != block.width:
                 raise _depends_on_rows(":".join(self.factors[i].name for i in block.factors))
         out = np.empty((n_rows, len(self.names)), order="F")
         fill_columns(out, self.terms, values, slice(None))

@@ -14,6 +14,21 @@ from guardstats.exceptions import InputError
 
 
 @dataclass(frozen=True)
+class FollowUp:
+    """The arguments that make the outcome a time to an event.
+
+    `status` is 1 at an event, and is named as it was given. For a comparison, `causes` numbers the
+    distinct values behind it.
+    """
+
+    status: pd.Series
+    causes: pd.Series | None
+    entry: pd.Series | None
+    horizon: float | None
+    n_intervals: int
+
+
+@dataclass(frozen=True)
 class Sampling:
     """The arguments that describe how the rows were sampled, as columns."""
 
@@ -31,6 +46,15 @@ class Sampling:
     missing: str
     ordered: bool
     offsets: dict[str, tuple[Any, pd.Series]]
+    follow_up: FollowUp | None
+
+    @property
+    def named_columns(self) -> dict[str, str]:
+        """The name of each column of the design that has one, by argument."""
+        given = {k: getattr(self, k) for k in ("domain", "weights", "groups", "strata")}
+        if self.follow_up is not None:
+            given |= {"status": self.follow_up.status, "entry": self.follow_up.entry}
+        return {k: v.name for k, v in given.items() if v is not None and isinstance(v.name, str)}
 
 
 def read_sampling(
@@ -50,6 +74,7 @@ def read_sampling(
     ordered: bool,
     offset: Any,
     exposure: Any,
+    follow_up: FollowUp | None = None,
 ) -> Sampling:
     """Look up the columns that the arguments name."""
     one_of("labeling", labeling, ("mcar", "mar"))
@@ -70,6 +95,7 @@ def read_sampling(
         missing=missing,
         ordered=bool(ordered),
         offsets=offset_columns(frame, offset=offset, exposure=exposure),
+        follow_up=follow_up,
     )
 
 

@@ -58,7 +58,9 @@ def assemble_library(
     to_metric = expansion.to_metric
     root, identity = to_metric @ study.root, np.eye(study.n_terms)
     every = [column.in_metric(to_metric) for column in (columns.target, *columns.sources)]
-    projections = [target_projection(root, study.specific, c.voice.silent()) for c in every[1:]]
+    projections = [
+        target_projection(root, study.specific_axes, c.voice.silent()) for c in every[1:]
+    ]
     unborrowed = np.array(
         [identity, *(np.zeros_like(identity) if p is None else p for p in projections)]
     )
@@ -68,7 +70,9 @@ def assemble_library(
     offsets -= np.einsum("kpq,kq->kp", unborrowed, offsets)
 
     ranks, errors = study.ranks, [_coefficient_errors(column) for column in every]
-    by_target = [*_label_rows(errors, [0]), _transport_rows(study, columns.carried, every)]
+    by_target = _label_rows(errors, [0])
+    if any(column.transported for column in every):
+        by_target.append(_transport_rows(study, columns.carried, every))
     by_sources = _label_rows(errors, _sources_by_rank(study)) if of_sources is None else []
     row_sets = [scaled_rows(row_set, study.sampling) for row_set in by_target + by_sources]
     moments = accumulate(
@@ -112,7 +116,9 @@ def assemble_library(
 
 def source_moments(study: Study, rules: Sequence[Rule], n_draws: int, seed: int) -> Moments:
     """Give the part of the sources' labels in C and the draws, where J⁻¹ and the metric are I."""
-    projections = [target_projection(study.root, study.specific, r.voice.silent()) for r in rules]
+    projections = [
+        target_projection(study.root, study.specific_axes, r.voice.silent()) for r in rules
+    ]
     errors = {k: rule.errors for k, rule in enumerate(rules, 1)}
     row_sets, n_before = _label_rows(errors, _sources_by_rank(study)), study.target.n_rows
     return accumulate(
@@ -123,12 +129,13 @@ def source_moments(study: Study, rules: Sequence[Rule], n_draws: int, seed: int)
 def _target_labels(family: Family, columns: Columns, expansion: Expansion) -> TargetLabels:
     """Give what later stages need of the target's regression, in the expansion's metric."""
     regression, from_metric = columns.regression, np.linalg.inv(expansion.to_metric)
-    fixed = 1 - regression.rank / max(regression.n_rows, 1)
+    fixed = 1 - regression.rank / max(regression.n_labels, regression.rank, 1)
+    rows_per_label = regression.n_rows / regression.n_labels if regression.n_labels else 1.0
     return TargetLabels(
-        count=regression.n_rows,
-        information=expansion.information,
-        score=expansion.score,
-        own_information=from_metric.T @ regression.gram @ from_metric,
+        count=regression.n_labels,
+        information=expansion.information * rows_per_label,
+        score=expansion.score * rows_per_label,
+        own_information=from_metric.T @ regression.gram @ from_metric * rows_per_label,
         mean_square=fixed if family.fixed_dispersion else regression.mean_square,
         degrees_of_freedom=columns.imputation[1].degrees_of_freedom,
         unidentified=np.linalg.qr(expansion.to_metric @ regression.unidentified)[0],

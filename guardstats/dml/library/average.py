@@ -19,7 +19,7 @@ def own_average(
     is its leave-out row for ĉ times mean₀ g′Z, and a target row's is w(m̂₀ − mean₀ m̂₀) / N.
     """
     family = fit.family
-    if study.constant(study.root) is None or len(fit.units) < 2:
+    if family.n_steps or study.constant(study.root) is None or len(fit.units) < 2:
         return None
     if fit.unidentified.size or fit.degrees_of_freedom == 0:
         rows = replace(rows, design=np.ones((len(rows.design), 1)))

@@ -69,7 +69,7 @@ def estimate_columns(
         regression = regression.levelled(sample, study.constant(study.root))
     sources = _source_columns(study.family, rows, rules, regression.coefficients)
     rootless = [column.voice.silent(Cause.ROOTLESS).size > 0 for column in sources]
-    spans = [target_projection(study.root, study.specific, c.voice.silent()) for c in sources]
+    spans = [target_projection(study.root, study.specific_axes, c.voice.silent()) for c in sources]
     if any(rootless) and unknown_directions(regression.unidentified, spans).size:
         # The outcome rule alone has a root, and is better than no answer.
         rules = [
@@ -78,10 +78,11 @@ def estimate_columns(
         ]
         sources = _source_columns(study.family, rows, rules, regression.coefficients)
     population = Population(rows.design, study.target.weights, study.target.offset)
-    return Columns(population, rows, sample, regression, _labels_column(regression), sources)
+    return Columns(population, rows, sample, regression, labels_column(regression), sources)
 
 
-def _labels_column(regression: Regression) -> Column:
+def labels_column(regression: Regression) -> Column:
+    """Give the column of a fit to some labels, as a step from itself."""
     identity = np.eye(len(regression.coefficients))
     silences = (
         Silence(Cause.ABSENT, regression.unidentified),
@@ -92,7 +93,7 @@ def _labels_column(regression: Regression) -> Column:
         errors=Errors(regression.units, regression.influence, identity[:0]),
         transported=None,
         to_coefficients=identity,
-        voice=Voice(silences, regression.n_rows / regression.design_effect),
+        voice=Voice(silences, regression.n_labels / regression.design_effect),
         dispersion=regression.dispersion,
     )
 

@@ -55,10 +55,7 @@ def rule_of_rows(
     """
     sample = labeled_sample(study, source, study.root)
     own = labeled_sample(study, given, study.root) if study.has_offset else sample
-    means = transport.ratios @ sample.share
-    vanished = means[:, None] < 1e-300
-    ratios = np.where(vanished, 1.0, transport.ratios / np.where(vanished, 1.0, means[:, None]))
-    overlap = _overlap(study, source, transport, sample.share, ratios.mean(axis=0), span)
+    ratios, overlap = scaled_ratios(study, span, source, transport, sample.share)
     silences = (
         Silence(Cause.ABSENT, unidentified_directions(sample.design)),
         Silence(Cause.SEPARATED, separated_directions(study.family, own)),
@@ -70,7 +67,7 @@ def rule_of_rows(
     rows -= correction
     rows *= sample.share[:, None]
     if overlap.trouble:
-        projection = target_projection(study.root, study.specific, voice.silent())
+        projection = target_projection(study.root, study.specific_axes, voice.silent())
         rows *= _inflation(rows, sample, overlap, projection)
     independent = rows[:0]
     if transport.by_row:
@@ -79,6 +76,16 @@ def rule_of_rows(
     residuals = replace(own, weights=given.weights[: given.n_labeled] * overlap.ratio)
     errors = Errors(sample.units, rows, independent)
     return Rule(transport.target_mean, correction, errors, voice, residuals), overlap
+
+
+def scaled_ratios(
+    study: Study, span: Array, source: Domain, transport: Transport, share: Array
+) -> tuple[Array, Overlap]:
+    """Give ŵ, (repeats, n), with mean 1 under the labels' `share`; and the overlap."""
+    means = transport.ratios @ share
+    vanished = means[:, None] < 1e-300
+    ratios = np.where(vanished, 1.0, transport.ratios / np.where(vanished, 1.0, means[:, None]))
+    return ratios, _overlap(study, source, transport, share, ratios.mean(axis=0), span)
 
 
 def _overlap(

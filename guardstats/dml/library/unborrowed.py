@@ -12,10 +12,10 @@ from guardstats.families.rank import NEGLIGIBLE
 def target_projection(root: Array, specific: Array, unidentified: Array) -> Array | None:
     """Give Π = E(EᵀΣE)⁻¹EᵀΣ, (p, p), in whitened coordinates, or None if everything is borrowed.
 
-    E spans the `specific` terms and the `unidentified` directions, (p, r). A source's β_ℓ is then
+    E spans the `specific` and the `unidentified` directions, each (p, r). A source's β_ℓ is then
     replaced by β_ℓ + Π(β₀ − β_ℓ).
     """
-    chosen = np.linalg.qr(root[:, specific])[0]
+    chosen = np.linalg.qr(root @ specific)[0]
     directions = np.hstack([chosen, np.linalg.qr(unidentified)[0]])
     if directions.shape[1] == 0:
         return None

@@ -74,6 +74,10 @@ _OPERATIONS = {
         "CASE WHEN {0} > 0 AND {0} < 1 THEN LN({0} / (1 - {0}))"
         " WHEN {0} IN (0, 1) THEN ({0} - 0.5e0) * {inf} END",
     ),
+    "risk": (
+        "1 - exp(-exp({0}))",
+        "(1 - EXP(-EXP(CASE WHEN {0} > 6 THEN 6e0 ELSE {0} END)))",
+    ),
     "capped_exp": ("exp({0})", "EXP(CASE WHEN {0} > 300 THEN 3e2 ELSE {0} END)"),
     "arcsin": ("asin({0})", "CASE WHEN ABS({0}) <= 1 THEN ASIN({0}) END"),
     "sign": ("sign({0})", "(1e0 * SIGN({0}))"),

@@ -17,7 +17,7 @@ from guardstats.results.equation.operations import Operations, Written
 from guardstats.results.equation.translation import Translator
 from guardstats.results.prediction import Fit
 
-_MEANS = {"gaussian": "as_is", "binomial": "expit", "poisson": "capped_exp"}
+_MEANS = {"gaussian": "as_is", "binomial": "expit", "poisson": "capped_exp", "risk": "risk"}
 _KINDS = {"float": "number", "boolean": "label", "category": "label"}
 
 
@@ -107,7 +107,8 @@ def _as_text(fit: Fit) -> str:
     eta = "eta" + "_" * ("eta" in fit.recipe.kinds)
     total = bare(write.total(found.summands, gap="\n    "))
     mean = bare(write(_MEANS[fit.family.name], eta))
-    parts = [f"Predicted mean of {fit.recipe.outcome} = {mean}", f"{eta} = {total}"]
+    what = "risk" if fit.family.name == "risk" else "mean"
+    parts = [f"Predicted {what} of {fit.recipe.outcome} = {mean}", f"{eta} = {total}"]
     for cases, name in write.definitions.items():
         lines = [f"{'otherwise' if c == 'True' else 'if ' + bare(c)}: {bare(v)}" for c, v in cases]
         parts.append("\n    ".join([f"{name} is, by the first line that applies,", *lines]))

@@ -1,6 +1,7 @@
 """The intervals and tests of a GUARD fit, which come from the screened union."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from guardstats._doubts import announce, label_text, listing
 from guardstats.design.geometry import whiten
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError
+from guardstats.families.hazard import Hazard
 from guardstats.inference.estimands import ESTIMANDS, GuardEstimand
 from guardstats.inference.screen import draw_doubts
 from guardstats.inference.union import wald_statistic
@@ -38,6 +40,15 @@ class UnionInference(Results):
         estimand = self.estimand if estimand is None else estimand
         one_of("estimand", estimand, tuple(ESTIMANDS))
         return ESTIMANDS[estimand](self._record.union, self._record.observed)
+
+    def _intervals_at(self, time: float | None, estimand: str | None) -> GuardEstimand:
+        intervals, family = self._intervals(estimand), self._record.family
+        if not (time and isinstance(family, Hazard) and family.is_borrowed(time)):
+            return intervals
+        # The labels say nothing of that time, even if they reach the step that it is in.
+        library = intervals.library
+        labels = replace(library.labels, unidentified=np.eye(len(library.target)))
+        return replace(intervals, library=replace(library, labels=labels))
 
     @property
     def estimand(self) -> str:

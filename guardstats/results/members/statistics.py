@@ -18,6 +18,7 @@ _ABSENT = {
     **dict.fromkeys(("fvalue", "f_pvalue"), "Test all slopes with f_test(np.eye(p)[1:])."),
     "rsquared": "It is for the linear model. For a family, use guardstats.evaluation.backtest.",
     "rsquared_adj": "A borrowed term costs no whole degree of freedom. Use rsquared.",
+    "baseline_cumulative_hazard": "It needs a fit with status=.",
     "fraction_missing_information": "It belongs to the results of guardstats.pool.",
 }
 
@@ -47,9 +48,9 @@ class Statistics:
 
     @property
     def df_model(self) -> float:
-        """The number of coefficients, not counting a constant."""
-        library = self._record.observed
-        return float(len(library.target) - (library.constant is not None))
+        """The number of coefficients, not counting a constant or the steps of a baseline."""
+        library, n_steps = self._record.observed, self._record.family.n_steps
+        return float(len(library.target) - max(library.constant is not None, n_steps))
 
     @property
     def df_resid(self) -> float:

@@ -11,7 +11,7 @@ from guardstats._doubts import label_text, listing
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.results.base import Results, fit_of
-from guardstats.results.report.ratios import exponential, ratio_name
+from guardstats.results.report.ratios import exponential, ratio_name, without_steps
 from guardstats.typesetting.numbers import Number, general, ratio_cells, to_precision
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
@@ -42,11 +42,11 @@ def compare(
     labels : dict, optional
         New names for terms, such as ``{"sex[T.Male]": "Male"}``.
     terms : list of str, optional
-        The terms to show, in order; all by default.
+        The terms to show, in order; by default all, but the steps of a baseline hazard.
     alpha : float
         One less the confidence level.
     exponentiate : bool
-        Give odds, risk or rate ratios in place of their logarithms.
+        Give odds, risk, rate or hazard ratios in place of their logarithms.
     digits : int
         Each row is rounded so that its shortest interval's half-length has this many digits.
     title : str
@@ -63,6 +63,10 @@ def compare(
     named = fits if isinstance(fits, Mapping) else {f"({i})": f for i, f in enumerate(fits, 1)}
     frames = [_estimates(name, fit, alpha) for name, fit in named.items()]
     known = list(dict.fromkeys(term for frame in frames for term in frame.index))
+    shown = [
+        without_steps(frame, fit_of(fit)) if isinstance(fit, Results) else frame
+        for frame, fit in zip(frames, named.values(), strict=True)
+    ]
     labels = {} if labels is None else dict(labels)
     terms = [] if terms is None else as_list(terms)
     unknown = [term for term in (*labels, *terms) if term not in known]
@@ -70,7 +74,7 @@ def compare(
         raise InputError(f"No fit has the term {listing(unknown)}. The terms are {listing(known)}.")
     rows = [
         [label_text(labels.get(term, term)), *_cells(frames, term, digits, exponentiate)]
-        for term in terms or known
+        for term in terms or dict.fromkeys(term for frame in shown for term in frame.index)
     ]
     kinds = {str(name): _kind(fit, exponentiate) for name, fit in named.items()}
     differ = len(set(kinds.values())) > 1
@@ -99,7 +103,7 @@ def _kind(fit: Any, exponentiate: bool) -> str:
     model = getattr(fit, "model", None)
     link = type(getattr(getattr(model, "family", None), "link", model)).__name__.lower()
     if link not in ("log", "poisson"):
-        return "odds ratio" if link == "logit" else "exp(coef)"
+        return {"logit": "odds ratio", "phreg": "hazard ratio"}.get(link, "exp(coef)")
     timed = any(getattr(model, name, None) is not None for name in ("offset", "exposure"))
     return "risk ratio" if np.isin(fit.model.endog, (0, 1)).all() and not timed else "rate ratio"
 

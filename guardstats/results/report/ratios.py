@@ -27,6 +27,11 @@ def ratio_name(fit: Fit, exponentiate: bool, *, of_means: bool = False) -> str |
     return name
 
 
+def without_steps(frame: pd.DataFrame, fit: Fit) -> pd.DataFrame:
+    """Leave the baseline's steps out of a table of coefficients, unless they are all of it."""
+    return frame.iloc[fit.family.n_steps :] if len(frame) > fit.family.n_steps else frame
+
+
 def exponential(logs: Any) -> Any:
     """Give exp, within the range of floating point."""
     return FAMILIES["poisson"].mean(np.maximum(logs, -700))

@@ -2,7 +2,9 @@
 
 import pandas as pd
 
+from guardstats.families.hazard import Hazard
 from guardstats.record import Record
+from guardstats.results.report.follow_up import borrowed_note
 from guardstats.results.report.gists import warning_lines
 from guardstats.results.report.summary import (
     TITLE,
@@ -14,8 +16,8 @@ from guardstats.results.report.summary import (
 )
 from guardstats.typesetting.tables import Document, Table
 
-_LEFT = ("Outcome", "Target", "Labeled rows", "Surrogates", "Family")
-_RIGHT = ("Method", "Estimand", "Sources", "With them, worth", "Imputations")
+_LEFT = ("Outcome", "Target", "Labeled rows", "Surrogates", "Family", "Patients", "Events")
+_RIGHT = ("Method", "Estimand", "Sources", "With them, worth", "Imputations", "Horizon")
 
 
 def slim_table(frame: pd.DataFrame, alpha: float, ratio: str | None) -> Table:
@@ -57,6 +59,8 @@ def slim_document(
     notes = [_assumption(record, alpha)]
     if frame["conflict"].any():
         notes.append("! marks a conflict between the target's own labels and the sources.")
+    if isinstance(family := record.family, Hazard):
+        notes += [*borrowed_note(family), *filter(None, [family.caveat(binary=True)])]
     return Document(
         TITLE if title is None else title,
         [head, slim_table(frame, alpha, ratio)],

@@ -12,9 +12,11 @@ from guardstats._doubts import Doubt, label_text, listing
 from guardstats._typing import Array
 from guardstats.aggregation.simplex import quadratic
 from guardstats.families.arguments import DEFAULT_FAMILY
+from guardstats.families.hazard import Hazard
 from guardstats.inference.screen import draw_doubts
 from guardstats.inference.spread import guided_covariance
 from guardstats.record import Record
+from guardstats.results.report.follow_up import follow_up_facts, follow_up_notes
 from guardstats.results.report.gists import warning_lines
 from guardstats.typesetting.numbers import fixed, general, probability, ratio_cells, to_precision
 from guardstats.typesetting.tables import Document, Table
@@ -128,7 +130,11 @@ def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts
         ("Draws kept", f"{kept} of {options.n_draws}"),
         ("Seed", str(options.seed)),
     ]
-    if record.family != DEFAULT_FAMILY:
+    if isinstance(record.family, Hazard):
+        for on_left, on_right in follow_up_facts(record, record.family):
+            left.append(on_left)
+            right.append(on_right)
+    elif record.family != DEFAULT_FAMILY:
         left.append(("Family", f"{record.family.name}, {record.family.link_name} link"))
         right.append(("Event", _event(record)) if record.evidence.binary_outcome else ("", ""))
     if record.observed.between is not None:
@@ -194,8 +200,12 @@ def weight_columns(record: Record) -> dict[str, Array]:
 
 def domain_frame(record: Record) -> pd.DataFrame:
     """Give the numbers of the summary's table of domains."""
+    facts = record.evidence.domains
+    counts: tuple[str, ...] = ("n_labeled", "n_events")
+    if record.family.n_steps:
+        counts = ("n_patients", "n_events", "time_at_risk", "last_time")
     columns = {
-        **{k: v for k, v in record.evidence.domains.items() if k in ("n_labeled", "n_events")},
+        **{name: facts[name] for name in counts if name in facts},
         **weight_columns(record),
         "uncertainty": np.diag(record.library.uncertainty),
         "distance": np.diag(record.library.distance),
@@ -206,12 +216,18 @@ def domain_frame(record: Record) -> pd.DataFrame:
 
 def _domains(record: Record) -> Table:
     frame, counted = domain_frame(record), partial(fixed, decimals=0)
+    if record.family.n_steps:
+        # The follow-up needs the room.
+        del frame["effective_size"]
     share, rough = partial(fixed, decimals=3), partial(general, digits=3)
     two_sets = "level_weight" in frame
     whole = "n_events" in frame and (frame["n_events"].dropna() % 1 == 0).all()
     looks: dict[str, tuple[str, Callable[[float], str]]] = {
         "n_labeled": ("labels", counted),
         "n_events": ("events", counted) if whole else ("total", rough),
+        "n_patients": ("patients", counted),
+        "time_at_risk": ("total follow-up", counted),
+        "last_time": ("longest follow-up", partial(general, digits=4)),
         "level_weight": ("level weight", share),
         "weight": ("slope weight" if two_sets else "weight", share),
         "uncertainty": ("uncertainty", rough),
@@ -224,7 +240,7 @@ def _domains(record: Record) -> Table:
     for name, members in domain_rows(record):
         totals = frame.iloc[members].sum(skipna=False)
         if len(members) > 1:
-            totals[["uncertainty", "distance"]] = np.nan
+            totals[totals.index.intersection(["uncertainty", "distance", "last_time"])] = np.nan
         rows.append([name, *(looks[column][1](totals[column]) for column in frame)])
     return Table(header, rows, "l" + "r" * frame.shape[1])
 
@@ -337,7 +353,9 @@ def summary_document(
             "! marks a conflict between the target's own labels and the sources. Report the "
             "'target' interval, or name the term in target_specific."
         )
-    if ratio:
+    if isinstance(record.family, Hazard):
+        notes += follow_up_notes(record, record.family)
+    elif ratio:
         notes.append(f"An exponentiated intercept is the baseline {ratio.split()[0]}, not a ratio.")
     notes += _rule_notes(record) + _design_notes(record) + _dropped(record)
     doubts = every_doubt(record, alpha)

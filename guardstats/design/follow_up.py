@@ -1,0 +1,160 @@
+"""Times to an event: their checks, the horizon, and the clock that the sources give."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from guardstats._doubts import listing
+from guardstats._typing import Array
+from guardstats.design.formula.specification import Specification
+from guardstats.design.formula.status import not_a_status
+from guardstats.design.formula.syntax import describe
+from guardstats.design.sample.arguments import FollowUp, Sampling
+from guardstats.design.sample.rows import label_of, numbers_of, refuse_faults
+from guardstats.design.selection import Selection
+from guardstats.exceptions import InputError
+from guardstats.families.clock import Clock
+from guardstats.families.hazard import Hazard
+
+# At the default horizon, this share of the most that were ever at risk still are, and this many.
+_SHARE_AT_RISK, _LEAST_AT_RISK = 0.1, 10
+# Weeks to months is the closest common pair of units.
+_OTHER_UNIT = 4.0
+
+
+def for_times(specification: Specification, sampling: Sampling) -> Specification:
+    """With a status, refuse what cannot go with it, and make sure of the constant term."""
+    if (follow_up := sampling.follow_up) is None:
+        return specification
+    refused = {
+        "surrogates: they stand in for one number, not for a time and a status. Leave them out, "
+        "or pass them as auxiliary": specification.surrogates,
+        "an offset or exposure: the time is the exposure. Make it a term": sampling.offsets,
+        "two outcomes. Put the time alone on the left of the formula": specification.non_events,
+    }
+    for what in (what for what, given in refused.items() if given):
+        raise InputError(f"status cannot go with {what}.")
+    outcome = specification.outcome
+    if follow_up.status.name in {c for f in specification.every_factor for c in f.columns}:
+        raise InputError(
+            f"The status {follow_up.status.name!r} is in the formula too. The formula has the time "
+            "on its left, and on its right what is known at entry."
+        )
+    if name := describe(outcome.code).column:
+        numbers_of(f"The time {outcome.name!r}", specification.columns[name])
+    return replace(specification, terms=((), *(term for term in specification.terms if term)))
+
+
+def checked_times(
+    follow_up: FollowUp, name: str, exits: Array, in_use: Array, index: pd.Index
+) -> tuple[Array, Array]:
+    """Give each row's entry and exit, (N, 2), and its status. `exits` is NaN where unlabeled."""
+    status, time = follow_up.status.to_numpy(), f"The time {name!r}"
+    labeled = in_use & ~np.isnan(exits)
+    values = np.unique(status[labeled & ~np.isnan(status)])
+    if not np.isin(values, (0, 1)).all():
+        raise not_a_status(follow_up.status.name, values.tolist())
+    pair = f"time ({name!r})", label_of("status", follow_up.status.name)
+    for (has, lacks), rows in ((pair, labeled), (pair[::-1], in_use & ~labeled)):
+        if (odd := rows & (np.isnan(exits) != np.isnan(status))).any():
+            raise InputError(
+                f"{odd.sum():,} row(s) have a {has} but no {lacks}: {listing(index[odd], 5)}. Fill "
+                "it in, as with a cause for those who were censored; or for a patient with no "
+                "follow-up, set both to NaN."
+            )
+    entry = np.zeros(len(exits)) if follow_up.entry is None else follow_up.entry.to_numpy()
+    faults = {"negative": exits < 0, "infinite": np.isinf(exits)}
+    advice = "Correct those rows. For a patient with no follow-up, set time and status to NaN."
+    refuse_faults(time, faults, labeled, advice)
+    if follow_up.entry is not None:
+        faults = {"missing": np.isnan(entry), "negative": entry < 0}
+        faults[f"after the time {name!r}"] = entry > exits
+        advice = "Both count from the same origin, and entry is 0 for a row followed from there."
+        refuse_faults(label_of("entry", follow_up.entry.name), faults, labeled, advice)
+    return np.column_stack([entry, exits]), status
+
+
+def read_times(
+    follow_up: FollowUp, selection: Selection, name: str, exits: Array, index: pd.Index
+) -> tuple[Hazard, Array, Array, list[str]]:
+    """Give the family, with the clock of the sources' rows; the times and status; and findings."""
+    populations = selection.populations
+    times, status = checked_times(follow_up, name, exits, selection.kept, index)
+    labeled, codes = selection.kept & selection.labeled, populations.codes
+    own = len(populations.labels) == 1
+    rows, whose = labeled & ((codes > 0) | own), "the target" if own else "the sources"
+    weights = np.ones(len(rows)) if selection.weights is None else selection.weights
+    weights, domains = weights[rows], codes[rows]
+    weights = weights * np.bincount(domains)[domains] / np.bincount(domains, weights)[domains]
+    if not status[rows].any():
+        raise InputError(
+            f"{label_of('status', follow_up.status.name)} marks no event in {whose}, so there is "
+            "no baseline hazard. Check that it is true at an event."
+        )
+    findings = _unit_findings(
+        name, times[labeled], status[labeled], codes[labeled], populations.labels
+    )
+    horizon, thin = _horizon(follow_up.horizon, times[rows], status[rows], whose, findings)
+    clock = Clock.learn(times[rows], status[rows], weights, horizon, follow_up.n_intervals)
+    if n_early := (labeled & (times[:, 0] < clock.knots[0])).sum():
+        thin.append(
+            f"{n_early:,} target row(s) enter before any source's does, so their follow-up counts "
+            f"only from {clock.knots[0]:g}"
+        )
+    causes = follow_up.causes
+    competing = causes is not None and causes[labeled & (status == 0)].nunique() > 1
+    last_time = float(exits[labeled & (codes == 0)].max(initial=0))
+    family = Hazard(clock=clock, last_time=last_time, competing=bool(competing))
+    return family, times, status, findings + thin
+
+
+def _horizon(
+    given: float | None, times: Array, status: Array, whose: str, of_units: list[str]
+) -> tuple[float, list[str]]:
+    """Check a horizon against the rows that give the clock, or choose one; and give any finding."""
+    entries, exits = np.sort(times, axis=0).T
+
+    def at_risk(time: Array | float) -> Array:
+        return np.searchsorted(entries, time) - np.searchsorted(exits, time)
+
+    counts, first = at_risk(exits), times[status > 0, 1].min()
+    enough = min(max(_SHARE_AT_RISK * counts.max(), _LEAST_AT_RISK), counts.max())
+    default = max(exits[counts >= enough][-1], first)
+    horizon = default if given is None else given
+    if not (first <= horizon <= exits[-1] * (1 + 1e-10) and horizon > entries[0]):
+        raise InputError(
+            f"The horizon is {horizon:g}, but in {whose} the first event is at {first:g} and "
+            f"follow-up ends at {exits[-1]:g}. Pass a horizon between those, in the same unit."
+            + "".join(f" Also, {finding}?" for finding in of_units)
+        )
+    left = at_risk(min(horizon, exits[-1]))
+    thin = (
+        f"only {left} patient(s) of {whose} are at risk at the horizon, so late risks are "
+        f"uncertain: the default horizon is {default:g}"
+    )
+    return float(horizon), [thin] if horizon > default and left < _LEAST_AT_RISK else []
+
+
+def _unit_findings(
+    name: str, times: Array, status: Array, codes: Array, labels: list[object]
+) -> list[str]:
+    """Describe domains in which the last time and the time at risk per event are both far off.
+
+    A short follow-up moves only the first, and a high risk only the second.
+    """
+    frame = pd.DataFrame({"last": times[:, 1], "at_risk": np.diff(times)[:, 0], "events": status})
+    facts = frame.groupby(codes).agg({"last": "max", "at_risk": "sum", "events": "sum"})
+    facts = facts[facts["at_risk"] > 0]
+    logs = np.log(np.array([facts["last"], facts["at_risk"] / (facts["events"] + 0.5)]))
+    usual = np.argsort(logs[0])[len(facts) // 2 :][:1]
+    gaps = (logs - logs[:, usual]) / np.log(_OTHER_UNIT)
+    odd = (gaps.min(axis=0) > 1) | (gaps.max(axis=0) < -1)
+    if not odd.any():
+        return []
+    these, others = (listing((labels[i] for i in facts.index[m]), 8) for m in (odd, ~odd))
+    return [
+        f"{name!r} runs to {facts['last'][odd].max():.4g} in {these} and to "
+        f"{facts['last'][~odd].max():.4g} in {others}, and the rate of events differs the other "
+        "way: are the units the same"
+    ]

@@ -1,0 +1,85 @@
+"""The columns of a survival model: each source's own fit, weighted to the target's covariates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+from scipy import linalg
+
+from guardstats._typing import Array
+from guardstats.design.study import Domain, FittedSource, Study
+from guardstats.dml.crossfit import Transport
+from guardstats.dml.learners.outcome import Constant, Predictor
+from guardstats.dml.library.column import Cause, Column, Errors, Silence, Voice
+from guardstats.dml.library.columns import Columns, labels_column
+from guardstats.dml.library.fitted import silent_directions
+from guardstats.dml.library.reweighting import Overlap, scaled_ratios
+from guardstats.dml.samples import label_rows
+from guardstats.families.hazard import Hazard
+from guardstats.families.regression import Regression, model_covariance, regress
+from guardstats.families.sample import Population, Sample
+
+
+def no_learner(x: Array, y: Array, weights: Array | None, units: Array, seed: int) -> Predictor:
+    """Stand in for the outcome learner, which a time to an event does without."""
+    return Constant(np.nan)
+
+
+def weighted_fit(
+    study: Study, span: Array, source: Domain, transport: Transport
+) -> tuple[Column, Overlap]:
+    """Solve Σ ŵA(D − M) = 0 over a source's cells. It lends no step in which it has no event.
+
+    Under poor overlap its variance is at least the model's, over the mean ratio.
+    """
+    family, rows = cast(Hazard, study.family), label_rows(study, source, study.root)
+    overlap = scaled_ratios(study, span, source, transport, rows.share)[1]
+    rows = replace(rows, weights=rows.weights * np.maximum(overlap.ratio, 1e-12))
+    sample = family.cells(rows, np.asarray(source.times), only_with_events=True)
+    fit = regress(family, sample, always_firth=False)
+    if overlap.trouble and fit.rank:
+        least = np.vdot(model_covariance(sample, fit), fit.gram)
+        least /= np.clip(overlap.mean_ratio, 1e-6, 1.0)
+        variance = max(np.vdot(fit.covariance, fit.gram), 1e-300)
+        fit = replace(fit, bread=fit.bread * np.sqrt(max(least / variance, 1.0)))
+    column = labels_column(fit)
+    voice = Voice(column.voice.silences, overlap.effective_size, bool(overlap.trouble))
+    return replace(column, step=fit.coefficients, voice=voice), overlap
+
+
+def _published_fit(study: Study, source: FittedSource, rows: Array) -> Column:
+    """Project a Cox model's linear predictor Zγ on the whitened terms z, (N, p − K).
+
+    The slopes are mean₀ zZᵀγ. It lends no step, and no direction that its terms do not span.
+    """
+    n_steps, weights = study.family.n_steps, study.target.weights
+    slopes, (of_steps, of_slopes) = rows[:, n_steps:], np.vsplit(np.eye(study.n_terms), [n_steps])
+    centred = source.design - np.average(source.design, axis=0, weights=weights)
+    to_slopes = (centred.T * weights) @ slopes @ of_slopes / len(rows)
+    omitted, unknown = silent_directions(replace(source, design=centred), slopes, weights)
+    silences = (
+        Silence(Cause.ABSENT, of_steps.T),
+        Silence(Cause.OMITTED, of_slopes.T @ omitted),
+        Silence(Cause.UNESTIMATED, of_slopes.T @ unknown),
+    )
+    errors = source.errors @ to_slopes
+    return Column(
+        step=source.params @ to_slopes,
+        errors=Errors(np.zeros(0, dtype=int), errors[:0], errors),
+        transported=None,
+        to_coefficients=np.eye(study.n_terms),
+        voice=Voice(silences, source.n_labeled),
+        dispersion=1.0,
+    )
+
+
+def hazard_columns(
+    study: Study, rows: Population, sample: Sample, regression: Regression, fits: Sequence[Column]
+) -> Columns:
+    """Measure each source from the target's fit, in the directions that it lends."""
+    regression, sources = regression.levelled(sample, study.constant(study.root)), []
+    for column in (*fits, *(_published_fit(study, s, rows.design) for s in study.fitted)):
+        step, silent = column.step - regression.coefficients, linalg.orth(column.voice.silent())
+        sources.append(replace(column, step=step - silent @ (step @ silent)))
+    return Columns(rows, rows, sample, regression, labels_column(regression), sources)

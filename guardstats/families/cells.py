@@ -1,0 +1,127 @@
+"""A design with a row for each patient and step of the baseline, never written out in full."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from guardstats._typing import Array
+
+_WELL_CONDITIONED = 1e8
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The (m, p) matrix whose row c is `scale`[c] × (`rows`[`row`[c]] + `steps`[`step`[c]]).
+
+    `rows` is (n, p) and `steps` is (K, p). A product with it costs O(m + np), and its cross-product
+    O(m + np²). Indexing writes out some of its rows.
+    """
+
+    rows: Array
+    steps: Array
+    row: Array
+    step: Array
+    scale: Array
+
+    # So that numpy leaves ``vector @ cells`` to this class.
+    __array_ufunc__ = None
+
+    @classmethod
+    def stacked(cls, parts: Sequence["Cells"]) -> "Cells":
+        """Join cells that have the same steps."""
+        starts = np.cumsum([0, *(len(part.rows) for part in parts)])
+        return cls(
+            np.vstack([part.rows for part in parts]),
+            parts[0].steps,
+            np.concatenate([part.row + start for part, start in zip(parts, starts, strict=False)]),
+            np.concatenate([part.step for part in parts]),
+            np.concatenate([part.scale for part in parts]),
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(m, p)."""
+        return len(self.row), self.rows.shape[1]
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __getitem__(self, cells: Any) -> Array:
+        return (self.rows[self.row[cells]] + self.steps[self.step[cells]]) * self.scale[cells, None]
+
+    def __matmul__(self, other: Array) -> Any:
+        if other.ndim == 2:
+            return self.mapped(lambda part: part @ other)
+        return ((self.rows @ other)[self.row] + (self.steps @ other)[self.step]) * self.scale
+
+    def __rmatmul__(self, values: Array) -> Array:
+        table = self._table(values * self.scale)
+        return table.sum(axis=1) @ self.rows + table.sum(axis=0) @ self.steps
+
+    def _table(self, values: Array) -> Array:
+        table = np.zeros((len(self.rows), len(self.steps)), order="F")
+        table[self.row, self.step] = values
+        return table
+
+    def mapped(self, linear_map: Callable[[Array], Array]) -> "Cells":
+        """Apply a linear function to every row."""
+        return replace(self, rows=linear_map(self.rows), steps=linear_map(self.steps))
+
+    def gram(self, weights: Array) -> Array:
+        """Give Σ w AAᵀ, (p, p). With w as a table W, (n, K), the cross term is rowsᵀ W steps."""
+        table = self._table(weights * self.scale**2)
+        scaled, cross = self.rows * np.sqrt(table.sum(axis=1))[:, None], self.rows.T @ table
+        cross = cross @ self.steps
+        return scaled.T @ scaled + (self.steps.T * table.sum(axis=0)) @ self.steps + cross + cross.T
+
+    def triangle(self, weights: Array) -> Array:
+        """Give the upper triangular R with RᵀR = `gram`: by QR if Cholesky would lose digits."""
+        gram = self.gram(weights)
+        if np.linalg.cond(gram) < _WELL_CONDITIONED:
+            return linalg.cholesky(gram)
+        root = np.zeros_like(gram)
+        for cells in (np.flatnonzero(self.step == k) for k in range(len(self.steps))):
+            scaled = self[cells] * np.sqrt(weights[cells, None])
+            root = linalg.qr(np.vstack([root, scaled]), mode="r")[0][: len(root)]
+        return root
+
+    def factorised(self, scale: Array) -> tuple["Cells", Array]:
+        """Give Q and R of the rows times `scale`, (m,)."""
+        root = self.triangle(scale**2)
+        return replace(divided(self, root), scale=self.scale * scale), root
+
+    def totals(self, values: Array, groups: Array) -> Array:
+        """Give Σ v A, (g, p), within each of the `groups`, (m,), which are numbered from 0."""
+        values, size = values * self.scale, groups.max() + 1
+        by_row, by_step = (
+            sparse.csr_array((values, (groups, index)), shape=(size, len(part))) @ part
+            for part, index in ((self.rows, self.row), (self.steps, self.step))
+        )
+        return by_row + by_step
+
+
+def divided(design: Any, root: Array) -> Any:
+    """Give A R⁻¹ for an upper triangular R, (p, p), and rows A that may be `Cells`."""
+    if isinstance(design, Cells):
+        return design.mapped(lambda part: divided(part, root))
+    return linalg.blas.dtrsm(1.0, root, design, side=1)
+
+
+def with_columns(design: Any, columns: Array) -> Any:
+    """Add columns that have a value for each label."""
+    if not isinstance(design, Cells):
+        return np.hstack([design, columns])
+    steps = np.pad(design.steps, [(0, 0), (0, columns.shape[1])])
+    return replace(design, rows=np.hstack([design.rows, columns]), steps=steps)
+
+
+def squared_lengths(design: Any) -> Array:
+    """Give ‖A‖² for each row, which in an orthonormal basis is its leverage."""
+    if not isinstance(design, Cells):
+        return (design**2).sum(axis=1)
+    table = 2 * design.rows @ design.steps.T + (design.steps**2).sum(axis=1)
+    table += np.einsum("np,np->n", design.rows, design.rows)[:, None]
+    return table[design.row, design.step] * design.scale**2

@@ -1,0 +1,144 @@
+"""The clock of a survival model: the sources' cumulative hazard, and the steps that cut it.
+
+`times` is (n, 2): each row's entry and exit. There are m knots and K steps.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from guardstats._typing import Array
+
+_MOST_KNOTS, _EVENTS_PER_KNOT = 100, 5
+# A time this near to a knot is on it, so that a change of unit moves no event to another step.
+_ROUNDING = 1e-10
+# The time at risk, as a share of the whole clock, of an event at the moment of entry.
+_INSTANT = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Clock:
+    """A cumulative hazard Λ(t) that is straight between knots, from the first entry to the horizon.
+
+    Attributes
+    ----------
+    knots, hazards, counts : ndarray
+        t, Λ(t), and the number of events up to t, each (m,). Events at the very first time give Λ a
+        jump there.
+    ties : ndarray
+        (m,): by how much an event that is tied at a knot came, on average, before it.
+    ends : ndarray
+        The knot at which each step ends, (K,).
+    """
+
+    knots: Array
+    hazards: Array
+    counts: Array
+    ties: Array
+    ends: Array
+
+    @classmethod
+    def learn(
+        cls, times: Array, events: Array, weights: Array, horizon: float, n_steps: int
+    ) -> "Clock":
+        """Give Λ the slope events / time at risk between knots, and each step equally many events.
+
+        That is Nelson and Aalen's estimate, kept at quantiles. Of d events tied at a knot, each
+        misses (d − 1) / 2 of the others' time, as in Efron's rule. Ties or few events can leave
+        fewer than `n_steps`.
+        """
+        events = (events > 0) & (times[:, 1] <= horizon * (1 + _ROUNDING))
+        knots = _knots(times[:, 0].min(), np.sort(times[events, 1]), horizon, n_steps)
+        size, exits = len(knots), _snapped(times[events, 1], knots)
+        segment = np.searchsorted(knots, exits)
+        counts = np.bincount(segment, minlength=size)
+        tied = np.bincount(segment, exits == knots[segment], size)
+        ties = np.maximum(tied - 1, 0) / np.maximum(2 * counts, 1)
+        counts = np.cumsum(counts)
+        nearest = np.abs(counts - counts[-1] * np.arange(1, n_steps)[:, None] / n_steps).argmin(1)
+        ends = np.unique(nearest[(counts[nearest] > 0) & (counts[nearest] < counts[-1])])
+        # On this clock, each segment between two knots is one unit long.
+        even = cls(knots, np.arange(1.0, size + 1), counts, ties, np.append(ends, size - 1))
+        entered, left = (_time_before(end, weights, size) for end in even.span(times, events))
+        weighted = np.bincount(segment, weights[events], size)
+        increments = weighted / np.maximum(left - entered, 1e-3 * weighted + 1e-300)
+        return replace(even, hazards=np.cumsum(increments), ties=ties * increments)
+
+    @property
+    def horizon(self) -> float:
+        """The last time modelled."""
+        return float(self.knots[-1])
+
+    @property
+    def edges(self) -> Array:
+        """Λ at the start of the first step and at the end of each, (K + 1,)."""
+        return np.append(0.0, self.hazards[self.ends])
+
+    def covers(self, times: Array) -> Array:
+        """Mark the times from the first entry to the horizon."""
+        times = _snapped(times, self.knots)
+        return (times >= self.knots[0]) & (times <= self.horizon)
+
+    def read(self, times: Array) -> Array:
+        """Give Λ(t), which stands still beyond the horizon."""
+        return np.interp(_snapped(times, self.knots), self.knots, self.hazards, left=0.0)
+
+    def span(self, times: Array, events: Array) -> tuple[Array, Array]:
+        """Give Λ at each row's entry and exit. A row that is there at the start meets the jump."""
+        entry, exit_ = _snapped(times, self.knots).T
+        start, stop = np.where(entry <= self.knots[0], 0.0, self.read(entry)), self.read(exit_)
+        knot = np.minimum(np.searchsorted(self.knots, exit_), len(self.knots) - 1)
+        early = np.where((events > 0) & (exit_ == self.knots[knot]), self.ties[knot], 0.0)
+        return start, stop - np.minimum(early, (stop - start) / 2)
+
+    def by_step(self, start: Array | float, stop: Array) -> Array:
+        """Give how much of the clock from `start` to `stop`, (n,), lies in each step: (n, K)."""
+        edges = self.edges
+        overlap = np.minimum(stop[:, None], edges[1:])
+        overlap -= np.maximum(np.reshape(start, (-1, 1)), edges[:-1])
+        return np.maximum(overlap, 0, out=overlap)
+
+    def split(self, times: Array, events: Array) -> tuple[Array, Array]:
+        """Give each row's exposure E and event D in each step, both (n, K)."""
+        exposure = self.by_step(*self.span(times, events))
+        rows = np.flatnonzero((events > 0) & self.covers(times[:, 1]))
+        cells = rows, np.searchsorted(self.knots[self.ends], _snapped(times[rows, 1], self.knots))
+        happened = np.zeros(exposure.shape, dtype=bool)
+        happened[cells] = True
+        exposure[cells] = np.maximum(exposure[cells], _INSTANT * self.hazards[-1])
+        return exposure, happened
+
+    def noise(self, time: float) -> Array:
+        """Give the variance, (K,), of the log of each step's share that has passed by a time.
+
+        A step's coefficient carries the error of its whole. With d of its D events before that
+        time, the share adds 1/d − 1/D.
+        """
+        ends = self.counts[self.ends]
+        sizes = np.diff(ends, prepend=0)
+        passed = np.clip(np.interp(time, self.knots, self.counts) - (ends - sizes), 0.5, sizes)
+        return 1 / passed - 1 / sizes
+
+
+def _knots(start: float, ordered: Array, horizon: float, n_steps: int) -> Array:
+    """Cut the sorted times of the events into equal parts, halfway between two of them."""
+    per_step = min(len(ordered) // _EVENTS_PER_KNOT, _MOST_KNOTS) // n_steps
+    n_parts = min(n_steps * max(per_step, 1), len(ordered))
+    cuts = np.arange(1, n_parts) * len(ordered) // n_parts
+    inner = np.unique((ordered[cuts - 1] + ordered[cuts]) / 2)
+    has_event = np.diff(np.searchsorted(ordered, np.append(start, inner), side="right")) > 0
+    return np.concatenate(
+        [[start], inner[has_event & (inner < horizon * (1 - _ROUNDING))], [horizon]]
+    )
+
+
+def _snapped(times: Array, knots: Array) -> Array:
+    nearest = knots[np.searchsorted((knots[1:] + knots[:-1]) / 2, times)]
+    return np.where(np.abs(times - nearest) <= _ROUNDING * nearest, nearest, times)
+
+
+def _time_before(ends: Array, weights: Array, size: int) -> Array:
+    """Give Σ w × the part of each unit segment that lies before a row's end, (size,)."""
+    whole = ends.astype(int)
+    beyond = np.cumsum(np.bincount(whole, weights, size + 1)[::-1])[::-1]
+    return beyond[1:] + np.bincount(whole, weights * (ends - whole), size + 1)[:-1]

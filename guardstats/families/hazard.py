@@ -1,0 +1,150 @@
+"""Proportional hazards with the baseline among the coefficients, and the risks that follow.
+
+The hazard in step k of K is dΛ(t) exp(a_k + xᵀβ), with Λ the clock. That is Poisson's model for a
+cell for each patient and step, with the row A = (e_k, x). A patient's own row is the mean of the K.
+"""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import linalg
+
+from guardstats._typing import Array
+from guardstats.families.cells import Cells
+from guardstats.families.clock import Clock
+from guardstats.families.family import FAMILIES, Binomial, Poisson
+from guardstats.families.sample import Population, Sample
+
+_BELOW_ONE = 1 - 2.0**-53
+
+
+@dataclass(frozen=True, kw_only=True)
+class Hazard(Poisson):
+    """The survival model.
+
+    `last_time` is where the target's follow-up ends. `competing` says that some of what counts as
+    censoring is another event.
+    """
+
+    name, fixed_dispersion = "hazard", True
+    scale_name = "in log hazard"
+    clock: Clock = field(compare=False)
+    last_time: float = np.inf
+    competing: bool = False
+
+    @property
+    def n_steps(self) -> int:
+        return len(self.clock.ends)
+
+    def is_borrowed(self, time: float) -> bool:
+        """Say whether a time is beyond the target's follow-up."""
+        return time > self.last_time * (1 + 1e-10)
+
+    def ratio_name(self, *, of_risks: bool) -> str:
+        return "hazard ratio"
+
+    def caveat(self, *, binary: bool) -> str:
+        note = (
+            "The status picks one of several causes, and the others count as censoring. The hazard "
+            "ratios are cause-specific, and one less survival overstates the risk."
+        )
+        return note if self.competing else ""
+
+    def root(self, of_rows: Array) -> Array:
+        """Give R, (p, p), for cells that count alike, from that of the rows (constant, x).
+
+        It is [[I, 1x̄ᵀ] / √K, [0, R_x]], with R_x the root of the covariance of x. So a whitened
+        cell is (√K e_k, z), where z has mean 0 and covariance I.
+        """
+        size = self.n_steps
+        root = linalg.block_diag(np.eye(size) / np.sqrt(size), of_rows[1:, 1:])
+        root[:size, size:] = of_rows[0, 1:] / np.sqrt(size)
+        return root
+
+    def _whitened_steps(self, width: int) -> Array:
+        """Give what each step adds to a patient's whitened row, (K, p)."""
+        size = self.n_steps
+        return np.sqrt(size) * (np.eye(size, width) - np.eye(size, width).mean(axis=0))
+
+    def cells(self, patients: Sample, times: Array, *, only_with_events: bool = False) -> Sample:
+        """Split whitened rows, with their entry and exit, (n, 2), into the cells at risk.
+
+        `only_with_events` leaves out the steps that have none, if any has.
+        """
+        exposure, events = self.clock.split(times, patients.outcome)
+        if only_with_events and events.any():
+            exposure *= events.any(axis=0)
+        row, step = np.nonzero(exposure)
+        if len(row) == 0:
+            return patients.take(row)
+        steps, scale = (
+            self._whitened_steps(patients.design.shape[1]),
+            np.broadcast_to(1.0, len(row)),
+        )
+        return Sample(
+            Cells(patients.design, steps, row, step, scale),
+            events[row, step].astype(float),
+            patients.weights[row],
+            patients.units[row],
+            np.log(exposure[row, step]),
+            patients.sampling,
+        )
+
+    def metric(self, rows: Population, coefficients: Array) -> Array:
+        """Give the root of the information of one patient, followed to the horizon uncensored.
+
+        Cell k counts by the chance of an event in it, S_(k−1) − S_k.
+        """
+        steps = self._whitened_steps(len(coefficients))
+        linear = (rows.design @ coefficients)[:, None] + steps @ coefficients
+        hazards = self.mean(linear) * np.diff(self.clock.edges)
+        before = np.cumsum(hazards, axis=1) - hazards
+        chances = np.exp(-np.maximum(before, 0)) * -np.expm1(-hazards)
+        chances = np.maximum(chances, 1e-8 * chances.mean() + 1e-200) * rows.share[:, None]
+        row, step = np.indices(chances.shape).reshape(2, -1)
+        cells = Cells(rows.design, steps, row, step, np.broadcast_to(1.0, len(row)))
+        return linalg.cholesky(cells.gram(chances.ravel()))
+
+    def cumulative(self, params: Array, times: Array) -> Array:
+        """Give each step's part in the cumulative hazard at x = 0 and some times: (times, K)."""
+        return self.clock.by_step(0.0, self.clock.read(times)) * self.mean(params[: self.n_steps])
+
+
+@dataclass(frozen=True)
+class Risk(Binomial):
+    """The chance of an event by some time, 1 − exp(−H), where log H is η + `shift`."""
+
+    name, link_name = "risk", "cloglog"
+    shift: float
+
+    def mean(self, linear: Array) -> Array:
+        return np.clip(-np.expm1(-self._cumulative(linear)), 1e-300, _BELOW_ONE)
+
+    def _cumulative(self, linear: Array) -> Array:
+        return FAMILIES["poisson"].mean(linear + self.shift)
+
+    def _log_survival(self, mean: Array) -> Array:
+        return np.log1p(-np.clip(mean, 1e-300, _BELOW_ONE))
+
+    def link(self, mean: Array) -> Array:
+        return np.log(-self._log_survival(mean)) - self.shift
+
+    def variance(self, mean: Array) -> Array:
+        return -np.exp(self._log_survival(mean)) * self._log_survival(mean)
+
+    def variance_slope(self, mean: Array) -> Array:
+        return 1 + self._log_survival(mean)
+
+
+@dataclass(frozen=True)
+class Survival(Risk):
+    """The chance of no event. It falls as η rises, so `variance`, which is g′, is negative."""
+
+    def mean(self, linear: Array) -> Array:
+        return np.clip(np.exp(-self._cumulative(linear)), 1e-300, _BELOW_ONE)
+
+    def _log_survival(self, mean: Array) -> Array:
+        return np.log(np.clip(mean, 1e-300, _BELOW_ONE))
+
+    def variance(self, mean: Array) -> Array:
+        return -super().variance(mean)
