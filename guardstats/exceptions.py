@@ -50,6 +50,13 @@ class SmallSourceWarning(GUARDWarning):
     """A domain has too few labels, and is left out."""
 
 
+class ManyTermsWarning(GUARDWarning):
+    """The formula has more terms than the sources' labels support: use ``candidates=``.
+
+    That is 25 coefficients or more, with under ten labels for each in the largest source.
+    """
+
+
 class OverlapWarning(GUARDWarning):
     """A source has few rows, or none, where the target's covariates lie.
 

@@ -11,12 +11,15 @@ from guardstats._typing import Array, Seed
 from guardstats.aggregation.mixture import choose_mixture
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.assemble import Inputs, assemble
+from guardstats.design.candidates.arguments import read_candidates
+from guardstats.design.candidates.choice import choose
 from guardstats.design.columns.frames import with_domain
 from guardstats.design.formula.arrays import specify_arrays
 from guardstats.design.formula.specification import Specification, caller_scope, specify
 from guardstats.design.formula.status import read_follow_up
 from guardstats.design.sample.arguments import Sampling, read_sampling
 from guardstats.dml.procedure import Carried, Options, Procedure, choose_procedure, default_rule
+from guardstats.exceptions import InputError
 from guardstats.families.arguments import read_family
 from guardstats.inference.estimands import ESTIMANDS
 from guardstats.inference.screen import screen_draws
@@ -69,6 +72,9 @@ class GUARD:
         Columns that only the nuisance learners see. They may have missing values.
     surrogates : array_like, optional
         Columns that stand in for the outcome, and are known for unlabeled rows too.
+    candidates : array_like, DataFrame or sparse matrix, optional
+        Up to 5,000 columns from which further terms are chosen. New rows to predict have them
+        after the columns of `exog`, or by name.
     target_specific : list, optional
         Names or positions of the columns of `exog` that are not borrowed.
     groups : array_like, optional
@@ -107,6 +113,7 @@ class GUARD:
         ordered: bool = False,
         auxiliary: Any = None,
         surrogates: Any = None,
+        candidates: Any = None,
         target_specific: Any = None,
         groups: Any = None,
         strata: Any = None,
@@ -135,7 +142,7 @@ class GUARD:
             exposure=exposure,
             follow_up=read_follow_up(rows, None, status, entry, horizon, n_intervals, family),
         )
-        self._inputs = _read(specification, sampling, family)
+        self._inputs = _read(specification, sampling, family, candidates)
         self._carry: Carrier | None = None
 
     @classmethod
@@ -158,6 +165,7 @@ class GUARD:
         ordered: bool = False,
         auxiliary: str | None = None,
         surrogates: str | None = None,
+        candidates: Any = None,
         target_specific: str | None = None,
         groups: Any = None,
         strata: Any = None,
@@ -212,6 +220,9 @@ class GUARD:
             Formula terms that stand in for the outcome, and are known for unlabeled rows too, such
             as a code or a cheaper assay. They shorten the "target" interval, and need not be
             accurate or complete. None may be derived from the target's labels.
+        candidates : list of str, optional
+            Up to 5,000 columns from which further terms are chosen: numbers, truth values or
+            categories, dense or sparse, and with any missing values. See :doc:`candidates`.
         target_specific : str, optional
             Terms of the formula that are not borrowed, such as ``"1"`` or ``"1 + aspirin"``. As
             in any formula, the intercept is implied unless you write ``"0 + aspirin"``.
@@ -260,7 +271,7 @@ class GUARD:
             exposure=exposure,
             follow_up=read_follow_up(frame, scope, status, entry, horizon, n_intervals, family),
         )
-        return model_from(_read(specification, sampling, family), cls)
+        return model_from(_read(specification, sampling, family, candidates), cls)
 
     @property
     def formula(self) -> str | None:
@@ -315,7 +326,8 @@ class GUARD:
             λ, the price of distance from the target, or the rule that chooses it. "guided" gives
             the level and the slopes a λ each, from how the sources differ among themselves. "cp"
             is the paper's rule. The default is "cp" for a linear model without surrogates, whose
-            sources are rows and whose target labels identify every term, and "guided" otherwise.
+            sources are rows and whose target labels identify every term, and "guided" otherwise
+            or with candidates.
         radius : float, optional
             τ, the largest allowed mean squared gap from the target-only fit, in place of λ.
         estimand : {"guard", "target"}
@@ -355,6 +367,9 @@ class GUARD:
         )
         study = self._inputs.study
         one_of("estimand", estimand, tuple(ESTIMANDS))
+        if study.has_candidates and (preset or bias_correction):
+            option = "preset='paper'" if preset else "bias_correction=True"
+            raise InputError(f"{option} follows the paper, which has no candidates. Leave one out.")
         tuning = Tuning.from_arguments(penalty, radius, retune, default_rule(study, options))
         tuning.check_options(options)
         procedure = choose_procedure(study, options, *learners)
@@ -373,9 +388,12 @@ class GUARD:
         return GUARDResults(record, self, (replace(self._inputs, learners=learners),))
 
 
-def _read(specification: Specification, sampling: Sampling, family: Any) -> Inputs:
+def _read(specification: Specification, sampling: Sampling, family: Any, candidates: Any) -> Inputs:
+    offered = read_candidates(candidates, specification, sampling)
     with one_blas_thread():
         inputs = assemble(specification, sampling, read_family(family))
+        if offered is not None:
+            inputs = choose(inputs, offered).applied(inputs)
     announce(inputs.study.doubts)
     return inputs
 

@@ -184,5 +184,5 @@ def _score_recipe(recipe: Recipe, score: str) -> Recipe:
         names=("Intercept", score),
         factors=(factor,),
         terms=(TermColumns((), (), (), 1), TermColumns((0,), block.contrasts, (0,), 1)),
-        kinds={name: recipe.kinds[name] for name in needed},
+        kinds={name: recipe.kinds[name] for name in needed if name in recipe.kinds},
     )

@@ -25,6 +25,7 @@ from guardstats.results.report.gists import warning_lines
 from guardstats.results.report.ratios import ratio_name, without_steps
 from guardstats.results.report.slim import slim_table
 from guardstats.results.report.summary import coefficient_row, limit_names, numbered, paired
+from guardstats.results.selection import selection_notes
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
 
@@ -218,14 +219,17 @@ class BaselineResults(Results):
             [("Target", label_text(self._study.target.label)), ("Labeled rows", f"{self.nobs:,}")],
         )
         one_of("slim", slim, (False, True))
+        about = [self._estimate.note]
+        if self._fit.recipe is inputs_of(self.model).recipe:
+            about += selection_notes(self._fit.recipe.chosen)
         if slim:
             table = slim_table(frame, alpha, ratio)
-            notes = [self._estimate.note, *warning_lines(self._estimate.doubts, "summary()")]
+            notes = [*about, *warning_lines(self._estimate.doubts, "summary()")]
         else:
             header = ["", ratio or "coef", "std err", "p-value", *limit_names(alpha)]
             rows = [coefficient_row(*cells, ratio=ratio) for cells in frame.itertuples()]
             table = Table([header], rows, "lrrrrr")
-            notes = numbered([self._estimate.note, *map(str, self._estimate.doubts)])
+            notes = numbered([*about, *map(str, self._estimate.doubts)])
         return Summary(Document("Comparator Results", [head, table], notes))
 
 

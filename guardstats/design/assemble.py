@@ -41,7 +41,8 @@ class Inputs:
     """All that a model holds. `index` and the raw `variables` are of the target's rows.
 
     `labeled` has every column of its labeled rows, which were at `positions` among the data's
-    `n_rows`. A fit adds the user's `learners`, so that it can be repeated.
+    `n_rows`. A fit adds the user's `learners`, so that it can be repeated. `rows` has the positions
+    of all of each domain's rows.
     """
 
     study: Study
@@ -52,6 +53,7 @@ class Inputs:
     labeled: pd.DataFrame
     positions: Array
     n_rows: int
+    rows: tuple[Array, ...]
     learners: tuple[Any, Any] = (None, None)
 
 
@@ -156,6 +158,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         doubts=(
             *input_doubts(suspect, doubtful + of_fitted),
             *populations.order_doubts,
+            *checks.size_doubts(n_labeled[1:], n_terms),
             *clustering.doubts(sampling_design, n_units),
             *doubt(
                 SmallSourceWarning,
@@ -171,9 +174,8 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     variables = {name: columns[name].take(positions[0]) for name in recipe.kinds}
     frame, own = sampling.frame, positions[0][: n_labeled[0]]
     index = frame.index[positions[0]]
-    return Inputs(
-        study, recipe, response, index, variables, _plain(frame.take(own)), own, len(frame)
-    )
+    places = own, len(frame), tuple(positions)
+    return Inputs(study, recipe, response, index, variables, _plain(frame.take(own)), *places)
 
 
 def _plain(frame: pd.DataFrame) -> pd.DataFrame:

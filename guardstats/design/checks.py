@@ -5,14 +5,18 @@ from collections.abc import Sequence
 from numbers import Real
 from typing import Any
 
-from guardstats._doubts import listing
+from guardstats._doubts import Doubt, doubt, listing
+from guardstats._typing import Array
 from guardstats.design.formula.evaluation import Factor, Value
 from guardstats.design.formula.recipe import BASELINE
 from guardstats.design.geometry import collinear_sets
 from guardstats.design.limits import MAX_LIBRARY
 from guardstats.design.study import Study
-from guardstats.exceptions import InputError
+from guardstats.exceptions import InputError, ManyTermsWarning
 from guardstats.families.sample import distinct_units
+
+_MANY_TERMS, _LABELS_PER_TERM = 25, 10
+_USE_CANDIDATES = "Keep the terms that you need in the formula, and pass the others as candidates=."
 
 
 def check_target_has_rows(label: Any, n_rows: int, n_dropped: int) -> None:
@@ -31,6 +35,17 @@ def check_size(labels: Sequence[Any], n_terms: int) -> None:
             f"{len(labels)} domains times {n_terms} coefficients exceeds the limit of "
             f"{MAX_LIBRARY:,}. Merge domains, choose some with sources=, or drop terms."
         )
+
+
+def size_doubts(n_labeled: Array, n_terms: int) -> tuple[Doubt, ...]:
+    """Doubt a long formula that no source, with these numbers of labels, can support."""
+    if n_terms < _MANY_TERMS or not 0 < n_labeled.max(initial=0) < _LABELS_PER_TERM * n_terms:
+        return ()
+    return doubt(
+        ManyTermsWarning,
+        [f"{n_terms} coefficients, and its largest source {n_labeled.max():,} labels"],
+        f"The model has {{}}, so what it borrows is mostly noise. {_USE_CANDIDATES}",
+    )
 
 
 def check_levels(factor: Factor, value: Value) -> None:
@@ -73,6 +88,8 @@ def check_rank(study: Study) -> None:
             advice = 'A cr(), cc() or te() spline holds a constant: give it constraints="center".'
         elif study.family.n_steps and any(BASELINE in finding for finding in findings):
             advice += " The baseline takes the place of a constant, so leave any constant out."
+        if study.n_terms >= _MANY_TERMS:
+            advice += f" {_USE_CANDIDATES}"
         raise InputError(
             f"Terms are collinear in the target's rows: {'; '.join(findings)}. {advice}"
         )

@@ -5,6 +5,7 @@ MAX_LEVELS = 300
 MAX_COLUMNS = 500
 MAX_FEATURES = 1_000
 MAX_INTERVALS = 50
+MAX_CANDIDATES = 5_000
 # The library's covariance has this many rows and columns: 882 MB.
 MAX_LIBRARY = 10_500
 # Grouped data become a row for each person.

@@ -183,6 +183,7 @@ class Study:
     periods: Array | None
     n_without_domain: int
     doubts: tuple[Doubt, ...]
+    has_candidates: bool = False
 
     @property
     def target(self) -> Domain:

@@ -58,7 +58,7 @@ def _pairs(domain: Domain, surrogate: Surrogate, column: int) -> tuple[Array, Ar
     return domain.matrix[: domain.n_labeled, column][known], domain.outcome[known]
 
 
-def _gives_the_label(values: Array, outcome: Array) -> bool:
+def gives_the_label(values: Array, outcome: Array) -> bool:
     """Say whether the values put a varying outcome in its order, or in the reverse."""
     if len(np.unique(values)) < 2 or np.ptp(outcome) == 0:
         return False
@@ -95,11 +95,11 @@ def _may_be_label(study: Study, surrogate: Surrogate, column: int) -> bool:
     """Say whether a column agrees with every target label; refuse it if that is no accident."""
     values, outcome = _pairs(study.target, surrogate, column)
     varies = len(np.unique(outcome)) > 1
-    if not (_gives_the_label(values, outcome) if varies else len(np.unique(values)) <= 1):
+    if not (gives_the_label(values, outcome) if varies else len(np.unique(values)) <= 1):
         return False
     others = [_pairs(source, surrogate, column) for source in study.sources]
     others = [(v, y) for v, y in others if len(np.unique(v)) > 1 and np.ptp(y) > 0]
-    everywhere = bool(others) and all(_gives_the_label(*pair) for pair in others)
+    everywhere = bool(others) and all(gives_the_label(*pair) for pair in others)
     chance = _chance_of_agreement(values, outcome, others) if varies else 1.0
     # The rows of one cluster may agree as one.
     units = study.target.units[: study.target.n_labeled]

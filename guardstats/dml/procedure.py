@@ -142,7 +142,7 @@ def default_rule(study: Study, options: Options) -> str:
     is_defined = (
         study.family.linear and study.identified and not (study.fitted or study.surrogate_names)
     )
-    return "cp" if as_published or is_defined else "guided"
+    return "cp" if as_published or (is_defined and not study.has_candidates) else "guided"
 
 
 def choose_procedure(

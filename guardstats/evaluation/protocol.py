@@ -15,6 +15,7 @@ from guardstats._parallel import n_workers, run_tasks
 from guardstats._typing import Seed
 from guardstats.aggregation.tuning import Tuning
 from guardstats.baselines.arguments import is_least_squares
+from guardstats.design.candidates.arguments import read_candidates
 from guardstats.design.columns.frames import column, with_domain
 from guardstats.design.expansion import one_row_each
 from guardstats.design.findings import formula_findings, input_doubts
@@ -67,6 +68,7 @@ def backtest(
     alpha: float = 0.05,
     auxiliary: str | None = None,
     surrogates: str | None = None,
+    candidates: Any = None,
     target_specific: str | None = None,
     groups: Any = None,
     strata: Any = None,
@@ -125,6 +127,9 @@ def backtest(
         One less the level of the prediction intervals.
     auxiliary, surrogates, target_specific, groups, strata, weights, labeling
         As in :meth:`GUARD.from_formula`. Sampling weights also weigh the scores.
+    candidates : list of str, optional
+        As in :meth:`GUARD.from_formula`. The sources choose once for each target, and each split
+        repeats the step that sees its labels. Every method gets the chosen terms.
     freq_weights : str or array_like, optional
         As in :meth:`GUARD.from_formula`. With any counts, `n_labeled` is a number of people.
     fit_options : dict, optional
@@ -168,6 +173,7 @@ def backtest(
         offset=offset,
         exposure=exposure,
     )
+    offered = read_candidates(candidates, specification, sampling)
     two_counts = specification.non_events is not None
     specification, sampling, of_counts = one_row_each(specification, sampling, read_family(family))
     if two_counts:
@@ -246,6 +252,7 @@ def backtest(
             "family": family,
         },
         fit_options=_checked(dict(fit_options or {})),
+        candidates=offered,
     )
     seed, splits = seed_of(rng), range(whole_number("n_splits", n_splits, 1))
     chosen = choose_targets(plan, named)

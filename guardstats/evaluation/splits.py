@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,10 @@ import pandas as pd
 from guardstats import baselines
 from guardstats._arguments import seed_of
 from guardstats._doubts import Doubt, announce, collecting
+from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
+from guardstats.design.candidates.arguments import Offered
+from guardstats.design.candidates.choice import Choice, choose
 from guardstats.design.columns.kinds import Column
 from guardstats.design.formula.outcome import read_outcome
 from guardstats.design.formula.recipe import Prepared
@@ -23,7 +26,7 @@ from guardstats.evaluation.scoring import Scorer
 from guardstats.evaluation.sharing import SharedLearners
 from guardstats.exceptions import InputError, PeriodsWarning
 from guardstats.families.sample import Sample
-from guardstats.model import GUARD, inputs_of
+from guardstats.model import GUARD, inputs_of, model_from
 from guardstats.results.guard import GUARDResults, record_of
 
 DOMAIN, GROUPS, WEIGHTS = "__domain__", "__groups__", "__weights__"
@@ -55,11 +58,16 @@ class Backtest:
     alpha: float
     model_options: dict[str, Any]
     fit_options: dict[str, Any]
+    candidates: Offered | None
 
     def sources_of(self, target: int) -> list[int]:
         """Give the domains that a target borrows from."""
         allowed = range(target if self.in_time else len(self.labels))
         return [k for k in allowed if self.is_source[k] and k != target]
+
+    def visible(self, target: int) -> Array:
+        """Mark the rows that a target's fits may see."""
+        return np.isin(self.codes, [target, *self.sources_of(target)])
 
 
 class _Fits:
@@ -80,6 +88,7 @@ class _Fits:
             options.get("preset")
             or options.get("bias_correction")
             or inputs_of(self.model).outcome.transforms
+            or inputs_of(self.model).recipe.chosen.saw_target
         )
         return self.model.fit(**options) if own else self.learners.fit(self.model, **options)
 
@@ -141,12 +150,11 @@ def split_target(
     return rows[kept], rows[place > place[kept].max(initial=-1)]
 
 
-def _model(plan: Backtest, target: int, kept: Array) -> GUARD:
-    visible = np.isin(plan.codes, [target, *plan.sources_of(target)])
+def _formula_model(plan: Backtest, target: int, kept: Array) -> GUARD:
     hidden = plan.codes == target
     hidden[kept] = False
     masked = {name: plan.frame[name].mask(hidden) for name in plan.outcome_columns}
-    frame = plan.coded.assign(**masked)[visible]
+    frame = plan.coded.assign(**masked)[plan.visible(target)]
     optional = {
         argument: f"__{argument}__"
         for argument in ("groups", "strata", "weights", "offset", "exposure")
@@ -164,13 +172,38 @@ def _model(plan: Backtest, target: int, kept: Array) -> GUARD:
     )
 
 
+def _models(plan: Backtest, target: int) -> Callable[[Array], GUARD]:
+    """Give the function from the rows that keep their label to the model."""
+
+    @cache
+    def choice() -> Choice:
+        with collecting():
+            unlabeled = inputs_of(_formula_model(plan, target, np.zeros(0, dtype=int)))
+        rows = np.flatnonzero(plan.visible(target))
+        return choose(unlabeled, {k: v.take(rows) for k, v in (plan.candidates or {}).items()})
+
+    def build(kept: Array) -> GUARD:
+        model = _formula_model(plan, target, kept)
+        if plan.candidates is None:
+            return model
+        with one_blas_thread():
+            announce(choice().doubts)
+            return model_from(choice().applied(inputs_of(model)))
+
+    return build
+
+
 def _scorer(plan: Backtest, model: GUARD, rows: Array) -> Scorer:
     inputs = inputs_of(model)
     new, family = plan.frame.iloc[rows].drop(columns=plan.outcome_columns), inputs.study.family
     everyone = np.ones(len(rows), dtype=bool)
     # The outcome is on the scale that this fit learned, which for center(y) is its own.
     columns = {name: plan.columns[name].take(rows) for name in inputs.outcome.columns}
-    design = inputs.recipe.matrix(plan.coded.iloc[rows]).to_numpy()
+    coded, offered = plan.coded.iloc[rows], plan.candidates or {}
+    if needed := [name for name in inputs.recipe.chosen.needed if name not in new]:
+        more = pd.DataFrame({name: offered[name].array[rows] for name in needed}, new.index)
+        new, coded = (pd.concat([frame, more], axis=1) for frame in (new, coded))
+    design = inputs.recipe.matrix(coded).to_numpy()
     sample = Sample(
         whiten(design, inputs.study.root),
         read_outcome(inputs.outcome, columns, everyone, inputs.recipe.namespace)[1],
@@ -195,10 +228,11 @@ def run_splits(plan: Backtest, target: int, splits: range, seed: int) -> list[di
     The sources' learners come from a model with no target label at all, and a seed of the
     target's own, so it does not matter which splits run together.
     """
+    build = _models(plan, target)
 
     def unlabeled() -> GUARD:
         with collecting():
-            return _model(plan, target, np.zeros(0, dtype=int))
+            return build(np.zeros(0, dtype=int))
 
     own_seed = plan.fit_options.get("rng", np.random.default_rng([seed, target]))
     learners = SharedLearners(unlabeled, seed_of(own_seed))
@@ -206,12 +240,18 @@ def run_splits(plan: Backtest, target: int, splits: range, seed: int) -> list[di
         record | {"n_labeled": n_labeled}
         for split in splits
         for n_labeled in plan.n_labeled
-        for record in _run_split(plan, target, split, n_labeled, seed, learners)
+        for record in _run_split(plan, target, split, n_labeled, seed, build, learners)
     ]
 
 
 def _run_split(
-    plan: Backtest, target: int, split: int, n_labeled: int, seed: int, learners: SharedLearners
+    plan: Backtest,
+    target: int,
+    split: int,
+    n_labeled: int,
+    seed: int,
+    build: Callable[[Array], GUARD],
+    learners: SharedLearners,
 ) -> list[dict[str, Any]]:
     rng = np.random.default_rng([seed, target, split])
     kept, hidden = split_target(plan, target, n_labeled, rng)
@@ -220,13 +260,14 @@ def _run_split(
         p: np.flatnonzero(plan.eligible & (plan.codes == p)) for p in later
     }
     with collecting() as of_model:
-        model, unbuilt = _attempt(_model, plan, target, kept)
+        model, unbuilt = _attempt(build, kept)
     fits = _Fits(model, plan, int(rng.integers(2**32)), learners)
-    scorers = {
-        p: _attempt(_scorer, plan, model, rows)
-        for p, rows in periods.items()
-        if model and len(rows)
-    }
+    with collecting() as of_rows:
+        scorers = {
+            p: _attempt(_scorer, plan, model, rows)
+            for p, rows in periods.items()
+            if model and len(rows)
+        }
     records = []
     for name, custom in plan.methods.items():
         results, failure = None, unbuilt
@@ -236,7 +277,7 @@ def _run_split(
                     _attempt(custom, model) if custom else _attempt(BUILT_IN[name], fits)
                 )
         # Cp is on trial beside the guided rule, so it is no news that it ignores the order.
-        kinds = {doubt.kind for doubt in of_model + of_fit} - {PeriodsWarning.__name__}
+        kinds = {doubt.kind for doubt in of_model + of_rows + of_fit} - {PeriodsWarning.__name__}
         for period, rows in periods.items():
             if period != target and len(rows) == 0:
                 continue

@@ -34,6 +34,7 @@ from guardstats.results.prediction import Fit, PredictionResults
 from guardstats.results.report.ratios import as_ratios, ratio_name, without_steps
 from guardstats.results.report.slim import slim_document
 from guardstats.results.report.summary import domain_frame, other_estimand, summary_document
+from guardstats.results.selection import selection_frame
 from guardstats.storage import archive
 from guardstats.typesetting.summaries import Summary, Summary2
 from guardstats.typesetting.tables import Document
@@ -100,6 +101,11 @@ class GUARDResults(Statistics, UnionInference, Blend):
     def diagnostics(self) -> Diagnostics:
         """Checks of overlap, balance, conflict and influence."""
         return Diagnostics(self._record, self.bse.to_numpy())
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """Each candidate's ``role``, and its implied ``coef``: see :doc:`candidates`."""
+        return selection_frame(self._fit.recipe.chosen, self._fit.params)
 
     @property
     def provenance(self) -> dict[str, Any]:

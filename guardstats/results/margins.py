@@ -18,6 +18,7 @@ from guardstats.results.prediction import Fit, Intervals, standard_errors
 from guardstats.results.report.follow_up import time_text
 from guardstats.results.report.ratios import as_ratios, exponential, ratio_name
 from guardstats.results.report.summary import coefficient_table, numbered, other_estimand
+from guardstats.results.selection import without_effect
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
 
@@ -54,7 +55,10 @@ def _effect(change: Change, first: Array, second: Array, as_ratio: bool) -> Arra
 def _effects(fit: Fit, inputs: Inputs, as_ratio: bool) -> pd.DataFrame:
     """Give a row for each effect: whether it is a difference of risks, itself, its gradient."""
     target, found = inputs.study.target, {}
+    held = without_effect(fit.recipe.chosen)
     for change in Interventions(fit.recipe, inputs.variables, target.n_rows):
+        if change.name in held:
+            continue
         reference, changed = map(fit.in_time, (change.reference, change.changed))
         timed = replace(change, reference=reference, changed=changed)
         first, second = _moments(fit.family, timed, fit.params, target)

@@ -19,6 +19,7 @@ from guardstats.record import Record
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.prediction import paired_rows
+from guardstats.results.selection import is_same_choice
 
 
 def pool(fits: Iterable[GUARDResults]) -> GUARDResults:
@@ -98,6 +99,13 @@ def _check_alike(fits: Sequence[GUARDResults], records: Sequence[Record], same_d
             raise InputError(
                 f"Fit {number} is pooled already, has preset='paper', or was saved in format 1. "
                 "Pool ordinary fits of this release."
+            )
+        if not is_same_choice(first.recipe.chosen, record.recipe.chosen):
+            raise InputError(
+                f"Fits 1 and {number} chose different terms, or a different score, from their "
+                "candidates, so their coefficients mean different things. Candidates may have "
+                "missing values: fit once without imputing them, or put the chosen terms in the "
+                "formula and leave candidates out."
             )
         for name, value in _description(fit).items():
             if value != described[name]:

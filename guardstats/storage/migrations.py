@@ -67,6 +67,7 @@ def _from_2(content: dict[str, Any]) -> None:
     """Format 2 had no counts or surrogates, a flat library, and the guide as the last piece."""
     record = content["record"]
     record["recipe"] |= {"grouped": False, "design_columns": {}}
+    record["recipe"]["chosen"] = {"candidates": (), "terms": ()}
     for factor in record["recipe"]["factors"]:
         factor["own_links"] = ()
     library, union = record["library"], record["union"]

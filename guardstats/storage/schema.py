@@ -13,6 +13,7 @@ from guardstats.aggregation.mixture import Block, Mixture
 from guardstats.aggregation.simplex import Path
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.formula.coding import TermColumns
+from guardstats.design.formula.derived import Candidate, Chosen, Derived, Feature
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
 from guardstats.dml.balance import Balance
@@ -41,6 +42,16 @@ FACTOR = {
     "row_wise": FLAG,
 }
 TERM = {"factors term": Many(COUNT), "contrasts": Many(Maybe(Plain(np.ndarray))), "width": COUNT}
+DERIVED = {
+    "name role": TEXT,
+    "features": Many(Struct(Feature, {"column level": ANY, "fill": NUMBER})),
+    "weights": Plain(np.ndarray),
+    "constant": NUMBER,
+}
+CHOSEN = {
+    "candidates": Many(Struct(Candidate, {"name": ANY, "levels": Many(ANY), "reason": TEXT})),
+    "terms": Many(Struct(Derived, DERIVED)),
+}
 RECIPE = {
     "formula": Maybe(TEXT),
     "outcome": TEXT,
@@ -52,6 +63,7 @@ RECIPE = {
     "offsets": Many(ANY, dict),
     "design_columns": Many(TEXT, dict),
     "grouped": FLAG,
+    "chosen": Struct(Chosen, CHOSEN),
 }
 OPTIONS = {
     "n_folds n_repeats n_draws seed": COUNT,

@@ -18,6 +18,7 @@ from guardstats.design.columns.labels import is_raw
 from guardstats.design.formula.allowlist import check_code
 from guardstats.design.formula.arrays import as_numbers
 from guardstats.design.formula.coding import TermColumns, fill_columns
+from guardstats.design.formula.derived import Chosen
 from guardstats.design.formula.evaluation import Factor, Value, evaluate, in_levels
 from guardstats.design.formula.syntax import describe
 from guardstats.exceptions import InputError
@@ -46,7 +47,8 @@ class Recipe:
     `offsets` has "offset" and "exposure" if the fit did, with the column of each, or None.
     `design_columns` names the columns of the domain and of any weights, groups, strata, entry and
     status; the last may be a comparison.
-    `grouped` says that the fit's rows were cells of people.
+    `grouped` says that the fit's rows were cells of people. `chosen` has the terms that are made
+    of candidates, which factors read as if they were raw columns.
     """
 
     formula: str | None
@@ -61,6 +63,7 @@ class Recipe:
     grouped: bool
     namespace: Namespace = field(default_factory=Namespace)
     trusted: bool = False
+    chosen: Chosen = field(default_factory=Chosen)
 
     def with_steps(self, n_steps: int) -> "Recipe":
         """Put the steps of a baseline hazard in the place of the intercept, which is first."""
@@ -75,6 +78,7 @@ class Recipe:
         self.check_factors()
         frame = self.as_frame(data)
         columns = {name: self._clean(name, column(frame, name, "predict")) for name in self.kinds}
+        columns |= self.chosen.columns(frame, self.factors)
         complete = np.ones(len(frame), dtype=bool)
         for cleaned in columns.values():
             complete &= ~cleaned.missing
@@ -137,6 +141,8 @@ class Recipe:
         if self.formula is not None:
             return as_frame(data, "The new data")
         names = list(self.kinds)
+        if self.chosen.candidates:
+            return self.chosen.beside_exog(data, names)
         if not (hasattr(data, "columns") or isinstance(data, dict | pd.Series)):
             values = np.asarray(data)
             data = pd.DataFrame(values[None] if values.ndim == 1 and names[1:] else values)

@@ -10,6 +10,7 @@ from guardstats._typing import Array
 from guardstats.aggregation.mixture import choose_mixture
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.assemble import Inputs
+from guardstats.design.candidates.choice import ChosenInputs, with_target_term
 from guardstats.design.geometry import unwhiten
 from guardstats.design.study import Study
 from guardstats.dml.library.imputed import pool_libraries
@@ -20,6 +21,7 @@ from guardstats.families.regression import regress
 from guardstats.families.sample import Sample
 from guardstats.model import model_from
 from guardstats.record import Record
+from guardstats.results.base import fit_of
 
 # The weights use no draw, and a fold needs no interval.
 _N_DRAWS = 2
@@ -48,6 +50,17 @@ def without_labels(study: Study, hidden: Array) -> tuple[Study, Array]:
     return replace(study, domains=domains, fitted=fitted).with_event_size(), order
 
 
+def without_fold(inputs: Inputs, hidden: Array) -> tuple[Study, Array]:
+    """Give what `without_labels` does, with any term that the labels chose chosen again."""
+    if not isinstance(inputs, ChosenInputs):
+        return without_labels(inputs.study, hidden)
+    study, order = without_labels(inputs.blind.study, hidden)
+    rows = inputs.rows[0][order], *inputs.rows[1:]
+    return with_target_term(
+        replace(inputs.blind, study=study, rows=rows), inputs.coded
+    ).study, order
+
+
 def labels_alone(study: Study) -> Array:
     """Give the fit to the target's labels, (p,). What they do not identify is at their level."""
     sample, constant = labeled_sample(study, study.target, study.root), study.constant(study.root)
@@ -67,17 +80,21 @@ def recalibrated(rows: Labeled, deployed: Array, new: Array, new_exposure: Array
 
 def mixed_model(inputs: Inputs, study: Study) -> Array:
     """Give the mixed model's coefficients, (p,)."""
-    return baselines.mixed(model_from(replace(inputs, study=study))).params.to_numpy()
+    return fit_of(baselines.mixed(model_from(replace(inputs, study=study)))).params
 
 
 @dataclass(frozen=True)
 class Refitter:
-    """A fit's own procedure, with the work on the sources done once for each imputation."""
+    """A fit's own procedure, with the work on the sources done once for each imputation.
+
+    That work is for the columns `names`. A fold whose labels chose another term does its own.
+    """
 
     tuning: Tuning
     seed: int
     procedures: Sequence[Procedure]
     carried: Sequence[Carried | None]
+    names: tuple[str, ...]
 
     @classmethod
     def of(cls, record: Record, every: Sequence[Inputs]) -> "Refitter":
@@ -88,18 +105,18 @@ class Refitter:
             shares = not (procedure.as_published or procedure.bias_correction)
             found = procedure.carry(inputs.study) if shares else None
             carried.append(found and found.for_reuse(inputs.study, _N_DRAWS, options.seed))
-        return cls(record.mixture.tuning, options.seed, procedures, carried)
+        return cls(record.mixture.tuning, options.seed, procedures, carried, every[0].study.names)
 
     def coefficients(self, studies: Sequence[tuple[Study, Array]]) -> Array:
         """Give β̂, (p,), from what `without_labels` gives for each imputation."""
-        libraries = [
-            procedure.library(study, shared.reordered(order) if shared else procedure.carry(study))[
-                0
-            ]
-            for (study, order), procedure, shared in zip(
-                studies, self.procedures, self.carried, strict=True
-            )
-        ]
+        libraries = []
+        for (study, order), procedure, shared in zip(
+            studies, self.procedures, self.carried, strict=True
+        ):
+            if shared and study.names == self.names:
+                libraries.append(procedure.library(study, shared.reordered(order))[0])
+            else:
+                libraries.append(procedure.library(study, procedure.carry(study))[0])
         library = pool_libraries(libraries, self.seed) if libraries[1:] else libraries[0]
         # As in a fit, the guided rule takes over where the labels do not identify every term.
         guided = Tuning.from_arguments("guided", None, False)

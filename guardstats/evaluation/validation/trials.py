@@ -127,6 +127,11 @@ def cross_validate(
         raise InputError(
             "The target has no label. Pass data, or rehearse with evaluation.backtest."
         )
+    if every[1:] and first.recipe.chosen.candidates:
+        raise InputError(
+            "Pooled fits with candidates cannot be cross-validated, since a fold may choose other "
+            "terms in each imputation. Validate one of the fits, or pass new rows as data."
+        )
     rows = _own_rows(first)
     notes: list[str] = []
     n_folds = min(sizes[0], _require_units(rows))
@@ -141,10 +146,16 @@ def cross_validate(
 
     refitter, found = folds.Refitter.of(record, every), []
     hidden = [of_repeat == k for of_repeat in dealt for k in range(n_folds)]
+    designs = []
     for fold in hidden:
-        studies = [
-            folds.without_labels(i.study, p[fold]) for i, p in zip(every, places, strict=True)
-        ]
+        studies = [folds.without_fold(i, p[fold]) for i, p in zip(every, places, strict=True)]
+        # Each fold has its own terms, if its labels chose from candidates.
+        designs.append(
+            [
+                study.target.matrix[np.argsort(order)[place], : study.n_terms]
+                for (study, order), place in zip(studies, places, strict=True)
+            ]
+        )
         try:
             guard = refitter.coefficients(studies)
         except InputError as error:
@@ -154,11 +165,12 @@ def cross_validate(
     found.append({"guard": fit.params} | _comparators(every, [inputs.study for inputs in every]))
 
     methods: dict[str, list[Predicted]] = {}
-    for inputs, place in zip(every, places, strict=True):
+    for m, (inputs, place) in enumerate(zip(every, places, strict=True)):
         study = inputs.study
         design, offset = study.labeled_design(study.target)[place], study.target.offset[place]
         for name in (name for name in found[0] if all(name in one for one in found)):
-            linear = np.array([design @ one[name] + offset for one in found])
+            pairs = zip([*(of_fold[m] for of_fold in designs), design], found, strict=True)
+            linear = np.array([own @ one[name] + offset for own, one in pairs])
             methods.setdefault(name, []).append(_from_folds(rows, linear, dealt))
     for values in deployed:
         kept = [*(~fold for fold in hidden), np.ones(len(values), dtype=bool)]

@@ -47,6 +47,13 @@ _OPERATIONS = {
     "indicator": ("[{bare}]", "CASE WHEN {bare} THEN 1e0 ELSE 0e0 END"),
     "not": ("(not {0})", "({0} IS NOT TRUE)"),
     "where": ("({1} if {0} else {2})", "CASE WHEN {0} THEN {1} ELSE {2} END"),
+    # A number starts with a digit. SQLite would cast '' and 'NA' to 0, and DuckDB has NaN.
+    "if_missing": (
+        "if_missing({0}, {1})",
+        "CASE WHEN LTRIM(CAST({0} AS VARCHAR), ' +-.') BETWEEN '0' AND ':'"
+        " OR CAST({0} AS VARCHAR) IN ('true', 'false')"
+        " THEN CAST({0} AS DOUBLE PRECISION) ELSE {1} END",
+    ),
     "neg": ("(-{0})", "(-{0})"),
     "truediv": (
         "({0} / {1})",

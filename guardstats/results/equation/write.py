@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from guardstats._doubts import listing
+from guardstats.design.formula.derived import EXPOSURE, SCORE, Derived
 from guardstats.design.formula.evaluation import require_own_links
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.syntax import describe
@@ -55,7 +56,25 @@ def _naming(term: str) -> Iterator[None]:
         ) from error
 
 
+def _summands(term: Derived, write: Notation) -> list[Summand]:
+    """Write a term that is made of candidates, which may be missing."""
+    do, summands = Operations(write, ""), [(term.constant, list[str]())] if term.constant else []
+    for feature, weight in zip(term.features, term.weights, strict=True):
+        name = write.name(str(feature.column))
+        if feature.level is None:
+            piece = write("if_missing", name, write.literal(feature.fill))
+        else:
+            kind = "text" if isinstance(feature.level, str) else "label"
+            piece = do.number(do.isin(Written(name, kind), [feature.level]))
+        summands.append((weight, [piece]))
+    return summands
+
+
 def _column(name: str, recipe: Recipe, write: Notation) -> Written:
+    if term := recipe.chosen.used_by(recipe.factors).get(name):
+        # Text defines a long sum apart.
+        is_named = isinstance(write, Text) and term.role in (SCORE, EXPOSURE)
+        return Written(name if is_named else write.total(_summands(term, write)))
     kind, do = recipe.kinds[name], Operations(write, "")
     order = recipe.orders.get(name, ())
     levels = [v for f in recipe.factors if describe(f.code).column == name for v in f.levels or ()]
@@ -112,7 +131,13 @@ def _as_text(fit: Fit) -> str:
     for cases, name in write.definitions.items():
         lines = [f"{'otherwise' if c == 'True' else 'if ' + bare(c)}: {bare(v)}" for c, v in cases]
         parts.append("\n    ".join([f"{name} is, by the first line that applies,", *lines]))
-    limits = ["no value is missing", *map(bare, dict.fromkeys(found.limits))]
+    derived = fit.recipe.chosen.used_by(fit.recipe.factors)
+    for term in (t for t in derived.values() if t.role in (SCORE, EXPOSURE)):
+        parts.append(f"{term.name} = " + bare(write.total(_summands(term, write), gap="\n    ")))
+    if derived:
+        parts.append("if_missing(x, a) is a where the candidate x is missing, and otherwise x.")
+    complete = "no value but a candidate's is missing" if derived else "no value is missing"
+    limits = [complete, *map(bare, dict.fromkeys(found.limits))]
     parts.append("\n    ".join(["This holds where", *limits]))
     return "\n\n".join([*parts, "[condition] is 1 if the condition is true, and otherwise 0."])
 
@@ -121,8 +146,9 @@ def _as_sql(fit: Fit) -> str:
     write, recipe = Sql(), fit.recipe
     found = _predictor(fit, write)
     kinds = dict.fromkeys(map(str, recipe.offsets.values()), "float") | recipe.kinds
-    lowered = [name.lower() for name in kinds]
-    if alike := [name for name in kinds if lowered.count(name.lower()) > 1]:
+    names = [*kinds, *map(str, recipe.chosen.needed)]
+    lowered = [name.lower() for name in names]
+    if alike := [name for name in names if lowered.count(name.lower()) > 1]:
         raise InputError(f"SQL cannot tell the columns {listing(alike)} apart. Rename and refit.")
     present = [_present(name, kind, recipe, write) for name, kind in kinds.items()]
     # DuckDB's NaN is greater than any number.

@@ -14,6 +14,7 @@ from guardstats.results.report.summary import (
     limit_names,
     paired,
 )
+from guardstats.results.selection import selection_notes
 from guardstats.typesetting.tables import Document, Table
 
 _LEFT = ("Outcome", "Target", "Labeled rows", "Surrogates", "Family", "Patients", "Events")
@@ -56,7 +57,7 @@ def slim_document(
     left, right = head_facts(record, alpha, outcome)
     facts = dict(left + right)
     head = paired(*([(k, facts[k]) for k in side if k in facts] for side in (_LEFT, _RIGHT)))
-    notes = [_assumption(record, alpha)]
+    notes = [_assumption(record, alpha), *selection_notes(record.recipe.chosen)]
     if frame["conflict"].any():
         notes.append("! marks a conflict between the target's own labels and the sources.")
     if isinstance(family := record.family, Hazard):

@@ -18,6 +18,7 @@ from guardstats.inference.spread import guided_covariance
 from guardstats.record import Record
 from guardstats.results.report.follow_up import follow_up_facts, follow_up_notes
 from guardstats.results.report.gists import warning_lines
+from guardstats.results.selection import selection_notes
 from guardstats.typesetting.numbers import fixed, general, probability, ratio_cells, to_precision
 from guardstats.typesetting.tables import Document, Table
 
@@ -357,6 +358,7 @@ def summary_document(
         notes += follow_up_notes(record, record.family)
     elif ratio:
         notes.append(f"An exponentiated intercept is the baseline {ratio.split()[0]}, not a ratio.")
+    notes += selection_notes(record.recipe.chosen)
     notes += _rule_notes(record) + _design_notes(record) + _dropped(record)
     doubts = every_doubt(record, alpha)
     if len(doubts) > _WHOLE_WARNINGS:

@@ -1,0 +1,174 @@
+"""The choice of terms in order: all that needs no target label, and then the one step that does."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from guardstats._doubts import Doubt, doubt
+from guardstats._typing import Array
+from guardstats.design.assemble import Inputs
+from guardstats.design.candidates.arguments import Offered
+from guardstats.design.candidates.coding import Coded, code_candidates
+from guardstats.design.candidates.lasso import cross_validated
+from guardstats.design.candidates.problem import Problem, problem_of, unexplained
+from guardstats.design.candidates.screening import chosen_findings, refuse_outcome, without_copies
+from guardstats.design.candidates.terms import Addition, with_term
+from guardstats.design.formula.derived import EXPOSURE, SCORE, TARGET_TERM, TERM, Chosen, Derived
+from guardstats.design.study import Domain, Study
+from guardstats.exceptions import DataWarning, InputError
+from guardstats.families.family import Gaussian
+from guardstats.families.sample import Sample, stack
+
+_MOST_TERMS, _LABELS_PER_TERM = 10, 10
+# A term must keep this share of its variance in the target's rows, beside the terms before it.
+_LEAST_NEW = 1e-3
+# The score is kept if its cross-fitted values have this z in the sources.
+_LEAST_Z = 1.0
+# A source counts for less once its outcome's variance is this many times the median source's.
+_WIDEST = 9.0
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The coded candidates, and the terms that were made of them without the target's labels."""
+
+    coded: Coded
+    additions: tuple[Addition, ...]
+    doubts: tuple[Doubt, ...]
+
+    def applied(self, inputs: Inputs) -> "ChosenInputs":
+        """Add the terms to a model of the same rows, whichever of the target's are labeled."""
+        study = replace(inputs.study, has_candidates=True, doubts=inputs.study.doubts + self.doubts)
+        recipe = replace(inputs.recipe, chosen=Chosen(self.coded.candidates))
+        inputs = replace(inputs, study=study, recipe=recipe)
+        for addition in self.additions:
+            inputs = with_term(inputs, addition)
+        whole = with_target_term(inputs, self.coded)
+        return ChosenInputs(**vars(whole), blind=inputs, coded=self.coded)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ChosenInputs(Inputs):
+    """Inputs with chosen terms. `blind` is as they were before any target label was seen."""
+
+    blind: Inputs
+    coded: Coded
+
+
+def choose(inputs: Inputs, offered: Offered) -> Choice:
+    """Choose the strong candidates, the score of the rest, and each exposure's prediction."""
+    study, recipe = inputs.study, inputs.recipe
+    if not study.sources:
+        raise InputError(
+            "candidates are chosen from the sources' rows, and no source has any. Leave out "
+            "candidates, or put the terms of the fitted sources in the formula."
+        )
+    in_formula = {*recipe.kinds, *recipe.offsets.values()}
+    coded = without_copies(code_candidates(offered, list(inputs.rows), in_formula), inputs)
+    problem, rows = _sources(inputs, coded)
+    refuse_outcome(problem, coded, offered, rows, recipe.outcome)
+    additions: list[Addition] = []
+
+    def is_kept(addition: Addition) -> bool:
+        nonlocal inputs
+        if is_new := _is_new(inputs, addition):
+            inputs = with_term(inputs, addition)
+            additions.append(addition)
+        return is_new
+
+    typical = np.median([source.n_labeled for source in study.sources])
+    for _ in range(min(_MOST_TERMS, int(typical // _LABELS_PER_TERM))):
+        j = next((j for j in problem.significant() if is_kept(_single(coded, j, TERM))), None)
+        if j is None:
+            break
+        problem = problem.with_free(problem.feature(j))
+    findings = coded.findings + chosen_findings([a.term for a in additions], offered, inputs)
+
+    weights, cross_fitted = cross_validated(problem)
+    if weights.any() and problem.robust_z(cross_fitted) > _LEAST_Z:
+        score = _sum(inputs, coded, "candidates_score", SCORE, weights)
+        score.values[rows] += cross_fitted - problem.matrix @ weights
+        is_kept(score)
+    exposures = [j for j in study.specific if np.ptp(study.target.matrix[:, j]) > 0]
+    for j, problem in [(j, _exposure(inputs, coded, j, exposures)) for j in exposures]:
+        name = f"predicted({study.names[j]})"
+        is_kept(_sum(inputs, coded, name, EXPOSURE, cross_validated(problem)[0]))
+    doubts = doubt(DataWarning, findings, "Check the candidates: {}.")
+    return Choice(coded, tuple(additions), doubts)
+
+
+def with_target_term(inputs: Inputs, coded: Coded) -> Inputs:
+    """Add the candidate that the target's own labels call for most, if they call for any."""
+    study, target = inputs.study, inputs.study.target
+    if target.n_labeled >= study.n_terms + _LABELS_PER_TERM:
+        sample = _labels(study, target)
+        sample = replace(sample, design=np.column_stack([np.ones(target.n_labeled), sample.design]))
+        problem = problem_of(study.family, sample, coded.matrix[inputs.rows[0][: target.n_labeled]])
+        for j in problem.significant():
+            if _is_new(inputs, addition := _single(coded, j, TARGET_TERM)):
+                inputs = with_term(inputs, addition)
+                break
+    return replace(inputs, study=inputs.study.with_event_size())
+
+
+def _labels(study: Study, domain: Domain) -> Sample:
+    own = slice(domain.n_labeled)
+    weights = domain.weights[own] / domain.weights[own].mean()
+    design = study.labeled_design(domain)
+    return Sample(design, domain.outcome, weights, domain.units[own], domain.offset[own])
+
+
+def _sources(inputs: Inputs, coded: Coded) -> tuple[Problem, Array]:
+    """Pool the sources' labels, with an intercept for each. Also give their rows in the data."""
+    study = inputs.study
+    ranked = sorted(zip(study.sources, inputs.rows[1:], strict=True), key=lambda p: p[0].rank)
+    samples = [_labels(study, source) for source, _ in ranked]
+    rows = np.concatenate([own[: source.n_labeled] for source, own in ranked])
+    sizes, pooled = [len(sample.outcome) for sample in samples], stack(samples)
+    # One source with its outcome in other units must not make the whole choice.
+    variances = np.array([sample.outcome.var() for sample in samples])
+    limit = np.inf if study.binary else _WIDEST * np.median(variances) or np.inf
+    weights = pooled.weights / np.repeat(np.maximum(variances / limit, 1), sizes)
+    design = np.column_stack([np.repeat(np.eye(len(sizes)), sizes, axis=0), pooled.design])
+    units = pd.factorize(pooled.units)[0]
+    sample = replace(pooled, design=design, weights=weights / weights.mean(), units=units)
+    return problem_of(study.family, sample, coded.matrix[rows]), rows
+
+
+def _exposure(inputs: Inputs, coded: Coded, j: int, exposures: list[Any]) -> Problem:
+    """Regress column j of A on the other terms and the candidates, in all the target's rows."""
+    # The data's own order does not depend on which rows are labeled.
+    target, order = inputs.study.target, np.argsort(inputs.rows[0])
+    design, ones = target.matrix[order, : inputs.study.n_terms], np.ones(target.n_rows)
+    free = np.column_stack([ones, np.delete(design, exposures, axis=1)])
+    units = pd.factorize(target.units[order])[0]
+    sample = Sample(free, design[:, j], target.weights[order], units, np.zeros_like(ones))
+    return problem_of(Gaussian(), sample, coded.matrix[inputs.rows[0][order]])
+
+
+def _single(coded: Coded, j: int, role: str) -> Addition:
+    feature = coded.features[j]
+    values = coded.matrix[:, j : j + 1].toarray()[:, 0] + coded.centers[j]
+    return Addition(Derived(feature.name, role, (feature,), np.ones(1)), values)
+
+
+def _sum(inputs: Inputs, coded: Coded, name: str, role: str, weights: Array) -> Addition:
+    """Give a weighted sum of the features, centred in the target."""
+    used, values = np.flatnonzero(weights), coded.matrix @ weights
+    level = np.average(values[inputs.rows[0]], weights=inputs.study.target.weights)
+    features, constant = tuple(coded.features[j] for j in used), -level - coded.centers @ weights
+    return Addition(Derived(name, role, features, weights[used], float(constant)), values - level)
+
+
+def _is_new(inputs: Inputs, addition: Addition) -> bool:
+    """Say whether the target's rows can tell a term from a constant and those before it."""
+    target, values = inputs.study.target, addition.values[inputs.rows[0]]
+    if np.ptp(values) == 0:
+        return False
+    values = values - np.average(values, weights=target.weights)
+    design = np.column_stack([np.ones(len(values)), target.matrix[:, : inputs.study.n_terms]])
+    left = unexplained(sparse.csc_array(values[:, None]), design, target.weights)[0]
+    return bool(left > _LEAST_NEW * (target.weights @ values**2))

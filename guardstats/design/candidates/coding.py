@@ -1,0 +1,189 @@
+"""The candidates as one sparse matrix, a column for each number and each level."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from guardstats._typing import Array
+from guardstats.design.candidates.arguments import Offered
+from guardstats.design.columns.kinds import Column, clean_column
+from guardstats.design.columns.precision import exact_floats
+from guardstats.design.formula.derived import Candidate, Feature
+from guardstats.design.limits import MAX_CANDIDATES, MAX_LEVELS
+from guardstats.exceptions import InputError
+
+IN_FORMULA, NOT_IN_TARGET = "in the formula", "missing in the target"
+# A number that is at its median in all but this share of the rows is taken to be there if missing.
+_RARE = 0.1
+# Fewer rows than these can all differ by chance: in whole numbers, and in labels.
+_ID_NUMBERS, _ID_LABELS = 200, 30
+
+
+@dataclass(frozen=True)
+class Coded:
+    """`matrix`, (rows of the data, features), holds each feature less its median in `centers`.
+
+    The features are in order of name. Rows that take no part are zero.
+    """
+
+    candidates: tuple[Candidate, ...]
+    features: list[Feature]
+    centers: Array
+    matrix: Any
+    findings: list[str]
+
+
+def code_candidates(offered: Offered, rows: list[Array], in_formula: Collection[Any]) -> Coded:
+    """Code the candidates in each domain's `rows`, of which the target's come first."""
+    coder = _Coder(len(next(iter(offered.values()))), rows)
+    found = {
+        name: Candidate(name, reason=IN_FORMULA) if name in in_formula else coder.add(name, series)
+        for name, series in sorted(offered.items(), key=lambda item: str(item[0]))
+    }
+    if len(coder.features) > 2 * MAX_CANDIDATES:
+        raise InputError(
+            f"The candidates' levels make {len(coder.features):,} columns; the limit is "
+            f"{2 * MAX_CANDIDATES:,}. Merge rare levels."
+        )
+    starts = np.cumsum([0, *map(len, coder.places)], dtype=np.int32)
+    places = np.concatenate([starts[:0], *coder.places], dtype=np.int32)
+    entries = np.concatenate([[], *coder.values]), places, starts
+    matrix = sparse.csc_array(entries, shape=(len(coder.domain), len(coder.features)))
+    candidates = tuple(found[name] for name in offered)
+    return Coded(candidates, coder.features, np.array(coder.centers), matrix, coder.findings)
+
+
+class _Coder:
+    """Gathers the features' entries. A number is held as the rows where it is not zero."""
+
+    def __init__(self, n_rows: int, rows: list[Array]) -> None:
+        self.domain = np.full(n_rows, -1)
+        for k, own in enumerate(rows):
+            self.domain[own] = k
+        self.rows, self.n_target = np.flatnonzero(self.domain >= 0), len(rows[0])
+        self.features: list[Feature] = []
+        self.centers: list[float] = []
+        self.places: list[Array] = []
+        self.values: list[Array] = []
+        self.findings: list[str] = []
+
+    def add(self, name: Any, series: pd.Series) -> Candidate:
+        array = series.array
+        is_sparse = isinstance(array, pd.arrays.SparseArray) and array.dtype.kind in "fiub"
+        if is_sparse and array.fill_value == 0:
+            stored = exact_floats(pd.Index(array.sp_values))
+            return self._number(name, array.sp_index.indices, stored)
+        cleaned = _clean(name, series)
+        if cleaned.from_text:
+            self.findings.append(f"{name!r} holds numbers as text, and was read as numbers")
+        if cleaned.labels is not None:
+            self.findings += cleaned.labels.findings(repr(name), self.domain >= 0)
+        if cleaned.has_levels:
+            return self._category(name, cleaned)
+        values = np.where(cleaned.missing, np.nan, cleaned.values)
+        known = values[self.rows][~cleaned.missing[self.rows]]
+        # A pivot table of codes has gaps for zeros, and so has a sparse frame from pandas 3.
+        has_gaps = 0 < len(known) < len(self.rows) and known.all()
+        is_listing = has_gaps and (
+            (known == 1).all() or (is_sparse and len(known) < len(values) / 2)
+        )
+        if is_listing:
+            self.findings.append(f"{name!r} is never 0, so it is taken as 0 where it is missing")
+            values = np.nan_to_num(values, posinf=np.inf, neginf=-np.inf)
+        places = np.flatnonzero(values)
+        return self._number(name, places, values[places], 0.0 if is_listing else None)
+
+    def _append(self, feature: Feature, center: float, places: Array, values: Array) -> None:
+        self.features.append(feature)
+        self.centers.append(center)
+        self.places.append(places[values != 0].astype(np.int32))
+        self.values.append(values[values != 0])
+
+    def _number(
+        self, name: Any, places: Array, values: Array, fill: float | None = None
+    ) -> Candidate:
+        in_use = self.domain[places] >= 0
+        places, values = places[in_use], values[in_use]
+        missing = np.isnan(values)
+        if np.isinf(values).any():
+            raise InputError(
+                f"The candidate {name!r} is infinite in {np.isinf(values).sum():,} row(s). Correct "
+                "those values, or set them to NaN."
+            )
+        if (self.domain[places[missing]] == 0).sum() == self.n_target:
+            return Candidate(name, reason=NOT_IN_TARGET)
+        n_known, center = len(self.rows) - missing.sum(), 0.0
+        if (~missing).sum() >= n_known / 2:
+            every = np.zeros(len(self.domain))
+            every[places] = values
+            places, values = self.rows, every[self.rows]
+            missing = np.isnan(values)
+            self._check_numbering(name, values[~missing], self.domain[places[~missing]])
+            center = float(np.median(values[~missing]))
+        values = values - center
+        if not values[~missing].any():
+            return Candidate(name, reason="constant")
+        if fill is None:
+            is_rare = np.count_nonzero(values[~missing]) < _RARE * n_known
+            fill = center if is_rare else center + float(values[~missing].sum() / n_known)
+        values[missing] = fill - center
+        self._append(Feature(name, fill=fill), center, places, values)
+        return Candidate(name)
+
+    def _check_numbering(self, name: Any, values: Array, domain: Array) -> None:
+        """Refuse whole numbers that count the rows, and doubt others that never repeat."""
+        if len(values) < _ID_NUMBERS or (values[:_ID_NUMBERS] % 1).any():
+            return
+        own = [values[domain == k] for k in np.unique(domain)]
+        if any(len(np.unique(v)) < len(v) for v in own):
+            return
+        if np.ptp(values) < 2 * len(values) or all((np.diff(v) > 0).all() for v in own):
+            raise _an_id(name, "numbers the rows")
+        self.findings.append(f"{name!r} has another whole number in every row: is it an id")
+
+    def _category(self, name: Any, cleaned: Column) -> Candidate:
+        rows = self.rows[~cleaned.missing[self.rows]]
+        if not (self.domain[rows] == 0).any():
+            return Candidate(name, reason=NOT_IN_TARGET)
+        codes = cleaned.values.codes[rows]
+        used = np.unique(codes)
+        if len(used) > max(len(rows) / 2, _ID_LABELS):
+            raise _an_id(name, f"has {len(used):,} levels in {len(rows):,} rows")
+        if (
+            len(used) > MAX_LEVELS
+            and np.isin(codes[self.domain[rows] == 0], codes[self.domain[rows] > 0]).mean() < _RARE
+        ):
+            raise _an_id(name, f"has {len(used):,} levels, and the sources lack the target's")
+        levels, is_complete = cleaned.values.categories[used].tolist(), len(rows) == len(self.rows)
+        if is_complete and len(used) == 1:
+            return Candidate(name, reason="constant")
+        # Of two levels that fill every row, the first is the reference.
+        for i in range(1 if is_complete and len(used) == 2 else 0, len(used)):
+            places = rows[codes == used[i]]
+            self._append(Feature(name, levels[i]), 0.0, places, np.ones(len(places)))
+        return Candidate(name, tuple(levels))
+
+
+def _clean(name: Any, series: pd.Series) -> Column:
+    try:
+        cleaned = clean_column(str(name), series)
+    except InputError as error:
+        advice = f"write C({name})", "use .astype('category')"
+        raise InputError(f"candidates: {str(error).replace(*advice)}") from None
+    if cleaned.kind == "date":
+        raise InputError(
+            f"The candidate {name!r} is a date or a duration. Convert it to a number, or take it "
+            "out of candidates."
+        )
+    return cleaned
+
+
+def _an_id(name: Any, evidence: str) -> InputError:
+    return InputError(
+        f"The candidate {name!r} {evidence}, so it seems to be an id. Take it out of candidates; "
+        "if it marks clusters, pass it as groups=."
+    )

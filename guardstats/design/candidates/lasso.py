@@ -1,0 +1,138 @@
+"""A cross-validated lasso for any family, with free columns, weights and an offset.
+
+It minimises Σ w (b(η) − Yη) + λ‖β‖₁ over η = Uα + Xβ + offset, for weights that sum to 1 and
+standardised X. scikit-learn solves each Newton step from its Hessian, so X stays sparse.
+"""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import enet_path
+
+from guardstats._typing import Array
+from guardstats.design.candidates.problem import Problem
+
+_N_FOLDS, _PATIENCE = 5, 3
+_PENALTIES = 0.8 ** np.arange(1, 42)
+# The conditions for a minimum must hold within this share of the penalty.
+_TOLERANCE, _MAX_STEPS = 0.01, 30
+# A feature joins the Hessian once its gradient is this share of the penalty.
+_NEAR = 0.6
+_STALE_STEPS = 4
+_DENSE_SHARE = 0.15
+
+
+class Lasso:
+    """One fit, which follows a falling penalty. Rows with no `share` are only predicted."""
+
+    def __init__(self, problem: Problem, matrix: Any, share: Array) -> None:
+        self.family, self.sample, self.matrix = problem.family, problem.sample, matrix
+        self.share = share / share.sum()
+        self.linear, self.coefficients = problem.null_fit, np.zeros(matrix.shape[1])
+        self.working = np.zeros(matrix.shape[1], dtype=bool)
+        self.n_steps = 0
+
+    def solve(self, penalty: float) -> None:
+        """Take proximal Newton steps, keeping the Hessian for as long as it serves."""
+        for step in range(1, _MAX_STEPS + 1):
+            mean, current = self.family.mean(self.linear), self.coefficients
+            residuals = self.share * (self.sample.outcome - mean)
+            gradient, of_free = self.matrix.T @ residuals, residuals @ self.sample.design
+            excess = np.abs(gradient - penalty * np.sign(current)) - penalty * (current == 0)
+            level = np.linalg.norm(of_free) * np.sqrt(len(mean))
+            if max(excess.max(), level) < _TOLERANCE * penalty:
+                return
+            is_stale = not self.family.linear and step % _STALE_STEPS == 0
+            if self.n_steps == 0 or is_stale or (excess[~self.working] > 0).any():
+                self.working = (current != 0) | (np.abs(gradient) > _NEAR * penalty)
+                self._expand(self.share * self.family.variance(mean))
+            self._step(penalty, gradient[self.working], of_free)
+
+    def _expand(self, weights: Array) -> None:
+        """Form H = XᵀWX − XᵀWU (UᵀWU)⁺ UᵀWX, (s, s), on the working features."""
+        scaled = sparse.diags_array(np.sqrt(weights)) @ self.matrix[:, self.working]
+        if scaled.nnz >= _DENSE_SHARE * np.prod(scaled.shape):
+            scaled = scaled.toarray()
+        free = self.sample.design * np.sqrt(weights)[:, None]
+        self.inverse, cross = linalg.pinvh(free.T @ free, rtol=1e-10), scaled.T @ free
+        self.on_free = self.inverse @ cross.T
+        self.hessian = np.ascontiguousarray(scaled.T @ scaled - cross @ self.on_free)
+        # A feature that these rows hold constant must not be left a curvature of rounding errors.
+        self.hessian[np.diag_indices_from(self.hessian)] += 1e-8 * weights.sum()
+
+    def _step(self, penalty: float, gradient: Array, of_free: Array) -> None:
+        old, move = self.coefficients[self.working], np.zeros_like(self.coefficients)
+        if len(old):
+            moments = gradient - of_free @ self.on_free + self.hessian @ old
+            move[self.working] = _quadratic_lasso(self.hessian, moments, penalty, old) - old
+        free_move = self.inverse @ of_free - self.on_free @ move[self.working]
+        change, length = self.matrix @ move + self.sample.design @ free_move, 1.0
+
+        def loss(length: float) -> float:
+            linear, size = self.linear + length * change, np.abs(self.coefficients + length * move)
+            fit = self.family.cumulant(linear) - self.sample.outcome * linear
+            return self.share @ fit + penalty * size.sum()
+
+        # A linear model's expansion is exact.
+        while not self.family.linear and length > 1e-6 and loss(length) > loss(0):
+            length /= 2
+        self.linear = self.linear + length * change
+        self.coefficients = self.coefficients + length * move
+        self.n_steps += 1
+
+
+def _quadratic_lasso(hessian: Array, moments: Array, penalty: float, start: Array) -> Array:
+    """Minimise βᵀHβ / 2 − qᵀβ + λ‖β‖₁.
+
+    The solver reads the response only for its sum of squares, which must be at least qᵀH⁻¹q.
+    """
+    size = 10 * np.sqrt(moments**2 @ (1 / np.diag(hessian)))
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        path = enet_path(
+            np.zeros((1, len(start)), order="F"),
+            np.ones(1),
+            l1_ratio=1.0,
+            alphas=np.array([penalty / size]),
+            precompute=hessian,
+            Xy=moments / size,
+            coef_init=start / size,
+            check_input=False,
+            tol=1e-10,
+            max_iter=100,
+        )
+    return path[1][:, 0] * size
+
+
+def cross_validated(problem: Problem) -> tuple[Array, Array]:
+    """Give β, (m,), in the features' units; and Xβ, (n,), each row's from the other folds.
+
+    The penalty falls until the held-out deviance has stopped falling. What the free columns
+    explain of the gap between a fold's Xβ and the whole fit's is taken out.
+    """
+    family, sample, usable = problem.family, problem.sample, problem.usable
+    coefficients, n_rows = np.zeros(problem.matrix.shape[1]), len(sample.outcome)
+    matrix = problem.matrix[:, usable] @ sparse.diags_array(1 / problem.spreads[usable])
+    residuals = sample.outcome - family.mean(problem.null_fit)
+    largest = np.abs(matrix.T @ (sample.share * residuals)).max(initial=0)
+    folds = sample.folds(_N_FOLDS, np.random.default_rng(0))
+    if largest <= 1e-9 * np.abs(sample.outcome).max() or not folds.any():
+        return coefficients, np.zeros(n_rows)
+    fits = [Lasso(problem, matrix, sample.share * (folds != k)) for k in np.unique(folds)]
+    losses, path = [], []
+    for penalty in largest * _PENALTIES:
+        for fit in fits:
+            fit.solve(penalty)
+        held_out = np.choose(folds, [fit.linear for fit in fits])
+        losses.append(sample.share @ family.deviance(sample.outcome, family.mean(held_out)))
+        path.append(np.column_stack([fit.coefficients for fit in fits]))
+        if len(losses) - 1 - (best := int(np.argmin(losses))) >= _PATIENCE:
+            break
+    whole = Lasso(problem, matrix, sample.share)
+    for penalty in largest * _PENALTIES[: best + 1]:
+        whole.solve(penalty)
+    coefficients[usable] = whole.coefficients / problem.spreads[usable]
+    gaps = problem.residuals(matrix @ (path[best] - whole.coefficients[:, None]), sample.share)
+    return coefficients, matrix @ whole.coefficients + gaps[np.arange(n_rows), folds]
