@@ -163,8 +163,11 @@ class _Coder:
             return Candidate(name, reason="constant")
         # Of two levels that fill every row, the first is the reference.
         for i in range(1 if is_complete and len(used) == 2 else 0, len(used)):
-            places = rows[codes == used[i]]
-            self._append(Feature(name, levels[i]), 0.0, places, np.ones(len(places)))
+            places, center = rows[codes == used[i]], 0.0
+            if len(places) > len(self.rows) / 2:
+                places, center = np.setdiff1d(self.rows, places), 1.0
+            values = np.full(len(places), 1 - 2 * center)
+            self._append(Feature(name, levels[i]), center, places, values)
         return Candidate(name, tuple(levels))
 
 

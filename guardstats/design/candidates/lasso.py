@@ -8,7 +8,7 @@ import warnings
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import enet_path
 
@@ -53,7 +53,8 @@ class Lasso:
 
     def _expand(self, weights: Array) -> None:
         """Form H = XᵀWX − XᵀWU (UᵀWU)⁺ UᵀWX, (s, s), on the working features."""
-        scaled = sparse.diags_array(np.sqrt(weights)) @ self.matrix[:, self.working]
+        scaled = self.matrix[:, self.working]
+        scaled.data *= np.sqrt(weights)[scaled.indices]
         if scaled.nnz >= _DENSE_SHARE * np.prod(scaled.shape):
             scaled = scaled.toarray()
         free = self.sample.design * np.sqrt(weights)[:, None]
@@ -114,7 +115,8 @@ def cross_validated(problem: Problem) -> tuple[Array, Array]:
     """
     family, sample, usable = problem.family, problem.sample, problem.usable
     coefficients, n_rows = np.zeros(problem.matrix.shape[1]), len(sample.outcome)
-    matrix = problem.matrix[:, usable] @ sparse.diags_array(1 / problem.spreads[usable])
+    matrix = problem.matrix[:, usable]
+    matrix.data /= np.repeat(problem.spreads[usable], np.diff(matrix.indptr))
     residuals = sample.outcome - family.mean(problem.null_fit)
     largest = np.abs(matrix.T @ (sample.share * residuals)).max(initial=0)
     folds = sample.folds(_N_FOLDS, np.random.default_rng(0))

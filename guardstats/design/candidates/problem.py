@@ -1,5 +1,6 @@
 """A regression on a few free columns and many candidates, and the candidates' score tests."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -27,7 +28,9 @@ def orthonormal(design: Array) -> Array:
 def unexplained(matrix: Any, design: Array, weights: Array) -> Array:
     """Give Σ w x̃², (m,), for the residuals x̃ of sparse columns on a design; 0 if collinear."""
     root = np.sqrt(weights)[:, None]
-    total = matrix.power(2).T @ weights
+    total = (
+        sparse.csc_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape).T @ weights
+    )
     left = total - ((matrix.T @ (orthonormal(design * root) * root)) ** 2).sum(axis=1)
     return np.where(left > _COLLINEAR * total, left, 0.0)
 
@@ -96,13 +99,20 @@ class Problem:
         return np.divide(scores, errors, out=np.zeros_like(scores), where=errors > 0)
 
     def robust_z(self, values: Array) -> float:
-        """Give one column's score statistic, with the variance of its sums over the units."""
-        sample, mean = self.sample, self.family.mean(self.null_fit)
-        left = self.residuals(values, sample.weights * self.family.variance(mean))
-        sums = np.bincount(sample.units, sample.weights * left * (sample.outcome - mean))
-        return float(sums.sum() / max(np.linalg.norm(sums), 1e-300))
+        """Give one column's score statistic, with the variance of its sums over the units.
 
-    def significant(self) -> Any:
+        In that variance a row of leverage h has the factor √(1 − mean h) / (1 − h), so that a
+        column which marks one outlier has a statistic near 1.
+        """
+        sample, mean = self.sample, self.family.mean(self.null_fit)
+        weights = sample.weights * self.family.variance(mean)
+        scores = sample.weights * self.residuals(values, weights) * (sample.outcome - mean)
+        leverage = (orthonormal(sample.design * np.sqrt(weights)[:, None]) ** 2).sum(axis=1)
+        factors = np.sqrt(max(1 - leverage.mean(), 1e-8)) / np.maximum(1 - leverage, 1e-8)
+        spread = np.linalg.norm(np.bincount(sample.units, scores * factors))
+        return float(scores.sum() / spread) if spread > 0 else 0.0
+
+    def significant(self) -> Iterator[int]:
         """Yield the features whose two statistics pass Bonferroni's bound, the largest first.
 
         The model's is too large for clusters or unequal variances, and the robust one for a rare
