@@ -14,11 +14,9 @@ from guardstats.design.sample.arguments import FollowUp, Sampling
 from guardstats.design.sample.rows import label_of, numbers_of, refuse_faults
 from guardstats.design.selection import Selection
 from guardstats.exceptions import InputError
-from guardstats.families.clock import Clock
+from guardstats.families.clock import LEAST_AT_RISK, Clock, last_supported, n_at_risk
 from guardstats.families.hazard import Hazard
 
-# At the default horizon, this share of the most that were ever at risk still are, and this many.
-_SHARE_AT_RISK, _LEAST_AT_RISK = 0.1, 10
 # Weeks to months is the closest common pair of units.
 _OTHER_UNIT = 4.0
 
@@ -113,27 +111,21 @@ def _horizon(
     given: float | None, times: Array, status: Array, whose: str, of_units: list[str]
 ) -> tuple[float, list[str]]:
     """Check a horizon against the rows that give the clock, or choose one; and give any finding."""
-    entries, exits = np.sort(times, axis=0).T
-
-    def at_risk(time: Array | float) -> Array:
-        return np.searchsorted(entries, time) - np.searchsorted(exits, time)
-
-    counts, first = at_risk(exits), times[status > 0, 1].min()
-    enough = min(max(_SHARE_AT_RISK * counts.max(), _LEAST_AT_RISK), counts.max())
-    default = max(exits[counts >= enough][-1], first)
+    first, last = times[status > 0, 1].min(), times[:, 1].max()
+    default = max(last_supported(times), first)
     horizon = default if given is None else given
-    if not (first <= horizon <= exits[-1] * (1 + 1e-10) and horizon > entries[0]):
+    if not (first <= horizon <= last * (1 + 1e-10) and horizon > times[:, 0].min()):
         raise InputError(
             f"The horizon is {horizon:g}, but in {whose} the first event is at {first:g} and "
-            f"follow-up ends at {exits[-1]:g}. Pass a horizon between those, in the same unit."
+            f"follow-up ends at {last:g}. Pass a horizon between those, in the same unit."
             + "".join(f" Also, {finding}?" for finding in of_units)
         )
-    left = at_risk(min(horizon, exits[-1]))
+    left = n_at_risk(times, min(horizon, last))
     thin = (
         f"only {left} patient(s) of {whose} are at risk at the horizon, so late risks are "
         f"uncertain: the default horizon is {default:g}"
     )
-    return float(horizon), [thin] if horizon > default and left < _LEAST_AT_RISK else []
+    return float(horizon), [thin] if horizon > default and left < LEAST_AT_RISK else []
 
 
 def _unit_findings(

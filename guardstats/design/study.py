@@ -11,6 +11,7 @@ import numpy as np
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
 from guardstats.design.geometry import unwhiten, whiten
+from guardstats.families.clock import later_rows
 from guardstats.families.events import with_event_size
 from guardstats.families.family import Family
 from guardstats.families.rank import identifies_all
@@ -68,13 +69,10 @@ class Domain:
 
     @property
     def starts(self) -> Array:
-        """Mark each patient's first row. A cluster is a patient if none has rows that overlap."""
+        """Mark each patient's first row."""
         starts = np.ones(self.n_rows, dtype=bool)
-        if self.times is not None and self.times[:, 0].any():
-            order = np.lexsort((*self.times.T[::-1], self.units[: self.n_labeled]))
-            later = np.diff(self.units[order]) == 0
-            if (self.times[order[1:], 0] >= self.times[order[:-1], 1])[later].all():
-                starts[order[1:][later]] = False
+        if self.times is not None:
+            starts[: self.n_labeled] = ~later_rows(self.times, self.units[: self.n_labeled])
         return starts
 
     @property

@@ -13,11 +13,11 @@ from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.sample.offsets import offset_columns, total_offset
 from guardstats.dml.samples import labeled_sample
-from guardstats.evaluation.deployed import deployed_predictions
-from guardstats.evaluation.validation.folds import recalibrated
+from guardstats.evaluation.deployed import deployed_predictions, deployed_risks
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.family import Family
+from guardstats.families.hazard import Risk
 from guardstats.model import GUARD, inputs_of
 
 
@@ -41,6 +41,8 @@ class Incumbent:
 
     def read(self, values: pd.Series, *, on_link: bool = False) -> Array:
         """Put some rows' values on the outcome's scale."""
+        if isinstance(self.family, Risk):
+            return deployed_risks(values)
         outcome, exposure = self.outcome[values.index], self.exposure[values.index]
         return deployed_predictions(self.family, values, outcome, exposure, on_link=on_link)[0]
 
@@ -77,6 +79,8 @@ class Incumbent:
         inputs, family = inputs_of(model), self.family
         if self.name in inputs.recipe.names or (known := self.predictions) is None:
             return baselines.recalibration(model, score=str(self.name))
+        if inputs.study.family.n_steps:
+            raise NotApplicableError("With status, recalibration needs the score among the terms.")
         own = labeled_sample(inputs.study, inputs.study.target, None)
         scores = known.loc[inputs.index[: len(own.outcome)]].to_numpy()
         if len(np.unique(scores)) < 2:
@@ -89,8 +93,6 @@ class Incumbent:
         def predict(new: pd.DataFrame) -> Array:
             given, everyone = offset_columns(new, **inputs.recipe.offsets), np.ones(len(new), bool)
             exposure = family.log_exposure(total_offset(family, given, everyone))
-            return family.mean(
-                recalibrated(rows, scores, known.loc[new.index].to_numpy(), exposure)
-            )
+            return family.mean(rows.recalibrated(scores, known.loc[new.index].to_numpy(), exposure))
 
         return _Predictor(predict)

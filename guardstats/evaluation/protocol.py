@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from guardstats import exceptions
-from guardstats._arguments import error_level, one_of, seed_of, whole_number
+from guardstats._arguments import error_level, non_negative, one_of, seed_of, whole_number
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import n_workers, run_tasks
 from guardstats._typing import Seed
@@ -19,6 +19,7 @@ from guardstats.design.candidates.arguments import read_candidates
 from guardstats.design.columns.frames import column, with_domain
 from guardstats.design.expansion import one_row_each
 from guardstats.design.findings import formula_findings, input_doubts
+from guardstats.design.follow_up import checked_times, for_times
 from guardstats.design.formula.evaluation import computed_columns
 from guardstats.design.formula.outcome import labeled_rows, read_outcome
 from guardstats.design.formula.recipe import Namespace
@@ -28,6 +29,7 @@ from guardstats.design.formula.specification import (
     specify,
     with_outcome,
 )
+from guardstats.design.formula.status import read_follow_up
 from guardstats.design.sample.arguments import read_sampling
 from guardstats.design.sample.domains import as_list, present_domains, refuse_too_many
 from guardstats.design.sample.offsets import total_offset
@@ -36,9 +38,19 @@ from guardstats.dml.procedure import Options
 from guardstats.evaluation.incumbent import Incumbent
 from guardstats.evaluation.roles import choose_targets, find_roles, in_time
 from guardstats.evaluation.scores import BacktestScores, columns_for
-from guardstats.evaluation.splits import BUILT_IN, DOMAIN, GROUPS, WEIGHTS, Backtest, run_splits
+from guardstats.evaluation.splits import (
+    BUILT_IN,
+    DOMAIN,
+    ENTRY,
+    GROUPS,
+    STATUS,
+    WEIGHTS,
+    Backtest,
+    run_splits,
+)
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.arguments import for_outcome, read_family
+from guardstats.families.hazard import Risk
 from guardstats.model import GUARD
 
 _DEFAULT_METHODS = ("guard", "guided", "mixed", "target_only", "pooled", "pooled_intercepts")
@@ -55,6 +67,11 @@ def backtest(
     family: Any = None,
     offset: Any = None,
     exposure: Any = None,
+    status: Any = None,
+    entry: Any = None,
+    horizon: float | None = None,
+    n_intervals: int = 6,
+    times: float | None = None,
     targets: Any = None,
     sources: Any = None,
     borrow: Literal["earlier", "others"] = "earlier",
@@ -89,8 +106,11 @@ def backtest(
 
     Parameters
     ----------
-    formula, data, domain, family, offset, exposure
+    formula, data, domain, family, offset, exposure, status, entry, horizon, n_intervals
         As in :meth:`GUARD.from_formula`.
+    times : float, optional
+        With `status`: the one time at which risks are scored; by default, the horizon. A `score`
+        on trial, and the ``predict`` of another package's method, must give the risk by then.
     targets : object or list, optional
         The targets to try; by default, every source with something to borrow from.
     sources : object or list, optional
@@ -153,9 +173,8 @@ def backtest(
         raise InputError(f"score must name a term or a column; got {type(score).__name__}.")
     frame, domain = with_domain(data, domain)
     only = "target" if targets is None else as_list(targets)[0]
-    specification = specify(
-        formula, frame, caller_scope(eval_env), auxiliary, target_specific, surrogates
-    )
+    scope = caller_scope(eval_env)
+    specification = specify(formula, frame, scope, auxiliary, target_specific, surrogates)
     sampling = read_sampling(
         frame,
         domain,
@@ -172,7 +191,11 @@ def backtest(
         ordered=False,
         offset=offset,
         exposure=exposure,
+        follow_up=read_follow_up(frame, scope, status, entry, horizon, n_intervals, family),
     )
+    for_times(specification, sampling)
+    if times is not None and (status is None or not non_negative("times", times) > 0):
+        raise InputError("times must be a positive time, and needs status=.")
     offered = read_candidates(candidates, specification, sampling)
     two_counts = specification.non_events is not None
     specification, sampling, of_counts = one_row_each(specification, sampling, read_family(family))
@@ -195,6 +218,8 @@ def backtest(
         "__strata__": sampling.strata,
         **{f"__{argument}__": values for argument, (_, values) in sampling.offsets.items()},
     }
+    if (follow_up := sampling.follow_up) is not None:
+        given |= {STATUS: follow_up.status, ENTRY: follow_up.entry}
     extra = {k: v for k, v in given.items() if v is not None}
     table = pd.DataFrame({k: v.array for k, v in (specification.columns | extra).items()})
     columns = clean_columns(specification)
@@ -207,7 +232,15 @@ def backtest(
     response, outcome = read_outcome(
         specification.outcome, columns, eligible, specification.namespace
     )
-    working = for_outcome(read_family(family), response.name, outcome[eligible])
+    working, followed, of_times = (
+        for_outcome(read_family(family), response.name, outcome[eligible]),
+        None,
+        {},
+    )
+    if follow_up is not None:
+        in_use = eligible | (complete & ~labeled_rows(specification.outcome, columns))
+        followed = checked_times(follow_up, response.name, outcome, in_use, sampling.frame.index)[0]
+        working, of_times = Risk(0.0), {"horizon": horizon, "n_intervals": n_intervals}
     at_risk = working.log_exposure(total_offset(working, sampling.offsets, eligible))
     if not response.row_wise:
         raise InputError(
@@ -224,7 +257,8 @@ def backtest(
         labels=labels,
         codes=codes,
         columns={c: columns[c] for c in response.columns},
-        outcome_columns=[c for c in specification.outcome.columns if c not in seen],
+        outcome_columns=[c for c in specification.outcome.columns if c not in seen]
+        + ([] if follow_up is None else [STATUS]),
         eligible=eligible,
         n_labeled=_label_counts(n_labeled),
         in_time=borrow == "earlier",
@@ -250,9 +284,12 @@ def backtest(
             "ordered": borrow == "earlier" if ordered is None else ordered,
             "eval_env": Namespace(specification.namespace),
             "family": family,
+            **of_times,
         },
         fit_options=_checked(dict(fit_options or {})),
         candidates=offered,
+        times=followed,
+        time=times,
     )
     seed, splits = seed_of(rng), range(whole_number("n_splits", n_splits, 1))
     chosen = choose_targets(plan, named)

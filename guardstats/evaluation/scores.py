@@ -6,11 +6,11 @@ from typing import Any
 import pandas as pd
 
 from guardstats._arguments import one_of
-from guardstats.evaluation.scoring import OF_INTERVALS, WITH_A_LINK, own_scores
+from guardstats.evaluation.scoring import OF_INTERVALS, OF_TIMES, WITH_A_LINK, own_scores
 from guardstats.families.family import Family
 
 _KEYS = ("target", "split", "method", "period", "horizon", "n_scored")
-_METRICS = ("excess_risk", "relative_excess_risk", "correlation", "auc")
+_METRICS = ("excess_risk", "relative_excess_risk")
 _CAVEAT = "Standard errors describe the splits only, not the sampling of new data."
 
 
@@ -46,6 +46,9 @@ class BacktestScores(pd.DataFrame):
     With a link, the excess risk is in mean deviance, and is made relative by the dispersion. In
     place of the intervals' scores come the mean ``deviance``; ``brier``, for a 0/1 outcome;
     ``calibration_intercept``, ideally 0; and ``calibration_slope``, ideally 1.
+
+    With `status`, the excess risk is followed by ``deviance``, ``concordance``, ``brier``,
+    ``calibration_slope`` and ``observed_expected``, as in :func:`validate`.
     """
 
     @property
@@ -71,7 +74,8 @@ class BacktestScores(pd.DataFrame):
             ``vs_guard_se``; and the counts ``n_fits`` and ``n_failed``. The standard errors
             measure the variation over splits of these data, not the sampling of new data.
         """
-        one_of("metric", metric, [m for m in _METRICS + OF_INTERVALS + WITH_A_LINK if m in self])
+        known = (*_METRICS, "correlation", "auc", *OF_INTERVALS, *WITH_A_LINK, *OF_TIMES)
+        one_of("metric", metric, [name for name in dict.fromkeys(known) if name in self])
         counts = ["n_labeled"] if "n_labeled" in self and self["n_labeled"].nunique() > 1 else []
         keys = list(dict.fromkeys([*counts, *([by] if isinstance(by, str) else by), "method"]))
         scores = pd.DataFrame(self).assign(value=self[metric], failed=self["failure"] != "")

@@ -9,21 +9,27 @@ import numpy as np
 
 from guardstats._typing import Array
 from guardstats.design.formula.recipe import Prepared
+from guardstats.design.geometry import unwhiten
 from guardstats.evaluation import metrics
+from guardstats.evaluation.validation.followed import Followed, risks_alone
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.family import Family
+from guardstats.families.hazard import Risk
 from guardstats.families.newton import maximum_likelihood
 from guardstats.families.rank import split_directions
 from guardstats.families.sample import Sample
-from guardstats.results.base import Results
+from guardstats.results.base import Results, fit_of
 
 OF_INTERVALS = ("coverage", "length", "winkler")
 WITH_A_LINK = ("deviance", "brier", "calibration_intercept", "calibration_slope")
+OF_TIMES = ("deviance", "concordance", "brier", "calibration_slope", "observed_expected")
 
 
 def own_scores(family: Family) -> tuple[str, ...]:
     """Name the scores that only some families have."""
-    return OF_INTERVALS if family.linear else WITH_A_LINK
+    if isinstance(family, Risk):
+        return OF_TIMES
+    return "correlation", "auc", *(OF_INTERVALS if family.linear else WITH_A_LINK)
 
 
 @dataclass(frozen=True)
@@ -105,3 +111,38 @@ class Scorer:
             )
             scores["calibration_slope"] = np.nan if unbounded.size else line[1] / score.std()
         return scores
+
+
+@dataclass(frozen=True)
+class TimesScorer:
+    """One period's rows with times: to predict, as followed, and as whitened `cells`."""
+
+    rows: Prepared
+    followed: Followed
+    cells: Sample
+    root: Array
+
+    def _predicted(self, design: Array, params: Array) -> Array:
+        return self.followed.predicted(self.followed.linear(design, params, np.zeros(0)))
+
+    @cached_property
+    def _floor(self) -> float:
+        """Give the mean deviance of the rows' own fit, less its optimism."""
+        span, share = split_directions(self.cells.design)[0], self.followed.share
+        if (n_events := self.followed.outcome.sum()) <= span.shape[1]:
+            raise InputError(f"Excess risk needs more events than coefficients; got {n_events:g}.")
+        own = replace(self.cells, design=self.cells.design @ span)
+        params = unwhiten(span @ maximum_likelihood(self.followed.family, own)[0], self.root)
+        return share @ self._predicted(self.rows.design, params)[1] + span.shape[1] * share @ share
+
+    def __call__(self, results: Any) -> dict[str, float]:
+        """Score a fit of this package; or anything whose ``predict`` gives the risk by the time."""
+        if isinstance(results, Results):
+            fit = fit_of(results)
+            predicted = self._predicted(fit.recipe.matrix(self.rows).to_numpy(), fit.params)
+        else:
+            predicted = risks_alone(np.asarray(results.predict(self.rows.frame)))
+        measures = self.followed.measures(np.nan)
+        scores = {name: measure(self.followed, predicted)[0] for name, measure in measures.items()}
+        excess = scores["deviance"] - self._floor
+        return scores | {"excess_risk": excess, "relative_excess_risk": excess}

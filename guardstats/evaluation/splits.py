@@ -1,7 +1,7 @@
 """One split of a backtest: hide labels, fit every method, and score it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -22,14 +22,18 @@ from guardstats.design.geometry import whiten
 from guardstats.design.sample.offsets import offset_columns, total_offset
 from guardstats.design.sample.rows import numbers_of
 from guardstats.evaluation.incumbent import Incumbent
-from guardstats.evaluation.scoring import Scorer
+from guardstats.evaluation.scoring import Scorer, TimesScorer
 from guardstats.evaluation.sharing import SharedLearners
+from guardstats.evaluation.validation.followed import Followed
+from guardstats.evaluation.validation.measures import Labeled
 from guardstats.exceptions import InputError, PeriodsWarning
+from guardstats.families.hazard import Hazard
 from guardstats.families.sample import Sample
 from guardstats.model import GUARD, inputs_of, model_from
 from guardstats.results.guard import GUARDResults, record_of
 
 DOMAIN, GROUPS, WEIGHTS = "__domain__", "__groups__", "__weights__"
+STATUS, ENTRY = "__status__", "__entry__"
 _PAPERS_OPTIONS = ("preset", "bias_correction", "penalty", "radius", "retune")
 
 
@@ -38,7 +42,8 @@ class Backtest:
     """What every split shares. `codes` places each row of `frame` among `labels`.
 
     `coded` is `frame` with plain text as categories, so that no split reads the text again.
-    `is_source` marks the `labels` that may be borrowed from.
+    `is_source` marks the `labels` that may be borrowed from. With a status, `times` has each row's
+    entry and exit, and `time` is that of the risks to score.
     """
 
     formula: str
@@ -59,6 +64,8 @@ class Backtest:
     model_options: dict[str, Any]
     fit_options: dict[str, Any]
     candidates: Offered | None
+    times: Array | None
+    time: float | None
 
     def sources_of(self, target: int) -> list[int]:
         """Give the domains that a target borrows from."""
@@ -88,6 +95,7 @@ class _Fits:
             options.get("preset")
             or options.get("bias_correction")
             or inputs_of(self.model).outcome.transforms
+            or not inputs_of(self.model).study.sources
             or inputs_of(self.model).recipe.chosen.saw_target
         )
         return self.model.fit(**options) if own else self.learners.fit(self.model, **options)
@@ -157,7 +165,7 @@ def _formula_model(plan: Backtest, target: int, kept: Array) -> GUARD:
     frame = plan.coded.assign(**masked)[plan.visible(target)]
     optional = {
         argument: f"__{argument}__"
-        for argument in ("groups", "strata", "weights", "offset", "exposure")
+        for argument in ("groups", "strata", "weights", "offset", "exposure", "status", "entry")
     }
     design: dict[str, Any] = {
         argument: name for argument, name in optional.items() if name in frame
@@ -193,7 +201,7 @@ def _models(plan: Backtest, target: int) -> Callable[[Array], GUARD]:
     return build
 
 
-def _scorer(plan: Backtest, model: GUARD, rows: Array) -> Scorer:
+def _scorer(plan: Backtest, model: GUARD, rows: Array) -> Scorer | TimesScorer:
     inputs = inputs_of(model)
     new, family = plan.frame.iloc[rows].drop(columns=plan.outcome_columns), inputs.study.family
     everyone = np.ones(len(rows), dtype=bool)
@@ -211,7 +219,17 @@ def _scorer(plan: Backtest, model: GUARD, rows: Array) -> Scorer:
         rows,
         total_offset(family, offset_columns(new, **inputs.recipe.offsets), everyone),
     )
-    return Scorer(family, Prepared(inputs.recipe, new, design), sample, plan.threshold, plan.alpha)
+    prepared = Prepared(inputs.recipe, new, design)
+    if plan.times is None or not isinstance(family, Hazard):
+        return Scorer(family, prepared, sample, plan.threshold, plan.alpha)
+    time, status = plan.time or family.clock.horizon, plan.frame[STATUS].to_numpy()[rows]
+    if time > family.clock.horizon:
+        raise InputError(f"times is beyond the horizon, {family.clock.horizon:g}. Pass horizon=.")
+    units = pd.factorize(new[GROUPS])[0] if GROUPS in new else np.arange(len(rows))
+    labeled = Labeled(family, status, sample.weights, units, sample.offset, sample.sampling)
+    cells = family.cells(replace(sample, outcome=status), plan.times[rows])
+    followed = Followed.of(labeled, plan.times[rows], time)
+    return TimesScorer(prepared, followed, cells, inputs.study.root)
 
 
 def _attempt(work: Any, *arguments: Any) -> tuple[Any, str]:

@@ -14,6 +14,7 @@ _MOST_KNOTS, _EVENTS_PER_KNOT = 100, 5
 _ROUNDING = 1e-10
 # The time at risk, as a share of the whole clock, of an event at the moment of entry.
 _INSTANT = 1e-9
+_SHARE_AT_RISK, LEAST_AT_RISK = 0.1, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +119,30 @@ class Clock:
         sizes = np.diff(ends, prepend=0)
         passed = np.clip(np.interp(time, self.knots, self.counts) - (ends - sizes), 0.5, sizes)
         return 1 / passed - 1 / sizes
+
+
+def later_rows(times: Array, units: Array) -> Array:
+    """Mark the rows that continue a patient. Clusters are patients if no rows of one overlap."""
+    later = np.zeros(len(times), dtype=bool)
+    if times[:, 0].any():
+        order = np.lexsort((times[:, 1], times[:, 0], units))
+        same = np.diff(units[order]) == 0
+        if (times[order[1:], 0] >= times[order[:-1], 1] * (1 - _ROUNDING))[same].all():
+            later[order[1:][same]] = True
+    return later
+
+
+def n_at_risk(times: Array, at: Array | float) -> Array:
+    """Count the rows that entered before a time, and did not leave before it."""
+    entries, exits = np.sort(times, axis=0).T
+    return np.searchsorted(entries, at) - np.searchsorted(exits, at)
+
+
+def last_supported(times: Array) -> float:
+    """Give the last time at which a tenth of the most rows ever at risk still are, and ten."""
+    counts = n_at_risk(times, times[:, 1])
+    enough = min(max(_SHARE_AT_RISK * counts.max(), LEAST_AT_RISK), counts.max())
+    return float(times[counts >= enough, 1].max())
 
 
 def _knots(start: float, ordered: Array, horizon: float, n_steps: int) -> Array:

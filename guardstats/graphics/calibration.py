@@ -13,7 +13,7 @@ from guardstats.design.columns.frames import aligned
 from guardstats.design.formula.outcome import outcome_in
 from guardstats.design.sample.rows import numbers_of
 from guardstats.evaluation.validation.measures import Labeled
-from guardstats.evaluation.validation.report import Validation, trial_of
+from guardstats.evaluation.validation.report import Validation, events_of, trial_of
 from guardstats.exceptions import InputError
 from guardstats.families.sampling import SamplingDesign
 from guardstats.graphics import canvas
@@ -76,6 +76,8 @@ def plot_calibration(
             )
         return _of_validation(results, ax)
     fit = fit_of(results)
+    if fit.family.n_steps:
+        raise InputError("With status, draw evaluation.validate(results, data, times=...).")
     predicted = results.predict(data, offset=offset, exposure=exposure)
     if outcome is not None:
         observed = numbers_of("outcome", aligned(predicted.index, outcome, "outcome"))
@@ -121,11 +123,11 @@ def _groups(table: pd.DataFrame, n_bins: int, *, binary: bool) -> tuple[Any, Any
 
 
 def _of_validation(validation: Validation, ax: Any) -> Any:
-    trial, table = trial_of(validation), validation.predictions
+    trial, rows, table = trial_of(validation), events_of(validation), validation.predictions
     predicted = {m: table[m].to_numpy() for m in ("deployed", "guard") if m in table}
-    curves = {m: calibration_curve(trial.rows, values) for m, values in predicted.items()}
+    curves = {m: calibration_curve(rows, values) for m, values in predicted.items()}
     ax = canvas.axes(ax, 5.5, 5.8)
-    ideal = _draw_frame(ax, list(curves.values()), np.zeros(0), binary=trial.rows.is_binary)
+    ideal = _draw_frame(ax, list(curves.values()), np.zeros(0), binary=rows.is_binary)
     handles = [_draw_curve(ax, curve, method) for method, curve in curves.items()]
     _draw_distributions(ax, predicted, trial.rows.share)
     labels = ["before: deployed score", "after: the fit"] if len(curves) > 1 else ["the fit"]

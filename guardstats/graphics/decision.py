@@ -6,7 +6,7 @@ import numpy as np
 
 from guardstats._typing import Array
 from guardstats.evaluation.validation.measures import Labeled, net_benefit
-from guardstats.evaluation.validation.report import Validation, trial_of
+from guardstats.evaluation.validation.report import Validation, events_of
 from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
 
@@ -60,7 +60,7 @@ def plot_decision_curve(validation: Validation, *, thresholds: Any = None, ax: A
         raise InputError(
             f"validation must come from evaluation.validate; got {type(validation).__name__}."
         )
-    rows, predictions = trial_of(validation).rows, validation.predictions
+    rows, predictions = events_of(validation), validation.predictions
     if not rows.is_binary:
         raise InputError(
             "A decision curve needs an outcome of 0 and 1, with no time at risk. For this one, use "

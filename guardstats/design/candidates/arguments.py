@@ -22,6 +22,11 @@ def read_candidates(given: Any, specification: Specification, sampling: Sampling
     """Give each candidate's column: named in the data, or for a model of arrays, given whole."""
     if given is None:
         return None
+    if sampling.follow_up is not None:
+        raise InputError(
+            "candidates cannot go with status, since its lasso is not one for times to an event. "
+            "Put the terms in the formula."
+        )
     if specification.non_events is not None or sampling.freq_weights is not None:
         raise InputError(
             "candidates needs a row for each person, so it cannot go with freq_weights or two "

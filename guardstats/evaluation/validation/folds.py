@@ -18,7 +18,6 @@ from guardstats.dml.procedure import Carried, Procedure, choose_procedure
 from guardstats.dml.samples import labeled_sample
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.families.regression import regress
-from guardstats.families.sample import Sample
 from guardstats.model import model_from
 from guardstats.record import Record
 from guardstats.results.base import fit_of
@@ -44,6 +43,8 @@ def without_labels(study: Study, hidden: Array) -> tuple[Study, Array]:
     kept = np.setdiff1d(np.arange(target.n_labeled), hidden)
     order = np.concatenate([kept, hidden, np.arange(target.n_labeled, target.n_rows)])
     moved = {name: getattr(target, name)[order] for name in ("weights", "units", "offset")}
+    if target.times is not None:
+        moved["times"] = target.times[kept]
     matrix = np.asfortranarray(target.matrix[order])
     domains = replace(target, matrix=matrix, outcome=target.outcome[kept], **moved), *study.sources
     fitted = tuple(replace(source, design=source.design[order]) for source in study.fitted)
@@ -66,16 +67,6 @@ def labels_alone(study: Study) -> Array:
     sample, constant = labeled_sample(study, study.target, study.root), study.constant(study.root)
     fit = regress(study.family, sample).levelled(sample, constant)
     return unwhiten(fit.coefficients, study.root)
-
-
-def recalibrated(rows: Labeled, deployed: Array, new: Array, new_exposure: Array) -> Array:
-    """Fit an intercept and a slope on the link of a score, and give the `new` rows' predictor."""
-    family = rows.family
-    scores = family.link(deployed) - rows.exposure, family.link(new) - new_exposure
-    center, spread = scores[0].mean(), scores[0].std() or 1.0
-    old, fresh = (np.column_stack([np.ones(len(s)), (s - center) / spread]) for s in scores)
-    fit = regress(family, Sample(old, rows.outcome, rows.weights, rows.units, rows.exposure))
-    return fresh @ fit.coefficients + new_exposure
 
 
 def mixed_model(inputs: Inputs, study: Study) -> Array:

@@ -1,8 +1,9 @@
 """Measures of performance, each with its influence values, and the intervals that follow."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import special
@@ -39,11 +40,40 @@ class Labeled:
         """Whether the outcome is an event, with no time at risk."""
         return bool(np.isin(self.outcome, (0, 1)).all() and not self.exposure.any())
 
-    def take(self, rows: Array) -> "Labeled":
+    @property
+    def events(self) -> "Labeled":
+        """The rows with the outcome that a `shown` prediction is about."""
+        return self
+
+    def take(self, rows: Array) -> Self:
         """Give some of the rows."""
-        parts = (self.outcome, self.weights, self.units, self.exposure)
-        outcome, weights, units, exposure = (part[rows] for part in parts)
-        return Labeled(self.family, outcome, weights, units, exposure, self.sampling)
+        names = ("outcome", "weights", "units", "exposure")
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    def linear(self, design: Array, params: Array, offset: Array) -> Array:
+        """Give a fit's linear predictor, with the rows on the last axis."""
+        return design @ params + offset
+
+    def predicted(self, linear: Array) -> Array:
+        """Turn linear predictors into what the measures take."""
+        return self.family.mean(linear)
+
+    def shown(self, predicted: Array) -> Array:
+        """Give one number for each row from what the measures take."""
+        return predicted
+
+    def recalibrated(self, deployed: Array, new: Array, new_exposure: Array) -> Array:
+        """Fit an intercept and a slope on a score's link, and give the `new` rows' predictor."""
+        family = self.family
+        scores = family.link(deployed) - self.exposure, family.link(new) - new_exposure
+        center, spread = scores[0].mean(), scores[0].std() or 1.0
+        old, fresh = (np.column_stack([np.ones(len(s)), (s - center) / spread]) for s in scores)
+        fit = regress(family, Sample(old, self.outcome, self.weights, self.units, self.exposure))
+        return fresh @ fit.coefficients + new_exposure
+
+    def measures(self, threshold: float) -> dict[str, Callable[..., Measured]]:
+        """Give the measures that apply, by name. The first decides which method is better."""
+        return _measures_for(self, threshold)
 
     @cached_property
     def _leave_out(self) -> Array:
@@ -73,38 +103,40 @@ class Labeled:
         return -special.stdtrit(self.freedom, alpha / 2)
 
 
-def _undefined(rows: Labeled) -> Measured:
+def undefined(rows: Labeled) -> Measured:
+    """Give a figure that the rows cannot."""
     return np.nan, np.zeros(len(rows.outcome))
 
 
-def _mean(rows: Labeled, values: Array) -> Measured:
+def mean_of(rows: Labeled, values: Array) -> Measured:
+    """Give the weighted mean of some values."""
     mean = float(rows.share @ values)
     return mean, rows.share * (values - mean)
 
 
 def _ratio(rows: Labeled, top: Array, bottom: Array) -> Measured:
     if not (size := rows.share @ bottom) > 0:
-        return _undefined(rows)
+        return undefined(rows)
     ratio = rows.share @ top / size
     return ratio, rows.share * (top - ratio * bottom) / size
 
 
 def _squared_error(rows: Labeled, predicted: Array) -> Measured:
-    return _mean(rows, (rows.outcome - predicted) ** 2)
+    return mean_of(rows, (rows.outcome - predicted) ** 2)
 
 
 def _r2(rows: Labeled, predicted: Array) -> Measured:
     """Give 1 − Σw(Y − p)² / Σw(Y − Ȳ)²."""
     about_mean = (rows.outcome - rows.share @ rows.outcome) ** 2
     ratio, influence = _ratio(rows, (rows.outcome - predicted) ** 2, about_mean)
-    return (1 - ratio, -influence) if np.ptp(rows.outcome) else _undefined(rows)
+    return (1 - ratio, -influence) if np.ptp(rows.outcome) else undefined(rows)
 
 
 def _auc(rows: Labeled, predicted: Array) -> Measured:
     """Give P(an event's p > a non-event's), with ties as half; the influence is DeLong's."""
     events, others = rows.share * rows.outcome, rows.share * (1 - rows.outcome)
     if not (events.any() and others.any()):
-        return _undefined(rows)
+        return undefined(rows)
     events, others = events / events.sum(), others / others.sum()
     place = np.unique(predicted, return_inverse=True)[1]
     below_events, below_others = (
@@ -116,7 +148,7 @@ def _auc(rows: Labeled, predicted: Array) -> Measured:
 
 def net_benefit(rows: Labeled, predicted: Array, threshold: float) -> Measured:
     """Give the true positives for each row, less the false ones times the threshold's odds."""
-    return _mean(rows, (predicted >= threshold) * (rows.outcome - threshold) / (1 - threshold))
+    return mean_of(rows, (predicted >= threshold) * (rows.outcome - threshold) / (1 - threshold))
 
 
 def _coefficient(rows: Labeled, design: Array, offset: Array) -> Measured:
@@ -124,7 +156,7 @@ def _coefficient(rows: Labeled, design: Array, offset: Array) -> Measured:
     sample = Sample(design, rows.outcome, rows.weights, np.arange(len(design)), offset)
     fit = regress(rows.family, sample, always_firth=False)
     if fit.unidentified.size or fit.degrees_of_freedom == 0:
-        return _undefined(rows)
+        return undefined(rows)
     return fit.coefficients[-1], fit.influence[:, -1]
 
 
@@ -135,19 +167,18 @@ def _calibration_intercept(rows: Labeled, predicted: Array) -> Measured:
 def _calibration_slope(rows: Labeled, predicted: Array) -> Measured:
     score = rows.family.link(predicted) - rows.exposure
     if not (spread := score.std()) > 1e-9 * np.abs(score).max():
-        return _undefined(rows)
+        return undefined(rows)
     design = np.column_stack([np.ones(len(score)), (score - score.mean()) / spread])
     slope, influence = _coefficient(rows, design, rows.exposure)
     return slope / spread, influence / spread
 
 
-def measures_for(rows: Labeled, threshold: float) -> dict[str, Callable[..., Measured]]:
-    """Give the measures that apply, by name. The first decides which method is better."""
+def _measures_for(rows: Labeled, threshold: float) -> dict[str, Callable[..., Measured]]:
     found: dict[str, Callable[..., Measured]] = {}
     if rows.is_binary:
         found |= {"brier": _squared_error, "auc": _auc}
     if rows.family.edges:
-        found["deviance"] = lambda some, p: _mean(some, some.family.deviance(some.outcome, p))
+        found["deviance"] = lambda some, p: mean_of(some, some.family.deviance(some.outcome, p))
     if not (rows.is_binary and rows.family.edges):
         found |= {"mse": _squared_error, "r2": _r2}
     if rows.is_binary:
@@ -166,9 +197,9 @@ def limits(metric: str, estimate: float, half: float) -> tuple[float, float]:
         lower, upper = estimate * np.exp(sides / estimate)
     elif metric == "r2" and estimate < 1:
         lower, upper = 1 - (1 - estimate) * np.exp(-sides / (1 - estimate))
-    elif metric == "auc" and 0 < estimate < 1:
+    elif metric in ("auc", "concordance") and 0 < estimate < 1:
         lower, upper = special.expit(special.logit(estimate) + sides / (estimate * (1 - estimate)))
-    elif metric in ("auc", "observed_expected"):
+    elif metric in ("auc", "concordance", "observed_expected"):
         # At the edge there is no variation to go by, which is no proof of precision.
         return np.nan, np.nan
     else:

@@ -6,17 +6,20 @@ import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, seed_of, whole_number
-from guardstats._doubts import announce, label_text, listing
+from guardstats._doubts import announce, collecting, label_text, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
 from guardstats.design.columns.labels import read_labels
-from guardstats.evaluation.validation.measures import Labeled, limits, measures_for
+from guardstats.evaluation.validation.followed import Followed
+from guardstats.evaluation.validation.measures import Labeled, limits
 from guardstats.evaluation.validation.scoring import score_methods
 from guardstats.evaluation.validation.trials import Trial, cross_validate, on_new_rows
 from guardstats.exceptions import InputError
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults, record_of
+from guardstats.results.report.follow_up import time_text
 from guardstats.results.report.summary import limit_names, numbered, paired
+from guardstats.results.survival import one_time
 from guardstats.typesetting.numbers import to_precision
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
@@ -38,6 +41,7 @@ def validate(
     threshold: float | None = None,
     n_folds: int = 10,
     n_repeats: int = 1,
+    times: float | None = None,
     rng: Seed = 0,
 ) -> "Validation":
     """Measure how well a fit predicts in the target, and whether it beats a deployed score.
@@ -66,6 +70,9 @@ def validate(
         The risk at which to treat, for the net benefit. By default, the observed prevalence.
     n_folds, n_repeats : int
         The folds, at most one for each cluster; and how many random splits to average.
+    times : float, optional
+        With `status`: the one time at which risks are scored, and which a `score` is the risk by.
+        By default, the horizon; or the last time at which a tenth of the rows are at risk.
     rng : int, Generator or None
         The seed of the folds.
 
@@ -92,6 +99,18 @@ def validate(
     ``observed_expected``
         The mean of Y over that of p.
 
+    With `status`, p is the risk by `times`, and censoring is taken to be independent of it:
+
+    ``brier``, ``observed_expected``
+        Each row is weighted by its inverse chance of being followed to its event or that time, so
+        that the observed risk is Kaplan and Meier's.
+    ``concordance``
+        Harrell's, up to the horizon.
+    ``deviance``
+        Twice the negative log-likelihood up to the horizon. Only its differences have a meaning.
+    ``calibration_slope``
+        The log hazard ratio for a unit of log(−log(1 − p)), up to that time.
+
     The held-out predictions of all folds are scored together.
     """
     if not isinstance(results, GUARDResults):
@@ -100,11 +119,15 @@ def validate(
         raise InputError(f"threshold must be a risk between 0 and 1; got {threshold!r}.")
     sizes = whole_number("n_folds", n_folds, 2), whole_number("n_repeats", n_repeats, 1)
     record, fit = record_of(results), fit_of(results)
+    with collecting():
+        time = None if times is None else one_time(fit, times)
+    if fit.family.n_steps and score is not None and time is None:
+        raise InputError("score must be a risk by some time. Say which, with times=.")
     with one_blas_thread():
         if data is None:
-            trial = cross_validate(record, fit, score, by, sizes, seed_of(rng))
+            trial = cross_validate(record, fit, score, by, sizes, seed_of(rng), time)
         else:
-            trial = on_new_rows(record, fit, data, score, by)
+            trial = on_new_rows(record, fit, data, score, by, time)
         announce(trial.doubts)
         return Validation(trial, fit.recipe.outcome, threshold, record.observed.sources.tails)
 
@@ -129,7 +152,8 @@ class Validation:
     ----------
     predictions : DataFrame
         For each labeled row: ``observed``, its ``weight``, its ``fold`` if there was one split, and
-        each method's held-out prediction, averaged over any repeats and imputations.
+        each method's held-out prediction, averaged over any repeats and imputations. With `status`,
+        ``observed`` and ``time`` are censored at the horizon, and a prediction is a risk.
     """
 
     def __init__(self, trial: Trial, outcome: str, threshold: float | None, tails: Array) -> None:
@@ -138,7 +162,7 @@ class Validation:
             raise InputError("threshold is for the net benefit, which needs an outcome of 0 and 1.")
         prevalence = float(f"{np.clip(rows.share @ rows.outcome, 0.001, 0.99):.2g}")
         self._trial, self._outcome, self._threshold = trial, outcome, threshold or prevalence
-        self._measures = measures_for(rows, self._threshold)
+        self._measures = rows.measures(self._threshold)
         methods = {name: trial.methods[name] for name in _METHODS if name in trial.methods}
         self._scored: dict[Any, tuple[Labeled, dict[Any, Any]]] = {}
         for group, members in (
@@ -148,10 +172,12 @@ class Validation:
             part = rows.take(members)
             self._scored[group] = part, score_methods(part, self._measures, some, tails)
         columns = {"observed": rows.outcome, "weight": rows.weights / rows.weights.mean()}
+        if isinstance(rows, Followed):
+            columns["time"] = rows.times[:, 1]
         if trial.folds is not None and len(trial.folds) == 1:
             columns["fold"] = trial.folds[0]
         for name, every in methods.items():
-            columns[name] = np.mean([p.held_out for p in every], axis=(0, 1))
+            columns[name] = rows.shown(np.mean([p.held_out for p in every], axis=(0, 1)))
         self.predictions = pd.DataFrame(columns, trial.index)
 
     def __repr__(self) -> str:
@@ -215,6 +241,8 @@ class Validation:
         rivals = {"deployed": "the deployed score", "target_only": "the target's labels alone"}
         for method in (method for method in rivals if method in self._trial.methods):
             lower, upper = frame.loc[(method, metric), ["vs_guard_lower", "vs_guard_upper"]]
+            if metric == "deviance" and np.isnan(frame.loc[(method, metric), "estimate"]):
+                continue
             if lower > 0 or upper < 0:
                 how = "better" if lower > 0 else "worse"
                 return f"By the {_LOSSES[metric]}, the fit is {how} than {rivals[method]}."
@@ -249,6 +277,11 @@ class Validation:
         if rows.is_binary:
             right.append(("Events", f"{rows.outcome.sum():,.0f}"))
             notes.append(f"The net benefit is that of treating at a risk of {self._threshold:g}.")
+        if isinstance(rows, Followed):
+            left.append(("Risks by time", time_text(rows.time)))
+            right.append(("Events", f"{rows.outcome.sum():,.0f}"))
+            if rows.why_no_risks:
+                notes.append(f"There is no Brier score or observed risk: {rows.why_no_risks}.")
         if "mixed" not in trial.methods:
             notes.append("There is no mixed model: it needs every source's rows, and a finite fit.")
         if trial.groups is not None and (lost := (read_labels(trial.groups).codes < 0).sum()):
@@ -263,3 +296,11 @@ class Validation:
 def trial_of(validation: Validation) -> Trial:
     """Give the figures the rows and predictions behind a validation."""
     return validation._trial  # noqa: SLF001
+
+
+def events_of(validation: Validation) -> Labeled:
+    """Give the figures the outcomes that the predictions are about, weighted for any censoring."""
+    rows = trial_of(validation).rows
+    if isinstance(rows, Followed) and rows.why_no_risks:
+        raise InputError(f"There are no observed risks to draw: {rows.why_no_risks}.")
+    return rows.events

@@ -26,7 +26,8 @@ class Predicted:
     relevelled : ndarray or None
         The first repeat's, with each fold given the level and spread of the fit in hand, (n,).
 
-    The last three are None if the rows had no part in any fit.
+    The last three are None if the rows had no part in any fit. For times to an event, each has an
+    axis more before the last.
     """
 
     held_out: Array

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,20 @@ from guardstats._doubts import Doubt, collecting, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.assemble import Inputs
 from guardstats.design.columns.frames import aligned, column, with_domain
+from guardstats.design.follow_up import checked_times
+from guardstats.design.formula.allowlist import check_code
 from guardstats.design.formula.outcome import outcome_in
 from guardstats.design.formula.recipe import Recipe
+from guardstats.design.formula.status import read_follow_up
 from guardstats.design.geometry import unwhiten
+from guardstats.design.sample.arguments import FollowUp
 from guardstats.design.sample.rows import read_weights
 from guardstats.design.sample.units import Clustering
 from guardstats.design.study import Study
 from guardstats.dml.learners.propensity import label_shares
-from guardstats.evaluation.deployed import deployed_predictions
+from guardstats.evaluation.deployed import deployed_predictions, deployed_risks
 from guardstats.evaluation.validation import folds
+from guardstats.evaluation.validation.followed import Followed, risks_alone
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.evaluation.validation.scoring import Predicted
 from guardstats.exceptions import DataWarning, InputError, NotApplicableError
@@ -55,12 +60,19 @@ def _require_units(rows: Labeled) -> int:
     return n_units
 
 
-def _own_rows(inputs: Inputs) -> Labeled:
+def _own_rows(inputs: Inputs, time: float | None) -> Labeled:
     study, labeled = inputs.study, slice(inputs.study.target.n_labeled)
     target, weights = study.target, label_shares(study, study.target)
     exposure = study.family.log_exposure(target.offset[labeled])
     units, family = target.units[labeled], study.family
-    return Labeled(family, target.outcome, weights * len(weights), units, exposure, study.sampling)
+    rows = Labeled(family, target.outcome, weights * len(weights), units, exposure, study.sampling)
+    return rows if target.times is None else Followed.of(rows, target.times, time)
+
+
+def _read_score(rows: Labeled, values: pd.Series, *, is_term: bool) -> tuple[Array, list[str]]:
+    if isinstance(rows, Followed):
+        return risks_alone(deployed_risks(values)), ["The score is a risk, so has no deviance."]
+    return deployed_predictions(rows.family, values, rows.outcome, rows.exposure, on_link=is_term)
 
 
 def _own_column(inputs: Inputs, given: Any, argument: str) -> pd.Series:
@@ -82,14 +94,13 @@ def _own_column(inputs: Inputs, given: Any, argument: str) -> pd.Series:
     return pd.Series(given).iloc[inputs.positions]
 
 
-def _own_score(inputs: Inputs, score: Any) -> tuple[Array, list[str]]:
+def _own_score(inputs: Inputs, score: Any, time: float | None) -> tuple[Array, list[str]]:
     study, names, target = inputs.study, inputs.recipe.names, inputs.study.target
     if is_term := np.ndim(score) == 0 and score in names and score not in inputs.variables:
         values = pd.Series(study.labeled_design(target)[:, names.index(score)], name=score)
     else:
         values = _own_column(inputs, score, "score")
-    exposure = study.family.log_exposure(target.offset[: target.n_labeled])
-    return deployed_predictions(study.family, values, target.outcome, exposure, on_link=is_term)
+    return _read_score(_own_rows(inputs, time), values, is_term=is_term)
 
 
 def _from_folds(rows: Labeled, linear: Array, dealt: Array) -> Predicted:
@@ -97,28 +108,33 @@ def _from_folds(rows: Labeled, linear: Array, dealt: Array) -> Predicted:
 
     By the jackknife, the folds' fits scatter 1 / √(folds − 1) times as far as new samples' would.
     """
-    family, whole, linear = (
-        rows.family,
-        linear[-1],
-        linear[:-1].reshape(len(dealt), -1, dealt.shape[1]),
-    )
+    family, whole = rows.family, linear[-1]
+    linear = linear[:-1].reshape(len(dealt), -1, *whole.shape)
+    dealt = dealt.reshape(len(dealt), *[1] * (whole.ndim - 1), -1)
     center, stretch = linear[0].mean(axis=0), np.sqrt(linear.shape[1] - 1)
     held_out = np.take_along_axis(linear, dealt[:, None], axis=1)[:, 0]
-    every = np.vstack([linear[0], whole]) - rows.exposure
-    spreads = every.std(axis=1, keepdims=True)
+    every = np.concatenate([linear[0], whole[None]]) - rows.exposure
+    spreads = every.std(axis=-1, keepdims=True)
     every = every * np.divide(
         spreads[-1], spreads, out=np.ones_like(spreads), where=spreads > 1e-12
     )
-    every += rows.exposure + whole.mean() - (every + rows.exposure).mean(axis=1, keepdims=True)
+    middle = whole.mean(axis=-1, keepdims=True)
+    every += rows.exposure + middle - (every + rows.exposure).mean(axis=-1, keepdims=True)
     levels = family.link(family.mean(every) @ rows.share)
-    every += (levels[-1] - levels)[:, None]
+    every += (levels[-1] - levels)[..., None]
     relevelled = np.take_along_axis(every, dealt[:1], axis=0)[0]
     perturbed = center + stretch * (linear[0] - center)
-    return Predicted(*map(family.mean, (held_out, center, perturbed, relevelled)))
+    return Predicted(*map(rows.predicted, (held_out, center, perturbed, relevelled)))
 
 
 def cross_validate(
-    record: Record, fit: Fit, score: Any, by: Any, sizes: tuple[int, int], seed: int
+    record: Record,
+    fit: Fit,
+    score: Any,
+    by: Any,
+    sizes: tuple[int, int],
+    seed: int,
+    time: float | None,
 ) -> Trial:
     """Predict each of the target's labels from the others. `sizes` is the folds and repeats."""
     every = fit.require_data("Pass new labeled rows as data.")
@@ -132,7 +148,7 @@ def cross_validate(
             "Pooled fits with candidates cannot be cross-validated, since a fold may choose other "
             "terms in each imputation. Validate one of the fits, or pass new rows as data."
         )
-    rows = _own_rows(first)
+    rows = _own_rows(first, time)
     notes: list[str] = []
     n_folds = min(sizes[0], _require_units(rows))
     dealt = np.array([folds.deal_folds(rows, n_folds, rng) for _ in range(sizes[1])])
@@ -141,8 +157,8 @@ def cross_validate(
     groups = None if by is None else _own_column(first, by, "by")
     deployed = []
     for inputs, place in zip(every, places, strict=True) if score is not None else ():
-        values, notes = _own_score(inputs, score)
-        deployed.append(values[place])
+        values, notes = _own_score(inputs, score, time)
+        deployed.append(values[..., place])
 
     refitter, found = folds.Refitter.of(record, every), []
     hidden = [of_repeat == k for of_repeat in dealt for k in range(n_folds)]
@@ -170,11 +186,11 @@ def cross_validate(
         design, offset = study.labeled_design(study.target)[place], study.target.offset[place]
         for name in (name for name in found[0] if all(name in one for one in found)):
             pairs = zip([*(of_fold[m] for of_fold in designs), design], found, strict=True)
-            linear = np.array([own @ one[name] + offset for own, one in pairs])
+            linear = np.array([rows.linear(own, one[name], offset) for own, one in pairs])
             methods.setdefault(name, []).append(_from_folds(rows, linear, dealt))
     for values in deployed:
-        kept = [*(~fold for fold in hidden), np.ones(len(values), dtype=bool)]
-        refits = [folds.recalibrated(rows.take(k), values[k], values, rows.exposure) for k in kept]
+        kept = [*(~fold for fold in hidden), np.ones(len(rows.outcome), dtype=bool)]
+        refits = [rows.take(k).recalibrated(values[..., k], values, rows.exposure) for k in kept]
         linear = np.array(refits)
         methods.setdefault("deployed", []).append(Predicted(values[None]))
         methods.setdefault("recalibration", []).append(_from_folds(rows, linear, dealt))
@@ -197,7 +213,9 @@ def _comparators(every: Sequence[Inputs], studies: Sequence[Study]) -> dict[str,
     return found
 
 
-def on_new_rows(record: Record, fit: Fit, data: Any, score: Any, by: Any) -> Trial:
+def on_new_rows(
+    record: Record, fit: Fit, data: Any, score: Any, by: Any, time: float | None
+) -> Trial:
     """Predict rows that no method saw."""
     recipe, family = fit.recipe, fit.family
     if recipe.grouped or recipe.formula is None or with_domain(data, None)[1] is not None:
@@ -211,13 +229,19 @@ def on_new_rows(record: Record, fit: Fit, data: Any, score: Any, by: Any) -> Tri
     given, doubts = _design_columns(record, recipe, frame)
     weights = read_weights(given["weights"], used) if "weights" in given else np.ones(len(frame))
     incomplete, used = (~used & ~np.isnan(outcome)).sum(), used & (weights > 0)
-    for_outcome(family, recipe.outcome, outcome[used])
+    times = None
+    if family.n_steps:
+        times, outcome = _new_times(recipe, frame, outcome, ~np.isnan(design).any(axis=1))
+    else:
+        for_outcome(family, recipe.outcome, outcome[used])
     if not used.any():
         raise InputError("data has no row with a label and every covariate.")
     clustering = Clustering.read(given.get("groups"), given.get("strata"))
     (units,), sampling = clustering.number([np.flatnonzero(used)], np.zeros(1, dtype=int))
     exposure = family.log_exposure(offset[used])
     rows = Labeled(family, outcome[used], weights[used], units, exposure, sampling)
+    if times is not None:
+        rows = Followed.of(rows, times[used], time)
     doubts += clustering.doubts(sampling, _require_units(rows))
     doubts += _not_new(record, fit, frame[used], np.column_stack([design, outcome])[used])
 
@@ -228,17 +252,18 @@ def on_new_rows(record: Record, fit: Fit, data: Any, score: Any, by: Any) -> Tri
         coefficients |= _comparators(fit.inputs, [inputs.study for inputs in fit.inputs])
     elif library.labels.identify_all:
         coefficients["target_only"] = unwhiten(library.labels_fit, library.root)
-    predicted = {k: family.mean(design[used] @ b + offset[used]) for k, b in coefficients.items()}
+    predicted = {
+        name: rows.predicted(rows.linear(design[used], params, offset[used]))
+        for name, params in coefficients.items()
+    }
     if score is not None:
         is_term = np.ndim(score) == 0 and score in recipe.names and score not in frame
         values = recipe.matrix(frame)[score] if is_term else column(frame, score, "score")
-        predicted["deployed"], notes = deployed_predictions(
-            family, values[used], rows.outcome, exposure, on_link=is_term
-        )
+        predicted["deployed"], notes = _read_score(rows, values[used], is_term=is_term)
         if _has_own_score(fit, score):
-            old = _own_rows(fit.inputs[0]), _own_score(fit.inputs[0], score)[0]
-            linear = folds.recalibrated(*old, predicted["deployed"], exposure)
-            predicted["recalibration"] = family.mean(linear)
+            old, known = _own_rows(fit.inputs[0], time), _own_score(fit.inputs[0], score, time)[0]
+            linear = old.recalibrated(known, predicted["deployed"], exposure)
+            predicted["recalibration"] = rows.predicted(linear)
     if not used.all():
         notes.append(
             f"Rows left out: {np.isnan(outcome).sum():,} with no label, {incomplete:,} for a "
@@ -247,6 +272,19 @@ def on_new_rows(record: Record, fit: Fit, data: Any, score: Any, by: Any) -> Tri
     groups = None if by is None else column(frame, by, "by")[used]
     methods = {name: [Predicted(values[None])] for name, values in predicted.items()}
     return Trial(rows, frame.index[used], methods, groups, None, notes, doubts)
+
+
+def _new_times(
+    recipe: Recipe, frame: pd.DataFrame, exits: Array, in_use: Array
+) -> tuple[Array, Array]:
+    """Give new rows' entry and exit, and their status, from the columns that the fit named."""
+    if (status := recipe.design_columns.get("status")) is None:
+        raise InputError("The fit's status was not a named column, so new rows cannot give it.")
+    if not (recipe.trusted or status in frame or status.isidentifier()):
+        check_code(status, list(map(str, frame.columns)), recipe.namespace)
+    entry = recipe.design_columns.get("entry")
+    follow_up = cast(FollowUp, read_follow_up(frame, recipe.namespace, status, entry))
+    return checked_times(follow_up, recipe.outcome, exits, in_use, frame.index)
 
 
 def _not_new(record: Record, fit: Fit, frame: pd.DataFrame, values: Array) -> tuple[Doubt, ...]:

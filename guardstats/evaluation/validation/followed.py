@@ -1,0 +1,162 @@
+"""Rows on trial that have times to an event, and the measures that allow for their censoring.
+
+A method's linear predictor is (K, n), the log hazard in each step. Its prediction is (2, n): the
+risk by the time on trial, and each row's deviance.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from guardstats._typing import Array
+from guardstats.evaluation.validation.concordance import concordance
+from guardstats.evaluation.validation.measures import Labeled, Measured, mean_of, undefined
+from guardstats.families.clock import last_supported, later_rows
+from guardstats.families.hazard import Hazard, Risk
+from guardstats.families.regression import Regression, regress
+from guardstats.families.sample import Sample
+
+_RISK = Risk(0.0)
+
+
+@dataclass(frozen=True)
+class Followed(Labeled):
+    """`outcome` is the status, `times` the entry and exit, and `time` that of the risks."""
+
+    family: Hazard
+    times: Array
+    time: float
+
+    @classmethod
+    def of(cls, rows: Labeled, times: Array, time: float | None) -> "Followed":
+        """Censor at the horizon. By default the time is the last that the rows support."""
+        family: Any = rows.family
+        horizon, covered = family.clock.horizon, family.clock.covers(times[:, 1])
+        times = np.where(covered[:, None], times, np.minimum(times, horizon))
+        time = min(last_supported(times), horizon) if time is None else time
+        parts = vars(replace(rows, outcome=rows.outcome * covered))
+        return cls(**parts, times=times, time=time)
+
+    @property
+    def is_binary(self) -> bool:
+        return False
+
+    def take(self, rows: Array) -> "Followed":
+        return replace(super().take(rows), times=self.times[rows])
+
+    def linear(self, design: Array, params: Array, offset: Array) -> Array:
+        size = self.family.n_steps
+        return params[:size, None] + design[:, size:] @ params[size:]
+
+    def predicted(self, linear: Array) -> Array:
+        """Give the risk, and 2(M − D log(hazard × its step's length)), for M expected events."""
+        clock, hazards = self.family.clock, self.family.mean(linear)
+        exposure, events = clock.split(self.times, self.outcome)
+        logs = linear + np.log(np.diff(clock.edges))[:, None]
+        deviance = 2 * (hazards * exposure.T - events.T * logs).sum(axis=-2)
+        by_then = clock.by_step(0.0, clock.read(np.array([self.time])))[0] @ hazards
+        return np.stack([-np.expm1(-by_then), deviance], axis=-2)
+
+    def shown(self, predicted: Array) -> Array:
+        return predicted[0]
+
+    @property
+    def why_no_risks(self) -> str:
+        """Why the rows cannot say how many have an event by the time; empty if they can."""
+        if later_rows(self.times, self.units).any():
+            return "patients have several rows, so no one risk is theirs"
+        return "" if self.events.weights.any() else f"no row is followed to time {self.time:g}"
+
+    @cached_property
+    def events(self) -> Labeled:
+        """The event by the time, with each row weighted by its mass in Kaplan and Meier's estimate.
+
+        That is the inverse chance of being followed: an event has its jump, those still at risk
+        share what is left, and one who was censored before has none.
+        """
+        (entry, exit_), time = self.times.T, self.time * (1 + 1e-10)
+        entry = np.where(entry > self.family.clock.knots[0], entry, -np.inf)
+        happened = (self.outcome > 0) & (exit_ <= time)
+        moments, which = np.unique(exit_[happened], return_inverse=True)
+
+        def before(ends: Array) -> Array:
+            order = np.argsort(ends)
+            return np.append(0.0, np.cumsum(self.share[order]))[
+                np.searchsorted(ends[order], moments)
+            ]
+
+        counts = np.bincount(which, self.share[happened])
+        at_risk = np.maximum(before(entry) - before(exit_), counts)
+        survival = np.append(1.0, np.cumprod(1 - counts / at_risk))
+        mass = np.zeros(len(exit_))
+        mass[happened] = self.share[happened] * (survival[:-1] / at_risk)[which]
+        left = self.share * (~happened & (entry < self.time) & (exit_ >= self.time * (1 - 1e-10)))
+        if left.any():
+            mass += left * survival[-1] / left.sum()
+        elif survival[-1] > 1e-9:
+            mass[:] = 0
+        return Labeled(
+            _RISK, happened * 1.0, mass * len(mass), self.units, self.exposure, self.sampling
+        )
+
+    def _regression(self, scores: Array, until: float, *, firth: bool) -> Regression:
+        """Fit the steps and one slope, on scores that are standardised."""
+        size, n_rows = self.family.n_steps, len(scores)
+        design = np.column_stack([np.full((n_rows, size), size**-0.5), scores])
+        events = self.outcome * (self.times[:, 1] <= until * (1 + 1e-10))
+        rows = Sample(design, events, self.weights, np.arange(n_rows), self.exposure)
+        cells = self.family.cells(rows, np.minimum(self.times, until), only_with_events=not firth)
+        return regress(self.family, cells, always_firth=firth).levelled(
+            cells, np.append(design[0, :size], 0)
+        )
+
+    def recalibrated(self, deployed: Array, new: Array, new_exposure: Array) -> Array:
+        old, fresh = (_RISK.link(np.maximum(risks, 1e-12)) for risks in (deployed[0], new[0]))
+        center, spread = old.mean(), old.std() or 1.0
+        fit = self._regression((old - center) / spread, np.inf, firth=True)
+        steps = fit.coefficients[:-1, None] * np.sqrt(self.family.n_steps)
+        return steps + fit.coefficients[-1] * (fresh - center) / spread
+
+    def measures(self, threshold: float) -> dict[str, Callable[..., Measured]]:
+        found: dict[str, Callable[..., Measured]] = {
+            "brier": _brier,
+            "concordance": lambda rows, p: concordance(rows.times, rows.outcome, rows.share, p[0]),
+            "deviance": lambda rows, p: mean_of(rows, p[1]),
+            "calibration_slope": Followed._calibration_slope,
+            "observed_expected": _observed_expected,
+        }
+        return {"deviance": found["deviance"], **found} if self.why_no_risks else found
+
+    def _calibration_slope(self, predicted: Array) -> Measured:
+        """Give the log hazard ratio, up to the time, for a unit of log(−log(1 − risk))."""
+        score = _RISK.link(np.maximum(predicted[0], 1e-12))
+        if not ((spread := score.std()) > 1e-9 and self.events.outcome.sum() > 1):
+            return undefined(self)
+        fit = self._regression((score - score.mean()) / spread, self.time, firth=False)
+        if np.abs(fit.unidentified[-1]).sum() > 1e-6 or fit.degrees_of_freedom == 0:
+            return undefined(self)
+        influence = np.bincount(fit.units, fit.influence[:, -1], len(score))
+        return fit.coefficients[-1] / spread, influence / spread
+
+
+def risks_alone(risks: Array) -> Array:
+    """Give the prediction of a method that has no hazard, and so no deviance."""
+    return np.stack([risks, np.full(len(risks), np.nan)])
+
+
+def _brier(rows: Followed, predicted: Array) -> Measured:
+    if rows.why_no_risks:
+        return undefined(rows)
+    return mean_of(rows.events, (rows.events.outcome - predicted[0]) ** 2)
+
+
+def _observed_expected(rows: Followed, predicted: Array) -> Measured:
+    """Give Kaplan and Meier's risk over the mean predicted one."""
+    expected, of_expected = mean_of(rows, predicted[0])
+    if rows.why_no_risks or not expected > 0:
+        return undefined(rows)
+    observed, of_observed = mean_of(rows.events, rows.events.outcome)
+    return observed / expected, (of_observed - observed / expected * of_expected) / expected
