@@ -1,4 +1,4 @@
-"""The columns of a survival model: each source's own fit, weighted to the target's covariates."""
+"""The columns of a survival model: each source's own fit, weighted toward the target's covariates."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -29,23 +29,39 @@ def no_learner(x: Array, y: Array, weights: Array | None, units: Array, seed: in
 def weighted_fit(
     study: Study, span: Array, source: Domain, transport: Transport
 ) -> tuple[Column, Overlap]:
-    """Solve Σ ŵA(D − M) = 0 over a source's cells. It lends no step in which it has no event.
+    """Give β̂_u + s(β̂_w − β̂_u), from the fits without and with ŵ; a step needs an event.
 
-    Under poor overlap its variance is at least the model's, over the mean ratio.
+    The two have one limit if the working model is right, and β̂_u is the more precise. So, as James
+    and Stein would, s = (1 − tr JV / dᵀJd)₊ for their difference d, whose covariance is V. If the
+    model is wrong, s tends to 1. Under poor overlap the variance is at least the model's for β̂_w.
     """
     family, rows = cast(Hazard, study.family), label_rows(study, source, study.root)
     overlap = scaled_ratios(study, span, source, transport, rows.share)[1]
-    rows = replace(rows, weights=rows.weights * np.maximum(overlap.ratio, 1e-12))
     sample = family.cells(rows, np.asarray(source.times), only_with_events=True)
+    plain = regress(family, sample, always_firth=False)
+    sample = replace(
+        sample, weights=sample.weights * np.maximum(overlap.ratio, 1e-12)[sample.labels]
+    )
     fit = regress(family, sample, always_firth=False)
+    gap, of_gap = fit.coefficients - plain.coefficients, fit.influence - plain.influence
+
+    def size(influence: Array) -> float:
+        return float(np.vdot(study.sampling.covariance(fit.units, influence), fit.gram))
+
+    share = max(1 - size(of_gap) / max(gap @ fit.gram @ gap, 1e-300), 0.0)
+    of_gap *= share
+    influence = np.add(of_gap, plain.influence, out=of_gap)
     if overlap.trouble and fit.rank:
         least = np.vdot(model_covariance(sample, fit), fit.gram)
-        least /= np.clip(overlap.mean_ratio, 1e-6, 1.0)
-        variance = max(np.vdot(fit.covariance, fit.gram), 1e-300)
-        fit = replace(fit, bread=fit.bread * np.sqrt(max(least / variance, 1.0)))
+        influence *= np.sqrt(max(least / max(size(influence), 1e-300), 1.0))
     column = labels_column(fit)
-    voice = Voice(column.voice.silences, overlap.effective_size, bool(overlap.trouble))
-    return replace(column, step=fit.coefficients, voice=voice), overlap
+    column = replace(
+        column,
+        step=plain.coefficients + share * gap,
+        errors=Errors(fit.units, influence, influence[:0]),
+        voice=Voice(column.voice.silences, overlap.effective_size, bool(overlap.trouble)),
+    )
+    return column, overlap
 
 
 def _published_fit(study: Study, source: FittedSource, rows: Array) -> Column:
