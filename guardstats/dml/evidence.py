@@ -92,7 +92,7 @@ def gather_evidence(
     for name in table:
         table[name] += [getattr(source, name, 0) for source in study.fitted]
     for name in measures:
-        measures[name] += [np.nan] * len(study.fitted)
+        measures[name] += [s.n_labeled if name == "n_patients" else np.nan for s in study.fitted]
     facts = {name: np.array(values) for name, values in (table | measures).items()}
     balance = measure_balance(learned, target_share, sources)
     return Evidence(

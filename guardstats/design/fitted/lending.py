@@ -1,6 +1,6 @@
 """What a fitted source can lend: its table without the directions that it did not estimate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
@@ -9,7 +9,7 @@ from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.fitted import separation
 from guardstats.design.fitted.rows import HeldRows
-from guardstats.design.fitted.scale import is_absurd
+from guardstats.design.fitted.scale import is_absurd, is_absurd_spread
 from guardstats.design.fitted.separation import column_norms, levelled
 from guardstats.design.fitted.tables import covariance_root
 from guardstats.design.study import Domain
@@ -76,6 +76,22 @@ def sound_part(
             return loan
         cause = cause if separated and rows is not None else "absurd"
     return _nothing(cause, design, family, target)
+
+
+def sound_slopes(design: Array, params: Array, covariance: Array, target: Domain) -> Loan:
+    """Do as `sound_part` for a Cox model, whose `design` is centred."""
+    idle, unknown, separated = separation.from_slopes(design, params, covariance)
+    cause = "separated" if separated else "collinear"
+    unknown = np.hstack([idle, unknown])
+    if (separated and unknown.shape[1] < len(params)) or not is_absurd_spread(design @ params):
+        loan = _without(unknown, cause, design, params, covariance, target)
+        if loan is not None and not is_absurd_spread(design @ loan.params):
+            # What moves no row of the target's is no loss.
+            lost = loan.unknown[:, idle.shape[1] :]
+            return replace(loan, unknown=lost, cause=cause if lost.size else "")
+    else:
+        cause = "absurd"
+    return Loan(np.zeros_like(params), np.zeros_like(covariance), np.eye(len(params)), cause)
 
 
 def describe_loan(loan: Loan, design: Array, names: list[str]) -> list[str]:

@@ -13,6 +13,10 @@ from guardstats.design.formula.recipe import Recipe
 from guardstats.exceptions import InputError
 from guardstats.families.family import FAMILIES, Family
 
+NOT_CONVERGED = (
+    "it did not converge, so its coefficients are not estimates. Refit it with a larger maxiter= "
+    "or another method=, with covariates of like size, or with fewer terms."
+)
 _FAMILY_OF_CLASS = {
     "OLS": "gaussian",
     "WLS": "gaussian",
@@ -92,12 +96,14 @@ def table_of(results: Any) -> tuple[pd.Series, pd.DataFrame]:
     return pd.Series(params, names), pd.DataFrame(covariance[:size, :size], names, names)
 
 
-def formula_design(results: Any, rows: pd.DataFrame) -> Array | None:
-    """Evaluate its formula in the target's rows; None if it has no formula."""
+def coding_of(results: Any) -> Any:
+    """Give what patsy or formulaic learned of its formula; None if it has none."""
     data = results.model.data
-    coding = getattr(data, "model_spec", None) or getattr(data, "design_info", None)
-    if coding is None:
-        return None
+    return getattr(data, "model_spec", None) or getattr(data, "design_info", None)
+
+
+def formula_design(coding: Any, rows: pd.DataFrame) -> Array:
+    """Evaluate a source's formula in the target's rows."""
     design = _evaluate(coding, rows)
     if len(design) < len(rows) or not np.isfinite(design).all():
         raise InputError(

@@ -10,6 +10,7 @@ import pandas as pd
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import Column
 from guardstats.design.columns.plausibility import missing_codes, other_units
+from guardstats.design.formula.recipe import Recipe
 from guardstats.design.study import Domain
 from guardstats.families.family import Family, Poisson
 
@@ -137,6 +138,11 @@ def row_findings(
         own = missing_codes(name, column.take(positions[1]), np.arange(len(theirs)), zero_is_code)
         findings += own or (other_units(name, column, positions, labels) if comparable else [])
     return findings
+
+
+def named_terms(recipe: Recipe, target: Domain) -> pd.DataFrame:
+    """Give A in the target's rows, under the model's names."""
+    return pd.DataFrame(target.matrix[:, : len(recipe.names)], columns=list(recipe.names))
 
 
 def _shared_columns(model: Any, ours: pd.DataFrame) -> list[tuple[str, Array, Array]]:

@@ -1,15 +1,18 @@
 """Coefficients on another scale than the model's: ratios, and predictions beyond belief."""
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from guardstats._typing import Array
 from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family
+from guardstats.families.hazard import Hazard
 
 # On the link's scale, 15 is a factor of three million.
 _ABSURD, _BELIEVABLE = 15.0, 8.0
+# Of log hazards about their median: 4 puts a hazard ratio of 3,000 between the quartiles.
+_ABSURD_SPREAD = 4.0
 _RATIOS = (
     "its coefficients look exponentiated, like odds ratios or rate ratios: all are positive, and "
     "their logarithms suit the target's rows far better. Send params as fitted, on the link's scale"
@@ -19,6 +22,35 @@ _RATIOS = (
 def is_absurd(linear: Array, family: Family, target: Domain) -> bool:
     """Say whether a linear predictor, without its offset, is beyond belief in most rows."""
     return family.implausibility(linear + target.offset, target.outcome) > _ABSURD
+
+
+def is_absurd_spread(linear: Array) -> bool:
+    """Say whether log hazards, which have no level, differ beyond belief in most rows."""
+    return bool(np.median(np.abs(linear - np.median(linear))) > _ABSURD_SPREAD)
+
+
+def hazard_ratio_findings(
+    design: Array, params: Array, family: Hazard, target: Domain
+) -> list[str]:
+    """Do as `ratio_findings` for slopes alone, by the target's deviance at its own level.
+
+    With E a row's time on the clock, that is −2 Σ wD (η − log Σ wE exp η), plus a constant.
+    """
+    if not (params > 0).all() or is_absurd_spread(logged := design @ np.log(params)):
+        return []
+    message = _RATIOS.replace("odds ratios or rate ratios", "hazard ratios")
+    if is_absurd_spread(sent := design @ params):
+        raise InputError(f"{message}.")
+    n, cells = target.n_labeled, family.clock.split(np.asarray(target.times), target.outcome)
+    exposure, events = (part.sum(axis=1) for part in cells)
+    if not events.any():
+        return []
+    weights = target.weights[:n] / target.weights[:n].mean()
+    as_sent, as_logged, flat = (
+        -2 * (weights * events) @ (linear - special.logsumexp(linear, b=weights * exposure))
+        for linear in (sent[:n], logged[:n], np.zeros(n))
+    )
+    return [message] if as_logged < min(as_sent - 10, flat + 4) else []
 
 
 def ratio_findings(design: Array, params: Array, family: Family, target: Domain) -> list[str]:

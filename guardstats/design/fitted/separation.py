@@ -5,7 +5,7 @@ from scipy import special
 
 from guardstats._typing import Array
 from guardstats.design.fitted.rows import HeldRows
-from guardstats.families.family import Family, information
+from guardstats.families.family import Binomial, Family, information
 from guardstats.families.newton import find_root
 
 # On the link's scale. Optimisers give up on a level with no event at 11 to 30 below the rest,
@@ -13,6 +13,8 @@ from guardstats.families.newton import find_root
 _RUN_OFF = 10.0
 _NEARLY_ALL = 0.8
 _COLLINEAR = 1e-11
+# The standard error of a log hazard ratio, for one standard deviation in the target.
+_NO_INFORMATION = 5.0
 
 
 def column_norms(design: Array) -> Array:
@@ -90,6 +92,26 @@ def from_table(design: Array, offset: Array, family: Family, params: Array) -> A
         if np.abs(linear - design @ levelled(design, params, unknown)).max() > _RUN_OFF:
             return unknown
     return np.zeros((len(params), 0))
+
+
+def from_slopes(design: Array, params: Array, covariance: Array) -> tuple[Array, Array, bool]:
+    """Give the directions of a Cox model that move no row of a centred design, and its open ones.
+
+    Those have run off, which the flag says, or have a huge variance: they are the eigenvectors of
+    TCTᵀ, where T takes β to the coefficients of the whitened design. A sandwich can hide those.
+    """
+    whitener, idle = _split(design)
+    # About their median, log hazards can run off either way, as log odds do.
+    level = -np.median(design @ params)
+    with_level = np.column_stack([np.ones(len(design)), design])
+    run_off = from_table(with_level, np.zeros(1), Binomial(), np.append(level, params))[1:]
+    to_white = (design @ whitener).T @ design / len(design)
+    variances, axes = np.linalg.eigh(to_white @ covariance @ to_white.T)
+    axes = axes[:, variances > _NO_INFORMATION**2]
+    moved = to_white @ (run_off / (column_norms(design) @ np.abs(run_off) + 1e-300))
+    # Both signs usually point to the same direction, to within the optimiser's tolerance.
+    further, sizes, _ = np.linalg.svd(moved - axes @ (axes.T @ moved), full_matrices=False)
+    return idle, whitener @ np.hstack([axes, further[:, sizes > 1e-2]]), bool(run_off.size)
 
 
 def levelled(design: Array, params: Array, unknown: Array) -> Array:

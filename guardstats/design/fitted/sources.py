@@ -10,23 +10,27 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
+from guardstats.design.fitted.cox import is_cox, read_cox
 from guardstats.design.fitted.lending import describe_loan, sound_part
-from guardstats.design.fitted.models import check_model, formula_design, has_converged, table_of
-from guardstats.design.fitted.rows import describe_fit, held_rows, row_findings
+from guardstats.design.fitted.models import (
+    NOT_CONVERGED,
+    check_model,
+    coding_of,
+    formula_design,
+    has_converged,
+    table_of,
+)
+from guardstats.design.fitted.rows import describe_fit, held_rows, named_terms, row_findings
 from guardstats.design.fitted.scale import ratio_findings
 from guardstats.design.fitted.separation import is_at_maximum
-from guardstats.design.fitted.tables import level_findings, match_terms, read_table
+from guardstats.design.fitted.tables import is_pair, level_findings, match_terms, read_table
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.sample.arguments import Sampling
 from guardstats.design.study import Domain, FittedSource
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family
-
-_NOT_CONVERGED = (
-    "it did not converge, so its coefficients are not estimates. Refit it with a larger maxiter= "
-    "or another method=, with covariates of like size, or with fewer terms."
-)
+from guardstats.families.hazard import Hazard
 
 
 def read_fitted_sources(
@@ -60,20 +64,29 @@ def _read_source(
     target: Domain,
     frame: Callable[[], pd.DataFrame],
 ) -> tuple[FittedSource, list[str]]:
+    if type(given).__module__.startswith("guardstats"):
+        raise InputError(
+            "it is a fit of this package, which may hold its own sources and would count them "
+            "twice. Give that domain's own fit, and each of those sources beside it: "
+            "own = baselines.target_only(model), then the pair (own.params, own.cov_params())."
+        )
+    if isinstance(family, Hazard):
+        return read_cox(label, given, recipe, family, target, frame)
     results = given if _is_model(given) else None
     design, held, findings = None, None, []
     if results is not None:
         findings += [f"the fit {f}" for f in check_model(results, family, recipe)]
-        design = formula_design(results, frame()) if recipe.formula else None
+        if recipe.formula and (coding := coding_of(results)) is not None:
+            design = formula_design(coding, frame())
         held, given = held_rows(results.model), table_of(results)
         if not (has_converged(results) or np.isfinite(given[1].to_numpy()).all()):
-            raise InputError(_NOT_CONVERGED)
+            raise InputError(NOT_CONVERGED)
     table, covariance = read_table(given[0], given[1], recipe.names)
     names, params = list(table.index), table.to_numpy()
     if results is not None:
         order = given[0].index.astype(str).get_indexer(table.index)
         held = None if held is None else replace(held, design=held.design[:, order])
-        covariates = frame() if design is not None else _named_terms(recipe, target)
+        covariates = frame() if design is not None else named_terms(recipe, target)
         findings += row_findings(results.model, label, family, target, covariates)
     if design is None:
         design = target.matrix[:, match_terms(recipe, names)]
@@ -89,7 +102,7 @@ def _read_source(
         excused = loan.cause in ("separated", "collinear")
         settled = loan.is_empty or held is None or is_at_maximum(held, family, params)
         if not (excused and settled) or (held is None and loan.cause != "separated"):
-            raise InputError(_NOT_CONVERGED)
+            raise InputError(NOT_CONVERGED)
     findings += [f"the fit {f}" for f in describe_loan(loan, design, names)]
     size, events, noise = (np.nan,) * 3 if held is None else describe_fit(results, held, family)
     source = FittedSource(
@@ -106,20 +119,12 @@ def _read_source(
     return source, findings
 
 
-def _named_terms(recipe: Recipe, target: Domain) -> pd.DataFrame:
-    return pd.DataFrame(target.matrix[:, : len(recipe.names)], columns=list(recipe.names))
-
-
 def _is_model(given: Any) -> bool:
     """Tell a statsmodels fit from a pair, and refuse anything else."""
-    if isinstance(given, tuple | list) and len(given) == 2:
+    if is_pair(given):
         return False
-    if type(given).__module__.startswith("guardstats"):
-        raise InputError(
-            "it is a fit of this package, which may hold its own sources and would count them "
-            "twice. Give that domain's own fit, and each of those sources beside it: "
-            "own = baselines.target_only(model), then the pair (own.params, own.cov_params())."
-        )
+    if is_cox(given):
+        raise InputError("it is a Cox model, and the model has no times to an event. Pass status=.")
     if not all(hasattr(given, name) for name in ("params", "cov_params", "model")):
         raise InputError(
             "it must be a fitted statsmodels model, from .fit(), or a pair (params, covariance); "

@@ -13,7 +13,7 @@ from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.evaluation import Factor
-from guardstats.design.formula.recipe import Recipe
+from guardstats.design.formula.recipe import BASELINE, Recipe
 from guardstats.design.formula.syntax import parse
 from guardstats.exceptions import InputError
 
@@ -23,10 +23,16 @@ _ROUNDING = 1e-6
 _LARGEST = 1e100
 _SHOWN = 6
 _DECIMAL_COMMA = re.compile(r"\s*[+-]?\d+,\d+([eE][+-]?\d+)?\s*")
+_STEP = re.compile(rf"{BASELINE}\[\d+\]")
 EVERY_LEVEL = (
     "A site that lacks a level must still declare all of the model's, in the same order, with "
     "pd.Categorical(column, categories=[...]) or C(column, levels=[...])."
 )
+
+
+def is_pair(given: Any) -> bool:
+    """Say whether a source is given as (params, covariance)."""
+    return isinstance(given, tuple | list) and len(given) == 2
 
 
 def _labelled(table: Any, what: str, terms: tuple[str, ...]) -> pd.DataFrame:
@@ -47,7 +53,9 @@ def _labelled(table: Any, what: str, terms: tuple[str, ...]) -> pd.DataFrame:
     frame = frame.rename(index=str, columns=str)
     # A mixed model lists the variances of its random effects beside the coefficients.
     random = [n for n in frame.index if n.endswith((" Var", " Cov")) and n not in terms]
-    frame = frame.drop(index=random, columns=random, errors="ignore")
+    # Another site's steps are on its own clock, so they say nothing of ours.
+    steps = [n for n in frame.index if _STEP.fullmatch(n) and _STEP.fullmatch(terms[0])]
+    frame = frame.drop(index=random + steps, columns=random + steps, errors="ignore")
     try:
         frame = frame.astype(float)
     except (TypeError, ValueError) as error:
@@ -119,11 +127,12 @@ def match_terms(recipe: Recipe, names: list[str]) -> list[int]:
     given = {term: [own[j] in names for j in columns] for term, columns in terms.items()}
     constant = [name for name in own if name in ("Intercept", "const")]
     partial = [term for term, has in given.items() if any(has) != all(has)]
-    foreign, lacking = [n for n in names if n not in own], [n for n in own if n not in names]
+    wanted = [name for name in own if not _STEP.fullmatch(name)]
+    foreign, lacking = [n for n in names if n not in own], [n for n in wanted if n not in names]
     if foreign:
         # Long lists are cut to the names that differ.
-        short = max(len(names), len(own)) <= _SHOWN
-        theirs, ours = (names, own) if short else (foreign, lacking or own)
+        short = max(len(names), len(wanted)) <= _SHOWN
+        theirs, ours = (names, wanted) if short else (foreign, lacking or wanted)
         verb = "are" if short else "include"
         raise InputError(
             f"its coefficients {verb} {listing(theirs, _SHOWN)}, and the model's {verb} "

@@ -287,7 +287,10 @@ def _design_notes(record: Record) -> list[str]:
         "Imputations are pooled by Rubin's rules before the weights are chosen.": (
             library.between is not None
         ),
-        "A (fitted) source has no rows, so is not adjusted for covariate shift.": evidence.n_fitted,
+        "A (fitted) source has no rows, so is not adjusted for covariate shift."
+        + (" A Cox model lends only its slopes." if record.family.n_steps else ""): (
+            evidence.n_fitted
+        ),
         "Labeled rows are weighted by their inverse chance of having a label.": (
             evidence.labeling == "mar"
         ),
