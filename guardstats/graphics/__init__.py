@@ -6,6 +6,7 @@ from guardstats.graphics.coefficients import plot_coefficients, plot_union
 from guardstats.graphics.decision import plot_decision_curve
 from guardstats.graphics.mixture import plot_covariance, plot_path, plot_weights
 from guardstats.graphics.overlap import plot_balance, plot_overlap
+from guardstats.graphics.survival import plot_survival
 
 __all__ = [
     "plot_backtest",
@@ -16,6 +17,7 @@ __all__ = [
     "plot_decision_curve",
     "plot_overlap",
     "plot_path",
+    "plot_survival",
     "plot_union",
     "plot_weights",
 ]
