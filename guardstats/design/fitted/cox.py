@@ -103,7 +103,7 @@ def _published(given: Any) -> _Published:
         return _of_phreg(given)
     if is_cox(given) and hasattr(given, "params_"):
         return _of_lifelines(given)
-    kind = type(given.model if hasattr(given, "cov_params") else given).__name__
+    kind = type(getattr(given, "model", None) or given).__name__
     raise InputError(
         "with status=, it must be a Cox model after .fit(): statsmodels' PHReg, or lifelines' "
         "CoxPHFitter or CoxTimeVaryingFitter; or a pair (params, covariance) of log hazard ratios. "
