@@ -65,6 +65,7 @@ class GUARD:
     fitted_sources : dict, optional
         Sources without rows, by name: each a fitted statsmodels model, or a pair of its
         ``params`` and ``cov_params()``. If the data hold the target alone, leave `domain` out.
+        With `status` they are Cox models, also from lifelines, and lend only their slopes.
     ordered : bool
         The domains are periods, in the order of their names in time, or of a categorical or a
         dict. The guided rule may then lean on the nearer ones.
@@ -211,6 +212,7 @@ class GUARD:
         fitted_sources : dict, optional
             Sources without rows, by name: each a fitted statsmodels model, or a pair of its
             ``params`` and ``cov_params()``. If the data hold the target alone, leave `domain` out.
+            With `status` they are Cox models, also from lifelines, and lend only their slopes.
         ordered : bool
             The domains are periods, in the order of their names in time, or of a categorical or a
             dict. The guided rule may then lean on the nearer ones.

@@ -146,8 +146,10 @@ def _expand_sampling(
         return None if series is None else people.take(series)
 
     # Only a fitted model reads the frame, for the variables of its own formula.
-    models = [getattr(source, "model", None) for source in sampling.fitted.values()]
+    models = [getattr(source, "model", source) for source in sampling.fitted.values()]
     formulas = " ".join(str(getattr(model, "formula", "")) for model in models)
+    # A lifelines fit may name its columns by its coefficients alone.
+    formulas += "".join(f" {list(m.params_.index)}" for m in models if hasattr(m, "params_"))
     wanted = [bool(formulas) and str(name) in formulas for name in sampling.frame.columns]
     frame = sampling.frame.loc[:, wanted].take(people.cells)
     for name in specification.outcome.columns:

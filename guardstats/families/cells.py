@@ -10,6 +10,7 @@ from scipy import linalg, sparse
 from guardstats._typing import Array
 
 _WELL_CONDITIONED = 1e8
+_CHUNK_CELLS = 16_384
 
 
 @dataclass(frozen=True)
@@ -95,12 +96,16 @@ class Cells:
 
     def totals(self, values: Array, groups: Array) -> Array:
         """Give Σ v A, (g, p), within each of the `groups`, (m,), which are numbered from 0."""
-        values, size = values * self.scale, groups.max() + 1
-        by_row, by_step = (
-            sparse.csr_array((values, (groups, index)), shape=(size, len(part))) @ part
-            for part, index in ((self.rows, self.row), (self.steps, self.step))
-        )
-        return by_row + by_step
+        totals = np.zeros((groups.max() + 1, self.shape[1]))
+        # A chunk at a time, since the totals can be as large as the rows.
+        for start in range(0, len(self), _CHUNK_CELLS):
+            cells = slice(start, start + _CHUNK_CELLS)
+            present, group = np.unique(groups[cells], return_inverse=True)
+            weights = values[cells] * self.scale[cells]
+            for part, index in ((self.rows, self.row), (self.steps, self.step)):
+                used, column = np.unique(index[cells], return_inverse=True)
+                totals[present] += sparse.csr_array((weights, (group, column))) @ part[used]
+        return totals
 
 
 def divided(design: Any, root: Array) -> Any:

@@ -74,7 +74,7 @@ class Hazard(Poisson):
         exposure, events = self.clock.split(times, patients.outcome)
         if only_with_events and events.any():
             exposure *= events.any(axis=0)
-        row, step = np.nonzero(exposure)
+        row, step = (index.astype(np.int32) for index in np.nonzero(exposure))
         if len(row) == 0:
             return patients.take(row)
         steps, scale = (
@@ -101,13 +101,21 @@ class Hazard(Poisson):
         before = np.cumsum(hazards, axis=1) - hazards
         chances = np.exp(-np.maximum(before, 0)) * -np.expm1(-hazards)
         chances = np.maximum(chances, 1e-8 * chances.mean() + 1e-200) * rows.share[:, None]
-        row, step = np.indices(chances.shape).reshape(2, -1)
+        row, step = np.indices(chances.shape, np.int32).reshape(2, -1)
         cells = Cells(rows.design, steps, row, step, np.broadcast_to(1.0, len(row)))
         return linalg.cholesky(cells.gram(chances.ravel()))
 
-    def cumulative(self, params: Array, times: Array) -> Array:
-        """Give each step's part in the cumulative hazard at x = 0 and some times: (times, K)."""
-        return self.clock.by_step(0.0, self.clock.read(times)) * self.mean(params[: self.n_steps])
+    def log_parts(self, params: Array, times: Array) -> Array:
+        """Give the log of each step's part in the cumulative hazard at x = 0: (times, K).
+
+        With a term such as the calendar year, the parts themselves can overflow.
+        """
+        with np.errstate(divide="ignore"):
+            return np.log(self.clock.by_step(0.0, self.clock.read(times))) + params[: self.n_steps]
+
+    def log_baseline(self, params: Array, times: Array) -> Array:
+        """Give log H₀ at some times."""
+        return np.logaddexp.reduce(self.log_parts(params, times), axis=1)
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from guardstats.families.cells import Cells, squared_lengths
 from guardstats.families.family import Family
 from guardstats.families.newton import firth, maximum_likelihood
 from guardstats.families.rank import split_directions
-from guardstats.families.sample import Sample
+from guardstats.families.sample import Sample, distinct_units
 from guardstats.families.sampling import SamplingDesign
 
 _FULL_LEVERAGE = 1 - 1e-8
@@ -196,12 +196,11 @@ def _unit_scores(
 ) -> tuple[Array, Array, int]:
     """Give the distinct units, their leave-out scores, and how many have leverage 1."""
     if isinstance(basis, Cells):
-        distinct, unit = np.unique(units, return_inverse=True)
-        scores = basis.totals(residuals, unit)
+        distinct = distinct_units(units)
+        unit = np.searchsorted(distinct, units).astype(np.int32)
         heavy = np.bincount(unit, squared_lengths(basis)) > _SLIGHT_LEVERAGE
-        parts = (
-            values[np.flatnonzero(heavy[unit])] for values in (basis, residuals, spread, units)
-        )
+        cells, scores = np.flatnonzero(heavy[unit]), basis.totals(residuals, unit)
+        parts = (values[cells] for values in (basis, residuals, spread, units))
         _, scores[heavy], n_saturated = _unit_scores(*parts)
         return distinct, scores, n_saturated
     if (np.diff(units) > 0).all():

@@ -137,7 +137,7 @@ class Results(ABC):
         if not isinstance(family := self._fit.family, Hazard):
             raise AttributeError("baseline_cumulative_hazard needs a fit with status=.")
         times = pd.Index(family.clock.knots, name="time", copy=True)
-        values = family.cumulative(self._fit.params, family.clock.knots).sum(axis=1)
+        values = np.exp(family.log_baseline(self._fit.params, family.clock.knots))
         return pd.Series(values, times, name="baseline_cumulative_hazard")
 
     def predict(

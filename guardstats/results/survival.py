@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from guardstats._arguments import one_of
 from guardstats._doubts import announce, doubt, listing
@@ -19,6 +20,8 @@ from guardstats.results.averages import TargetPart
 from guardstats.results.prediction import Fit
 
 _WHICH = ("risk", "survival", "linear", "mean")
+# The logarithm of the clock before its first event.
+_LOG_OF_NOTHING = -600.0
 
 
 def hazard_of(fit: Fit, what: str) -> Hazard:
@@ -80,10 +83,10 @@ def at_time(fit: Fit, time: float | None, which: str = "risk") -> tuple[Fit, str
         return fit, which
     if which == "linear":
         return replace(fit, family=Risk(0.0), shares=np.zeros(family.n_steps)), "linear"
-    parts = family.cumulative(fit.params, np.array([time]))[0]
-    parts[0] = max(parts[0], 1e-300)
-    shares = parts / parts.sum()
-    shift = float(np.log(parts.sum()) - shares @ fit.params[: family.n_steps])
+    parts = family.log_parts(fit.params, np.array([time]))[0]
+    parts[0] = max(parts[0], fit.params[0] + _LOG_OF_NOTHING)
+    shares = special.softmax(parts)
+    shift = float(special.logsumexp(parts) - shares @ fit.params[: family.n_steps])
     noise = float(shares**2 @ family.clock.noise(time))
     link = Survival(shift) if which == "survival" else Risk(shift)
     return replace(fit, family=link, shares=shares, noise=noise), "mean"
@@ -95,9 +98,8 @@ def predictions(fit: Fit, linear: pd.Series, which: str, times: Any) -> pd.Serie
     if which == "linear":
         return linear
     values = read_times(fit, times)
-    totals = hazard_of(fit, "times").cumulative(fit.params, values).sum(axis=1)
-    hazards = fit.family.mean(linear.to_numpy()[:, None] + np.log(np.maximum(totals, 1e-300)))
-    hazards *= totals > 0
+    logs = hazard_of(fit, "times").log_baseline(fit.params, values)
+    hazards = fit.family.mean(linear.to_numpy()[:, None] + logs)
     found = np.exp(-hazards) if which == "survival" else -np.expm1(-hazards)
     if np.ndim(times) == 0:
         return pd.Series(found[:, 0], linear.index)
@@ -107,8 +109,8 @@ def predictions(fit: Fit, linear: pd.Series, which: str, times: Any) -> pd.Serie
 def with_intercept(fit: Fit, time: float) -> Fit:
     """Give the fit for the risk at a time, with log H₀(t) as its intercept."""
     family, recipe = hazard_of(fit, "times"), fit.recipe
-    size, total = family.n_steps, family.cumulative(fit.params, np.array([time])).sum()
-    params = np.append(np.log(max(total, 1e-300)), fit.params[size:])
+    size, (level,) = family.n_steps, family.log_baseline(fit.params, np.array([time]))
+    params = np.append(max(level, fit.params[0] + _LOG_OF_NOTHING), fit.params[size:])
     recipe = replace(
         recipe,
         outcome=f"an event by time {time:.12g}",
@@ -124,8 +126,8 @@ def martingale_residuals(fit: Fit) -> pd.Series:
     target = inputs.study.target
     exposure, events = family.clock.split(np.asarray(target.times), target.outcome)
     linear = at_time(fit, 0.0, "linear")[0].linear(None)[0]
-    baseline = exposure @ family.mean(fit.params[: family.n_steps])
-    return events.sum(axis=1) - family.mean(linear) * baseline
+    hazards = family.mean(linear.to_numpy()[:, None] + fit.params[: family.n_steps])
+    return pd.Series((events - exposure * hazards).sum(axis=1), linear.index)
 
 
 def with_own_risk(part: TargetPart, fit: Fit, timed: Fit, time: float) -> TargetPart:
@@ -143,12 +145,13 @@ def with_own_risk(part: TargetPart, fit: Fit, timed: Fit, time: float) -> Target
         np.bincount(sample.design.step, sample.weights * values, size)
         for values in (sample.outcome, family.predict(sample, study.root @ params))
     )
-    parts = family.cumulative(params, np.array([time]))[0] * observed / np.maximum(expected, 1e-300)
-    if not parts.any():
+    parts = family.log_parts(params, np.array([time]))[0]
+    level = special.logsumexp(parts, b=observed / np.maximum(expected, 1e-300))
+    if not np.isfinite(level):
         return part
     rows = study.target.matrix[:, : study.n_terms]
     share, link = study.target.patient_weights / len(rows), cast(Risk, timed.family)
-    each = replace(link, shift=np.log(parts.sum())).mean(rows[:, size:] @ params[size:])
+    each = replace(link, shift=level).mean(rows[:, size:] @ params[size:])
     slope = link.variance(mean := share @ each)
     contrast = timed.in_time((share * link.variance(each) / slope) @ rows) @ fit.axes
     variance = study.sampling.variance(study.target.units, share * (each - mean) / slope)

@@ -69,11 +69,13 @@ def assemble_library(
     )
     offsets -= np.einsum("kpq,kq->kp", unborrowed, offsets)
 
-    ranks, errors = study.ranks, [_coefficient_errors(column) for column in every]
-    by_target = _label_rows(errors, [0])
+    ranks, errors = study.ranks, [column.errors for column in every]
+    maps = [column.to_coefficients.T for column in every]
+    independent = [of.independent @ to for of, to in zip(errors, maps, strict=True)]
+    by_target = _label_rows(errors, [0], maps)
     if any(column.transported for column in every):
         by_target.append(_transport_rows(study, columns.carried, every))
-    by_sources = _label_rows(errors, _sources_by_rank(study)) if of_sources is None else []
+    by_sources = _label_rows(errors, _sources_by_rank(study), maps) if of_sources is None else []
     row_sets = [scaled_rows(row_set, study.sampling) for row_set in by_target + by_sources]
     moments = accumulate(
         row_sets, [None, *projections], ranks, study.n_terms, n_draws, seed, n_jobs
@@ -104,14 +106,14 @@ def assemble_library(
     library = centred(library, row_sets, study.sampling, seed)
     if columns.rule is not None:
         unlabeled = _without_target_labels(study, row_sets, of_sources, n_jobs)
-        gain = _surrogate_gain(columns, columns.rule, to_metric, unlabeled, errors)
+        gain = _surrogate_gain(columns, columns.rule, to_metric, unlabeled, independent)
         library = replace(library, surrogates=gain)
-    independent = [
-        (k, _in_columns(k, rows, unborrowed))
+    unowned = [
+        (k, _in_columns(k, independent[k], unborrowed))
         for k in np.argsort(ranks).tolist()
-        if (rows := errors[k].independent).size
+        if independent[k].size
     ]
-    return with_errors(library, independent, generator(seed, Stream.NORMAL_DRAWS, 0))
+    return with_errors(library, unowned, generator(seed, Stream.NORMAL_DRAWS, 0))
 
 
 def source_moments(study: Study, rules: Sequence[Rule], n_draws: int, seed: int) -> Moments:
@@ -156,7 +158,7 @@ def _without_target_labels(
 
 
 def _surrogate_gain(
-    columns: Columns, rule: TargetRule, to_metric: Array, rest: Array, errors: Sequence[Errors]
+    columns: Columns, rule: TargetRule, to_metric: Array, rest: Array, independent: Sequence[Array]
 ) -> SurrogateGain:
     """Split the errors: `rest` is C′ without the target's labels, and C′₀₀ is shared.
 
@@ -165,7 +167,7 @@ def _surrogate_gain(
     """
     shared, cross = rest[0, :, 0], rest[:, :, 0]
     own = np.einsum("kpkq->kpq", rest) - cross - cross.mT + shared
-    own += np.array([e.independent.T @ e.independent for e in errors])
+    own += np.array([rows.T @ rows for rows in independent])
     to_coefficients = to_metric @ columns.target.to_coefficients
     own[0] = to_coefficients @ rule.covariance @ to_coefficients.T
     alone = float(np.trace(to_metric @ columns.regression.covariance @ to_metric.T))
@@ -183,18 +185,12 @@ def _sources_by_rank(study: Study) -> list[int]:
     return np.argsort(study.ranks)[1 : len(study.domains)].tolist()
 
 
-def _coefficient_errors(column: Column) -> Errors:
-    errors, to_coefficients = column.errors, column.to_coefficients.T
-    return Errors(
-        errors.units, errors.influence @ to_coefficients, errors.independent @ to_coefficients
-    )
-
-
 def _label_rows(
-    errors: Sequence[Errors] | dict[int, Errors], which: list[int]
+    errors: Sequence[Errors] | dict[int, Errors], which: list[int], maps: Sequence[Array] = ()
 ) -> list[InfluenceRows]:
-    own = ((k, errors[k]) for k in which)
-    return [labeled_rows(e.units, k, e.influence) for k, e in own if len(e.units)]
+    """Give the influence rows of some domains' labels, each times its map, if there are any."""
+    own = ((k, errors[k]) for k in which if len(errors[k].units))
+    return [labeled_rows(e.units, k, e.influence, maps[k] if maps else None) for k, e in own]
 
 
 def _transport_rows(study: Study, rows: Population, columns: Sequence[Column]) -> InfluenceRows:

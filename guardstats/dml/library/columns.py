@@ -81,13 +81,17 @@ def estimate_columns(
     return Columns(population, rows, sample, regression, labels_column(regression), sources)
 
 
-def labels_column(regression: Regression) -> Column:
-    """Give the column of a fit to some labels, as a step from itself."""
-    identity = np.eye(len(regression.coefficients))
-    silences = (
+def silences_of(regression: Regression) -> tuple[Silence, ...]:
+    """Give the directions for which a fit to some labels cannot speak."""
+    return (
         Silence(Cause.ABSENT, regression.unidentified),
         Silence(Cause.SEPARATED, regression.separated),
     )
+
+
+def labels_column(regression: Regression) -> Column:
+    """Give the column of the fit to the target's labels."""
+    identity, silences = np.eye(len(regression.coefficients)), silences_of(regression)
     return Column(
         step=np.zeros(len(identity)),
         errors=Errors(regression.units, regression.influence, identity[:0]),

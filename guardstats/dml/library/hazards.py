@@ -1,4 +1,4 @@
-"""The columns of a survival model: each source's own fit, weighted toward the target's covariates."""
+"""The columns of a survival model: each source's own fit, weighted toward the target's rows."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,13 +12,16 @@ from guardstats.design.study import Domain, FittedSource, Study
 from guardstats.dml.crossfit import Transport
 from guardstats.dml.learners.outcome import Constant, Predictor
 from guardstats.dml.library.column import Cause, Column, Errors, Silence, Voice
-from guardstats.dml.library.columns import Columns, labels_column
+from guardstats.dml.library.columns import Columns, labels_column, silences_of
 from guardstats.dml.library.fitted import silent_directions
 from guardstats.dml.library.reweighting import Overlap, scaled_ratios
 from guardstats.dml.samples import label_rows
 from guardstats.families.hazard import Hazard
 from guardstats.families.regression import Regression, model_covariance, regress
 from guardstats.families.sample import Population, Sample
+
+# The influence rows of more units than this are kept in single precision, to halve their memory.
+_MANY_UNITS = 10_000
 
 
 def no_learner(x: Array, y: Array, weights: Array | None, units: Array, seed: int) -> Predictor:
@@ -38,30 +41,37 @@ def weighted_fit(
     family, rows = cast(Hazard, study.family), label_rows(study, source, study.root)
     overlap = scaled_ratios(study, span, source, transport, rows.share)[1]
     sample = family.cells(rows, np.asarray(source.times), only_with_events=True)
-    plain = regress(family, sample, always_firth=False)
-    sample = replace(
-        sample, weights=sample.weights * np.maximum(overlap.ratio, 1e-12)[sample.labels]
-    )
-    fit = regress(family, sample, always_firth=False)
-    gap, of_gap = fit.coefficients - plain.coefficients, fit.influence - plain.influence
+    plain, influence = _fit(family, sample)
+    ratio = np.maximum(overlap.ratio, 1e-12)
+    sample = replace(sample, weights=sample.weights * ratio[sample.labels])
+    fit, of_gap = _fit(family, sample)
+    gap = fit.coefficients - plain.coefficients
+    of_gap -= influence
 
-    def size(influence: Array) -> float:
-        return float(np.vdot(study.sampling.covariance(fit.units, influence), fit.gram))
+    def size(rows: Array) -> float:
+        return float(np.vdot(study.sampling.covariance(fit.units, rows), fit.gram))
 
-    share = max(1 - size(of_gap) / max(gap @ fit.gram @ gap, 1e-300), 0.0)
-    of_gap *= share
-    influence = np.add(of_gap, plain.influence, out=of_gap)
+    share = max(1 - size(of_gap) / max(float(gap @ fit.gram @ gap), 1e-300), 0.0)
+    influence += share * of_gap
     if overlap.trouble and fit.rank:
         least = np.vdot(model_covariance(sample, fit), fit.gram)
         influence *= np.sqrt(max(least / max(size(influence), 1e-300), 1.0))
-    column = labels_column(fit)
-    column = replace(
-        column,
+    column = Column(
         step=plain.coefficients + share * gap,
-        errors=Errors(fit.units, influence, influence[:0]),
-        voice=Voice(column.voice.silences, overlap.effective_size, bool(overlap.trouble)),
+        errors=Errors(fit.units, influence, np.zeros((0, study.n_terms))),
+        transported=None,
+        to_coefficients=np.eye(study.n_terms),
+        voice=Voice(silences_of(fit), overlap.effective_size, bool(overlap.trouble)),
+        dispersion=1.0,
     )
     return column, overlap
+
+
+def _fit(family: Hazard, sample: Sample) -> tuple[Regression, Array]:
+    """Give the fit, and its influence rows in the place of its scores."""
+    fit = regress(family, sample, always_firth=False)
+    kind = np.float32 if len(fit.units) > _MANY_UNITS else float
+    return replace(fit, scores=fit.scores[:0].copy()), fit.influence.astype(kind, copy=False)
 
 
 def _published_fit(study: Study, source: FittedSource, rows: Array) -> Column:
@@ -94,7 +104,13 @@ def hazard_columns(
     study: Study, rows: Population, sample: Sample, regression: Regression, fits: Sequence[Column]
 ) -> Columns:
     """Measure each source from the target's fit, in the directions that it lends."""
-    regression, sources = regression.levelled(sample, study.constant(study.root)), []
+    constant, sources = np.asarray(study.constant(study.root)), []
+    regression = regression.levelled(sample, constant)
+    if not study.sources:
+        # The clock is then the target's own, and Firth's half event in each step is all bias.
+        n_events = sample.outcome.sum()
+        pull = np.log((2 * n_events + study.family.n_steps) / (2 * n_events + 1))
+        regression = replace(regression, coefficients=regression.coefficients - pull * constant)
     for column in (*fits, *(_published_fit(study, s, rows.design) for s in study.fitted)):
         step, silent = column.step - regression.coefficients, linalg.orth(column.voice.silent())
         sources.append(replace(column, step=step - silent @ (step @ silent)))

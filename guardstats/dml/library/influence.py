@@ -31,11 +31,15 @@ class InfluenceRows:
     labeled: bool = False
 
 
-def labeled_rows(units: Array, column: int, influence: Array) -> InfluenceRows:
-    """Wrap the influence rows, (n, p), of labels that bear on one column."""
-    return InfluenceRows(
-        units, column, column + 1, lambda rows: influence[rows, None, :], labeled=True
-    )
+def labeled_rows(
+    units: Array, column: int, influence: Array, linear_map: Array | None = None
+) -> InfluenceRows:
+    """Wrap the influence rows, (n, p), of labels that bear on one column; times a map, (p, p)."""
+
+    def some(rows: Any) -> Array:
+        return (influence[rows] if linear_map is None else influence[rows] @ linear_map)[:, None]
+
+    return InfluenceRows(units, column, column + 1, some, labeled=True)
 
 
 def scaled_rows(row_set: InfluenceRows, sampling: SamplingDesign) -> InfluenceRows:
