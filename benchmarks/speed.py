@@ -11,6 +11,7 @@ import tracemalloc
 import warnings
 from contextlib import contextmanager
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
 from unittest import mock
 
@@ -192,6 +193,28 @@ def logistic(shrink, runs):
     yield row("Logistic: peak memory", f"{memory:.0f} MB: {memory / matrix:.2f}× the design")
 
 
+def survival(shrink, runs):
+    def job(data):
+        formula = "time ~ " + " + ".join(data.filter(like="x"))
+        return (
+            GUARD.from_formula(formula, data, domain="site", target=0, status="event")
+            .fit()
+            .summary()
+        )
+
+    small, data = (workloads.cohorts(n // shrink) for n in (20_000, 200_000))
+    tenth, whole = times(min(runs, 3), partial(job, small), partial(job, data))
+    yield ratio_row("Survival, 15 terms: 200,000 patients against 20,000", whole, tenth)
+    memory, matrix = peak_megabytes(partial(job, data)), len(data) * 21 * 8 / 1e6
+    yield row("The same: peak memory", f"{memory:.0f} MB: {memory / matrix:.2f}× the 21 columns")
+    if find_spec("lifelines"):
+        from lifelines import CoxPHFitter
+
+        pooled = data.dropna().drop(columns="site")
+        (cox,) = times(1, lambda: CoxPHFitter().fit(pooled, "time", "event"))
+        yield ratio_row("The same, against one pooled Cox fit by lifelines", whole, cox)
+
+
 def prediction(shrink, runs):
     results = workloads.fit_records(*workloads.records(30_000, 3))
     new = workloads.records(10**6 // shrink, 3)[0]
@@ -232,7 +255,7 @@ def main():
     run = start(__doc__)
     shrink, runs = (20, 1) if run.quick else (1, 5)
     benchmarks = (paper_size, nhanes, guided, backtest, text_columns, health_records, logistic)
-    benchmarks += (prediction, refusals, importing)
+    benchmarks += (survival, prediction, refusals, importing)
     rows = []
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=GUARDWarning):
         for benchmark in benchmarks:

@@ -54,6 +54,17 @@ def fit_records(data, formula, family=None):
     return results
 
 
+def cohorts(n_rows):
+    """Weibull times in five sources. The target has a tenth of the patients, and 200 labels."""
+    rng = np.random.default_rng(0)
+    x, row = rng.normal(size=(n_rows, 15)), np.arange(n_rows)
+    site = np.where(row < n_rows // 10, 0, rng.integers(1, 6, n_rows))
+    time = 5 * (rng.exponential(size=n_rows) / np.exp(x @ np.linspace(-0.3, 0.3, 15) - 1)) ** 0.77
+    censored, unknown = rng.uniform(2, 15, n_rows), np.where((site > 0) | (row < 200), 0, np.nan)
+    follow_up = {"time": np.minimum(time, censored) + unknown, "event": (time < censored) + unknown}
+    return pd.DataFrame(x).add_prefix("x").assign(site=site, **follow_up)
+
+
 def with_levels(n_rows, dtype):
     """Three columns of labels, and the domain, all of one dtype."""
     rng = np.random.default_rng(0)

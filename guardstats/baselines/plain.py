@@ -1,5 +1,6 @@
 """The comparators that are one fit of the working model."""
 
+import re
 from dataclasses import replace
 from functools import partial
 
@@ -66,9 +67,12 @@ def _estimate(
         "The outcome is separated, as when a level has no event, so the {} fit is Firth's.",
     )
     announce(doubts)
+    errors = study.sampling.errors
+    if family.n_steps:
+        errors = re.sub(r"(HC|CR)3", "robust", errors)
     return Estimate(
         method=method,
-        note=f"{fit.method} {note} Standard errors are {study.sampling.errors}.",
+        note=f"{fit.method} {note} Standard errors are {errors}.",
         root=root,
         coefficients=coefficients,
         scale=target_scale(target, coefficients, used),

@@ -1,6 +1,7 @@
 """The working model fitted to a sample, with a leave-one-out influence row for each unit."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ _WELL_CONDITIONED = 1e4
 _BATCH_CELLS = 2_000_000
 # Leaving out a patient with less leverage than this changes its score by less than this share.
 _SLIGHT_LEVERAGE = 0.005
+# A survival fit with this many needs no more than the unbiased HC2. HC3 would let one patient with
+# an extreme hazard lengthen an interval by far.
+_EVENTS_PER_TERM = 10
 
 
 @dataclass(frozen=True)
@@ -132,10 +136,12 @@ def regress(
     judged = n_rows > rank and not (separated.size or family.fixed_dispersion)
     dispersion = mean_square * n_rows / (n_rows - rank) if judged else noise
     spread = np.sqrt(dispersion) * scale
-    distinct, scores, n_saturated = _unit_scores(basis, residuals * scale, spread, sample.units)
+    is_large = family.n_steps and sample.outcome.sum() >= _EVENTS_PER_TERM * rank
+    by_unit = partial(_unit_scores, basis, residuals * scale, spread, power=0.5 if is_large else 1)
+    distinct, scores, n_saturated = by_unit(sample.units)
     design_effect = sample.kish_factor
     if len(distinct) < np.count_nonzero(np.bincount(sample.labels)):
-        alone = _unit_scores(basis, residuals * scale, spread, sample.labels)[1]
+        alone = by_unit(sample.labels)[1]
         design_effect *= max((scores**2).sum() / max((alone**2).sum(), 1e-300), 1.0)
     scores = sample.sampling.jackknifed(scores, basis, residuals * scale, sample.units)
     return Regression(
@@ -192,7 +198,7 @@ def _with_chance(residuals: Array, sample: Sample, separated: Array, chance: Arr
 
 
 def _unit_scores(
-    basis: Any, residuals: Array, spread: Array, units: Array
+    basis: Any, residuals: Array, spread: Array, units: Array, power: float = 1
 ) -> tuple[Array, Array, int]:
     """Give the distinct units, their leave-out scores, and how many have leverage 1."""
     if isinstance(basis, Cells):
@@ -200,11 +206,12 @@ def _unit_scores(
         unit = np.searchsorted(distinct, units).astype(np.int32)
         heavy = np.bincount(unit, squared_lengths(basis)) > _SLIGHT_LEVERAGE
         cells, scores = np.flatnonzero(heavy[unit]), basis.totals(residuals, unit)
-        parts = (values[cells] for values in (basis, residuals, spread, units))
-        _, scores[heavy], n_saturated = _unit_scores(*parts)
+        _, scores[heavy], n_saturated = _unit_scores(
+            basis[cells], residuals[cells], spread[cells], units[cells], power
+        )
         return distinct, scores, n_saturated
     if (np.diff(units) > 0).all():
-        return units, *_leave_out(basis[:, None], residuals[:, None], spread[:, None])
+        return units, *_leave_out(basis[:, None], residuals[:, None], spread[:, None], power)
     order = np.argsort(units, kind="stable")
     distinct, starts, sizes = np.unique(units[order], return_index=True, return_counts=True)
     scores = np.empty((len(distinct), basis.shape[1]))
@@ -213,13 +220,13 @@ def _unit_scores(
         alike = np.flatnonzero(sizes == size)
         for batch in np.array_split(alike, 1 + len(alike) * size * basis.shape[1] // _BATCH_CELLS):
             rows = order[starts[batch, None] + np.arange(size)]
-            scores[batch], saturated = _leave_out(basis[rows], residuals[rows], spread[rows])
+            scores[batch], saturated = _leave_out(basis[rows], residuals[rows], spread[rows], power)
             n_saturated += saturated
     return distinct, scores, n_saturated
 
 
-def _leave_out(basis: Array, residuals: Array, spread: Array) -> tuple[Array, int]:
-    """Give (I − QᵀQ)⁻¹Qᵀe for a stack of units with equally many rows.
+def _leave_out(basis: Array, residuals: Array, spread: Array, power: float) -> tuple[Array, int]:
+    """Give (I − QᵀQ)^(−power) Qᵀe for a stack of units with equally many rows.
 
     Along a direction with leverage 1 there is no residual. It gets the pooled residual spread,
     as if the unit's rows were perfectly correlated.
@@ -227,7 +234,7 @@ def _leave_out(basis: Array, residuals: Array, spread: Array) -> tuple[Array, in
     if basis.shape[1] == 1:
         leverage = np.einsum("urp,urp->ur", basis, basis)
         alone = leverage > _FULL_LEVERAGE
-        lengths = np.where(alone, spread, residuals / np.where(alone, 1.0, 1 - leverage))
+        lengths = np.where(alone, spread, residuals / np.where(alone, 1.0, 1 - leverage) ** power)
         return basis[:, 0] * lengths, int(alone.sum())
     left, singular, right = np.linalg.svd(basis, full_matrices=False)
     saturated = singular**2 > _FULL_LEVERAGE
@@ -246,6 +253,6 @@ def _leave_out(basis: Array, residuals: Array, spread: Array) -> tuple[Array, in
         rotation *= np.where(places @ axes @ rotation < 0, -1, 1)
         left[unit][:, tied], right[unit][tied] = axes @ rotation, rotation.T @ right[unit][tied]
     along = np.einsum("urk,ur->uk", left, residuals) * singular
-    along /= np.where(saturated, 1.0, 1 - singular**2)
+    along /= np.where(saturated, 1.0, 1 - singular**2) ** power
     along = np.where(saturated, np.einsum("urk,ur->uk", np.abs(left), spread), along)
     return np.einsum("uk,ukp->up", along, right), int(saturated.any(axis=1).sum())
