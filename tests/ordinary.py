@@ -21,6 +21,7 @@ from guardstats.exceptions import GUARDWarning, InputError, NotApplicableError
 FORMULA = "y ~ age + treated + region"
 TERMS = ["Intercept", "region[T.south]", "region[T.west]", "age", "treated"]
 FAMILY_OF = {"number": "gaussian", "event": "binomial", "count": "poisson", "cost": "poisson"}
+CANDIDATES = [*(f"code {j}" for j in range(8)), "assay", "age"]
 LONGEST = 2.5
 
 
@@ -113,6 +114,9 @@ def draw(seed, largest=5_000):
     quality = pick("surrogate", None, None, "good", "useless", "patchy")
     for name, site in sites.items():
         site["proxy"] = _proxy(site["y"], kind, quality, stream(f"proxy of {name}"))
+    if pick("candidates", False, False, False, True):
+        for name, site in sites.items():
+            _add_candidates(site, kind, stream(f"candidates of {name}"))
     sites["target"].loc[n_labeled:, "y"] = np.nan
     for site in sites.values():
         site.loc[site["y"].notna(), "people"] = 1  # Copies of a label would not be independent.
@@ -131,6 +135,8 @@ def draw(seed, largest=5_000):
         options["ordered"] = True
     if pick("grouped", False, False, True):
         options["freq_weights"] = "people"
+    elif facts["candidates"] and "rows" in list(given_as.values())[1:]:
+        options["candidates"] = CANDIDATES
     return Study(facts, sites, given_as, options, pd.Series(rules[0], TERMS))
 
 
@@ -162,6 +168,16 @@ def _site(name, size, rule, facts, rng):
             "clinic": [f"{name}, {c}" for c in clinic],
         }
     )
+
+
+def _add_candidates(site, kind, rng):
+    """Add rare codes, and a patchy assay that explains some of a number's noise."""
+    for name in CANDIDATES[:8]:
+        site[name] = rng.random(len(site)) < 0.1
+    assay = rng.normal(size=len(site))
+    site["assay"] = np.where(rng.random(len(site)) < 0.1, np.nan, assay)
+    if kind == "number":
+        site["y"] += 0.5 * assay
 
 
 def _proxy(outcome, kind, quality, rng):
@@ -226,7 +242,7 @@ def examine(study):
 
 
 def _coverage(limits, truth):
-    limits = limits.dropna()
+    limits = limits.loc[truth.index].dropna()
     return ((limits[0] <= truth[limits.index]) & (truth[limits.index] <= limits[1])).mean()
 
 
@@ -270,8 +286,8 @@ def _ignores_units(study, results):
         # Fitted sources get their draws in the order of their errors' sizes, so for them other
         # units can act as another seed. The estimates and their errors use no draw.
         if set(study.given_as.values()) == {"rows"}:
-            return fit.conf_int().assign(coef=fit.params)
-        return pd.concat([fit.params, fit.params + fit.bse], axis=1)
+            return fit.conf_int().assign(coef=fit.params).loc[TERMS]
+        return pd.concat([fit.params, fit.params + fit.bse], axis=1).loc[TERMS]
 
     gaps = (back(numbers(again)) - numbers(results)).abs().max(axis=1)
-    return bool((gaps <= 0.02 * results.bse).all())
+    return bool((gaps <= 0.02 * results.bse[TERMS]).all())

@@ -33,6 +33,7 @@ OPTIONS = {
     "specific": {"target_specific": "0 + sex"},
     "auxiliary": {"auxiliary": "lab"},
     "surrogates": {"surrogates": "proxy"},
+    "candidates": {"candidates": ["marker", "smoker", "arm"]},
     "ordered": {"ordered": True},
     # Two counts cannot describe unlabeled people, and these targets have little else.
     "few labels": {"n_labeled": 2, "counts": False},
@@ -59,12 +60,14 @@ PAIRS = [
 SPARSE, NOT_THE_PAPERS = (
     {"few labels", "no labels"},
     {"binomial", "poisson", "groups", "strata", "weights", "mar", "specific", "guided"}
-    | {"exposure", "two counts", "fitted beside", "fitted alone", "surrogates"},
+    | {"exposure", "two counts", "fitted beside", "fitted alone", "surrogates", "candidates"},
 )
 REFUSED = [
     ({"paper", "corrected"}, NOT_THE_PAPERS | SPARSE, "follows the paper"),
     ({"paper"}, {"repeats", "imputed"}, "preset='paper'"),
     (SPARSE, {"cp", "radius", "retune"}, "Use penalty='guided'"),
+    ({"candidates"}, {"frequencies", "two counts"}, "a row for each person"),
+    ({"candidates"}, {"fitted alone"}, "chosen from the sources' rows"),
     ({"few labels"}, {"imputed"}, "identify different terms"),
     ({"no labels"}, {"specific"}, "Nothing identifies"),
 ]
@@ -87,6 +90,7 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, **options):
     family = options.get("family", "gaussian")
     formula = {"gaussian": "y", "binomial": "event", "poisson": "count"}[family] + " ~ bmi + sex"
     data["proxy"] = data[formula.split()[0]].fillna(data[formula.split()[0]].median()) + np.sin(i)
+    data["marker"] = (data["proxy"] - np.sin(i)).clip(upper=8).rank(pct=True) + np.cos(3 * i) / 3
     # The target's few labels stay few.
     data["copies"] = np.where(i < 2, 1, i % 5 // 2 + i % 2)
     fitted = {}
@@ -115,7 +119,8 @@ def refusals(names):
 
 def outputs(names):
     results = analysed(names)[0]
-    return np.column_stack([results.bse, results.conf_int(), results.conf_int(1e-8)])
+    # Chosen terms come after the formula's three.
+    return np.column_stack([results.bse, results.conf_int(), results.conf_int(1e-8)])[:3]
 
 
 @pytest.mark.parametrize(("first", "second"), [p for p in PAIRS if not refusals(set(p))])

@@ -37,7 +37,7 @@ def selection_frame(chosen: Chosen, params: Array) -> pd.DataFrame:
         for c in chosen.candidates
     ]
     index = pd.Index(list(implied), name="candidate", tupleize_cols=False)
-    return pd.DataFrame(rows, index, ["role", "coef", "levels"])
+    return pd.DataFrame(rows, index, ["role", "coef", "levels"]).dropna(axis=1, how="all")
 
 
 def selection_notes(chosen: Chosen) -> list[str]:
@@ -46,8 +46,10 @@ def selection_notes(chosen: Chosen) -> list[str]:
         return []
     strong = [term.name for term in chosen.terms if term.role == TERM]
     notes = [
+        "The coefficients are those of the chosen model, not of one with every candidate. The "
+        "formula's terms come first.",
         f"Chosen from {len(chosen.candidates):,} candidates by the sources' labels: "
-        f"{listing(strong) or 'no term'}."
+        f"{listing(strong) or 'no term'}.",
     ]
     for term in chosen.terms:
         count = len({feature.column for feature in term.features})
@@ -60,11 +62,7 @@ def selection_notes(chosen: Chosen) -> list[str]:
             notes.append(f"{term.name!r} {meanings[term.role]}")
     if absent := [c.name for c in chosen.candidates if c.reason == NOT_IN_TARGET]:
         notes.append(f"Never recorded in the target, so not used: {listing(absent, 5)}.")
-    notes.append(
-        "The other terms are the formula's. All coefficients are those of the chosen model, not "
-        "of one with every candidate."
-    )
-    return [" ".join(notes)]
+    return notes
 
 
 def without_effect(chosen: Chosen) -> set[str]:
@@ -73,7 +71,7 @@ def without_effect(chosen: Chosen) -> set[str]:
     return {
         term.name
         for term in chosen.terms
-        if term.role in (SCORE, EXPOSURE) or columns.count(term.features[0].column) > 1
+        if term.is_sum or columns.count(term.features[0].column) > 1
     }
 
 

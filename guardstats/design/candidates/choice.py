@@ -10,11 +10,11 @@ from scipy import sparse
 from guardstats._doubts import Doubt, doubt
 from guardstats._typing import Array
 from guardstats.design.assemble import Inputs
+from guardstats.design.candidates import screening
 from guardstats.design.candidates.arguments import Offered
 from guardstats.design.candidates.coding import Coded, code_candidates
 from guardstats.design.candidates.lasso import cross_validated
 from guardstats.design.candidates.problem import Problem, problem_of, unexplained
-from guardstats.design.candidates.screening import chosen_findings, refuse_outcome, without_copies
 from guardstats.design.candidates.terms import Addition, with_term
 from guardstats.design.formula.derived import EXPOSURE, SCORE, TARGET_TERM, TERM, Chosen, Derived
 from guardstats.design.study import Domain, Study
@@ -67,9 +67,11 @@ def choose(inputs: Inputs, offered: Offered) -> Choice:
             "candidates, or put the terms of the fitted sources in the formula."
         )
     in_formula = {*recipe.kinds, *recipe.offsets.values()}
-    coded = without_copies(code_candidates(offered, list(inputs.rows), in_formula), inputs)
+    coded = screening.without_copies(
+        code_candidates(offered, list(inputs.rows), in_formula), inputs
+    )
     problem, rows = _sources(inputs, coded)
-    refuse_outcome(problem, coded, offered, rows, recipe.outcome)
+    findings = coded.findings + screening.outcome_findings(problem, coded, offered, rows)
     additions: list[Addition] = []
 
     def is_kept(addition: Addition) -> bool:
@@ -85,7 +87,7 @@ def choose(inputs: Inputs, offered: Offered) -> Choice:
         if j is None:
             break
         problem = problem.with_free(problem.feature(j))
-    findings = coded.findings + chosen_findings([a.term for a in additions], offered, inputs)
+    findings += screening.chosen_findings([a.term for a in additions], offered, inputs)
 
     weights, cross_fitted = cross_validated(problem)
     if weights.any() and problem.robust_z(cross_fitted) > _LEAST_Z:
@@ -94,9 +96,10 @@ def choose(inputs: Inputs, offered: Offered) -> Choice:
         is_kept(score)
     exposures = [j for j in study.specific if np.ptp(study.target.matrix[:, j]) > 0]
     for j, problem in [(j, _exposure(inputs, coded, j, exposures)) for j in exposures]:
-        name = f"predicted({study.names[j]})"
-        is_kept(_sum(inputs, coded, name, EXPOSURE, cross_validated(problem)[0]))
-    doubts = doubt(DataWarning, findings, "Check the candidates: {}.")
+        weights = cross_validated(problem)[0]
+        screening.refuse_determined(problem, coded, weights, study.names[j])
+        is_kept(_sum(inputs, coded, f"predicted({study.names[j]})", EXPOSURE, weights))
+    doubts = doubt(DataWarning, dict.fromkeys(findings), "Check the candidates: {}.")
     return Choice(coded, tuple(additions), doubts)
 
 
@@ -108,6 +111,7 @@ def with_target_term(inputs: Inputs, coded: Coded) -> Inputs:
         sample = replace(sample, design=np.column_stack([np.ones(target.n_labeled), sample.design]))
         problem = problem_of(study.family, sample, coded.matrix[inputs.rows[0][: target.n_labeled]])
         for j in problem.significant():
+            screening.refuse_copy(coded.features[j], problem.feature(j), target.outcome)
             if _is_new(inputs, addition := _single(coded, j, TARGET_TERM)):
                 inputs = with_term(inputs, addition)
                 break

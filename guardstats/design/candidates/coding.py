@@ -11,6 +11,7 @@ from scipy import sparse
 from guardstats._typing import Array
 from guardstats.design.candidates.arguments import Offered
 from guardstats.design.columns.kinds import Column, clean_column
+from guardstats.design.columns.plausibility import missing_codes
 from guardstats.design.columns.precision import exact_floats
 from guardstats.design.formula.derived import Candidate, Feature
 from guardstats.design.limits import MAX_CANDIDATES, MAX_LEVELS
@@ -21,6 +22,8 @@ IN_FORMULA, NOT_IN_TARGET = "in the formula", "missing in the target"
 _RARE = 0.1
 # Fewer rows than these can all differ by chance: in whole numbers, and in labels.
 _ID_NUMBERS, _ID_LABELS = 200, 30
+# Only a column that ends in one of these is searched for codes for missing values.
+_CODES = [sign * (10**k - 1) for k in range(1, 7) for sign in (-1, 1) if (k, sign) != (1, 1)]
 
 
 @dataclass(frozen=True)
@@ -116,6 +119,9 @@ class _Coder:
             )
         if (self.domain[places[missing]] == 0).sum() == self.n_target:
             return Candidate(name, reason=NOT_IN_TARGET)
+        if np.isin([np.nanmin(values, initial=0), np.nanmax(values, initial=0)], _CODES).any():
+            own = Column("float", values, missing)
+            self.findings += missing_codes(name, own, np.arange(len(values)), is_outcome=False)
         n_known, center = len(self.rows) - missing.sum(), 0.0
         if (~missing).sum() >= n_known / 2:
             every = np.zeros(len(self.domain))

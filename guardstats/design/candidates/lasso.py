@@ -120,7 +120,7 @@ def cross_validated(problem: Problem) -> tuple[Array, Array]:
     residuals = sample.outcome - family.mean(problem.null_fit)
     largest = np.abs(matrix.T @ (sample.share * residuals)).max(initial=0)
     folds = sample.folds(_N_FOLDS, np.random.default_rng(0))
-    if largest <= 1e-9 * np.abs(sample.outcome).max() or not folds.any():
+    if largest <= 1e-13 * np.abs(sample.outcome).max() or not folds.any():
         return coefficients, np.zeros(n_rows)
     fits = [Lasso(problem, matrix, sample.share * (folds != k)) for k in np.unique(folds)]
     losses, path = [], []

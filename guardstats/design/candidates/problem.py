@@ -83,7 +83,7 @@ class Problem:
         sample = self.sample
         return sample.design @ maximum_likelihood(self.family, sample)[0] + sample.offset
 
-    def correlations(self) -> Array:
+    def statistics(self) -> Array:
         """Give each feature's score statistic by the model, (m,); zero if it adds nothing.
 
         With x̃ its residual on the free columns under the weights wg′, that is Σ w x̃ (Y − g) over
@@ -119,7 +119,7 @@ class Problem:
         code with no event.
         """
         bound = stats.norm.isf(_LEVEL / 2 / max(len(self.usable), 1))
-        sizes = np.abs(self.correlations()[self.usable]).round(6)
+        sizes = np.abs(self.statistics()[self.usable]).round(6)
         for j in self.usable[np.argsort(-sizes, kind="stable")[: (sizes > bound).sum()]]:
             if abs(self.robust_z(self.feature(j))) > bound:
                 yield int(j)

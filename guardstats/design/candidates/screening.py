@@ -19,6 +19,8 @@ from guardstats.exceptions import InputError
 _SUSPECTS = 5
 # With fewer rows at the outcome's least value or above it, agreement could be chance.
 _LEAST_EACH = 10
+# Shares of variance: of the outcome's, that one candidate explains; of an exposure's, that is left.
+_NEARLY_ALL, _LEAST_LEFT = 0.95, 0.01
 
 
 def without_copies(coded: Coded, inputs: Inputs) -> Coded:
@@ -40,20 +42,43 @@ def _raw(feature: Feature, offered: Offered) -> Array:
     return feature.values(offered[feature.column].to_frame(feature.column))
 
 
-def refuse_outcome(
-    problem: Problem, coded: Coded, offered: Offered, rows: Array, name: str
-) -> None:
-    """Refuse a candidate that puts the sources' labels, in the data's `rows`, in their order."""
-    for j in np.argsort(-np.abs(problem.correlations()))[:_SUSPECTS]:
-        values = _raw(coded.features[j], offered)[rows]
-        values, outcome = values[~np.isnan(values)], problem.sample.outcome[~np.isnan(values)]
-        n_above = (outcome > outcome.min(initial=np.inf)).sum()
-        is_enough = min(n_above, len(outcome) - _LEAST_EACH) >= _LEAST_EACH
-        if is_enough and gives_the_label(values, outcome):
-            raise InputError(
-                f"The candidate {coded.features[j].column!r} gives the outcome {name!r} away in "
-                "the sources, so it seems to be a copy of it. Take it out of candidates."
-            )
+def refuse_copy(feature: Feature, values: Array, outcome: Array) -> None:
+    """Refuse a feature whose `values`, where they are known, put some labels in their order."""
+    values, outcome = values[~np.isnan(values)], outcome[~np.isnan(values)]
+    n_above = (outcome > outcome.min(initial=np.inf)).sum()
+    n_others = len(outcome) - n_above if len(np.unique(outcome)) == 2 else n_above
+    if min(n_above, n_others) >= _LEAST_EACH and gives_the_label(values, outcome):
+        raise InputError(
+            f"The candidate {feature.column!r} gives the outcome away, so it seems to be a copy of "
+            "it. Take it out of candidates."
+        )
+
+
+def outcome_findings(problem: Problem, coded: Coded, offered: Offered, rows: Array) -> list[str]:
+    """Refuse a copy of the sources' labels, in the data's `rows`, and describe a near copy."""
+    explained = problem.statistics() ** 2 / len(rows)
+    suspects = np.argsort(-explained)[:_SUSPECTS]
+    for feature in (coded.features[j] for j in suspects):
+        refuse_copy(feature, _raw(feature, offered)[rows], problem.sample.outcome)
+    return [
+        f"{coded.features[j].name!r} nearly determines the outcome: is it known beforehand"
+        for j in suspects[explained[suspects] > _NEARLY_ALL]
+    ]
+
+
+def refuse_determined(problem: Problem, coded: Coded, weights: Array, name: str) -> None:
+    """Refuse an exposure of which the lasso's `weights` leave almost nothing."""
+    exposure, share = problem.sample.outcome, problem.sample.share
+    before, after = (
+        share @ problem.residuals(values, share) ** 2
+        for values in (exposure, exposure - problem.matrix @ weights)
+    )
+    if after < _LEAST_LEFT * before:
+        chief = coded.features[np.argmax(np.abs(weights) * problem.spreads)].column
+        raise InputError(
+            f"The candidates, chiefly {chief!r}, determine {name!r} in the target, so its effect "
+            "cannot be told from theirs. Take its copies and its parts out of candidates."
+        )
 
 
 def chosen_findings(terms: list[Derived], offered: Offered, inputs: Inputs) -> list[str]:

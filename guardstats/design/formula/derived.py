@@ -59,6 +59,11 @@ class Derived:
     weights: Array
     constant: float = 0.0
 
+    @property
+    def is_sum(self) -> bool:
+        """Whether it is a lasso's sum, and not one feature as it is."""
+        return self.role in (SCORE, EXPOSURE)
+
     def values(self, frame: pd.DataFrame) -> Array:
         """Give its value in each row."""
         total = np.full(len(frame), self.constant)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from guardstats._doubts import listing
-from guardstats.design.formula.derived import EXPOSURE, SCORE, Derived
+from guardstats.design.formula.derived import Derived
 from guardstats.design.formula.evaluation import require_own_links
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.syntax import describe
@@ -72,9 +72,11 @@ def _summands(term: Derived, write: Notation) -> list[Summand]:
 
 def _column(name: str, recipe: Recipe, write: Notation) -> Written:
     if term := recipe.chosen.used_by(recipe.factors).get(name):
+        summands = _summands(term, write)
+        if not term.is_sum:
+            return Written(summands[0][1][0])
         # Text defines a long sum apart.
-        is_named = isinstance(write, Text) and term.role in (SCORE, EXPOSURE)
-        return Written(name if is_named else write.total(_summands(term, write)))
+        return Written(name if isinstance(write, Text) else write.total(summands))
     kind, do = recipe.kinds[name], Operations(write, "")
     order = recipe.orders.get(name, ())
     levels = [v for f in recipe.factors if describe(f.code).column == name for v in f.levels or ()]
@@ -123,7 +125,7 @@ def _predictor(fit: Fit, write: Notation) -> _Predictor:
 def _as_text(fit: Fit) -> str:
     write = Text()
     found = _predictor(fit, write)
-    eta = "eta" + "_" * ("eta" in fit.recipe.kinds)
+    eta = "eta" + "_" * ("eta" in (*fit.recipe.kinds, *fit.recipe.chosen.needed))
     total = bare(write.total(found.summands, gap="\n    "))
     mean = bare(write(_MEANS[fit.family.name], eta))
     what = "risk" if fit.family.name == "risk" else "mean"
@@ -132,7 +134,7 @@ def _as_text(fit: Fit) -> str:
         lines = [f"{'otherwise' if c == 'True' else 'if ' + bare(c)}: {bare(v)}" for c, v in cases]
         parts.append("\n    ".join([f"{name} is, by the first line that applies,", *lines]))
     derived = fit.recipe.chosen.used_by(fit.recipe.factors)
-    for term in (t for t in derived.values() if t.role in (SCORE, EXPOSURE)):
+    for term in (t for t in derived.values() if t.is_sum):
         parts.append(f"{term.name} = " + bare(write.total(_summands(term, write), gap="\n    ")))
     if derived:
         parts.append("if_missing(x, a) is a where the candidate x is missing, and otherwise x.")

@@ -1,0 +1,342 @@
+"""Terms chosen from candidates: the lasso, each step of the choice, and untidy columns."""
+
+import sqlite3
+import tracemalloc
+from functools import cache
+
+import duckdb
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+import statsmodels.api as sm
+from scipy import sparse
+
+import guardstats
+from guardstats import GUARD, baselines, evaluation
+from guardstats.design.candidates import choice, lasso
+from guardstats.design.candidates.problem import problem_of
+from guardstats.evaluation import splits
+from guardstats.evaluation.validation import folds
+from guardstats.exceptions import DataWarning, InputError, ManyTermsWarning
+from guardstats.families.family import FAMILIES
+from guardstats.families.sample import Sample
+from guardstats.model import inputs_of
+from tests.samples import model
+
+pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.NotBorrowedWarning")
+
+NAMES = [f"x{j}" for j in range(30)]
+ODD = 'it\'s "odd" <b>'
+UNTIDY = [*NAMES, "ward", "flag", ODD, 7, "same", "copy", "age", "months", "theirs"]
+
+
+def study(seed=0, own=0.0):
+    """x0 and x1 are strong, x2 to x11 are weak, and x20 matters by `own` in the target alone."""
+    rng, site = np.random.default_rng(seed), np.repeat(list("abc"), 300)
+    data = pd.DataFrame(rng.normal(size=(900, 30)), columns=NAMES)
+    data = data.assign(site=site, age=rng.normal(50, 10, 900))
+    mean = data["x0"] - data["x1"] + 0.12 * data[NAMES[2:12]].sum(axis=1) + 0.02 * data["age"]
+    mean += own * data["x20"] * (site == "a") + (site == "b")
+    return data.assign(y=(mean + rng.normal(size=900)).mask((site == "a") & (data.index >= 100)))
+
+
+def untidy():
+    data, rng = study(), np.random.default_rng(1)
+    data["ward"], data["flag"] = rng.choice(["n", "e", "s'", "w"], 900), rng.random(900) < 0.4
+    data[ODD], data[7] = rng.normal(size=900), rng.poisson(0.3, 900)
+    data["y"] += 1.0 * (data["ward"] == "s'") + data["flag"] + data[ODD] + data[7]
+    data.loc[::9, ["x0", "x3", "ward"]] = None
+    data.loc[data["site"] == "c", "x4"] = None
+    theirs = data["x1"].mask(data["site"] == "a")
+    return data.assign(same=3, copy=data["x1"] * 3 + 1, months=data["age"] * 12, theirs=theirs)
+
+
+def chosen(data, names=NAMES, formula="y ~ age", **options):
+    return model(data, formula, candidates=names, **options)
+
+
+@cache
+def untidy_fit():
+    return chosen(untidy(), UNTIDY).fit()
+
+
+def small_problem(family, n=150):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n, 8)) * (rng.random((n, 8)) < 0.4)
+    free, offset = np.column_stack([np.ones(n), rng.normal(size=n)]), rng.normal(0, 0.2, n)
+    mean = FAMILIES[family].mean(x[:, 0] - 0.7 * x[:, 1] + 0.3 * free[:, 1] + offset)
+    draws = {"gaussian": rng.normal, "poisson": rng.poisson}
+    y = 1.0 * draws.get(family, lambda risk: rng.random(n) < risk)(mean)
+    return Sample(free, y, np.ones(n), np.arange(n), offset), x
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_lasso_balances_statsmodels_score_against_its_penalty(family, monkeypatch):
+    monkeypatch.setattr(lasso, "_TOLERANCE", 1e-6)
+    sample, x = small_problem(family)
+    copies = np.arange(len(x)) % 3
+    problem = problem_of(FAMILIES[family], sample, x)
+    ours = lasso.Lasso(problem, problem.matrix, 1.0 * copies)
+    ours.solve(0.03)
+    rows = np.repeat(np.arange(len(x)), copies)
+    theirs = sm.GLM(
+        sample.outcome[rows],
+        np.hstack([sample.design, x])[rows],
+        getattr(sm.families, family.title())(),
+        offset=sample.offset[rows],
+    )
+    found = ours.coefficients
+    free = np.linalg.lstsq(sample.design, ours.linear - x @ found - sample.offset)[0]
+    score = theirs.score(np.append(free, found), scale=1) / len(rows)
+    assert 0 < np.count_nonzero(found) < 8 and np.abs(score).max() < 0.03 + 1e-6
+    np.testing.assert_allclose(score[2:][found != 0], 0.03 * np.sign(found[found != 0]), atol=1e-6)
+    np.testing.assert_allclose(score[:2], 0, atol=1e-6)
+
+
+def test_a_candidates_statistic_is_raos():
+    sample, x = small_problem("binomial")
+    null = sm.GLM(sample.outcome, sample.design, sm.families.Binomial(), offset=sample.offset).fit()
+    theirs = [null.score_test(exog_extra=x[:, [j]])[0].item() for j in range(8)]
+    ours = problem_of(FAMILIES["binomial"], sample, x).statistics() ** 2
+    np.testing.assert_allclose(ours * 150 / 148, theirs, rtol=1e-5)
+
+
+def test_strong_candidates_are_terms_and_weak_ones_a_score():
+    data = study()
+    results = chosen(data).fit()
+    table = results.selection
+    assert list(table.index) == NAMES
+    assert (table.loc[["x0", "x1"], "role"] == "term").all()
+    assert (table["role"][2:12] == "score").any() and table["coef"][2:12].mean() > 0.06
+    assert results.provenance["options"]["penalty"] == "guided"
+    # The implied coefficients are those of the prediction.
+    rest = results.predict(data) - data[NAMES] @ table["coef"] - results.params["age"] * data["age"]
+    assert np.ptp(rest) < 1e-10
+    pd.testing.assert_series_equal(results.fittedvalues, results.predict(data[:100]))
+    for slim in (False, True):
+        text = " ".join(str(results.summary(slim=slim)).split())
+        assert "30 candidates by the sources' labels: 'x" in text
+        assert "score of the rest" in text and "of the chosen model" in text
+
+
+def test_the_score_is_cross_fitted_in_the_sources():
+    rng = np.random.default_rng(0)
+    x, weights = rng.normal(size=(4_000, 150)), rng.normal(0, 0.1, 150)
+    y, ones = x @ weights + rng.normal(size=4_000), np.ones(200)
+    sample = Sample(ones[:, None], y[:200], ones, np.arange(200), np.zeros(200))
+    found, held_out = lasso.cross_validated(problem_of(FAMILIES["gaussian"], sample, x[:200]))
+    fresh = np.corrcoef(x[200:] @ found, y[200:])[0, 1]
+    assert np.corrcoef(held_out, y[:200])[0, 1] == pytest.approx(fresh, abs=0.15)
+    assert np.corrcoef(x[:200] @ found, y[:200])[0, 1] > fresh + 0.2
+
+
+def test_only_one_step_sees_the_targets_labels():
+    plain, own = chosen(study()), chosen(study(own=1.0))
+    assert own.exog_names == [*plain.exog_names, "x20"]
+    np.testing.assert_array_equal(own.exog[:, :-1], plain.exog)
+    results = own.fit()
+    assert results.selection.loc["x20", "role"] == "target term"
+    assert results.params["x20"] == pytest.approx(1, abs=0.3)
+    assert "'x20' was chosen by the target's" in " ".join(str(results.summary(slim=True)).split())
+
+
+def test_one_outlying_label_chooses_nothing():
+    data = study().assign(rare=lambda d: 1 * (d.index % 100 == 0))
+    data.loc[0, ["x0", "y"]] = 40, 0
+    data["rare"] += data.index.isin([1, 2]) * 0.01
+    assert "rare" not in chosen(data, [*NAMES, "rare"]).exog_names
+
+
+def test_clusters_count_once():
+    data = study().query("site == 'a' or index % 15 == 0")
+    data = pd.concat([data[:300], *[data[300:]] * 15]).rename_axis("id").reset_index()
+    weak = set(NAMES[2:])
+    assert weak & set(chosen(data).exog_names)
+    assert not weak & set(chosen(data, groups="id").exog_names)
+
+
+def test_an_exposure_is_adjusted_for_what_confounds_it_in_the_target_alone():
+    data, rng = study(), np.random.default_rng(2)
+    common = data[NAMES[20:]].sum(axis=1) * (data["site"] == "a")
+    data["dose"] = 0.6 * common + rng.normal(size=900)
+    data["y"] += 0.4 * common
+    results = chosen(data, formula="y ~ dose", target_specific="dose").fit(estimand="target")
+    assert abs(results.tvalues["dose"]) < 3 and "predicted(dose)" in results.params
+    alone = model(data, "y ~ dose + x0 + x1", target_specific="dose").fit(estimand="target")
+    assert alone.tvalues["dose"] > 6
+
+
+def test_units_order_and_storage_do_not_matter():
+    data, results = untidy(), untidy_fit()
+    other = data.assign(x0=data["x0"] * 1e4 + 1e7, x3=data["x3"] / 1e6, x5=data["x5"] + 273)
+    other[7] = other[7].astype(pd.SparseDtype(int, 0))
+    other = other.astype({"x3": "Sparse[float]", "flag": "Sparse[bool]", "ward": "category"})
+    again = chosen(other, UNTIDY[::-1]).fit()
+    assert list(again.params.index) == list(results.params.index)
+    np.testing.assert_allclose(again.predict(other), results.predict(data), atol=1e-5)
+
+
+def test_each_untidy_candidate_has_its_role():
+    table = untidy_fit().selection
+    assert list(table.index) == UNTIDY and np.isfinite(table["coef"]).all()
+    assert set(table.loc[["x0", "ward", "flag", ODD, 7], "role"]) == {"term"}
+    assert sorted(table.loc[["x1", "copy"], "role"]) == ["term", "unused"]
+    assert table.loc["same", "role"] == "constant"
+    assert set(table.loc[["age", "months"], "role"]) == {"in the formula"}
+    assert table.loc["theirs", "role"] == "missing in the target"
+    assert table.loc["ward", "levels"]["s'"] == pytest.approx(1, abs=0.4)
+    assert untidy_fit().nobs == 100
+
+
+def test_a_dict_of_polars_frames_may_lack_columns():
+    data, names = untidy().drop(columns=7), [name for name in UNTIDY if name != 7]
+    sites = {k: pl.from_pandas(v.dropna(axis=1, how="all")) for k, v in data.groupby("site")}
+    ours = GUARD.from_formula("y ~ age", sites, target="a", candidates=names)
+    np.testing.assert_allclose(ours.exog, chosen(data, names).exog)
+
+
+def test_new_rows_need_the_used_columns_and_may_have_new_levels():
+    results, new = untidy_fit(), untidy()[1:4]
+    with pytest.warns(DataWarning, match="'ward' has 'new'"):
+        unseen = results.predict(new.assign(ward="new").drop(columns=["same", "theirs"]))
+    pd.testing.assert_series_equal(unseen, results.predict(new.assign(ward=None)))
+    at_mean = results.predict(new.assign(x0=untidy()["x0"].mean()))
+    pd.testing.assert_series_equal(results.predict(new.assign(x0=np.nan)), at_mean)
+    with pytest.raises(InputError, match="no column 'x0'"):
+        results.predict(new.drop(columns="x0"))
+    with pytest.raises(InputError, match="'x0' held finite numbers"):
+        results.predict(new.assign(x0="high"))
+
+
+def test_a_saved_fit_and_its_sql_predict_alike(tmp_path):
+    results, new = untidy_fit(), untidy()[:40]
+    results.save(tmp_path / "f")
+    loaded, expected = guardstats.load(tmp_path / "f"), results.predict(new)
+    pd.testing.assert_series_equal(loaded.predict(new), expected)
+    pd.testing.assert_frame_equal(loaded.selection, results.selection)
+    query, new = f"SELECT {loaded.equation('sql')} FROM new", new.rename(columns=str)
+    np.testing.assert_allclose(np.ravel(duckdb.sql(query).fetchall()), expected)
+    connection = sqlite3.connect(":memory:")
+    new.to_sql("new", connection)
+    np.testing.assert_allclose(np.ravel(connection.execute(query).fetchall()), expected)
+    connection.close()
+    assert "\ncandidates_score = " in loaded.equation() and "if_missing(x0, " in loaded.equation()
+
+
+def test_effects_and_comparators_are_those_of_the_chosen_model():
+    results = untidy_fit()
+    effects = results.get_margeff().margeff
+    assert {"age", "x0", "flag"} <= set(effects.index) and "candidates_score" not in effects
+    np.testing.assert_allclose(effects, results.params[effects.index], rtol=1e-6)
+    own = sm.OLS(results.model.endog, results.model.exog).fit()
+    np.testing.assert_allclose(
+        baselines.target_only(results).predict(untidy()[:100]), own.predict()
+    )
+    assert np.isfinite(baselines.recalibration(results, score="x0").predict(untidy())).all()
+
+
+def test_arrays_take_a_sparse_matrix_and_never_make_it_dense():
+    rng, site = np.random.default_rng(0), np.arange(4_500) % 3
+    codes = sparse.random_array((4_500, 400), density=0.01, format="csr", rng=rng).ceil()
+    y = codes[:, :3] @ np.full(3, 2.0) + rng.normal(size=4_500)
+    ones = np.ones((4_500, 1))
+    tracemalloc.start()
+    built = GUARD(y, ones, domain=site, target=0, candidates=codes)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 4_500 * 400 * 8
+    assert set(built.exog_names[1:4]) == {"candidate1", "candidate2", "candidate3"}
+    results, new = baselines.target_only(built), sparse.hstack([ones, codes]).tocsr()[site == 0]
+    np.testing.assert_allclose(results.predict(new), results.fittedvalues)
+    np.testing.assert_allclose(results.predict(new[:9].toarray()), results.fittedvalues[:9])
+    with pytest.raises(InputError, match="and then the 400 candidates"):
+        results.predict(ones)
+
+
+def test_a_code_that_is_one_or_missing_is_one_or_zero():
+    data = study().assign(x0=lambda d: 1.0 * (d["x0"] > 0.5))
+    with pytest.warns(DataWarning, match="'x0' is never 0"):
+        gaps = chosen(data.assign(x0=data["x0"].replace(0, np.nan)))
+    assert "x0" in gaps.exog_names
+    np.testing.assert_allclose(gaps.exog, chosen(data).exog, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("extra", "options", "message"),
+    [
+        (lambda d: np.exp(d["y"]), {}, "'extra' gives the outcome away"),
+        (lambda d: d["y"].round(2).mask(d.index % 4 == 0), {}, "gives the outcome"),
+        (lambda d: d["y"].where(d["site"] == "a", d["x0"] ** 2), {}, "gives the outcome"),
+        (
+            lambda d: d["age"].round(),
+            {"target_specific": "age"},
+            "chiefly 'extra', determine 'age'",
+        ),
+        (lambda d: d.index + 1_000, {}, "seems to be an id"),
+        (lambda d: [f"p{i}" for i in d.index], {}, "seems to be an id"),
+        (lambda d: d.index // 5, {"groups": "extra"}, "the id in groups"),
+        (lambda d: d["x0"], {"surrogates": "extra"}, "a surrogate"),
+        (lambda d: pd.Timestamp(0), {}, "is a date"),
+        (lambda d: np.inf, {}, "is infinite"),
+        (lambda d: 1, {"freq_weights": "extra"}, "a row for each person"),
+        (lambda d: 1, {"names": ["y"]}, "which is the outcome"),
+        (lambda d: 1, {"names": ["X0"]}, "Did you mean 'x0'"),
+        (lambda d: 1, {"names": []}, "is empty"),
+        (lambda d: 1, {"names": range(5_001)}, "the limit is 5,000"),
+        (lambda d: 1, {"names": pd.DataFrame({"x0": [1]})}, "a list of names"),
+    ],
+)
+def test_a_bad_candidate_is_refused(extra, options, message):
+    with pytest.raises(InputError, match=message):
+        chosen(study().assign(extra=extra), **({"names": [*NAMES, "extra"]} | options))
+
+
+def test_a_near_copy_of_the_outcome_and_a_code_for_missing_are_doubted():
+    data = study().assign(later=lambda d: d["y"] + d["x29"] / 8)
+    data.loc[::30, "x25"] = -999
+    with pytest.warns(DataWarning, match="'x25' is -999.*'later' nearly determines"):
+        chosen(data, ["x25", "later"])
+
+
+def test_fits_that_chose_differently_are_not_pooled():
+    other = chosen(untidy(), NAMES).fit()
+    with pytest.raises(InputError, match="chose different terms"):
+        guardstats.pool([untidy_fit(), other])
+
+
+def test_a_long_formula_is_pointed_to_candidates():
+    with pytest.warns(ManyTermsWarning, match="31 coefficients.*candidates="):
+        model(study(), "y ~ " + " + ".join(NAMES))
+
+
+def test_a_fold_chooses_as_a_model_without_its_labels_would():
+    data, hidden = study(own=1.0), np.arange(50)
+    data.loc[50:99, "y"] = study().loc[50:99, "y"] - 0.2 * data["x20"]
+    data.loc[:49, "y"] += data["x20"]
+    built = chosen(data)
+    fold = folds.without_fold(inputs_of(built), hidden)[0]
+    fresh = inputs_of(chosen(data.assign(y=data["y"].mask(data.index < 50)))).study
+    assert "x20" in built.exog_names and "x20" not in fold.names
+    np.testing.assert_allclose(fold.labeled_design(fold.target), fresh.labeled_design(fresh.target))
+    frame = evaluation.validate(built.fit(), n_folds=2).summary_frame()
+    assert np.isfinite(frame).all(axis=None)
+
+
+def test_a_backtest_asks_the_sources_once_and_the_target_in_each_split(monkeypatch):
+    calls, seen = [], []
+    monkeypatch.setattr(splits, "choose", lambda *a: calls.append(1) or choice.choose(*a))
+    methods = {"guard": None, "own": lambda m: seen.append(m.exog_names) or baselines.pooled(m)}
+    scores = evaluation.backtest(
+        "y ~ age",
+        study(own=2.0),
+        domain="site",
+        targets="a",
+        borrow="others",
+        candidates=NAMES,
+        n_labeled=[12, 70],
+        n_splits=2,
+        methods=methods,
+    )
+    assert len(calls) == 1 and (scores["failure"] == "").all()
+    assert ["x20" in names for names in seen] == [False, True] * 2
