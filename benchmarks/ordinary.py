@@ -8,7 +8,7 @@ import pandas as pd
 sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
 from examples.reporting import mean_with_error, start
-from tests.ordinary import FAMILY_OF, LONGEST, draw, examine
+from tests.ordinary import LONGEST, OUTCOMES, draw, examine
 
 
 def one_study(seed):
@@ -38,7 +38,7 @@ def main():
     needed = ["length", "guard covers", "target covers"]
     records = records.reindex(columns=records.columns.union(needed))
     print(records.loc[records["wrong"] != "", ["seed", "wrong"]].to_string(index=False))
-    table = {kind: describe(records[records["outcome"] == kind]) for kind in FAMILY_OF}
+    table = {kind: describe(records[records["outcome"] == kind]) for kind in OUTCOMES}
     run.write("ordinary", pd.DataFrame(table).T.rename_axis("outcome"))
 
 

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from patsy import dmatrix
 from scipy import special
 
 from guardstats import GUARD, baselines
@@ -21,6 +22,7 @@ from guardstats.exceptions import GUARDWarning, InputError, NotApplicableError
 FORMULA = "y ~ age + treated + region"
 TERMS = ["Intercept", "region[T.south]", "region[T.west]", "age", "treated"]
 FAMILY_OF = {"number": "gaussian", "event": "binomial", "count": "poisson", "cost": "poisson"}
+OUTCOMES = [*FAMILY_OF, "time"]
 CANDIDATES = [*(f"code {j}" for j in range(8)), "assay", "age"]
 LONGEST = 2.5
 
@@ -50,6 +52,8 @@ class Study:
     def _own_fit(self, name):
         """Fit a site as its own analyst would, ignoring what statsmodels says."""
         site, given_as = self.sites[name], self.given_as[name]
+        if "status" in self.options:
+            return _cox_fit(site, given_as, self.options.get("entry"))
         family = getattr(sm.families, self.options["family"].title())()
         exposure = site["years"] if "exposure" in self.options else None
         with warnings.catch_warnings(action="ignore"):
@@ -64,13 +68,14 @@ class Study:
     def in_other_units(self):
         """Give the study in other units, and the map from its coefficients back to these."""
         kind = self.facts["outcome"]
-        of_y = {"number": 1e3, "cost": 1e-2}.get(kind, 1.0)
+        of_y = {"number": 1e3, "cost": 1e-2, "time": 12}.get(kind, 1.0)
         sites = {
             name: site.assign(
                 y=site["y"] * of_y,
                 age=site["age"] * 12,
                 years=site["years"] * 365,
                 proxy=site["proxy"] * 7,
+                entered=site["entered"] * of_y,
             )
             for name, site in self.sites.items()
         }
@@ -78,6 +83,14 @@ class Study:
         shift = {"count": np.log(365), "cost": -np.log(of_y)}.get(kind, 0.0)
         shift = shift * (self.truth.index == "Intercept")
         return replace(self, sites=sites), lambda table: (table.T * factor + shift).T
+
+
+def _cox_fit(site, given_as, entry):
+    with warnings.catch_warnings(action="ignore"):
+        fit = smf.phreg(FORMULA, site, status="died", entry=entry, ties="efron").fit()
+    params, names = np.exp(fit.params) if given_as == "ratios" else fit.params, fit.model.exog_names
+    table = pd.Series(params, names), pd.DataFrame(fit.cov_params(), names, names)
+    return fit if given_as == "model" else table
 
 
 def draw(seed, largest=5_000):
@@ -92,6 +105,9 @@ def draw(seed, largest=5_000):
 
     facts = {}
     kind = pick("outcome", *FAMILY_OF)
+    if pick("followed", False, False, False, False, True):
+        kind = facts["outcome"] = "time"
+        pick("delayed entry", False, True)
     n_sources = pick("sources", 1, 2, 3, 5, 8, 12, 30)
     sizes = np.exp(stream("sizes").uniform(np.log(30), np.log(largest), n_sources)).astype(int)
     n_labeled = pick("labels", 0, 3, 10, 30, 60, 100, 150, 300)
@@ -117,27 +133,30 @@ def draw(seed, largest=5_000):
     if pick("candidates", False, False, False, True):
         for name, site in sites.items():
             _add_candidates(site, kind, stream(f"candidates of {name}"))
-    sites["target"].loc[n_labeled:, "y"] = np.nan
+    sites["target"].loc[n_labeled:, ["y", "died"] if kind == "time" else "y"] = np.nan
     for site in sites.values():
         site.loc[site["y"].notna(), "people"] = 1  # Copies of a label would not be independent.
     forms = pick("given as", ("rows",), ("rows",), ("table",), ("rows", "table", "model"))
     given_as = dict(zip(names, ["rows", *stream("forms").choice(forms, n_sources)], strict=True))
     _corrupt(sites["site 1"], given_as, pick("corruption", *[None] * 4, *_CORRUPTIONS), kind)
 
-    options = {"family": FAMILY_OF[kind]}
+    options = {"status": "died"} if kind == "time" else {"family": FAMILY_OF[kind]}
+    if facts.get("delayed entry"):
+        options["entry"] = "entered"
     if kind == "count":
         options["exposure"] = "years"
     if facts["clusters"]:
         options["groups"] = "clinic"
-    if quality:
+    if quality and kind != "time":
         options["surrogates"] = "proxy"
     if pick("periods", False, False, True):
         options["ordered"] = True
     if pick("grouped", False, False, True):
         options["freq_weights"] = "people"
-    elif facts["candidates"] and "rows" in list(given_as.values())[1:]:
+    elif facts["candidates"] and kind != "time" and "rows" in list(given_as.values())[1:]:
         options["candidates"] = CANDIDATES
-    return Study(facts, sites, given_as, options, pd.Series(rules[0], TERMS))
+    truth = pd.Series(rules[0], TERMS)
+    return Study(facts, sites, given_as, options, truth[1:] if kind == "time" else truth)
 
 
 def _site(name, size, rule, facts, rng):
@@ -156,8 +175,9 @@ def _site(name, size, rule, facts, rng):
         "event": rng.random(size) < risk + effect * risk * (1 - risk),
         "count": rng.poisson(years * np.exp(linear) * (1 + effect)),
         "cost": rng.gamma(1, 2 * np.exp(linear) * (1 + effect)) * (rng.random(size) < 0.5),
+        "time": years,
     }[facts["outcome"]].astype(float)
-    return pd.DataFrame(
+    site = pd.DataFrame(
         {
             "y": outcome.round(5),
             "age": age,
@@ -166,8 +186,15 @@ def _site(name, size, rule, facts, rng):
             "years": years,
             "people": rng.integers(0, 3, size),
             "clinic": [f"{name}, {c}" for c in clinic],
+            "entered": 0.0,
         }
     )
+    if facts["outcome"] == "time":
+        # The hazard is constant, so the wait from entry is exponential too.
+        wait = rng.exponential(2 / np.exp(linear))
+        site["entered"] = rng.uniform(-1, 2, size).clip(0) * facts["delayed entry"]
+        site["y"], site["died"] = site["entered"] + np.minimum(wait, years), 1.0 * (wait < years)
+    return site
 
 
 def _add_candidates(site, kind, rng):
@@ -196,7 +223,9 @@ _CORRUPTIONS = ("outcome", "age in decades", "arms swapped", "one arm", "ratios"
 
 
 def _corrupt(site, given_as, how, kind):
-    if how == "outcome":
+    if how == "outcome" and kind == "time":
+        site[["y", "entered"]] *= 100
+    elif how == "outcome":
         site["y"] = 1 - site["y"] if kind == "event" else 100 * site["y"]
     elif how == "age in decades":
         site["age"] /= 10
@@ -254,13 +283,22 @@ def _lengths(study, results, target):
         own = baselines.target_only(results)
     except NotApplicableError:
         return {"length": np.nan, "fair length": np.nan}
+    ratios = ((target[1] - target[0]) / own.conf_int().diff(axis=1)[1])[study.truth.index]
+    errors = pd.Series(_model_errors(study, own), study.truth.index)
+    return {"length": ratios.max(), "fair length": (ratios * np.minimum(own.bse / errors, 1)).max()}
+
+
+def _model_errors(study, own):
+    if "status" in study.options:
+        rows = study.sites["target"].dropna(subset="y")
+        design = dmatrix(FORMULA.split("~")[1], rows)
+        variance = rows["died"].to_numpy() - own.resid.to_numpy()
+        return np.sqrt(np.diag(np.linalg.pinv(design.T * variance @ design)))[1:]
     family = getattr(sm.families, study.options["family"].title())()
     design, variance = own.model.exog, family.variance(own.fittedvalues.to_numpy())
     dispersion = {"event": 1.0, "count": 1.0}.get(study.facts["outcome"])
     dispersion = dispersion or (own.resid**2).sum() / variance.sum()
-    errors = np.sqrt(dispersion * np.diag(np.linalg.inv(design.T * variance @ design)))
-    ratios = (target[1] - target[0]) / own.conf_int().diff(axis=1)[1]
-    return {"length": ratios.max(), "fair length": (ratios * np.minimum(own.bse / errors, 1)).max()}
+    return np.sqrt(dispersion * np.diag(np.linalg.inv(design.T * variance @ design)))
 
 
 def _is_finite_or_explained(results):
@@ -286,8 +324,8 @@ def _ignores_units(study, results):
         # Fitted sources get their draws in the order of their errors' sizes, so for them other
         # units can act as another seed. The estimates and their errors use no draw.
         if set(study.given_as.values()) == {"rows"}:
-            return fit.conf_int().assign(coef=fit.params).loc[TERMS]
-        return pd.concat([fit.params, fit.params + fit.bse], axis=1).loc[TERMS]
+            return fit.conf_int().assign(coef=fit.params).loc[study.truth.index]
+        return pd.concat([fit.params, fit.params + fit.bse], axis=1).loc[study.truth.index]
 
     gaps = (back(numbers(again)) - numbers(results)).abs().max(axis=1)
-    return bool((gaps <= 0.02 * results.bse[TERMS]).all())
+    return bool((gaps <= 0.02 * results.bse[study.truth.index]).all())

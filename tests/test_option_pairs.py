@@ -24,6 +24,8 @@ OPTIONS = {
     "poisson": {"family": "poisson"},
     "offset": {"offset": "shift"},
     "exposure": {"exposure": "time", "family": "poisson"},
+    "status": {"status": "event", "family": None},
+    "entry": {"status": "event", "entry": "entered", "horizon": 3, "family": None},
     "groups": {"groups": "id"},
     "strata": {"strata": "stratum"},
     "weights": {"weights": "w"},
@@ -60,7 +62,8 @@ PAIRS = [
 SPARSE, NOT_THE_PAPERS = (
     {"few labels", "no labels"},
     {"binomial", "poisson", "groups", "strata", "weights", "mar", "specific", "guided"}
-    | {"exposure", "two counts", "fitted beside", "fitted alone", "surrogates", "candidates"},
+    | {"exposure", "two counts", "fitted beside", "fitted alone", "surrogates", "candidates"}
+    | {"status", "entry"},
 )
 REFUSED = [
     ({"paper", "corrected"}, NOT_THE_PAPERS | SPARSE, "follows the paper"),
@@ -68,11 +71,13 @@ REFUSED = [
     (SPARSE, {"cp", "radius", "retune"}, "Use penalty='guided'"),
     ({"candidates"}, {"frequencies", "two counts"}, "a row for each person"),
     ({"candidates"}, {"fitted alone"}, "chosen from the sources' rows"),
+    ({"status", "entry"}, {"offset", "surrogates", "candidates", "learners"}, "status"),
     ({"few labels"}, {"imputed"}, "identify different terms"),
     ({"no labels"}, {"specific"}, "Nothing identifies"),
 ]
 # What an option is compared with, where that is not simply its absence.
 INSTEAD = {"exposure": {"poisson"}, "two counts": {"binomial"}, "guided": {"cp"}, "cp": {"guided"}}
+INSTEAD |= {"entry": {"status"}}
 # Options that another leaves nothing to act on.
 IDLE = {
     "fitted alone": {"auxiliary", "learners", "repeats"},  # No source has rows to learn from.
@@ -88,7 +93,11 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, **options):
     i = np.arange(len(data))
     data = data.assign(id=i // 4 * 2 + i % 2, stratum=i // 20, w=1 + i % 3, shift=data["lab"] / 4)
     family = options.get("family", "gaussian")
-    formula = {"gaussian": "y", "binomial": "event", "poisson": "count"}[family] + " ~ bmi + sex"
+    data = data.assign(
+        until=data["time"].where(data["y"].notna()), entered=data["time"] * (i % 3) / 4
+    )
+    outcomes = {"gaussian": "y", "binomial": "event", "poisson": "count", None: "until"}
+    formula = outcomes[family] + " ~ bmi + sex"
     data["proxy"] = data[formula.split()[0]].fillna(data[formula.split()[0]].median()) + np.sin(i)
     data["marker"] = (data["proxy"] - np.sin(i)).clip(upper=8).rank(pct=True) + np.cos(3 * i) / 3
     # The target's few labels stay few.
@@ -97,7 +106,12 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, **options):
     for name in "cb"[:n_fitted]:
         rows, data = data[data["site"] == name], data[data["site"] != name]
         offsets = {k: rows[options[k]] for k in ("offset", "exposure") if k in options}
-        theirs = smf.glm(formula, rows, family=getattr(sm.families, family.title())(), **offsets)
+        if family:
+            theirs = smf.glm(
+                formula, rows, family=getattr(sm.families, family.title())(), **offsets
+            )
+        else:
+            theirs = smf.phreg(formula, rows, status="event")
         fitted[name] = theirs.fit()
     if counts:
         formula = "event + I(trials - event) ~ bmi + sex"
@@ -119,8 +133,8 @@ def refusals(names):
 
 def outputs(names):
     results = analysed(names)[0]
-    # Chosen terms come after the formula's three.
-    return np.column_stack([results.bse, results.conf_int(), results.conf_int(1e-8)])[:3]
+    table = pd.concat([results.bse, results.conf_int(), results.conf_int(1e-8)], axis=1)
+    return table.loc[[table.index[0], "bmi", "sex[T.M]"]]
 
 
 @pytest.mark.parametrize(("first", "second"), [p for p in PAIRS if not refusals(set(p))])
