@@ -14,6 +14,7 @@ from guardstats.design.expansion import one_row_each
 from guardstats.design.findings import data_findings, formula_findings, input_doubts
 from guardstats.design.fitted.sources import read_fitted_sources
 from guardstats.design.follow_up import for_times, read_times
+from guardstats.design.follow_up_findings import row_findings
 from guardstats.design.formula.auxiliary import Extra, extra_terms
 from guardstats.design.formula.coding import code_terms, fill_columns, placed
 from guardstats.design.formula.evaluation import Factor, Value, computed_columns
@@ -34,6 +35,7 @@ from guardstats.design.surrogates import screen_surrogates
 from guardstats.exceptions import SmallSourceWarning
 from guardstats.families.arguments import coding_findings, for_outcome
 from guardstats.families.family import Family, Poisson
+from guardstats.families.hazard import Hazard
 
 
 @dataclass(frozen=True)
@@ -133,6 +135,8 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         )
         for i, label in enumerate(populations.labels)
     )
+    if isinstance(family, Hazard):
+        doubtful += row_findings(family.clock, domains, recipe.names)
     fitted, of_fitted = read_fitted_sources(
         sampling, recipe, family, response, domains[0], positions[0]
     )

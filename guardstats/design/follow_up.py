@@ -7,6 +7,7 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
+from guardstats.design.follow_up_findings import status_findings, unit_findings
 from guardstats.design.formula.specification import Specification
 from guardstats.design.formula.status import not_a_status
 from guardstats.design.formula.syntax import describe
@@ -16,9 +17,6 @@ from guardstats.design.selection import Selection
 from guardstats.exceptions import InputError
 from guardstats.families.clock import LEAST_AT_RISK, Clock, last_supported, n_at_risk
 from guardstats.families.hazard import Hazard
-
-# Weeks to months is the closest common pair of units.
-_OTHER_UNIT = 4.0
 
 
 def for_times(specification: Specification, sampling: Sampling) -> Specification:
@@ -90,7 +88,7 @@ def read_times(
             f"{label_of('status', follow_up.status.name)} marks no event in {whose}, so there is "
             "no baseline hazard. Check that it is true at an event."
         )
-    findings = _unit_findings(
+    findings = unit_findings(
         name, times[labeled], status[labeled], codes[labeled], populations.labels
     )
     horizon, thin = _horizon(follow_up.horizon, times[rows], status[rows], whose, findings)
@@ -100,10 +98,14 @@ def read_times(
             f"{n_early:,} target row(s) enter before any source's does, so their follow-up counts "
             f"only from {clock.knots[0]:g}"
         )
-    causes = follow_up.causes
-    competing = causes is not None and causes[labeled & (status == 0)].nunique() > 1
-    last_time = float(exits[labeled & (codes == 0)].max(initial=0))
-    family = Hazard(clock=clock, last_time=last_time, competing=bool(competing))
+    causes, own_times = follow_up.causes, times[labeled & (codes == 0)]
+    family = Hazard(
+        clock=clock,
+        first_time=float(own_times.min()) if len(own_times) else 0.0,
+        last_time=float(own_times.max(initial=0)),
+        competing=causes is not None and causes[labeled & (status == 0)].nunique() > 1,
+    )
+    findings += status_findings(follow_up, labeled, codes, populations.labels)
     return family, times, status, findings + thin
 
 
@@ -126,27 +128,3 @@ def _horizon(
         f"uncertain: the default horizon is {default:g}"
     )
     return float(horizon), [thin] if horizon > default and left < LEAST_AT_RISK else []
-
-
-def _unit_findings(
-    name: str, times: Array, status: Array, codes: Array, labels: list[object]
-) -> list[str]:
-    """Describe domains in which the last time and the time at risk per event are both far off.
-
-    A short follow-up moves only the first, and a high risk only the second.
-    """
-    frame = pd.DataFrame({"last": times[:, 1], "at_risk": np.diff(times)[:, 0], "events": status})
-    facts = frame.groupby(codes).agg({"last": "max", "at_risk": "sum", "events": "sum"})
-    facts = facts[facts["at_risk"] > 0]
-    logs = np.log(np.array([facts["last"], facts["at_risk"] / (facts["events"] + 0.5)]))
-    usual = np.argsort(logs[0])[len(facts) // 2 :][:1]
-    gaps = (logs - logs[:, usual]) / np.log(_OTHER_UNIT)
-    odd = (gaps.min(axis=0) > 1) | (gaps.max(axis=0) < -1)
-    if not odd.any():
-        return []
-    these, others = (listing((labels[i] for i in facts.index[m]), 8) for m in (odd, ~odd))
-    return [
-        f"{name!r} runs to {facts['last'][odd].max():.4g} in {these} and to "
-        f"{facts['last'][~odd].max():.4g} in {others}, and the rate of events differs the other "
-        "way: are the units the same"
-    ]

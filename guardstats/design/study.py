@@ -226,7 +226,12 @@ class Study:
     def population(self) -> Population:
         """Give all the target's rows, whitened."""
         design = np.ascontiguousarray(whiten(self.target.matrix[:, : self.n_terms], self.root))
-        return Population(design, self.target.patient_weights, self.target.offset)
+        target, weights = self.target, self.target.weights
+        if not target.starts.all():
+            # A patient's rows share one weight, so that splitting the follow-up changes nothing.
+            weights = weights / np.bincount(target.units)[target.units]
+            weights = weights / weights.mean()
+        return Population(design, weights, target.offset)
 
     def with_event_size(self) -> "Study":
         """Give the study with a family that has measured what separation calls for."""

@@ -157,7 +157,9 @@ def leverage_doubts(regression: Regression) -> tuple[Doubt, ...]:
 def _borrowing_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
     terms = [study.names[j] for j in involved_terms(study.root, regression.unidentified)]
     findings = []
-    if terms:
+    if study.family.n_steps and regression.rank == 1 and regression.separated.size:
+        findings.append("hold no event up to the horizon, so they identify no hazard ratio")
+    elif terms:
         findings.append(
             f"cannot identify {listing(map(label_text, terms))}, which are borrowed whole"
         )

@@ -16,6 +16,7 @@ from guardstats.dml.learners.propensity import effective_size, label_shares
 from guardstats.dml.library.columns import Columns
 from guardstats.dml.library.library import Library
 from guardstats.dml.library.reweighting import Overlap
+from guardstats.families.course import Course
 from guardstats.families.hazard import Hazard
 from guardstats.families.sample import distinct_units
 
@@ -27,6 +28,7 @@ class Evidence:
     labels: tuple[Any, ...]
     domains: dict[str, Array]
     balance: Balance
+    course: Course | None
     n_fitted: int
     n_without_domain: int
     binary_outcome: bool
@@ -100,6 +102,7 @@ def gather_evidence(
         n_fitted=len(study.fitted),
         domains=facts,
         balance=balance,
+        course=_course(study, columns),
         n_without_domain=study.n_without_domain,
         binary_outcome=study.binary,
         clustered=study.sampling.clustered,
@@ -122,6 +125,14 @@ def gather_evidence(
             *doubts.sample_doubts(study, regression, facts["n_clusters"]),
         ),
     )
+
+
+def _course(study: Study, columns: Columns) -> Course | None:
+    family, target, cells = study.family, study.target, columns.sample
+    if not (isinstance(family, Hazard) and len(cells.outcome)):
+        return None
+    means = family.predict(cells, columns.regression.coefficients)
+    return Course.of(family.clock, cells, means, np.asarray(target.times), target.outcome)
 
 
 def _follow_up(family: Hazard, domain: Domain) -> dict[str, float]:

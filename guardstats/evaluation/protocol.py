@@ -314,6 +314,8 @@ def backtest(
     scores.attrs["borrow"] = borrow  # so that a figure can call sites sites
     if (scores["failure"] != "").all():
         raise InputError(f"No split could be fitted. The first reason: {scores['failure'].iloc[0]}")
+    if followed is not None and times is None and scores["brier"].isna().all():
+        findings.append("no risk could be scored at the horizon: for that, pass an earlier times=")
     announce(input_doubts(suspect, findings + of_counts) + of_order + _doubts(scores))
     return scores
 

@@ -71,6 +71,11 @@ class Cells:
         """Apply a linear function to every row."""
         return replace(self, rows=linear_map(self.rows), steps=linear_map(self.steps))
 
+    def level_only(self) -> "Cells":
+        """Give whitened cells with nothing but the constant, which the first K columns hold."""
+        of_steps = np.arange(self.shape[1]) < len(self.steps)
+        return replace(self, rows=self.rows * of_steps, steps=0 * self.steps)
+
     def gram(self, weights: Array) -> Array:
         """Give Σ w AAᵀ, (p, p). With w as a table W, (n, K), the cross term is rowsᵀ W steps."""
         table = self._table(weights * self.scale**2)

@@ -80,6 +80,10 @@ class Clock:
         times = _snapped(times, self.knots)
         return (times >= self.knots[0]) & (times <= self.horizon)
 
+    def knot_after(self, times: Array) -> Array:
+        """Give the first knot that is not before each time."""
+        return np.searchsorted(self.knots, _snapped(times, self.knots))
+
     def read(self, times: Array) -> Array:
         """Give Λ(t), which stands still beyond the horizon."""
         return np.interp(_snapped(times, self.knots), self.knots, self.hazards, left=0.0)
@@ -103,7 +107,7 @@ class Clock:
         """Give each row's exposure E and event D in each step, both (n, K)."""
         exposure = self.by_step(*self.span(times, events))
         rows = np.flatnonzero((events > 0) & self.covers(times[:, 1]))
-        cells = rows, np.searchsorted(self.knots[self.ends], _snapped(times[rows, 1], self.knots))
+        cells = rows, np.searchsorted(self.ends, self.knot_after(times[rows, 1]))
         happened = np.zeros(exposure.shape, dtype=bool)
         happened[cells] = True
         exposure[cells] = np.maximum(exposure[cells], _INSTANT * self.hazards[-1])

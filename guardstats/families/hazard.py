@@ -16,19 +16,22 @@ from guardstats.families.family import FAMILIES, Binomial, Poisson
 from guardstats.families.sample import Population, Sample
 
 _BELOW_ONE = 1 - 2.0**-53
+# A risk is borrowed if more than this share of its clock ran before the target's first entry.
+_MOST_UNSEEN = 0.1
 
 
 @dataclass(frozen=True, kw_only=True)
 class Hazard(Poisson):
     """The survival model.
 
-    `last_time` is where the target's follow-up ends. `competing` says that some of what counts as
-    censoring is another event.
+    The target's follow-up runs from `first_time` to `last_time`. `competing` says that some of what
+    counts as censoring is another event.
     """
 
     name, fixed_dispersion = "hazard", True
     scale_name = "in log hazard"
     clock: Clock = field(compare=False)
+    first_time: float = 0.0
     last_time: float = np.inf
     competing: bool = False
 
@@ -36,9 +39,19 @@ class Hazard(Poisson):
     def n_steps(self) -> int:
         return len(self.clock.ends)
 
+    @property
+    def own_times(self) -> tuple[float, float]:
+        """The first and the last time whose risk the target's follow-up speaks for."""
+        clock, first = self.clock, self.clock.knots[0]
+        if self.first_time > first:
+            unseen = clock.read(np.array([self.first_time]))[0] - clock.hazards[0]
+            first = np.interp(unseen / _MOST_UNSEEN, clock.hazards, clock.knots, right=np.inf)
+        return float(max(first, self.first_time)), self.last_time
+
     def is_borrowed(self, time: float) -> bool:
-        """Say whether a time is beyond the target's follow-up."""
-        return time > self.last_time * (1 + 1e-10)
+        """Say whether the risk at a time needs a hazard that the target's follow-up did not see."""
+        first, last = self.own_times
+        return self.clock.knots[0] < time < first or time > last * (1 + 1e-10)
 
     def ratio_name(self, *, of_risks: bool) -> str:
         return "hazard ratio"

@@ -105,6 +105,9 @@ def regress(
     without `always_firth`, by maximum likelihood unless the outcome is separated.
     """
     noise = family.plausible_dispersion(family.firth_unit if noise is None else noise)
+    if always_firth and isinstance(sample.design, Cells) and not sample.outcome.any():
+        # With no event there is no hazard ratio, though Firth's half events would make some up.
+        sample = replace(sample, design=sample.design.level_only())
     span, unidentified = split_directions(sample.design)
     if unidentified.size:
         sample = replace(sample, design=sample.design @ span)

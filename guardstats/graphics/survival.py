@@ -77,8 +77,8 @@ def plot_survival(
         raise InputError(f"labels needs {len(new)} name(s), one for each row; got {len(names)}.")
 
     start, horizon = family.clock.knots[[0, -1]]
-    last = np.clip(family.last_time, start, horizon)
-    times = np.union1d(np.linspace(start, horizon, _N_TIMES), last)
+    first, last = np.clip(family.own_times, start, horizon)
+    times = np.union1d(np.linspace(start, horizon, _N_TIMES), [first, last])
     # The hatching takes the place of a warning for each borrowed time.
     with collecting():
         found = [
@@ -95,9 +95,10 @@ def plot_survival(
         ax.fill_between(times, lower[row], upper[row], color=look["color"], **canvas.BAND)
     handles += ax.fill([], [], color=canvas.GREY, **canvas.BAND)
     names = [*names, f"{100 * (1 - alpha):g}% '{estimand or results.estimand}' band"]
-    if family.is_borrowed(horizon):
-        hatched = {"facecolor": "none", "edgecolor": "#CCCCCC", "hatch": "//", "zorder": 0}
-        handles.append(ax.axvspan(last, horizon, **hatched))
+    hatched = {"facecolor": "none", "edgecolor": "#CCCCCC", "hatch": "//", "zorder": 0}
+    spans = [ax.axvspan(a, b, **hatched) for a, b in ((start, first), (last, horizon)) if a < b]
+    if spans:
+        handles.append(spans[0])
         names.append("borrowed whole: beyond the target's follow-up")
     canvas.legend(ax, handles, names, beside=True)
     ax.set(xlim=(start, horizon), ylim=(0, 1 if which == "survival" else min(ax.get_ylim()[1], 1)))

@@ -3,7 +3,7 @@
 There are q contrasts a of p terms: `contrasts` is (q, p), and `nulls` is (q,).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from guardstats._typing import Array
 from guardstats.aggregation.mixture import Mixture
 from guardstats.dml.library.imputed import barnard_rubin, share_between
 from guardstats.dml.library.library import Library, OwnAverage
+from guardstats.families.course import Departure
 from guardstats.inference.union import ScreenedUnion, standardized, variances_of, wald_statistic
 
 
@@ -50,23 +51,34 @@ class GuardEstimand:
 class TargetEstimand(GuardEstimand):
     """β₀: the hull of the union and of aᵀβ̂₀ ± t(1 − α) × its standard error.
 
-    This is Pratt's interval with GUARD as the guess, hence the one-sided quantile.
+    This is Pratt's interval with GUARD as the guess, hence the one-sided quantile. For a risk at a
+    time, the own estimate has the target's `departure` from the sources' clock.
     """
+
+    departure: Departure = field(default_factory=Departure)
+
+    def _own(self, contrasts: Array) -> tuple[Array, Array]:
+        """Give the own estimate for the lower and the upper limit, (2, q), and its variance."""
+        center, variance = target_only(self.library, contrasts)
+        constant, departure = self.library.constant, self.departure
+        lever = np.zeros(len(center)) if constant is None else contrasts @ constant
+        shifts = np.sort(np.outer([departure.lower, departure.upper], lever), axis=0)
+        return center + shifts, variance + lever**2 * departure.variance
 
     def interval(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
         """Give lower and upper limits, (q, 2)."""
         lower, upper = super().interval(contrasts, alpha, noise).T
-        center, variance = target_only(self.library, contrasts)
+        (low, high), variance = self._own(contrasts)
         quantile = np.maximum(target_only_quantile(self.library, contrasts, alpha), 0.0)
         half_length = quantile * np.sqrt(variance + noise)
         return np.column_stack(
-            [np.minimum(lower, center - half_length), np.maximum(upper, center + half_length)]
+            [np.minimum(lower, low - half_length), np.maximum(upper, high + half_length)]
         )
 
     def exclusion_alphas(self, contrasts: Array, nulls: Array) -> Array:
         """Give the α beyond which each null is below the interval, and above it: (2, q)."""
-        center, variance = target_only(self.library, contrasts)
-        t = standardized(center - nulls, variance) * np.array([[1.0], [-1.0]])
+        centers, variance = self._own(contrasts)
+        t = standardized(centers - nulls, variance) * np.array([[1.0], [-1.0]])
         own = np.where(t <= 0, 1.0, special.stdtr(target_freedom(self.library, contrasts), -t))
         return np.maximum(super().exclusion_alphas(contrasts, nulls), own)
 
@@ -90,7 +102,9 @@ class TargetEstimand(GuardEstimand):
         if own is None:
             return super().average(contrast, rest, noise, own, alpha)
         ((lower, upper),) = self.union.hull(contrast, alpha, noise) + rest
+        own = replace(own, variance=own.variance + self.departure.variance)
         ((low, high),) = own.interval(min(alpha, 0.5))
+        low, high = low + self.departure.lower, high + self.departure.upper
         return np.array([[min(lower, low), max(upper, high)]])
 
 

@@ -18,6 +18,7 @@ from guardstats.exceptions import BorrowedWholeWarning, InputError, NotApplicabl
 from guardstats.families.hazard import Hazard, Risk, Survival
 from guardstats.results.averages import TargetPart
 from guardstats.results.prediction import Fit
+from guardstats.results.report.follow_up import extent
 
 _WHICH = ("risk", "survival", "linear", "mean")
 # The logarithm of the clock before its first event.
@@ -45,13 +46,18 @@ def read_times(fit: Fit, times: Any) -> Array:
             f"The time {listing(given[late], 5)} is beyond the horizon, {clock.horizon:g}, where "
             "the model ends. Check the unit, or fit with a later horizon=."
         )
+    if (early := ~clock.covers(values)).any():
+        raise InputError(
+            f"The time {listing(given[early], 5)} is before the first entry, {clock.knots[0]:g}. "
+            "times counts from the origin of the outcome, such as birth, and not from entry."
+        )
     borrowed = [f"{time:g}" for time in values if family.is_borrowed(time)]
     announce(
         doubt(
             BorrowedWholeWarning,
             borrowed if len(borrowed) < 3 else [f"{borrowed[0]} to {borrowed[-1]}"],
-            f"The target's follow-up ends at {family.last_time:g}, so the baseline at {{}} is "
-            "borrowed whole, and has no 'target' interval.",
+            f"The target's follow-up {extent(family)}, so the baseline at {{}} is borrowed whole, "
+            "and has no 'target' interval.",
         )
     )
     return values

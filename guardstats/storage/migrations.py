@@ -82,6 +82,7 @@ def _from_2(content: dict[str, Any]) -> None:
         "periods": library.pop("periods"),
     }
     library["surrogates"], record["evidence"]["surrogates"], union["guide"] = None, (), None
+    record["evidence"]["course"] = None
     if record["mixture"]["guide"] is not None:
         union["guide"] = {"center": union["centers"][-1], "covariance": union["covariances"][-1]}
         union |= {key: union[key][:-1] for key in ("survival", "centers", "covariances")}

@@ -21,6 +21,7 @@ from guardstats.dml.evidence import Evidence
 from guardstats.dml.library.library import Draws, Library, SourceFacts, SurrogateGain, TargetLabels
 from guardstats.dml.procedure import Options
 from guardstats.families.clock import Clock
+from guardstats.families.course import Course
 from guardstats.families.family import FAMILIES
 from guardstats.families.hazard import Hazard
 from guardstats.inference.estimands import ESTIMANDS
@@ -115,6 +116,7 @@ EVIDENCE = {
     "labels": Many(ANY),
     "domains": Many(Shaped("k"), dict),
     "balance": Struct(Balance, BALANCE),
+    "course": Maybe(Struct(Course, {"observed expected": Shaped("knots")})),
     "n_fitted n_without_domain": COUNT,
     "binary_outcome clustered stratified weighted subsampled": FLAG,
     "labeling outcome_sha256": TEXT,
@@ -142,10 +144,10 @@ UNION = {
     "guide": Maybe(Struct(Piece, {"center": Shaped("p"), "covariance": Shaped("p p")})),
 }
 CLOCK = {"knots hazards counts ties": Shaped("knots"), "ends": Shaped("steps")}
-HAZARD = Struct(Hazard, {"clock": Struct(Clock, CLOCK), "last_time": NUMBER, "competing": FLAG})
+HAZARD = {"clock": Struct(Clock, CLOCK), "first_time last_time": NUMBER, "competing": FLAG}
 RECORD = {
     "recipe": Struct(Recipe, RECIPE),
-    "family": Choice(FAMILIES, otherwise=HAZARD),
+    "family": Choice(FAMILIES, otherwise=Struct(Hazard, HAZARD)),
     "options": Struct(Options, OPTIONS),
     "versions": Many(TEXT, dict),
     "library=observed": Struct(Library, LIBRARY),

@@ -9,6 +9,7 @@ from scipy import special
 from guardstats import baselines, load, pool
 from guardstats.exceptions import DataWarning, GUARDWarning, InputError
 from guardstats.families.cells import Cells, squared_lengths
+from guardstats.results.guard import record_of
 from tests.survival.cohorts import TERMS, cohorts, model
 
 ENTERED = cohorts(1, (600, 600)).query("time > entry")
@@ -64,7 +65,7 @@ def test_cells_act_as_the_matrix_that_they_stand_for():
 
 def test_the_pooled_fit_is_poissons_on_the_split_rows():
     results = model(DATA, horizon=8).fit()
-    exposure, events = results.model.family.clock.split(
+    exposure, events = record_of(results).family.clock.split(
         np.column_stack([np.zeros(len(DATA)), DATA["time"]]), DATA["dead"].to_numpy()
     )
     row, step = np.nonzero(exposure)

@@ -114,7 +114,7 @@ def test_in_a_backtest_of_alike_sites_borrowing_beats_the_target_alone():
         cohorts(3, (700, 600, 600)),
         status="dead",
         domain="site",
-        targets=[0],
+        targets=[2],
         n_labeled=60,
         n_splits=3,
         methods=["guard", "target_only", "pooled", "mixed"],

@@ -18,7 +18,7 @@ _FUNCTIONS = {
     **dict.fromkeys(("ifelse", "cond"), "np.where(condition, a, b)"),
     "splines::bs": "bs({x}, df=4)",
     "offset": "offset= or exposure= as an argument, outside the formula",
-    "Surv": "a Poisson model on split follow-up, with exposure=",
+    "Surv": "the time alone, and pass status= and any entry= as arguments",
     "ln": "np.log({x})",
     "ceiling": "np.ceil({x})",
     "pmin": "np.minimum({x}, ...)",

@@ -49,10 +49,17 @@ def read_follow_up(
         entry = pd.Series(numbers_of(label_of("entry", entry.name), entry), name=entry.name)
     is_text = isinstance(status, str) and status not in (*frame.columns, *frame.index.names)
     if is_text and scope is not None and not status.isidentifier():
-        events, causes = _comparison(frame, scope, status)
+        events, compared = _comparison(frame, scope, status)
     else:
-        events, causes = _column(column(frame, status, "status")), None
-    return FollowUp(events, causes, entry, None if horizon is None else float(horizon), n_intervals)
+        events, compared = _column(column(frame, status, "status")), {}
+    causes, horizon = _distinct(compared) if compared else None, horizon and float(horizon)
+    findings = tuple(
+        finding
+        for name, cleaned in compared.items()
+        if cleaned.labels is not None
+        for finding in cleaned.labels.findings(repr(name), np.ones(len(frame), dtype=bool))
+    )
+    return FollowUp(events, causes, findings, entry, horizon, n_intervals)
 
 
 def _column(series: pd.Series) -> pd.Series:
@@ -64,7 +71,7 @@ def _column(series: pd.Series) -> pd.Series:
     return pd.Series(np.where(cleaned.missing, np.nan, cleaned.values), name=series.name)
 
 
-def _comparison(frame: pd.DataFrame, scope: Any, text: str) -> tuple[pd.Series, pd.Series]:
+def _comparison(frame: pd.DataFrame, scope: Any, text: str) -> tuple[pd.Series, dict[str, Column]]:
     try:
         specification = specify(f"I({text}) ~ 1", frame, scope, None, None)
         columns, factor = clean_columns(specification), specification.outcome
@@ -73,10 +80,10 @@ def _comparison(frame: pd.DataFrame, scope: Any, text: str) -> tuple[pd.Series, 
         )[1]
     except InputError as error:
         raise InputError(
-            "status must be a column, or a comparison such as \"cause == 'cancer'\"; got "
-            f"{text!r}. {error}"
+            "status must be a column, or a comparison such as \"cause == 'cancer'\" or "
+            f"\"cause.isin(['cancer', 'stroke'])\"; got {text!r}. {error}"
         ) from error
-    return pd.Series(events, name=text), _distinct(columns)
+    return pd.Series(events, name=text), columns
 
 
 def _distinct(columns: dict[str, Column]) -> pd.Series:
@@ -94,6 +101,7 @@ def not_a_status(name: Any, values: list[Any]) -> InputError:
     if values == [1, 2]:
         advice += "; in R's survival data, 2 is the event"
     return InputError(
-        f"{label} must be 1 at an event and 0 at censoring; it has {listing(values, 6)}. Set any "
-        f"code for missing to NaN, and name the event, as in {advice}."
+        f"{label} must be 1 at an event and 0 at censoring; it has {listing(values, 6)}. Code it "
+        "alike in every domain, set any code for missing to NaN, and name the event, as in "
+        f"{advice}."
     )

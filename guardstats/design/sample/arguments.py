@@ -18,11 +18,12 @@ class FollowUp:
     """The arguments that make the outcome a time to an event.
 
     `status` is 1 at an event, and is named as it was given. For a comparison, `causes` numbers the
-    distinct values behind it.
+    distinct values behind it, and `findings` says what is doubtful in their spelling.
     """
 
     status: pd.Series
     causes: pd.Series | None
+    findings: tuple[str, ...]
     entry: pd.Series | None
     horizon: float | None
     n_intervals: int

@@ -15,7 +15,7 @@ from guardstats.design.geometry import whiten
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError
 from guardstats.families.hazard import Hazard
-from guardstats.inference.estimands import ESTIMANDS, GuardEstimand
+from guardstats.inference.estimands import ESTIMANDS, GuardEstimand, TargetEstimand
 from guardstats.inference.screen import draw_doubts
 from guardstats.inference.union import wald_statistic
 from guardstats.record import Record
@@ -27,6 +27,7 @@ from guardstats.results.members.contrasts import (
     wald_result,
 )
 from guardstats.results.prediction import standard_errors
+from guardstats.results.survival import at_time
 
 Estimand = Literal["guard", "target"]
 
@@ -43,8 +44,11 @@ class UnionInference(Results):
 
     def _intervals_at(self, time: float | None, estimand: str | None) -> GuardEstimand:
         intervals, family = self._intervals(estimand), self._record.family
-        if not (time and isinstance(family, Hazard) and family.is_borrowed(time)):
+        if not (time and isinstance(family, Hazard) and isinstance(intervals, TargetEstimand)):
             return intervals
+        if (course := self._record.evidence.course) and not family.is_borrowed(time):
+            shares = np.asarray(at_time(self._fit, time)[0].shares)
+            return replace(intervals, departure=course.departure(family.clock, shares, time))
         # The labels say nothing of that time, even if they reach the step that it is in.
         library = intervals.library
         labels = replace(library.labels, unidentified=np.eye(len(library.target)))

@@ -5,6 +5,9 @@ import numpy as np
 from guardstats.families.hazard import Hazard
 from guardstats.record import Record
 
+# Groups with fewer rows than this, on average, may be patients.
+_SMALL_GROUP = 5
+
 
 def time_text(time: float) -> str:
     """Write a time without an exponent."""
@@ -25,23 +28,45 @@ def follow_up_facts(record: Record, family: Hazard) -> list[tuple[tuple[str, str
     ]
 
 
+def extent(family: Hazard) -> str:
+    """Say how far the target's follow-up reaches."""
+    first, last = time_text(family.first_time), time_text(family.last_time)
+    return f"runs from {first} to {last}" if _enters_late(family) else f"ends at {last}"
+
+
+def _enters_late(family: Hazard) -> bool:
+    return family.first_time > family.clock.knots[0]
+
+
 def borrowed_note(family: Hazard) -> list[str]:
-    """Say from when the baseline rests on the sources alone, if it does."""
+    """Say when the baseline rests on the sources, if it does."""
+    (first, last), horizon = family.own_times, family.clock.horizon
+    spans = {
+        f"before {time_text(min(first, horizon))}": _enters_late(family),
+        "at later times": family.is_borrowed(horizon),
+    }
+    when = "at all times" if first > min(last, horizon) else " and ".join(filter(spans.get, spans))
     note = (
-        f"The target's follow-up ends at {time_text(family.last_time)}. Risks at later times are "
-        "borrowed whole from the sources, and have no 'target' interval."
+        f"The target's follow-up {extent(family)}. Risks {when} are borrowed whole from the "
+        "sources, and have no 'target' interval."
     )
-    return [note] if family.is_borrowed(family.clock.horizon) else []
+    return [note] if when else []
 
 
 def follow_up_notes(record: Record, family: Hazard) -> list[str]:
     """Say what is borrowed whole, what is censored, and what is kept."""
     counts = record.evidence.domains
     late, instant = (np.nansum(counts[name]) for name in ("n_late_events", "n_zero_times"))
-    start = family.clock.knots[0]
+    start, in_group = (
+        family.clock.knots[0],
+        counts["n_labeled"][0] / max(counts["n_clusters"][0], 1),
+    )
+    small_groups = 1 < in_group < _SMALL_GROUP and "entry" not in record.recipe.design_columns
     notes = {
         f"Follow-up is censored at the horizon; {late:,.0f} event(s) came later.": late,
         f"{instant:,.0f} row(s) end as they begin. They are kept, as a moment at risk.": instant,
+        "Without entry, each row counts as a patient who is followed from time 0. If a group's "
+        "rows are stretches of one follow-up, pass entry=.": small_groups,
         f"Risks count from the first entry, at {time_text(start)}.": start > 0,
         "strata are the survey's. They do not give separate baselines, as in Cox's stratified "
         "model.": record.evidence.stratified,

@@ -17,7 +17,7 @@ _GISTS = {
     "FormulaWarning": "a term may not mean what was intended.",
     "LabelingWarning": "the target's labeled rows differ from its other rows.",
     "LeverageWarning": "one row or cluster alone determines a coefficient.",
-    "ManyTermsWarning": "the sources have few labels for so many terms: use candidates=.",
+    "ManyTermsWarning": "the sources have few labels a term: try candidates=.",
     "NotBorrowedWarning": "some terms are not borrowed from some sources.",
     "OverlapWarning": "a source overlaps the target poorly.",
     "PeriodsWarning": "the order of the periods is a guess, or is not used.",
