@@ -20,7 +20,7 @@ from guardstats.exceptions import GUARDWarning
 
 FORMULA, HORIZON = "time ~ age + marker + treated", 9.0
 SLOPES = np.array([0.04, 0.5, -0.4])
-TIMES = {"risk at 2": 2.0, "risk at 8": 8.0}
+TIMES = {"risk at 0.5": 0.5, "risk at 2": 2.0, "risk at 8": 8.0}
 PATIENTS = pd.DataFrame({"age": [50, 60, 72], "marker": [-0.5, 0, 1], "treated": [1, 0, 0]})
 # The target's labeled patients, the end of their follow-up, and the gap in its treatment's effect.
 DESIGNS = {

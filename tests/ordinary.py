@@ -43,7 +43,7 @@ class Study:
         for name in (name for name in self.sites if self.given_as[name] != "rows"):
             try:
                 fitted[name] = self._own_fit(name)
-            except ValueError:  # statsmodels cannot fit the site, so it sends its rows.
+            except (ValueError, IndexError):  # statsmodels cannot fit it, so it sends its rows.
                 rows[name] = self.sites[name]
         return GUARD.from_formula(
             FORMULA, rows, target="target", fitted_sources=fitted or None, **self.options

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from scipy import special
 
 from guardstats import baselines, load, pool
@@ -93,6 +94,45 @@ def test_cutting_a_patients_row_in_two_changes_no_fit_of_the_labels():
         np.testing.assert_allclose(method(whole).params, method(parts).params, atol=1e-6)
         np.testing.assert_allclose(method(whole).bse, method(parts).bse, rtol=1e-4)
     assert "Patients: 200" in " ".join(str(parts.summary()).split())
+
+
+def cut_at(data, time):
+    data = data.assign(id=data.index, entry=0.0, late=0)
+    early = data.assign(
+        time=data["time"].clip(upper=time), dead=data.eval("dead * (time <= @time)")
+    )
+    return pd.concat(
+        [early, data.query("time > @time").assign(entry=time, late=1)], ignore_index=True
+    )
+
+
+def test_an_effect_that_changes_is_coxs_if_centred_and_doubted_if_not():
+    data, options = cut_at(cohorts(4, (900, 900)), 3.0), {"entry": "entry", "groups": "id"}
+    formula = "time ~ age + male + I((age - 60) * late)"
+    rows = data.query("site == 0")
+    cox = smf.phreg(formula, rows, status="dead", entry=rows["entry"] + 1e-9).fit()
+    results = model(data, formula, horizon=8, **options).fit(penalty=1e9)
+    assert (np.abs(results.params[-3:] - cox.params) < 0.25 * cox.bse).all()
+    with pytest.warns(DataWarning, match="with time itself"):
+        model(data, "time ~ age + male + age:late", **options)
+
+
+def test_rows_that_overlap_are_doubted():
+    data = cut_at(DATA, 3.0)
+    data.loc[data.index[-1], "entry"] = 2.0
+    with pytest.warns(DataWarning, match=r"1 row\(s\) begin before"):
+        model(data, entry="entry", groups="id")
+
+
+@pytest.mark.parametrize(
+    ("words", "message"), [(["alive", "Dead"], "'Dead'"), (["0", "1"], "status coded the same")]
+)
+def test_a_site_that_writes_its_status_otherwise_is_doubted(words, message):
+    dead = DATA["dead"].astype(int)
+    state = np.where(DATA["site"] == 2, np.take(words, dead), np.take(["alive", "dead"], dead))
+    with pytest.warns(DataWarning) as caught:
+        model(DATA.assign(state=state), status="state == 'dead'")
+    assert any(message in str(warning.message) for warning in caught)
 
 
 def test_a_wrong_model_is_carried_to_the_targets_covariates():

@@ -1,13 +1,15 @@
 """Absolute risks, and how they are scored under censoring."""
 
+import warnings
+
 import duckdb
 import numpy as np
 import pandas as pd
 import pytest
 from statsmodels.duration.survfunc import SurvfuncRight
 
-from guardstats import evaluation
-from guardstats.exceptions import BorrowedWholeWarning, InputError
+from guardstats import evaluation, load
+from guardstats.exceptions import BorrowedWholeWarning, GUARDWarning, InputError
 from tests.survival.cohorts import TERMS, cohorts, cumulative, model
 
 DATA = cohorts()
@@ -44,13 +46,36 @@ def test_intervals_for_risk_and_survival_mirror_each_other(results):
 
 
 def test_the_average_risks_target_interval_is_near_greenwoods(results):
-    curve = SurvfuncRight(TARGET["time"], TARGET["dead"])
-    at = np.searchsorted(curve.surv_times, 5) - 1
-    theirs = 1 - curve.surv_prob[at] + np.array([-1.96, 1.96]) * curve.surv_prob_se[at]
-    average = results.get_prediction(average=True, times=5, estimand="target")
-    np.testing.assert_allclose(np.ravel(average.conf_int()), theirs, atol=0.02)
-    mean = results.predict(TARGET, times=5).mean()
-    np.testing.assert_allclose(average.predicted_mean, mean, atol=0.005)
+    curve, gaps = SurvfuncRight(TARGET["time"], TARGET["dead"]), []
+    for time in range(2, 8):  # Before that, too few events for a symmetric interval.
+        at = np.searchsorted(curve.surv_times, time) - 1
+        theirs = 1 - curve.surv_prob[at] + np.array([-1.96, 1.96]) * curve.surv_prob_se[at]
+        average = results.get_prediction(average=True, times=time, estimand="target")
+        gaps.append(np.abs(average.conf_int() - theirs) / curve.surv_prob_se[at])
+        mean = results.predict(TARGET, times=time).mean()
+        np.testing.assert_allclose(average.predicted_mean, mean, atol=0.005)
+    assert np.mean(gaps) < 0.5
+
+
+@pytest.mark.parametrize("power", [0.4, 2.5])
+def test_an_early_risks_target_interval_does_not_trust_the_sources_shape(power, tmp_path):
+    data = cohorts(2, (600, 600, 600))
+    data.loc[data["site"] > 0, "time"] = 8 * (data["time"] / 8) ** power
+    with warnings.catch_warnings(action="ignore", category=GUARDWarning):
+        model(data, horizon=8, n_intervals=2).fit().save(tmp_path / "fit")
+    loaded, truth = load(tmp_path / "fit"), -np.expm1(-cumulative(PATIENTS, 0.6))[1]
+    found = loaded.get_prediction(PATIENTS, times=0.6, estimand="target")
+    lower, upper = found.conf_int()[1]
+    assert lower < truth < upper and not 0.5 < found.predicted_mean[1] / truth < 2
+
+
+def test_a_risk_that_began_before_the_targets_entry_is_borrowed():
+    data = DATA.assign(entry=np.where(DATA["site"] == 0, 3.0, 0.5)).query("time > entry")
+    with pytest.warns(BorrowedWholeWarning):
+        late = model(data, entry="entry", horizon=8).fit()
+        assert np.isnan(late.get_prediction(PATIENTS, times=5, estimand="target").conf_int()).all()
+    with pytest.raises(InputError, match=r"before the first entry, 0\.5"):
+        late.predict(PATIENTS, times=0.2)
 
 
 def test_a_marginal_effect_is_the_standardised_risk_difference(results):
