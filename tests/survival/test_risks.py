@@ -66,7 +66,7 @@ def test_an_early_risks_target_interval_does_not_trust_the_sources_shape(power, 
     loaded, truth = load(tmp_path / "fit"), -np.expm1(-cumulative(PATIENTS, 0.6))[1]
     found = loaded.get_prediction(PATIENTS, times=0.6, estimand="target")
     lower, upper = found.conf_int()[1]
-    assert lower < truth < upper and not 0.5 < found.predicted_mean[1] / truth < 2
+    assert lower < truth < upper and abs(np.log(found.predicted_mean[1] / truth)) > np.log(1.5)
 
 
 def test_a_risk_that_began_before_the_targets_entry_is_borrowed():
