@@ -31,7 +31,12 @@ SITE = np.repeat(np.arange(6), [3_000, *[400] * 5])
 N_LABELED, EFFECT = 100, 0.5
 HIDDEN = (SITE == 0) & (np.arange(len(SITE)) >= N_LABELED)
 PREDICTION = ("sources a little off", "target between two", "a term in the target", "all matter")
-CONFOUNDING = {"in the target alone": 100, "everywhere": 100, "everywhere, logistic": 40}
+CONFOUNDING = {
+    "in the target alone": 100,
+    "everywhere": 100,
+    "more in the target": 100,
+    "everywhere, logistic": 40,
+}
 
 
 def draw_candidates(n_rows, rng):
@@ -158,6 +163,8 @@ def confounded(design, seed):
     common = x[:, order[10:20]].sum(axis=1) * where
     exposure = 0.3 * common + rng.normal(size=len(SITE))
     linear = levels[SITE] + x @ slopes[0] + 0.15 * common + EFFECT * exposure
+    if design == "more in the target":
+        linear += (0.15 + 0.15 * (SITE == 0)) * common
     data = pd.DataFrame(x, columns=NAMES).assign(site=SITE, exposure=exposure)
     data = hide(data.assign(y=draw_outcome(linear, family, rng)), HIDDEN)
     options = {"candidates": NAMES, "target_specific": "exposure", "family": family}

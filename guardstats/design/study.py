@@ -161,6 +161,8 @@ class Study:
         The terms that were given, and those that the target's column may use.
     periods : ndarray or None
         Each domain's rank in time, if the domains are periods.
+    confounding : ndarray or None
+        (p, r): sums of chosen terms that predict the `specific` ones, and are not borrowed either.
     """
 
     domains: tuple[Domain, ...]
@@ -182,6 +184,7 @@ class Study:
     n_without_domain: int
     doubts: tuple[Doubt, ...]
     has_candidates: bool = False
+    confounding: Array | None = None
 
     @property
     def target(self) -> Domain:
@@ -210,14 +213,15 @@ class Study:
         axes = np.eye(self.n_terms)[:, self.specific]
         if (n_steps := self.family.n_steps) and 0 in self.specific:
             return np.column_stack([axes[:, :n_steps].sum(axis=1), axes[:, n_steps:]])
-        return axes
+        return axes if self.confounding is None else np.hstack([axes, self.confounding])
 
     @property
     def specific_names(self) -> tuple[str, ...]:
-        """The name of each of those."""
+        """Their names."""
         steps = range(self.family.n_steps)
         names = ("the baseline's level" if j in steps else self.names[j] for j in self.specific)
-        return tuple(dict.fromkeys(names))
+        sums = () if self.confounding is None else ("their prediction from the chosen terms",)
+        return (*dict.fromkeys(names), *sums)
 
     def labeled_design(self, domain: Domain) -> Array:
         """Give A in a domain's labeled rows."""

@@ -61,7 +61,7 @@ def silence_doubts(study: Study, columns: Columns, library: Library) -> tuple[Do
     outside_fit = [
         f"{name} on {_names(study, _terms_along(study, directions))}"
         for k, name, directions in silent(Cause.OMITTED, Cause.UNESTIMATED)
-        if np.trace(library.unborrowed[k]) > len(study.specific_names) + 0.5
+        if np.trace(library.unborrowed[k]) > study.specific_axes.shape[1] + 0.5
     ]
     return (
         *doubt(

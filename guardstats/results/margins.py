@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, one_of
+from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.assemble import Inputs
 from guardstats.design.formula.interventions import Change, Interventions
@@ -96,6 +97,7 @@ class MarginalEffects:
         self._rest = np.where(self._bounded[:, 0], np.arctanh(risks), table[1])
         self._rest -= self._contrasts @ fit.coefficients
         self._intervals, self._estimand, self._time = intervals, estimand, time
+        self._held = sorted(without_effect(fit.recipe.chosen))
 
     def __repr__(self) -> str:
         return self.summary().as_text()
@@ -178,5 +180,7 @@ class MarginalEffects:
             "Averaged over all the target's rows, which are taken as fixed. A level is compared "
             "with its reference, a 0/1 variable at 1 with 0, and any other number is per unit."
         )
+        if self._held:
+            note += f" Left out, as they cannot change alone: {listing(self._held)}."
         when = "" if self._time is None else f" on the Risk by Time {time_text(self._time)}"
         return Summary(Document(f"Average Marginal Effects{when}", [table], numbered([note])))

@@ -103,9 +103,9 @@ def _check_alike(fits: Sequence[GUARDResults], records: Sequence[Record], same_d
         if not is_same_choice(first.recipe.chosen, record.recipe.chosen):
             raise InputError(
                 f"Fits 1 and {number} chose different terms, or a different score, from their "
-                "candidates, so their coefficients mean different things. Candidates may have "
-                "missing values: fit once without imputing them, or put the chosen terms in the "
-                "formula and leave candidates out."
+                "candidates, so their coefficients mean different things. Put the chosen terms in "
+                "the formula and leave candidates out. If only candidates were imputed, fit once "
+                "instead: they may have missing values."
             )
         for name, value in _description(fit).items():
             if value != described[name]:

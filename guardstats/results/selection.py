@@ -54,8 +54,8 @@ def selection_notes(chosen: Chosen) -> list[str]:
     for term in chosen.terms:
         count = len({feature.column for feature in term.features})
         meanings = {
-            SCORE: f"is the score of the rest: a lasso's sum of {count:,} candidates.",
-            EXPOSURE: f"adjusts for the {count:,} candidates that predict it in the target.",
+            SCORE: f"is the score of the rest: a lasso's sum of {count:,} candidate(s).",
+            EXPOSURE: f"adjusts for {count:,} more candidate(s) that predict it in the target.",
             TARGET_TERM: "was chosen by the target's own labels, and its interval ignores that.",
         }
         if term.role in meanings:

@@ -167,6 +167,16 @@ def test_an_exposure_is_adjusted_for_what_confounds_it_in_the_target_alone():
     assert alone.tvalues["dose"] > 6
 
 
+def test_borrowed_terms_that_confound_an_exposure_do_not_move_it():
+    data, rng = study(), np.random.default_rng(2)
+    data["dose"] = data["x0"] + rng.normal(size=900)
+    data["y"] += 0.4 * data["x0"] * (data["site"] == "a")
+    results = chosen(data, formula="y ~ dose", target_specific="dose").fit(penalty=0)
+    own = sm.OLS(results.model.endog, results.model.exog).fit().params
+    gaps = (results.params - own).abs()
+    assert gaps["dose"] < 1e-8 < 0.01 < gaps["x1"]
+
+
 def test_units_order_and_storage_do_not_matter():
     data, results = untidy(), untidy_fit()
     other = data.assign(x0=data["x0"] * 1e4 + 1e7, x3=data["x3"] / 1e6, x5=data["x5"] + 273)
@@ -227,6 +237,7 @@ def test_a_saved_fit_and_its_sql_predict_alike(tmp_path):
 def test_effects_and_comparators_are_those_of_the_chosen_model():
     results = untidy_fit()
     effects = results.get_margeff().margeff
+    assert "'candidates_score'" in str(results.get_margeff())
     assert {"age", "x0", "flag"} <= set(effects.index) and "candidates_score" not in effects
     np.testing.assert_allclose(effects, results.params[effects.index], rtol=1e-6)
     own = sm.OLS(results.model.endog, results.model.exog).fit()
@@ -254,12 +265,21 @@ def test_arrays_take_a_sparse_matrix_and_never_make_it_dense():
         results.predict(ones)
 
 
-def test_a_code_that_is_one_or_missing_is_one_or_zero():
+@pytest.mark.parametrize("sites", ["abc", "a"])
+def test_a_code_that_is_one_or_missing_is_one_or_zero(sites):
     data = study().assign(x0=lambda d: 1.0 * (d["x0"] > 0.5))
+    listed = data["x0"].mask(data["site"].isin(list(sites)) & (data["x0"] == 0))
     with pytest.warns(DataWarning, match="'x0' is never 0"):
-        gaps = chosen(data.assign(x0=data["x0"].replace(0, np.nan)))
+        gaps = chosen(data.assign(x0=listed))
     assert "x0" in gaps.exog_names
     np.testing.assert_allclose(gaps.exog, chosen(data).exog, atol=1e-9)
+
+
+def test_a_cause_that_is_missing_for_survivors_is_refused():
+    data = study().assign(y=lambda d: np.sign(d["y"] - 2).clip(0))
+    cause = pd.Series(np.where(data.index % 2, "heart", "other")).where(data["y"] == 1)
+    with pytest.raises(InputError, match="'cause' gives the outcome away"):
+        chosen(data.assign(cause=cause), [*NAMES, "cause"], family="binomial")
 
 
 @pytest.mark.parametrize(
@@ -273,6 +293,7 @@ def test_a_code_that_is_one_or_missing_is_one_or_zero():
             {"target_specific": "age"},
             "chiefly 'extra', determine 'age'",
         ),
+        (lambda d: d["age"].mask(d.index % 20 == 0), {"target_specific": "age"}, "determine 'age'"),
         (lambda d: d.index + 1_000, {}, "seems to be an id"),
         (lambda d: [f"p{i}" for i in d.index], {}, "seems to be an id"),
         (lambda d: d.index // 5, {"groups": "extra"}, "the id in groups"),
@@ -297,6 +318,8 @@ def test_a_near_copy_of_the_outcome_and_a_code_for_missing_are_doubted():
     data.loc[::30, "x25"] = -999
     with pytest.warns(DataWarning, match="'x25' is -999.*'later' nearly determines"):
         chosen(data, ["x25", "later"])
+    with pytest.warns(DataWarning, match="'high' nearly determines"):
+        chosen(data.assign(high=data["y"] > 2), ["x0", "high"])
 
 
 def test_fits_that_chose_differently_are_not_pooled():

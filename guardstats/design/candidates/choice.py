@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+from scipy import linalg, sparse
 
 from guardstats._doubts import Doubt, doubt
 from guardstats._typing import Array
@@ -25,7 +25,7 @@ from guardstats.families.sample import Sample, stack
 _MOST_TERMS, _LABELS_PER_TERM = 10, 10
 # A term must keep this share of its variance in the target's rows, beside the terms before it.
 _LEAST_NEW = 1e-3
-# The score is kept if its cross-fitted values have this z in the sources.
+# A lasso's sum is kept if its cross-fitted values have this z.
 _LEAST_Z = 1.0
 # A source counts for less once its outcome's variance is this many times the median source's.
 _WIDEST = 9.0
@@ -94,11 +94,13 @@ def choose(inputs: Inputs, offered: Offered) -> Choice:
         score = _sum(inputs, coded, "candidates_score", SCORE, weights)
         score.values[rows] += cross_fitted - problem.matrix @ weights
         is_kept(score)
-    exposures = [j for j in study.specific if np.ptp(study.target.matrix[:, j]) > 0]
+    exposures = _exposures(study, study.n_terms)
     for j, problem in [(j, _exposure(inputs, coded, j, exposures)) for j in exposures]:
-        weights = cross_validated(problem)[0]
-        screening.refuse_determined(problem, coded, weights, study.names[j])
-        is_kept(_sum(inputs, coded, f"predicted({study.names[j]})", EXPOSURE, weights))
+        weights, cross_fitted = cross_validated(problem)
+        if weights.any() and problem.robust_z(cross_fitted) > _LEAST_Z:
+            own = np.sort(inputs.rows[0])
+            screening.refuse_determined(problem, coded, weights, study.names[j], offered, own)
+            is_kept(_sum(inputs, coded, f"predicted({study.names[j]})", EXPOSURE, weights))
     doubts = doubt(DataWarning, dict.fromkeys(findings), "Check the candidates: {}.")
     return Choice(coded, tuple(additions), doubts)
 
@@ -115,7 +117,33 @@ def with_target_term(inputs: Inputs, coded: Coded) -> Inputs:
             if _is_new(inputs, addition := _single(coded, j, TARGET_TERM)):
                 inputs = with_term(inputs, addition)
                 break
-    return replace(inputs, study=inputs.study.with_event_size())
+    study = replace(inputs.study, confounding=_confounding(inputs))
+    return replace(inputs, study=study.with_event_size())
+
+
+def _exposures(study: Study, n_formula: int) -> list[int]:
+    return [j for j in study.specific if j < n_formula and np.ptp(study.target.matrix[:, j]) > 0]
+
+
+def _confounding(inputs: Inputs) -> Array | None:
+    """Give a basis, (p, r), of the borrowed chosen terms' part in the exposures' regression on all.
+
+    With that part refitted, the rest of an exposure is orthogonal to every chosen term. So no error
+    in their borrowed coefficients reaches the exposure's.
+    """
+    study, target = inputs.study, inputs.study.target
+    chosen = np.arange(study.n_terms - len(inputs.recipe.chosen.terms), study.n_terms)
+    exposures = _exposures(study, study.n_terms - len(chosen))
+    borrowed = ~np.isin(chosen, study.specific)
+    if not exposures or not borrowed.any():
+        return None
+    columns = target.matrix[:, [*chosen, *exposures]]
+    covariance = np.cov(columns, rowvar=False, aweights=target.weights)
+    spreads, size = np.sqrt(np.diag(covariance)), len(chosen)
+    correlation = covariance / np.outer(spreads, spreads)
+    slopes = np.linalg.solve(correlation[:size, :size], correlation[:size, size:])[borrowed]
+    basis = linalg.orth(slopes, rcond=1e-8) / spreads[:size, None][borrowed]
+    return np.eye(study.n_terms)[:, chosen[borrowed]] @ basis
 
 
 def _labels(study: Study, domain: Domain) -> Sample:

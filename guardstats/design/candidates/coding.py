@@ -20,6 +20,7 @@ from guardstats.exceptions import InputError
 IN_FORMULA, NOT_IN_TARGET = "in the formula", "missing in the target"
 # A number that is at its median in all but this share of the rows is taken to be there if missing.
 _RARE = 0.1
+_CHANCE = 1e-4
 # Fewer rows than these can all differ by chance: in whole numbers, and in labels.
 _ID_NUMBERS, _ID_LABELS = 200, 30
 # Only a column that ends in one of these is searched for codes for missing values.
@@ -82,7 +83,10 @@ class _Coder:
             return self._number(name, array.sp_index.indices, stored)
         cleaned = _clean(name, series)
         if cleaned.from_text:
-            self.findings.append(f"{name!r} holds numbers as text, and was read as numbers")
+            self.findings.append(
+                f"{name!r} holds numbers as text, and was read as numbers; for "
+                "codes, use .astype('category')"
+            )
         if cleaned.labels is not None:
             self.findings += cleaned.labels.findings(repr(name), self.domain >= 0)
         if cleaned.has_levels:
@@ -90,15 +94,29 @@ class _Coder:
         values = np.where(cleaned.missing, np.nan, cleaned.values)
         known = values[self.rows][~cleaned.missing[self.rows]]
         # A pivot table of codes has gaps for zeros, and so has a sparse frame from pandas 3.
-        has_gaps = 0 < len(known) < len(self.rows) and known.all()
+        has_gaps = 0 < len(known) < len(self.rows)
         is_listing = has_gaps and (
-            (known == 1).all() or (is_sparse and len(known) < len(values) / 2)
+            (is_sparse and known.all() and len(known) < len(values) / 2)
+            or self._lists_ones(values[self.rows], known)
         )
         if is_listing:
-            self.findings.append(f"{name!r} is never 0, so it is taken as 0 where it is missing")
+            self.findings.append(
+                f"{name!r} is never 0 in some domain, so it is taken as 0 where it is missing"
+            )
             values = np.nan_to_num(values, posinf=np.inf, neginf=-np.inf)
         places = np.flatnonzero(values)
         return self._number(name, places, values[places], 0.0 if is_listing else None)
+
+    def _lists_ones(self, values: Array, known: Array) -> bool:
+        """Say whether a flag is only 1 or missing: everywhere, or beyond chance in one domain."""
+        if not np.isin(known, (0, 1)).all():
+            return False
+        zeros, ones, gaps = (
+            np.bincount(self.domain[self.rows], rows)
+            for rows in (values == 0, values == 1, np.isnan(values))
+        )
+        by_chance = known.mean() ** ones[(zeros == 0) & (gaps > 0)]
+        return bool(known.all() or (by_chance < _CHANCE).any())
 
     def _append(self, feature: Feature, center: float, places: Array, values: Array) -> None:
         self.features.append(feature)

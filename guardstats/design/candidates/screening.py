@@ -49,35 +49,54 @@ def refuse_copy(feature: Feature, values: Array, outcome: Array) -> None:
     n_others = len(outcome) - n_above if len(np.unique(outcome)) == 2 else n_above
     if min(n_above, n_others) >= _LEAST_EACH and gives_the_label(values, outcome):
         raise InputError(
-            f"The candidate {feature.column!r} gives the outcome away, so it seems to be a copy of "
-            "it. Take it out of candidates."
+            f"The candidate {feature.column!r} gives the outcome away, by its values or by where "
+            "it is missing. Take it out of candidates."
         )
+
+
+def _is_cut(values: Array, outcome: Array) -> bool:
+    """Say whether the known values, which may be few, only rise or only fall with the outcome."""
+    ordered = values[np.argsort(outcome)]
+    ordered = ordered[~np.isnan(ordered)]
+    steps = np.diff(ordered)
+    n_apart = np.count_nonzero(ordered != ordered[len(ordered) // 2 :][:1])
+    return bool(n_apart >= _LEAST_EACH and ((steps >= 0).all() or (steps <= 0).all()))
 
 
 def outcome_findings(problem: Problem, coded: Coded, offered: Offered, rows: Array) -> list[str]:
     """Refuse a copy of the sources' labels, in the data's `rows`, and describe a near copy."""
-    explained = problem.statistics() ** 2 / len(rows)
-    suspects = np.argsort(-explained)[:_SUSPECTS]
-    for feature in (coded.features[j] for j in suspects):
-        refuse_copy(feature, _raw(feature, offered)[rows], problem.sample.outcome)
-    return [
-        f"{coded.features[j].name!r} nearly determines the outcome: is it known beforehand"
-        for j in suspects[explained[suspects] > _NEARLY_ALL]
-    ]
+    explained, outcome = problem.statistics() ** 2 / len(rows), problem.sample.outcome
+    findings = []
+    for j in np.argsort(-explained)[:_SUSPECTS]:
+        feature = coded.features[j]
+        refuse_copy(feature, values := _raw(feature, offered)[rows], outcome)
+        # A cause of death is missing for the survivors.
+        gaps = offered[feature.column].isna().to_numpy(float)[rows]
+        refuse_copy(feature, gaps, 1.0 * (outcome > outcome.min()))
+        if explained[j] > _NEARLY_ALL or (explained[j] > 0 and _is_cut(values, outcome)):
+            findings.append(
+                f"{feature.name!r} nearly determines the outcome: is it known beforehand"
+            )
+    return findings
 
 
-def refuse_determined(problem: Problem, coded: Coded, weights: Array, name: str) -> None:
-    """Refuse an exposure of which the lasso's `weights` leave almost nothing."""
-    exposure, share = problem.sample.outcome, problem.sample.share
+def refuse_determined(
+    problem: Problem, coded: Coded, weights: Array, name: str, offered: Offered, rows: Array
+) -> None:
+    """Refuse an exposure, in the data's `rows`, that the lasso's `weights` all but determine.
+
+    Rows that lack the chief candidate do not count, or its gaps would hide a copy.
+    """
+    chief = coded.features[np.argmax(np.abs(weights) * problem.spreads)]
+    share = problem.sample.share * offered[chief.column].notna().to_numpy(bool)[rows]
+    exposure, predicted = problem.sample.outcome, problem.matrix @ weights
     before, after = (
-        share @ problem.residuals(values, share) ** 2
-        for values in (exposure, exposure - problem.matrix @ weights)
+        share @ p.residuals(exposure, share) ** 2 for p in (problem, problem.with_free(predicted))
     )
     if after < _LEAST_LEFT * before:
-        chief = coded.features[np.argmax(np.abs(weights) * problem.spreads)].column
         raise InputError(
-            f"The candidates, chiefly {chief!r}, determine {name!r} in the target, so its effect "
-            "cannot be told from theirs. Take its copies and its parts out of candidates."
+            f"The candidates, chiefly {chief.column!r}, determine {name!r} in the target, so its "
+            "effect cannot be told from theirs. Take its copies and its parts out of candidates."
         )
 
 

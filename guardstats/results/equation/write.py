@@ -51,8 +51,8 @@ def _naming(term: str) -> Iterator[None]:
         yield
     except (ValueError, TypeError, LookupError, AttributeError) as error:
         raise InputError(
-            f"The term {term!r} cannot be written as an equation: {error}. Compute it as a column "
-            "of the data and refit, or use only what a saved formula may hold."
+            f"The term {term!r} cannot be written as an equation: {error}. Make it a column of "
+            "numbers or text and refit, or use only what a saved formula may hold."
         ) from error
 
 
