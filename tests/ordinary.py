@@ -87,7 +87,7 @@ class Study:
 
 def _cox_fit(site, given_as, entry):
     with warnings.catch_warnings(action="ignore"):
-        fit = smf.phreg(FORMULA, site, status="died", entry=entry, ties="efron").fit()
+        fit = smf.phreg(FORMULA, site, status="died", entry=entry, ties="efron").fit(maxiter=20)
     params, names = np.exp(fit.params) if given_as == "ratios" else fit.params, fit.model.exog_names
     table = pd.Series(params, names), pd.DataFrame(fit.cov_params(), names, names)
     return fit if given_as == "model" else table

@@ -72,13 +72,15 @@ def test_a_new_process_gets_the_same_numbers_without_the_data(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "penalty", "warning"),
+    ("name", "penalty", "note"),
     [
         ("format_1", 2, "OverlapWarning"),
         ("format_2", "guided", "BorrowedWholeWarning"),
+        ("format_3", "guided", "DataWarning"),
+        ("format_3_times", "guided", "censored at the horizon"),
     ],
 )
-def test_a_released_file_opens_whole(name, penalty, warning):
+def test_a_released_file_opens_whole(name, penalty, note):
     """These files are never to be written again: every later release must read them."""
     loaded = guardstats.load(ARCHIVE / f"{name}.guard")
     expected = json.loads((ARCHIVE / f"{name}.json").read_text())
@@ -89,13 +91,12 @@ def test_a_released_file_opens_whole(name, penalty, warning):
     np.testing.assert_allclose(
         loaded.refit(penalty=penalty).conf_int(), expected["refit"], rtol=1e-7
     )
-    np.testing.assert_allclose(
-        loaded.get_prediction(new).summary_frame(), expected["prediction"], rtol=1e-8
-    )
+    prediction = loaded.get_prediction(new, **expected.get("options", {}))
+    np.testing.assert_allclose(prediction.summary_frame(), expected["prediction"], rtol=1e-8)
     np.testing.assert_allclose(loaded.diagnostics.domains, expected["domains"], rtol=1e-6)
     assert loaded.provenance["data_sha256"] == expected["data_sha256"]
     assert loaded.domain_weights.index[0] == pd.Timestamp("2020-01-01")
-    assert warning in loaded.summary().as_text()
+    assert note in loaded.summary().as_text()
 
 
 @pytest.mark.parametrize(
