@@ -86,6 +86,7 @@ class Study:
 
 
 def _cox_fit(site, given_as, entry):
+    site = site[:400]  # PHReg's time grows with the square of the rows.
     with warnings.catch_warnings(action="ignore"):
         fit = smf.phreg(FORMULA, site, status="died", entry=entry, ties="efron").fit(maxiter=20)
     params, names = np.exp(fit.params) if given_as == "ratios" else fit.params, fit.model.exog_names
