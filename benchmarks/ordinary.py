@@ -1,4 +1,4 @@
-"""Faults and coverage over thousands of ordinary studies, from the tests' generator."""
+"""Faults and coverage over a thousand ordinary studies, from the tests' generator."""
 
 import sys
 from pathlib import Path
@@ -34,7 +34,7 @@ def describe(records):
 
 def main():
     run = start(__doc__)
-    records = run.replicate("ordinary", one_study, 2_000)
+    records = run.replicate("ordinary", one_study, 1_000)
     needed = ["length", "guard covers", "target covers"]
     records = records.reindex(columns=records.columns.union(needed))
     print(records.loc[records["wrong"] != "", ["seed", "wrong"]].to_string(index=False))

@@ -299,7 +299,7 @@ def _model_errors(study, own):
     design, variance = own.model.exog, family.variance(own.fittedvalues.to_numpy())
     dispersion = {"event": 1.0, "count": 1.0}.get(study.facts["outcome"])
     dispersion = dispersion or (own.resid**2).sum() / variance.sum()
-    return np.sqrt(dispersion * np.diag(np.linalg.inv(design.T * variance @ design)))
+    return np.sqrt(dispersion * np.diag(np.linalg.inv(design.T * variance @ design)))[: len(TERMS)]
 
 
 def _is_finite_or_explained(results):

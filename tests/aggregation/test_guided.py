@@ -12,7 +12,16 @@ import guardstats
 from guardstats import GUARD, baselines, datasets
 from guardstats.exceptions import BorrowedWholeWarning, InputError, NotApplicableError
 from guardstats.results.guard import record_of
-from tests.samples import FORMULA, assert_same, clinics, fit, labeled_target, model
+from tests.samples import (
+    FORMULA,
+    assert_same,
+    clinics,
+    fit,
+    guided_fit,
+    labeled_target,
+    model,
+    sites,
+)
 
 few = pytest.mark.filterwarnings("ignore::guardstats.exceptions.BorrowedWholeWarning")
 quick = settings(max_examples=8)
@@ -160,6 +169,17 @@ def test_a_target_with_too_few_labels_gets_the_guided_rule(n_labeled):
             results.refit(**refused)
     with pytest.raises(NotApplicableError):
         baselines.target_only(results)
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+@pytest.mark.parametrize("second_label", ["an outlier", "a copy"])
+def test_labels_with_no_residual_to_judge_by_do_not_overrule_the_sources_slopes(second_label):
+    is_copy = second_label == "a copy"
+    data = sites([[0, 1, 1]] * 5, 3 + is_copy, n=3_000)
+    data.loc[:2, ["u", "v", "y"]] = [[0, 0, 1], [0.3, 0, -1], [0, 0.3, 1 if is_copy else 10]]
+    if is_copy:
+        data.loc[3] = data.loc[2]
+    np.testing.assert_allclose(guided_fit(data).params[["u", "v"]], 1, atol=0.5)
 
 
 def test_a_term_that_nothing_identifies_is_refused(data):

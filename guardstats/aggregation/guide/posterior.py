@@ -20,7 +20,7 @@ from guardstats.aggregation.guide.prior import (
     exchangeable_block,
     with_stranger,
 )
-from guardstats.dml.library.library import Library, clip_negative
+from guardstats.dml.library.library import LEAST_FREEDOM, Library, clip_negative
 
 _EXCHANGEABLE_CHANCE = 0.65
 # A covariance from few rows or clusters has spuriously small eigenvalues.
@@ -199,6 +199,9 @@ def find_guide(library: Library, projectors: Array) -> Guide:
     trust = min(0.5, chance_alike)
     if refuted(mean):
         strangers = list(map(with_stranger, blocks, projectors))
+        if len(blocks) > 1 and library.labels.count - library.labels.rank < LEAST_FREEDOM:
+            # With hardly a residual, one outlying label looks like far slopes.
+            strangers[-1] = blocks[-1]
         mean, covariance, _ = posterior(strangers, information, score)
         trust = 0.0
     theirs = blocks[0].chances @ blocks[0].means @ level

@@ -12,6 +12,8 @@ _BATCH_CELLS = 10**7
 _SOURCE_FREEDOM = 30
 # A variance is refuted beyond these tails of chi-square, and a factor more for heavy tails.
 _REFUTED, _LEEWAY = 0.001, 2.0
+# An exact fit, or a close one with fewer residuals than these, comes by chance and refutes nothing.
+_EXACT, LEAST_FREEDOM = 1e-22, 3
 
 
 @dataclass(frozen=True)
@@ -207,7 +209,7 @@ class Library:
         """Give (squares + 30 s²_sources) / (freedom + 30), unless the squares refute it."""
         own = squares / freedom if freedom > 0 else np.nan
         shrunk = (squares + _SOURCE_FREEDOM * self.sources.dispersion) / (freedom + _SOURCE_FREEDOM)
-        if own > 0:
+        if own > shrunk * (_EXACT if freedom >= LEAST_FREEDOM else 1):
             # A source in other units has a variance that the target's residuals refute.
             low, high = squares / special.chdtri(freedom, [_REFUTED, 1 - _REFUTED])
             return shrunk if low / _LEEWAY <= shrunk <= high * _LEEWAY else own
