@@ -62,8 +62,7 @@ PAIRS = [
 SPARSE, NOT_THE_PAPERS = (
     {"few labels", "no labels"},
     {"binomial", "poisson", "groups", "strata", "weights", "mar", "specific", "guided"}
-    | {"exposure", "two counts", "fitted beside", "fitted alone", "surrogates", "candidates"}
-    | {"status", "entry"},
+    | {"exposure", "two counts", "fitted beside", "fitted alone", "surrogates", "candidates"},
 )
 REFUSED = [
     ({"paper", "corrected"}, NOT_THE_PAPERS | SPARSE, "follows the paper"),
@@ -72,6 +71,7 @@ REFUSED = [
     ({"candidates"}, {"frequencies", "two counts"}, "a row for each person"),
     ({"candidates"}, {"fitted alone"}, "chosen from the sources' rows"),
     ({"status", "entry"}, {"offset", "surrogates", "candidates", "learners"}, "status"),
+    ({"status", "entry"}, {"paper", "corrected"}, "not the paper's way"),
     ({"few labels"}, {"imputed"}, "identify different terms"),
     ({"no labels"}, {"specific"}, "Nothing identifies"),
 ]
