@@ -29,6 +29,7 @@ def small_study(seed, **options):
     return model.fit(outcome_learner=LinearRegression(), ratio_learner=DummyClassifier(), rng=seed)
 
 
+@pytest.mark.scripts
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.LabelingWarning")
 @pytest.mark.parametrize("options", [{}, {"groups": True, "target_specific": [0]}])
 def test_it_matches_the_monte_carlo_covariance_of_the_library(options):
