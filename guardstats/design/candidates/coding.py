@@ -20,6 +20,7 @@ from guardstats.exceptions import InputError
 IN_FORMULA, NOT_IN_TARGET = "in the formula", "missing in the target"
 # A number that is at its median in all but this share of the rows is taken to be there if missing.
 _RARE = 0.1
+# A domain's flag lists only its ones if so many, with no zero, have less than this chance.
 _CHANCE = 1e-4
 # Fewer rows than these can all differ by chance: in whole numbers, and in labels.
 _ID_NUMBERS, _ID_LABELS = 200, 30

@@ -72,11 +72,10 @@ def _summands(term: Derived, write: Notation) -> list[Summand]:
 
 def _column(name: str, recipe: Recipe, write: Notation) -> Written:
     if term := recipe.chosen.used_by(recipe.factors).get(name):
-        summands = _summands(term, write)
         if not term.is_sum:
-            return Written(summands[0][1][0])
+            return Written(_summands(term, write)[0][1][0])
         # Text defines a long sum apart.
-        return Written(name if isinstance(write, Text) else write.total(summands))
+        return Written(name if isinstance(write, Text) else write.total(_summands(term, write)))
     kind, do = recipe.kinds[name], Operations(write, "")
     order = recipe.orders.get(name, ())
     levels = [v for f in recipe.factors if describe(f.code).column == name for v in f.levels or ()]

@@ -57,10 +57,8 @@ def follow_up_notes(record: Record, family: Hazard) -> list[str]:
     """Say what is borrowed whole, what is censored, and what is kept."""
     counts = record.evidence.domains
     late, instant = (np.nansum(counts[name]) for name in ("n_late_events", "n_zero_times"))
-    start, in_group = (
-        family.clock.knots[0],
-        counts["n_labeled"][0] / max(counts["n_clusters"][0], 1),
-    )
+    start = family.clock.knots[0]
+    in_group = counts["n_labeled"][0] / max(counts["n_clusters"][0], 1)
     small_groups = 1 < in_group < _SMALL_GROUP and "entry" not in record.recipe.design_columns
     notes = {
         f"Follow-up is censored at the horizon; {late:,.0f} event(s) came later.": late,
