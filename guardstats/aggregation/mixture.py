@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from guardstats._typing import Array
 from guardstats.aggregation.guide.posterior import Guide, find_guide
@@ -88,10 +89,13 @@ def choose_mixture(library: Library, tuning: Tuning) -> Mixture:
 def _completed(library: Library, guide: Guide) -> Library:
     """Fill the target's column from the guide, wherever its labels say too little.
 
-    That is along the eigenvectors of n₀J, (p, p), whose eigenvalue is under 3.
+    That is along the eigenvectors of n₀J, (p, p), whose eigenvalue is under 3; and along the level,
+    if their own fit is spurious.
     """
     labels, directions = np.linalg.eigh(library.labels.information * library.labels.count)
     weak = directions[:, labels < _LEAST_LABELS * (1 - 1e-9)]
+    if library.labels.fit_is_spurious and library.level is not None:
+        weak = linalg.orth(np.column_stack([weak, library.level]), 1e-6)
     return filled(library, weak, guide.step, guide.covariance) if weak.size else library
 
 

@@ -18,6 +18,8 @@ from guardstats.dml.library.unborrowed import involved_terms
 from guardstats.families.regression import Regression
 
 _FEW_SOURCE_CLUSTERS = 20
+# In standard deviations, between the target and its labeled rows once they are weighted.
+_MOST_IMBALANCE = 0.5
 
 
 def overlap_doubts(study: Study, overlaps: Sequence[Overlap]) -> tuple[Doubt, ...]:
@@ -173,6 +175,20 @@ def _borrowing_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]
     )
 
 
+def _event_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
+    family, outcome = study.family, study.target.outcome
+    # A constant outcome has its own warning, and a survival fit lengthens its intervals instead.
+    if family.n_steps or not regression.degrees_of_freedom:
+        return ()
+    rarer = min((np.count_nonzero(outcome != edge) for edge in family.edges), default=0)
+    return doubt(
+        exceptions.FewLabelsWarning,
+        [f"{rarer} for {regression.rank} coefficients"] if 0 < rarer < regression.rank else [],
+        "The target's labels hold few events, or few non-events: {}. Its 'target' intervals may be "
+        "too short. Label more rows, or drop terms.",
+    )
+
+
 def target_doubts(
     study: Study, regression: Regression, size: float, balance: Balance
 ) -> tuple[Doubt, ...]:
@@ -180,8 +196,12 @@ def target_doubts(
     n_labeled = study.target.n_labeled
     few = size < n_labeled / 2 and size < max(50, 5 * study.n_terms)
     selective = np.flatnonzero(balance.selective & (study.labeling == "mcar"))
+    # Weights cannot stand in for rows of a kind that is never labeled.
+    beyond = np.abs(balance.after[0]) > max(_MOST_IMBALANCE, 3 / np.sqrt(size or 1))
+    unmended = np.flatnonzero(balance.selective & beyond & (study.labeling == "mar"))
     return (
         _borrowing_doubts(study, regression)
+        + _event_doubts(study, regression)
         + (leverage_doubts(regression) if n_labeled > study.n_terms else ())
         + doubt(
             exceptions.FewLabelsWarning,
@@ -194,6 +214,13 @@ def target_doubts(
             (f"{balance.names[j]} by {balance.before[0, j]:+.2f} SD" for j in selective),
             "The target's labeled rows differ from its unlabeled rows by more than chance: {}. "
             "If labeling depends on the covariates, pass labeling='mar'.",
+        )
+        + doubt(
+            exceptions.LabelingWarning,
+            (f"{balance.names[j]} by {balance.after[0, j]:+.2f} SD" for j in unmended),
+            "Even when weighted, the target's labeled rows differ from its other rows: {}. Some "
+            "kinds of row have hardly a chance of a label, so the results may be far off. Label "
+            "some of those.",
         )
     )
 

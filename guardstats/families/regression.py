@@ -33,6 +33,8 @@ class Regression:
     ----------
     scores, bread : ndarray
         Their product is the `influence`.
+    floor : ndarray
+        Rows, (r, p), whose cross-product is added to the sandwich.
     gram, mean_square : ndarray, float
         The weighted mean of g′AAᵀ; and the dispersion, with no allowance for the fit.
     dispersion : float
@@ -56,6 +58,7 @@ class Regression:
     units: Array
     scores: Array
     bread: Array
+    floor: Array
     gram: Array
     mean_square: float
     dispersion: float
@@ -91,7 +94,8 @@ class Regression:
     @property
     def covariance(self) -> Array:
         """The sandwich covariance of the coefficients."""
-        return self.bread.T @ self.sampling.covariance(self.units, self.scores) @ self.bread
+        meat = self.sampling.covariance(self.units, self.scores)
+        return self.bread.T @ meat @ self.bread + self.floor.T @ self.floor
 
 
 def regress(
@@ -147,6 +151,12 @@ def regress(
         alone = by_unit(sample.labels)[1]
         design_effect *= max((scores**2).sum() / max((alone**2).sum(), 1e-300), 1.0)
     scores = sample.sampling.jackknifed(scores, basis, residuals * scale, sample.units)
+    bread, floor = linalg.solve_triangular(root, span.T, trans="T"), np.zeros((0, rank))
+    if family.n_steps and always_firth and rank and not is_large:
+        # Firth's half events are no information, and a few events give a sandwich too small.
+        n_events = sample.outcome.sum()
+        least = basis.gram(share) * (2 * n_events + rank) / (2 * n_events + 1)
+        floor = shortfall(sample.sampling.covariance(distinct, scores), least)
     return Regression(
         family=family,
         method=method,
@@ -155,7 +165,8 @@ def regress(
         n_labels=sample.n_labels,
         units=distinct,
         scores=scores,
-        bread=linalg.solve_triangular(root, span.T, trans="T"),
+        bread=bread,
+        floor=floor @ bread,
         gram=span @ root.T @ root @ span.T,
         mean_square=mean_square,
         dispersion=dispersion,
@@ -172,6 +183,14 @@ def model_covariance(sample: Sample, fit: Regression) -> Array:
     squared = fit.family.information(replace(sample, weights=sample.weights**2), fit.coefficients)
     inverse = fit.bread.T @ fit.bread
     return fit.dispersion * (sample.share @ sample.share) * inverse @ squared @ inverse
+
+
+def shortfall(covariance: Array, least: Array) -> Array:
+    """Give rows, (p, p), whose cross-product raises a covariance to `least` in every direction."""
+    if not least.any():
+        return least
+    ratios, axes = linalg.eigh(covariance, least)
+    return (least @ axes * np.sqrt(np.maximum(1 - ratios, 0))).T
 
 
 def _factorise(design: Any, scale: Array) -> tuple[Any, Array]:

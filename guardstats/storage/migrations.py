@@ -73,7 +73,7 @@ def _from_2(content: dict[str, Any]) -> None:
     library, union = record["library"], record["union"]
     kept = "n_labeled degrees_of_freedom gram score mean_square design_effect unidentified"
     library["labels"] = {key: library.pop(key) for key in kept.split()}
-    library["labels"]["own_information"] = library["labels"]["gram"]
+    library["labels"] |= {"own_information": library["labels"]["gram"], "fit_is_spurious": False}
     library["sources"] = {
         "outlying": np.zeros(len(library["ranks"]), dtype=bool),
         "dispersion": library.pop("source_noise"),

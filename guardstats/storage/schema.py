@@ -82,6 +82,7 @@ LABELS = {
     "score": Shaped("p"),
     "mean_square design_effect": NUMBER,
     "unidentified": Shaped("p u"),
+    "fit_is_spurious": FLAG,
 }
 SOURCES = {
     "outlying": Shaped("k"),

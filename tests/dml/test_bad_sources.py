@@ -68,6 +68,7 @@ def test_no_warning_lists_hundreds_of_terms():
 
 
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.SeparationWarning")
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.FewLabelsWarning")
 def test_a_source_with_its_events_swapped_gets_no_weight():
     data = sites([[-2.5, 0.8, 0.8]] * 6, n_labeled=30, n=1_500)
     noise = np.random.default_rng(1).normal(size=len(data))

@@ -8,7 +8,13 @@ import statsmodels.formula.api as smf
 
 import guardstats
 from guardstats import GUARD, baselines, evaluation
-from guardstats.exceptions import InputError, LabelingWarning, NotApplicableError, SurrogateWarning
+from guardstats.exceptions import (
+    GUARDWarning,
+    InputError,
+    LabelingWarning,
+    NotApplicableError,
+    SurrogateWarning,
+)
 from tests.samples import assert_same, lengths, model
 
 FORMULA = "y ~ x"
@@ -133,6 +139,14 @@ def test_flagged_rows_that_are_read_more_often_need_labeling_mar():
     assert baselines.target_only(plain).params["Intercept"] > 1.2
     with pytest.warns(LabelingWarning, match="code by"):
         plain.fit()
+
+
+def test_labeling_mar_is_doubted_if_only_flagged_rows_are_read():
+    data = study()
+    data["y"] = data["truth"].where((data["code"] == 1) | (data["site"] != "a"))
+    with pytest.warns(GUARDWarning) as caught:
+        model(data, FORMULA, surrogates="code", labeling="mar").fit()
+    assert "Even when weighted" in str(caught.pop(LabelingWarning).message)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])

@@ -4,7 +4,7 @@ There are p terms, b blocks, L sources that are not outlying, and c components i
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, special
@@ -161,6 +161,20 @@ def _likelihood(library: Library, unit: float) -> tuple[Array, Array, Array]:
     return information + added, score + (own - information) @ gain.step / unit, own + added
 
 
+def _relevelled(
+    own: Array, information: Array, score: Array, level: Array, near: Array
+) -> tuple[Array, Array]:
+    """Keep what J₀, (p, p), says of the slopes, and take the level e from the expansion (J, h).
+
+    That gives the curvature J₀ − J₀eeᵀJ₀ / eᵀJ₀e + eeᵀ j, with j = eᵀJe, about the centre
+    e(eᵀm + eᵀ(h − Jm) / j), (p,), where m is `near` the pilot's slopes.
+    """
+    with_level, of_level = own @ level, level @ information @ level
+    curvature = own - np.outer(with_level, with_level) / (with_level @ level)
+    shift = level @ near + level @ (score - information @ near) / of_level
+    return curvature + of_level * np.outer(level, level), shift * level
+
+
 def find_guide(library: Library, projectors: Array) -> Guide:
     """Predict β₀ from the sources and from the information in the target's labels."""
     noise, used = library.noise, ~library.sources.outlying
@@ -173,11 +187,16 @@ def find_guide(library: Library, projectors: Array) -> Guide:
     unit = np.sqrt(max(noise, 1e-16 * np.abs(library.offsets[:, used]).max() ** 2, 1e-200))
     sources = Sources.of(library, unit)
     information, score, own = _likelihood(library, unit)
+    origin = np.zeros(len(own))
+    level = origin if library.level is None else library.level
+    if library.labels.fit_is_spurious:
+        own, origin = _relevelled(own, information, score, level, sources.columns.mean(axis=0))
+        sources = replace(sources, columns=sources.columns - origin)
+        score = score - information @ origin
     periods = None if library.sources.periods is None else library.sources.periods[used]
     blocks, spreads = zip(
         *(exchangeable_block(sources, p, periods) for p in projectors), strict=True
     )
-    level = np.zeros(len(own)) if library.level is None else library.level
     among = among_the_sources(sources, projectors)
 
     def posterior(
@@ -218,8 +237,8 @@ def find_guide(library: Library, projectors: Array) -> Guide:
         covariance = covariance + library.surrogates.shared / unit**2
     size = 1.0 if library.constant is None else np.linalg.norm(library.constant)
     return Guide(
-        mean * unit,
+        (origin + mean) * unit,
         (covariance + covariance.T) / 2 * unit**2,
-        step * unit,
+        (origin + step) * unit,
         np.array(spreads) * unit / size,
     )

@@ -20,6 +20,8 @@ _FAR, _TIMES_AS_FAR = 3.0, 5.0
 _UNUSUAL = 3.0
 # The level at which the labels reject a pilot, and the sources' level.
 _PILOT_ALPHA, _LEVEL_ALPHA = 0.001, 1e-4
+# Wald's test and the deviance disagree if one rejects at the first level, and the other accepts.
+_DISAGREEING_ALPHAS = 1e-4, 0.01
 
 
 def _sizes(sources: Sequence[Column]) -> Array:
@@ -153,12 +155,44 @@ def level_is_misread(
     return bool(exact > max(critical, 2 * step @ family.information(sample, center + step) @ step))
 
 
+def _against(family: Family, sample: Sample, fit: Regression, center: Array) -> tuple[float, float]:
+    """Give the excess mean deviance at `center`, and what one degree of freedom adds by chance."""
+    dispersion = fit.dispersion
+    if np.count_nonzero(sample.outcome) < fit.rank:
+        # With fewer events than terms, the residuals about their own fit understate it.
+        mean = family.predict(sample, center)
+        dispersion = max(dispersion, family.dispersion(sample.outcome, mean, sample.share))
+    excess = family.mean_deviance(sample, center) - family.mean_deviance(sample, fit.coefficients)
+    return excess, fit.design_effect * dispersion / fit.n_rows
+
+
 def _misleads(family: Family, sample: Sample, fit: Regression, center: Array) -> bool:
     """Say whether the labels reject `center`, and a Newton step from it is two errors from β̂₀."""
-    noise = fit.design_effect * fit.dispersion / fit.n_rows
-    excess = family.mean_deviance(sample, center) - family.mean_deviance(sample, fit.coefficients)
+    excess, noise = _against(family, sample, fit, center)
     step = np.linalg.lstsq(family.information(sample, center), family.score(sample, center))[0]
     gap = center + step - fit.coefficients
     return bool(
         excess > noise * special.chdtri(fit.rank, _PILOT_ALPHA) and gap @ fit.gram @ gap > 4 * noise
     )
+
+
+def fit_is_spurious(
+    family: Family, columns: Columns, outlying: Array, constant: Array | None
+) -> bool:
+    """Say whether Wald's test at β̂₀ rejects the sources' mean, though the deviance accepts it.
+
+    That mean is tried as it is, and at the target's level. Firth's method adds half an event for
+    each term. Under the log link, with fewer events than terms, those can decide β̂₀'s level.
+    """
+    sample, fit = columns.sample, columns.regression
+    if len(family.edges) != 1 or constant is None or np.count_nonzero(sample.outcome) >= fit.rank:
+        return False
+    mean = _sources_mean(columns, outlying)
+    centers = mean, mean + _level_step(family, sample, mean, constant)
+
+    def disagree(center: Array) -> bool:
+        (excess, noise), gap = _against(family, sample, fit, center), center - fit.coefficients
+        rejects, accepts = noise * special.chdtri(fit.rank, _DISAGREEING_ALPHAS)
+        return gap @ fit.gram @ gap > rejects and excess < accepts
+
+    return any(map(disagree, centers))

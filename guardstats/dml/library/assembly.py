@@ -10,6 +10,7 @@ from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
 from guardstats.design.study import Study
 from guardstats.dml.library.agreement import (
+    fit_is_spurious,
     level_is_misread,
     link_unit,
     outlying_sources,
@@ -54,6 +55,7 @@ def assemble_library(
         alone,
         lambda: pilot(family, columns, outlying, constant),
     )
+    spurious = fit_is_spurious(family, columns, outlying, constant)
 
     to_metric = expansion.to_metric
     root, identity = to_metric @ study.root, np.eye(study.n_terms)
@@ -94,7 +96,7 @@ def assemble_library(
         ranks=ranks,
         unborrowed=unborrowed,
         constant=study.constant(root),
-        labels=_target_labels(family, columns, expansion),
+        labels=_target_labels(family, columns, expansion, spurious),
         sources=SourceFacts(
             np.append(False, outlying),
             dispersion,
@@ -128,7 +130,9 @@ def source_moments(study: Study, rules: Sequence[Rule], n_draws: int, seed: int)
     )
 
 
-def _target_labels(family: Family, columns: Columns, expansion: Expansion) -> TargetLabels:
+def _target_labels(
+    family: Family, columns: Columns, expansion: Expansion, spurious: bool
+) -> TargetLabels:
     """Give what later stages need of the target's regression, in the expansion's metric."""
     regression, from_metric = columns.regression, np.linalg.inv(expansion.to_metric)
     fixed = 1 - regression.rank / max(regression.n_labels, regression.rank, 1)
@@ -142,6 +146,7 @@ def _target_labels(family: Family, columns: Columns, expansion: Expansion) -> Ta
         degrees_of_freedom=columns.imputation[1].degrees_of_freedom,
         unidentified=np.linalg.qr(expansion.to_metric @ regression.unidentified)[0],
         design_effect=regression.design_effect,
+        fit_is_spurious=spurious,
     )
 
 

@@ -94,7 +94,7 @@ def labels_column(regression: Regression) -> Column:
     identity, silences = np.eye(len(regression.coefficients)), silences_of(regression)
     return Column(
         step=np.zeros(len(identity)),
-        errors=Errors(regression.units, regression.influence, identity[:0]),
+        errors=Errors(regression.units, regression.influence, regression.floor),
         transported=None,
         to_coefficients=identity,
         voice=Voice(silences, regression.n_labels / regression.design_effect),

@@ -109,6 +109,7 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
         design_effect=mean("labels.design_effect")
         * (1 + (between[:, 0] ** 2).sum() / (within[0, 0] or 1.0)),
         degrees_of_freedom=min(library.labels.degrees_of_freedom for library in libraries),
+        fit_is_spurious=bool(mean("labels.fit_is_spurious") > 0.5),
     )
     pooled = replace(
         first,

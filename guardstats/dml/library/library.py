@@ -53,6 +53,8 @@ class TargetLabels:
         The directions, (p, r), in which β̂₀ is arbitrary.
     design_effect : float
         By how much weights and clusters multiply the variance.
+    fit_is_spurious : bool
+        Whether the events are so few that β̂₀ and its curvature misstate the level's likelihood.
     """
 
     count: int
@@ -63,6 +65,7 @@ class TargetLabels:
     degrees_of_freedom: int
     unidentified: Array
     design_effect: float
+    fit_is_spurious: bool = False
 
     @property
     def rank(self) -> int:

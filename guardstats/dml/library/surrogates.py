@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from guardstats._typing import Array
 from guardstats.design.study import Domain, Study
@@ -12,7 +11,7 @@ from guardstats.dml.library.column import Column, Errors, Rule, Transported
 from guardstats.dml.library.columns import Columns, TargetRule
 from guardstats.families.projection import Equation, project
 from guardstats.families.rank import identifies_all
-from guardstats.families.regression import model_covariance, regress
+from guardstats.families.regression import model_covariance, regress, shortfall
 
 # Each further coefficient needs this many labels beyond the formula's terms.
 _LABELS_PER_COEFFICIENT = 5
@@ -45,7 +44,7 @@ def with_surrogates(study: Study, columns: Columns, rules: Sequence[Rule]) -> Co
     sandwich, floor = study.sampling.covariance(fit.units, influence), nothing.T
     if family.edges:
         # A good surrogate leaves few discordant labels, so the sandwich can be small by luck.
-        floor = _shortfall(sandwich, by_model)
+        floor = shortfall(sandwich, by_model)
     error = root.inverse @ (sandwich + floor.T @ floor) @ root.inverse
     if _is_far_worse(error, columns):
         return replace(columns, unused_surrogates=("with so few labels they would cost precision",))
@@ -65,17 +64,9 @@ def with_surrogates(study: Study, columns: Columns, rules: Sequence[Rule]) -> Co
 def _is_far_worse(covariance: Array, columns: Columns) -> bool:
     """Compare a covariance, (p, p), with the larger of the labels' own sandwich and model's."""
     own = columns.regression.covariance
-    floor = _shortfall(own, model_covariance(columns.sample, columns.regression))
+    floor = shortfall(own, model_covariance(columns.sample, columns.regression))
     excess = covariance - _MOST_OVER_LABELS * (own + floor.T @ floor)
     return bool(np.linalg.eigvalsh(excess)[-1] > 0)
-
-
-def _shortfall(covariance: Array, least: Array) -> Array:
-    """Give rows, (p, p), whose cross-product raises a covariance to `least` in every direction."""
-    if not least.any():
-        return least
-    ratios, axes = linalg.eigh(covariance, least)
-    return (least @ axes * np.sqrt(np.maximum(1 - ratios, 0))).T
 
 
 def _regressors(

@@ -1,0 +1,67 @@
+"""Targets with fewer events than terms, where Firth's half events outnumber the real ones."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+
+import guardstats
+from guardstats import GUARD, baselines
+from guardstats.exceptions import FewLabelsWarning
+
+pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+
+NAMES = [f"x{j}" for j in range(20)]
+
+
+def rare(seed):
+    """100 target rows with about five events, and three sources that are just like them."""
+    rng, site = np.random.default_rng(seed), np.repeat([0, 1, 2, 3], [100, 400, 400, 400])
+    data = pd.DataFrame(rng.normal(size=(len(site), 20)), columns=NAMES).assign(site=site)
+    rate = 0.1 * np.exp(0.5 * data["x0"])
+    time, end = rng.exponential(1 / rate), np.where(site == 0, 0.5, 8.0)
+    return data.assign(rate=rate, time=np.minimum(time, end), dead=1.0 * (time < end))
+
+
+def built(data, outcome, names=NAMES, **options):
+    formula = f"{outcome} ~ {' + '.join(names)}"
+    return GUARD.from_formula(formula, data, domain="site", target=0, **options)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_half_events_do_not_raise_a_risk(seed, tmp_path):
+    data = rare(seed)
+    results = built(data, "time", status="dead").fit()
+    truth = -np.expm1(-4 * data["rate"][:100]).mean()
+    assert results.predict(data[:100], times=4).mean() == pytest.approx(truth, rel=0.3)
+    results.save(tmp_path / "fit")
+    again = guardstats.load(tmp_path / "fit").refit(penalty="guided")
+    np.testing.assert_allclose(again.params, results.params)
+
+
+def test_no_event_lowers_a_rate_however_many_terms_there_are():
+    data = rare(0)
+    counts = np.random.default_rng(1).poisson(data["rate"]) * (data["site"] > 0)
+    results = built(data.assign(count=counts), "count", family="poisson").fit()
+    assert results.predict().mean() < counts[100:].mean()
+
+
+def test_a_hazard_ratio_from_few_events_has_about_the_error_of_coxs():
+    ratios = []
+    for data in map(rare, range(12)):
+        own = data[:100]
+        if own["dead"].sum() >= 4:
+            cox = sm.PHReg(own["time"], own[NAMES[:2]], status=own["dead"]).fit()
+            errors = baselines.target_only(built(data, "time", NAMES[:2], status="dead")).bse
+            ratios.extend(errors[NAMES[:2]] / cox.bse)
+    assert len(ratios) > 10 and min(ratios) > 0.8 and np.median(ratios) < 1.3
+
+
+@pytest.mark.parametrize("swapped", [False, True])
+def test_fewer_events_than_terms_are_doubted(swapped):
+    data = rare(0)
+    n_events, data["dead"] = int(data["dead"][:100].sum()), abs(swapped - data["dead"])
+    with pytest.warns(FewLabelsWarning, match=f"{n_events} for 21 coefficients"):
+        built(data, "dead", family="binomial").fit()
+    notes = str(built(data, "dead", NAMES[:1], family="binomial").fit().summary())
+    assert "FewLabelsWarning" not in notes
