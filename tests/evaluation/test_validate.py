@@ -226,3 +226,27 @@ def test_a_code_or_a_percentage_is_not_taken_for_a_prediction():
 def test_the_training_rows_are_not_taken_for_new_ones(results, data):
     with pytest.warns(DataWarning, match="600 belong to the sources; 80 seem to be the fit's own"):
         validate(results, data)
+
+
+def test_a_recalibration_cannot_be_told_from_its_score_by_the_auc():
+    for seed in range(4):
+        results = fit(scored(seed, n_labeled=60), "event ~ logit(risk)", family="binomial")
+        table = validate(results, score="risk").summary_frame().xs("auc", level="metric")
+        assert table["vs_guard_lower"].max() <= 0 <= table["vs_guard_upper"].min()
+
+
+def test_on_new_rows_the_recalibration_is_statsmodels(update):
+    data, new = scored(n_labeled=200), scored(1, n_labeled=300)[:300]
+    own = smf.glm(
+        "event ~ special.logit(risk)", data[:200], family=sm.families.Binomial(),
+        var_weights=data["w"][:200],
+    ).fit()  # fmt: skip
+    found = validate(update, new, score="risk").predictions["recalibration"]
+    np.testing.assert_allclose(found, own.predict(new), rtol=1e-6)
+    assert "no recalibration" in str(validate(update, new, score=new["risk"]))
+
+
+def test_a_reversed_score_is_doubted(update):
+    new = scored(1, n=900, n_labeled=900)[:900]
+    with pytest.warns(DataWarning, match="falls as the score rises: its auc is 0.[34]"):
+        assert "one less it" in str(validate(update, new, score=1 - new["risk"]))

@@ -86,6 +86,7 @@ def test_the_curve_and_band_are_those_of_a_statsmodels_spline(data, outcome, fam
     np.testing.assert_allclose(band(ax), expected, rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:The outcome falls as the score rises")
 @pytest.mark.parametrize("n_events", [0, 2, 40])
 @pytest.mark.parametrize("values", [[0.3], [0, 1], [0.1, 0.2, 0.6], np.linspace(0, 1, 20)])
 def test_a_band_of_risks_is_open_and_within_0_and_1(data, logistic, n_events, values):

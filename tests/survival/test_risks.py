@@ -1,5 +1,6 @@
 """Absolute risks, and how they are scored under censoring."""
 
+import re
 import warnings
 
 import duckdb
@@ -149,3 +150,10 @@ def test_in_a_backtest_of_alike_sites_borrowing_beats_the_target_alone():
     assert (
         scores["concordance"].between(0.55, 0.75).all() and scores["brier"].between(0.1, 0.3).all()
     )
+
+
+def test_an_early_risks_observed_over_expected_is_shown_since_no_level_fixes_it(results):
+    early, late = (str(evaluation.validate(results, times=t, n_folds=3)) for t in (2, 8))
+    data = cohorts()[:200]
+    assert "*" in late and "*" not in early
+    assert re.search(rf"Events by then: +{data['dead'][data['time'] <= 2].sum():.0f}\b", early)

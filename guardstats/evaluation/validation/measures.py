@@ -68,8 +68,8 @@ class Labeled:
         scores = family.link(deployed) - self.exposure, family.link(new) - new_exposure
         center, spread = scores[0].mean(), scores[0].std() or 1.0
         old, fresh = (np.column_stack([np.ones(len(s)), (s - center) / spread]) for s in scores)
-        fit = regress(family, Sample(old, self.outcome, self.weights, self.units, self.exposure))
-        return fresh @ fit.coefficients + new_exposure
+        sample = Sample(old, self.outcome, self.weights, self.units, self.exposure)
+        return fresh @ regress(family, sample, always_firth=False).coefficients + new_exposure
 
     def measures(self, threshold: float) -> dict[str, Callable[..., Measured]]:
         """Give the measures that apply, by name. The first decides which method is better."""

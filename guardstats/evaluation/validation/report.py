@@ -1,12 +1,13 @@
 """`validate`, and what it returns."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, seed_of, whole_number
-from guardstats._doubts import announce, collecting, label_text, listing
+from guardstats._doubts import Doubt, announce, collecting, doubt, label_text, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
 from guardstats.design.columns.labels import read_labels
@@ -14,7 +15,7 @@ from guardstats.evaluation.validation.followed import Followed
 from guardstats.evaluation.validation.measures import Labeled, limits
 from guardstats.evaluation.validation.scoring import score_methods
 from guardstats.evaluation.validation.trials import Trial, cross_validate, on_new_rows
-from guardstats.exceptions import InputError
+from guardstats.exceptions import DataWarning, InputError
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.report.follow_up import time_text
@@ -28,7 +29,10 @@ _COLUMNS = ["estimate", "ci_lower", "ci_upper", "vs_guard", "vs_guard_lower", "v
 _METHODS = ("guard", "target_only", "mixed", "deployed", "recalibration")
 _OF_THE_LEVEL = ("calibration_intercept", "observed_expected")
 _LOSSES = {"brier": "Brier score", "deviance": "deviance", "mse": "mean squared error"}
+_BY_CHANCE = {"auc": 0.5, "concordance": 0.5, "calibration_slope": 0.0}
 _MOST_GROUPS = 50
+# A level that is fitted to all the events also fits a risk that is about this share of them.
+_MOST_EVENTS = 0.75
 _EVERYONE = "all"
 
 
@@ -128,8 +132,23 @@ def validate(
             trial = cross_validate(record, fit, score, by, sizes, seed_of(rng), time)
         else:
             trial = on_new_rows(record, fit, data, score, by, time)
-        announce(trial.doubts)
-        return Validation(trial, fit.recipe.outcome, threshold, record.observed.sources.tails)
+        validation = Validation(trial, fit.recipe.outcome, threshold, record.observed.sources.tails)
+    announce(trial_of(validation).doubts)
+    return validation
+
+
+def _reversal_doubts(figures: dict[tuple[str, str], Any]) -> tuple[Doubt, ...]:
+    metric = next((m for m in _BY_CHANCE if ("deployed", m) in figures), None)
+    if metric is None:
+        return ()
+    own = figures["deployed", metric][0]
+    is_reversed = own.value + own.half_length(0.01) < _BY_CHANCE[metric] - 1e-9
+    return doubt(
+        DataWarning,
+        [f"{metric} is {own.value:.2f}"] if is_reversed else [],
+        "The outcome falls as the score rises: its {}. If the score is the chance of the opposite "
+        "outcome, such as survival, pass one less it.",
+    )
 
 
 def _subgroups(trial: Trial) -> dict[Any, Any]:
@@ -171,6 +190,8 @@ class Validation:
             some = {name: [p.take(members) for p in every] for name, every in methods.items()}
             part = rows.take(members)
             self._scored[group] = part, score_methods(part, self._measures, some, tails)
+        reversal = _reversal_doubts(self._scored[_EVERYONE][1])
+        self._trial = replace(trial, doubts=(*trial.doubts, *reversal))
         columns = {"observed": rows.outcome, "weight": rows.weights / rows.weights.mean()}
         if isinstance(rows, Followed):
             columns["time"] = rows.times[:, 1]
@@ -233,6 +254,9 @@ class Validation:
 
     def _is_refitted(self, group: Any, metric: str, method: str) -> bool:
         """Say whether a figure is near its ideal by construction."""
+        rows = self._trial.rows
+        if np.count_nonzero(rows.events.outcome) < _MOST_EVENTS * np.count_nonzero(rows.outcome):
+            return False
         by_folds = self._trial.folds is not None and group == _EVERYONE
         return by_folds and metric in _OF_THE_LEVEL and method != "deployed"
 
@@ -268,6 +292,7 @@ class Validation:
         if trial.folds is not None:
             n_repeats, n_folds = len(trial.folds), trial.folds.max() + 1
             how = f"{n_folds} folds" + (f", {n_repeats} times" if n_repeats > 1 else "")
+        if self._is_refitted(_EVERYONE, "observed_expected", "guard"):
             notes.append(
                 "* A method that refits its level to these labels matches their mean whatever the "
                 "truth, so that is no evidence. The interval says how far off it may be."
@@ -280,13 +305,16 @@ class Validation:
         if isinstance(rows, Followed):
             left.append(("Risks by time", time_text(rows.time)))
             right.append(("Events", f"{rows.outcome.sum():,.0f}"))
+            right.append(("Events by then", f"{rows.events.outcome.sum():,.0f}"))
             if rows.why_no_risks:
                 notes.append(f"There is no Brier score or observed risk: {rows.why_no_risks}.")
         if "mixed" not in trial.methods:
             notes.append("There is no mixed model: it needs every source's rows, and a finite fit.")
         if trial.groups is not None and (lost := (read_labels(trial.groups).codes < 0).sum()):
             notes.append(f"{lost:,} row(s) have no subgroup, and count in {_EVERYONE!r} only.")
-        if self.summary_frame(alpha).isna().any(axis=None):
+        blanks = self.summary_frame(alpha).isna().any(axis=1)
+        no_hazard = ("deployed", "deviance") if isinstance(rows, Followed) else None
+        if any(key[-2:] != no_hazard for key in blanks.index[blanks]):
             notes.append("A blank is a figure or limit that the labels are too few to give.")
         notes = numbered([*notes, *trial.notes, *map(str, trial.doubts)])
         tables = [paired(left, right), *(self._layout(group, alpha) for group in self._scored)]

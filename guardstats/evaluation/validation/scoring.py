@@ -88,7 +88,7 @@ def _figure(
     if predicted.perturbed is not None:
         noise = np.array([measure(rows, p)[1] for p in predicted.perturbed])
         noise -= measure(rows, predicted.center)[1]
-        if metric in (*CALIBRATION, "r2"):
+        if metric in (*CALIBRATION, "r2", "auc", "concordance"):
             artefact = estimates[0] - measure(rows, predicted.relevelled)[0]
     return _Figure(float(np.mean(estimates)), np.mean(influences, axis=0), noise, artefact)
 

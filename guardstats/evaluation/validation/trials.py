@@ -264,6 +264,8 @@ def on_new_rows(
             old, known = _own_rows(fit.inputs[0], time), _own_score(fit.inputs[0], score, time)[0]
             linear = old.recalibrated(known, predicted["deployed"], exposure)
             predicted["recalibration"] = rows.predicted(linear)
+        else:
+            notes.append("There is no recalibration: it needs a column of the fit's labeled rows.")
     if not used.all():
         notes.append(
             f"Rows left out: {np.isnan(outcome).sum():,} with no label, {incomplete:,} for a "
