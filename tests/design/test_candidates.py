@@ -363,3 +363,49 @@ def test_a_backtest_asks_the_sources_once_and_the_target_in_each_split(monkeypat
     )
     assert len(calls) == 1 and (scores["failure"] == "").all()
     assert ["x20" in names for names in seen] == [False, True] * 2
+
+
+def flagged(yes, no):
+    data = study()
+    is_flagged = np.random.default_rng(2).random(900) < 0.3
+    return data.assign(y=data["y"] + 2 * is_flagged, flag=np.where(is_flagged, yes, no))
+
+
+@pytest.mark.parametrize("yes, no", [("Y", "N"), ("a", "b")])
+def test_a_level_that_the_target_leaves_blank_is_read_so_however_it_is_spelt(yes, no):
+    data, names = flagged(yes, no), [*NAMES, "flag"]
+    blank = data.assign(flag=data["flag"].mask((data["site"] == "a") & (data["flag"] == no)))
+    with pytest.warns(DataWarning, match=f"the target has no '{no}' in 'flag'"):
+        results = chosen(blank, names).fit()
+    np.testing.assert_allclose(results.predict(), chosen(data, names).fit().predict(), atol=1e-6)
+
+
+def test_a_missing_level_counts_as_the_levels_shares_if_the_sources_have_no_gap():
+    data = flagged("Y", "N")
+    results = chosen(data, [*NAMES, "flag"]).fit()
+    new = data.iloc[[0] * 4].assign(flag=["Y", "N", None, " "])
+    yes, no, *gaps = expected = results.predict(new)
+    np.testing.assert_allclose(gaps, no + (yes - no) * (data["flag"] == "Y").mean())
+    assert yes - no > 1.5 and "if missing(flag)" in results.equation()
+    query = f"SELECT {results.equation('sql')} FROM new"
+    np.testing.assert_allclose(np.ravel(duckdb.sql(query).fetchall()), expected)
+
+
+def test_a_candidate_is_judged_by_the_sources_that_record_it():
+    data, rng = study(), np.random.default_rng(3)
+    data["waist"] = data["age"] + rng.normal(0, 2, 900)
+    data["y"] += 0.25 * (data["waist"] - data["age"])
+    data["waist"] = data["waist"].mask(data["site"] == "c")
+    selection = chosen(data, [*NAMES, "waist"]).fit().selection
+    assert selection.loc["waist", "role"] == "term"
+
+
+def test_a_number_of_the_score_that_never_varies_in_the_target_is_doubted():
+    data = study()
+    with pytest.warns(DataWarning, match="'x2' never varies in the target"):
+        chosen(data.assign(x2=data["x2"].mask(data["site"] == "a", 0)))
+
+
+def test_the_sampling_weight_is_no_candidate():
+    with pytest.raises(InputError, match="'w', which is the sampling weight"):
+        chosen(study().assign(w=1.0), [*NAMES, "w"], weights="w")

@@ -41,6 +41,7 @@ def read_candidates(given: Any, specification: Specification, sampling: Sampling
     barred = {
         "the outcome": specification.outcome.columns,
         "the id in groups": () if sampling.groups is None else (sampling.groups.name,),
+        "the sampling weight": () if sampling.weights is None else (sampling.weights.name,),
         "a surrogate": surrogates,
     }
     for what, columns in barred.items():

@@ -70,7 +70,9 @@ def choose(inputs: Inputs, offered: Offered) -> Choice:
     coded = screening.without_copies(
         code_candidates(offered, list(inputs.rows), in_formula), inputs
     )
-    problem, rows = _sources(inputs, coded)
+    problem, of_sources = _sources(inputs, coded)
+    problem = screening.where_recorded(problem, coded, offered, of_sources)
+    rows = np.concatenate(of_sources)
     findings = coded.findings + screening.outcome_findings(problem, coded, offered, rows)
     additions: list[Addition] = []
 
@@ -93,7 +95,8 @@ def choose(inputs: Inputs, offered: Offered) -> Choice:
     if weights.any() and problem.robust_z(cross_fitted) > _LEAST_Z:
         score = _sum(inputs, coded, "candidates_score", SCORE, weights)
         score.values[rows] += cross_fitted - problem.matrix @ weights
-        is_kept(score)
+        if is_kept(score):
+            findings += screening.unvarying_findings(score.term, coded, inputs)
     exposures = _exposures(study, study.n_terms)
     for j, problem in [(j, _exposure(inputs, coded, j, exposures)) for j in exposures]:
         weights, cross_fitted = cross_validated(problem)
@@ -153,12 +156,12 @@ def _labels(study: Study, domain: Domain) -> Sample:
     return Sample(design, domain.outcome, weights, domain.units[own], domain.offset[own])
 
 
-def _sources(inputs: Inputs, coded: Coded) -> tuple[Problem, Array]:
+def _sources(inputs: Inputs, coded: Coded) -> tuple[Problem, list[Array]]:
     """Pool the sources' labels, with an intercept for each. Also give their rows in the data."""
     study = inputs.study
     ranked = sorted(zip(study.sources, inputs.rows[1:], strict=True), key=lambda p: p[0].rank)
     samples = [_labels(study, source) for source, _ in ranked]
-    rows = np.concatenate([own[: source.n_labeled] for source, own in ranked])
+    rows = [own[: source.n_labeled] for source, own in ranked]
     sizes, pooled = [len(sample.outcome) for sample in samples], stack(samples)
     # One source with its outcome in other units must not make the whole choice.
     variances = np.array([sample.outcome.var() for sample in samples])
@@ -167,7 +170,7 @@ def _sources(inputs: Inputs, coded: Coded) -> tuple[Problem, Array]:
     design = np.column_stack([np.repeat(np.eye(len(sizes)), sizes, axis=0), pooled.design])
     units = pd.factorize(pooled.units)[0]
     sample = replace(pooled, design=design, weights=weights / weights.mean(), units=units)
-    return problem_of(study.family, sample, coded.matrix[rows]), rows
+    return problem_of(study.family, sample, coded.matrix[np.concatenate(rows)]), rows
 
 
 def _exposure(inputs: Inputs, coded: Coded, j: int, exposures: list[Any]) -> Problem:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.candidates.arguments import Offered
 from guardstats.design.columns.kinds import Column, clean_column
@@ -21,7 +22,9 @@ IN_FORMULA, NOT_IN_TARGET = "in the formula", "missing in the target"
 # A number that is at its median in all but this share of the rows is taken to be there if missing.
 _RARE = 0.1
 # A domain's flag lists only its ones if so many, with no zero, have less than this chance.
-_CHANCE = 1e-4
+CHANCE = 1e-4
+# With so many gaps in the sources, a missing category is a level of its own.
+_LEAST_GAPS = 10
 # Fewer rows than these can all differ by chance: in whole numbers, and in labels.
 _ID_NUMBERS, _ID_LABELS = 200, 30
 # Only a column that ends in one of these is searched for codes for missing values.
@@ -117,7 +120,7 @@ class _Coder:
             for rows in (values == 0, values == 1, np.isnan(values))
         )
         by_chance = known.mean() ** ones[(zeros == 0) & (gaps > 0)]
-        return bool(known.all() or (by_chance < _CHANCE).any())
+        return bool(known.all() or (by_chance < CHANCE).any())
 
     def _append(self, feature: Feature, center: float, places: Array, values: Array) -> None:
         self.features.append(feature)
@@ -168,14 +171,14 @@ class _Coder:
             return
         if np.ptp(values) < 2 * len(values) or all((np.diff(v) > 0).all() for v in own):
             raise _an_id(name, "numbers the rows")
-        self.findings.append(f"{name!r} has another whole number in every row: is it an id")
+        self.findings.append(f"{name!r} has another whole number in every row, as an id has")
 
     def _category(self, name: Any, cleaned: Column) -> Candidate:
         rows = self.rows[~cleaned.missing[self.rows]]
         if not (self.domain[rows] == 0).any():
             return Candidate(name, reason=NOT_IN_TARGET)
         codes = cleaned.values.codes[rows]
-        used = np.unique(codes)
+        used, places = np.unique(codes, return_inverse=True)
         if len(used) > max(len(rows) / 2, _ID_LABELS):
             raise _an_id(name, f"has {len(used):,} levels in {len(rows):,} rows")
         if (
@@ -186,14 +189,38 @@ class _Coder:
         levels, is_complete = cleaned.values.categories[used].tolist(), len(rows) == len(self.rows)
         if is_complete and len(used) == 1:
             return Candidate(name, reason="constant")
+        every, fills = cleaned.values.codes[self.rows], self._fills(name, levels, places, rows)
         # Of two levels that fill every row, the first is the reference.
         for i in range(1 if is_complete and len(used) == 2 else 0, len(used)):
-            places, center = rows[codes == used[i]], 0.0
-            if len(places) > len(self.rows) / 2:
-                places, center = np.setdiff1d(self.rows, places), 1.0
-            values = np.full(len(places), 1 - 2 * center)
-            self._append(Feature(name, levels[i]), center, places, values)
+            values = np.where(cleaned.missing[self.rows], fills[i], every == used[i])
+            center = float(values.mean() > 0.5)
+            self._append(
+                Feature(name, levels[i], float(fills[i])), center, self.rows, values - center
+            )
         return Candidate(name, tuple(levels))
+
+    def _fills(self, name: Any, levels: list[Any], places: Array, rows: Array) -> Array:
+        """Give each level's indicator for a missing value, from its `places` in the known `rows`.
+
+        That is 0 if the sources have gaps from which to learn what they mean. Otherwise it is the
+        level's share: of all rows, or of the levels that the target seems to leave blank.
+        """
+        sizes = np.bincount(self.domain[self.rows])
+        known = np.bincount(self.domain[rows], minlength=len(sizes))
+        if (sizes - known)[1:][known[1:] > 0].sum() >= _LEAST_GAPS:
+            return np.zeros(len(levels))
+        shares = np.bincount(places) / len(places)
+        unseen = ~np.isin(np.arange(len(levels)), places[self.domain[rows] == 0])
+        blank = unseen & ((1 - shares) ** known[0] < CHANCE)
+        if blank.any() and sizes[0] - known[0] > sizes[0] * shares[blank].sum() / 2:
+            names = listing(
+                level for level, is_blank in zip(levels, blank, strict=True) if is_blank
+            )
+            self.findings.append(
+                f"the target has no {names} in {name!r}, so a gap is taken for that"
+            )
+            shares = shares * blank / shares[blank].sum()
+        return np.where(np.abs(shares - 0.5) > 0.5 - _RARE, shares.round(), shares)
 
 
 def _clean(name: Any, series: pd.Series) -> Column:

@@ -3,11 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from guardstats._typing import Array
 from guardstats.design.assemble import Inputs
 from guardstats.design.candidates.arguments import Offered
-from guardstats.design.candidates.coding import IN_FORMULA, Coded
+from guardstats.design.candidates.coding import CHANCE, IN_FORMULA, Coded
 from guardstats.design.candidates.problem import Problem, unexplained
 from guardstats.design.columns.kinds import Column
 from guardstats.design.columns.plausibility import missing_codes, other_units
@@ -75,7 +76,7 @@ def outcome_findings(problem: Problem, coded: Coded, offered: Offered, rows: Arr
         refuse_copy(feature, gaps, 1.0 * (outcome > outcome.min()))
         if explained[j] > _NEARLY_ALL or (explained[j] > 0 and _is_cut(values, outcome)):
             findings.append(
-                f"{feature.name!r} nearly determines the outcome: is it known beforehand"
+                f"{feature.name!r} nearly determines the outcome, so may not be known beforehand"
             )
     return findings
 
@@ -98,6 +99,45 @@ def refuse_determined(
             f"The candidates, chiefly {chief.column!r}, determine {name!r} in the target, so its "
             "effect cannot be told from theirs. Take its copies and its parts out of candidates."
         )
+
+
+def where_recorded(problem: Problem, coded: Coded, offered: Offered, rows: list[Array]) -> Problem:
+    """Let a feature be judged by the sources that record it, whose `rows` are the problem's.
+
+    It becomes its residual on the free columns in those, and zero in the others. Filled with its
+    mean there, it would seem to add little to any term that it goes with.
+    """
+    sizes, matrix, every = list(map(len, rows)), problem.matrix, np.concatenate(rows)
+    changes = {}
+    # A rare code is filled with zeros, which do little harm, and it must stay sparse.
+    for j in np.flatnonzero(np.diff(matrix.indptr) >= min(sizes)).tolist():
+        if (feature := coded.features[j]).level is None:
+            gaps = np.split(np.isnan(_raw(feature, offered)[every]), np.cumsum(sizes)[:-1])
+            recorded = np.repeat([not of_source.all() for of_source in gaps], sizes)
+            if recorded.any() and not recorded.all():
+                values, share = problem.feature(j), problem.sample.share * recorded
+                changes[j] = sparse.csc_array(
+                    (problem.residuals(values, share) * recorded)[:, None]
+                )
+    if not changes:
+        return problem
+    columns = [changes.get(j, matrix[:, j : j + 1]) for j in range(matrix.shape[1])]
+    return replace(problem, matrix=sparse.hstack(columns, format="csc"))
+
+
+def unvarying_findings(score: Derived, coded: Coded, inputs: Inputs) -> list[str]:
+    """Describe the score's numbers that never vary in the target, if chance does not explain it."""
+    own, places = coded.matrix[inputs.rows[0]], {f: j for j, f in enumerate(coded.features)}
+    n_rows, names = sum(map(len, inputs.rows)), []
+    for feature in (f for f in score.features if f.level is None):
+        j = places[feature]
+        if np.ptp(values := own[:, j : j + 1].toarray()[:, 0]) == 0:
+            entries = coded.matrix[:, j : j + 1].data
+            n_alike = (entries == values[0]).sum() if values[0] else n_rows - len(entries)
+            if (n_alike / n_rows) ** len(values) < CHANCE:
+                names.append(feature.name)
+    advice = "never varies in the target, so set it to NaN there if it is not recorded"
+    return [f"{name!r} {advice}" for name in names]
 
 
 def chosen_findings(terms: list[Derived], offered: Offered, inputs: Inputs) -> list[str]:

@@ -22,7 +22,7 @@ TERM, TARGET_TERM, SCORE, EXPOSURE = ROLES = "term", "target term", "score", "ex
 
 @dataclass(frozen=True)
 class Feature:
-    """A numeric candidate, which is `fill` where missing; or the indicator of one `level`."""
+    """A numeric candidate, or the indicator of one `level`. It is `fill` where missing."""
 
     column: Any
     level: Any = None
@@ -38,7 +38,7 @@ class Feature:
         series = column(frame, self.column, "predict")
         if self.level is not None:
             labels = read_labels(series)
-            return np.array([*(v == self.level for v in labels.levels), 0], float)[labels.codes]
+            return np.array([*(v == self.level for v in labels.levels), self.fill])[labels.codes]
         is_coded = isinstance(series.dtype, pd.CategoricalDtype)
         cleaned = clean_column(str(self.column), series.astype(object) if is_coded else series)
         if cleaned.has_levels or cleaned.kind == "date" or np.isinf(cleaned.values).any():
@@ -113,7 +113,7 @@ class Chosen:
             present = (labels.levels[i] for i in np.unique(labels.codes[labels.codes >= 0]))
             if unseen := [level for level in present if level not in candidate.levels]:
                 findings.append(f"{candidate.name!r} has {listing(unseen, 5)}")
-        template = "These levels were not in the fit, so they count as missing: {}."
+        template = "These levels were not in the fit, so they count as none of its levels: {}."
         announce(doubt(DataWarning, findings, template))
         return found
 

@@ -54,6 +54,10 @@ _OPERATIONS = {
         " OR CAST({0} AS VARCHAR) IN ('true', 'false')"
         " THEN CAST({0} AS DOUBLE PRECISION) ELSE {1} END",
     ),
+    "if_blank": (
+        "({1} if missing({0}) else {2})",
+        f"CASE WHEN TRIM(CAST({{0}} AS VARCHAR), '{_WHITESPACE}') <> '' THEN {{2}} ELSE {{1}} END",
+    ),
     "neg": ("(-{0})", "(-{0})"),
     "truediv": (
         "({0} / {1})",

@@ -66,6 +66,8 @@ def _summands(term: Derived, write: Notation) -> list[Summand]:
         else:
             kind = "text" if isinstance(feature.level, str) else "label"
             piece = do.number(do.isin(Written(name, kind), [feature.level]))
+            if feature.fill:
+                piece = write("if_blank", name, write.literal(feature.fill), piece)
         summands.append((weight, [piece]))
     return summands
 
