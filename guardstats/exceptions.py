@@ -97,9 +97,10 @@ class StrataWarning(GUARDWarning):
 
 
 class FewLabelsWarning(GUARDWarning):
-    """Skewed weights leave the target few effective labels.
+    """Skewed weights leave the target few effective labels, or its labels hold few events.
 
-    That is under half of its labels, and fewer than 50 or than five for each coefficient.
+    The first is under half of its labels, and fewer than 50 or than five for each coefficient. The
+    second is fewer events, or non-events, than coefficients, in a logistic or Poisson model.
     """
 
 
@@ -107,6 +108,7 @@ class LabelingWarning(GUARDWarning):
     """The target's labeled rows do not look like a random sample of its rows.
 
     A covariate differs from the unlabeled rows' by over 0.1 SD, at a family-wise level of 0.001.
+    With ``labeling="mar"``, it must also differ from the target's by over 0.5 SD once weighted.
     """
 
 
