@@ -166,7 +166,7 @@ def regress(
         units=distinct,
         scores=scores,
         bread=bread,
-        floor=floor @ bread,
+        floor=symmetric_rows(floor @ bread),
         gram=span @ root.T @ root @ span.T,
         mean_square=mean_square,
         dispersion=dispersion,
@@ -191,6 +191,14 @@ def shortfall(covariance: Array, least: Array) -> Array:
         return least
     ratios, axes = linalg.eigh(covariance, least)
     return (least @ axes * np.sqrt(np.maximum(1 - ratios, 0))).T
+
+
+def symmetric_rows(rows: Array) -> Array:
+    """Give the symmetric rows with the same cross-product, so that no rounding picks their axes."""
+    if not rows.size:
+        return rows
+    _, sizes, axes = np.linalg.svd(rows, full_matrices=False)
+    return (axes.T * sizes) @ axes
 
 
 def _factorise(design: Any, scale: Array) -> tuple[Any, Array]:

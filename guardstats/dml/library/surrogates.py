@@ -11,7 +11,7 @@ from guardstats.dml.library.column import Column, Errors, Rule, Transported
 from guardstats.dml.library.columns import Columns, TargetRule
 from guardstats.families.projection import Equation, project
 from guardstats.families.rank import identifies_all
-from guardstats.families.regression import model_covariance, regress, shortfall
+from guardstats.families.regression import model_covariance, regress, shortfall, symmetric_rows
 
 # Each further coefficient needs this many labels beyond the formula's terms.
 _LABELS_PER_COEFFICIENT = 5
@@ -44,7 +44,7 @@ def with_surrogates(study: Study, columns: Columns, rules: Sequence[Rule]) -> Co
     sandwich, floor = study.sampling.covariance(fit.units, influence), nothing.T
     if family.edges:
         # A good surrogate leaves few discordant labels, so the sandwich can be small by luck.
-        floor = shortfall(sandwich, by_model)
+        floor = symmetric_rows(shortfall(sandwich, by_model))
     error = root.inverse @ (sandwich + floor.T @ floor) @ root.inverse
     if _is_far_worse(error, columns):
         return replace(columns, unused_surrogates=("with so few labels they would cost precision",))
