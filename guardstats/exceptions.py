@@ -100,7 +100,8 @@ class FewLabelsWarning(GUARDWarning):
     """Skewed weights leave the target few effective labels, or its labels hold few events.
 
     The first is under half of its labels, and fewer than 50 or than five for each coefficient. The
-    second is fewer events, or non-events, than coefficients, in a logistic or Poisson model.
+    second is fewer events, or non-events, than coefficients, in a logistic or Poisson model; or
+    under ten, where the sources would predict far more.
     """
 
 

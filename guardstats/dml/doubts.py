@@ -10,16 +10,20 @@ from guardstats._typing import Array
 from guardstats.design.study import Study
 from guardstats.dml.balance import Balance
 from guardstats.dml.crossfit import Transport
+from guardstats.dml.library.agreement import level_is_misread
 from guardstats.dml.library.column import Cause
 from guardstats.dml.library.columns import Columns
 from guardstats.dml.library.library import Library
 from guardstats.dml.library.reweighting import Overlap
 from guardstats.dml.library.unborrowed import involved_terms
+from guardstats.families.family import Family
 from guardstats.families.regression import Regression
 
 _FEW_SOURCE_CLUSTERS = 20
 # In standard deviations, between the target and its labeled rows once they are weighted.
 _MOST_IMBALANCE = 0.5
+# Fewer events than this can reject the sources' level, at this α, and hardly move the fit's.
+_FEW_EVENTS, _LEVEL_ALPHA = 10, 0.001
 
 
 def overlap_doubts(study: Study, overlaps: Sequence[Overlap]) -> tuple[Doubt, ...]:
@@ -175,12 +179,34 @@ def _borrowing_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]
     )
 
 
+def _n_rarer(family: Family, outcome: Array) -> int:
+    """Count the events, or the non-events if they are fewer."""
+    return int(min((np.count_nonzero(outcome != edge) for edge in family.edges), default=0))
+
+
+def level_doubts(study: Study, columns: Columns, library: Library) -> tuple[Doubt, ...]:
+    """Doubt a level that few events reject, but not so firmly that the guide overrules it."""
+    rarer, sources = _n_rarer(study.family, columns.sample.outcome), library.sources
+    if rarer >= _FEW_EVENTS or sources.level_is_misread or library.constant is None:
+        return ()
+    if np.allclose(library.unborrowed @ library.constant, library.constant):
+        return ()  # The level is not borrowed.
+    of_level = sources.outlying[1:], study.constant(study.root)
+    return doubt(
+        exceptions.FewLabelsWarning,
+        [str(rarer)] if level_is_misread(study.family, columns, *of_level, _LEVEL_ALPHA, 1) else [],
+        "The target's labels hold far fewer events, or non-events, than the sources would predict: "
+        "{}. So few may leave the fit's level near the sources'. To take it from the labels, pass "
+        "target_specific='1'.",
+    )
+
+
 def _event_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
-    family, outcome = study.family, study.target.outcome
+    family = study.family
     # A constant outcome has its own warning, and a survival fit lengthens its intervals instead.
     if family.n_steps or not regression.degrees_of_freedom:
         return ()
-    rarer = min((np.count_nonzero(outcome != edge) for edge in family.edges), default=0)
+    rarer = _n_rarer(family, study.target.outcome)
     return doubt(
         exceptions.FewLabelsWarning,
         [f"{rarer} for {regression.rank} coefficients"] if 0 < rarer < regression.rank else [],

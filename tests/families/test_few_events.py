@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+from scipy import special, stats
 
 import guardstats
 from guardstats import GUARD, baselines
@@ -65,3 +66,36 @@ def test_fewer_events_than_terms_are_doubted(swapped):
         built(data, "dead", family="binomial").fit()
     notes = str(built(data, "dead", NAMES[:1], family="binomial").fit().summary())
     assert "FewLabelsWarning" not in notes
+
+
+def low_risk(seed, n_events, n_labeled=1000):
+    """Sources with a risk of 8%, and a target with a few events, wherever its covariates are."""
+    rng, site = np.random.default_rng(seed), np.repeat([0, 1, 2, 3], [n_labeled, 800, 800, 800])
+    data = pd.DataFrame(rng.normal(size=(len(site), 3)), columns=NAMES[:3]).assign(site=site)
+    dead = (rng.random(len(site)) < special.expit(data["x0"] - data["x1"] / 2 - 3)) & (site > 0)
+    dead[:n_events] = True
+    return data.assign(dead=1.0 * dead)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+@pytest.mark.parametrize("n_events", [0, 1, 2])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_fit_expects_no_more_events_than_the_labels_allow(family, n_events, seed):
+    results = built(low_risk(seed, n_events), "dead", NAMES[:3], family=family).fit()
+    exact = stats.binomtest(n_events, 1000).proportion_ci(0.99)
+    assert exact.low < results.predict().mean() < exact.high
+    assert exact.low < results.get_prediction(average=True).predicted_mean.item() < exact.high
+
+
+def test_nor_more_non_events():
+    data = low_risk(0, 1)
+    results = built(data, "I(1 - dead)", NAMES[:3], family="binomial").fit()
+    assert (1 - results.predict()).mean() < stats.binomtest(1, 1000).proportion_ci(0.99).high
+
+
+def test_too_few_events_to_overrule_the_sources_are_doubted():
+    data = low_risk(0, 5, n_labeled=280)
+    with pytest.warns(FewLabelsWarning, match="far fewer events.*: 5. .*target_specific='1'"):
+        built(data, "dead", NAMES[:3], family="binomial").fit()
+    own = built(data, "dead", NAMES[:3], family="binomial", target_specific="1").fit()
+    assert own.predict().sum() < 10 and "FewLabelsWarning" not in str(own.summary())

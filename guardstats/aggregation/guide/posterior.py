@@ -10,6 +10,7 @@ import numpy as np
 from scipy import linalg, special
 
 from guardstats._typing import Array
+from guardstats.aggregation.guide.level import best_level, expects_too_many, relevelled
 from guardstats.aggregation.guide.mixed import fit_mixed
 from guardstats.aggregation.guide.prior import (
     Normals,
@@ -161,20 +162,6 @@ def _likelihood(library: Library, unit: float) -> tuple[Array, Array, Array]:
     return information + added, score + (own - information) @ gain.step / unit, own + added
 
 
-def _relevelled(
-    own: Array, information: Array, score: Array, level: Array, near: Array
-) -> tuple[Array, Array]:
-    """Keep what J₀, (p, p), says of the slopes, and take the level e from the expansion (J, h).
-
-    That gives the curvature J₀ − J₀eeᵀJ₀ / eᵀJ₀e + eeᵀ j, with j = eᵀJe, about the centre
-    e(eᵀm + eᵀ(h − Jm) / j), (p,), where m is `near` the pilot's slopes.
-    """
-    with_level, of_level = own @ level, level @ information @ level
-    curvature = own - np.outer(with_level, with_level) / (with_level @ level)
-    shift = level @ near + level @ (score - information @ near) / of_level
-    return curvature + of_level * np.outer(level, level), shift * level
-
-
 def find_guide(library: Library, projectors: Array) -> Guide:
     """Predict β₀ from the sources and from the information in the target's labels."""
     noise, used = library.noise, ~library.sources.outlying
@@ -190,9 +177,10 @@ def find_guide(library: Library, projectors: Array) -> Guide:
     origin = np.zeros(len(own))
     level = origin if library.level is None else library.level
     if library.labels.fit_is_spurious:
-        own, origin = _relevelled(own, information, score, level, sources.columns.mean(axis=0))
+        own, origin = relevelled(own, information, score, level, sources.columns.mean(axis=0))
         sources = replace(sources, columns=sources.columns - origin)
         score = score - information @ origin
+    at_pilot = information, score
     periods = None if library.sources.periods is None else library.sources.periods[used]
     blocks, spreads = zip(
         *(exchangeable_block(sources, p, periods) for p in projectors), strict=True
@@ -223,19 +211,24 @@ def find_guide(library: Library, projectors: Array) -> Guide:
             strangers[-1] = blocks[-1]
         mean, covariance, _ = posterior(strangers, information, score)
         trust = 0.0
-    theirs = blocks[0].chances @ blocks[0].means @ level
-    if library.sources.level_is_misread and mean @ level * theirs > theirs**2 / 2:
-        # The level's prior is then only that the target is as far off as its labels say.
-        far = Normals(np.ones(1), (theirs * level)[None], np.array([theirs**2]))
-        prior = exchangeable(sources, [far, *blocks[1:]], projectors, library.level)
-        updated = _update(prior, information, score, level)
-        (mean, covariance, _), trust = _moments(updated, updated), 0.0
     step = mean + trust * (_mixed_prediction(sources, information, score, library.level) - mean)
+    size = 1.0 if library.constant is None else np.linalg.norm(library.constant)
+    if library.sources.level_is_misread:
+        is_own = np.allclose(library.labels.information, library.labels.own_information)
+        near = -origin if is_own else sources.columns.mean(axis=0)
+        theirs = blocks[0].chances @ blocks[0].means
+        gap = theirs @ level - best_level(near, *at_pilot, level)
+        if expects_too_many(step, near, *at_pilot, np.copysign(size / unit, gap) * level):
+            # The level's prior is then only that the target is as far off as its labels say.
+            far = Normals(np.ones(1), theirs[None], np.array([gap**2]))
+            prior = exchangeable(sources, [far, *blocks[1:]], projectors, library.level)
+            updated = _update(prior, *at_pilot, level)
+            step, covariance, _ = _moments(updated, updated)
+            mean = step
     if library.labels.identify_all:
         covariance = _within_the_labels(covariance, library, unit)
     if library.surrogates is not None:
         covariance = covariance + library.surrogates.shared / unit**2
-    size = 1.0 if library.constant is None else np.linalg.norm(library.constant)
     return Guide(
         (origin + mean) * unit,
         (covariance + covariance.T) / 2 * unit**2,

@@ -139,9 +139,14 @@ def pilot(family: Family, columns: Columns, outlying: Array, constant: Array | N
 
 
 def level_is_misread(
-    family: Family, columns: Columns, outlying: Array, constant: Array | None
+    family: Family,
+    columns: Columns,
+    outlying: Array,
+    constant: Array | None,
+    alpha: float = _LEVEL_ALPHA,
+    times: float = 2.0,
 ) -> bool:
-    """Say whether the labels reject the sources' level, and twice as firmly as an expansion shows.
+    """Say whether the labels reject the sources' level, `times` as firmly as an expansion shows.
 
     With few events, the likelihood falls far faster toward a high risk than its curvature says.
     """
@@ -151,8 +156,9 @@ def level_is_misread(
     center = _sources_mean(columns, outlying)
     step = _level_step(family, sample, center, constant)
     exact = family.mean_deviance(sample, center) - family.mean_deviance(sample, center + step)
-    critical = fit.design_effect * fit.dispersion / fit.n_rows * special.chdtri(1, _LEVEL_ALPHA)
-    return bool(exact > max(critical, 2 * step @ family.information(sample, center + step) @ step))
+    critical = fit.design_effect * fit.dispersion / fit.n_rows * special.chdtri(1, alpha)
+    quadratic = step @ family.information(sample, center + step) @ step
+    return bool(exact > max(critical, times * quadratic))
 
 
 def _against(family: Family, sample: Sample, fit: Regression, center: Array) -> tuple[float, float]:

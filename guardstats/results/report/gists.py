@@ -13,7 +13,7 @@ _GISTS = {
     "DegenerateOutcomeWarning": "a domain's outcome has no residual variation.",
     "FewClustersWarning": "a domain has few clusters; intervals may be too short.",
     "FewDrawsWarning": "few draws were kept; intervals may be too short.",
-    "FewLabelsWarning": "the weights are skewed; intervals may be too short.",
+    "FewLabelsWarning": "the target has few events, or skewed weights.",
     "FormulaWarning": "a term may not mean what was intended.",
     "LabelingWarning": "the target's labeled rows differ from its other rows.",
     "LeverageWarning": "one row or cluster alone determines a coefficient.",
