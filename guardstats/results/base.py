@@ -209,7 +209,8 @@ class Results(ABC):
         The SQL is tested in DuckDB and in SQLite, which needs its mathematical functions (3.35 or
         later). It gives NULL where :meth:`predict` gives NaN or refuses a row: for a missing or
         infinite value, blank text, an unseen level, a value outside the range of ``bs`` or of a
-        function such as the logarithm, or an exposure that is not positive.
+        function such as the logarithm, or an exposure that is not positive. A candidate that is
+        infinite counts as missing, and its unseen level as none.
 
         It computes in double precision, so store measurements as doubles; whole numbers beyond
         2⁵³ are exact only as levels. Dates are read to the second, without a time zone, and in

@@ -7,9 +7,14 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.candidates.coding import NOT_IN_TARGET
+from guardstats.design.candidates.coding import NOT_IN_TARGET, UNVARYING
 from guardstats.design.formula.derived import EXPOSURE, ROLES, SCORE, TARGET_TERM, TERM, Chosen
 from guardstats.exceptions import InputError
+
+_SET_ASIDE = {
+    NOT_IN_TARGET: "Never recorded in the target, so not used",
+    UNVARYING: "Constant in the target, so given no slope",
+}
 
 
 class NoCandidatesError(InputError, AttributeError):
@@ -60,8 +65,15 @@ def selection_notes(chosen: Chosen) -> list[str]:
         }
         if term.role in meanings:
             notes.append(f"{term.name!r} {meanings[term.role]}")
-    if absent := [c.name for c in chosen.candidates if c.reason == NOT_IN_TARGET]:
-        notes.append(f"Never recorded in the target, so not used: {listing(absent, 5)}.")
+    summed = {f.column for term in chosen.terms if term.is_sum for f in term.features}
+    if twice := [t.name for t in chosen.terms if not t.is_sum and t.features[0].column in summed]:
+        notes.append(
+            f"Not a whole effect, since a sum also has the column or other levels of it: "
+            f"{listing(twice)}. See selection."
+        )
+    for reason, words in _SET_ASIDE.items():
+        if unused := [c.name for c in chosen.candidates if c.reason == reason]:
+            notes.append(f"{words}: {listing(unused, 5)}.")
     return notes
 
 

@@ -2,6 +2,7 @@
 
 import sqlite3
 import tracemalloc
+import warnings
 from functools import cache
 
 import duckdb
@@ -404,6 +405,74 @@ def test_a_number_of_the_score_that_never_varies_in_the_target_is_doubted():
     data = study()
     with pytest.warns(DataWarning, match="'x2' never varies in the target"):
         chosen(data.assign(x2=data["x2"].mask(data["site"] == "a", 0)))
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.OverlapWarning")
+def test_what_is_constant_in_the_target_gets_no_slope_but_adjusts_the_sources():
+    data = study()
+    male = (data["site"] != "a") & (np.arange(900) % 2 == 0)
+    data = data.assign(sex=np.where(male, "M", "F"), x0=data["x0"] + 2 * male)
+    data["y"] += 2 * male + 3 * male
+    with pytest.warns(DataWarning, match=r"'sex\[M\]' never varies in the target"):
+        results = chosen(data, [*NAMES, "sex"]).fit()
+    assert results.selection.loc["sex"].tolist()[:2] == ["constant in the target", 0]
+    assert "Constant in the target, so given no slope: 'sex'" in str(results.summary(slim=True))
+    # Unadjusted for sex, the sources' slope is 1.75.
+    np.testing.assert_allclose(results.library.loc["x0"], 1, atol=0.3)
+    assert abs(results.params["candidates_score"] - 1) < 1
+
+
+def test_a_score_that_hardly_varies_in_the_target_is_left_out():
+    data, weak = study(), NAMES[2:]
+    assert "candidates_score" in chosen(data).exog_names
+    data.loc[data["site"] == "a", weak] /= 5
+    with warnings.catch_warnings(action="ignore"):
+        assert "candidates_score" not in chosen(data).exog_names
+
+
+def test_levels_that_the_target_spells_otherwise_are_named_and_not_borrowed():
+    data = untidy()
+    spelled = data["ward"].mask(data["site"] == "a", data["ward"] + " wing")
+    with pytest.warns(DataWarning, match="'ward' has 'e wing'.* target alone and 'e'.* sources"):
+        results = chosen(data.assign(ward=spelled), [*NAMES, "ward"]).fit()
+    assert all(level.endswith("wing") for level in results.selection.loc["ward", "levels"])
+
+
+def test_other_units_in_the_score_are_doubted():
+    data = study()
+    data["x2"] = (data["x2"] + 10) * np.where(data["site"] == "a", 10, 1)
+    with pytest.warns(DataWarning, match="'x2' has a median size"):
+        chosen(data)
+
+
+def test_a_level_whose_fellows_are_in_the_score_is_no_whole_effect():
+    data, ward = study(), np.random.default_rng(2).choice(list("pqrs"), 900)
+    data["y"] += 2.0 * (ward == "p") + 0.2 * (ward == "q") - 0.1 * (ward == "r")
+    results = chosen(data.assign(ward=ward), [*NAMES, "ward"]).fit()
+    assert "ward[p]" in results.params and len(results.selection.loc["ward", "levels"]) > 1
+    assert "other levels of it: 'ward[p]'." in " ".join(str(results.summary(slim=True)).split())
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y", "%d%b%Y", "%Y-%m-%d %H:%M"])
+def test_a_date_is_refused_as_text_too(form):
+    days = pd.Timestamp("1993-01-01") + pd.to_timedelta(np.arange(900) % 200, "D")
+    with pytest.raises(InputError, match="'admitted' is a date"):
+        chosen(study().assign(admitted=days.strftime(form)), [*NAMES, "admitted"])
+
+
+def test_levels_that_give_an_event_away_between_them_are_refused():
+    data = study()
+    data["y"] = (data["y"] > 1.5).astype(float).where(data["y"].notna())
+    status = np.array(["well", "ill", "dead", "coma"])[2 * (data["y"] == 1) + data.index % 2]
+    with pytest.raises(InputError, match="'status' gives the outcome away"):
+        chosen(data.assign(status=status), [*NAMES, "status"], family="binomial")
+
+
+def test_sqlite_gives_no_number_without_a_candidates_column():
+    connection = sqlite3.connect(":memory:")
+    untidy().drop(columns="ward")[:5].to_sql("patients", connection)
+    found = connection.execute(f"SELECT {untidy_fit().equation('sql')} FROM patients").fetchall()
+    assert found == [(None,)] * 5
 
 
 def test_the_sampling_weight_is_no_candidate():

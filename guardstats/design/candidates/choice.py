@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from guardstats._doubts import Doubt, doubt
+from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.assemble import Inputs
 from guardstats.design.candidates import screening
 from guardstats.design.candidates.arguments import Offered
-from guardstats.design.candidates.coding import Coded, code_candidates
+from guardstats.design.candidates.coding import UNVARYING, Coded, code_candidates
 from guardstats.design.candidates.lasso import cross_validated
 from guardstats.design.candidates.problem import Problem, problem_of, unexplained
 from guardstats.design.candidates.terms import Addition, with_term
@@ -25,6 +25,8 @@ from guardstats.families.sample import Sample, stack
 _MOST_TERMS, _LABELS_PER_TERM = 10, 10
 # A term must keep this share of its variance in the target's rows, beside the terms before it.
 _LEAST_NEW = 1e-3
+# A score with under this share of its variance in the target could get any slope there.
+_LEAST_IN_TARGET = 0.1
 # A lasso's sum is kept if its cross-fitted values have this z.
 _LEAST_Z = 1.0
 # A source counts for less once its outcome's variance is this many times the median source's.
@@ -67,9 +69,8 @@ def choose(inputs: Inputs, offered: Offered) -> Choice:
             "candidates, or put the terms of the fitted sources in the formula."
         )
     in_formula = {*recipe.kinds, *recipe.offsets.values()}
-    coded = screening.without_copies(
-        code_candidates(offered, list(inputs.rows), in_formula), inputs
-    )
+    coded = code_candidates(offered, list(inputs.rows), in_formula)
+    coded, unvarying = screening.find_unvarying(screening.without_copies(coded, inputs), inputs)
     problem, of_sources = _sources(inputs, coded)
     problem = screening.where_recorded(problem, coded, offered, of_sources)
     rows = np.concatenate(of_sources)
@@ -89,14 +90,24 @@ def choose(inputs: Inputs, offered: Offered) -> Choice:
         if j is None:
             break
         problem = problem.with_free(problem.feature(j))
-    findings += screening.chosen_findings([a.term for a in additions], offered, inputs)
 
     weights, cross_fitted = cross_validated(problem)
+    if (fixed := weights * unvarying).any():
+        # The target could not check these slopes, so they only help to carry the sources to it.
+        additions.append(_sum(inputs, coded, "candidates_constant", UNVARYING, fixed))
+        inputs, part = with_term(inputs, additions[-1]), problem.matrix @ fixed
+        problem = problem.with_free(part)
+        weights, cross_fitted = weights - fixed, cross_fitted - part
+        names = listing((feature.name for feature in additions[-1].term.features), 5)
+        findings.append(f"{names} never varies in the target: if not recorded, set it to NaN there")
     if weights.any() and problem.robust_z(cross_fitted) > _LEAST_Z:
         score = _sum(inputs, coded, "candidates_score", SCORE, weights)
         score.values[rows] += cross_fitted - problem.matrix @ weights
-        if is_kept(score):
-            findings += screening.unvarying_findings(score.term, coded, inputs)
+        share = problem.sample.share
+        in_sources = share @ problem.residuals(problem.matrix @ weights, share) ** 2
+        if _new_variance(inputs, score) > _LEAST_IN_TARGET * in_sources:
+            is_kept(score)
+    findings += screening.chosen_findings([a.term for a in additions], offered, inputs)
     exposures = _exposures(study, study.n_terms)
     for j, problem in [(j, _exposure(inputs, coded, j, exposures)) for j in exposures]:
         weights, cross_fitted = cross_validated(problem)
@@ -198,12 +209,17 @@ def _sum(inputs: Inputs, coded: Coded, name: str, role: str, weights: Array) -> 
     return Addition(Derived(name, role, features, weights[used], float(constant)), values - level)
 
 
-def _is_new(inputs: Inputs, addition: Addition) -> bool:
-    """Say whether the target's rows can tell a term from a constant and those before it."""
+def _new_variance(inputs: Inputs, addition: Addition) -> float:
+    """Give a term's variance in the target's rows, beside a constant and the terms before it."""
     target, values = inputs.study.target, addition.values[inputs.rows[0]]
-    if np.ptp(values) == 0:
-        return False
     values = values - np.average(values, weights=target.weights)
     design = np.column_stack([np.ones(len(values)), target.matrix[:, : inputs.study.n_terms]])
-    left = unexplained(sparse.csc_array(values[:, None]), design, target.weights)[0]
-    return bool(left > _LEAST_NEW * (target.weights @ values**2))
+    share = target.weights / target.weights.sum()
+    return unexplained(sparse.csc_array(values[:, None]), design, share)[0]
+
+
+def _is_new(inputs: Inputs, addition: Addition) -> bool:
+    """Say whether the target's rows can tell a term from a constant and those before it."""
+    values = addition.values[inputs.rows[0]]
+    variance = np.cov(values, ddof=0, aweights=inputs.study.target.weights)
+    return bool(np.ptp(values) > 0 and _new_variance(inputs, addition) > _LEAST_NEW * variance)

@@ -1,7 +1,9 @@
 """The candidates as one sparse matrix, a column for each number and each level."""
 
+import re
 from collections.abc import Collection
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from guardstats.design.limits import MAX_CANDIDATES, MAX_LEVELS
 from guardstats.exceptions import InputError
 
 IN_FORMULA, NOT_IN_TARGET = "in the formula", "missing in the target"
+UNVARYING = "constant in the target"
 # A number that is at its median in all but this share of the rows is taken to be there if missing.
 _RARE = 0.1
 # A domain's flag lists only its ones if so many, with no zero, have less than this chance.
@@ -27,6 +30,11 @@ CHANCE = 1e-4
 _LEAST_GAPS = 10
 # Fewer rows than these can all differ by chance: in whole numbers, and in labels.
 _ID_NUMBERS, _ID_LABELS = 200, 30
+# 1993-01-31, 31/01/93 and 31Jan1993, with any time after them.
+_DATE = re.compile(
+    r"((19|20)\d\d[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.](19|20)\d\d|\d\d?/\d\d?/\d\d"
+    r"|\d\d?[- ]?[A-Za-z]{3}[- ]?(19|20)?\d\d)($|[ T:])"
+)
 # Only a column that ends in one of these is searched for codes for missing values.
 _CODES = [sign * (10**k - 1) for k in range(1, 7) for sign in (-1, 1) if (k, sign) != (1, 1)]
 
@@ -179,25 +187,45 @@ class _Coder:
             return Candidate(name, reason=NOT_IN_TARGET)
         codes = cleaned.values.codes[rows]
         used, places = np.unique(codes, return_inverse=True)
+        levels, is_complete = cleaned.values.categories[used].tolist(), len(rows) == len(self.rows)
+        if len(used) > _ID_LABELS and np.mean([bool(_DATE.match(str(v))) for v in levels]) > 0.9:
+            raise _a_date(name)
         if len(used) > max(len(rows) / 2, _ID_LABELS):
             raise _an_id(name, f"has {len(used):,} levels in {len(rows):,} rows")
-        if (
-            len(used) > MAX_LEVELS
-            and np.isin(codes[self.domain[rows] == 0], codes[self.domain[rows] > 0]).mean() < _RARE
-        ):
+        ours, theirs = places[self.domain[rows] == 0], places[self.domain[rows] > 0]
+        if len(used) > MAX_LEVELS and np.isin(ours, theirs).mean() < _RARE:
             raise _an_id(name, f"has {len(used):,} levels, and the sources lack the target's")
-        levels, is_complete = cleaned.values.categories[used].tolist(), len(rows) == len(self.rows)
+        kept = self._levels_to_keep(name, levels, ours, theirs)
         if is_complete and len(used) == 1:
             return Candidate(name, reason="constant")
         every, fills = cleaned.values.codes[self.rows], self._fills(name, levels, places, rows)
         # Of two levels that fill every row, the first is the reference.
-        for i in range(1 if is_complete and len(used) == 2 else 0, len(used)):
+        for i in kept[1 if is_complete and len(kept) == len(used) == 2 else 0 :]:
             values = np.where(cleaned.missing[self.rows], fills[i], every == used[i])
             center = float(values.mean() > 0.5)
             self._append(
                 Feature(name, levels[i], float(fills[i])), center, self.rows, values - center
             )
-        return Candidate(name, tuple(levels))
+        return Candidate(name, tuple(levels[i] for i in kept))
+
+    def _levels_to_keep(self, name: Any, levels: list[Any], ours: Array, theirs: Array) -> Array:
+        """Give all places in `levels`; or the target's alone, if it seems to spell them otherwise.
+
+        That is if it and the sources each have a common level that the other lacks.
+        """
+        one, other = (np.bincount(places, minlength=len(levels)) for places in (ours, theirs))
+        alone = [
+            (other == 0) & (one > _RARE * len(ours)),
+            (one == 0) & ((1 - other / max(len(theirs), 1)) ** len(ours) < CHANCE),
+        ]
+        if not all(mask.any() for mask in alone):
+            return np.arange(len(levels))
+        own, lent = (listing(compress(levels, mask), 3) for mask in alone)
+        self.findings.append(
+            f"{name!r} has {own} in the target alone and {lent} in the sources alone, so "
+            "nothing is borrowed for those: if they mean the same, recode them"
+        )
+        return np.flatnonzero(one)
 
     def _fills(self, name: Any, levels: list[Any], places: Array, rows: Array) -> Array:
         """Give each level's indicator for a missing value, from its `places` in the known `rows`.
@@ -213,9 +241,7 @@ class _Coder:
         unseen = ~np.isin(np.arange(len(levels)), places[self.domain[rows] == 0])
         blank = unseen & ((1 - shares) ** known[0] < CHANCE)
         if blank.any() and sizes[0] - known[0] > sizes[0] * shares[blank].sum() / 2:
-            names = listing(
-                level for level, is_blank in zip(levels, blank, strict=True) if is_blank
-            )
+            names = listing(compress(levels, blank))
             self.findings.append(
                 f"the target has no {names} in {name!r}, so a gap is taken for that"
             )
@@ -230,11 +256,15 @@ def _clean(name: Any, series: pd.Series) -> Column:
         advice = f"write C({name})", "use .astype('category')"
         raise InputError(f"candidates: {str(error).replace(*advice)}") from None
     if cleaned.kind == "date":
-        raise InputError(
-            f"The candidate {name!r} is a date or a duration. Convert it to a number, or take it "
-            "out of candidates."
-        )
+        raise _a_date(name)
     return cleaned
+
+
+def _a_date(name: Any) -> InputError:
+    return InputError(
+        f"The candidate {name!r} is a date or a duration. Convert it to a number, or take it out "
+        "of candidates."
+    )
 
 
 def _an_id(name: Any, evidence: str) -> InputError:

@@ -1,18 +1,22 @@
 """Candidates that must not be chosen, and what is doubtful in those that were."""
 
+from collections.abc import Iterable
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from guardstats._typing import Array
 from guardstats.design.assemble import Inputs
 from guardstats.design.candidates.arguments import Offered
-from guardstats.design.candidates.coding import CHANCE, IN_FORMULA, Coded
+from guardstats.design.candidates.coding import CHANCE, IN_FORMULA, UNVARYING, Coded
 from guardstats.design.candidates.problem import Problem, unexplained
 from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.labels import read_labels
 from guardstats.design.columns.plausibility import missing_codes, other_units
-from guardstats.design.formula.derived import Derived, Feature
+from guardstats.design.formula.derived import Candidate, Derived, Feature
 from guardstats.design.surrogates import gives_the_label
 from guardstats.exceptions import InputError
 
@@ -32,11 +36,38 @@ def without_copies(coded: Coded, inputs: Inputs) -> Coded:
     in_use[rows], placed[rows, 1:] = 1.0, design
     kept = np.flatnonzero(unexplained(coded.matrix, placed, in_use))
     features = [coded.features[j] for j in kept]
-    left = {feature.column for feature in features}
-    candidates = tuple(
-        c if c.reason or c.name in left else replace(c, reason=IN_FORMULA) for c in coded.candidates
-    )
+    candidates = _with_reason(coded.candidates, features, IN_FORMULA)
     return Coded(candidates, features, coded.centers[kept], coded.matrix[:, kept], coded.findings)
+
+
+def _with_reason(
+    candidates: Iterable[Candidate], left: Iterable[Feature], reason: str
+) -> tuple[Candidate, ...]:
+    """Give the reason to each candidate that has no feature `left`."""
+    names = {feature.column for feature in left}
+    return tuple(
+        c if c.reason or c.name in names else replace(c, reason=reason) for c in candidates
+    )
+
+
+def find_unvarying(coded: Coded, inputs: Inputs) -> tuple[Coded, Array]:
+    """Mark the features, (m,), that never vary in the target, if chance does not explain it."""
+    own, n_rows = coded.matrix[inputs.rows[0]], sum(map(len, inputs.rows))
+    marked = np.zeros(own.shape[1], dtype=bool)
+    values = own.max(axis=0).toarray().ravel()
+    for j in np.flatnonzero(values == own.min(axis=0).toarray().ravel()):
+        entries = coded.matrix.data[slice(*coded.matrix.indptr[j : j + 2])]
+        n_alike = (entries == values[j]).sum() if values[j] else n_rows - len(entries)
+        marked[j] = (n_alike / n_rows) ** own.shape[0] < CHANCE
+    # A prediction then warns of a level that the target lacks, as of one that is new.
+    lacked = compress(coded.features, marked & (values + coded.centers == 0))
+    lost = {(feature.column, feature.level) for feature in lacked}
+    candidates = (
+        replace(c, levels=tuple(level for level in c.levels if (c.name, level) not in lost))
+        for c in coded.candidates
+    )
+    left = compress(coded.features, ~marked)
+    return replace(coded, candidates=_with_reason(candidates, left, UNVARYING)), marked
 
 
 def _raw(feature: Feature, offered: Offered) -> Array:
@@ -55,6 +86,13 @@ def refuse_copy(feature: Feature, values: Array, outcome: Array) -> None:
         )
 
 
+def _level_means(series: pd.Series, rows: Array, outcome: Array) -> Array:
+    """Give each row its level's mean outcome, or NaN if the level is rare enough to fit by luck."""
+    codes = read_labels(series).codes[rows] + 1
+    sizes, totals = np.bincount(codes)[codes], np.bincount(codes, outcome)[codes]
+    return np.where(sizes >= _LEAST_EACH, totals / sizes, np.nan)
+
+
 def _is_cut(values: Array, outcome: Array) -> bool:
     """Say whether the known values, which may be few, only rise or only fall with the outcome."""
     ordered = values[np.argsort(outcome)]
@@ -71,6 +109,8 @@ def outcome_findings(problem: Problem, coded: Coded, offered: Offered, rows: Arr
     for j in np.argsort(-explained)[:_SUSPECTS]:
         feature = coded.features[j]
         refuse_copy(feature, values := _raw(feature, offered)[rows], outcome)
+        if feature.level is not None:
+            refuse_copy(feature, _level_means(offered[feature.column], rows, outcome), outcome)
         # A cause of death is missing for the survivors.
         gaps = offered[feature.column].isna().to_numpy(float)[rows]
         refuse_copy(feature, gaps, 1.0 * (outcome > outcome.min()))
@@ -125,27 +165,14 @@ def where_recorded(problem: Problem, coded: Coded, offered: Offered, rows: list[
     return replace(problem, matrix=sparse.hstack(columns, format="csc"))
 
 
-def unvarying_findings(score: Derived, coded: Coded, inputs: Inputs) -> list[str]:
-    """Describe the score's numbers that never vary in the target, if chance does not explain it."""
-    own, places = coded.matrix[inputs.rows[0]], {f: j for j, f in enumerate(coded.features)}
-    n_rows, names = sum(map(len, inputs.rows)), []
-    for feature in (f for f in score.features if f.level is None):
-        j = places[feature]
-        if np.ptp(values := own[:, j : j + 1].toarray()[:, 0]) == 0:
-            entries = coded.matrix[:, j : j + 1].data
-            n_alike = (entries == values[0]).sum() if values[0] else n_rows - len(entries)
-            if (n_alike / n_rows) ** len(values) < CHANCE:
-                names.append(feature.name)
-    advice = "never varies in the target, so set it to NaN there if it is not recorded"
-    return [f"{name!r} {advice}" for name in names]
-
-
 def chosen_findings(terms: list[Derived], offered: Offered, inputs: Inputs) -> list[str]:
-    """Describe codes for missing values, and other units, in the candidates that became terms."""
+    """Describe other units in the numbers that are used, and codes for missing values in terms."""
     findings, labels = [], inputs.study.labels
-    for (feature,) in (term.features for term in terms):
-        values = _raw(feature, offered)
-        own, name = Column("float", values, np.isnan(values)), feature.name
-        codes = missing_codes(name, own, np.concatenate(inputs.rows), is_outcome=False)
-        findings += codes or other_units(name, own, inputs.rows, labels)
+    for term in terms:
+        for feature in (f for f in term.features if f.level is None):
+            values = _raw(feature, offered)
+            own, name, codes = Column("float", values, np.isnan(values)), feature.name, []
+            if not term.is_sum:
+                codes = missing_codes(name, own, np.concatenate(inputs.rows), is_outcome=False)
+            findings += codes or other_units(name, own, inputs.rows, labels)
     return findings

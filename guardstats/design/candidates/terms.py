@@ -7,6 +7,7 @@ import numpy as np
 from guardstats._typing import Array
 from guardstats.design import checks
 from guardstats.design.assemble import Inputs
+from guardstats.design.candidates.coding import UNVARYING
 from guardstats.design.columns.kinds import Column
 from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.derived import EXPOSURE, TARGET_TERM, Derived
@@ -25,7 +26,9 @@ class Addition:
 
 
 def with_term(inputs: Inputs, addition: Addition) -> Inputs:
-    """Put one more term after the others."""
+    """Put one more term after the others; or, if the target holds it constant, after all X."""
+    if addition.term.role == UNVARYING:
+        return replace(inputs, study=_for_learners(inputs, addition))
     name = addition.term.name
     while name in (*inputs.recipe.names, *inputs.recipe.kinds):
         name += "_"
@@ -37,6 +40,16 @@ def with_term(inputs: Inputs, addition: Addition) -> Inputs:
         recipe=_in_recipe(inputs.recipe, term),
         variables=inputs.variables | {name: own},
     )
+
+
+def _for_learners(inputs: Inputs, addition: Addition) -> Study:
+    study, domains = inputs.study, []
+    for domain, rows in zip(study.domains, inputs.rows, strict=True):
+        matrix = np.asfortranarray(np.column_stack([domain.matrix, addition.values[rows]]))
+        matrix.flags.writeable = False
+        features = np.append(domain.features, len(study.names))
+        domains.append(replace(domain, matrix=matrix, features=features))
+    return replace(study, domains=tuple(domains), names=(*study.names, addition.term.name))
 
 
 def _in_recipe(recipe: Recipe, term: Derived) -> Recipe:
