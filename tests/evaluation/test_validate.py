@@ -250,3 +250,14 @@ def test_a_reversed_score_is_doubted(update):
     new = scored(1, n=900, n_labeled=900)[:900]
     with pytest.warns(DataWarning, match="falls as the score rises: its auc is 0.[34]"):
         assert "one less it" in str(validate(update, new, score=1 - new["risk"]))
+
+
+@pytest.mark.parametrize("rare", [0, 1])
+@pytest.mark.parametrize("n_rare", [0, 1, 2, 3])
+def test_under_three_events_or_non_events_give_no_interval_and_no_verdict(update, rare, n_rare):
+    new = scored(1, n=900, n_labeled=900)[:900].assign(w=1, pair=np.arange(900))
+    is_rare = new["event"] == rare
+    found = validate(update, pd.concat([new[is_rare][:n_rare], new[~is_rare][:60]]), score="risk")
+    brier = found.summary_frame().loc["deployed", "brier"]
+    assert brier.notna().tolist() == [True, n_rare > 2, n_rare > 2] * 2
+    assert n_rare > 2 or "too few labels to tell" in str(found).splitlines()[-1]

@@ -45,6 +45,12 @@ class Labeled:
         """The rows with the outcome that a `shown` prediction is about."""
         return self
 
+    @property
+    def n_rarer(self) -> float:
+        """The number of events, or of non-events if they are fewer; infinite for a measurement."""
+        edges = (0, 1) if self.is_binary else self.family.edges
+        return min((int((self.outcome != edge).sum()) for edge in edges), default=np.inf)
+
     def take(self, rows: Array) -> Self:
         """Give some of the rows."""
         names = ("outcome", "weights", "units", "exposure")
@@ -197,7 +203,7 @@ def limits(metric: str, estimate: float, half: float) -> tuple[float, float]:
         lower, upper = estimate * np.exp(sides / estimate)
     elif metric == "r2" and estimate < 1:
         lower, upper = 1 - (1 - estimate) * np.exp(-sides / (1 - estimate))
-    elif metric in ("auc", "concordance") and 0 < estimate < 1:
+    elif metric in ("auc", "concordance") and 1e-12 < estimate < 1 - 1e-12:
         lower, upper = special.expit(special.logit(estimate) + sides / (estimate * (1 - estimate)))
     elif metric in ("auc", "concordance", "observed_expected"):
         # At the edge there is no variation to go by, which is no proof of precision.

@@ -115,7 +115,8 @@ def validate(
     ``calibration_slope``
         The log hazard ratio for a unit of log(−log(1 − p)), up to that time.
 
-    The held-out predictions of all folds are scored together.
+    The held-out predictions of all folds are scored together. With fewer than three events, or
+    non-events, there is no interval and no verdict.
     """
     if not isinstance(results, GUARDResults):
         raise InputError(f"results must come from GUARD.fit; got {type(results).__name__}.")
@@ -294,8 +295,8 @@ class Validation:
             how = f"{n_folds} folds" + (f", {n_repeats} times" if n_repeats > 1 else "")
         if self._is_refitted(_EVERYONE, "observed_expected", "guard"):
             notes.append(
-                "* A method that refits its level to these labels matches their mean whatever the "
-                "truth, so that is no evidence. The interval says how far off it may be."
+                "* A method that refits its level to these labels is drawn to their mean whatever "
+                "the truth, so that is no evidence. The interval says how far off it may be."
             )
         left = [("Outcome", self._outcome), ("Labeled rows", f"{len(rows.outcome):,}")]
         right = [("Scored on", how)]

@@ -11,6 +11,9 @@ from scipy import special
 from guardstats._typing import Array
 from guardstats.evaluation.validation.measures import CALIBRATION, Labeled, Measured
 
+# A variance rests on the events: it needs the first number, and is as good as known at the second.
+_LEAST_EVENTS, _AMPLE_EVENTS = 3, 30
+
 
 @dataclass(frozen=True)
 class Predicted:
@@ -127,8 +130,19 @@ def score_methods(
         least = 0.0 if rows.is_binary else of_tails.get(metric, 0.0)
         is_bounded = rows.is_binary and metric not in CALIBRATION
         gap_freedom = rows.freedom if is_bounded else rows.freedom_of(gaps[0].influence)
+        most = _most_freedom(rows, metric)
         found[method, metric] = (
-            Estimate(*_pooled(rows, own, least), rows.freedom_of(own[0].influence)),
-            Estimate(*_pooled(rows, gaps), gap_freedom),
+            Estimate(
+                *_pooled(rows, own, least), np.minimum(rows.freedom_of(own[0].influence), most)
+            ),
+            Estimate(*_pooled(rows, gaps), np.minimum(gap_freedom, most)),
         )
     return found
+
+
+def _most_freedom(rows: Labeled, metric: str) -> float:
+    """Give the most degrees of freedom that the events allow; NaN if they allow no interval."""
+    n_rarer = (rows if metric in ("deviance", "concordance") else rows.events).n_rarer
+    if n_rarer >= _AMPLE_EVENTS:
+        return np.inf
+    return n_rarer - 1 if n_rarer >= _LEAST_EVENTS else np.nan
