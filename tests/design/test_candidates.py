@@ -475,6 +475,13 @@ def test_sqlite_gives_no_number_without_a_candidates_column():
     assert found == [(None,)] * 5
 
 
+def test_sqlite_reads_a_level_that_is_stored_as_bytes():
+    connection, new = sqlite3.connect(":memory:"), untidy()[:40]
+    new.assign(ward=new["ward"].str.encode("ascii")).to_sql("patients", connection)
+    found = connection.execute(f"SELECT {untidy_fit().equation('sql')} FROM patients").fetchall()
+    np.testing.assert_allclose(np.ravel(found), untidy_fit().predict(new))
+
+
 def test_the_sampling_weight_is_no_candidate():
     with pytest.raises(InputError, match="'w', which is the sampling weight"):
         chosen(study().assign(w=1.0), [*NAMES, "w"], weights="w")

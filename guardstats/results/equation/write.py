@@ -64,8 +64,10 @@ def _summands(term: Derived, write: Notation) -> list[Summand]:
         if feature.level is None:
             piece = write("if_missing", name, write.literal(feature.fill))
         else:
-            kind = "text" if isinstance(feature.level, str) else "label"
-            piece = do.number(do.isin(Written(name, kind), [feature.level]))
+            # Text may be stored as bytes, which would otherwise match no level.
+            is_text = isinstance(feature.level, str)
+            held = Written(write("as_text", name), "text") if is_text else Written(name, "label")
+            piece = do.number(do.isin(held, [feature.level]))
             if feature.fill:
                 piece = write("if_blank", name, write.literal(feature.fill), piece)
         summands.append((weight, [piece]))
