@@ -16,7 +16,7 @@ from guardstats.dml.library.columns import Columns
 from guardstats.dml.library.library import Library
 from guardstats.dml.library.reweighting import Overlap
 from guardstats.dml.library.unborrowed import involved_terms
-from guardstats.families.family import Family
+from guardstats.families.family import count_rarer
 from guardstats.families.regression import Regression
 
 _FEW_SOURCE_CLUSTERS = 20
@@ -179,14 +179,9 @@ def _borrowing_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]
     )
 
 
-def _n_rarer(family: Family, outcome: Array) -> int:
-    """Count the events, or the non-events if they are fewer."""
-    return int(min((np.count_nonzero(outcome != edge) for edge in family.edges), default=0))
-
-
 def level_doubts(study: Study, columns: Columns, library: Library) -> tuple[Doubt, ...]:
     """Doubt a level that few events reject, but not so firmly that the guide overrules it."""
-    rarer, sources = _n_rarer(study.family, columns.sample.outcome), library.sources
+    rarer, sources = count_rarer(columns.sample.outcome, study.family.edges), library.sources
     if rarer >= _FEW_EVENTS or sources.level_is_misread or library.constant is None:
         return ()
     if np.allclose(library.unborrowed @ library.constant, library.constant):
@@ -206,7 +201,7 @@ def _event_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
     # A constant outcome has its own warning, and a survival fit lengthens its intervals instead.
     if family.n_steps or not regression.degrees_of_freedom:
         return ()
-    rarer = _n_rarer(family, study.target.outcome)
+    rarer = count_rarer(study.target.outcome, family.edges)
     return doubt(
         exceptions.FewLabelsWarning,
         [f"{rarer} for {regression.rank} coefficients"] if 0 < rarer < regression.rank else [],

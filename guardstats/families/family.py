@@ -369,3 +369,8 @@ class Poisson(Family):
 
 
 FAMILIES = {family.name: family for family in (Gaussian(), Binomial(), Poisson())}
+
+
+def count_rarer(outcome: Array, edges: tuple[float, ...]) -> float:
+    """Count the events, or the non-events if they are fewer; infinite if there is no edge."""
+    return min((int((outcome != edge).sum()) for edge in edges), default=np.inf)

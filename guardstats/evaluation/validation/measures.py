@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
-from guardstats.families.family import Family
+from guardstats.families.family import Family, count_rarer
 from guardstats.families.regression import regress
 from guardstats.families.sample import Sample, distinct_units
 from guardstats.families.sampling import SamplingDesign
@@ -48,8 +48,7 @@ class Labeled:
     @property
     def n_rarer(self) -> float:
         """The number of events, or of non-events if they are fewer; infinite for a measurement."""
-        edges = (0, 1) if self.is_binary else self.family.edges
-        return min((int((self.outcome != edge).sum()) for edge in edges), default=np.inf)
+        return count_rarer(self.outcome, (0, 1) if self.is_binary else self.family.edges)
 
     def take(self, rows: Array) -> Self:
         """Give some of the rows."""

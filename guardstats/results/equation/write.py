@@ -157,11 +157,11 @@ def _as_sql(fit: Fit) -> str:
         raise InputError(f"SQL cannot tell the columns {listing(alike)} apart. Rename and refit.")
     present = [_present(name, kind, recipe, write) for name, kind in kinds.items()]
     # SQLite reads the name of a column that it lacks as text, which would pass for a missing value.
+    named = {name for name in recipe.chosen.needed if isinstance(name, str) and not name.isdigit()}
     present += [
-        f"COALESCE({write('as_text', write.name(str(c.name)))}, '') <> {write.literal(str(c.name))}"
+        f"COALESCE({write('as_text', write.name(c.name))}, '') <> {write.literal(c.name)}"
         for c in recipe.chosen.candidates
-        if c.name in recipe.chosen.needed and str(c.name) not in (*map(str, c.levels), "")
-        if isinstance(c.name, str) and not c.name.isdigit()
+        if c.name in named and c.name not in (*map(str, c.levels), "")
     ]
     # DuckDB's NaN is greater than any number.
     valid = [*found.limits, *(f"ABS({bare(number)}) < 1e308" for number in found.numbers)]
