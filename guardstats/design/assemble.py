@@ -9,6 +9,7 @@ import pandas as pd
 from guardstats._doubts import doubt, listing
 from guardstats._typing import Array
 from guardstats.design import checks
+from guardstats.design.columns.dates import unit_and_zone
 from guardstats.design.columns.kinds import Column
 from guardstats.design.expansion import one_row_each
 from guardstats.design.findings import data_findings, formula_findings, input_doubts
@@ -216,6 +217,7 @@ def _recipe(
         grouped=grouped,
         namespace=Namespace(specification.namespace),
         trusted=True,
+        dates={name: unit_and_zone(c.values) for name, c in used.items() if c.kind == "date"},
     )
 
 

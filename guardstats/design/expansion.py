@@ -11,6 +11,7 @@ from guardstats._typing import Array
 from guardstats.design.columns.kinds import Column
 from guardstats.design.columns.labels import read_labels
 from guardstats.design.columns.plausibility import usual_codes
+from guardstats.design.fitted.sources import columns_read
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.outcome import labeled_rows, read_outcome
 from guardstats.design.formula.specification import Specification, clean_columns
@@ -145,13 +146,8 @@ def _expand_sampling(
     def take(series: pd.Series | None) -> pd.Series | None:
         return None if series is None else people.take(series)
 
-    # Only a fitted model reads the frame, for the variables of its own formula.
-    models = [getattr(source, "model", source) for source in sampling.fitted.values()]
-    formulas = " ".join(str(getattr(model, "formula", "")) for model in models)
-    # A lifelines fit may name its columns by its coefficients alone.
-    formulas += "".join(f" {list(m.params_.index)}" for m in models if hasattr(m, "params_"))
-    wanted = [bool(formulas) and str(name) in formulas for name in sampling.frame.columns]
-    frame = sampling.frame.loc[:, wanted].take(people.cells)
+    # Only a fitted model reads the frame.
+    frame = sampling.frame.loc[:, columns_read(sampling)].take(people.cells)
     for name in specification.outcome.columns:
         if name in frame:
             frame[name] = specification.columns[name].array

@@ -88,7 +88,12 @@ def _from_2(content: dict[str, Any]) -> None:
         union |= {key: union[key][:-1] for key in ("survival", "centers", "covariances")}
 
 
-_STEPS = (_from_1, _from_2)
+def _from_3(content: dict[str, Any]) -> None:
+    """Format 3 did not keep the resolution of dates."""
+    content["record"]["recipe"]["dates"] = {}
+
+
+_STEPS = (_from_1, _from_2, _from_3)
 
 
 def migrate(content: dict[str, Any], version: int) -> dict[str, Any]:

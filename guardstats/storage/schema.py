@@ -29,7 +29,7 @@ from guardstats.inference.union import Piece, ScreenedUnion
 from guardstats.record import Record, Saved
 from guardstats.storage.kinds import Choice, Many, Maybe, Plain, Shaped, Struct
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 TEXT, COUNT, FLAG, ANY = Plain(str), Plain(int), Plain(bool), Plain(object)
 NUMBER = Plain(float, int)
@@ -61,6 +61,7 @@ RECIPE = {
     "blocks=terms": Many(Struct(TermColumns, TERM)),
     "kinds": Many(TEXT, dict),
     "orders": Many(Many(ANY), dict),
+    "dates": Many(Many(TEXT), dict),
     "offsets": Many(ANY, dict),
     "design_columns": Many(TEXT, dict),
     "grouped": FLAG,

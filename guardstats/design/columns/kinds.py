@@ -124,13 +124,24 @@ def _from_objects(name: str, codes: Array, levels: list[Any], as_levels: bool) -
         values = spread(levels, float)
         return Column("float", values, np.isnan(values))
     if all(hasattr(v, "toordinal") or isinstance(v, pd.Period) for v in levels):
-        stamps: list[Any] = [v.to_timestamp() if isinstance(v, pd.Period) else v for v in levels]
-        stamps.append(None)
-        return Column("date", pd.to_datetime(stamps).array[codes], missing)
+        return Column("date", _as_dates(name, levels)[codes], missing)
     if not as_levels and _holds_numbers(name, codes, levels):
         return Column("float", spread(map(float, levels), float), missing, from_text=True)
     index = pd.Index(levels, dtype=object, tupleize_cols=False)
     return Column("text", pd.Categorical.from_codes(codes, index), missing)
+
+
+def _as_dates(name: str, levels: list[Any]) -> Any:
+    """Give an array of the dates, and then NaT for the code -1."""
+    stamps: list[Any] = [v.to_timestamp() if isinstance(v, pd.Period) else v for v in levels]
+    stamps.append(None)
+    try:
+        return pd.to_datetime(stamps).array
+    except ValueError as error:
+        raise InputError(
+            f"Column {name!r} cannot be read as dates ({error}). Give all its rows one time zone, "
+            "as pd.to_datetime(..., utc=True) does, and set any date that is only a code to NaT."
+        ) from error
 
 
 def _holds_numbers(name: str, codes: Array, levels: list[Any]) -> bool:

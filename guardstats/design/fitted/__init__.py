@@ -1,1 +1,1 @@
-"""Sources that are known only by their fit: a table of coefficients, or a statsmodels model."""
+"""Sources that are known only by their fit: a table of coefficients, or another package's model."""

@@ -8,7 +8,7 @@ from scipy import linalg
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.fitted import separation
-from guardstats.design.fitted.rows import HeldRows
+from guardstats.design.fitted.description import HeldRows
 from guardstats.design.fitted.scale import is_absurd, is_absurd_spread
 from guardstats.design.fitted.separation import column_norms, levelled
 from guardstats.design.fitted.tables import covariance_root

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
-from guardstats.design.fitted.rows import HeldRows
+from guardstats.design.fitted.description import HeldRows
 from guardstats.families.family import Binomial, Family, information
 from guardstats.families.newton import find_root
 
@@ -15,6 +15,8 @@ _NEARLY_ALL = 0.8
 _COLLINEAR = 1e-11
 # The standard error of a log hazard ratio, for one standard deviation in the target.
 _NO_INFORMATION = 5.0
+# A score statistic below this puts a fit within a quarter of a standard error of its maximum.
+NEGLIGIBLE_SCORE = 0.05
 
 
 def column_norms(design: Array) -> Array:
@@ -70,7 +72,7 @@ def is_at_maximum(rows: HeldRows, family: Family, params: Array) -> bool:
     noise = family.dispersion(rows.outcome, mean, rows.weights)
     # A direction with no information left has no score either, if it is truly separated.
     step = np.linalg.solve(matrix + 1e-10 * (1 + np.trace(matrix)) * np.eye(len(score)), score)
-    return bool(score @ step < 0.05 * max(noise, 1e-6))
+    return bool(score @ step < NEGLIGIBLE_SCORE * max(noise, 1e-6))
 
 
 def from_table(design: Array, offset: Array, family: Family, params: Array) -> Array:

@@ -1,6 +1,7 @@
-"""The `fitted_sources` argument."""
+"""The `fitted_sources` argument: each source is described, and each description is checked."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -10,20 +11,17 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.fitted.cox import is_cox, read_cox
-from guardstats.design.fitted.lending import describe_loan, sound_part
-from guardstats.design.fitted.models import (
-    NOT_CONVERGED,
-    check_model,
-    coding_of,
-    formula_design,
-    has_converged,
-    table_of,
-)
-from guardstats.design.fitted.rows import describe_fit, held_rows, named_terms, row_findings
-from guardstats.design.fitted.scale import ratio_findings
-from guardstats.design.fitted.separation import is_at_maximum
-from guardstats.design.fitted.tables import is_pair, level_findings, match_terms, read_table
+from guardstats.design.fitted import checks
+from guardstats.design.fitted.counts import count_rows
+from guardstats.design.fitted.description import Description
+from guardstats.design.fitted.formulas import factor_levels
+from guardstats.design.fitted.from_lifelines import describe_lifelines, is_lifelines
+from guardstats.design.fitted.from_statsmodels import describe_statsmodels, is_statsmodels
+from guardstats.design.fitted.lending import describe_loan, sound_part, sound_slopes
+from guardstats.design.fitted.rows import row_findings
+from guardstats.design.fitted.scale import hazard_ratio_findings, ratio_findings
+from guardstats.design.fitted.tables import is_pair, read_table
+from guardstats.design.fitted.target_rows import in_target
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.sample.arguments import Sampling
@@ -45,10 +43,12 @@ def read_fitted_sources(
     sources, findings = [], []
     # Only a fitted model reads the frame, and all read the same rows.
     frame = cache(lambda: sampling.frame.iloc[rows].reset_index(drop=True))
+    status = None if sampling.follow_up is None else sampling.follow_up.status.iloc[rows]
     for label, given in sampling.fitted.items():
         name = f"fitted source {listing([label])}"
         try:
-            source, found = _read_source(label, given, recipe, family, target, frame)
+            fit = _describe(given, family)
+            source, found = _borrow(label, fit, recipe, family, target, frame, status)
         except InputError as error:
             raise InputError(f"The {name} cannot be used: {error}") from error
         sources.append(source)
@@ -56,55 +56,80 @@ def read_fitted_sources(
     return tuple(sources), findings
 
 
-def _read_source(
-    label: Any,
-    given: Any,
-    recipe: Recipe,
-    family: Family,
-    target: Domain,
-    frame: Callable[[], pd.DataFrame],
-) -> tuple[FittedSource, list[str]]:
+def columns_read(sampling: Sampling) -> list[bool]:
+    """Mark the columns of the frame that a fitted source may read, or be checked against."""
+    names: list[str] = []
+    for given in sampling.fitted.values():
+        # `read_fitted_sources` refuses a source that cannot be read, and names it.
+        with suppress(InputError):
+            if (fit := _read(given)) is not None:
+                names += [*fit.variables, *fit.outcomes, *fit.status_names]
+                names += [] if fit.coding is None else factor_levels(fit.coding)
+    return [any(str(column) in name for name in names) for column in sampling.frame.columns]
+
+
+def _read(given: Any) -> Description | None:
     if type(given).__module__.startswith("guardstats"):
         raise InputError(
             "it is a fit of this package, which may hold its own sources and would count them "
             "twice. Give that domain's own fit, and each of those sources beside it: "
             "own = baselines.target_only(model), then the pair (own.params, own.cov_params())."
         )
-    if isinstance(family, Hazard):
-        return read_cox(label, given, recipe, family, target, frame)
-    results = given if _is_model(given) else None
-    design, held, findings = None, None, []
-    if results is not None:
-        findings += [f"the fit {f}" for f in check_model(results, family, recipe)]
-        if recipe.formula and (coding := coding_of(results)) is not None:
-            design = formula_design(coding, frame())
-        held, given = held_rows(results.model), table_of(results)
-        if not (has_converged(results) or np.isfinite(given[1].to_numpy()).all()):
-            raise InputError(NOT_CONVERGED)
-    table, covariance = read_table(given[0], given[1], recipe.names)
-    names, params = list(table.index), table.to_numpy()
-    if results is not None:
-        order = given[0].index.astype(str).get_indexer(table.index)
-        held = None if held is None else replace(held, design=held.design[:, order])
-        covariates = frame() if design is not None else named_terms(recipe, target)
-        findings += row_findings(results.model, label, family, target, covariates)
-    if design is None:
-        design = target.matrix[:, match_terms(recipe, names)]
-        findings += level_findings(recipe, names)
-    else:
-        design = design[:, order]
-    if results is None:
-        findings += ratio_findings(design, params, family, target)
+    if is_pair(given):
+        return Description(*given)
+    if is_lifelines(given):
+        return describe_lifelines(given)
+    return describe_statsmodels(given) if is_statsmodels(given) else None
 
-    loan = sound_part(design, params, covariance, held, family, target)
-    if results is not None and not has_converged(results):
-        # An optimiser cannot settle along an open direction, but it must have in all the others.
-        excused = loan.cause in ("separated", "collinear")
-        settled = loan.is_empty or held is None or is_at_maximum(held, family, params)
-        if not (excused and settled) or (held is None and loan.cause != "separated"):
-            raise InputError(NOT_CONVERGED)
+
+def _describe(given: Any, family: Family) -> Description:
+    """Read a source of the model's family, and refuse anything else."""
+    if (fit := _read(given)) is None:
+        raise checks.wrong_kind(family, type(given).__name__)
+    checks.check_family(fit, family, type(getattr(given, "model", given)).__name__)
+    return fit
+
+
+def _borrow(
+    label: Any,
+    fit: Description,
+    recipe: Recipe,
+    family: Family,
+    target: Domain,
+    frame: Callable[[], pd.DataFrame],
+    status: pd.Series | None,
+) -> tuple[FittedSource, list[str]]:
+    """Put a description through every check, and give what it can lend."""
+    findings = checks.check_fit(fit, recipe)
+    table = read_table(fit.params, fit.covariance, recipe.names)
+    names, params, rows = list(table.sent), table.params, fit.rows
+    if status is None:
+        findings += checks.outcome_findings(fit, recipe)
+    else:
+        checks.check_slopes(names)
+        findings += checks.event_findings(fit, recipe, status, frame)
+    design, covariates, of_terms = in_target(fit, table.sent, recipe, target, frame)
+    findings += table.findings + row_findings(fit, label, family, target, covariates) + of_terms
+    if rows is not None:
+        rows = replace(rows, design=rows.design[:, list(table.sent.values())])
+
+    # Only a source that does not state its family can have been sent as ratios.
+    if isinstance(family, Hazard):
+        # Less its first row, a term that is constant here is exactly zero.
+        design = design - design[0]
+        design -= design.mean(axis=0)
+        findings += [] if fit.family else hazard_ratio_findings(design, params, family, target)
+        loan = sound_slopes(design, params, table.covariance, target)
+    else:
+        findings += [] if fit.family else ratio_findings(design, params, family, target)
+        loan = sound_part(design, params, table.covariance, rows, family, target)
+    if not fit.converged:
+        checks.check_settled(loan, rows, family, params)
     findings += [f"the fit {f}" for f in describe_loan(loan, design, names)]
-    size, events, noise = (np.nan,) * 3 if held is None else describe_fit(results, held, family)
+
+    size, events, noise = fit.n_patients, fit.n_events, np.nan
+    if rows is not None:
+        size, events, noise = count_rows(rows, family, fit.robust)
     source = FittedSource(
         label=label,
         design=design,
@@ -117,17 +142,3 @@ def _read_source(
         cause=loan.cause,
     )
     return source, findings
-
-
-def _is_model(given: Any) -> bool:
-    """Tell a statsmodels fit from a pair, and refuse anything else."""
-    if is_pair(given):
-        return False
-    if is_cox(given):
-        raise InputError("it is a Cox model, and the model has no times to an event. Pass status=.")
-    if not all(hasattr(given, name) for name in ("params", "cov_params", "model")):
-        raise InputError(
-            "it must be a fitted statsmodels model, from .fit(), or a pair (params, covariance); "
-            f"got {type(given).__name__}."
-        )
-    return True

@@ -4,6 +4,7 @@ import ast
 import itertools
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,18 +31,49 @@ EVERY_LEVEL = (
 )
 
 
+@dataclass(frozen=True)
+class Table:
+    """Coefficients in the order of their names. `sent` gives each name its position as sent."""
+
+    sent: dict[str, int]
+    params: Array
+    covariance: Array
+    findings: list[str]
+
+
 def is_pair(given: Any) -> bool:
     """Say whether a source is given as (params, covariance)."""
     return isinstance(given, tuple | list) and len(given) == 2
 
 
-def _labelled(table: Any, what: str, terms: tuple[str, ...]) -> pd.DataFrame:
-    """Accept pandas as it was written, or as ``read_csv`` returns it."""
+def _as_pandas(table: Any) -> Any:
+    """Undo ``to_dict``, or ``to_json`` and ``json.loads``. Anything else is left as it is."""
+    if isinstance(table, Mapping) and {"index", "data"} <= table.keys():
+        return pd.DataFrame(table["data"], table["index"], table.get("columns"))
+    if isinstance(table, Mapping) and {"schema", "data"} <= table.keys():
+        return pd.DataFrame(table["data"])
     if isinstance(table, Mapping):
-        table = pd.Series(table)
+        nested = all(isinstance(v, Mapping | pd.Series | list | tuple) for v in table.values())
+        return pd.DataFrame(dict(table)) if nested else pd.Series(table)
+    if isinstance(table, list | tuple) and table:
+        if all(isinstance(row, Mapping) for row in table):
+            return pd.DataFrame(table)
+        if all(isinstance(row, list | tuple) and row and isinstance(row[0], str) for row in table):
+            return pd.DataFrame(table)
+    return table
+
+
+def _frame_of(table: Any, what: str) -> pd.DataFrame:
+    """Accept pandas as it was written, or as ``read_csv`` or ``json.loads`` returns it."""
+    try:
+        table = _as_pandas(table)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"its {what} cannot be read as a table ({error}).") from None
     if not isinstance(table, pd.Series | pd.DataFrame):
+        advice = " Read JSON with json.loads first." if isinstance(table, str) else ""
         raise InputError(
-            f"its {what} must be labelled by term, as pandas; got {type(table).__name__}."
+            f"its {what} must be labelled by term, as pandas or a dict; got "
+            f"{type(table).__name__}.{advice}"
         )
     frame = pd.DataFrame(table)
     if (
@@ -50,7 +82,18 @@ def _labelled(table: Any, what: str, terms: tuple[str, ...]) -> pd.DataFrame:
         and frame.dtypes.iloc[0].kind == "O"
     ):
         frame = frame.set_index(frame.columns[0])
-    frame = frame.rename(index=str, columns=str)
+    elif isinstance(frame.index, pd.RangeIndex) and what == "covariance" and _is_square(frame):
+        frame = frame.set_axis(frame.columns)
+    return frame.rename(index=str, columns=str)
+
+
+def _is_square(table: Any) -> bool:
+    shape = np.shape(np.array(table, dtype=object))
+    return len(shape) == 2 and shape[0] == shape[1]
+
+
+def _numbers(frame: pd.DataFrame, what: str, terms: tuple[str, ...]) -> pd.DataFrame:
+    """Keep the coefficients' rows and columns, and require finite numbers there."""
     # A mixed model lists the variances of its random effects beside the coefficients.
     random = [n for n in frame.index if n.endswith((" Var", " Cov")) and n not in terms]
     # Another site's steps are on its own clock, so they say nothing of ours.
@@ -71,8 +114,15 @@ def _labelled(table: Any, what: str, terms: tuple[str, ...]) -> pd.DataFrame:
             f"its {what} has no column of numbers. Read it with the file's own separator and "
             "decimal mark, as in sep=';', decimal=','."
         )
-    if not (np.isfinite(frame.to_numpy()).all() and frame.index.is_unique):
-        raise InputError(f"its {what} has a missing or infinite value, or names a term twice.")
+    if not frame.index.is_unique:
+        raise InputError(f"its {what} names a term twice. Send each once.")
+    if (odd := ~np.isfinite(frame.to_numpy()).all(axis=1)).any():
+        raise InputError(
+            f"its {what} has a missing or infinite value, such as NaN, for "
+            f"{listing(frame.index[odd], _SHOWN)}. Refit it without any term that it could not "
+            "estimate. With groups=, PHReg gives NaN if a row is at risk at no event, as when it "
+            "is censored before the first: leave such rows out, which changes no estimate."
+        )
     if (np.abs(frame.to_numpy()) > _LARGEST).any():
         raise InputError(
             f"its {what} has values beyond {_LARGEST:g}. Send them as fitted, not exponentiated."
@@ -80,13 +130,24 @@ def _labelled(table: Any, what: str, terms: tuple[str, ...]) -> pd.DataFrame:
     return frame
 
 
-def read_table(params: Any, covariance: Any, terms: tuple[str, ...]) -> tuple[pd.Series, Array]:
+def read_table(params: Any, covariance: Any, terms: tuple[str, ...]) -> Table:
     """Give the coefficients and their covariance in one order. `terms` are the model's names."""
-    column = _labelled(params, "params", terms)
+    as_sent, findings = _frame_of(params, "params"), []
+    column = _numbers(as_sent, "params", terms)
     if column.shape[1] != 1:
         raise InputError(f"its params must be one column; got {listing(column.columns, _SHOWN)}.")
-    flat = isinstance(covariance, np.ndarray | list | tuple) and np.ndim(covariance) == 1
-    matrix = pd.DataFrame(covariance) if flat else _labelled(covariance, "covariance", terms)
+    is_bare = isinstance(covariance, np.ndarray | list | tuple)
+    if is_bare and _is_square(covariance) and len(covariance) == len(as_sent):
+        covariance = pd.DataFrame(covariance, as_sent.index, as_sent.index)
+        # Some writers of JSON sort the keys of params, and would leave a bare matrix as it was.
+        if list(column.index) != [name for name in terms if name in column.index]:
+            findings.append(
+                "the covariance has no names, and is taken to be in the order of params, which is "
+                "not the model's: send it with its names, as cov_params().to_dict() does"
+            )
+    elif is_bare and all(map(np.isscalar, covariance)):
+        covariance = pd.Series(covariance)
+    matrix = _numbers(_frame_of(covariance, "covariance"), "covariance", terms)
     if matrix.shape[1] == 1 and len(matrix) > 1:
         raise InputError(
             "its covariance is one column, like standard errors. Those leave out how the "
@@ -94,8 +155,7 @@ def read_table(params: Any, covariance: Any, terms: tuple[str, ...]) -> tuple[pd
             "the whole matrix: cov_params(), or vcov() in R."
         )
     # The draws must not depend on the order in which the terms were sent.
-    column = column.sort_index()
-    names = list(column.index)
+    names = sorted(column.index)
     if not names == sorted(matrix.index) == sorted(matrix.columns):
         every = [set(names), set(matrix.index), set(matrix.columns)]
         odd = sorted(set.union(*every) - set.intersection(*every), key=str)
@@ -103,7 +163,24 @@ def read_table(params: Any, covariance: Any, terms: tuple[str, ...]) -> tuple[pd
             "its params and the rows and columns of its covariance must name the same terms, once "
             f"each; they differ in {listing(odd, _SHOWN) or 'a repeated name'}. Send both whole."
         )
-    return column.iloc[:, 0], matrix.loc[names, names].to_numpy()
+    sent = dict(zip(names, column.index.get_indexer(names).tolist(), strict=True))
+    values, matrix = column.loc[names].iloc[:, 0].to_numpy(), matrix.loc[names, names]
+    return Table(sent, values, matrix.to_numpy(), findings + _lost_digits(matrix))
+
+
+def _lost_digits(covariance: pd.DataFrame) -> list[str]:
+    """Describe variances of which the ten decimals of ``to_json`` have left under four digits."""
+    values = covariance.to_numpy()
+    nine, ten = (np.allclose(values, values.round(d), rtol=1e-14, atol=0) for d in (9, 10))
+    correlated = (values != np.diag(np.diag(values))).any(axis=1)
+    short = correlated & (np.diag(values) < 1e-7)
+    if nine or not ten or not short.any():
+        return []
+    return [
+        f"the covariance is rounded to ten decimals, which leaves too few digits for "
+        f"{listing(covariance.index[short], _SHOWN)}: send json.dumps(cov_params().to_dict()), "
+        "since to_json() rounds"
+    ]
 
 
 def covariance_root(values: Array, rounding: float = _ROUNDING) -> Array:
@@ -161,6 +238,9 @@ def match_terms(recipe: Recipe, names: list[str]) -> list[int]:
 
 def level_findings(recipe: Recipe, names: list[str]) -> list[str]:
     """Describe categorical terms that a table lacks whole, as one does that saw a single level."""
+    if _STEP.fullmatch(recipe.names[0]):
+        # Slopes alone have no intercept to misread.
+        return []
     absent = [
         recipe.factors[part.term[0]].name
         for part, j in _parts(recipe)

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import listing
+from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array
+from guardstats.design.columns.dates import as_fitted
 from guardstats.design.columns.frames import as_frame, column
 from guardstats.design.columns.kinds import Column, clean_column
 from guardstats.design.columns.labels import is_raw
@@ -21,7 +22,7 @@ from guardstats.design.formula.coding import TermColumns, fill_columns
 from guardstats.design.formula.derived import Chosen
 from guardstats.design.formula.evaluation import Factor, Value, evaluate, in_levels
 from guardstats.design.formula.syntax import describe
-from guardstats.exceptions import InputError
+from guardstats.exceptions import DataWarning, InputError
 
 _CHUNK_ROWS = 16_384
 BASELINE = "baseline"
@@ -44,6 +45,7 @@ class Recipe:
     """Everything learned about the formula's right-hand side, as plain data.
 
     `kinds` holds the kind of each raw column, and `orders` the categories of ordered ones.
+    `dates` has the resolution and time zone of each column of dates or durations.
     `offsets` has "offset" and "exposure" if the fit did, with the column of each, or None.
     `design_columns` names the columns of the domain and of any weights, groups, strata, entry and
     status; the last may be a comparison.
@@ -64,6 +66,7 @@ class Recipe:
     namespace: Namespace = field(default_factory=Namespace)
     trusted: bool = False
     chosen: Chosen = field(default_factory=Chosen)
+    dates: dict[str, tuple[str, str]] = field(default_factory=dict)
 
     def with_steps(self, n_steps: int) -> "Recipe":
         """Put the steps of a baseline hazard in the place of the intercept, which is first."""
@@ -171,6 +174,8 @@ class Recipe:
                 f"Column {name!r} was {kind} in the fit but holds text here, such as "
                 f"{listing(cleaned.values.categories, 3)}. Convert it."
             )
+        if name in self.dates:
+            return _as_dates(name, cleaned, *self.dates[name])
         return _in_order(name, cleaned, self.orders[name]) if name in self.orders else cleaned
 
     def _is_verbatim(self, name: str) -> bool:
@@ -222,6 +227,17 @@ def _depends_on_rows(term: str) -> InputError:
         f"The term {term!r} depends on the other rows, so it would mean something else on new "
         "data. Refit with center(), standardize(), C() or fixed numbers in its place."
     )
+
+
+def _as_dates(name: str, cleaned: Column, unit: str, zone: str) -> Column:
+    """Restore the resolution and time zone that a column had in the fit."""
+    if cleaned.kind == "date":
+        return replace(cleaned, values=as_fitted(name, cleaned.values, unit, zone))
+    if not cleaned.missing.all():
+        finding = f"{name!r} held dates or durations in the fit, in the unit {unit!r}"
+        advice = "Check the data: {}, and holds plain numbers here. Give it the fit's dtype."
+        announce(doubt(DataWarning, [finding], advice))
+    return cleaned
 
 
 def _in_order(name: str, cleaned: Column, levels: tuple[Any, ...]) -> Column:
