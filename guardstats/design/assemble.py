@@ -139,7 +139,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     if isinstance(family, Hazard):
         doubtful += row_findings(family.clock, domains, recipe.names)
     fitted, of_fitted = read_fitted_sources(
-        sampling, recipe, family, response, domains[0], positions[0]
+        sampling, recipe, family, response, domains[0], positions[0], columns
     )
     specific = [b.term in specification.specific for b in recipe.terms for _ in range(b.width)]
     study = Study(
@@ -217,7 +217,7 @@ def _recipe(
         grouped=grouped,
         namespace=Namespace(specification.namespace),
         trusted=True,
-        dates={name: unit_and_zone(c.values) for name, c in used.items() if c.kind == "date"},
+        dates={name: unit_and_zone(c.values) for name, c in columns.items() if c.kind == "date"},
     )
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from guardstats import GUARD, load
+from guardstats import GUARD, evaluation, load
 from guardstats.exceptions import DataWarning, InputError
 
 TICKS = "y ~ I(seen.astype('int64') / 1e15)"
@@ -57,9 +57,40 @@ def test_the_hour_is_read_in_the_time_zone_of_the_fit():
         np.testing.assert_allclose(results.predict(data.assign(seen=seen)), expected)
 
 
-def test_a_fitted_source_counts_ticks_in_its_own_resolution():
-    source, target = smf.ols(TICKS, visits("datetime64[ms]", 1)).fit(), visits("datetime64[ns]")
-    model = GUARD.from_formula(TICKS, target, target="a", fitted_sources={"b": source})
+def test_an_outcome_in_new_rows_is_counted_in_the_resolution_of_the_fit():
+    def stays(unit, seed):
+        rows = visits(seed=seed)
+        stay = (rows["seen"] - pd.Timestamp("2019-01-01")).astype(f"timedelta64[{unit}]")
+        return rows.assign(stay=stay)
+
+    results, new = fit("I(stay.astype('int64') / 1e13) ~ y", stays("us", 0)), stays("s", 1)
+    new = new[new["site"] == "a"]
+    errors = new["stay"].dt.total_seconds() / 1e7 - results.predict(new)
+    found = evaluation.validate(results, new).summary_frame().loc[("guard", "mse"), "estimate"]
+    assert found == pytest.approx((errors**2).mean())
+
+
+def test_a_table_is_doubted_only_if_a_term_counts_ticks():
+    def borrow(formula):
+        source = smf.ols(formula, visits(seed=1)).fit()
+        table = source.params, source.cov_params()
+        return GUARD.from_formula(formula, visits(), target="a", fitted_sources={"b": table})
+
+    borrow("y ~ I(seen.dt.hour.astype('int64'))")
+    with pytest.warns(DataWarning, match="depends on the resolution of the dates"):
+        borrow(TICKS)
+
+
+def test_a_fitted_sources_dates_must_be_dates_in_the_target():
+    sources = {"b": smf.ols(TICKS, visits(seed=1)).fit()}
+    with pytest.raises(InputError, match=r"'seen' is datetime64\[us\] there, and int64"):
+        GUARD.from_formula("y ~ 1", visits("int64"), target="a", fitted_sources=sources)
+
+
+@pytest.mark.parametrize("dtype", ["datetime64[ns]", "object", "category"])
+def test_a_fitted_source_counts_ticks_in_its_own_resolution(dtype):
+    source, target = smf.ols(TICKS, visits("datetime64[ms]", 1)).fit(), visits(dtype)
+    model = GUARD.from_formula("y ~ 1", target, target="a", fitted_sources={"b": source})
     read = model._inputs.study.fitted[0]
     np.testing.assert_allclose(read.design @ read.params, source.predict(visits("datetime64[ms]")))
 

@@ -11,6 +11,7 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
+from guardstats.design.columns.kinds import Column
 from guardstats.design.fitted import checks
 from guardstats.design.fitted.counts import count_rows
 from guardstats.design.fitted.description import Description
@@ -20,7 +21,7 @@ from guardstats.design.fitted.from_statsmodels import describe_statsmodels, is_s
 from guardstats.design.fitted.lending import describe_loan, sound_part, sound_slopes
 from guardstats.design.fitted.rows import row_findings
 from guardstats.design.fitted.scale import hazard_ratio_findings, ratio_findings
-from guardstats.design.fitted.tables import is_pair, read_table
+from guardstats.design.fitted.tables import is_pair, read_table, resolution_findings
 from guardstats.design.fitted.target_rows import in_target
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
@@ -32,7 +33,13 @@ from guardstats.families.hazard import Hazard
 
 
 def read_fitted_sources(
-    sampling: Sampling, recipe: Recipe, family: Family, outcome: Factor, target: Domain, rows: Array
+    sampling: Sampling,
+    recipe: Recipe,
+    family: Family,
+    outcome: Factor,
+    target: Domain,
+    rows: Array,
+    columns: dict[str, Column],
 ) -> tuple[tuple[FittedSource, ...], list[str]]:
     """Give each source with its design in the target's `rows`, and any findings."""
     if sampling.fitted and (outcome.transforms or not outcome.row_wise):
@@ -51,6 +58,8 @@ def read_fitted_sources(
             source, found = _borrow(label, fit, recipe, family, target, frame, status)
         except InputError as error:
             raise InputError(f"The {name} cannot be used: {error}") from error
+        if fit.coding is None:
+            found += resolution_findings(recipe, columns, rows)
         sources.append(source)
         findings += [f"in the {name}, {finding}" for finding in found]
     return tuple(sources), findings

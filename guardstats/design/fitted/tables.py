@@ -4,7 +4,7 @@ import ast
 import itertools
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +12,10 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
+from guardstats.design.columns.dates import as_fitted
+from guardstats.design.columns.kinds import Column
 from guardstats.design.formula.coding import TermColumns
-from guardstats.design.formula.evaluation import Factor
+from guardstats.design.formula.evaluation import Factor, evaluate
 from guardstats.design.formula.recipe import BASELINE, Recipe
 from guardstats.design.formula.syntax import parse
 from guardstats.exceptions import InputError
@@ -252,6 +254,30 @@ def level_findings(recipe: Recipe, names: list[str]) -> list[str]:
         f"it has no coefficient for {listing(absent, _SHOWN)}, so its intercept is read as that of "
         "all levels together: if the site has only one, refit there with every level declared, "
         "by pd.Categorical or C(..., levels=[...])"
+    ]
+
+
+def resolution_findings(recipe: Recipe, columns: Mapping[str, Column], rows: Array) -> list[str]:
+    """Describe terms that change with the resolution of dates, which a table does not state."""
+    other = dict(columns)
+    for name, (unit, zone) in recipe.dates.items():
+        moved = as_fitted(name, columns[name].values, "ms" if unit == "us" else "us", zone)
+        other[name] = replace(columns[name], values=moved)
+
+    def changes(factor: Factor) -> bool:
+        try:
+            old, new = (evaluate(factor, c, rows, recipe.namespace).data for c in (columns, other))
+            return not np.allclose(old, new, atol=0)
+        except InputError:
+            # As when the ticks have left a spline's bounds.
+            return True
+
+    counted = [f.name for f in recipe.factors if set(f.columns) & set(recipe.dates) and changes(f)]
+    if not counted:
+        return []
+    return [
+        f"{listing(counted)} depends on the resolution of the dates, which a table does not state "
+        "and pandas 3 has changed: count days at every site, with .dt.days"
     ]
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.columns.dates import as_fitted, unit_and_zone
+from guardstats.design.columns.kinds import clean_column
 from guardstats.design.fitted.description import COX, Description, Variable
 from guardstats.design.fitted.formulas import formula_design
 from guardstats.design.fitted.tables import EVERY_LEVEL, level_findings, match_terms
@@ -62,9 +63,8 @@ def _typed(rows: pd.DataFrame, variables: dict[str, Variable]) -> pd.DataFrame:
         ours, kind = rows.get(name), getattr(variable.dtype, "kind", "O")
         if not isinstance(ours, pd.Series):
             continue
-        if kind in "Mm" and ours.dtype.kind == kind:
-            unit, zone = unit_and_zone(pd.array([], dtype=variable.dtype))
-            rows[name] = as_fitted(name, ours.array, unit, zone)
+        if kind in "Mm":
+            rows[name] = _as_dates(name, ours, variable.dtype)
         elif kind in "fiu":
             rows[name] = _as_numbers(name, ours)
         elif kind == "b":
@@ -73,6 +73,17 @@ def _typed(rows: pd.DataFrame, variables: dict[str, Variable]) -> pd.DataFrame:
         elif variable.levels:
             rows[name] = _as_levels(name, ours, variable)
     return rows
+
+
+def _as_dates(name: str, ours: pd.Series, dtype: Any) -> Any:
+    is_coded = isinstance(ours.dtype, pd.CategoricalDtype)
+    cleaned = clean_column(name, ours.astype(object) if is_coded else ours, as_levels=True)
+    if cleaned.kind != "date" or cleaned.values.dtype.kind != dtype.kind:
+        raise InputError(
+            f"{name!r} is {dtype} there, and {ours.dtype} in the target's rows. Convert it, with "
+            "pd.to_datetime or pd.to_timedelta."
+        )
+    return as_fitted(name, cleaned.values, *unit_and_zone(pd.array([], dtype=dtype)))
 
 
 def _as_numbers(name: str, ours: pd.Series) -> pd.Series:

@@ -70,5 +70,6 @@ def outcome_in(recipe: Recipe, data: Any) -> Array:
         n: clean_column(n, column(frame, n, "data"), as_levels=expression.treats_as_levels)
         for n in names
     }
+    columns = {name: recipe.with_fitted_dates(name, own) for name, own in columns.items()}
     factor = Factor(recipe.outcome, recipe.outcome, names)
     return read_outcome(factor, columns, labeled_rows(factor, columns), recipe.namespace)[1]

@@ -174,9 +174,12 @@ class Recipe:
                 f"Column {name!r} was {kind} in the fit but holds text here, such as "
                 f"{listing(cleaned.values.categories, 3)}. Convert it."
             )
-        if name in self.dates:
-            return _as_dates(name, cleaned, *self.dates[name])
+        cleaned = self.with_fitted_dates(name, cleaned)
         return _in_order(name, cleaned, self.orders[name]) if name in self.orders else cleaned
+
+    def with_fitted_dates(self, name: str, cleaned: Column) -> Column:
+        """Give a column the resolution and time zone that it had in the fit, if it had any."""
+        return _as_dates(name, cleaned, *self.dates[name]) if name in self.dates else cleaned
 
     def _is_verbatim(self, name: str) -> bool:
         """Say whether the fit took a column's blanks or bytes as they were."""
@@ -230,7 +233,6 @@ def _depends_on_rows(term: str) -> InputError:
 
 
 def _as_dates(name: str, cleaned: Column, unit: str, zone: str) -> Column:
-    """Restore the resolution and time zone that a column had in the fit."""
     if cleaned.kind == "date":
         return replace(cleaned, values=as_fitted(name, cleaned.values, unit, zone))
     if not cleaned.missing.all():
