@@ -21,7 +21,11 @@ from benchmarks.release import RELEASE, under_release
 
 # The results that were wrong in the release: a pattern of keys, as in a shell, and the reason.
 # Only these may move, and each pattern must match a table that does.
-CORRECTED: dict[str, str] = {}
+CORRECTED: dict[str, str] = {
+    "surrogates, * / validation, cross-validated*": "a fold's fit saw its surrogates",
+    "backtest / surrogates / scores": "a split's fit saw the hidden rows' surrogates",
+    "times, entry, * / validation, *": "late entrants' mean risk was set against everyone's",
+}
 
 
 def movement(before, after):

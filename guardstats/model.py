@@ -10,14 +10,15 @@ from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
 from guardstats.aggregation.mixture import choose_mixture
 from guardstats.aggregation.tuning import Tuning
-from guardstats.design.assemble import Inputs, assemble
+from guardstats.design.arguments import read_sampling
+from guardstats.design.assemble import assemble
 from guardstats.design.candidates.arguments import read_candidates
 from guardstats.design.candidates.choice import choose
 from guardstats.design.columns.frames import with_domain
 from guardstats.design.formula.arrays import specify_arrays
 from guardstats.design.formula.specification import Specification, caller_scope, specify
-from guardstats.design.formula.status import read_follow_up
-from guardstats.design.sample.arguments import Sampling, read_sampling
+from guardstats.design.inputs import Inputs
+from guardstats.design.sample.arguments import Sampling
 from guardstats.dml.procedure import Carried, Options, Procedure, choose_procedure, default_rule
 from guardstats.exceptions import InputError
 from guardstats.families.arguments import read_family
@@ -56,6 +57,8 @@ class GUARD:
         proportional hazards, and `exog` needs no constant.
     entry : array_like, optional
         The time at which each row comes under observation.
+    subject : array_like, optional
+        With `status`: the patient, where one has several rows. It is the default for `groups`.
     horizon : float, optional
         The last time modelled. By default, the last at which a tenth of the sources are at risk.
     n_intervals : int
@@ -107,6 +110,7 @@ class GUARD:
         exposure: Any = None,
         status: Any = None,
         entry: Any = None,
+        subject: Any = None,
         horizon: float | None = None,
         n_intervals: int = 6,
         sources: Iterable[Any] | None = None,
@@ -124,25 +128,9 @@ class GUARD:
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
     ) -> None:
+        arguments = dict(locals())
         specification, rows = specify_arrays(endog, exog, auxiliary, target_specific, surrogates)
-        sampling = read_sampling(
-            rows,
-            domain,
-            target,
-            sources=sources,
-            fitted_sources=fitted_sources,
-            groups=groups,
-            strata=strata,
-            weights=weights,
-            freq_weights=freq_weights,
-            labeling=labeling,
-            subset=subset,
-            missing=missing,
-            ordered=ordered,
-            offset=offset,
-            exposure=exposure,
-            follow_up=read_follow_up(rows, None, status, entry, horizon, n_intervals, family),
-        )
+        sampling = read_sampling(rows, {}, arguments)
         self._inputs = _read(specification, sampling, family, candidates)
         self._carry: Carrier | None = None
 
@@ -159,6 +147,7 @@ class GUARD:
         exposure: Any = None,
         status: Any = None,
         entry: Any = None,
+        subject: Any = None,
         horizon: float | None = None,
         n_intervals: int = 6,
         sources: Iterable[Any] | None = None,
@@ -178,6 +167,10 @@ class GUARD:
         missing: Literal["drop", "raise"] = "drop",
     ) -> Self:
         """Build the model from a formula.
+
+        An argument that has a value for each row, such as `weights` or `status`, may be a column's
+        name, an expression in the columns, a Series or an array. Only a name or an expression can
+        be read again from new rows.
 
         Parameters
         ----------
@@ -201,7 +194,10 @@ class GUARD:
             proportional hazards. A row with neither a time nor a status is unlabeled.
         entry : str, optional
             The column of times at which rows come under observation. For covariates that change,
-            give a patient several rows, with `entry` and `groups`.
+            give a patient several rows, with `entry` and `subject`.
+        subject : str, optional
+            With `status`: the column that says which rows of a domain are one patient. It is the
+            default for `groups`, which may instead be something larger, such as the hospital.
         horizon : float, optional
             The last time modelled. By default, the last at which a tenth of the sources are at
             risk.
@@ -253,26 +249,9 @@ class GUARD:
             The model, with its own copy of the numbers that it needs.
         """
         frame, domain = with_domain(data, domain)
-        scope = caller_scope(eval_env)
+        arguments, scope = dict(locals()), caller_scope(eval_env)
         specification = specify(formula, frame, scope, auxiliary, target_specific, surrogates)
-        sampling = read_sampling(
-            frame,
-            domain,
-            target,
-            sources=sources,
-            fitted_sources=fitted_sources,
-            groups=groups,
-            strata=strata,
-            weights=weights,
-            freq_weights=freq_weights,
-            labeling=labeling,
-            subset=subset,
-            missing=missing,
-            ordered=ordered,
-            offset=offset,
-            exposure=exposure,
-            follow_up=read_follow_up(frame, scope, status, entry, horizon, n_intervals, family),
-        )
+        sampling = read_sampling(frame, scope, arguments)
         return model_from(_read(specification, sampling, family, candidates), cls)
 
     @property

@@ -26,6 +26,7 @@ OPTIONS = {
     "exposure": {"exposure": "time", "family": "poisson"},
     "status": {"status": "event", "family": None},
     "entry": {"status": "event", "entry": "entered", "horizon": 3, "family": None},
+    "subject": {"status": "event", "subject": "patient", "stretches": True, "family": None},
     "groups": {"groups": "id"},
     "strata": {"strata": "stratum"},
     "weights": {"weights": "w"},
@@ -64,20 +65,22 @@ SPARSE, NOT_THE_PAPERS = (
     {"binomial", "poisson", "groups", "strata", "weights", "mar", "specific", "guided"}
     | {"exposure", "two counts", "fitted beside", "fitted alone", "surrogates", "candidates"},
 )
+TIMES = {"status", "entry", "subject"}
 REFUSED = [
     ({"paper", "corrected"}, NOT_THE_PAPERS | SPARSE, "follows the paper"),
     ({"paper"}, {"repeats", "imputed"}, "preset='paper'"),
     (SPARSE, {"cp", "radius", "retune"}, "Use penalty='guided'"),
     ({"candidates"}, {"frequencies", "two counts"}, "a row for each person"),
     ({"candidates"}, {"fitted alone"}, "chosen from the sources' rows"),
-    ({"status", "entry"}, {"offset", "surrogates", "candidates", "learners"}, "status"),
-    ({"status", "entry"}, {"paper", "corrected"}, "not the paper's way"),
+    (TIMES, {"offset", "surrogates", "candidates", "learners"}, "status"),
+    ({"subject"}, {"frequencies"}, "Leave out one"),
+    (TIMES, {"paper", "corrected"}, "not the paper's way"),
     ({"few labels"}, {"imputed"}, "identify different terms"),
     ({"no labels"}, {"specific"}, "Nothing identifies"),
 ]
 # What an option is compared with, where that is not simply its absence.
 INSTEAD = {"exposure": {"poisson"}, "two counts": {"binomial"}, "guided": {"cp"}, "cp": {"guided"}}
-INSTEAD |= {"entry": {"status"}}
+INSTEAD |= {"entry": {"status"}, "subject": {"status"}}
 # Options that another leaves nothing to act on.
 IDLE = {
     "fitted alone": {"auxiliary", "learners", "repeats"},  # No source has rows to learn from.
@@ -88,7 +91,7 @@ IDLE = {
 EXCUSES = {"ordered": "ordered=True has no effect", "corrected": "is left uncorrected"}
 
 
-def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, **options):
+def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, stretches=False, **options):
     data = events(n=120, n_labeled=n_labeled).query("site < 'd'")
     i = np.arange(len(data))
     data = data.assign(id=i // 4 * 2 + i % 2, stratum=i // 20, w=1 + i % 3, shift=data["lab"] / 4)
@@ -116,10 +119,20 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, **options):
     if counts:
         formula = "event + I(trials - event) ~ bmi + sex"
         data = data.assign(trials=1 + (data.index % 7 == 6)).dropna(subset="event")
+    if stretches:
+        data, options = in_stretches(data), options | {"entry": "entered"}
     of_fit = {k: options.pop(k) for k in list(options) if k in guardstats.GUARD.fit.__kwdefaults__}
     frames = [data.assign(bmi=data["bmi"] + m * np.sin(data.index)) for m in range(n_frames)]
     fits = [model(f, formula, fitted_sources=fitted, **options).fit(**of_fit) for f in frames]
     return guardstats.pool(fits) if n_frames > 1 else fits[0], data[:5]
+
+
+def in_stretches(data):
+    """Give each labeled patient two rows, and a higher BMI in the second."""
+    data, half = data.assign(patient=data.index), data["until"] / 2
+    first = data.assign(entered=0.0, until=half, event=0 * data["event"])
+    second = data.assign(entered=half, bmi=data["bmi"] + 1).dropna(subset="until")
+    return pd.concat([first, second], ignore_index=True)
 
 
 @functools.cache
@@ -178,5 +191,7 @@ def test_every_option_can_be_validated(option):
     frame = guardstats.evaluation.validate(
         analysed(frozenset({option}))[0], n_folds=3
     ).summary_frame()
+    if option == "subject":  # No one risk is a patient's.
+        frame = frame.drop(["brier", "observed_expected"], level="metric")
     assert np.isfinite(frame).all(axis=None)
     assert frame["estimate"].between(frame["ci_lower"], frame["ci_upper"]).all()

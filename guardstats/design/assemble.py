@@ -1,10 +1,6 @@
 """The first stage in order: clean, select rows, evaluate, code, and split by domain."""
 
-from dataclasses import dataclass
-from typing import Any
-
 import numpy as np
-import pandas as pd
 
 from guardstats._doubts import doubt, listing
 from guardstats._typing import Array
@@ -14,7 +10,7 @@ from guardstats.design.columns.kinds import Column
 from guardstats.design.expansion import one_row_each
 from guardstats.design.findings import data_findings, formula_findings, input_doubts
 from guardstats.design.fitted.sources import read_fitted_sources
-from guardstats.design.follow_up import for_times, read_times
+from guardstats.design.follow_up import for_times, read_patients, read_times
 from guardstats.design.follow_up_findings import row_findings
 from guardstats.design.formula.auxiliary import Extra, extra_terms
 from guardstats.design.formula.coding import code_terms, fill_columns, placed
@@ -23,10 +19,12 @@ from guardstats.design.formula.outcome import read_outcome
 from guardstats.design.formula.recipe import Namespace, Recipe
 from guardstats.design.formula.specification import Specification, clean_columns, term_name
 from guardstats.design.geometry import design_root
+from guardstats.design.inputs import Inputs, Origin
 from guardstats.design.limits import MIN_SOURCE_LABELS
 from guardstats.design.sample.arguments import Sampling
 from guardstats.design.sample.domains import Populations
 from guardstats.design.sample.offsets import total_offset
+from guardstats.design.sample.patients import Patients
 from guardstats.design.sample.rows import count_by_domain, rank_domains
 from guardstats.design.sample.scales import DomainRows, offset_findings
 from guardstats.design.sample.units import Clustering
@@ -37,27 +35,6 @@ from guardstats.exceptions import SmallSourceWarning
 from guardstats.families.arguments import coding_findings, for_outcome
 from guardstats.families.family import Family, Poisson
 from guardstats.families.hazard import Hazard
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """All that a model holds. `index` and the raw `variables` are of the target's rows.
-
-    `labeled` has every column of its labeled rows, which were at `positions` among the data's
-    `n_rows`. A fit adds the user's `learners`, so that it can be repeated. `rows` has the positions
-    of all of each domain's rows.
-    """
-
-    study: Study
-    recipe: Recipe
-    outcome: Factor
-    index: pd.Index
-    variables: dict[str, Column]
-    labeled: pd.DataFrame
-    positions: Array
-    n_rows: int
-    rows: tuple[Array, ...]
-    learners: tuple[Any, Any] = (None, None)
 
 
 def assemble(specification: Specification, sampling: Sampling, family: Family) -> Inputs:
@@ -104,6 +81,12 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     outcomes = [outcome[where[:n]] for where, n in zip(positions, n_labeled, strict=True)]
     ranks = rank_domains(outcomes, sizes)
     units, sampling_design = clustering.number(positions, ranks)
+    patients: list[Patients | None] = [None] * len(positions)
+    if sampling.follow_up is not None and times is not None:
+        patients, of_guess = read_patients(
+            sampling.follow_up, positions, times, units, clustered=groups is not None
+        )
+        of_times += of_guess
     n_units = max(int(u.max()) for u in units) + 1
     features, unused = _features(matrix, n_terms, extras, order, spans, populations)
     missing, weightless, foreign = (
@@ -133,6 +116,7 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
             n_zero_weight=int(weightless[i]),
             n_foreign_level=int(foreign[i]),
             times=None if times is None else times[positions[i][: n_labeled[i]]],
+            patients=patients[i],
         )
         for i, label in enumerate(populations.labels)
     )
@@ -177,16 +161,9 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     checks.check_rank(study)
     study = screen_surrogates(study.with_event_size())
     variables = {name: columns[name].take(positions[0]) for name in recipe.kinds}
-    frame, own = sampling.frame, positions[0][: n_labeled[0]]
-    index = frame.index[positions[0]]
-    places = own, len(frame), tuple(positions)
-    return Inputs(study, recipe, response, index, variables, _plain(frame.take(own)), *places)
-
-
-def _plain(frame: pd.DataFrame) -> pd.DataFrame:
-    """Leave out the columns of arbitrary objects, which might not be pickled."""
-    kinds = (pd.api.types.infer_dtype(values) for _, values in frame.items())
-    return frame.loc[:, [kind not in ("mixed", "mixed-integer") for kind in kinds]]
+    index, origin = sampling.frame.index, Origin.of(sampling, positions[0][: n_labeled[0]])
+    places = len(index), tuple(positions)
+    return Inputs(study, recipe, response, index[positions[0]], variables, origin, *places)
 
 
 def _recipe(
@@ -212,10 +189,9 @@ def _recipe(
             for name, cleaned in used.items()
             if name in computed and cleaned.has_levels and cleaned.values.ordered
         },
-        offsets={argument: name for argument, (name, _) in sampling.offsets.items()},
-        design_columns=sampling.named_columns,
+        roles=sampling.roles,
         grouped=grouped,
-        namespace=Namespace(specification.namespace),
+        namespace=Namespace(sampling.namespace | specification.namespace),
         trusted=True,
         dates={name: unit_and_zone(c.values) for name, c in columns.items() if c.kind == "date"},
     )

@@ -164,7 +164,9 @@ def _expand_sampling(
         strata=take(sampling.strata),
         weights=take(sampling.weights),
         freq_weights=None,
-        offsets={k: (name, people.take(v)) for k, (name, v) in sampling.offsets.items()},
+        offsets={argument: people.take(v) for argument, v in sampling.offsets.items()},
+        table=sampling.frame,
+        cells=people.cells,
     )
 
 

@@ -12,6 +12,12 @@ from guardstats.design.formula.specification import Specification
 from guardstats.design.formula.status import not_a_status
 from guardstats.design.formula.syntax import describe
 from guardstats.design.sample.arguments import FollowUp, Sampling
+from guardstats.design.sample.patients import (
+    Patients,
+    guess_findings,
+    guessed_patients,
+    named_patients,
+)
 from guardstats.design.sample.rows import label_of, numbers_of, refuse_faults
 from guardstats.design.selection import Selection
 from guardstats.exceptions import InputError
@@ -44,10 +50,18 @@ def for_times(specification: Specification, sampling: Sampling) -> Specification
 
 def checked_times(
     follow_up: FollowUp, name: str, exits: Array, in_use: Array, index: pd.Index
-) -> tuple[Array, Array]:
-    """Give each row's entry and exit, (N, 2), and its status. `exits` is NaN where unlabeled."""
+) -> tuple[Array, Array, list[str]]:
+    """Give each row's entry and exit, (N, 2), its status, and findings. Unlabeled exits are NaN."""
     status, time = follow_up.status.to_numpy(), f"The time {name!r}"
-    labeled = in_use & ~np.isnan(exits)
+    labeled, findings = in_use & ~np.isnan(exits), []
+    # A truth value cannot be missing, so false is all that an unlabeled row can say.
+    blank = np.isnan(exits) & (status == 0)
+    if follow_up.never_missing and (blank & in_use).any() and (status[labeled] == 0).any():
+        status = np.where(blank, np.nan, status)
+        findings.append(
+            f"{(blank & in_use).sum():,} row(s) have no {name!r} and a false status, and are taken "
+            "as unlabeled: if they were censored, give them the time of that"
+        )
     values = np.unique(status[labeled & ~np.isnan(status)])
     if not np.isin(values, (0, 1)).all():
         raise not_a_status(follow_up.status.name, values.tolist())
@@ -68,7 +82,7 @@ def checked_times(
         faults[f"after the time {name!r}"] = entry > exits
         advice = "Both count from the same origin, and entry is 0 for a row followed from there."
         refuse_faults(label_of("entry", follow_up.entry.name), faults, labeled, advice)
-    return np.column_stack([entry, exits]), status
+    return np.column_stack([entry, exits]), status, findings
 
 
 def read_times(
@@ -76,7 +90,7 @@ def read_times(
 ) -> tuple[Hazard, Array, Array, list[str]]:
     """Give the family, with the clock of the sources' rows; the times and status; and findings."""
     populations = selection.populations
-    times, status = checked_times(follow_up, name, exits, selection.kept, index)
+    times, status, of_status = checked_times(follow_up, name, exits, selection.kept, index)
     labeled, codes = selection.kept & selection.labeled, populations.codes
     own = len(populations.labels) == 1
     rows, whose = labeled & ((codes > 0) | own), "the target" if own else "the sources"
@@ -98,15 +112,28 @@ def read_times(
             f"{n_early:,} target row(s) enter before any source's does, so their follow-up counts "
             f"only from {clock.knots[0]:g}"
         )
-    causes, own_times = follow_up.causes, times[labeled & (codes == 0)]
+    own_times = times[labeled & (codes == 0)]
     family = Hazard(
         clock=clock,
         first_time=float(own_times.min()) if len(own_times) else 0.0,
         last_time=float(own_times.max(initial=0)),
-        competing=causes is not None and causes[labeled & (status == 0)].nunique() > 1,
+        competing=follow_up.has_competing(labeled),
     )
-    findings += status_findings(follow_up, labeled, codes, populations.labels)
+    findings += of_status + status_findings(follow_up, labeled, codes, populations.labels)
     return family, times, status, findings + thin
+
+
+def read_patients(
+    follow_up: FollowUp, rows: list[Array], times: Array, units: list[Array], *, clustered: bool
+) -> tuple[list[Patients | None], list[str]]:
+    """Say which of each domain's `rows` are one patient. Also give any doubt of a guess."""
+    own_times = [times[own] for own in rows]
+    if (subject := follow_up.subject) is not None:
+        return list(map(named_patients, (subject.iloc[own] for own in rows), own_times)), []
+    patients = guessed_patients(units, own_times)
+    clusters = units if clustered else [None] * len(rows)
+    findings = (f for found in map(guess_findings, patients, clusters, own_times) for f in found)
+    return patients, list(dict.fromkeys(findings))
 
 
 def _horizon(

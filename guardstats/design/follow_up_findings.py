@@ -68,7 +68,6 @@ def row_findings(clock: Clock, domains: Sequence[Domain], names: Sequence[str]) 
     times = np.vstack([np.asarray(domain.times) for domain in domains])
     if not times[:, 0].any():
         return []
-    units = np.concatenate([domain.units[: domain.n_labeled] for domain in domains])
     terms, thin = slice(len(clock.ends), len(names)), 1 + len(times) // _ROWS_FOR_DRIFT
     # A stride could pick only first rows; places in the order of entry take some of each.
     rows = np.sort(np.argsort(times[:, 0], kind="stable")[::thin])
@@ -81,7 +80,7 @@ def row_findings(clock: Clock, domains: Sequence[Domain], names: Sequence[str]) 
         "baseline's shape within a step: centre what is multiplied by a function of time, as in "
         "I((age - 60) * late), or raise n_intervals"
     )
-    return [finding] * bool(len(drifting)) + _overlaps(times, units)
+    return [finding] if len(drifting) else []
 
 
 def _drift(clock: Clock, design: Array, times: Array) -> Array:
@@ -105,17 +104,3 @@ def _drift(clock: Clock, design: Array, times: Array) -> Array:
     inverse = np.linalg.pinv(within, 1e-10, hermitian=True)
     between = np.diag(inverse @ (of_means(fine) - of_means(coarse)) @ inverse)
     return between / np.maximum(np.diag(inverse), 1e-300)
-
-
-def _overlaps(times: Array, units: Array) -> list[str]:
-    """Describe overlapping rows, if most of a group's rows begin where the one before ended."""
-    order = np.lexsort((times[:, 1], times[:, 0], units))
-    same = np.diff(units[order]) == 0
-    entries, exits = times[order[1:], 0][same], times[order[:-1], 1][same]
-    joined = np.isclose(entries, exits, rtol=1e-10, atol=0)
-    n_overlaps = np.count_nonzero((entries < exits) & ~joined)
-    finding = (
-        f"{n_overlaps:,} row(s) begin before the last row of their group ends, though most begin "
-        "just then: that time counts twice, and each row of that domain counts as a patient"
-    )
-    return [finding] if 0 < n_overlaps < joined.sum() else []

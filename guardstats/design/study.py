@@ -10,8 +10,8 @@ import numpy as np
 
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
-from guardstats.design.geometry import unwhiten, whiten
-from guardstats.families.clock import later_rows
+from guardstats.design.geometry import design_root, unwhiten, whiten
+from guardstats.design.sample.patients import Patients
 from guardstats.families.events import with_event_size
 from guardstats.families.family import Family
 from guardstats.families.rank import identifies_all
@@ -42,6 +42,8 @@ class Domain:
         this order, so that renaming or reordering the sources changes no result.
     times : ndarray or None
         For times to an event, each labeled row's entry and exit, (n, 2). `outcome` is its status.
+    patients : Patients or None
+        Which rows are one patient, if any has several.
     """
 
     label: Any
@@ -56,6 +58,7 @@ class Domain:
     n_zero_weight: int
     n_foreign_level: int
     times: Array | None = None
+    patients: Patients | None = None
 
     @property
     def n_labeled(self) -> int:
@@ -70,10 +73,7 @@ class Domain:
     @property
     def starts(self) -> Array:
         """Mark each patient's first row."""
-        starts = np.ones(self.n_rows, dtype=bool)
-        if self.times is not None:
-            starts[: self.n_labeled] = ~later_rows(self.times, self.units[: self.n_labeled])
-        return starts
+        return np.ones(self.n_rows, dtype=bool) if self.patients is None else self.patients.starts
 
     @property
     def patient_weights(self) -> Array:
@@ -82,6 +82,21 @@ class Domain:
             return self.weights
         weights = self.weights * self.starts
         return weights / weights.mean()
+
+    def take(self, rows: Array, n_labeled: int) -> "Domain":
+        """Give some rows, in a new order, of which only the first `n_labeled` keep their labels."""
+        labeled = rows[:n_labeled]
+        weights = self.weights[rows]
+        return replace(
+            self,
+            matrix=np.asfortranarray(self.matrix[rows]),
+            outcome=self.outcome[labeled],
+            weights=weights if len(rows) == self.n_rows else weights / weights.mean(),
+            units=self.units[rows],
+            offset=self.offset[rows],
+            times=None if self.times is None else self.times[labeled],
+            patients=self.patients and self.patients.take(rows),
+        )
 
     def covariates(self, rows: Array, columns: Array) -> Array:
         """Copy some rows and columns, reading the column-major matrix along its grain."""
@@ -231,11 +246,20 @@ class Study:
         """Give all the target's rows, whitened."""
         design = np.ascontiguousarray(whiten(self.target.matrix[:, : self.n_terms], self.root))
         target, weights = self.target, self.target.weights
-        if not target.starts.all():
+        if (patients := target.patients) is not None:
             # A patient's rows share one weight, so that splitting the follow-up changes nothing.
-            weights = weights / np.bincount(target.units)[target.units]
+            weights = weights / np.bincount(patients.ids)[patients.ids]
             weights = weights / weights.mean()
         return Population(design, weights, target.offset)
+
+    def with_target_rows(self, rows: Array, n_labeled: int) -> "Study":
+        """Keep some of the target's rows, of which the first `n_labeled` are labeled."""
+        target, root = self.target.take(rows, n_labeled), self.root
+        if len(rows) < self.target.n_rows:
+            root = design_root(self.family, target.matrix[:, : self.n_terms], target.weights)
+        fitted = tuple(replace(source, design=source.design[rows]) for source in self.fitted)
+        study = replace(self, domains=(target, *self.sources), fitted=fitted, root=root)
+        return study.with_event_size()
 
     def with_event_size(self) -> "Study":
         """Give the study with a family that has measured what separation calls for."""
@@ -303,7 +327,8 @@ class Study:
             in_use = self.weighted, self.sampling.clustered, self.has_offset
             optional = compress((domain.weights, domain.units, domain.offset), in_use)
             times = () if domain.times is None else domain.times.T
-            for values in (*domain.matrix.T, domain.outcome, *optional, *times):
+            named = (domain.starts,) if domain.patients and domain.patients.named else ()
+            for values in (*domain.matrix.T, domain.outcome, *optional, *times, *named):
                 digest.update(np.ascontiguousarray(values, dtype="<f8").data)
         for source in self.fitted:
             digest.update(np.append(source.params, source.errors).astype("<f8").data)

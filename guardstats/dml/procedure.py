@@ -76,10 +76,6 @@ class Carried:
             return self
         return replace(self, moments=source_moments(study, self.rules, n_draws, seed))
 
-    def reordered(self, rows: Array) -> "Carried":
-        """Follow the target's rows into another order, as when other rows are labeled."""
-        return replace(self, rules=[replace(rule, mean=rule.mean[rows]) for rule in self.rules])
-
 
 @dataclass(frozen=True)
 class Procedure:
@@ -94,8 +90,20 @@ class Procedure:
         self, study: Study, n_jobs: int | None = None, progress: bool | None = False
     ) -> Carried:
         """Fit the sources' learners, and reweight their rows. No target label is used."""
+        nuisances = cross_fit(study.for_learners(), self.plan, n_jobs, progress)
+        return self._reweight(study, nuisances, n_jobs)
+
+    def reuse(self, carried: Carried, study: Study, rows: Array) -> Carried:
+        """Keep the learners for a study whose target has these of their rows, in this order."""
+        transports = carried.nuisances.transports
+        if all(len(transport.target_mean) == len(rows) for transport in transports):
+            return replace(carried, rules=[replace(r, mean=r.mean[rows]) for r in carried.rules])
+        transports = [replace(t, target_mean=t.target_mean[rows]) for t in transports]
+        return self._reweight(study, replace(carried.nuisances, transports=transports), None)
+
+    def _reweight(self, study: Study, nuisances: Nuisances, n_jobs: int | None) -> Carried:
         learned = study.for_learners()
-        nuisances, span = cross_fit(learned, self.plan, n_jobs, progress), target_span(learned)
+        span = target_span(learned)
         parts = list(zip(learned.sources, study.sources, nuisances.transports, strict=True))
         if study.family.n_steps:
             fits = list(in_threads(lambda of: weighted_fit(study, span, *of[1:]), parts, n_jobs))

@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from guardstats._doubts import Doubt, doubt
 from guardstats._typing import Array
 from guardstats.design.sample.rows import label_of, numbers_of, refuse_faults
-from guardstats.exceptions import InputError
+from guardstats.exceptions import DataWarning, InputError
 from guardstats.families.family import Family
 
 # Fewer values than this share outside the outcome's range are codes, not another scale.
@@ -44,6 +45,18 @@ def deployed_predictions(
     if family.deviance(outcome, counts).sum() < family.deviance(outcome, values).sum():
         return counts, [*notes, "The score is read as a rate, and multiplied by the exposure."]
     return values, [*notes, "The score is read as each row's expected count, with its exposure."]
+
+
+def certainty_doubts(edges: tuple[float, ...], predicted: Array) -> tuple[Doubt, ...]:
+    """Say what becomes of a score at the edge of its range."""
+    counts = {edge: np.count_nonzero(predicted == edge) for edge in edges}
+    return doubt(
+        DataWarning,
+        [f"exactly {edge:g} in {n:,} row(s)" for edge, n in counts.items() if n],
+        "The score is {}. Such a value has no finite link, so the deviance, the calibration "
+        "intercept and slope and the recalibration take it half way to the nearest other score. If "
+        "the score was rounded, pass it with more digits.",
+    )
 
 
 def deployed_risks(score: pd.Series) -> Array:

@@ -1,6 +1,7 @@
 """A deployed score as a method of a backtest: untouched, or recalibrated."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from guardstats import baselines
-from guardstats._doubts import listing
+from guardstats._doubts import Doubt, listing
 from guardstats._typing import Array
-from guardstats.design.sample.offsets import offset_columns, total_offset
+from guardstats.design.sample.offsets import total_offset
 from guardstats.dml.samples import labeled_sample
-from guardstats.evaluation.deployed import deployed_predictions, deployed_risks
+from guardstats.evaluation.deployed import certainty_doubts, deployed_predictions, deployed_risks
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.family import Family
@@ -53,6 +54,13 @@ class Incumbent:
             return None
         return pd.Series(self.read(self.column), self.column.index)
 
+    def doubts(self) -> tuple[Doubt, ...]:
+        """Doubt a column that is certain of some outcome."""
+        with suppress(InputError):
+            if self.predictions is not None:
+                return certainty_doubts(self.family.edges, self.predictions.to_numpy())
+        return ()
+
     def untouched(self, model: GUARD) -> _Predictor:
         """Predict by the score itself. A term that is no column is on the link's scale."""
         inputs, known = inputs_of(model), self.predictions
@@ -91,7 +99,7 @@ class Incumbent:
         )
 
         def predict(new: pd.DataFrame) -> Array:
-            given, everyone = offset_columns(new, **inputs.recipe.offsets), np.ones(len(new), bool)
+            given, everyone = inputs.recipe.offset_columns(new, {}), np.ones(len(new), bool)
             exposure = family.log_exposure(total_offset(family, given, everyone))
             return family.mean(rows.recalibrated(scores, known.loc[new.index].to_numpy(), exposure))
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -15,39 +16,39 @@ from guardstats._parallel import n_workers, run_tasks
 from guardstats._typing import Seed
 from guardstats.aggregation.tuning import Tuning
 from guardstats.baselines.arguments import is_least_squares
+from guardstats.design.arguments import read_sampling
 from guardstats.design.candidates.arguments import read_candidates
-from guardstats.design.columns.frames import column, with_domain
+from guardstats.design.columns.frames import has_column, with_domain
 from guardstats.design.expansion import one_row_each
 from guardstats.design.findings import formula_findings, input_doubts
 from guardstats.design.follow_up import checked_times, for_times
 from guardstats.design.formula.evaluation import computed_columns
 from guardstats.design.formula.outcome import labeled_rows, read_outcome
 from guardstats.design.formula.recipe import Namespace
+from guardstats.design.formula.roles import read_role
 from guardstats.design.formula.specification import (
+    Specification,
     caller_scope,
     clean_columns,
     specify,
     with_outcome,
 )
-from guardstats.design.formula.status import read_follow_up
-from guardstats.design.sample.arguments import read_sampling
 from guardstats.design.sample.domains import as_list, present_domains, refuse_too_many
 from guardstats.design.sample.offsets import total_offset
 from guardstats.design.sample.rows import complete_rows, read_weights
 from guardstats.dml.procedure import Options
 from guardstats.evaluation.incumbent import Incumbent
+from guardstats.evaluation.labeling import scoring_weights
 from guardstats.evaluation.roles import choose_targets, find_roles, in_time
 from guardstats.evaluation.scores import BacktestScores, columns_for
 from guardstats.evaluation.splits import (
     BUILT_IN,
-    DOMAIN,
-    ENTRY,
-    GROUPS,
     STATUS,
-    WEIGHTS,
     Backtest,
+    role_column,
     run_splits,
 )
+from guardstats.evaluation.validation.trials import competing_doubts
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.arguments import for_outcome, read_family
 from guardstats.families.hazard import Risk
@@ -69,6 +70,7 @@ def backtest(
     exposure: Any = None,
     status: Any = None,
     entry: Any = None,
+    subject: Any = None,
     horizon: float | None = None,
     n_intervals: int = 6,
     times: float | None = None,
@@ -80,7 +82,7 @@ def backtest(
     n_labeled: int | Sequence[int] = 100,
     n_splits: int = 20,
     methods: Iterable[str] | Mapping[str, Any] | None = None,
-    score: str | None = None,
+    score: Any = None,
     threshold: float | None = None,
     alpha: float = 0.05,
     auxiliary: str | None = None,
@@ -104,9 +106,12 @@ def backtest(
     the hidden labels and on each later period. No hidden label and no later row reaches a fit.
     The sources' learners use no target label, so they are fitted once for each target.
 
+    Surrogates and auxiliary terms can carry a hidden outcome into a fit. With them, each half of
+    the hidden rows is scored by a fit that lacks that half.
+
     Parameters
     ----------
-    formula, data, domain, family, offset, exposure, status, entry, horizon, n_intervals
+    formula, data, domain, family, offset, exposure, status, entry, subject, horizon, n_intervals
         As in :meth:`GUARD.from_formula`.
     times : float, optional
         With `status`: the one time at which risks are scored; by default, the horizon. A `score`
@@ -137,8 +142,8 @@ def backtest(
         untouched `score`, runs only if named, not under "all": a score need not be a prediction.
         A dict maps a name to a function from a model to results with
         ``predict``, or to None for a built-in method.
-    score : str, optional
-        The term or column that holds a deployed score. It adds "recalibration" to the default
+    score : str or array_like, optional
+        The term, column or values of a deployed score. It adds "recalibration" to the default
         methods: a regression on the term, or on the link of a column that is no term. "deployed"
         reads it as :func:`validate` does.
     threshold : float, optional
@@ -146,7 +151,8 @@ def backtest(
     alpha : float
         One less the level of the prediction intervals.
     auxiliary, surrogates, target_specific, groups, strata, weights, labeling
-        As in :meth:`GUARD.from_formula`. Sampling weights also weigh the scores.
+        As in :meth:`GUARD.from_formula`. Sampling weights also weigh the scores, and so does the
+        inverse chance of a label under ``labeling="mar"``.
     candidates : list of str, optional
         As in :meth:`GUARD.from_formula`. The sources choose once for each target, and each split
         repeats the step that sees its labels. Every method gets the chosen terms.
@@ -169,30 +175,12 @@ def backtest(
         A tidy DataFrame; call its ``summary()``. A fit that fails keeps its rows, with the reason.
     """
     one_of("borrow", borrow, ("earlier", "others"))
-    if score is not None and np.ndim(score):
-        raise InputError(f"score must name a term or a column; got {type(score).__name__}.")
     frame, domain = with_domain(data, domain)
-    only = "target" if targets is None else as_list(targets)[0]
-    scope = caller_scope(eval_env)
+    arguments, scope = dict(locals()), caller_scope(eval_env)
+    arguments |= {"sources": None, "subset": None, "missing": "drop", "ordered": False}
+    arguments["target"] = "target" if targets is None else as_list(targets)[0]
     specification = specify(formula, frame, scope, auxiliary, target_specific, surrogates)
-    sampling = read_sampling(
-        frame,
-        domain,
-        only,
-        sources=None,
-        fitted_sources=fitted_sources,
-        groups=groups,
-        strata=strata,
-        weights=weights,
-        freq_weights=freq_weights,
-        labeling=labeling,
-        subset=None,
-        missing="drop",
-        ordered=False,
-        offset=offset,
-        exposure=exposure,
-        follow_up=read_follow_up(frame, scope, status, entry, horizon, n_intervals, family),
-    )
+    sampling = read_sampling(frame, scope, arguments)
     for_times(specification, sampling)
     if times is not None and (status is None or not non_negative("times", times) > 0):
         raise InputError("times must be a positive time, and needs status=.")
@@ -211,23 +199,19 @@ def backtest(
     is_source, named = find_roles(sampling, labels, sources, targets)
     codes = np.where(np.isin(codes, [*np.flatnonzero(is_source), *(named or [])]), codes, -1)
 
-    given = {
-        DOMAIN: domains,
-        GROUPS: sampling.groups,
-        WEIGHTS: sampling.weights,
-        "__strata__": sampling.strata,
-        **{f"__{argument}__": values for argument, (_, values) in sampling.offsets.items()},
-    }
+    given = {"domain": domains} | {k: getattr(sampling, k) for k in ("groups", "weights", "strata")}
     if (follow_up := sampling.follow_up) is not None:
-        given |= {STATUS: follow_up.status, ENTRY: follow_up.entry}
-    extra = {k: v for k, v in given.items() if v is not None}
+        given |= {k: getattr(follow_up, k) for k in ("status", "entry", "subject")}
+    extra = {role_column(k): v for k, v in (given | sampling.offsets).items() if v is not None}
     table = pd.DataFrame({k: v.array for k, v in (specification.columns | extra).items()})
     columns = clean_columns(specification)
     covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
     complete = (codes >= 0) & complete_rows(covariates, codes >= 0, "drop")
-    eligible = complete & labeled_rows(specification.outcome, columns)
-    if weights is not None:
-        eligible &= read_weights(extra[WEIGHTS], complete) > 0
+    scored_by = np.ones(len(table))
+    if sampling.weights is not None:
+        scored_by = read_weights(sampling.weights, complete)
+    sampled = complete & (scored_by > 0)
+    eligible = sampled & labeled_rows(specification.outcome, columns)
     suspect = formula_findings(specification, columns, complete)
     response, outcome = read_outcome(
         specification.outcome, columns, eligible, specification.namespace
@@ -237,9 +221,17 @@ def backtest(
         None,
         {},
     )
+    if labeling == "mar":
+        samples = [np.flatnonzero(sampled & (codes == k)) for k in np.unique(codes[sampled])]
+        scored_by = scoring_weights(specification, samples, eligible, scored_by)
+    doubts = of_order
     if follow_up is not None:
         in_use = eligible | (complete & ~labeled_rows(specification.outcome, columns))
-        followed = checked_times(follow_up, response.name, outcome, in_use, sampling.frame.index)[0]
+        followed, table[STATUS], of_status = checked_times(
+            follow_up, response.name, outcome, in_use, sampling.frame.index
+        )
+        findings += of_status
+        doubts += competing_doubts(has_competing=follow_up.has_competing(eligible))
         working, of_times = Risk(0.0), {"horizon": horizon, "n_intervals": n_intervals}
     at_risk = working.log_exposure(total_offset(working, sampling.offsets, eligible))
     if not response.row_wise:
@@ -260,6 +252,7 @@ def backtest(
         outcome_columns=[c for c in specification.outcome.columns if c not in seen]
         + ([] if follow_up is None else [STATUS]),
         eligible=eligible,
+        weights=scored_by,
         n_labeled=_label_counts(n_labeled),
         in_time=borrow == "earlier",
         methods=_methods(
@@ -269,7 +262,7 @@ def backtest(
             bool(fitted_sources),
             surrogates is not None,
         ),
-        score=Incumbent(working, score, outcome, at_risk),
+        score=Incumbent(working, "" if np.ndim(score) else score, outcome, at_risk),
         is_source=is_source,
         threshold=1
         if threshold is None and np.isin(outcome[eligible], (0, 1)).all()
@@ -293,9 +286,9 @@ def backtest(
     )
     seed, splits = seed_of(rng), range(whole_number("n_splits", n_splits, 1))
     chosen = choose_targets(plan, named)
-    if score is not None and (score in table or score in frame):
-        is_expanded = two_counts or freq_weights is not None
-        plan = _with_score_column(plan, chosen, None if is_expanded else frame)
+    if (scored := _score_column(score, frame, specification, scope)) is not None:
+        scored = scored if sampling.cells is None else scored.iloc[sampling.cells]
+        plan = _with_score_column(plan, chosen, scored)
     # Each task fits its target's learners, so there are no more tasks than keep the workers busy.
     step = math.ceil(len(splits) / math.ceil(n_workers(n_jobs) / len(chosen)))
     tasks = [(t, splits[start : start + step], seed) for t in chosen for start in splits[::step]]
@@ -316,22 +309,33 @@ def backtest(
         raise InputError(f"No split could be fitted. The first reason: {scores['failure'].iloc[0]}")
     if followed is not None and times is None and scores["brier"].isna().all():
         findings.append("no risk could be scored at the horizon: for that, pass an earlier times=")
-    announce(input_doubts(suspect, findings + of_counts) + of_order + _doubts(scores))
+    if "deployed" in plan.methods or "recalibration" in plan.methods:
+        doubts += plan.score.doubts()
+    announce(input_doubts(suspect, findings + of_counts) + doubts + _doubts(scores))
     return scores
 
 
-def _with_score_column(plan: Backtest, targets: list[int], data: pd.DataFrame | None) -> Backtest:
-    """Give the score its values in the rows to be scored. `data` is None for a table of counts."""
-    name, is_on_trial = plan.score.name, plan.methods.get("deployed", False) is None
-    frame = plan.frame if name in plan.frame else data
-    if frame is None:
-        if is_on_trial or plan.methods.get("recalibration", False) is None:
-            raise InputError(f"With counts, the formula must use the score; {name!r} is not in it.")
-        return plan
+def _score_column(
+    score: Any, data: pd.DataFrame, specification: Specification, scope: Any
+) -> pd.Series | None:
+    """Give the score's values in the data. A term has none yet, since each fit makes its own."""
+    if score is None:
+        return None
+    if np.ndim(score) or has_column(data, score):
+        return read_role(data, score, "score", scope).values
+    if score not in [factor.name for factor in specification.factors]:
+        # What is no expression either may be one column of a term, or else is refused by the fits.
+        with suppress(InputError):
+            return read_role(data, score, "score", scope).values
+    return None
+
+
+def _with_score_column(plan: Backtest, targets: list[int], values: pd.Series) -> Backtest:
+    """Give the score its values in the rows to be scored."""
     scored = plan.codes >= min(targets) if plan.in_time else np.isin(plan.codes, targets)
-    values = column(frame, name, "score").set_axis(plan.frame.index)[scored & plan.eligible]
+    values = values.set_axis(plan.frame.index)[scored & plan.eligible]
     score = replace(plan.score, column=values)
-    if is_on_trial:
+    if plan.methods.get("deployed", False) is None:
         score.read(values)  # refuses now what every split would
     return replace(plan, score=score)
 
@@ -354,7 +358,7 @@ def _checked(fit_options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _methods(
-    methods: Any, score: str | None, linear: bool, fitted: bool, surrogates: bool
+    methods: Any, score: Any, linear: bool, fitted: bool, surrogates: bool
 ) -> dict[str, Callable[..., Any] | None]:
     barred = (() if linear else _LINEAR_ONLY) + (_NEED_ROWS if fitted else ())
     has_argument = {"recalibration": score is not None, "prediction_powered": surrogates}

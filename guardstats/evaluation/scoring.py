@@ -11,6 +11,7 @@ from guardstats._typing import Array
 from guardstats.design.formula.recipe import Prepared
 from guardstats.design.geometry import unwhiten
 from guardstats.evaluation import metrics
+from guardstats.evaluation.validation import measures
 from guardstats.evaluation.validation.followed import Followed, risks_alone
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.family import Family
@@ -62,13 +63,23 @@ class Scorer:
         optimism = dispersion * design.shape[1] * (share @ share)
         return share @ family.deviance(sample.outcome, mean) + optimism, dispersion or np.nan
 
-    def __call__(self, results: Any) -> dict[str, float]:
-        """Score anything with ``predict``."""
+    def predict(self, results: Any) -> Array:
+        """Give the predictions of anything with ``predict``, and any limits for them: (3, n)."""
+        new = self.rows if isinstance(results, Results) else self.rows.frame
+        predicted = np.full((3, len(self.sample.outcome)), np.nan)
+        predicted[0] = np.asarray(results.predict(new))
+        if self.family.linear and hasattr(results, "get_prediction"):
+            with suppress(NotApplicableError):
+                predicted[1:] = results.get_prediction(new).conf_int(obs=True, alpha=self.alpha).T
+        return predicted
+
+    def score(self, predictions: Array) -> dict[str, float]:
+        """Score what `predict` gives."""
         y, weights, share = self.sample.outcome, self.sample.weights, self.sample.share
         floor, dispersion = self._floor
-        predicted, limits = self._predictions(results)
+        predicted, lower, upper = predictions
         correlation = metrics.correlation(y, predicted, weights=weights)
-        deviance = float(share @ self.family.deviance(y, predicted))
+        deviance = float(share @ measures.deviance(self.family, y, predicted))
         scores = {
             "excess_risk": deviance - floor,
             "relative_excess_risk": (deviance - floor) / dispersion,
@@ -79,27 +90,18 @@ class Scorer:
         if not self.family.linear:
             brier = share @ (y - predicted) ** 2 if np.isin(y, (0, 1)).all() else np.nan
             return scores | {"deviance": deviance, "brier": brier} | self._calibration(predicted)
-        if limits is None or np.isnan(limits).any():
+        if np.isnan(predictions[1:]).any():
             return scores
-        lower, upper = limits.T
         return scores | {
             "coverage": metrics.coverage(lower, upper, y, weights=weights),
             "length": float(share @ (upper - lower)),
             "winkler": metrics.winkler_score(lower, upper, y, alpha=self.alpha, weights=weights),
         }
 
-    def _predictions(self, results: Any) -> tuple[Array, Array | None]:
-        new = self.rows if isinstance(results, Results) else self.rows.frame
-        predicted = np.asarray(results.predict(new))
-        if self.family.linear and hasattr(results, "get_prediction"):
-            with suppress(NotApplicableError):
-                return predicted, results.get_prediction(new).conf_int(obs=True, alpha=self.alpha)
-        return predicted, None
-
     def _calibration(self, predicted: Array) -> dict[str, float]:
         """Regress the outcome on the predictions' link: with the slope held at 1, and free."""
         family, sample = self.family, self.sample
-        linear, ones = family.link(predicted), np.ones((len(predicted), 1))
+        linear, ones = measures.link_of(family, predicted), np.ones((len(predicted), 1))
         level, unbounded = maximum_likelihood(family, replace(sample, design=ones, offset=linear))
         scores = {"calibration_intercept": np.nan if unbounded.size else level[0]}
         held = family.log_exposure(sample.offset)
@@ -135,14 +137,16 @@ class TimesScorer:
         params = unwhiten(span @ maximum_likelihood(self.followed.family, own)[0], self.root)
         return share @ self._predicted(self.rows.design, params)[1] + span.shape[1] * share @ share
 
-    def __call__(self, results: Any) -> dict[str, float]:
-        """Score a fit of this package; or anything whose ``predict`` gives the risk by the time."""
-        if isinstance(results, Results):
-            fit = fit_of(results)
-            predicted = self._predicted(fit.recipe.matrix(self.rows).to_numpy(), fit.params)
-        else:
-            predicted = risks_alone(np.asarray(results.predict(self.rows.frame)))
-        measures = self.followed.measures(np.nan)
-        scores = {name: measure(self.followed, predicted)[0] for name, measure in measures.items()}
+    def predict(self, results: Any) -> Array:
+        """Take a fit of this package; or anything whose ``predict`` gives the risk by the time."""
+        if not isinstance(results, Results):
+            return risks_alone(np.asarray(results.predict(self.rows.frame)))
+        fit = fit_of(results)
+        return self._predicted(fit.recipe.matrix(self.rows).to_numpy(), fit.params)
+
+    def score(self, predicted: Array) -> dict[str, float]:
+        """Score what `predict` gives."""
+        found = self.followed.measures(np.nan)
+        scores = {name: measure(self.followed, predicted)[0] for name, measure in found.items()}
         excess = scores["deviance"] - self._floor
         return scores | {"excess_risk": excess, "relative_excess_risk": excess}

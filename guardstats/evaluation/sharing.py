@@ -6,14 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from guardstats.design.assemble import Inputs
+from guardstats.design.inputs import Inputs
 from guardstats.dml.procedure import Carried, Procedure
 from guardstats.model import GUARD, inputs_of, model_from
 from guardstats.results.guard import GUARDResults
 
 
 class SharedLearners:
-    """Fits models on the sources' learners of `unlabeled`, which has the same rows.
+    """Fits models on the sources' learners of `unlabeled`, which has their rows.
 
     Every fit must ask for the same learners, folds and draws. Neither the paper's preset, whose
     means are over unlabeled rows, nor its correction can share them.
@@ -33,7 +33,7 @@ class SharedLearners:
             )
             self._found = first.index, carried
         index, carried = self._found
-        return carried.reordered(index.get_indexer(inputs.index))
+        return procedure.reuse(carried, inputs.study, index.get_indexer(inputs.index))
 
     def fit(self, model: GUARD, **options: Any) -> GUARDResults:
         """Give what ``model.fit`` would, but for the choice of folds and draws."""

@@ -13,14 +13,15 @@ from guardstats._arguments import seed_of
 from guardstats._doubts import Doubt, announce, collecting
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
+from guardstats.design.arguments import ROLES
 from guardstats.design.candidates.arguments import Offered
 from guardstats.design.candidates.choice import Choice, choose
 from guardstats.design.columns.kinds import Column
 from guardstats.design.formula.outcome import read_outcome
 from guardstats.design.formula.recipe import Prepared
 from guardstats.design.geometry import whiten
-from guardstats.design.sample.offsets import offset_columns, total_offset
-from guardstats.design.sample.rows import numbers_of
+from guardstats.design.sample.offsets import total_offset
+from guardstats.design.sample.patients import guessed_patients
 from guardstats.evaluation.incumbent import Incumbent
 from guardstats.evaluation.scoring import Scorer, TimesScorer
 from guardstats.evaluation.sharing import SharedLearners
@@ -32,8 +33,17 @@ from guardstats.families.sample import Sample
 from guardstats.model import GUARD, inputs_of, model_from
 from guardstats.results.guard import GUARDResults, record_of
 
-DOMAIN, GROUPS, WEIGHTS = "__domain__", "__groups__", "__weights__"
-STATUS, ENTRY = "__status__", "__entry__"
+
+def role_column(argument: str) -> str:
+    """Name the column of a backtest's frame that holds an argument's values."""
+    return f"__{argument}__"
+
+
+GROUPS, STRATA, STATUS, SUBJECT = map(role_column, ("groups", "strata", "status", "subject"))
+_BLIND_TO_EXTRAS = (
+    *("mixed", "target_only", "pooled", "pooled_intercepts"),
+    *("recalibration", "deployed", "transglm", "rifl"),
+)
 _PAPERS_OPTIONS = ("preset", "bias_correction", "penalty", "radius", "retune")
 
 
@@ -42,8 +52,8 @@ class Backtest:
     """What every split shares. `codes` places each row of `frame` among `labels`.
 
     `coded` is `frame` with plain text as categories, so that no split reads the text again.
-    `is_source` marks the `labels` that may be borrowed from. With a status, `times` has each row's
-    entry and exit, and `time` is that of the risks to score.
+    `weights` weigh the scores. `is_source` marks the `labels` that may be borrowed from. With a
+    status, `times` has each row's entry and exit, and `time` is that of the risks to score.
     """
 
     formula: str
@@ -54,6 +64,7 @@ class Backtest:
     columns: dict[str, Column]
     outcome_columns: list[str]
     eligible: Array
+    weights: Array
     n_labeled: tuple[int, ...]
     in_time: bool
     methods: Mapping[str, Callable[[GUARD], Any] | None]
@@ -88,6 +99,9 @@ class _Fits:
             "rng": seed,
             **plan.fit_options,
         }
+
+    def run(self, name: str, custom: Callable[[GUARD], Any] | None) -> Any:
+        return custom(self.model) if custom else BUILT_IN[name](self)
 
     def _fit(self, options: dict[str, Any]) -> GUARDResults:
         # center(y) is learned from the target's labels too, and moves the sources' outcomes.
@@ -146,7 +160,7 @@ def split_target(
     rows = np.flatnonzero(plan.eligible & (plan.codes == target))
     units = rows
     if GROUPS in plan.frame:
-        ids = plan.frame.filter([GROUPS, "__strata__"]).iloc[rows]
+        ids = plan.frame.filter([GROUPS, STRATA]).iloc[rows]
         units = ids.groupby(list(ids), sort=False, dropna=False, observed=True).ngroup().to_numpy()
     distinct, unit = np.unique(units, return_inverse=True)
     place = rng.permutation(len(distinct))[unit]
@@ -163,20 +177,11 @@ def _formula_model(plan: Backtest, target: int, kept: Array) -> GUARD:
     hidden[kept] = False
     masked = {name: plan.frame[name].mask(hidden) for name in plan.outcome_columns}
     frame = plan.coded.assign(**masked)[plan.visible(target)]
-    optional = {
-        argument: f"__{argument}__"
-        for argument in ("groups", "strata", "weights", "offset", "exposure", "status", "entry")
-    }
-    design: dict[str, Any] = {
-        argument: name for argument, name in optional.items() if name in frame
+    roles: dict[str, Any] = {
+        role: role_column(role) for role in ROLES if role_column(role) in frame
     }
     return GUARD.from_formula(
-        plan.formula,
-        frame,
-        domain=DOMAIN,
-        target=plan.labels[target],
-        **design,
-        **plan.model_options,
+        plan.formula, frame, target=plan.labels[target], **roles, **plan.model_options
     )
 
 
@@ -215,9 +220,9 @@ def _scorer(plan: Backtest, model: GUARD, rows: Array) -> Scorer | TimesScorer:
     sample = Sample(
         whiten(design, inputs.study.root),
         read_outcome(inputs.outcome, columns, everyone, inputs.recipe.namespace)[1],
-        numbers_of("weights", new[WEIGHTS]) if WEIGHTS in new else everyone * 1.0,
+        plan.weights[rows],
         rows,
-        total_offset(family, offset_columns(new, **inputs.recipe.offsets), everyone),
+        total_offset(family, inputs.recipe.offset_columns(new, {}), everyone),
     )
     prepared = Prepared(inputs.recipe, new, design)
     if plan.times is None or not isinstance(family, Hazard):
@@ -228,8 +233,28 @@ def _scorer(plan: Backtest, model: GUARD, rows: Array) -> Scorer | TimesScorer:
     units = pd.factorize(new[GROUPS])[0] if GROUPS in new else np.arange(len(rows))
     labeled = Labeled(family, status, sample.weights, units, sample.offset, sample.sampling)
     cells = family.cells(replace(sample, outcome=status), plan.times[rows])
-    followed = Followed.of(labeled, plan.times[rows], time)
+    if SUBJECT in new:
+        patients = pd.factorize(new[SUBJECT])[0]
+    else:
+        (guess,) = guessed_patients([units], [plan.times[rows]])
+        patients = guess and guess.ids
+    followed = Followed.of(labeled, plan.times[rows], time, patients)
     return TimesScorer(prepared, followed, cells, inputs.study.root)
+
+
+def _halves(model: GUARD, hidden: Array, rng: np.random.Generator) -> list[tuple[Array, GUARD]]:
+    """Mark each half of the hidden rows, with the model that lacks it; none if they may stay."""
+    inputs = inputs_of(model)
+    target, places = inputs.study.target, inputs.index.get_indexer(pd.Index(hidden))
+    if len(inputs.rows_apart_from(places[places >= 0])) == target.n_rows:
+        return []
+    unit = np.unique(target.units[places], return_inverse=True)[1]
+    is_first = rng.permutation(unit.max() + 1)[unit] % 2 == 0
+    halves = []
+    for half in (is_first, ~is_first):
+        seen = inputs.rows_apart_from(places[half & (places >= 0)])
+        halves.append((half, model_from(inputs.with_target_rows(seen, target.n_labeled))))
+    return halves
 
 
 def _attempt(work: Any, *arguments: Any) -> tuple[Any, str]:
@@ -279,39 +304,52 @@ def _run_split(
     }
     with collecting() as of_model:
         model, unbuilt = _attempt(build, kept)
-    fits = _Fits(model, plan, int(rng.integers(2**32)), learners)
+    of_fits = int(rng.integers(2**32))
     with collecting() as of_rows:
         scorers = {
             p: _attempt(_scorer, plan, model, rows)
             for p, rows in periods.items()
             if model and len(rows)
         }
+    whole = [(slice(None), _Fits(model, plan, of_fits, learners))]
+    halves = _halves(model, hidden, rng) if model else []
+    apart = [(half, _Fits(without, plan, of_fits, learners)) for half, without in halves]
     records = []
     for name, custom in plan.methods.items():
-        results, failure = None, unbuilt
+        # The fits by period, each with the rows that it predicts.
+        parts: dict[int, list[tuple[Any, _Fits]]]
+        parts = dict.fromkeys((p for p, rows in periods.items() if p == target or len(rows)), whole)
+        if apart and (custom or name not in _BLIND_TO_EXTRAS):
+            parts[target] = apart
         with collecting() as of_fit:
-            if model is not None:
-                results, failure = (
-                    _attempt(custom, model) if custom else _attempt(BUILT_IN[name], fits)
-                )
+            needed = dict.fromkeys(fits for pairs in parts.values() for _, fits in pairs if model)
+            results = {fits: _attempt(fits.run, name, custom) for fits in needed}
         # Cp is on trial beside the guided rule, so it is no news that it ignores the order.
         kinds = {doubt.kind for doubt in of_model + of_rows + of_fit} - {PeriodsWarning.__name__}
-        for period, rows in periods.items():
-            if period != target and len(rows) == 0:
-                continue
+        for period, pairs in parts.items():
             scorer, fault = scorers.get(period, (None, "InputError: No label is left to score."))
-            scores, fault = (
-                (None, failure or fault) if failure or fault else _attempt(scorer, results)
-            )
+            fault = unbuilt or max(results[fits][1] for _, fits in pairs) or fault
+            scores = None
+            if not fault:
+                fitted = [(rows, results[fits][0]) for rows, fits in pairs]
+                scores, fault = _attempt(_score, scorer, fitted)
             record = {
                 "target": plan.labels[target],
                 "split": split,
                 "method": name,
                 "period": plan.labels[period],
                 "horizon": period - target,
-                "n_scored": len(rows),
+                "n_scored": len(periods[period]),
                 "warnings": ", ".join(sorted(kinds)),
                 "failure": fault,
             }
             records.append(record | (scores or {}))
     return records
+
+
+def _score(scorer: Scorer | TimesScorer, fitted: list[tuple[Any, Any]]) -> dict[str, float]:
+    """Score the rows together, each by the results that are paired with it."""
+    predicted = scorer.predict(fitted[0][1])
+    for rows, results in fitted[1:]:
+        predicted[:, rows] = scorer.predict(results)[:, rows]
+    return scorer.score(predicted)

@@ -125,17 +125,6 @@ class Clock:
         return 1 / passed - 1 / sizes
 
 
-def later_rows(times: Array, units: Array) -> Array:
-    """Mark the rows that continue a patient. Clusters are patients if no rows of one overlap."""
-    later = np.zeros(len(times), dtype=bool)
-    if times[:, 0].any():
-        order = np.lexsort((times[:, 1], times[:, 0], units))
-        same = np.diff(units[order]) == 0
-        if (times[order[1:], 0] >= times[order[:-1], 1] * (1 - _ROUNDING))[same].all():
-            later[order[1:][same]] = True
-    return later
-
-
 def n_at_risk(times: Array, at: Array | float) -> Array:
     """Count the rows that entered before a time, and did not leave before it."""
     entries, exits = np.sort(times, axis=0).T

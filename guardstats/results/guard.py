@@ -13,8 +13,8 @@ from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.aggregation.tuning import Tuning
-from guardstats.design.assemble import Inputs
 from guardstats.design.formula.recipe import Namespace
+from guardstats.design.inputs import Inputs
 from guardstats.dml.proportional import proportional_pvalues
 from guardstats.exceptions import InputError
 from guardstats.families.hazard import Hazard
@@ -128,7 +128,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
                 "formula": record.recipe.formula,
                 "family": record.family.name,
                 **{
-                    k: record.recipe.offsets.get(k) or k in record.recipe.offsets
+                    k: k in record.recipe.roles and (record.recipe.roles[k].text or True)
                     for k in ("offset", "exposure")
                 },
                 **record.evidence.arguments,
@@ -395,7 +395,9 @@ class GUARDResults(Statistics, UnionInference, Blend):
 def _follow_up(record: Record) -> dict[str, Any]:
     if not isinstance(family := record.family, Hazard):
         return {}
-    given = {k: record.recipe.design_columns.get(k) for k in ("status", "entry")}
+    given = {k: record.recipe.name_of(k) for k in ("status", "entry")}
+    if "subject" in record.recipe.roles:
+        given["subject"] = record.recipe.name_of("subject")
     return given | {"horizon": family.clock.horizon, "n_intervals": family.n_steps}
 
 

@@ -9,9 +9,9 @@ import pandas as pd
 from guardstats._arguments import error_level, one_of
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.assemble import Inputs
 from guardstats.design.formula.interventions import Change, Interventions
 from guardstats.design.geometry import whiten
+from guardstats.design.inputs import Inputs
 from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
 from guardstats.families.family import Binomial, Family

@@ -11,10 +11,10 @@ import pandas as pd
 
 from guardstats._arguments import error_level, one_of
 from guardstats._typing import Array
-from guardstats.design.assemble import Inputs
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import unwhiten, whiten
-from guardstats.design.sample.offsets import offset_columns, total_offset
+from guardstats.design.inputs import Inputs
+from guardstats.design.sample.offsets import total_offset
 from guardstats.design.study import Domain, Study
 from guardstats.dml.library.library import OwnAverage
 from guardstats.exceptions import InputError, NotApplicableError
@@ -131,13 +131,7 @@ class Fit:
             return linear, self.target_offset(slice(len(linear)))
         self._refuse_other_argument(given)
         frame = pd.DataFrame(index=linear.index) if exog is None else self.recipe.as_frame(exog)
-        for argument, name in self.recipe.offsets.items():
-            if argument not in given and (name is None or name not in [*frame, *frame.index.names]):
-                other = "" if name is None else f", or give the rows the column {name!r}"
-                raise InputError(
-                    f"The fit has an {argument}, so predictions need one. Pass {argument}={other}."
-                )
-        columns = offset_columns(frame, **(self.recipe.offsets | given))
+        columns = self.recipe.offset_columns(frame, given)
         return linear, total_offset(self.family, columns, linear.notna().to_numpy())
 
     def _refuse_other_argument(self, given: dict[str, Any]) -> None:

@@ -89,8 +89,27 @@ def _from_2(content: dict[str, Any]) -> None:
 
 
 def _from_3(content: dict[str, Any]) -> None:
-    """Format 3 did not keep the resolution of dates."""
-    content["record"]["recipe"]["dates"] = {}
+    """Format 3 did not keep how each role was given, or the resolution of dates."""
+    record = content["record"]
+    record["recipe"]["roles"] = _roles(record)
+    record["recipe"]["dates"] = {}
+
+
+def _roles(record: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Take each name for a column. A role that the fit shows, but has no name, was given values."""
+    recipe, evidence, family = record["recipe"], record["evidence"], record["family"]
+    used = {"weights": "weighted", "groups": "clustered", "strata": "stratified"}
+    names: dict[str, Any] = {role: None for role, key in used.items() if evidence[key]}
+    if isinstance(family, dict):
+        counts, names["status"] = evidence["domains"], None
+        if family["first_time"] > 0 or (counts["n_patients"] < counts["n_labeled"]).any():
+            names["entry"] = None
+    roles = {}
+    for role, name in (names | recipe.pop("design_columns") | recipe.pop("offsets")).items():
+        is_comparison = role == "status" and name is not None and not name.isidentifier()
+        kind = "values" if name is None else "expression" if is_comparison else "column"
+        roles[role] = {"kind": kind, "name": name}
+    return roles
 
 
 _STEPS = (_from_1, _from_2, _from_3)

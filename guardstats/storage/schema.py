@@ -16,6 +16,7 @@ from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.derived import Candidate, Chosen, Derived, Feature
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
+from guardstats.design.sample.roles import Role
 from guardstats.dml.balance import Balance
 from guardstats.dml.evidence import Evidence
 from guardstats.dml.library.library import Draws, Library, SourceFacts, SurrogateGain, TargetLabels
@@ -62,8 +63,7 @@ RECIPE = {
     "kinds": Many(TEXT, dict),
     "orders": Many(Many(ANY), dict),
     "dates": Many(Many(TEXT), dict),
-    "offsets": Many(ANY, dict),
-    "design_columns": Many(TEXT, dict),
+    "roles": Many(Struct(Role, {"kind": TEXT, "name": ANY}), dict),
     "grouped": FLAG,
     "chosen": Struct(Chosen, CHOSEN),
 }

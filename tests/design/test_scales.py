@@ -21,8 +21,8 @@ def rates(data=DATA, formula="count ~ age + sex", **options):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"exposure": CODED}, "exposure is 999 in 30 rows"),
-        ({"offset": np.log(CODED)}, "offset is 999 in 30 rows"),
+        ({"exposure": CODED}, "exposure.* is 999 in 30 rows"),
+        ({"offset": np.log(CODED)}, "offset.* is 999 in 30 rows"),
         ({"exposure": DAYS_AT_C}, "in 'c' and .*units"),
         ({"offset": np.log(DAYS_AT_C)}, "in 'c' and .*units"),
         ({"exposure": TIME.mask(SITE == "a", TIME / 12)}, "in 'a' and .*units"),
@@ -38,8 +38,8 @@ def test_a_doubtful_exposure_is_named(options, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"offset": 365 * TIME}, "offset runs from.*exposure="),
-        ({"offset": 12 * TIME}, "offset has the quartiles.*exposure="),
+        ({"offset": 365 * TIME}, "offset.* runs from.*exposure="),
+        ({"offset": 12 * TIME}, "offset.* has the quartiles.*exposure="),
         ({"exposure": np.log(TIME)}, "negative.*offset="),
         ({"exposure": pd.to_timedelta(TIME, unit="D")}, "pd.Timedelta"),
         ({"exposure": pd.to_timedelta(TIME, unit="D").astype(object)}, "pd.Timedelta"),

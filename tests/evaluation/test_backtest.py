@@ -174,7 +174,7 @@ def test_no_hidden_label_reaches_the_shared_learners_or_any_method(full, monkeyp
     spy, predictions = Spy(), []
     options = {"targets": "d", "n_splits": 1}
     run(full, methods={"spy": spy}, **options)
-    monkeypatch.setattr(Scorer, "__call__", lambda s, r: predictions.append(r.predict(s.rows)))
+    monkeypatch.setattr(Scorer, "score", lambda _, found: predictions.append(found[0]))
     run(full, **options)
     full.loc[spy.scored[0], "y"] += 1
     run(full, **options)

@@ -173,8 +173,8 @@ def test_a_damaged_or_foreign_file_is_refused(path, damage):
 
 
 def test_a_newer_file_says_to_upgrade(path):
-    rewrite(path, lambda document: document.update(version=4))
-    with pytest.raises(FileFormatError, match=r"version 4.*Upgrade"):
+    rewrite(path, lambda document: document.update(version=99))
+    with pytest.raises(FileFormatError, match=r"version 99.*Upgrade"):
         guardstats.load(path)
 
 

@@ -9,7 +9,6 @@ from scipy import linalg, sparse
 
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
-from guardstats.design.assemble import Inputs
 from guardstats.design.candidates import screening
 from guardstats.design.candidates.arguments import Offered
 from guardstats.design.candidates.coding import UNVARYING, Coded, code_candidates
@@ -17,6 +16,7 @@ from guardstats.design.candidates.lasso import cross_validated
 from guardstats.design.candidates.problem import Problem, problem_of, unexplained
 from guardstats.design.candidates.terms import Addition, with_term
 from guardstats.design.formula.derived import EXPOSURE, SCORE, TARGET_TERM, TERM, Chosen, Derived
+from guardstats.design.inputs import Inputs
 from guardstats.design.study import Domain, Study
 from guardstats.exceptions import DataWarning, InputError
 from guardstats.families.family import Gaussian

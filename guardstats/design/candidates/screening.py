@@ -9,7 +9,6 @@ import pandas as pd
 from scipy import sparse
 
 from guardstats._typing import Array
-from guardstats.design.assemble import Inputs
 from guardstats.design.candidates.arguments import Offered
 from guardstats.design.candidates.coding import CHANCE, IN_FORMULA, UNVARYING, Coded
 from guardstats.design.candidates.problem import Problem, unexplained
@@ -17,6 +16,7 @@ from guardstats.design.columns.kinds import Column
 from guardstats.design.columns.labels import read_labels
 from guardstats.design.columns.plausibility import missing_codes, other_units
 from guardstats.design.formula.derived import Candidate, Derived, Feature
+from guardstats.design.inputs import Inputs
 from guardstats.design.surrogates import gives_the_label
 from guardstats.exceptions import InputError
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from guardstats._typing import Array
 from guardstats.design import checks
-from guardstats.design.assemble import Inputs
 from guardstats.design.candidates.coding import UNVARYING
 from guardstats.design.columns.kinds import Column
 from guardstats.design.formula.coding import TermColumns
@@ -14,6 +13,7 @@ from guardstats.design.formula.derived import EXPOSURE, TARGET_TERM, Derived
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import second_moment_root
+from guardstats.design.inputs import Inputs
 from guardstats.design.study import Study, Surrogate
 
 

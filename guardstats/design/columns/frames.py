@@ -129,6 +129,11 @@ def with_domain(data: Any, domain: Any) -> tuple[pd.DataFrame, Any]:
     return stacked.assign(**{DOMAIN_KEY: pd.Categorical.from_codes(codes, keys)}), DOMAIN_KEY
 
 
+def has_column(frame: pd.DataFrame, name: Any) -> bool:
+    """Say whether a column or a level of the index has this name."""
+    return name in frame.columns or (name is not None and name in frame.index.names)
+
+
 def column(frame: pd.DataFrame, name: Any, argument: str) -> pd.Series:
     """Find a column or an index level by name; an array with a value for each row passes too."""
     if np.ndim(name) >= 1 and not isinstance(name, tuple):

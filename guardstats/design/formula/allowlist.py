@@ -12,10 +12,10 @@ ALLOWED = {
     "functions": "C ContrastMatrix Diff Helmert I Poly Q Sum Treatment abs bs cc center cr expit "
     "float int logit scale standardize te",
     "numpy": "abs absolute arcsin arcsinh arctan cbrt ceil clip cos digitize e exp exp2 expm1 "
-    "floor inf isin log log10 log1p log2 logical_and logical_not logical_or maximum minimum pi "
-    "power round sign sin sqrt square tan tanh where",
-    "attributes": "abs astype between clip day days dt isin lower map month round str strip upper "
-    "year",
+    "floor inf isin isnan log log10 log1p log2 logical_and logical_not logical_or maximum minimum "
+    "pi power round sign sin sqrt square tan tanh where",
+    "attributes": "abs astype between clip day days dt fillna isin isna isnull lower map month "
+    "notna notnull round str strip upper year",
 }
 PATSY_NAMES, NUMPY_NAMES, COLUMN_ATTRIBUTES = (frozenset(text.split()) for text in ALLOWED.values())
 _SYNTAX = (
@@ -57,7 +57,7 @@ class _Checker:
                 return
             case ast.Attribute(value=ast.Name(id="np"), attr=name) if name in NUMPY_NAMES:
                 return
-            case ast.Attribute(value=ast.Name(id="pd"), attr="cut"):
+            case ast.Attribute(value=ast.Name(id="pd"), attr="cut" | "isna" | "notna"):
                 return
             case ast.Attribute(value=owner, attr=name):
                 given = isinstance(owner, ast.Name) and owner.id in self.namespace

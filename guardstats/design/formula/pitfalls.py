@@ -59,8 +59,8 @@ def is_row_wise(
 ) -> bool:
     """Catch ``x > x.median()``, which would mean something else on new rows.
 
-    The factor must give the same values on each end of each of its columns, taken alone. Those
-    rows are chosen by value, so their order cannot matter.
+    The factor must give the same values on each end of each of its columns, taken alone, and on
+    any missing values. Those rows are chosen by value, so their order cannot matter.
     """
     expression = describe(factor.code)
     own_function = any(name in namespace for name in expression.functions)
@@ -75,8 +75,10 @@ def is_row_wise(
         if value.levels is not None and again.levels is not None:
             again = again.recoded(value.levels)
         expected = value.data[some]
-        slack = 1e-12 * np.abs(expected).max()
-        if again.data.shape != expected.shape or not np.allclose(again.data, expected, 1e-9, slack):
+        slack = 1e-12 * np.abs(np.nan_to_num(expected)).max()
+        if again.data.shape != expected.shape:
+            return False
+        if not np.allclose(again.data, expected, 1e-9, slack, equal_nan=True):
             return False
     return True
 
@@ -84,12 +86,15 @@ def is_row_wise(
 def _ends(columns: list[Column], rows: Array) -> Iterator[Array]:
     for column in columns:
         values = (column.values.codes if column.has_levels else np.asarray(column.values))[rows]
-        depth = min(len(rows) // 3, _TAIL_ROWS)
-        places = [0, depth, len(rows) - 1 - depth, len(rows) - 1]
-        lowest, low, high, highest = np.partition(values, places)[places]
-        ends = [values <= limit for limit in {lowest, low}]
-        for end in ends + [values >= limit for limit in {high, highest}]:
-            some = np.flatnonzero(end)
+        missing = column.missing[rows]
+        ends, known = [missing] if missing.any() else [], values[~missing]
+        if len(known):
+            depth = min(len(known) // 3, _TAIL_ROWS)
+            places = [0, depth, len(known) - 1 - depth, len(known) - 1]
+            lowest, low, high, highest = np.partition(known, places)[places]
+            ends += [~missing & (values <= limit) for limit in {lowest, low}]
+            ends += [~missing & (values >= limit) for limit in {high, highest}]
+        for some in map(np.flatnonzero, ends):
             # One row is doubled, since a function may squeeze it to a scalar.
             yield some if len(some) > 1 else some.repeat(2)
 

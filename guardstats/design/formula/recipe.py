@@ -13,7 +13,7 @@ import pandas as pd
 from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.dates import as_fitted
-from guardstats.design.columns.frames import as_frame, column
+from guardstats.design.columns.frames import as_frame, column, has_column
 from guardstats.design.columns.kinds import Column, clean_column
 from guardstats.design.columns.labels import is_raw
 from guardstats.design.formula.allowlist import check_code
@@ -21,7 +21,9 @@ from guardstats.design.formula.arrays import as_numbers
 from guardstats.design.formula.coding import TermColumns, fill_columns
 from guardstats.design.formula.derived import Chosen
 from guardstats.design.formula.evaluation import Factor, Value, evaluate, in_levels
+from guardstats.design.formula.roles import Reading, read_role
 from guardstats.design.formula.syntax import describe
+from guardstats.design.sample.roles import OFFSETS, Role
 from guardstats.exceptions import DataWarning, InputError
 
 _CHUNK_ROWS = 16_384
@@ -46,9 +48,7 @@ class Recipe:
 
     `kinds` holds the kind of each raw column, and `orders` the categories of ordered ones.
     `dates` has the resolution and time zone of each column of dates or durations.
-    `offsets` has "offset" and "exposure" if the fit did, with the column of each, or None.
-    `design_columns` names the columns of the domain and of any weights, groups, strata, entry and
-    status; the last may be a comparison.
+    `roles` says how the fit was given its domain, and any weights, status, offset and so on.
     `grouped` says that the fit's rows were cells of people. `chosen` has the terms that are made
     of candidates, which factors read as if they were raw columns.
     """
@@ -60,13 +60,44 @@ class Recipe:
     terms: tuple[TermColumns, ...]
     kinds: dict[str, str]
     orders: dict[str, tuple[Any, ...]]
-    offsets: dict[str, Any]
-    design_columns: dict[str, str]
+    roles: dict[str, Role]
     grouped: bool
     namespace: Namespace = field(default_factory=Namespace)
     trusted: bool = False
     chosen: Chosen = field(default_factory=Chosen)
     dates: dict[str, tuple[str, str]] = field(default_factory=dict)
+
+    @property
+    def offsets(self) -> dict[str, Any]:
+        """The "offset" and the "exposure" if the fit had them, each with its column or None."""
+        return {k: self.roles[k].column for k in OFFSETS if k in self.roles}
+
+    def name_of(self, argument: str) -> Any:
+        """Give the name of a role's column, expression or values; None if it has none."""
+        return self.roles[argument].name if argument in self.roles else None
+
+    def read_again(self, frame: pd.DataFrame, argument: str) -> Reading | None:
+        """Read a role from new rows. Give None if the fit had mere values, or the rows lack it."""
+        role = self.roles[argument]
+        if role.kind == "values" or (role.kind == "column" and not has_column(frame, role.name)):
+            return None
+        if not (self.trusted or has_column(frame, role.name)):
+            check_code(role.name, list(map(str, [*frame, *frame.index.names])), self.namespace)
+        return read_role(frame, role.name, argument, self.namespace)
+
+    def offset_columns(self, frame: pd.DataFrame, given: dict[str, Any]) -> dict[str, pd.Series]:
+        """Give new rows' offset and exposure: as `given`, or else as the fit read them."""
+        columns = {k: read_role(frame, v, k, self.namespace).values for k, v in given.items()}
+        for argument, name in self.offsets.items():
+            if argument in given:
+                continue
+            if (reading := self.read_again(frame, argument)) is None:
+                other = "" if name is None else f", or give the rows the column {name!r}"
+                raise InputError(
+                    f"The fit has an {argument}, so predictions need one. Pass {argument}={other}."
+                )
+            columns[argument] = reading.values
+        return columns
 
     def with_steps(self, n_steps: int) -> "Recipe":
         """Put the steps of a baseline hazard in the place of the intercept, which is first."""

@@ -82,7 +82,7 @@ def _parse(text: Any, argument: str) -> Any:
     return description
 
 
-class _Resolver:
+class Resolver:
     """Finds each name of a factor in the data first, and then in the caller's scope."""
 
     def __init__(self, frame: pd.DataFrame, scope: Any) -> None:
@@ -93,6 +93,7 @@ class _Resolver:
         self.namespace: dict[str, Any] = {}
 
     def factor(self, code: str) -> Factor:
+        """Resolve one expression, and keep the columns and names that it uses."""
         expression = describe(code)
         for owner, attribute in expression.attributes:
             self._check_attribute(owner, attribute)
@@ -104,6 +105,7 @@ class _Resolver:
         return Factor(code, code, tuple(name for name in used if name is not None))
 
     def terms(self, text: Any, argument: str) -> tuple[tuple[Factor, ...], ...]:
+        """Resolve a sum of terms."""
         given = [] if text is None else _parse(text, argument).rhs_termlist
         return tuple(tuple(self.factor(f.code) for f in t.factors) for t in given if t.factors)
 
@@ -182,7 +184,7 @@ def _specify(
         )
     if not right:
         raise InputError("The formula has no terms. For the mean alone, write 'y ~ 1'.")
-    resolver = _Resolver(frame, scope)
+    resolver = Resolver(frame, scope)
     outcomes = [resolver.factor(term.factors[0].code) for term in left]
     codes = list(dict.fromkeys(f.code for term in right for f in term.factors))
     factors = tuple(resolver.factor(code) for code in codes)

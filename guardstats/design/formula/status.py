@@ -1,5 +1,6 @@
-"""The arguments `status`, `entry`, `horizon` and `n_intervals`."""
+"""The arguments `status`, `entry`, `subject`, `horizon` and `n_intervals`."""
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -8,58 +9,63 @@ import pandas as pd
 
 from guardstats._arguments import whole_number
 from guardstats._doubts import listing
-from guardstats.design.columns.frames import column
 from guardstats.design.columns.kinds import Column, clean_column
-from guardstats.design.formula.outcome import labeled_rows, read_outcome
-from guardstats.design.formula.specification import clean_columns, specify
+from guardstats.design.formula.roles import Reading
 from guardstats.design.limits import MAX_INTERVALS
-from guardstats.design.sample.arguments import FollowUp
+from guardstats.design.sample.arguments import N_INTERVALS, FollowUp
 from guardstats.design.sample.rows import label_of, numbers_of
 from guardstats.exceptions import InputError
 
-N_INTERVALS = 6
 
-
-def read_follow_up(
-    frame: pd.DataFrame,
-    scope: Any,
-    status: Any,
-    entry: Any = None,
-    horizon: Any = None,
-    n_intervals: Any = N_INTERVALS,
-    family: Any = None,
-) -> FollowUp | None:
-    """Look up the columns. `scope` has the names that a comparison may use; None for arrays."""
-    n_intervals = whole_number("n_intervals", n_intervals, 1)
-    if status is None:
-        if entry is not None or horizon is not None or n_intervals != N_INTERVALS:
+def read_time_scale(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Check `horizon` and `n_intervals`, and give them; or nothing, if there is no status."""
+    horizon = arguments["horizon"]
+    n_intervals = whole_number("n_intervals", arguments["n_intervals"], 1)
+    if arguments["status"] is None:
+        if arguments["entry"] is not None or horizon is not None or n_intervals != N_INTERVALS:
             raise InputError(
                 "entry, horizon and n_intervals are for times to an event. Pass status= too."
             )
-        return None
-    if family is not None:
+        if arguments["subject"] is not None:
+            raise InputError(
+                "subject is for times to an event, and needs status=. For repeated measurements "
+                "of a patient, pass groups=."
+            )
+        return {}
+    if arguments["family"] is not None:
         raise InputError("With status, the model is one of proportional hazards. Leave out family.")
+    if arguments["subject"] is not None and arguments["freq_weights"] is not None:
+        raise InputError(
+            "subject names one patient, and with freq_weights a row is several. Leave out one."
+        )
     if n_intervals > MAX_INTERVALS:
         raise InputError(f"n_intervals must be at most {MAX_INTERVALS}; got {n_intervals}.")
     is_number = isinstance(horizon, Real) and not isinstance(horizon, bool)
     if horizon is not None and not (is_number and 0 < horizon < np.inf):
         raise InputError(f"horizon must be a positive number, in the time's unit; got {horizon!r}.")
-    if entry is not None:
-        entry = column(frame, entry, "entry")
-        entry = pd.Series(numbers_of(label_of("entry", entry.name), entry), name=entry.name)
-    is_text = isinstance(status, str) and status not in (*frame.columns, *frame.index.names)
-    if is_text and scope is not None and not status.isidentifier():
-        events, compared = _comparison(frame, scope, status)
-    else:
-        events, compared = _column(column(frame, status, "status")), {}
-    causes, horizon = _distinct(compared) if compared else None, horizon and float(horizon)
+    return {"horizon": horizon and float(horizon), "n_intervals": n_intervals}
+
+
+def read_follow_up(read: Mapping[str, Reading]) -> FollowUp:
+    """Check the status, and any entry."""
+    status, entry = read["status"], None
+    if "entry" in read:
+        given = read["entry"].values
+        entry = pd.Series(numbers_of(label_of("entry", given.name), given), name=given.name)
     findings = tuple(
         finding
-        for name, cleaned in compared.items()
+        for name, cleaned in status.behind.items()
         if cleaned.labels is not None
-        for finding in cleaned.labels.findings(repr(name), np.ones(len(frame), dtype=bool))
+        for finding in cleaned.labels.findings(repr(name), np.ones(len(cleaned.missing), bool))
     )
-    return FollowUp(events, causes, findings, entry, horizon, n_intervals)
+    return FollowUp(
+        status=_column(status.values),
+        never_missing=status.values.dtype == bool,
+        causes=_distinct(status.behind) if status.behind else None,
+        findings=findings,
+        entry=entry,
+        subject=read["subject"].values if "subject" in read else None,
+    )
 
 
 def _column(series: pd.Series) -> pd.Series:
@@ -69,21 +75,6 @@ def _column(series: pd.Series) -> pd.Series:
     if cleaned.has_levels or cleaned.kind == "date":
         raise not_a_status(series.name, cleaned.series(None)[~cleaned.missing].unique().tolist())
     return pd.Series(np.where(cleaned.missing, np.nan, cleaned.values), name=series.name)
-
-
-def _comparison(frame: pd.DataFrame, scope: Any, text: str) -> tuple[pd.Series, dict[str, Column]]:
-    try:
-        specification = specify(f"I({text}) ~ 1", frame, scope, None, None)
-        columns, factor = clean_columns(specification), specification.outcome
-        events = read_outcome(
-            factor, columns, labeled_rows(factor, columns), specification.namespace
-        )[1]
-    except InputError as error:
-        raise InputError(
-            "status must be a column, or a comparison such as \"cause == 'cancer'\" or "
-            f"\"cause.isin(['cancer', 'stroke'])\"; got {text!r}. {error}"
-        ) from error
-    return pd.Series(events, name=text), columns
 
 
 def _distinct(columns: dict[str, Column]) -> pd.Series:

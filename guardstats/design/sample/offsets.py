@@ -1,41 +1,24 @@
 """The `offset` and `exposure` arguments, which are added to the linear predictor."""
 
 from collections.abc import Mapping
-from datetime import timedelta
-from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from guardstats._typing import Array
-from guardstats.design.columns.frames import column
 from guardstats.design.sample.rows import label_of, numbers_of, refuse_faults
 from guardstats.design.sample.scales import refuse_absurd
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family, Poisson
 
 
-def offset_columns(frame: pd.DataFrame, **given: Any) -> dict[str, tuple[Any, pd.Series]]:
-    """Look up each argument that was given: its column's name, or None for values; its values."""
-    found = {}
-    for argument, value in given.items():
-        if isinstance(value, Real | timedelta) and value not in frame.columns:
-            value = np.full(len(frame), value)
-        if value is not None:
-            found[argument] = (None if np.ndim(value) else value), column(frame, value, argument)
-    return found
-
-
-def total_offset(
-    family: Family, columns: Mapping[str, tuple[Any, pd.Series]], in_use: Array
-) -> Array:
+def total_offset(family: Family, columns: Mapping[str, pd.Series], in_use: Array) -> Array:
     """Give offset + log exposure, checking the rows in use."""
     total = np.zeros(len(in_use))
-    for argument, (name, series) in columns.items():
+    for argument, series in columns.items():
         if argument == "exposure" and not isinstance(family, Poisson):
             raise InputError("exposure needs family='poisson'. For another family, use offset.")
-        label = label_of(argument, name)
+        label = label_of(argument, series.name)
         values = numbers_of(label, series)
         faults = {"missing": np.isnan(values), "infinite": np.isinf(values)}
         advice = "Give each row a finite offset"

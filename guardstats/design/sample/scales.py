@@ -50,15 +50,15 @@ def refuse_absurd(family: Family, label: str, values: Array) -> None:
 
 
 def offset_findings(
-    family: Family, columns: Mapping[str, tuple[Any, pd.Series]], domains: Sequence[DomainRows]
+    family: Family, columns: Mapping[str, pd.Series], domains: Sequence[DomainRows]
 ) -> list[str]:
     """Describe what is doubtful in the offset and the exposure, and refuse what is impossible."""
-    given = {k: numbers_of(k, series) for k, (_, series) in columns.items()}
-    labels = {k: label_of(k, name) for k, (name, _) in columns.items()}
+    given = {k: numbers_of(k, series) for k, series in columns.items()}
+    labels = {k: label_of(k, series.name) for k, series in columns.items()}
     rows = np.concatenate([domain.rows for domain in domains])
     if not family.edges:
         # The offset is in the outcome's own units, like a covariate.
-        name = str(columns["offset"][0] or "offset")
+        name = str(columns["offset"].name or "offset")
         cleaned = Column("float", given["offset"], np.isnan(given["offset"]))
         return missing_codes(name, cleaned, rows, False) or other_units(
             name, cleaned, [d.rows for d in domains], [d.label for d in domains]

@@ -79,20 +79,19 @@ def label_shares(study: Study, domain: Domain) -> Array:
     """Give the labeled rows' shares, (n,), summing to 1: sampling weight over π̂(X)."""
     weights = domain.weights[: domain.n_labeled]
     if study.labeling == "mar" and 0 < domain.n_labeled < domain.n_rows and len(domain.features):
-        weights = weights * _inverse_propensity(domain)
+        rows = np.arange(domain.n_rows)
+        x, labeled = domain.covariates(rows, domain.features), rows < domain.n_labeled
+        weights = weights * inverse_propensity(x, labeled, np.asarray(domain.weights))
     return weights / weights.sum()
 
 
-def _inverse_propensity(domain: Domain) -> Array:
+def inverse_propensity(x: Array, labeled: Array, weights: Array) -> Array:
     """Give 1 / π̂(X), (n,), in the labeled rows, from a logistic regression on all the rows.
 
     The model is parametric, so it needs no cross-fitting; and treating π̂ as known afterwards
     errs towards longer intervals.
     """
-    rows = np.arange(domain.n_rows)
-    x = domain.covariates(rows, domain.features)
-    log_odds = logistic_odds(x, rows < domain.n_labeled, np.asarray(domain.weights), 0)
-    return 1 + np.exp(-log_odds(x[: domain.n_labeled]))
+    return 1 + np.exp(-logistic_odds(x, labeled, weights, 0)(x[labeled]))
 
 
 def effective_size(weights: Array) -> float:

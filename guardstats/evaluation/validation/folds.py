@@ -1,22 +1,25 @@
 """Refitting each method without a fold of the target's labels."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from guardstats import baselines
+from guardstats._doubts import collecting
 from guardstats._typing import Array
 from guardstats.aggregation.mixture import choose_mixture
 from guardstats.aggregation.tuning import Tuning
-from guardstats.design.assemble import Inputs
 from guardstats.design.candidates.choice import ChosenInputs, with_target_term
 from guardstats.design.geometry import unwhiten
+from guardstats.design.inputs import Inputs
 from guardstats.design.study import Study
 from guardstats.dml.library.imputed import pool_libraries
 from guardstats.dml.procedure import Carried, Procedure, choose_procedure
 from guardstats.dml.samples import labeled_sample
 from guardstats.evaluation.validation.measures import Labeled
+from guardstats.exceptions import NotApplicableError
 from guardstats.families.regression import regress
 from guardstats.model import model_from
 from guardstats.record import Record
@@ -37,29 +40,33 @@ def deal_folds(rows: Labeled, n_folds: int, rng: np.random.Generator) -> Array:
     return np.concatenate(rounds)[np.argsort(order)][unit]
 
 
-def without_labels(study: Study, hidden: Array) -> tuple[Study, Array]:
-    """Make some of the target's labeled rows unlabeled. Also give its rows' new order."""
-    target = study.target
-    kept = np.setdiff1d(np.arange(target.n_labeled), hidden)
-    order = np.concatenate([kept, hidden, np.arange(target.n_labeled, target.n_rows)])
-    moved = {name: getattr(target, name)[order] for name in ("weights", "units", "offset")}
-    if target.times is not None:
-        moved["times"] = target.times[kept]
-    matrix = np.asfortranarray(target.matrix[order])
-    domains = replace(target, matrix=matrix, outcome=target.outcome[kept], **moved), *study.sources
-    fitted = tuple(replace(source, design=source.design[order]) for source in study.fitted)
-    return replace(study, domains=domains, fitted=fitted).with_event_size(), order
+@dataclass(frozen=True)
+class Fold:
+    """One imputation without some target labels. `order` has its target's rows in the whole.
 
+    `seen` are those of its rows that the fit may use, which need not be all.
+    """
 
-def without_fold(inputs: Inputs, hidden: Array) -> tuple[Study, Array]:
-    """Give what `without_labels` does, with any term that the labels chose chosen again."""
-    if not isinstance(inputs, ChosenInputs):
-        return without_labels(inputs.study, hidden)
-    study, order = without_labels(inputs.blind.study, hidden)
-    rows = inputs.rows[0][order], *inputs.rows[1:]
-    return with_target_term(
-        replace(inputs.blind, study=study, rows=rows), inputs.coded
-    ).study, order
+    inputs: Inputs
+    order: Array
+    seen: Array
+
+    @classmethod
+    def without(cls, whole: Inputs, hidden: Array) -> "Fold":
+        """Take the labels off some rows. Any term that the labels chose is chosen again."""
+        target = whole.study.target
+        kept = np.setdiff1d(np.arange(target.n_labeled), hidden)
+        order = np.concatenate([kept, hidden, np.arange(target.n_labeled, target.n_rows)])
+        if isinstance(whole, ChosenInputs):
+            inputs = with_target_term(whole.blind.with_target_rows(order, len(kept)), whole.coded)
+        else:
+            inputs = whole.with_target_rows(order, len(kept))
+        return cls(inputs, order, inputs.rows_apart_from(np.arange(len(kept), target.n_labeled)))
+
+    def design(self, rows: Array) -> Array:
+        """Give the fold's own A, in rows that are numbered as in the whole."""
+        study = self.inputs.study
+        return study.target.matrix[np.argsort(self.order)[rows], : study.n_terms]
 
 
 def labels_alone(study: Study) -> Array:
@@ -69,9 +76,13 @@ def labels_alone(study: Study) -> Array:
     return unwhiten(fit.coefficients, study.root)
 
 
-def mixed_model(inputs: Inputs, study: Study) -> Array:
-    """Give the mixed model's coefficients, (p,)."""
-    return fit_of(baselines.mixed(model_from(replace(inputs, study=study)))).params
+def comparators(every: Sequence[Inputs]) -> dict[str, Array]:
+    """Give the simple methods' coefficients, (p,), averaged over any imputations."""
+    found = {"target_only": np.mean([labels_alone(inputs.study) for inputs in every], axis=0)}
+    with suppress(NotApplicableError), collecting():
+        mixed = [fit_of(baselines.mixed(model_from(inputs))).params for inputs in every]
+        found["mixed"] = np.mean(mixed, axis=0)
+    return found
 
 
 @dataclass(frozen=True)
@@ -98,16 +109,18 @@ class Refitter:
             carried.append(found and found.for_reuse(inputs.study, _N_DRAWS, options.seed))
         return cls(record.mixture.tuning, options.seed, procedures, carried, every[0].study.names)
 
-    def coefficients(self, studies: Sequence[tuple[Study, Array]]) -> Array:
-        """Give β̂, (p,), from what `without_labels` gives for each imputation."""
+    def coefficients(self, folds: Sequence[Fold]) -> Array:
+        """Give β̂, (p,), from one fold of each imputation."""
         libraries = []
-        for (study, order), procedure, shared in zip(
-            studies, self.procedures, self.carried, strict=True
-        ):
+        for fold, procedure, shared in zip(folds, self.procedures, self.carried, strict=True):
+            study = fold.inputs.study
+            if len(fold.seen) < len(fold.order):
+                study = study.with_target_rows(fold.seen, study.target.n_labeled)
             if shared and study.names == self.names:
-                libraries.append(procedure.library(study, shared.reordered(order))[0])
+                carried = procedure.reuse(shared, study, fold.order[fold.seen])
             else:
-                libraries.append(procedure.library(study, procedure.carry(study))[0])
+                carried = procedure.carry(study)
+            libraries.append(procedure.library(study, carried)[0])
         library = pool_libraries(libraries, self.seed) if libraries[1:] else libraries[0]
         # As in a fit, the guided rule takes over where the labels do not identify every term.
         guided = Tuning.from_arguments("guided", None, False)

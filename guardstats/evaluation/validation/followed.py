@@ -13,8 +13,15 @@ import numpy as np
 
 from guardstats._typing import Array
 from guardstats.evaluation.validation.concordance import concordance
-from guardstats.evaluation.validation.measures import Labeled, Measured, mean_of, undefined
-from guardstats.families.clock import last_supported, later_rows
+from guardstats.evaluation.validation.measures import (
+    Labeled,
+    Measured,
+    mean_of,
+    off_the_edges,
+    ratio_of,
+    undefined,
+)
+from guardstats.families.clock import last_supported
 from guardstats.families.hazard import Hazard, Risk
 from guardstats.families.regression import Regression, regress
 from guardstats.families.sample import Sample
@@ -24,28 +31,35 @@ _RISK = Risk(0.0)
 
 @dataclass(frozen=True)
 class Followed(Labeled):
-    """`outcome` is the status, `times` the entry and exit, and `time` that of the risks."""
+    """`outcome` is the status, `times` the entry and exit, and `time` that of the risks.
+
+    `patients` has each row's patient.
+    """
 
     family: Hazard
     times: Array
     time: float
+    patients: Array
 
     @classmethod
-    def of(cls, rows: Labeled, times: Array, time: float | None) -> "Followed":
+    def of(
+        cls, rows: Labeled, times: Array, time: float | None, patients: Array | None
+    ) -> "Followed":
         """Censor at the horizon. By default the time is the last that the rows support."""
         family: Any = rows.family
         horizon, covered = family.clock.horizon, family.clock.covers(times[:, 1])
         times = np.where(covered[:, None], times, np.minimum(times, horizon))
         time = min(last_supported(times), horizon) if time is None else time
         parts = vars(replace(rows, outcome=rows.outcome * covered))
-        return cls(**parts, times=times, time=time)
+        ids = np.arange(len(times)) if patients is None else patients
+        return cls(**parts, times=times, time=time, patients=ids)
 
     @property
     def is_binary(self) -> bool:
         return False
 
     def take(self, rows: Array) -> "Followed":
-        return replace(super().take(rows), times=self.times[rows])
+        return replace(super().take(rows), times=self.times[rows], patients=self.patients[rows])
 
     def linear(self, design: Array, params: Array, offset: Array) -> Array:
         size = self.family.n_steps
@@ -64,10 +78,18 @@ class Followed(Labeled):
         return predicted[0]
 
     @property
+    def enter_late(self) -> bool:
+        """Whether some rows come under observation after the time from which risks count."""
+        return bool((self.times[:, 0] > self.family.clock.knots[0]).any())
+
+    @cached_property
     def why_no_risks(self) -> str:
         """Why the rows cannot say how many have an event by the time; empty if they can."""
-        if later_rows(self.times, self.units).any():
+        if len(np.unique(self.patients)) < len(self.patients):
             return "patients have several rows, so no one risk is theirs"
+        first = self.times[:, 0].min()
+        if self.enter_late and self.time < replace(self.family, first_time=first).own_times[0]:
+            return f"no row enters before time {first:g}, so they miss the early part of the risk"
         return "" if self.events.weights.any() else f"no row is followed to time {self.time:g}"
 
     @cached_property
@@ -114,7 +136,7 @@ class Followed(Labeled):
         )
 
     def recalibrated(self, deployed: Array, new: Array, new_exposure: Array) -> Array:
-        old, fresh = (_RISK.link(np.maximum(risks, 1e-12)) for risks in (deployed[0], new[0]))
+        old, fresh = np.split(_link_of(np.append(deployed[0], new[0])), [len(deployed[0])])
         center, spread = old.mean(), old.std() or 1.0
         fit = self._regression((old - center) / spread, np.inf, firth=True)
         steps = fit.coefficients[:-1, None] * np.sqrt(self.family.n_steps)
@@ -132,7 +154,7 @@ class Followed(Labeled):
 
     def _calibration_slope(self, predicted: Array) -> Measured:
         """Give the log hazard ratio, up to the time, for a unit of log(−log(1 − risk))."""
-        score = _RISK.link(np.maximum(predicted[0], 1e-12))
+        score = _link_of(predicted[0])
         if not ((spread := score.std()) > 1e-9 and self.events.outcome.sum() > 1):
             return undefined(self)
         fit = self._regression((score - score.mean()) / spread, self.time, firth=False)
@@ -140,6 +162,10 @@ class Followed(Labeled):
             return undefined(self)
         influence = np.bincount(fit.units, fit.influence[:, -1], len(score))
         return fit.coefficients[-1] / spread, influence / spread
+
+
+def _link_of(risks: Array) -> Array:
+    return _RISK.link(np.maximum(off_the_edges(_RISK.edges, risks), 1e-12))
 
 
 def risks_alone(risks: Array) -> Array:
@@ -154,9 +180,15 @@ def _brier(rows: Followed, predicted: Array) -> Measured:
 
 
 def _observed_expected(rows: Followed, predicted: Array) -> Measured:
-    """Give Kaplan and Meier's risk over the mean predicted one."""
+    """Give Kaplan and Meier's risk over the mean predicted one.
+
+    Those who enter late have survived so far, and are at lower risk than all who began. The mean
+    prediction then has the weights of the observed risk, which undo that.
+    """
     expected, of_expected = mean_of(rows, predicted[0])
     if rows.why_no_risks or not expected > 0:
         return undefined(rows)
+    if rows.enter_late:
+        return ratio_of(rows.events, rows.events.outcome, predicted[0])
     observed, of_observed = mean_of(rows.events, rows.events.outcome)
     return observed / expected, (of_observed - observed / expected * of_expected) / expected

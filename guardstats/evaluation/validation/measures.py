@@ -70,7 +70,8 @@ class Labeled:
     def recalibrated(self, deployed: Array, new: Array, new_exposure: Array) -> Array:
         """Fit an intercept and a slope on a score's link, and give the `new` rows' predictor."""
         family = self.family
-        scores = family.link(deployed) - self.exposure, family.link(new) - new_exposure
+        links = np.split(link_of(family, np.append(deployed, new)), [len(deployed)])
+        scores = links[0] - self.exposure, links[1] - new_exposure
         center, spread = scores[0].mean(), scores[0].std() or 1.0
         old, fresh = (np.column_stack([np.ones(len(s)), (s - center) / spread]) for s in scores)
         sample = Sample(old, self.outcome, self.weights, self.units, self.exposure)
@@ -108,6 +109,31 @@ class Labeled:
         return -special.stdtrit(self.freedom, alpha / 2)
 
 
+def off_the_edges(edges: tuple[float, ...], predicted: Array) -> Array:
+    """Move a prediction of exactly 0, or 1, half way to the nearest other one.
+
+    Its link is infinite, so that one such row would decide a slope or a deviance. A score that is
+    rounded to 0 is most likely below that half.
+    """
+    inside = predicted[~np.isin(predicted, edges)]
+    for edge in edges:
+        if (at_edge := predicted == edge).any():
+            gap = np.abs(inside - edge).min() if len(inside) else 1 / len(predicted)
+            predicted = np.where(at_edge, np.abs(edge - gap / 2), predicted)
+    return predicted
+
+
+def link_of(family: Family, predicted: Array) -> Array:
+    """Give the link of predictions, finite where they are certain."""
+    return family.link(off_the_edges(family.edges, predicted))
+
+
+def deviance(family: Family, outcome: Array, predicted: Array) -> Array:
+    """Give each row's deviance, finite where a certain prediction is wrong."""
+    moved = off_the_edges(family.edges, predicted)
+    return family.deviance(outcome, np.where(outcome == predicted, predicted, moved))
+
+
 def undefined(rows: Labeled) -> Measured:
     """Give a figure that the rows cannot."""
     return np.nan, np.zeros(len(rows.outcome))
@@ -119,7 +145,8 @@ def mean_of(rows: Labeled, values: Array) -> Measured:
     return mean, rows.share * (values - mean)
 
 
-def _ratio(rows: Labeled, top: Array, bottom: Array) -> Measured:
+def ratio_of(rows: Labeled, top: Array, bottom: Array) -> Measured:
+    """Give the ratio of two weighted means."""
     if not (size := rows.share @ bottom) > 0:
         return undefined(rows)
     ratio = rows.share @ top / size
@@ -133,7 +160,7 @@ def _squared_error(rows: Labeled, predicted: Array) -> Measured:
 def _r2(rows: Labeled, predicted: Array) -> Measured:
     """Give 1 − Σw(Y − p)² / Σw(Y − Ȳ)²."""
     about_mean = (rows.outcome - rows.share @ rows.outcome) ** 2
-    ratio, influence = _ratio(rows, (rows.outcome - predicted) ** 2, about_mean)
+    ratio, influence = ratio_of(rows, (rows.outcome - predicted) ** 2, about_mean)
     return (1 - ratio, -influence) if np.ptp(rows.outcome) else undefined(rows)
 
 
@@ -166,11 +193,11 @@ def _coefficient(rows: Labeled, design: Array, offset: Array) -> Measured:
 
 
 def _calibration_intercept(rows: Labeled, predicted: Array) -> Measured:
-    return _coefficient(rows, np.ones((len(predicted), 1)), rows.family.link(predicted))
+    return _coefficient(rows, np.ones((len(predicted), 1)), link_of(rows.family, predicted))
 
 
 def _calibration_slope(rows: Labeled, predicted: Array) -> Measured:
-    score = rows.family.link(predicted) - rows.exposure
+    score = link_of(rows.family, predicted) - rows.exposure
     if not (spread := score.std()) > 1e-9 * np.abs(score).max():
         return undefined(rows)
     design = np.column_stack([np.ones(len(score)), (score - score.mean()) / spread])
@@ -183,7 +210,7 @@ def _measures_for(rows: Labeled, threshold: float) -> dict[str, Callable[..., Me
     if rows.is_binary:
         found |= {"brier": _squared_error, "auc": _auc}
     if rows.family.edges:
-        found["deviance"] = lambda some, p: mean_of(some, some.family.deviance(some.outcome, p))
+        found["deviance"] = lambda some, p: mean_of(some, deviance(some.family, some.outcome, p))
     if not (rows.is_binary and rows.family.edges):
         found |= {"mse": _squared_error, "r2": _r2}
     if rows.is_binary:
@@ -191,7 +218,7 @@ def _measures_for(rows: Labeled, threshold: float) -> dict[str, Callable[..., Me
     found |= {"calibration_intercept": _calibration_intercept}
     found |= {"calibration_slope": _calibration_slope}
     if rows.outcome.min() >= 0:
-        found["observed_expected"] = lambda some, p: _ratio(some, some.outcome, p)
+        found["observed_expected"] = lambda some, p: ratio_of(some, some.outcome, p)
     return found
 
 

@@ -11,10 +11,14 @@ from guardstats._doubts import Doubt, announce, collecting, doubt, label_text, l
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
 from guardstats.design.columns.labels import read_labels
+from guardstats.design.formula.specification import caller_scope
+from guardstats.evaluation.deployed import certainty_doubts
+from guardstats.evaluation.validation.cross_validation import cross_validate
 from guardstats.evaluation.validation.followed import Followed
 from guardstats.evaluation.validation.measures import Labeled, limits
+from guardstats.evaluation.validation.new_rows import on_new_rows
 from guardstats.evaluation.validation.scoring import score_methods
-from guardstats.evaluation.validation.trials import Trial, cross_validate, on_new_rows
+from guardstats.evaluation.validation.trials import Request, Trial
 from guardstats.exceptions import DataWarning, InputError
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults, record_of
@@ -46,6 +50,14 @@ def validate(
     n_folds: int = 10,
     n_repeats: int = 1,
     times: float | None = None,
+    status: Any = None,
+    entry: Any = None,
+    subject: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    groups: Any = None,
+    strata: Any = None,
+    weights: Any = None,
     rng: Seed = 0,
 ) -> "Validation":
     """Measure how well a fit predicts in the target, and whether it beats a deployed score.
@@ -60,16 +72,16 @@ def validate(
     results : GUARDResults
         The fit.
     data : DataFrame, optional
-        New labeled rows to score, with nothing refitted to them. They need the fit's columns, with
-        any for weights, groups and strata. A loaded fit can do this, but without the mixed model
-        and the recalibration, which need its rows.
+        New rows to score, with nothing refitted to them. With ``labeling="mar"``, include those
+        that have no label. A loaded fit can do this, but without the mixed model and the
+        recalibration, which need its rows.
     score : str or array_like, optional
-        The deployed model's prediction of the outcome, such as a risk: a column of the data, used
+        The deployed model's prediction of the outcome, such as a risk: a column or expression, used
         in the formula or not. A transformed term, such as ``"logit(risk)"``, is read on the link's
         scale, and so is a column of which a tenth leaves the outcome's range, some of it below.
         With an exposure, it is read as a rate or as an expected count, whichever fits better.
     by : str or array_like, optional
-        A column of subgroups, each scored by itself after all rows together, the group "all".
+        The subgroups, each scored by itself after all rows together, the group "all".
     threshold : float, optional
         The risk at which to treat, for the net benefit. By default, the observed prevalence.
     n_folds, n_repeats : int
@@ -77,6 +89,9 @@ def validate(
     times : float, optional
         With `status`: the one time at which risks are scored, and which a `score` is the risk by.
         By default, the horizon; or the last time at which a tenth of the rows are at risk.
+    status, entry, subject, offset, exposure, groups, strata, weights : str or array_like, optional
+        With `data`: these of the new rows, as in :meth:`GUARD.from_formula`. By default each is
+        read by the name or expression that the fit was given. If it was given values, pass them.
     rng : int, Generator or None
         The seed of the folds.
 
@@ -107,7 +122,7 @@ def validate(
 
     ``brier``, ``observed_expected``
         Each row is weighted by its inverse chance of being followed to its event or that time, so
-        that the observed risk is Kaplan and Meier's.
+        that the observed risk is Kaplan and Meier's. With delayed entry, so is the mean of p.
     ``concordance``
         Harrell's, up to the horizon.
     ``deviance``
@@ -128,11 +143,17 @@ def validate(
         time = None if times is None else one_time(fit, times)
     if fit.family.n_steps and score is not None and time is None:
         raise InputError("score must be a risk by some time. Say which, with times=.")
+    roles = {"status": status, "entry": entry, "subject": subject, "offset": offset}
+    roles |= {"exposure": exposure, "groups": groups, "strata": strata, "weights": weights}
+    roles = {role: given for role, given in roles.items() if given is not None}
+    if roles and data is None:
+        raise InputError(f"{listing(roles)} must describe new rows. Pass data, or leave that out.")
+    request = Request(score, by, time, caller_scope(0))
     with one_blas_thread():
         if data is None:
-            trial = cross_validate(record, fit, score, by, sizes, seed_of(rng), time)
+            trial = cross_validate(record, fit, request, sizes, seed_of(rng))
         else:
-            trial = on_new_rows(record, fit, data, score, by, time)
+            trial = on_new_rows(record, fit, data, request, roles)
         validation = Validation(trial, fit.recipe.outcome, threshold, record.observed.sources.tails)
     announce(trial_of(validation).doubts)
     return validation
@@ -191,8 +212,10 @@ class Validation:
             some = {name: [p.take(members) for p in every] for name, every in methods.items()}
             part = rows.take(members)
             self._scored[group] = part, score_methods(part, self._measures, some, tails)
-        reversal = _reversal_doubts(self._scored[_EVERYONE][1])
-        self._trial = replace(trial, doubts=(*trial.doubts, *reversal))
+        doubts = *trial.doubts, *_reversal_doubts(self._scored[_EVERYONE][1])
+        for deployed in methods.get("deployed", [])[:1]:
+            doubts += certainty_doubts(rows.events.family.edges, rows.shown(deployed.held_out[0]))
+        self._trial = replace(trial, doubts=doubts)
         columns = {"observed": rows.outcome, "weight": rows.weights / rows.weights.mean()}
         if isinstance(rows, Followed):
             columns["time"] = rows.times[:, 1]
@@ -309,6 +332,12 @@ class Validation:
             right.append(("Events by then", f"{rows.events.outcome.sum():,.0f}"))
             if rows.why_no_risks:
                 notes.append(f"There is no Brier score or observed risk: {rows.why_no_risks}.")
+            elif rows.enter_late:
+                notes.append(
+                    "Rows enter late, so the Brier score and observed over expected weigh each by "
+                    "its inverse chance of being seen. Entry is taken to be independent of the "
+                    "risk."
+                )
         if "mixed" not in trial.methods:
             notes.append("There is no mixed model: it needs every source's rows, and a finite fit.")
         if trial.groups is not None and (lost := (read_labels(trial.groups).codes < 0).sum()):

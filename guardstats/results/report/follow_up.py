@@ -16,7 +16,7 @@ def time_text(time: float) -> str:
 
 def follow_up_facts(record: Record, family: Hazard) -> list[tuple[tuple[str, str], ...]]:
     """Give pairs of facts for the left and the right of the summary's head."""
-    counts, status = record.evidence.domains, record.recipe.design_columns.get("status", "status")
+    counts, status = record.evidence.domains, str(record.recipe.name_of("status") or "status")
     is_column = not any(sign in status for sign in "=<>(|&~")
     return [
         (("Family", "proportional hazards"), ("Event", f"{status} = 1" if is_column else status)),
@@ -59,7 +59,7 @@ def follow_up_notes(record: Record, family: Hazard) -> list[str]:
     late, instant = (np.nansum(counts[name]) for name in ("n_late_events", "n_zero_times"))
     start = family.clock.knots[0]
     in_group = counts["n_labeled"][0] / max(counts["n_clusters"][0], 1)
-    small_groups = 1 < in_group < _SMALL_GROUP and "entry" not in record.recipe.design_columns
+    small_groups = 1 < in_group < _SMALL_GROUP and "entry" not in record.recipe.roles
     notes = {
         f"Follow-up is censored at the horizon; {late:,.0f} event(s) came later.": late,
         f"{instant:,.0f} row(s) end as they begin. They are kept, as a moment at risk.": instant,

@@ -148,9 +148,8 @@ def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts
         left.append(("Surrogates", " + ".join(names) if is_short else f"{len(names)} term(s)"))
         right.append(("With them, worth", _labels_worth(record)))
     if record.recipe.offsets:
-        facts = [
-            (k.title(), "given" if v is None else str(v)) for k, v in record.recipe.offsets.items()
-        ]
+        roles = {k: record.recipe.roles[k].text for k in record.recipe.offsets}
+        facts = [(k.title(), "given" if v is None else str(v)) for k, v in roles.items()]
         left.append(facts[0])
         right.append([*facts, ("", "")][1])
     if mixture.guide is not None and len(mixture.blocks) > 1:

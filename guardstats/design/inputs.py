@@ -1,0 +1,101 @@
+"""All that a model holds: its study, its recipe, and the way back to the user's rows."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from guardstats._typing import Array
+from guardstats.design.columns.frames import aligned
+from guardstats.design.columns.kinds import Column
+from guardstats.design.formula.evaluation import Factor
+from guardstats.design.formula.recipe import Recipe
+from guardstats.design.formula.roles import read_role
+from guardstats.design.geometry import whiten
+from guardstats.design.sample.arguments import Sampling
+from guardstats.design.study import Study
+from guardstats.families.rank import NEGLIGIBLE, unidentified_directions
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the target's n labeled rows were: at `positions`, (n,), in data with this `index`.
+
+    `frame` has every column of those rows, in the data's order. The people of one cell share a row.
+    """
+
+    index: pd.Index
+    positions: Array
+    frame: pd.DataFrame
+
+    @classmethod
+    def of(cls, sampling: Sampling, rows: Array) -> "Origin":
+        """Keep the `rows`, without any column of arbitrary objects, which might not be pickled."""
+        data = sampling.frame if sampling.table is None else sampling.table
+        positions = rows if sampling.cells is None else sampling.cells[rows]
+        frame = data.take(np.unique(positions))
+        kinds = (pd.api.types.infer_dtype(values) for _, values in frame.items())
+        plain = [kind not in ("mixed", "mixed-integer") for kind in kinds]
+        return cls(data.index, positions, frame.loc[:, plain])
+
+    def read(self, given: Any, argument: str, scope: Mapping[str, Any]) -> pd.Series:
+        """Give the n values of a name or an expression; or of values for all rows, or for these."""
+        own = self.index[self.positions]
+        if np.ndim(given) == 0:
+            values = read_role(self.frame, given, argument, scope).values
+            return values.iloc[np.unique(self.positions, return_inverse=True)[1]]
+        if not isinstance(given, pd.Series):
+            is_for_all = len(given) == len(self.index)
+        elif not (is_for_all := given.index.equals(self.index)):
+            if given.index.is_unique and own.isin(given.index).all():
+                return given.loc[own]
+            is_for_all = not given.index.equals(own)
+        if is_for_all:
+            return aligned(self.index, given, argument).iloc[self.positions]
+        return aligned(own, given, argument)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A model's data. `index` and the raw `variables` are of the target's rows.
+
+    `rows` has the positions of each domain's rows, among `n_rows`. A fit adds the user's
+    `learners`, so that it can be repeated.
+    """
+
+    study: Study
+    recipe: Recipe
+    outcome: Factor
+    index: pd.Index
+    variables: dict[str, Column]
+    origin: Origin
+    n_rows: int
+    rows: tuple[Array, ...]
+    learners: tuple[Any, Any] = (None, None)
+
+    def with_target_rows(self, rows: Array, n_labeled: int) -> Self:
+        """Give some of the target's rows, reordered. The first `n_labeled` keep their labels."""
+        return replace(
+            self,
+            study=self.study.with_target_rows(rows, n_labeled),
+            index=self.index[rows],
+            variables={name: column.take(rows) for name, column in self.variables.items()},
+            rows=(self.rows[0][rows], *self.rows[1:]),
+        )
+
+    def rows_apart_from(self, scored: Array) -> Array:
+        """Give the target's rows that a fit may see, if it is to be scored on these unlabeled ones.
+
+        A surrogate or an auxiliary term can carry a row's outcome into the fit. So the scored rows
+        go, with any unlabeled ones of their clusters, unless a term varies in no other row.
+        """
+        study, target = self.study, self.study.target
+        if not (study.auxiliary or study.surrogate_names):
+            return np.arange(target.n_rows)
+        seen = ~np.isin(target.units, target.units[scored])
+        seen[: target.n_labeled] = True
+        design = whiten(target.matrix[:, : study.n_terms], study.root)
+        along = design @ unidentified_directions(design[seen])
+        return np.flatnonzero(seen | (np.abs(along) > 100 * NEGLIGIBLE).any(axis=1))

@@ -1,0 +1,112 @@
+"""Each of the target's labels, predicted by fits that did not see it."""
+
+import numpy as np
+
+from guardstats._typing import Array
+from guardstats.evaluation.validation.folds import Fold, Refitter, comparators, deal_folds
+from guardstats.evaluation.validation.measures import Labeled
+from guardstats.evaluation.validation.scoring import Predicted
+from guardstats.evaluation.validation.trials import (
+    Request,
+    Trial,
+    competing_doubts,
+    own_column,
+    own_rows,
+    own_score,
+    require_units,
+)
+from guardstats.exceptions import InputError
+from guardstats.record import Record
+from guardstats.results.prediction import Fit, paired_rows
+
+
+def _from_folds(rows: Labeled, linear: Array, dealt: Array) -> Predicted:
+    """Take the linear predictor in every row: of each repeat's each fold, then of the whole fit.
+
+    By the jackknife, the folds' fits scatter 1 / √(folds − 1) times as far as new samples' would.
+    """
+    family, whole = rows.family, linear[-1]
+    linear = linear[:-1].reshape(len(dealt), -1, *whole.shape)
+    dealt = dealt.reshape(len(dealt), *[1] * (whole.ndim - 1), -1)
+    center, stretch = linear[0].mean(axis=0), np.sqrt(linear.shape[1] - 1)
+    held_out = np.take_along_axis(linear, dealt[:, None], axis=1)[:, 0]
+    every = np.concatenate([linear[0], whole[None]]) - rows.exposure
+    spreads = every.std(axis=-1, keepdims=True)
+    every = every * np.divide(
+        spreads[-1], spreads, out=np.ones_like(spreads), where=spreads > 1e-12
+    )
+    middle = whole.mean(axis=-1, keepdims=True)
+    every += rows.exposure + middle - (every + rows.exposure).mean(axis=-1, keepdims=True)
+    levels = family.link(family.mean(every) @ rows.share)
+    every += (levels[-1] - levels)[..., None]
+    relevelled = np.take_along_axis(every, dealt[:1], axis=0)[0]
+    perturbed = center + stretch * (linear[0] - center)
+    return Predicted(*map(rows.predicted, (held_out, center, perturbed, relevelled)))
+
+
+def cross_validate(
+    record: Record, fit: Fit, request: Request, sizes: tuple[int, int], seed: int
+) -> Trial:
+    """Predict each of the target's labels from the others. `sizes` is the folds and repeats."""
+    every = fit.require_data("Pass new labeled rows as data.")
+    first, rng = every[0], np.random.default_rng(seed)
+    if first.study.target.n_labeled == 0:
+        raise InputError(
+            "The target has no label. Pass data, or rehearse with evaluation.backtest."
+        )
+    if every[1:] and first.recipe.chosen.candidates:
+        raise InputError(
+            "Pooled fits with candidates cannot be cross-validated, since a fold may choose other "
+            "terms in each imputation. Validate one of the fits, or pass new rows as data."
+        )
+    rows = own_rows(first, request.time)
+    notes: list[str] = []
+    n_folds = min(sizes[0], require_units(rows))
+    dealt = np.array([deal_folds(rows, n_folds, rng) for _ in range(sizes[1])])
+    # Where each imputation holds the first one's labeled rows.
+    places = [np.asarray(paired_rows(first, other))[: len(rows.outcome)] for other in every]
+    groups = None if request.by is None else own_column(first, request.by, "by", request.scope)
+    deployed = []
+    for inputs, place in zip(every, places, strict=True) if request.score is not None else ():
+        values, notes = own_score(inputs, request)
+        deployed.append(values[..., place])
+
+    refitter, found, designs = Refitter.of(record, every), [], []
+    hidden = [of_repeat == k for of_repeat in dealt for k in range(n_folds)]
+    for held in hidden:
+        folds = [Fold.without(i, p[held]) for i, p in zip(every, places, strict=True)]
+        # Each fold has its own terms, if its labels chose from candidates.
+        designs.append(list(map(Fold.design, folds, places)))
+        try:
+            guard = refitter.coefficients(folds)
+        except InputError as error:
+            raise InputError(f"Without one fold's labels the fit fails. {error}") from error
+        found.append({"guard": guard} | comparators([fold.inputs for fold in folds]))
+    found.append({"guard": fit.params} | comparators(every))
+
+    methods: dict[str, list[Predicted]] = {}
+    for m, (inputs, place) in enumerate(zip(every, places, strict=True)):
+        study = inputs.study
+        design, offset = study.labeled_design(study.target)[place], study.target.offset[place]
+        for name in (name for name in found[0] if all(name in one for one in found)):
+            pairs = zip([*(of_fold[m] for of_fold in designs), design], found, strict=True)
+            linear = np.array([rows.linear(own, one[name], offset) for own, one in pairs])
+            methods.setdefault(name, []).append(_from_folds(rows, linear, dealt))
+    for values in deployed:
+        kept = [*(~fold for fold in hidden), np.ones(len(rows.outcome), dtype=bool)]
+        refits = [rows.take(k).recalibrated(values[..., k], values, rows.exposure) for k in kept]
+        linear = np.array(refits)
+        methods.setdefault("deployed", []).append(Predicted(values[None]))
+        methods.setdefault("recalibration", []).append(_from_folds(rows, linear, dealt))
+    if every[1:]:
+        notes.append(
+            "The figures are pooled by Rubin's rules. If the imputations used the outcome, they "
+            "flatter every method that uses an imputed variable."
+        )
+    if first.study.auxiliary or first.study.surrogate_names:
+        notes.append(
+            "Each fold's fit lacks the fold's rows, and not only their labels, since surrogates "
+            "and auxiliary terms can carry an outcome."
+        )
+    doubts = competing_doubts(has_competing=getattr(fit.family, "competing", False))
+    return Trial(rows, first.index[: len(rows.outcome)], methods, groups, dealt, notes, doubts)
