@@ -7,11 +7,14 @@ leaves the rest of every study as it was.
 import re
 import warnings
 import zlib
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
+import statsmodels.formula
 import statsmodels.formula.api as smf
 from patsy import dmatrix
 from scipy import special
@@ -25,6 +28,13 @@ FAMILY_OF = {"number": "gaussian", "event": "binomial", "count": "poisson", "cos
 OUTCOMES = [*FAMILY_OF, "time"]
 CANDIDATES = [*(f"code {j}" for j in range(8)), "assay", "age"]
 LONGEST = 2.5
+# The packages with which a site may fit a formula of its own, where they are installed.
+PACKAGES = {
+    "patsy": True,
+    "formulaic": bool(find_spec("formulaic")) and hasattr(statsmodels.formula, "options"),
+    "lifelines": bool(find_spec("lifelines")),
+}
+TODAY, YEAR = pd.Timestamp("2020-01-01"), pd.Timedelta(days=365.25)
 
 
 @dataclass(frozen=True)
@@ -52,18 +62,21 @@ class Study:
     def _own_fit(self, name):
         """Fit a site as its own analyst would, ignoring what statsmodels says."""
         site, given_as = self.sites[name], self.given_as[name]
+        formula = FORMULA
+        if given_as in PACKAGES:
+            site, formula = _in_own_terms(site, self.facts["dates"])
         if "status" in self.options:
-            return _cox_fit(site, given_as, self.options.get("entry"))
+            return _cox_fit(formula, site, given_as, self.options.get("entry"))
         family = getattr(sm.families, self.options["family"].title())()
         exposure = site["years"] if "exposure" in self.options else None
-        with warnings.catch_warnings(action="ignore"):
-            model = smf.glm(FORMULA, site, family=family, exposure=exposure)
+        with warnings.catch_warnings(action="ignore"), _formula_engine(given_as):
+            model = smf.glm(formula, site, family=family, exposure=exposure)
             # statsmodels has no robust covariance for a design of less than full rank.
             robust = np.linalg.matrix_rank(model.exog) == len(TERMS)
             usual = {"scale": "X2"} if self.facts["outcome"] == "cost" else {}
             fit = model.fit(**({"cov_type": "HC0"} if robust else usual))
             params = np.exp(fit.params) if given_as == "ratios" else fit.params
-        return fit if given_as == "model" else (params, fit.cov_params())
+        return (params, fit.cov_params()) if given_as in ("table", "ratios") else fit
 
     def in_other_units(self):
         """Give the study in other units, and the map from its coefficients back to these."""
@@ -85,13 +98,44 @@ class Study:
         return replace(self, sites=sites), lambda table: (table.T * factor + shift).T
 
 
-def _cox_fit(site, given_as, entry):
+def _in_own_terms(site, resolution):
+    """Give a site's rows and a formula that means `FORMULA`, in types unlike the target's.
+
+    Its regions are a category of whole numbers. With a `resolution`, it counts age in ticks.
+    """
+    site, age = site.astype({"zone": pd.CategoricalDtype([1, 2, 3])}), "age"
+    if resolution:
+        site = site.astype({"born": f"datetime64[{resolution}]"})
+        tick = pd.Timedelta(1, resolution)
+        age = f"I({(TODAY - pd.Timestamp(0)) / YEAR} - born.astype('int64') / {YEAR / tick})"
+    return site, f"y ~ {age} + treated + zone"
+
+
+@contextmanager
+def _formula_engine(given_as):
+    if given_as != "formulaic":
+        yield
+        return
+    options = statsmodels.formula.options
+    usual, options.formula_engine = options.formula_engine, "formulaic"
+    try:
+        yield
+    finally:
+        options.formula_engine = usual
+
+
+def _cox_fit(formula, site, given_as, entry):
     site = site[:400]  # PHReg's time grows with the square of the rows.
-    with warnings.catch_warnings(action="ignore"):
-        fit = smf.phreg(FORMULA, site, status="died", entry=entry, ties="efron").fit(maxiter=20)
+    with warnings.catch_warnings(action="ignore"), _formula_engine(given_as):
+        if given_as == "lifelines":
+            from lifelines import CoxPHFitter
+
+            terms = formula.split("~")[1]
+            return CoxPHFitter().fit(site, "y", "died", entry_col=entry, formula=terms)
+        fit = smf.phreg(formula, site, status="died", entry=entry, ties="efron").fit(maxiter=20)
     params, names = np.exp(fit.params) if given_as == "ratios" else fit.params, fit.model.exog_names
     table = pd.Series(params, names), pd.DataFrame(fit.cov_params(), names, names)
-    return fit if given_as == "model" else table
+    return table if given_as in ("table", "ratios") else fit
 
 
 def draw(seed, largest=5_000):
@@ -140,6 +184,15 @@ def draw(seed, largest=5_000):
     forms = pick("given as", ("rows",), ("rows",), ("table",), ("rows", "table", "model"))
     given_as = dict(zip(names, ["rows", *stream("forms").choice(forms, n_sources)], strict=True))
     _corrupt(sites["site 1"], given_as, pick("corruption", *[None] * 4, *_CORRUPTIONS), kind)
+    package = pick("package", None, "patsy", "formulaic", "lifelines", "lifelines")
+    if package == "lifelines" and kind != "time":
+        package = facts["package"] = "formulaic"
+    if PACKAGES.get(package) and "model" in given_as.values():
+        given_as |= {name: package for name, form in given_as.items() if form == "model"}
+        pick("dates", None, "s", "ms", "ns")
+        for site in sites.values():
+            site["zone"] = site["region"].cat.codes + 1
+            site["born"] = (TODAY - site["age"] * YEAR).dt.round("s").astype("datetime64[us]")
 
     options = {"status": "died"} if kind == "time" else {"family": FAMILY_OF[kind]}
     if facts.get("delayed entry"):
