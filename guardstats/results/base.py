@@ -13,6 +13,7 @@ from guardstats.exceptions import InputError
 from guardstats.families.hazard import Hazard
 from guardstats.results import survival
 from guardstats.results.averages import AverageResults, TargetPart
+from guardstats.results.equation.sql.dialects import DIALECTS
 from guardstats.results.equation.write import write_equation
 from guardstats.results.prediction import Fit, Intervals, PredictionResults, standard_errors
 from guardstats.results.report.ratios import as_ratios, ratio_name
@@ -179,7 +180,13 @@ class Results(ABC):
             return survival.predictions(self._fit, linear, which, times)
         return fit.on_scale(linear + shift, which)
 
-    def equation(self, format: Literal["text", "sql"] = "text", *, times: Any = None) -> str:
+    def equation(
+        self,
+        format: Literal["text", "sql"] = "text",
+        *,
+        times: Any = None,
+        dialect: str | None = None,
+    ) -> str:
         """Write out the mean that :meth:`predict` gives, with every centre, knot and level.
 
         Parameters
@@ -190,6 +197,9 @@ class Results(ABC):
         times : float, optional
             With `status`: the time of the risk; by default, the horizon. The intercept is the log
             of `baseline_cumulative_hazard` there.
+        dialect : {"postgres", "mysql", "tsql", "spark", "bigquery", "snowflake"}, optional
+            The database that will run the SQL. These need the ``sql`` extra. The default needs
+            none, and runs in SQLite, DuckDB and PostgreSQL; "sqlite" and "duckdb" give it too.
 
         Returns
         -------
@@ -203,23 +213,24 @@ class Results(ABC):
             If an offset or exposure was not a named column, or a term cannot be translated: it
             calls a function of your own or one that a saved formula may not, or it holds bytes,
             a column of durations, ``@``, or a cast to a narrow type such as float32.
+        ImportError
+            If the dialect needs sqlglot, and it is not installed.
 
         Notes
         -----
-        The SQL is tested in DuckDB and in SQLite, which needs its mathematical functions (3.35 or
-        later). It gives NULL where :meth:`predict` gives NaN or refuses a row: for a missing or
-        infinite value, blank text, an unseen level, a value outside the range of ``bs`` or of a
-        function such as the logarithm, or an exposure that is not positive. A candidate that is
-        infinite counts as missing, and its unseen level as none.
-
-        It computes in double precision, so store measurements as doubles; whole numbers beyond
-        2⁵³ are exact only as levels. Dates are read to the second, without a time zone, and in
-        SQLite must be ISO text. A model of arrays needs each column of `exog`, the constant too.
+        The SQL gives NULL where :meth:`predict` gives NaN or refuses a row: for a missing or
+        infinite value, blank text, text that is no number, an unseen level, a value outside the
+        range of ``bs`` or of a function such as the logarithm, or an exposure that is not
+        positive. A candidate may be missing, and its unseen level counts as none. :ref:`sql` says
+        which dialects were run, and gives the limits.
         """
         one_of("format", format, ("text", "sql"))
+        one_of("dialect", dialect, (None, *DIALECTS))
+        if dialect is not None and format != "sql":
+            raise InputError(f"dialect is for SQL. Call equation('sql', dialect={dialect!r}).")
         time = survival.one_time(self._fit, times)
         fit = self._fit if time is None else survival.with_intercept(self._fit, time)
-        return write_equation(fit, format)
+        return write_equation(fit, format, dialect)
 
     @abstractmethod
     def _target_part(self) -> TargetPart | None:

@@ -1,26 +1,29 @@
-"""The equation, run by two databases or read as arithmetic, gives what `predict` gives."""
+"""The equation, run by a database or read as arithmetic, gives what `predict` gives."""
 
 import re
-import sqlite3
+import sys
+import warnings
 from dataclasses import replace
+from functools import cache
 
-import duckdb
 import numpy as np
 import pandas as pd
 import pytest
+import sqlglot
 from scipy import special
+from sqlglot import exp
 
 import guardstats
 from guardstats import GUARD, baselines
 from guardstats.design.formula.allowlist import NUMPY_NAMES
 from guardstats.exceptions import InputError, UnsafeFormulaError
 from guardstats.results.base import fit_of
+from tests.results.databases import OPENERS
 from tests.samples import events, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
 ODD = ["it's", 'a "b"', "back\\", "two\nlines", "--{0}", "(x') OR 1 /*"]
 NAME = "a \"b\" 'c'\\\n{0}"
-DUCKDB = duckdb.connect(config={"threads": 1})
 
 
 def patients():
@@ -54,21 +57,15 @@ def fitted(formula, data=DATA, **options):
     return baselines.target_only(model(data, formula, **({"eval_env": {}} | options)))
 
 
-def in_databases(results, rows):
-    query = f"SELECT {results.equation('sql')} FROM patients"
-    lite = sqlite3.connect(":memory:")
-    rows.to_sql("patients", lite, index=False)
-    DUCKDB.register("patients", rows)
-    found = [np.array(db.execute(query).fetchall(), dtype=float)[:, 0] for db in (lite, DUCKDB)]
-    lite.close()
-    return found
+@pytest.fixture(scope="module", params=OPENERS)
+def database(request):
+    yield from OPENERS[request.param]()
 
 
-def assert_agrees(results, rows=TARGET):
-    expected = results.predict(rows)
-    for found in in_databases(results, rows):
-        np.testing.assert_allclose(found, expected, rtol=1e-10, atol=1e-9)
-    assert results.equation().startswith("Predicted mean")
+def assert_agrees(database, results, rows=TARGET, kinds=None, **options):
+    found = database.predict(results, rows, kinds, **options)
+    np.testing.assert_allclose(found, results.predict(rows, **options), rtol=1e-10, atol=1e-9)
+    assert results.equation(**options).startswith("Predicted ")
 
 
 TERMS = [
@@ -104,33 +101,120 @@ TERMS = [
 
 
 @pytest.mark.parametrize("terms", TERMS)
-def test_each_term_agrees_with_predict(terms):
-    assert_agrees(fitted(f"y ~ {terms}"), DATA)
+def test_each_term_agrees_with_predict(database, terms):
+    assert_agrees(database, fitted(f"y ~ {terms}"), DATA)
 
 
-def test_each_listed_function_of_one_number_agrees_with_predict():
-    names = sorted(n for n in NUMPY_NAMES if getattr(getattr(np, n), "nin", 0) == 1)
-    rng, data = np.random.default_rng(2), DATA.copy()
-    for name in names:
-        low = 0.1 if name.startswith(("log", "sqrt")) else -1
-        data[f"x{name}"] = rng.uniform(low, 1, len(data)).round(1)
-    data["xlogical_not"] = data["flag"]
-    assert_agrees(fitted("y ~ " + " + ".join(f"np.{n}(x{n})" for n in names), data), data)
+EXTREMES = [0, 5e-324, -1e-200, 1e-30, -745, 9999, -1e30, 1e200, -1e305, 1.7e308, np.inf, np.nan]
+
+
+FRACTIONAL = ["bmi", "lab", "half", "stamp", "risk", "edge", "time"]
+
+
+def with_extremes(formula, numbers=(*FRACTIONAL, "age", "k", "big")):
+    """One patient with each extreme in each number of the formula, in all of them, and in none."""
+    used = [name for name in numbers if re.search(rf"\b{name}\b", formula)]
+    changed = [[name] for name in used] + [used]
+    row = TARGET.iloc[0].to_dict()
+    return pd.DataFrame([row | dict.fromkeys(c, x) for c in changed for x in EXTREMES] + [row])
+
+
+def assert_null_or_right(database, results, rows):
+    found = database.predict(results, rows)
+    given = np.isfinite(found)
+    with warnings.catch_warnings(action="ignore"):
+        expected = results.predict(rows[given])
+    np.testing.assert_allclose(found[given], expected, rtol=1e-8, atol=1e-9)
+    assert given[-1]
+
+
+@pytest.mark.parametrize("terms", TERMS)
+def test_no_extreme_row_stops_the_query_or_gets_another_number(database, terms):
+    results = fitted(f"y ~ {terms}")
+    assert_null_or_right(database, results, with_extremes(terms, FRACTIONAL))
+    # With fractions in a column of integers, numpy has no bitwise answer to compare with.
+    assert np.isfinite(database.predict(results, with_extremes(terms))[-1])
+
+
+def test_each_listed_function_of_one_number_agrees_with_predict(database):
+    rng = np.random.default_rng(2)
+    for name in sorted(n for n in NUMPY_NAMES if getattr(getattr(np, n), "nin", 0) == 1):
+        low = 0.1 if name.startswith(("log2", "log1", "sqrt")) or name == "log" else -1
+        data = DATA.assign(risk=rng.uniform(low, 1, len(DATA)).round(1))
+        results = fitted(f"y ~ 0 + np.{name}(risk)", data)
+        assert_agrees(database, results, data[["risk"]].drop_duplicates())
+        assert_null_or_right(database, results, with_extremes("risk")[["risk"]])
 
 
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
+        ("y ~ age + sex", {"offset": "lab"}),
         ("event ~ age + sex", {"family": "binomial", "offset": "lab"}),
         ("count ~ age + sex", {"family": "poisson", "exposure": "time", "offset": "risk"}),
     ],
 )
-def test_the_mean_has_its_offset_and_does_not_overflow(formula, options):
+def test_the_mean_has_its_offset_and_does_not_overflow(database, formula, options):
     rows = TARGET.head(6).assign(age=[-(10**6), 10**6, -3000, 3000, 50, 60])
-    assert_agrees(fitted(formula, **options), rows)
+    results = fitted(formula, **options)
+    assert_agrees(database, results, rows)
+    assert_null_or_right(database, results, with_extremes("age time"))
+    assert np.isfinite(database.predict(results, with_extremes("lab risk"))[-1])
 
 
-def test_pooled_loaded_recalibrated_and_array_fits_have_an_equation(tmp_path):
+@pytest.mark.parametrize("times", [None, 1.5])
+def test_a_risk_by_a_time_agrees_with_predict(database, times):
+    data = DATA.assign(time=DATA["time"].where(DATA["event"].notna()))
+    results = model(data, "time ~ age + sex + np.log(bmi)", status="event").fit()
+    assert_agrees(database, results, times=times)
+    assert_agrees(database, results, TARGET.head(4).assign(age=[-1e9, -3e4, 3e4, 1e9]), times=times)
+    assert_null_or_right(database, results, with_extremes("age bmi"))
+
+
+@cache
+def with_candidates():
+    rng, data = np.random.default_rng(3), events(n=300, n_labeled=200)
+    codes = pd.DataFrame(rng.normal(size=(len(data), 12))).add_prefix("code")
+    data = data.join(codes.mask(rng.random(codes.shape) < 0.1))
+    data["ward"] = rng.choice(["ICU", "Öst", "day", None], len(data))
+    data["y"] += 2 * codes["code0"] - 0.15 * codes.iloc[:, 1:].sum(axis=1) + data["smoker"]
+    data["y"] += 2 * (data["ward"] == "Öst") - (data["ward"] == "day")
+    return model(data, "y ~ age", candidates=[*codes, "ward", "smoker"]).fit(), data[:60]
+
+
+def test_candidates_are_read_and_filled_in_as_predict_does(database):
+    results, rows = with_candidates()
+    assert {"code0", "smoker", "candidates_score"} <= set(results.params.index)
+    assert_agrees(database, results, rows)
+    assert_agrees(database, results, rows.assign(ward=["new", " ", "day"] * 20))
+    values = [x for x in EXTREMES if x != np.inf]
+    rows = rows[: len(values)].assign(code0=values, code1=[*values[1:], 1])
+    assert_null_or_right(database, results, rows)
+
+
+def test_a_columns_type_in_the_database_does_not_matter(database):
+    results = fitted("y ~ I(k / age) + half + smoker + C(flag) + np.log(risk) + stop.dt.month")
+    rows = TARGET.assign(risk=TARGET["risk"].round(3), smoker=TARGET["smoker"].astype(int))
+    kinds = {"k": "small", "age": "small", "half": "real", "risk": "numeric", "stop": "date"}
+    assert_agrees(database, results, rows, kinds)
+    assert_agrees(database, results, rows.astype({"flag": bool, "age": float}))
+
+
+def test_a_collation_that_ignores_case_changes_no_level_or_order(database):
+    data = DATA.assign(ward=np.resize(["a", "A", "ä", "B", "b"], len(DATA)))
+    for term in ("ward", "I(ward < 'a')", "ward.isin(['A', 'b'])"):
+        assert_agrees(database, fitted(f"y ~ {term}", data), data[:10], {"ward": "caseless"})
+
+
+def test_the_order_of_two_texts_is_pythons_or_null(database):
+    results = fitted("y ~ I(arm < town)", DATA.assign(town=np.resize(["Z", "zz"], len(DATA))))
+    rows = pd.DataFrame({"arm": ["x", "B", "2020-01-31"], "town": ["Z", "a", "2020-02-01"]})
+    assert_null_or_right(database, results, rows)
+    if database.dialect:
+        assert_agrees(database, results, rows)
+
+
+def test_pooled_loaded_recalibrated_and_array_fits_have_an_equation(database, tmp_path):
     formula = "y ~ logit(risk) + pd.cut(age, [0, 50, 99]) + cr(bmi, df=3, constraints='center')"
     built = [
         model(DATA.assign(risk=DATA["risk"] ** power), formula, eval_env={"logit": special.logit})
@@ -140,44 +224,56 @@ def test_pooled_loaded_recalibrated_and_array_fits_have_an_equation(tmp_path):
     pooled.save(tmp_path / "fit")
     loaded = guardstats.load(tmp_path / "fit")
     assert loaded.equation("sql") == pooled.equation("sql")
-    assert_agrees(loaded)
-    assert_agrees(baselines.recalibration(built[0], score="logit(risk)"))
+    assert_agrees(database, loaded)
+    assert_agrees(database, baselines.recalibration(built[0], score="logit(risk)"))
     rows = DATA[["age", "smoker", NAME]].assign(const=1)
     arrays = GUARD(DATA["y"], rows, domain=DATA["site"], target="a")
-    assert_agrees(baselines.target_only(arrays), rows)
+    assert_agrees(database, baselines.target_only(arrays), rows)
 
 
-def test_what_predict_leaves_out_or_refuses_is_null_whatever_the_coefficients():
+def test_what_predict_leaves_out_or_refuses_is_null_whatever_the_coefficients(database):
     formula = "count ~ I(lab > 0) + np.maximum(k, 0) + I(sex == 'M') + arm + np.log(risk)"
     formula += " + bs(age, df=3) + I(grade > 'lo') + smoker + C(flag) + np.sqrt(bmi).clip(0, 5)"
     results = fitted(formula, family="poisson", exposure="time")
     faults = [(name, None) for name in ("lab", "k", "sex", "arm", "smoker", "time", "age")]
     faults += [("sex", " \t\u00a0"), ("arm", ""), ("arm", "X"), ("grade", "top"), ("flag", 2)]
-    faults += [("risk", 0.0), ("age", 200), ("time", 0.0), ("bmi", -1.0), ("lab", np.inf)]
+    faults += [("risk", 0.0), ("age", 200), ("time", 0.0), ("bmi", -1.0), ("lab", "inf")]
     row = TARGET.iloc[0].to_dict()
     rows = pd.DataFrame([row] + [row | {name: value} for name, value in faults])
     for _ in range(2):
-        for found in in_databases(results, rows):
-            assert np.isnan(found).tolist() == [False] + [True] * len(faults)
+        found = database.predict(results, rows.astype({"lab": "string"}))
+        assert np.isnan(found).tolist() == [False] + [True] * len(faults)
         fit = fit_of(results)
         results._fit = replace(fit, coefficients=np.zeros_like(fit.coefficients))
 
 
-def test_a_number_held_as_text_is_read_and_a_blank_is_not_zero():
-    assert_agrees(fitted("y ~ lab"), pd.DataFrame({"lab": ["1.5", "", " ", "-.5", "0"]}))
+def test_a_number_held_as_text_is_read_and_a_blank_is_not_zero(database):
+    assert_agrees(database, fitted("y ~ lab"), pd.DataFrame({"lab": ["1.5", "", " ", "-.5", "0"]}))
 
 
-def test_cr_goes_straight_on_and_cc_repeats():
+def test_text_that_is_no_number_is_null(database):
+    texts = ["2,500", "7-9", "<5", "1.2.3", "4 mg", ".", "-", "e", "1e", "--1", "1e999", "1e-999"]
+    texts += ["0x1F", "1e5e5", "1-e5", "1+", "9" * 400, "1e" + "9" * 40, "NaN", "Infinity"]
+    rows = pd.DataFrame({"lab": [*texts, " +1.5E2 "]})
+    results = fitted("y ~ 0 + lab")
+    *refused, last = database.predict(results, rows) / results.params["lab"]
+    assert {t for t, x in zip(texts, refused, strict=True) if not np.isnan(x)} <= {"1e-999"}
+    assert last == pytest.approx(150)
+
+
+def test_cr_goes_straight_on_and_cc_repeats(database):
     results = fitted("y ~ 0 + cr(age, df=4) + cc(lab, df=4, constraints='center')")
-    assert_agrees(results, pd.DataFrame({"age": [-500, 19, 90, 900], "lab": [-40, -4, 5, 77.7]}))
+    assert_agrees(
+        database, results, pd.DataFrame({"age": [-500, 19, 90, 900], "lab": [-40, -4, 5, 77.7]})
+    )
 
 
-def test_more_summands_than_sqlite_allows_in_a_chain():
+def test_more_summands_than_sqlite_allows_in_a_chain(database):
     results = fitted("y ~ 0 + lab")
     fit, n = fit_of(results), 1_100
     recipe = replace(fit.recipe, terms=fit.recipe.terms * n, names=("lab",) * n)
     results._fit = replace(fit, recipe=recipe, root=np.eye(n), coefficients=np.cos(np.arange(n)))
-    assert_agrees(results, TARGET.head(3))
+    assert_agrees(database, results, TARGET.head(3))
 
 
 def test_the_text_reproduces_a_prediction():
@@ -203,9 +299,11 @@ def test_other_functions_are_refused_by_name(term):
             fitted(f"y ~ {term}", eval_env=scope).equation(format)
 
 
-def test_a_callers_constants_and_imports_are_written_out():
+def test_a_callers_constants_and_imports_are_written_out(database):
     scope = {"log": np.log, "edges": np.array([0, 50, 99]), "expit": 0.5}
-    assert_agrees(fitted("y ~ log(bmi) + pd.cut(age, edges) + I(lab > expit)", eval_env=scope))
+    assert_agrees(
+        database, fitted("y ~ log(bmi) + pd.cut(age, edges) + I(lab > expit)", eval_env=scope)
+    )
 
 
 def test_what_has_no_column_or_format_is_refused():
@@ -227,3 +325,38 @@ def test_a_callers_own_logit_wins_and_scipys_does_not_replace_it_after_loading(t
     )
     with pytest.raises(UnsafeFormulaError, match="your own 'logit'"):
         guardstats.load(tmp_path / "fit").predict(DATA)
+
+
+@pytest.mark.parametrize("dialect", ["tsql", "spark", "bigquery", "snowflake"])
+def test_a_dialect_without_a_server_parses_and_keeps_names_and_levels(dialect):
+    formula = f"event ~ odd + Q({NAME!r}) + np.where(smoker, np.log(bmi), k // 2) + stop.dt.year"
+    sql = fitted(formula, family="binomial").equation("sql", dialect=dialect)
+    tree = sqlglot.parse_one(sql, dialect=dialect)
+    assert {c.name for c in tree.find_all(exp.Column)} == {
+        "odd",
+        NAME,
+        "smoker",
+        "bmi",
+        "k",
+        "stop",
+    }
+    assert set(ODD) <= {text.name for text in tree.find_all(exp.Literal, exp.National)}
+
+
+def test_sql_server_is_given_no_condition_as_a_value():
+    for terms in TERMS:
+        sql = fitted(f"y ~ {terms}").equation("sql", dialect="tsql")
+        assert not re.search(r"\b(TRUE|FALSE)\b|\) <> 0 THEN", sql), terms
+
+
+def test_only_a_dialect_needs_sqlglot(monkeypatch):
+    results = fitted("y ~ age")
+    expected = results.equation("sql")
+    monkeypatch.setitem(sys.modules, "sqlglot", None)
+    assert results.equation("sql") == expected
+    with pytest.raises(ImportError, match=r"guardstats\[sql\]"):
+        results.equation("sql", dialect="mysql")
+    with pytest.raises(InputError, match="dialect must be one of"):
+        results.equation("sql", dialect="oracle")
+    with pytest.raises(InputError, match="dialect is for SQL"):
+        results.equation(dialect="mysql")

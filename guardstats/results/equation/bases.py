@@ -50,15 +50,13 @@ class Spline:
         """Write the one piecewise polynomial that is a weighted sum of the columns."""
         conditions = [write("lt", self.x, write.literal(p.end)) for p in self.pieces[:-1]]
         values = [self._polynomial(piece, weights, write) for piece in self.pieces]
-        return write.spline([*zip([*conditions, write.literal(True)], values, strict=True)])
+        return write.spline([*zip([*conditions, write.condition(True)], values, strict=True)])
 
     def _polynomial(self, piece: Piece, weights: Array, write: Notation) -> str:
         coefficients = piece.coefficients @ weights
-        step = write("sub", self.x, write.literal(piece.origin)) if piece.origin else self.x
-        higher = range(2, len(coefficients))
-        powers = [[], [step], *([write("whole_power", step, str(k))] for k in higher)]
         kept = np.flatnonzero(np.abs(coefficients) > _ROUNDING * np.abs(coefficients).max())
-        return write.total([(coefficients[k] / piece.width**k, powers[k]) for k in kept])
+        scaled = {int(k): coefficients[k] / piece.width**k for k in kept}
+        return write.polynomial(self.x, piece.origin, scaled)
 
 
 @dataclass(frozen=True)

@@ -21,14 +21,16 @@ _COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
 class Written:
     """One value for each row, written out.
 
-    `kind` is "number", "truth", "text", "date" or "duration" (in seconds); "integer" or "label"
-    for what is not yet cast to a number; or "numeral" for a number that pandas holds as text.
+    `kind` is "number", "integer", "truth", "text", "date" or "duration" (in seconds); "label" for
+    a column that may hold text or numbers; or "numeral" for a number that pandas holds as text.
     `cases` has the condition for each label, in their order, if the labels are known.
+    `column` names the column that an integer was read from, which has digits that a double lacks.
     """
 
     text: str
     kind: str = "number"
     cases: tuple[tuple[str, Any], ...] = ()
+    column: str = ""
 
 
 class Operations:
@@ -46,14 +48,14 @@ class Operations:
         if not isinstance(x, Written):
             return self.write.literal(float(x))
         casts = {"truth": "indicator", "date": "seconds"}
-        if x.kind in ("number", "numeral", "duration"):
+        if x.kind in ("number", "integer", "numeral", "duration"):
             return x.text
         return self.write(casts.get(x.kind, "as_number"), x.text)
 
     def truth(self, x: Any) -> str:
         """Write as a condition."""
         if not isinstance(x, Written):
-            return self.write.literal(bool(x))
+            return self.write.condition(bool(x))
         zero = "" if x.kind == "text" else 0
         return x.text if x.kind == "truth" else self.compare("ne", x, zero).text
 
@@ -63,9 +65,11 @@ class Operations:
             return self.write.literal(str(x))
         if x.kind == "truth":
             return self.write("where", x.text, self.text(True), self.text(False))
-        if x.kind not in ("text", "label", "integer"):
+        if x.kind == "integer":
+            return self.write("as_digits", x.text, x.column or x.text)
+        if x.kind not in ("text", "label"):
             raise ValueError(f"databases differ in how they print a {x.kind}")
-        return self.write("as_digits" if x.kind == "integer" else "as_text", x.text)
+        return x.text if x.kind == "text" else self.write("as_text", x.text)
 
     def apply(self, name: str, *args: Any) -> Written:
         """Apply an operator, or an elementwise function."""
@@ -77,7 +81,7 @@ class Operations:
         if name in _LOGIC and (kinds == {"truth"} or name.startswith("logical")):
             return Written(self.write.join(_LOGIC[name], [*map(self.truth, args)]), "truth")
         if name == "add" and kinds <= {"text", "label"}:
-            return Written(self.write.join("||", [*map(self.text, args)]), "text")
+            return Written(self.write("concat", *map(self.text, args)), "text")
         if kinds & {"text", "numeral"} or ("date" in kinds and (name, kinds) != ("sub", {"date"})):
             raise ValueError("it does arithmetic on text or dates")
         result = self._arithmetic(name, *args)
@@ -118,9 +122,9 @@ class Operations:
             x, y = (self._rank(side, labels) for side in (x, y))
         if not isinstance(y, Written) and x.kind == "date":
             y = _seconds(y)
-        textual = {_kind(x), _kind(y)} <= {"text", "label", "numeral"}
-        sides = map(self.text if textual else self.number, (x, y))
-        return Written(self.write(name, *sides), "truth")
+        if {_kind(x), _kind(y)} <= {"text", "label", "numeral"}:
+            return Written(self.write.compare_text(name, self.text(x), self.text(y)), "truth")
+        return Written(self.write(name, self.number(x), self.number(y)), "truth")
 
     def _rank(self, x: Any, labels: list[Any]) -> Any:
         if not isinstance(x, Written):
@@ -147,31 +151,45 @@ class Operations:
             raise ValueError("its labels are not all text or numbers")
         if x.kind in ("number", "integer"):
             values = [value for value in values if not isinstance(value, str)]
-        cast = {"text": str, "number": float, "numeral": float}.get(x.kind, plain)
-        literals = [self.write.literal(cast(value)) for value in values]
-        if len(literals) > 1:
-            return [self.write("in", x.text, f"({', '.join(literals)})")]
-        return [self.write("eq", x.text, literal) for literal in literals]
+        if not values:
+            return []
+        if x.kind == "text" or (x.kind == "label" and any(isinstance(v, str) for v in values)):
+            return [self.write.among(self.text(x), [*map(str, values)])]
+        if x.kind not in ("integer", "label"):
+            return [self.write.among(x.text, [*map(float, values)])]
+        if x.column and any(isinstance(v, int) and abs(v) >= 2**53 for v in values):
+            digits = self.write("as_digits", self.number(x), x.column)
+            return [self.write.among_digits(digits, values)]
+        if x.kind == "label" and not all(float(v).is_integer() for v in values):
+            x = Written(self.write("as_measurement", x.text))
+        return [self.write.among(self.number(x), values)]
 
     def choose(self, cases: list[tuple[str, Any]]) -> Written:
         """Give the constant of whichever (condition, constant) holds."""
         cases = [(condition, label) for condition, label in cases if label is not None]
         kinds = {_kind(label) for _, label in cases}
         kind = kinds.pop() if len(kinds) == 1 else "text" if "text" in kinds else "number"
+        if kind == "truth":
+            return self.isin(self.choose([(c, int(label)) for c, label in cases]), [1])
         spell = getattr(self, kind)
         return Written(self.write.cases([(c, spell(label)) for c, label in cases]), kind)
 
     def where(self, condition: Any, x: Any, y: Any) -> Written:
         """Write ``np.where``."""
         kinds = {_kind(x), _kind(y)}
-        kind = "text" if "text" in kinds else "truth" if kinds == {"truth"} else "number"
+        kind = "text" if "text" in kinds else "number"
         sides = map(getattr(self, kind), (x, y))
-        return Written(self.write("where", self.truth(condition), *sides), kind)
+        chosen = Written(self.write("where", self.truth(condition), *sides), kind)
+        # In SQL Server a condition cannot be a value.
+        return self.isin(chosen, [1]) if kinds == {"truth"} else chosen
 
     def clip(self, x: Any, lower: Any = None, upper: Any = None, **named: Any) -> Written:
         """Write ``np.clip`` and ``Series.clip``."""
         lower = named.get("a_min", named.get("min", lower))
         upper = named.get("a_max", named.get("max", upper))
+        constants = all(isinstance(end, int | float) for end in (lower, upper))
+        if constants and -np.inf < lower <= upper < np.inf:
+            return self.apply("clip", x, lower, upper)
         x = x if lower is None else self.apply("maximum", x, lower)
         return x if upper is None else self.apply("minimum", x, upper)
 

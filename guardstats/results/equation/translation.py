@@ -39,8 +39,6 @@ _FUNCTIONS = [
     *((function, name) for name, function in LINKS.items()),
 ]
 _METHODS = ("astype", "between", "clip", "isin", "map", "round", "strip")
-# These may bring an infinite value back to a finite one.
-_BOUNDING = "arctan clip cut digitize between exp exp2 expm1 expit maximum minimum power sign tanh"
 
 
 class Translator:
@@ -58,19 +56,12 @@ class Translator:
 
     def translate(self) -> Basis:
         """Give the factor's columns, or an indicator of each of its levels."""
-        self.write.infinity = self._infinity()
         value = self._value(self.tree)
         if self.factor.levels is None:
             return self._basis(value)
         if value.kind != "truth" or len(self.factor.levels) < 2:
             self.limits.append(self.do.isin(value, self.factor.levels).text)
         return Basis.of([self.do.number(self.do.isin(value, [v])) for v in self.factor.levels])
-
-    def _infinity(self) -> str:
-        """Spell infinity, which standard SQL lacks, only for such as ``logit(p).clip(-5, 5)``."""
-        words = {getattr(n, "attr", getattr(n, "id", "")) for n in ast.walk(self.tree)}
-        signs = any(isinstance(n, ast.Compare | ast.Div | ast.Pow) for n in ast.walk(self.tree))
-        return "1e999" if signs or words & set(_BOUNDING.split()) else "NULL"
 
     def _basis(self, value: Any) -> Basis:
         return value if isinstance(value, Basis) else Basis.of([self.do.number(value)])

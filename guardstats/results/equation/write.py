@@ -7,19 +7,19 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from guardstats._doubts import listing
-from guardstats.design.formula.derived import Derived
+from guardstats.design.formula.derived import Chosen, Derived
 from guardstats.design.formula.evaluation import require_own_links
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.syntax import describe
 from guardstats.exceptions import InputError
 from guardstats.results.equation.bases import Basis, Spline, product
-from guardstats.results.equation.notation import Notation, Sql, Summand, Text, bare
+from guardstats.results.equation.notation import Notation, Summand, Text, bare
 from guardstats.results.equation.operations import Operations, Written
+from guardstats.results.equation.sql.dialects import sql_notation
 from guardstats.results.equation.translation import Translator
 from guardstats.results.prediction import Fit
 
 _MEANS = {"gaussian": "as_is", "binomial": "expit", "poisson": "capped_exp", "risk": "risk"}
-_KINDS = {"float": "number", "boolean": "label", "category": "label"}
 
 
 @dataclass
@@ -31,8 +31,8 @@ class _Predictor:
     numbers: list[str] = field(default_factory=list)
 
 
-def write_equation(fit: Fit, format: str) -> str:
-    """Write the predicted mean as "text" or "sql"."""
+def write_equation(fit: Fit, format: str, dialect: str | None) -> str:
+    """Write the predicted mean as "text", or as "sql" in a dialect."""
     fit.recipe.check_factors()
     if fit.family.name not in _MEANS:
         raise InputError(f"There is no equation for the {fit.family.name} model. Use predict.")
@@ -42,7 +42,7 @@ def write_equation(fit: Fit, format: str) -> str:
                 f"The fit's {argument} was given as values, so an equation has no column to name. "
                 f"Put them in the data, and refit with from_formula(..., {argument}='column')."
             )
-    return _as_text(fit) if format == "text" else _as_sql(fit)
+    return _as_text(fit) if format == "text" else _as_sql(fit, dialect)
 
 
 @contextmanager
@@ -56,17 +56,19 @@ def _naming(term: str) -> Iterator[None]:
         ) from error
 
 
-def _summands(term: Derived, write: Notation) -> list[Summand]:
+def _summands(term: Derived, chosen: Chosen, write: Notation) -> list[Summand]:
     """Write a term that is made of candidates, which may be missing."""
     do, summands = Operations(write, ""), [(term.constant, list[str]())] if term.constant else []
+    worded = {c.name for c in chosen.candidates if any(isinstance(v, str) for v in c.levels)}
     for feature, weight in zip(term.features, term.weights, strict=True):
         name = write.name(str(feature.column))
         if feature.level is None:
             piece = write("if_missing", name, write.literal(feature.fill))
         else:
-            # Text may be stored as bytes, which would otherwise match no level.
-            is_text = isinstance(feature.level, str)
-            held = Written(write("as_text", name), "text") if is_text else Written(name, "label")
+            if feature.column in worded:
+                held = Written(write("as_text", name), "text")
+            else:
+                held = Written(write("as_code", name), "integer", column=name)
             piece = do.number(do.isin(held, [feature.level]))
             if feature.fill:
                 piece = write("if_blank", name, write.literal(feature.fill), piece)
@@ -77,20 +79,35 @@ def _summands(term: Derived, write: Notation) -> list[Summand]:
 def _column(name: str, recipe: Recipe, write: Notation) -> Written:
     if term := recipe.chosen.used_by(recipe.factors).get(name):
         if not term.is_sum:
-            return Written(_summands(term, write)[0][1][0])
+            return Written(_summands(term, recipe.chosen, write)[0][1][0])
         # Text defines a long sum apart.
-        return Written(name if isinstance(write, Text) else write.total(_summands(term, write)))
-    kind, do = recipe.kinds[name], Operations(write, "")
-    order = recipe.orders.get(name, ())
-    levels = [v for f in recipe.factors if describe(f.code).column == name for v in f.levels or ()]
-    if kind == "category" and any(isinstance(level, str) for level in (*order, *levels)):
-        kind = "text"
-    column = Written(write.name(name), _KINDS.get(kind, kind))
-    if kind == "boolean":
+        return Written(
+            name if isinstance(write, Text) else write.total(_summands(term, recipe.chosen, write))
+        )
+    column, do = _read(name, recipe, write), Operations(write, "")
+    if recipe.kinds[name] == "boolean":
         return do.isin(column, [True])
-    if kind == "float":
-        return Written(write("as_number", column.text))
+    order = recipe.orders.get(name, ())
     return replace(column, cases=tuple((do.isin(column, [v]).text, v) for v in order))
+
+
+def _read(name: str, recipe: Recipe, write: Notation) -> Written:
+    """Read a column as the kind that it had in the fit, whatever type a database gives it."""
+    kind, column = recipe.kinds[name], write.name(name)
+    uses = [f for f in recipe.factors if name in f.columns]
+    levels = [v for f in uses if describe(f.code).column == name for v in f.levels or ()]
+    worded = any(isinstance(level, str) for level in (*recipe.orders.get(name, ()), *levels))
+    if kind == "text" or (kind == "category" and worded):
+        return Written(write("as_text", column), "text")
+    if kind == "category":
+        return Written(column, "label", column=column)
+    if kind == "date":
+        return Written(write("as_date", column), "date")
+    if kind != "float":
+        return Written(write("as_number", column), "integer", column=column)
+    # The last digit matters at a cut or a knot. A column that meets none may hold truth values.
+    is_plain = all(describe(f.code).column == name for f in uses) and not any(v % 1 for v in levels)
+    return Written(write("as_number" if is_plain else "as_measurement", column))
 
 
 def _predictor(fit: Fit, write: Notation) -> _Predictor:
@@ -118,7 +135,6 @@ def _predictor(fit: Fit, write: Notation) -> _Predictor:
         # In patsy's order the first factor's columns vary fastest.
         table = coefficients.reshape([part.matrix.shape[1] for part in parts], order="F")
         found.summands += product(parts).summands(table.ravel(), write)
-    write.infinity = "NULL"
     for argument, name in recipe.offsets.items():
         value = write("as_number", write.name(str(name)))
         found.summands.append((1.0, [write("log", value) if argument == "exposure" else value]))
@@ -126,7 +142,7 @@ def _predictor(fit: Fit, write: Notation) -> _Predictor:
 
 
 def _as_text(fit: Fit) -> str:
-    write = Text()
+    write, recipe = Text(), fit.recipe
     found = _predictor(fit, write)
     eta = "eta" + "_" * ("eta" in (*fit.recipe.kinds, *fit.recipe.chosen.needed))
     total = bare(write.total(found.summands, gap="\n    "))
@@ -138,7 +154,10 @@ def _as_text(fit: Fit) -> str:
         parts.append("\n    ".join([f"{name} is, by the first line that applies,", *lines]))
     derived = fit.recipe.chosen.used_by(fit.recipe.factors)
     for term in (t for t in derived.values() if t.is_sum):
-        parts.append(f"{term.name} = " + bare(write.total(_summands(term, write), gap="\n    ")))
+        parts.append(
+            f"{term.name} = "
+            + bare(write.total(_summands(term, recipe.chosen, write), gap="\n    "))
+        )
     if derived:
         parts.append("if_missing(x, a) is a where the candidate x is missing, and otherwise x.")
     complete = "no value but a candidate's is missing" if derived else "no value is missing"
@@ -147,42 +166,33 @@ def _as_text(fit: Fit) -> str:
     return "\n\n".join([*parts, "[condition] is 1 if the condition is true, and otherwise 0."])
 
 
-def _as_sql(fit: Fit) -> str:
-    write, recipe = Sql(), fit.recipe
+def _as_sql(fit: Fit, dialect: str | None) -> str:
+    write, recipe = sql_notation(dialect), fit.recipe
     found = _predictor(fit, write)
-    kinds = dict.fromkeys(map(str, recipe.offsets.values()), "float") | recipe.kinds
-    names = [*kinds, *map(str, recipe.chosen.needed)]
+    read = dict.fromkeys([*map(str, recipe.offsets.values()), *recipe.kinds])
+    names = [*read, *map(str, recipe.chosen.needed)]
     lowered = [name.lower() for name in names]
     if alike := [name for name in names if lowered.count(name.lower()) > 1]:
         raise InputError(f"SQL cannot tell the columns {listing(alike)} apart. Rename and refit.")
-    present = [_present(name, kind, recipe, write) for name, kind in kinds.items()]
-    # SQLite reads the name of a column that it lacks as text, which would pass for a missing value.
+    known = [write("known", number) for number in found.numbers]
+    for condition in (*_present(recipe, write), *found.limits, *known):
+        write.require(condition)
+    return write.guarded(write(_MEANS[fit.family.name], write.total(found.summands)))
+
+
+def _present(recipe: Recipe, write: Notation) -> Iterator[str]:
+    """Give the conditions that values are there. Reading a number or a date checks that itself."""
+    for name, kind in recipe.kinds.items():
+        if kind == "boolean":
+            yield write.among(write("as_number", write.name(name)), [0, 1])
+        elif kind in ("text", "category"):
+            uses = [describe(f.code) for f in recipe.factors if name in f.columns]
+            # Blank text is missing, unless the formula asks for it or the levels decide.
+            keeps_blank = name in recipe.orders or any(u.verbatim or u.column == name for u in uses)
+            yield write("known" if keeps_blank else "is_filled", write.name(name))
+    # SQLite reads the name of a column that it lacks as text, which would pass for an unseen level.
     named = {name for name in recipe.chosen.needed if isinstance(name, str) and not name.isdigit()}
-    present += [
-        f"COALESCE({write('as_text', write.name(c.name))}, '') <> {write.literal(c.name)}"
-        for c in recipe.chosen.candidates
-        if c.name in named and c.name not in (*map(str, c.levels), "")
-    ]
-    # DuckDB's NaN is greater than any number.
-    valid = [*found.limits, *(f"ABS({bare(number)}) < 1e308" for number in found.numbers)]
-    text = write(_MEANS[fit.family.name], write.total(found.summands))
-    # Only CASE is sure to check that a value is there before anything casts it.
-    for conditions in filter(None, (valid, present)):
-        text = write.cases([(write.join("AND", [*dict.fromkeys(conditions)]), text)])
-    return text
-
-
-def _present(name: str, kind: str, recipe: Recipe, write: Sql) -> str:
-    """Write the condition that a column's value is not missing."""
-    column = write.name(name)
-    text = write("as_text", column)
-    if kind == "boolean":
-        return f"{column} IN (FALSE, TRUE)"
-    if kind in ("text", "category"):
-        uses = [describe(f.code) for f in recipe.factors if name in f.columns]
-        # Blank text is missing, unless the formula asks for it or the levels decide.
-        if name in recipe.orders or any(use.verbatim or use.column == name for use in uses):
-            return f"{column} IS NOT NULL"
-        return f"{write('trim', text)} <> ''"
-    # A number starts with a digit. SQLite would cast '' and 'NA' to 0, and DuckDB has NaN.
-    return f"(LTRIM({text}, ' +-.') BETWEEN '0' AND ':' OR {text} IN ('true', 'false'))"
+    for candidate in recipe.chosen.candidates:
+        name, levels = candidate.name, [*map(str, candidate.levels)]
+        if name in named and levels and name not in (*levels, ""):
+            yield write("not", write("eq", write("as_text", write.name(name)), write.literal(name)))
