@@ -51,6 +51,7 @@ def test_the_readme_shows_the_examples_real_output():
         ("benchmarks/ordinary.py", "ordinary", 1),
         ("benchmarks/surrogates.py", "surrogates", 1),
         ("benchmarks/survival.py", "survival", 3),
+        ("benchmarks/averages.py", "averages", 1),
         ("benchmarks/candidates.py", "candidates", 3),
         ("benchmarks/validate.py", "validate", 1),
         ("examples/partial_data.py", "partial_data", 1),

@@ -14,6 +14,8 @@ _MOST_KNOTS, _EVENTS_PER_KNOT = 100, 5
 _ROUNDING = 1e-10
 # The time at risk, as a share of the whole clock, of an event at the moment of entry.
 _INSTANT = 1e-9
+# The clock reads this before it starts, so that its logarithm is finite.
+BEFORE_START = float(np.exp(-600.0))
 _SHARE_AT_RISK, LEAST_AT_RISK = 0.1, 10
 
 

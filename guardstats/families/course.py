@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.families.clock import Clock
+from guardstats.families.clock import BEFORE_START, Clock
 from guardstats.families.sample import Sample
 
 # With no event yet, a lower limit starts from this share of the half event that the upper one has.
@@ -60,6 +60,10 @@ class Course:
         By that time it had d of the step's D events, where its fit expects a share q. So the step's
         part π in the hazard, one of `shares`, (K,), is multiplied by r = (d + ½) / (D + ½)q, and
         log r has the variance 1/(d + ½) − 1/(D + ½). What the clock's noise allows is taken off.
+
+        Events at the very start owe nothing to the clock. Where it has none there, π and q vanish
+        together, and their ratio is its limit. Their share of the d is also free of the clock's
+        noise, so the variance that is given can be negative.
         """
         step = min(int(np.searchsorted(clock.knots[clock.ends], time)), len(shares) - 1)
 
@@ -68,10 +72,15 @@ class Course:
             return float(np.interp(time, clock.knots, totals) - before), float(after - before)
 
         (some, every), (expected, in_all) = so_far(self.observed), so_far(self.expected)
+        at_start = self.observed[0] if step == 0 else 0.0
+        if at_start:
+            expected = max(expected, np.interp(BEFORE_START, clock.hazards, self.expected))
         if not 0 < expected < in_all * (1 - 1e-9):
             return Departure()
         part = shares[step] * (some + 0.5) / (every + 0.5) * in_all / expected
         parts = part * np.array([np.clip(some, _NO_EVENT, 1), 1])
         lower, upper = np.log(1 - shares[step] + parts)
         variance = (part / np.exp(upper)) ** 2 * (1 / (some + 0.5) - 1 / (every + 0.5))
-        return Departure(lower, upper, max(variance - shares**2 @ clock.noise(time), 0.0))
+        noise = shares**2 @ clock.noise(time)
+        least = noise * (1 - at_start / some) if at_start else noise
+        return Departure(lower, upper, max(variance, least) - noise)

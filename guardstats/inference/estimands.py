@@ -14,7 +14,14 @@ from guardstats.aggregation.mixture import Mixture
 from guardstats.dml.library.imputed import barnard_rubin, share_between
 from guardstats.dml.library.library import Library, OwnAverage
 from guardstats.families.course import Departure
-from guardstats.inference.union import ScreenedUnion, standardized, variances_of, wald_statistic
+from guardstats.inference.union import (
+    Noise,
+    ScreenedUnion,
+    hull_of,
+    standardized,
+    variances_of,
+    wald_statistic,
+)
 
 
 @dataclass(frozen=True)
@@ -24,17 +31,17 @@ class GuardEstimand:
     union: ScreenedUnion
     library: Library
 
-    def interval(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
+    def interval(self, contrasts: Array, alpha: float, noise: Noise = 0.0) -> Array:
         """Give lower and upper limits, (q, 2)."""
         return self.union.hull(contrasts, alpha, noise)
 
-    def exclusion_alphas(self, contrasts: Array, nulls: Array) -> Array:
+    def exclusion_alphas(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> Array:
         """Give the α beyond which each null is below the interval, and above it: (2, q)."""
-        return self.union.exclusion_alphas(contrasts, nulls)
+        return self.union.exclusion_alphas(contrasts, nulls, noise)
 
-    def pvalues(self, contrasts: Array, nulls: Array) -> Array:
+    def pvalues(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> Array:
         """Give the smallest α at which each interval excludes its null, (q,)."""
-        return np.minimum(self.exclusion_alphas(contrasts, nulls).min(axis=0), 1.0)
+        return np.minimum(self.exclusion_alphas(contrasts, nulls, noise).min(axis=0), 1.0)
 
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
         """Test several restrictions at once."""
@@ -52,35 +59,38 @@ class TargetEstimand(GuardEstimand):
     """β₀: the hull of the union and of aᵀβ̂₀ ± t(1 − α) × its standard error.
 
     This is Pratt's interval with GUARD as the guess, hence the one-sided quantile. For a risk at a
-    time, the own estimate has the target's `departure` from the sources' clock.
+    time, the own estimate has the target's `departure` from the sources' clock. Where that does not
+    act linearly, `departed` holds what `_own` would give.
     """
 
     departure: Departure = field(default_factory=Departure)
+    departed: tuple[Array, Array] | None = None
 
-    def _own(self, contrasts: Array) -> tuple[Array, Array]:
-        """Give the own estimate for the lower and the upper limit, (2, q), and its variance."""
+    def _own(self, contrasts: Array, noise: Noise) -> tuple[Array, Array]:
+        """Give the own estimate at each end of the departure, (2, q), and its variance."""
+        if self.departed is not None:
+            return self.departed
         center, variance = target_only(self.library, contrasts)
         constant, departure = self.library.constant, self.departure
         lever = np.zeros(len(center)) if constant is None else contrasts @ constant
-        shifts = np.sort(np.outer([departure.lower, departure.upper], lever), axis=0)
-        return center + shifts, variance + lever**2 * departure.variance
+        shifts = np.outer([departure.lower, departure.upper], lever)
+        return center + shifts, variance + lever**2 * departure.variance + noise
 
-    def interval(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
+    def interval(self, contrasts: Array, alpha: float, noise: Noise = 0.0) -> Array:
         """Give lower and upper limits, (q, 2)."""
         lower, upper = super().interval(contrasts, alpha, noise).T
-        (low, high), variance = self._own(contrasts)
+        centers, variance = self._own(contrasts, noise)
         quantile = np.maximum(target_only_quantile(self.library, contrasts, alpha), 0.0)
-        half_length = quantile * np.sqrt(variance + noise)
-        return np.column_stack(
-            [np.minimum(lower, low - half_length), np.maximum(upper, high + half_length)]
-        )
+        low, high = hull_of(centers, quantile * np.sqrt(variance)).T
+        return np.column_stack([np.minimum(lower, low), np.maximum(upper, high)])
 
-    def exclusion_alphas(self, contrasts: Array, nulls: Array) -> Array:
+    def exclusion_alphas(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> Array:
         """Give the α beyond which each null is below the interval, and above it: (2, q)."""
-        centers, variance = self._own(contrasts)
-        t = standardized(centers - nulls, variance) * np.array([[1.0], [-1.0]])
+        centers, variance = self._own(contrasts, noise)
+        t = standardized(centers - nulls, variance)
+        t = np.array([t.min(axis=0), -t.max(axis=0)])
         own = np.where(t <= 0, 1.0, special.stdtr(target_freedom(self.library, contrasts), -t))
-        return np.maximum(super().exclusion_alphas(contrasts, nulls), own)
+        return np.maximum(super().exclusion_alphas(contrasts, nulls, noise), own)
 
     def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
         """Reject only if the target's own F test rejects too; Pratt's gain has no joint form.

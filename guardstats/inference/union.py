@@ -15,6 +15,8 @@ from guardstats.dml.library.imputed import barnard_rubin, share_between
 # The paper spends .01 of .05 on the screen; any other α keeps that share.
 SCREEN_SHARE = 0.2
 _CHUNK_CELLS = 100_000
+# A variance that is added to every contrast's, or one for each.
+Noise = Array | float
 
 
 @dataclass(frozen=True)
@@ -90,17 +92,17 @@ class ScreenedUnion:
         _, centers, covariances = self._with_guide()
         return centers[chosen] @ contrasts.T, variances_of(contrasts, covariances[chosen])
 
-    def hull(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
+    def hull(self, contrasts: Array, alpha: float, noise: Noise = 0.0) -> Array:
         """Give the hull, (q, 2), of the kept pieces aᵀB̂γ^[m] ± z √(γ^[m]ᵀV(a)γ^[m] + `noise`).
 
-        z is from `piece_quantile`, and `noise` is the residual variance of a prediction interval.
+        z is from `piece_quantile`, and `noise` is any variance beside that of the coefficients.
         """
         centers, variances = self.pieces(contrasts, self.kept(alpha))
         return hull_of(
             centers, piece_quantile(alpha, self.freedom(contrasts)) * np.sqrt(variances + noise)
         )
 
-    def exclusion_alphas(self, contrasts: Array, nulls: Array) -> Array:
+    def exclusion_alphas(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> Array:
         """Give the α beyond which each null lies below the hull, and above it: (2, q).
 
         A piece stops reaching the null once it is screened out or too short. With z its center less
@@ -108,7 +110,7 @@ class ScreenedUnion:
         After imputation, t stands in for Φ.
         """
         centers, variances = self.pieces(contrasts)
-        z = standardized(centers - nulls, variances)
+        z = standardized(centers - nulls, variances + noise)
         piece_alphas = (
             2 * special.stdtr(self.freedom(contrasts), np.array([-z, z])) / (1 - SCREEN_SHARE)
         )

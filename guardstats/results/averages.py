@@ -1,22 +1,32 @@
 """The average of the predictions over some rows: a prevalence, or a mean."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, one_of
-from guardstats._doubts import announce, doubt
+from guardstats._doubts import Doubt, announce, doubt
 from guardstats._typing import Array
 from guardstats.design.columns.frames import column
-from guardstats.design.geometry import whiten
 from guardstats.design.sample.rows import read_weights
 from guardstats.dml.library.library import Library, OwnAverage
 from guardstats.exceptions import DataWarning, InputError, NotApplicableError
-from guardstats.families.family import FAMILIES, Family
-from guardstats.families.sample import Population
-from guardstats.results.prediction import Fit, Intervals, standard_errors
+from guardstats.families.family import FAMILIES
+from guardstats.families.hazard import Risk, Survival
+from guardstats.results.prediction import Fit, Intervals
+from guardstats.results.report.summary import limit_names, numbered
+from guardstats.results.standardised import (
+    Estimates,
+    Rows,
+    standardise,
+    target_doubts,
+    target_means,
+)
+from guardstats.typesetting.numbers import to_precision
+from guardstats.typesetting.summaries import Summary
+from guardstats.typesetting.tables import Document, Table
 
 
 @dataclass(frozen=True)
@@ -24,7 +34,10 @@ class TargetPart:
     """The target's own estimate of its average, and its part in a fit.
 
     `column` is β̂₀, (p,), with its `covariance` and degrees of `freedom`. When it moves by the
-    `constant` function, the fit moves by `influence`. With a status, `average` waits for a time.
+    `constant` function, the fit moves by `influence`.
+
+    With a status, `average` waits for a time. Firth's pull then differs by step, so the fit's own
+    average without it is worked out there too: that is `corrected`, on the link's scale.
     """
 
     average: OwnAverage | None
@@ -33,16 +46,48 @@ class TargetPart:
     freedom: int
     constant: Array
     influence: Array
+    guided: bool = False
+    corrected: float | None = None
 
     @classmethod
-    def of(cls, library: Library, influence: Array) -> "TargetPart":
+    def of(cls, library: Library, influence: Array, *, guided: bool = False) -> "TargetPart":
         """Read it from a library that has a constant."""
         own, freedom = library.covariance[0, :, 0], library.labels.degrees_of_freedom
         constant = np.asarray(library.constant)
-        return cls(library.average, library.target, own, freedom, constant, influence)
+        return cls(library.average, library.target, own, freedom, constant, influence, guided)
+
+    def share(self, linked: Estimates) -> float:
+        """Give the target's share in the level of one estimate."""
+        (gradient,) = linked.gradients
+        return float(gradient @ self.influence / (gradient @ self.constant))
+
+    def without_pull(self, fit: Fit, linked: Estimates) -> Estimates:
+        """Take the target's share of Firth's pull out of the fit's average, on the link's scale.
+
+        The pull is the average that β̂₀ predicts, less the labels' own.
+        """
+        if self.corrected is not None:
+            return replace(linked, values=np.array([self.corrected]))
+        if self.average is None:
+            return linked
+        (mean,) = target_means(replace(fit, coefficients=self.column)).values
+        pull = fit.family.link(mean) - self.average.center
+        return replace(linked, values=linked.values - self.share(linked) * pull)
+
+    def decides(self, fit: Fit, linked: Estimates) -> bool:
+        """Say whether the fit's average is the target's own. A guided baseline always borrows."""
+        borrows_shape = self.guided and fit.shares is not None
+        return bool(np.isclose(self.share(linked), 1)) and not borrows_shape
 
 
-def _given_rows(fit: Fit, exog: Any, agg_weights: Any, offsets: dict[str, Any]) -> Population:
+def as_risk(fit: Fit) -> Fit:
+    """Give a fit for survival as one for the risk: the same link, but no rounding to 1 early on."""
+    return replace(fit, family=Risk(fit.family.shift)) if isinstance(fit.family, Survival) else fit
+
+
+def _given_rows(
+    fit: Fit, exog: Any, agg_weights: Any, offsets: dict[str, Any]
+) -> tuple[Rows, tuple[Doubt, ...]]:
     linear, offset = fit.linear(exog, **offsets)
     known, weights = linear.notna().to_numpy(), np.ones(len(linear))
     if agg_weights is not None:
@@ -50,41 +95,24 @@ def _given_rows(fit: Fit, exog: Any, agg_weights: Any, offsets: dict[str, Any]) 
         weights = read_weights(given, known, "agg_weights")
     if not weights[known].sum() > 0:
         raise InputError("There is no row to average: none has every covariate and a weight.")
-    announce(
-        doubt(
-            DataWarning,
-            [] if known.all() else [f"{(~known).sum():,} of {len(known):,}"],
-            "The average leaves out {} rows, which lack a covariate.",
-        )
+    design = fit.over_rows(exog, len(fit.root), lambda a: a).to_numpy()
+    return Rows(design[known], weights[known], offset[known]), doubt(
+        DataWarning,
+        [] if known.all() else [f"{(~known).sum():,} of {len(known):,}"],
+        "The average leaves out {} rows, which lack a covariate.",
     )
-    design = fit.over_rows(exog, len(fit.root), lambda a: whiten(a, fit.root)).to_numpy()
-    return Population(design[known], weights[known] / weights[known].mean(), offset[known])
 
 
-def _target_rows(fit: Fit, offsets: dict[str, Any]) -> list[Population]:
-    """Give the target's rows in each imputation."""
+def _check_own_rows(fit: Fit, agg_weights: Any, offsets: dict[str, Any]) -> None:
+    if agg_weights is not None:
+        raise InputError(
+            "agg_weights needs the rows, as exog. The target's own rows have the fit's weights."
+        )
     if any(value is not None for value in offsets.values()):
         raise InputError("To average at another offset or exposure, pass the rows as exog.")
-    every = fit.require_data(
+    fit.require_data(
         "Rows given as exog are taken as fixed, so find the target's own average before you save."
     )
-    return [
-        Population(
-            whiten(fit.in_time(fit.own_columns(i.study, t.matrix)), fit.root),
-            t.patient_weights,
-            t.offset,
-        )
-        for i, t in ((inputs, inputs.study.target) for inputs in every)
-    ]
-
-
-def _mean_and_gradient(family: Family, rows: list[Population], coefficients: Array) -> Array:
-    """Give mean g(Aᵀβ), followed by mean g′A: (1 + p,)."""
-    parts = []
-    for some in rows:
-        mean = family.predict(some, coefficients)
-        parts.append([some.share @ mean, *((some.share * family.variance(mean)) @ some.design)])
-    return np.mean(parts, axis=0)
 
 
 class AverageResults:
@@ -107,34 +135,26 @@ class AverageResults:
         offsets: dict[str, Any],
         part: TargetPart | None,
     ) -> None:
-        # On the link's scale, the average is to first order `_contrast` @ β + `_rest`.
         one_of("which", which, ("mean", "linear"))
         self._family = family = fit.family if which == "mean" else FAMILIES["gaussian"]
-        self._intervals, self._noise, self._own = intervals, fit.noise, None
-        if exog is not None:
-            rows = [_given_rows(fit, exog, agg_weights, offsets)]
-        elif agg_weights is None:
-            rows = _target_rows(fit, offsets)
-        else:
-            raise InputError(
-                "agg_weights needs the rows, as exog. The target's own rows have the fit's weights."
-            )
-        mean, *gradient = _mean_and_gradient(family, rows, fit.coefficients)
-        self._contrast = np.array([gradient]) / family.variance(mean)
-        center, share = family.link(mean), 0.0
+        if family != fit.family:
+            part = None
+        fit = as_risk(replace(fit, family=family))
         if exog is None:
-            study, each = fit.inputs[0].study, family.predict(rows[0], fit.coefficients)
-            influence = rows[0].share * (each - rows[0].share @ each) / family.variance(mean)
-            self._noise += study.sampling.variance(study.target.units, influence)
-        if exog is None and part is not None and part.average and family == fit.family:
-            self._own = part.average
-            pull = family.link(_mean_and_gradient(family, rows, part.column)[0]) - self._own.center
-            share = (self._contrast[0] @ part.influence) / (self._contrast[0] @ part.constant)
-            center -= share * pull
-        self._rest = center - self._contrast[0] @ fit.coefficients
-        error = np.sqrt(standard_errors(self._contrast, covariance) ** 2 + self._noise)
-        if self._own is not None and np.isclose(share, 1):
-            error = np.sqrt([self._own.variance])
+            _check_own_rows(fit, agg_weights, offsets)
+            means, self._doubts = target_means(fit), target_doubts(fit)
+        else:
+            rows, self._doubts = _given_rows(fit, exog, agg_weights, offsets)
+            means = standardise(fit, [rows])
+        announce(self._doubts)
+        linked = means.linked(fit.family, fit.noise)
+        error, self._own = linked.errors(covariance), None
+        if exog is None and part is not None:
+            self._own, linked = part.average, part.without_pull(fit, linked)
+            if self._own is not None and part.decides(fit, linked):
+                error = np.sqrt([self._own.variance])
+        self._fit, self._linked, self._intervals = fit, linked, intervals
+        (center,) = linked.values
         self.predicted_mean = pd.Series([family.mean(center)], index=["average"])
         self.se_mean = pd.Series(
             error * abs(family.variance(family.mean(center))), index=["average"]
@@ -157,8 +177,10 @@ class AverageResults:
         """
         if obs:
             raise NotApplicableError("An average has no interval for a new observation.")
+        linked = self._linked
+        rest, noise = linked.intercepts(self._fit).item(), linked.noise.item()
         limits = self._intervals.average(
-            self._contrast, self._rest, self._noise, self._own, error_level(alpha)
+            linked.gradients, rest, noise, self._own, error_level(alpha)
         )
         return np.sort(self._family.mean(limits))
 
@@ -178,3 +200,22 @@ class AverageResults:
         frame = pd.DataFrame({"mean": self.predicted_mean, "mean_se": self.se_mean})
         frame[["mean_ci_lower", "mean_ci_upper"]] = self.conf_int(alpha=alpha)
         return frame
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Lay out the average, with a note on any rows that it leaves out.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        Summary
+            A statsmodels summary.
+        """
+        cells = self.summary_frame(alpha).iloc[0].tolist()
+        header = ["", "mean", "std err", *limit_names(alpha)]
+        table = Table([header], [["average", *to_precision(cells, cells[1])]], "lrrrr")
+        notes = numbered([str(found) for found in self._doubts]) if self._doubts else []
+        return Summary(Document("Average Prediction", [table], notes))

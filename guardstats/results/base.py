@@ -253,7 +253,7 @@ class Results(ABC):
         one_of("average", average, (False, True))
         time = survival.one_time(self._fit, times, which)
         fit, which = survival.at_time(self._fit, time, which)
-        intervals = self._intervals_at(time, estimand)
+        intervals = self._intervals_at(time if which == "mean" else None, estimand)
         if average:
             covariance, part = self._covariance(), self._target_part()
             if time is not None and part is not None and exog is None and which == "mean":

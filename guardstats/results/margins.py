@@ -7,67 +7,68 @@ import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, one_of
-from guardstats._doubts import listing
+from guardstats._doubts import announce, listing
 from guardstats._typing import Array
 from guardstats.design.formula.interventions import Change, Interventions
-from guardstats.design.geometry import whiten
-from guardstats.design.inputs import Inputs
 from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
-from guardstats.families.family import Binomial, Family
-from guardstats.results.prediction import Fit, Intervals, standard_errors
+from guardstats.families.family import Binomial
+from guardstats.inference.estimands import GuardEstimand
+from guardstats.results.prediction import Fit
 from guardstats.results.report.follow_up import time_text
 from guardstats.results.report.ratios import as_ratios, exponential, ratio_name
 from guardstats.results.report.summary import coefficient_table, numbered, other_estimand
 from guardstats.results.selection import without_effect
+from guardstats.results.standardised import (
+    Estimates,
+    Rows,
+    over_imputations,
+    stacked,
+    standardise,
+    target_doubts,
+)
+from guardstats.results.survival import with_own_hazard
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
 
 
-def _moments(family: Family, change: Change, params: Array, target: Domain) -> Array:
-    """Give the two means behind an effect, each followed by its gradient in β.
-
-    They are those at the reference and at the changed level; or the mean, and its slope.
-    """
-    share, found = target.patient_weights / target.n_rows, []
-    for design in (change.reference,) if change.is_slope else (change.reference, change.changed):
-        mean = family.mean(design @ params + target.offset)
-        weights = share * family.variance(mean)
-        found.append([share @ mean, *(weights @ design)])
-    if change.is_slope:
-        slope = change.changed @ params
-        bend = (weights * family.variance_slope(mean) * slope) @ change.reference
-        found.append([weights @ slope, *(weights @ change.changed + bend)])
-    return np.array(found)
-
-
-def _effect(change: Change, first: Array, second: Array, as_ratio: bool) -> Array:
-    """Give a difference or the log of a ratio, followed by its gradient."""
+def _effect(fit: Fit, target: Domain, change: Change, as_ratio: bool) -> Estimates:
+    """Give a difference of two means, or a mean's slope; or the same for the log of the mean."""
+    reference = Rows(change.reference, target.patient_weights, target.offset)
+    changed = replace(reference, **{"slope" if change.is_slope else "design": change.changed})
+    if change.is_slope and not as_ratio:
+        return standardise(fit, [changed])
+    means = standardise(fit, [reference, changed])
     if not as_ratio:
-        return second if change.is_slope else second - first
-    if first[0] <= 0 or (second[0] <= 0 and not change.is_slope):
+        return means.difference()
+    if means.values[0] <= 0 or (means.values[1] <= 0 and not change.is_slope):
         raise InputError(f"A ratio needs positive means, which {change.name!r} does not give.")
-    if change.is_slope:
-        relative = second[0] / first[0]
-        return np.append(relative, (second[1:] - relative * first[1:]) / first[0])
-    return np.append(np.log(second[0] / first[0]), second[1:] / second[0] - first[1:] / first[0])
+    return means.quotient() if change.is_slope else means.log_ratio()
 
 
-def _effects(fit: Fit, inputs: Inputs, as_ratio: bool) -> pd.DataFrame:
-    """Give a row for each effect: whether it is a difference of risks, itself, its gradient."""
-    target, found = inputs.study.target, {}
-    held = without_effect(fit.recipe.chosen)
-    for change in Interventions(fit.recipe, inputs.variables, target.n_rows):
-        if change.name in held:
-            continue
-        reference, changed = map(fit.in_time, (change.reference, change.changed))
-        timed = replace(change, reference=reference, changed=changed)
-        first, second = _moments(fit.family, timed, fit.params, target)
-        bounded = isinstance(fit.family, Binomial) and not (as_ratio or change.is_slope)
-        found[change.name] = [bounded, *_effect(change, first, second, as_ratio)]
+def _effects(fit: Fit, as_ratio: bool) -> tuple[Estimates, pd.Series]:
+    """Give every effect, and by name whether it is a difference of risks."""
+    found: dict[str, list[Estimates]] = {}
+    held, bounded = without_effect(fit.recipe.chosen), {}
+    for inputs in fit.inputs:
+        target = inputs.study.target
+        for change in Interventions(fit.recipe, inputs.variables, target.n_rows):
+            if change.name in held:
+                continue
+            found.setdefault(change.name, []).append(_effect(fit, target, change, as_ratio))
+            is_difference = not (as_ratio or change.is_slope)
+            bounded[change.name] = is_difference and isinstance(fit.family, Binomial)
     if not found:
         raise InputError("The formula has no variable, so there is no marginal effect.")
-    return pd.DataFrame(found, dtype=float).T
+    return stacked([over_imputations(each) for each in found.values()]), pd.Series(bounded)
+
+
+def _for_intervals(effects: Estimates, bounded: pd.Series) -> Estimates:
+    """Put differences of risks on the scale of atanh, so that their limits stay within ±1."""
+    marks = bounded.to_numpy()
+    risks = np.clip(effects.values * marks, -0.999999, 0.999999)
+    values = np.where(marks, np.arctanh(risks), effects.values)
+    return effects.transformed(values, np.diag(1 / (1 - risks**2)))
 
 
 class MarginalEffects:
@@ -77,33 +78,39 @@ class MarginalEffects:
         self,
         fit: Fit,
         contrast: str,
-        intervals: Mapping[str, Intervals],
+        intervals: Mapping[str, GuardEstimand],
         estimand: str,
         covariance: Array,
         time: float | None = None,
     ) -> None:
         one_of("contrast", contrast, ("difference", "ratio"))
         self._ratio = ratio_name(fit, contrast == "ratio", of_means=True)
-        inputs = fit.require_data("Marginal effects need the target's rows.")
-        table = pd.concat(_effects(fit, rows, bool(self._ratio)) for rows in inputs)
-        table = table.groupby(level=0, sort=False).mean()
-        self._effects, self._bounded = table[1].rename(None), table[[0]].to_numpy(dtype=bool)
-        gradients = whiten(table.to_numpy()[:, 2:], fit.root)
-        self._errors = standard_errors(gradients, covariance)
-        # A difference of risks gets its interval on the scale of atanh, so it stays within ±1.
-        risks = np.clip(table[1].to_numpy() * self._bounded[:, 0], -0.999999, 0.999999)
-        self._contrasts = gradients / (1 - risks**2)[:, None]
-        # To first order, an effect is a contrast of β plus this.
-        self._rest = np.where(self._bounded[:, 0], np.arctanh(risks), table[1])
-        self._rest -= self._contrasts @ fit.coefficients
-        self._intervals, self._estimand, self._time = intervals, estimand, time
+        as_ratio = bool(self._ratio)
+        fit.require_data("Marginal effects need the target's rows.")
+        effects, bounded = _effects(fit, as_ratio)
+        self._doubts = target_doubts(fit)
+        announce(self._doubts)
+        self._effects = pd.Series(effects.values, bounded.index)
+        self._errors, self._bounded = effects.errors(covariance), bounded.to_numpy()[:, None]
+        scaled = _for_intervals(effects, bounded)
+        # To first order, an effect is a contrast of β plus `_rest`.
+        self._contrasts, self._rest = scaled.gradients, scaled.intercepts(fit)
+        self._noise = np.diag(scaled.noise)
+        self._intervals = {
+            name: with_own_hazard(
+                given, fit, scaled, lambda other: _for_intervals(*_effects(other, as_ratio))
+            )
+            for name, given in intervals.items()
+        }
+        self._estimand, self._time = estimand, time
         self._held = sorted(without_effect(fit.recipe.chosen))
 
     def __repr__(self) -> str:
         return self.summary().as_text()
 
     def _limits(self, alpha: float, estimand: str) -> Array:
-        limits = self._intervals[estimand].interval(self._contrasts, error_level(alpha))
+        intervals = self._intervals[estimand]
+        limits = intervals.interval(self._contrasts, error_level(alpha), self._noise)
         limits = limits + self._rest[:, None]
         return np.where(self._bounded, np.tanh(limits), limits)
 
@@ -120,7 +127,7 @@ class MarginalEffects:
     @property
     def pvalues(self) -> pd.Series:
         """The smallest `alpha` at which each interval excludes no effect."""
-        pvalues = self._intervals[self._estimand].pvalues(self._contrasts, -self._rest)
+        pvalues = self._intervals[self._estimand].pvalues(self._contrasts, -self._rest, self._noise)
         return pd.Series(pvalues, self._effects.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -183,4 +190,5 @@ class MarginalEffects:
         if self._held:
             note += f" Left out, as they cannot change alone: {listing(self._held)}."
         when = "" if self._time is None else f" on the Risk by Time {time_text(self._time)}"
-        return Summary(Document(f"Average Marginal Effects{when}", [table], numbered([note])))
+        notes = numbered([note, *map(str, self._doubts)])
+        return Summary(Document(f"Average Marginal Effects{when}", [table], notes))

@@ -183,8 +183,12 @@ def _pool_evidence(parts: Sequence[Evidence]) -> Evidence:
     if all(part.balance.names == balance.names for part in parts):
         before, after = mean(p.balance.before for p in parts), mean(p.balance.after for p in parts)
         balance = replace(balance, before=before, after=after)
+    course = first.course
+    if course is not None:
+        course = replace(course, expected=mean(p.course.expected for p in parts if p.course))
     return replace(
         first,
+        course=course,
         domains={name: mean(part.domains[name] for part in parts) for name in first.domains},
         balance=balance,
         data_doubts=distinct(part.data_doubts for part in parts),

@@ -1,5 +1,6 @@
 """A survival fit at one time, where it is an ordinary fit with a link."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from numbers import Real
 from typing import Any, cast
@@ -9,20 +10,28 @@ import pandas as pd
 from scipy import special
 
 from guardstats._arguments import one_of
-from guardstats._doubts import announce, doubt, listing
+from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._typing import Array
-from guardstats.design.geometry import unwhiten
 from guardstats.dml.library.library import OwnAverage
 from guardstats.dml.samples import labeled_sample
-from guardstats.exceptions import BorrowedWholeWarning, InputError, NotApplicableError
+from guardstats.exceptions import (
+    BorrowedWholeWarning,
+    DataWarning,
+    InputError,
+    NotApplicableError,
+)
+from guardstats.families.clock import BEFORE_START
 from guardstats.families.hazard import Hazard, Risk, Survival
-from guardstats.results.averages import TargetPart
+from guardstats.inference.estimands import GuardEstimand, TargetEstimand, target_only
+from guardstats.results.averages import TargetPart, as_risk
 from guardstats.results.prediction import Fit
 from guardstats.results.report.follow_up import extent
+from guardstats.results.standardised import Estimates, target_means
 
 _WHICH = ("risk", "survival", "linear", "mean")
-# The logarithm of the clock before its first event.
-_LOG_OF_NOTHING = -600.0
+_LOG_OF_NOTHING = float(np.log(BEFORE_START))
+# A count of events that is less likely than this contradicts the fit.
+_UNLIKELY = 0.001
 
 
 def hazard_of(fit: Fit, what: str) -> Hazard:
@@ -59,8 +68,30 @@ def read_times(fit: Fit, times: Any) -> Array:
             f"The target's follow-up {extent(family)}, so the baseline at {{}} is borrowed whole, "
             "and has no 'target' interval.",
         )
+        + _start_doubts(fit, family, values)
     )
     return values
+
+
+def _start_doubts(fit: Fit, family: Hazard, times: Array) -> tuple[Doubt, ...]:
+    """Find the times by which the fit expects far fewer events than the target had at the start."""
+    if not fit.inputs or not fit.inputs[0].study.target.n_labeled:
+        return ()
+    target, start = fit.inputs[0].study.target, family.clock.knots[0]
+    entered, left = np.asarray(target.times).T
+    if not (count := target.outcome @ (family.clock.covers(left) & (left <= start))):
+        return ()
+    linear = at_time(fit, 0.0, "linear")[0].linear(None)[0].to_numpy()[entered <= start]
+    expected = family.mean(special.logsumexp(linear) + family.log_baseline(fit.params, times))
+    early = times[special.pdtrc(count - 1, expected) < _UNLIKELY]
+    return doubt(
+        DataWarning,
+        [f"{early.max():g}"] if early.size else [],
+        f"The target has {count:,.0f} event(s) at time {start:g}, far more than the fit expects by "
+        "time {}, since it takes the hazard's early shape from the sources. So early risks are too "
+        "low, and only GUARD's 'target' interval allows for that. Check that every site records "
+        "such events alike.",
+    )
 
 
 def one_time(fit: Fit, times: Any, which: str = "risk") -> float | None:
@@ -76,6 +107,13 @@ def one_time(fit: Fit, times: Any, which: str = "risk") -> float | None:
     return read_times(fit, times).item()
 
 
+def _log_parts(family: Hazard, params: Array, time: float) -> Array:
+    """Give log H_k, (K,), of which the first is finite even before the clock starts."""
+    parts = family.log_parts(params, np.array([time]))[0]
+    parts[0] = max(parts[0], params[0] + _LOG_OF_NOTHING)
+    return parts
+
+
 def at_time(fit: Fit, time: float | None, which: str = "risk") -> tuple[Fit, str]:
     """Give the fit whose mean is the risk or the survival at a time, and what to ask it for.
 
@@ -89,8 +127,7 @@ def at_time(fit: Fit, time: float | None, which: str = "risk") -> tuple[Fit, str
         return fit, which
     if which == "linear":
         return replace(fit, family=Risk(0.0), shares=np.zeros(family.n_steps)), "linear"
-    parts = family.log_parts(fit.params, np.array([time]))[0]
-    parts[0] = max(parts[0], fit.params[0] + _LOG_OF_NOTHING)
+    parts = _log_parts(family, fit.params, time)
     shares = special.softmax(parts)
     shift = float(special.logsumexp(parts) - shares @ fit.params[: family.n_steps])
     noise = float(shares**2 @ family.clock.noise(time))
@@ -136,30 +173,86 @@ def martingale_residuals(fit: Fit) -> pd.Series:
     return pd.Series((events - exposure * hazards).sum(axis=1), linear.index)
 
 
-def with_own_risk(part: TargetPart, fit: Fit, timed: Fit, time: float) -> TargetPart:
-    """Add the target's own average risk at a time, over all its rows, if its labels give one.
+def _shifted(timed: Fit, shift: float) -> Fit:
+    """Multiply the cumulative hazard of a fit at one time by exp(`shift`)."""
+    link = cast(Risk, timed.family)
+    return replace(timed, family=replace(link, shift=link.shift + shift))
 
-    Each step is refitted so that its expected events are the observed ones, as in Breslow's
-    baseline. That undoes Firth's pull, which is half an event for each coefficient.
+
+def _events_by_step(fit: Fit, params: Array) -> Array:
+    """Give the target's observed events, and those that `params` expect: (2, K)."""
+    found = []
+    for study in (inputs.study for inputs in fit.inputs):
+        cells = labeled_sample(study, study.target, study.root)
+        counts = cells.outcome, fit.family.predict(cells, study.root @ params)
+        found.append(
+            [np.bincount(cells.design.step, cells.weights * n, fit.family.n_steps) for n in counts]
+        )
+    return np.mean(found, axis=0)
+
+
+def _blended_ratios(by_step: Array, overall: float, share: float, shape_share: float) -> Array:
+    """Give rˢ(1 − u + u r_k / r), (K,), from the ratios r_k of the steps and r of them all.
+
+    s is the target's `share` in the level, and u in the shape. The shape is mixed on the hazard's
+    own scale, where a step with no event cannot take away more than the target's share of it.
     """
-    family = hazard_of(fit, "times")
-    if family.is_borrowed(time) or len(fit.inputs) != 1 or not part.freedom:
+    return overall**share * (1 - shape_share + shape_share * by_step / overall)
+
+
+def with_own_risk(part: TargetPart, fit: Fit, timed: Fit, time: float) -> TargetPart:
+    """Add the target's own average risk at a time, and the fit's without Firth's pull.
+
+    Step k of β̂₀ is multiplied by r_k = O_k / E_k, its observed over its expected events, as in
+    Breslow's baseline. That undoes Firth's pull, which is half an event for each coefficient. The
+    fit has only a share of that pull, so its steps are multiplied by `_blended_ratios`.
+
+    A guided fit takes its level from all the steps together, and fills in those with few patients.
+    So it has none of the pull on the shape.
+    """
+    if not (fit.inputs and part.freedom):
         return part
-    study, params, size = fit.inputs[0].study, unwhiten(part.column, fit.root), family.n_steps
-    sample = labeled_sample(study, study.target, study.root)
-    observed, expected = (
-        np.bincount(sample.design.step, sample.weights * values, size)
-        for values in (sample.outcome, family.predict(sample, study.root @ params))
-    )
-    parts = family.log_parts(params, np.array([time]))[0]
-    level = special.logsumexp(parts, b=observed / np.maximum(expected, 1e-300))
-    if not np.isfinite(level):
+    own_fit, timed = replace(fit, coefficients=part.column), as_risk(timed)
+    observed, expected = _events_by_step(fit, own_fit.params)
+    if not observed.any():
         return part
-    rows = study.target.matrix[:, : study.n_terms]
-    share, link = study.target.patient_weights / len(rows), cast(Risk, timed.family)
-    each = replace(link, shift=level).mean(rows[:, size:] @ params[size:])
-    slope = link.variance(mean := share @ each)
-    contrast = timed.in_time((share * link.variance(each) / slope) @ rows) @ fit.axes
-    variance = study.sampling.variance(study.target.units, share * (each - mean) / slope)
-    variance += contrast @ part.covariance @ contrast + timed.noise
-    return replace(part, average=OwnAverage(float(link.link(mean)), float(variance), part.freedom))
+    overall = observed.sum() / expected.sum()
+    by_step = np.divide(observed, expected, out=np.full_like(expected, overall), where=expected > 0)
+    family, link = hazard_of(fit, "times"), cast(Risk, timed.family)
+
+    def average(of: Fit, ratios: Array) -> Estimates:
+        level = special.logsumexp(_log_parts(family, of.params, time), b=ratios)
+        shift = level - link.shift - np.asarray(timed.shares) @ of.params[: family.n_steps]
+        moved = _shifted(replace(timed, coefficients=of.coefficients), shift)
+        return target_means(moved).linked(link, timed.noise)
+
+    has_event, own = by_step @ np.asarray(timed.shares) > 0, None
+    if has_event and not family.is_borrowed(time):
+        linked = average(own_fit, by_step)
+        variance = linked.covariance(part.covariance).item()
+        own = OwnAverage(linked.values.item(), variance, part.freedom)
+    share = part.share(target_means(timed).linked(link, timed.noise))
+    shape_share = float(np.clip(share, 0, 1)) if has_event and not part.guided else 0.0
+    corrected = average(fit, _blended_ratios(by_step, overall, share, shape_share))
+    return replace(part, average=own, corrected=corrected.values.item())
+
+
+def with_own_hazard(
+    intervals: GuardEstimand, timed: Fit, found: Estimates, estimate: Callable[[Fit], Estimates]
+) -> GuardEstimand:
+    """Work out the own piece of the "target" interval anew, at each end of the target's departure.
+
+    `found` is `estimate` of the fit. A difference of small risks is proportional to the hazard, so
+    it is far from linear in the log of a large departure.
+    """
+    if not isinstance(intervals, TargetEstimand) or not intervals.departure.upper:
+        return intervals
+    departure, pieces = intervals.departure, []
+    for shift in dict.fromkeys([departure.lower, departure.upper]):
+        moved = estimate(_shifted(timed, shift))
+        center, variance = target_only(intervals.library, moved.gradients)
+        levers = moved.gradients @ np.asarray(intervals.library.constant)
+        variance += np.diag(moved.noise) + levers**2 * departure.variance
+        pieces.append([center + moved.intercepts(timed) - found.intercepts(timed), variance])
+    centers, variances = np.swapaxes(pieces, 0, 1)
+    return replace(intervals, departed=(centers, variances))

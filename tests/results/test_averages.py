@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from scipy import special, stats
 
 from guardstats import baselines
-from guardstats.exceptions import DataWarning, InputError, SeparationWarning
+from guardstats.exceptions import DataWarning, FormulaWarning, InputError, SeparationWarning
 from tests.samples import FORMULA, clinics, events, fit, model
 
 
@@ -101,3 +101,24 @@ def test_bad_requests_are_named(results, data):
     ]:
         with pytest.raises(InputError, match=message):
             results.get_prediction(**arguments)
+
+
+def test_an_average_says_how_many_of_the_targets_rows_were_dropped():
+    data = clinics()
+    target = data.index[data["site"] == data["site"].iloc[0]]
+    results = fit(data.assign(bmi=data["bmi"].mask(data.index.isin(target[-7:]))))
+    message = f"leaves out 7 of the target's {len(target)} rows"
+    for ask in (lambda: results.get_prediction(average=True), results.get_margeff):
+        with pytest.warns(DataWarning, match=message):
+            found = ask()
+        assert message in " ".join(str(found.summary()).split())
+
+
+def test_an_average_needs_a_constant_among_the_terms_by_any_name(data):
+    with pytest.warns(FormulaWarning, match="no intercept"):
+        model(data, "y ~ 0 + age + bmi").fit().get_prediction(average=True)
+    by_level, usual = (
+        model(data, formula).fit(penalty=np.inf).get_prediction(average=True).summary_frame()
+        for formula in ("y ~ 0 + sex + age", "y ~ sex + age")
+    )
+    np.testing.assert_allclose(by_level, usual)

@@ -39,8 +39,9 @@ def write_equation(fit: Fit, format: str, dialect: str | None) -> str:
     for argument, name in fit.recipe.offsets.items():
         if name is None:
             raise InputError(
-                f"The fit's {argument} was given as values, so an equation has no column to name. "
-                f"Put them in the data, and refit with from_formula(..., {argument}='column')."
+                f"The fit's {argument} was given as values or an expression, so an equation has no "
+                "column to name. Put its values in the data, and refit with "
+                f"from_formula(..., {argument}='column')."
             )
     return _as_text(fit) if format == "text" else _as_sql(fit, dialect)
 

@@ -44,7 +44,9 @@ class UnionInference(Results):
 
     def _intervals_at(self, time: float | None, estimand: str | None) -> GuardEstimand:
         intervals, family = self._intervals(estimand), self._record.family
-        if not (time and isinstance(family, Hazard) and isinstance(intervals, TargetEstimand)):
+        if time is None or not (
+            isinstance(family, Hazard) and isinstance(intervals, TargetEstimand)
+        ):
             return intervals
         if (course := self._record.evidence.course) and not family.is_borrowed(time):
             shares = np.asarray(at_time(self._fit, time)[0].shares)

@@ -60,9 +60,13 @@ def follow_up_notes(record: Record, family: Hazard) -> list[str]:
     start = family.clock.knots[0]
     in_group = counts["n_labeled"][0] / max(counts["n_clusters"][0], 1)
     small_groups = 1 < in_group < _SMALL_GROUP and "entry" not in record.recipe.roles
+    course = record.evidence.course
+    own_start = course is not None and course.observed[0] > 0 and not family.clock.counts[0]
     notes = {
         f"Follow-up is censored at the horizon; {late:,.0f} event(s) came later.": late,
         f"{instant:,.0f} row(s) end as they begin. They are kept, as a moment at risk.": instant,
+        f"Only the target has events at time {time_text(start)}. Early risks are too low, and only "
+        "their 'target' intervals allow for those events.": own_start,
         "Without entry, each row counts as a patient who is followed from time 0. If a group's "
         "rows are stretches of one follow-up, pass entry=.": small_groups,
         f"Risks count from the first entry, at {time_text(start)}.": start > 0,

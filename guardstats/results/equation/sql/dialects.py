@@ -151,8 +151,8 @@ def _sqlglot() -> ModuleType:
         import sqlglot
     except ImportError as error:
         raise ImportError(
-            "This dialect needs sqlglot, which comes with the 'sql' extra, guardstats[sql]. Install "
-            "it with: pip install sqlglot. Without dialect=, the SQL needs no extra, and runs in "
-            "SQLite, DuckDB and PostgreSQL."
+            "This dialect needs sqlglot, which comes with the 'sql' extra, guardstats[sql]. "
+            "Install it with: pip install sqlglot. Without dialect=, the SQL needs no extra, and "
+            "runs in SQLite, DuckDB and PostgreSQL."
         ) from error
     return sqlglot

@@ -1,0 +1,185 @@
+"""Standardised means, with their errors: the one computation behind averages and margins.
+
+There are q estimates, p coefficients, N rows, and u independent units among those rows.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from guardstats._doubts import Doubt, doubt
+from guardstats._typing import Array
+from guardstats.design.geometry import whiten
+from guardstats.design.study import Study
+from guardstats.exceptions import DataWarning, FormulaWarning
+from guardstats.families.family import Family
+from guardstats.families.sample import distinct_units
+from guardstats.families.sampling import SamplingDesign
+from guardstats.results.prediction import Fit
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One version of some rows: as they are, with a variable changed, or weighted to a subgroup.
+
+    `design` is A in the user's units, (N, p), and the `weights` and `offset` are (N,). With
+    `slope`, which is ∂A/∂x, the rows stand for the mean's derivative in x.
+    """
+
+    design: Array
+    weights: Array
+    offset: Array
+    slope: Array | None = None
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """Some smooth functions of a fit, with each source of their errors to first order.
+
+    Attributes
+    ----------
+    values, gradients : ndarray
+        The estimates, (q,), and their gradients in the whitened coefficients, (q, p).
+    clock_errors : ndarray
+        (q,): how far each moves with one standard error of the log of a survival fit's clock.
+    row_errors : ndarray
+        (q, u): the influence of each of the `units`, drawn by `sampling`. Fixed rows have none.
+    """
+
+    values: Array
+    gradients: Array
+    clock_errors: Array
+    row_errors: Array
+    units: Array
+    sampling: SamplingDesign
+
+    @property
+    def noise(self) -> Array:
+        """The covariance, (q, q), that is not the coefficients': the clock's and the rows'."""
+        of_rows = self.sampling.covariance(self.units, self.row_errors.T)
+        return np.outer(self.clock_errors, self.clock_errors) + of_rows
+
+    def covariance(self, of_coefficients: Array) -> Array:
+        """Give GΩGᵀ + `noise`, (q, q), for the gradients G and the coefficients' covariance Ω."""
+        return self.gradients @ of_coefficients @ self.gradients.T + self.noise
+
+    def errors(self, of_coefficients: Array) -> Array:
+        """Give the standard errors, (q,)."""
+        return np.sqrt(np.maximum(np.diag(self.covariance(of_coefficients)), 0))
+
+    def intercepts(self, fit: Fit) -> Array:
+        """Give c, (q,), such that to first order the estimates are c + Gβ."""
+        return self.values - self.gradients @ fit.coefficients
+
+    def transformed(self, values: Array, jacobian: Array) -> "Estimates":
+        """Give functions of the estimates, (r,), from their Jacobian, (r, q): the delta method."""
+        errors = {name: jacobian @ getattr(self, name) for name in _ERRORS}
+        return replace(self, values=values, **errors)
+
+    def difference(self) -> "Estimates":
+        """Give the second of two estimates less the first."""
+        return self.transformed(np.diff(self.values), np.array([[-1.0, 1.0]]))
+
+    def log_ratio(self) -> "Estimates":
+        """Give the log of the second of two positive estimates over the first."""
+        first, second = self.values
+        return self.transformed(np.log([second / first]), np.array([[-1 / first, 1 / second]]))
+
+    def quotient(self) -> "Estimates":
+        """Give the second of two estimates over the first."""
+        first, second = self.values
+        jacobian = np.array([[-second / first, 1.0]]) / first
+        return self.transformed(np.array([second / first]), jacobian)
+
+    def linked(self, family: Family, clock_noise: float) -> "Estimates":
+        """Put means on the link's scale, where each has the clock's noise as a prediction does."""
+        linked = self.transformed(
+            family.link(self.values), np.diag(1 / family.variance(self.values))
+        )
+        return replace(linked, clock_errors=np.full(len(self.values), np.sqrt(clock_noise)))
+
+
+_ERRORS = ("gradients", "clock_errors", "row_errors")
+
+
+def standardise(fit: Fit, versions: Iterable[Rows], sampled_in: Study | None = None) -> Estimates:
+    """Give the weighted mean of the predictions in each version of the rows, one at a time.
+
+    With η = Aᵀβ + offset, a row's prediction is m = g(η), and its gradient is g′A. For a slope,
+    with s = βᵀ∂A/∂x, they are m = g′s and g″sA + g′∂A/∂x. The clock's error moves every η alike.
+
+    For a risk, `fit` is the fit at that time. The rows are fixed, unless they are those of the
+    target of `sampled_in`. Then a row with the share w has the influence w(m − mean m).
+    """
+    family, values, gradients, levers, influences = fit.family, [], [], [], []
+    units, sampling = np.zeros(0, dtype=int), SamplingDesign()
+    if sampled_in is not None:
+        units, sampling = distinct_units(sampled_in.target.units), sampled_in.sampling
+    for rows in versions:
+        design, share = fit.in_time(rows.design), rows.weights / rows.weights.sum()
+        mean = family.mean(design @ fit.params + rows.offset)
+        each, derivative = mean, share * family.variance(mean)
+        gradient = np.zeros(len(fit.params))
+        if rows.slope is not None:
+            slope = fit.in_time(rows.slope)
+            change, gradient = slope @ fit.params, derivative @ slope
+            each = family.variance(mean) * change
+            derivative = derivative * family.variance_slope(mean) * change
+        values.append(share @ each)
+        gradients.append(gradient + derivative @ design)
+        levers.append(derivative.sum())
+        if sampled_in is not None:
+            influence = share * (each - values[-1])
+            influences.append(np.bincount(sampled_in.target.units, influence)[units])
+    return Estimates(
+        values=np.array(values),
+        gradients=whiten(np.array(gradients), fit.root),
+        clock_errors=np.array(levers) * np.sqrt(fit.noise),
+        row_errors=np.reshape(influences, (len(values), len(units))),
+        units=units,
+        sampling=sampling,
+    )
+
+
+def over_imputations(each: Sequence[Estimates]) -> Estimates:
+    """Average the estimates from each imputed frame. The first stands for the rows' sampling."""
+    names = ("values", "gradients", "clock_errors")
+    return replace(each[0], **{n: np.mean([getattr(e, n) for e in each], axis=0) for n in names})
+
+
+def stacked(parts: Sequence[Estimates]) -> Estimates:
+    """Join estimates from the same rows."""
+    names = ("values", *_ERRORS)
+    return replace(parts[0], **{n: np.concatenate([getattr(p, n) for p in parts]) for n in names})
+
+
+def target_means(fit: Fit) -> Estimates:
+    """Give the mean prediction over all the target's rows, which are a sample."""
+    each = []
+    for study in (inputs.study for inputs in fit.inputs):
+        target = study.target
+        rows = Rows(fit.own_columns(study, target.matrix), target.patient_weights, target.offset)
+        each.append(standardise(fit, [rows], study))
+    return over_imputations(each)
+
+
+def target_doubts(fit: Fit) -> tuple[Doubt, ...]:
+    """Say why a mean over the target's rows may not be the target's mean."""
+    study = fit.inputs[0].study
+    dropped, kept = study.target.n_missing, study.target.n_rows
+    # A comparator may add an intercept of its own.
+    has_constant = study.constant(study.root) is not None or any(
+        name not in study.names for name in fit.recipe.names
+    )
+    return doubt(
+        DataWarning,
+        [f"{dropped:,} of the target's {dropped + kept:,}"] if dropped else [],
+        "The average leaves out {} rows, which were dropped for a missing covariate. It describes "
+        "the complete rows, which may differ from the rest. To cover all, impute and use pool.",
+    ) + doubt(
+        FormulaWarning,
+        [] if has_constant else ["no intercept"],
+        "The formula has {}, so its average prediction need not be near the target's mean, and no "
+        "interval allows for that. Add an intercept.",
+    )
