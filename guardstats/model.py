@@ -8,6 +8,7 @@ from guardstats._arguments import one_of, seed_of
 from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
+from guardstats.aggregation.guide.gate import guide_to_keep
 from guardstats.aggregation.mixture import choose_mixture
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.arguments import read_sampling
@@ -361,10 +362,11 @@ class GUARD:
                 else procedure.carry(study, n_jobs, progress)
             )
             library, evidence = procedure.library(study, carried, n_jobs)
-            mixture = choose_mixture(library, tuning)
+            guide, library = guide_to_keep(library), replace(library, rows=None)
+            mixture = choose_mixture(library, tuning, guide)
             union = screen_draws(library, mixture)
         described_by = self._inputs.recipe, study.family, options, package_versions()
-        record = Record(*described_by, library, evidence, mixture, union, estimand)
+        record = Record(*described_by, library, evidence, mixture, union, estimand, guide)
         announce(record.doubts)
         return GUARDResults(record, self, (replace(self._inputs, learners=learners),))
 

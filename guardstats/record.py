@@ -11,6 +11,7 @@ import pandas as pd
 from guardstats._doubts import Doubt, doubt
 from guardstats._typing import Array
 from guardstats._version import __version__
+from guardstats.aggregation.guide.gate import Guide
 from guardstats.aggregation.mixture import Block, Mixture, choose_mixture
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.formula.recipe import Recipe
@@ -28,7 +29,10 @@ _PACKAGES = "numpy scipy pandas patsy statsmodels scikit-learn xgboost xgboost-c
 
 @dataclass(frozen=True)
 class Record:
-    """The output of each stage."""
+    """The output of each stage.
+
+    `guide` is kept under any rule for λ, if finding it again would need the target's rows.
+    """
 
     recipe: Recipe
     family: Family
@@ -39,11 +43,12 @@ class Record:
     mixture: Mixture
     union: ScreenedUnion
     estimand: str
+    guide: Guide | None
 
     def remixed(self, tuning: Tuning) -> "Record":
         """Mix the same library by another rule."""
         tuning.check_options(self.options)
-        mixture = choose_mixture(self.observed, tuning)
+        mixture = choose_mixture(self.observed, tuning, self.guide)
         return replace(self, mixture=mixture, union=screen_draws(self.observed, mixture))
 
     @cached_property

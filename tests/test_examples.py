@@ -48,6 +48,7 @@ def test_the_readme_shows_the_examples_real_output():
         ("benchmarks/validation.py", "validation", 1),
         ("examples/study_designs.py", "study_designs", 1),
         ("benchmarks/links.py", "links", 1),
+        ("benchmarks/few_events.py", "few_events", 1),
         ("benchmarks/ordinary.py", "ordinary", 1),
         ("benchmarks/surrogates.py", "surrogates", 1),
         ("benchmarks/survival.py", "survival", 3),

@@ -1,12 +1,11 @@
-"""What the third stage hands on. There are p terms, k domains and b blocks."""
+"""The weights that mix the library, by each rule for λ: p terms, k domains and b blocks."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
 
 from guardstats._typing import Array
-from guardstats.aggregation.guide.posterior import Guide, find_guide
+from guardstats.aggregation.guide.gate import Guide, find_guide
 from guardstats.aggregation.radius import penalty_for_radius
 from guardstats.aggregation.simplex import (
     Path,
@@ -16,13 +15,11 @@ from guardstats.aggregation.simplex import (
     trace_path,
 )
 from guardstats.aggregation.tuning import Tuning
-from guardstats.dml.library.derived import filled, within
+from guardstats.dml.library.derived import filled, shifted, within
 from guardstats.dml.library.library import Library
 from guardstats.exceptions import InputError
 
 _GUIDED_PENALTIES = np.concatenate([[0.0], np.logspace(-2, 3, 21)])
-# A direction with less information than this many typical labels is filled from the guide.
-_LEAST_LABELS = 3
 
 
 @dataclass(frozen=True)
@@ -62,10 +59,10 @@ class Mixture:
         return np.array([block.projector for block in self.blocks])
 
 
-def choose_mixture(library: Library, tuning: Tuning) -> Mixture:
-    """Set λ, and solve for the weights."""
+def choose_mixture(library: Library, tuning: Tuning, guide: Guide | None = None) -> Mixture:
+    """Set λ, and solve for the weights. `guide` is the library's, if it was found already."""
     if tuning.rule == "guided":
-        return _guided_mixture(library, tuning)
+        return _guided_mixture(library, tuning, guide or find_guide(library))
     if not library.labels.identify_all:
         raise InputError(
             f"The target's {library.labels.count} labeled rows do not identify all "
@@ -87,23 +84,18 @@ def choose_mixture(library: Library, tuning: Tuning) -> Mixture:
 
 
 def _completed(library: Library, guide: Guide) -> Library:
-    """Fill the target's column from the guide, wherever its labels say too little.
-
-    That is along the eigenvectors of n₀J, (p, p), whose eigenvalue is under 3; and along the level,
-    if their own fit is spurious.
-    """
-    labels, directions = np.linalg.eigh(library.labels.information * library.labels.count)
-    weak = directions[:, labels < _LEAST_LABELS * (1 - 1e-9)]
-    if library.labels.fit_is_spurious and library.level is not None:
-        weak = linalg.orth(np.column_stack([weak, library.level]), 1e-6)
-    return filled(library, weak, guide.step, guide.covariance) if weak.size else library
+    """Refit the target's column as the guide says, and fill it in where the labels are too few."""
+    library = shifted(library, guide.refit)
+    if not guide.filled.size:
+        return library
+    return filled(library, guide.filled, guide.step - guide.refit, guide.covariance)
 
 
 def eligible_domains(observed: Library, guide: Guide | None) -> Array:
     """Mark the domains, (k,), that can take weight.
 
-    A target with no label cannot. Nor can an outlying source, unless ‖β̂_ℓ − guide‖ is under the
-    median of that distance for the sources that are not.
+    A target with no label cannot. Nor can an outlying source, unless it is nearer to the guide than
+    half of the sources that are not outlying.
     """
     eligible = np.ones(len(observed.sources.outlying), dtype=bool)
     eligible[0] = observed.labels.count > 0
@@ -115,17 +107,11 @@ def eligible_domains(observed: Library, guide: Guide | None) -> Array:
     return eligible
 
 
-def _guided_mixture(library: Library, tuning: Tuning) -> Mixture:
+def _guided_mixture(library: Library, tuning: Tuning, guide: Guide) -> Mixture:
     """In the level and in the slopes, take the λ whose fit is nearest the guide."""
-    identity = np.eye(len(library.target))
-    projectors = identity[None]
-    if library.level is not None and len(identity) > 1:
-        level = np.outer(library.level, library.level)
-        projectors = np.array([level, identity - level])
-    guide = find_guide(library, projectors)
     complete, blocks = _completed(library, guide), []
     eligible = eligible_domains(library, guide)
-    for projector in projectors:
+    for projector in library.projectors:
         part = within(complete, projector)
         path = trace_path(part.uncertainty, part.distance, _GUIDED_PENALTIES, eligible)
         best = least_loss(guide_gaps(library, complete, guide, projector, path))

@@ -10,7 +10,6 @@ from guardstats._typing import Array
 from guardstats.design.study import Study
 from guardstats.dml.balance import Balance
 from guardstats.dml.crossfit import Transport
-from guardstats.dml.library.agreement import level_is_misread
 from guardstats.dml.library.column import Cause
 from guardstats.dml.library.columns import Columns
 from guardstats.dml.library.library import Library
@@ -22,8 +21,6 @@ from guardstats.families.regression import Regression
 _FEW_SOURCE_CLUSTERS = 20
 # In standard deviations, between the target and its labeled rows once they are weighted.
 _MOST_IMBALANCE = 0.5
-# Fewer events than this can reject the sources' level, at this α, and hardly move the fit's.
-_FEW_EVENTS, _LEVEL_ALPHA = 10, 0.001
 
 
 def overlap_doubts(study: Study, overlaps: Sequence[Overlap]) -> tuple[Doubt, ...]:
@@ -69,6 +66,9 @@ def silence_doubts(study: Study, columns: Columns, library: Library) -> tuple[Do
         for k, name, directions in silent(Cause.OMITTED, Cause.UNESTIMATED)
         if np.trace(library.unborrowed[k]) > study.specific_axes.shape[1] + 0.5
     ]
+    penalised = [
+        involved_terms(study.root, c.penalised, 1e-2) for c in columns.sources if c.penalised.size
+    ]
     return (
         *doubt(
             exceptions.NotBorrowedWarning,
@@ -88,6 +88,13 @@ def silence_doubts(study: Study, columns: Columns, library: Library) -> tuple[Do
             "Maximum likelihood has no finite estimate, as when a level has no event: {}. The "
             "target's own fit is Firth's, which is finite, and such terms are not borrowed from "
             "such a source. Consider merging rare levels.",
+        ),
+        *doubt(
+            exceptions.SeparationWarning,
+            [_names(study, np.unique(np.concatenate(penalised)))] if penalised else [],
+            "Only sources that are separated in {} can estimate it, as when a level always has "
+            "the event, or never. Its estimate is Firth's: the sign is informative, but the size "
+            "is not. Merge that level with another, or label such target rows.",
         ),
         *doubt(
             exceptions.NotBorrowedWarning,
@@ -176,23 +183,6 @@ def _borrowing_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]
         findings,
         f"The target's {study.target.n_labeled:,} label(s) {{}}. Such terms rest on the sources, "
         "and have no 'target' interval and no conflict test.",
-    )
-
-
-def level_doubts(study: Study, columns: Columns, library: Library) -> tuple[Doubt, ...]:
-    """Doubt a level that few events reject, but not so firmly that the guide overrules it."""
-    rarer, sources = count_rarer(columns.sample.outcome, study.family.edges), library.sources
-    if rarer >= _FEW_EVENTS or sources.level_is_misread or library.constant is None:
-        return ()
-    if np.allclose(library.unborrowed @ library.constant, library.constant):
-        return ()  # The level is not borrowed.
-    of_level = sources.outlying[1:], study.constant(study.root)
-    return doubt(
-        exceptions.FewLabelsWarning,
-        [str(rarer)] if level_is_misread(study.family, columns, *of_level, _LEVEL_ALPHA, 1) else [],
-        "The target's labels hold far fewer events, or non-events, than the sources would predict: "
-        "{}. So few may leave the fit's level near the sources'. To take it from the labels, pass "
-        "target_specific='1'.",
     )
 
 

@@ -120,7 +120,6 @@ def gather_evidence(
             *doubts.silence_doubts(study, columns, library),
             *doubts.fold_doubts(study, transports),
             *doubts.outlier_doubts(study, columns, library),
-            *doubts.level_doubts(study, columns, library),
             *doubts.surrogate_doubts(columns),
             *doubts.target_doubts(study, regression, facts["effective_size"][0], balance),
             *doubts.sample_doubts(study, regression, facts["n_clusters"]),

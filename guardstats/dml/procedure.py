@@ -17,7 +17,7 @@ from guardstats.dml.evidence import Evidence, gather_evidence
 from guardstats.dml.learners.outcome import additive_then_trees, plain_boosting
 from guardstats.dml.learners.propensity import logistic_odds
 from guardstats.dml.learners.scikit import Classifier, Regressor, check_estimator, classifies
-from guardstats.dml.library.assembly import assemble_library, source_moments
+from guardstats.dml.library.assembly import assemble_library, source_moments, target_rows
 from guardstats.dml.library.average import own_average
 from guardstats.dml.library.column import Column, Rule
 from guardstats.dml.library.columns import estimate_columns
@@ -79,12 +79,16 @@ class Carried:
 
 @dataclass(frozen=True)
 class Procedure:
-    """How to cross-fit, and how to go from the nuisance fits to the library."""
+    """How to cross-fit, and how to go from the nuisance fits to the library.
+
+    With `always_exact`, the guide takes the labels' exact likelihood even where a quadratic would do.
+    """
 
     plan: Plan
     as_published: bool
     n_draws: int
     bias_correction: bool
+    always_exact: bool = False
 
     def carry(
         self, study: Study, n_jobs: int | None = None, progress: bool | None = False
@@ -132,6 +136,8 @@ class Procedure:
         else:
             library = assemble_library(study, columns, *draws, carried.moments)
         _require_evidence(study, library)
+        labeled = target_rows(study, sample, library, always_exact=self.always_exact)
+        library = replace(library, rows=labeled)
         rows, fit = columns.imputation
         library = replace(library, average=own_average(study, rows, sample, fit))
         evidence = gather_evidence(study, columns, carried.overlaps, nuisances.transports, library)
@@ -237,7 +243,7 @@ def _require_evidence(study: Study, library: Library) -> None:
             )
         raise InputError(
             f"Nothing identifies {terms}: not the target's labels, and no source, because the "
-            "sources lack such rows, are separated there, or target_specific names the term. "
+            "sources lack such rows, or target_specific names the term. "
             "Label such target rows, merge levels, or take the term out of target_specific."
         )
 

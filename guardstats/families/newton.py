@@ -110,6 +110,26 @@ def _leverages(design: Array | Cells, scale: Array) -> Array:
     return squared_lengths(np.linalg.qr(design * scale[:, None])[0])
 
 
+def firth_rows(family: Family, sample: Sample, directions: Array, share: float = 1.0) -> Sample:
+    """Add Firth's half events in those of some `directions`, (p, r), that are separated.
+
+    With h, (n,), the leverages in them at the offset, a row gains h/2 events; in the logistic
+    model, out of h more trials. The likelihood then has a finite maximum in all the `directions`.
+    With a `share` under 1, the sample gets that part of the events and trials.
+    """
+    if not directions.size:
+        return sample
+    separated = separated_directions(family, replace(sample, design=sample.design @ directions))
+    if not separated.size:
+        return sample
+    variance = np.maximum(family.variance(family.mean(sample.offset)), 1e-200)
+    design = sample.design @ (directions @ separated)
+    leverage = share * _leverages(design, np.sqrt(sample.weights * variance))
+    trials = sample.weights + leverage * isinstance(family, Binomial)
+    events = sample.weights * sample.outcome + family.firth_unit * leverage / 2
+    return replace(sample, outcome=events / trials, weights=trials)
+
+
 def firth(family: Family, sample: Sample) -> Array:
     """Give the β, (p,), that maximises Σ w(Yη − b(η)) / u + log|Σ w g′AAᵀ| / 2.
 

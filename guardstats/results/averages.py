@@ -9,6 +9,7 @@ import pandas as pd
 from guardstats._arguments import error_level, one_of
 from guardstats._doubts import Doubt, announce, doubt
 from guardstats._typing import Array
+from guardstats.aggregation.guide.gate import Guide, exact_share
 from guardstats.design.columns.frames import column
 from guardstats.design.sample.rows import read_weights
 from guardstats.dml.library.library import Library, OwnAverage
@@ -34,7 +35,7 @@ class TargetPart:
     """The target's own estimate of its average, and its part in a fit.
 
     `column` is β̂₀, (p,), with its `covariance` and degrees of `freedom`. When it moves by the
-    `constant` function, the fit moves by `influence`.
+    `constant` function, the fit moves by `influence`. `exact_share` is the guide's.
 
     With a status, `average` waits for a time. Firth's pull then differs by step, so the fit's own
     average without it is worked out there too: that is `corrected`, on the link's scale.
@@ -47,14 +48,16 @@ class TargetPart:
     constant: Array
     influence: Array
     guided: bool = False
+    exact_share: float = 0.0
     corrected: float | None = None
 
     @classmethod
-    def of(cls, library: Library, influence: Array, *, guided: bool = False) -> "TargetPart":
+    def of(cls, library: Library, influence: Array, guide: Guide | None = None) -> "TargetPart":
         """Read it from a library that has a constant."""
         own, freedom = library.covariance[0, :, 0], library.labels.degrees_of_freedom
         constant = np.asarray(library.constant)
-        return cls(library.average, library.target, own, freedom, constant, influence, guided)
+        part = cls(library.average, library.target, own, freedom, constant, influence)
+        return part if guide is None else replace(part, guided=True, exact_share=guide.exact_share)
 
     def share(self, linked: Estimates) -> float:
         """Give the target's share in the level of one estimate."""
@@ -64,15 +67,20 @@ class TargetPart:
     def without_pull(self, fit: Fit, linked: Estimates) -> Estimates:
         """Take the target's share of Firth's pull out of the fit's average, on the link's scale.
 
-        The pull is the average that β̂₀ predicts, less the labels' own.
+        Exactly, the pull is the average that β̂₀'s level gives with the fit's slopes, less the
+        labels' own. With β̂₀'s slopes it is an approximation, which passes the guide's gate.
         """
         if self.corrected is not None:
             return replace(linked, values=np.array([self.corrected]))
         if self.average is None:
             return linked
-        (mean,) = target_means(replace(fit, coefficients=self.column)).values
-        pull = fit.family.link(mean) - self.average.center
-        return replace(linked, values=linked.values - self.share(linked) * pull)
+        level = np.outer(self.constant, self.constant) / (self.constant @ self.constant)
+        points = self.column, fit.coefficients + level @ (self.column - fit.coefficients)
+        means = np.concatenate([target_means(replace(fit, coefficients=p)).values for p in points])
+        approximate, exact = self.share(linked) * (fit.family.link(means) - self.average.center)
+        distance = abs(exact - approximate) / np.sqrt(max(self.average.variance, 1e-300))
+        pull = approximate + max(self.exact_share, exact_share(distance)) * (exact - approximate)
+        return replace(linked, values=linked.values - pull)
 
     def decides(self, fit: Fit, linked: Estimates) -> bool:
         """Say whether the fit's average is the target's own. A guided baseline always borrows."""

@@ -92,10 +92,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
             return None
         in_columns = library.unborrowed @ library.constant
         influence = np.einsum("bpq,bk,kq->p", mixture.projectors, mixture.weights, in_columns)
-        if library.labels.fit_is_spurious and mixture.guide is not None:
-            # The guide stands in for that level, so none of Firth's pull is in the fit.
-            influence = np.zeros_like(influence)
-        return TargetPart.of(library, influence, guided=mixture.guide is not None)
+        return TargetPart.of(library, influence, mixture.guide)
 
     def _data_digest(self) -> str:
         return self._digest or self._fit.inputs[0].study.digest

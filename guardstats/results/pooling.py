@@ -11,6 +11,7 @@ import numpy as np
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
+from guardstats.aggregation.guide.gate import pool_guides
 from guardstats.dml.evidence import Evidence
 from guardstats.dml.library.imputed import pool_libraries
 from guardstats.exceptions import DataWarning, InputError
@@ -56,10 +57,13 @@ def pool(fits: Iterable[GUARDResults]) -> GUARDResults:
     unpaired = [n for n, i in enumerate(inputs, 1) if paired_rows(inputs[0], i) is None]
     doubts = _frame_doubts(same_data, unpaired)
     with one_blas_thread():
-        library = pool_libraries([record.observed for record in records], first.options.seed)
+        libraries = [record.observed for record in records]
+        library = pool_libraries(libraries, first.options.seed)
+        guide = pool_guides(library, libraries, [record.guide for record in records])
         evidence = _pool_evidence([record.evidence for record in records])
         evidence = replace(evidence, data_doubts=evidence.data_doubts + doubts)
-        record = replace(first, observed=library, evidence=evidence).remixed(first.mixture.tuning)
+        record = replace(first, observed=library, evidence=evidence, guide=guide)
+        record = record.remixed(first.mixture.tuning)
     announce(doubts + draw_doubts(record.union))
     digest = hashlib.sha256("".join(digests).encode()).hexdigest()
     return GUARDResults(record, None, () if unpaired else inputs, digest=digest)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from guardstats._typing import Array
 
@@ -89,10 +90,11 @@ def _from_2(content: dict[str, Any]) -> None:
 
 
 def _from_3(content: dict[str, Any]) -> None:
-    """Format 3 did not keep how each role was given, or the resolution of dates."""
+    """Format 3 did not keep how each role was given, the resolution of dates, or the guide."""
     record = content["record"]
     record["recipe"]["roles"] = _roles(record)
     record["recipe"]["dates"] = {}
+    _keep_guide(record)
 
 
 def _roles(record: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -110,6 +112,29 @@ def _roles(record: dict[str, Any]) -> dict[str, dict[str, Any]]:
         kind = "values" if name is None else "expression" if is_comparison else "column"
         roles[role] = {"kind": kind, "name": name}
     return roles
+
+
+def _keep_guide(record: dict[str, Any]) -> None:
+    """Keep the guide that the file was fitted with, and the directions in which it replaced β̂₀.
+
+    Two flags marked a guide that the quadratic likelihood alone does not give. With no variance for
+    each source, the labels refute all the sources or none, as they did.
+    """
+    library, guide = record["library"], record["mixture"]["guide"]
+    labels, sources, constant = library["labels"], library["sources"], library["constant"]
+    own_level_replaced, far_level = labels.pop("fit_is_spurious"), sources.pop("level_is_misread")
+    sources["variances"] = dict.fromkeys(("whole", "trimmed", "sizes"), np.zeros(0))
+    record["guide"] = guide
+    if guide is None:
+        return
+    values, directions = np.linalg.eigh(labels["gram"] * labels["n_labeled"])
+    guide["filled"] = directions[:, values < 3 * (1 - 1e-9)]
+    guide["refit"] = np.zeros(len(values))
+    guide["exact_share"] = float(own_level_replaced or far_level)
+    if own_level_replaced and constant is not None:
+        level = constant / np.linalg.norm(constant)
+        guide["filled"] = linalg.orth(np.column_stack([guide["filled"], level]), 1e-6)
+        guide["refit"] = (guide["step"] @ level) * level
 
 
 _STEPS = (_from_1, _from_2, _from_3)

@@ -8,7 +8,7 @@ terms, k domains, b blocks, m draws, i imputations, and x the learners' columns.
 import numpy as np
 
 from guardstats._doubts import Doubt
-from guardstats.aggregation.guide.posterior import Guide
+from guardstats.aggregation.guide.gate import Guide
 from guardstats.aggregation.mixture import Block, Mixture
 from guardstats.aggregation.simplex import Path
 from guardstats.aggregation.tuning import Tuning
@@ -19,7 +19,14 @@ from guardstats.design.formula.recipe import Recipe
 from guardstats.design.sample.roles import Role
 from guardstats.dml.balance import Balance
 from guardstats.dml.evidence import Evidence
-from guardstats.dml.library.library import Draws, Library, SourceFacts, SurrogateGain, TargetLabels
+from guardstats.dml.library.library import (
+    Draws,
+    Library,
+    SourceFacts,
+    SourceVariances,
+    SurrogateGain,
+    TargetLabels,
+)
 from guardstats.dml.procedure import Options
 from guardstats.families.clock import Clock
 from guardstats.families.course import Course
@@ -83,13 +90,12 @@ LABELS = {
     "score": Shaped("p"),
     "mean_square design_effect": NUMBER,
     "unidentified": Shaped("p u"),
-    "fit_is_spurious": FLAG,
 }
 SOURCES = {
     "outlying": Shaped("k"),
     "dispersion": NUMBER,
     "tails": Shaped("losses"),
-    "level_is_misread": FLAG,
+    "variances": Struct(SourceVariances, {"whole trimmed sizes": Shaped("sources")}),
     "periods": Maybe(Shaped("k")),
 }
 SURROGATES = {
@@ -131,7 +137,13 @@ BLOCK = {
     "penalty radius": NUMBER,
     "path": Struct(Path, {"penalties radii cp": Shaped("grid"), "weights": Shaped("grid k")}),
 }
-GUIDE = {"mean step": Shaped("p"), "covariance": Shaped("p p"), "spreads": Shaped("b")}
+GUIDE = {
+    "mean step refit": Shaped("p"),
+    "covariance": Shaped("p p"),
+    "filled": Shaped("p filled"),
+    "spreads": Shaped("guide_blocks"),
+    "exact_share": NUMBER,
+}
 MIXTURE = {
     "guide": Maybe(Struct(Guide, GUIDE)),
     "tuning": Struct(Tuning, {"rule": TEXT, "value": Maybe(NUMBER), "retune": FLAG}),
@@ -157,6 +169,7 @@ RECORD = {
     "mixture": Struct(Mixture, MIXTURE),
     "union": Struct(ScreenedUnion, UNION),
     "estimand": Choice({name: name for name in ESTIMANDS}),
+    "guide": Maybe(Struct(Guide, GUIDE)),
 }
 SAVED = Struct(
     Saved, {"record": Struct(Record, RECORD), "covariance": Shaped("p p"), "data_sha256": TEXT}

@@ -9,6 +9,7 @@ from scipy import linalg, special
 from guardstats._typing import Array
 from guardstats.dml.library.column import Column
 from guardstats.dml.library.columns import Columns
+from guardstats.dml.library.library import SourceVariances
 from guardstats.families.family import Family
 from guardstats.families.newton import firth
 from guardstats.families.regression import Regression
@@ -18,10 +19,8 @@ from guardstats.families.sample import Sample
 _FAR, _TIMES_AS_FAR = 3.0, 5.0
 # If its level makes it so, its slopes must be this many times as far as is usual.
 _UNUSUAL = 3.0
-# The level at which the labels reject a pilot, and the sources' level.
-_PILOT_ALPHA, _LEVEL_ALPHA = 0.001, 1e-4
-# Wald's test and the deviance disagree if one rejects at the first level, and the other accepts.
-_DISAGREEING_ALPHAS = 1e-4, 0.01
+# The level at which the labels reject a pilot.
+_PILOT_ALPHA = 0.001
 
 
 def _sizes(sources: Sequence[Column]) -> Array:
@@ -31,15 +30,18 @@ def _sizes(sources: Sequence[Column]) -> Array:
     return np.where(known, sizes, sizes[known].mean() if known.any() else 1.0)
 
 
-def source_dispersion(family: Family, columns: Columns) -> float:
-    """Give the sources' mean dispersion about their own columns; NaN if it is not known."""
-    own, sample = np.array([source.dispersion for source in columns.sources]), columns.sample
-    known = ~np.isnan(own)
+def source_variances(columns: Columns) -> SourceVariances:
+    """Give each source's dispersion about its own column."""
+    whole = np.array([source.dispersion for source in columns.sources])
+    trimmed = np.fmin(whole, [source.trimmed_dispersion for source in columns.sources])
+    return SourceVariances(whole, trimmed, _sizes(columns.sources))
+
+
+def source_dispersion(family: Family, columns: Columns, variances: SourceVariances) -> float:
+    """Give the sources' mean dispersion; NaN if it is not known."""
+    sample, known = columns.sample, ~np.isnan(variances.whole)
     if known.any():
-        mean = np.average(own[known], weights=_sizes(columns.sources)[known])
-        median = np.median(own[known])
-        # One source in other units would otherwise set the scale for all.
-        return float(median if mean > 3 * median > 0 else mean)
+        return variances.pooled(known)
     if family.fixed_dispersion:
         return 1.0
     if not 1 < len(sample.outcome) < sample.design.shape[1] + 10:
@@ -138,67 +140,17 @@ def pilot(family: Family, columns: Columns, outlying: Array, constant: Array | N
     return target + regression.unidentified @ ((center - target) @ regression.unidentified)
 
 
-def level_is_misread(
-    family: Family,
-    columns: Columns,
-    outlying: Array,
-    constant: Array | None,
-    alpha: float = _LEVEL_ALPHA,
-    times: float = 2.0,
-) -> bool:
-    """Say whether the labels reject the sources' level, `times` as firmly as an expansion shows.
-
-    With few events, the likelihood falls far faster toward a high risk than its curvature says.
-    """
-    sample, fit = columns.sample, columns.regression
-    if not (family.edges and fit.n_rows) or constant is None:
-        return False
-    center = _sources_mean(columns, outlying)
-    step = _level_step(family, sample, center, constant)
-    exact = family.mean_deviance(sample, center) - family.mean_deviance(sample, center + step)
-    critical = fit.design_effect * fit.dispersion / fit.n_rows * special.chdtri(1, alpha)
-    quadratic = step @ family.information(sample, center + step) @ step
-    return bool(exact > max(critical, times * quadratic))
-
-
-def _against(family: Family, sample: Sample, fit: Regression, center: Array) -> tuple[float, float]:
-    """Give the excess mean deviance at `center`, and what one degree of freedom adds by chance."""
+def _misleads(family: Family, sample: Sample, fit: Regression, center: Array) -> bool:
+    """Say whether the labels reject `center`, and a Newton step from it is two errors from β̂₀."""
     dispersion = fit.dispersion
     if np.count_nonzero(sample.outcome) < fit.rank:
         # With fewer events than terms, the residuals about their own fit understate it.
         mean = family.predict(sample, center)
         dispersion = max(dispersion, family.dispersion(sample.outcome, mean, sample.share))
     excess = family.mean_deviance(sample, center) - family.mean_deviance(sample, fit.coefficients)
-    return excess, fit.design_effect * dispersion / fit.n_rows
-
-
-def _misleads(family: Family, sample: Sample, fit: Regression, center: Array) -> bool:
-    """Say whether the labels reject `center`, and a Newton step from it is two errors from β̂₀."""
-    excess, noise = _against(family, sample, fit, center)
+    noise = fit.design_effect * dispersion / fit.n_rows
     step = np.linalg.lstsq(family.information(sample, center), family.score(sample, center))[0]
     gap = center + step - fit.coefficients
     return bool(
         excess > noise * special.chdtri(fit.rank, _PILOT_ALPHA) and gap @ fit.gram @ gap > 4 * noise
     )
-
-
-def fit_is_spurious(
-    family: Family, columns: Columns, outlying: Array, constant: Array | None
-) -> bool:
-    """Say whether Wald's test at β̂₀ rejects the sources' mean, though the deviance accepts it.
-
-    That mean is tried as it is, and at the target's level. Firth's method adds half an event for
-    each term. Under the log link, with fewer events than terms, those can decide β̂₀'s level.
-    """
-    sample, fit = columns.sample, columns.regression
-    if len(family.edges) != 1 or constant is None or np.count_nonzero(sample.outcome) >= fit.rank:
-        return False
-    mean = _sources_mean(columns, outlying)
-    centers = mean, mean + _level_step(family, sample, mean, constant)
-
-    def disagree(center: Array) -> bool:
-        (excess, noise), gap = _against(family, sample, fit, center), center - fit.coefficients
-        rejects, accepts = noise * special.chdtri(fit.rank, _DISAGREEING_ALPHAS)
-        return gap @ fit.gram @ gap > rejects and excess < accepts
-
-    return any(map(disagree, centers))

@@ -8,25 +8,33 @@ import numpy as np
 
 from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
+from guardstats.design.geometry import whiten
 from guardstats.design.study import Study
 from guardstats.dml.library.agreement import (
-    fit_is_spurious,
-    level_is_misread,
     link_unit,
     outlying_sources,
     pilot,
     source_dispersion,
     source_tails,
+    source_variances,
 )
 from guardstats.dml.library.column import Column, Errors, Rule
 from guardstats.dml.library.columns import Columns, TargetRule
 from guardstats.dml.library.covariance import Moments, accumulate
 from guardstats.dml.library.derived import centred, stratum_totals, with_errors
 from guardstats.dml.library.influence import InfluenceRows, labeled_rows, scaled_rows
-from guardstats.dml.library.library import Draws, Library, SourceFacts, SurrogateGain, TargetLabels
+from guardstats.dml.library.library import (
+    Draws,
+    Library,
+    SourceFacts,
+    SurrogateGain,
+    TargetLabels,
+    TargetRows,
+)
 from guardstats.dml.library.unborrowed import target_projection
+from guardstats.families.cells import divided
 from guardstats.families.family import Expansion, Family
-from guardstats.families.sample import Population
+from guardstats.families.sample import Population, Sample
 
 
 def assemble_library(
@@ -42,7 +50,8 @@ def assemble_library(
     `of_sources` is what `source_moments` gives, if that has been worked out already.
     """
     family, regression, constant = study.family, columns.regression, study.constant(study.root)
-    dispersion = source_dispersion(family, columns)
+    variances = source_variances(columns)
+    dispersion = source_dispersion(family, columns, variances)
     unit = link_unit(family, columns, dispersion, constant)
     outlying = outlying_sources(columns.sources, constant, unit)
     # Where the labels say nothing, β̂₀ is put among the sources, so that no offset is large.
@@ -55,7 +64,6 @@ def assemble_library(
         alone,
         lambda: pilot(family, columns, outlying, constant),
     )
-    spurious = fit_is_spurious(family, columns, outlying, constant)
 
     to_metric = expansion.to_metric
     root, identity = to_metric @ study.root, np.eye(study.n_terms)
@@ -96,13 +104,13 @@ def assemble_library(
         ranks=ranks,
         unborrowed=unborrowed,
         constant=study.constant(root),
-        labels=_target_labels(family, columns, expansion, spurious),
+        labels=_target_labels(family, columns, expansion),
         sources=SourceFacts(
             np.append(False, outlying),
             dispersion,
             study.periods,
             source_tails(columns),
-            level_is_misread(family, columns, outlying, constant),
+            variances,
         ),
     )
     library = centred(library, row_sets, study.sampling, seed)
@@ -130,9 +138,7 @@ def source_moments(study: Study, rules: Sequence[Rule], n_draws: int, seed: int)
     )
 
 
-def _target_labels(
-    family: Family, columns: Columns, expansion: Expansion, spurious: bool
-) -> TargetLabels:
+def _target_labels(family: Family, columns: Columns, expansion: Expansion) -> TargetLabels:
     """Give what later stages need of the target's regression, in the expansion's metric."""
     regression, from_metric = columns.regression, np.linalg.inv(expansion.to_metric)
     fixed = 1 - regression.rank / max(regression.n_labels, regression.rank, 1)
@@ -146,8 +152,19 @@ def _target_labels(
         degrees_of_freedom=columns.imputation[1].degrees_of_freedom,
         unidentified=np.linalg.qr(expansion.to_metric @ regression.unidentified)[0],
         design_effect=regression.design_effect,
-        fit_is_spurious=spurious,
     )
+
+
+def target_rows(
+    study: Study, sample: Sample, library: Library, *, always_exact: bool
+) -> TargetRows | None:
+    """Put the target's labels in the library's coordinates, unless their likelihood is quadratic."""
+    if study.family.linear or len(sample.outcome) == 0:
+        return None
+    design = divided(sample.design, whiten(library.root, study.root))
+    offset, weights = sample.offset + design @ library.target, sample.share * len(sample.outcome)
+    sample = replace(sample, design=design, offset=offset, weights=weights)
+    return TargetRows(study.family, sample, always_exact)
 
 
 def _without_target_labels(

@@ -117,6 +117,10 @@ class Column:
         Of its labels about its coefficients; NaN if unknown.
     tails : ndarray
         Likewise mean ℓ² / (mean ℓ)², (2,), for ℓ the squared error and the deviance.
+    trimmed_dispersion : float
+        Likewise, without the largest residuals.
+    penalised : ndarray
+        The directions, (p, r), that are borrowed from it although it is separated in them.
     """
 
     step: Array
@@ -126,6 +130,8 @@ class Column:
     voice: Voice
     dispersion: float
     tails: Array = field(default_factory=lambda: np.full(2, np.nan))
+    trimmed_dispersion: float = np.nan
+    penalised: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     def in_metric(self, to_metric: Array) -> "Column":
         """Give the column in the coordinates Tβ."""

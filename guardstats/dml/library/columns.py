@@ -2,12 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
+from scipy import special
 
 from guardstats._typing import Array
 from guardstats.design.study import Study
 from guardstats.dml.library.column import Cause, Column, Errors, Rule, Silence, Transported, Voice
+from guardstats.dml.library.library import REFUTED_ALPHA
+from guardstats.dml.library.separated import penalised_column, with_separated_directions
 from guardstats.dml.library.unborrowed import target_projection, unknown_directions
 from guardstats.families.family import Family
 from guardstats.families.projection import Equation, Root, project
@@ -67,7 +71,7 @@ def estimate_columns(
     """Solve mean₀ A(m̂_ℓ − g(Aᵀβ)) + mean_ℓ ŵA(Y − m̂_ℓ) = 0 for each source's β̂_ℓ."""
     if any(rule.voice.silent().size for rule in rules):
         regression = regression.levelled(sample, study.constant(study.root))
-    sources = _source_columns(study.family, rows, rules, regression.coefficients)
+    sources = _source_columns(study.family, rows, rules, regression)
     rootless = [column.voice.silent(Cause.ROOTLESS).size > 0 for column in sources]
     spans = [target_projection(study.root, study.specific_axes, c.voice.silent()) for c in sources]
     if any(rootless) and unknown_directions(regression.unidentified, spans).size:
@@ -76,7 +80,12 @@ def estimate_columns(
             replace(rule, correction=np.zeros(study.n_terms)) if has_none else rule
             for rule, has_none in zip(rules, rootless, strict=True)
         ]
-        sources = _source_columns(study.family, rows, rules, regression.coefficients)
+        sources = _source_columns(study.family, rows, rules, regression)
+    sources = with_separated_directions(study, regression, sources)
+    sharing = [k for k, column in enumerate(sources) if column.penalised.size]
+    for k in sharing:
+        labels, origin = cast(Sample, rules[k].residuals), regression.coefficients
+        sources[k] = penalised_column(study.family, sources[k], labels, origin, len(sharing))
     population = Population(rows.design, study.target.weights, study.target.offset)
     return Columns(population, rows, sample, regression, labels_column(regression), sources)
 
@@ -102,16 +111,41 @@ def labels_column(regression: Regression) -> Column:
     )
 
 
+def _trimmed_dispersion(family: Family, sample: Sample, mean: Array, n_labels: int) -> float:
+    """Give a source's dispersion without the tail that the target's `n_labels` could all miss.
+
+    They miss a share q of the rows with probability (1 − q)ⁿ. The q at which that is 0.001, or at
+    most half, is left out. The rest is refitted on [1, `mean`], since the tail had pulled that, and
+    the result is divided by what such trimming leaves of a normal variance.
+    """
+    if family.fixed_dispersion:
+        return 1.0
+    share = max(REFUTED_ALPHA ** (1 / max(n_labels, 1)), 0.5)
+    residuals = sample.outcome - mean
+    sizes = np.abs(residuals - np.median(residuals))
+    kept = sizes <= np.quantile(sizes, share, method="higher") * (1 + 1e-9)
+    outcome, weights, mean = sample.outcome[kept], sample.weights[kept], mean[kept]
+    if not weights.sum() > 0:
+        return np.nan
+    center, x = weights @ outcome / weights.sum(), mean - weights @ mean / weights.sum()
+    slope = (weights * x) @ (outcome - center) / max((weights * x) @ x, 1e-300)
+    of_normal = special.chdtr(3, special.chdtri(1, 1 - share)) / share
+    return family.dispersion(outcome, center + slope * x, weights) / of_normal
+
+
 def _source_columns(
-    family: Family, rows: Population, rules: Sequence[Rule], origin: Array
+    family: Family, rows: Population, rules: Sequence[Rule], target: Regression
 ) -> list[Column]:
+    origin = target.coefficients
+
     def column(rule: Rule, root: Root) -> Column:
         own, tails, silences = rule.residuals, np.full(2, np.nan), rule.voice.silences
         if not isinstance(own, Sample):
-            dispersion = own
+            dispersion = trimmed = own
         else:
             mean = family.predict(own, origin + root.step)
             dispersion = family.dispersion(own.outcome, mean, own.weights)
+            trimmed = _trimmed_dispersion(family, own, mean, target.n_labels)
             losses = (own.outcome - mean) ** 2, family.deviance(own.outcome, mean)
             tails = np.array([np.mean((v / v.mean()) ** 2) if v.any() else np.nan for v in losses])
         return Column(
@@ -122,6 +156,7 @@ def _source_columns(
             voice=replace(rule.voice, silences=(*silences, Silence(Cause.ROOTLESS, root.rootless))),
             dispersion=dispersion,
             tails=tails,
+            trimmed_dispersion=trimmed,
         )
 
     equations = [

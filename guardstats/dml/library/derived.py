@@ -1,4 +1,4 @@
-"""Libraries made from a library: centred, with more error, in one block, or filled in.
+"""Libraries made from a library: centred, with more error, in one block, shifted or filled in.
 
 There are k domains, p terms and m draws.
 """
@@ -106,6 +106,17 @@ def within(library: Library, projector: Array) -> Library:
     uncertainty = np.einsum("kplq,pq->kl", library.covariance, projector)
     shifts = shifts_of(library) @ projector
     return redrawn(library, uncertainty, shifts, offsets=projector @ library.offsets)
+
+
+def shifted(library: Library, step: Array) -> Library:
+    """Move β̂₀ by `step`, (p,), and each column by Π_ℓ `step`, where it repeats the target's."""
+    if not step.any():
+        return library
+    moves, shifts = library.unborrowed @ step, shifts_of(library)
+    offsets = library.offsets + (moves - moves[0]).T
+    drawn = offsets.T + shifts - shifts[:, :1]
+    draws = replace(library.draws, distance=drawn @ drawn.mT)
+    return replace(library, target=library.target + moves[0], offsets=offsets, draws=draws)
 
 
 def filled(library: Library, directions: Array, step: Array, covariance: Array) -> Library:

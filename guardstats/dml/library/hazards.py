@@ -15,6 +15,7 @@ from guardstats.dml.library.column import Cause, Column, Errors, Silence, Voice
 from guardstats.dml.library.columns import Columns, labels_column, silences_of
 from guardstats.dml.library.fitted import silent_directions
 from guardstats.dml.library.reweighting import Overlap, scaled_ratios
+from guardstats.dml.library.separated import with_separated_directions
 from guardstats.dml.samples import label_rows
 from guardstats.families.hazard import Hazard
 from guardstats.families.regression import Regression, model_covariance, regress
@@ -111,7 +112,9 @@ def hazard_columns(
         n_events = sample.outcome.sum()
         pull = np.log((2 * n_events + study.family.n_steps) / (2 * n_events + 1))
         regression = replace(regression, coefficients=regression.coefficients - pull * constant)
-    for column in (*fits, *(_published_fit(study, s, rows.design) for s in study.fitted)):
+    published = [_published_fit(study, source, rows.design) for source in study.fitted]
+    # A separated source's fit is Firth's already.
+    for column in with_separated_directions(study, regression, [*fits, *published]):
         step, silent = column.step - regression.coefficients, linalg.orth(column.voice.silent())
         sources.append(replace(column, step=step - silent @ (step @ silent)))
     return Columns(rows, rows, sample, regression, labels_column(regression), sources)

@@ -20,6 +20,7 @@ from guardstats.dml.library.library import (
     Library,
     OwnAverage,
     SourceFacts,
+    SourceVariances,
     SurrogateGain,
     clip_negative,
 )
@@ -109,7 +110,6 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
         design_effect=mean("labels.design_effect")
         * (1 + (between[:, 0] ** 2).sum() / (within[0, 0] or 1.0)),
         degrees_of_freedom=min(library.labels.degrees_of_freedom for library in libraries),
-        fit_is_spurious=bool(mean("labels.fit_is_spurious") > 0.5),
     )
     pooled = replace(
         first,
@@ -125,13 +125,20 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
             mean("sources.dispersion"),
             first.sources.periods,
             mean("sources.tails"),
-            bool(mean("sources.level_is_misread") > 0.5),
+            _pooled_variances([library.sources.variances for library in libraries]),
         ),
         between=between,
+        rows=None,
         surrogates=_pooled_gain([library.surrogates for library in libraries], between),
         average=_pooled_average([library.average for library in libraries]),
     )
     return with_errors(pooled, [(0, between)], generator(seed, Stream.NORMAL_DRAWS, count))
+
+
+def _pooled_variances(parts: Sequence[SourceVariances]) -> SourceVariances:
+    """Average them, over the imputations that have them: a file of format 3 has none."""
+    found = [astuple(part) for part in parts if part.whole.size]
+    return SourceVariances(*np.mean(found, axis=0)) if found else SourceVariances()
 
 
 def _pooled_gain(gains: Sequence[SurrogateGain | None], between: Array) -> SurrogateGain | None:

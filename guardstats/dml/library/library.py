@@ -1,17 +1,20 @@
 """What the second stage hands on. Everything is in whitened coordinates, where Σ̂ = I."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
+from guardstats.families.family import Family
+from guardstats.families.sample import Sample
 
 _BATCH_CELLS = 10**7
 # The sources' residual variance counts as this many of the target's residuals.
 _SOURCE_FREEDOM = 30
 # A variance is refuted beyond these tails of chi-square, and a factor more for heavy tails.
-_REFUTED, _LEEWAY = 0.001, 2.0
+REFUTED_ALPHA, _LEEWAY = 0.001, 2.0
 # An exact fit, or a close one with fewer residuals than these, comes by chance and refutes nothing.
 _EXACT, LEAST_FREEDOM = 1e-22, 3
 
@@ -53,8 +56,6 @@ class TargetLabels:
         The directions, (p, r), in which β̂₀ is arbitrary.
     design_effect : float
         By how much weights and clusters multiply the variance.
-    fit_is_spurious : bool
-        Whether the events are so few that β̂₀ and its curvature misstate the level's likelihood.
     """
 
     count: int
@@ -65,7 +66,11 @@ class TargetLabels:
     degrees_of_freedom: int
     unidentified: Array
     design_effect: float
-    fit_is_spurious: bool = False
+
+    @property
+    def effective_count(self) -> float:
+        """The number of independent, unweighted labels that would be as precise."""
+        return self.count / self.design_effect
 
     @property
     def rank(self) -> int:
@@ -84,6 +89,40 @@ class TargetLabels:
 
 
 @dataclass(frozen=True)
+class TargetRows:
+    """The target's labeled rows, for the exact likelihood of a model with a link.
+
+    The design of `sample` is whitened, its offset is the linear predictor at β̂₀, and its weights
+    average 1. With `always_exact` the guide uses that likelihood even where a quadratic would do.
+    """
+
+    family: Family
+    sample: Sample
+    always_exact: bool
+
+
+@dataclass(frozen=True)
+class SourceVariances:
+    """The residual variance of each source, with its number of labels; NaN if it is not known.
+
+    `trimmed` leaves out the largest residuals, which a sample of the target's size could miss.
+    """
+
+    whole: Array = field(default_factory=lambda: np.zeros(0))
+    trimmed: Array = field(default_factory=lambda: np.zeros(0))
+    sizes: Array = field(default_factory=lambda: np.zeros(0))
+
+    def pooled(self, chosen: Array) -> float:
+        """Give the mean over the `chosen` sources, weighted by size; NaN if there is none."""
+        if not chosen.any():
+            return np.nan
+        mean = np.average(self.whole[chosen], weights=self.sizes[chosen])
+        median = np.median(self.whole[chosen])
+        # One source in other units would otherwise set the scale for all.
+        return float(median if mean > 3 * median > 0 else mean)
+
+
+@dataclass(frozen=True)
 class SourceFacts:
     """What the guide, and validation, read about the sources, beside their columns.
 
@@ -93,8 +132,8 @@ class SourceFacts:
         Marks the domains that are far from all the other sources.
     dispersion, tails : float, ndarray
         The sources' mean residual variance, and the median of `Column.tails`; NaN if not known.
-    level_is_misread : bool
-        Whether the labels reject the sources' level far more firmly than their expansion does.
+    variances : SourceVariances
+        The parts of `dispersion`, source by source.
     periods : ndarray or None
         Each domain's rank in time, if the domains are periods.
     """
@@ -103,7 +142,7 @@ class SourceFacts:
     dispersion: float
     periods: Array | None
     tails: Array = field(default_factory=lambda: np.full(2, np.nan))
-    level_is_misread: bool = False
+    variances: SourceVariances = field(default_factory=SourceVariances)
 
 
 @dataclass(frozen=True)
@@ -186,11 +225,22 @@ class Library:
     surrogates: SurrogateGain | None = None
     # It serves only with the target's rows, so it is not saved.
     average: OwnAverage | None = None
+    # These are data, so they are dropped once the guide is found.
+    rows: TargetRows | None = None
 
     @property
     def level(self) -> Array | None:
         """e, (p,): the unit direction of the constant function."""
         return None if self.constant is None else self.constant / np.linalg.norm(self.constant)
+
+    @property
+    def projectors(self) -> Array:
+        """The projectors, (b, p, p), on the level and the slopes; or I, if one is missing."""
+        identity = np.eye(len(self.target))
+        if self.level is None or len(identity) == 1:
+            return identity[None]
+        level = np.outer(self.level, self.level)
+        return np.array([level, identity - level])
 
     @property
     def labels_fit(self) -> Array:
@@ -209,14 +259,25 @@ class Library:
         return self.shrunk_variance(labels.mean_square * labels.count, labels.count - labels.rank)
 
     def shrunk_variance(self, squares: float, freedom: float) -> float:
-        """Give (squares + 30 s²_sources) / (freedom + 30), unless the squares refute it."""
+        """Give (squares + 30 s²_sources) / (freedom + 30), from the target's residual squares.
+
+        If they refute the result, some source is in other units. s²_sources is then from those that
+        they do not refute one by one. A source is too large only if its trimmed variance is, since
+        the labels may have missed a heavy tail. If none is left, the target stands alone.
+        """
+
+        def shrunk(of_sources: Any) -> Any:
+            return (squares + _SOURCE_FREEDOM * of_sources) / (freedom + _SOURCE_FREEDOM)
+
         own = squares / freedom if freedom > 0 else np.nan
-        shrunk = (squares + _SOURCE_FREEDOM * self.sources.dispersion) / (freedom + _SOURCE_FREEDOM)
-        if own > shrunk * (_EXACT if freedom >= LEAST_FREEDOM else 1):
-            # A source in other units has a variance that the target's residuals refute.
-            low, high = squares / special.chdtri(freedom, [_REFUTED, 1 - _REFUTED])
-            return shrunk if low / _LEEWAY <= shrunk <= high * _LEEWAY else own
-        return own if np.isnan(shrunk) else shrunk
+        found, each = shrunk(self.sources.dispersion), self.sources.variances
+        if own > found * (_EXACT if freedom >= LEAST_FREEDOM else 1):
+            limits = squares / special.chdtri(freedom, [REFUTED_ALPHA, 1 - REFUTED_ALPHA])
+            low, high = limits[0] / _LEEWAY, limits[1] * _LEEWAY
+            if not low <= found <= high:
+                credible = (low <= shrunk(each.whole)) & (shrunk(each.trimmed) <= high)
+                found = shrunk(each.pooled(credible))
+        return own if np.isnan(found) else found
 
     @property
     def distance(self) -> Array:

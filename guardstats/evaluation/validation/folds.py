@@ -9,6 +9,7 @@ import numpy as np
 from guardstats import baselines
 from guardstats._doubts import collecting
 from guardstats._typing import Array
+from guardstats.aggregation.guide.gate import guide_to_keep, pool_guides
 from guardstats.aggregation.mixture import choose_mixture
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.candidates.choice import ChosenInputs, with_target_term
@@ -121,9 +122,13 @@ class Refitter:
             else:
                 carried = procedure.carry(study)
             libraries.append(procedure.library(study, carried)[0])
-        library = pool_libraries(libraries, self.seed) if libraries[1:] else libraries[0]
+        library, guide = libraries[0], None
+        if libraries[1:]:
+            library = pool_libraries(libraries, self.seed)
+            guide = pool_guides(library, libraries, list(map(guide_to_keep, libraries)))
         # As in a fit, the guided rule takes over where the labels do not identify every term.
         guided = Tuning.from_arguments("guided", None, False)
-        mixture = choose_mixture(library, self.tuning if library.labels.identify_all else guided)
+        tuning = self.tuning if library.labels.identify_all else guided
+        mixture = choose_mixture(library, tuning, guide)
         center = mixture.completed(library).mix(mixture.weights, mixture.projectors)
         return unwhiten(center, library.root)

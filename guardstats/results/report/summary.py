@@ -311,7 +311,11 @@ def _rule_notes(record: Record) -> list[str]:
         f"The guide ignores {listing(far)}, as too far from all the other sources.": mixture.guide
         and far,
         "Where the target's labels say too little, its column is filled in from the sources, so "
-        "its weight overstates its part.": record.library is not library and library.labels.count,
+        "its weight overstates its part.": mixture.guide
+        and mixture.guide.filled.size
+        and library.labels.count,
+        "The guide uses the labels' exact likelihood, since a normal approximation would misread "
+        "them.": mixture.guide and mixture.guide.exact_share,
         f"With under {_LABELS_PER_TERM} labels for each term, Cp is noisy. We recommend "
         "penalty='guided'.": few and mixture.tuning.rule == "cp",
     }

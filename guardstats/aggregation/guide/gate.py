@@ -1,0 +1,249 @@
+"""The guide: the quadratic likelihood's answer, unless the exact likelihood shows it to be wrong.
+
+There are p terms, b blocks and k domains.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, special
+
+from guardstats._typing import Array
+from guardstats.aggregation.guide.likelihood import Exact, at_the_own_fit, at_the_pilot
+from guardstats.aggregation.guide.posterior import Posterior, update, with_mixed_model
+from guardstats.aggregation.guide.prior import FLAT_VARIANCE, SourcePrior
+from guardstats.design.geometry import whiten
+from guardstats.dml.library.library import LEAST_FREEDOM, Library, TargetRows, clip_negative
+from guardstats.dml.library.unborrowed import unknown_directions
+
+# The exact answer's share rises from 0 to 1 between these distances from the quadratic one, which
+# are in the labels' standard errors.
+_GATE = 0.4, 0.8
+# The level at which the labels reject the quadratic posterior's mean.
+_CONFLICT_ALPHA = 1e-4
+_MOST_OVER_LABELS = 5.0
+# A direction with less information than this many typical labels is filled from the guide.
+_LEAST_LABELS = 3
+
+
+@dataclass(frozen=True)
+class Guide:
+    """A prediction of β₀, as steps from the target's column β̂₀ in whitened coordinates.
+
+    Attributes
+    ----------
+    mean, covariance : ndarray
+        Those of the posterior, (p,) and (p, p).
+    step : ndarray
+        The guide itself, (p,): that mean, moved toward the mixed model's prediction.
+    refit : ndarray
+        The step, (p,), that refits β̂₀ to the labels in the level and in the directions that are
+        not borrowed, with the rest held at the guide. It is zero under the quadratic likelihood.
+    filled : ndarray
+        Orthonormal directions, (p, r), in which the guide takes the place of β̂₀.
+    spreads : ndarray
+        How far the sources differ in each block, (b,), on the scale of the linear predictor.
+    exact_share : float
+        The weight of the exact likelihood's answer, from 0 to 1.
+    """
+
+    mean: Array
+    covariance: Array
+    step: Array
+    refit: Array
+    filled: Array
+    spreads: Array
+    exact_share: float = 0.0
+
+    @property
+    def target_move(self) -> Array:
+        """How far β̂₀ moves, (p,), once it is refitted and filled in."""
+        return self.refit + self.filled @ ((self.step - self.refit) @ self.filled)
+
+    def toward(self, other: "Guide", share: float) -> "Guide":
+        """Move a `share` of the way to the exact likelihood's answer, `other`."""
+        moved = {
+            name: (1 - share) * getattr(self, name) + share * getattr(other, name)
+            for name in ("mean", "covariance", "step", "refit")
+        }
+        return replace(self, exact_share=share, **moved)
+
+
+def find_guide(library: Library) -> Guide:
+    """Predict β₀ from the sources and the target's labels.
+
+    The exact likelihood is tried if the library has the target's rows, as a fit with a link does.
+    """
+    unit = _residual_deviation(library)
+    prior = SourcePrior.of(library, unit)
+    quadratic = _quadratic_guide(library, prior, unit)
+    if library.rows is None:
+        return quadratic
+    likelihood = Exact.of(library, library.rows, unit, _unborrowed(library))
+    exact = _exact_guide(library, library.rows, prior, likelihood)
+    if library.rows.always_exact:
+        return quadratic.toward(exact, 1.0)
+    answers = (_attainable(library, guide) / unit for guide in (exact, quadratic))
+    return quadratic.toward(exact, exact_share(np.sqrt(likelihood.divergence(*answers))))
+
+
+def exact_share(distance: float) -> float:
+    """Give the weight of an exact answer that is `distance` standard errors from its approximation.
+
+    The weight rises linearly, so that no estimate jumps as the data change.
+    """
+    return float(np.interp(distance, _GATE, (0.0, 1.0)))
+
+
+def guide_to_keep(library: Library) -> Guide | None:
+    """Find the guide now, whatever the rule for λ, if later it would lack the target's rows."""
+    return None if library.rows is None else find_guide(library)
+
+
+def _quadratic_guide(library: Library, prior: SourcePrior, unit: float) -> Guide:
+    """Update the prior by the likelihood as expanded at the pilot.
+
+    If Wald's test rejects the result, the target is far from its sources, and so from the pilot.
+    The prior then gets its far components, and the likelihood is Wald's.
+    """
+    likelihood, wald = at_the_pilot(library, unit), at_the_own_fit(library, unit)
+    posterior = update(prior.parts(), likelihood)
+    critical = special.chdtri(max(library.labels.rank, 1), _CONFLICT_ALPHA)
+    if posterior.mean @ wald.information @ posterior.mean <= critical:
+        step = with_mixed_model(posterior, likelihood, prior.sources, library.level)
+        return _guide(library, prior, posterior, step, unit)
+    posterior = update(prior.parts(_far_from(library, np.zeros(len(library.target)))), wald)
+    return _guide(library, prior, posterior, posterior.mean, unit)
+
+
+def _exact_guide(library: Library, rows: TargetRows, prior: SourcePrior, exact: Exact) -> Guide:
+    """Update the prior, with its far components, by the exact likelihood."""
+    own = _refitted(library, rows, exact.unit, prior.sources.columns.mean(axis=0))
+    posterior = update(prior.parts(_far_from(library, own)), exact)
+    step = with_mixed_model(posterior, exact, prior.sources, library.level)
+    refit = _refitted(library, rows, exact.unit, step)
+    return replace(_guide(library, prior, posterior, step, exact.unit), refit=refit * exact.unit)
+
+
+def _refitted(library: Library, rows: TargetRows, unit: float, point: Array) -> Array:
+    """Fit the level and the unborrowed directions to the labels, with the rest held at `point`.
+
+    Give the part of that fit, (p,), that lies in those directions. β̂₀ can be far from it: Firth's
+    method adds half an event for each term, and a few events give wild slopes.
+    """
+    free = _unborrowed(library)
+    if library.level is not None:
+        free = linalg.orth(np.column_stack([free, library.level]), 1e-6)
+    projector, likelihood = free @ free.T, Exact.of(library, rows, unit, free)
+    start, flat_prior = point - projector @ point, FLAT_VARIANCE * projector
+    _, local = likelihood.maximise(start, flat_prior, start, likelihood.expansion(start))
+    return projector @ local.mode(start, flat_prior)
+
+
+def _unborrowed(library: Library) -> Array:
+    """Give the orthonormal directions, (p, r), that are borrowed from no source."""
+    return unknown_directions(np.eye(len(library.target)), list(library.unborrowed[1:]))
+
+
+def _far_from(library: Library, own: Array) -> list[Array | None]:
+    """Give, for each block, the labels' estimate that sets its far component's width, (p,).
+
+    With hardly a residual, one outlying label looks like far slopes, so the slopes get none.
+    """
+    if len(library.projectors) == 1:
+        return [own]
+    has_residuals = library.labels.count - library.labels.rank >= LEAST_FREEDOM
+    return [own, own if has_residuals else None]
+
+
+def _attainable(library: Library, guide: Guide) -> Array:
+    """Give the guide, (p,), as far as a mixture of the library's columns can follow it.
+
+    In the directions that are borrowed from no source, every column is the target's. And a
+    mixture's level lies between the lowest column's and the highest.
+    """
+    flat = _unborrowed(library)
+    point = guide.step - flat @ ((guide.step - guide.target_move) @ flat)
+    if (level := library.level) is None:
+        return point
+    levels = (library.offsets.T + library.unborrowed @ guide.target_move) @ level
+    return point + (np.clip(point @ level, levels.min(), levels.max()) - point @ level) * level
+
+
+def _residual_deviation(library: Library) -> float:
+    """Give s, the unit in which the prior is stated."""
+    variance, offsets = library.noise, library.offsets[:, ~library.sources.outlying]
+    if np.isnan(variance):
+        # Tables alone and no residual: the variance of the slopes' predictions gives a scale.
+        slopes = library.projectors[-1] @ (library.target + offsets[:, 1:].mean(axis=1))
+        variance = (slopes**2).sum()
+    # Outcomes without noise would leave no unit of measure.
+    return np.sqrt(max(variance, 1e-16 * np.abs(offsets).max() ** 2, 1e-200))
+
+
+def _guide(
+    library: Library, prior: SourcePrior, posterior: Posterior, step: Array, unit: float
+) -> Guide:
+    """Go back from units of s, and add the error that all columns share."""
+    covariance = posterior.covariance * unit**2
+    if library.labels.identify_all:
+        covariance = _capped(covariance, library, unit)
+    if library.surrogates is not None:
+        covariance = covariance + library.surrogates.shared
+    size = 1.0 if library.constant is None else np.linalg.norm(library.constant)
+    values, directions = np.linalg.eigh(library.labels.information * library.labels.count)
+    return Guide(
+        mean=posterior.mean * unit,
+        covariance=(covariance + covariance.T) / 2,
+        step=step * unit,
+        refit=np.zeros_like(step),
+        filled=directions[:, values < _LEAST_LABELS * (1 - 1e-9)],
+        spreads=prior.spreads * unit / size,
+    )
+
+
+def _capped(covariance: Array, library: Library, unit: float) -> Array:
+    """Cap a posterior covariance Ω, (p, p), at five times the labels' own W, in each direction.
+
+    With Ωx = ρWx and xᵀWx = 1, that is Ω − Σ (ρ − 5)₊ WxxᵀW. W is the larger of the sandwich C₀₀
+    and the model's s²(n₀J)⁻¹. The cap is needed because the likelihood has one design effect for
+    all directions, which is too large in those where clusters do not matter.
+    """
+    by_model = np.linalg.inv(library.labels.own_information * library.labels.count) * unit**2
+    own = by_model + clip_negative(library.covariance[0, :, 0] - by_model)
+    ratios, axes = linalg.eigh(covariance, own)
+    excess = np.maximum(ratios - _MOST_OVER_LABELS, 0)
+    return covariance - (own @ axes * excess) @ (own @ axes).T
+
+
+def pool_guides(
+    pooled: Library, libraries: Sequence[Library], guides: Sequence[Guide | None]
+) -> Guide | None:
+    """Give the guide of a `pooled` library, from the `libraries` and `guides` of i imputations.
+
+    The quadratic answer is the pooled library's. The exact one joins the imputations' guides by
+    Rubin's rules, which needs no rows, and its share is the largest of theirs.
+    """
+    found = [guide for guide in guides if guide is not None]
+    if len(found) < len(guides):
+        return None
+    quadratic = find_guide(pooled)
+    maps = np.array([whiten(pooled.root, library.root) for library in libraries])
+    columns = np.array([library.target for library in libraries])
+
+    def in_pooled(name: str) -> Array:
+        points = columns + [getattr(guide, name) for guide in found]
+        return np.einsum("ipq,iq->ip", maps, points) - pooled.target
+
+    means, count = in_pooled("mean"), len(found)
+    within = (maps @ np.array([guide.covariance for guide in found]) @ maps.mT).mean(axis=0)
+    gaps = means - means.mean(axis=0)
+    exact = replace(
+        quadratic,
+        mean=means.mean(axis=0),
+        covariance=within + (1 + 1 / count) * gaps.T @ gaps / (count - 1),
+        step=in_pooled("step").mean(axis=0),
+        refit=in_pooled("refit").mean(axis=0),
+    )
+    return quadratic.toward(exact, max(guide.exact_share for guide in found))
