@@ -25,6 +25,8 @@ CORRECTED: dict[str, str] = {
     "surrogates, * / validation, cross-validated*": "a fold's fit saw its surrogates",
     "backtest / surrogates / scores": "a split's fit saw the hidden rows' surrogates",
     "times, entry, * / validation, *": "late entrants' mean risk was set against everyone's",
+    "times, * / margins, *": "a risk difference lacked the noise of the baseline's clock",
+    "times, plain, pooled / fit / average, own rows*": "a pooled average risk kept Firth's pull",
 }
 
 

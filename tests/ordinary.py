@@ -5,9 +5,10 @@ leaves the rest of every study as it was.
 """
 
 import re
+import sqlite3
 import warnings
 import zlib
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 
@@ -19,7 +20,7 @@ import statsmodels.formula.api as smf
 from patsy import dmatrix
 from scipy import special
 
-from guardstats import GUARD, baselines
+from guardstats import GUARD, baselines, evaluation
 from guardstats.exceptions import GUARDWarning, InputError, NotApplicableError
 
 FORMULA = "y ~ age + treated + region"
@@ -209,6 +210,10 @@ def draw(seed, largest=5_000):
         options["freq_weights"] = "people"
     elif facts["candidates"] and kind != "time" and "rows" in list(given_as.values())[1:]:
         options["candidates"] = CANDIDATES
+    if kind == "time" and "freq_weights" not in options and pick("stretches", False, False, True):
+        sites = {name: _in_stretches(site) for name, site in sites.items()}
+        options |= {"entry": "entered", "subject": "patient"}
+    pick("roles as", None, "expressions", "arrays")
     truth = pd.Series(rules[0], TERMS)
     return Study(facts, sites, given_as, options, truth[1:] if kind == "time" else truth)
 
@@ -249,6 +254,14 @@ def _site(name, size, rule, facts, rng):
         site["entered"] = rng.uniform(-1, 2, size).clip(0) * facts["delayed entry"]
         site["y"], site["died"] = site["entered"] + np.minimum(wait, years), 1.0 * (wait < years)
     return site
+
+
+def _in_stretches(site):
+    """Cut each labeled patient's follow-up in two, the later halves last."""
+    site = site.assign(patient=np.arange(len(site)))
+    middle = (site["entered"] + site["y"]) / 2
+    first = site.assign(y=middle, died=0 * site["died"])
+    return pd.concat([first, site.assign(entered=middle).dropna(subset="y")], ignore_index=True)
 
 
 def _add_candidates(site, kind, rng):
@@ -321,6 +334,7 @@ def examine(study):
             wrong.append("a target interval is too long")
         if not _ignores_units(study, results):
             wrong.append("the units matter")
+        wrong += [fault for fault, holds in _CHECKS.items() if not holds(study, results)]
     return record | {"wrong": wrong}
 
 
@@ -364,6 +378,50 @@ def _is_finite_or_explained(results):
         and np.isfinite(frame.drop(columns=own.columns)).all(axis=None)
         and (np.isfinite(own).all(axis=None) or "BorrowedWholeWarning" in text)
     )
+
+
+def _averages_its_predictions(study, results):
+    """Firth's pull is all that may part an average from the mean of the predictions."""
+    rows = study.sites["target"]
+    given = results.get_prediction(rows, average=True).predicted_mean.item()
+    own = results.get_prediction(average=True).summary_frame().iloc[0]
+    is_inside = own["mean_ci_lower"] <= own["mean"] <= own["mean_ci_upper"]
+    return is_inside and np.isclose(given, results.predict(rows).mean())
+
+
+def _validates(study, results):
+    try:
+        found = evaluation.validate(results, n_folds=2)
+    except InputError:
+        return study.facts["labels"] <= 10 or study.facts["clusters"] > 0
+    return np.isfinite(found.predictions["guard"]).all() and "nan" not in str(found.summary())
+
+
+def _sql_predicts(study, results):
+    rows = study.sites["target"].drop(columns="born", errors="ignore")[:50]
+    with closing(sqlite3.connect(":memory:")) as database:
+        rows.to_sql("patients", database)
+        found = pd.read_sql(f"SELECT {results.equation('sql')} FROM patients", database)
+    return np.allclose(found.iloc[:, 0].astype(float), results.predict(rows), 1e-7)
+
+
+def _takes_roles_in_any_form(study, results):
+    named = {k: study.options[k] for k in ("status", "entry", "exposure") if k in study.options}
+    if not (named and study.facts["roles as"]) or set(study.given_as.values()) != {"rows"}:
+        return True
+    rows = pd.concat(study.sites.values())
+    is_text = study.facts["roles as"] == "expressions"
+    roles = {k: f"1 * {name}" if is_text else rows[name].to_numpy() for k, name in named.items()}
+    again = _fit(replace(study, options=study.options | roles), 0)
+    return again is not None and np.allclose(again.params, results.params)
+
+
+_CHECKS = {
+    "the form of an argument matters": _takes_roles_in_any_form,
+    "an average is not its predictions'": _averages_its_predictions,
+    "it cannot be validated": _validates,
+    "the SQL differs": _sql_predicts,
+}
 
 
 def _ignores_units(study, results):

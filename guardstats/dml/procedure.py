@@ -81,7 +81,7 @@ class Carried:
 class Procedure:
     """How to cross-fit, and how to go from the nuisance fits to the library.
 
-    With `always_exact`, the guide takes the labels' exact likelihood even where a quadratic would do.
+    With `always_exact`, the guide always takes the labels' exact likelihood.
     """
 
     plan: Plan

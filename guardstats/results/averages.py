@@ -64,23 +64,31 @@ class TargetPart:
         (gradient,) = linked.gradients
         return float(gradient @ self.influence / (gradient @ self.constant))
 
-    def without_pull(self, fit: Fit, linked: Estimates) -> Estimates:
+    def with_own_level(self, fit: Fit) -> Fit:
+        """Give the fit with the level of β̂₀ in place of its own."""
+        gap = self.constant @ (self.column - fit.coefficients) / (self.constant @ self.constant)
+        return replace(fit, coefficients=fit.coefficients + gap * self.constant)
+
+    def without_pull(self, fit: Fit, linked: Estimates, error: float) -> Estimates:
         """Take the target's share of Firth's pull out of the fit's average, on the link's scale.
 
         Exactly, the pull is the average that β̂₀'s level gives with the fit's slopes, less the
-        labels' own. With β̂₀'s slopes it is an approximation, which passes the guide's gate.
+        labels' own. With β̂₀'s slopes it is an approximation. That stands unless the two differ by
+        much of the average's standard `error`, as at the guide's gate.
         """
-        if self.corrected is not None:
-            return replace(linked, values=np.array([self.corrected]))
-        if self.average is None:
-            return linked
-        level = np.outer(self.constant, self.constant) / (self.constant @ self.constant)
-        points = self.column, fit.coefficients + level @ (self.column - fit.coefficients)
-        means = np.concatenate([target_means(replace(fit, coefficients=p)).values for p in points])
-        approximate, exact = self.share(linked) * (fit.family.link(means) - self.average.center)
-        distance = abs(exact - approximate) / np.sqrt(max(self.average.variance, 1e-300))
-        pull = approximate + max(self.exact_share, exact_share(distance)) * (exact - approximate)
-        return replace(linked, values=linked.values - pull)
+
+        if (own := self.average) is None:
+            kept = linked.values if self.corrected is None else np.array([self.corrected])
+            return replace(linked, values=kept)
+
+        def less_pull(of: Fit) -> float:
+            pull = fit.family.link(target_means(of).values.item()) - own.center
+            return linked.values.item() - self.share(linked) * pull
+
+        approximate = less_pull(replace(fit, coefficients=self.column))
+        exact = less_pull(self.with_own_level(fit)) if self.corrected is None else self.corrected
+        share = max(self.exact_share, exact_share(abs(exact - approximate) / max(error, 1e-150)))
+        return replace(linked, values=np.array([approximate + share * (exact - approximate)]))
 
     def decides(self, fit: Fit, linked: Estimates) -> bool:
         """Say whether the fit's average is the target's own. A guided baseline always borrows."""
@@ -158,7 +166,7 @@ class AverageResults:
         linked = means.linked(fit.family, fit.noise)
         error, self._own = linked.errors(covariance), None
         if exog is None and part is not None:
-            self._own, linked = part.average, part.without_pull(fit, linked)
+            self._own, linked = part.average, part.without_pull(fit, linked, error.item())
             if self._own is not None and part.decides(fit, linked):
                 error = np.sqrt([self._own.variance])
         self._fit, self._linked, self._intervals = fit, linked, intervals

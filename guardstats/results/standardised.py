@@ -5,6 +5,7 @@ There are q estimates, p coefficients, N rows, and u independent units among tho
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -151,7 +152,8 @@ def over_imputations(each: Sequence[Estimates]) -> Estimates:
 def stacked(parts: Sequence[Estimates]) -> Estimates:
     """Join estimates from the same rows."""
     names = ("values", *_ERRORS)
-    return replace(parts[0], **{n: np.concatenate([getattr(p, n) for p in parts]) for n in names})
+    joined: dict[str, Any] = {n: np.concatenate([getattr(p, n) for p in parts]) for n in names}
+    return replace(parts[0], **joined)
 
 
 def target_means(fit: Fit) -> Estimates:

@@ -191,21 +191,14 @@ def _events_by_step(fit: Fit, params: Array) -> Array:
     return np.mean(found, axis=0)
 
 
-def _blended_ratios(by_step: Array, overall: float, share: float, shape_share: float) -> Array:
-    """Give rˢ(1 − u + u r_k / r), (K,), from the ratios r_k of the steps and r of them all.
-
-    s is the target's `share` in the level, and u in the shape. The shape is mixed on the hazard's
-    own scale, where a step with no event cannot take away more than the target's share of it.
-    """
-    return overall**share * (1 - shape_share + shape_share * by_step / overall)
-
-
 def with_own_risk(part: TargetPart, fit: Fit, timed: Fit, time: float) -> TargetPart:
     """Add the target's own average risk at a time, and the fit's without Firth's pull.
 
     Step k of β̂₀ is multiplied by r_k = O_k / E_k, its observed over its expected events, as in
     Breslow's baseline. That undoes Firth's pull, which is half an event for each coefficient. The
-    fit has only a share of that pull, so its steps are multiplied by `_blended_ratios`.
+    fit has the target's share s of that pull in its level, and u in its shape. So its steps are
+    multiplied by qˢ(1 − u + u r_k / r), where r is the ratio over all steps, and q is that ratio
+    for the fit with β̂₀'s level. A step with no event then loses no more than the target's share.
 
     A guided fit takes its level from all the steps together, and fills in those with few patients.
     So it has none of the pull on the shape.
@@ -233,7 +226,8 @@ def with_own_risk(part: TargetPart, fit: Fit, timed: Fit, time: float) -> Target
         own = OwnAverage(linked.values.item(), variance, part.freedom)
     share = part.share(target_means(timed).linked(link, timed.noise))
     shape_share = float(np.clip(share, 0, 1)) if has_event and not part.guided else 0.0
-    corrected = average(fit, _blended_ratios(by_step, overall, share, shape_share))
+    of_level = observed.sum() / _events_by_step(fit, part.with_own_level(fit).params)[1].sum()
+    corrected = average(fit, of_level**share * (1 - shape_share + shape_share * by_step / overall))
     return replace(part, average=own, corrected=corrected.values.item())
 
 

@@ -339,7 +339,7 @@ def test_a_fold_chooses_as_a_model_without_its_labels_would():
     data.loc[50:99, "y"] = study().loc[50:99, "y"] - 0.2 * data["x20"]
     data.loc[:49, "y"] += data["x20"]
     built = chosen(data)
-    fold = folds.without_fold(inputs_of(built), hidden)[0]
+    fold = folds.Fold.without(inputs_of(built), hidden).inputs.study
     fresh = inputs_of(chosen(data.assign(y=data["y"].mask(data.index < 50)))).study
     assert "x20" in built.exog_names and "x20" not in fold.names
     np.testing.assert_allclose(fold.labeled_design(fold.target), fresh.labeled_design(fresh.target))

@@ -8,7 +8,8 @@ from scipy import special, stats
 
 import guardstats
 from guardstats import GUARD, baselines
-from guardstats.exceptions import FewLabelsWarning
+from guardstats.exceptions import FewLabelsWarning, SeparationWarning
+from guardstats.results.guard import record_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
 
@@ -93,9 +94,60 @@ def test_nor_more_non_events():
     assert (1 - results.predict()).mean() < stats.binomtest(1, 1000).proportion_ci(0.99).high
 
 
-def test_too_few_events_to_overrule_the_sources_are_doubted():
-    data = low_risk(0, 5, n_labeled=280)
-    with pytest.warns(FewLabelsWarning, match="far fewer events.*: 5. .*target_specific='1'"):
-        built(data, "dead", NAMES[:3], family="binomial").fit()
-    own = built(data, "dead", NAMES[:3], family="binomial", target_specific="1").fit()
-    assert own.predict().sum() < 10 and "FewLabelsWarning" not in str(own.summary())
+def with_times(data):
+    """Each event comes at some time in a year of follow-up."""
+    moments = np.random.default_rng(0).uniform(0.01, 1, len(data))
+    return data.assign(time=np.where(data["dead"] == 1, moments, 1.0))
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", None])
+@pytest.mark.parametrize("seed", range(2))
+def test_expected_events_rise_with_the_observed_across_the_gate(family, seed):
+    counts, expected, shares = [0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 24], [], []
+    for count in counts:
+        data = with_times(low_risk(seed, count, n_labeled=280))
+        options = {"family": family} if family else {"status": "dead", "horizon": 1}
+        results = built(data, "dead" if family else "time", NAMES[:3], **options).fit(n_draws=20)
+        expected.append(results.predict(data[:280]).sum())
+        shares.append(record_of(results).mixture.guide.exact_share)
+    assert max(shares) == 1 and min(shares) < 0.5
+    # The noise of a count is its root.
+    assert (np.maximum.accumulate(expected) - expected < np.sqrt(np.add(counts, 1))).all()
+    bounds = [280 * stats.binomtest(count, 280).proportion_ci(0.99).high for count in counts]
+    assert (np.array(expected) < bounds).all()
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson", None])
+@pytest.mark.parametrize("n_events", [4, 8, 15])
+def test_a_level_that_is_not_borrowed_averages_to_the_labels(family, n_events):
+    data = rare(1)
+    own = rare(2)[100:].assign(site=0, dead=1.0 * (np.arange(1200) < n_events))
+    data = with_times(pd.concat([own, data[100:]], ignore_index=True))
+    options = {"family": family} if family else {"status": "dead", "horizon": 1}
+    model = built(data, "dead" if family else "time", NAMES[:8], target_specific="1", **options)
+    average = model.fit().get_prediction(average=True).predicted_mean.item()
+    assert 1200 * average == pytest.approx(n_events, abs=0.4 * np.sqrt(n_events))
+
+
+@pytest.mark.parametrize("n_labeled", [0, 30])
+def test_a_level_that_always_has_the_event_is_estimated_with_a_warning(n_labeled):
+    data = low_risk(0, 12, n_labeled=200)
+    data["coma"] = (data.index % 25 == 0) & (data.index >= 30)
+    data.loc[data["coma"], "dead"] = 1.0
+    data.loc[n_labeled:199, "dead"] = np.nan
+    with pytest.warns(SeparationWarning, match="Only sources that are separated in 'coma"):
+        results = built(data, "dead", ["x0", "coma"], family="binomial").fit()
+    assert results.params["coma[T.True]"] > 2
+    assert results.predict(data[data["coma"]]).min() > 0.7
+
+
+def test_labels_that_miss_a_heavy_tail_do_not_overrule_the_sources():
+    levels = []
+    for seed in range(8):
+        rng, site = np.random.default_rng(seed), np.repeat(range(4), [500, 3000, 3000, 3000])
+        data = pd.DataFrame(rng.normal(size=(len(site), 2)), columns=NAMES[:2]).assign(site=site)
+        large = (rng.random(len(site)) < 0.01) & (data.index >= 100)
+        data["cost"] = 1.0 * rng.poisson(np.where(large, 120, 2))
+        data.loc[100:499, "cost"] = np.nan
+        levels.append(built(data, "cost", NAMES[:2], family="poisson").fit().predict().mean())
+    assert np.mean(levels) > 0.82 * (0.99 * 2 + 0.01 * 120)

@@ -87,6 +87,7 @@ def test_the_curve_and_band_are_those_of_a_statsmodels_spline(data, outcome, fam
 
 
 @pytest.mark.filterwarnings("ignore:The outcome falls as the score rises")
+@pytest.mark.filterwarnings("ignore:The score is exactly 0")
 @pytest.mark.parametrize("n_events", [0, 2, 40])
 @pytest.mark.parametrize("values", [[0.3], [0, 1], [0.1, 0.2, 0.6], np.linspace(0, 1, 20)])
 def test_a_band_of_risks_is_open_and_within_0_and_1(data, logistic, n_events, values):

@@ -138,7 +138,10 @@ def test_no_extreme_row_stops_the_query_or_gets_another_number(database, terms):
 
 def test_each_listed_function_of_one_number_agrees_with_predict(database):
     rng = np.random.default_rng(2)
+    # A row with a missing value is dropped, so isnan would be a constant term.
     for name in sorted(n for n in NUMPY_NAMES if getattr(getattr(np, n), "nin", 0) == 1):
+        if name == "isnan":
+            continue
         low = 0.1 if name.startswith(("log2", "log1", "sqrt")) or name == "log" else -1
         data = DATA.assign(risk=rng.uniform(low, 1, len(DATA)).round(1))
         results = fitted(f"y ~ 0 + np.{name}(risk)", data)

@@ -158,7 +158,7 @@ def _target_labels(family: Family, columns: Columns, expansion: Expansion) -> Ta
 def target_rows(
     study: Study, sample: Sample, library: Library, *, always_exact: bool
 ) -> TargetRows | None:
-    """Put the target's labels in the library's coordinates, unless their likelihood is quadratic."""
+    """Put the target's labels in the library's coordinates, unless the model is linear."""
     if study.family.linear or len(sample.outcome) == 0:
         return None
     design = divided(sample.design, whiten(library.root, study.root))

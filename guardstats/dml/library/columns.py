@@ -115,13 +115,16 @@ def _trimmed_dispersion(family: Family, sample: Sample, mean: Array, n_labels: i
     """Give a source's dispersion without the tail that the target's `n_labels` could all miss.
 
     They miss a share q of the rows with probability (1 − q)ⁿ. The q at which that is 0.001, or at
-    most half, is left out. The rest is refitted on [1, `mean`], since the tail had pulled that, and
-    the result is divided by what such trimming leaves of a normal variance.
+    most half, is left out. A source of m rows has seen more only if m > n, so q is multiplied by
+    (1 − n/m)₊. The rest is refitted on [1, `mean`], since the tail had pulled that, and the result
+    is divided by what such trimming leaves of a normal variance. It is NaN if q is 0.
     """
     if family.fixed_dispersion:
         return 1.0
-    share = max(REFUTED_ALPHA ** (1 / max(n_labels, 1)), 0.5)
-    residuals = sample.outcome - mean
+    tail = min(1 - REFUTED_ALPHA ** (1 / max(n_labels, 1)), 0.5)
+    if (share := 1 - tail * (1 - n_labels / len(mean))) >= 1:
+        return np.nan
+    residuals = (sample.outcome - mean) / np.sqrt(np.maximum(family.variance(mean), 1e-200))
     sizes = np.abs(residuals - np.median(residuals))
     kept = sizes <= np.quantile(sizes, share, method="higher") * (1 + 1e-9)
     outcome, weights, mean = sample.outcome[kept], sample.weights[kept], mean[kept]
