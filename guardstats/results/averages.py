@@ -76,7 +76,6 @@ class TargetPart:
         labels' own. With β̂₀'s slopes it is an approximation. That stands unless the two differ by
         much of the average's standard `error`, as at the guide's gate.
         """
-
         if (own := self.average) is None:
             kept = linked.values if self.corrected is None else np.array([self.corrected])
             return replace(linked, values=kept)
