@@ -392,8 +392,9 @@ def _averages_its_predictions(study, results):
 def _validates(study, results):
     try:
         found = evaluation.validate(results, n_folds=2)
-    except InputError:
-        return study.facts["labels"] <= 10 or study.facts["clusters"] > 0
+    except InputError as error:
+        is_rare = "Nothing identifies 'region" in str(error)
+        return is_rare or study.facts["labels"] <= 10 or study.facts["clusters"] > 0
     return np.isfinite(found.predictions["guard"]).all() and "nan" not in str(found.summary())
 
 

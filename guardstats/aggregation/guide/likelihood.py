@@ -60,7 +60,8 @@ class Quadratic:
     def mode(self, mean: Array, covariance: Array) -> Array:
         """Give (I + ΩJ)⁻¹(m + Ωh), (p,): the posterior mode under the prior N(m, Ω)."""
         system = np.eye(len(mean)) + covariance @ self.information
-        return np.linalg.solve(system, mean + covariance @ self.score)
+        # Far from the labels, an exponential's curvature can swamp the identity.
+        return np.linalg.lstsq(system, mean + covariance @ self.score, rcond=1e-15)[0]
 
     def update(self, prior: Prior) -> NormalMixture:
         """Apply Bayes' rule in closed form, giving a component for each one of `prior.rest`.

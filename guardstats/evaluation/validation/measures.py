@@ -15,6 +15,7 @@ from guardstats.families.sample import Sample, distinct_units
 from guardstats.families.sampling import SamplingDesign
 
 CALIBRATION = ("calibration_intercept", "calibration_slope", "observed_expected")
+_LARGEST_LOG = 300.0
 # An estimate, and each row's part in its error, (n,).
 Measured = tuple[float, Array]
 
@@ -100,7 +101,8 @@ class Labeled:
 
         A variance that rests on a few large values is itself uncertain.
         """
-        squares = np.bincount(self.units, influence)[distinct_units(self.units)] ** 2
+        totals = np.bincount(self.units, influence)[distinct_units(self.units)]
+        squares = (totals / (np.abs(totals).max() or 1.0)) ** 2
         scatter = ((squares - squares.mean()) ** 2).sum()
         return min(2 * squares.sum() ** 2 / scatter, self.freedom) if scatter > 0 else self.freedom
 
@@ -226,9 +228,11 @@ def limits(metric: str, estimate: float, half: float) -> tuple[float, float]:
     """Give estimate ± half, on a scale where the measure's error is nearly symmetric."""
     sides = np.array([-half, half])
     if metric in ("brier", "mse", "deviance", "observed_expected") and estimate > 0:
-        lower, upper = estimate * np.exp(sides / estimate)
+        lower, upper = estimate * np.exp(np.minimum(sides / estimate, _LARGEST_LOG))
     elif metric == "r2" and estimate < 1:
-        lower, upper = 1 - (1 - estimate) * np.exp(-sides / (1 - estimate))
+        lower, upper = 1 - (1 - estimate) * np.exp(
+            np.minimum(-sides / (1 - estimate), _LARGEST_LOG)
+        )
     elif metric in ("auc", "concordance") and 1e-12 < estimate < 1 - 1e-12:
         lower, upper = special.expit(special.logit(estimate) + sides / (estimate * (1 - estimate)))
     elif metric in ("auc", "concordance", "observed_expected"):
