@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from guardstats.evaluation import sharing
+from guardstats.evaluation.backtesting import sharing
 from guardstats.model import inputs_of, model_from
 
 

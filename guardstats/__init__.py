@@ -6,6 +6,9 @@ from guardstats.model import GUARD
 from guardstats.results.guard import GUARDResults, load
 from guardstats.results.pooling import pool
 from guardstats.results.report.comparison import compare
+from guardstats.survival.registry import register as _register_survival
+
+_register_survival()
 
 __all__ = [
     "GUARD",

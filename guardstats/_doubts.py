@@ -14,18 +14,24 @@ from guardstats import exceptions
 
 _PACKAGE = str(Path(__file__).parent / "_")[:-1]
 _MOST_FINDINGS = 20
+_NOTE = "Note"
 _INTERVAL = re.compile(r"Interval\(([^,]+), ([^,]+), closed='(left|right|both|neither)'\)")
 
 
 @dataclass(frozen=True)
 class Doubt:
-    """One warning, by the name of its class so that it can be stored as text."""
+    """One warning, by the name of its class so that it can be stored as text; or one note."""
 
     kind: str
     message: str
 
+    @property
+    def is_note(self) -> bool:
+        """Whether it only says what was handled. The full summary has it, and nothing is raised."""
+        return self.kind == _NOTE
+
     def __str__(self) -> str:
-        return f"{self.kind}: {self.message}"
+        return self.message if self.is_note else f"{self.kind}: {self.message}"
 
 
 def doubt(
@@ -37,6 +43,13 @@ def doubt(
         found[_MOST_FINDINGS:] = [f"and {len(found) - _MOST_FINDINGS:,} more like these"]
     text = "; ".join(found)
     return (Doubt(category.__name__, template.format(text)),) if text else ()
+
+
+def note(findings: Iterable[str], template: str) -> tuple[Doubt, ...]:
+    """Do as `doubt`, for what needs no action."""
+    return tuple(
+        Doubt(_NOTE, d.message) for d in doubt(exceptions.GUARDWarning, findings, template)
+    )
 
 
 _collected: ContextVar[list[Doubt] | None] = ContextVar("collected", default=None)
@@ -55,7 +68,7 @@ def collecting() -> Iterator[list[Doubt]]:
 
 def announce(doubts: Iterable[Doubt]) -> None:
     """Raise the warnings, pointing at the first line outside this package."""
-    found = _collected.get()
+    doubts, found = [item for item in doubts if not item.is_note], _collected.get()
     if found is not None:
         found.extend(doubts)
         return

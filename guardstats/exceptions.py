@@ -67,7 +67,7 @@ class OverlapWarning(GUARDWarning):
 
 
 class NotBorrowedWarning(GUARDWarning):
-    """A source cannot identify a coefficient, so that one is not borrowed from it."""
+    """A fitted source lacks a term of the model, so that one is not borrowed from it."""
 
 
 class BorrowedWholeWarning(GUARDWarning):
@@ -75,7 +75,7 @@ class BorrowedWholeWarning(GUARDWarning):
 
 
 class SeparationWarning(GUARDWarning):
-    """In some domain a term predicts the outcome perfectly, as when a level has no event."""
+    """A term predicts the outcome perfectly, in the target or in all the sources that have it."""
 
 
 class LeverageWarning(GUARDWarning):
@@ -100,8 +100,7 @@ class FewLabelsWarning(GUARDWarning):
     """Skewed weights leave the target few effective labels, or its labels hold few events.
 
     The first is under half of its labels, and fewer than 50 or than five for each coefficient. The
-    second is fewer events, or non-events, than coefficients, in a logistic or Poisson model; or
-    under ten, where the sources would predict far more.
+    second is fewer events, or non-events, than coefficients, in a logistic or Poisson model.
     """
 
 

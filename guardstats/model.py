@@ -11,7 +11,7 @@ from guardstats._typing import Array, Seed
 from guardstats.aggregation.guide.gate import guide_to_keep
 from guardstats.aggregation.mixture import choose_mixture
 from guardstats.aggregation.tuning import Tuning
-from guardstats.design.arguments import read_sampling
+from guardstats.arguments import read_row_arguments
 from guardstats.design.assemble import assemble
 from guardstats.design.candidates.arguments import read_candidates
 from guardstats.design.candidates.choice import choose
@@ -19,8 +19,9 @@ from guardstats.design.columns.frames import with_domain
 from guardstats.design.formula.arrays import specify_arrays
 from guardstats.design.formula.specification import Specification, caller_scope, specify
 from guardstats.design.inputs import Inputs
-from guardstats.design.sample.arguments import Sampling
-from guardstats.dml.procedure import Carried, Options, Procedure, choose_procedure, default_rule
+from guardstats.design.sample.arguments import RowArguments
+from guardstats.dml.carriers import Carried
+from guardstats.dml.procedure import Options, Procedure, choose_procedure, default_rule
 from guardstats.exceptions import InputError
 from guardstats.families.arguments import read_family
 from guardstats.inference.estimands import ESTIMANDS
@@ -28,7 +29,7 @@ from guardstats.inference.screen import screen_draws
 from guardstats.record import Record, package_versions
 from guardstats.results.guard import GUARDResults
 
-Carrier = Callable[[Procedure, Inputs], Carried]
+Supplier = Callable[[Procedure, Inputs], Carried]
 
 
 class GUARD:
@@ -131,9 +132,9 @@ class GUARD:
     ) -> None:
         arguments = dict(locals())
         specification, rows = specify_arrays(endog, exog, auxiliary, target_specific, surrogates)
-        sampling = read_sampling(rows, {}, arguments)
-        self._inputs = _read(specification, sampling, family, candidates)
-        self._carry: Carrier | None = None
+        row_args = read_row_arguments(rows, {}, arguments)
+        self._inputs = _read(specification, row_args, family, candidates)
+        self._carry: Supplier | None = None
 
     @classmethod
     def from_formula(
@@ -252,8 +253,8 @@ class GUARD:
         frame, domain = with_domain(data, domain)
         arguments, scope = dict(locals()), caller_scope(eval_env)
         specification = specify(formula, frame, scope, auxiliary, target_specific, surrogates)
-        sampling = read_sampling(frame, scope, arguments)
-        return model_from(_read(specification, sampling, family, candidates), cls)
+        row_args = read_row_arguments(frame, scope, arguments)
+        return model_from(_read(specification, row_args, family, candidates), cls)
 
     @property
     def formula(self) -> str | None:
@@ -371,10 +372,12 @@ class GUARD:
         return GUARDResults(record, self, (replace(self._inputs, learners=learners),))
 
 
-def _read(specification: Specification, sampling: Sampling, family: Any, candidates: Any) -> Inputs:
-    offered = read_candidates(candidates, specification, sampling)
+def _read(
+    specification: Specification, row_args: RowArguments, family: Any, candidates: Any
+) -> Inputs:
+    offered = read_candidates(candidates, specification, row_args)
     with one_blas_thread():
-        inputs = assemble(specification, sampling, read_family(family))
+        inputs = assemble(specification, row_args, read_family(family))
         if offered is not None:
             inputs = choose(inputs, offered).applied(inputs)
     announce(inputs.study.doubts)
@@ -386,7 +389,7 @@ def inputs_of(model: GUARD) -> Inputs:
     return model._inputs  # noqa: SLF001
 
 
-def model_from(inputs: Inputs, kind: Any = GUARD, carry: Carrier | None = None) -> Any:
+def model_from(inputs: Inputs, kind: Any = GUARD, carry: Supplier | None = None) -> Any:
     """Wrap inputs that are assembled already in a model, whose sources `carry` may supply."""
     model = kind.__new__(kind)
     model._inputs, model._carry = inputs, carry  # noqa: SLF001

@@ -45,7 +45,7 @@ def test_the_readme_shows_the_examples_real_output():
 @pytest.mark.parametrize(
     ("script", "table", "n_files"),
     [
-        ("benchmarks/validation.py", "validation", 1),
+        ("benchmarks/rules.py", "validation", 1),
         ("examples/study_designs.py", "study_designs", 1),
         ("benchmarks/links.py", "links", 1),
         ("benchmarks/few_events.py", "few_events", 1),
@@ -54,7 +54,7 @@ def test_the_readme_shows_the_examples_real_output():
         ("benchmarks/survival.py", "survival", 3),
         ("benchmarks/averages.py", "averages", 1),
         ("benchmarks/candidates.py", "candidates", 3),
-        ("benchmarks/validate.py", "validate", 1),
+        ("benchmarks/validation_coverage.py", "validate", 1),
         ("examples/partial_data.py", "partial_data", 1),
         ("examples/real_studies.py", "studies", 3),
         ("examples/defaults.py", "defaults", 2),

@@ -30,7 +30,11 @@ def model_of(
         )
     study = inputs_of(model).study
     if linear_only and not is_least_squares(study.family, has_offset=study.has_offset):
-        used = "status" if study.family.n_steps else f"family={study.family.name!r}"
+        used = (
+            "status"
+            if "status" in inputs_of(model).recipe.roles
+            else f"family={study.family.name!r}"
+        )
         raise NotApplicableError(
             f"{linear_only} is implemented for the linear model only, without an offset. With "
             f"{used}, use target_only, pooled, recalibration or mixed."

@@ -12,15 +12,15 @@ from guardstats.aggregation.simplex import minimize_on_simplex
 from guardstats.baselines.arguments import model_of, record_for
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
 from guardstats.design.study import Study
+from guardstats.dml.columns.unborrowed import target_projection
 from guardstats.dml.library.library import Library, clip_negative, normal_draws
-from guardstats.dml.library.unborrowed import target_projection
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import NotApplicableError
-from guardstats.families.rank import identifies_all, unidentified_directions
-from guardstats.families.regression import regress
-from guardstats.families.sample import Sample
+from guardstats.fitting.rank import identifies_all, unidentified_directions
+from guardstats.fitting.regression import regress
 from guardstats.model import GUARD
 from guardstats.results.guard import GUARDResults
+from guardstats.samples.rows import Sample
 
 _SCREEN_LEVEL = 0.01
 _SPLIT_ATTEMPTS = 50

@@ -7,7 +7,7 @@ from sklearn.linear_model import lars_path_gram, lasso_path
 
 from guardstats._typing import Array
 from guardstats.aggregation.simplex import square_root
-from guardstats.families.sample import Sample
+from guardstats.samples.rows import Sample
 
 _N_FOLDS = 10
 _N_PENALTIES = 100

@@ -16,8 +16,8 @@ from guardstats.baselines.results import BaselineResults, Estimate, hull_pvalues
 from guardstats.design.geometry import whiten
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import NotApplicableError
-from guardstats.families.rank import identifies_all
-from guardstats.families.regression import regress
+from guardstats.fitting.rank import identifies_all
+from guardstats.fitting.regression import regress
 from guardstats.inference.union import hull_of, variances_of
 from guardstats.model import GUARD
 

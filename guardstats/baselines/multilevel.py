@@ -13,12 +13,13 @@ from guardstats.baselines.results import BaselineResults, Estimate, Pieces
 from guardstats.design.geometry import whiten
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import ConvergenceWarning, NotApplicableError
-from guardstats.families.family import Family, information
-from guardstats.families.newton import firth, maximum_likelihood
-from guardstats.families.rank import unidentified_directions
-from guardstats.families.regression import regress
-from guardstats.families.sample import Sample, distinct_units, stack
+from guardstats.families.family import Family
+from guardstats.fitting.newton import firth, maximum_likelihood
+from guardstats.fitting.rank import unidentified_directions
+from guardstats.fitting.regression import regress
 from guardstats.model import GUARD
+from guardstats.samples.matrices import information
+from guardstats.samples.rows import Sample, distinct_units, stack
 
 _FULL_EXPANSIONS, _MAX_EXPANSIONS = 15, 100
 

@@ -13,17 +13,17 @@ from guardstats.baselines.arguments import model_of
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
 from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.recipe import Recipe
-from guardstats.design.geometry import design_root, whiten
+from guardstats.design.geometry import whiten
 from guardstats.design.study import Study
 from guardstats.dml.doubts import leverage_doubts
 from guardstats.dml.library.average import own_average
-from guardstats.dml.samples import at_risk, label_rows, labeled_sample
+from guardstats.dml.samples import label_rows, labeled_sample
 from guardstats.exceptions import InputError, NotApplicableError, SeparationWarning
-from guardstats.families.cells import with_columns
-from guardstats.families.regression import Regression, regress
-from guardstats.families.sample import Sample, stack
+from guardstats.fitting.regression import Regression, regress
 from guardstats.model import GUARD, inputs_of
 from guardstats.results.averages import TargetPart
+from guardstats.samples.matrices import with_columns
+from guardstats.samples.rows import Sample, stack
 
 # The variance of a step of the baseline that no label reaches.
 _FLAT = 1e4
@@ -50,25 +50,25 @@ def _estimate(
 ) -> Estimate:
     family, n_terms = study.family, len(root)
     fit = regress(family, sample, always_firth=method == "target-only")
-    if np.abs(fit.unidentified[family.n_steps :]).sum() > 1e-6 or fit.degrees_of_freedom == 0:
+    if np.abs(fit.unidentified[family.terms]).sum() > 1e-6 or fit.degrees_of_freedom == 0:
         raise NotApplicableError(
             f"The method {method!r} cannot identify every coefficient from its labels, of which "
             f"{target.n_labels} are the target's. Drop terms, or use penalty='guided'."
         )
     if fit.unidentified.size:
-        steps = np.arange(len(fit.coefficients)) < family.n_steps
-        fit = fit.levelled(sample, steps / np.sqrt(family.n_steps))
+        steps = np.arange(len(fit.coefficients)) < family.terms.start
+        fit = fit.levelled(sample, steps / np.linalg.norm(steps))
         note += " Beyond their follow-up the baseline keeps its level, and its error is unbounded."
     coefficients = fit.coefficients[:n_terms]
     used = n_terms * len(target.outcome) / len(sample.outcome)
     doubts = leverage_doubts(fit) + doubt(
         SeparationWarning,
-        [method] if np.abs(fit.separated[family.n_steps :]).sum() > 1e-2 else [],
+        [method] if np.abs(fit.separated[family.terms]).sum() > 1e-2 else [],
         "The outcome is separated, as when a level has no event, so the {} fit is Firth's.",
     )
     announce(doubts)
     errors = study.sampling.errors
-    if family.n_steps:
+    if family.floors_errors:
         errors = re.sub(r"(HC|CR)3", "robust", errors)
     return Estimate(
         method=method,
@@ -151,16 +151,14 @@ def recalibration(model: GUARD, *, score: str = "score") -> BaselineResults:
         The fit, with two coefficients; with `status`, the steps replace the intercept.
     """
     model, study = model_of(model)
-    recipe = _score_recipe(inputs_of(model).recipe, score)
-    if study.family.n_steps:
-        recipe = recipe.with_steps(study.family.n_steps)
+    recipe = study.family.with_baseline(_score_recipe(inputs_of(model).recipe, score))
     rows = label_rows(study, study.target, None)
     scores, size = rows.design[:, study.names.index(score)], recipe.terms[0].width
     design = np.column_stack([np.full((len(scores), size), 1 / size), scores])
     if len(np.unique(scores)) < 2:
         raise NotApplicableError("Recalibration needs target labels at two scores or more.")
-    root = design_root(study.family, design, rows.weights)
-    target = at_risk(study, study.target, replace(rows, design=whiten(design, root)))
+    root = study.family.root(design, rows.weights)
+    target = study.family.likelihood_rows(replace(rows, design=whiten(design, root)), study.target)
     note = "on the deployed score alone, in the target."
     estimate = _estimate("recalibration", note, root, target, target, study)
     return BaselineResults(model, estimate, recipe)

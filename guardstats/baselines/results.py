@@ -15,17 +15,17 @@ from guardstats._typing import Array
 from guardstats.design.formula.recipe import Recipe
 from guardstats.dml.library.library import OwnAverage
 from guardstats.exceptions import NotApplicableError
-from guardstats.families.sample import Sample
 from guardstats.inference.union import hull_of, standardized, variances_of
 from guardstats.model import GUARD, inputs_of
 from guardstats.results.averages import AverageResults, TargetPart
 from guardstats.results.base import Results, Which
-from guardstats.results.prediction import Fit, Intervals, PredictionResults
+from guardstats.results.prediction import Intervals, PredictionResults, fit_class
 from guardstats.results.report.gists import warning_lines
 from guardstats.results.report.ratios import ratio_name, without_steps
 from guardstats.results.report.slim import slim_table
 from guardstats.results.report.summary import coefficient_row, limit_names, numbered, paired
 from guardstats.results.selection import selection_notes
+from guardstats.samples.rows import Sample
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
 
@@ -99,7 +99,7 @@ class BaselineResults(Results):
         recipe, family = recipe or inputs.recipe, inputs.study.family
         super().__init__(
             model,
-            Fit(
+            fit_class(family)(
                 recipe, family, estimate.root, estimate.coefficients, (inputs,), inputs.study.binary
             ),
         )

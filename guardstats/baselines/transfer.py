@@ -12,8 +12,8 @@ from guardstats.baselines.lasso import Lasso, fold_products, loss
 from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import NotApplicableError
-from guardstats.families.sample import Sample, distinct_units
 from guardstats.model import GUARD
+from guardstats.samples.rows import Sample, distinct_units
 
 # The defaults of the R package glmtrans.
 _DETECTION_FOLDS = 3

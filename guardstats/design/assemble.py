@@ -6,25 +6,21 @@ from guardstats._doubts import doubt, listing
 from guardstats._typing import Array
 from guardstats.design import checks
 from guardstats.design.columns.dates import unit_and_zone
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.expansion import one_row_each
 from guardstats.design.findings import data_findings, formula_findings, input_doubts
 from guardstats.design.fitted.sources import read_fitted_sources
-from guardstats.design.follow_up import for_times, read_patients, read_times
-from guardstats.design.follow_up_findings import row_findings
 from guardstats.design.formula.auxiliary import Extra, extra_terms
 from guardstats.design.formula.coding import code_terms, fill_columns, placed
 from guardstats.design.formula.evaluation import Factor, Value, computed_columns
 from guardstats.design.formula.outcome import read_outcome
 from guardstats.design.formula.recipe import Namespace, Recipe
 from guardstats.design.formula.specification import Specification, clean_columns, term_name
-from guardstats.design.geometry import design_root
 from guardstats.design.inputs import Inputs, Origin
 from guardstats.design.limits import MIN_SOURCE_LABELS
-from guardstats.design.sample.arguments import Sampling
-from guardstats.design.sample.domains import Populations
+from guardstats.design.sample.arguments import RowArguments
+from guardstats.design.sample.domains import DomainCodes
 from guardstats.design.sample.offsets import total_offset
-from guardstats.design.sample.patients import Patients
 from guardstats.design.sample.rows import count_by_domain, rank_domains
 from guardstats.design.sample.scales import DomainRows, offset_findings
 from guardstats.design.sample.units import Clustering
@@ -32,76 +28,63 @@ from guardstats.design.selection import learn_factors, select_rows
 from guardstats.design.study import Domain, Study, Surrogate
 from guardstats.design.surrogates import screen_surrogates
 from guardstats.exceptions import SmallSourceWarning
-from guardstats.families.arguments import coding_findings, for_outcome
+from guardstats.families.arguments import coding_findings
 from guardstats.families.family import Family, Poisson
-from guardstats.families.hazard import Hazard
 
 
-def assemble(specification: Specification, sampling: Sampling, family: Family) -> Inputs:
+def assemble(specification: Specification, row_args: RowArguments, family: Family) -> Inputs:
     """Turn the arguments of a model into arrays."""
-    specification = for_times(specification, sampling)
-    grouped = specification.non_events is not None or sampling.freq_weights is not None
-    specification, sampling, of_counts = one_row_each(specification, sampling, family)
+    specification = row_args.outcome.adapted(specification, has_offset=bool(row_args.offsets))
+    grouped = specification.non_events is not None or row_args.freq_weights is not None
+    specification, row_args, of_counts = one_row_each(specification, row_args, family)
     columns = clean_columns(specification)
-    clustering = Clustering.read(sampling.groups, sampling.strata)
+    clustering = Clustering.read(row_args.groups, row_args.strata)
     groups = clustering.clusters
-    selection = select_rows(specification, sampling, columns, groups)
+    selection = select_rows(specification, row_args, columns, groups)
     suspect = formula_findings(specification, columns, selection.kept)
     selection, factors, values = learn_factors(specification, columns, groups, selection, suspect)
-    populations, rows = selection.populations, np.flatnonzero(selection.kept)
-    recipe = _recipe(specification, sampling, columns, factors, values, grouped)
-    offset = total_offset(family, sampling.offsets, selection.kept) if sampling.offsets else None
+    domain_codes, rows = selection.domain_codes, np.flatnonzero(selection.kept)
+    recipe = _recipe(specification, row_args, columns, factors, values, grouped)
+    offset = total_offset(family, row_args.offsets, selection.kept) if row_args.offsets else None
     labeled = selection.kept & selection.labeled
     response, outcome = read_outcome(
         specification.outcome, columns, labeled, specification.namespace
     )
-    times = None
-    of_times: list[str] = []
-    if sampling.follow_up is None:
-        family = for_outcome(family, response.name, outcome[labeled])
-    else:
-        family, times, outcome, of_times = read_times(
-            sampling.follow_up, selection, response.name, outcome, sampling.frame.index
-        )
-        recipe = recipe.with_steps(family.n_steps)
+    read = row_args.outcome.read(family, selection, response.name, outcome, row_args.frame.index)
+    family, outcome, recipe = read.family, read.values, read.family.with_baseline(recipe)
     n_terms = len(recipe.names)
-    n_labeled = count_by_domain(populations, selection.kept & selection.labeled)
-    checks.check_size([*populations.labels, *sampling.fitted], n_terms)
+    n_labeled = count_by_domain(domain_codes, selection.kept & selection.labeled)
+    checks.check_size([*domain_codes.labels, *row_args.fitted], n_terms)
 
-    key = populations.codes[rows] * 2 + ~selection.labeled[rows]
+    key = domain_codes.codes[rows] * 2 + ~selection.labeled[rows]
     order = np.argsort(key.astype(np.int16), kind="stable")
     extras = extra_terms(specification, columns, rows)
     if offset is not None and family.absorb(np.zeros(0), offset)[2].any():
         extras.append(Extra(("offset",), (Value(offset[rows, None]),), np.ones(len(rows), bool)))
     matrix, names = _matrix(recipe, values, extras, order)
 
-    sizes = count_by_domain(populations, selection.kept)
+    sizes = count_by_domain(domain_codes, selection.kept)
     spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
     positions = [rows[order[span]] for span in spans]
     outcomes = [outcome[where[:n]] for where, n in zip(positions, n_labeled, strict=True)]
     ranks = rank_domains(outcomes, sizes)
     units, sampling_design = clustering.number(positions, ranks)
-    patients: list[Patients | None] = [None] * len(positions)
-    if sampling.follow_up is not None and times is not None:
-        patients, of_guess = read_patients(
-            sampling.follow_up, positions, times, units, clustered=groups is not None
-        )
-        of_times += of_guess
     n_units = max(int(u.max()) for u in units) + 1
-    features, unused = _features(matrix, n_terms, extras, order, spans, populations)
+    features, unused = _features(matrix, n_terms, extras, order, spans, domain_codes)
     missing, weightless, foreign = (
-        count_by_domain(populations, mask)
+        count_by_domain(domain_codes, mask)
         for mask in (selection.incomplete, selection.weightless, selection.foreign)
     )
     exposure = np.exp(offset) if offset is not None and isinstance(family, Poisson) else None
-    timed = times is not None
-    doubtful = data_findings(specification, columns, populations, positions, exposure, timed=timed)
-    doubtful += unused + clustering.findings(selection.kept) + of_counts + of_times
-    doubtful += coding_findings(family, response.name, outcomes, populations.labels)
-    if sampling.offsets:
+    doubtful = data_findings(
+        specification, columns, domain_codes, positions, exposure, row_args.outcome.judges_units
+    )
+    doubtful += unused + clustering.findings(selection.kept) + of_counts
+    doubtful += coding_findings(family, response.name, outcomes, domain_codes.labels)
+    if row_args.offsets:
         designs = [matrix[span, :n_terms] for span in spans]
-        parts = map(DomainRows, populations.labels, positions, designs, outcomes)
-        doubtful += offset_findings(family, sampling.offsets, list(parts))
+        parts = map(DomainRows, domain_codes.labels, positions, designs, outcomes)
+        doubtful += offset_findings(family, row_args.offsets, list(parts))
     domains = tuple(
         Domain(
             label=label,
@@ -115,15 +98,13 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
             n_missing=int(missing[i]),
             n_zero_weight=int(weightless[i]),
             n_foreign_level=int(foreign[i]),
-            times=None if times is None else times[positions[i][: n_labeled[i]]],
-            patients=patients[i],
         )
-        for i, label in enumerate(populations.labels)
+        for i, label in enumerate(domain_codes.labels)
     )
-    if isinstance(family, Hazard):
-        doubtful += row_findings(family.clock, domains, recipe.names)
+    domains, of_outcome = read.complete(domains, positions, recipe.names)
+    doubtful += of_outcome
     fitted, of_fitted = read_fitted_sources(
-        sampling, recipe, family, response, domains[0], positions[0], columns
+        row_args, recipe, family, response, domains[0], positions[0], columns
     )
     specific = [b.term in specification.specific for b in recipe.terms for _ in range(b.width)]
     study = Study(
@@ -132,26 +113,26 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
         family=family,
         names=names,
         n_terms=n_terms,
-        root=design_root(family, domains[0].matrix[:, :n_terms], domains[0].weights),
+        root=family.root(domains[0].matrix[:, :n_terms], domains[0].weights),
         specific=np.flatnonzero(specific),
         auxiliary=tuple(map(term_name, specification.auxiliary)),
         surrogate_names=tuple(map(term_name, specification.surrogates)),
         surrogates=_surrogates(extras, n_terms),
         n_units=n_units,
         sampling=sampling_design,
-        weighted=sampling.weights is not None,
+        weighted=row_args.weights is not None,
         has_offset=offset is not None,
-        labeling=sampling.labeling,
-        periods=populations.periods if sampling.ordered else None,
-        n_without_domain=populations.n_without,
+        labeling=row_args.labeling,
+        periods=domain_codes.periods if row_args.ordered else None,
+        n_without_domain=domain_codes.n_without,
         doubts=(
             *input_doubts(suspect, doubtful + of_fitted),
-            *populations.order_doubts,
+            *domain_codes.order_doubts,
             *checks.size_doubts(n_labeled[1:], n_terms),
             *clustering.doubts(sampling_design, n_units),
             *doubt(
                 SmallSourceWarning,
-                populations.left_out,
+                domain_codes.left_out,
                 "These sources have too few labels or clusters to judge their error by, and are "
                 f"left out: {{}}. Merge them into domains of {MIN_SOURCE_LABELS} labels or more. "
                 "A source with one cluster is used if sources= names it.",
@@ -161,15 +142,15 @@ def assemble(specification: Specification, sampling: Sampling, family: Family) -
     checks.check_rank(study)
     study = screen_surrogates(study.with_event_size())
     variables = {name: columns[name].take(positions[0]) for name in recipe.kinds}
-    index, origin = sampling.frame.index, Origin.of(sampling, positions[0][: n_labeled[0]])
+    index, origin = row_args.frame.index, Origin.of(row_args, positions[0][: n_labeled[0]])
     places = len(index), tuple(positions)
     return Inputs(study, recipe, response, index[positions[0]], variables, origin, *places)
 
 
 def _recipe(
     specification: Specification,
-    sampling: Sampling,
-    columns: dict[str, Column],
+    row_args: RowArguments,
+    columns: dict[str, CleanColumn],
     factors: list[Factor],
     values: list[Value],
     grouped: bool,
@@ -189,9 +170,9 @@ def _recipe(
             for name, cleaned in used.items()
             if name in computed and cleaned.has_levels and cleaned.values.ordered
         },
-        roles=sampling.roles,
+        roles=row_args.roles,
         grouped=grouped,
-        namespace=Namespace(sampling.namespace | specification.namespace),
+        namespace=Namespace(row_args.namespace | specification.namespace),
         trusted=True,
         dates={name: unit_and_zone(c.values) for name, c in columns.items() if c.kind == "date"},
     )
@@ -219,7 +200,7 @@ def _features(
     extras: list[Extra],
     order: Array,
     spans: list[slice],
-    populations: Populations,
+    domain_codes: DomainCodes,
 ) -> tuple[list[Array], list[str]]:
     """Choose each domain's X. An auxiliary term serves only where both sides recorded it."""
     varies = [(c[:64] != c[0]).any() or (c != c[0]).any() for c in matrix.T]
@@ -232,7 +213,7 @@ def _features(
             usable[absent | absent[0], start : start + extra.width] = False
             # The target's column learns a surrogate that sources lack from its own labels.
             if absent[0] or (absent.any() and not extra.is_surrogate):
-                where = listing(populations.labels[i] for i in np.flatnonzero(absent))
+                where = listing(domain_codes.labels[i] for i in np.flatnonzero(absent))
                 kind = "surrogate" if extra.is_surrogate else "auxiliary term"
                 scope = "at all" if absent[0] else "for those sources"
                 findings.append(

@@ -13,7 +13,7 @@ from guardstats.design.geometry import collinear_sets
 from guardstats.design.limits import MAX_LIBRARY
 from guardstats.design.study import Study
 from guardstats.exceptions import InputError, ManyTermsWarning
-from guardstats.families.sample import distinct_units
+from guardstats.samples.rows import distinct_units
 
 _MANY_TERMS, _LABELS_PER_TERM = 25, 10
 _USE_CANDIDATES = "Keep the terms that you need in the formula, and pass the others as candidates=."
@@ -86,7 +86,7 @@ def check_rank(study: Study) -> None:
         advice = "Drop one term of each set, or merge levels."
         if any(re.search(r"\b(cr|cc|te)\((?!.*constraints)", f) for f in findings):
             advice = 'A cr(), cc() or te() spline holds a constant: give it constraints="center".'
-        elif study.family.n_steps and any(BASELINE in finding for finding in findings):
+        elif any(f"'{BASELINE}[" in finding for finding in findings):
             advice += " The baseline takes the place of a constant, so leave any constant out."
         if study.n_terms >= _MANY_TERMS:
             advice += f" {_USE_CANDIDATES}"

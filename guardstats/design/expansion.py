@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from guardstats._typing import Array
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.columns.labels import read_labels
 from guardstats.design.columns.plausibility import usual_codes
 from guardstats.design.fitted.sources import columns_read
@@ -17,8 +17,8 @@ from guardstats.design.formula.outcome import labeled_rows, read_outcome
 from guardstats.design.formula.specification import Specification, clean_columns
 from guardstats.design.formula.syntax import describe
 from guardstats.design.sample import grouped
-from guardstats.design.sample.arguments import Sampling
-from guardstats.design.sample.domains import choose_populations
+from guardstats.design.sample.arguments import RowArguments
+from guardstats.design.sample.domains import choose_domains
 from guardstats.design.sample.rows import complete_rows, label_of, numbers_of, refuse_faults
 from guardstats.exceptions import InputError
 from guardstats.families.family import Binomial, Family
@@ -28,11 +28,11 @@ _TABLE_COLUMNS = 20
 
 
 def one_row_each(
-    specification: Specification, sampling: Sampling, family: Family
-) -> tuple[Specification, Sampling, list[str]]:
+    specification: Specification, row_args: RowArguments, family: Family
+) -> tuple[Specification, RowArguments, list[str]]:
     """Give the arguments as they would be with a row for each person, and any findings."""
-    if specification.non_events is None and sampling.freq_weights is None:
-        return specification, sampling, _weight_findings(specification, sampling)
+    if specification.non_events is None and row_args.freq_weights is None:
+        return specification, row_args, _weight_findings(specification, row_args)
     if specification.non_events is not None and not isinstance(family, Binomial):
         first, second = specification.outcome.name, specification.non_events.name
         raise InputError(
@@ -41,33 +41,33 @@ def one_row_each(
             f"{first!r} alone, with family='poisson' and the cells' totals as exposure=. For their "
             f"sum, write I({first} + {second}) ~ ... Otherwise fit one outcome at a time."
         )
-    people, findings = _read_counts(specification, sampling)
-    expanded = _expand_specification(specification, people, len(sampling.frame))
-    return expanded, _expand_sampling(sampling, people, expanded), findings
+    people, findings = _read_counts(specification, row_args)
+    expanded = _expand_specification(specification, people, len(row_args.frame))
+    return expanded, _expand_arguments(row_args, people, expanded), findings
 
 
-def _rows_in_use(sampling: Sampling) -> tuple[Array, Array]:
+def _rows_in_use(row_args: RowArguments) -> tuple[Array, Array]:
     """Mark the cells of the domains in use, and those whose people anything counts."""
-    known = read_labels(sampling.domain).codes >= 0
-    in_use = sampling.chosen & known
-    if sampling.sources is not None:
-        given = sampling.domain, sampling.chosen, sampling.target, sampling.sources
-        in_use = choose_populations(*given, list(sampling.fitted)).codes >= 0
-    return in_use, in_use | (sampling.chosen & ~known) | (sampling.strata is not None)
+    known = read_labels(row_args.domain).codes >= 0
+    in_use = row_args.chosen & known
+    if row_args.sources is not None:
+        given = row_args.domain, row_args.chosen, row_args.target, row_args.sources
+        in_use = choose_domains(*given, list(row_args.fitted)).codes >= 0
+    return in_use, in_use | (row_args.chosen & ~known) | (row_args.strata is not None)
 
 
 def _read_counts(
-    specification: Specification, sampling: Sampling
+    specification: Specification, row_args: RowArguments
 ) -> tuple[grouped.People, list[str]]:
-    columns, index = clean_columns(specification), sampling.frame.index
-    in_use, counted = _rows_in_use(sampling)
+    columns, index = clean_columns(specification), row_args.frame.index
+    in_use, counted = _rows_in_use(row_args)
     covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
     in_use = in_use & complete_rows(covariates, in_use, "drop")
     sizes, copies, events = np.ones(len(index)), np.ones(len(index)), None
     findings = []
-    if sampling.freq_weights is not None:
-        label = label_of("freq_weights", sampling.freq_weights.name)
-        values = numbers_of(label, sampling.freq_weights)
+    if row_args.freq_weights is not None:
+        label = label_of("freq_weights", row_args.freq_weights.name)
+        values = numbers_of(label, row_args.freq_weights)
         advice = "Give each row its number of people, or leave those rows out."
         refuse_faults(label, {"missing": np.isnan(values)}, in_use, advice)
         copies = grouped.whole_counts(label, values, in_use, "Sampling weights go in weights=.")
@@ -79,7 +79,7 @@ def _read_counts(
         grouped.require_both(names, [events, others], in_use, index)
         sizes = events + others
         findings += grouped.total_findings(names, events[in_use], others[in_use])
-        findings += _repeated_totals(sampling, sizes, in_use)
+        findings += _repeated_totals(row_args, sizes, in_use)
         for name in dict.fromkeys(c for factor in factors for c in factor.columns):
             if columns[name].from_text:
                 findings.append(f"{name!r} holds numbers as text, and was read as numbers")
@@ -92,7 +92,7 @@ def _read_counts(
 
 
 def _count(
-    factor: Factor, columns: dict[str, Column], namespace: Mapping[str, Any], in_use: Array
+    factor: Factor, columns: dict[str, CleanColumn], namespace: Mapping[str, Any], in_use: Array
 ) -> Array:
     if describe(factor.code).is_bare and columns[factor.columns[0]].has_levels:
         raise InputError(
@@ -104,8 +104,8 @@ def _count(
     return grouped.whole_counts(f"The count {factor.name!r}", values, in_use, advice)
 
 
-def _repeated_totals(sampling: Sampling, sizes: Array, in_use: Array) -> list[str]:
-    given = {"weights": sampling.weights, "freq_weights": sampling.freq_weights}
+def _repeated_totals(row_args: RowArguments, sizes: Array, in_use: Array) -> list[str]:
+    given = {"weights": row_args.weights, "freq_weights": row_args.freq_weights}
     return [
         f"{label_of(argument, series.name)} equals the sum of the two counts, so each cell's size "
         f"counts twice: leave {argument}= out"
@@ -140,51 +140,48 @@ def _expand_specification(
     )
 
 
-def _expand_sampling(
-    sampling: Sampling, people: grouped.People, specification: Specification
-) -> Sampling:
+def _expand_arguments(
+    row_args: RowArguments, people: grouped.People, specification: Specification
+) -> RowArguments:
     def take(series: pd.Series | None) -> pd.Series | None:
         return None if series is None else people.take(series)
 
     # Only a fitted model reads the frame.
-    frame = sampling.frame.loc[:, columns_read(sampling)].take(people.cells)
+    frame = row_args.frame.loc[:, columns_read(row_args)].take(people.cells)
     for name in specification.outcome.columns:
         if name in frame:
             frame[name] = specification.columns[name].array
-    if (follow_up := sampling.follow_up) is not None:
-        status, causes, entry = people.take(follow_up.status), follow_up.causes, follow_up.entry
-        follow_up = replace(follow_up, status=status, causes=take(causes), entry=take(entry))
     return replace(
-        sampling,
+        row_args,
         frame=frame,
-        follow_up=follow_up,
-        domain=people.take(sampling.domain),
-        chosen=sampling.chosen[people.cells],
-        groups=take(sampling.groups),
-        strata=take(sampling.strata),
-        weights=take(sampling.weights),
+        outcome=row_args.outcome.mapped(people.take),
+        domain=people.take(row_args.domain),
+        chosen=row_args.chosen[people.cells],
+        groups=take(row_args.groups),
+        strata=take(row_args.strata),
+        weights=take(row_args.weights),
         freq_weights=None,
-        offsets={argument: people.take(v) for argument, v in sampling.offsets.items()},
-        table=sampling.frame,
+        offsets={argument: people.take(v) for argument, v in row_args.offsets.items()},
+        table=row_args.frame,
         cells=people.cells,
     )
 
 
-def _weight_findings(specification: Specification, sampling: Sampling) -> list[str]:
+def _weight_findings(specification: Specification, row_args: RowArguments) -> list[str]:
     """Describe sampling weights that seem to be the counts of a table."""
-    if sampling.weights is None or sampling.strata is not None:
+    if row_args.weights is None or row_args.strata is not None:
         return []
-    label = label_of("weights", sampling.weights.name)
-    weights = numbers_of(label, sampling.weights)
+    label = label_of("weights", row_args.weights.name)
+    weights = numbers_of(label, row_args.weights)
     outcome = [specification.columns[c] for c in specification.outcome.columns]
-    known = np.all([series.notna() for series in (sampling.domain, *outcome)], axis=0)
-    rows = np.flatnonzero(known & sampling.chosen & np.isfinite(weights))
+    known = np.all([series.notna() for series in (row_args.domain, *outcome)], axis=0)
+    rows = np.flatnonzero(known & row_args.chosen & np.isfinite(weights))
     others = list(specification.columns.values())
-    if sampling.frame.shape[1] <= _TABLE_COLUMNS:
+    if row_args.frame.shape[1] <= _TABLE_COLUMNS:
         others += [
-            values for name, values in sampling.frame.items() if name != sampling.weights.name
+            values for name, values in row_args.frame.items() if name != row_args.weights.name
         ]
-    if not grouped.looks_like_counts(weights, rows, [sampling.domain, *outcome], others):
+    if not grouped.looks_like_counts(weights, rows, [row_args.domain, *outcome], others):
         return []
     return [
         f"{label} holds whole numbers, and the rows look like the cells of a table: if they count "

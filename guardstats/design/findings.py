@@ -4,12 +4,12 @@ import numpy as np
 
 from guardstats._doubts import Doubt, doubt
 from guardstats._typing import Array
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.columns.plausibility import missing_codes, other_units
 from guardstats.design.formula.pitfalls import operator_findings
 from guardstats.design.formula.specification import Specification
 from guardstats.design.formula.syntax import describe
-from guardstats.design.sample.domains import Populations
+from guardstats.design.sample.domains import DomainCodes
 from guardstats.design.sample.rows import complete_rows
 from guardstats.exceptions import DataWarning, FormulaWarning
 
@@ -22,7 +22,7 @@ def input_doubts(of_formula: list[str], of_data: list[str]) -> tuple[Doubt, ...]
 
 
 def formula_findings(
-    specification: Specification, columns: dict[str, Column], rows: Array
+    specification: Specification, columns: dict[str, CleanColumn], rows: Array
 ) -> list[str]:
     """Describe the terms that are probably mistakes, and refuse those that certainly are."""
     findings = list(specification.findings)
@@ -37,23 +37,22 @@ def formula_findings(
 
 def data_findings(
     specification: Specification,
-    columns: dict[str, Column],
-    populations: Populations,
+    columns: dict[str, CleanColumn],
+    domain_codes: DomainCodes,
     positions: list[Array],
     exposure: Array | None = None,
-    *,
-    timed: bool = False,
+    skip_outcome: bool = False,
 ) -> list[str]:
     """Describe what is doubtful in the columns; `positions` are each domain's rows.
 
-    An outcome grows with its `exposure`, so it is in other units only if its rate is too. If it
-    is `timed`, a short follow-up would look like other units, so its own reader judges that.
+    An outcome grows with its `exposure`, so it is in other units only if its rate is too. With
+    `skip_outcome`, its units are left to its own reader.
     """
-    in_use, rows = populations.codes >= 0, np.concatenate(positions)
+    in_use, rows = domain_codes.codes >= 0, np.concatenate(positions)
     quantities = {
         c for f in specification.every_factor for c in f.columns if not describe(f.code).is_coded
     }
-    findings = list(populations.findings)
+    findings = list(domain_codes.findings)
     for name, cleaned in columns.items():
         if cleaned.mixed:
             findings.append(cleaned.mixed)
@@ -63,10 +62,12 @@ def data_findings(
             findings += cleaned.labels.findings(repr(name), in_use)
         if cleaned.kind in ("float", "integer") and name in quantities:
             codes = missing_codes(name, cleaned, rows, name in specification.outcome.columns)
-            units = other_units(name, cleaned, positions, populations.labels)
+            units = other_units(name, cleaned, positions, domain_codes.labels)
             if units and exposure is not None and name in specification.outcome.columns:
-                rate = Column("float", cleaned.values / exposure, cleaned.missing)
-                if not other_units(name, rate, positions, populations.labels):
+                rate = CleanColumn("float", cleaned.values / exposure, cleaned.missing)
+                if not other_units(name, rate, positions, domain_codes.labels):
                     units = []
-            findings += codes or ([] if timed and name in specification.outcome.columns else units)
+            findings += codes or (
+                [] if skip_outcome and name in specification.outcome.columns else units
+            )
     return findings

@@ -1,4 +1,4 @@
-"""The target's geometry: the root of Σ̂, whitened coordinates, and collinearity."""
+"""The target's geometry: whitened coordinates, and collinearity."""
 
 from collections.abc import Sequence
 
@@ -7,37 +7,9 @@ from scipy import linalg
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.families.cells import divided
-from guardstats.families.family import Family
-from guardstats.families.hazard import Hazard
+from guardstats.samples.matrices import divided
 
-_CHUNK_ROWS = 4_096
 _COLLINEAR = 1e-11
-
-
-def second_moment_root(design: Array, weights: Array) -> Array:
-    """Give the upper triangular R with RᵀR = Σ wᵢAᵢAᵢᵀ / Σ wᵢ.
-
-    QR of the rows, a chunk at a time, keeps the digits that forming AᵀA would lose for terms
-    such as a calendar year and its square.
-    """
-    n_terms = design.shape[1]
-    scale = np.sqrt(weights / weights.sum())
-    root = np.zeros((n_terms, n_terms))
-    for start in range(0, len(design), _CHUNK_ROWS):
-        rows = slice(start, start + _CHUNK_ROWS)
-        stacked = np.empty((n_terms + len(scale[rows]), n_terms), order="F")
-        stacked[:n_terms] = root
-        np.multiply(design[rows], scale[rows, None], out=stacked[n_terms:])
-        root = np.triu(linalg.lapack.dgeqrf(stacked, overwrite_a=True)[0][:n_terms])
-    return root * np.where(np.diag(root) < 0, -1.0, 1.0)[:, None]
-
-
-def design_root(family: Family, design: Array, weights: Array) -> Array:
-    """Give R for a model's rows, each of which stands for its cells if there is a baseline."""
-    if isinstance(family, Hazard):
-        return family.root(second_moment_root(design[:, family.n_steps - 1 :], weights))
-    return second_moment_root(design, weights)
 
 
 def whiten(design: Array, root: Array) -> Array:
@@ -51,6 +23,16 @@ def whiten(design: Array, root: Array) -> Array:
 def unwhiten(coefficients: Array, root: Array) -> Array:
     """Give R⁻¹b, the coefficients in the user's units."""
     return linalg.solve_triangular(root, coefficients)
+
+
+def involved_terms(root: Array, directions: Array, least: float = 1e-6) -> Array:
+    """Give the columns j of A that take part in some whitened directions U, (p, r).
+
+    They are those with an entry of R_jj (R⁻¹U)_j beyond ±`least`.
+    """
+    coefficients = linalg.solve_triangular(root, directions)
+    size = np.abs(coefficients).max(axis=1, initial=0) * np.abs(np.diag(root))
+    return np.flatnonzero(size > least)
 
 
 def collinear_sets(root: Array, names: Sequence[str]) -> list[str]:

@@ -9,14 +9,14 @@ import pandas as pd
 
 from guardstats._typing import Array
 from guardstats.design.columns.frames import aligned
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.roles import read_role
 from guardstats.design.geometry import whiten
-from guardstats.design.sample.arguments import Sampling
+from guardstats.design.sample.arguments import RowArguments
 from guardstats.design.study import Study
-from guardstats.families.rank import NEGLIGIBLE, unidentified_directions
+from guardstats.fitting.rank import NEGLIGIBLE, unidentified_directions
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,10 @@ class Origin:
     frame: pd.DataFrame
 
     @classmethod
-    def of(cls, sampling: Sampling, rows: Array) -> "Origin":
+    def of(cls, row_args: RowArguments, rows: Array) -> "Origin":
         """Keep the `rows`, without any column of arbitrary objects, which might not be pickled."""
-        data = sampling.frame if sampling.table is None else sampling.table
-        positions = rows if sampling.cells is None else sampling.cells[rows]
+        data = row_args.frame if row_args.table is None else row_args.table
+        positions = rows if row_args.cells is None else row_args.cells[rows]
         frame = data.take(np.unique(positions))
         kinds = (pd.api.types.infer_dtype(values) for _, values in frame.items())
         plain = [kind not in ("mixed", "mixed-integer") for kind in kinds]
@@ -69,7 +69,7 @@ class Inputs:
     recipe: Recipe
     outcome: Factor
     index: pd.Index
-    variables: dict[str, Column]
+    variables: dict[str, CleanColumn]
     origin: Origin
     n_rows: int
     rows: tuple[Array, ...]

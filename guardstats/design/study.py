@@ -10,13 +10,13 @@ import numpy as np
 
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
-from guardstats.design.geometry import design_root, unwhiten, whiten
+from guardstats.design.geometry import involved_terms, unwhiten, whiten
 from guardstats.design.sample.patients import Patients
-from guardstats.families.events import with_event_size
 from guardstats.families.family import Family
-from guardstats.families.rank import identifies_all
-from guardstats.families.sample import Population, Sample
-from guardstats.families.sampling import SamplingDesign
+from guardstats.fitting.event_size import with_event_size
+from guardstats.fitting.rank import identifies_all
+from guardstats.samples.designs import SamplingDesign
+from guardstats.samples.rows import Population, Sample
 
 
 @dataclass(frozen=True)
@@ -226,17 +226,32 @@ class Study:
     def specific_axes(self) -> Array:
         """The directions that are not borrowed, (p, r). Of a baseline hazard, that is its level."""
         axes = np.eye(self.n_terms)[:, self.specific]
-        if (n_steps := self.family.n_steps) and 0 in self.specific:
+        if (n_steps := self.family.terms.start) and 0 in self.specific:
             return np.column_stack([axes[:, :n_steps].sum(axis=1), axes[:, n_steps:]])
         return axes if self.confounding is None else np.hstack([axes, self.confounding])
 
     @property
     def specific_names(self) -> tuple[str, ...]:
         """Their names."""
-        steps = range(self.family.n_steps)
+        steps = range(self.family.terms.start)
         names = ("the baseline's level" if j in steps else self.names[j] for j in self.specific)
         sums = () if self.confounding is None else ("their prediction from the chosen terms",)
         return (*dict.fromkeys(names), *sums)
+
+    def names_of(self, terms: Array) -> list[str]:
+        """Name some columns of A. A baseline's steps are named only if there is nothing else."""
+        own = terms[terms >= self.family.terms.start]
+        return [self.names[j] for j in (own if len(own) else terms)]
+
+    def is_worth_naming(self, domain: int, directions: Array) -> bool:
+        """Say whether some whitened directions, (p, r), that a domain lacks deserve a message.
+
+        It is usual to have no one at risk, or no event, in some steps of a baseline.
+        """
+        terms, first = involved_terms(self.root, directions, 1e-2), self.family.terms.start
+        if len(terms) and terms[-1] < first:
+            return domain < len(self.domains) and directions.shape[1] == first
+        return directions.size > 0
 
     def labeled_design(self, domain: Domain) -> Array:
         """Give A in a domain's labeled rows."""
@@ -256,7 +271,7 @@ class Study:
         """Keep some of the target's rows, of which the first `n_labeled` are labeled."""
         target, root = self.target.take(rows, n_labeled), self.root
         if len(rows) < self.target.n_rows:
-            root = design_root(self.family, target.matrix[:, : self.n_terms], target.weights)
+            root = self.family.root(target.matrix[:, : self.n_terms], target.weights)
         fitted = tuple(replace(source, design=source.design[rows]) for source in self.fitted)
         study = replace(self, domains=(target, *self.sources), fitted=fitted, root=root)
         return study.with_event_size()

@@ -8,8 +8,8 @@ from scipy import special
 
 from guardstats._typing import Array
 from guardstats.design.study import Study
+from guardstats.dml.columns.reweighting import Overlap
 from guardstats.dml.learners.propensity import effective_size
-from guardstats.dml.library.reweighting import Overlap
 
 # Strict, so that a study whose labels are random is seldom told otherwise.
 _LABELING_ALPHA = 0.001

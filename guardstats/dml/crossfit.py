@@ -13,7 +13,7 @@ from guardstats.design.study import Domain, Study
 from guardstats.dml.learners.outcome import Constant, OutcomeLearner, Predictor
 from guardstats.dml.learners.propensity import OddsLearner, fit_density_ratio
 from guardstats.exceptions import InputError
-from guardstats.families.sample import distinct_units
+from guardstats.samples.rows import distinct_units
 
 _PREDICTION_ROWS = 8_192
 # The labels bound the precision, so more rows than this on each side do not help the ratio.

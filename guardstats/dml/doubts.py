@@ -1,22 +1,23 @@
 """The warnings of the second stage, from the causes that its steps recorded."""
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
 from guardstats import exceptions
-from guardstats._doubts import Doubt, doubt, label_text, listing
+from guardstats._doubts import Doubt, doubt, label_text, listing, note
 from guardstats._typing import Array
+from guardstats.design.geometry import involved_terms
 from guardstats.design.study import Study
 from guardstats.dml.balance import Balance
+from guardstats.dml.columns.parts import Cause
+from guardstats.dml.columns.reweighting import Overlap
+from guardstats.dml.columns.solve import Columns
 from guardstats.dml.crossfit import Transport
-from guardstats.dml.library.column import Cause
-from guardstats.dml.library.columns import Columns
 from guardstats.dml.library.library import Library
-from guardstats.dml.library.reweighting import Overlap
-from guardstats.dml.library.unborrowed import involved_terms
 from guardstats.families.family import count_rarer
-from guardstats.families.regression import Regression
+from guardstats.fitting.regression import Regression
 
 _FEW_SOURCE_CLUSTERS = 20
 # In standard deviations, between the target and its labeled rows once they are weighted.
@@ -35,59 +36,49 @@ def overlap_doubts(study: Study, overlaps: Sequence[Overlap]) -> tuple[Doubt, ..
     )
 
 
-def silence_doubts(study: Study, columns: Columns, library: Library) -> tuple[Doubt, ...]:
-    """Name the terms that each domain cannot speak for, by cause."""
-    voices = [column.voice for column in (columns.target, *columns.sources)]
+def inestimable_doubts(study: Study, columns: Columns, library: Library) -> tuple[Doubt, ...]:
+    """Name the terms that each domain cannot estimate, by cause.
 
-    def silent(*causes: Cause) -> list[tuple[int, str, Array]]:
-        found = ((k, voice.silent(*causes)) for k, voice in enumerate(voices))
-        return [(k, listing([study.labels[k]]), u) for k, u in found if matters(k, u)]
+    What a source with rows cannot estimate is simply not borrowed from it, so that is a note.
+    """
+    supports = [column.support for column in (columns.target, *columns.sources)]
 
-    def matters(k: int, directions: Array) -> bool:
-        # It is usual for a domain to have no one at risk, or no event, in some step of a baseline.
-        terms = involved_terms(study.root, directions, 1e-2)
-        if len(terms) and terms[-1] < study.family.n_steps:
-            return k < len(study.domains) and directions.shape[1] == study.family.n_steps
-        return directions.size > 0
+    def lacking(*causes: Cause) -> dict[int, Array]:
+        found = ((k, support.not_estimated(*causes)) for k, support in enumerate(supports))
+        return {k: directions for k, directions in found if study.is_worth_naming(k, directions)}
 
-    def finding(k: int, name: str, directions: Array, why: str) -> str:
+    def finding(k: int, directions: Array) -> str:
+        name = listing([study.labels[k]])
         if k < len(study.domains) and np.ptp(outcome := study.domains[k].outcome) == 0:
             return f"{name} has {'only events' if outcome[0] else 'no event'}"
-        return f"{name} has {why} {_names(study, involved_terms(study.root, directions, 1e-2))}"
+        return f"{_names(study, involved_terms(study.root, directions, 1e-2))} in {name}"
 
     absent: dict[str, list[str]] = {}
-    for k, name, directions in silent(Cause.ABSENT):
+    for k, directions in lacking(Cause.ABSENT).items():
         if k > 0:
-            absent.setdefault(_names(study, involved_terms(study.root, directions)), []).append(
-                name
-            )
+            terms = _names(study, involved_terms(study.root, directions))
+            absent.setdefault(terms, []).append(listing([study.labels[k]]))
     outside_fit = [
-        f"{name} on {_names(study, _terms_along(study, directions))}"
-        for k, name, directions in silent(Cause.OMITTED, Cause.UNESTIMATED)
+        f"{_names(study, _terms_along(study, directions))} from {listing([study.labels[k]])}"
+        for k, directions in lacking(Cause.OMITTED, Cause.UNESTIMATED).items()
         if np.trace(library.unborrowed[k]) > study.specific_axes.shape[1] + 0.5
     ]
+    separated = {k: finding(k, directions) for k, directions in lacking(Cause.SEPARATED).items()}
     penalised = [
         involved_terms(study.root, c.penalised, 1e-2) for c in columns.sources if c.penalised.size
     ]
     return (
         *doubt(
             exceptions.NotBorrowedWarning,
-            (f"{terms} from {', '.join(names)}" for terms, names in absent.items()),
-            "A source cannot identify a level that it lacks or a term that it holds constant, so "
-            "the default fit refits these to the target. Not borrowed: {}.",
-        ),
-        *doubt(
-            exceptions.NotBorrowedWarning,
             outside_fit,
-            "A fitted source is borrowed only within the span of the terms that it estimated, and "
-            "the rest is refitted to the target. Silent: {}.",
+            "A fitted source lends only what its own terms span. Not borrowed: {}. To borrow "
+            "those too, ask that site to fit the model's formula.",
         ),
         *doubt(
             exceptions.SeparationWarning,
-            (finding(*found, "separation in") for found in silent(Cause.SEPARATED)),
-            "Maximum likelihood has no finite estimate, as when a level has no event: {}. The "
-            "target's own fit is Firth's, which is finite, and such terms are not borrowed from "
-            "such a source. Consider merging rare levels.",
+            [separated.pop(0)] if 0 in separated else [],
+            "The target's labels are separated, as when a level has no event: {}. Their own fit is "
+            "Firth's, which is finite, but says little of that size. Consider merging rare levels.",
         ),
         *doubt(
             exceptions.SeparationWarning,
@@ -96,18 +87,20 @@ def silence_doubts(study: Study, columns: Columns, library: Library) -> tuple[Do
             "the event, or never. Its estimate is Firth's: the sign is informative, but the size "
             "is not. Merge that level with another, or label such target rows.",
         ),
-        *doubt(
-            exceptions.NotBorrowedWarning,
-            (finding(*found, "no solution for") for found in silent(Cause.ROOTLESS)),
-            "Carried to the target, a source's mean outcome can leave its possible range, if its "
-            "labels or events are few: {}. Such terms are not borrowed from it.",
+        *note(
+            (f"{terms} from {', '.join(names)}" for terms, names in absent.items()),
+            "Not borrowed, as the source lacks the level or holds the term constant: {}.",
+        ),
+        *note(separated.values(), "Separated in a source, and so not borrowed from it: {}."),
+        *note(
+            itertools.starmap(finding, lacking(Cause.ROOTLESS).items()),
+            "Too few labels or events to carry to the target, and so not borrowed: {}.",
         ),
     )
 
 
 def _names(study: Study, terms: Array) -> str:
-    slopes = terms[terms >= study.family.n_steps]
-    return listing(label_text(study.names[j]) for j in (slopes if len(slopes) else terms))
+    return listing(map(label_text, study.names_of(terms)))
 
 
 def _terms_along(study: Study, directions: Array) -> Array:
@@ -136,7 +129,7 @@ def fold_doubts(study: Study, transports: Sequence[Transport]) -> tuple[Doubt, .
         exceptions.FewClustersWarning,
         [listing(split)] if split else [],
         "The clusters of {} are too few or too unequal to cross-fit whole, so the folds split "
-        "them. Such a source speaks for its largest clusters, not for others like them.",
+        "them. Such a source describes its largest clusters, and not others like them.",
     )
 
 
@@ -144,7 +137,7 @@ def outlier_doubts(study: Study, columns: Columns, library: Library) -> tuple[Do
     """Doubt the outlying sources, unless poor overlap or their own error explains them."""
     gaps = library.offsets.T - np.median(library.offsets.T[1:], axis=0)
     beyond_error = (gaps**2).sum(axis=1) > 9 * np.diag(library.uncertainty)
-    doubted = np.array([False, *(column.voice.doubted for column in columns.sources)])
+    doubted = np.array([False, *(column.support.doubted for column in columns.sources)])
     far = [
         study.labels[k] for k in np.flatnonzero(library.sources.outlying & beyond_error & ~doubted)
     ]
@@ -168,28 +161,27 @@ def leverage_doubts(regression: Regression) -> tuple[Doubt, ...]:
 
 
 def _borrowing_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
-    terms = [study.names[j] for j in involved_terms(study.root, regression.unidentified)]
+    involved = involved_terms(study.root, regression.unidentified)
     findings = []
-    if study.family.n_steps and regression.rank == 1 and regression.separated.size:
-        findings.append("hold no event up to the horizon, so they identify no hazard ratio")
-    elif terms:
-        findings.append(
-            f"cannot identify {listing(map(label_text, terms))}, which are borrowed whole"
-        )
-    if regression.degrees_of_freedom == 0 and len(terms) < study.n_terms:
+    if len(involved) and regression.rank == 1 and regression.separated.size:
+        findings.append("hold no event, so they identify no ratio")
+    elif study.is_worth_naming(0, regression.unidentified):
+        findings.append(f"cannot identify {_names(study, involved)}, which are borrowed whole")
+    if regression.degrees_of_freedom == 0 and len(involved) < study.n_terms:
         findings.append("leave no residual by which to judge any term")
     return doubt(
         exceptions.BorrowedWholeWarning,
         findings,
         f"The target's {study.target.n_labeled:,} label(s) {{}}. Such terms rest on the sources, "
-        "and have no 'target' interval and no conflict test.",
+        "and have no 'target' interval and no conflict test. Say so when you report them, or label "
+        "more rows.",
     )
 
 
 def _event_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
     family = study.family
-    # A constant outcome has its own warning, and a survival fit lengthens its intervals instead.
-    if family.n_steps or not regression.degrees_of_freedom:
+    # A constant outcome has its own warning, and a floor lengthens the intervals instead.
+    if family.floors_errors or not regression.degrees_of_freedom:
         return ()
     rarer = count_rarer(study.target.outcome, family.edges)
     return doubt(

@@ -1,6 +1,5 @@
 """What the data and the nuisance fits say about each domain."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,24 +10,25 @@ from guardstats._typing import Array
 from guardstats.design.study import Domain, Study
 from guardstats.dml import doubts
 from guardstats.dml.balance import Balance, measure_balance
-from guardstats.dml.crossfit import Transport
+from guardstats.dml.carriers import Carried, Carrier
+from guardstats.dml.columns.reweighting import Overlap
+from guardstats.dml.columns.solve import Columns
 from guardstats.dml.learners.propensity import effective_size, label_shares
-from guardstats.dml.library.columns import Columns
 from guardstats.dml.library.library import Library
-from guardstats.dml.library.reweighting import Overlap
-from guardstats.families.course import Course
-from guardstats.families.hazard import Hazard
-from guardstats.families.sample import distinct_units
+from guardstats.samples.rows import distinct_units
 
 
 @dataclass(frozen=True)
 class Evidence:
-    """Aggregates for the summary and the diagnostics. `domains` has a value for each domain."""
+    """Aggregates for the summary and the diagnostics. `domains` has a value for each domain.
+
+    `timing` is the carrier's, if it has any.
+    """
 
     labels: tuple[Any, ...]
     domains: dict[str, Array]
     balance: Balance
-    course: Course | None
+    timing: Any
     n_fitted: int
     n_without_domain: int
     binary_outcome: bool
@@ -62,13 +62,10 @@ class Evidence:
 
 
 def gather_evidence(
-    study: Study,
-    columns: Columns,
-    sources: Sequence[Overlap],
-    transports: Sequence[Transport],
-    library: Library,
+    study: Study, carrier: Carrier, carried: Carried, columns: Columns, library: Library
 ) -> Evidence:
     """Count, measure and doubt."""
+    sources, transports = carried.overlaps, carried.nuisances.transports
     regression, target_share = columns.regression, label_shares(study, study.target)
     domains, learned = study.domains, study.for_learners()
     table: dict[str, list[Any]] = {
@@ -79,18 +76,17 @@ def gather_evidence(
         "n_zero_weight": [d.n_zero_weight for d in domains],
         "n_foreign_level": [d.n_foreign_level for d in domains],
     }
-    if None not in (events := [study.family.count_events(d.outcome) for d in domains]):
-        table["n_events"] = events
+    counted = [carrier.domain_facts(study, domain) for domain in domains]
+    own = {name: [found[name] for found in counted] for name in counted[0]}
+    if "n_events" in own:
+        table["n_events"] = own.pop("n_events")
     measures = {
         "effective_size": [effective_size(target_share), *(s.effective_size for s in sources)],
         "mean_ratio": [np.nan, *(s.mean_ratio for s in sources)],
         "max_ratio": [np.nan, *(s.ratio.max() for s in sources)],
         "r_squared": [np.nan, *map(_r_squared, learned.sources, sources)],
+        **own,
     }
-    if isinstance(study.family, Hazard):
-        facts_of = [_follow_up(study.family, domain) for domain in domains]
-        table["n_events"] = [found.pop("n_events") for found in facts_of]
-        measures |= {name: [found[name] for found in facts_of] for name in facts_of[0]}
     for name in table:
         table[name] += [getattr(source, name, 0) for source in study.fitted]
     for name in measures:
@@ -102,7 +98,7 @@ def gather_evidence(
         n_fitted=len(study.fitted),
         domains=facts,
         balance=balance,
-        course=_course(study, columns),
+        timing=carrier.timing(study, columns),
         n_without_domain=study.n_without_domain,
         binary_outcome=study.binary,
         clustered=study.sampling.clustered,
@@ -117,7 +113,7 @@ def gather_evidence(
         data_doubts=study.doubts,
         doubts=(
             *doubts.overlap_doubts(study, sources),
-            *doubts.silence_doubts(study, columns, library),
+            *doubts.inestimable_doubts(study, columns, library),
             *doubts.fold_doubts(study, transports),
             *doubts.outlier_doubts(study, columns, library),
             *doubts.surrogate_doubts(columns),
@@ -125,28 +121,6 @@ def gather_evidence(
             *doubts.sample_doubts(study, regression, facts["n_clusters"]),
         ),
     )
-
-
-def _course(study: Study, columns: Columns) -> Course | None:
-    family, target, cells = study.family, study.target, columns.sample
-    if not (isinstance(family, Hazard) and len(cells.outcome)):
-        return None
-    means = family.predict(cells, columns.regression.coefficients)
-    return Course.of(family.clock, cells, means, np.asarray(target.times), target.outcome)
-
-
-def _follow_up(family: Hazard, domain: Domain) -> dict[str, float]:
-    """Count the patients, and their events and time at risk up to the horizon."""
-    times, clock = np.asarray(domain.times), family.clock
-    covered = clock.covers(times[:, 1])
-    return {
-        "n_events": domain.outcome @ covered,
-        "n_patients": domain.starts[: domain.n_labeled].sum(),
-        "n_late_events": domain.outcome @ (~covered & (times[:, 1] > clock.horizon)),
-        "n_zero_times": (times[:, 0] == times[:, 1]).sum(),
-        "time_at_risk": np.diff(np.clip(times, clock.knots[0], clock.horizon)).sum(),
-        "last_time": times[:, 1].max(initial=0),
-    }
 
 
 def _r_squared(domain: Domain, source: Overlap) -> float:

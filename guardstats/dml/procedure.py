@@ -2,37 +2,30 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from guardstats._arguments import one_of, whole_number
 from guardstats._doubts import listing
-from guardstats._parallel import in_threads
 from guardstats._typing import Array
+from guardstats.design.geometry import involved_terms
 from guardstats.design.study import Study
-from guardstats.dml.crossfit import Nuisances, Plan, cross_fit
+from guardstats.dml.carriers import Carried, Carrier, carrier_for
+from guardstats.dml.columns.reweighting import Overlap
+from guardstats.dml.columns.unborrowed import unknown_directions
+from guardstats.dml.crossfit import Plan, cross_fit
 from guardstats.dml.evidence import Evidence, gather_evidence
-from guardstats.dml.learners.outcome import additive_then_trees, plain_boosting
+from guardstats.dml.learners.outcome import plain_boosting
 from guardstats.dml.learners.propensity import logistic_odds
 from guardstats.dml.learners.scikit import Classifier, Regressor, check_estimator, classifies
-from guardstats.dml.library.assembly import assemble_library, source_moments, target_rows
-from guardstats.dml.library.average import own_average
-from guardstats.dml.library.column import Column, Rule
-from guardstats.dml.library.columns import estimate_columns
-from guardstats.dml.library.covariance import Moments
-from guardstats.dml.library.fitted import rule_of_fit
-from guardstats.dml.library.hazards import hazard_columns, no_learner, weighted_fit
+from guardstats.dml.library.assembly import assemble_library, target_rows
 from guardstats.dml.library.library import Library
-from guardstats.dml.library.reweighting import Overlap, rule_of_rows, target_span
-from guardstats.dml.library.surrogates import with_surrogates
-from guardstats.dml.library.unborrowed import involved_terms, unknown_directions
 from guardstats.dml.paper.algorithm import estimate_as_published
 from guardstats.dml.paper.correction import correct_uncertainty
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import InputError
-from guardstats.families.regression import regress
+from guardstats.fitting.regression import regress
 
 
 @dataclass(frozen=True)
@@ -55,26 +48,10 @@ class Options:
         one_of("bias_correction", self.bias_correction, (False, True))
         object.__setattr__(self, "bias_correction", bool(self.bias_correction))
 
-
-@dataclass(frozen=True)
-class Carried:
-    """The sources with rows, carried to the target: all the work that its labels have no part in.
-
-    `moments` is their labels' part of C and of the draws, if that has been set aside. For times to
-    an event there are no `rules`, but `fits`: columns that are steps from zero.
-    """
-
-    nuisances: Nuisances
-    rules: list[Rule]
-    overlaps: list[Overlap]
-    moments: Moments | None = None
-    fits: Sequence[Column] = ()
-
-    def for_reuse(self, study: Study, n_draws: int, seed: int) -> "Carried":
-        """Set the moments aside too, unless a link's metric or shared units let a label in."""
-        if not (study.family.linear and study.sampling.independent_rows and self.rules):
-            return self
-        return replace(self, moments=source_moments(study, self.rules, n_draws, seed))
+    @property
+    def follows_paper(self) -> bool:
+        """Whether some step is taken as published, and so only where the paper defines it."""
+        return self.preset == "paper" or self.bias_correction
 
 
 @dataclass(frozen=True)
@@ -85,6 +62,7 @@ class Procedure:
     """
 
     plan: Plan
+    carrier: Carrier
     as_published: bool
     n_draws: int
     bias_correction: bool
@@ -95,41 +73,24 @@ class Procedure:
     ) -> Carried:
         """Fit the sources' learners, and reweight their rows. No target label is used."""
         nuisances = cross_fit(study.for_learners(), self.plan, n_jobs, progress)
-        return self._reweight(study, nuisances, n_jobs)
+        return self.carrier.carry(study, nuisances, n_jobs)
 
     def reuse(self, carried: Carried, study: Study, rows: Array) -> Carried:
         """Keep the learners for a study whose target has these of their rows, in this order."""
         transports = carried.nuisances.transports
         if all(len(transport.target_mean) == len(rows) for transport in transports):
-            return replace(carried, rules=[replace(r, mean=r.mean[rows]) for r in carried.rules])
+            return replace(carried, models=[replace(r, mean=r.mean[rows]) for r in carried.models])
         transports = [replace(t, target_mean=t.target_mean[rows]) for t in transports]
-        return self._reweight(study, replace(carried.nuisances, transports=transports), None)
-
-    def _reweight(self, study: Study, nuisances: Nuisances, n_jobs: int | None) -> Carried:
-        learned = study.for_learners()
-        span = target_span(learned)
-        parts = list(zip(learned.sources, study.sources, nuisances.transports, strict=True))
-        if study.family.n_steps:
-            fits = list(in_threads(lambda of: weighted_fit(study, span, *of[1:]), parts, n_jobs))
-            return Carried(nuisances, [], [of[1] for of in fits], fits=[of[0] for of in fits])
-        found = list(in_threads(lambda of: rule_of_rows(learned, span, *of), parts, n_jobs))
-        return Carried(nuisances, [rule for rule, _ in found], [overlap for _, overlap in found])
+        return self.carrier.carry(study, replace(carried.nuisances, transports=transports), None)
 
     def library(
         self, study: Study, carried: Carried, n_jobs: int | None = None
     ) -> tuple[Library, Evidence]:
         """Add the target's labels: estimate the library, and gather what the diagnostics need."""
         learned, nuisances = study.for_learners(), carried.nuisances
-        sample, rows = labeled_sample(study, study.target, study.root), learned.population()
+        sample = labeled_sample(study, study.target, study.root)
         regression = regress(study.family, sample, _rough_noise(study, carried.overlaps))
-        if study.family.n_steps:
-            columns = hazard_columns(study, rows, sample, regression, carried.fits)
-        else:
-            weights = study.target.weights
-            fitted = [rule_of_fit(study.family, source, rows, weights) for source in study.fitted]
-            columns = estimate_columns(study, rows, sample, regression, carried.rules + fitted)
-        if study.surrogates:
-            columns = with_surrogates(study, columns, carried.rules)
+        columns = self.carrier.columns(study, sample, regression, carried)
         draws = self.n_draws, self.plan.seed, n_jobs
         if self.as_published:
             library = estimate_as_published(learned, nuisances, regression, *draws)
@@ -137,13 +98,13 @@ class Procedure:
             library = assemble_library(study, columns, *draws, carried.moments)
         _require_evidence(study, library)
         labeled = target_rows(study, sample, library, always_exact=self.always_exact)
-        library = replace(library, rows=labeled)
-        rows, fit = columns.imputation
-        library = replace(library, average=own_average(study, rows, sample, fit))
-        evidence = gather_evidence(study, columns, carried.overlaps, nuisances.transports, library)
+        library = replace(library, rows=labeled, average=self.carrier.own_average(study, columns))
+        evidence = gather_evidence(study, self.carrier, carried, columns, library)
         if not self.bias_correction:
             return library, evidence
-        doubtful = np.array([r.voice.doubted or r.voice.silent().size > 0 for r in carried.rules])
+        doubtful = np.array(
+            [r.support.doubted or r.support.not_estimated().size > 0 for r in carried.models]
+        )
         library, doubts = correct_uncertainty(
             learned, nuisances, library, doubtful, self.plan.first_row, not self.as_published
         )
@@ -152,11 +113,10 @@ class Procedure:
 
 def default_rule(study: Study, options: Options) -> str:
     """Give Cp wherever the paper defines the fit, and the guided rule elsewhere."""
-    as_published = options.preset == "paper" or options.bias_correction
     is_defined = (
         study.family.linear and study.identified and not (study.fitted or study.surrogate_names)
     )
-    return "cp" if as_published or (is_defined and not study.has_candidates) else "guided"
+    return "cp" if options.follows_paper or (is_defined and not study.has_candidates) else "guided"
 
 
 def choose_procedure(
@@ -164,22 +124,17 @@ def choose_procedure(
 ) -> Procedure:
     """Turn the options into a procedure, refusing those that do not go with the study."""
     family = study.imputer if study.surrogate_names else study.family
-    study = study.for_learners()
+    study, carrier = study.for_learners(), carrier_for(study.family)
     plan = Plan(
-        partial(additive_then_trees, family=family),
+        carrier.outcome_learner(family),
         logistic_odds,
         options.n_folds,
         options.n_repeats,
         options.seed,
         keep_learners=options.bias_correction,
     )
-    if family.n_steps:
-        if outcome_learner is not None or options.bias_correction or options.preset:
-            raise InputError(
-                "With status, a source is carried by its density ratio alone, which is not the "
-                "paper's way. Leave out outcome_learner, preset and bias_correction."
-            )
-        plan = replace(plan, outcome_learner=no_learner)
+    if carrier.refusal and (outcome_learner is not None or options.follows_paper):
+        raise InputError(carrier.refusal)
     if options.bias_correction:
         _require_plain_sampling(study, "bias_correction=True")
     if options.preset == "paper":
@@ -194,7 +149,9 @@ def choose_procedure(
     if ratio_learner is not None:
         check_estimator(ratio_learner, "ratio_learner", "predict_proba", study.weighted)
         plan = replace(plan, odds_learner=Classifier(ratio_learner))
-    return Procedure(plan, options.preset == "paper", options.n_draws, options.bias_correction)
+    return Procedure(
+        plan, carrier, options.preset == "paper", options.n_draws, options.bias_correction
+    )
 
 
 def _require_plain_sampling(study: Study, option: str) -> None:
@@ -231,12 +188,12 @@ def _require_published_setting(study: Study, options: Options) -> None:
 
 
 def _require_evidence(study: Study, library: Library) -> None:
-    """Refuse a direction that neither the target's labels nor any source can speak for."""
+    """Refuse a direction that neither the target's labels nor any source can estimate."""
     unknown = unknown_directions(library.labels.unidentified, list(library.unborrowed[1:]))
     if unknown.size:
         involved = involved_terms(library.root, unknown)
         terms = listing(study.names[j] for j in involved)
-        if involved[-1] < study.family.n_steps:
+        if not study.is_worth_naming(len(study.domains), unknown):
             raise InputError(
                 f"Nothing identifies {terms}: the target has no follow-up there, and no source "
                 "lends it. Shorten the horizon, or leave out target_specific."

@@ -4,20 +4,12 @@ from guardstats._typing import Array
 from guardstats.design.geometry import whiten
 from guardstats.design.study import Domain, Study
 from guardstats.dml.learners.propensity import label_shares
-from guardstats.families.hazard import Hazard
-from guardstats.families.sample import Sample
+from guardstats.samples.rows import Sample
 
 
 def labeled_sample(study: Study, domain: Domain, root: Array | None) -> Sample:
-    """Give a domain's labeled rows, whitened by `root` if there is one; or their cells at risk."""
-    return at_risk(study, domain, label_rows(study, domain, root))
-
-
-def at_risk(study: Study, domain: Domain, rows: Sample) -> Sample:
-    """Split a domain's whitened rows into cells, if they have times."""
-    if isinstance(study.family, Hazard) and domain.times is not None:
-        return study.family.cells(rows, domain.times)
-    return rows
+    """Give a domain's rows of the likelihood, whitened by `root` if there is one."""
+    return study.family.likelihood_rows(label_rows(study, domain, root), domain)
 
 
 def label_rows(study: Study, domain: Domain, root: Array | None) -> Sample:

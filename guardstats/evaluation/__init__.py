@@ -1,6 +1,8 @@
 """Scoring methods on your own data: validation, the backtest, their metrics, and attribution."""
 
 from guardstats.evaluation.attribution import shapley_contributions
+from guardstats.evaluation.backtesting.backtest import backtest
+from guardstats.evaluation.backtesting.table import BacktestScores
 from guardstats.evaluation.extremity import intervals_by_extremity
 from guardstats.evaluation.matching import propensity_match
 from guardstats.evaluation.metrics import (
@@ -11,8 +13,6 @@ from guardstats.evaluation.metrics import (
     regret,
     winkler_score,
 )
-from guardstats.evaluation.protocol import backtest
-from guardstats.evaluation.scores import BacktestScores
 from guardstats.evaluation.validation.report import Validation, validate
 
 __all__ = [

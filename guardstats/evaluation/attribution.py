@@ -34,7 +34,7 @@ def shapley_contributions(results: Results, data: Any, *, background: Any = None
     """
     recipe, params = fit_of(results).recipe, results.params.to_numpy()
     # As in predict, the linear predictor leaves out any baseline hazard.
-    params = params * (np.arange(len(params)) >= fit_of(results).family.n_steps)
+    params = params * (np.arange(len(params)) >= fit_of(results).family.terms.start)
     means = _means(fit_of(results), background)
     design = recipe.matrix(data)
     parts = (design.to_numpy() - means) * params

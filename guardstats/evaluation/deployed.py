@@ -57,16 +57,3 @@ def certainty_doubts(edges: tuple[float, ...], predicted: Array) -> tuple[Doubt,
         "intercept and slope and the recalibration take it half way to the nearest other score. If "
         "the score was rounded, pass it with more digits.",
     )
-
-
-def deployed_risks(score: pd.Series) -> Array:
-    """Read a score for times to an event, which must be the risk by the time on trial."""
-    label = label_of("score", score.name)
-    risks = numbers_of(label, score)
-    faults = {"missing": np.isnan(risks), "outside 0 to 1": (risks < 0) | (risks > 1)}
-    advice = (
-        "It must be each row's risk by the time in times=. From a prognostic index, that is "
-        "1 - baseline_survival ** exp(index)."
-    )
-    refuse_faults(label, faults, np.ones(len(risks), dtype=bool), advice)
-    return risks

@@ -6,27 +6,20 @@ All have the estimating equation E[A(Y − g)] = 0, and the information E[g′AA
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from scipy import linalg, special, stats
 
 from guardstats._typing import Array
-from guardstats.families.cells import Cells, divided
-from guardstats.families.sample import Population, Sample
+from guardstats.samples.matrices import divided, information, second_moment_root
+from guardstats.samples.rows import Population, Sample
 
 # Beyond this, exp overflows in a sum of squares.
 _LARGEST_LOG = 300.0
 # The logarithms of a large mean cost, and of one beyond belief.
 _USUAL_LOG_MEAN, _LARGEST_LOG_MEAN = 15.0, 90.0
-
-
-def information(design: Any, weights: Array) -> Array:
-    """Give Σ w AAᵀ, (p, p), for a `design` (n, p) and `weights` (n,)."""
-    if isinstance(design, Cells):
-        return design.gram(weights)
-    scaled = design * np.sqrt(weights)[:, None]
-    return scaled.T @ scaled
+_Recipe = TypeVar("_Recipe")
 
 
 @dataclass(frozen=True)
@@ -55,6 +48,10 @@ class Family(ABC):
         The finite ends of the mean's range. Only outcomes there can be separated.
     headroom : float
         How far, on the link's scale, a learner may predict above all its training rows.
+    firth_trials : float
+        The trials that Firth's penalty adds with each half event.
+    floors_errors : bool
+        Whether the target's sandwich is raised to the model's covariance when events are few.
     """
 
     name: ClassVar[str]
@@ -64,6 +61,8 @@ class Family(ABC):
     fixed_dispersion: ClassVar[bool] = False
     edges: ClassVar[tuple[float, ...]] = ()
     headroom: ClassVar[float] = 2.0
+    firth_trials: ClassVar[float] = 0.0
+    floors_errors: ClassVar[bool] = False
 
     @abstractmethod
     def mean(self, linear: Array) -> Array:
@@ -108,9 +107,33 @@ class Family(ABC):
         """Name an exponentiated coefficient, if it is a ratio."""
 
     @property
-    def n_steps(self) -> int:
-        """How many of the first coefficients are the steps of a baseline hazard."""
-        return 0
+    def terms(self) -> slice:
+        """The coefficients of the formula's own terms. Any before them make up a baseline."""
+        return slice(0, None)
+
+    def with_baseline(self, recipe: _Recipe) -> _Recipe:
+        """Give a recipe with the columns of any baseline in place of the intercept."""
+        return recipe
+
+    def root(self, design: Array, weights: Array) -> Array:
+        """Give the triangular R, (p, p), with RᵀR = Σ̂, the second moment of the rows."""
+        return second_moment_root(design, weights)
+
+    def likelihood_rows(self, labels: Sample, domain: Any) -> Sample:
+        """Give the rows of the likelihood, from a whitened row for each of a domain's labels."""
+        return labels
+
+    def informative(self, sample: Sample) -> Sample:
+        """Leave out of the design what only Firth's penalty would estimate."""
+        return sample
+
+    def has_ample_events(self, sample: Sample, rank: int) -> bool:
+        """Say whether the unbiased HC2 will do in place of HC3."""
+        return False
+
+    def flat_predictor(self, mean: Array, sample: Sample) -> Array:
+        """Give Aᵀβ, (n,), at which a sample's rows have one mean, or one rate."""
+        return self.link(mean) - sample.offset
 
     def predict(self, rows: Population | Sample, coefficients: Array) -> Array:
         """Give g(Aᵀβ + offset) in each row."""
@@ -266,6 +289,7 @@ class Binomial(Family):
     """The logistic model."""
 
     name, link_name, fixed_dispersion, edges = "binomial", "logit", True, (0.0, 1.0)
+    firth_trials = 1.0
 
     def mean(self, linear: Array) -> Array:
         return special.expit(linear)
@@ -345,6 +369,10 @@ class Poisson(Family):
 
     def caveat(self, *, binary: bool) -> str:
         return "The intervals do not assume a Poisson variance."
+
+    def flat_predictor(self, mean: Array, sample: Sample) -> Array:
+        rate = self.link(mean) - special.logsumexp(sample.offset, b=sample.share)
+        return np.full(len(sample.outcome), rate)
 
     def log_exposure(self, offset: Array) -> Array:
         return offset

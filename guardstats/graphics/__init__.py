@@ -6,7 +6,7 @@ from guardstats.graphics.coefficients import plot_coefficients, plot_union
 from guardstats.graphics.decision import plot_decision_curve
 from guardstats.graphics.mixture import plot_covariance, plot_path, plot_weights
 from guardstats.graphics.overlap import plot_balance, plot_overlap
-from guardstats.graphics.survival import plot_survival
+from guardstats.survival.plot import plot_survival
 
 __all__ = [
     "plot_backtest",

@@ -15,10 +15,10 @@ from guardstats.design.sample.rows import numbers_of
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.evaluation.validation.report import Validation, events_of, trial_of
 from guardstats.exceptions import InputError
-from guardstats.families.sampling import SamplingDesign
 from guardstats.graphics import canvas
 from guardstats.graphics.smoothing import FEW_VALUES, Curve, calibration_curve
 from guardstats.results.base import fit_of
+from guardstats.samples.designs import SamplingDesign
 
 # The share of the axes' height that the distribution takes.
 _STRIP = 0.14
@@ -76,7 +76,7 @@ def plot_calibration(
             )
         return _of_validation(results, ax)
     fit = fit_of(results)
-    if fit.family.n_steps:
+    if "status" in fit.recipe.roles:
         raise InputError("With status, draw evaluation.validate(results, data, times=...).")
     predicted = results.predict(data, offset=offset, exposure=exposure)
     if outcome is not None:

@@ -62,7 +62,7 @@ def plot_coefficients(
         The figure.
     """
     names, library = list(results.params.index), record_of(results).observed
-    slopes = names[fit_of(results).family.n_steps :]
+    slopes = names[fit_of(results).family.terms]
     default = [name for name in slopes if name not in ("Intercept", "const")] or names
     rows = _positions(results, default if terms is None else terms)
     if labels:

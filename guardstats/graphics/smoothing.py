@@ -7,8 +7,8 @@ import numpy as np
 from guardstats._typing import Array
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.families.family import Binomial, Family, Gaussian
-from guardstats.families.regression import model_covariance, regress
-from guardstats.families.sample import Sample
+from guardstats.fitting.regression import model_covariance, regress
+from guardstats.samples.rows import Sample
 
 # The knots' quantiles (Harrell's), by the least events, or rows, that can bear them.
 _KNOTS = {200: (0.05, 0.35, 0.65, 0.95), 10: (0.1, 0.5, 0.9), 0: ()}

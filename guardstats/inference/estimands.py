@@ -11,9 +11,8 @@ from scipy import special
 
 from guardstats._typing import Array
 from guardstats.aggregation.mixture import Mixture
-from guardstats.dml.library.imputed import barnard_rubin, share_between
 from guardstats.dml.library.library import Library, OwnAverage
-from guardstats.families.course import Departure
+from guardstats.dml.rubin import barnard_rubin, share_between
 from guardstats.inference.union import (
     Noise,
     ScreenedUnion,
@@ -22,6 +21,15 @@ from guardstats.inference.union import (
     variances_of,
     wald_statistic,
 )
+
+
+@dataclass(frozen=True)
+class Departure:
+    """How the target's own level differs from β̂₀'s: the least and most shift, and a variance."""
+
+    lower: float = 0.0
+    upper: float = 0.0
+    variance: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
-from guardstats.dml.library.imputed import barnard_rubin, share_between
+from guardstats.dml.rubin import barnard_rubin, share_between
 
 # The paper spends .01 of .05 on the screen; any other α keeps that share.
 SCREEN_SHARE = 0.2

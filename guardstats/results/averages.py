@@ -15,7 +15,6 @@ from guardstats.design.sample.rows import read_weights
 from guardstats.dml.library.library import Library, OwnAverage
 from guardstats.exceptions import DataWarning, InputError, NotApplicableError
 from guardstats.families.family import FAMILIES
-from guardstats.families.hazard import Risk, Survival
 from guardstats.results.prediction import Fit, Intervals
 from guardstats.results.report.summary import limit_names, numbered
 from guardstats.results.standardised import (
@@ -37,8 +36,8 @@ class TargetPart:
     `column` is β̂₀, (p,), with its `covariance` and degrees of `freedom`. When it moves by the
     `constant` function, the fit moves by `influence`. `exact_share` is the guide's.
 
-    With a status, `average` waits for a time. Firth's pull then differs by step, so the fit's own
-    average without it is worked out there too: that is `corrected`, on the link's scale.
+    A fit may work out its own average without Firth's pull: that is `corrected`, on the link's
+    scale. `borrows_shape` says that the average borrows even if the level does not.
     """
 
     average: OwnAverage | None
@@ -50,6 +49,7 @@ class TargetPart:
     guided: bool = False
     exact_share: float = 0.0
     corrected: float | None = None
+    borrows_shape: bool = False
 
     @classmethod
     def of(cls, library: Library, influence: Array, guide: Guide | None = None) -> "TargetPart":
@@ -89,15 +89,9 @@ class TargetPart:
         share = max(self.exact_share, exact_share(abs(exact - approximate) / max(error, 1e-150)))
         return replace(linked, values=np.array([approximate + share * (exact - approximate)]))
 
-    def decides(self, fit: Fit, linked: Estimates) -> bool:
-        """Say whether the fit's average is the target's own. A guided baseline always borrows."""
-        borrows_shape = self.guided and fit.shares is not None
-        return bool(np.isclose(self.share(linked), 1)) and not borrows_shape
-
-
-def as_risk(fit: Fit) -> Fit:
-    """Give a fit for survival as one for the risk: the same link, but no rounding to 1 early on."""
-    return replace(fit, family=Risk(fit.family.shift)) if isinstance(fit.family, Survival) else fit
+    def decides(self, linked: Estimates) -> bool:
+        """Say whether the fit's average is the target's own."""
+        return bool(np.isclose(self.share(linked), 1)) and not self.borrows_shape
 
 
 def _given_rows(
@@ -152,9 +146,10 @@ class AverageResults:
     ) -> None:
         one_of("which", which, ("mean", "linear"))
         self._family = family = fit.family if which == "mean" else FAMILIES["gaussian"]
-        if family != fit.family:
+        if family != fit.family or exog is not None:
             part = None
-        fit = as_risk(replace(fit, family=family))
+        fit = replace(fit, family=family).for_average()
+        part = part and fit.own_part(part)
         if exog is None:
             _check_own_rows(fit, agg_weights, offsets)
             means, self._doubts = target_means(fit), target_doubts(fit)
@@ -164,9 +159,9 @@ class AverageResults:
         announce(self._doubts)
         linked = means.linked(fit.family, fit.noise)
         error, self._own = linked.errors(covariance), None
-        if exog is None and part is not None:
+        if part is not None:
             self._own, linked = part.average, part.without_pull(fit, linked, error.item())
-            if self._own is not None and part.decides(fit, linked):
+            if self._own is not None and part.decides(linked):
                 error = np.sqrt([self._own.variance])
         self._fit, self._linked, self._intervals = fit, linked, intervals
         (center,) = linked.values

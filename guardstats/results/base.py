@@ -10,8 +10,6 @@ import pandas as pd
 from guardstats._arguments import error_level, one_of
 from guardstats._typing import Array
 from guardstats.exceptions import InputError
-from guardstats.families.hazard import Hazard
-from guardstats.results import survival
 from guardstats.results.averages import AverageResults, TargetPart
 from guardstats.results.equation.sql.dialects import DIALECTS
 from guardstats.results.equation.write import write_equation
@@ -118,8 +116,7 @@ class Results(ABC):
 
         With `status` they are the linear predictor.
         """
-        which: Which = "linear" if self._fit.family.n_steps else "mean"
-        return self.predict(which=which) if self._fit.inputs else None
+        return self._fit.fitted_values() if self._fit.inputs else None
 
     @property
     def resid(self) -> pd.Series | None:
@@ -127,19 +124,12 @@ class Results(ABC):
 
         With `status` they are the martingale residuals.
         """
-        inputs = self._fit.inputs
-        if inputs and self._fit.family.n_steps:
-            return survival.martingale_residuals(self._fit)
-        return inputs[0].study.target.outcome - self.predict() if inputs else None
+        return self._fit.residuals() if self._fit.inputs else None
 
     @property
     def baseline_cumulative_hazard(self) -> pd.Series:
         """With `status`: H₀(t), where every term is zero, by time. It is straight in between."""
-        if not isinstance(family := self._fit.family, Hazard):
-            raise AttributeError("baseline_cumulative_hazard needs a fit with status=.")
-        times = pd.Index(family.clock.knots, name="time", copy=True)
-        values = np.exp(family.log_baseline(self._fit.params, family.clock.knots))
-        return pd.Series(values, times, name="baseline_cumulative_hazard")
+        return self._fit.baseline_hazard()
 
     def predict(
         self,
@@ -174,11 +164,7 @@ class Results(ABC):
             A value for each row, on its index; NaN where a covariate is missing. For a list of
             `times`, a column for each.
         """
-        fit = survival.at_time(self._fit, 0.0, "linear")[0]
-        linear, shift = fit.linear(exog, offset=offset, exposure=exposure)
-        if self._fit.family.n_steps or times is not None:
-            return survival.predictions(self._fit, linear, which, times)
-        return fit.on_scale(linear + shift, which)
+        return self._fit.predict(exog, which, times, offset=offset, exposure=exposure)
 
     def equation(
         self,
@@ -228,16 +214,14 @@ class Results(ABC):
         one_of("dialect", dialect, (None, *DIALECTS))
         if dialect is not None and format != "sql":
             raise InputError(f"dialect is for SQL. Call equation('sql', dialect={dialect!r}).")
-        time = survival.one_time(self._fit, times)
-        fit = self._fit if time is None else survival.with_intercept(self._fit, time)
-        return write_equation(fit, format, dialect)
+        return write_equation(self._fit.for_equation(times), format, dialect)
 
     @abstractmethod
     def _target_part(self) -> TargetPart | None:
         """Give the target's own average and its part in the fit, if the method uses that."""
 
-    def _intervals_at(self, time: float | None, estimand: str | None) -> Intervals:
-        """Give the inference for an estimand, at a time if the fit has a status."""
+    def _intervals_for(self, fit: Fit, estimand: str | None) -> Intervals:
+        """Give the inference for an estimand of the mean of `fit`, which `Fit.at` gave."""
         return self._intervals(estimand)
 
     def _prediction(
@@ -251,13 +235,10 @@ class Results(ABC):
         **offsets: Any,
     ) -> PredictionResults | AverageResults:
         one_of("average", average, (False, True))
-        time = survival.one_time(self._fit, times, which)
-        fit, which = survival.at_time(self._fit, time, which)
-        intervals = self._intervals_at(time if which == "mean" else None, estimand)
+        fit, which = self._fit.at(times, which)
+        intervals = self._intervals_for(fit, estimand)
         if average:
             covariance, part = self._covariance(), self._target_part()
-            if time is not None and part is not None and exog is None and which == "mean":
-                part = survival.with_own_risk(part, self._fit, fit, time)
             return AverageResults(
                 fit, exog, agg_weights, intervals, covariance, which, offsets, part
             )

@@ -15,14 +15,11 @@ from guardstats._typing import Array
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.formula.recipe import Namespace
 from guardstats.design.inputs import Inputs
-from guardstats.dml.proportional import proportional_pvalues
 from guardstats.exceptions import InputError
-from guardstats.families.hazard import Hazard
 from guardstats.inference.estimands import ESTIMANDS, conflict_test
 from guardstats.inference.screen import draw_doubts
 from guardstats.inference.spread import guided_covariance, mixture_covariance
 from guardstats.record import Record, Saved
-from guardstats.results import survival
 from guardstats.results.averages import AverageResults, TargetPart
 from guardstats.results.base import ModelNames, Which
 from guardstats.results.diagnostics import Diagnostics
@@ -30,10 +27,11 @@ from guardstats.results.margins import MarginalEffects
 from guardstats.results.members.blend import Blend
 from guardstats.results.members.hypotheses import Estimand, UnionInference
 from guardstats.results.members.statistics import Statistics
-from guardstats.results.prediction import Fit, PredictionResults
+from guardstats.results.prediction import PredictionResults, fit_class
 from guardstats.results.report.ratios import as_ratios, ratio_name, without_steps
 from guardstats.results.report.slim import slim_document
 from guardstats.results.report.summary import domain_frame, other_estimand, summary_document
+from guardstats.results.report.wording import wording_for
 from guardstats.results.selection import selection_frame
 from guardstats.storage import archive
 from guardstats.typesetting.summaries import Summary, Summary2
@@ -63,7 +61,9 @@ class GUARDResults(Statistics, UnionInference, Blend):
         root, center = record.observed.root, record.union.fit.center
         super().__init__(
             model,
-            Fit(record.recipe, record.family, root, center, inputs, record.evidence.binary_outcome),
+            fit_class(record.family)(
+                record.recipe, record.family, root, center, inputs, record.evidence.binary_outcome
+            ),
         )
         # These two are costly, so they are found when first needed.
         self._record, self._spread, self._digest = record, covariance, digest
@@ -129,7 +129,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
                     for k in ("offset", "exposure")
                 },
                 **record.evidence.arguments,
-                **_follow_up(record),
+                **wording_for(record.family).arguments(record),
                 "ordered": record.observed.sources.periods is not None,
             },
             "versions": dict(record.versions),
@@ -202,10 +202,9 @@ class GUARDResults(Statistics, UnionInference, Blend):
             With intervals from the union, by the delta method. It needs the data, so it is not
             available after :func:`load`.
         """
-        time = survival.one_time(self._fit, times)
-        fit = survival.at_time(self._fit, time)[0]
-        intervals = {name: self._intervals_at(time, name) for name in ESTIMANDS}
-        return MarginalEffects(fit, contrast, intervals, self.estimand, self._covariance(), time)
+        fit = self._fit.at(times)[0]
+        intervals = {name: self._intervals_for(fit, name) for name in ESTIMANDS}
+        return MarginalEffects(fit, contrast, intervals, self.estimand, self._covariance())
 
     def test_proportional_hazards(self) -> pd.DataFrame:
         """Test whether each term's hazard ratio drifts with time, up to the horizon.
@@ -223,16 +222,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
             there are under six events, or that the term does not vary. After :func:`pool`, each is
             the median over the imputations.
         """
-        family = survival.hazard_of(self._fit, "test_proportional_hazards")
-        studies = [i.study for i in self._fit.require_data("Run the test before you save.")]
-        found = {
-            f"{name}_pvalue": np.median(
-                [proportional_pvalues(s, s.domains[which], family.clock.horizon) for s in studies],
-                axis=0,
-            )
-            for name, which in (("target", slice(1)), ("sources", slice(1, None)))
-        }
-        return pd.DataFrame(found, index=self._record.terms[family.n_steps :])
+        return self._fit.proportional_pvalues()
 
     def refit(
         self,
@@ -387,15 +377,6 @@ class GUARDResults(Statistics, UnionInference, Blend):
             Where to write. An earlier file there is replaced only once the new one is whole.
         """
         archive.write(path, Saved(self._record, self._covariance(), self._data_digest()))
-
-
-def _follow_up(record: Record) -> dict[str, Any]:
-    if not isinstance(family := record.family, Hazard):
-        return {}
-    given = {k: record.recipe.name_of(k) for k in ("status", "entry")}
-    if "subject" in record.recipe.roles:
-        given["subject"] = record.recipe.name_of("subject")
-    return given | {"horizon": family.clock.horizon, "n_intervals": family.n_steps}
 
 
 def load(

@@ -15,7 +15,6 @@ from guardstats.exceptions import InputError
 from guardstats.families.family import Binomial
 from guardstats.inference.estimands import GuardEstimand
 from guardstats.results.prediction import Fit
-from guardstats.results.report.follow_up import time_text
 from guardstats.results.report.ratios import as_ratios, exponential, ratio_name
 from guardstats.results.report.summary import coefficient_table, numbered, other_estimand
 from guardstats.results.selection import without_effect
@@ -27,7 +26,6 @@ from guardstats.results.standardised import (
     standardise,
     target_doubts,
 )
-from guardstats.results.survival import with_own_hazard
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
 
@@ -81,7 +79,6 @@ class MarginalEffects:
         intervals: Mapping[str, GuardEstimand],
         estimand: str,
         covariance: Array,
-        time: float | None = None,
     ) -> None:
         one_of("contrast", contrast, ("difference", "ratio"))
         self._ratio = ratio_name(fit, contrast == "ratio", of_means=True)
@@ -97,12 +94,12 @@ class MarginalEffects:
         self._contrasts, self._rest = scaled.gradients, scaled.intercepts(fit)
         self._noise = np.diag(scaled.noise)
         self._intervals = {
-            name: with_own_hazard(
-                given, fit, scaled, lambda other: _for_intervals(*_effects(other, as_ratio))
+            name: fit.for_effects(
+                given, scaled, lambda other: _for_intervals(*_effects(other, as_ratio))
             )
             for name, given in intervals.items()
         }
-        self._estimand, self._time = estimand, time
+        self._estimand, self._when = estimand, fit.when
         self._held = sorted(without_effect(fit.recipe.chosen))
 
     def __repr__(self) -> str:
@@ -189,6 +186,5 @@ class MarginalEffects:
         )
         if self._held:
             note += f" Left out, as they cannot change alone: {listing(self._held)}."
-        when = "" if self._time is None else f" on the Risk by Time {time_text(self._time)}"
         notes = numbered([note, *map(str, self._doubts)])
-        return Summary(Document(f"Average Marginal Effects{when}", [table], notes))
+        return Summary(Document(f"Average Marginal Effects{self._when}", [table], notes))

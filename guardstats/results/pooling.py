@@ -13,7 +13,7 @@ from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.aggregation.guide.gate import pool_guides
 from guardstats.dml.evidence import Evidence
-from guardstats.dml.library.imputed import pool_libraries
+from guardstats.dml.rubin import pool_libraries
 from guardstats.exceptions import DataWarning, InputError
 from guardstats.inference.screen import draw_doubts
 from guardstats.record import Record
@@ -181,18 +181,17 @@ def _pool_evidence(parts: Sequence[Evidence]) -> Evidence:
         return stacked[0] if (stacked == stacked[0]).all() else stacked.mean(axis=0)
 
     def distinct(doubts: Iterable[tuple[Doubt, ...]]) -> tuple[Doubt, ...]:
-        return tuple({doubt.kind: doubt for doubt in itertools.chain(*doubts)}.values())
+        # Notes of one kind begin alike.
+        found = {d.message[:20] if d.is_note else d.kind: d for d in itertools.chain(*doubts)}
+        return tuple(found.values())
 
     first, balance = parts[0], parts[0].balance
     if all(part.balance.names == balance.names for part in parts):
         before, after = mean(p.balance.before for p in parts), mean(p.balance.after for p in parts)
         balance = replace(balance, before=before, after=after)
-    course = first.course
-    if course is not None:
-        course = replace(course, expected=mean(p.course.expected for p in parts if p.course))
     return replace(
         first,
-        course=course,
+        timing=first.timing and first.timing.pooled([part.timing for part in parts]),
         domains={name: mean(part.domains[name] for part in parts) for name in first.domains},
         balance=balance,
         data_doubts=distinct(part.data_doubts for part in parts),

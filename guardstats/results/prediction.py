@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, singledispatch
 from typing import Any, Protocol
 
 import numpy as np
@@ -43,8 +43,10 @@ class Intervals(Protocol):
 class Fit:
     """Coefficients, whitened by `root`.
 
-    `inputs` holds the model's data: of each imputation after pooling, and none once removed. A
-    survival fit at one time has the steps' `shares` in its hazard, and the clock's `noise` there.
+    `inputs` holds the model's data: of each imputation after pooling, and none once removed.
+    `noise` is a variance of every linear predictor, beside that of the coefficients.
+
+    Another kind of outcome has a subclass, which `fit_class` picks.
     """
 
     recipe: Recipe
@@ -53,15 +55,65 @@ class Fit:
     coefficients: Array
     inputs: tuple[Inputs, ...]
     binary: bool
-    shares: Array | None = None
     noise: float = 0.0
 
-    def in_time(self, design: Array) -> Array:
-        """Give rows of A, or their slopes, with the steps' columns spread by `shares`."""
-        if self.shares is None:
-            return design
-        steps, terms = np.split(design, [len(self.shares)], axis=-1)
-        return np.concatenate([steps.sum(axis=-1, keepdims=True) * self.shares, terms], axis=-1)
+    def at(self, times: Any, which: str = "mean") -> tuple["Fit", str]:
+        """Give the fit whose "mean" or "linear" predictor is what was asked for, and which."""
+        if times is not None:
+            raise NotApplicableError("times is for times to an event. Fit with status=.")
+        return self, which
+
+    def gradient(self, design: Array) -> Array:
+        """Give the linear predictor's gradient in β, for rows of A or their slopes."""
+        return design
+
+    @property
+    def when(self) -> str:
+        """What a title must add to say which mean this is."""
+        return ""
+
+    def predict(self, exog: Any, which: str, times: Any, **offsets: Any) -> Any:
+        """Give the predictions for some rows."""
+        linear, shift = self.at(times)[0].linear(exog, **offsets)
+        return self.on_scale(linear + shift, which)
+
+    def fitted_values(self) -> pd.Series:
+        """Give the predictions for the target's labeled rows."""
+        return self.predict(None, "mean", None)
+
+    def residuals(self) -> pd.Series:
+        """Give Y less those."""
+        return self.inputs[0].study.target.outcome - self.fitted_values()
+
+    def for_equation(self, times: Any) -> "Fit":
+        """Give a fit whose mean is a function of its terms alone."""
+        return self.at(times)[0]
+
+    def for_average(self) -> "Fit":
+        """Give a fit with the same link, whose means lose no digits when they are averaged."""
+        return self
+
+    def own_part(self, part: Any) -> Any:
+        """Complete the `TargetPart` of an average over the target's rows."""
+        return part
+
+    def adapt(self, intervals: Any, timing: Any) -> Any:
+        """Give GUARD's intervals what they need for this mean, from the record's `timing`."""
+        return intervals
+
+    def for_effects(self, intervals: Any, found: Any, estimate: Callable[["Fit"], Any]) -> Any:
+        """Give them what they need for effects that are `found` by `estimate` of this fit."""
+        return intervals
+
+    def baseline_hazard(self) -> pd.Series:
+        """Give the cumulative hazard where every term is zero."""
+        raise AttributeError("baseline_cumulative_hazard needs a fit with status=.")
+
+    def proportional_pvalues(self) -> pd.DataFrame:
+        """Test whether each term's hazard ratio drifts with time."""
+        raise NotApplicableError(
+            "test_proportional_hazards is for times to an event. Fit with status=."
+        )
 
     @cached_property
     def axes(self) -> Array:
@@ -118,7 +170,7 @@ class Fit:
             )
         out = np.full((len(index), width), np.nan)
         for rows, design in chunks:
-            out[rows] = compute(self.in_time(design)).reshape(-1, width)
+            out[rows] = compute(self.gradient(design)).reshape(-1, width)
         return pd.DataFrame(out, index, copy=False)
 
     def linear(self, exog: Any, **given: Any) -> tuple[pd.Series, Array]:
@@ -150,6 +202,12 @@ class Fit:
         """Turn a linear predictor into what `which` asks for."""
         one_of("which", which, ("mean", "linear"))
         return self.family.mean(linear) if which == "mean" else linear
+
+
+@singledispatch
+def fit_class(family: Family) -> type[Fit]:
+    """Give the class of fit that suits a working model."""
+    return Fit
 
 
 def paired_rows(first: Inputs, other: Inputs) -> Array | None:

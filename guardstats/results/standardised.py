@@ -15,9 +15,9 @@ from guardstats.design.geometry import whiten
 from guardstats.design.study import Study
 from guardstats.exceptions import DataWarning, FormulaWarning
 from guardstats.families.family import Family
-from guardstats.families.sample import distinct_units
-from guardstats.families.sampling import SamplingDesign
 from guardstats.results.prediction import Fit
+from guardstats.samples.designs import SamplingDesign
+from guardstats.samples.rows import distinct_units
 
 
 @dataclass(frozen=True)
@@ -42,24 +42,24 @@ class Estimates:
     ----------
     values, gradients : ndarray
         The estimates, (q,), and their gradients in the whitened coefficients, (q, p).
-    clock_errors : ndarray
-        (q,): how far each moves with one standard error of the log of a survival fit's clock.
+    level_errors : ndarray
+        (q,): how far each moves with one standard error of the fit's `noise` in the level.
     row_errors : ndarray
         (q, u): the influence of each of the `units`, drawn by `sampling`. Fixed rows have none.
     """
 
     values: Array
     gradients: Array
-    clock_errors: Array
+    level_errors: Array
     row_errors: Array
     units: Array
     sampling: SamplingDesign
 
     @property
     def noise(self) -> Array:
-        """The covariance, (q, q), that is not the coefficients': the clock's and the rows'."""
+        """The covariance, (q, q), that is not the coefficients': the level's and the rows'."""
         of_rows = self.sampling.covariance(self.units, self.row_errors.T)
-        return np.outer(self.clock_errors, self.clock_errors) + of_rows
+        return np.outer(self.level_errors, self.level_errors) + of_rows
 
     def covariance(self, of_coefficients: Array) -> Array:
         """Give GΩGᵀ + `noise`, (q, q), for the gradients G and the coefficients' covariance Ω."""
@@ -93,22 +93,22 @@ class Estimates:
         jacobian = np.array([[-second / first, 1.0]]) / first
         return self.transformed(np.array([second / first]), jacobian)
 
-    def linked(self, family: Family, clock_noise: float) -> "Estimates":
-        """Put means on the link's scale, where each has the clock's noise as a prediction does."""
+    def linked(self, family: Family, level_noise: float) -> "Estimates":
+        """Put means on the link's scale, where each has the level's noise as a prediction does."""
         linked = self.transformed(
             family.link(self.values), np.diag(1 / family.variance(self.values))
         )
-        return replace(linked, clock_errors=np.full(len(self.values), np.sqrt(clock_noise)))
+        return replace(linked, level_errors=np.full(len(self.values), np.sqrt(level_noise)))
 
 
-_ERRORS = ("gradients", "clock_errors", "row_errors")
+_ERRORS = ("gradients", "level_errors", "row_errors")
 
 
 def standardise(fit: Fit, versions: Iterable[Rows], sampled_in: Study | None = None) -> Estimates:
     """Give the weighted mean of the predictions in each version of the rows, one at a time.
 
     With η = Aᵀβ + offset, a row's prediction is m = g(η), and its gradient is g′A. For a slope,
-    with s = βᵀ∂A/∂x, they are m = g′s and g″sA + g′∂A/∂x. The clock's error moves every η alike.
+    with s = βᵀ∂A/∂x, they are m = g′s and g″sA + g′∂A/∂x. The fit's `noise` moves every η alike.
 
     For a risk, `fit` is the fit at that time. The rows are fixed, unless they are those of the
     target of `sampled_in`. Then a row with the share w has the influence w(m − mean m).
@@ -118,12 +118,12 @@ def standardise(fit: Fit, versions: Iterable[Rows], sampled_in: Study | None = N
     if sampled_in is not None:
         units, sampling = distinct_units(sampled_in.target.units), sampled_in.sampling
     for rows in versions:
-        design, share = fit.in_time(rows.design), rows.weights / rows.weights.sum()
+        design, share = fit.gradient(rows.design), rows.weights / rows.weights.sum()
         mean = family.mean(design @ fit.params + rows.offset)
         each, derivative = mean, share * family.variance(mean)
         gradient = np.zeros(len(fit.params))
         if rows.slope is not None:
-            slope = fit.in_time(rows.slope)
+            slope = fit.gradient(rows.slope)
             change, gradient = slope @ fit.params, derivative @ slope
             each = family.variance(mean) * change
             derivative = derivative * family.variance_slope(mean) * change
@@ -136,7 +136,7 @@ def standardise(fit: Fit, versions: Iterable[Rows], sampled_in: Study | None = N
     return Estimates(
         values=np.array(values),
         gradients=whiten(np.array(gradients), fit.root),
-        clock_errors=np.array(levers) * np.sqrt(fit.noise),
+        level_errors=np.array(levers) * np.sqrt(fit.noise),
         row_errors=np.reshape(influences, (len(values), len(units))),
         units=units,
         sampling=sampling,
@@ -145,7 +145,7 @@ def standardise(fit: Fit, versions: Iterable[Rows], sampled_in: Study | None = N
 
 def over_imputations(each: Sequence[Estimates]) -> Estimates:
     """Average the estimates from each imputed frame. The first stands for the rows' sampling."""
-    names = ("values", "gradients", "clock_errors")
+    names = ("values", "gradients", "level_errors")
     return replace(each[0], **{n: np.mean([getattr(e, n) for e in each], axis=0) for n in names})
 
 

@@ -11,7 +11,7 @@ from guardstats._arguments import non_negative, seed_of, whole_number
 from guardstats._typing import Array, Seed
 from guardstats.exceptions import InputError
 from guardstats.families.family import Binomial, Family, Poisson
-from guardstats.families.newton import find_root
+from guardstats.fitting.newton import find_root
 from guardstats.simulation.designs import Simulation, random_directions
 
 _NAMES = ["x1", "x2", "x3", "x4", "x5"]

@@ -28,14 +28,14 @@ from guardstats.dml.library.library import (
     TargetLabels,
 )
 from guardstats.dml.procedure import Options
-from guardstats.families.clock import Clock
-from guardstats.families.course import Course
 from guardstats.families.family import FAMILIES
-from guardstats.families.hazard import Hazard
 from guardstats.inference.estimands import ESTIMANDS
 from guardstats.inference.union import Piece, ScreenedUnion
 from guardstats.record import Record, Saved
 from guardstats.storage.kinds import Choice, Many, Maybe, Plain, Shaped, Struct
+from guardstats.survival.clock import Clock
+from guardstats.survival.hazard import Hazard
+from guardstats.survival.timing import EventTiming
 
 FORMAT_VERSION = 4
 
@@ -124,7 +124,7 @@ EVIDENCE = {
     "labels": Many(ANY),
     "domains": Many(Shaped("k"), dict),
     "balance": Struct(Balance, BALANCE),
-    "course": Maybe(Struct(Course, {"observed expected": Shaped("knots")})),
+    "course=timing": Maybe(Struct(EventTiming, {"observed expected": Shaped("knots")})),
     "n_fitted n_without_domain": COUNT,
     "binary_outcome clustered stratified weighted subsampled": FLAG,
     "labeling outcome_sha256": TEXT,

@@ -16,8 +16,8 @@ from guardstats import GUARD, baselines, compare
 from guardstats.baselines.lasso import Lasso, fold_products
 from guardstats.baselines.majority import largest_clique
 from guardstats.exceptions import InputError, NotApplicableError
-from guardstats.families.sample import Sample
 from guardstats.model import inputs_of
+from guardstats.samples.rows import Sample
 from tests.samples import FORMULA, clinics, labeled_target, model
 
 METHODS = [

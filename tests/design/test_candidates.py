@@ -17,12 +17,12 @@ import guardstats
 from guardstats import GUARD, baselines, evaluation
 from guardstats.design.candidates import choice, lasso
 from guardstats.design.candidates.problem import problem_of
-from guardstats.evaluation import splits
+from guardstats.evaluation.backtesting import splits
 from guardstats.evaluation.validation import folds
 from guardstats.exceptions import DataWarning, InputError, ManyTermsWarning
 from guardstats.families.family import FAMILIES
-from guardstats.families.sample import Sample
 from guardstats.model import inputs_of
+from guardstats.samples.rows import Sample
 from tests.samples import model
 
 pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.NotBorrowedWarning")

@@ -15,8 +15,8 @@ from sklearn.preprocessing import FunctionTransformer
 from guardstats import GUARD, baselines, simulation
 from guardstats.exceptions import InputError, NotApplicableError, SeparationWarning
 from guardstats.families.family import Binomial
-from guardstats.families.projection import Equation, project
-from guardstats.families.sample import Population
+from guardstats.fitting.projection import Equation, project
+from guardstats.samples.rows import Population
 from guardstats.simulation.links import _unmodelled
 from tests.samples import assert_same, events, fit, labeled_target, model
 

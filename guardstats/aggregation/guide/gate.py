@@ -14,8 +14,8 @@ from guardstats.aggregation.guide.likelihood import Exact, at_the_own_fit, at_th
 from guardstats.aggregation.guide.posterior import Posterior, update, with_mixed_model
 from guardstats.aggregation.guide.prior import FLAT_VARIANCE, SourcePrior
 from guardstats.design.geometry import whiten
+from guardstats.dml.columns.unborrowed import unknown_directions
 from guardstats.dml.library.library import LEAST_FREEDOM, Library, TargetRows, clip_negative
-from guardstats.dml.library.unborrowed import unknown_directions
 
 # The exact answer's share rises from 0 to 1 between these distances from the quadratic one, which
 # are in the labels' standard errors.

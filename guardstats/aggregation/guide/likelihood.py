@@ -12,8 +12,9 @@ import numpy as np
 from guardstats._typing import Array
 from guardstats.aggregation.guide.prior import NormalMixture, Prior
 from guardstats.dml.library.library import Library, TargetRows, clip_negative
-from guardstats.families.family import Family, information
-from guardstats.families.newton import firth_rows
+from guardstats.families.family import Family
+from guardstats.fitting.newton import firth_rows
+from guardstats.samples.matrices import information
 
 _MAX_STEPS = 200
 # Newton's method stops once the expansion is good to about this much of a log-likelihood.

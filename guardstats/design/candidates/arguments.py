@@ -12,42 +12,40 @@ from guardstats.design.formula.arrays import as_table
 from guardstats.design.formula.derived import sparse_frame
 from guardstats.design.formula.specification import Specification
 from guardstats.design.limits import MAX_CANDIDATES
-from guardstats.design.sample.arguments import Sampling
+from guardstats.design.sample.arguments import RowArguments
 from guardstats.exceptions import InputError
 
 Offered = dict[Any, pd.Series]
 
 
-def read_candidates(given: Any, specification: Specification, sampling: Sampling) -> Offered | None:
+def read_candidates(
+    given: Any, specification: Specification, row_args: RowArguments
+) -> Offered | None:
     """Give each candidate's column: named in the data, or for a model of arrays, given whole."""
     if given is None:
         return None
-    if sampling.follow_up is not None:
-        raise InputError(
-            "candidates cannot go with status, since its lasso is not one for times to an event. "
-            "Put the terms in the formula."
-        )
-    if specification.non_events is not None or sampling.freq_weights is not None:
+    row_args.outcome.check_candidates()
+    if specification.non_events is not None or row_args.freq_weights is not None:
         raise InputError(
             "candidates needs a row for each person, so it cannot go with freq_weights or two "
             "counts as the outcome. Repeat each row by its count, or leave candidates out."
         )
     if specification.formula is None:
-        return _from_arrays(given, specification, sampling.frame.index)
+        return _from_arrays(given, specification, row_args.frame.index)
     names = _names(given)
     _check_count(len(names))
     surrogates = {c for term in specification.surrogates for f in term for c in f.columns}
     surrogates -= {c for factor in specification.factors for c in factor.columns}
     barred = {
         "the outcome": specification.outcome.columns,
-        "the id in groups": () if sampling.groups is None else (sampling.groups.name,),
-        "the sampling weight": () if sampling.weights is None else (sampling.weights.name,),
+        "the id in groups": () if row_args.groups is None else (row_args.groups.name,),
+        "the sampling weight": () if row_args.weights is None else (row_args.weights.name,),
         "a surrogate": surrogates,
     }
     for what, columns in barred.items():
         if found := [name for name in names if name in columns]:
             raise InputError(f"candidates has {listing(found)}, which is {what}. Take it out.")
-    return {name: column(sampling.frame, name, "candidates") for name in names}
+    return {name: column(row_args.frame, name, "candidates") for name in names}
 
 
 def _names(given: Any) -> list[Any]:

@@ -20,7 +20,7 @@ from guardstats.design.inputs import Inputs
 from guardstats.design.study import Domain, Study
 from guardstats.exceptions import DataWarning, InputError
 from guardstats.families.family import Gaussian
-from guardstats.families.sample import Sample, stack
+from guardstats.samples.rows import Sample, stack
 
 _MOST_TERMS, _LABELS_PER_TERM = 10, 10
 # A term must keep this share of its variance in the target's rows, beside the terms before it.

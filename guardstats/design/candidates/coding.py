@@ -13,7 +13,7 @@ from scipy import sparse
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.candidates.arguments import Offered
-from guardstats.design.columns.kinds import Column, clean_column
+from guardstats.design.columns.kinds import CleanColumn, clean_column
 from guardstats.design.columns.plausibility import missing_codes
 from guardstats.design.columns.precision import exact_floats
 from guardstats.design.formula.derived import Candidate, Feature
@@ -150,7 +150,7 @@ class _Coder:
         if (self.domain[places[missing]] == 0).sum() == self.n_target:
             return Candidate(name, reason=NOT_IN_TARGET)
         if np.isin([np.nanmin(values, initial=0), np.nanmax(values, initial=0)], _CODES).any():
-            own = Column("float", values, missing)
+            own = CleanColumn("float", values, missing)
             self.findings += missing_codes(name, own, np.arange(len(values)), is_outcome=False)
         n_known, center = len(self.rows) - missing.sum(), 0.0
         if (~missing).sum() >= n_known / 2:
@@ -181,7 +181,7 @@ class _Coder:
             raise _an_id(name, "numbers the rows")
         self.findings.append(f"{name!r} has another whole number in every row, as an id has")
 
-    def _category(self, name: Any, cleaned: Column) -> Candidate:
+    def _category(self, name: Any, cleaned: CleanColumn) -> Candidate:
         rows = self.rows[~cleaned.missing[self.rows]]
         if not (self.domain[rows] == 0).any():
             return Candidate(name, reason=NOT_IN_TARGET)
@@ -249,7 +249,7 @@ class _Coder:
         return np.where(np.abs(shares - 0.5) > 0.5 - _RARE, shares.round(), shares)
 
 
-def _clean(name: Any, series: pd.Series) -> Column:
+def _clean(name: Any, series: pd.Series) -> CleanColumn:
     try:
         cleaned = clean_column(str(name), series)
     except InputError as error:

@@ -10,8 +10,8 @@ from scipy import linalg, sparse, stats
 
 from guardstats._typing import Array
 from guardstats.families.family import Family
-from guardstats.families.newton import maximum_likelihood
-from guardstats.families.sample import Sample
+from guardstats.fitting.newton import maximum_likelihood
+from guardstats.samples.rows import Sample
 
 # A column adds nothing if the free ones leave less than this share of its sum of squares.
 _COLLINEAR = 1e-9

@@ -12,7 +12,7 @@ from guardstats._typing import Array
 from guardstats.design.candidates.arguments import Offered
 from guardstats.design.candidates.coding import CHANCE, IN_FORMULA, UNVARYING, Coded
 from guardstats.design.candidates.problem import Problem, unexplained
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.columns.labels import read_labels
 from guardstats.design.columns.plausibility import missing_codes, other_units
 from guardstats.design.formula.derived import Candidate, Derived, Feature
@@ -171,7 +171,7 @@ def chosen_findings(terms: list[Derived], offered: Offered, inputs: Inputs) -> l
     for term in terms:
         for feature in (f for f in term.features if f.level is None):
             values = _raw(feature, offered)
-            own, name, codes = Column("float", values, np.isnan(values)), feature.name, []
+            own, name, codes = CleanColumn("float", values, np.isnan(values)), feature.name, []
             if not term.is_sum:
                 codes = missing_codes(name, own, np.concatenate(inputs.rows), is_outcome=False)
             findings += codes or other_units(name, own, inputs.rows, labels)

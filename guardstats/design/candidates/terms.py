@@ -7,14 +7,14 @@ import numpy as np
 from guardstats._typing import Array
 from guardstats.design import checks
 from guardstats.design.candidates.coding import UNVARYING
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.derived import EXPOSURE, TARGET_TERM, Derived
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
-from guardstats.design.geometry import second_moment_root
 from guardstats.design.inputs import Inputs
 from guardstats.design.study import Study, Surrogate
+from guardstats.samples.matrices import second_moment_root
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ def with_term(inputs: Inputs, addition: Addition) -> Inputs:
     while name in (*inputs.recipe.names, *inputs.recipe.kinds):
         name += "_"
     term, values = replace(addition.term, name=name), [addition.values[r] for r in inputs.rows]
-    own = Column("float", values[0], np.zeros(len(values[0]), dtype=bool))
+    own = CleanColumn("float", values[0], np.zeros(len(values[0]), dtype=bool))
     return replace(
         inputs,
         study=_in_study(inputs.study, term, values),

@@ -24,7 +24,7 @@ _FEW_CODES = 10
 
 
 @dataclass(frozen=True)
-class Column:
+class CleanColumn:
     """A cleaned column.
 
     `kind` is "float", "integer", "boolean", "date", "text" or "category". The last two hold a
@@ -44,9 +44,9 @@ class Column:
         """Whether the values are labels rather than quantities."""
         return self.kind in ("text", "category")
 
-    def take(self, rows: Array) -> "Column":
+    def take(self, rows: Array) -> "CleanColumn":
         """Copy some rows."""
-        return Column(self.kind, self.values[rows], self.missing[rows])
+        return CleanColumn(self.kind, self.values[rows], self.missing[rows])
 
     def series(self, rows: Array | None) -> pd.Series:
         """Give some rows, or all, on a fresh index."""
@@ -60,7 +60,7 @@ class Column:
 
 def clean_column(
     name: str, series: pd.Series, *, as_levels: bool = False, verbatim: bool = False
-) -> Column:
+) -> CleanColumn:
     """Bring a column to a plain kind.
 
     `as_levels` keeps text as text even if it looks numeric; `verbatim` keeps blanks and bytes.
@@ -70,14 +70,16 @@ def clean_column(
         return _from_categories(name, series, as_levels, verbatim)
     if kind == "f":
         values = exact_floats(series)
-        return Column("float", values, np.isnan(values))
+        return CleanColumn("float", values, np.isnan(values))
     if kind in "iub":
         values = series.array.to_numpy(
             dtype=bool if kind == "b" else np.int64, na_value=False if kind == "b" else 0
         )
-        return Column("boolean" if kind == "b" else "integer", values, series.isna().to_numpy())
+        return CleanColumn(
+            "boolean" if kind == "b" else "integer", values, series.isna().to_numpy()
+        )
     if kind in "Mm":
-        return Column("date", series.array, series.isna().to_numpy())
+        return CleanColumn("date", series.array, series.isna().to_numpy())
     if kind == "c":
         raise InputError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
     try:
@@ -92,7 +94,7 @@ def clean_column(
     )
 
 
-def _from_categories(name: str, series: pd.Series, as_levels: bool, verbatim: bool) -> Column:
+def _from_categories(name: str, series: pd.Series, as_levels: bool, verbatim: bool) -> CleanColumn:
     labels, values = read_labels(series, verbatim=verbatim), pd.Categorical(series)
     if labels.levels != values.categories.tolist():
         values = pd.Categorical.from_codes(labels.codes, pd.Index(labels.levels), values.ordered)
@@ -107,28 +109,28 @@ def _from_categories(name: str, series: pd.Series, as_levels: bool, verbatim: bo
         )
         if len(numbers) > _FEW_CODES:
             raise InputError(f"Column {mixed}.")
-    return Column("category", values, labels.codes < 0, labels=labels, mixed=mixed)
+    return CleanColumn("category", values, labels.codes < 0, labels=labels, mixed=mixed)
 
 
-def _from_objects(name: str, codes: Array, levels: list[Any], as_levels: bool) -> Column:
+def _from_objects(name: str, codes: Array, levels: list[Any], as_levels: bool) -> CleanColumn:
     missing = codes < 0
 
     def spread(values: Iterable[Any], dtype: type) -> Array:
         return np.array([*values, np.nan if dtype is float else 0], dtype=dtype)[codes]
 
     if levels and all(isinstance(v, bool) for v in levels):
-        return Column("boolean", spread(levels, bool), missing)
+        return CleanColumn("boolean", spread(levels, bool), missing)
     if levels and all(isinstance(v, Integral) for v in levels):
-        return Column("integer", spread(levels, np.int64), missing)
+        return CleanColumn("integer", spread(levels, np.int64), missing)
     if all(isinstance(v, Real | Decimal) for v in levels):
         values = spread(levels, float)
-        return Column("float", values, np.isnan(values))
+        return CleanColumn("float", values, np.isnan(values))
     if all(hasattr(v, "toordinal") or isinstance(v, pd.Period) for v in levels):
-        return Column("date", _as_dates(name, levels)[codes], missing)
+        return CleanColumn("date", _as_dates(name, levels)[codes], missing)
     if not as_levels and _holds_numbers(name, codes, levels):
-        return Column("float", spread(map(float, levels), float), missing, from_text=True)
+        return CleanColumn("float", spread(map(float, levels), float), missing, from_text=True)
     index = pd.Index(levels, dtype=object, tupleize_cols=False)
-    return Column("text", pd.Categorical.from_codes(codes, index), missing)
+    return CleanColumn("text", pd.Categorical.from_codes(codes, index), missing)
 
 
 def _as_dates(name: str, levels: list[Any]) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 
 # What surveys write for "refused", "don't know" and the like: -9, 0, 7, 88, 998, 99.9, 9999.
 _CODE = re.compile(r"-\d|0|-?(9*[5-9]|7{2,}|8{2,}|6{3,}|5{3,})(\.9+)?")
@@ -21,7 +21,7 @@ _ROWS_PER_DOMAIN = 500
 _LOG_MULTIPLES = np.log(1.8), np.log(6)
 
 
-def missing_codes(name: str, column: Column, rows: Array, is_outcome: bool) -> list[str]:
+def missing_codes(name: str, column: CleanColumn, rows: Array, is_outcome: bool) -> list[str]:
     """Describe each repeated value that lies far from all the rest, among some rows.
 
     A large heap of zeros is real, except in an outcome that has no missing value left.
@@ -68,7 +68,7 @@ def _strays(values: Array) -> list[tuple[float, int]]:
     return found if all(_CODE.fullmatch(f"{value:.10g}") for value, _ in found) else []
 
 
-def _present(column: Column, rows: Array) -> Array:
+def _present(column: CleanColumn, rows: Array) -> Array:
     return column.values[rows[~column.missing[rows]]].astype(float)
 
 
@@ -119,7 +119,7 @@ def _stands_apart(
 
 
 def other_units(
-    name: str, column: Column, positions: Sequence[Array], labels: Sequence[Any]
+    name: str, column: CleanColumn, positions: Sequence[Array], labels: Sequence[Any]
 ) -> list[str]:
     """Describe the domains in which location and spread are both a multiple of the others'."""
     measured = {}

@@ -1,6 +1,6 @@
 """What a fitted source can lend: its table without the directions that it did not estimate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg
@@ -9,12 +9,13 @@ from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.fitted import separation
 from guardstats.design.fitted.description import HeldRows
-from guardstats.design.fitted.scale import is_absurd, is_absurd_spread
+from guardstats.design.fitted.scale import is_absurd
 from guardstats.design.fitted.separation import column_norms, levelled
 from guardstats.design.fitted.tables import covariance_root
 from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
-from guardstats.families.family import Family, information
+from guardstats.families.family import Family
+from guardstats.samples.matrices import information
 
 _NO_ERROR = 1e-7
 _CAUSES = {
@@ -69,29 +70,13 @@ def sound_part(
         if not directions.size and is_absurd(design @ params, family, target):
             # Its covariance may be mere rounding, which is no reason to refuse the model.
             return _nothing("absurd", design, family, target)
-        loan = _without(directions, cause, design, params, covariance, target)
+        loan = loan_without(directions, cause, design, params, covariance, target)
         if loan is None:
             continue
         if not is_absurd(design @ loan.params, family, target):
             return loan
         cause = cause if separated and rows is not None else "absurd"
     return _nothing(cause, design, family, target)
-
-
-def sound_slopes(design: Array, params: Array, covariance: Array, target: Domain) -> Loan:
-    """Do as `sound_part` for a Cox model, whose `design` is centred."""
-    idle, unknown, separated = separation.from_slopes(design, params, covariance)
-    cause = "separated" if separated else "collinear"
-    unknown = np.hstack([idle, unknown])
-    if (separated and unknown.shape[1] < len(params)) or not is_absurd_spread(design @ params):
-        loan = _without(unknown, cause, design, params, covariance, target)
-        if loan is not None and not is_absurd_spread(design @ loan.params):
-            # What moves no row of the target's is no loss.
-            lost = loan.unknown[:, idle.shape[1] :]
-            return replace(loan, unknown=lost, cause=cause if lost.size else "")
-    else:
-        cause = "absurd"
-    return Loan(np.zeros_like(params), np.zeros_like(covariance), np.eye(len(params)), cause)
 
 
 def describe_loan(loan: Loan, design: Array, names: list[str]) -> list[str]:
@@ -134,7 +119,7 @@ def _blown_up(
     return huge & (spread > limit) & (np.linalg.eigvalsh(correlation)[0] < 1e-6)
 
 
-def _without(
+def loan_without(
     unknown: Array, cause: str, design: Array, params: Array, covariance: Array, target: Domain
 ) -> Loan | None:
     """Give Pβ and PCPᵀ, where PU = 0; None if rounding has left nothing sound of that covariance.

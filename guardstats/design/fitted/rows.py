@@ -7,7 +7,7 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.columns.plausibility import missing_codes, other_units
 from guardstats.design.fitted.description import Description, HeldRows, Variable
 from guardstats.design.study import Domain
@@ -150,8 +150,8 @@ def _stand_in(ours: Array, theirs: Variable) -> Array | None:
     return centre + (quantiles[quantiles != 0] - own) * theirs.deviation / ours.std()
 
 
-def _column(values: Array) -> Column:
-    return Column("float", values, np.isnan(values))
+def _column(values: Array) -> CleanColumn:
+    return CleanColumn("float", values, np.isnan(values))
 
 
 def _differs_by_grouping(held: HeldRows, family: Family, target: Domain) -> bool:

@@ -5,8 +5,9 @@ from scipy import special
 
 from guardstats._typing import Array
 from guardstats.design.fitted.description import HeldRows
-from guardstats.families.family import Binomial, Family, information
-from guardstats.families.newton import find_root
+from guardstats.families.family import Binomial, Family
+from guardstats.fitting.newton import find_root
+from guardstats.samples.matrices import information
 
 # On the link's scale. Optimisers give up on a level with no event at 11 to 30 below the rest,
 # and no sample estimates a true ratio of 1 to 20,000 between its levels.

@@ -11,51 +11,49 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.fitted import checks
 from guardstats.design.fitted.counts import count_rows
 from guardstats.design.fitted.description import Description
 from guardstats.design.fitted.formulas import factor_levels
 from guardstats.design.fitted.from_lifelines import describe_lifelines, is_lifelines
 from guardstats.design.fitted.from_statsmodels import describe_statsmodels, is_statsmodels
-from guardstats.design.fitted.lending import describe_loan, sound_part, sound_slopes
+from guardstats.design.fitted.lending import describe_loan
 from guardstats.design.fitted.rows import row_findings
-from guardstats.design.fitted.scale import hazard_ratio_findings, ratio_findings
 from guardstats.design.fitted.tables import is_pair, read_table, resolution_findings
 from guardstats.design.fitted.target_rows import in_target
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
-from guardstats.design.sample.arguments import Sampling
+from guardstats.design.sample.arguments import RowArguments
 from guardstats.design.study import Domain, FittedSource
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family
-from guardstats.families.hazard import Hazard
 
 
 def read_fitted_sources(
-    sampling: Sampling,
+    row_args: RowArguments,
     recipe: Recipe,
     family: Family,
     outcome: Factor,
     target: Domain,
     rows: Array,
-    columns: dict[str, Column],
+    columns: dict[str, CleanColumn],
 ) -> tuple[tuple[FittedSource, ...], list[str]]:
     """Give each source with its design in the target's `rows`, and any findings."""
-    if sampling.fitted and (outcome.transforms or not outcome.row_wise):
+    if row_args.fitted and (outcome.transforms or not outcome.row_wise):
         raise InputError(
             f"The outcome {outcome.name!r} is learned from each site's own rows, so it cannot go "
             "with fitted_sources. Use fixed numbers at every site, as in I(y - 50)."
         )
     sources, findings = [], []
     # Only a fitted model reads the frame, and all read the same rows.
-    frame = cache(lambda: sampling.frame.iloc[rows].reset_index(drop=True))
-    status = None if sampling.follow_up is None else sampling.follow_up.status.iloc[rows]
-    for label, given in sampling.fitted.items():
+    frame = cache(lambda: row_args.frame.iloc[rows].reset_index(drop=True))
+    of_kind = row_args.outcome.source_checks(family, target, rows)
+    for label, given in row_args.fitted.items():
         name = f"fitted source {listing([label])}"
         try:
-            fit = _describe(given, family)
-            source, found = _borrow(label, fit, recipe, family, target, frame, status)
+            fit = _describe(given, of_kind)
+            source, found = _borrow(label, fit, recipe, of_kind, frame)
         except InputError as error:
             raise InputError(f"The {name} cannot be used: {error}") from error
         if fit.coding is None:
@@ -65,16 +63,16 @@ def read_fitted_sources(
     return tuple(sources), findings
 
 
-def columns_read(sampling: Sampling) -> list[bool]:
+def columns_read(row_args: RowArguments) -> list[bool]:
     """Mark the columns of the frame that a fitted source may read, or be checked against."""
     names: list[str] = []
-    for given in sampling.fitted.values():
+    for given in row_args.fitted.values():
         # `read_fitted_sources` refuses a source that cannot be read, and names it.
         with suppress(InputError):
             if (fit := _read(given)) is not None:
                 names += [*fit.variables, *fit.outcomes, *fit.status_names]
                 names += [] if fit.coding is None else factor_levels(fit.coding)
-    return [any(str(column) in name for name in names) for column in sampling.frame.columns]
+    return [any(str(column) in name for name in names) for column in row_args.frame.columns]
 
 
 def _read(given: Any) -> Description | None:
@@ -91,11 +89,11 @@ def _read(given: Any) -> Description | None:
     return describe_statsmodels(given) if is_statsmodels(given) else None
 
 
-def _describe(given: Any, family: Family) -> Description:
+def _describe(given: Any, of_kind: checks.SourceChecks) -> Description:
     """Read a source of the model's family, and refuse anything else."""
     if (fit := _read(given)) is None:
-        raise checks.wrong_kind(family, type(given).__name__)
-    checks.check_family(fit, family, type(getattr(given, "model", given)).__name__)
+        raise of_kind.wrong_kind(type(given).__name__)
+    of_kind.check_family(fit, type(getattr(given, "model", given)).__name__)
     return fit
 
 
@@ -103,35 +101,21 @@ def _borrow(
     label: Any,
     fit: Description,
     recipe: Recipe,
-    family: Family,
-    target: Domain,
+    of_kind: checks.SourceChecks,
     frame: Callable[[], pd.DataFrame],
-    status: pd.Series | None,
 ) -> tuple[FittedSource, list[str]]:
     """Put a description through every check, and give what it can lend."""
-    findings = checks.check_fit(fit, recipe)
+    family, target, findings = of_kind.family, of_kind.target, checks.check_fit(fit, recipe)
     table = read_table(fit.params, fit.covariance, recipe.names)
     names, params, rows = list(table.sent), table.params, fit.rows
-    if status is None:
-        findings += checks.outcome_findings(fit, recipe)
-    else:
-        checks.check_slopes(names)
-        findings += checks.event_findings(fit, recipe, status, frame)
+    findings += of_kind.outcome_findings(fit, names, recipe, frame)
     design, covariates, of_terms = in_target(fit, table.sent, recipe, target, frame)
     findings += table.findings + row_findings(fit, label, family, target, covariates) + of_terms
     if rows is not None:
         rows = replace(rows, design=rows.design[:, list(table.sent.values())])
 
-    # Only a source that does not state its family can have been sent as ratios.
-    if isinstance(family, Hazard):
-        # Less its first row, a term that is constant here is exactly zero.
-        design = design - design[0]
-        design -= design.mean(axis=0)
-        findings += [] if fit.family else hazard_ratio_findings(design, params, family, target)
-        loan = sound_slopes(design, params, table.covariance, target)
-    else:
-        findings += [] if fit.family else ratio_findings(design, params, family, target)
-        loan = sound_part(design, params, table.covariance, rows, family, target)
+    design, loan, of_scale = of_kind.loan(fit, design, table, rows)
+    findings += of_scale
     if not fit.converged:
         checks.check_settled(loan, rows, family, params)
     findings += [f"the fit {f}" for f in describe_loan(loan, design, names)]

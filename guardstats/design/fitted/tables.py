@@ -13,7 +13,7 @@ import pandas as pd
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.columns.dates import as_fitted
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.evaluation import Factor, evaluate
 from guardstats.design.formula.recipe import BASELINE, Recipe
@@ -257,7 +257,9 @@ def level_findings(recipe: Recipe, names: list[str]) -> list[str]:
     ]
 
 
-def resolution_findings(recipe: Recipe, columns: Mapping[str, Column], rows: Array) -> list[str]:
+def resolution_findings(
+    recipe: Recipe, columns: Mapping[str, CleanColumn], rows: Array
+) -> list[str]:
     """Describe terms that change with the resolution of dates, which a table does not state."""
     other = dict(columns)
     for name, (unit, zone) in recipe.dates.items():

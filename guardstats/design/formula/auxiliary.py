@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.formula.evaluation import Factor, Value, learn
 from guardstats.design.formula.specification import Specification, term_name
 from guardstats.design.formula.syntax import describe
@@ -60,7 +60,7 @@ class Extra:
 
 
 def extra_terms(
-    specification: Specification, columns: Mapping[str, Column], rows: Array
+    specification: Specification, columns: Mapping[str, CleanColumn], rows: Array
 ) -> list[Extra]:
     """Evaluate the variables behind A that are not terms themselves, and the extra terms."""
     main = [specification.factors[term[0]] for term in specification.terms if len(term) == 1]
@@ -86,7 +86,9 @@ def extra_terms(
     return extras
 
 
-def encode_terms(specification: Specification, columns: Mapping[str, Column], rows: Array) -> Array:
+def encode_terms(
+    specification: Specification, columns: Mapping[str, CleanColumn], rows: Array
+) -> Array:
     """Code the formula's own terms as features, so that a missing value drops no row."""
     terms = [tuple(specification.factors[i] for i in term) for term in specification.terms if term]
     extras = [_evaluate(term, columns, rows, specification.namespace) for term in terms]
@@ -94,7 +96,7 @@ def encode_terms(specification: Specification, columns: Mapping[str, Column], ro
     return np.array(filled, dtype=float).reshape(len(filled), len(rows)).T
 
 
-def _usable(source: Column, rows: Array) -> bool:
+def _usable(source: CleanColumn, rows: Array) -> bool:
     if source.has_levels:
         return len(np.unique(source.values.codes[rows])) <= _MAX_RAW_LEVELS
     return source.kind != "date"
@@ -102,7 +104,7 @@ def _usable(source: Column, rows: Array) -> bool:
 
 def _evaluate(
     term: tuple[Factor, ...],
-    columns: Mapping[str, Column],
+    columns: Mapping[str, CleanColumn],
     rows: Array,
     namespace: Mapping[str, Any],
 ) -> Extra:

@@ -11,7 +11,7 @@ from scipy import sparse
 from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.frames import as_frame, column
-from guardstats.design.columns.kinds import Column, clean_column
+from guardstats.design.columns.kinds import CleanColumn, clean_column
 from guardstats.design.columns.labels import read_labels
 from guardstats.design.formula.evaluation import Factor
 from guardstats.exceptions import DataWarning, InputError
@@ -103,10 +103,12 @@ class Chosen:
         """The columns that a prediction reads."""
         return list(dict.fromkeys(f.column for term in self.terms for f in term.features))
 
-    def columns(self, frame: pd.DataFrame, factors: Iterable[Factor]) -> dict[str, Column]:
+    def columns(self, frame: pd.DataFrame, factors: Iterable[Factor]) -> dict[str, CleanColumn]:
         """Compute the terms that some factors read, as columns with no missing value."""
         terms, known = self.used_by(factors), np.zeros(len(frame), dtype=bool)
-        found = {name: Column("float", term.values(frame), known) for name, term in terms.items()}
+        found = {
+            name: CleanColumn("float", term.values(frame), known) for name, term in terms.items()
+        }
         needed, findings = set(self.needed if terms else ()), []
         for candidate in (c for c in self.candidates if c.levels and c.name in needed):
             labels = read_labels(column(frame, candidate.name, "predict"))

@@ -15,7 +15,7 @@ from scipy import special
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.columns.labels import factorize
 from guardstats.design.formula.syntax import describe
 from guardstats.design.limits import MAX_LEVELS
@@ -78,7 +78,7 @@ class Value:
 
 
 def learn(
-    factor: Factor, columns: Mapping[str, Column], rows: Array, namespace: Mapping[str, Any]
+    factor: Factor, columns: Mapping[str, CleanColumn], rows: Array, namespace: Mapping[str, Any]
 ) -> tuple[Factor, Value]:
     """Fit the factor's stateful transforms on `rows`, and evaluate it there."""
     result, transforms = run(factor, columns, rows, namespace, learning=True)
@@ -102,14 +102,16 @@ def require_own_links(factor: Factor, namespace: Mapping[str, Any]) -> None:
 
 
 def evaluate(
-    factor: Factor, columns: Mapping[str, Column], rows: Array, namespace: Mapping[str, Any]
+    factor: Factor, columns: Mapping[str, CleanColumn], rows: Array, namespace: Mapping[str, Any]
 ) -> Value:
     """Evaluate a learned factor on other rows."""
     require_own_links(factor, namespace)
     return _as_value(factor, run(factor, columns, rows, namespace, learning=False)[0], len(rows))
 
 
-def _inputs(factor: Factor, columns: Mapping[str, Column], rows: Array) -> dict[str, pd.Series]:
+def _inputs(
+    factor: Factor, columns: Mapping[str, CleanColumn], rows: Array
+) -> dict[str, pd.Series]:
     expression = describe(factor.code)
     inputs = {}
     for name in factor.columns:
@@ -126,7 +128,7 @@ def _inputs(factor: Factor, columns: Mapping[str, Column], rows: Array) -> dict[
 
 def run(
     factor: Factor,
-    columns: Mapping[str, Column],
+    columns: Mapping[str, CleanColumn],
     rows: Array,
     namespace: Mapping[str, Any],
     *,

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.columns.labels import factorize
 from guardstats.design.formula.evaluation import Value
 from guardstats.design.formula.jumps import jumps
@@ -32,7 +32,7 @@ class Change:
 class Interventions:
     """Some rows' raw variables, and the recipe that makes A from them."""
 
-    def __init__(self, recipe: Recipe, variables: dict[str, Column], n_rows: int) -> None:
+    def __init__(self, recipe: Recipe, variables: dict[str, CleanColumn], n_rows: int) -> None:
         recipe.check_factors()
         self.recipe, self.variables, self.rows = recipe, variables, np.arange(n_rows)
         self.values = recipe.values(variables, self.rows)
@@ -143,7 +143,7 @@ class Interventions:
         return levels
 
 
-def _is_discrete(column: Column) -> bool:
+def _is_discrete(column: CleanColumn) -> bool:
     if column.has_levels or column.kind == "date":
         return column.has_levels
     return bool(np.ptp(column.values * 1.0) == 0 or np.isin(column.values, (0, 1)).all())

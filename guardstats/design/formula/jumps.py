@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.formula.evaluation import Factor, Value, run
 from guardstats.design.formula.syntax import parse
 from guardstats.exceptions import InputError
@@ -26,7 +26,7 @@ def jumps(
     factor: Factor,
     value: Value,
     name: str,
-    variables: Mapping[str, Column],
+    variables: Mapping[str, CleanColumn],
     namespace: Mapping[str, Any],
 ) -> bool:
     """Say whether a factor jumps within the range of a variable, or exists only at its values."""

@@ -9,7 +9,7 @@ import numpy as np
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.columns.frames import as_frame, column
-from guardstats.design.columns.kinds import Column, clean_column
+from guardstats.design.columns.kinds import CleanColumn, clean_column
 from guardstats.design.formula.allowlist import check_code
 from guardstats.design.formula.evaluation import Factor, Value, evaluate, learn
 from guardstats.design.formula.pitfalls import is_row_wise
@@ -18,13 +18,13 @@ from guardstats.design.formula.syntax import describe
 from guardstats.exceptions import InputError
 
 
-def labeled_rows(outcome: Factor, columns: Mapping[str, Column]) -> Array:
+def labeled_rows(outcome: Factor, columns: Mapping[str, CleanColumn]) -> Array:
     """Mark the rows that have everything behind the outcome."""
     return ~np.any([columns[c].missing for c in outcome.columns], axis=0)
 
 
 def read_outcome(
-    factor: Factor, columns: Mapping[str, Column], labeled: Array, namespace: Mapping[str, Any]
+    factor: Factor, columns: Mapping[str, CleanColumn], labeled: Array, namespace: Mapping[str, Any]
 ) -> tuple[Factor, Array]:
     """Give the factor, learned on the labeled rows unless it is already, and Y or NaN."""
     rows, outcome = np.flatnonzero(labeled), np.full(len(labeled), np.nan)

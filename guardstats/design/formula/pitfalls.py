@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.formula.dialects import POWER_ADVICE
 from guardstats.design.formula.evaluation import Factor, Value, evaluate, run
 from guardstats.design.formula.syntax import describe
@@ -17,7 +17,7 @@ _TAIL_ROWS = 1_000
 
 
 def operator_findings(
-    factor: Factor, columns: Mapping[str, Column], rows: Array, namespace: Mapping[str, Any]
+    factor: Factor, columns: Mapping[str, CleanColumn], rows: Array, namespace: Mapping[str, Any]
 ) -> list[str]:
     """Refuse ``^`` between numbers, and describe ``+`` between truth values, which is "or"."""
 
@@ -53,7 +53,7 @@ def operator_findings(
 def is_row_wise(
     factor: Factor,
     value: Value,
-    columns: Mapping[str, Column],
+    columns: Mapping[str, CleanColumn],
     rows: Array,
     namespace: Mapping[str, Any],
 ) -> bool:
@@ -83,7 +83,7 @@ def is_row_wise(
     return True
 
 
-def _ends(columns: list[Column], rows: Array) -> Iterator[Array]:
+def _ends(columns: list[CleanColumn], rows: Array) -> Iterator[Array]:
     for column in columns:
         values = (column.values.codes if column.has_levels else np.asarray(column.values))[rows]
         missing = column.missing[rows]
@@ -99,7 +99,7 @@ def _ends(columns: list[Column], rows: Array) -> Iterator[Array]:
             yield some if len(some) > 1 else some.repeat(2)
 
 
-def _alone(column: Column, rows: Array) -> Column:
+def _alone(column: CleanColumn, rows: Array) -> CleanColumn:
     """Give some rows as new data would hold them: only an order brings its categories along."""
     some = column.take(rows)
     if column.has_levels and not some.values.ordered:

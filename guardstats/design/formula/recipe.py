@@ -14,7 +14,7 @@ from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.dates import as_fitted
 from guardstats.design.columns.frames import as_frame, column, has_column
-from guardstats.design.columns.kinds import Column, clean_column
+from guardstats.design.columns.kinds import CleanColumn, clean_column
 from guardstats.design.columns.labels import is_raw
 from guardstats.design.formula.allowlist import check_code
 from guardstats.design.formula.arrays import as_numbers
@@ -98,12 +98,6 @@ class Recipe:
                 )
             columns[argument] = reading.values
         return columns
-
-    def with_steps(self, n_steps: int) -> "Recipe":
-        """Put the steps of a baseline hazard in the place of the intercept, which is first."""
-        steps = (f"{BASELINE}[{k}]" for k in range(1, n_steps + 1))
-        terms = replace(self.terms[0], width=n_steps), *self.terms[1:]
-        return replace(self, names=(*steps, *self.names[1:]), terms=terms)
 
     def chunks(self, data: Any) -> tuple[pd.Index, Iterator[tuple[Any, Array]]]:
         """Give the rows' index, and (positions, A) for the complete rows, a chunk at a time."""
@@ -191,7 +185,7 @@ class Recipe:
             return frame.set_axis(names, axis=1)
         return frame.rename(columns=str)
 
-    def _clean(self, name: str, series: pd.Series) -> Column:
+    def _clean(self, name: str, series: pd.Series) -> CleanColumn:
         kind = self.kinds[name]
         if self.formula is None:
             series = as_numbers(name, series)
@@ -208,7 +202,7 @@ class Recipe:
         cleaned = self.with_fitted_dates(name, cleaned)
         return _in_order(name, cleaned, self.orders[name]) if name in self.orders else cleaned
 
-    def with_fitted_dates(self, name: str, cleaned: Column) -> Column:
+    def with_fitted_dates(self, name: str, cleaned: CleanColumn) -> CleanColumn:
         """Give a column the resolution and time zone that it had in the fit, if it had any."""
         return _as_dates(name, cleaned, *self.dates[name]) if name in self.dates else cleaned
 
@@ -218,7 +212,7 @@ class Recipe:
         levels = [*self.orders.get(name, ()), *(v for f in users for v in f.levels or ())]
         return any(describe(f.code).verbatim for f in users) or any(map(is_raw, levels))
 
-    def values(self, columns: dict[str, Column], rows: Array) -> list[Value]:
+    def values(self, columns: dict[str, CleanColumn], rows: Array) -> list[Value]:
         """Evaluate every factor in some rows of cleaned columns."""
         return [self._value(factor, columns, rows) for factor in self.factors]
 
@@ -233,7 +227,7 @@ class Recipe:
         fill_columns(out, self.terms, values, slice(None))
         return out
 
-    def _value(self, factor: Factor, columns: dict[str, Column], rows: Array) -> Value:
+    def _value(self, factor: Factor, columns: dict[str, CleanColumn], rows: Array) -> Value:
         value = evaluate(factor, columns, rows, self.namespace)
         if factor.levels is None:
             # A 0/1 column of the fit may come back as truth values.
@@ -263,7 +257,7 @@ def _depends_on_rows(term: str) -> InputError:
     )
 
 
-def _as_dates(name: str, cleaned: Column, unit: str, zone: str) -> Column:
+def _as_dates(name: str, cleaned: CleanColumn, unit: str, zone: str) -> CleanColumn:
     if cleaned.kind == "date":
         return replace(cleaned, values=as_fitted(name, cleaned.values, unit, zone))
     if not cleaned.missing.all():
@@ -273,7 +267,7 @@ def _as_dates(name: str, cleaned: Column, unit: str, zone: str) -> Column:
     return cleaned
 
 
-def _in_order(name: str, cleaned: Column, levels: tuple[Any, ...]) -> Column:
+def _in_order(name: str, cleaned: CleanColumn, levels: tuple[Any, ...]) -> CleanColumn:
     """Restore the order that a column's categories had in the fit."""
     values = cleaned.series(None).astype(object).mask(cleaned.missing)
     unknown = values[~cleaned.missing & ~values.isin(levels)].unique()

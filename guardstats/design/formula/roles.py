@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from guardstats.design.columns.frames import column, has_column, why_absent
-from guardstats.design.columns.kinds import Column, clean_column
+from guardstats.design.columns.kinds import CleanColumn, clean_column
 from guardstats.design.columns.labels import factorize
 from guardstats.design.formula.evaluation import Value, run
 from guardstats.design.formula.pitfalls import is_row_wise, operator_findings
@@ -29,7 +29,7 @@ class Reading:
 
     values: pd.Series
     role: Role
-    behind: dict[str, Column] = field(default_factory=dict)
+    behind: dict[str, CleanColumn] = field(default_factory=dict)
     namespace: dict[str, Any] = field(default_factory=dict)
 
 
@@ -110,7 +110,7 @@ def _as_value(values: pd.Series) -> Value:
     return Value(*factorize(values))
 
 
-def _with_nan(cleaned: Column) -> Column:
+def _with_nan(cleaned: CleanColumn) -> CleanColumn:
     if cleaned.kind not in ("integer", "boolean") or not cleaned.missing.any():
         return cleaned
     return replace(cleaned, kind="float", values=np.where(cleaned.missing, np.nan, cleaned.values))

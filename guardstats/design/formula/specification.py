@@ -14,7 +14,7 @@ import patsy.builtins
 
 from guardstats._doubts import listing
 from guardstats.design.columns.frames import DOMAIN_KEY, aligned, column, why_absent
-from guardstats.design.columns.kinds import Column, clean_column
+from guardstats.design.columns.kinds import CleanColumn, clean_column
 from guardstats.design.formula.dialects import lost_powers, respellings
 from guardstats.design.formula.evaluation import LINKS, Factor
 from guardstats.design.formula.syntax import describe
@@ -245,7 +245,7 @@ def _specific(text: Any, model_terms: list[Any]) -> list[Any]:
     return wanted
 
 
-def clean_columns(specification: Specification) -> dict[str, Column]:
+def clean_columns(specification: Specification) -> dict[str, CleanColumn]:
     """Clean every column that the model uses."""
     uses = [(describe(f.code), c) for f in specification.every_factor for c in f.columns]
     as_levels = {c for expression, c in uses if expression.treats_as_levels}

@@ -18,7 +18,7 @@ from guardstats.exceptions import InputError, PeriodsWarning
 
 
 @dataclass(frozen=True)
-class Populations:
+class DomainCodes:
     """The domains in use, the target first.
 
     `codes` gives each row's position in `labels`, or -1 for a row that takes no part.
@@ -56,7 +56,7 @@ class Populations:
             "among its categories, or number the periods.",
         )
 
-    def without_small(self, reasons: dict[int, str]) -> "Populations":
+    def without_small(self, reasons: dict[int, str]) -> "DomainCodes":
         """Leave out sources that are too small, unless the caller asked for them."""
         if not reasons:
             return self
@@ -129,7 +129,7 @@ def refuse_too_many(n_sources: int) -> None:
         )
 
 
-def choose_populations(
+def choose_domains(
     values: pd.Series,
     chosen: Array,
     target: Any,
@@ -137,7 +137,7 @@ def choose_populations(
     fitted: Sequence[Any],
     *,
     ordered: bool = False,
-) -> Populations:
+) -> DomainCodes:
     """Order the domains as target, then sources, and code the rows."""
     if sources is None and values.dtype.kind != "O":
         refuse_too_many(values[chosen].nunique() - 1)
@@ -173,7 +173,7 @@ def choose_populations(
             "domain in use. Add labeled rows from another domain, or use statsmodels' OLS."
         )
     order = [first, *rest]
-    return Populations(
+    return DomainCodes(
         labels=[labels[i] for i in order],
         codes=recode(codes, order, len(labels)),
         n_without=int((chosen & (codes < 0)).sum()),

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 
 from guardstats._typing import Array
-from guardstats.design.columns.kinds import Column, clean_column
+from guardstats.design.columns.kinds import CleanColumn, clean_column
 from guardstats.design.limits import MIN_SOURCE_LABELS, MIN_TRAINING_ROWS
-from guardstats.design.sample.domains import Populations
+from guardstats.design.sample.domains import DomainCodes
 from guardstats.exceptions import InputError
 
 
-def complete_rows(columns: dict[str, Column], in_use: Array, missing: str) -> Array:
+def complete_rows(columns: dict[str, CleanColumn], in_use: Array, missing: str) -> Array:
     """Mark the rows with every covariate, or refuse the others if `missing` is "raise"."""
     complete = np.ones(len(in_use), dtype=bool)
     for cleaned in columns.values():
@@ -59,31 +59,33 @@ def refuse_faults(label: str, faults: dict[str, Array], in_use: Array, advice: s
             raise InputError(f"{label} is {fault} in {(bad & in_use).sum():,} row(s). {advice}")
 
 
-def count_by_domain(populations: Populations, marked: Array) -> Array:
+def count_by_domain(domain_codes: DomainCodes, marked: Array) -> Array:
     """Count the marked rows of each domain."""
-    return np.bincount(populations.codes[marked] + 1, minlength=len(populations.labels) + 1)[1:]
+    return np.bincount(domain_codes.codes[marked] + 1, minlength=len(domain_codes.labels) + 1)[1:]
 
 
-def small_sources(populations: Populations, labeled: Array, groups: Array | None) -> dict[int, str]:
+def small_sources(
+    domain_codes: DomainCodes, labeled: Array, groups: Array | None
+) -> dict[int, str]:
     """Say, by position, which sources are too small to use, and why.
 
     One with a single cluster is used only if the caller named it, or there is no other.
     """
-    counts = count_by_domain(populations, labeled)
+    counts = count_by_domain(domain_codes, labeled)
     reasons = {
         i: f"{n} labeled row(s)" for i, n in enumerate(counts) if i and n < MIN_SOURCE_LABELS
     }
-    if groups is None or populations.named:
+    if groups is None or domain_codes.named:
         return reasons
-    rows = np.flatnonzero(labeled & (populations.codes > 0) & (groups >= 0))
-    cells = groups[rows].astype(np.int64) * len(counts) + populations.codes[rows]
+    rows = np.flatnonzero(labeled & (domain_codes.codes > 0) & (groups >= 0))
+    cells = groups[rows].astype(np.int64) * len(counts) + domain_codes.codes[rows]
     cells, sizes = np.unique(cells, return_counts=True)
     owners = cells % len(counts)
     lumped = {
         i: reasons.get(i, f"{counts[i]} labeled rows, all or nearly all in one cluster")
         for i in owners[counts[owners] - sizes < MIN_TRAINING_ROWS].tolist()
     }
-    n_others = len(counts) - 1 - len(reasons | lumped) + len(populations.fitted)
+    n_others = len(counts) - 1 - len(reasons | lumped) + len(domain_codes.fitted)
     return reasons | lumped if n_others else reasons
 
 

@@ -11,13 +11,13 @@ from scipy import linalg
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.columns.kinds import Column
+from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.columns.plausibility import missing_codes, other_units, usual_codes
 from guardstats.design.sample.rows import label_of, numbers_of
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family, Poisson
-from guardstats.families.newton import maximum_likelihood
-from guardstats.families.sample import Sample
+from guardstats.fitting.newton import maximum_likelihood
+from guardstats.samples.rows import Sample
 
 # A year in nanoseconds has the logarithm 38, and a risk of 1e-16 the logit -37.
 _LARGEST = {"identity": np.inf, "log": 50, "logit": 100}
@@ -59,7 +59,7 @@ def offset_findings(
     if not family.edges:
         # The offset is in the outcome's own units, like a covariate.
         name = str(columns["offset"].name or "offset")
-        cleaned = Column("float", given["offset"], np.isnan(given["offset"]))
+        cleaned = CleanColumn("float", given["offset"], np.isnan(given["offset"]))
         return missing_codes(name, cleaned, rows, False) or other_units(
             name, cleaned, [d.rows for d in domains], [d.label for d in domains]
         )

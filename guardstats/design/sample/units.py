@@ -12,7 +12,7 @@ from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.labels import Labels, read_labels
 from guardstats.exceptions import InputError, StrataWarning
-from guardstats.families.sampling import Clusters, SamplingDesign, Strata
+from guardstats.samples.designs import Clusters, SamplingDesign, Strata
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ import numpy as np
 from scipy import linalg, special
 
 from guardstats._typing import Array
-from guardstats.dml.library.column import Column
-from guardstats.dml.library.columns import Columns
+from guardstats.dml.columns.parts import Column
+from guardstats.dml.columns.solve import Columns
 from guardstats.dml.library.library import SourceVariances
 from guardstats.families.family import Family
-from guardstats.families.newton import firth
-from guardstats.families.regression import Regression
-from guardstats.families.sample import Sample
+from guardstats.fitting.newton import firth
+from guardstats.fitting.regression import Regression
+from guardstats.samples.rows import Sample
 
 # An outlying source is this many units from the others, and this many times as far as is usual.
 _FAR, _TIMES_AS_FAR = 3.0, 5.0
@@ -25,7 +25,7 @@ _PILOT_ALPHA = 0.001
 
 def _sizes(sources: Sequence[Column]) -> Array:
     """Give each source's labels; where a table does not say, as many as the others have."""
-    sizes = np.array([source.voice.size for source in sources])
+    sizes = np.array([source.support.size for source in sources])
     known = ~np.isnan(sizes)
     return np.where(known, sizes, sizes[known].mean() if known.any() else 1.0)
 
@@ -79,7 +79,7 @@ def outlying_sources(sources: Sequence[Column], constant: Array | None, unit: fl
     """
     whole = _typical_distances(sources, np.zeros((len(sources[0].step), 0)))
     slopes = whole if constant is None else _typical_distances(sources, constant[:, None])
-    doubted = np.array([source.voice.doubted for source in sources])
+    doubted = np.array([source.support.doubted for source in sources])
     far = unit * np.where(doubted, 1.0, _FAR)
     far_whole, far_slopes = (
         d > np.maximum(far, _TIMES_AS_FAR * np.median(d)) for d in (whole, slopes)
@@ -93,7 +93,9 @@ def _typical_distances(sources: Sequence[Column], ignored: Array) -> Array:
     P_ℓ projects out the `ignored` directions, (p, r), and those that source ℓ does not lend.
     """
     steps = np.array([source.step for source in sources])
-    bases = (linalg.orth(np.hstack([ignored, source.voice.silent()])) for source in sources)
+    bases = (
+        linalg.orth(np.hstack([ignored, source.support.not_estimated()])) for source in sources
+    )
     lent = np.array([np.eye(len(basis)) - basis @ basis.T for basis in bases])
     gaps = np.einsum("kpq,klq->klp", lent, steps[:, None] - steps)
     distances = np.linalg.norm(np.einsum("lpq,klq->klp", lent, gaps), axis=2)
@@ -107,8 +109,11 @@ def _sources_mean(columns: Columns, outlying: Array) -> Array:
         columns.regression.coefficients,
         np.where(outlying, 0.0, _sizes(columns.sources)),
     )
-    identity, silent = np.eye(len(target)), (source.voice.silent() for source in columns.sources)
-    lent = np.array([identity - u @ u.T for u in silent]) * sizes[:, None, None]
+    identity, missing = (
+        np.eye(len(target)),
+        (source.support.not_estimated() for source in columns.sources),
+    )
+    lent = np.array([identity - u @ u.T for u in missing]) * sizes[:, None, None]
     total = lent.sum(axis=0) + 1e-8 * sizes.sum() * identity
     steps = np.transpose([source.step for source in columns.sources])
     return target + np.linalg.solve(total, np.einsum("kpq,qk->p", lent, steps))

@@ -10,6 +10,9 @@ from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
 from guardstats.design.geometry import whiten
 from guardstats.design.study import Study
+from guardstats.dml.columns.parts import Column, Errors, OutcomeModel
+from guardstats.dml.columns.solve import Columns, TargetImputation
+from guardstats.dml.columns.unborrowed import target_projection
 from guardstats.dml.library.agreement import (
     link_unit,
     outlying_sources,
@@ -18,8 +21,6 @@ from guardstats.dml.library.agreement import (
     source_tails,
     source_variances,
 )
-from guardstats.dml.library.column import Column, Errors, Rule
-from guardstats.dml.library.columns import Columns, TargetRule
 from guardstats.dml.library.covariance import Moments, accumulate
 from guardstats.dml.library.derived import centred, stratum_totals, with_errors
 from guardstats.dml.library.influence import InfluenceRows, labeled_rows, scaled_rows
@@ -31,10 +32,9 @@ from guardstats.dml.library.library import (
     TargetLabels,
     TargetRows,
 )
-from guardstats.dml.library.unborrowed import target_projection
-from guardstats.families.cells import divided
 from guardstats.families.family import Expansion, Family
-from guardstats.families.sample import Population, Sample
+from guardstats.samples.matrices import divided
+from guardstats.samples.rows import Population, Sample
 
 
 def assemble_library(
@@ -69,7 +69,7 @@ def assemble_library(
     root, identity = to_metric @ study.root, np.eye(study.n_terms)
     every = [column.in_metric(to_metric) for column in (columns.target, *columns.sources)]
     projections = [
-        target_projection(root, study.specific_axes, c.voice.silent()) for c in every[1:]
+        target_projection(root, study.specific_axes, c.support.not_estimated()) for c in every[1:]
     ]
     unborrowed = np.array(
         [identity, *(np.zeros_like(identity) if p is None else p for p in projections)]
@@ -114,9 +114,9 @@ def assemble_library(
         ),
     )
     library = centred(library, row_sets, study.sampling, seed)
-    if columns.rule is not None:
+    if columns.imputed is not None:
         unlabeled = _without_target_labels(study, row_sets, of_sources, n_jobs)
-        gain = _surrogate_gain(columns, columns.rule, to_metric, unlabeled, independent)
+        gain = _surrogate_gain(columns, columns.imputed, to_metric, unlabeled, independent)
         library = replace(library, surrogates=gain)
     unowned = [
         (k, _in_columns(k, independent[k], unborrowed))
@@ -126,12 +126,15 @@ def assemble_library(
     return with_errors(library, unowned, generator(seed, Stream.NORMAL_DRAWS, 0))
 
 
-def source_moments(study: Study, rules: Sequence[Rule], n_draws: int, seed: int) -> Moments:
+def source_moments(
+    study: Study, models: Sequence[OutcomeModel], n_draws: int, seed: int
+) -> Moments:
     """Give the part of the sources' labels in C and the draws, where J⁻¹ and the metric are I."""
     projections = [
-        target_projection(study.root, study.specific_axes, r.voice.silent()) for r in rules
+        target_projection(study.root, study.specific_axes, r.support.not_estimated())
+        for r in models
     ]
-    errors = {k: rule.errors for k, rule in enumerate(rules, 1)}
+    errors = {k: model.errors for k, model in enumerate(models, 1)}
     row_sets, n_before = _label_rows(errors, _sources_by_rank(study)), study.target.n_rows
     return accumulate(
         row_sets, [None, *projections], study.ranks, study.n_terms, n_draws, seed, n_before=n_before
@@ -180,7 +183,11 @@ def _without_target_labels(
 
 
 def _surrogate_gain(
-    columns: Columns, rule: TargetRule, to_metric: Array, rest: Array, independent: Sequence[Array]
+    columns: Columns,
+    model: TargetImputation,
+    to_metric: Array,
+    rest: Array,
+    independent: Sequence[Array],
 ) -> SurrogateGain:
     """Split the errors: `rest` is C′ without the target's labels, and C′₀₀ is shared.
 
@@ -191,7 +198,7 @@ def _surrogate_gain(
     own = np.einsum("kpkq->kpq", rest) - cross - cross.mT + shared
     own += np.array([rows.T @ rows for rows in independent])
     to_coefficients = to_metric @ columns.target.to_coefficients
-    own[0] = to_coefficients @ rule.covariance @ to_coefficients.T
+    own[0] = to_coefficients @ model.covariance @ to_coefficients.T
     alone = float(np.trace(to_metric @ columns.regression.covariance @ to_metric.T))
     return SurrogateGain(to_metric @ columns.target.step, alone, shared, own)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from guardstats.design.study import Study
 from guardstats.dml.library.library import OwnAverage
-from guardstats.families.regression import Regression, model_covariance, regress
-from guardstats.families.sample import Population, Sample
+from guardstats.fitting.regression import Regression, model_covariance, regress
+from guardstats.samples.rows import Population, Sample
 
 
 def own_average(
@@ -19,7 +19,7 @@ def own_average(
     is its leave-out row for ĉ times mean₀ g′Z, and a target row's is w(m̂₀ − mean₀ m̂₀) / N.
     """
     family = fit.family
-    if family.n_steps or study.constant(study.root) is None or len(fit.units) < 2:
+    if study.constant(study.root) is None or len(fit.units) < 2:
         return None
     if fit.unidentified.size or fit.degrees_of_freedom == 0:
         rows = replace(rows, design=np.ones((len(rows.design), 1)))

@@ -13,7 +13,7 @@ from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
 from guardstats.dml.library.influence import InfluenceRows
 from guardstats.dml.library.library import Draws, Library, normal_draws
-from guardstats.families.sampling import SamplingDesign
+from guardstats.samples.designs import SamplingDesign
 
 _CHUNK_CELLS = 2_000_000
 

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from guardstats._typing import Array
-from guardstats.families.sample import distinct_units
-from guardstats.families.sampling import SamplingDesign
+from guardstats.samples.designs import SamplingDesign
+from guardstats.samples.rows import distinct_units
 
 MIN_CHUNK_UNITS = 512
 # One pair of rows costs about this many times more by itself than inside a dense product.

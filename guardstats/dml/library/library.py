@@ -8,7 +8,7 @@ from scipy import special
 
 from guardstats._typing import Array
 from guardstats.families.family import Family
-from guardstats.families.sample import Sample
+from guardstats.samples.rows import Sample
 
 _BATCH_CELLS = 10**7
 # The sources' residual variance counts as this many of the target's residuals.

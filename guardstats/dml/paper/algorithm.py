@@ -13,14 +13,15 @@ from scipy import linalg
 from guardstats._doubts import listing
 from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
-from guardstats.design.geometry import collinear_sets, second_moment_root, whiten
+from guardstats.design.geometry import collinear_sets, whiten
 from guardstats.design.study import Study
 from guardstats.dml.crossfit import Nuisances
 from guardstats.dml.library.covariance import accumulate
 from guardstats.dml.library.influence import InfluenceRows, labeled_rows
 from guardstats.dml.library.library import Draws, Library, SourceFacts, TargetLabels
 from guardstats.exceptions import InputError
-from guardstats.families.regression import Regression
+from guardstats.fitting.regression import Regression
+from guardstats.samples.matrices import second_moment_root
 
 
 @dataclass(frozen=True)

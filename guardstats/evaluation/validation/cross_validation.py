@@ -3,13 +3,13 @@
 import numpy as np
 
 from guardstats._typing import Array
+from guardstats.evaluation.outcomes import scoring_for
+from guardstats.evaluation.validation.estimates import Predicted
 from guardstats.evaluation.validation.folds import Fold, Refitter, comparators, deal_folds
 from guardstats.evaluation.validation.measures import Labeled
-from guardstats.evaluation.validation.scoring import Predicted
 from guardstats.evaluation.validation.trials import (
     Request,
     Trial,
-    competing_doubts,
     own_column,
     own_rows,
     own_score,
@@ -108,5 +108,5 @@ def cross_validate(
             "Each fold's fit lacks the fold's rows, and not only their labels, since surrogates "
             "and auxiliary terms can carry an outcome."
         )
-    doubts = competing_doubts(has_competing=getattr(fit.family, "competing", False))
+    doubts = scoring_for(fit.family).own_doubts(fit)
     return Trial(rows, first.index[: len(rows.outcome)], methods, groups, dealt, notes, doubts)

@@ -16,12 +16,13 @@ from guardstats.design.candidates.choice import ChosenInputs, with_target_term
 from guardstats.design.geometry import unwhiten
 from guardstats.design.inputs import Inputs
 from guardstats.design.study import Study
-from guardstats.dml.library.imputed import pool_libraries
-from guardstats.dml.procedure import Carried, Procedure, choose_procedure
+from guardstats.dml.carriers import Carried
+from guardstats.dml.procedure import Procedure, choose_procedure
+from guardstats.dml.rubin import pool_libraries
 from guardstats.dml.samples import labeled_sample
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.exceptions import NotApplicableError
-from guardstats.families.regression import regress
+from guardstats.fitting.regression import regress
 from guardstats.model import model_from
 from guardstats.record import Record
 from guardstats.results.base import fit_of

@@ -3,16 +3,18 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from guardstats._typing import Array
+from guardstats.evaluation.deployed import deployed_predictions
 from guardstats.families.family import Family, count_rarer
-from guardstats.families.regression import regress
-from guardstats.families.sample import Sample, distinct_units
-from guardstats.families.sampling import SamplingDesign
+from guardstats.fitting.regression import regress
+from guardstats.samples.designs import SamplingDesign
+from guardstats.samples.rows import Sample, distinct_units
 
 CALIBRATION = ("calibration_intercept", "calibration_slope", "observed_expected")
 _LARGEST_LOG = 300.0
@@ -22,7 +24,12 @@ Measured = tuple[float, Array]
 
 @dataclass(frozen=True)
 class Labeled:
-    """The n rows on trial. `exposure` is the logarithm of any time at risk."""
+    """The n rows on trial. `exposure` is the logarithm of any time at risk.
+
+    `undefined_for_score` is a measure that a deployed score cannot have.
+    """
+
+    undefined_for_score: ClassVar[str | None] = None
 
     family: Family
     outcome: Array
@@ -77,6 +84,26 @@ class Labeled:
         old, fresh = (np.column_stack([np.ones(len(s)), (s - center) / spread]) for s in scores)
         sample = Sample(old, self.outcome, self.weights, self.units, self.exposure)
         return fresh @ regress(family, sample, always_firth=False).coefficients + new_exposure
+
+    def read_score(self, values: pd.Series, *, is_term: bool) -> tuple[Array, list[str]]:
+        """Give a deployed score as a prediction for the rows, and notes on how it was read."""
+        return deployed_predictions(
+            self.family, values, self.outcome, self.exposure, on_link=is_term
+        )
+
+    @property
+    def why_no_risks(self) -> str:
+        """Why `events` cannot be had; empty if it can."""
+        return ""
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        """What a table of the predictions shows of each row."""
+        return {"observed": self.outcome, "weight": self.weights / self.weights.mean()}
+
+    def describe(self) -> tuple[list[tuple[str, str]], list[tuple[str, str]], list[str]]:
+        """Give the facts for the left and the right of a summary's head, and its notes."""
+        return [], [("Events", f"{self.outcome.sum():,.0f}")] if self.is_binary else [], []
 
     def measures(self, threshold: float) -> dict[str, Callable[..., Measured]]:
         """Give the measures that apply, by name. The first decides which method is better."""

@@ -10,35 +10,29 @@ import pandas as pd
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.frames import has_column, with_domain
-from guardstats.design.findings import input_doubts
-from guardstats.design.follow_up import checked_times, read_patients
 from guardstats.design.formula.allowlist import check_code
 from guardstats.design.formula.outcome import outcome_in
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.roles import Reading, read_role
 from guardstats.design.formula.specification import specify
-from guardstats.design.formula.status import read_follow_up
 from guardstats.design.geometry import unwhiten
 from guardstats.design.sample.offsets import total_offset
 from guardstats.design.sample.roles import OFFSETS
 from guardstats.design.sample.rows import label_of, read_weights
 from guardstats.design.sample.units import Clustering
 from guardstats.evaluation.labeling import scoring_weights
+from guardstats.evaluation.outcomes import NewFrame, scoring_for
+from guardstats.evaluation.validation.estimates import Predicted
 from guardstats.evaluation.validation.folds import comparators
-from guardstats.evaluation.validation.followed import Followed
 from guardstats.evaluation.validation.measures import Labeled
-from guardstats.evaluation.validation.scoring import Predicted
 from guardstats.evaluation.validation.trials import (
     Request,
     Trial,
-    competing_doubts,
     own_rows,
     own_score,
-    read_score,
     require_units,
 )
 from guardstats.exceptions import DataWarning, InputError, LabelingWarning
-from guardstats.families.arguments import for_outcome
 from guardstats.record import Record
 from guardstats.results.prediction import Fit
 
@@ -85,23 +79,14 @@ def on_new_rows(
     clustering = Clustering.read(values.get("groups"), values.get("strata"))
     (units,), sampling = clustering.number([np.flatnonzero(used)], np.zeros(1, dtype=int))
     exposure = family.log_exposure(offset)
-    if family.n_steps:
-        follow_up, positions = read_follow_up(read), [np.flatnonzero(used)]
-        times, outcome, findings = checked_times(
-            follow_up, recipe.outcome, outcome, complete, frame.index
-        )
-        (patients,), of_guess = read_patients(
-            follow_up, positions, times, [units], clustered=sampling.clustered
-        )
-        rows = Labeled(family, outcome[used], weights[used], units, exposure, sampling)
-        rows = Followed.of(rows, times[used], request.time, patients.ids if patients else None)
-        doubts += input_doubts([], findings + of_guess)
-        doubts += competing_doubts(has_competing=follow_up.has_competing(used))
-    else:
-        for_outcome(family, recipe.outcome, outcome[used])
-        rows = Labeled(family, outcome[used], weights[used], units, exposure, sampling)
+    rows, of_outcome = scoring_for(family).new_rows(
+        Labeled(family, outcome[used], weights[used], units, exposure, sampling),
+        NewFrame(recipe.outcome, outcome, frame.index, read, complete, used),
+        request.time,
+    )
+    doubts += of_outcome
     doubts += clustering.doubts(sampling, require_units(rows))
-    doubts += _not_new(record, fit, frame[used], design[used], outcome[used])
+    doubts += _not_new(record, fit, frame[used], design[used], rows.outcome)
 
     library, coefficients = record.observed, {"guard": fit.params}
     if fit.inputs and library.labels.count:
@@ -117,7 +102,7 @@ def on_new_rows(
             scores = recipe.matrix(frame)[score]
         else:
             scores = read_role(frame, score, "score", request.scope).values
-        predicted["deployed"], of_score = read_score(rows, scores[used], is_term=is_term)
+        predicted["deployed"], of_score = rows.read_score(scores[used], is_term=is_term)
         if (known := _fits_own_score(fit, request)) is None:
             of_score.append(
                 "There is no recalibration: it needs a column of the fit's labeled rows."

@@ -7,24 +7,22 @@ import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, seed_of, whole_number
-from guardstats._doubts import Doubt, announce, collecting, doubt, label_text, listing
+from guardstats._doubts import Doubt, announce, doubt, label_text, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
 from guardstats.design.columns.labels import read_labels
 from guardstats.design.formula.specification import caller_scope
 from guardstats.evaluation.deployed import certainty_doubts
+from guardstats.evaluation.outcomes import scoring_for
 from guardstats.evaluation.validation.cross_validation import cross_validate
-from guardstats.evaluation.validation.followed import Followed
+from guardstats.evaluation.validation.estimates import score_methods
 from guardstats.evaluation.validation.measures import Labeled, limits
 from guardstats.evaluation.validation.new_rows import on_new_rows
-from guardstats.evaluation.validation.scoring import score_methods
 from guardstats.evaluation.validation.trials import Request, Trial
 from guardstats.exceptions import DataWarning, InputError
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults, record_of
-from guardstats.results.report.follow_up import time_text
 from guardstats.results.report.summary import limit_names, numbered, paired
-from guardstats.results.survival import one_time
 from guardstats.typesetting.numbers import to_precision
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
@@ -139,10 +137,7 @@ def validate(
         raise InputError(f"threshold must be a risk between 0 and 1; got {threshold!r}.")
     sizes = whole_number("n_folds", n_folds, 2), whole_number("n_repeats", n_repeats, 1)
     record, fit = record_of(results), fit_of(results)
-    with collecting():
-        time = None if times is None else one_time(fit, times)
-    if fit.family.n_steps and score is not None and time is None:
-        raise InputError("score must be a risk by some time. Say which, with times=.")
+    time = scoring_for(fit.family).time(fit, times, has_score=score is not None)
     roles = {"status": status, "entry": entry, "subject": subject, "offset": offset}
     roles |= {"exposure": exposure, "groups": groups, "strata": strata, "weights": weights}
     roles = {role: given for role, given in roles.items() if given is not None}
@@ -216,9 +211,7 @@ class Validation:
         for deployed in methods.get("deployed", [])[:1]:
             doubts += certainty_doubts(rows.events.family.edges, rows.shown(deployed.held_out[0]))
         self._trial = replace(trial, doubts=doubts)
-        columns = {"observed": rows.outcome, "weight": rows.weights / rows.weights.mean()}
-        if isinstance(rows, Followed):
-            columns["time"] = rows.times[:, 1]
+        columns = rows.columns
         if trial.folds is not None and len(trial.folds) == 1:
             columns["fold"] = trial.folds[0]
         for name, every in methods.items():
@@ -321,30 +314,17 @@ class Validation:
                 "* A method that refits its level to these labels is drawn to their mean whatever "
                 "the truth, so that is no evidence. The interval says how far off it may be."
             )
-        left = [("Outcome", self._outcome), ("Labeled rows", f"{len(rows.outcome):,}")]
-        right = [("Scored on", how)]
+        left, right, of_rows = rows.describe()
+        left = [("Outcome", self._outcome), ("Labeled rows", f"{len(rows.outcome):,}"), *left]
+        right, notes = [("Scored on", how), *right], notes + of_rows
         if rows.is_binary:
-            right.append(("Events", f"{rows.outcome.sum():,.0f}"))
             notes.append(f"The net benefit is that of treating at a risk of {self._threshold:g}.")
-        if isinstance(rows, Followed):
-            left.append(("Risks by time", time_text(rows.time)))
-            right.append(("Events", f"{rows.outcome.sum():,.0f}"))
-            right.append(("Events by then", f"{rows.events.outcome.sum():,.0f}"))
-            if rows.why_no_risks:
-                notes.append(f"There is no Brier score or observed risk: {rows.why_no_risks}.")
-            elif rows.enter_late:
-                notes.append(
-                    "Rows enter late, so the Brier score and observed over expected weigh each by "
-                    "its inverse chance of being seen. Entry is taken to be independent of the "
-                    "risk."
-                )
         if "mixed" not in trial.methods:
             notes.append("There is no mixed model: it needs every source's rows, and a finite fit.")
         if trial.groups is not None and (lost := (read_labels(trial.groups).codes < 0).sum()):
             notes.append(f"{lost:,} row(s) have no subgroup, and count in {_EVERYONE!r} only.")
         blanks = self.summary_frame(alpha).isna().any(axis=1)
-        no_hazard = ("deployed", "deviance") if isinstance(rows, Followed) else None
-        if any(key[-2:] != no_hazard for key in blanks.index[blanks]):
+        if any(key[-2:] != ("deployed", rows.undefined_for_score) for key in blanks.index[blanks]):
             notes.append("A blank is a figure or limit that the labels are too few to give.")
         notes = numbered([*notes, *trial.notes, *map(str, trial.doubts)])
         tables = [paired(left, right), *(self._layout(group, alpha) for group in self._scored)]
@@ -359,6 +339,6 @@ def trial_of(validation: Validation) -> Trial:
 def events_of(validation: Validation) -> Labeled:
     """Give the figures the outcomes that the predictions are about, weighted for any censoring."""
     rows = trial_of(validation).rows
-    if isinstance(rows, Followed) and rows.why_no_risks:
+    if rows.why_no_risks:
         raise InputError(f"There are no observed risks to draw: {rows.why_no_risks}.")
     return rows.events

@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import Doubt, doubt
+from guardstats._doubts import Doubt
 from guardstats._typing import Array
 from guardstats.design.inputs import Inputs
 from guardstats.dml.learners.propensity import label_shares
-from guardstats.evaluation.deployed import deployed_predictions, deployed_risks
-from guardstats.evaluation.validation.followed import Followed, risks_alone
+from guardstats.evaluation.outcomes import scoring_for
+from guardstats.evaluation.validation.estimates import Predicted
 from guardstats.evaluation.validation.measures import Labeled
-from guardstats.evaluation.validation.scoring import Predicted
-from guardstats.exceptions import DataWarning, InputError
+from guardstats.exceptions import InputError
 
 _LEAST_UNITS = 3
 
@@ -56,17 +55,6 @@ def require_units(rows: Labeled) -> int:
     return n_units
 
 
-def competing_doubts(*, has_competing: bool) -> tuple[Doubt, ...]:
-    """Say what is scored where other events count as censoring."""
-    return doubt(
-        DataWarning,
-        ["the others count as censoring"] if has_competing else [],
-        "The status picks one of several causes, and {}. If they are competing events, the "
-        "observed risk is that of a world without them: it overstates the cumulative incidence, "
-        "and a score that predicts the incidence will look too low.",
-    )
-
-
 def own_rows(inputs: Inputs, time: float | None) -> Labeled:
     """Give the target's labeled rows."""
     study, labeled = inputs.study, slice(inputs.study.target.n_labeled)
@@ -74,17 +62,7 @@ def own_rows(inputs: Inputs, time: float | None) -> Labeled:
     exposure = study.family.log_exposure(target.offset[labeled])
     units, family = target.units[labeled], study.family
     rows = Labeled(family, target.outcome, weights * len(weights), units, exposure, study.sampling)
-    if target.times is None:
-        return rows
-    patients = target.patients.ids[labeled] if target.patients else None
-    return Followed.of(rows, target.times, time, patients)
-
-
-def read_score(rows: Labeled, values: pd.Series, *, is_term: bool) -> tuple[Array, list[str]]:
-    """Give a deployed score as a prediction for the rows, and notes on how it was read."""
-    if isinstance(rows, Followed):
-        return risks_alone(deployed_risks(values)), ["The score is a risk, so has no deviance."]
-    return deployed_predictions(rows.family, values, rows.outcome, rows.exposure, on_link=is_term)
+    return scoring_for(family).own_rows(rows, target, time)
 
 
 def own_column(inputs: Inputs, given: Any, argument: str, scope: Mapping[str, Any]) -> pd.Series:
@@ -101,4 +79,4 @@ def own_score(inputs: Inputs, request: Request) -> tuple[Array, list[str]]:
         values = pd.Series(study.labeled_design(study.target)[:, names.index(score)], name=score)
     else:
         values = own_column(inputs, score, "score", request.scope)
-    return read_score(own_rows(inputs, request.time), values, is_term=is_term)
+    return own_rows(inputs, request.time).read_score(values, is_term=is_term)

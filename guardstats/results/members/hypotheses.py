@@ -1,7 +1,6 @@
 """The intervals and tests of a GUARD fit, which come from the screened union."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -14,8 +13,7 @@ from guardstats._doubts import announce, label_text, listing
 from guardstats.design.geometry import whiten
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError
-from guardstats.families.hazard import Hazard
-from guardstats.inference.estimands import ESTIMANDS, GuardEstimand, TargetEstimand
+from guardstats.inference.estimands import ESTIMANDS, GuardEstimand
 from guardstats.inference.screen import draw_doubts
 from guardstats.inference.union import wald_statistic
 from guardstats.record import Record
@@ -26,8 +24,7 @@ from guardstats.results.members.contrasts import (
     restriction_text,
     wald_result,
 )
-from guardstats.results.prediction import standard_errors
-from guardstats.results.survival import at_time
+from guardstats.results.prediction import Fit, standard_errors
 
 Estimand = Literal["guard", "target"]
 
@@ -42,19 +39,8 @@ class UnionInference(Results):
         one_of("estimand", estimand, tuple(ESTIMANDS))
         return ESTIMANDS[estimand](self._record.union, self._record.observed)
 
-    def _intervals_at(self, time: float | None, estimand: str | None) -> GuardEstimand:
-        intervals, family = self._intervals(estimand), self._record.family
-        if time is None or not (
-            isinstance(family, Hazard) and isinstance(intervals, TargetEstimand)
-        ):
-            return intervals
-        if (course := self._record.evidence.course) and not family.is_borrowed(time):
-            shares = np.asarray(at_time(self._fit, time)[0].shares)
-            return replace(intervals, departure=course.departure(family.clock, shares, time))
-        # The labels say nothing of that time, even if they reach the step that it is in.
-        library = intervals.library
-        labels = replace(library.labels, unidentified=np.eye(len(library.target)))
-        return replace(intervals, library=replace(library, labels=labels))
+    def _intervals_for(self, fit: Fit, estimand: str | None) -> GuardEstimand:
+        return fit.adapt(self._intervals(estimand), self._record.evidence.timing)
 
     @property
     def estimand(self) -> str:

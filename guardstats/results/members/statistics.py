@@ -49,8 +49,8 @@ class Statistics:
     @property
     def df_model(self) -> float:
         """The number of coefficients, not counting a constant or the steps of a baseline."""
-        library, n_steps = self._record.observed, self._record.family.n_steps
-        return float(len(library.target) - max(library.constant is not None, n_steps))
+        library, first = self._record.observed, self._record.family.terms.start
+        return float(len(library.target) - max(library.constant is not None, first))
 
     @property
     def df_resid(self) -> float:

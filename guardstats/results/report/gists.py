@@ -18,10 +18,10 @@ _GISTS = {
     "LabelingWarning": "the target's labeled rows differ from its other rows.",
     "LeverageWarning": "one row or cluster alone determines a coefficient.",
     "ManyTermsWarning": "the sources have few labels a term: try candidates=.",
-    "NotBorrowedWarning": "some terms are not borrowed from some sources.",
+    "NotBorrowedWarning": "a fitted source lacks some of the terms.",
     "OverlapWarning": "a source overlaps the target poorly.",
     "PeriodsWarning": "the order of the periods is a guess, or is not used.",
-    "SeparationWarning": "in some domain, a term predicts the outcome perfectly.",
+    "SeparationWarning": "a term predicts the outcome perfectly.",
     "SmallSourceWarning": "sources with too few labels or clusters are left out.",
     "StrataWarning": "a stratum has one unit, or strata seem to be missing.",
     "SurrogateWarning": "some or all of the surrogates are not used.",
@@ -30,6 +30,6 @@ _GISTS = {
 
 def warning_lines(doubts: Iterable[Doubt], in_full: str = "diagnostics.summary()") -> list[str]:
     """Give a line for each kind of warning, after one that says where to read them `in_full`."""
-    kinds = dict.fromkeys(doubt.kind for doubt in doubts)
+    kinds = dict.fromkeys(doubt.kind for doubt in doubts if not doubt.is_note)
     lines = [f"{kind}: {_GISTS.get(kind, 'see the details.')}" for kind in kinds]
     return [f"Warnings, which {in_full} gives in full:", *lines] if lines else []

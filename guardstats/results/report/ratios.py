@@ -29,7 +29,7 @@ def ratio_name(fit: Fit, exponentiate: bool, *, of_means: bool = False) -> str |
 
 def without_steps(frame: pd.DataFrame, fit: Fit) -> pd.DataFrame:
     """Leave the baseline's steps out of a table of coefficients, unless they are all of it."""
-    return frame.iloc[fit.family.n_steps :] if len(frame) > fit.family.n_steps else frame
+    return own if len(own := frame.iloc[fit.family.terms]) else frame
 
 
 def exponential(logs: Any) -> Any:

@@ -2,9 +2,7 @@
 
 import pandas as pd
 
-from guardstats.families.hazard import Hazard
 from guardstats.record import Record
-from guardstats.results.report.follow_up import borrowed_note
 from guardstats.results.report.gists import warning_lines
 from guardstats.results.report.summary import (
     TITLE,
@@ -14,6 +12,7 @@ from guardstats.results.report.summary import (
     limit_names,
     paired,
 )
+from guardstats.results.report.wording import wording_for
 from guardstats.results.selection import selection_notes
 from guardstats.typesetting.tables import Document, Table
 
@@ -60,8 +59,7 @@ def slim_document(
     notes = [_assumption(record, alpha), *selection_notes(record.recipe.chosen)]
     if frame["conflict"].any():
         notes.append("! marks a conflict between the target's own labels and the sources.")
-    if isinstance(family := record.family, Hazard):
-        notes += [*borrowed_note(family), *filter(None, [family.caveat(binary=True)])]
+    notes += wording_for(record.family).slim_notes(record)
     return Document(
         TITLE if title is None else title,
         [head, slim_table(frame, alpha, ratio)],

@@ -1,6 +1,5 @@
 """The content of a fit's summary."""
 
-import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import zip_longest
@@ -11,13 +10,11 @@ import pandas as pd
 from guardstats._doubts import Doubt, label_text, listing
 from guardstats._typing import Array
 from guardstats.aggregation.simplex import quadratic
-from guardstats.families.arguments import DEFAULT_FAMILY
-from guardstats.families.hazard import Hazard
 from guardstats.inference.screen import draw_doubts
 from guardstats.inference.spread import guided_covariance
 from guardstats.record import Record
-from guardstats.results.report.follow_up import follow_up_facts, follow_up_notes
 from guardstats.results.report.gists import warning_lines
+from guardstats.results.report.wording import wording_for
 from guardstats.results.selection import selection_notes
 from guardstats.typesetting.numbers import fixed, general, probability, ratio_cells, to_precision
 from guardstats.typesetting.tables import Document, Table
@@ -81,12 +78,6 @@ def paired(left: Facts, right: Facts) -> Table:
     return Table([], [[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs], "llll")
 
 
-def _event(record: Record) -> str:
-    outcome = record.recipe.outcome
-    inner = re.fullmatch(r"I\((.*[<>=].*)\)", outcome)
-    return inner[1] if inner else f"{outcome} = 1"
-
-
 def _labels_worth(record: Record) -> str:
     """Give the labels that would be as precise alone as the target's are with its surrogates."""
     library = record.observed
@@ -131,13 +122,9 @@ def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts
         ("Draws kept", f"{kept} of {options.n_draws}"),
         ("Seed", str(options.seed)),
     ]
-    if isinstance(record.family, Hazard):
-        for on_left, on_right in follow_up_facts(record, record.family):
-            left.append(on_left)
-            right.append(on_right)
-    elif record.family != DEFAULT_FAMILY:
-        left.append(("Family", f"{record.family.name}, {record.family.link_name} link"))
-        right.append(("Event", _event(record)) if record.evidence.binary_outcome else ("", ""))
+    for on_left, on_right in wording_for(record.family).facts(record):
+        left.append(on_left)
+        right.append(on_right)
     if record.observed.between is not None:
         shares = record.union.missing_information(record.axes)
         left.append(("Imputations", str(len(record.observed.between))))
@@ -201,9 +188,7 @@ def weight_columns(record: Record) -> dict[str, Array]:
 def domain_frame(record: Record) -> pd.DataFrame:
     """Give the numbers of the summary's table of domains."""
     facts = record.evidence.domains
-    counts: tuple[str, ...] = ("n_labeled", "n_events")
-    if record.family.n_steps:
-        counts = ("n_patients", "n_events", "time_at_risk", "last_time")
+    counts = wording_for(record.family).counts
     columns = {
         **{name: facts[name] for name in counts if name in facts},
         **weight_columns(record),
@@ -216,8 +201,7 @@ def domain_frame(record: Record) -> pd.DataFrame:
 
 def _domains(record: Record) -> Table:
     frame, counted = domain_frame(record), partial(fixed, decimals=0)
-    if record.family.n_steps:
-        # The follow-up needs the room.
+    if "effective_size" not in wording_for(record.family).measures:
         del frame["effective_size"]
     share, rough = partial(fixed, decimals=3), partial(general, digits=3)
     two_sets = "level_weight" in frame
@@ -286,10 +270,7 @@ def _design_notes(record: Record) -> list[str]:
         "Imputations are pooled by Rubin's rules before the weights are chosen.": (
             library.between is not None
         ),
-        "A (fitted) source has no rows, so is not adjusted for covariate shift."
-        + (" A Cox model lends only its slopes." if record.family.n_steps else ""): (
-            evidence.n_fitted
-        ),
+        wording_for(record.family).fitted_note: evidence.n_fitted,
         "Labeled rows are weighted by their inverse chance of having a label.": (
             evidence.labeling == "mar"
         ),
@@ -360,13 +341,11 @@ def summary_document(
             "! marks a conflict between the target's own labels and the sources. Report the "
             "'target' interval, or name the term in target_specific."
         )
-    if isinstance(record.family, Hazard):
-        notes += follow_up_notes(record, record.family)
-    elif ratio:
-        notes.append(f"An exponentiated intercept is the baseline {ratio.split()[0]}, not a ratio.")
+    notes += wording_for(record.family).notes(record, ratio)
     notes += selection_notes(record.recipe.chosen)
     notes += _rule_notes(record) + _design_notes(record) + _dropped(record)
-    doubts = every_doubt(record, alpha)
+    notes += [str(found) for found in every_doubt(record, alpha) if found.is_note]
+    doubts = [found for found in every_doubt(record, alpha) if not found.is_note]
     if len(doubts) > _WHOLE_WARNINGS:
         notes = numbered(notes) + warning_lines(doubts)
     else:

@@ -1,0 +1,71 @@
+"""The one reader of the arguments that describe a model's rows."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from guardstats._arguments import one_of
+from guardstats.design.columns.frames import subset_mask
+from guardstats.design.formula.roles import read_role
+from guardstats.design.outcomes import OutcomeKind
+from guardstats.design.sample.arguments import RowArguments
+from guardstats.design.sample.roles import OFFSETS
+from guardstats.exceptions import InputError
+from guardstats.survival.status import read_follow_up, read_time_scale
+
+ROLES = ("domain", "groups", "strata", "weights", *OFFSETS, "status", "entry", "subject")
+
+
+def read_row_arguments(
+    frame: pd.DataFrame, scope: Mapping[str, Any], arguments: Mapping[str, Any]
+) -> RowArguments:
+    """Read the keyword `arguments` of a model. `scope` has the names that expressions may use."""
+    one_of("labeling", arguments["labeling"], ("mcar", "mar"))
+    one_of("missing", arguments["missing"], ("drop", "raise"))
+    one_of("ordered", arguments["ordered"], (False, True))
+    time_scale, fitted = read_time_scale(arguments), _fitted_sources(arguments["fitted_sources"])
+    read = {
+        role: read_role(frame, arguments[role], role, scope)
+        for role in (*ROLES, "freq_weights")
+        if arguments[role] is not None
+    }
+    if "subject" in read:
+        read.setdefault("groups", read["subject"])
+    values = {role: reading.values for role, reading in read.items()}
+    if "domain" not in values and not fitted:
+        raise InputError(
+            "domain is missing. Name the column that holds each row's population, "
+            "or pass data as a dict from domain name to DataFrame."
+        )
+    target = arguments["target"]
+    return RowArguments(
+        frame=frame,
+        # Beside fitted sources, data without domains are all the target's.
+        domain=values["domain"] if "domain" in values else pd.Series([target]).repeat(len(frame)),
+        chosen=subset_mask(frame, arguments["subset"]),
+        target=target,
+        sources=arguments["sources"],
+        fitted=fitted,
+        groups=values.get("groups"),
+        strata=values.get("strata"),
+        weights=values.get("weights"),
+        freq_weights=values.get("freq_weights"),
+        labeling=arguments["labeling"],
+        missing=arguments["missing"],
+        ordered=bool(arguments["ordered"]),
+        offsets={role: values[role] for role in OFFSETS if role in values},
+        outcome=replace(read_follow_up(read), **time_scale) if time_scale else OutcomeKind(),
+        roles={role: read[role].role for role in ROLES if role in read},
+        namespace={k: v for reading in read.values() for k, v in reading.namespace.items()},
+    )
+
+
+def _fitted_sources(given: Any) -> dict[Any, Any]:
+    if given is not None and not isinstance(given, Mapping):
+        raise InputError(
+            "fitted_sources must be a dict from each source's name to a fitted statsmodels model, "
+            f"or to a pair (params, covariance); got {type(given).__name__}."
+        )
+    return dict(given or {})

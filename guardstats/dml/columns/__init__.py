@@ -1,0 +1,1 @@
+"""Each domain's coefficients for the target, with their errors."""

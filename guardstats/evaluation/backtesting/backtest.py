@@ -1,0 +1,400 @@
+"""The paper's real-data protocol, for any data."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from guardstats import exceptions
+from guardstats._arguments import error_level, non_negative, one_of, seed_of, whole_number
+from guardstats._doubts import Doubt, announce, doubt, listing
+from guardstats._parallel import n_workers, run_tasks
+from guardstats._typing import Seed
+from guardstats.aggregation.tuning import Tuning
+from guardstats.arguments import read_row_arguments
+from guardstats.baselines.arguments import is_least_squares
+from guardstats.design.candidates.arguments import read_candidates
+from guardstats.design.columns.frames import has_column, with_domain
+from guardstats.design.expansion import one_row_each
+from guardstats.design.findings import formula_findings, input_doubts
+from guardstats.design.formula.evaluation import computed_columns
+from guardstats.design.formula.outcome import labeled_rows, read_outcome
+from guardstats.design.formula.recipe import Namespace
+from guardstats.design.formula.roles import read_role
+from guardstats.design.formula.specification import (
+    Specification,
+    caller_scope,
+    clean_columns,
+    specify,
+    with_outcome,
+)
+from guardstats.design.sample.domains import as_list, present_domains, refuse_too_many
+from guardstats.design.sample.offsets import total_offset
+from guardstats.design.sample.rows import complete_rows, read_weights
+from guardstats.dml.procedure import Options
+from guardstats.evaluation.backtesting.domains import choose_targets, find_roles, in_time
+from guardstats.evaluation.backtesting.incumbent import Incumbent
+from guardstats.evaluation.backtesting.scorer import HiddenOutcome
+from guardstats.evaluation.backtesting.splits import (
+    BUILT_IN,
+    Backtest,
+    role_column,
+    run_splits,
+)
+from guardstats.evaluation.backtesting.table import BacktestScores, columns_for
+from guardstats.evaluation.labeling import scoring_weights
+from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.families.arguments import for_outcome, read_family
+from guardstats.model import GUARD
+from guardstats.survival.follow_up import FollowUp
+from guardstats.survival.scoring import HiddenTimes
+
+_DEFAULT_METHODS = ("guard", "guided", "mixed", "target_only", "pooled", "pooled_intercepts")
+_LINEAR_ONLY = ("transglm", "maximin", "rifl", "mixing")
+_SPLIT = ["target", "split", "n_labeled"]
+_NEED_ROWS = ("mixed", "pooled", "pooled_intercepts", "transglm", "rifl", "mixing")
+
+
+def backtest(
+    formula: str,
+    data: Any,
+    *,
+    domain: Any = None,
+    family: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    status: Any = None,
+    entry: Any = None,
+    subject: Any = None,
+    horizon: float | None = None,
+    n_intervals: int = 6,
+    times: float | None = None,
+    targets: Any = None,
+    sources: Any = None,
+    borrow: Literal["earlier", "others"] = "earlier",
+    ordered: bool | None = None,
+    fitted_sources: Mapping[Any, Any] | None = None,
+    n_labeled: int | Sequence[int] = 100,
+    n_splits: int = 20,
+    methods: Iterable[str] | Mapping[str, Any] | None = None,
+    score: Any = None,
+    threshold: float | None = None,
+    alpha: float = 0.05,
+    auxiliary: str | None = None,
+    surrogates: str | None = None,
+    candidates: Any = None,
+    target_specific: str | None = None,
+    groups: Any = None,
+    strata: Any = None,
+    weights: Any = None,
+    freq_weights: Any = None,
+    labeling: Literal["mcar", "mar"] = "mcar",
+    fit_options: Mapping[str, Any] | None = None,
+    eval_env: Any = 0,
+    rng: Seed = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> BacktestScores:
+    """Ask whether GUARD beats the simple methods on your data.
+
+    For each target and split, keep `n_labeled` of its labels, fit every method, and score it on
+    the hidden labels and on each later period. No hidden label and no later row reaches a fit.
+    The sources' learners use no target label, so they are fitted once for each target.
+
+    Surrogates and auxiliary terms can carry a hidden outcome into a fit. With them, each half of
+    the hidden rows is scored by a fit that lacks that half.
+
+    Parameters
+    ----------
+    formula, data, domain, family, offset, exposure, status, entry, subject, horizon, n_intervals
+        As in :meth:`GUARD.from_formula`.
+    times : float, optional
+        With `status`: the one time at which risks are scored; by default, the horizon. A `score`
+        on trial, and the ``predict`` of another package's method, must give the risk by then.
+    targets : object or list, optional
+        The targets to try; by default, every source with something to borrow from.
+    sources : object or list, optional
+        The domains that may be borrowed from; by default, all. A target never borrows from itself,
+        nor from later periods. A domain that is neither a source nor a target is not even scored.
+        So to rehearse, name the sources alone: each is the target in turn.
+    borrow : {"earlier", "others"}
+        "earlier" is for periods, in the order that ``ordered=True`` gives them. "others" is
+        for sites: it borrows from all the rest, and scores the hidden labels only.
+    ordered : bool, optional
+        As in :meth:`GUARD.from_formula`; by default, true when borrowing from earlier periods.
+    fitted_sources : dict, optional
+        As in :meth:`GUARD.from_formula`. Every target borrows from them, so they must come before
+        all targets in time. The methods that need each source's rows are left out.
+    n_labeled : int or list of int
+        The labels that the target keeps; for a list, each number in turn, the smaller sets inside
+        the larger. With `groups`, the target's hidden labels share no cluster with the kept ones.
+    n_splits : int
+        The random choices of those labels.
+    methods : list of str, "all" or dict, optional
+        From "guard", "guided", "mixed", "target_only", "pooled" and "pooled_intercepts", the
+        default; "prediction_powered", which `surrogates` adds to it; "recalibration", "transglm",
+        "maximin", "rifl" and "mixing". "guard" is ``fit()`` with `fit_options`. "deployed", the
+        untouched `score`, runs only if named, not under "all": a score need not be a prediction.
+        A dict maps a name to a function from a model to results with
+        ``predict``, or to None for a built-in method.
+    score : str or array_like, optional
+        The term, column or values of a deployed score. It adds "recalibration" to the default
+        methods: a regression on the term, or on the link of a column that is no term. "deployed"
+        reads it as :func:`validate` does.
+    threshold : float, optional
+        The cut of the outcome for the AUC. A 0/1 outcome needs none.
+    alpha : float
+        One less the level of the prediction intervals.
+    auxiliary, surrogates, target_specific, groups, strata, weights, labeling
+        As in :meth:`GUARD.from_formula`. Sampling weights also weigh the scores, and so does the
+        inverse chance of a label under ``labeling="mar"``.
+    candidates : list of str, optional
+        As in :meth:`GUARD.from_formula`. The sources choose once for each target, and each split
+        repeats the step that sees its labels. Every method gets the chosen terms.
+    freq_weights : str or array_like, optional
+        As in :meth:`GUARD.from_formula`. With any counts, `n_labeled` is a number of people.
+    fit_options : dict, optional
+        Arguments for :meth:`GUARD.fit`.
+    eval_env : int
+        As in :meth:`GUARD.from_formula`.
+    rng : int, Generator or None
+        The seed.
+    n_jobs : int, optional
+        joblib workers, over the splits. The results do not depend on it.
+    progress : bool, optional
+        Show a progress bar; by default only on long runs in a terminal or a notebook.
+
+    Returns
+    -------
+    BacktestScores
+        A tidy DataFrame; call its ``summary()``. A fit that fails keeps its rows, with the reason.
+    """
+    one_of("borrow", borrow, ("earlier", "others"))
+    frame, domain = with_domain(data, domain)
+    arguments, scope = dict(locals()), caller_scope(eval_env)
+    arguments |= {"sources": None, "subset": None, "missing": "drop", "ordered": False}
+    arguments["target"] = "target" if targets is None else as_list(targets)[0]
+    specification = specify(formula, frame, scope, auxiliary, target_specific, surrogates)
+    row_args = read_row_arguments(frame, scope, arguments)
+    row_args.outcome.adapted(specification, has_offset=bool(row_args.offsets))
+    if times is not None and (status is None or not non_negative("times", times) > 0):
+        raise InputError("times must be a positive time, and needs status=.")
+    offered = read_candidates(candidates, specification, row_args)
+    two_counts = specification.non_events is not None
+    specification, row_args, of_counts = one_row_each(specification, row_args, read_family(family))
+    if two_counts:
+        formula = with_outcome(formula, specification.outcome.code)
+    codes, labels, findings = present_domains(row_args.domain, row_args.chosen)
+    if sources is None:
+        refuse_too_many(len(labels) - 1)
+    domains = row_args.domain
+    of_order: tuple[Doubt, ...] = ()
+    if borrow == "earlier" or ordered:
+        codes, labels, domains, of_order = in_time(row_args, codes, labels)
+    is_source, named = find_roles(row_args, labels, sources, targets)
+    codes = np.where(np.isin(codes, [*np.flatnonzero(is_source), *(named or [])]), codes, -1)
+
+    given = {"domain": domains} | {k: getattr(row_args, k) for k in ("groups", "weights", "strata")}
+    given |= row_args.outcome.columns
+    extra = {role_column(k): v for k, v in (given | row_args.offsets).items() if v is not None}
+    table = pd.DataFrame({k: v.array for k, v in (specification.columns | extra).items()})
+    columns = clean_columns(specification)
+    covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
+    complete = (codes >= 0) & complete_rows(covariates, codes >= 0, "drop")
+    scored_by = np.ones(len(table))
+    if row_args.weights is not None:
+        scored_by = read_weights(row_args.weights, complete)
+    sampled = complete & (scored_by > 0)
+    eligible = sampled & labeled_rows(specification.outcome, columns)
+    suspect = formula_findings(specification, columns, complete)
+    response, outcome = read_outcome(
+        specification.outcome, columns, eligible, specification.namespace
+    )
+    if labeling == "mar":
+        samples = [np.flatnonzero(sampled & (codes == k)) for k in np.unique(codes[sampled])]
+        scored_by = scoring_weights(specification, samples, eligible, scored_by)
+    if isinstance(follow_up := row_args.outcome, FollowUp):
+        in_use = eligible | (complete & ~labeled_rows(specification.outcome, columns))
+        about = response.name, outcome, row_args.frame.index
+        hidden: HiddenOutcome = HiddenTimes.of(follow_up, *about, in_use, times)
+    else:
+        working = for_outcome(read_family(family), response.name, outcome[eligible])
+        at_risk = working.log_exposure(total_offset(working, row_args.offsets, eligible))
+        hidden = HiddenOutcome(working, outcome, at_risk)
+    table = table.assign(**{role_column(role): values for role, values in hidden.columns.items()})
+    doubts = of_order + hidden.doubts
+    if not response.row_wise:
+        raise InputError(
+            f"The outcome {response.name!r} depends on the other rows, so hidden labels cannot be "
+            "put on a fit's scale. Use center(), standardize() or fixed numbers in its place."
+        )
+    seen = covariates.keys() | {c for f in specification.extra_factors for c in f.columns}
+    computed = computed_columns(specification.every_factor)
+    plain = {n: c.values for n, c in columns.items() if c.kind == "text" and n not in computed}
+    plan = Backtest(
+        formula=formula,
+        frame=table,
+        coded=table.assign(**plain),
+        labels=labels,
+        codes=codes,
+        columns={c: columns[c] for c in response.columns},
+        outcome_columns=[c for c in specification.outcome.columns if c not in seen]
+        + list(map(role_column, hidden.columns)),
+        eligible=eligible,
+        weights=scored_by,
+        n_labeled=_label_counts(n_labeled),
+        in_time=borrow == "earlier",
+        methods=_methods(
+            methods,
+            score,
+            is_least_squares(hidden.family, has_offset=offset is not None),
+            bool(fitted_sources),
+            surrogates is not None,
+        ),
+        score=Incumbent(hidden, "" if np.ndim(score) else score),
+        is_source=is_source,
+        threshold=1
+        if threshold is None and np.isin(outcome[eligible], (0, 1)).all()
+        else threshold,
+        alpha=error_level(alpha),
+        model_options={
+            "auxiliary": auxiliary,
+            "surrogates": surrogates,
+            "target_specific": target_specific,
+            "labeling": labeling,
+            "fitted_sources": fitted_sources,
+            "ordered": borrow == "earlier" if ordered is None else ordered,
+            "eval_env": Namespace(specification.namespace),
+            "family": family,
+            **hidden.options,
+        },
+        fit_options=_checked(dict(fit_options or {})),
+        candidates=offered,
+        outcome=hidden,
+    )
+    seed, splits = seed_of(rng), range(whole_number("n_splits", n_splits, 1))
+    chosen = choose_targets(plan, named)
+    if (scored := _score_column(score, frame, specification, scope)) is not None:
+        scored = scored if row_args.cells is None else scored.iloc[row_args.cells]
+        plan = _with_score_column(plan, chosen, scored)
+    # Each task fits its target's learners, so there are no more tasks than keep the workers busy.
+    step = math.ceil(len(splits) / math.ceil(n_workers(n_jobs) / len(chosen)))
+    tasks = [(t, splits[start : start + step], seed) for t in chosen for start in splits[::step]]
+    done = run_tasks(
+        run_splits,
+        plan,
+        tasks,
+        n_jobs=n_jobs,
+        progress=progress,
+        description="Backtest",
+        prefer="processes",
+    )
+    scores = BacktestScores(
+        [record for records in done for record in records], columns=columns_for(hidden.scores)
+    )
+    scores.attrs["borrow"] = borrow  # so that a figure can call sites sites
+    if (scores["failure"] != "").all():
+        raise InputError(f"No split could be fitted. The first reason: {scores['failure'].iloc[0]}")
+    findings += [*hidden.findings, *hidden.unscored(scores)]
+    if "deployed" in plan.methods or "recalibration" in plan.methods:
+        doubts += plan.score.doubts()
+    announce(input_doubts(suspect, findings + of_counts) + doubts + _doubts(scores))
+    return scores
+
+
+def _score_column(
+    score: Any, data: pd.DataFrame, specification: Specification, scope: Any
+) -> pd.Series | None:
+    """Give the score's values in the data. A term has none yet, since each fit makes its own."""
+    if score is None:
+        return None
+    if np.ndim(score) or has_column(data, score):
+        return read_role(data, score, "score", scope).values
+    if score not in [factor.name for factor in specification.factors]:
+        # What is no expression either may be one column of a term, or else is refused by the fits.
+        with suppress(InputError):
+            return read_role(data, score, "score", scope).values
+    return None
+
+
+def _with_score_column(plan: Backtest, targets: list[int], values: pd.Series) -> Backtest:
+    """Give the score its values in the rows to be scored."""
+    scored = plan.codes >= min(targets) if plan.in_time else np.isin(plan.codes, targets)
+    values = values.set_axis(plan.frame.index)[scored & plan.eligible]
+    score = replace(plan.score, column=values)
+    if plan.methods.get("deployed", False) is None:
+        plan.outcome.read_score(values)  # refuses now what every split would
+    return replace(plan, score=score)
+
+
+def _label_counts(given: Any) -> tuple[int, ...]:
+    counts = [whole_number("n_labeled", n, 0) for n in as_list(given) or [given]]
+    return tuple(dict.fromkeys(counts))
+
+
+def _checked(fit_options: dict[str, Any]) -> dict[str, Any]:
+    """Refuse now what would fail in every split."""
+    defaults = GUARD.fit.__kwdefaults__ or {}
+    unknown = [name for name in fit_options if name not in defaults]
+    if unknown:
+        raise InputError(f"fit_options has {listing(unknown)}. Choose from {listing(defaults)}.")
+    given = defaults | fit_options
+    Tuning.from_arguments(given["penalty"], given["radius"], given["retune"])
+    Options(given["n_folds"], given["n_repeats"], given["n_draws"], given["preset"])
+    return fit_options
+
+
+def _methods(
+    methods: Any, score: Any, linear: bool, fitted: bool, surrogates: bool
+) -> dict[str, Callable[..., Any] | None]:
+    barred = (() if linear else _LINEAR_ONLY) + (_NEED_ROWS if fitted else ())
+    has_argument = {"recalibration": score is not None, "prediction_powered": surrogates}
+    if methods is None or (isinstance(methods, str) and methods == "all"):
+        offered = BUILT_IN if methods else (*_DEFAULT_METHODS, *has_argument)
+        methods = [
+            n for n in offered if n not in (*barred, "deployed") and has_argument.get(n, True)
+        ]
+    chosen = dict(methods) if isinstance(methods, Mapping) else dict.fromkeys(as_list(methods))
+    unknown = [n for n, f in chosen.items() if not (callable(f) or (f is None and n in BUILT_IN))]
+    if unknown or not chosen:
+        raise InputError(
+            f"methods has {listing(unknown) or 'nothing'}. Choose from {listing(BUILT_IN)}, or "
+            "give a dict from a name to a function of the model."
+        )
+    for name in ("recalibration", "deployed"):
+        if score is None and chosen.get(name, False) is None:
+            raise InputError(f"The method {name!r} needs score=, the score's term or column.")
+    if not surrogates and chosen.get("prediction_powered", False) is None:
+        raise InputError("The method 'prediction_powered' needs surrogates=.")
+    refused = [name for name in chosen if name in barred and chosen[name] is None]
+    if refused:
+        raise NotApplicableError(
+            f"methods has {listing(refused)}, which cannot be used with this family, an offset or "
+            "fitted sources. Leave those out."
+        )
+    return chosen
+
+
+def _doubts(scores: pd.DataFrame) -> tuple[Doubt, ...]:
+    """Report the failures, and each kind of warning once."""
+    failed = scores[scores["failure"] != ""].drop_duplicates([*_SPLIT, "method"])
+    n_splits = len(scores.drop_duplicates(_SPLIT))
+    doubts = doubt(
+        exceptions.FailedSplitWarning,
+        (
+            f"{method} in {len(rows)} of {n_splits} splits (first, {rows['failure'].iloc[0]})"
+            for method, rows in failed.groupby("method", sort=False)
+        ),
+        "Some fits failed, and the summary averages the rest: {}. See the failure column.",
+    )
+    for kind in sorted({k for names in set(scores["warnings"]) for k in names.split(", ") if k}):
+        rows = scores[scores["warnings"].str.contains(kind)].drop_duplicates(_SPLIT)
+        where = (
+            f"{len(rows)} of {n_splits} splits, for the targets {listing(rows['target'].unique())}"
+        )
+        doubts += doubt(getattr(exceptions, kind), [where], "Raised in {}. Fit one to see why.")
+    return doubts

@@ -1,0 +1,335 @@
+"""One split of a backtest: hide labels, fit every method, and score it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats import baselines
+from guardstats._arguments import seed_of
+from guardstats._doubts import Doubt, announce, collecting
+from guardstats._parallel import one_blas_thread
+from guardstats._typing import Array
+from guardstats.arguments import ROLES
+from guardstats.design.candidates.arguments import Offered
+from guardstats.design.candidates.choice import Choice, choose
+from guardstats.design.columns.kinds import CleanColumn
+from guardstats.design.formula.outcome import read_outcome
+from guardstats.design.formula.recipe import Prepared
+from guardstats.design.geometry import whiten
+from guardstats.design.sample.offsets import total_offset
+from guardstats.evaluation.backtesting.incumbent import Incumbent
+from guardstats.evaluation.backtesting.scorer import HiddenOutcome
+from guardstats.evaluation.backtesting.sharing import SharedLearners
+from guardstats.exceptions import InputError, PeriodsWarning
+from guardstats.model import GUARD, inputs_of, model_from
+from guardstats.results.guard import GUARDResults, record_of
+from guardstats.samples.rows import Sample
+
+
+def role_column(argument: str) -> str:
+    """Name the column of a backtest's frame that holds an argument's values."""
+    return f"__{argument}__"
+
+
+GROUPS, STRATA = map(role_column, ("groups", "strata"))
+_BLIND_TO_EXTRAS = (
+    *("mixed", "target_only", "pooled", "pooled_intercepts"),
+    *("recalibration", "deployed", "transglm", "rifl"),
+)
+_PAPERS_OPTIONS = ("preset", "bias_correction", "penalty", "radius", "retune")
+
+
+@dataclass(frozen=True)
+class Backtest:
+    """What every split shares. `codes` places each row of `frame` among `labels`.
+
+    `coded` is `frame` with plain text as categories, so that no split reads the text again.
+    `weights` weigh the scores. `is_source` marks the `labels` that may be borrowed from.
+    """
+
+    formula: str
+    frame: pd.DataFrame
+    coded: pd.DataFrame
+    labels: list[Any]
+    codes: Array
+    columns: dict[str, CleanColumn]
+    outcome_columns: list[str]
+    eligible: Array
+    weights: Array
+    n_labeled: tuple[int, ...]
+    in_time: bool
+    methods: Mapping[str, Callable[[GUARD], Any] | None]
+    score: Incumbent
+    is_source: Array
+    threshold: float | None
+    alpha: float
+    model_options: dict[str, Any]
+    fit_options: dict[str, Any]
+    candidates: Offered | None
+    outcome: HiddenOutcome
+
+    def sources_of(self, target: int) -> list[int]:
+        """Give the domains that a target borrows from."""
+        allowed = range(target if self.in_time else len(self.labels))
+        return [k for k in allowed if self.is_source[k] and k != target]
+
+    def visible(self, target: int) -> Array:
+        """Mark the rows that a target's fits may see."""
+        return np.isin(self.codes, [target, *self.sources_of(target)])
+
+
+class _Fits:
+    """The built-in methods on one model. Those that need the library share GUARD's."""
+
+    def __init__(self, model: GUARD, plan: Backtest, seed: int, learners: SharedLearners) -> None:
+        self.model, self.plan, self.seed, self.learners = model, plan, seed, learners
+        self.options: dict[str, Any] = {
+            "n_jobs": 1,
+            "progress": False,
+            "rng": seed,
+            **plan.fit_options,
+        }
+
+    def run(self, name: str, custom: Callable[[GUARD], Any] | None) -> Any:
+        return custom(self.model) if custom else BUILT_IN[name](self)
+
+    def _fit(self, options: dict[str, Any]) -> GUARDResults:
+        # center(y) is learned from the target's labels too, and moves the sources' outcomes.
+        own = (
+            options.get("preset")
+            or options.get("bias_correction")
+            or inputs_of(self.model).outcome.transforms
+            or not inputs_of(self.model).study.sources
+            or inputs_of(self.model).recipe.chosen.saw_target
+        )
+        return self.model.fit(**options) if own else self.learners.fit(self.model, **options)
+
+    @cached_property
+    def _first(self) -> tuple[GUARDResults, list[Doubt]]:
+        with collecting() as doubts:
+            return self._fit(self.options), doubts
+
+    def guard(self) -> GUARDResults:
+        results, doubts = self._first
+        announce(doubts)
+        return results
+
+    def guided(self) -> GUARDResults:
+        if self.plan.fit_options.keys() & set(_PAPERS_OPTIONS):
+            options = {k: v for k, v in self.options.items() if k not in _PAPERS_OPTIONS}
+            return self._fit(options | {"penalty": "guided"})
+        results = self.guard()
+        return results if record_of(results).mixture.guide else results.refit(penalty="guided")
+
+
+BUILT_IN: dict[str, Callable[[_Fits], Any]] = {
+    "guard": lambda fits: fits.guard(),
+    "guided": lambda fits: fits.guided(),
+    "mixed": lambda fits: baselines.mixed(fits.model),
+    "target_only": lambda fits: baselines.target_only(fits.model),
+    "prediction_powered": lambda fits: baselines.prediction_powered(fits.guard()),
+    "pooled": lambda fits: baselines.pooled(fits.model),
+    "pooled_intercepts": lambda fits: baselines.pooled(fits.model, domain_intercepts=True),
+    "recalibration": lambda fits: fits.plan.score.recalibration(fits.model),
+    "deployed": lambda fits: fits.plan.score.untouched(fits.model),
+    "transglm": lambda fits: baselines.transglm(fits.model, rng=fits.seed),
+    "maximin": lambda fits: baselines.maximin(fits.guard(), rng=fits.seed),
+    "rifl": lambda fits: baselines.rifl(fits.model, rng=fits.seed),
+    "mixing": lambda fits: baselines.mixing(fits.guard(), rng=fits.seed),
+}
+
+
+def split_target(
+    plan: Backtest, target: int, n_labeled: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Give the rows that keep their label, and those to score.
+
+    Clusters are taken whole until there are enough labels. What is left of the last one is
+    neither kept nor scored. One cluster alone would give no interval, so it gives half at most.
+    """
+    rows = np.flatnonzero(plan.eligible & (plan.codes == target))
+    units = rows
+    if GROUPS in plan.frame:
+        ids = plan.frame.filter([GROUPS, STRATA]).iloc[rows]
+        units = ids.groupby(list(ids), sort=False, dropna=False, observed=True).ngroup().to_numpy()
+    distinct, unit = np.unique(units, return_inverse=True)
+    place = rng.permutation(len(distinct))[unit]
+    order = np.lexsort((rng.random(len(rows)), place))
+    n_first = np.count_nonzero(place == 0)
+    if 1 < n_labeled <= n_first and len(distinct) > 2:
+        order = np.delete(order, slice(n_labeled // 2, n_first))
+    kept = order[:n_labeled]
+    return rows[kept], rows[place > place[kept].max(initial=-1)]
+
+
+def _formula_model(plan: Backtest, target: int, kept: Array) -> GUARD:
+    hidden = plan.codes == target
+    hidden[kept] = False
+    masked = {name: plan.frame[name].mask(hidden) for name in plan.outcome_columns}
+    frame = plan.coded.assign(**masked)[plan.visible(target)]
+    roles: dict[str, Any] = {
+        role: role_column(role) for role in ROLES if role_column(role) in frame
+    }
+    return GUARD.from_formula(
+        plan.formula, frame, target=plan.labels[target], **roles, **plan.model_options
+    )
+
+
+def _models(plan: Backtest, target: int) -> Callable[[Array], GUARD]:
+    """Give the function from the rows that keep their label to the model."""
+
+    @cache
+    def choice() -> Choice:
+        with collecting():
+            unlabeled = inputs_of(_formula_model(plan, target, np.zeros(0, dtype=int)))
+        rows = np.flatnonzero(plan.visible(target))
+        return choose(unlabeled, {k: v.take(rows) for k, v in (plan.candidates or {}).items()})
+
+    def build(kept: Array) -> GUARD:
+        model = _formula_model(plan, target, kept)
+        if plan.candidates is None:
+            return model
+        with one_blas_thread():
+            announce(choice().doubts)
+            return model_from(choice().applied(inputs_of(model)))
+
+    return build
+
+
+def _scorer(plan: Backtest, model: GUARD, rows: Array) -> Any:
+    inputs = inputs_of(model)
+    new, family = plan.frame.iloc[rows].drop(columns=plan.outcome_columns), inputs.study.family
+    everyone = np.ones(len(rows), dtype=bool)
+    # The outcome is on the scale that this fit learned, which for center(y) is its own.
+    columns = {name: plan.columns[name].take(rows) for name in inputs.outcome.columns}
+    coded, offered = plan.coded.iloc[rows], plan.candidates or {}
+    if needed := [name for name in inputs.recipe.chosen.needed if name not in new]:
+        more = pd.DataFrame({name: offered[name].array[rows] for name in needed}, new.index)
+        new, coded = (pd.concat([frame, more], axis=1) for frame in (new, coded))
+    design = inputs.recipe.matrix(coded).to_numpy()
+    sample = Sample(
+        whiten(design, inputs.study.root),
+        read_outcome(inputs.outcome, columns, everyone, inputs.recipe.namespace)[1],
+        plan.weights[rows],
+        rows,
+        total_offset(family, inputs.recipe.offset_columns(new, {}), everyone),
+    )
+    prepared = Prepared(inputs.recipe, new, design)
+    return plan.outcome.scorer(inputs.study, prepared, sample, rows, plan.threshold, plan.alpha)
+
+
+def _halves(model: GUARD, hidden: Array, rng: np.random.Generator) -> list[tuple[Array, GUARD]]:
+    """Mark each half of the hidden rows, with the model that lacks it; none if they may stay."""
+    inputs = inputs_of(model)
+    target, places = inputs.study.target, inputs.index.get_indexer(pd.Index(hidden))
+    if len(inputs.rows_apart_from(places[places >= 0])) == target.n_rows:
+        return []
+    unit = np.unique(target.units[places], return_inverse=True)[1]
+    is_first = rng.permutation(unit.max() + 1)[unit] % 2 == 0
+    halves = []
+    for half in (is_first, ~is_first):
+        seen = inputs.rows_apart_from(places[half & (places >= 0)])
+        halves.append((half, model_from(inputs.with_target_rows(seen, target.n_labeled))))
+    return halves
+
+
+def _attempt(work: Any, *arguments: Any) -> tuple[Any, str]:
+    """Give the result, or the reason that these data allow none."""
+    try:
+        return work(*arguments), ""
+    except (InputError, np.linalg.LinAlgError) as error:
+        return None, f"{type(error).__name__}: {error}"
+
+
+def run_splits(plan: Backtest, target: int, splits: range, seed: int) -> list[dict[str, Any]]:
+    """Give a record for each split, number of labels, method and period.
+
+    The sources' learners come from a model with no target label at all, and a seed of the
+    target's own, so it does not matter which splits run together.
+    """
+    build = _models(plan, target)
+
+    def unlabeled() -> GUARD:
+        with collecting():
+            return build(np.zeros(0, dtype=int))
+
+    own_seed = plan.fit_options.get("rng", np.random.default_rng([seed, target]))
+    learners = SharedLearners(unlabeled, seed_of(own_seed))
+    return [
+        record | {"n_labeled": n_labeled}
+        for split in splits
+        for n_labeled in plan.n_labeled
+        for record in _run_split(plan, target, split, n_labeled, seed, build, learners)
+    ]
+
+
+def _run_split(
+    plan: Backtest,
+    target: int,
+    split: int,
+    n_labeled: int,
+    seed: int,
+    build: Callable[[Array], GUARD],
+    learners: SharedLearners,
+) -> list[dict[str, Any]]:
+    rng = np.random.default_rng([seed, target, split])
+    kept, hidden = split_target(plan, target, n_labeled, rng)
+    later = range(target + 1, len(plan.labels) if plan.in_time else 0)
+    periods = {target: hidden} | {
+        p: np.flatnonzero(plan.eligible & (plan.codes == p)) for p in later
+    }
+    with collecting() as of_model:
+        model, unbuilt = _attempt(build, kept)
+    of_fits = int(rng.integers(2**32))
+    with collecting() as of_rows:
+        scorers = {
+            p: _attempt(_scorer, plan, model, rows)
+            for p, rows in periods.items()
+            if model and len(rows)
+        }
+    whole = [(slice(None), _Fits(model, plan, of_fits, learners))]
+    halves = _halves(model, hidden, rng) if model else []
+    apart = [(half, _Fits(without, plan, of_fits, learners)) for half, without in halves]
+    records = []
+    for name, custom in plan.methods.items():
+        # The fits by period, each with the rows that it predicts.
+        parts: dict[int, list[tuple[Any, _Fits]]]
+        parts = dict.fromkeys((p for p, rows in periods.items() if p == target or len(rows)), whole)
+        if apart and (custom or name not in _BLIND_TO_EXTRAS):
+            parts[target] = apart
+        with collecting() as of_fit:
+            needed = dict.fromkeys(fits for pairs in parts.values() for _, fits in pairs if model)
+            results = {fits: _attempt(fits.run, name, custom) for fits in needed}
+        # Cp is on trial beside the guided rule, so it is no news that it ignores the order.
+        kinds = {doubt.kind for doubt in of_model + of_rows + of_fit} - {PeriodsWarning.__name__}
+        for period, pairs in parts.items():
+            scorer, fault = scorers.get(period, (None, "InputError: No label is left to score."))
+            fault = unbuilt or max(results[fits][1] for _, fits in pairs) or fault
+            scores = None
+            if not fault:
+                fitted = [(rows, results[fits][0]) for rows, fits in pairs]
+                scores, fault = _attempt(_score, scorer, fitted)
+            record = {
+                "target": plan.labels[target],
+                "split": split,
+                "method": name,
+                "period": plan.labels[period],
+                "horizon": period - target,
+                "n_scored": len(periods[period]),
+                "warnings": ", ".join(sorted(kinds)),
+                "failure": fault,
+            }
+            records.append(record | (scores or {}))
+    return records
+
+
+def _score(scorer: Any, fitted: list[tuple[Any, Any]]) -> dict[str, float]:
+    """Score the rows together, each by the results that are paired with it."""
+    predicted = scorer.predict(fitted[0][1])
+    for rows, results in fitted[1:]:
+        predicted[:, rows] = scorer.predict(results)[:, rows]
+    return scorer.score(predicted)

@@ -1,0 +1,92 @@
+"""What the target's own follow-up adds to an average risk, and to a difference of risks."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import special
+
+from guardstats._typing import Array
+from guardstats.dml.library.library import OwnAverage
+from guardstats.dml.samples import labeled_sample
+from guardstats.inference.estimands import GuardEstimand, TargetEstimand, target_only
+from guardstats.results.averages import TargetPart
+from guardstats.results.prediction import Fit
+from guardstats.results.standardised import Estimates, target_means
+
+if TYPE_CHECKING:
+    from guardstats.survival.risks import RiskFit
+
+
+def _events_by_step(fit: "RiskFit", params: Array) -> Array:
+    """Give the target's observed events, and those that `params` expect: (2, K)."""
+    found = []
+    for study in (inputs.study for inputs in fit.inputs):
+        cells = labeled_sample(study, study.target, study.root)
+        counts = cells.outcome, fit.hazard.predict(cells, study.root @ params)
+        found.append(
+            [np.bincount(cells.design.step, cells.weights * n, fit.hazard.n_steps) for n in counts]
+        )
+    return np.mean(found, axis=0)
+
+
+def with_own_risk(part: TargetPart, fit: "RiskFit") -> TargetPart:
+    """Add the target's own average risk at a time, and the fit's without Firth's pull.
+
+    Step k of β̂₀ is multiplied by r_k = O_k / E_k, its observed over its expected events, as in
+    Breslow's baseline. That undoes Firth's pull, which is half an event for each coefficient. The
+    fit has the target's share s of that pull in its level, and u in its shape. So its steps are
+    multiplied by qˢ(1 − u + u r_k / r), where r is the ratio over all steps, and q is that ratio
+    for the fit with β̂₀'s level. A step with no event then loses no more than the target's share.
+
+    A guided fit takes its level from all the steps together, and fills in those with few patients.
+    So it has none of the pull on the shape.
+    """
+    if not (fit.inputs and part.freedom):
+        return part
+    own_fit = replace(fit, coefficients=part.column)
+    observed, expected = _events_by_step(fit, own_fit.params)
+    if not observed.any():
+        return part
+    overall = observed.sum() / expected.sum()
+    by_step = np.divide(observed, expected, out=np.full_like(expected, overall), where=expected > 0)
+    family, link, time = fit.hazard, fit.family, fit.time
+
+    def average(of: Fit, ratios: Array) -> Estimates:
+        level = special.logsumexp(family.finite_log_parts(of.params, time), b=ratios)
+        shift = level - link.shift - fit.shares @ of.params[: family.n_steps]
+        moved = replace(fit, coefficients=of.coefficients).shifted(shift)
+        return target_means(moved).linked(link, fit.noise)
+
+    has_event, own = by_step @ fit.shares > 0, None
+    if has_event and not family.is_borrowed(time):
+        linked = average(own_fit, by_step)
+        variance = linked.covariance(part.covariance).item()
+        own = OwnAverage(linked.values.item(), variance, part.freedom)
+    share = part.share(target_means(fit).linked(link, fit.noise))
+    shape_share = float(np.clip(share, 0, 1)) if has_event and not part.guided else 0.0
+    of_level = observed.sum() / _events_by_step(fit, part.with_own_level(fit).params)[1].sum()
+    corrected = average(fit, of_level**share * (1 - shape_share + shape_share * by_step / overall))
+    return replace(part, average=own, corrected=corrected.values.item())
+
+
+def with_own_hazard(
+    intervals: GuardEstimand, fit: "RiskFit", found: Estimates, estimate: Callable[[Fit], Estimates]
+) -> GuardEstimand:
+    """Work out the own piece of the "target" interval anew, at each end of the target's departure.
+
+    `found` is `estimate` of the fit. A difference of small risks is proportional to the hazard, so
+    it is far from linear in the log of a large departure.
+    """
+    if not isinstance(intervals, TargetEstimand) or not intervals.departure.upper:
+        return intervals
+    departure, pieces = intervals.departure, []
+    for shift in dict.fromkeys([departure.lower, departure.upper]):
+        moved = estimate(fit.shifted(shift))
+        center, variance = target_only(intervals.library, moved.gradients)
+        levers = moved.gradients @ np.asarray(intervals.library.constant)
+        variance += np.diag(moved.noise) + levers**2 * departure.variance
+        pieces.append([center + moved.intercepts(fit) - found.intercepts(fit), variance])
+    centers, variances = np.swapaxes(pieces, 0, 1)
+    return replace(intervals, departed=(centers, variances))

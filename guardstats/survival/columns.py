@@ -1,0 +1,176 @@
+"""The columns of a survival model: each source's own fit, weighted toward the target's rows."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+from scipy import linalg
+
+from guardstats._parallel import in_threads
+from guardstats._typing import Array
+from guardstats.design.study import Domain, FittedSource, Study
+from guardstats.dml.carriers import Carried, Carrier
+from guardstats.dml.columns.fitted import unspanned_directions
+from guardstats.dml.columns.parts import Cause, Column, Errors, Inestimable, Support
+from guardstats.dml.columns.reweighting import Overlap, scaled_ratios, target_span
+from guardstats.dml.columns.separated import with_separated_directions
+from guardstats.dml.columns.solve import Columns, inestimable_in, labels_column
+from guardstats.dml.crossfit import Nuisances, Transport
+from guardstats.dml.learners.outcome import Constant, OutcomeLearner, Predictor
+from guardstats.dml.samples import label_rows
+from guardstats.families.family import Family
+from guardstats.fitting.regression import Regression, model_covariance, regress
+from guardstats.samples.rows import Population, Sample
+from guardstats.survival.hazard import Hazard
+from guardstats.survival.timing import EventTiming
+
+# The influence rows of more units than this are kept in single precision, to halve their memory.
+_MANY_UNITS = 10_000
+
+
+class HazardCarrier(Carrier):
+    """A source is carried by its density ratio alone."""
+
+    refusal = (
+        "With status, a source is carried by its density ratio alone, which is not the paper's "
+        "way. Leave out outcome_learner, preset='paper' and bias_correction."
+    )
+
+    def outcome_learner(self, family: Family) -> OutcomeLearner:
+        return _no_learner
+
+    def carry(self, study: Study, nuisances: Nuisances, n_jobs: int | None) -> Carried:
+        span, parts = (
+            target_span(study),
+            list(zip(study.sources, nuisances.transports, strict=True)),
+        )
+        found = list(in_threads(lambda of: _weighted_fit(study, span, *of), parts, n_jobs))
+        return Carried(nuisances, [], [of[1] for of in found], fits=[of[0] for of in found])
+
+    def columns(
+        self, study: Study, sample: Sample, regression: Regression, carried: Carried
+    ) -> Columns:
+        return _hazard_columns(study, study.population(), sample, regression, carried.fits)
+
+    def own_average(self, study: Study, columns: Columns) -> None:
+        """Give none: an average risk waits for its time."""
+
+    def domain_facts(self, study: Study, domain: Domain) -> dict[str, Any]:
+        """Count the patients, and their events and time at risk up to the horizon."""
+        family = cast(Hazard, study.family)
+        times, clock = np.asarray(domain.times), family.clock
+        covered = clock.covers(times[:, 1])
+        return {
+            "n_events": domain.outcome @ covered,
+            "n_patients": domain.starts[: domain.n_labeled].sum(),
+            "n_late_events": domain.outcome @ (~covered & (times[:, 1] > clock.horizon)),
+            "n_zero_times": (times[:, 0] == times[:, 1]).sum(),
+            "time_at_risk": np.diff(np.clip(times, clock.knots[0], clock.horizon)).sum(),
+            "last_time": times[:, 1].max(initial=0),
+        }
+
+    def timing(self, study: Study, columns: Columns) -> EventTiming | None:
+        family, target, cells = cast(Hazard, study.family), study.target, columns.sample
+        if len(cells.outcome) == 0:
+            return None
+        means = family.predict(cells, columns.regression.coefficients)
+        return EventTiming.of(family.clock, cells, means, np.asarray(target.times), target.outcome)
+
+
+def _no_learner(x: Array, y: Array, weights: Array | None, units: Array, seed: int) -> Predictor:
+    """Stand in for the outcome learner, which a time to an event does without."""
+    return Constant(np.nan)
+
+
+def _weighted_fit(
+    study: Study, span: Array, source: Domain, transport: Transport
+) -> tuple[Column, Overlap]:
+    """Give β̂_u + s(β̂_w − β̂_u), from the fits without and with ŵ; a step needs an event.
+
+    The two have one limit if the working model is right, and β̂_u is the more precise. So, as James
+    and Stein would, s = (1 − tr JV / dᵀJd)₊ for their difference d, whose covariance is V. If the
+    model is wrong, s tends to 1. Under poor overlap the variance is at least the model's for β̂_w.
+    """
+    family, rows = cast(Hazard, study.family), label_rows(study, source, study.root)
+    overlap = scaled_ratios(study, span, source, transport, rows.share)[1]
+    sample = family.cells(rows, np.asarray(source.times), only_with_events=True)
+    plain, influence = _fit(family, sample)
+    ratio = np.maximum(overlap.ratio, 1e-12)
+    sample = replace(sample, weights=sample.weights * ratio[sample.labels])
+    fit, of_gap = _fit(family, sample)
+    gap = fit.coefficients - plain.coefficients
+    of_gap -= influence
+
+    def size(rows: Array) -> float:
+        return float(np.vdot(study.sampling.covariance(fit.units, rows), fit.gram))
+
+    share = max(1 - size(of_gap) / max(float(gap @ fit.gram @ gap), 1e-300), 0.0)
+    influence += share * of_gap
+    if overlap.trouble and fit.rank:
+        least = np.vdot(model_covariance(sample, fit), fit.gram)
+        influence *= np.sqrt(max(least / max(size(influence), 1e-300), 1.0))
+    column = Column(
+        step=plain.coefficients + share * gap,
+        errors=Errors(fit.units, influence, np.zeros((0, study.n_terms))),
+        transported=None,
+        to_coefficients=np.eye(study.n_terms),
+        support=Support(inestimable_in(fit), overlap.effective_size, bool(overlap.trouble)),
+        dispersion=1.0,
+    )
+    return column, overlap
+
+
+def _fit(family: Hazard, sample: Sample) -> tuple[Regression, Array]:
+    """Give the fit, and its influence rows in the place of its scores."""
+    fit = regress(family, sample, always_firth=False)
+    kind = np.float32 if len(fit.units) > _MANY_UNITS else float
+    return replace(fit, scores=fit.scores[:0].copy()), fit.influence.astype(kind, copy=False)
+
+
+def _published_fit(study: Study, source: FittedSource, rows: Array) -> Column:
+    """Project a Cox model's linear predictor Zγ on the whitened terms z, (N, p − K).
+
+    The slopes are mean₀ zZᵀγ. It lends no step, and no direction that its terms do not span.
+    """
+    n_steps, weights = study.family.terms.start, study.target.weights
+    slopes, (of_steps, of_slopes) = rows[:, n_steps:], np.vsplit(np.eye(study.n_terms), [n_steps])
+    centred = source.design - np.average(source.design, axis=0, weights=weights)
+    to_slopes = (centred.T * weights) @ slopes @ of_slopes / len(rows)
+    omitted, unknown = unspanned_directions(replace(source, design=centred), slopes, weights)
+    inestimable = (
+        Inestimable(Cause.ABSENT, of_steps.T),
+        Inestimable(Cause.OMITTED, of_slopes.T @ omitted),
+        Inestimable(Cause.UNESTIMATED, of_slopes.T @ unknown),
+    )
+    errors = source.errors @ to_slopes
+    return Column(
+        step=source.params @ to_slopes,
+        errors=Errors(np.zeros(0, dtype=int), errors[:0], errors),
+        transported=None,
+        to_coefficients=np.eye(study.n_terms),
+        support=Support(inestimable, source.n_labeled),
+        dispersion=1.0,
+    )
+
+
+def _hazard_columns(
+    study: Study, rows: Population, sample: Sample, regression: Regression, fits: Sequence[Column]
+) -> Columns:
+    """Measure each source from the target's fit, in the directions that it lends."""
+    constant, sources = np.asarray(study.constant(study.root)), []
+    regression = regression.levelled(sample, constant)
+    if not study.sources:
+        # The clock is then the target's own, and Firth's half event in each step is all bias.
+        n_events = sample.outcome.sum()
+        pull = np.log((2 * n_events + study.family.terms.start) / (2 * n_events + 1))
+        regression = replace(regression, coefficients=regression.coefficients - pull * constant)
+    published = [_published_fit(study, source, rows.design) for source in study.fitted]
+    # A separated source's fit is Firth's already.
+    for column in with_separated_directions(study, regression, [*fits, *published]):
+        step, missing = (
+            column.step - regression.coefficients,
+            linalg.orth(column.support.not_estimated()),
+        )
+        sources.append(replace(column, step=step - missing @ (step @ missing)))
+    return Columns(rows, rows, sample, regression, labels_column(regression), sources)

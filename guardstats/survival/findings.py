@@ -1,0 +1,109 @@
+"""What is doubtful about times to an event."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from guardstats._doubts import label_text, listing
+from guardstats._typing import Array
+from guardstats.design.study import Domain
+from guardstats.survival.clock import Clock
+
+if TYPE_CHECKING:
+    from guardstats.survival.follow_up import FollowUp
+
+# Weeks to months is the closest common pair of units.
+_OTHER_UNIT = 4.0
+_LEAST_CENSORED = 10
+_MOST_DRIFT, _ROWS_FOR_DRIFT = 0.2, 5_000
+
+
+def unit_findings(
+    name: str, times: Array, status: Array, codes: Array, labels: list[object]
+) -> list[str]:
+    """Describe domains in which the last time and the time at risk per event are both far off.
+
+    A short follow-up moves only the first, and a high risk only the second.
+    """
+    frame = pd.DataFrame({"last": times[:, 1], "at_risk": np.diff(times)[:, 0], "events": status})
+    facts = frame.groupby(codes).agg({"last": "max", "at_risk": "sum", "events": "sum"})
+    facts = facts[facts["at_risk"] > 0]
+    logs = np.log(np.array([facts["last"], facts["at_risk"] / (facts["events"] + 0.5)]))
+    usual = np.argsort(logs[0])[len(facts) // 2 :][:1]
+    gaps = (logs - logs[:, usual]) / np.log(_OTHER_UNIT)
+    odd = (gaps.min(axis=0) > 1) | (gaps.max(axis=0) < -1)
+    if not odd.any():
+        return []
+    these, others = (listing((labels[i] for i in facts.index[m]), 8) for m in (odd, ~odd))
+    return [
+        f"{name!r} runs to {facts['last'][odd].max():.4g} in {these} and to "
+        f"{facts['last'][~odd].max():.4g} in {others}, and the rate of events differs the other "
+        "way: are the units the same"
+    ]
+
+
+def status_findings(
+    follow_up: "FollowUp", labeled: Array, codes: Array, labels: list[object]
+) -> list[str]:
+    """Describe the values behind a comparison that are misspelt, or coded otherwise in a domain."""
+    if follow_up.causes is None:
+        return []
+    findings = list(follow_up.findings)
+    censored = labeled & (follow_up.status.to_numpy() == 0)
+    table = pd.crosstab(codes[censored], follow_up.causes.to_numpy()[censored])
+    table = table[table.sum(axis=1) >= _LEAST_CENSORED]
+    # A column with many values, such as a score, need not repeat any.
+    if len(table) > 1 and table.shape[1] < _LEAST_CENSORED:
+        odd = table.index[table[table.sum().idxmax()] == 0]
+        findings += [
+            f"no row of {listing([labels[k]])} has the value that most often means censoring in "
+            f"{follow_up.status.name!r}: is the status coded the same there"
+            for k in odd
+        ]
+    return findings
+
+
+def row_findings(clock: Clock, domains: Sequence[Domain], names: Sequence[str]) -> list[str]:
+    """Describe what is doubtful where rows enter late, as a patient's later rows do."""
+    times = np.vstack([np.asarray(domain.times) for domain in domains])
+    if not times[:, 0].any():
+        return []
+    terms, thin = slice(len(clock.ends), len(names)), 1 + len(times) // _ROWS_FOR_DRIFT
+    # A stride could pick only first rows; places in the order of entry take some of each.
+    rows = np.sort(np.argsort(times[:, 0], kind="stable")[::thin])
+    design = np.vstack([domain.matrix[: domain.n_labeled, terms] for domain in domains])[rows]
+    drifting = np.array(names[terms], dtype=object)[
+        _drift(clock, design, times[rows]) > _MOST_DRIFT
+    ]
+    finding = (
+        f"{listing(map(label_text, drifting))} move(s) with time itself, and can take up the "
+        "baseline's shape within a step: centre what is multiplied by a function of time, as in "
+        "I((age - 60) * late), or raise n_intervals"
+    )
+    return [finding] if len(drifting) else []
+
+
+def _drift(clock: Clock, design: Array, times: Array) -> Array:
+    """Give the share, (p,), of each coefficient's information that Cox's model would not use.
+
+    W is the scatter of the rows at risk within the steps, and B the part of it that lies between
+    knots. The share is diag(W⁻¹BW⁻¹) / diag(W⁻¹).
+    """
+    design = (design - design.mean(axis=0)) / np.maximum(design.std(axis=0), 1e-300)
+    span = clock.span(times, np.zeros(len(times)))
+    fine, coarse = (
+        replace(clock, ends=np.arange(len(clock.knots))).by_step(*span),
+        clock.by_step(*span),
+    )
+
+    def of_means(exposure: Array) -> Array:
+        totals = design.T @ exposure
+        return totals / np.maximum(exposure.sum(axis=0), 1e-300) @ totals.T
+
+    within = (design.T * coarse.sum(axis=1)) @ design - of_means(coarse)
+    inverse = np.linalg.pinv(within, 1e-10, hermitian=True)
+    between = np.diag(inverse @ (of_means(fine) - of_means(coarse)) @ inverse)
+    return between / np.maximum(np.diag(inverse), 1e-300)

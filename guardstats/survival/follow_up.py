@@ -1,0 +1,249 @@
+"""Times to an event: their checks, the horizon, and the clock that the sources give."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from guardstats._doubts import listing
+from guardstats._typing import Array
+from guardstats.design.formula.specification import Specification
+from guardstats.design.formula.syntax import describe
+from guardstats.design.outcomes import OutcomeKind, Outcomes
+from guardstats.design.sample.patients import (
+    Patients,
+    guess_findings,
+    guessed_patients,
+    named_patients,
+)
+from guardstats.design.sample.rows import label_of, numbers_of, refuse_faults
+from guardstats.design.selection import Selection
+from guardstats.design.study import Domain
+from guardstats.exceptions import InputError
+from guardstats.families.family import Family
+from guardstats.survival.clock import LEAST_AT_RISK, Clock, last_supported, n_at_risk
+from guardstats.survival.cox_sources import CoxChecks
+from guardstats.survival.findings import row_findings, status_findings, unit_findings
+from guardstats.survival.hazard import Hazard
+
+N_INTERVALS = 6
+
+
+@dataclass(frozen=True)
+class FollowUp(OutcomeKind):
+    """The arguments that make the outcome a time to an event.
+
+    `status` is 1 at an event, and is named as it was given. `never_missing` says that it came as
+    plain truth values. If it was computed, `causes` numbers the distinct values behind it, and
+    `findings` says what is doubtful in their spelling. `clustered` says that there are groups.
+    """
+
+    judges_units = True
+
+    status: pd.Series
+    never_missing: bool
+    causes: pd.Series | None
+    findings: tuple[str, ...]
+    entry: pd.Series | None
+    subject: pd.Series | None
+    clustered: bool
+    horizon: float | None = None
+    n_intervals: int = N_INTERVALS
+
+    def has_competing(self, rows: Array) -> bool:
+        """Say whether, in the marked rows, what counts as censoring has several causes."""
+        censored = rows & (self.status.to_numpy() == 0)
+        return self.causes is not None and self.causes[censored].nunique() > 1
+
+    @property
+    def columns(self) -> dict[str, pd.Series]:
+        given = {"status": self.status, "entry": self.entry, "subject": self.subject}
+        return {role: values for role, values in given.items() if values is not None}
+
+    def adapted(self, specification: Specification, *, has_offset: bool) -> Specification:
+        refused = {
+            "surrogates: they stand in for one number, not for a time and a status. Leave them "
+            "out, or pass them as auxiliary": specification.surrogates,
+            "an offset or exposure: the time is the exposure. Make it a term": has_offset,
+            "two outcomes. Put the time alone on the left of the formula": specification.non_events,
+        }
+        for what in (what for what, given in refused.items() if given):
+            raise InputError(f"status cannot go with {what}.")
+        outcome = specification.outcome
+        if self.status.name in {c for f in specification.every_factor for c in f.columns}:
+            raise InputError(
+                f"The status {self.status.name!r} is in the formula too. The formula has the time "
+                "on its left, and on its right what is known at entry."
+            )
+        if name := describe(outcome.code).column:
+            numbers_of(f"The time {outcome.name!r}", specification.columns[name])
+        return replace(specification, terms=((), *(term for term in specification.terms if term)))
+
+    def check_candidates(self) -> None:
+        raise InputError(
+            "candidates cannot go with status, since its lasso is not one for times to an event. "
+            "Put the terms in the formula."
+        )
+
+    def mapped(self, take: Callable[[pd.Series], pd.Series]) -> "FollowUp":
+        columns: dict[str, Any] = {
+            k: take(v) for k, v in vars(self).items() if isinstance(v, pd.Series)
+        }
+        return replace(self, **columns)
+
+    def read(
+        self, family: Family, selection: Selection, name: str, values: Array, index: pd.Index
+    ) -> Outcomes:
+        family, times, status, findings = read_times(self, selection, name, values, index)
+        return _Times(family, status, self, times, findings)
+
+    def source_checks(self, family: Family, target: Domain, rows: Array) -> CoxChecks:
+        return CoxChecks(cast(Hazard, family), target, self.status.iloc[rows])
+
+
+@dataclass(frozen=True)
+class _Times(Outcomes):
+    """The `values` are the status, and `times` is each row's entry and exit, (N, 2)."""
+
+    family: Hazard
+    follow_up: FollowUp
+    times: Array
+    findings: list[str]
+
+    def complete(
+        self, domains: Sequence[Domain], rows: Sequence[Array], names: Sequence[str]
+    ) -> tuple[tuple[Domain, ...], list[str]]:
+        units = [domain.units for domain in domains]
+        patients, of_guess = read_patients(self.follow_up, rows, self.times, units)
+        timed = tuple(
+            replace(domain, times=self.times[own[: domain.n_labeled]], patients=of_domain)
+            for domain, own, of_domain in zip(domains, rows, patients, strict=True)
+        )
+        return timed, self.findings + of_guess + row_findings(self.family.clock, timed, names)
+
+
+def checked_times(
+    follow_up: FollowUp, name: str, exits: Array, in_use: Array, index: pd.Index
+) -> tuple[Array, Array, list[str]]:
+    """Give each row's entry and exit, (N, 2), its status, and findings. Unlabeled exits are NaN."""
+    status, time = follow_up.status.to_numpy(), f"The time {name!r}"
+    labeled, findings = in_use & ~np.isnan(exits), []
+    # A truth value cannot be missing, so false is all that an unlabeled row can say.
+    blank = np.isnan(exits) & (status == 0)
+    if follow_up.never_missing and (blank & in_use).any() and (status[labeled] == 0).any():
+        status = np.where(blank, np.nan, status)
+        findings.append(
+            f"{(blank & in_use).sum():,} row(s) have no {name!r} and a false status, and are taken "
+            "as unlabeled: if they were censored, give them the time of that"
+        )
+    values = np.unique(status[labeled & ~np.isnan(status)])
+    if not np.isin(values, (0, 1)).all():
+        raise not_a_status(follow_up.status.name, values.tolist())
+    pair = f"time ({name!r})", label_of("status", follow_up.status.name)
+    for (has, lacks), rows in ((pair, labeled), (pair[::-1], in_use & ~labeled)):
+        if (odd := rows & (np.isnan(exits) != np.isnan(status))).any():
+            raise InputError(
+                f"{odd.sum():,} row(s) have a {has} but no {lacks}: {listing(index[odd], 5)}. Fill "
+                "it in, as with a cause for those who were censored; or for a patient with no "
+                "follow-up, set both to NaN."
+            )
+    entry = np.zeros(len(exits)) if follow_up.entry is None else follow_up.entry.to_numpy()
+    faults = {"negative": exits < 0, "infinite": np.isinf(exits)}
+    advice = "Correct those rows. For a patient with no follow-up, set time and status to NaN."
+    refuse_faults(time, faults, labeled, advice)
+    if follow_up.entry is not None:
+        faults = {"missing": np.isnan(entry), "negative": entry < 0}
+        faults[f"after the time {name!r}"] = entry > exits
+        advice = "Both count from the same origin, and entry is 0 for a row followed from there."
+        refuse_faults(label_of("entry", follow_up.entry.name), faults, labeled, advice)
+    return np.column_stack([entry, exits]), status, findings
+
+
+def read_times(
+    follow_up: FollowUp, selection: Selection, name: str, exits: Array, index: pd.Index
+) -> tuple[Hazard, Array, Array, list[str]]:
+    """Give the family, with the clock of the sources' rows; the times and status; and findings."""
+    domain_codes = selection.domain_codes
+    times, status, of_status = checked_times(follow_up, name, exits, selection.kept, index)
+    labeled, codes = selection.kept & selection.labeled, domain_codes.codes
+    own = len(domain_codes.labels) == 1
+    rows, whose = labeled & ((codes > 0) | own), "the target" if own else "the sources"
+    weights = np.ones(len(rows)) if selection.weights is None else selection.weights
+    weights, domains = weights[rows], codes[rows]
+    weights = weights * np.bincount(domains)[domains] / np.bincount(domains, weights)[domains]
+    if not status[rows].any():
+        raise InputError(
+            f"{label_of('status', follow_up.status.name)} marks no event in {whose}, so there is "
+            "no baseline hazard. Check that it is true at an event."
+        )
+    findings = unit_findings(
+        name, times[labeled], status[labeled], codes[labeled], domain_codes.labels
+    )
+    horizon, thin = _horizon(follow_up.horizon, times[rows], status[rows], whose, findings)
+    clock = Clock.learn(times[rows], status[rows], weights, horizon, follow_up.n_intervals)
+    if n_early := (labeled & (times[:, 0] < clock.knots[0])).sum():
+        thin.append(
+            f"{n_early:,} target row(s) enter before any source's does, so their follow-up counts "
+            f"only from {clock.knots[0]:g}"
+        )
+    own_times = times[labeled & (codes == 0)]
+    family = Hazard(
+        clock=clock,
+        first_time=float(own_times.min()) if len(own_times) else 0.0,
+        last_time=float(own_times.max(initial=0)),
+        competing=follow_up.has_competing(labeled),
+    )
+    findings += of_status + status_findings(follow_up, labeled, codes, domain_codes.labels)
+    return family, times, status, findings + thin
+
+
+def read_patients(
+    follow_up: FollowUp, rows: Sequence[Array], times: Array, units: list[Array]
+) -> tuple[list[Patients | None], list[str]]:
+    """Say which of each domain's `rows` are one patient. Also give any doubt of a guess."""
+    own_times = [times[own] for own in rows]
+    if (subject := follow_up.subject) is not None:
+        return list(map(named_patients, (subject.iloc[own] for own in rows), own_times)), []
+    patients = guessed_patients(units, own_times)
+    clusters = units if follow_up.clustered else [None] * len(rows)
+    findings = (f for found in map(guess_findings, patients, clusters, own_times) for f in found)
+    return patients, list(dict.fromkeys(findings))
+
+
+def _horizon(
+    given: float | None, times: Array, status: Array, whose: str, of_units: list[str]
+) -> tuple[float, list[str]]:
+    """Check a horizon against the rows that give the clock, or choose one; and give any finding."""
+    first, last = times[status > 0, 1].min(), times[:, 1].max()
+    default = max(last_supported(times), first)
+    horizon = default if given is None else given
+    if not (first <= horizon <= last * (1 + 1e-10) and horizon > times[:, 0].min()):
+        raise InputError(
+            f"The horizon is {horizon:g}, but in {whose} the first event is at {first:g} and "
+            f"follow-up ends at {last:g}. Pass a horizon between those, in the same unit."
+            + "".join(f" Also, {finding}?" for finding in of_units)
+        )
+    left = n_at_risk(times, min(horizon, last))
+    thin = (
+        f"only {left} patient(s) of {whose} are at risk at the horizon, so late risks are "
+        f"uncertain: the default horizon is {default:g}"
+    )
+    return float(horizon), [thin] if horizon > default and left < LEAST_AT_RISK else []
+
+
+def not_a_status(name: Any, values: list[Any]) -> InputError:
+    """Refuse values other than 0 and 1, with the comparison that would name the event."""
+    values = sorted((int(v) if isinstance(v, float) and v % 1 == 0 else v for v in values), key=str)
+    label, name = label_of("status", name), "status" if name is None else str(name)
+    code = name if name.isidentifier() else f"Q({name!r})"
+    choices = [v for v in values if v != 0][-3:][::-1]
+    advice = " or ".join(f'status="{code} == {value!r}"' for value in choices)
+    if values == [1, 2]:
+        advice += "; in R's survival data, 2 is the event"
+    return InputError(
+        f"{label} must be 1 at an event and 0 at censoring; it has {listing(values, 6)}. Code it "
+        "alike in every domain, set any code for missing to NaN, and name the event, as in "
+        f"{advice}."
+    )

@@ -1,0 +1,232 @@
+"""Rows on trial that have times to an event, and the measures that allow for their censoring.
+
+A method's linear predictor is (K, n), the log hazard in each step. Its prediction is (2, n): the
+risk by the time on trial, and each row's deviance.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._typing import Array
+from guardstats.design.sample.rows import label_of, numbers_of, refuse_faults
+from guardstats.evaluation.validation.measures import (
+    Labeled,
+    Measured,
+    mean_of,
+    off_the_edges,
+    ratio_of,
+    undefined,
+)
+from guardstats.fitting.regression import Regression, regress
+from guardstats.samples.rows import Sample
+from guardstats.survival.clock import last_supported
+from guardstats.survival.concordance import concordance
+from guardstats.survival.hazard import Hazard, Risk
+from guardstats.survival.report import time_text
+
+_RISK = Risk(0.0)
+
+
+@dataclass(frozen=True)
+class Followed(Labeled):
+    """`outcome` is the status, `times` the entry and exit, and `time` that of the risks.
+
+    `patients` has each row's patient.
+    """
+
+    undefined_for_score = "deviance"
+
+    family: Hazard
+    times: Array
+    time: float
+    patients: Array
+
+    @classmethod
+    def of(
+        cls, rows: Labeled, times: Array, time: float | None, patients: Array | None
+    ) -> "Followed":
+        """Censor at the horizon. By default the time is the last that the rows support."""
+        family: Any = rows.family
+        horizon, covered = family.clock.horizon, family.clock.covers(times[:, 1])
+        times = np.where(covered[:, None], times, np.minimum(times, horizon))
+        time = min(last_supported(times), horizon) if time is None else time
+        parts = vars(replace(rows, outcome=rows.outcome * covered))
+        ids = np.arange(len(times)) if patients is None else patients
+        return cls(**parts, times=times, time=time, patients=ids)
+
+    @property
+    def is_binary(self) -> bool:
+        return False
+
+    def take(self, rows: Array) -> "Followed":
+        return replace(super().take(rows), times=self.times[rows], patients=self.patients[rows])
+
+    def linear(self, design: Array, params: Array, offset: Array) -> Array:
+        size = self.family.n_steps
+        return params[:size, None] + design[:, size:] @ params[size:]
+
+    def predicted(self, linear: Array) -> Array:
+        """Give the risk, and 2(M − D log(hazard × its step's length)), for M expected events."""
+        clock, hazards = self.family.clock, self.family.mean(linear)
+        exposure, events = clock.split(self.times, self.outcome)
+        logs = linear + np.log(np.diff(clock.edges))[:, None]
+        deviance = 2 * (hazards * exposure.T - events.T * logs).sum(axis=-2)
+        by_then = clock.by_step(0.0, clock.read(np.array([self.time])))[0] @ hazards
+        return np.stack([-np.expm1(-by_then), deviance], axis=-2)
+
+    def shown(self, predicted: Array) -> Array:
+        return predicted[0]
+
+    def read_score(self, values: pd.Series, *, is_term: bool) -> tuple[Array, list[str]]:
+        return risks_alone(deployed_risks(values)), ["The score is a risk, so has no deviance."]
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        return super().columns | {"time": self.times[:, 1]}
+
+    def describe(self) -> tuple[list[tuple[str, str]], list[tuple[str, str]], list[str]]:
+        counts = {"Events": self.outcome.sum(), "Events by then": self.events.outcome.sum()}
+        notes = []
+        if self.why_no_risks:
+            notes.append(f"There is no Brier score or observed risk: {self.why_no_risks}.")
+        elif self.enter_late:
+            notes.append(
+                "Rows enter late, so the Brier score and observed over expected weigh each by its "
+                "inverse chance of being seen. Entry is taken to be independent of the risk."
+            )
+        right = [(name, f"{count:,.0f}") for name, count in counts.items()]
+        return [("Risks by time", time_text(self.time))], right, notes
+
+    @property
+    def enter_late(self) -> bool:
+        """Whether some rows come under observation after the time from which risks count."""
+        return bool((self.times[:, 0] > self.family.clock.knots[0]).any())
+
+    @cached_property
+    def why_no_risks(self) -> str:
+        """Why the rows cannot say how many have an event by the time; empty if they can."""
+        if len(np.unique(self.patients)) < len(self.patients):
+            return "patients have several rows, so no one risk is theirs"
+        first = self.times[:, 0].min()
+        if self.enter_late and self.time < replace(self.family, first_time=first).own_times[0]:
+            return f"no row enters before time {first:g}, so they miss the early part of the risk"
+        return "" if self.events.weights.any() else f"no row is followed to time {self.time:g}"
+
+    @cached_property
+    def events(self) -> Labeled:
+        """The event by the time, with each row weighted by its mass in Kaplan and Meier's estimate.
+
+        That is the inverse chance of being followed: an event has its jump, those still at risk
+        share what is left, and one who was censored before has none.
+        """
+        (entry, exit_), time = self.times.T, self.time * (1 + 1e-10)
+        entry = np.where(entry > self.family.clock.knots[0], entry, -np.inf)
+        happened = (self.outcome > 0) & (exit_ <= time)
+        moments, which = np.unique(exit_[happened], return_inverse=True)
+
+        def before(ends: Array) -> Array:
+            order = np.argsort(ends)
+            return np.append(0.0, np.cumsum(self.share[order]))[
+                np.searchsorted(ends[order], moments)
+            ]
+
+        counts = np.bincount(which, self.share[happened])
+        at_risk = np.maximum(before(entry) - before(exit_), counts)
+        survival = np.append(1.0, np.cumprod(1 - counts / at_risk))
+        mass = np.zeros(len(exit_))
+        mass[happened] = self.share[happened] * (survival[:-1] / at_risk)[which]
+        left = self.share * (~happened & (entry < self.time) & (exit_ >= self.time * (1 - 1e-10)))
+        if left.any():
+            mass += left * survival[-1] / left.sum()
+        elif survival[-1] > 1e-9:
+            mass[:] = 0
+        return Labeled(
+            _RISK, happened * 1.0, mass * len(mass), self.units, self.exposure, self.sampling
+        )
+
+    def _regression(self, scores: Array, until: float, *, firth: bool) -> Regression:
+        """Fit the steps and one slope, on scores that are standardised."""
+        size, n_rows = self.family.n_steps, len(scores)
+        design = np.column_stack([np.full((n_rows, size), size**-0.5), scores])
+        events = self.outcome * (self.times[:, 1] <= until * (1 + 1e-10))
+        rows = Sample(design, events, self.weights, np.arange(n_rows), self.exposure)
+        cells = self.family.cells(rows, np.minimum(self.times, until), only_with_events=not firth)
+        return regress(self.family, cells, always_firth=firth).levelled(
+            cells, np.append(design[0, :size], 0)
+        )
+
+    def recalibrated(self, deployed: Array, new: Array, new_exposure: Array) -> Array:
+        old, fresh = np.split(_link_of(np.append(deployed[0], new[0])), [len(deployed[0])])
+        center, spread = old.mean(), old.std() or 1.0
+        fit = self._regression((old - center) / spread, np.inf, firth=True)
+        steps = fit.coefficients[:-1, None] * np.sqrt(self.family.n_steps)
+        return steps + fit.coefficients[-1] * (fresh - center) / spread
+
+    def measures(self, threshold: float) -> dict[str, Callable[..., Measured]]:
+        found: dict[str, Callable[..., Measured]] = {
+            "brier": _brier,
+            "concordance": lambda rows, p: concordance(rows.times, rows.outcome, rows.share, p[0]),
+            "deviance": lambda rows, p: mean_of(rows, p[1]),
+            "calibration_slope": Followed._calibration_slope,
+            "observed_expected": _observed_expected,
+        }
+        return {"deviance": found["deviance"], **found} if self.why_no_risks else found
+
+    def _calibration_slope(self, predicted: Array) -> Measured:
+        """Give the log hazard ratio, up to the time, for a unit of log(−log(1 − risk))."""
+        score = _link_of(predicted[0])
+        if not ((spread := score.std()) > 1e-9 and self.events.outcome.sum() > 1):
+            return undefined(self)
+        fit = self._regression((score - score.mean()) / spread, self.time, firth=False)
+        if np.abs(fit.unidentified[-1]).sum() > 1e-6 or fit.degrees_of_freedom == 0:
+            return undefined(self)
+        influence = np.bincount(fit.units, fit.influence[:, -1], len(score))
+        return fit.coefficients[-1] / spread, influence / spread
+
+
+def _link_of(risks: Array) -> Array:
+    return _RISK.link(np.maximum(off_the_edges(_RISK.edges, risks), 1e-12))
+
+
+def deployed_risks(score: pd.Series) -> Array:
+    """Read a score for times to an event, which must be the risk by the time on trial."""
+    label = label_of("score", score.name)
+    risks = numbers_of(label, score)
+    faults = {"missing": np.isnan(risks), "outside 0 to 1": (risks < 0) | (risks > 1)}
+    advice = (
+        "It must be each row's risk by the time in times=. From a prognostic index, that is "
+        "1 - baseline_survival ** exp(index)."
+    )
+    refuse_faults(label, faults, np.ones(len(risks), dtype=bool), advice)
+    return risks
+
+
+def risks_alone(risks: Array) -> Array:
+    """Give the prediction of a method that has no hazard, and so no deviance."""
+    return np.stack([risks, np.full(len(risks), np.nan)])
+
+
+def _brier(rows: Followed, predicted: Array) -> Measured:
+    if rows.why_no_risks:
+        return undefined(rows)
+    return mean_of(rows.events, (rows.events.outcome - predicted[0]) ** 2)
+
+
+def _observed_expected(rows: Followed, predicted: Array) -> Measured:
+    """Give Kaplan and Meier's risk over the mean predicted one.
+
+    Those who enter late have survived so far, and are at lower risk than all who began. The mean
+    prediction then has the weights of the observed risk, which undo that.
+    """
+    expected, of_expected = mean_of(rows, predicted[0])
+    if rows.why_no_risks or not expected > 0:
+        return undefined(rows)
+    if rows.enter_late:
+        return ratio_of(rows.events, rows.events.outcome, predicted[0])
+    observed, of_observed = mean_of(rows.events, rows.events.outcome)
+    return observed / expected, (of_observed - observed / expected * of_expected) / expected

@@ -1,0 +1,82 @@
+"""The arguments `status`, `entry`, `subject`, `horizon` and `n_intervals`."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._arguments import whole_number
+from guardstats.design.columns.kinds import CleanColumn, clean_column
+from guardstats.design.formula.roles import Reading
+from guardstats.design.limits import MAX_INTERVALS
+from guardstats.design.sample.rows import label_of, numbers_of
+from guardstats.exceptions import InputError
+from guardstats.survival.follow_up import N_INTERVALS, FollowUp, not_a_status
+
+
+def read_time_scale(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Check `horizon` and `n_intervals`, and give them; or nothing, if there is no status."""
+    horizon = arguments["horizon"]
+    n_intervals = whole_number("n_intervals", arguments["n_intervals"], 1)
+    if arguments["status"] is None:
+        if arguments["entry"] is not None or horizon is not None or n_intervals != N_INTERVALS:
+            raise InputError(
+                "entry, horizon and n_intervals are for times to an event. Pass status= too."
+            )
+        if arguments["subject"] is not None:
+            raise InputError(
+                "subject is for times to an event, and needs status=. For repeated measurements "
+                "of a patient, pass groups=."
+            )
+        return {}
+    if arguments["family"] is not None:
+        raise InputError("With status, the model is one of proportional hazards. Leave out family.")
+    if arguments["subject"] is not None and arguments["freq_weights"] is not None:
+        raise InputError(
+            "subject names one patient, and with freq_weights a row is several. Leave out one."
+        )
+    if n_intervals > MAX_INTERVALS:
+        raise InputError(f"n_intervals must be at most {MAX_INTERVALS}; got {n_intervals}.")
+    is_number = isinstance(horizon, Real) and not isinstance(horizon, bool)
+    if horizon is not None and not (is_number and 0 < horizon < np.inf):
+        raise InputError(f"horizon must be a positive number, in the time's unit; got {horizon!r}.")
+    return {"horizon": horizon and float(horizon), "n_intervals": n_intervals}
+
+
+def read_follow_up(read: Mapping[str, Reading]) -> FollowUp:
+    """Check the status, and any entry."""
+    status, entry = read["status"], None
+    if "entry" in read:
+        given = read["entry"].values
+        entry = pd.Series(numbers_of(label_of("entry", given.name), given), name=given.name)
+    findings = tuple(
+        finding
+        for name, cleaned in status.behind.items()
+        if cleaned.labels is not None
+        for finding in cleaned.labels.findings(repr(name), np.ones(len(cleaned.missing), bool))
+    )
+    return FollowUp(
+        status=_column(status.values),
+        never_missing=status.values.dtype == bool,
+        causes=_distinct(status.behind) if status.behind else None,
+        findings=findings,
+        entry=entry,
+        clustered="groups" in read,
+        subject=read["subject"].values if "subject" in read else None,
+    )
+
+
+def _column(series: pd.Series) -> pd.Series:
+    if isinstance(series.dtype, pd.CategoricalDtype) and series.cat.categories.dtype.kind in "biuf":
+        series = series.astype(float)
+    cleaned = clean_column(str(series.name or "status"), series)
+    if cleaned.has_levels or cleaned.kind == "date":
+        raise not_a_status(series.name, cleaned.series(None)[~cleaned.missing].unique().tolist())
+    return pd.Series(np.where(cleaned.missing, np.nan, cleaned.values), name=series.name)
+
+
+def _distinct(columns: dict[str, CleanColumn]) -> pd.Series:
+    values = pd.DataFrame({name: cleaned.series(None) for name, cleaned in columns.items()})
+    return values.groupby(list(values), observed=True, dropna=False).ngroup()
