@@ -3,6 +3,7 @@
 import functools
 import itertools
 import re
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -150,7 +151,15 @@ def outputs(names):
     return table.loc[[table.index[0], "bmi", "sex[T.M]"]]
 
 
-@pytest.mark.parametrize(("first", "second"), [p for p in PAIRS if not refusals(set(p))])
+def sampled(pairs):
+    """Leave all but a fixed sixth of the pairs to the slow checks."""
+    slow = pytest.mark.scripts
+    return [
+        p if zlib.crc32(repr(p).encode()) % 6 == 0 else pytest.param(*p, marks=slow) for p in pairs
+    ]
+
+
+@pytest.mark.parametrize(("first", "second"), sampled(p for p in PAIRS if not refusals(set(p))))
 def test_each_option_of_a_pair_has_its_effect(first, second):
     pair = frozenset({first, second})
     for option, other in ((first, second), (second, first)):
@@ -162,7 +171,7 @@ def test_each_option_of_a_pair_has_its_effect(first, second):
             assert option in EXCUSES and EXCUSES[option] in notes, f"{option} is ignored"
 
 
-@pytest.mark.parametrize(("first", "second"), PAIRS)
+@pytest.mark.parametrize(("first", "second"), sampled(PAIRS))
 def test_a_pair_works_or_is_refused(first, second, tmp_path):
     options, pair = OPTIONS[first] | OPTIONS[second], frozenset({first, second})
     if reasons := refusals(pair):

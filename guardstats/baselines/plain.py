@@ -15,8 +15,8 @@ from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import whiten
 from guardstats.design.study import Study
+from guardstats.dml.carriers import carrier_for
 from guardstats.dml.doubts import leverage_doubts
-from guardstats.dml.library.average import own_average
 from guardstats.dml.samples import label_rows, labeled_sample
 from guardstats.exceptions import InputError, NotApplicableError, SeparationWarning
 from guardstats.fitting.regression import Regression, regress
@@ -40,7 +40,7 @@ def _sandwich(fit: Regression, n_terms: int) -> tuple[Pieces, Array]:
 def _target_part(study: Study, sample: Sample, fit: Regression) -> TargetPart | None:
     if (constant := study.constant(study.root)) is None:
         return None
-    average = own_average(study, study.population(), sample, fit)
+    average = carrier_for(study.family).own_average(study, sample, study.population(), fit)
     own = fit.coefficients, fit.covariance, fit.degrees_of_freedom
     return TargetPart(average, *own, constant, constant)
 

@@ -20,7 +20,7 @@ from guardstats.dml.library.covariance import Moments
 from guardstats.dml.library.library import OwnAverage
 from guardstats.families.family import Family
 from guardstats.fitting.regression import Regression
-from guardstats.samples.rows import Sample
+from guardstats.samples.rows import Population, Sample
 
 
 @dataclass(frozen=True)
@@ -73,10 +73,11 @@ class Carrier:
         columns = estimate_columns(study, rows, sample, regression, carried.models + fitted)
         return with_surrogates(study, columns, carried.models) if study.surrogates else columns
 
-    def own_average(self, study: Study, columns: Columns) -> OwnAverage | None:
-        """Give the target's own estimate of its mean outcome."""
-        rows, fit = columns.imputation
-        return own_average(study, rows, columns.sample, fit)
+    def own_average(
+        self, study: Study, sample: Sample, rows: Population, fit: Regression
+    ) -> OwnAverage | None:
+        """Give the target's own estimate of its mean outcome, from a `fit` to its labels."""
+        return own_average(study, rows, sample, fit)
 
     def domain_facts(self, study: Study, domain: Domain) -> dict[str, Any]:
         """Give what the summary counts in a domain, beside its rows."""

@@ -98,7 +98,8 @@ class Procedure:
             library = assemble_library(study, columns, *draws, carried.moments)
         _require_evidence(study, library)
         labeled = target_rows(study, sample, library, always_exact=self.always_exact)
-        library = replace(library, rows=labeled, average=self.carrier.own_average(study, columns))
+        average = self.carrier.own_average(study, sample, *columns.imputation)
+        library = replace(library, rows=labeled, average=average)
         evidence = gather_evidence(study, self.carrier, carried, columns, library)
         if not self.bias_correction:
             return library, evidence

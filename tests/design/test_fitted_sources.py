@@ -182,17 +182,17 @@ def test_an_omitted_confounder_does_not_bias_the_column(family):
     }[family]
     crude = smf.glm("y ~ x", site(data), family=getattr(sm.families, family.title())()).fit()
     assert crude.params["x"] > 0.7
-    with pytest.warns(NotBorrowedWarning, match="'b' on 'c'"):
+    with pytest.warns(NotBorrowedWarning, match=": 'c' from 'b'"):
         results = alone(data, table(crude), "y ~ x + c", family=family).fit()
     np.testing.assert_allclose(results.library["b"], [-1, 0.3, 0.8], atol=0.04)
 
 
-def test_a_logarithm_speaks_for_its_variable_and_a_threshold_does_not(data):
+def test_a_logarithm_stands_in_for_its_variable_and_a_threshold_does_not(data):
     """They explain 99% and 64% of it."""
     logged, cut = (smf.ols(f"y ~ {t}", site(data)).fit() for t in ("np.log(bmi)", "I(bmi > 27)"))
     slopes = alone(data, logged, "y ~ bmi").fit().library.loc["bmi"]
     assert slopes["b"] == pytest.approx(logged.params.iloc[1] / 27, rel=0.1)
-    with pytest.warns(NotBorrowedWarning, match="'b' on 'bmi'"):
+    with pytest.warns(NotBorrowedWarning, match=": 'bmi' from 'b'"):
         slopes = alone(data, cut, "y ~ bmi").fit().library.loc["bmi"]
     assert slopes["b"] == pytest.approx(slopes["a"])
 
@@ -231,7 +231,7 @@ def test_with_a_link_too_a_site_lends_what_it_knows_of_men(women):
     theirs = smf.glm(formula, rows, family=sm.families.Binomial()).fit()
     with (
         pytest.warns(DataWarning, match="constant" if women == "absent" else "separated"),
-        pytest.warns(NotBorrowedWarning, match=r"on 'sex\[T\.M\]'\.$"),
+        pytest.warns(NotBorrowedWarning, match=r": 'sex\[T\.M\]' from"),
     ):
         column = alone(data, table(theirs), formula, family="binomial").fit().library["b"]
     for_men = np.array([[1, 1, 0], [0, 0, 1]])

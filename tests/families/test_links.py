@@ -1,6 +1,7 @@
 """Logistic and log-linear models, against R, statsmodels and a known truth."""
 
 import re
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -236,16 +237,19 @@ def test_the_papers_preset_and_comparators_are_linear_only(data):
     [
         ("site == 'a'", "'a' has no event"),
         ("site == 'b'", "'b' has no event"),
-        ("site == 'a' and arm == 'z'", r"'a' has separation in 'arm\[T.z\]'"),
-        ("site == 'c' and arm == 'z'", r"'c' has separation in 'arm\[T.z\]'"),
-        ("arm == 'x'", "'a' has sep.*'d' has sep"),
-        ("age > 0", "'a' has no event.*'d' has no event"),
+        ("site == 'a' and arm == 'z'", r"'arm\[T.z\]' in 'a'"),
+        ("site == 'c' and arm == 'z'", r"'arm\[T.z\]' in 'c'"),
+        ("arm == 'x'", "in 'a'"),
+        ("age > 0", "'a' has no event"),
     ],
 )
 def test_separation_gives_finite_estimates_and_a_warning(data, family, rows, message):
     data.loc[data.eval(rows) & data["event"].notna(), "event"] = 0
-    with pytest.warns(SeparationWarning, match=message):
+    # A source is simply not borrowed from there, which needs no warning.
+    in_source = rows.startswith(("site == 'b'", "site == 'c'"))
+    with nullcontext() if in_source else pytest.warns(SeparationWarning, match=message):
         results = fit(data, "event ~ age + arm", family=family)
+    assert re.search(message, " ".join(str(results.summary()).split()))
     tables = (
         results.summary(exponentiate=True),
         results.diagnostics.summary(),

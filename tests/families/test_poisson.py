@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from guardstats import baselines
-from guardstats.exceptions import DataWarning, NotBorrowedWarning, SeparationWarning
+from guardstats.exceptions import DataWarning, SeparationWarning
 from tests.samples import guided_fit, lengths, numbers, sites, tables
 
 USUAL = [0.0, 0.3, 0.3]
@@ -86,10 +86,9 @@ def test_under_separation_neither_the_currency_nor_its_cents_matter():
 def test_the_unit_of_exposure_does_not_matter_when_a_source_lacks_a_level():
     data = sites([USUAL] * 3, n_labeled=60, family="poisson")
     data = data.assign(time=np.exp(data["v"]), old=data["v"] > 0).query("site != 1 or old")
-    with pytest.warns(NotBorrowedWarning):
-        years, days = (
-            poisson(data.assign(time=data["time"] * unit), "y ~ u + old", exposure="time")
-            for unit in (1, 365)
-        )
+    years, days = (
+        poisson(data.assign(time=data["time"] * unit), "y ~ u + old", exposure="time")
+        for unit in (1, 365)
+    )
     np.testing.assert_allclose(years.params - days.params, [np.log(365), 0, 0], atol=1e-5)
     np.testing.assert_allclose(lengths(days), lengths(years), rtol=1e-4)

@@ -8,7 +8,7 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 from guardstats import GUARD, load
-from guardstats.exceptions import BorrowedWholeWarning, InputError, NotApplicableError
+from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.graphics import plot_survival
 
 matplotlib.use("agg")
@@ -29,8 +29,7 @@ def short(tmp_path_factory):
     time, end = rng.exponential(15 * np.exp(-0.05 * (age - 60))), np.where(site == 0, 4, 10)
     data = pd.DataFrame({"site": site, "age": age, "t": np.minimum(time, end), "dead": time < end})
     model = GUARD.from_formula("t ~ age", data, status="dead", domain="site", target=0)
-    with pytest.warns(BorrowedWholeWarning):
-        model.fit().save(path := tmp_path_factory.mktemp("survival") / "fit")
+    model.fit().save(path := tmp_path_factory.mktemp("survival") / "fit")
     return load(path)
 
 

@@ -227,7 +227,7 @@ def test_what_is_no_sound_cox_model_is_refused(paper):
 
 
 def test_an_omitted_term_is_named():
-    with pytest.warns(NotBorrowedWarning, match="'paper' on 'male'\\.$"):
+    with pytest.warns(NotBorrowedWarning, match=": 'male' from 'paper'"):
         model(phreg(terms="age + year")).fit()
 
 

@@ -10,7 +10,8 @@ from scipy import special
 from guardstats import baselines, load, pool
 from guardstats.exceptions import DataWarning, GUARDWarning, InputError
 from guardstats.results.guard import record_of
-from guardstats.survival.cells import Cells, squared_lengths
+from guardstats.samples.matrices import squared_lengths
+from guardstats.survival.cells import Cells
 from tests.survival.cohorts import TERMS, cohorts, model
 
 ENTERED = cohorts(1, (600, 600)).query("time > entry")

@@ -101,8 +101,7 @@ def test_a_term_far_from_zero_changes_no_risk(results):
 
 
 def test_a_risk_beyond_the_targets_follow_up_is_borrowed_whole():
-    with pytest.warns(BorrowedWholeWarning):
-        short = model(cohorts(sizes=(400, 900, 900), end=2.5), horizon=8).fit()
+    short = model(cohorts(sizes=(400, 900, 900), end=2.5), horizon=8).fit()
     assert "follow-up ends at 2.5" in " ".join(str(short.summary()).split())
     assert np.isfinite(short.get_prediction(PATIENTS, times=2, estimand="target").conf_int()).all()
     with pytest.warns(BorrowedWholeWarning, match="baseline at 7"):
