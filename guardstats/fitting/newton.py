@@ -12,7 +12,7 @@ from scipy import linalg
 from guardstats._typing import Array
 from guardstats.families.family import Family
 from guardstats.fitting.rank import split_directions
-from guardstats.samples.matrices import information, leverages
+from guardstats.samples.matrices import information, least_squares, leverages
 from guardstats.samples.rows import Sample
 
 _MAX_STEPS, _MAX_FIRTH_STEPS = 60, 500
@@ -29,9 +29,7 @@ def flat_start(family: Family, sample: Sample) -> Array:
     """
     size, share = len(sample.outcome), sample.share
     mean = (share @ sample.outcome * size + family.firth_unit / 2) / (size + 1)
-    linear = family.flat_predictor(mean, sample)
-    gram = information(sample.design, share)
-    return np.linalg.lstsq(gram, (share * linear) @ sample.design, rcond=1e-14)[0]
+    return least_squares(sample.design, share, family.flat_predictor(mean, sample))
 
 
 def _descend(

@@ -24,6 +24,13 @@ def information(design: Any, weights: Array) -> Array:
 
 
 @singledispatch
+def least_squares(design: Any, weights: Array, values: Array) -> Array:
+    """Give the β, (p,), that minimises Σ w(value − Aᵀβ)², roughly: it is for a starting point."""
+    weighted = design.T * weights
+    return np.linalg.lstsq(weighted @ design, weighted @ values, rcond=1e-14)[0]
+
+
+@singledispatch
 def divided(design: Any, root: Array) -> Any:
     """Give A R⁻¹ for an upper triangular R, (p, p)."""
     return linalg.blas.dtrsm(1.0, root, design, side=1)

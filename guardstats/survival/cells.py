@@ -110,6 +110,11 @@ matrices.information.register(Cells, Cells.gram)
 matrices.factorise.register(Cells, Cells.factorised)
 
 
+@matrices.least_squares.register
+def _least_squares(design: Cells, weights: Array, values: Array) -> Array:
+    return np.linalg.lstsq(design.gram(weights), (weights * values) @ design)[0]
+
+
 @matrices.divided.register
 def _divided(design: Cells, root: Array) -> Cells:
     return design.mapped(lambda part: matrices.divided(part, root))
