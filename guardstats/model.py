@@ -8,6 +8,7 @@ from guardstats._arguments import one_of, seed_of
 from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
+from guardstats.aggregation.guide.forecast import Forecast
 from guardstats.aggregation.guide.gate import guide_to_keep
 from guardstats.aggregation.mixture import choose_mixture
 from guardstats.aggregation.tuning import Tuning
@@ -19,6 +20,7 @@ from guardstats.design.columns.frames import with_domain
 from guardstats.design.formula.arrays import specify_arrays
 from guardstats.design.formula.specification import Specification, caller_scope, specify
 from guardstats.design.inputs import Inputs
+from guardstats.design.ordering import in_order_of_content
 from guardstats.design.sample.arguments import RowArguments
 from guardstats.dml.carriers import Carried
 from guardstats.dml.procedure import Options, Procedure, choose_procedure, default_rule
@@ -288,14 +290,14 @@ class GUARD:
         *,
         penalty: float | Literal["cp", "guided"] | None = None,
         radius: float | None = None,
-        estimand: Literal["guard", "target"] = "guard",
+        estimand: Literal["guard", "target"] | None = None,
         outcome_learner: Any = None,
         ratio_learner: Any = None,
         n_folds: int = 2,
         n_repeats: int = 1,
         n_draws: int = 50,
         retune: bool = False,
-        preset: Literal["paper"] | None = None,
+        preset: Literal["adaptive", "paper"] | None = None,
         bias_correction: bool = False,
         rng: Seed = 0,
         n_jobs: int | None = None,
@@ -313,9 +315,10 @@ class GUARD:
             or with candidates.
         radius : float, optional
             τ, the largest allowed mean squared gap from the target-only fit, in place of λ.
-        estimand : {"guard", "target"}
+        estimand : {"guard", "target"}, optional
             What `conf_int`, `pvalues` and the tests are about: the population GUARD
-            coefficient, or the target's own.
+            coefficient, or the target's own. The default is "guard", or "target" under the adaptive
+            preset.
         outcome_learner : scikit-learn regressor, optional
             Fits E[Y | X] in each source. The default is an additive ridge, then xgboost. With a
             family, a 0/1 outcome may have a classifier.
@@ -327,8 +330,10 @@ class GUARD:
             The Bayesian bootstrap draws behind the intervals.
         retune : bool
             Choose λ again in each draw.
-        preset : {None, "paper"}
-            ``"paper"`` takes every step as published.
+        preset : {None, "adaptive", "paper"}
+            ``"adaptive"`` is the fit that we recommend. It takes the guided rule, carries each
+            source only as far as that matters, has exact intervals for the target, and does not
+            depend on the order of the rows. ``"paper"`` takes every step as published.
         bias_correction : bool
             Correct V for error in the nuisance fits.
         rng : int, Generator or None
@@ -349,14 +354,18 @@ class GUARD:
             n_folds, n_repeats, n_draws, preset, bias_correction, seed_of(rng), *described
         )
         study = self._inputs.study
-        one_of("estimand", estimand, tuple(ESTIMANDS))
-        if study.has_candidates and (preset or bias_correction):
+        if estimand is None:
+            estimand = "target" if options.adaptive else "guard"
+        one_of("estimand", estimand, ESTIMANDS)
+        if study.has_candidates and options.follows_paper:
             option = "preset='paper'" if preset else "bias_correction=True"
             raise InputError(f"{option} follows the paper, which has no candidates. Leave one out.")
         tuning = Tuning.from_arguments(penalty, radius, retune, default_rule(study, options))
         tuning.check_options(options)
         procedure = choose_procedure(study, options, *learners)
         with one_blas_thread():
+            if options.adaptive and not self._carry:
+                study = in_order_of_content(study)
             carried = (
                 self._carry(procedure, self._inputs)
                 if self._carry
@@ -366,8 +375,9 @@ class GUARD:
             guide, library = guide_to_keep(library), replace(library, rows=None)
             mixture = choose_mixture(library, tuning, guide)
             union = screen_draws(library, mixture)
+            forecast = Forecast.of(library) if options.adaptive else None
         described_by = self._inputs.recipe, study.family, options, package_versions()
-        record = Record(*described_by, library, evidence, mixture, union, estimand, guide)
+        record = Record(*described_by, library, evidence, mixture, union, estimand, guide, forecast)
         announce(record.doubts)
         return GUARDResults(record, self, (replace(self._inputs, learners=learners),))
 

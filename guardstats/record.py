@@ -11,6 +11,7 @@ import pandas as pd
 from guardstats._doubts import Doubt, doubt
 from guardstats._typing import Array
 from guardstats._version import __version__
+from guardstats.aggregation.guide.forecast import Forecast
 from guardstats.aggregation.guide.gate import Guide
 from guardstats.aggregation.mixture import Block, Mixture, choose_mixture
 from guardstats.aggregation.tuning import Tuning
@@ -21,6 +22,8 @@ from guardstats.dml.library.library import Library
 from guardstats.dml.procedure import Options
 from guardstats.exceptions import PeriodsWarning
 from guardstats.families.family import Family
+from guardstats.inference.estimands import GuardEstimand, choose_intervals
+from guardstats.inference.own import OwnFit
 from guardstats.inference.screen import draw_doubts, screen_draws
 from guardstats.inference.union import ScreenedUnion
 
@@ -32,6 +35,7 @@ class Record:
     """The output of each stage.
 
     `guide` is kept under any rule for λ, if finding it again would need the target's rows.
+    With a `forecast`, the "target" intervals are the exact ones.
     """
 
     recipe: Recipe
@@ -44,6 +48,11 @@ class Record:
     union: ScreenedUnion
     estimand: str
     guide: Guide | None
+    forecast: Forecast | None
+
+    def intervals(self, estimand: str) -> GuardEstimand:
+        """Give the inference for an estimand."""
+        return choose_intervals(estimand, self.union, OwnFit.of(self.observed), self.forecast)
 
     def remixed(self, tuning: Tuning) -> "Record":
         """Mix the same library by another rule."""

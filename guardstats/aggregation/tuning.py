@@ -40,7 +40,7 @@ class Tuning:
 
     def check_options(self, options: Options) -> None:
         """Refuse the guided rule on a library that was built for the paper's."""
-        if self.rule == "guided" and (options.preset == "paper" or options.bias_correction):
+        if self.rule == "guided" and options.follows_paper:
             option = "preset='paper'" if options.preset else "bias_correction=True"
             raise InputError(
                 f"{option} follows the paper, and the guided rule is not the paper's. Fit without "

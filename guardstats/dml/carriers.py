@@ -3,13 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial, singledispatch
+from itertools import zip_longest
 from typing import Any, ClassVar
+
+import numpy as np
 
 from guardstats._parallel import in_threads
 from guardstats.design.study import Domain, Study
 from guardstats.dml.columns.fitted import model_of_fit
-from guardstats.dml.columns.parts import Column, OutcomeModel
+from guardstats.dml.columns.parts import OutcomeModel
 from guardstats.dml.columns.reweighting import Overlap, model_of_rows, target_span
+from guardstats.dml.columns.shrinkage import own_fit, shrunk_column
 from guardstats.dml.columns.solve import Columns, estimate_columns
 from guardstats.dml.columns.surrogates import with_surrogates
 from guardstats.dml.crossfit import Nuisances
@@ -35,11 +39,14 @@ class Carried:
     models: list[OutcomeModel]
     overlaps: list[Overlap]
     moments: Moments | None = None
-    fits: Sequence[Column] = ()
+    fits: Sequence[Any] = ()
 
     def for_reuse(self, study: Study, n_draws: int, seed: int) -> "Carried":
-        """Set the moments aside too, unless a link's metric or shared units let a label in."""
-        if not (study.family.linear and study.sampling.independent_rows and self.models):
+        """Set the moments aside too, unless a link, shared units or shrinkage would change them."""
+        if (
+            not (study.family.linear and study.sampling.independent_rows and self.models)
+            or self.fits
+        ):
             return self
         return replace(self, moments=source_moments(study, self.models, n_draws, seed))
 
@@ -51,6 +58,10 @@ class Carrier:
     """
 
     refusal: ClassVar[str] = ""
+
+    def shrinking(self) -> "Carrier":
+        """Give the carrier that carries a source only as far as that matters."""
+        return ShrinkingCarrier()
 
     def outcome_learner(self, family: Family) -> OutcomeLearner:
         """Give the default learner of E[Y | X]."""
@@ -87,6 +98,30 @@ class Carrier:
     def timing(self, study: Study, columns: Columns) -> Any:
         """Give what the target's labels say beyond the coefficients, if anything."""
         return None
+
+
+class ShrinkingCarrier(Carrier):
+    """A column between the source's own fit and the one from double machine learning."""
+
+    def carry(self, study: Study, nuisances: Nuisances, n_jobs: int | None) -> Carried:
+        """Fit the working model to each source, too."""
+        fits = list(in_threads(partial(own_fit, study), study.sources, n_jobs))
+        return replace(super().carry(study, nuisances, n_jobs), fits=fits)
+
+    def columns(
+        self, study: Study, sample: Sample, regression: Regression, carried: Carried
+    ) -> Columns:
+        """Shrink each column, in the target's metric at the mean of the sources' own fits."""
+        columns = super().columns(study, sample, regression, carried)
+        if not (steps := [fit.step for fit in carried.fits if fit is not None]):
+            return columns
+        root = study.family.metric(columns.population, np.mean(steps, axis=0))
+        about = study, columns.carried, root.T @ root, columns.regression.coefficients
+        sources = [
+            column if fit is None else shrunk_column(*about, column, fit)
+            for column, fit in zip_longest(columns.sources, carried.fits)
+        ]
+        return replace(columns, sources=sources)
 
 
 @singledispatch

@@ -181,7 +181,7 @@ def _borrowing_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]
 def _event_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
     family = study.family
     # A constant outcome has its own warning, and a floor lengthens the intervals instead.
-    if family.floors_errors or not regression.degrees_of_freedom:
+    if family.floors_errors or regression.floor.size or not regression.degrees_of_freedom:
         return ()
     rarer = count_rarer(study.target.outcome, family.edges)
     return doubt(

@@ -44,9 +44,19 @@ class Options:
     def __post_init__(self) -> None:
         for name, least in (("n_folds", 2), ("n_repeats", 1), ("n_draws", 2)):
             object.__setattr__(self, name, whole_number(name, getattr(self, name), least))
-        one_of("preset", self.preset, (None, "paper"))
+        one_of("preset", self.preset, (None, "adaptive", "paper"))
         one_of("bias_correction", self.bias_correction, (False, True))
         object.__setattr__(self, "bias_correction", bool(self.bias_correction))
+        if self.adaptive and self.bias_correction:
+            raise InputError(
+                "bias_correction=True follows the paper, and preset='adaptive' is not the paper's. "
+                "Leave out one or the other."
+            )
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the preset is ours."""
+        return self.preset == "adaptive"
 
     @property
     def follows_paper(self) -> bool:
@@ -58,7 +68,8 @@ class Options:
 class Procedure:
     """How to cross-fit, and how to go from the nuisance fits to the library.
 
-    With `always_exact`, the guide always takes the labels' exact likelihood.
+    If it is `adaptive`, the guide always takes the labels' exact likelihood, and the target's own
+    errors have a floor when events are few.
     """
 
     plan: Plan
@@ -66,7 +77,7 @@ class Procedure:
     as_published: bool
     n_draws: int
     bias_correction: bool
-    always_exact: bool = False
+    adaptive: bool = False
 
     def carry(
         self, study: Study, n_jobs: int | None = None, progress: bool | None = False
@@ -89,7 +100,8 @@ class Procedure:
         """Add the target's labels: estimate the library, and gather what the diagnostics need."""
         learned, nuisances = study.for_learners(), carried.nuisances
         sample = labeled_sample(study, study.target, study.root)
-        regression = regress(study.family, sample, _rough_noise(study, carried.overlaps))
+        noise = _rough_noise(study, carried.overlaps)
+        regression = regress(study.family, sample, noise, floored=self.adaptive)
         columns = self.carrier.columns(study, sample, regression, carried)
         draws = self.n_draws, self.plan.seed, n_jobs
         if self.as_published:
@@ -97,10 +109,14 @@ class Procedure:
         else:
             library = assemble_library(study, columns, *draws, carried.moments)
         _require_evidence(study, library)
-        labeled = target_rows(study, sample, library, always_exact=self.always_exact)
+        labeled = target_rows(study, sample, library, always_exact=self.adaptive)
         average = self.carrier.own_average(study, sample, *columns.imputation)
         library = replace(library, rows=labeled, average=average)
         evidence = gather_evidence(study, self.carrier, carried, columns, library)
+        if self.adaptive:
+            shares = [column.carried for column in columns.sources[: len(study.sources)]]
+            shares = [np.nan, *shares, *[np.nan] * len(study.fitted)]
+            evidence = replace(evidence, domains=evidence.domains | {"carried": np.array(shares)})
         if not self.bias_correction:
             return library, evidence
         doubtful = np.array(
@@ -117,6 +133,7 @@ def default_rule(study: Study, options: Options) -> str:
     is_defined = (
         study.family.linear and study.identified and not (study.fitted or study.surrogate_names)
     )
+    is_defined = is_defined and not options.adaptive
     return "cp" if options.follows_paper or (is_defined and not study.has_candidates) else "guided"
 
 
@@ -151,7 +168,12 @@ def choose_procedure(
         check_estimator(ratio_learner, "ratio_learner", "predict_proba", study.weighted)
         plan = replace(plan, odds_learner=Classifier(ratio_learner))
     return Procedure(
-        plan, carrier, options.preset == "paper", options.n_draws, options.bias_correction
+        plan,
+        carrier.shrinking() if options.adaptive else carrier,
+        options.preset == "paper",
+        options.n_draws,
+        options.bias_correction,
+        options.adaptive,
     )
 
 

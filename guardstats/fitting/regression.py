@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from guardstats._typing import Array
-from guardstats.families.family import Family
+from guardstats.families.family import Family, count_rarer
 from guardstats.fitting.leave_out import unit_scores
 from guardstats.fitting.newton import firth, maximum_likelihood
 from guardstats.fitting.rank import split_directions
@@ -90,7 +90,12 @@ class Regression:
 
 
 def regress(
-    family: Family, sample: Sample, noise: float | None = None, *, always_firth: bool = True
+    family: Family,
+    sample: Sample,
+    noise: float | None = None,
+    *,
+    always_firth: bool = True,
+    floored: bool = False,
 ) -> Regression:
     """Fit, with influence rows (AᵀWA − A_gᵀW_gA_g)⁻¹ A_gᵀ e_g, where W is the weights times g′.
 
@@ -98,6 +103,9 @@ def regress(
     zero in any direction that the rows do not identify. `noise` stands in for the dispersion
     where there is no residual to go by. A model with a link is fitted by Firth's method; or,
     without `always_firth`, by maximum likelihood unless the outcome is separated.
+
+    If `floored`, or if the family always is, d events give at least the model's covariance times
+    (2d + p) / (2d + 1).
     """
     noise = family.plausible_dispersion(family.firth_unit if noise is None else noise)
     if always_firth:
@@ -142,10 +150,15 @@ def regress(
         design_effect *= max((scores**2).sum() / max((alone**2).sum(), 1e-300), 1.0)
     scores = sample.sampling.jackknifed(scores, basis, residuals * scale, sample.units)
     bread, floor = linalg.solve_triangular(root, span.T, trans="T"), np.zeros((0, rank))
-    if family.floors_errors and always_firth and rank and not is_large:
+    if (
+        (family.floors_errors or (floored and family.edges))
+        and always_firth
+        and rank
+        and not is_large
+    ):
         # Firth's half events are no information, and a few events give a sandwich too small.
-        n_events = sample.outcome.sum()
-        least = information(basis, share) * (2 * n_events + rank) / (2 * n_events + 1)
+        n_events = count_rarer(sample.outcome, family.edges)
+        least = information(basis, share) * dispersion * (2 * n_events + rank) / (2 * n_events + 1)
         floor = shortfall(sample.sampling.covariance(distinct, scores), least)
     return Regression(
         family=family,

@@ -11,7 +11,7 @@ from guardstats._typing import Array
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
-from guardstats.inference.estimands import target_only, target_only_quantile
+from guardstats.inference.own import OwnFit
 from guardstats.inference.union import piece_quantile
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults, record_of
@@ -68,9 +68,9 @@ def plot_coefficients(
     if labels:
         _positions(results, list(labels))  # refuses a misspelt term
         names = [labels.get(name, name) for name in names]
-    own, variance = target_only(library, fit_of(results).axes[rows])
-    half = target_only_quantile(
-        library, fit_of(results).axes[rows], error_level(alpha) / 2
+    own, variance = OwnFit.of(library).estimate(fit_of(results).axes[rows])
+    half = OwnFit.of(library).quantile(
+        fit_of(results).axes[rows], error_level(alpha) / 2
     ) * np.sqrt(variance)
     errors = np.where(np.isnan(variance), results.bse.to_numpy()[rows], np.sqrt(variance))
     unit = errors if standardize else np.ones(len(rows))

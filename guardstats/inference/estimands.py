@@ -10,9 +10,11 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
+from guardstats.aggregation.guide.forecast import Forecast
 from guardstats.aggregation.mixture import Mixture
 from guardstats.dml.library.library import Library, OwnAverage
-from guardstats.dml.rubin import barnard_rubin, share_between
+from guardstats.inference.fab import fab_limits, fab_pvalues
+from guardstats.inference.own import OwnFit
 from guardstats.inference.union import (
     Noise,
     ScreenedUnion,
@@ -37,7 +39,7 @@ class GuardEstimand:
     """β*, the population GUARD coefficient at this λ: the hull of the screened union."""
 
     union: ScreenedUnion
-    library: Library
+    own: OwnFit
 
     def interval(self, contrasts: Array, alpha: float, noise: Noise = 0.0) -> Array:
         """Give lower and upper limits, (q, 2)."""
@@ -51,9 +53,9 @@ class GuardEstimand:
         """Give the smallest α at which each interval excludes its null, (q,)."""
         return np.minimum(self.exclusion_alphas(contrasts, nulls, noise).min(axis=0), 1.0)
 
-    def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
-        """Test several restrictions at once."""
-        return self.union.joint_pvalue(contrasts, nulls)
+    def joint_pvalue(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> float:
+        """Test several restrictions at once. Any `noise` is a covariance, (q, q)."""
+        return self.union.joint_pvalue(contrasts, nulls, noise)
 
     def average(
         self, contrast: Array, rest: float, noise: float, own: OwnAverage | None, alpha: float
@@ -78,9 +80,8 @@ class TargetEstimand(GuardEstimand):
         """Give the own estimate at each end of the departure, (2, q), and its variance."""
         if self.departed is not None:
             return self.departed
-        center, variance = target_only(self.library, contrasts)
-        constant, departure = self.library.constant, self.departure
-        lever = np.zeros(len(center)) if constant is None else contrasts @ constant
+        center, variance = self.own.estimate(contrasts)
+        lever, departure = contrasts @ self.own.constant, self.departure
         shifts = np.outer([departure.lower, departure.upper], lever)
         return center + shifts, variance + lever**2 * departure.variance + noise
 
@@ -88,7 +89,7 @@ class TargetEstimand(GuardEstimand):
         """Give lower and upper limits, (q, 2)."""
         lower, upper = super().interval(contrasts, alpha, noise).T
         centers, variance = self._own(contrasts, noise)
-        quantile = np.maximum(target_only_quantile(self.library, contrasts, alpha), 0.0)
+        quantile = np.maximum(self.own.quantile(contrasts, alpha), 0.0)
         low, high = hull_of(centers, quantile * np.sqrt(variance)).T
         return np.column_stack([np.minimum(lower, low), np.maximum(upper, high)])
 
@@ -97,21 +98,22 @@ class TargetEstimand(GuardEstimand):
         centers, variance = self._own(contrasts, noise)
         t = standardized(centers - nulls, variance)
         t = np.array([t.min(axis=0), -t.max(axis=0)])
-        own = np.where(t <= 0, 1.0, special.stdtr(target_freedom(self.library, contrasts), -t))
+        own = np.where(t <= 0, 1.0, special.stdtr(self.own.freedom(contrasts), -t))
         return np.maximum(super().exclusion_alphas(contrasts, nulls, noise), own)
 
-    def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
-        """Reject only if the target's own F test rejects too; Pratt's gain has no joint form.
+    def joint_pvalue(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> float:
+        """Reject only if the target's own F test rejects too; Pratt's gain has no joint form."""
+        own = self._own_joint_pvalue(contrasts, nulls, noise)
+        return float(np.maximum(super().joint_pvalue(contrasts, nulls, noise), own))
 
-        With the contrasts K and the gap d = Kβ̂₀ − nulls, F = dᵀ(KC₀₀Kᵀ)⁻¹d / q.
-        """
-        library = self.library
-        if not library.labels.estimable(contrasts).all():
+    def _own_joint_pvalue(self, contrasts: Array, nulls: Array, noise: Noise) -> float:
+        """With the contrasts K and the gap d = Kβ̂₀ − nulls, F = dᵀ(KC₀₀Kᵀ + noise)⁻¹d / q."""
+        own = self.own
+        if not own.estimable(contrasts).all():
             return np.nan
-        covariance = contrasts @ library.covariance[0, :, 0] @ contrasts.T
-        statistic = wald_statistic(contrasts @ library.target - nulls, covariance) / len(nulls)
-        own = special.fdtrc(len(nulls), np.min(target_freedom(library, contrasts)), statistic)
-        return max(super().joint_pvalue(contrasts, nulls), float(own))
+        covariance = contrasts @ own.covariance @ contrasts.T + noise
+        statistic = wald_statistic(contrasts @ own.center - nulls, covariance) / len(nulls)
+        return float(special.fdtrc(len(nulls), np.min(own.freedom(contrasts)), statistic))
 
     def average(
         self, contrast: Array, rest: float, noise: float, own: OwnAverage | None, alpha: float
@@ -126,27 +128,103 @@ class TargetEstimand(GuardEstimand):
         return np.array([[min(lower, low), max(upper, high)]])
 
 
-ESTIMANDS = {"guard": GuardEstimand, "target": TargetEstimand}
+@dataclass(frozen=True, kw_only=True)
+class FabEstimand(TargetEstimand):
+    """β₀: the FAB interval, in which the sources' `forecast` only splits α between the tails."""
+
+    forecast: Forecast
+
+    def _prior(
+        self, contrasts: Array, center: Array, variance: Array, noise: Noise
+    ) -> tuple[Array, Array, Array]:
+        """Give the own error s, and the prior's centre less y and its variance, in units of s.
+
+        If the forecast μ covaries with y, let κ = cov(μ, y) / s². Then (μ − κy) / (1 − κ) is
+        independent of y, and has the variance (τ² − κ²s²) / (1 − κ)². `noise` is in both, unless
+        the target has its own departure.
+        """
+        forecast, variance = self.forecast, np.maximum(variance, 1e-300)
+        spread, shared = (
+            variances_of(contrasts, forecast.covariance[None])[0] + noise,
+            np.einsum("ip,ip->i", contrasts @ forecast.shared, contrasts),
+        )
+        kappa = (shared + (noise if self.departure == Departure() else 0.0)) / variance
+        rest, error = np.maximum(1 - kappa, 1e-3), np.sqrt(variance)
+        gaps = (contrasts @ forecast.mean - center) / error / rest
+        variances = np.maximum(spread / variance - kappa**2, 0) / rest**2
+        return error, np.clip(gaps, -1e8, 1e8), np.minimum(variances, 1e16)
+
+    def _limits(
+        self,
+        contrasts: Array,
+        center: Array,
+        variance: Array,
+        noise: Noise,
+        freedom: Any,
+        alpha: float,
+    ) -> Array:
+        error, gaps, variances = self._prior(contrasts, center, variance, noise)
+        return center[:, None] + error[:, None] * fab_limits(gaps, variances, freedom, alpha)
+
+    def _ends(self, contrasts: Array, noise: Noise) -> list[tuple[Array, Array]]:
+        """Give the own estimate and its variance, at each distinct end of the departure."""
+        centers, variances = np.broadcast_arrays(*self._own(contrasts, noise))
+        ends = list(zip(centers, variances, strict=True))
+        return ends[:1] if self.departure.lower == self.departure.upper else ends
+
+    def interval(self, contrasts: Array, alpha: float, noise: Noise = 0.0) -> Array:
+        """Give lower and upper limits, (q, 2)."""
+        freedom = self.own.freedom(contrasts)
+        limits = np.array(
+            [
+                self._limits(contrasts, *own, noise, freedom, alpha)
+                for own in self._ends(contrasts, noise)
+            ]
+        )
+        return np.column_stack([limits[:, :, 0].min(axis=0), limits[:, :, 1].max(axis=0)])
+
+    def pvalues(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> Array:
+        """Give the smallest α at which each interval excludes its null, (q,)."""
+        pvalues, sides = [], []
+        for center, variance in self._ends(contrasts, noise):
+            error, *prior = self._prior(contrasts, center, variance, noise)
+            z = np.clip((center - nulls) / error, -1e8, 1e8)
+            pvalues.append(fab_pvalues(z, prior[0], prior[1], self.own.freedom(contrasts)))
+            sides.append(np.sign(z))
+        # A null between the ends of a departure is never excluded.
+        return np.where(np.ptp(sides, axis=0) > 0, 1.0, np.max(pvalues, axis=0))
+
+    def joint_pvalue(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> float:
+        """Give the target's own F test."""
+        return self._own_joint_pvalue(contrasts, nulls, noise)
+
+    def average(
+        self, contrast: Array, rest: float, noise: float, own: OwnAverage | None, alpha: float
+    ) -> Array:
+        """Take the target's `own` estimate of its average, if there is one, in place of aᵀβ̂₀."""
+        if own is None:
+            return self.interval(contrast, alpha, noise) + rest
+        departure = self.departure
+        centers = own.center - rest + np.array([departure.lower, departure.upper])
+        variances, contrasts = np.full(2, own.variance + departure.variance), contrast[[0, 0]]
+        limits = self._limits(contrasts, centers, variances, noise, own.degrees_of_freedom, alpha)
+        return np.diag(limits)[None] + rest
 
 
-def target_only(library: Library, contrasts: Array) -> tuple[Array, Array]:
-    """Give aᵀβ̂₀ and aᵀC₀₀a, each (q,), or NaN where the labels do not give them."""
-    variance = np.einsum("ip,ip->i", contrasts @ library.covariance[0, :, 0], contrasts)
-    unknown = np.where(library.labels.estimable(contrasts), 0.0, np.nan)
-    return contrasts @ library.target + unknown, np.maximum(variance, 0) + unknown
+ESTIMANDS = ("guard", "target")
 
 
-def target_freedom(library: Library, contrasts: Array) -> Any:
-    """Give the degrees of freedom of aᵀβ̂₀: after imputation, Barnard and Rubin's."""
-    if library.between is None:
-        return library.labels.degrees_of_freedom
-    share = share_between(library.between[:, 0], contrasts, target_only(library, contrasts)[1])
-    return barnard_rubin(share, len(library.between), library.labels.degrees_of_freedom)
-
-
-def target_only_quantile(library: Library, contrasts: Array, tail: float) -> Any:
-    """Give the t quantile that leaves `tail` above it."""
-    return -special.stdtrit(target_freedom(library, contrasts), tail)
+def choose_intervals(
+    estimand: str, union: ScreenedUnion, own: OwnFit, forecast: Forecast | None
+) -> GuardEstimand:
+    """Give the inference for an estimand. With a `forecast`, the target's is exact."""
+    if estimand == "guard":
+        return GuardEstimand(union, own)
+    return (
+        TargetEstimand(union, own)
+        if forecast is None
+        else FabEstimand(union, own, forecast=forecast)
+    )
 
 
 def conflict_test(library: Library, mixture: Mixture, contrasts: Array) -> tuple[Array, Array]:
@@ -154,14 +232,14 @@ def conflict_test(library: Library, mixture: Mixture, contrasts: Array) -> tuple
 
     The difference is aᵀB̂(γ̂ − e₀), with variance (γ̂ − e₀)ᵀV(a)(γ̂ − e₀).
     """
-    weights, projectors = mixture.weights, mixture.projectors
+    weights, projectors, own = mixture.weights, mixture.projectors, OwnFit.of(library)
     on_sources = weights[:, 1:].sum(axis=1, keepdims=True)
     covariance = library.mix_covariance(np.hstack([-on_sources, weights[:, 1:]])[None], projectors)
     variance = variances_of(contrasts, covariance)[0]
     # Where nothing is borrowed, the difference and its variance are both rounding.
-    real = variance > 1e-12 * on_sources.max() ** 2 * target_only(library, contrasts)[1]
+    real = variance > 1e-12 * on_sources.max() ** 2 * own.estimate(contrasts)[1]
     z = standardized(np.where(real, contrasts @ library.step(weights, projectors), 0.0), variance)
-    tested = library.labels.estimable(contrasts)
+    tested = own.estimable(contrasts)
     order = np.flatnonzero(tested)[np.argsort(-np.abs(z[tested]))]
     stepped = 2 * special.ndtr(-np.abs(z[order])) * np.arange(len(order), 0, -1)
     adjusted = np.full(len(z), np.nan)

@@ -116,7 +116,7 @@ class ScreenedUnion:
         )
         return np.minimum(piece_alphas, self._with_guide()[0][:, None]).max(axis=1)
 
-    def joint_pvalue(self, contrasts: Array, nulls: Array) -> float:
+    def joint_pvalue(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> float:
         """Give the α beyond which no kept piece's confidence ellipsoid holds the null.
 
         That is the largest over pieces of min(last α, P(χ²_q > Wald statistic) / 0.8). After
@@ -125,7 +125,7 @@ class ScreenedUnion:
         last_alphas, centers, covariances = self._with_guide()
         gaps = centers @ contrasts.T - nulls
         statistics = [
-            wald_statistic(gap, contrasts @ covariance @ contrasts.T)
+            wald_statistic(gap, contrasts @ covariance @ contrasts.T + noise)
             for gap, covariance in zip(gaps, covariances, strict=True)
         ]
         tails, freedom = special.chdtrc(len(nulls), statistics), np.min(self.freedom(contrasts))

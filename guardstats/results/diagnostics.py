@@ -8,13 +8,8 @@ from guardstats._typing import Array
 from guardstats.aggregation.mixture import eligible_domains
 from guardstats.aggregation.simplex import minimize_on_simplex, penalized_weights, quadratic
 from guardstats.dml.library.derived import within
-from guardstats.inference.estimands import (
-    GuardEstimand,
-    TargetEstimand,
-    conflict_test,
-    target_only,
-    target_only_quantile,
-)
+from guardstats.inference.estimands import ESTIMANDS, conflict_test
+from guardstats.inference.own import OwnFit
 from guardstats.record import Record
 from guardstats.results.report.summary import (
     every_doubt,
@@ -62,6 +57,9 @@ class Diagnostics:
             The mean density ratio before it is scaled to 1, and the largest after.
         ``r_squared``
             The outcome learner's out-of-fold R².
+        ``carried``
+            Under the adaptive preset: how far a source's column is from its own fit, at 0, toward
+            the fit that is carried to the target, at 1.
         ``shift_without``
             The largest move of a coefficient, in standard errors, when the source is left out
             at the same penalty.
@@ -104,19 +102,20 @@ class Diagnostics:
         ``conflict_z``, ``conflict_pvalue``, ``conflict``
             The standardised difference of the estimates, its p-value after Holm's adjustment
             for the number of coefficients, and whether that is below 0.05.
+        ``target_only_se``
+            The standard error of ``target_only``. A meta-analysis needs these two.
 
         With surrogates, "target-only" is the target's column, which uses them.
         All that needs the target-only fit is NaN for a term that is borrowed whole.
         """
         record = self._record
         library, axes = record.library, record.axes
-        own, variance = target_only(record.observed, axes)
+        own, variance = OwnFit.of(record.observed).estimate(axes)
         z, pvalues = conflict_test(library, record.mixture, axes)
         guard, target = (
-            np.ptp(kind(record.union, record.observed).interval(axes, _ALPHA), axis=1)
-            for kind in (GuardEstimand, TargetEstimand)
+            np.ptp(record.intervals(name).interval(axes, _ALPHA), axis=1) for name in ESTIMANDS
         )
-        quantile = target_only_quantile(library, axes, _ALPHA / 2)
+        quantile = OwnFit.of(library).quantile(axes, _ALPHA / 2)
         columns = {
             "guard": axes @ record.union.fit.center,
             "target_only": own,
@@ -126,6 +125,7 @@ class Diagnostics:
             "conflict_z": z,
             "conflict_pvalue": pvalues,
             "conflict": pvalues < _ALPHA,
+            "target_only_se": np.sqrt(variance),
         }
         return pd.DataFrame(columns, index=record.terms)
 
@@ -253,6 +253,8 @@ def _domain_table(frame: pd.DataFrame) -> Table:
         "imbalance": ("", "imbalance", 2),
         "shift_without": ("", "shift", 2),
     }
+    if "carried" in frame:
+        shown["carried"] = ("", "carried", 2)
     header = [["", *(s[0] for s in shown.values())], ["domain", *(s[1] for s in shown.values())]]
     rows = [
         [label_text(label), *(fixed(row[name], spec[2]) for name, spec in shown.items())]
@@ -269,7 +271,7 @@ def _coefficient_table(frame: pd.DataFrame) -> Table:
             probability(pvalue),
             "!" if conflict else "",
         ]
-        for name, *values, _, pvalue, conflict in frame.itertuples()
+        for name, *values, _, pvalue, conflict, _ in frame.itertuples()
     ]
     header = [
         ["", "GUARD", "target-only", "guard", "target", "target-only", "conflict", ""],

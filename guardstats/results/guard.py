@@ -245,7 +245,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
             New results.
         """
         record = replace(self._record, estimand=self.estimand if estimand is None else estimand)
-        one_of("estimand", record.estimand, tuple(ESTIMANDS))
+        one_of("estimand", record.estimand, ESTIMANDS)
         covariance = self._spread
         if penalty is not None or radius is not None:
             penalty = "cp" if penalty is None else penalty
@@ -278,6 +278,11 @@ class GUARDResults(Statistics, UnionInference, Blend):
         conflicts = conflict_test(record.library, record.mixture, self._fit.axes)[1]
         columns = {f"{other}_ci_lower": beside[0], f"{other}_ci_upper": beside[1]}
         frame = super().summary_frame(alpha).assign(**columns, conflict=conflicts < alpha)
+        # An exact interval is not stretched to hold the blend.
+        own = "ci" if self.estimand == "target" else "target_ci"
+        frame["conflict"] |= (frame["coef"] < frame[f"{own}_lower"]) | (
+            frame["coef"] > frame[f"{own}_upper"]
+        )
         return as_ratios(frame) if ratio_name(self._fit, exponentiate) else frame
 
     def _document(

@@ -11,6 +11,7 @@ import numpy as np
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
+from guardstats.aggregation.guide.forecast import Forecast
 from guardstats.aggregation.guide.gate import pool_guides
 from guardstats.dml.evidence import Evidence
 from guardstats.dml.rubin import pool_libraries
@@ -63,6 +64,7 @@ def pool(fits: Iterable[GUARDResults]) -> GUARDResults:
         evidence = _pool_evidence([record.evidence for record in records])
         evidence = replace(evidence, data_doubts=evidence.data_doubts + doubts)
         record = replace(first, observed=library, evidence=evidence, guide=guide)
+        record = replace(record, forecast=first.forecast and Forecast.of(library))
         record = record.remixed(first.mixture.tuning)
     announce(doubts + draw_doubts(record.union))
     digest = hashlib.sha256("".join(digests).encode()).hexdigest()
@@ -97,7 +99,7 @@ def _check_alike(fits: Sequence[GUARDResults], records: Sequence[Record], same_d
     for number, (fit, record) in enumerate(zip(fits, records, strict=True), 1):
         if (
             record.observed.between is not None
-            or record.options.preset
+            or record.options.preset == "paper"
             or not record.evidence.outcome_sha256
         ):
             raise InputError(

@@ -1,6 +1,6 @@
 """Sampling designs: each turns influence rows into a covariance and its degrees of freedom."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
@@ -51,6 +51,14 @@ class SamplingDesign:
     def deal(self, units: Array, places: Array) -> Array:
         """Give the order in which distinct units are dealt into folds, from a random one."""
         return places
+
+    def group_keys(self, keys: Array) -> Array:
+        """Give what tells apart equal rows in different units, from a number for each unit."""
+        return keys if self.clustered else np.zeros_like(keys)
+
+    def renumbered(self, old: Array) -> "SamplingDesign":
+        """Give the design for units that are numbered by their places in `old`."""
+        return self
 
     def scaled(self, units: Array, rows: Array) -> Array:
         """Give influence rows with the design's small-sample factor."""
@@ -126,6 +134,14 @@ class Strata(SamplingDesign):
     def deal(self, units: Array, places: Array) -> Array:
         # Folds with other strata would give other learners, and look like variance within them.
         return np.argsort(np.lexsort((places, self.of_unit[units])))
+
+    def group_keys(self, keys: Array) -> Array:
+        return super().group_keys(keys) + np.sin(np.bincount(self.of_unit, keys))[self.of_unit]
+
+    def renumbered(self, old: Array) -> "Strata":
+        strata = np.append(self.of_unit[old], np.argsort(self.sizes))
+        order = strata[np.sort(np.unique(strata, return_index=True)[1])]
+        return replace(self, of_unit=np.argsort(order)[self.of_unit[old]], sizes=self.sizes[order])
 
     def scaled(self, units: Array, rows: Array) -> Array:
         return (rows.T * np.sqrt(self.factors)[self.of_unit[units]]).T

@@ -8,6 +8,7 @@ terms, k domains, b blocks, m draws, i imputations, and x the learners' columns.
 import numpy as np
 
 from guardstats._doubts import Doubt
+from guardstats.aggregation.guide.forecast import Forecast
 from guardstats.aggregation.guide.gate import Guide
 from guardstats.aggregation.mixture import Block, Mixture
 from guardstats.aggregation.simplex import Path
@@ -170,6 +171,7 @@ RECORD = {
     "union": Struct(ScreenedUnion, UNION),
     "estimand": Choice({name: name for name in ESTIMANDS}),
     "guide": Maybe(Struct(Guide, GUIDE)),
+    "forecast": Maybe(Struct(Forecast, {"mean": Shaped("p"), "covariance shared": Shaped("p p")})),
 }
 SAVED = Struct(
     Saved, {"record": Struct(Record, RECORD), "covariance": Shaped("p p"), "data_sha256": TEXT}

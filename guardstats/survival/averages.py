@@ -10,7 +10,7 @@ from scipy import special
 from guardstats._typing import Array
 from guardstats.dml.library.library import OwnAverage
 from guardstats.dml.samples import labeled_sample
-from guardstats.inference.estimands import GuardEstimand, TargetEstimand, target_only
+from guardstats.inference.estimands import GuardEstimand, TargetEstimand
 from guardstats.results.averages import TargetPart
 from guardstats.results.prediction import Fit
 from guardstats.results.standardised import Estimates, target_means
@@ -84,8 +84,8 @@ def with_own_hazard(
     departure, pieces = intervals.departure, []
     for shift in dict.fromkeys([departure.lower, departure.upper]):
         moved = estimate(fit.shifted(shift))
-        center, variance = target_only(intervals.library, moved.gradients)
-        levers = moved.gradients @ np.asarray(intervals.library.constant)
+        center, variance = intervals.own.estimate(moved.gradients)
+        levers = moved.gradients @ intervals.own.constant
         variance += np.diag(moved.noise) + levers**2 * departure.variance
         pieces.append([center + moved.intercepts(fit) - found.intercepts(fit), variance])
     centers, variances = np.swapaxes(pieces, 0, 1)

@@ -15,6 +15,7 @@ from guardstats.dml.columns.fitted import unspanned_directions
 from guardstats.dml.columns.parts import Cause, Column, Errors, Inestimable, Support
 from guardstats.dml.columns.reweighting import Overlap, scaled_ratios, target_span
 from guardstats.dml.columns.separated import with_separated_directions
+from guardstats.dml.columns.shrinkage import carried_share
 from guardstats.dml.columns.solve import Columns, inestimable_in, labels_column
 from guardstats.dml.crossfit import Nuisances, Transport
 from guardstats.dml.learners.outcome import Constant, OutcomeLearner, Predictor
@@ -36,6 +37,10 @@ class HazardCarrier(Carrier):
         "With status, a source is carried by its density ratio alone, which is not the paper's "
         "way. Leave out outcome_learner, preset='paper' and bias_correction."
     )
+
+    def shrinking(self) -> Carrier:
+        """Give itself: its columns are shrunk already."""
+        return self
 
     def outcome_learner(self, family: Family) -> OutcomeLearner:
         return _no_learner
@@ -105,7 +110,7 @@ def _weighted_fit(
     def size(rows: Array) -> float:
         return float(np.vdot(study.sampling.covariance(fit.units, rows), fit.gram))
 
-    share = max(1 - size(of_gap) / max(float(gap @ fit.gram @ gap), 1e-300), 0.0)
+    share = carried_share(gap, study.sampling.covariance(fit.units, of_gap), fit.gram)
     influence += share * of_gap
     if overlap.trouble and fit.rank:
         least = np.vdot(model_covariance(sample, fit), fit.gram)
@@ -117,6 +122,7 @@ def _weighted_fit(
         to_coefficients=np.eye(study.n_terms),
         support=Support(inestimable_in(fit), overlap.effective_size, bool(overlap.trouble)),
         dispersion=1.0,
+        carried=share,
     )
     return column, overlap
 

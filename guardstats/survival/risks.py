@@ -169,9 +169,7 @@ class RiskFit(_SharedSteps):
             departure = timing.departure(self.hazard.clock, self.shares, self.time)
             return replace(intervals, departure=departure)
         # The labels say nothing of that time, even if they reach the step that it is in.
-        library = intervals.library
-        labels = replace(library.labels, unidentified=np.eye(len(library.target)))
-        return replace(intervals, library=replace(library, labels=labels))
+        return replace(intervals, own=intervals.own.unknown())
 
     def for_effects(
         self, intervals: GuardEstimand, found: Estimates, estimate: Callable[[Fit], Estimates]

@@ -81,12 +81,12 @@ def precise(columns):
 
 def test_sites_predict_their_mean_and_show_their_spread():
     columns = np.random.default_rng(0).normal(0, 0.09, (40, 10))
-    found, spread = exchangeable_block(precise(columns), np.eye(10), None)
+    found, spread, _ = exchangeable_block(precise(columns), np.eye(10), None)
     np.testing.assert_allclose(found.weights @ found.means, columns.mean(axis=0), atol=1e-9)
     assert spread == pytest.approx(0.09 * np.sqrt(10), rel=0.1)
 
 
 def test_a_random_walk_predicts_its_last_step():
     columns = np.random.default_rng(0).normal(0, 0.09, (10, 60)).cumsum(axis=0)
-    found, _ = exchangeable_block(precise(columns), np.eye(60), np.array([10, *range(10)]))
+    found, _, _ = exchangeable_block(precise(columns), np.eye(60), np.array([10, *range(10)]))
     np.testing.assert_allclose(found.weights @ found.means, columns[-1], atol=0.01)

@@ -75,7 +75,7 @@ def find_guide(library: Library) -> Guide:
 
     The exact likelihood is tried if the library has the target's rows, as a fit with a link does.
     """
-    unit = _residual_deviation(library)
+    unit = residual_deviation(library)
     prior = SourcePrior.of(library, unit)
     quadratic = _quadratic_guide(library, prior, unit)
     if library.rows is None:
@@ -171,7 +171,7 @@ def _attainable(library: Library, guide: Guide) -> Array:
     return point + (np.clip(point @ level, levels.min(), levels.max()) - point @ level) * level
 
 
-def _residual_deviation(library: Library) -> float:
+def residual_deviation(library: Library) -> float:
     """Give s, the unit in which the prior is stated."""
     variance, offsets = library.noise, library.offsets[:, ~library.sources.outlying]
     if np.isnan(variance):

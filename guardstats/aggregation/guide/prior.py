@@ -128,7 +128,7 @@ class SourcePrior:
         Each block's P, (b, p, p). If there are two, the level is the first.
     direction : ndarray
         The level's unit vector, (p,), or zero if the design has no level.
-    blocks, spreads : tuple of NormalMixture, ndarray
+    blocks, spreads, weights : tuple of NormalMixture, ndarray, ndarray
         What `exchangeable_block` gives for each block.
     """
 
@@ -137,6 +137,7 @@ class SourcePrior:
     direction: Array
     blocks: tuple[NormalMixture, ...]
     spreads: Array
+    weights: Array
 
     @classmethod
     def of(cls, library: Library, unit: float) -> "SourcePrior":
@@ -145,11 +146,16 @@ class SourcePrior:
         periods = library.sources.periods
         if periods is not None:
             periods = periods[~library.sources.outlying]
-        blocks, spreads = zip(
+        blocks, spreads, weights = zip(
             *(exchangeable_block(sources, p, periods) for p in projectors), strict=True
         )
         direction = np.zeros(len(library.target)) if library.level is None else library.level
-        return cls(sources, projectors, direction, blocks, np.array(spreads))
+        return cls(sources, projectors, direction, blocks, np.array(spreads), np.array(weights))
+
+    def influence(self) -> Array:
+        """Give the map, (L, p, p), from each source's column to the prior's mean."""
+        weights = _EXCHANGEABLE * self.weights + (1 - _EXCHANGEABLE) / self.weights.shape[1]
+        return np.einsum("bl,bpq->lpq", weights, self.projectors) @ self.sources.borrowed
 
     def parts(self, far_from: Sequence[Array | None] = ()) -> list[Prior]:
         """List its parts: the target is exchangeable, far in some block, or near a mixture.
@@ -243,7 +249,7 @@ def _deviations(largest: float) -> Array:
 
 def exchangeable_block(
     sources: Sources, projector: Array, periods: Array | None
-) -> tuple[NormalMixture, float]:
+) -> tuple[NormalMixture, float, Array]:
     """Predict one block by kriging, for each σ and K, weighted by the restricted likelihood.
 
     A coordinate of domain ℓ is μ + u_ℓ, with cov(u) = σ²K and a flat prior on μ. Let X, (L, p), be
@@ -255,7 +261,7 @@ def exchangeable_block(
 
     The mean is Xᵀw. For an inflation f, a coordinate's variance is f var(u₀ − wᵀu) + (f + 3)/4
     Σ w_ℓ²v_ℓ. Also give the spread: the root mean square by which a source's predictions differ
-    from the sources' mean, net of sampling error.
+    from the sources' mean, net of sampling error; and the mean of w, (L,).
     """
     columns, noise = sources.columns @ projector, sources.sampling_variance(projector)
     centred, size = columns - columns.mean(axis=0), len(columns)
@@ -291,4 +297,5 @@ def exchangeable_block(
     scatter /= max(size - 1, 1)
     known = size > 1 and n_coordinates > 1e-6
     spread = float(np.sqrt(probabilities @ scatter * n_coordinates)) if known else np.nan
-    return NormalMixture(joint[likely], means[likely], variances.ravel()[likely]), spread
+    mixture = NormalMixture(joint[likely], means[likely], variances.ravel()[likely])
+    return mixture, spread, probabilities @ weights

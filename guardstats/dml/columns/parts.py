@@ -95,10 +95,14 @@ class OutcomeModel:
 
 @dataclass(frozen=True)
 class Transported:
-    """The part of the target's rows in a column: row i has the influence w_i(A_i gap_i + c) / N."""
+    """The part of the target's rows in a column: row i has the influence w_i(A_i gap_i + c) / N.
+
+    `to_column`, (p, p), is any map that applies before the column's own.
+    """
 
     gaps: Array
     correction: Array
+    to_column: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -121,6 +125,8 @@ class Column:
         Likewise, without the largest residuals.
     penalised : ndarray
         The directions, (p, r), that are borrowed from it although it is separated in them.
+    carried : float
+        How far it is from the domain's own fit toward the fit that is carried to the target.
     """
 
     step: Array
@@ -132,6 +138,7 @@ class Column:
     tails: Array = field(default_factory=lambda: np.full(2, np.nan))
     trimmed_dispersion: float = np.nan
     penalised: Array = field(default_factory=lambda: np.zeros((0, 0)))
+    carried: float = 1.0
 
     def in_metric(self, to_metric: Array) -> "Column":
         """Give the column in the coordinates Tβ."""

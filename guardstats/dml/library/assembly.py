@@ -227,7 +227,14 @@ def _transport_rows(study: Study, rows: Population, columns: Sequence[Column]) -
     parts = [column.transported for column in columns if column.transported is not None]
     first = len(columns) - len(parts)
     corrections = np.array([part.correction for part in parts])
-    maps = np.array([column.to_coefficients for column in columns[first:]]).mT
+    maps = np.array(
+        [
+            column.to_coefficients
+            if part.to_column is None
+            else column.to_coefficients @ part.to_column
+            for column, part in zip(columns[first:], parts, strict=True)
+        ]
+    ).mT
     is_identity = (maps == np.eye(study.n_terms)).all()
 
     def influence(some: Any) -> Array:

@@ -82,11 +82,6 @@ class TargetLabels:
         """Whether the labels alone give every coefficient, and leave residuals."""
         return self.count > self.rank == len(self.score)
 
-    def estimable(self, contrasts: Array) -> Array:
-        """Mark the contrasts, (q, p), for which the labels alone give an interval."""
-        outside = np.linalg.norm(contrasts @ self.unidentified, axis=1)
-        return (outside <= 1e-6 * np.linalg.norm(contrasts, axis=1)) & (self.degrees_of_freedom > 0)
-
 
 @dataclass(frozen=True)
 class TargetRows:

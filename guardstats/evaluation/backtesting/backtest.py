@@ -55,6 +55,7 @@ from guardstats.survival.scoring import HiddenTimes
 
 _DEFAULT_METHODS = ("guard", "guided", "mixed", "target_only", "pooled", "pooled_intercepts")
 _LINEAR_ONLY = ("transglm", "maximin", "rifl", "mixing")
+_ONLY_IF_NAMED = ("adaptive", "deployed")
 _SPLIT = ["target", "split", "n_labeled"]
 _NEED_ROWS = ("mixed", "pooled", "pooled_intercepts", "transglm", "rifl", "mixing")
 
@@ -137,8 +138,8 @@ def backtest(
     methods : list of str, "all" or dict, optional
         From "guard", "guided", "mixed", "target_only", "pooled" and "pooled_intercepts", the
         default; "prediction_powered", which `surrogates` adds to it; "recalibration", "transglm",
-        "maximin", "rifl" and "mixing". "guard" is ``fit()`` with `fit_options`. "deployed", the
-        untouched `score`, runs only if named, not under "all": a score need not be a prediction.
+        "maximin", "rifl" and "mixing". "guard" is ``fit()`` with `fit_options`. Two run only if
+        named, and not under "all": "adaptive", the preset; and "deployed", the untouched `score`.
         A dict maps a name to a function from a model to results with
         ``predict``, or to None for a built-in method.
     score : str or array_like, optional
@@ -356,7 +357,7 @@ def _methods(
     if methods is None or (isinstance(methods, str) and methods == "all"):
         offered = BUILT_IN if methods else (*_DEFAULT_METHODS, *has_argument)
         methods = [
-            n for n in offered if n not in (*barred, "deployed") and has_argument.get(n, True)
+            n for n in offered if n not in (*barred, *_ONLY_IF_NAMED) and has_argument.get(n, True)
         ]
     chosen = dict(methods) if isinstance(methods, Mapping) else dict.fromkeys(as_list(methods))
     unknown = [n for n, f in chosen.items() if not (callable(f) or (f is None and n in BUILT_IN))]

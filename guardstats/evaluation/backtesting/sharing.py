@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import pandas as pd
-
 from guardstats.design.inputs import Inputs
 from guardstats.dml.carriers import Carried
 from guardstats.dml.procedure import Procedure
@@ -22,19 +20,22 @@ class SharedLearners:
 
     def __init__(self, unlabeled: Callable[[], GUARD], seed: int) -> None:
         self._unlabeled, self._seed = unlabeled, seed
-        self._found: tuple[pd.Index, Carried] | None = None
+        self._first: Inputs | None = None
+        self._carried: dict[type, Carried] = {}
 
     def carried(self, procedure: Procedure, inputs: Inputs) -> Carried:
         """Give the work on the sources, for the target's rows in the order of these inputs."""
-        if self._found is None:
-            first = inputs_of(self._unlabeled())
-            seeded = replace(procedure, plan=replace(procedure.plan, seed=self._seed))
-            carried = seeded.carry(first.study).for_reuse(
-                first.study, procedure.n_draws, self._seed
-            )
-            self._found = first.index, carried
-        index, carried = self._found
-        return procedure.reuse(carried, inputs.study, index.get_indexer(inputs.index))
+        first = self._first = self._first or inputs_of(self._unlabeled())
+        if (kind := type(procedure.carrier)) not in self._carried:
+            if self._carried:
+                nuisances = next(iter(self._carried.values())).nuisances
+                carried = procedure.carrier.carry(first.study, nuisances, None)
+            else:
+                seeded = replace(procedure, plan=replace(procedure.plan, seed=self._seed))
+                carried = seeded.carry(first.study)
+            self._carried[kind] = carried.for_reuse(first.study, procedure.n_draws, self._seed)
+        rows = first.index.get_indexer(inputs.index)
+        return procedure.reuse(self._carried[kind], inputs.study, rows)
 
     def fit(self, model: GUARD, **options: Any) -> GUARDResults:
         """Give what ``model.fit`` would, but for the choice of folds and draws."""

@@ -100,7 +100,7 @@ class _Fits:
     def _fit(self, options: dict[str, Any]) -> GUARDResults:
         # center(y) is learned from the target's labels too, and moves the sources' outcomes.
         own = (
-            options.get("preset")
+            options.get("preset") == "paper"
             or options.get("bias_correction")
             or inputs_of(self.model).outcome.transforms
             or not inputs_of(self.model).study.sources
@@ -118,6 +118,10 @@ class _Fits:
         announce(doubts)
         return results
 
+    def adaptive(self) -> GUARDResults:
+        options = {k: v for k, v in self.options.items() if k not in _PAPERS_OPTIONS}
+        return self._fit(options | {"preset": "adaptive"})
+
     def guided(self) -> GUARDResults:
         if self.plan.fit_options.keys() & set(_PAPERS_OPTIONS):
             options = {k: v for k, v in self.options.items() if k not in _PAPERS_OPTIONS}
@@ -129,6 +133,7 @@ class _Fits:
 BUILT_IN: dict[str, Callable[[_Fits], Any]] = {
     "guard": lambda fits: fits.guard(),
     "guided": lambda fits: fits.guided(),
+    "adaptive": lambda fits: fits.adaptive(),
     "mixed": lambda fits: baselines.mixed(fits.model),
     "target_only": lambda fits: baselines.target_only(fits.model),
     "prediction_powered": lambda fits: baselines.prediction_powered(fits.guard()),

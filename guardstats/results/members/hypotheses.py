@@ -36,8 +36,8 @@ class UnionInference(Results):
 
     def _intervals(self, estimand: str | None = None) -> GuardEstimand:
         estimand = self.estimand if estimand is None else estimand
-        one_of("estimand", estimand, tuple(ESTIMANDS))
-        return ESTIMANDS[estimand](self._record.union, self._record.observed)
+        one_of("estimand", estimand, ESTIMANDS)
+        return self._record.intervals(estimand)
 
     def _intervals_for(self, fit: Fit, estimand: str | None) -> GuardEstimand:
         return fit.adapt(self._intervals(estimand), self._record.evidence.timing)

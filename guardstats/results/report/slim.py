@@ -31,6 +31,10 @@ def slim_table(frame: pd.DataFrame, alpha: float, ratio: str | None) -> Table:
 
 
 def _assumption(record: Record, alpha: float) -> str:
+    if record.estimand == "target" and record.options.adaptive:
+        return (
+            f"These are {100 * (1 - alpha):g}% intervals for the target, whatever the sources do."
+        )
     if record.estimand == "target":
         return (
             "Intervals and p-values are for the target's own coefficients, however it differs "

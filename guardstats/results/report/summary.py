@@ -99,6 +99,8 @@ def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts
     variance = float(quadratic(record.library.uncertainty, record.slopes.weights))
     if (guide := record.union.guide) is not None:
         method, variance = "GUARD, guided", np.trace(guided_covariance(record.union.fit, guide))
+    if options.adaptive:
+        method = "GUARD, adaptive"
     if len(mixture.blocks) > 1:
         penalty = "level {:g}, slopes {:g}".format(
             *(float(f"{b.penalty:.3g}") for b in mixture.blocks)
@@ -189,12 +191,12 @@ def domain_frame(record: Record) -> pd.DataFrame:
     """Give the numbers of the summary's table of domains."""
     facts = record.evidence.domains
     counts = wording_for(record.family).counts
-    columns = {
+    columns: dict[str, Array] = {
         **{name: facts[name] for name in counts if name in facts},
         **weight_columns(record),
         "uncertainty": np.diag(record.library.uncertainty),
         "distance": np.diag(record.library.distance),
-        "effective_size": record.evidence.domains["effective_size"],
+        **{name: facts[name] for name in ("effective_size", "carried") if name in facts},
     }
     return pd.DataFrame(columns, index=record.domains)
 
@@ -217,6 +219,7 @@ def _domains(record: Record) -> Table:
         "uncertainty": ("uncertainty", rough),
         "distance": ("distance", rough),
         "effective_size": ("effective labels", counted),
+        "carried": ("carried", partial(fixed, decimals=2)),
     }
     titles = ["domain", *(looks[name][0] for name in frame)]
     header = [[t.rpartition(" ")[i] for t in titles] for i in (0, 2)] if two_sets else [titles]
@@ -224,7 +227,8 @@ def _domains(record: Record) -> Table:
     for name, members in domain_rows(record):
         totals = frame.iloc[members].sum(skipna=False)
         if len(members) > 1:
-            totals[totals.index.intersection(["uncertainty", "distance", "last_time"])] = np.nan
+            unsummed = ["uncertainty", "distance", "last_time", "carried"]
+            totals[totals.index.intersection(unsummed)] = np.nan
         rows.append([name, *(looks[column][1](totals[column]) for column in frame)])
     return Table(header, rows, "l" + "r" * frame.shape[1])
 
@@ -296,7 +300,9 @@ def _rule_notes(record: Record) -> list[str]:
         and mixture.guide.filled.size
         and library.labels.count,
         "The guide uses the labels' exact likelihood, since a normal approximation would misread "
-        "them.": mixture.guide and mixture.guide.exact_share,
+        "them.": mixture.guide and mixture.guide.exact_share and not record.options.adaptive,
+        "A source is carried from its own fit, at 0, toward its fit for the target's covariates, "
+        "at 1, as far as the two differ beyond chance.": record.options.adaptive,
         f"With under {_LABELS_PER_TERM} labels for each term, Cp is noisy. We recommend "
         "penalty='guided'.": few and mixture.tuning.rule == "cp",
     }
@@ -330,9 +336,11 @@ def summary_document(
             "The guided rule is ours, not the paper's. Its 'guard' interval holds for the target "
             "if that differs from the sources as they differ among themselves."
         )
+    promise = f"{max(100 * (1 - 2 * alpha), 0):g}% is guaranteed in large samples"
+    if record.options.adaptive:
+        promise = f"{100 * (1 - alpha):g}%, whatever the sources do"
     notes = [
-        "For a claim about the target, publish the 'target' interval "
-        f"({max(100 * (1 - 2 * alpha), 0):g}% is guaranteed in large samples)."
+        f"For a claim about the target, publish the 'target' interval ({promise})."
         + (" estimand='target' gives its p-value." if record.estimand == "guard" else ""),
         guard,
     ]
