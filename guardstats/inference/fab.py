@@ -15,7 +15,7 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import ndimage, special
 
 from guardstats._typing import Array
 
@@ -23,7 +23,10 @@ from guardstats._typing import Array
 _WIDENINGS = np.append(0.0, 4.0 ** np.arange(1, 9))
 _CHANCES = np.append(0.9, 0.1 * 0.5 ** np.arange(1, 9))
 _TOLERANCE, _MAX_STEPS = 1e-8, 200
-_CHUNK_ROWS = 4_096
+# From this many rows on, a cubic spline through a grid of solutions is faster than solving each.
+_MANY_ROWS = 2_000
+# That grid is even in asinh(gap), and in log(τ² + 0.001).
+_GAP_GRID, _VARIANCE_GRID = np.linspace(-8, 8, 801), np.linspace(np.log(1e-3), 18, 101)
 # Degrees of freedom that differ by contrast are rounded down to a power of this, to share tables.
 _FREEDOM_RATIO = 1.05
 
@@ -92,9 +95,9 @@ def _rounded(freedom: Any, size: int) -> Array:
     return np.where(freedom == np.round(freedom), freedom, _FREEDOM_RATIO**powers)
 
 
-def _critical_values(gaps: Array, variances: Array, table: tuple[Array, Array]) -> Array:
+def _solved(gaps: Array, variances: Array, alpha: float, freedom: float) -> Array:
     """Give the z that is just the upper critical value m + w of its own null, where δ = gap + z."""
-    slope = _log_ratio_slope(variances)
+    slope, table = _log_ratio_slope(variances), _half_widths(alpha, freedom)
 
     def half(middle: Array) -> Array:
         return np.interp(np.abs(middle), *table)
@@ -107,15 +110,36 @@ def _critical_values(gaps: Array, variances: Array, table: tuple[Array, Array]) 
     return middle + half(middle)
 
 
+@lru_cache(maxsize=32)
+def _spline(alpha: float, freedom: float) -> Array:
+    gaps = np.sinh(_GAP_GRID)
+    variances = np.maximum(np.exp(_VARIANCE_GRID) - 1e-3, 0)
+    solved = [_solved(gaps, np.full(len(gaps), variance), alpha, freedom) for variance in variances]
+    return ndimage.spline_filter(np.array(solved), mode="nearest")
+
+
+def _critical_values(gaps: Array, variances: Array, alpha: float, freedom: float) -> Array:
+    """Give what `_solved` does, for many rows to within about 0.0001."""
+    found, solve = np.empty(len(gaps)), np.ones(len(gaps), dtype=bool)
+    if len(gaps) >= _MANY_ROWS:
+        axes = (np.log(variances + 1e-3), _VARIANCE_GRID), (np.arcsinh(gaps), _GAP_GRID)
+        places = np.array([(x - grid[0]) / (grid[1] - grid[0]) for x, grid in axes])
+        spline = _spline(alpha, freedom)
+        found = ndimage.map_coordinates(spline, places, mode="nearest", prefilter=False)
+        # The spline is poor at the grid's edge, and at the kinks that a very sharp prior gives.
+        solve = ((places < 4) | (places > np.array(spline.shape)[:, None] - 5)).any(axis=0)
+    found[solve] = _solved(gaps[solve], variances[solve], alpha, freedom)
+    return found
+
+
 def fab_limits(gaps: Array, variances: Array, freedom: Any, alpha: float) -> Array:
     """Give the interval's limits less y, (q, 2), for priors that are centred `gaps` above y."""
     limits, freedom = np.full((len(gaps), 2), np.nan), _rounded(freedom, len(gaps))
     known = np.isfinite(gaps + variances) & (freedom > 0)
     for value in np.unique(freedom[known]):
-        table, alike = _half_widths(alpha, value), np.flatnonzero(known & (freedom == value))
-        for rows in np.array_split(alike, 1 + len(alike) // _CHUNK_ROWS):
-            limits[rows, 0] = -_critical_values(gaps[rows], variances[rows], table)
-            limits[rows, 1] = _critical_values(-gaps[rows], variances[rows], table)
+        rows = np.flatnonzero(known & (freedom == value))
+        limits[rows, 0] = -_critical_values(gaps[rows], variances[rows], alpha, value)
+        limits[rows, 1] = _critical_values(-gaps[rows], variances[rows], alpha, value)
     return limits
 
 

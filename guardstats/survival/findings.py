@@ -18,6 +18,8 @@ if TYPE_CHECKING:
 # Weeks to months is the closest common pair of units.
 _OTHER_UNIT = 4.0
 _LEAST_CENSORED = 10
+# In standard errors of the fit to all domains.
+_MOST_BIAS = 2.0
 _MOST_DRIFT, _ROWS_FOR_DRIFT = 0.2, 5_000
 
 
@@ -83,7 +85,44 @@ def row_findings(clock: Clock, domains: Sequence[Domain], names: Sequence[str]) 
         "baseline's shape within a step: centre what is multiplied by a function of time, as in "
         "I((age - 60) * late), or raise n_intervals"
     )
-    return [finding] if len(drifting) else []
+    if len(drifting):
+        return [finding]
+    events = np.concatenate([domain.outcome for domain in domains])[rows]
+    biased = np.abs(_timing_bias(clock, design, times[rows], events)) > _MOST_BIAS
+    return [
+        f"the ratio of {label_text(name)!r} is biased, since the term changes between the times at "
+        "which events are recorded, as when they are rounded to days or none can come early: start "
+        "follow-up when events can first be seen, and give a change the next such time as its entry"
+        for name in np.array(names[terms], dtype=object)[biased]
+    ]
+
+
+def _timing_bias(clock: Clock, design: Array, times: Array, events: Array) -> Array:
+    """Give how far each coefficient is from Cox's, (p,), in standard errors, at no effect.
+
+    Cox's model sets an event against the mean of the rows at risk just then. The steps set it
+    against their mean over its step. The sum of those gaps is the difference of the two scores.
+    """
+    design = (design - design.mean(axis=0)) / np.maximum(design.std(axis=0), 1e-300)
+    exposure, happened = clock.split(times, events)
+    exposure *= happened.sum(axis=0) / np.maximum(exposure.sum(axis=0), 1e-300)
+    moments, with_count = (
+        times[happened.any(axis=1), 1],
+        np.column_stack([design, np.ones(len(design))]),
+    )
+
+    def before(ends: Array) -> Array:
+        order = np.argsort(ends)
+        totals = np.vstack([np.zeros(with_count.shape[1]), np.cumsum(with_count[order], axis=0)])
+        return totals[np.searchsorted(ends[order], moments)]
+
+    at_risk = before(np.where(times[:, 0] > 0, times[:, 0], -1.0)) - before(times[:, 1])
+    by_cox = (at_risk[:, :-1] / np.maximum(at_risk[:, -1:], 1)).sum(axis=0)
+    totals = design.T @ exposure
+    information = (design.T * exposure.sum(axis=1)) @ design
+    information -= totals / np.maximum(exposure.sum(axis=0), 1e-300) @ totals.T
+    inverse = np.linalg.pinv(information, 1e-10, hermitian=True)
+    return inverse @ (by_cox - totals.sum(axis=1)) / np.sqrt(np.maximum(np.diag(inverse), 1e-300))
 
 
 def _drift(clock: Clock, design: Array, times: Array) -> Array:

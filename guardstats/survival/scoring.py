@@ -141,8 +141,11 @@ class HiddenTimes(HiddenOutcome):
         return TimesScorer(prepared, Followed.of(labeled, times, time, patients), cells, study.root)
 
     def unscored(self, scores: pd.DataFrame) -> list[str]:
-        if self.time is None and scores["brier"].isna().all():
-            return ["no risk could be scored at the horizon: for that, pass an earlier times="]
+        if scores["brier"].isna().all():
+            return [
+                "no risk could be scored. That needs one row for each patient, and some who are "
+                "followed from the start to the time: if none is, pass an earlier times="
+            ]
         return []
 
 

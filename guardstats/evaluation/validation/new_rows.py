@@ -47,10 +47,15 @@ def on_new_rows(
 ) -> Trial:
     """Predict rows that no method saw. `given` has the roles that were passed for them."""
     recipe, family, score = fit.recipe, fit.family, request.score
-    if recipe.grouped or recipe.formula is None or with_domain(data, None)[1] is not None:
+    if recipe.grouped:
         raise InputError(
-            "data must be one frame of new rows, for a fit from a formula and a row for each "
-            "person. Otherwise leave data out, and cross-validate."
+            "The fit is of counts, by freq_weights or two outcomes, and new rows cannot be scored "
+            "for such a fit. Leave data out, and cross-validate; or refit with a row for each person."
+        )
+    if recipe.formula is None or with_domain(data, None)[1] is not None:
+        raise InputError(
+            "data must be one frame of new rows, and the fit must be from a formula. Otherwise "
+            "leave data out, and cross-validate."
         )
     frame, outcome = recipe.as_frame(data), outcome_in(recipe, data)
     design, (read, doubts) = recipe.matrix(frame).to_numpy(), _roles(recipe, frame, request, given)
