@@ -50,7 +50,7 @@ def on_new_rows(
     if recipe.grouped:
         raise InputError(
             "The fit is of counts, by freq_weights or two outcomes, and new rows cannot be scored "
-            "for such a fit. Leave data out, and cross-validate; or refit with a row for each person."
+            "for such a fit. Leave data out, and cross-validate; or refit on a row for each person."
         )
     if recipe.formula is None or with_domain(data, None)[1] is not None:
         raise InputError(
