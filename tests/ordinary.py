@@ -214,6 +214,7 @@ def draw(seed, largest=5_000):
         sites = {name: _in_stretches(site) for name, site in sites.items()}
         options |= {"entry": "entered", "subject": "patient"}
     pick("roles as", None, "expressions", "arrays")
+    pick("preset", None, "adaptive")
     truth = pd.Series(rules[0], TERMS)
     return Study(facts, sites, given_as, options, truth[1:] if kind == "time" else truth)
 
@@ -307,7 +308,9 @@ def _corrupt(site, given_as, how, kind):
 def _fit(study, seed):
     """Give the guided fit, or None if the study is refused. Any other error is a fault."""
     try:
-        return study.model().fit(penalty="guided", rng=seed)
+        return study.model().fit(
+            penalty="guided", preset=study.facts["preset"], estimand="guard", rng=seed
+        )
     except InputError:
         return None
 
@@ -417,7 +420,14 @@ def _takes_roles_in_any_form(study, results):
     return again is not None and np.allclose(again.params, results.params)
 
 
+def _has_effects(study, results):
+    effects = results.get_effects("treated", by="region")
+    found = effects.summary_frame().xs((1, "coefficient"), level=["value", "measure"])
+    return np.allclose(found["estimate"], results.params["treated"]) and "nan" not in str(effects)
+
+
 _CHECKS = {
+    "an effect is not its coefficient": _has_effects,
     "the form of an argument matters": _takes_roles_in_any_form,
     "an average is not its predictions'": _averages_its_predictions,
     "it cannot be validated": _validates,

@@ -55,6 +55,7 @@ OPTIONS = {
         "ratio_learner": LogisticRegression(),
     },
     "repeats": {"n_repeats": 2},
+    "adaptive": {"preset": "adaptive"},
     "paper": {"preset": "paper"},
     "corrected": {"bias_correction": True},
 }
@@ -70,6 +71,7 @@ TIMES = {"status", "entry", "subject"}
 REFUSED = [
     ({"paper", "corrected"}, NOT_THE_PAPERS | SPARSE, "follows the paper"),
     ({"paper"}, {"repeats", "imputed"}, "preset='paper'"),
+    ({"adaptive"}, {"corrected"}, "not the paper's"),
     (SPARSE, {"cp", "radius", "retune"}, "Use penalty='guided'"),
     ({"candidates"}, {"frequencies", "two counts"}, "a row for each person"),
     ({"candidates"}, {"fitted alone"}, "chosen from the sources' rows"),
@@ -87,6 +89,7 @@ IDLE = {
     "fitted alone": {"auxiliary", "learners", "repeats"},  # No source has rows to learn from.
     "no labels": {"mar"},  # No domain has both labeled and unlabeled rows.
     "two counts": {"mar"},
+    "adaptive": {"target"},  # It is the preset's default.
 }
 # An option may change no number if the summary says so.
 EXCUSES = {"ordered": "ordered=True has no effect", "corrected": "is left uncorrected"}
@@ -188,6 +191,10 @@ def test_a_pair_works_or_is_refused(first, second, tmp_path):
     assert np.isfinite(predicted.to_numpy()).all()
     average = results.get_prediction(average=True, estimand="guard").summary_frame().iloc[0]
     assert average["mean_ci_lower"] < average["mean"] < average["mean_ci_upper"]
+    effects = results.get_effects("bmi", at=[25, 30], by="sex", estimand="guard").summary_frame()
+    effects = effects.drop("ratio", level="measure")
+    assert effects["estimate"].between(effects["ci_lower"], effects["ci_upper"]).all()
+    assert not re.search(r"\b(nan|None)\b", results.methods_text().replace("=None", ""))
     results.save(tmp_path / "f")
     loaded = guardstats.load(tmp_path / "f")
     assert str(loaded.summary(exponentiate="family" in options)) == text

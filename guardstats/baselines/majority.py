@@ -18,7 +18,7 @@ from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import NotApplicableError
 from guardstats.fitting.rank import identifies_all
 from guardstats.fitting.regression import regress
-from guardstats.inference.union import hull_of, variances_of
+from guardstats.inference.union import Noise, hull_of, variances_of
 from guardstats.model import GUARD
 
 # The constants of the authors' code: the level of the votes, the part of α that resampling
@@ -108,7 +108,7 @@ class _Sites:
         total = precision.sum(axis=1, keepdims=True)
         return precision @ estimates[:, None] / total, 1 / total
 
-    def interval(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
+    def interval(self, contrasts: Array, alpha: float, noise: Noise = 0.0) -> Array:
         quantile = -special.ndtri((1 - _RESAMPLING_SHARE) * alpha / 2)
         pieces = map(self._pieces, contrasts)
         return np.vstack([hull_of(mean, quantile * np.sqrt(var + noise)) for mean, var in pieces])
@@ -116,7 +116,11 @@ class _Sites:
     def average(self, *_: Any) -> Array:
         raise NotApplicableError("RIFL has intervals for coefficients only.")
 
-    def pvalues(self, contrasts: Array, nulls: Array) -> Array:
+    def joint_pvalue(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> float:
+        """Give NaN: the majority is found for one contrast at a time."""
+        return np.nan
+
+    def pvalues(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> Array:
         pieces = zip(map(self._pieces, contrasts), nulls, strict=True)
         levels = [hull_pvalues(mean - null, var, np.inf)[0] for (mean, var), null in pieces]
         return np.minimum(np.array(levels) / (1 - _RESAMPLING_SHARE), 1.0)

@@ -1,6 +1,6 @@
 """The results of a comparator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,16 +13,17 @@ from guardstats._arguments import one_of
 from guardstats._doubts import Doubt, label_text
 from guardstats._typing import Array
 from guardstats.design.formula.recipe import Recipe
+from guardstats.design.formula.specification import caller_scope
 from guardstats.dml.library.library import OwnAverage
-from guardstats.exceptions import NotApplicableError
-from guardstats.inference.union import hull_of, standardized, variances_of
+from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.inference.union import Noise, hull_of, standardized, variances_of, wald_statistic
 from guardstats.model import GUARD, inputs_of
-from guardstats.results.averages import AverageResults, TargetPart
+from guardstats.results.averages import AverageResults, Averaging, TargetPart
 from guardstats.results.base import Results, Which
-from guardstats.results.prediction import Intervals, PredictionResults, fit_class
+from guardstats.results.prediction import Fit, Intervals, PredictionResults, fit_class
 from guardstats.results.report.gists import warning_lines
 from guardstats.results.report.ratios import ratio_name, without_steps
-from guardstats.results.report.slim import slim_table
+from guardstats.results.report.slim import checked_labels, slim_table
 from guardstats.results.report.summary import coefficient_row, limit_names, numbered, paired
 from guardstats.results.selection import selection_notes
 from guardstats.samples.rows import Sample
@@ -45,16 +46,25 @@ class Pieces:
     covariances: Array
     degrees_of_freedom: float = np.inf
 
-    def interval(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
+    def interval(self, contrasts: Array, alpha: float, noise: Noise = 0.0) -> Array:
         """Give lower and upper limits, contrasts × 2."""
         errors = np.sqrt(variances_of(contrasts, self.covariances) + noise)
         quantile = -special.stdtrit(self.degrees_of_freedom, alpha / 2)
         return hull_of(self.centers @ contrasts.T, quantile * errors)
 
-    def pvalues(self, contrasts: Array, nulls: Array) -> Array:
+    def pvalues(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> Array:
         """Give the smallest α at which each interval excludes its null."""
-        variances = variances_of(contrasts, self.covariances)
+        variances = variances_of(contrasts, self.covariances) + noise
         return hull_pvalues(self.centers @ contrasts.T - nulls, variances, self.degrees_of_freedom)
+
+    def joint_pvalue(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> float:
+        """Give the largest p-value of the pieces' F tests."""
+        least = min(
+            wald_statistic(contrasts @ center - nulls, contrasts @ covariance @ contrasts.T + noise)
+            for center, covariance in zip(self.centers, self.covariances, strict=True)
+        )
+        freedom = min(self.degrees_of_freedom, 1e9)
+        return float(special.fdtrc(len(nulls), freedom, least / len(nulls)))
 
     def average(
         self, contrast: Array, rest: float, noise: float, own: OwnAverage | None, alpha: float
@@ -167,6 +177,7 @@ class BaselineResults(Results):
         exposure: Any = None,
         average: bool = False,
         agg_weights: Any = None,
+        by: Any = None,
         times: Any = None,
     ) -> PredictionResults | AverageResults:
         """Predict, with mean-response and prediction intervals.
@@ -177,7 +188,7 @@ class BaselineResults(Results):
             As in :meth:`predict`.
         which, offset, exposure : optional
             Likewise.
-        average, agg_weights, times : optional
+        average, agg_weights, by, times : optional
             As in :meth:`guardstats.GUARDResults.get_prediction`.
 
         Returns
@@ -185,14 +196,31 @@ class BaselineResults(Results):
         PredictionResults or AverageResults
             Call its ``summary_frame(alpha)``.
         """
-        if not self._estimate.predicts_intervals:
-            raise NotApplicableError(f"{self.method} has intervals for coefficients only.")
+        request = Averaging(agg_weights, by, caller_scope(0))
         return self._prediction(
-            exog, None, which, average, agg_weights, times, offset=offset, exposure=exposure
+            exog, None, which, average, request, times, offset=offset, exposure=exposure
         )
 
+    def _intervals_for(self, fit: Fit, estimand: str | None) -> Intervals:
+        if not self._estimate.predicts_intervals:
+            raise NotApplicableError(f"{self.method} has intervals for coefficients only.")
+        if estimand is not None:
+            raise InputError("estimand is for GUARD's results. A comparator has one interval.")
+        return self._intervals()
+
+    def _target(self) -> Any:
+        return self._study.target.label
+
+    def _promise(self, estimand: str | None) -> str:
+        return f"The fit is the comparator {self.method!r}. {self._estimate.note}"
+
     def summary(
-        self, alpha: float = 0.05, *, exponentiate: bool = False, slim: bool = False
+        self,
+        alpha: float = 0.05,
+        *,
+        exponentiate: bool = False,
+        slim: bool = False,
+        labels: Mapping[str, str] | None = None,
     ) -> Summary:
         """Lay out the coefficients.
 
@@ -204,6 +232,8 @@ class BaselineResults(Results):
             Give odds, risk, rate or hazard ratios in place of their logarithms.
         slim : bool
             Leave out the standard errors, and give each kind of warning one line.
+        labels : dict, optional
+            New names for terms.
 
         Returns
         -------
@@ -223,11 +253,16 @@ class BaselineResults(Results):
         if self._fit.recipe is inputs_of(self.model).recipe:
             about += selection_notes(self._fit.recipe.chosen)
         if slim:
-            table = slim_table(frame, alpha, ratio)
+            table = slim_table(
+                self._fit, frame, alpha, ratio, self._intervals(), checked_labels(self._fit, labels)
+            )
             notes = [*about, *warning_lines(self._estimate.doubts, "summary()")]
         else:
             header = ["", ratio or "coef", "std err", "p-value", *limit_names(alpha)]
-            rows = [coefficient_row(*cells, ratio=ratio) for cells in frame.itertuples()]
+            rows = [
+                coefficient_row(*cells, ratio=ratio)
+                for cells in frame.rename(index=checked_labels(self._fit, labels)).itertuples()
+            ]
             table = Table([header], rows, "lrrrrr")
             notes = numbered([*about, *map(str, self._estimate.doubts)])
         return Summary(Document("Comparator Results", [head, table], notes))

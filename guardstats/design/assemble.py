@@ -142,7 +142,7 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
     checks.check_rank(study)
     study = screen_surrogates(study.with_event_size())
     variables = {name: columns[name].take(positions[0]) for name in recipe.kinds}
-    index, origin = row_args.frame.index, Origin.of(row_args, positions[0][: n_labeled[0]])
+    index, origin = row_args.frame.index, Origin.of(row_args, positions[0], n_labeled[0])
     places = len(index), tuple(positions)
     return Inputs(study, recipe, response, index[positions[0]], variables, origin, *places)
 

@@ -16,36 +16,49 @@ from guardstats.design.formula.roles import read_role
 from guardstats.design.geometry import whiten
 from guardstats.design.sample.arguments import RowArguments
 from guardstats.design.study import Study
+from guardstats.exceptions import InputError
 from guardstats.fitting.rank import NEGLIGIBLE, unidentified_directions
+from guardstats.samples.rows import distinct_units
+
+# Of wider data, as with candidates, only the labeled rows are kept.
+_MOST_COLUMNS = 200
 
 
 @dataclass(frozen=True)
 class Origin:
-    """Where the target's n labeled rows were: at `positions`, (n,), in data with this `index`.
+    """Where the target's N rows were: at `positions`, (N,), in data with this `index`.
 
-    `frame` has every column of those rows, in the data's order. The people of one cell share a row.
+    `frame` has every column at the sorted positions `kept`. The people of one cell share a row.
     """
 
     index: pd.Index
     positions: Array
     frame: pd.DataFrame
+    kept: Array
 
     @classmethod
-    def of(cls, row_args: RowArguments, rows: Array) -> "Origin":
+    def of(cls, row_args: RowArguments, rows: Array, n_labeled: int) -> "Origin":
         """Keep the `rows`, without any column of arbitrary objects, which might not be pickled."""
         data = row_args.frame if row_args.table is None else row_args.table
         positions = rows if row_args.cells is None else row_args.cells[rows]
-        frame = data.take(np.unique(positions))
+        kept = distinct_units(positions[: n_labeled if data.shape[1] > _MOST_COLUMNS else None])
+        frame = data.take(kept)
         kinds = (pd.api.types.infer_dtype(values) for _, values in frame.items())
         plain = [kind not in ("mixed", "mixed-integer") for kind in kinds]
-        return cls(data.index, positions, frame.loc[:, plain])
+        return cls(data.index, positions, frame if all(plain) else frame.loc[:, plain], kept)
 
-    def read(self, given: Any, argument: str, scope: Mapping[str, Any]) -> pd.Series:
-        """Give the n values of a name or an expression; or of values for all rows, or for these."""
-        own = self.index[self.positions]
+    def read(self, given: Any, argument: str, scope: Mapping[str, Any], size: int) -> pd.Series:
+        """Give the first `size` rows' values: of a name, an expression, or values for the data."""
+        positions = self.positions[:size]
+        own = self.index[positions]
         if np.ndim(given) == 0:
+            if not np.isin(positions, self.kept).all():
+                raise InputError(
+                    f"The data have over {_MOST_COLUMNS} columns, so the model did not keep them "
+                    f"for unlabeled rows. Pass {argument} as values, such as data[{given!r}]."
+                )
             values = read_role(self.frame, given, argument, scope).values
-            return values.iloc[np.unique(self.positions, return_inverse=True)[1]]
+            return values.iloc[np.searchsorted(self.kept, positions)]
         if not isinstance(given, pd.Series):
             is_for_all = len(given) == len(self.index)
         elif not (is_for_all := given.index.equals(self.index)):
@@ -53,7 +66,7 @@ class Origin:
                 return given.loc[own]
             is_for_all = not given.index.equals(own)
         if is_for_all:
-            return aligned(self.index, given, argument).iloc[self.positions]
+            return aligned(self.index, given, argument).iloc[positions]
         return aligned(own, given, argument)
 
 
@@ -75,6 +88,16 @@ class Inputs:
     rows: tuple[Array, ...]
     learners: tuple[Any, Any] = (None, None)
 
+    def target_column(
+        self, given: Any, argument: str, scope: Mapping[str, Any], *, labeled: bool = False
+    ) -> pd.Series:
+        """Give an argument's values in the target's rows, or in its `labeled` ones."""
+        size = self.study.target.n_labeled if labeled else self.study.target.n_rows
+        is_kept = np.ndim(given) or (given in self.origin.frame and len(self.origin.kept) >= size)
+        if not is_kept and given in self.variables:
+            return self.variables[given].take(np.arange(size)).series(None).rename(given)
+        return self.origin.read(given, argument, scope, size)
+
     def with_target_rows(self, rows: Array, n_labeled: int) -> Self:
         """Give some of the target's rows, reordered. The first `n_labeled` keep their labels."""
         return replace(
@@ -82,6 +105,7 @@ class Inputs:
             study=self.study.with_target_rows(rows, n_labeled),
             index=self.index[rows],
             variables={name: column.take(rows) for name, column in self.variables.items()},
+            origin=replace(self.origin, positions=self.origin.positions[rows]),
             rows=(self.rows[0][rows], *self.rows[1:]),
         )
 

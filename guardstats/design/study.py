@@ -16,7 +16,7 @@ from guardstats.families.family import Family
 from guardstats.fitting.event_size import with_event_size
 from guardstats.fitting.rank import identifies_all
 from guardstats.samples.designs import SamplingDesign
-from guardstats.samples.rows import Population, Sample
+from guardstats.samples.rows import Population, Sample, distinct_units
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,12 @@ class Domain:
         """Mark each patient's first row."""
         return np.ones(self.n_rows, dtype=bool) if self.patients is None else self.patients.starts
 
-    @property
+    @cached_property
+    def distinct_units(self) -> Array:
+        """Its units, each once and in order."""
+        return distinct_units(self.units)
+
+    @cached_property
     def patient_weights(self) -> Array:
         """The weights of an average over people, with mean 1: a later row of a patient has none."""
         if self.times is None:

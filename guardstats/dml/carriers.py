@@ -14,7 +14,7 @@ from guardstats.dml.columns.fitted import model_of_fit
 from guardstats.dml.columns.parts import OutcomeModel
 from guardstats.dml.columns.reweighting import Overlap, model_of_rows, target_span
 from guardstats.dml.columns.shrinkage import own_fit, shrunk_column
-from guardstats.dml.columns.solve import Columns, estimate_columns
+from guardstats.dml.columns.solve import Columns, estimate_columns, labels_column
 from guardstats.dml.columns.surrogates import with_surrogates
 from guardstats.dml.crossfit import Nuisances
 from guardstats.dml.learners.outcome import OutcomeLearner, additive_then_trees
@@ -22,8 +22,9 @@ from guardstats.dml.library.assembly import source_moments
 from guardstats.dml.library.average import own_average
 from guardstats.dml.library.covariance import Moments
 from guardstats.dml.library.library import OwnAverage
+from guardstats.dml.samples import labeled_sample
 from guardstats.families.family import Family
-from guardstats.fitting.regression import Regression
+from guardstats.fitting.regression import Regression, regress
 from guardstats.samples.rows import Population, Sample
 
 
@@ -122,6 +123,16 @@ class ShrinkingCarrier(Carrier):
             for column, fit in zip_longest(columns.sources, carried.fits)
         ]
         return replace(columns, sources=sources)
+
+
+def target_columns(study: Study) -> Columns:
+    """Give the target's column with no source at all: from its labels, and any surrogates."""
+    alone = replace(study, domains=(study.target,), fitted=())
+    sample = labeled_sample(alone, alone.target, alone.root)
+    rows, regression = alone.for_learners().population(), regress(alone.family, sample)
+    population = Population(rows.design, alone.target.weights, alone.target.offset)
+    columns = Columns(population, rows, sample, regression, labels_column(regression), [])
+    return with_surrogates(alone, columns, []) if alone.surrogates else columns
 
 
 @singledispatch

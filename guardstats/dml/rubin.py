@@ -131,7 +131,7 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
         between=between,
         rows=None,
         surrogates=_pooled_gain([library.surrogates for library in libraries], between),
-        average=_pooled_average([library.average for library in libraries]),
+        average=pooled_average([library.average for library in libraries]),
     )
     return with_errors(pooled, [(0, between)], generator(seed, Stream.NORMAL_DRAWS, count))
 
@@ -160,10 +160,13 @@ def _pooled_gain(gains: Sequence[SurrogateGain | None], between: Array) -> Surro
     return SurrogateGain(step, float(alone), shared + between[:, 0].T @ between[:, 0], own)
 
 
-def _pooled_average(averages: Sequence[OwnAverage | None]) -> OwnAverage | None:
+def pooled_average(averages: Sequence[OwnAverage | None]) -> OwnAverage | None:
+    """Join the imputations' own averages by Rubin's rules; None if any has none."""
     found = [astuple(average) for average in averages if average is not None]
     if len(found) < len(averages):
         return None
+    if len(found) == 1:
+        return averages[0]
     centers, variances, freedom = np.transpose(found)
     variance = variances.mean() + (1 + 1 / len(found)) * centers.var(ddof=1)
     return OwnAverage(centers.mean(), variance, int(freedom.min()))

@@ -104,8 +104,8 @@ def regress(
     where there is no residual to go by. A model with a link is fitted by Firth's method; or,
     without `always_firth`, by maximum likelihood unless the outcome is separated.
 
-    If `floored`, or if the family always is, d events give at least the model's covariance times
-    (2d + p) / (2d + 1).
+    A family may put a floor under the covariance from d events: the model's, times
+    (2d + p) / (2d + 1). If `floored`, any other has that floor up to d = p, fading out by d = 2p.
     """
     noise = family.plausible_dispersion(family.firth_unit if noise is None else noise)
     if always_firth:
@@ -150,15 +150,13 @@ def regress(
         design_effect *= max((scores**2).sum() / max((alone**2).sum(), 1e-300), 1.0)
     scores = sample.sampling.jackknifed(scores, basis, residuals * scale, sample.units)
     bread, floor = linalg.solve_triangular(root, span.T, trans="T"), np.zeros((0, rank))
-    if (
-        (family.floors_errors or (floored and family.edges))
-        and always_firth
-        and rank
-        and not is_large
-    ):
+    n_events = count_rarer(sample.outcome, family.edges)
+    height = (2 - n_events / max(rank, 1)) if floored else 0.0
+    height = float(not is_large) if family.floors_errors else height
+    if height > 0 and always_firth and rank:
         # Firth's half events are no information, and a few events give a sandwich too small.
-        n_events = count_rarer(sample.outcome, family.edges)
-        least = information(basis, share) * dispersion * (2 * n_events + rank) / (2 * n_events + 1)
+        factor = min(height, 1) * dispersion * (2 * n_events + rank) / (2 * n_events + 1)
+        least = information(basis, share) * factor
         floor = shortfall(sample.sampling.covariance(distinct, scores), least)
     return Regression(
         family=family,

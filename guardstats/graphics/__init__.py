@@ -4,6 +4,7 @@ from guardstats.graphics.backtest import plot_backtest
 from guardstats.graphics.calibration import plot_calibration
 from guardstats.graphics.coefficients import plot_coefficients, plot_union
 from guardstats.graphics.decision import plot_decision_curve
+from guardstats.graphics.effects import plot_effects
 from guardstats.graphics.mixture import plot_covariance, plot_path, plot_weights
 from guardstats.graphics.overlap import plot_balance, plot_overlap
 from guardstats.survival.plot import plot_survival
@@ -15,6 +16,7 @@ __all__ = [
     "plot_coefficients",
     "plot_covariance",
     "plot_decision_curve",
+    "plot_effects",
     "plot_overlap",
     "plot_path",
     "plot_survival",

@@ -64,17 +64,25 @@ def row_axes(ax: Any, labels: Iterable[object], row_height: float = 0.3, width: 
     return ax
 
 
-def log_axis(ax: Any) -> None:
-    """Make the horizontal axis logarithmic, with plain numbers at its ticks."""
+def forest(ax: Any, rows: Any, estimates: Any, lower: Any, upper: Any, **look: Any) -> Any:
+    """Draw a point and an interval in each of some rows. Give the points."""
+    look = {"color": BLUE, "marker": "o"} | look
+    ax.hlines(rows, lower, upper, color=look["color"], linewidth=1.5)
+    return ax.plot(estimates, rows, linestyle="none", markersize=5, **look)[0]
+
+
+def log_axis(ax: Any, which: str = "x") -> None:
+    """Make one axis logarithmic, with plain numbers at its ticks."""
 
     def minor(x: float, _: int) -> str:
         # On a short axis, the few powers of ten are not enough.
-        low, high = ax.get_xlim()
+        low, high = axis.get_view_interval()
         return f"{x:g}" if high < 100 * low and f"{x:e}"[0] in "235" else ""
 
-    ax.set_xscale("log")
-    ax.xaxis.set_major_formatter("{x:g}")
-    ax.xaxis.set_minor_formatter(minor)
+    ax.set(**{f"{which}scale": "log"})
+    axis = getattr(ax, f"{which}axis")
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(minor)
 
 
 def legend(

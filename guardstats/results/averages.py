@@ -1,19 +1,22 @@
 """The average of the predictions over some rows: a prevalence, or a mean."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from guardstats._arguments import error_level, one_of
-from guardstats._doubts import Doubt, announce, doubt
+from guardstats._doubts import Doubt, announce, collecting, doubt, label_text, listing, note
 from guardstats._typing import Array
 from guardstats.aggregation.guide.gate import Guide, exact_share
-from guardstats.design.columns.frames import column
+from guardstats.design.formula.roles import read_role
 from guardstats.design.sample.rows import read_weights
 from guardstats.dml.library.library import Library, OwnAverage
-from guardstats.exceptions import DataWarning, InputError, NotApplicableError
+from guardstats.dml.rubin import pooled_average
+from guardstats.exceptions import BorrowedWholeWarning, DataWarning, InputError, NotApplicableError
 from guardstats.families.family import FAMILIES
 from guardstats.results.prediction import Fit, Intervals
 from guardstats.results.report.summary import limit_names, numbered
@@ -24,9 +27,13 @@ from guardstats.results.standardised import (
     target_doubts,
     target_means,
 )
+from guardstats.results.subgroups import Subgroups, is_a_term
 from guardstats.typesetting.numbers import to_precision
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
+
+# The level at which labels contradict an average.
+_CONTRADICTED = 0.001
 
 
 @dataclass(frozen=True)
@@ -97,13 +104,26 @@ class TargetPart:
         return bool(np.isclose(self.share(linked), 1)) and not self.borrows_shape
 
 
+@dataclass(frozen=True)
+class Averaging:
+    """The arguments of an average. `scope` has the names that an expression may use."""
+
+    weights: Any
+    by: Any
+    scope: Mapping[str, Any]
+
+
 def _given_rows(
-    fit: Fit, exog: Any, agg_weights: Any, offsets: dict[str, Any]
+    fit: Fit, exog: Any, request: Averaging, offsets: dict[str, Any]
 ) -> tuple[Rows, tuple[Doubt, ...]]:
+    if request.by is not None:
+        raise InputError("by is for the subgroups of the target's own rows. Leave exog out.")
     linear, offset = fit.linear(exog, **offsets)
     known, weights = linear.notna().to_numpy(), np.ones(len(linear))
-    if agg_weights is not None:
-        given = column(fit.recipe.as_frame(exog), agg_weights, "agg_weights")
+    if request.weights is not None:
+        given = read_role(
+            fit.recipe.as_frame(exog), request.weights, "agg_weights", request.scope
+        ).values
         weights = read_weights(given, known, "agg_weights")
     if not weights[known].sum() > 0:
         raise InputError("There is no row to average: none has every covariate and a weight.")
@@ -127,51 +147,143 @@ def _check_own_rows(fit: Fit, agg_weights: Any, offsets: dict[str, Any]) -> None
     )
 
 
+@dataclass(frozen=True)
+class _Average:
+    """One average on the link's scale. With no `linked` estimate, it rests on `own` alone."""
+
+    center: float
+    error: float
+    linked: Estimates | None
+    own: OwnAverage | None
+
+
+def _blended(fit: Fit, means: Estimates, covariance: Array, part: TargetPart | None) -> _Average:
+    """Give the fit's average, with the target's own beside it if there is a `part`."""
+    linked = means.linked(fit.family, fit.noise)
+    error = linked.errors(covariance).item()
+    if part is None:
+        return _Average(linked.values.item(), error, linked, None)
+    linked = part.without_pull(fit, linked, error)
+    if part.average is not None and part.decides(linked):
+        error = np.sqrt(part.average.variance)
+    return _Average(linked.values.item(), error, linked, part.average)
+
+
+def _by_subgroup(
+    fit: Fit, groups: Subgroups, covariance: Array, is_mean: bool
+) -> tuple[list[_Average], tuple[Doubt, ...]]:
+    """Give the fit's average in a subgroup that the terms span, and otherwise its labels' own."""
+    members, found, own_only, unlabeled = list(groups.rows.values()), [], [], []
+    studies = [inputs.study for inputs in fit.inputs]
+    owns = [
+        fit.own_means(study, [rows[i] for rows in members]) if is_mean else [None] * len(members)
+        for i, study in enumerate(studies)
+    ]
+    for level, rows, *each in zip(groups.rows, members, *owns, strict=True):
+        own, blend = pooled_average(each), _blended(fit, target_means(fit, rows), covariance, None)
+        if not is_mean or all(map(is_a_term, studies, rows)):
+            found.append(blend)
+        elif own is not None:
+            found.append(_Average(own.center, np.sqrt(own.variance), None, own))
+            own_only.append(level)
+        else:
+            found.append(_Average(blend.center, np.nan, None, None))
+            unlabeled.append(level)
+    return found, note(
+        [listing(own_only)] if own_only else [],
+        "The formula has no term for {}, so those averages and their intervals come from each "
+        "subgroup's own labels and surrogates, and borrow nothing.",
+    ) + doubt(
+        BorrowedWholeWarning,
+        [listing(unlabeled)] if unlabeled else [],
+        "The labels of {} are too few to give its average, and the formula has no term for it. So "
+        "that average is only the model's guess, and has no interval. Label more of those rows.",
+    )
+
+
+def _contradiction(
+    fit: Fit, exog: Any, offsets: dict[str, Any], error: float, target: Any
+) -> tuple[Doubt, ...]:
+    """Doubt an average of the target's rows that their own labels contradict."""
+    try:
+        with collecting():
+            frame = fit.recipe.as_frame(exog)
+            residuals, least = fit.residuals_in(frame, **offsets)
+            domain = "domain" in fit.recipe.roles and fit.recipe.read_again(frame, "domain")
+    except InputError:
+        return ()  # The rows have no labels.
+    known = ~np.isnan(residuals)
+    if domain:
+        known &= (domain.values == target).to_numpy(bool, na_value=False)
+    if (count := np.count_nonzero(known)) < 3:
+        return ()
+    variance = max(residuals[known].var(ddof=1), least[known].mean()) / count + error**2
+    gap = residuals[known].mean()
+    is_far = abs(gap) > -special.stdtrit(count - 1, _CONTRADICTED / 2) * np.sqrt(variance)
+    return doubt(
+        DataWarning,
+        [f"{count:,} labels are on average {abs(gap):.3g} {'above' if gap > 0 else 'below'}"]
+        if is_far
+        else [],
+        "These rows' {} their predictions, so this average is not their mean. For a subgroup of "
+        "the target, leave exog out and pass by=, which uses the subgroup's own labels.",
+    )
+
+
 class AverageResults:
-    """An average prediction with its interval, as returned by ``get_prediction(average=True)``.
+    """Average predictions with their intervals, as returned by ``get_prediction(average=True)``.
 
     Attributes
     ----------
     predicted_mean, se_mean : Series
-        The average, and its standard error. Each has one row.
+        The average, and its standard error: one row, or with `by` one for each subgroup.
     """
 
     def __init__(
         self,
         fit: Fit,
         exog: Any,
-        agg_weights: Any,
+        request: Averaging,
         intervals: Intervals,
         covariance: Array,
         which: str,
         offsets: dict[str, Any],
         part: TargetPart | None,
+        target: Any,
     ) -> None:
         one_of("which", which, ("mean", "linear"))
         self._family = family = fit.family if which == "mean" else FAMILIES["gaussian"]
-        if family != fit.family or exog is not None:
-            part = None
-        fit = replace(fit, family=family).for_average()
-        part = part and fit.own_part(part)
-        if exog is None:
-            _check_own_rows(fit, agg_weights, offsets)
-            means, self._doubts = target_means(fit), target_doubts(fit)
+        is_mean, index = family == fit.family, pd.Index(["average"])
+        fit = fit.for_average() if is_mean else replace(fit, family=family)
+        if exog is not None:
+            rows, self._doubts = _given_rows(fit, exog, request, offsets)
+            found = [_blended(fit, standardise(fit, [rows]), covariance, None)]
         else:
-            rows, self._doubts = _given_rows(fit, exog, agg_weights, offsets)
-            means = standardise(fit, [rows])
+            _check_own_rows(fit, request.weights, offsets)
+            self._doubts = target_doubts(fit)
+            if request.by is None:
+                part = fit.own_part(part) if part and is_mean else None
+                found = [_blended(fit, target_means(fit), covariance, part)]
+            else:
+                groups = Subgroups.of(fit.inputs, request.by, request.scope)
+                found, of_groups = _by_subgroup(fit, groups, covariance, is_mean)
+                self._doubts += groups.doubts + of_groups
+                index = pd.Index(list(groups.rows), name=groups.name, tupleize_cols=False)
+        self._fit, self._found, self._intervals = fit, found, intervals
+        means = family.mean(np.array([average.center for average in found]))
+        errors = np.array([average.error for average in found]) * np.abs(family.variance(means))
+        self.predicted_mean, self.se_mean = pd.Series(means, index), pd.Series(errors, index)
+        if exog is not None and is_mean:
+            self._doubts += _contradiction(fit, exog, offsets, errors.item(), target)
         announce(self._doubts)
-        linked = means.linked(fit.family, fit.noise)
-        error, self._own = linked.errors(covariance), None
-        if part is not None:
-            self._own, linked = part.average, part.without_pull(fit, linked, error.item())
-            if self._own is not None and part.decides(linked):
-                error = np.sqrt([self._own.variance])
-        self._fit, self._linked, self._intervals = fit, linked, intervals
-        (center,) = linked.values
-        self.predicted_mean = pd.Series([family.mean(center)], index=["average"])
-        self.se_mean = pd.Series(
-            error * abs(family.variance(family.mean(center))), index=["average"]
-        )
+
+    def _limits(self, average: _Average, alpha: float) -> Array:
+        if (linked := average.linked) is None:
+            return (
+                np.full((1, 2), np.nan) if average.own is None else average.own.interval(alpha / 2)
+            )
+        rest, noise = linked.intercepts(self._fit).item(), linked.noise.item()
+        return self._intervals.average(linked.gradients, rest, noise, average.own, alpha)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Give the average's interval, formed on the link's scale.
@@ -186,15 +298,11 @@ class AverageResults:
         Returns
         -------
         ndarray
-            One row, with the lower and the upper limit.
+            The lower and the upper limit of each average.
         """
         if obs:
             raise NotApplicableError("An average has no interval for a new observation.")
-        linked = self._linked
-        rest, noise = linked.intercepts(self._fit).item(), linked.noise.item()
-        limits = self._intervals.average(
-            linked.gradients, rest, noise, self._own, error_level(alpha)
-        )
+        limits = np.vstack([self._limits(average, error_level(alpha)) for average in self._found])
         return np.sort(self._family.mean(limits))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -208,7 +316,7 @@ class AverageResults:
         Returns
         -------
         DataFrame
-            One row: ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
+            ``mean``, ``mean_se``, ``mean_ci_lower`` and ``mean_ci_upper``.
         """
         frame = pd.DataFrame({"mean": self.predicted_mean, "mean_se": self.se_mean})
         frame[["mean_ci_lower", "mean_ci_upper"]] = self.conf_int(alpha=alpha)
@@ -227,8 +335,11 @@ class AverageResults:
         Summary
             A statsmodels summary.
         """
-        cells = self.summary_frame(alpha).iloc[0].tolist()
-        header = ["", "mean", "std err", *limit_names(alpha)]
-        table = Table([header], [["average", *to_precision(cells, cells[1])]], "lrrrr")
+        rows = [
+            [label_text(name), *to_precision(cells, cells[1])]
+            for name, *cells in self.summary_frame(alpha).itertuples()
+        ]
+        header = [str(self.predicted_mean.index.name or ""), "mean", "std err", *limit_names(alpha)]
+        table = Table([header], rows, "lrrrr")
         notes = numbered([str(found) for found in self._doubts]) if self._doubts else []
         return Summary(Document("Average Prediction", [table], notes))

@@ -8,13 +8,19 @@ import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, one_of
+from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
+from guardstats.design.formula.specification import caller_scope
 from guardstats.exceptions import InputError
-from guardstats.results.averages import AverageResults, TargetPart
+from guardstats.results.averages import AverageResults, Averaging, TargetPart
+from guardstats.results.effects.estimation import Scale
+from guardstats.results.effects.exposure import Exposure
+from guardstats.results.effects.table import Effects
 from guardstats.results.equation.sql.dialects import DIALECTS
 from guardstats.results.equation.write import write_equation
 from guardstats.results.prediction import Fit, Intervals, PredictionResults, standard_errors
 from guardstats.results.report.ratios import as_ratios, ratio_name
+from guardstats.results.subgroups import Subgroups
 
 Which = Literal["mean", "linear", "risk", "survival"]
 
@@ -166,6 +172,51 @@ class Results(ABC):
         """
         return self._fit.predict(exog, which, times, offset=offset, exposure=exposure)
 
+    def get_effects(
+        self,
+        exposure: str,
+        *,
+        at: Any = None,
+        reference: Any = None,
+        by: Any = None,
+        times: Any = None,
+        estimand: Literal["guard", "target"] | None = None,
+    ) -> Effects:
+        """Give the standardised mean at each value of an exposure, and its contrasts.
+
+        The exposure is set to each value in all the target's rows, or in each subgroup's, and the
+        predictions are averaged with any sampling weights. The intervals allow for the sampling of
+        those rows. It needs the data, so it is not available after :func:`load`.
+
+        Parameters
+        ----------
+        exposure : str
+            A column of the data, however many terms of the formula it enters.
+        at : list, optional
+            Its values. By default, every level of a category; for a number, round values from the
+            target's 5th to its 95th percentile.
+        reference : optional
+            The value that the others are compared with; by default, the first.
+        by : str or array_like, optional
+            The subgroups: a column, an expression, or a value for each row of the data.
+        times : float, optional
+            With `status`, the mean is the risk by this one time; by default, the horizon.
+        estimand : {"guard", "target"}, optional
+            By default, that of the fit.
+
+        Returns
+        -------
+        Effects
+            With ``summary()``, ``summary_frame()`` and ``heterogeneity``.
+        """
+        every = self._fit.require_data("Effects need the target's rows: find them before you save.")
+        fits = self._fit.at(times)[0], self._fit.at(None, "linear")[0]
+        of_means, of_terms = (Scale(fit, self._intervals_for(fit, estimand)) for fit in fits)
+        values = Exposure.of(self._fit, exposure, at, reference)
+        groups = Subgroups.of(every, by, caller_scope(0))
+        with one_blas_thread():
+            return Effects(values, groups, of_means, of_terms, self._fit, self._promise(estimand))
+
     def equation(
         self,
         format: Literal["text", "sql"] = "text",
@@ -220,9 +271,17 @@ class Results(ABC):
     def _target_part(self) -> TargetPart | None:
         """Give the target's own average and its part in the fit, if the method uses that."""
 
+    @abstractmethod
     def _intervals_for(self, fit: Fit, estimand: str | None) -> Intervals:
         """Give the inference for an estimand of the mean of `fit`, which `Fit.at` gave."""
-        return self._intervals(estimand)
+
+    @abstractmethod
+    def _promise(self, estimand: str | None) -> str:
+        """Say in a sentence what those intervals are for."""
+
+    @abstractmethod
+    def _target(self) -> Any:
+        """Give the target's label."""
 
     def _prediction(
         self,
@@ -230,7 +289,7 @@ class Results(ABC):
         estimand: str | None,
         which: str,
         average: bool,
-        agg_weights: Any,
+        request: Averaging,
         times: Any,
         **offsets: Any,
     ) -> PredictionResults | AverageResults:
@@ -240,10 +299,10 @@ class Results(ABC):
         if average:
             covariance, part = self._covariance(), self._target_part()
             return AverageResults(
-                fit, exog, agg_weights, intervals, covariance, which, offsets, part
+                fit, exog, request, intervals, covariance, which, offsets, part, self._target()
             )
-        if agg_weights is not None:
-            raise InputError("agg_weights weigh an average. Pass average=True too.")
+        if request.weights is not None or request.by is not None:
+            raise InputError("agg_weights and by are for an average. Pass average=True too.")
         return PredictionResults(fit, exog, intervals, self._covariance, self.scale, which, offsets)
 
 

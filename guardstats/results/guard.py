@@ -14,13 +14,14 @@ from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.formula.recipe import Namespace
+from guardstats.design.formula.specification import caller_scope
 from guardstats.design.inputs import Inputs
 from guardstats.exceptions import InputError
 from guardstats.inference.estimands import ESTIMANDS, conflict_test
 from guardstats.inference.screen import draw_doubts
 from guardstats.inference.spread import guided_covariance, mixture_covariance
 from guardstats.record import Record, Saved
-from guardstats.results.averages import AverageResults, TargetPart
+from guardstats.results.averages import AverageResults, Averaging, TargetPart
 from guardstats.results.base import ModelNames, Which
 from guardstats.results.diagnostics import Diagnostics
 from guardstats.results.margins import MarginalEffects
@@ -28,8 +29,9 @@ from guardstats.results.members.blend import Blend
 from guardstats.results.members.hypotheses import Estimand, UnionInference
 from guardstats.results.members.statistics import Statistics
 from guardstats.results.prediction import PredictionResults, fit_class
+from guardstats.results.report.methods import methods_paragraph
 from guardstats.results.report.ratios import as_ratios, ratio_name, without_steps
-from guardstats.results.report.slim import slim_document
+from guardstats.results.report.slim import checked_labels, slim_document, slim_table
 from guardstats.results.report.summary import domain_frame, other_estimand, summary_document
 from guardstats.results.report.wording import wording_for
 from guardstats.results.selection import selection_frame
@@ -146,6 +148,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
         exposure: Any = None,
         average: bool = False,
         agg_weights: Any = None,
+        by: Any = None,
         times: Any = None,
     ) -> PredictionResults | AverageResults:
         """Predict, with mean-response and prediction intervals; or estimate a prevalence or mean.
@@ -162,10 +165,13 @@ class GUARDResults(Statistics, UnionInference, Blend):
             Give one row, the average prediction. Without `exog` it is over all the target's rows,
             with their sampling weights: the target's prevalence or mean. Its interval then allows
             for the sampling of those rows, and Firth's pull toward one half is taken out. Rows
-            given as `exog`, such as a subgroup, are taken as fixed; their average is only as good
-            as the working model, so have the subgroup among its terms.
+            given as `exog` are taken as fixed, and their average is only as good as the working
+            model. For a subgroup of the target, use `by`.
         agg_weights : str or array_like, optional
             Weights for the rows of `exog`, or their column. By default they count equally.
+        by : str or array_like, optional
+            With `average`, give a row for each subgroup of the target's rows. One that is no term
+            of the formula gets its mean from its own labels and surrogates, and borrows nothing.
         times : float, optional
             With `status`: one time; by default, the horizon.
 
@@ -174,8 +180,9 @@ class GUARDResults(Statistics, UnionInference, Blend):
         PredictionResults or AverageResults
             Call its ``summary_frame(alpha)``.
         """
+        request = Averaging(agg_weights, by, caller_scope(0))
         return self._prediction(
-            exog, estimand, which, average, agg_weights, times, offset=offset, exposure=exposure
+            exog, estimand, which, average, request, times, offset=offset, exposure=exposure
         )
 
     def get_margeff(
@@ -293,17 +300,22 @@ class GUARDResults(Statistics, UnionInference, Blend):
         yname: str | None,
         xname: Sequence[str] | None,
         slim: bool = False,
+        labels: Mapping[str, str] | None = None,
     ) -> tuple[Document, pd.DataFrame]:
         frame = self.summary_frame(error_level(alpha), exponentiate=exponentiate)
         frame = without_steps(frame, self._fit)
+        names = checked_labels(self._fit, labels)
         if xname is not None:
             if len(xname) != len(frame):
                 raise InputError(f"xname needs {len(frame)} names; got {len(xname)}.")
-            frame.index = pd.Index([str(name) for name in xname])
+            names = dict(zip(frame.index, map(str, xname), strict=True)) | names
         one_of("slim", slim, (False, True))
-        assemble = slim_document if slim else summary_document
         ratio = ratio_name(self._fit, exponentiate)
-        return assemble(self._record, frame, alpha, title, yname, ratio), frame
+        if slim:
+            table = slim_table(self._fit, frame, alpha, ratio, self._intervals(), names)
+            return slim_document(self._record, table, alpha, title, yname), frame
+        frame = frame.rename(index=names)
+        return summary_document(self._record, frame, alpha, title, yname, ratio), frame
 
     def summary(
         self,
@@ -314,6 +326,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
         yname: str | None = None,
         xname: Sequence[str] | None = None,
         slim: bool = False,
+        labels: Mapping[str, str] | None = None,
     ) -> Summary:
         """Lay out the fit: its facts, the coefficients, the domains and the notes.
 
@@ -333,15 +346,18 @@ class GUARDResults(Statistics, UnionInference, Blend):
             Replace the coefficients' names.
         slim : bool
             Give the table for a paper: a few facts, the interval and p-value of the fit's own
-            estimand, what they assume, and a line for each kind of warning. For a claim about
-            the target, fit with ``estimand="target"``.
+            estimand, what they assume, and a line for each kind of warning. It shows each
+            reference level, folds a spline into one row with its joint test, and has no intercept
+            among ratios.
+        labels : dict, optional
+            New names for terms, such as ``{"sex[T.Male]": "Male", "sex[Female]": "Female"}``.
 
         Returns
         -------
         Summary
             With ``as_text``, ``as_html``, ``as_latex``, ``as_csv`` and ``as_markdown``.
         """
-        return Summary(self._document(alpha, exponentiate, title, yname, xname, slim)[0])
+        return Summary(self._document(alpha, exponentiate, title, yname, xname, slim, labels)[0])
 
     def summary2(
         self,
@@ -367,6 +383,17 @@ class GUARDResults(Statistics, UnionInference, Blend):
         document, frame = self._document(alpha, exponentiate, title, yname, xname)
         head = pd.DataFrame(document.tables[0].rows)
         return Summary2(document, [head, frame, domain_frame(self._record)])
+
+    def methods_text(self) -> str:
+        """Write the paragraph for a methods section, from what this fit did.
+
+        Returns
+        -------
+        str
+            Plain text: the model, the data and its design, the sources, the rule, the intervals,
+            the release, and anything that was borrowed whole.
+        """
+        return methods_paragraph(self._record)
 
     def remove_data(self) -> None:
         """Let go of the model's data. What needs its rows, such as `resid`, is lost."""

@@ -12,7 +12,6 @@ from guardstats._typing import Array
 from guardstats.design.formula.interventions import Change, Interventions
 from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
-from guardstats.families.family import Binomial
 from guardstats.inference.estimands import GuardEstimand
 from guardstats.results.prediction import Fit
 from guardstats.results.report.ratios import as_ratios, exponential, ratio_name
@@ -20,7 +19,9 @@ from guardstats.results.report.summary import coefficient_table, numbered, other
 from guardstats.results.selection import without_effect
 from guardstats.results.standardised import (
     Estimates,
+    Inferred,
     Rows,
+    bounded_difference,
     over_imputations,
     stacked,
     standardise,
@@ -32,7 +33,7 @@ from guardstats.typesetting.tables import Document
 
 def _effect(fit: Fit, target: Domain, change: Change, as_ratio: bool) -> Estimates:
     """Give a difference of two means, or a mean's slope; or the same for the log of the mean."""
-    reference = Rows(change.reference, target.patient_weights, target.offset)
+    reference = Rows.of(target, slice(None), change.reference)
     changed = replace(reference, **{"slope" if change.is_slope else "design": change.changed})
     if change.is_slope and not as_ratio:
         return standardise(fit, [changed])
@@ -55,18 +56,10 @@ def _effects(fit: Fit, as_ratio: bool) -> tuple[Estimates, pd.Series]:
                 continue
             found.setdefault(change.name, []).append(_effect(fit, target, change, as_ratio))
             is_difference = not (as_ratio or change.is_slope)
-            bounded[change.name] = is_difference and isinstance(fit.family, Binomial)
+            bounded[change.name] = is_difference and fit.family.edges == (0.0, 1.0)
     if not found:
         raise InputError("The formula has no variable, so there is no marginal effect.")
     return stacked([over_imputations(each) for each in found.values()]), pd.Series(bounded)
-
-
-def _for_intervals(effects: Estimates, bounded: pd.Series) -> Estimates:
-    """Put differences of risks on the scale of atanh, so that their limits stay within ±1."""
-    marks = bounded.to_numpy()
-    risks = np.clip(effects.values * marks, -0.999999, 0.999999)
-    values = np.where(marks, np.arctanh(risks), effects.values)
-    return effects.transformed(values, np.diag(1 / (1 - risks**2)))
 
 
 class MarginalEffects:
@@ -89,14 +82,13 @@ class MarginalEffects:
         announce(self._doubts)
         self._effects = pd.Series(effects.values, bounded.index)
         self._errors, self._bounded = effects.errors(covariance), bounded.to_numpy()[:, None]
-        scaled = _for_intervals(effects, bounded)
-        # To first order, an effect is a contrast of β plus `_rest`.
-        self._contrasts, self._rest = scaled.gradients, scaled.intercepts(fit)
-        self._noise = np.diag(scaled.noise)
-        self._intervals = {
-            name: fit.for_effects(
-                given, scaled, lambda other: _for_intervals(*_effects(other, as_ratio))
-            )
+
+        def estimate(other: Fit) -> Estimates:
+            return bounded_difference(_effects(other, as_ratio)[0], bounded.to_numpy())
+
+        scaled = bounded_difference(effects, bounded.to_numpy())
+        self._inferred = {
+            name: Inferred.of(fit, scaled, fit.for_effects(given, scaled, estimate))
             for name, given in intervals.items()
         }
         self._estimand, self._when = estimand, fit.when
@@ -106,9 +98,7 @@ class MarginalEffects:
         return self.summary().as_text()
 
     def _limits(self, alpha: float, estimand: str) -> Array:
-        intervals = self._intervals[estimand]
-        limits = intervals.interval(self._contrasts, error_level(alpha), self._noise)
-        limits = limits + self._rest[:, None]
+        limits = self._inferred[estimand].limits(error_level(alpha))
         return np.where(self._bounded, np.tanh(limits), limits)
 
     @property
@@ -124,8 +114,7 @@ class MarginalEffects:
     @property
     def pvalues(self) -> pd.Series:
         """The smallest `alpha` at which each interval excludes no effect."""
-        pvalues = self._intervals[self._estimand].pvalues(self._contrasts, -self._rest, self._noise)
-        return pd.Series(pvalues, self._effects.index)
+        return pd.Series(self._inferred[self._estimand].pvalues(), self._effects.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the effects' intervals, for the estimand of the fit.

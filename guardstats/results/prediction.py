@@ -11,6 +11,7 @@ import pandas as pd
 
 from guardstats._arguments import error_level, one_of
 from guardstats._typing import Array
+from guardstats.design.formula.outcome import outcome_in
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import unwhiten, whiten
 from guardstats.design.inputs import Inputs
@@ -19,7 +20,8 @@ from guardstats.design.study import Domain, Study
 from guardstats.dml.library.library import OwnAverage
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.family import Family, Poisson
-from guardstats.inference.union import variances_of
+from guardstats.inference.union import Noise, variances_of
+from guardstats.results.subgroups import own_means
 
 _DEEP = int(pd.__version__.split(".")[0]) < 3  # From pandas 3 on, a shallow copy is safe.
 
@@ -27,11 +29,14 @@ _DEEP = int(pd.__version__.split(".")[0]) < 3  # From pandas 3 on, a shallow cop
 class Intervals(Protocol):
     """Inference for whitened contrasts."""
 
-    def interval(self, contrasts: Array, alpha: float, noise: float = 0.0) -> Array:
+    def interval(self, contrasts: Array, alpha: float, noise: Noise = 0.0) -> Array:
         """Give lower and upper limits, contrasts × 2, with `noise` added to the variance."""
 
-    def pvalues(self, contrasts: Array, nulls: Array) -> Array:
+    def pvalues(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> Array:
         """Give the smallest α at which each interval excludes its null."""
+
+    def joint_pvalue(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> float:
+        """Test several restrictions at once. Any `noise` is a covariance."""
 
     def average(
         self, contrast: Array, rest: float, noise: float, own: OwnAverage | None, alpha: float
@@ -84,6 +89,16 @@ class Fit:
     def residuals(self) -> pd.Series:
         """Give Y less those."""
         return self.inputs[0].study.target.outcome - self.fitted_values()
+
+    def residuals_in(self, rows: pd.DataFrame, **offsets: Any) -> tuple[Array, Array]:
+        """Give Y less its prediction in some rows, and its least variance; NaN with no label."""
+        mean = self.predict(rows, "mean", None, **offsets).to_numpy()
+        least = self.family.variance(mean) if self.family.fixed_dispersion else np.zeros(len(mean))
+        return outcome_in(self.recipe, rows) - mean, least
+
+    def own_means(self, study: Study, groups: list[Array]) -> list[OwnAverage | None]:
+        """Give the mean in some groups of the target's rows, from their own labels."""
+        return own_means(study, groups)
 
     def for_equation(self, times: Any) -> "Fit":
         """Give a fit whose mean is a function of its terms alone."""

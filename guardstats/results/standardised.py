@@ -3,21 +3,21 @@
 There are q estimates, p coefficients, N rows, and u independent units among those rows.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from guardstats._doubts import Doubt, doubt
+from guardstats._doubts import Doubt, doubt, note
 from guardstats._typing import Array
 from guardstats.design.geometry import whiten
-from guardstats.design.study import Study
+from guardstats.design.study import Domain, Study
 from guardstats.exceptions import DataWarning, FormulaWarning
 from guardstats.families.family import Family
-from guardstats.results.prediction import Fit
+from guardstats.results.prediction import Fit, Intervals
 from guardstats.samples.designs import SamplingDesign
-from guardstats.samples.rows import distinct_units
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,21 @@ class Rows:
     """One version of some rows: as they are, with a variable changed, or weighted to a subgroup.
 
     `design` is A in the user's units, (N, p), and the `weights` and `offset` are (N,). With
-    `slope`, which is ∂A/∂x, the rows stand for the mean's derivative in x.
+    `slope`, which is ∂A/∂x, the rows stand for the mean's derivative in x. `units` are those of the
+    target's rows.
     """
 
     design: Array
     weights: Array
     offset: Array
     slope: Array | None = None
+    units: Array | None = None
+
+    @classmethod
+    def of(cls, target: Domain, rows: Any, design: Array) -> "Rows":
+        """Give some of the target's rows, with this design."""
+        weights, offset = target.patient_weights[rows], target.offset[rows]
+        return cls(design, weights, offset, units=target.units[rows])
 
 
 @dataclass(frozen=True)
@@ -116,7 +124,7 @@ def standardise(fit: Fit, versions: Iterable[Rows], sampled_in: Study | None = N
     family, values, gradients, levers, influences = fit.family, [], [], [], []
     units, sampling = np.zeros(0, dtype=int), SamplingDesign()
     if sampled_in is not None:
-        units, sampling = distinct_units(sampled_in.target.units), sampled_in.sampling
+        units, sampling = sampled_in.target.distinct_units, sampled_in.sampling
     for rows in versions:
         design, share = fit.gradient(rows.design), rows.weights / rows.weights.sum()
         mean = family.mean(design @ fit.params + rows.offset)
@@ -132,7 +140,7 @@ def standardise(fit: Fit, versions: Iterable[Rows], sampled_in: Study | None = N
         levers.append(derivative.sum())
         if sampled_in is not None:
             influence = share * (each - values[-1])
-            influences.append(np.bincount(sampled_in.target.units, influence)[units])
+            influences.append(np.bincount(np.asarray(rows.units), influence, units[-1] + 1)[units])
     return Estimates(
         values=np.array(values),
         gradients=whiten(np.array(gradients), fit.root),
@@ -156,26 +164,78 @@ def stacked(parts: Sequence[Estimates]) -> Estimates:
     return replace(parts[0], **joined)
 
 
-def target_means(fit: Fit) -> Estimates:
-    """Give the mean prediction over all the target's rows, which are a sample."""
+def target_means(fit: Fit, some: Sequence[Array] | None = None) -> Estimates:
+    """Give the mean prediction over the target's rows, or `some` of each imputation's."""
     each = []
-    for study in (inputs.study for inputs in fit.inputs):
-        target = study.target
-        rows = Rows(fit.own_columns(study, target.matrix), target.patient_weights, target.offset)
-        each.append(standardise(fit, [rows], study))
+    for i, study in enumerate(inputs.study for inputs in fit.inputs):
+        target, rows = study.target, slice(None) if some is None else some[i]
+        design = fit.own_columns(study, target.matrix[rows])
+        each.append(standardise(fit, [Rows.of(target, rows, design)], study))
     return over_imputations(each)
 
 
-def target_doubts(fit: Fit) -> tuple[Doubt, ...]:
-    """Say why a mean over the target's rows may not be the target's mean."""
+def bounded_difference(effects: Estimates, of_risks: Array) -> Estimates:
+    """Put the marked differences on the scale of atanh, so that their limits stay within ±1."""
+    risks = np.clip(effects.values * of_risks, -0.999999, 0.999999)
+    values = np.where(of_risks, np.arctanh(risks), effects.values)
+    return effects.transformed(values, np.diag(1 / (1 - risks**2)))
+
+
+@dataclass(frozen=True)
+class Inferred:
+    """Estimates with their intervals, on a scale from which `back` returns.
+
+    To first order each is a contrast of β, (q, p), plus `rest`, with the further variance `noise`.
+    """
+
+    values: Array
+    contrasts: Array
+    rest: Array
+    noise: Array
+    intervals: Intervals
+    back: Callable[[Array], Array]
+
+    @classmethod
+    def of(
+        cls,
+        fit: Fit,
+        found: Estimates,
+        intervals: Intervals,
+        back: Callable[[Array], Array] = np.asarray,
+    ) -> "Inferred":
+        """Keep what the intervals need, and let go of the rows' influence."""
+        noise = np.diag(found.noise)
+        return cls(found.values, found.gradients, found.intercepts(fit), noise, intervals, back)
+
+    @property
+    def estimates(self) -> Array:
+        """The estimates, (q,)."""
+        return self.back(self.values)
+
+    def limits(self, alpha: float) -> Array:
+        """Give the lower and upper limits, (q, 2)."""
+        return self.back(
+            self.intervals.interval(self.contrasts, alpha, self.noise) + self.rest[:, None]
+        )
+
+    def pvalues(self) -> Array:
+        """Give the smallest α at which each interval excludes zero on its scale, (q,)."""
+        return self.intervals.pvalues(self.contrasts, -self.rest, self.noise)
+
+
+def target_doubts(fit: Fit, *, of_contrasts: bool = False) -> tuple[Doubt, ...]:
+    """Say why a mean over the target's rows may not be the target's mean.
+
+    For `of_contrasts`, the rows that were dropped get a note, and no warning.
+    """
     study = fit.inputs[0].study
     dropped, kept = study.target.n_missing, study.target.n_rows
     # A comparator may add an intercept of its own.
     has_constant = study.constant(study.root) is not None or any(
         name not in study.names for name in fit.recipe.names
     )
-    return doubt(
-        DataWarning,
+    say = note if of_contrasts else partial(doubt, DataWarning)
+    return say(
         [f"{dropped:,} of the target's {dropped + kept:,}"] if dropped else [],
         "The average leaves out {} rows, which were dropped for a missing covariate. It describes "
         "the complete rows, which may differ from the rest. To cover all, impute and use pool.",

@@ -8,12 +8,15 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
+from guardstats.design.study import Study
+from guardstats.dml.learners.propensity import label_shares
 from guardstats.dml.library.library import OwnAverage
 from guardstats.dml.samples import labeled_sample
 from guardstats.inference.estimands import GuardEstimand, TargetEstimand
 from guardstats.results.averages import TargetPart
 from guardstats.results.prediction import Fit
 from guardstats.results.standardised import Estimates, target_means
+from guardstats.survival.kaplan_meier import mass_by
 
 if TYPE_CHECKING:
     from guardstats.survival.risks import RiskFit
@@ -90,3 +93,30 @@ def with_own_hazard(
         pieces.append([center + moved.intercepts(fit) - found.intercepts(fit), variance])
     centers, variances = np.swapaxes(pieces, 0, 1)
     return replace(intervals, departed=(centers, variances))
+
+
+def observed_risk(fit: "RiskFit", study: Study, rows: Array) -> OwnAverage | None:
+    """Give Kaplan and Meier's risk in some of the target's rows, on the link's scale.
+
+    It stays half an event from 0 and 1. Its variance treats the weights as known, which errs on the
+    long side, and is at least the binomial one.
+    """
+    target = study.target
+    labeled = rows[rows < target.n_labeled]
+    units, times = target.units[labeled], np.asarray(target.times)[labeled]
+    if len(np.unique(units)) < 2 or not target.starts[labeled].all():
+        return None
+    share = label_shares(study, target)[labeled]
+    happened = (target.outcome[labeled] > 0) & (times[:, 1] <= fit.time * (1 + 1e-10))
+    mass = mass_by(times, happened, share / share.sum(), fit.hazard.clock.knots[0], fit.time)
+    if not mass.any():
+        return None
+    squares = mass @ mass
+    risk = np.clip(mass @ happened, squares / 2, 1 - squares / 2)
+    variance = max(
+        study.sampling.variance(units, mass * (happened - risk)), squares * risk * (1 - risk)
+    )
+    freedom = study.sampling.degrees_of_freedom(np.unique(units), len(units), 1)
+    return OwnAverage(
+        float(fit.family.link(risk)), variance / fit.family.variance(risk) ** 2, freedom
+    )

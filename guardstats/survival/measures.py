@@ -27,6 +27,7 @@ from guardstats.samples.rows import Sample
 from guardstats.survival.clock import last_supported
 from guardstats.survival.concordance import concordance
 from guardstats.survival.hazard import Hazard, Risk
+from guardstats.survival.kaplan_meier import mass_by
 from guardstats.survival.report import time_text
 
 _RISK = Risk(0.0)
@@ -124,27 +125,8 @@ class Followed(Labeled):
         That is the inverse chance of being followed: an event has its jump, those still at risk
         share what is left, and one who was censored before has none.
         """
-        (entry, exit_), time = self.times.T, self.time * (1 + 1e-10)
-        entry = np.where(entry > self.family.clock.knots[0], entry, -np.inf)
-        happened = (self.outcome > 0) & (exit_ <= time)
-        moments, which = np.unique(exit_[happened], return_inverse=True)
-
-        def before(ends: Array) -> Array:
-            order = np.argsort(ends)
-            return np.append(0.0, np.cumsum(self.share[order]))[
-                np.searchsorted(ends[order], moments)
-            ]
-
-        counts = np.bincount(which, self.share[happened])
-        at_risk = np.maximum(before(entry) - before(exit_), counts)
-        survival = np.append(1.0, np.cumprod(1 - counts / at_risk))
-        mass = np.zeros(len(exit_))
-        mass[happened] = self.share[happened] * (survival[:-1] / at_risk)[which]
-        left = self.share * (~happened & (entry < self.time) & (exit_ >= self.time * (1 - 1e-10)))
-        if left.any():
-            mass += left * survival[-1] / left.sum()
-        elif survival[-1] > 1e-9:
-            mass[:] = 0
+        happened = (self.outcome > 0) & (self.times[:, 1] <= self.time * (1 + 1e-10))
+        mass = mass_by(self.times, happened, self.share, self.family.clock.knots[0], self.time)
         return Labeled(
             _RISK, happened * 1.0, mass * len(mass), self.units, self.exposure, self.sampling
         )

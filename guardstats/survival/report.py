@@ -35,6 +35,18 @@ class HazardWording(Wording):
         family = cast(Hazard, record.family)
         return [*_borrowed_note(family), *filter(None, [family.caveat(binary=True)])]
 
+    def model(self, record: Record) -> str:
+        family, status = cast(Hazard, record.family), record.recipe.name_of("status")
+        event = "" if status is None else f", with the event {status}"
+        entry = "; delayed entry" if "entry" in record.recipe.roles else ""
+        return (
+            f"a proportional hazards model ({family.n_steps} baseline steps; follow-up censored at "
+            f"{time_text(family.clock.horizon)}{entry}) of the time {record.recipe.outcome}{event},"
+        )
+
+    def transport(self, record: Record) -> str:
+        return "weighting its records, as far as that changed its fit"
+
     def arguments(self, record: Record) -> dict[str, Any]:
         family, recipe = cast(Hazard, record.family), record.recipe
         roles = ("status", "entry", *(k for k in ("subject",) if k in recipe.roles))

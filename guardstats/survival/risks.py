@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,9 @@ from scipy import special
 from guardstats._arguments import one_of
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._typing import Array
+from guardstats.design.formula.outcome import outcome_in
+from guardstats.design.study import Study
+from guardstats.dml.library.library import OwnAverage
 from guardstats.exceptions import (
     BorrowedWholeWarning,
     DataWarning,
@@ -21,10 +24,12 @@ from guardstats.inference.estimands import GuardEstimand, TargetEstimand
 from guardstats.results.averages import TargetPart
 from guardstats.results.prediction import Fit
 from guardstats.results.standardised import Estimates
-from guardstats.survival.averages import with_own_hazard, with_own_risk
+from guardstats.survival.averages import observed_risk, with_own_hazard, with_own_risk
+from guardstats.survival.follow_up import checked_times
 from guardstats.survival.hazard import LOG_OF_NOTHING, Hazard, Risk, Survival
 from guardstats.survival.proportional import proportional_pvalues
 from guardstats.survival.report import extent, time_text
+from guardstats.survival.status import read_follow_up
 from guardstats.survival.timing import EventTiming
 
 _WHICH = ("risk", "survival", "linear", "mean")
@@ -158,6 +163,31 @@ class RiskFit(_SharedSteps):
     def for_average(self) -> Fit:
         # Early on, a survival would round to 1.
         return replace(self, family=Risk(self.family.shift))
+
+    def residuals_in(self, rows: pd.DataFrame, **offsets: Any) -> tuple[Array, Array]:
+        """Give the martingale residuals up to the time, and the events that are expected."""
+        read = {
+            k: self.recipe.read_again(rows, k)
+            for k in ("status", "entry")
+            if k in self.recipe.roles
+        }
+        if None in read.values():
+            raise InputError("The rows do not give their status.")
+        follow_up, exits = read_follow_up(cast(dict[str, Any], read)), outcome_in(self.recipe, rows)
+        everyone = np.ones(len(rows), dtype=bool)
+        times, status, _ = checked_times(
+            follow_up, self.recipe.outcome, exits, everyone, rows.index
+        )
+        logs = (self.hazard.log_baseline(self.params, t) for t in np.fmin(times, self.time).T)
+        linear = (
+            self.recipe.matrix(rows).to_numpy()[:, self.hazard.terms]
+            @ self.params[self.hazard.terms]
+        )
+        entered, left = (self.hazard.mean(linear + log) for log in logs)
+        return status * (exits <= self.time) - (left - entered), left - entered
+
+    def own_means(self, study: Study, groups: list[Array]) -> list[OwnAverage | None]:
+        return [observed_risk(self, study, rows) for rows in groups]
 
     def own_part(self, part: TargetPart) -> TargetPart:
         return with_own_risk(replace(part, borrows_shape=part.guided), self)

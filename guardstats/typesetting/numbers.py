@@ -1,7 +1,7 @@
 """Numbers as text."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class Number(str):
@@ -57,3 +57,17 @@ def ratio_cells(values: Iterable[float], log_error: float, digits: int = 3) -> l
     """Write ratios, which may span many powers of ten, with digits enough to show their error."""
     extra = -math.floor(math.log10(log_error)) - 1 if 0 < log_error < 0.1 else 0
     return [general(value, min(digits + extra, 10)) for value in values]
+
+
+def same_decimals(rows: Iterable[Sequence[float]]) -> list[list[Number]]:
+    """Write rows of a ratio and its two limits, with the decimals that the shortest one needs."""
+    rows = list(rows)
+    least = min((upper - lower for _, lower, upper in rows if upper > lower), default=1.0)
+    decimals = min(max(1 - math.floor(math.log10(least)), 2), 6)
+
+    def cell(value: float) -> Number:
+        if value < 0.5 * 10.0**-decimals:
+            return Number(f"<{10.0**-decimals:.{decimals}f}")
+        return Number(">10000") if value > 10_000 else fixed(value, decimals)
+
+    return [[cell(value) for value in row] for row in rows]

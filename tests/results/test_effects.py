@@ -1,235 +1,220 @@
-"""Ratios, predicted risks and marginal effects."""
+"""Effects, subgroups and the methods paragraph, against standardisation written out."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from scipy import special
+from statsmodels.duration.survfunc import SurvfuncRight
 
 import guardstats
-from guardstats import baselines, evaluation, graphics
-from guardstats.exceptions import InputError, NotApplicableError
-from tests.samples import events, fit, model
+from guardstats import baselines, graphics
+from guardstats.exceptions import BorrowedWholeWarning, DataWarning, InputError
+from tests.samples import clinics, events, fit, model
+from tests.survival import cohorts
+
+DATA = events(n=1500, n_labeled=1500).assign(w=lambda d: 1 + d.index % 3)
+OWN = DATA.query("site == 'a'")
+FAMILIES = {"gaussian": "y", "binomial": "event", "poisson": "count"}
 
 
-@pytest.fixture(scope="module")
-def rows():
-    return events()
+def by_hand(glm, rows, name, value, reference):
+    changed, base = (rows.assign(**{name: v}) for v in (value, reference))
+    one, zero = (np.average(glm.predict(r), weights=rows["w"]) for r in (changed, base))
+    linear = glm.predict(changed, which="linear") - glm.predict(base, which="linear")
+    return [one, one - zero, one / zero, np.average(linear, weights=rows["w"])]
 
 
-@pytest.fixture(scope="module")
-def logistic(rows):
-    return fit(
-        rows, "event ~ age + I(age**2) + sex * bmi + C(arm, Treatment('y'))", family="binomial"
-    )
+def own_glm(formula, family, rows=OWN):
+    kind = getattr(sm.families, family.title())()
+    return smf.glm(formula, rows, family=kind, var_weights=rows["w"]).fit()
 
 
-@pytest.mark.parametrize(
-    ("outcome", "options", "name"),
-    [
-        ("event", {"family": "binomial"}, "odds ratio"),
-        ("event", {"family": "poisson"}, "risk ratio"),
-        ("event", {"family": "poisson", "exposure": "time"}, "rate ratio"),
-        ("count", {"family": "poisson"}, "rate ratio"),
-    ],
-)
-def test_ratios_stand_under_their_name(rows, outcome, options, name):
-    results = fit(rows, f"{outcome} ~ sex", **options)
-    columns = ["coef", "ci_lower", "ci_upper", "target_ci_lower", "target_ci_upper"]
-    ratios = results.summary_frame(exponentiate=True)[columns]
-    np.testing.assert_allclose(ratios, np.exp(results.summary_frame()[columns]))
-    assert name in results.summary(exponentiate=True).tables[1].as_text()
-    table = guardstats.compare([results, baselines.pooled(results)], exponentiate=True).as_text()
-    assert f"{name.capitalize()} (95%" in table
-    assert f"{ratios['coef'].iloc[1]:.2f} (" in table
-    ax = graphics.plot_coefficients(results, exponentiate=True).axes[0]
-    assert (ax.get_xscale(), ax.get_xlabel()[:10].lower()) == ("log", name)
+@pytest.mark.parametrize("family", FAMILIES)
+def test_every_measure_is_standardisation_on_statsmodels_fit(family):
+    formula = f"{FAMILIES[family]} ~ arm * sex + age + I(age**2 / 100) + age:sex"
+    results = model(DATA, formula, family=family, weights="w").fit(penalty=np.inf)
+    glm = own_glm(formula, family)
+    for name, value, reference, at in (("arm", "z", "y", None), ("age", 70, 45, [30, 70])):
+        for fitted in (results, baselines.target_only(results)):
+            frame = fitted.get_effects(name, at=at, reference=reference, by="sex").summary_frame()
+            found = frame.sort_index().loc[("M", value), "estimate"]
+            expected = by_hand(glm, OWN.query("sex == 'M'"), name, value, reference)
+            measures = ["mean", "difference", "ratio", "coefficient"]
+            np.testing.assert_allclose(found[measures], expected, rtol=0.015, atol=0.002)
 
 
-def test_a_linear_model_has_no_ratios(results):
-    with pytest.raises(InputError, match="family="):
-        results.summary(exponentiate=True)
+def test_the_errors_are_those_of_a_bootstrap_of_the_rows():
+    data = DATA.assign(y=DATA["y"] + 2 * DATA["lab"] * DATA["smoker"], w=1)
+    rows, formula = data.query("site == 'a'")[:400], "y ~ smoker * lab"
+    own = baselines.target_only(model(pd.concat([rows, data[1500:]]), formula))
+    limits = own.get_effects("smoker").summary_frame().loc[True][["ci_lower", "ci_upper"]]
+    draws = [
+        by_hand(own_glm(formula, "gaussian", again), again, "smoker", True, False)
+        for again in (rows.sample(frac=1, replace=True, random_state=k) for k in range(250))
+    ]
+    np.testing.assert_allclose(np.ptp(limits, axis=1) / 3.93, np.std(draws, axis=0), rtol=0.12)
 
 
-def test_a_risks_interval_is_that_of_its_log_odds(rows, logistic):
-    new = rows[:5].assign(age=[-200, 0, 50, 100, 300])
-    risk, linear = (logistic.get_prediction(new, which=w) for w in ("mean", "linear"))
-    np.testing.assert_allclose(risk.conf_int(), special.expit(linear.conf_int()))
-    assert list(risk.summary_frame()) == ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
-    with pytest.raises(NotApplicableError):
-        risk.conf_int(obs=True)
+def test_heterogeneity_and_non_linearity_are_the_f_tests_of_their_terms():
+    formula = "y ~ arm * sex + age + I(age**2) + I(age**3)"
+    results = model(DATA, formula).fit(preset="adaptive")
+    ols = smf.ols(formula, OWN).fit(cov_type="HC3", use_t=True)
+    tests = results.get_effects("arm", by="sex").heterogeneity
+    assert tests.loc["difference", "df"] == 2
+    wanted = ols.wald_test_terms(scalar=True).table.loc["arm:sex", "pvalue"]
+    np.testing.assert_allclose(tests.loc[["difference", "coefficient"], "pvalue"], wanted)
+    bend = ols.f_test(np.eye(len(ols.params))[-2:]).pvalue
+    assert f"2 restriction(s): p = {bend:.3f}" in str(results.get_effects("age"))
 
 
-def test_effects_are_those_of_changing_the_variable_in_every_target_row(rows, logistic):
-    target, effects = rows[:300], logistic.get_margeff().margeff
-
-    def risk(**values):
-        return logistic.predict(target.assign(**values)).mean()
-
-    expected = {
-        "sex[T.M]": risk(sex="M") - risk(sex="F"),
-        "arm[T.x]": risk(arm="x") - risk(arm="y"),
-        "arm[T.z]": risk(arm="z") - risk(arm="y"),
-        **{
-            v: (risk(**{v: target[v] + 1e-4}) - risk(**{v: target[v] - 1e-4})) / 2e-4
-            for v in ("age", "bmi")
-        },
-    }
-    assert effects.to_dict() == pytest.approx(expected, rel=1e-5)
-    ratios = logistic.get_margeff(contrast="ratio")
-    assert ratios.margeff["sex[T.M]"] == pytest.approx(risk(sex="M") / risk(sex="F"))
-    assert (ratios.conf_int()[0] < ratios.margeff).all()
+def test_a_subgroup_that_does_not_interact_is_said_to_be_assumed():
+    effects = fit(DATA, "event ~ arm + sex", family="binomial").get_effects("arm", by="sex")
+    assert "assumes the answer" in " ".join(str(effects).split())
+    assert np.isnan(effects.heterogeneity.loc["coefficient", "pvalue"])
 
 
-def test_effects_and_their_errors_are_statsmodels_on_a_large_target():
-    rows = events(n=5_000, n_labeled=5_000)[:10_000]
-    ours = model(rows, "event ~ age + sex", family="binomial").fit(penalty=np.inf).get_margeff()
-    theirs = (
-        smf.logit("event ~ age + sex", rows[:5_000])
-        .fit(cov_type="HC0", disp=0)
-        .get_margeff(dummy=True)
-    )
-    np.testing.assert_allclose(ours.margeff[["sex[T.M]", "age"]], theirs.margeff, rtol=0.003)
-    np.testing.assert_allclose(ours.margeff_se[["sex[T.M]", "age"]], theirs.margeff_se, rtol=0.01)
+def test_a_hazard_ratio_is_the_coefficient_and_a_risk_the_mean_prediction():
+    data = cohorts.cohorts()
+    results = cohorts.model(data, horizon=8).fit(preset="adaptive")
+    frame = results.get_effects("male", times=4).summary_frame().loc[1]
+    np.testing.assert_allclose(frame.loc["coefficient"][1:3], results.conf_int().loc["male"])
+    men = results.predict(data.query("site == 0").assign(male=1), times=4).mean()
+    assert frame.loc["mean", "estimate"] == pytest.approx(men)
+    margin = results.get_margeff(times=4).margeff["male"]
+    assert frame.loc["difference", "estimate"] == pytest.approx(margin)
 
 
-def test_a_linear_models_effects_are_its_contrasts(rows):
-    rows = rows.assign(flag=rows["smoker"] * 1)
-    results = fit(rows, "y ~ flag + I(bmi > 27) + age + I(age**2) + bs(lab, 4)")
-    effects = results.get_margeff().summary_frame()
-    columns = effects.columns[1:]
-    for name in ("flag", "I(bmi > 27)[T.True]"):
-        np.testing.assert_allclose(
-            effects.loc[name, columns], results.summary_frame().loc[name, columns].astype(float)
-        )
-    test = results.t_test(f"age + {2 * rows['age'][:300].mean()} * I(age ** 2)")
-    np.testing.assert_allclose(
-        effects.loc["age", ["ci_lower", "ci_upper"]], test.conf_int()[0], rtol=1e-5
-    )
-    assert set(effects.index) == {"flag", "I(bmi > 27)[T.True]", "age", "lab"}
+@pytest.mark.filterwarnings("ignore:Check the imputations")
+def test_pooling_a_fit_with_itself_changes_no_effect():
+    single = model(events(), "event ~ arm * sex", family="binomial").fit(preset="adaptive")
+    frames = (r.get_effects("arm", by="sex") for r in (single, guardstats.pool([single] * 2)))
+    pd.testing.assert_frame_equal(*(f.summary_frame() for f in frames), rtol=1e-5)
 
 
-def test_the_calibration_plot_shows_each_groups_means(rows):
-    results, new = fit(rows, "I(event > 0) ~ sex", family="binomial"), rows[300:]
-    points = graphics.plot_calibration(results, new).axes[0].lines[1].get_xydata()
-    expected = new.assign(risk=results.predict(new)).groupby("sex")[["risk", "event"]].mean()
-    np.testing.assert_allclose(points, expected)
-
-
-def test_a_backtest_scores_events_as_statsmodels_does():
-    rows, fits = events(n_labeled=300), []
-
-    def pooled(built):
-        fits.append(baselines.pooled(built))
-        return fits[-1]
-
-    rows["site"] = pd.Categorical(rows["site"], ordered=True)
-    options = {"domain": "site", "targets": "c", "n_splits": 1, "family": "binomial"}
-    row = evaluation.backtest("event ~ age + sex", rows, methods={"p": pooled}, **options).iloc[-1]
-    y, risk = rows["event"][900:], fits[0].predict(rows[900:])
-    family, score = sm.families.Binomial(), special.logit(risk)
-    own = smf.glm("event ~ age + sex", rows[900:], family=family).fit()
-    expected = {
-        "deviance": family.deviance(y, risk) / 300,
-        "excess_risk": (family.deviance(y, risk) - own.deviance - 3) / 300,
-        "brier": ((y - risk) ** 2).mean(),
-        "calibration_intercept": sm.GLM(y, np.ones(300), family, offset=score).fit().params.iloc[0],
-        "calibration_slope": sm.GLM(y, sm.add_constant(score), family).fit().params.iloc[1],
-    }
-    assert row[list(expected)].to_dict() == pytest.approx(expected, rel=1e-5)
-    options |= {"family": "poisson", "exposure": "time", "score": "age"}
-    scores = evaluation.backtest("count ~ age + sex", rows, methods="all", **options)
-    assert scores["method"].nunique() == 7
-    assert scores["calibration_slope"].between(0.6, 1.6).all()
-
-
-@pytest.fixture(scope="module")
-def coded(rows):
-    return rows.assign(code=np.where(rows["sex"] == "M", 2, 1), grade=rows["age"] % 3 + 1)
+def test_values_out_of_range_and_cells_without_a_label_are_marked():
+    data = clinics()
+    data.loc[data.eval("site == 'a' and sex == 'M' and arm == 'z'"), "y"] = np.nan
+    results = fit(data, "y ~ arm + sex + age")
+    with pytest.warns(DataWarning, match="effects at 200 are extrapolations"):
+        results.get_effects("age", at=[30, 200])
+    with pytest.warns(BorrowedWholeWarning, match="sex = M, arm = z"):
+        rows = results.get_effects("arm", by="sex").summary().tables[0].table.rows
+    assert {tuple(row[1:3]) for row in rows if row[-1] == "*"} == {("M", "z")}
 
 
 @pytest.mark.parametrize(
-    ("step", "condition", "pattern"),
+    ("arguments", "message"),
     [
-        ("np.where(bmi >= 28.05, 1, 0)", "bmi >= 28.05", "sex + {}"),
-        ("np.where(code == 2, 1, 0)", "code == 2", "age + {}"),
-        ("np.where(grade == 2, 5, -5)", "grade == 2", "{}"),
-        ("code.map({1: 0, 2: 1})", "code == 2", "{}"),
-        ("I((age > 50).astype(int))", "age > 50", "age + {}"),
-        ("np.sign(lab)", "lab > 0", "sex * {}"),
-        ("np.digitize(age, [40])", "age >= 40", "bmi * {}"),
-        ("I(1 * (age > 2 * bmi))", "age > 2 * bmi", "{}"),
+        ({"exposure": "sex[T.M]"}, "must name a column"),
+        ({"exposure": "sex", "reference": "X"}, "no level 'X'"),
+        ({"exposure": "age", "at": ["old"]}, "is a number"),
+        ({"exposure": "sex", "by": "sex"}, "by is the exposure"),
+        ({"exposure": "sex", "by": "lab"}, "pd.cut"),
     ],
 )
-def test_a_two_valued_step_has_the_effect_of_its_condition(coded, step, condition, pattern):
-    numeric, logical = (
-        model(coded, "y ~ " + pattern.format(term)).fit(penalty=np.inf).get_margeff()
-        for term in (step, f"I({condition})")
-    )
-    np.testing.assert_allclose(numeric.margeff, logical.margeff, rtol=1e-6)
-    assert any(name.startswith(step[:10]) for name in numeric.margeff.index)
+def test_bad_arguments_are_named(results, arguments, message):
+    with pytest.raises(InputError, match=message):
+        results.get_effects(**arguments)
 
 
+def test_effects_are_compared_and_drawn_as_their_frame_has_them():
+    results = fit(events(), "event ~ age + arm", family="binomial")
+    both = {"ours": results, "own": baselines.target_only(results)}
+    effects = {name: fitted.get_effects("arm") for name, fitted in both.items()}
+    (row, _) = guardstats.compare(effects, terms=["coefficient"]).tables[0].table.rows
+    assert row[:2] == ["odds ratio", "y"]
+    assert float(row[3].split()[0]) == pytest.approx(np.exp(both["own"].params.iloc[1]), abs=0.05)
+    points = graphics.plot_effects(effects["ours"]).axes[0].lines[0].get_xdata()
+    np.testing.assert_allclose(points, np.exp(results.params[1:3]))
+    curve = graphics.plot_effects(results.get_effects("age", at=[60, 30, 40], reference=40))
+    x, y = curve.axes[0].lines[0].get_data()
+    np.testing.assert_allclose(y, np.exp(results.params["age"] * (x - 40)))
+    plt.close("all")
+
+
+def coded(n_labeled):
+    """A code that is right nine times in ten, and that the formula does not have."""
+    data, rng = events(n=1000, n_labeled=1000), np.random.default_rng(1)
+    data["code"] = np.where(rng.random(len(data)) < 0.1, 1 - data["event"], data["event"])
+    truth = data[:1000].groupby("code")["event"].mean()
+    data.loc[n_labeled:999, "event"] = np.nan
+    return data, truth
+
+
+@pytest.mark.parametrize("surrogates", [None, "code"])
+def test_a_subgroup_outside_the_formula_has_its_own_prevalence(surrogates):
+    data, truth = coded(300)
+    results = fit(data, "event ~ age", family="binomial", surrogates=surrogates)
+    found = results.get_prediction(average=True, by="code").summary_frame()
+    assert truth.between(found["mean_ci_lower"], found["mean_ci_upper"]).all()
+    assert (found["mean_ci_upper"] - found["mean_ci_lower"] < 0.2).all()
+    with pytest.warns(DataWarning, match="above their predictions.*by="):
+        results.get_prediction(data.query("site == 'a' and code == 1"), average=True)
+
+
+def test_with_every_row_labeled_that_is_the_subgroups_mean():
+    data, truth = coded(1000)
+    found = fit(data, "event ~ age", family="binomial").get_prediction(average=True, by="code")
+    np.testing.assert_allclose(found.predicted_mean, truth)
+
+
+def test_a_subgroup_that_is_a_term_has_the_models_average(results):
+    rows = clinics().query("site == 'a'")
+    found = results.get_prediction(average=True, by="sex").predicted_mean
+    np.testing.assert_allclose(found, results.predict(rows).groupby(rows["sex"]).mean())
+
+
+def test_a_subgroup_without_labels_has_no_interval(results):
+    with pytest.warns(BorrowedWholeWarning, match="labels of True are too few"):
+        found = results.get_prediction(average=True, by=np.arange(800) > 100).summary_frame()
+    assert found.isna().any(axis=1).tolist() == [False, True]
+
+
+def test_a_subgroups_risk_is_kaplan_and_meiers():
+    data = cohorts.cohorts().assign(odd=lambda d: d.index % 2)
+    found = cohorts.model(data, horizon=8).fit().get_prediction(average=True, by="odd", times=5)
+    rows = data.query("site == 0 and odd == 1")
+    curve = SurvfuncRight(rows["time"], rows["dead"])
+    assert found.predicted_mean[1] == pytest.approx(1 - curve.surv_prob[curve.surv_times <= 5][-1])
+
+
+def test_the_slim_table_has_references_a_folded_spline_and_no_intercept_among_ratios():
+    results = fit(events(), "event ~ bs(age, 4) + arm + bmi", family="binomial")
+    summary = results.summary(slim=True, exponentiate=True, labels={"arm[x]": "Placebo"})
+    rows = {row[0]: row[1:] for row in summary.tables[1].table.rows}
+    assert list(rows) == ["Placebo", "arm[T.y]", "arm[T.z]", "bs(age, 4)", "bmi"]
+    joint = results.wald_test_terms().table.loc["bs(age, 4)", "pvalue"]
+    assert float(rows["bs(age, 4)"][3].lstrip("<>")) == pytest.approx(joint, abs=1e-3)
+    assert len({len(c.split(".")[1]) for k in ("arm[T.y]", "bmi") for c in rows[k][:3]}) == 1
+    assert ["Events:", f"{results.model.endog.sum():.0f}"] in [
+        r[:2] for r in summary.tables[0].data
+    ]
+    (cells,) = results.t_test("bmi").summary(exponentiate=True).table.rows
+    assert float(cells[1]) == pytest.approx(np.exp(results.params["bmi"]), abs=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
 @pytest.mark.parametrize(
-    "term",
+    ("options", "of_fit", "said"),
     [
-        "I(1 * (bmi > 27) + 1 * (age > 50))",
-        "np.floor(age / 10)",
-        "I(age // 10)",
-        "np.round(bmi)",
-        "np.digitize(bmi, [25, 30])",
-        "grade.map({1: 0, 2: 1, 3: 5})",
-        "I(bmi * (bmi > 30))",
-        "I(age * (bmi > 30))",
-        "I(lab - 0.01 * (lab > 0.3))",
-        "I(age % 7)",
-        "I(smoker & (age >= 50)) + I(age >= 50)",
-        "I(smoker * 1 * (bmi > 27)) + np.where(bmi > 27, 1, 0)",
+        ({"family": "binomial"}, {}, "logistic"),
+        ({"weights": "w"}, {}, "sampling weights"),
+        ({"groups": "id"}, {}, "50 labeled clusters"),
+        ({"surrogates": "lab"}, {}, "used lab as surrogates"),
+        ({"target_specific": "0 + sex"}, {}, "did not borrow sex[T.M]"),
+        ({"labeling": "mar"}, {}, "inverse chance"),
+        ({}, {"preset": "adaptive"}, "FAB"),
+        ({}, {"estimand": "target"}, "90% guaranteed"),
+        ({}, {"n_folds": 3}, "3 folds"),
+        ({"subset": ~events().eval("site == 'a' and sex == 'M' and y == y")}, {}, "borrowed whole"),
     ],
 )
-def test_any_other_jump_is_refused_by_name(coded, term):
-    with pytest.raises(InputError, match="jumps") as caught:
-        fit(coded, f"y ~ {term}").get_margeff()
-    assert term[:10] in str(caught.value)
-
-
-@pytest.mark.parametrize(
-    ("term", "slope"),
-    [
-        ("np.maximum(age - 50.5, 0)", lambda d: d["age"] > 50.5),
-        ("np.where(age > 50.5, age - 50.5, 0)", lambda d: d["age"] > 50.5),
-        ("I((age > 50) * (age - 50) ** 2)", lambda d: 2 * (d["age"] - 50).clip(0)),
-        ("I(age * (sex == 'M'))", lambda d: d["sex"] == "M"),
-        ("np.power(age, 0.5)", lambda d: 0.5 / np.sqrt(d["age"])),
-        ("np.power(age + 10 * lab + 20, 0.5)", lambda d: 0.5 / np.sqrt(d.eval("age+10*lab+20"))),
-    ],
-)
-def test_a_continuous_term_has_its_derivative_however_it_is_spelled(rows, term, slope):
-    results = fit(rows, f"y ~ {term}")
-    expected = results.params.iloc[1] * slope(rows[:300]).mean()
-    assert results.get_margeff().margeff["age"] == pytest.approx(expected, rel=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("outcome", "options", "name"),
-    [
-        ("event", {"family": "binomial"}, "risk ratio"),
-        ("event", {"family": "poisson"}, "risk ratio"),
-        ("event", {"family": "poisson", "exposure": "time"}, "rate ratio"),
-        ("count", {"family": "poisson"}, "rate ratio"),
-    ],
-)
-def test_ratios_of_means_stand_under_their_name(rows, outcome, options, name):
-    assert name in str(fit(rows, f"{outcome} ~ sex", **options).get_margeff("ratio").summary())
-
-
-@pytest.mark.parametrize(("own", "other"), [("offset", "exposure"), ("exposure", "offset")])
-def test_time_at_risk_cannot_count_twice(rows, own, other):
-    rows = rows.assign(exposure=rows["time"], offset=np.log(rows["time"]))
-    results = fit(rows, "count ~ age", family="poisson", **{own: own})
-    for predict in (results.predict, results.get_prediction):
-        with pytest.raises(InputError, match=f"has an {own}, not an {other}"):
-            predict(rows, **{other: 1})
-    rate = np.exp(results.params["Intercept"] + results.params["age"] * rows["age"])
-    np.testing.assert_allclose(results.predict(rows, offset=0, exposure=2), 2 * rate)
+def test_the_methods_paragraph_says_what_this_fit_did(options, of_fit, said, tmp_path):
+    data = events().assign(w=lambda d: 1 + d.index % 3, id=lambda d: d.index // 2)
+    results = model(data, "event ~ age + sex", **options).fit(**of_fit)
+    assert said in results.methods_text()
+    assert said not in fit(data, "event ~ age + sex").methods_text()
+    results.save(tmp_path / "fit")
+    assert guardstats.load(tmp_path / "fit").methods_text() == results.methods_text()

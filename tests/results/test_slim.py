@@ -12,8 +12,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarn
 
 def assert_shows(table, frame):
     """The cells are the frame's estimate, limits and p-value, and there is no other number."""
-    cells = [[float(c.lstrip("<>") or "nan") for c in row[1:-1]] for row in table.table.rows]
-    expected = frame[["coef", "ci_lower", "ci_upper", "pvalue"]]
+    rows = [row for row in table.table.rows if row[1] != "reference"]
+    cells = [[float(c.lstrip("<>") or "nan") for c in row[1:-1]] for row in rows]
+    expected = frame.loc[[row[0] for row in rows], ["coef", "ci_lower", "ci_upper", "pvalue"]]
     np.testing.assert_allclose(cells, expected, rtol=6e-3, atol=6e-3)
 
 
@@ -47,7 +48,7 @@ def test_one_sentence_says_what_the_interval_assumes(results, options, words):
 def test_a_conflict_keeps_its_mark():
     results = model(clinics(drift=3)).fit(penalty=0)
     table = results.summary(slim=True)
-    marks = [row[-1] == "!" for row in table.tables[1].table.rows]
+    marks = [row[-1] == "!" for row in table.tables[1].table.rows if row[1] != "reference"]
     assert marks == results.summary_frame()["conflict"].tolist()
     assert any(marks)
     assert "! marks a conflict" in table.extra_txt
@@ -60,7 +61,7 @@ def test_ratios_of_pooled_fits_survive_saving(tmp_path):
     table = pooled.summary(slim=True, exponentiate=True)
     assert_shows(table.tables[1], pooled.summary_frame(exponentiate=True))
     assert "odds ratio" in str(table)
-    assert table.tables[0].data[-1] == ["Family:", "binomial, logit link", "Imputations:", "2"]
+    assert table.tables[0].data[-2] == ["Family:", "binomial, logit link", "Imputations:", "2"]
     pooled.save(tmp_path / "f")
     assert str(guardstats.load(tmp_path / "f").summary(slim=True, exponentiate=True)) == str(table)
 

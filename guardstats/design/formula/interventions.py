@@ -30,11 +30,18 @@ class Change:
 
 
 class Interventions:
-    """Some rows' raw variables, and the recipe that makes A from them."""
+    """Raw variables, and the recipe that makes A from them in all their rows, or in `some`."""
 
-    def __init__(self, recipe: Recipe, variables: dict[str, CleanColumn], n_rows: int) -> None:
+    def __init__(
+        self,
+        recipe: Recipe,
+        variables: dict[str, CleanColumn],
+        n_rows: int,
+        some: Array | None = None,
+    ) -> None:
         recipe.check_factors()
-        self.recipe, self.variables, self.rows = recipe, variables, np.arange(n_rows)
+        self.recipe, self.variables, self.n_rows = recipe, variables, n_rows
+        self.rows = np.arange(n_rows) if some is None else some
         self.values = recipe.values(variables, self.rows)
 
     def __iter__(self) -> Iterator[Change]:
@@ -60,8 +67,30 @@ class Interventions:
         return self.recipe.design(values, len(self.rows))
 
     def _with(self, name: str, new: Any) -> list[Value]:
-        changed = replace(self.variables[name], values=new)
-        return self.recipe.values(self.variables | {name: changed}, self.rows)
+        columns = self.variables | {name: replace(self.variables[name], values=new)}
+        return [
+            self.recipe.value(factor, columns, self.rows) if name in factor.columns else value
+            for factor, value in zip(self.recipe.factors, self.values, strict=True)
+        ]
+
+    def levels_of(self, name: str) -> list[Any] | None:
+        """Give a variable's levels, with any reference first; None if it is a quantity."""
+        for i, factor in enumerate(self.recipe.factors):
+            if describe(factor.code).column == name and self.values[i].levels is not None:
+                return self._reference_first(i)
+        column = self.variables[name]
+        if not _is_discrete(column):
+            return None
+        codes, levels = factorize(column.series(None))
+        return [levels[code] for code in np.unique(codes)]
+
+    def design_at(self, name: str, value: Any) -> Array:
+        """Give A with a variable set to one value in every row."""
+        column = self.variables[name]
+        if column.has_levels or column.kind == "boolean" or value in column.values:
+            example = np.argmax(column.series(None) == value)
+            return self._design(self._with(name, column.values[np.full(self.n_rows, example)]))
+        return self._design(self._with(name, np.full(self.n_rows, float(value))))
 
     def _jumps(self, i: int, name: str) -> bool:
         factor, value = self.recipe.factors[i], self.values[i]
@@ -94,21 +123,11 @@ class Interventions:
         return _against_first([f"{self.recipe.factors[i].name}[T.{v:g}]" for v in levels], designs)
 
     def _levels_of_variable(self, name: str, cuts: list[int]) -> Iterator[Change]:
-        column = self.variables[name]
-        codes, levels = factorize(column.series(None))
-        examples = {
-            levels[code]: row
-            for code, row in zip(*np.unique(codes, return_index=True), strict=True)
-        }
-        own = [i for i in cuts if describe(self.recipe.factors[i].code).column]
-        order = self._reference_first(own[0]) if own else list(examples)
-        designs = (
-            self._design(self._with(name, column.values[np.full_like(self.rows, examples[v])]))
-            for v in order
-        )
-        return _against_first(
-            [f"{name}[T.{v}]" if own or column.has_levels else name for v in order], designs
-        )
+        order = self.levels_of(name) or []
+        is_coded = any(describe(self.recipe.factors[i].code).column for i in cuts)
+        has_levels = is_coded or self.variables[name].has_levels
+        names = [f"{name}[T.{v}]" if has_levels else name for v in order]
+        return _against_first(names, (self.design_at(name, v) for v in order))
 
     def _levels_of_factor(self, i: int) -> Iterator[Change]:
         factor, values, order = self.recipe.factors[i], self.values, self._reference_first(i)

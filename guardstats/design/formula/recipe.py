@@ -214,7 +214,7 @@ class Recipe:
 
     def values(self, columns: dict[str, CleanColumn], rows: Array) -> list[Value]:
         """Evaluate every factor in some rows of cleaned columns."""
-        return [self._value(factor, columns, rows) for factor in self.factors]
+        return [self.value(factor, columns, rows) for factor in self.factors]
 
     def design(self, values: list[Value], n_rows: int) -> Array:
         """Give A from the factors' values."""
@@ -227,7 +227,8 @@ class Recipe:
         fill_columns(out, self.terms, values, slice(None))
         return out
 
-    def _value(self, factor: Factor, columns: dict[str, CleanColumn], rows: Array) -> Value:
+    def value(self, factor: Factor, columns: dict[str, CleanColumn], rows: Array) -> Value:
+        """Evaluate one factor in some rows of cleaned columns."""
         value = evaluate(factor, columns, rows, self.namespace)
         if factor.levels is None:
             # A 0/1 column of the fit may come back as truth values.

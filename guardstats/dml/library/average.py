@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from guardstats._typing import Array
 from guardstats.design.study import Study
 from guardstats.dml.library.library import OwnAverage
 from guardstats.fitting.regression import Regression, model_covariance, regress
@@ -11,15 +12,16 @@ from guardstats.samples.rows import Population, Sample
 
 
 def own_average(
-    study: Study, rows: Population, sample: Sample, fit: Regression
+    study: Study, rows: Population, sample: Sample, fit: Regression, members: Array | None = None
 ) -> OwnAverage | None:
     """Give μ̂ = mean₀ m̂₀ + the labels' mean of Y − m̂₀, with m̂₀ = g(Zĉ), on the link's scale.
 
     `rows` has Z, (N, q), and `fit` has ĉ. The second term undoes Firth's pull. A label's influence
     is its leave-out row for ĉ times mean₀ g′Z, and a target row's is w(m̂₀ − mean₀ m̂₀) / N.
+    If the rows are only some of the target's, `members` has their units.
     """
     family = fit.family
-    if study.constant(study.root) is None or len(fit.units) < 2:
+    if (members is None and study.constant(study.root) is None) or len(fit.units) < 2:
         return None
     if fit.unidentified.size or fit.degrees_of_freedom == 0:
         rows = replace(rows, design=np.ones((len(rows.design), 1)))
@@ -38,7 +40,7 @@ def own_average(
     least = slope @ model_covariance(sample, fit) @ slope if family.edges else 0.0
     # The labels' variance was found at Firth's mean, and grows with the mean.
     to_mean = family.variance(mean) / family.variance(plain)
-    units = np.concatenate([fit.units, study.target.units])
+    units = np.concatenate([fit.units, study.target.units if members is None else members])
     influence = np.concatenate([by_labels * np.sqrt(to_mean), rows.share * (imputed - plain)])
     variance = study.sampling.variance(units, influence) + max(least - sandwich, 0) * to_mean
     return OwnAverage(

@@ -10,7 +10,6 @@ from guardstats.evaluation.validation.measures import Labeled
 from guardstats.evaluation.validation.trials import (
     Request,
     Trial,
-    own_column,
     own_rows,
     own_score,
     require_units,
@@ -65,7 +64,9 @@ def cross_validate(
     dealt = np.array([deal_folds(rows, n_folds, rng) for _ in range(sizes[1])])
     # Where each imputation holds the first one's labeled rows.
     places = [np.asarray(paired_rows(first, other))[: len(rows.outcome)] for other in every]
-    groups = None if request.by is None else own_column(first, request.by, "by", request.scope)
+    groups = None
+    if request.by is not None:
+        groups = first.target_column(request.by, "by", request.scope, labeled=True)
     deployed = []
     for inputs, place in zip(every, places, strict=True) if request.score is not None else ():
         values, notes = own_score(inputs, request)

@@ -65,18 +65,11 @@ def own_rows(inputs: Inputs, time: float | None) -> Labeled:
     return scoring_for(family).own_rows(rows, target, time)
 
 
-def own_column(inputs: Inputs, given: Any, argument: str, scope: Mapping[str, Any]) -> pd.Series:
-    """Give an argument's values in the target's labeled rows."""
-    if np.ndim(given) == 0 and given not in inputs.origin.frame and given in inputs.variables:
-        return inputs.variables[given].take(np.arange(inputs.study.target.n_labeled)).series(None)
-    return inputs.origin.read(given, argument, scope)
-
-
 def own_score(inputs: Inputs, request: Request) -> tuple[Array, list[str]]:
     """Read the deployed score in the target's labeled rows."""
     study, names, score = inputs.study, inputs.recipe.names, request.score
     if is_term := np.ndim(score) == 0 and score in names and score not in inputs.variables:
         values = pd.Series(study.labeled_design(study.target)[:, names.index(score)], name=score)
     else:
-        values = own_column(inputs, score, "score", request.scope)
+        values = inputs.target_column(score, "score", request.scope, labeled=True)
     return own_rows(inputs, request.time).read_score(values, is_term=is_term)

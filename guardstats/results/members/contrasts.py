@@ -1,6 +1,6 @@
 """Linear restrictions, and statsmodels' test results with the union's p-values."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from guardstats._typing import Array
 from guardstats.exceptions import InputError
 from guardstats.inference.union import standardized
 from guardstats.results.prediction import Intervals
+from guardstats.results.report.ratios import exponential
 from guardstats.results.report.summary import coefficient_row, limit_names
 from guardstats.typesetting.numbers import fixed
 from guardstats.typesetting.summaries import TextTable
@@ -78,11 +79,13 @@ class UnionContrast(ContrastResults):
         sd: Array,
         intervals: Intervals,
         texts: list[str],
+        ratio_name: Callable[[bool], str | None],
     ) -> None:
         super().__init__(
             effect=effect, sd=sd, statistic=standardized(effect - nulls, sd**2), distribution="norm"
         )
         self._contrasts, self._intervals, self._texts = contrasts, intervals, texts
+        self._ratio_name = ratio_name
         self.pvalue = np.squeeze(intervals.pvalues(contrasts, nulls))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
@@ -90,15 +93,23 @@ class UnionContrast(ContrastResults):
         return self._intervals.interval(self._contrasts, error_level(alpha))
 
     def summary(
-        self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
+        self,
+        xname: Sequence[str] | None = None,
+        alpha: float = 0.05,
+        title: str | None = None,
+        *,
+        exponentiate: bool = False,
     ) -> TextTable:
-        """Lay out the tests, each under its restriction."""
+        """Lay out the tests, each under its restriction; with `exponentiate`, as ratios."""
         names = self._texts if xname is None else xname
         columns = self.effect, self.sd, np.atleast_1d(self.pvalue), *self.conf_int(alpha).T
-        rows = [coefficient_row(*cells) for cells in zip(names, *columns, strict=True)]
+        if ratio := self._ratio_name(exponentiate):
+            effect, *limits = map(exponential, (self.effect, *columns[3:]))
+            columns = effect, effect * self.sd, columns[2], *limits
+        rows = [coefficient_row(*cells, ratio=ratio) for cells in zip(names, *columns, strict=True)]
         for row, z in zip(rows, self.statistic, strict=True):
             row.insert(3, fixed(z, 3))
-        header = ["", "coef", "std err", "z", "p-value", *limit_names(alpha)]
+        header = ["", ratio or "coef", "std err", "z", "p-value", *limit_names(alpha)]
         title = "Test for Constraints" if title is None else title
         return TextTable(Table([header], rows, "lrrrrrr"), title)
 

@@ -1,6 +1,7 @@
 """The intervals and tests of a GUARD fit, which come from the screened union."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -25,6 +26,8 @@ from guardstats.results.members.contrasts import (
     wald_result,
 )
 from guardstats.results.prediction import Fit, standard_errors
+from guardstats.results.report.ratios import ratio_name
+from guardstats.results.report.summary import promise_of
 
 Estimand = Literal["guard", "target"]
 
@@ -41,6 +44,12 @@ class UnionInference(Results):
 
     def _intervals_for(self, fit: Fit, estimand: str | None) -> GuardEstimand:
         return fit.adapt(self._intervals(estimand), self._record.evidence.timing)
+
+    def _promise(self, estimand: str | None) -> str:
+        return f"Intervals are for {promise_of(self._record, estimand or self.estimand)}."
+
+    def _target(self) -> Any:
+        return self._record.evidence.labels[0]
 
     @property
     def estimand(self) -> str:
@@ -80,7 +89,8 @@ class UnionInference(Results):
         Returns
         -------
         ContrastResults
-            With ``effect``, ``sd``, ``pvalue``, ``conf_int()`` and ``summary()``.
+            With ``effect``, ``sd``, ``pvalue``, ``conf_int()`` and ``summary()``, which takes
+            ``exponentiate=True``.
         """
         names = self._fit.recipe.names
         matrix, nulls = read_restrictions(r_matrix, names)
@@ -90,7 +100,8 @@ class UnionInference(Results):
             contrasts @ self._fit.coefficients,
             standard_errors(contrasts, self._covariance()),
         )
-        return UnionContrast(contrasts, nulls, effect, errors, self._intervals(estimand), texts)
+        about = self._intervals(estimand), texts, partial(ratio_name, self._fit)
+        return UnionContrast(contrasts, nulls, effect, errors, *about)
 
     def wald_test(
         self, r_matrix: Any, *, estimand: Estimand | None = None, scalar: bool = True

@@ -11,6 +11,7 @@ from guardstats._doubts import label_text, listing
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.results.base import Results, fit_of
+from guardstats.results.effects.table import Effects, layout_of, printed_frame
 from guardstats.results.report.ratios import exponential, ratio_name, without_steps
 from guardstats.typesetting.numbers import Number, general, ratio_cells, to_precision
 from guardstats.typesetting.summaries import Summary
@@ -38,7 +39,9 @@ def compare(
     Parameters
     ----------
     fits : dict or list
-        GUARD, baseline or statsmodels results; a dict's keys head the columns.
+        GUARD, baseline or statsmodels results; a dict's keys head the columns. Or the effects
+        from each one's ``get_effects``: `terms` then picks measures, and `labels` renames values
+        and subgroups.
     labels : dict, optional
         New names for terms, such as ``{"sex[T.Male]": "Male"}``.
     terms : list of str, optional
@@ -61,6 +64,8 @@ def compare(
     if not isinstance(fits, Mapping | Sequence) or not fits:
         raise InputError("fits must be a list or a dict with at least one fitted model.")
     named = fits if isinstance(fits, Mapping) else {f"({i})": f for i, f in enumerate(fits, 1)}
+    if any(isinstance(fit, Effects) for fit in named.values()):
+        return _compare_effects(named, dict(labels or {}), terms, alpha, digits, title)
     frames = [_estimates(name, fit, alpha) for name, fit in named.items()]
     known = list(dict.fromkeys(term for frame in frames for term in frame.index))
     shown = [
@@ -88,6 +93,44 @@ def compare(
     ]
     table = Table([["", *header]], rows, "l" + "r" * len(frames))
     return Summary(Document(title, [table], notes))
+
+
+def _compare_effects(
+    named: Mapping[str, Any],
+    labels: dict[Any, str],
+    measures: Any,
+    alpha: float,
+    digits: int,
+    title: str,
+) -> Summary:
+    if not all(isinstance(effects, Effects) for effects in named.values()):
+        raise InputError("fits must be all effects or all fits. Call get_effects on each.")
+    layout, *others = layouts = [layout_of(effects) for effects in named.values()]
+    if len({(one.exposure.name, one.exposure.reference, one.by) for one in layouts}) > 1:
+        raise InputError("The effects must have the same exposure, reference and by.")
+    names = {m: name for m, name in layout.names.items() if all(m in o.names for o in others)}
+    measures = list(names) if measures is None else as_list(measures)
+    if unknown := [measure for measure in measures if measure not in names]:
+        raise InputError(
+            f"terms has {listing(unknown)}. For effects, choose from {listing(names)}."
+        )
+    frames, rows = [printed_frame(effects, alpha).iloc[:, :3] for effects in named.values()], []
+    for measure in measures:
+        parts = [frame.xs(measure, level="measure") for frame in frames]
+        keys = dict.fromkeys(
+            key
+            for part in parts
+            for key in part.index.to_frame().itertuples(index=False, name=None)
+        )
+        for key in (k for k in keys if measure == "mean" or k[-1] != layout.exposure.reference):
+            cells = _cells(parts, key if key[1:] else key[0], digits, exponentiate=False)
+            place = ": ".join(label_text(labels.get(part, part)) for part in key)
+            own = {one.names[measure] for one in layouts}
+            rows.append([own.pop() if len(own) == 1 else measure, place, *cells])
+    notes = [f"Estimate ({100 * (1 - alpha):g}% interval)."]
+    notes += [f"{name}: {one.promise}" for name, one in zip(named, layouts, strict=True)]
+    header = ["", layout.exposure.name, *map(str, named)]
+    return Summary(Document(title, [Table([header], rows, "ll" + "r" * len(named))], notes))
 
 
 def _promise(fit: Any) -> str:
@@ -119,7 +162,7 @@ def _estimates(name: str, fit: Any, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(np.column_stack([fit.params, limits]), index=index)
 
 
-def _cells(frames: Sequence[pd.DataFrame], term: str, digits: int, exponentiate: bool) -> list[str]:
+def _cells(frames: Sequence[pd.DataFrame], term: Any, digits: int, exponentiate: bool) -> list[str]:
     values = [frame.loc[term].to_numpy() if term in frame.index else None for frame in frames]
     halves = [(v[2] - v[1]) / 2 for v in values if v is not None and v[2] > v[1]]
     cells = []

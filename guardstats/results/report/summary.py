@@ -57,6 +57,15 @@ def other_estimand(estimand: str) -> str:
     return "target" if estimand == "guard" else "guard"
 
 
+def promise_of(record: Record, estimand: str) -> str:
+    """Say what an estimand's intervals are for."""
+    if estimand == "target":
+        return "the target itself, whatever the sources do"
+    if record.mixture.guide is None:
+        return "the blend of target and sources, which may be biased for the target"
+    return "the target only if it differs from the sources as they differ among themselves"
+
+
 def limit_names(alpha: float) -> list[str]:
     """Name an interval's columns as statsmodels does."""
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
@@ -135,7 +144,7 @@ def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts
         names = record.evidence.surrogates
         is_short = len(" + ".join(names)) <= _WIDEST_FACT
         left.append(("Surrogates", " + ".join(names) if is_short else f"{len(names)} term(s)"))
-        right.append(("With them, worth", _labels_worth(record)))
+        right.append(("Worth, for coefficients", _labels_worth(record)))
     if record.recipe.offsets:
         roles = {k: record.recipe.roles[k].text for k in record.recipe.offsets}
         facts = [(k.title(), "given" if v is None else str(v)) for k, v in roles.items()]
@@ -265,6 +274,9 @@ def _design_notes(record: Record) -> list[str]:
     notes = {
         caveat: bool(caveat),
         f"The surrogates are {surrogates}.": len(surrogates) > _WIDEST_FACT,
+        "With the surrogates, the target's own coefficients are together as precise as they would "
+        "be from the labels under 'Worth' alone. A prevalence, a mean or one coefficient can gain "
+        "far more.": library.surrogates is not None,
         f"Refitted to the target, not borrowed: {specific}.": bool(specific),
         f"Intervals allow for clustering; the target's labels are in "
         f"{evidence.domains['n_clusters'][0]:,} clusters.": evidence.clustered,

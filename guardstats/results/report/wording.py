@@ -43,6 +43,17 @@ class Wording:
         """Give the notes of the table for a paper."""
         return []
 
+    def model(self, record: Record) -> str:
+        """Name the model, for a methods section."""
+        kinds = {"identity": "linear", "logit": "logistic", "log": "log-linear (Poisson)"}
+        return f"a {kinds[record.family.link_name]} regression of {record.recipe.outcome}"
+
+    def transport(self, record: Record) -> str:
+        """Say how a source was carried, but for the density ratio."""
+        options = record.options
+        usual = "boosted trees" if options.preset == "paper" else "an additive model plus trees"
+        return f"double machine learning, with {options.outcome_learner or usual} for the outcome"
+
     def arguments(self, record: Record) -> dict[str, Any]:
         """Give the arguments that the provenance lists."""
         return {}
