@@ -31,9 +31,11 @@ CORRECTED: dict[str, str] = {
 
 
 def movement(before, after):
-    """Say how far a table moved, or give None. The tree may add columns."""
+    """Say how far a table moved, or give None. The tree may add columns, and rows."""
     if after is None:
         return "it is gone"
+    if before.index.is_unique and before.index.isin(after.index).all():
+        after = after[after.index.isin(before.index)]
     if not before.index.equals(after.index) or not before.columns.isin(after.columns).all():
         return "its rows or columns differ"
     numeric = before.select_dtypes("number").columns

@@ -15,7 +15,17 @@ from guardstats.design.sample.roles import OFFSETS
 from guardstats.exceptions import InputError
 from guardstats.survival.status import read_follow_up, read_time_scale
 
-ROLES = ("domain", "groups", "strata", "weights", *OFFSETS, "status", "entry", "subject")
+ROLES = (
+    "domain",
+    "groups",
+    "strata",
+    "weights",
+    *OFFSETS,
+    "status",
+    "competing",
+    "entry",
+    "subject",
+)
 
 
 def read_row_arguments(

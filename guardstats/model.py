@@ -1,16 +1,14 @@
-"""The GUARD model: the five stages in order."""
+"""The GUARD model: its arguments, and the way into the stages."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Self
 
 from guardstats._arguments import one_of, seed_of
 from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
-from guardstats.aggregation.guide.forecast import Forecast
-from guardstats.aggregation.guide.gate import guide_to_keep
-from guardstats.aggregation.mixture import choose_mixture
 from guardstats.aggregation.tuning import Tuning
 from guardstats.arguments import read_row_arguments
 from guardstats.design.assemble import assemble
@@ -20,18 +18,13 @@ from guardstats.design.columns.frames import with_domain
 from guardstats.design.formula.arrays import specify_arrays
 from guardstats.design.formula.specification import Specification, caller_scope, specify
 from guardstats.design.inputs import Inputs
-from guardstats.design.ordering import in_order_of_content
 from guardstats.design.sample.arguments import RowArguments
-from guardstats.dml.carriers import Carried
-from guardstats.dml.procedure import Options, Procedure, choose_procedure, default_rule
+from guardstats.dml.procedure import Options, default_rule
 from guardstats.exceptions import InputError
 from guardstats.families.arguments import read_family
 from guardstats.inference.estimands import ESTIMANDS
-from guardstats.inference.screen import screen_draws
-from guardstats.record import Record, package_versions
 from guardstats.results.guard import GUARDResults
-
-Supplier = Callable[[Procedure, Inputs], Carried]
+from guardstats.stages import Settings, Supplier, run_stages
 
 
 class GUARD:
@@ -59,6 +52,9 @@ class GUARD:
     status : array_like, optional
         1 at an event and 0 at censoring. `endog` is then the time, the model is one of
         proportional hazards, and `exog` needs no constant.
+    competing : array_like, optional
+        With `status`: 1 at any event that rules out the one of interest. Risks are then cumulative
+        incidences.
     entry : array_like, optional
         The time at which each row comes under observation.
     subject : array_like, optional
@@ -113,6 +109,7 @@ class GUARD:
         offset: Any = None,
         exposure: Any = None,
         status: Any = None,
+        competing: Any = None,
         entry: Any = None,
         subject: Any = None,
         horizon: float | None = None,
@@ -150,6 +147,7 @@ class GUARD:
         offset: Any = None,
         exposure: Any = None,
         status: Any = None,
+        competing: Any = None,
         entry: Any = None,
         subject: Any = None,
         horizon: float | None = None,
@@ -196,6 +194,9 @@ class GUARD:
             A column that is 1 at an event and 0 at censoring, or a comparison such as
             ``"cause == 'cancer'"``. The formula's outcome is then the time, and the model is one of
             proportional hazards. A row with neither a time nor a status is unlabeled.
+        competing : str, optional
+            Like `status`: true at any event that rules out the one of interest, such as death from
+            another cause. Each gets a model of its own, and risks are cumulative incidences.
         entry : str, optional
             The column of times at which rows come under observation. For covariates that change,
             give a patient several rows, with `entry` and `subject`.
@@ -362,22 +363,9 @@ class GUARD:
             raise InputError(f"{option} follows the paper, which has no candidates. Leave one out.")
         tuning = Tuning.from_arguments(penalty, radius, retune, default_rule(study, options))
         tuning.check_options(options)
-        procedure = choose_procedure(study, options, *learners)
+        settings = Settings(options, tuning, estimand, learners, n_jobs, progress)
         with one_blas_thread():
-            if options.adaptive and not self._carry:
-                study = in_order_of_content(study)
-            carried = (
-                self._carry(procedure, self._inputs)
-                if self._carry
-                else procedure.carry(study, n_jobs, progress)
-            )
-            library, evidence = procedure.library(study, carried, n_jobs)
-            guide, library = guide_to_keep(library), replace(library, rows=None)
-            mixture = choose_mixture(library, tuning, guide)
-            union = screen_draws(library, mixture)
-            forecast = Forecast.of(library) if options.adaptive else None
-        described_by = self._inputs.recipe, study.family, options, package_versions()
-        record = Record(*described_by, library, evidence, mixture, union, estimand, guide, forecast)
+            record = run_stages(self._inputs, settings, self._carry)
         announce(record.doubts)
         return GUARDResults(record, self, (replace(self._inputs, learners=learners),))
 
@@ -390,6 +378,8 @@ def _read(
         inputs = assemble(specification, row_args, read_family(family))
         if offered is not None:
             inputs = choose(inputs, offered).applied(inputs)
+        again = partial(assemble, specification, family=read_family(family))
+        inputs = row_args.outcome.with_partner(inputs, row_args, again)
     announce(inputs.study.doubts)
     return inputs
 

@@ -9,7 +9,7 @@ from guardstats._doubts import announce, doubt
 from guardstats._typing import Array
 from guardstats.aggregation.guide.mixed import MixedFit, fit_mixed
 from guardstats.baselines.arguments import model_of
-from guardstats.baselines.results import BaselineResults, Estimate, Pieces
+from guardstats.baselines.results import BaselineResults, Estimate, Pieces, with_partner
 from guardstats.design.geometry import whiten
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import ConvergenceWarning, NotApplicableError
@@ -86,6 +86,7 @@ def _settle(family: Family, samples: list[Sample], level: Array | None) -> tuple
     return replace(fit, coefficients=steps, scale=unit**2), False
 
 
+@with_partner
 def mixed(model: GUARD) -> BaselineResults:
     """Fit a mixed model to all labels, and predict the target's own coefficients.
 

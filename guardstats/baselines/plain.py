@@ -10,7 +10,13 @@ from guardstats._arguments import one_of
 from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array
 from guardstats.baselines.arguments import model_of
-from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
+from guardstats.baselines.results import (
+    BaselineResults,
+    Estimate,
+    Pieces,
+    target_scale,
+    with_partner,
+)
 from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import whiten
@@ -82,6 +88,7 @@ def _estimate(
     )
 
 
+@with_partner
 def target_only(model: GUARD) -> BaselineResults:
     """Fit the model on the target's labels alone, with HC3 standard errors and t intervals.
 
@@ -104,6 +111,7 @@ def target_only(model: GUARD) -> BaselineResults:
     return BaselineResults(model, _estimate("target-only", note, study.root, target, target, study))
 
 
+@with_partner
 def pooled(model: GUARD, *, domain_intercepts: bool = False) -> BaselineResults:
     """Fit the model on the labels of all domains together.
 
@@ -135,6 +143,7 @@ def pooled(model: GUARD, *, domain_intercepts: bool = False) -> BaselineResults:
     return BaselineResults(model, replace(estimate, weights=sizes / sizes.sum()))
 
 
+@with_partner
 def recalibration(model: GUARD, *, score: str = "score") -> BaselineResults:
     """Regress the outcome on an intercept and a deployed score alone, in the target.
 

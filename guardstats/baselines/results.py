@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial, wraps
 from typing import Any
 
 import numpy as np
@@ -10,17 +10,19 @@ import pandas as pd
 from scipy import special
 
 from guardstats._arguments import one_of
-from guardstats._doubts import Doubt, label_text
+from guardstats._doubts import Doubt, collecting, label_text
 from guardstats._typing import Array
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.specification import caller_scope
+from guardstats.dml.cross import Influences, cross_covariance, matching_units
 from guardstats.dml.library.library import OwnAverage
 from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.inference.joint import correlation_of, joint_covariance
 from guardstats.inference.union import Noise, hull_of, standardized, variances_of, wald_statistic
-from guardstats.model import GUARD, inputs_of
+from guardstats.model import GUARD, inputs_of, model_from
 from guardstats.results.averages import AverageResults, Averaging, TargetPart
-from guardstats.results.base import Results, Which
-from guardstats.results.prediction import Fit, Intervals, PredictionResults, fit_class
+from guardstats.results.base import Results, Which, fit_of
+from guardstats.results.prediction import Fit, Intervals, Partner, PredictionResults, fit_class
 from guardstats.results.report.gists import warning_lines
 from guardstats.results.report.ratios import ratio_name, without_steps
 from guardstats.results.report.slim import checked_labels, slim_table
@@ -206,7 +208,7 @@ class BaselineResults(Results):
             raise NotApplicableError(f"{self.method} has intervals for coefficients only.")
         if estimand is not None:
             raise InputError("estimand is for GUARD's results. A comparator has one interval.")
-        return self._intervals()
+        return fit.adapt(self._intervals(), None)
 
     def _target(self) -> Any:
         return self._study.target.label
@@ -266,6 +268,43 @@ class BaselineResults(Results):
             table = Table([header], rows, "lrrrrr")
             notes = numbered([*about, *map(str, self._estimate.doubts)])
         return Summary(Document("Comparator Results", [head, table], notes))
+
+
+def with_partner(method: Callable[..., BaselineResults]) -> Any:
+    """Make a comparator fit a model's second outcome too, as competing causes need.
+
+    The two fits' errors are taken as independent, unless both are the target's own.
+    """
+
+    @wraps(method)
+    def both(model: Any, **options: Any) -> BaselineResults:
+        results = method(model, **options)
+        if (inputs := inputs_of(results.model)).partner is None:
+            return results
+        with collecting():
+            other = method(model_from(inputs.partner), **options)
+        pair = results._covariance(), other._covariance()  # noqa: SLF001
+        cross = np.zeros((len(pair[0]), len(pair[1])))
+        if results.method == "target-only":
+            first, second = inputs.study, inputs.partner.study
+            units = matching_units(first, second)
+            found = cross_covariance(Influences.of(first), Influences.of(second), units)
+            cross = first.root @ found[0, :, 0] @ second.root.T
+        correlation = correlation_of(*pair, cross)
+        join = partial(_joined, other._intervals(), correlation)  # noqa: SLF001
+        partner = Partner(fit_of(other), pair[1], correlation, join)
+        results._fit = fit_of(results).with_partner(partner)  # noqa: SLF001
+        return results
+
+    return both
+
+
+def _joined(second: Any, correlation: Array, first: Pieces) -> Pieces:
+    return Pieces(
+        np.hstack([first.centers, second.centers]),
+        joint_covariance(first.covariances, second.covariances, correlation),
+        min(first.degrees_of_freedom, second.degrees_of_freedom),
+    )
 
 
 def target_scale(sample: Sample, coefficients: Array, used: float) -> float:

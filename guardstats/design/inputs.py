@@ -1,5 +1,6 @@
 """All that a model holds: its study, its recipe, and the way back to the user's rows."""
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -75,7 +76,7 @@ class Inputs:
     """A model's data. `index` and the raw `variables` are of the target's rows.
 
     `rows` has the positions of each domain's rows, among `n_rows`. A fit adds the user's
-    `learners`, so that it can be repeated.
+    `learners`, so that it can be repeated. A `partner` has a second outcome in the same rows.
     """
 
     study: Study
@@ -87,6 +88,14 @@ class Inputs:
     n_rows: int
     rows: tuple[Array, ...]
     learners: tuple[Any, Any] = (None, None)
+    partner: "Inputs | None" = None
+
+    @property
+    def digest(self) -> str:
+        """SHA-256 of the numbers that enter the fit."""
+        if self.partner is None:
+            return self.study.digest
+        return hashlib.sha256((self.study.digest + self.partner.study.digest).encode()).hexdigest()
 
     def target_column(
         self, given: Any, argument: str, scope: Mapping[str, Any], *, labeled: bool = False
@@ -105,6 +114,7 @@ class Inputs:
             study=self.study.with_target_rows(rows, n_labeled),
             index=self.index[rows],
             variables={name: column.take(rows) for name, column in self.variables.items()},
+            partner=self.partner and self.partner.with_target_rows(rows, n_labeled),
             origin=replace(self.origin, positions=self.origin.positions[rows]),
             rows=(self.rows[0][rows], *self.rows[1:]),
         )

@@ -56,8 +56,11 @@ def _order(domain: Domain, key: Array, tie_break: Array) -> Array:
     return np.lexsort((tie_break, ranks))
 
 
-def in_order_of_content(study: Study) -> Study:
-    """Sort each domain's labeled rows, and its others; and number the units in that order."""
+def in_order_of_content(study: Study) -> tuple[Study, Array]:
+    """Sort each domain's labeled rows, and its others; and number the units in that order.
+
+    Also give each unit's new number.
+    """
     keys = [_row_keys(domain) for domain in study.domains]
     units = np.concatenate([domain.units for domain in study.domains])
     of_units = np.bincount(units, np.sin(np.concatenate([key for key, _ in keys])), study.n_units)
@@ -71,7 +74,7 @@ def in_order_of_content(study: Study) -> Study:
     old = pd.unique(np.concatenate([domains[i].units for i in np.argsort(ranks)]))
     number = np.zeros(study.n_units, dtype=units.dtype)
     number[old] = np.arange(len(old))
-    return replace(
+    ordered = replace(
         study,
         domains=tuple(
             replace(domain, units=number[domain.units], rank=int(rank))
@@ -80,3 +83,4 @@ def in_order_of_content(study: Study) -> Study:
         fitted=tuple(replace(s, design=s.design[orders[0]]) for s in study.fitted),
         sampling=study.sampling.renumbered(old),
     )
+    return ordered, number

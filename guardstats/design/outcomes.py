@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import pandas as pd
 
@@ -60,6 +60,10 @@ class OutcomeKind:
         """Check the `values`, (N,), of the formula's left side."""
         labeled = selection.kept & selection.labeled
         return Outcomes(for_outcome(family, name, values[labeled]), values)
+
+    def with_partner(self, inputs: Any, row_args: Any, assemble: Callable[[Any], Any]) -> Any:
+        """Give the `inputs` any second outcome, which `assemble` reads from row arguments."""
+        return inputs
 
     def source_checks(self, family: Family, target: Domain, rows: Array) -> SourceChecks:
         """Give the checks for fitted sources. `rows` are the target's."""

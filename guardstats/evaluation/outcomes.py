@@ -10,7 +10,7 @@ import pandas as pd
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
 from guardstats.design.formula.roles import Reading
-from guardstats.design.study import Domain
+from guardstats.design.inputs import Inputs
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.families.arguments import for_outcome
 from guardstats.families.family import Family
@@ -40,7 +40,7 @@ class Scoring:
         fit.at(times)
         return None
 
-    def own_rows(self, rows: Labeled, target: Domain, time: float | None) -> Labeled:
+    def own_rows(self, rows: Labeled, inputs: Inputs, time: float | None) -> Labeled:
         """Complete the labeled `rows` of a fit's own target."""
         return rows
 
@@ -49,7 +49,7 @@ class Scoring:
         return ()
 
     def new_rows(
-        self, rows: Labeled, frame: NewFrame, time: float | None
+        self, rows: Labeled, fit: Fit, frame: NewFrame, time: float | None
     ) -> tuple[Labeled, tuple[Doubt, ...]]:
         """Check and complete `rows`, which are the used ones of a new frame."""
         for_outcome(rows.family, frame.name, rows.outcome)

@@ -40,6 +40,8 @@ class Family(ABC):
 
     Attributes
     ----------
+    written_as : str
+        The operation that is g in an equation.
     linear : bool
         Whether g is the identity.
     fixed_dispersion : bool
@@ -56,6 +58,7 @@ class Family(ABC):
 
     name: ClassVar[str]
     link_name: ClassVar[str]
+    written_as: ClassVar[str]
     scale_name: ClassVar[str] = "on the link's scale"
     linear: ClassVar[bool] = False
     fixed_dispersion: ClassVar[bool] = False
@@ -230,7 +233,7 @@ class Gaussian(Family):
     """The linear model."""
 
     name, link_name, linear, headroom = "gaussian", "identity", True, np.inf
-    scale_name = "in the outcome's units"
+    scale_name, written_as = "in the outcome's units", "as_is"
 
     def mean(self, linear: Array) -> Array:
         return linear
@@ -289,7 +292,7 @@ class Binomial(Family):
     """The logistic model."""
 
     name, link_name, fixed_dispersion, edges = "binomial", "logit", True, (0.0, 1.0)
-    firth_trials = 1.0
+    firth_trials, written_as = 1.0, "expit"
 
     def mean(self, linear: Array) -> Array:
         return special.expit(linear)
@@ -327,7 +330,7 @@ class Poisson(Family):
     `unit` is the size of one event. `measured` is the dispersion, if separation called for it.
     """
 
-    name, link_name, edges = "poisson", "log", (0.0,)
+    name, link_name, edges, written_as = "poisson", "log", (0.0,), "capped_exp"
     unit: float = field(default=1.0, compare=False)
     measured: float = field(default=np.nan, compare=False)
 

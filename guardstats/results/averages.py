@@ -127,7 +127,7 @@ def _given_rows(
         weights = read_weights(given, known, "agg_weights")
     if not weights[known].sum() > 0:
         raise InputError("There is no row to average: none has every covariate and a weight.")
-    design = fit.over_rows(exog, len(fit.root), lambda a: a).to_numpy()
+    design = fit.recipe.matrix(exog).to_numpy()
     return Rows(design[known], weights[known], offset[known]), doubt(
         DataWarning,
         [] if known.all() else [f"{(~known).sum():,} of {len(known):,}"],

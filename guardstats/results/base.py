@@ -22,7 +22,7 @@ from guardstats.results.prediction import Fit, Intervals, PredictionResults, sta
 from guardstats.results.report.ratios import as_ratios, ratio_name
 from guardstats.results.subgroups import Subgroups
 
-Which = Literal["mean", "linear", "risk", "survival"]
+Which = Literal["mean", "linear", "risk", "survival", "restricted_mean"]
 
 
 @dataclass(frozen=True)
@@ -153,10 +153,11 @@ class Results(ABC):
         exog : DataFrame, dict or array_like, optional
             New rows, or one row, with the formula's covariates. By default, the target's
             labeled rows.
-        which : {"mean", "linear", "risk", "survival"}
+        which : {"mean", "linear", "risk", "survival", "restricted_mean"}
             The outcome's mean, or the linear predictor with its offset. With `status`: the risk of
-            an event by `times`, which is the default; the chance of none; or the linear predictor,
-            which leaves out the baseline.
+            an event by `times`, which is the default; the chance of none; the mean time without
+            one, up to then; or the linear predictor, which leaves out the baseline. With
+            `competing`, the risk is the cumulative incidence, and the next two count any event.
         offset, exposure : float, str or array_like, optional
             By default, the new rows' columns of the names that the fit used. A fit that had one
             cannot predict without it, and does not take the other in its place. For a rate, pass
@@ -297,7 +298,7 @@ class Results(ABC):
         fit, which = self._fit.at(times, which)
         intervals = self._intervals_for(fit, estimand)
         if average:
-            covariance, part = self._covariance(), self._target_part()
+            covariance, part = fit.covariance(self._covariance()), self._target_part()
             return AverageResults(
                 fit, exog, request, intervals, covariance, which, offsets, part, self._target()
             )

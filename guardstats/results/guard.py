@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -19,8 +20,7 @@ from guardstats.design.inputs import Inputs
 from guardstats.exceptions import InputError
 from guardstats.inference.estimands import ESTIMANDS, conflict_test
 from guardstats.inference.screen import draw_doubts
-from guardstats.inference.spread import guided_covariance, mixture_covariance
-from guardstats.record import Record, Saved
+from guardstats.record import Companion, Record, Saved
 from guardstats.results.averages import AverageResults, Averaging, TargetPart
 from guardstats.results.base import ModelNames, Which
 from guardstats.results.diagnostics import Diagnostics
@@ -28,7 +28,7 @@ from guardstats.results.margins import MarginalEffects
 from guardstats.results.members.blend import Blend
 from guardstats.results.members.hypotheses import Estimand, UnionInference
 from guardstats.results.members.statistics import Statistics
-from guardstats.results.prediction import PredictionResults, fit_class
+from guardstats.results.prediction import Fit, Partner, PredictionResults, fit_class
 from guardstats.results.report.methods import methods_paragraph
 from guardstats.results.report.ratios import as_ratios, ratio_name, without_steps
 from guardstats.results.report.slim import checked_labels, slim_document, slim_table
@@ -60,13 +60,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
         covariance: Array | None = None,
         digest: str | None = None,
     ) -> None:
-        root, center = record.observed.root, record.union.fit.center
-        super().__init__(
-            model,
-            fit_class(record.family)(
-                record.recipe, record.family, root, center, inputs, record.evidence.binary_outcome
-            ),
-        )
+        super().__init__(model, _fit_of(record, inputs))
         # These two are costly, so they are found when first needed.
         self._record, self._spread, self._digest = record, covariance, digest
 
@@ -77,15 +71,8 @@ class GUARDResults(Statistics, UnionInference, Blend):
         )
 
     def _covariance(self) -> Array:
-        union = self._record.union
-        if self._spread is None and union.guide is not None:
-            self._spread = guided_covariance(union.fit, union.guide)
         if self._spread is None:
-            record = self._record
-            with one_blas_thread():
-                self._spread = mixture_covariance(
-                    record.library, record.mixture, record.options.seed
-                )
+            self._spread = self._record.covariance()
         return self._spread
 
     def _target_part(self) -> TargetPart | None:
@@ -97,7 +84,18 @@ class GUARDResults(Statistics, UnionInference, Blend):
         return TargetPart.of(library, influence, mixture.guide)
 
     def _data_digest(self) -> str:
-        return self._digest or self._fit.inputs[0].study.digest
+        return self._digest or self._fit.inputs[0].digest
+
+    @property
+    def competing(self) -> "GUARDResults | None":
+        """With `competing`: the results for the other causes, whose risk is their incidence."""
+        if (companion := self._record.companion) is None:
+            return None
+        own = replace(self._record, companion=None)
+        back = Companion(own, self._covariance(), companion.cross.transpose(2, 3, 0, 1))
+        record = replace(companion.record, estimand=self.estimand, companion=back)
+        inputs = tuple(replace(i.partner, partner=i) for i in self._fit.inputs if i.partner)
+        return GUARDResults(record, None, inputs, companion.covariance, self._data_digest())
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -211,7 +209,9 @@ class GUARDResults(Statistics, UnionInference, Blend):
         """
         fit = self._fit.at(times)[0]
         intervals = {name: self._intervals_for(fit, name) for name in ESTIMANDS}
-        return MarginalEffects(fit, contrast, intervals, self.estimand, self._covariance())
+        return MarginalEffects(
+            fit, contrast, intervals, self.estimand, fit.covariance(self._covariance())
+        )
 
     def test_proportional_hazards(self) -> pd.DataFrame:
         """Test whether each term's hazard ratio drifts with time, up to the horizon.
@@ -409,6 +409,17 @@ class GUARDResults(Statistics, UnionInference, Blend):
             Where to write. An earlier file there is replaced only once the new one is whole.
         """
         archive.write(path, Saved(self._record, self._covariance(), self._data_digest()))
+
+
+def _fit_of(record: Record, inputs: tuple[Inputs, ...]) -> Fit:
+    about = record.observed.root, record.union.fit.center, inputs, record.evidence.binary_outcome
+    fit = fit_class(record.family)(record.recipe, record.family, *about)
+    if (companion := record.companion) is None:
+        return fit
+    correlations = companion.correlations(record)
+    join = partial(companion.join, correlations)
+    other = _fit_of(companion.record, ())
+    return fit.with_partner(Partner(other, companion.covariance, correlations[0], join))
 
 
 def load(

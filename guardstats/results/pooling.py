@@ -17,7 +17,7 @@ from guardstats.dml.evidence import Evidence
 from guardstats.dml.rubin import pool_libraries
 from guardstats.exceptions import DataWarning, InputError
 from guardstats.inference.screen import draw_doubts
-from guardstats.record import Record
+from guardstats.record import Companion, Record
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.prediction import paired_rows
@@ -51,24 +51,37 @@ def pool(fits: Iterable[GUARDResults]) -> GUARDResults:
     digests = [fit.provenance["data_sha256"] for fit in fits]
     same_data = len(set(digests)) == 1
     _check_alike(fits, records, same_data)
-    first = records[0]
     inputs = tuple(itertools.chain(*(fit_of(fit).inputs for fit in fits)))
     if len(inputs) < len(fits):
         inputs = ()
     unpaired = [n for n, i in enumerate(inputs, 1) if paired_rows(inputs[0], i) is None]
     doubts = _frame_doubts(same_data, unpaired)
     with one_blas_thread():
-        libraries = [record.observed for record in records]
-        library = pool_libraries(libraries, first.options.seed)
-        guide = pool_guides(library, libraries, [record.guide for record in records])
-        evidence = _pool_evidence([record.evidence for record in records])
-        evidence = replace(evidence, data_doubts=evidence.data_doubts + doubts)
-        record = replace(first, observed=library, evidence=evidence, guide=guide)
-        record = replace(record, forecast=first.forecast and Forecast.of(library))
-        record = record.remixed(first.mixture.tuning)
+        record = _pooled(records)
+    evidence = replace(record.evidence, data_doubts=record.evidence.data_doubts + doubts)
+    record = replace(record, evidence=evidence)
     announce(doubts + draw_doubts(record.union))
     digest = hashlib.sha256("".join(digests).encode()).hexdigest()
     return GUARDResults(record, None, () if unpaired else inputs, digest=digest)
+
+
+def _pooled(records: Sequence[Record]) -> Record:
+    first, libraries = records[0], [record.observed for record in records]
+    library = pool_libraries(libraries, first.options.seed)
+    record = replace(
+        first,
+        observed=library,
+        evidence=_pool_evidence([record.evidence for record in records]),
+        guide=pool_guides(library, libraries, [record.guide for record in records]),
+        forecast=first.forecast and Forecast.of(library),
+        companion=None,
+    ).remixed(first.mixture.tuning)
+    if not (companions := [r.companion for r in records if r.companion]):
+        return record
+    other = _pooled([companion.record for companion in companions])
+    between = (np.asarray(r.observed.between) @ r.axes.T for r in (record, other))
+    cross = np.mean([c.cross for c in companions], axis=0) + np.einsum("ikp,ilq->kplq", *between)
+    return replace(record, companion=Companion.of(other, cross))
 
 
 def _frame_doubts(same_data: bool, unpaired: list[int]) -> tuple[Doubt, ...]:
@@ -120,6 +133,8 @@ def _check_alike(fits: Sequence[GUARDResults], records: Sequence[Record], same_d
                     f"has {value!r}. Fit every imputed frame in the same way."
                 )
         _check_labels(first, record, number)
+        if first.companion and record.companion:
+            _check_labels(first.companion.record, record.companion.record, number)
         for one, other in zip(first.recipe.factors, record.recipe.factors, strict=True):
             if not same_data and not (
                 other.row_wise and _same_state(one.transforms, other.transforms)

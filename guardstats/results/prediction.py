@@ -68,9 +68,38 @@ class Fit:
             raise NotApplicableError("times is for times to an event. Fit with status=.")
         return self, which
 
-    def gradient(self, design: Array) -> Array:
-        """Give the linear predictor's gradient in β, for rows of A or their slopes."""
-        return design
+    def linearised(self, design: Array) -> tuple[Array, Array]:
+        """Give the linear predictor in rows of A, (n,), and its gradient in β, (n, p)."""
+        return design @ self.params, design
+
+    def along(self, design: Array, slope: Array) -> tuple[Array, Array]:
+        """Give the derivatives of those two, as the rows move by their `slope`."""
+        return self.linearised(slope)
+
+    def remainders(self, exog: Any) -> Any:
+        """Give each row's linear predictor less its gradient times β."""
+        return 0.0
+
+    def covariance(self, of_coefficients: Array) -> Array:
+        """Give the covariance of all that the mean depends on, from the results' own."""
+        return of_coefficients
+
+    @property
+    def every_param(self) -> Array:
+        """The coefficients, and then those of any partner."""
+        return self.params
+
+    def with_partner(self, partner: "Partner") -> "Fit":
+        """Give the fit whose predictions use a second one too."""
+        raise NotImplementedError
+
+    def predictors(self) -> dict[str, Array]:
+        """Name the linear predictors of the equation, each with its coefficients."""
+        return {"eta": self.params}
+
+    def written_mean(self, write: Any, pieces: dict[str, str]) -> tuple[str, list[str]]:
+        """Write the mean from those predictors, with any conditions under which that holds."""
+        return write(self.family.written_as, pieces["eta"]), []
 
     @property
     def when(self) -> str:
@@ -185,12 +214,12 @@ class Fit:
             )
         out = np.full((len(index), width), np.nan)
         for rows, design in chunks:
-            out[rows] = compute(self.gradient(design)).reshape(-1, width)
+            out[rows] = compute(design).reshape(-1, width)
         return pd.DataFrame(out, index, copy=False)
 
     def linear(self, exog: Any, **given: Any) -> tuple[pd.Series, Array]:
         """Give Aᵀβ, and the offset: from the `given` arguments, or else from the rows."""
-        linear = self.over_rows(exog, 1, lambda design: design @ self.params)[0].rename(None)
+        linear = self.over_rows(exog, 1, lambda design: self.linearised(design)[0])[0].rename(None)
         given = {argument: value for argument, value in given.items() if value is not None}
         if not given and not self.recipe.offsets:
             return linear, np.broadcast_to(0.0, len(linear))
@@ -217,6 +246,20 @@ class Fit:
         """Turn a linear predictor into what `which` asks for."""
         one_of("which", which, ("mean", "linear"))
         return self.family.mean(linear) if which == "mean" else linear
+
+
+@dataclass(frozen=True)
+class Partner:
+    """A second fit to the same rows, as predictions need it.
+
+    `correlation`, (p₁, p₂), is between the two fits' errors. `join` turns the first fit's intervals
+    into those for both sets of coefficients.
+    """
+
+    fit: Fit
+    covariance: Array
+    correlation: Array
+    join: Callable[[Any], Any]
 
 
 @singledispatch
@@ -274,12 +317,16 @@ class PredictionResults:
         self.predicted_mean = fit.on_scale(linear + self._offset, which)
 
     def _whitened(self, width: int, compute: Callable[[Array], Array]) -> pd.DataFrame:
-        return self._fit.over_rows(self._exog, width, lambda a: compute(whiten(a, self._fit.root)))
+        fit = self._fit
+        return fit.over_rows(
+            self._exog, width, lambda a: compute(whiten(fit.linearised(a)[1], fit.root))
+        )
 
     @property
     def se_mean(self) -> pd.Series:
         """The standard errors of the predictions; with a link, by the delta method."""
-        errors = self._whitened(1, lambda a: standard_errors(a, self._covariance()))[0].rename(None)
+        covariance = self._fit.covariance(self._covariance())
+        errors = self._whitened(1, lambda a: standard_errors(a, covariance))[0].rename(None)
         if self._which == "linear":
             return errors
         errors = np.hypot(errors, np.sqrt(self._fit.noise))
@@ -305,7 +352,8 @@ class PredictionResults:
             raise NotApplicableError("Only the linear model has intervals for a new observation.")
         alpha, noise = error_level(alpha), self._scale if obs else self._fit.noise
         limits = self._whitened(2, lambda a: self._intervals.interval(a, alpha, noise)).to_numpy()
-        limits = self._fit.on_scale(limits + self._offset[:, None], self._which)
+        rest = self._offset + self._fit.remainders(self._exog)
+        limits = self._fit.on_scale(limits + rest[:, None], self._which)
         # Survival falls as its predictor rises.
         return np.sort(limits)
 

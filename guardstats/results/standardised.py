@@ -126,13 +126,13 @@ def standardise(fit: Fit, versions: Iterable[Rows], sampled_in: Study | None = N
     if sampled_in is not None:
         units, sampling = sampled_in.target.distinct_units, sampled_in.sampling
     for rows in versions:
-        design, share = fit.gradient(rows.design), rows.weights / rows.weights.sum()
-        mean = family.mean(design @ fit.params + rows.offset)
+        (linear, design), share = fit.linearised(rows.design), rows.weights / rows.weights.sum()
+        mean = family.mean(linear + rows.offset)
         each, derivative = mean, share * family.variance(mean)
         gradient = np.zeros(len(fit.params))
         if rows.slope is not None:
-            slope = fit.gradient(rows.slope)
-            change, gradient = slope @ fit.params, derivative @ slope
+            change, slope = fit.along(rows.design, rows.slope)
+            gradient = derivative @ slope
             each = family.variance(mean) * change
             derivative = derivative * family.variance_slope(mean) * change
         values.append(share @ each)

@@ -68,6 +68,13 @@ class Maybe(Plain):
         return None if data is None else self.kind.load(data, sizes)
 
 
+class Scoped(Maybe):
+    """A value, or None, whose axes have lengths of their own."""
+
+    def load(self, data: Any, sizes: Sizes) -> Any:
+        return super().load(data, {})
+
+
 class Many(Plain):
     """A tuple, or a dict by name, of values of one kind."""
 

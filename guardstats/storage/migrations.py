@@ -94,7 +94,7 @@ def _from_3(content: dict[str, Any]) -> None:
     record = content["record"]
     record["recipe"]["roles"] = _roles(record)
     record["recipe"]["dates"] = {}
-    record["forecast"] = None
+    record["forecast"] = record["companion"] = None
     _keep_guide(record)
 
 

@@ -32,8 +32,8 @@ from guardstats.dml.procedure import Options
 from guardstats.families.family import FAMILIES
 from guardstats.inference.estimands import ESTIMANDS
 from guardstats.inference.union import Piece, ScreenedUnion
-from guardstats.record import Record, Saved
-from guardstats.storage.kinds import Choice, Many, Maybe, Plain, Shaped, Struct
+from guardstats.record import Companion, Record, Saved
+from guardstats.storage.kinds import Choice, Many, Maybe, Plain, Scoped, Shaped, Struct
 from guardstats.survival.clock import Clock
 from guardstats.survival.hazard import Hazard
 from guardstats.survival.timing import EventTiming
@@ -173,6 +173,10 @@ RECORD = {
     "guide": Maybe(Struct(Guide, GUIDE)),
     "forecast": Maybe(Struct(Forecast, {"mean": Shaped("p"), "covariance shared": Shaped("p p")})),
 }
-SAVED = Struct(
-    Saved, {"record": Struct(Record, RECORD), "covariance": Shaped("p p"), "data_sha256": TEXT}
-)
+COMPANION = {
+    "record": Struct(Record, RECORD),
+    "covariance": Shaped("p p"),
+    "cross": Shaped("k q k p"),
+}
+WHOLE = Struct(Record, RECORD | {"companion": Scoped(Struct(Companion, COMPANION))})
+SAVED = Struct(Saved, {"record": WHOLE, "covariance": Shaped("p p"), "data_sha256": TEXT})

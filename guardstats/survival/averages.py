@@ -95,9 +95,17 @@ def with_own_hazard(
     return replace(intervals, departed=(centers, variances))
 
 
-def observed_risk(fit: "RiskFit", study: Study, rows: Array) -> OwnAverage | None:
+def observed_risk(
+    fit: "RiskFit",
+    study: Study,
+    rows: Array,
+    competing: Array | None = None,
+    *,
+    of_any: bool = False,
+) -> OwnAverage | None:
     """Give Kaplan and Meier's risk in some of the target's rows, on the link's scale.
 
+    With the status of `competing` events it is Aalen and Johansen's, or that `of_any` event.
     It stays half an event from 0 and 1. Its variance treats the weights as known, which errs on the
     long side, and is at least the binomial one.
     """
@@ -107,8 +115,12 @@ def observed_risk(fit: "RiskFit", study: Study, rows: Array) -> OwnAverage | Non
     if len(np.unique(units)) < 2 or not target.starts[labeled].all():
         return None
     share = label_shares(study, target)[labeled]
-    happened = (target.outcome[labeled] > 0) & (times[:, 1] <= fit.time * (1 + 1e-10))
-    mass = mass_by(times, happened, share / share.sum(), fit.hazard.clock.knots[0], fit.time)
+    in_time = times[:, 1] <= fit.time * (1 + 1e-10)
+    happened = ended = in_time & (target.outcome[labeled] > 0)
+    if competing is not None:
+        ended = ended | (in_time & (competing[labeled] > 0))
+        happened = ended if of_any else happened
+    mass = mass_by(times, ended, share / share.sum(), fit.hazard.clock.knots[0], fit.time)
     if not mass.any():
         return None
     squares = mass @ mass

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import label_text, listing
+from guardstats._doubts import Doubt, doubt, label_text, listing, note
 from guardstats._typing import Array
-from guardstats.design.study import Domain
+from guardstats.design.study import Domain, Study
+from guardstats.exceptions import DataWarning
 from guardstats.survival.clock import Clock
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 # Weeks to months is the closest common pair of units.
 _OTHER_UNIT = 4.0
 _LEAST_CENSORED = 10
+_UNLIKELY = 1e-4
 # In standard errors of the fit to all domains.
 _MOST_BIAS = 2.0
 _MOST_DRIFT, _ROWS_FOR_DRIFT = 0.2, 5_000
@@ -66,6 +68,28 @@ def status_findings(
             for k in odd
         ]
     return findings
+
+
+def cause_doubts(own: Study, other: Study) -> tuple[Doubt, ...]:
+    """Doubt a domain whose many events are all of one kind, and note what a fitted source lends."""
+    counts = np.array(
+        [[domain.outcome.sum() for domain in study.domains] for study in (own, other)]
+    )
+    usual = counts.sum(axis=1, keepdims=True) / counts.sum()
+    odd = (counts == 0) & ((1 - usual) ** counts.sum(axis=0) < _UNLIKELY)
+    kinds = "the cause of interest", "a competing cause"
+    return doubt(
+        DataWarning,
+        (
+            f"none of the {counts[:, k].sum():,.0f} events in {listing([own.labels[k]])} is {kinds[cause]}"
+            for cause, k in np.argwhere(odd)
+        ),
+        "Check the causes: {}. If a site does not record them, its events are counted as one kind, "
+        "which biases the risks. Leave it out with sources=.",
+    ) + note(
+        [listing(source.label for source in own.fitted)] if own.fitted else [],
+        "A fitted Cox model lends to the cause of interest only, and not to the competing causes: {}.",
+    )
 
 
 def row_findings(clock: Clock, domains: Sequence[Domain], names: Sequence[str]) -> list[str]:

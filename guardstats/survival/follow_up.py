@@ -11,6 +11,7 @@ from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.formula.specification import Specification
 from guardstats.design.formula.syntax import describe
+from guardstats.design.inputs import Inputs
 from guardstats.design.outcomes import OutcomeKind, Outcomes
 from guardstats.design.sample.patients import (
     Patients,
@@ -20,12 +21,12 @@ from guardstats.design.sample.patients import (
 )
 from guardstats.design.sample.rows import label_of, numbers_of, refuse_faults
 from guardstats.design.selection import Selection
-from guardstats.design.study import Domain
+from guardstats.design.study import Domain, FittedSource
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family
 from guardstats.survival.clock import LEAST_AT_RISK, Clock, last_supported, n_at_risk
 from guardstats.survival.cox_sources import CoxChecks
-from guardstats.survival.findings import row_findings, status_findings, unit_findings
+from guardstats.survival.findings import cause_doubts, row_findings, status_findings, unit_findings
 from guardstats.survival.hazard import Hazard
 
 N_INTERVALS = 6
@@ -37,11 +38,13 @@ class FollowUp(OutcomeKind):
 
     `status` is 1 at an event, and is named as it was given. `never_missing` says that it came as
     plain truth values. If it was computed, `causes` numbers the distinct values behind it, and
-    `findings` says what is doubtful in their spelling. `clustered` says that there are groups.
+    `findings` says what is doubtful in their spelling. `clustered` says that there are groups. `other`
+    has any competing events as its status, and `argument` says which of the two this is.
     """
 
     judges_units = True
 
+    argument: str
     status: pd.Series
     never_missing: bool
     causes: pd.Series | None
@@ -51,15 +54,24 @@ class FollowUp(OutcomeKind):
     clustered: bool
     horizon: float | None = None
     n_intervals: int = N_INTERVALS
+    other: "FollowUp | None" = None
+
+    @property
+    def label(self) -> str:
+        """The status, as a message names it."""
+        return label_of(self.argument, self.status.name)
 
     def has_competing(self, rows: Array) -> bool:
         """Say whether, in the marked rows, what counts as censoring has several causes."""
         censored = rows & (self.status.to_numpy() == 0)
+        if self.other is not None:
+            censored &= self.other.status.to_numpy() == 0
         return self.causes is not None and self.causes[censored].nunique() > 1
 
     @property
     def columns(self) -> dict[str, pd.Series]:
         given = {"status": self.status, "entry": self.entry, "subject": self.subject}
+        given["competing"] = self.other and self.other.status
         return {role: values for role, values in given.items() if values is not None}
 
     def adapted(self, specification: Specification, *, has_offset: bool) -> Specification:
@@ -91,7 +103,7 @@ class FollowUp(OutcomeKind):
         columns: dict[str, Any] = {
             k: take(v) for k, v in vars(self).items() if isinstance(v, pd.Series)
         }
-        return replace(self, **columns)
+        return replace(self, other=self.other and self.other.mapped(take), **columns)
 
     def read(
         self, family: Family, selection: Selection, name: str, values: Array, index: pd.Index
@@ -99,8 +111,35 @@ class FollowUp(OutcomeKind):
         family, times, status, findings = read_times(self, selection, name, values, index)
         return _Times(family, status, self, times, findings)
 
+    def with_partner(
+        self, inputs: Inputs, row_args: Any, assemble: Callable[[Any], Inputs]
+    ) -> Inputs:
+        """Read the rows again for the competing causes, to which a fitted source lends nothing."""
+        if self.other is None:
+            return inputs
+        horizon, roles = cast(Hazard, inputs.study.family).clock.horizon, row_args.roles
+        swapped = replace(
+            self.other,
+            horizon=horizon,
+            n_intervals=self.n_intervals,
+            other=replace(self, other=None),
+        )
+        roles = roles | {"status": roles["competing"], "competing": roles["status"]}
+        partner = assemble(replace(row_args, outcome=swapped, roles=roles))
+        fitted = tuple(map(_lending_nothing, partner.study.fitted))
+        partner = replace(partner, study=replace(partner.study, fitted=fitted, doubts=()))
+        doubts = inputs.study.doubts + cause_doubts(inputs.study, partner.study)
+        return replace(inputs, study=replace(inputs.study, doubts=doubts), partner=partner)
+
     def source_checks(self, family: Family, target: Domain, rows: Array) -> CoxChecks:
         return CoxChecks(cast(Hazard, family), target, self.status.iloc[rows])
+
+
+def _lending_nothing(source: FittedSource) -> FittedSource:
+    params, errors = np.zeros_like(source.params), np.zeros_like(source.errors)
+    return replace(
+        source, params=params, errors=errors, unknown=np.eye(len(params)), n_events=np.nan
+    )
 
 
 @dataclass(frozen=True)
@@ -140,8 +179,8 @@ def checked_times(
         )
     values = np.unique(status[labeled & ~np.isnan(status)])
     if not np.isin(values, (0, 1)).all():
-        raise not_a_status(follow_up.status.name, values.tolist())
-    pair = f"time ({name!r})", label_of("status", follow_up.status.name)
+        raise not_a_status(follow_up.argument, follow_up.status.name, values.tolist())
+    pair = f"time ({name!r})", follow_up.label
     for (has, lacks), rows in ((pair, labeled), (pair[::-1], in_use & ~labeled)):
         if (odd := rows & (np.isnan(exits) != np.isnan(status))).any():
             raise InputError(
@@ -149,6 +188,14 @@ def checked_times(
                 "it in, as with a cause for those who were censored; or for a patient with no "
                 "follow-up, set both to NaN."
             )
+    if (
+        follow_up.other
+        and (both := labeled & (status + follow_up.other.status.to_numpy() == 2)).any()
+    ):
+        raise InputError(
+            f"{both.sum():,} row(s) are both {follow_up.label} and {follow_up.other.label}: "
+            f"{listing(index[both], 5)}. A row ends at its first event, so mark only that one."
+        )
     entry = np.zeros(len(exits)) if follow_up.entry is None else follow_up.entry.to_numpy()
     faults = {"negative": exits < 0, "infinite": np.isinf(exits)}
     advice = "Correct those rows. For a patient with no follow-up, set time and status to NaN."
@@ -175,12 +222,21 @@ def read_times(
     weights = weights * np.bincount(domains)[domains] / np.bincount(domains, weights)[domains]
     if not status[rows].any():
         raise InputError(
-            f"{label_of('status', follow_up.status.name)} marks no event in {whose}, so there is "
-            "no baseline hazard. Check that it is true at an event."
+            f"{follow_up.label} marks no event in {whose}, so there is "
+            "no baseline hazard. Check that it is true at an event"
+            + ("." if follow_up.argument == "status" else ", or leave competing out.")
         )
     findings = unit_findings(
         name, times[labeled], status[labeled], codes[labeled], domain_codes.labels
     )
+    if (
+        follow_up.argument == "competing"
+        and not (status * (times[:, 1] <= (follow_up.horizon or np.inf)))[rows].any()
+    ):
+        raise InputError(
+            f"{follow_up.label} marks no event in {whose} by the horizon, {follow_up.horizon:g}. "
+            "Leave competing out, or pass a later horizon."
+        )
     horizon, thin = _horizon(follow_up.horizon, times[rows], status[rows], whose, findings)
     clock = Clock.learn(times[rows], status[rows], weights, horizon, follow_up.n_intervals)
     if n_early := (labeled & (times[:, 0] < clock.knots[0])).sum():
@@ -233,13 +289,13 @@ def _horizon(
     return float(horizon), [thin] if horizon > default and left < LEAST_AT_RISK else []
 
 
-def not_a_status(name: Any, values: list[Any]) -> InputError:
+def not_a_status(argument: str, name: Any, values: list[Any]) -> InputError:
     """Refuse values other than 0 and 1, with the comparison that would name the event."""
     values = sorted((int(v) if isinstance(v, float) and v % 1 == 0 else v for v in values), key=str)
-    label, name = label_of("status", name), "status" if name is None else str(name)
+    label, name = label_of(argument, name), argument if name is None else str(name)
     code = name if name.isidentifier() else f"Q({name!r})"
     choices = [v for v in values if v != 0][-3:][::-1]
-    advice = " or ".join(f'status="{code} == {value!r}"' for value in choices)
+    advice = " or ".join(f'{argument}="{code} == {value!r}"' for value in choices)
     if values == [1, 2]:
         advice += "; in R's survival data, 2 is the event"
     return InputError(

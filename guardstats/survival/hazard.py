@@ -64,7 +64,8 @@ class Hazard(Poisson):
     def caveat(self, *, binary: bool) -> str:
         note = (
             "The status picks one of several causes, and the others count as censoring. The hazard "
-            "ratios are cause-specific, and one less survival overstates the risk."
+            "ratios are cause-specific, and one less survival overstates the risk: name the other "
+            "causes with competing=."
         )
         return note if self.competing else ""
 
@@ -168,7 +169,7 @@ class Hazard(Poisson):
 class Risk(Binomial):
     """The chance of an event by some time, 1 − exp(−H), where log H is η + `shift`."""
 
-    name, link_name = "risk", "cloglog"
+    name, link_name, written_as = "risk", "cloglog", "risk"
     shift: float
 
     def mean(self, linear: Array) -> Array:

@@ -5,9 +5,9 @@ risk by the time on trial, and each row's deviance.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from guardstats.evaluation.validation.measures import (
     Labeled,
     Measured,
     mean_of,
+    net_benefit,
     off_the_edges,
     ratio_of,
     undefined,
@@ -27,6 +28,7 @@ from guardstats.samples.rows import Sample
 from guardstats.survival.clock import last_supported
 from guardstats.survival.concordance import concordance
 from guardstats.survival.hazard import Hazard, Risk
+from guardstats.survival.incidence import Cause, accumulate, ends_until
 from guardstats.survival.kaplan_meier import mass_by
 from guardstats.survival.report import time_text
 
@@ -68,8 +70,7 @@ class Followed(Labeled):
         return replace(super().take(rows), times=self.times[rows], patients=self.patients[rows])
 
     def linear(self, design: Array, params: Array, offset: Array) -> Array:
-        size = self.family.n_steps
-        return params[:size, None] + design[:, size:] @ params[size:]
+        return params[: self.family.n_steps, None] + Cause(self.family, params).linear(design)
 
     def predicted(self, linear: Array) -> Array:
         """Give the risk, and 2(M − D log(hazard × its step's length)), for M expected events."""
@@ -104,6 +105,16 @@ class Followed(Labeled):
         return [("Risks by time", time_text(self.time))], right, notes
 
     @property
+    def has_event(self) -> Array:
+        """Mark the rows whose follow-up ends with an event of any kind."""
+        return self.outcome > 0
+
+    @property
+    def at_risk(self) -> "Followed":
+        """The rows, for as long as each can be compared with one that has the event."""
+        return self
+
+    @property
     def enter_late(self) -> bool:
         """Whether some rows come under observation after the time from which risks count."""
         return bool((self.times[:, 0] > self.family.clock.knots[0]).any())
@@ -126,7 +137,8 @@ class Followed(Labeled):
         share what is left, and one who was censored before has none.
         """
         happened = (self.outcome > 0) & (self.times[:, 1] <= self.time * (1 + 1e-10))
-        mass = mass_by(self.times, happened, self.share, self.family.clock.knots[0], self.time)
+        ended = self.has_event & (self.times[:, 1] <= self.time * (1 + 1e-10))
+        mass = mass_by(self.times, ended, self.share, self.family.clock.knots[0], self.time)
         return Labeled(
             _RISK, happened * 1.0, mass * len(mass), self.units, self.exposure, self.sampling
         )
@@ -152,10 +164,15 @@ class Followed(Labeled):
     def measures(self, threshold: float) -> dict[str, Callable[..., Measured]]:
         found: dict[str, Callable[..., Measured]] = {
             "brier": _brier,
-            "concordance": lambda rows, p: concordance(rows.times, rows.outcome, rows.share, p[0]),
+            "concordance": lambda rows, p: concordance(
+                rows.at_risk.times, rows.outcome, rows.share, p[0]
+            ),
             "deviance": lambda rows, p: mean_of(rows, p[1]),
-            "calibration_slope": Followed._calibration_slope,
+            "calibration_slope": lambda rows, p: Followed._calibration_slope(rows.at_risk, p),
             "observed_expected": _observed_expected,
+            "net_benefit": lambda rows, p: (
+                undefined(rows) if rows.why_no_risks else net_benefit(rows.events, p[0], threshold)
+            ),
         }
         return {"deviance": found["deviance"], **found} if self.why_no_risks else found
 
@@ -169,6 +186,65 @@ class Followed(Labeled):
             return undefined(self)
         influence = np.bincount(fit.units, fit.influence[:, -1], len(score))
         return fit.coefficients[-1] / spread, influence / spread
+
+
+@dataclass(frozen=True)
+class FollowedCauses(Followed):
+    """Rows with competing events, which are the outcome of the `other` rows.
+
+    A linear predictor has both causes' steps, (K₁ + K₂, n), and the risk is the incidence.
+    """
+
+    other: Followed
+
+    def take(self, rows: Array) -> "FollowedCauses":
+        return replace(cast(FollowedCauses, super().take(rows)), other=self.other.take(rows))
+
+    def linear(self, design: Array, params: Array, offset: Array) -> Array:
+        own, other = np.split(params, [design.shape[1]])
+        return np.vstack(
+            [super().linear(design, own, offset), self.other.linear(design, other, offset)]
+        )
+
+    def predicted(self, linear: Array) -> Array:
+        parts, families = (
+            np.split(linear, [self.family.n_steps], -2),
+            (self.family, self.other.family),
+        )
+        ends, hazards = ends_until(families, self.time), []
+        for family, part in zip(families, parts, strict=True):
+            stops = family.clock.read(ends)
+            hazards.append(
+                family.clock.by_step(np.append(0.0, stops[:-1]), stops) @ family.mean(part) + 1e-300
+            )
+        found = super().predicted(parts[0]) + self.other.predicted(parts[1])
+        found[..., 0, :] = accumulate(hazards[0], hazards[1])[0][..., -1, :]
+        return found
+
+    def recalibrated(self, deployed: Array, new: Array, new_exposure: Array) -> Array:
+        own = super().recalibrated(deployed, new, new_exposure)
+        return np.vstack([own, self.other.recalibrated(deployed, new, new_exposure)])
+
+    @property
+    def columns(self) -> dict[str, Array]:
+        return super().columns | {"competing": self.other.outcome}
+
+    @property
+    def has_event(self) -> Array:
+        return self.outcome + self.other.outcome > 0
+
+    @cached_property
+    def at_risk(self) -> Followed:
+        """One who has had a competing event is known never to have the other."""
+        exits = np.where(self.other.outcome > 0, self.family.clock.horizon, self.times[:, 1])
+        return replace(self, times=np.column_stack([self.times[:, 0], exits]))
+
+
+def with_competing(rows: Followed, family: Any, status: Array, times: Array) -> FollowedCauses:
+    """Add the `family` and the `status` of competing events, with the `times` as they were given."""
+    parts = {field.name: getattr(rows, field.name) for field in fields(rows)}
+    other = replace(rows, family=family, outcome=status * family.clock.covers(times[:, 1]))
+    return FollowedCauses(**parts, other=other)
 
 
 def _link_of(risks: Array) -> Array:

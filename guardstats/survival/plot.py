@@ -6,12 +6,13 @@ from typing import Any, Literal
 import numpy as np
 
 from guardstats._arguments import error_level, one_of
-from guardstats._doubts import collecting, listing
+from guardstats._doubts import announce, collecting, listing
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.graphics import canvas
 from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.members.hypotheses import Estimand
 from guardstats.survival.hazard import Hazard
+from guardstats.survival.risks import competing_doubts
 
 # As many as there are colours.
 _MOST_ROWS = 8
@@ -85,6 +86,7 @@ def plot_survival(
             results.get_prediction(new, which=which, times=time, estimand=estimand)
             for time in times
         ]
+    announce(competing_doubts(has_competing=family.competing))
     means = np.transpose([each.predicted_mean for each in found])
     lower, upper = np.transpose([each.conf_int(alpha=alpha) for each in found])
 

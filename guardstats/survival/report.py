@@ -26,14 +26,20 @@ class HazardWording(Wording):
     fitted_note = f"{Wording.fitted_note} A Cox model lends only its slopes."
 
     def facts(self, record: Record) -> list[tuple[Fact, Fact]]:
-        return _facts(record, cast(Hazard, record.family))
+        facts = _facts(record, cast(Hazard, record.family))
+        if record.companion is not None:
+            count = record.companion.record.evidence.domains["n_events"][0]
+            name = str(record.recipe.name_of("competing") or "given")
+            facts.append((("Competing events", f"{count:,.0f}"), ("Competing", name)))
+        return facts
 
     def notes(self, record: Record, ratio: str | None) -> list[str]:
-        return _notes(record, cast(Hazard, record.family))
+        return _competing_note(record) + _notes(record, cast(Hazard, record.family))
 
     def slim_notes(self, record: Record) -> list[str]:
         family = cast(Hazard, record.family)
-        return [*_borrowed_note(family), *filter(None, [family.caveat(binary=True)])]
+        caveat = filter(None, [family.caveat(binary=True)])
+        return [*_competing_note(record), *_borrowed_note(family), *caveat]
 
     def model(self, record: Record) -> str:
         family, status = cast(Hazard, record.family), record.recipe.name_of("status")
@@ -49,9 +55,19 @@ class HazardWording(Wording):
 
     def arguments(self, record: Record) -> dict[str, Any]:
         family, recipe = cast(Hazard, record.family), record.recipe
-        roles = ("status", "entry", *(k for k in ("subject",) if k in recipe.roles))
+        roles = ("status", "entry", *(k for k in ("competing", "subject") if k in recipe.roles))
         given = {role: recipe.name_of(role) for role in roles}
         return given | {"horizon": family.clock.horizon, "n_intervals": family.n_steps}
+
+
+def _competing_note(record: Record) -> list[str]:
+    if record.companion is None:
+        return []
+    name = record.recipe.name_of("competing")
+    return [
+        f"The hazard ratios are cause-specific. The competing events{f' ({name})' if name else ''} "
+        "have a model of their own, and risks are cumulative incidences from the two."
+    ]
 
 
 def _facts(record: Record, family: Hazard) -> list[tuple[Fact, Fact]]:

@@ -22,11 +22,12 @@ from guardstats.exceptions import (
 )
 from guardstats.inference.estimands import GuardEstimand, TargetEstimand
 from guardstats.results.averages import TargetPart
-from guardstats.results.prediction import Fit
+from guardstats.results.prediction import Fit, Partner
 from guardstats.results.standardised import Estimates
 from guardstats.survival.averages import observed_risk, with_own_hazard, with_own_risk
 from guardstats.survival.follow_up import checked_times
 from guardstats.survival.hazard import LOG_OF_NOTHING, Hazard, Risk, Survival
+from guardstats.survival.incidence import Cause, restricted_means
 from guardstats.survival.proportional import proportional_pvalues
 from guardstats.survival.report import extent, time_text
 from guardstats.survival.status import read_follow_up
@@ -37,19 +38,31 @@ _WHICH = ("risk", "survival", "linear", "mean")
 _UNLIKELY = 0.001
 
 
+def parts_of(fit: Fit, **changes: Any) -> dict[str, Any]:
+    """Give the fields that every fit has, to build one of another class."""
+    return {field.name: getattr(fit, field.name) for field in fields(Fit)} | changes
+
+
 @dataclass(frozen=True)
 class HazardFit(Fit):
     """A fit whose first K coefficients are the steps of the baseline."""
 
     family: Hazard
 
-    def _parts(self, **changes: Any) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(Fit)} | changes
+    @property
+    def causes(self) -> list[Cause]:
+        """Each cause that ends a row's follow-up."""
+        return [Cause(self.family, self.params)]
+
+    def with_partner(self, partner: Partner) -> Fit:
+        from guardstats.survival.competing import CompetingFit  # It is a subclass of this one.
+
+        return CompetingFit(**parts_of(self), partner=partner)
 
     def at(self, times: Any, which: str = "mean") -> tuple[Fit, str]:
         one_of("which", which, _WHICH)
         if which == "linear":
-            parts = self._parts(family=Risk(0.0))
+            parts = parts_of(self, family=Risk(0.0))
             return _SharedSteps(**parts, shares=np.zeros(self.family.n_steps)), "linear"
         return self.at_time(self.one_time(times), which), "mean"
 
@@ -75,21 +88,34 @@ class HazardFit(Fit):
         shift = float(special.logsumexp(logs) - shares @ self.params[: len(shares)])
         link = Survival(shift) if which == "survival" else Risk(shift)
         noise = float(shares**2 @ self.family.clock.noise(time))
-        parts = self._parts(family=link, noise=noise)
+        parts = parts_of(self, family=link, noise=noise)
         return RiskFit(**parts, shares=shares, hazard=self.family, time=time)
 
     def predict(self, exog: Any, which: str, times: Any, **offsets: Any) -> Any:
-        """Give 1 − exp(−H₀(t) exp(xᵀβ)), or its complement: a frame for several times."""
-        linear = self.at(None, "linear")[0].linear(exog, **offsets)[0]
-        one_of("which", which, _WHICH)
+        """Give a frame for several times."""
+        one_of("which", which, (*_WHICH, "restricted_mean"))
         if which == "linear":
-            return linear
-        logs = self.family.log_baseline(self.params, read_times(self, times))
-        hazards = self.family.mean(linear.to_numpy()[:, None] + logs)
-        found = np.exp(-hazards) if which == "survival" else -np.expm1(-hazards)
+            return self.at(None, "linear")[0].linear(exog, **offsets)[0]
+        if any(value is not None for value in offsets.values()):
+            raise InputError("With status the time is the exposure. Leave out offset and exposure.")
+        values = read_times(self, times)
+        found = self.over_rows(
+            exog, len(values), lambda design: self._at_times(design, values, which)
+        )
         if np.ndim(times) == 0:
-            return pd.Series(found[:, 0], linear.index)
-        return pd.DataFrame(found, linear.index, pd.Index(list(times), name="time"))
+            return found[0].rename(None)
+        return found.set_axis(pd.Index(list(times), name="time"), axis=1)
+
+    def _at_times(self, design: Array, times: Array, which: str) -> Array:
+        if which == "restricted_mean":
+            return restricted_means(self.causes, design, times)
+        return self.chances(design, times, which)
+
+    def chances(self, design: Array, times: Array, which: str) -> Array:
+        """Give 1 − exp(−H₀(t) exp(xᵀβ)), (n, times), or for "survival" its complement."""
+        logs = self.family.log_baseline(self.params, times)
+        hazards = self.family.mean(self.causes[0].linear(design)[:, None] + logs)
+        return np.exp(-hazards) if which == "survival" else -np.expm1(-hazards)
 
     def fitted_values(self) -> pd.Series:
         return self.predict(None, "linear", None)
@@ -102,8 +128,11 @@ class HazardFit(Fit):
         return pd.Series((events - exposure * hazards).sum(axis=1), linear.index)
 
     def for_equation(self, times: Any) -> Fit:
+        return self.with_intercept(self.one_time(times))
+
+    def with_intercept(self, time: float) -> Fit:
         """Give the fit for the risk at a time, with log H₀(t) as its intercept."""
-        time, recipe, size = self.one_time(times), self.recipe, self.family.n_steps
+        recipe, size = self.recipe, self.family.n_steps
         (level,) = self.family.log_baseline(self.params, np.array([time]))
         params = np.append(max(level, self.params[0] + LOG_OF_NOTHING), self.params[size:])
         recipe = replace(
@@ -139,9 +168,10 @@ class _SharedSteps(Fit):
 
     shares: Array
 
-    def gradient(self, design: Array) -> Array:
+    def linearised(self, design: Array) -> tuple[Array, Array]:
         steps, terms = np.split(design, [len(self.shares)], axis=-1)
-        return np.concatenate([steps.sum(axis=-1, keepdims=True) * self.shares, terms], axis=-1)
+        rows = np.concatenate([steps.sum(axis=-1, keepdims=True) * self.shares, terms], axis=-1)
+        return rows @ self.params, rows
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -179,10 +209,8 @@ class RiskFit(_SharedSteps):
             follow_up, self.recipe.outcome, exits, everyone, rows.index
         )
         logs = (self.hazard.log_baseline(self.params, t) for t in np.fmin(times, self.time).T)
-        linear = (
-            self.recipe.matrix(rows).to_numpy()[:, self.hazard.terms]
-            @ self.params[self.hazard.terms]
-        )
+        params = self.params[: len(self.recipe.names)]
+        linear = Cause(self.hazard, params).linear(self.recipe.matrix(rows).to_numpy())
         entered, left = (self.hazard.mean(linear + log) for log in logs)
         return status * (exits <= self.time) - (left - entered), left - entered
 
@@ -205,6 +233,17 @@ class RiskFit(_SharedSteps):
         self, intervals: GuardEstimand, found: Estimates, estimate: Callable[[Fit], Estimates]
     ) -> GuardEstimand:
         return with_own_hazard(intervals, self, found, estimate)
+
+
+def competing_doubts(*, has_competing: bool) -> tuple[Doubt, ...]:
+    """Say what a risk means where other events count as censoring."""
+    return doubt(
+        DataWarning,
+        ["the others count as censoring"] if has_competing else [],
+        "The status picks one of several causes, and {}. If they are competing events, this is the "
+        "risk in a world without them, which overstates the cumulative incidence. Name them all "
+        "with competing=.",
+    )
 
 
 def read_times(fit: "HazardFit", times: Any) -> Array:
@@ -235,6 +274,7 @@ def read_times(fit: "HazardFit", times: Any) -> Array:
             "and has no 'target' interval.",
         )
         + _start_doubts(fit, family, values)
+        + competing_doubts(has_competing=family.competing)
     )
     return values
 

@@ -7,18 +7,19 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import Doubt, collecting, doubt
+from guardstats._doubts import Doubt, collecting
 from guardstats._typing import Array
 from guardstats.design.findings import input_doubts
 from guardstats.design.formula.recipe import Prepared
-from guardstats.design.geometry import unwhiten
+from guardstats.design.geometry import unwhiten, whiten
+from guardstats.design.inputs import Inputs
 from guardstats.design.sample.patients import guessed_patients
-from guardstats.design.study import Domain, Study
+from guardstats.design.study import Study
 from guardstats.evaluation.backtesting.scorer import HiddenOutcome
 from guardstats.evaluation.backtesting.splits import GROUPS
 from guardstats.evaluation.outcomes import NewFrame, Scoring
 from guardstats.evaluation.validation.measures import Labeled
-from guardstats.exceptions import DataWarning, InputError
+from guardstats.exceptions import InputError
 from guardstats.fitting.newton import maximum_likelihood
 from guardstats.fitting.rank import split_directions
 from guardstats.results.base import Results, fit_of
@@ -26,20 +27,9 @@ from guardstats.results.prediction import Fit
 from guardstats.samples.rows import Sample
 from guardstats.survival.follow_up import FollowUp, checked_times, read_patients
 from guardstats.survival.hazard import Hazard, Risk
-from guardstats.survival.measures import Followed, deployed_risks, risks_alone
-from guardstats.survival.risks import HazardFit
+from guardstats.survival.measures import Followed, deployed_risks, risks_alone, with_competing
+from guardstats.survival.risks import HazardFit, competing_doubts
 from guardstats.survival.status import read_follow_up
-
-
-def _competing_doubts(*, has_competing: bool) -> tuple[Doubt, ...]:
-    """Say what is scored where other events count as censoring."""
-    return doubt(
-        DataWarning,
-        ["the others count as censoring"] if has_competing else [],
-        "The status picks one of several causes, and {}. If they are competing events, the "
-        "observed risk is that of a world without them: it overstates the cumulative incidence, "
-        "and a score that predicts the incidence will look too low.",
-    )
 
 
 class HazardScoring(Scoring):
@@ -51,15 +41,20 @@ class HazardScoring(Scoring):
         with collecting():
             return None if times is None else cast(HazardFit, fit).one_time(times)
 
-    def own_rows(self, rows: Labeled, target: Domain, time: float | None) -> Labeled:
+    def own_rows(self, rows: Labeled, inputs: Inputs, time: float | None) -> Labeled:
+        target = inputs.study.target
         patients = target.patients.ids[: target.n_labeled] if target.patients else None
-        return Followed.of(rows, np.asarray(target.times), time, patients)
+        found = Followed.of(rows, times := np.asarray(target.times), time, patients)
+        if inputs.partner is None:
+            return found
+        other = inputs.partner.study
+        return with_competing(found, other.family, other.target.outcome, times)
 
     def own_doubts(self, fit: Fit) -> tuple[Doubt, ...]:
-        return _competing_doubts(has_competing=cast(Hazard, fit.family).competing)
+        return competing_doubts(has_competing=cast(Hazard, fit.family).competing)
 
     def new_rows(
-        self, rows: Labeled, frame: NewFrame, time: float | None
+        self, rows: Labeled, fit: Fit, frame: NewFrame, time: float | None
     ) -> tuple[Labeled, tuple[Doubt, ...]]:
         follow_up, used = read_follow_up(frame.read), frame.used
         times, status, findings = checked_times(
@@ -70,8 +65,15 @@ class HazardScoring(Scoring):
         )
         rows = replace(rows, outcome=status[used])
         followed = Followed.of(rows, times[used], time, patients.ids if patients else None)
+        if follow_up.other is not None:
+            about = frame.name, frame.values, frame.complete, frame.index
+            other, family = (
+                checked_times(follow_up.other, *about)[1],
+                cast(HazardFit, fit).causes[1].family,
+            )
+            followed = with_competing(followed, family, other[used], times[used])
         doubts = input_doubts([], findings + of_guess)
-        return followed, doubts + _competing_doubts(has_competing=follow_up.has_competing(used))
+        return followed, doubts + competing_doubts(has_competing=follow_up.has_competing(used))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,15 +96,18 @@ class HiddenTimes(HiddenOutcome):
     ) -> "HiddenTimes":
         """Check the times and the status of the rows that are `in_use`."""
         times, status, findings = checked_times(follow_up, name, exits, in_use, index)
+        columns = {"status": status}
+        if follow_up.other is not None:
+            columns["competing"] = checked_times(follow_up.other, name, exits, in_use, index)[1]
         has_competing = follow_up.has_competing(in_use & ~np.isnan(exits))
         return cls(
             Risk(0.0),
             status,
             np.zeros(len(status)),
-            columns={"status": status},
+            columns=columns,
             options={"horizon": follow_up.horizon, "n_intervals": follow_up.n_intervals},
             findings=tuple(findings),
-            doubts=_competing_doubts(has_competing=has_competing),
+            doubts=competing_doubts(has_competing=has_competing),
             follow_up=follow_up,
             times=times,
             time=time,
@@ -110,21 +115,28 @@ class HiddenTimes(HiddenOutcome):
 
     @property
     def scores(self) -> tuple[str, ...]:
-        return "deviance", "concordance", "brier", "calibration_slope", "observed_expected"
+        return (
+            "deviance",
+            "concordance",
+            "brier",
+            "calibration_slope",
+            "observed_expected",
+            "net_benefit",
+        )
 
     def read_score(self, values: pd.Series, *, on_link: bool = False) -> Array:
         return deployed_risks(values)
 
     def scorer(
         self,
-        study: Study,
+        inputs: Inputs,
         prepared: Prepared,
         sample: Sample,
         rows: Array,
         threshold: float | None,
         alpha: float,
     ) -> "TimesScorer":
-        family, times, new = cast(Hazard, study.family), self.times[rows], prepared.frame
+        family, times, new = cast(Hazard, inputs.study.family), self.times[rows], prepared.frame
         time, status = self.time or family.clock.horizon, self.values[rows]
         if time > family.clock.horizon:
             raise InputError(
@@ -137,8 +149,15 @@ class HiddenTimes(HiddenOutcome):
         else:
             (guess,) = guessed_patients([units], [times])
             patients = guess and guess.ids
-        cells = family.cells(replace(sample, outcome=status), times)
-        return TimesScorer(prepared, Followed.of(labeled, times, time, patients), cells, study.root)
+        followed = Followed.of(labeled, times, time, patients)
+        causes = [(inputs.study, family.cells(replace(sample, outcome=status), times))]
+        if inputs.partner is not None:
+            study, other = inputs.partner.study, self.columns["competing"][rows]
+            followed = with_competing(followed, study.family, other, times)
+            design = whiten(inputs.partner.recipe.matrix(new).to_numpy(), study.root)
+            labels = replace(sample, design=design, outcome=other)
+            causes.append((study, cast(Hazard, study.family).cells(labels, times)))
+        return TimesScorer(prepared, followed, causes, threshold)
 
     def unscored(self, scores: pd.DataFrame) -> list[str]:
         if scores["brier"].isna().all():
@@ -151,12 +170,12 @@ class HiddenTimes(HiddenOutcome):
 
 @dataclass(frozen=True)
 class TimesScorer:
-    """One period's rows with times: to predict, as followed, and as whitened `cells`."""
+    """One period's rows with times: to predict, as followed, and as each cause's whitened cells."""
 
     rows: Prepared
     followed: Followed
-    cells: Sample
-    root: Array
+    causes: list[tuple[Study, Sample]]
+    threshold: float | None
 
     def _predicted(self, design: Array, params: Array) -> Array:
         return self.followed.predicted(self.followed.linear(design, params, np.zeros(0)))
@@ -164,23 +183,29 @@ class TimesScorer:
     @cached_property
     def _floor(self) -> float:
         """Give the mean deviance of the rows' own fit, less its optimism."""
-        span, share = split_directions(self.cells.design)[0], self.followed.share
-        if (n_events := self.followed.outcome.sum()) <= span.shape[1]:
-            raise InputError(f"Excess risk needs more events than coefficients; got {n_events:g}.")
-        own = replace(self.cells, design=self.cells.design @ span)
-        params = unwhiten(span @ maximum_likelihood(self.followed.family, own)[0], self.root)
-        return share @ self._predicted(self.rows.design, params)[1] + span.shape[1] * share @ share
+        share, params, rank = self.followed.share, [], 0
+        for study, cells in self.causes:
+            span = split_directions(cells.design)[0]
+            if (n_events := cells.outcome.sum()) <= span.shape[1]:
+                raise InputError(
+                    f"Excess risk needs more events than coefficients; got {n_events:g}."
+                )
+            own = maximum_likelihood(study.family, replace(cells, design=cells.design @ span))[0]
+            params.append(unwhiten(span @ own, study.root))
+            rank += span.shape[1]
+        deviance = self._predicted(self.rows.design, np.concatenate(params))[1]
+        return share @ deviance + rank * share @ share
 
     def predict(self, results: Any) -> Array:
         """Take a fit of this package; or anything whose ``predict`` gives the risk by the time."""
         if not isinstance(results, Results):
             return risks_alone(np.asarray(results.predict(self.rows.frame)))
         fit = fit_of(results)
-        return self._predicted(fit.recipe.matrix(self.rows).to_numpy(), fit.params)
+        return self._predicted(fit.recipe.matrix(self.rows).to_numpy(), fit.every_param)
 
     def score(self, predicted: Array) -> dict[str, float]:
         """Score what `predict` gives."""
-        found = self.followed.measures(np.nan)
+        found = self.followed.measures(self.threshold or self.followed.usual_threshold)
         scores = {name: measure(self.followed, predicted)[0] for name, measure in found.items()}
         excess = scores["deviance"] - self._floor
         return scores | {"excess_risk": excess, "relative_excess_risk": excess}

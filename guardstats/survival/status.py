@@ -1,6 +1,7 @@
-"""The arguments `status`, `entry`, `subject`, `horizon` and `n_intervals`."""
+"""The arguments `status`, `competing`, `entry`, `subject`, `horizon` and `n_intervals`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -25,6 +26,10 @@ def read_time_scale(arguments: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(
                 "entry, horizon and n_intervals are for times to an event. Pass status= too."
             )
+        if arguments["competing"] is not None:
+            raise InputError(
+                "competing names the other events. Pass status= for the one of interest."
+            )
         if arguments["subject"] is not None:
             raise InputError(
                 "subject is for times to an event, and needs status=. For repeated measurements "
@@ -46,8 +51,13 @@ def read_time_scale(arguments: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def read_follow_up(read: Mapping[str, Reading]) -> FollowUp:
-    """Check the status, and any entry."""
-    status, entry = read["status"], None
+    """Check the status, and any competing events and entry."""
+    other = _one_cause(read, "competing") if "competing" in read else None
+    return replace(_one_cause(read, "status"), other=other)
+
+
+def _one_cause(read: Mapping[str, Reading], argument: str) -> FollowUp:
+    status, entry = read[argument], None
     if "entry" in read:
         given = read["entry"].values
         entry = pd.Series(numbers_of(label_of("entry", given.name), given), name=given.name)
@@ -58,7 +68,8 @@ def read_follow_up(read: Mapping[str, Reading]) -> FollowUp:
         for finding in cleaned.labels.findings(repr(name), np.ones(len(cleaned.missing), bool))
     )
     return FollowUp(
-        status=_column(status.values),
+        argument=argument,
+        status=_column(status.values, argument),
         never_missing=status.values.dtype == bool,
         causes=_distinct(status.behind) if status.behind else None,
         findings=findings,
@@ -68,12 +79,14 @@ def read_follow_up(read: Mapping[str, Reading]) -> FollowUp:
     )
 
 
-def _column(series: pd.Series) -> pd.Series:
+def _column(series: pd.Series, argument: str) -> pd.Series:
     if isinstance(series.dtype, pd.CategoricalDtype) and series.cat.categories.dtype.kind in "biuf":
         series = series.astype(float)
     cleaned = clean_column(str(series.name or "status"), series)
     if cleaned.has_levels or cleaned.kind == "date":
-        raise not_a_status(series.name, cleaned.series(None)[~cleaned.missing].unique().tolist())
+        raise not_a_status(
+            argument, series.name, cleaned.series(None)[~cleaned.missing].unique().tolist()
+        )
     return pd.Series(np.where(cleaned.missing, np.nan, cleaned.values), name=series.name)
 
 

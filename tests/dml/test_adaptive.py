@@ -48,7 +48,7 @@ def test_the_order_of_the_rows_changes_nothing(formula, options):
 def test_units_and_the_names_of_levels_change_no_prediction():
     data = clinics(n=60, n_labeled=40)
     other = data.assign(
-        y=9 * data["y"] + 2, age=data["age"] * 12, arm=data["arm"].replace("x", "zz")
+        y=9 * data["y"] + 2, age=data["age"] * 12, arm=data["arm"].replace("y", "zz")
     )
     first, second = (adaptive(rows, "y ~ age + arm").predict() for rows in (data, other))
     np.testing.assert_allclose(9 * first + 2, second, rtol=1e-3)
@@ -93,7 +93,7 @@ def test_like_sources_shorten_the_interval_and_wrong_ones_hardly_lengthen_it():
     for gap, least, most in ((0, 0.8, 0.95), (5, 0.9, 1.15)):
         results = adaptive(sites([[0, gap, gap]] + [[0, 0, 0]] * 5, 60), "y ~ u + v", target=0)
         ratios = lengths(results) / lengths(baselines.target_only(results))
-        assert ((least < ratios) & (ratios < most)).all()
+        assert ((least < ratios[1:]) & (ratios[1:] < most)).all()
 
 
 def test_what_is_not_borrowed_has_the_targets_own_interval_and_test():

@@ -93,6 +93,7 @@ def test_pooling_a_fit_with_itself_changes_no_effect():
     pd.testing.assert_frame_equal(*(f.summary_frame() for f in frames), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.LabelingWarning")
 def test_values_out_of_range_and_cells_without_a_label_are_marked():
     data = clinics()
     data.loc[data.eval("site == 'a' and sex == 'M' and arm == 'z'"), "y"] = np.nan
@@ -199,7 +200,7 @@ def test_the_slim_table_has_references_a_folded_spline_and_no_intercept_among_ra
 @pytest.mark.parametrize(
     ("options", "of_fit", "said"),
     [
-        ({"family": "binomial"}, {}, "logistic"),
+        ({"family": "binomial"}, {}, "a logistic regression"),
         ({"weights": "w"}, {}, "sampling weights"),
         ({"groups": "id"}, {}, "50 labeled clusters"),
         ({"surrogates": "lab"}, {}, "used lab as surrogates"),

@@ -62,6 +62,7 @@ def test_the_trial_of_interferon_has_its_patients_and_not_its_rows():
     assert results.diagnostics.domains["n_patients"].tolist() == expected
 
 
+@pytest.mark.filterwarnings("ignore:Check the data. no risk could be scored")
 def test_rows_of_one_patient_have_no_brier_score_in_a_validation_or_a_backtest():
     options = {"entry": "entry", "subject": "id", "groups": "ward"}
     results = model(CUT, **options).fit()

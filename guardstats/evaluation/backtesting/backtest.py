@@ -69,6 +69,7 @@ def backtest(
     offset: Any = None,
     exposure: Any = None,
     status: Any = None,
+    competing: Any = None,
     entry: Any = None,
     subject: Any = None,
     horizon: float | None = None,
@@ -111,8 +112,10 @@ def backtest(
 
     Parameters
     ----------
-    formula, data, domain, family, offset, exposure, status, entry, subject, horizon, n_intervals
+    formula, data, domain, family, offset, exposure
         As in :meth:`GUARD.from_formula`.
+    status, competing, entry, subject, horizon, n_intervals
+        Likewise.
     times : float, optional
         With `status`: the one time at which risks are scored; by default, the horizon. A `score`
         on trial, and the ``predict`` of another package's method, must give the risk by then.
@@ -147,7 +150,8 @@ def backtest(
         methods: a regression on the term, or on the link of a column that is no term. "deployed"
         reads it as :func:`validate` does.
     threshold : float, optional
-        The cut of the outcome for the AUC. A 0/1 outcome needs none.
+        The cut of the outcome for the AUC. A 0/1 outcome needs none. With `status`, it is the risk
+        at which to treat, for the net benefit; by default, the observed risk.
     alpha : float
         One less the level of the prediction intervals.
     auxiliary, surrogates, target_specific, groups, strata, weights, labeling

@@ -11,7 +11,7 @@ import pandas as pd
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
 from guardstats.design.formula.recipe import Prepared
-from guardstats.design.study import Study
+from guardstats.design.inputs import Inputs
 from guardstats.evaluation import metrics
 from guardstats.evaluation.deployed import deployed_predictions
 from guardstats.evaluation.validation import measures
@@ -136,7 +136,7 @@ class HiddenOutcome:
 
     def scorer(
         self,
-        study: Study,
+        inputs: Inputs,
         prepared: Prepared,
         sample: Sample,
         rows: Array,
@@ -144,7 +144,7 @@ class HiddenOutcome:
         alpha: float,
     ) -> Any:
         """Give an object with `predict` and `score` for some `rows`, as a model coded them."""
-        return Scorer(study.family, prepared, sample, threshold, alpha)
+        return Scorer(inputs.study.family, prepared, sample, threshold, alpha)
 
     def unscored(self, scores: pd.DataFrame) -> list[str]:
         """Say what could not be scored, and what to do."""

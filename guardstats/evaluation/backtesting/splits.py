@@ -224,7 +224,7 @@ def _scorer(plan: Backtest, model: GUARD, rows: Array) -> Any:
         total_offset(family, inputs.recipe.offset_columns(new, {}), everyone),
     )
     prepared = Prepared(inputs.recipe, new, design)
-    return plan.outcome.scorer(inputs.study, prepared, sample, rows, plan.threshold, plan.alpha)
+    return plan.outcome.scorer(inputs, prepared, sample, rows, plan.threshold, plan.alpha)
 
 
 def _halves(model: GUARD, hidden: Array, rng: np.random.Generator) -> list[tuple[Array, GUARD]]:

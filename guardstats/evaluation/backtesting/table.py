@@ -47,7 +47,7 @@ class BacktestScores(pd.DataFrame):
     ``calibration_intercept``, ideally 0; and ``calibration_slope``, ideally 1.
 
     With `status`, the excess risk is followed by ``deviance``, ``concordance``, ``brier``,
-    ``calibration_slope`` and ``observed_expected``, as in :func:`validate`.
+    ``calibration_slope``, ``observed_expected`` and ``net_benefit``, as in :func:`validate`.
     """
 
     @property

@@ -83,7 +83,7 @@ def cross_validate(
         except InputError as error:
             raise InputError(f"Without one fold's labels the fit fails. {error}") from error
         found.append({"guard": guard} | comparators([fold.inputs for fold in folds]))
-    found.append({"guard": fit.params} | comparators(every))
+    found.append({"guard": fit.every_param} | comparators(every))
 
     methods: dict[str, list[Predicted]] = {}
     for m, (inputs, place) in enumerate(zip(every, places, strict=True)):

@@ -15,7 +15,6 @@ from guardstats.aggregation.tuning import Tuning
 from guardstats.design.candidates.choice import ChosenInputs, with_target_term
 from guardstats.design.geometry import unwhiten
 from guardstats.design.inputs import Inputs
-from guardstats.design.study import Study
 from guardstats.dml.carriers import Carried
 from guardstats.dml.procedure import Procedure, choose_procedure
 from guardstats.dml.rubin import pool_libraries
@@ -71,18 +70,20 @@ class Fold:
         return study.target.matrix[np.argsort(self.order)[rows], : study.n_terms]
 
 
-def labels_alone(study: Study) -> Array:
+def labels_alone(inputs: Inputs) -> Array:
     """Give the fit to the target's labels, (p,). What they do not identify is at their level."""
+    study = inputs.study
     sample, constant = labeled_sample(study, study.target, study.root), study.constant(study.root)
     fit = regress(study.family, sample).levelled(sample, constant)
-    return unwhiten(fit.coefficients, study.root)
+    own = unwhiten(fit.coefficients, study.root)
+    return np.append(own, labels_alone(inputs.partner)) if inputs.partner else own
 
 
 def comparators(every: Sequence[Inputs]) -> dict[str, Array]:
     """Give the simple methods' coefficients, (p,), averaged over any imputations."""
-    found = {"target_only": np.mean([labels_alone(inputs.study) for inputs in every], axis=0)}
+    found = {"target_only": np.mean([labels_alone(inputs) for inputs in every], axis=0)}
     with suppress(NotApplicableError), collecting():
-        mixed = [fit_of(baselines.mixed(model_from(inputs))).params for inputs in every]
+        mixed = [fit_of(baselines.mixed(model_from(inputs))).every_param for inputs in every]
         found["mixed"] = np.mean(mixed, axis=0)
     return found
 
@@ -99,6 +100,7 @@ class Refitter:
     procedures: Sequence[Procedure]
     carried: Sequence[Carried | None]
     names: tuple[str, ...]
+    partner: "Refitter | None"
 
     @classmethod
     def of(cls, record: Record, every: Sequence[Inputs]) -> "Refitter":
@@ -109,10 +111,15 @@ class Refitter:
             shares = not (procedure.as_published or procedure.bias_correction)
             found = procedure.carry(inputs.study) if shares else None
             carried.append(found and found.for_reuse(inputs.study, _N_DRAWS, options.seed))
-        return cls(record.mixture.tuning, options.seed, procedures, carried, every[0].study.names)
+        partner = None
+        if record.companion is not None:
+            others = [replace(i.partner, learners=i.learners) for i in every if i.partner]
+            partner = cls.of(record.companion.record, others)
+        names = every[0].study.names
+        return cls(record.mixture.tuning, options.seed, procedures, carried, names, partner)
 
     def coefficients(self, folds: Sequence[Fold]) -> Array:
-        """Give β̂, (p,), from one fold of each imputation."""
+        """Give β̂, (p,), from one fold of each imputation; and then any partner's."""
         libraries = []
         for fold, procedure, shared in zip(folds, self.procedures, self.carried, strict=True):
             study = fold.inputs.study
@@ -132,4 +139,9 @@ class Refitter:
         tuning = self.tuning if library.labels.identify_all else guided
         mixture = choose_mixture(library, tuning, guide)
         center = mixture.completed(library).mix(mixture.weights, mixture.projectors)
-        return unwhiten(center, library.root)
+        if self.partner is None:
+            return unwhiten(center, library.root)
+        others = [
+            replace(fold, inputs=fold.inputs.partner) for fold in folds if fold.inputs.partner
+        ]
+        return np.append(unwhiten(center, library.root), self.partner.coefficients(others))

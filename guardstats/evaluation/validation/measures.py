@@ -92,6 +92,12 @@ class Labeled:
         )
 
     @property
+    def usual_threshold(self) -> float:
+        """The observed risk, rounded: the default threshold of the net benefit."""
+        risk = 0.5 if self.why_no_risks else self.events.share @ self.events.outcome
+        return float(f"{np.clip(risk, 0.001, 0.99):.2g}")
+
+    @property
     def why_no_risks(self) -> str:
         """Why `events` cannot be had; empty if it can."""
         return ""

@@ -37,7 +37,7 @@ from guardstats.record import Record
 from guardstats.results.prediction import Fit
 
 # Without one of these the rows would be misread; without the others, only weighed otherwise.
-_NEEDED = ("status", "entry", *OFFSETS)
+_NEEDED = ("status", "competing", "entry", *OFFSETS)
 # Rows are the fit's own if this share of those that could match do.
 _NEARLY_ALL = 0.9
 
@@ -86,6 +86,7 @@ def on_new_rows(
     exposure = family.log_exposure(offset)
     rows, of_outcome = scoring_for(family).new_rows(
         Labeled(family, outcome[used], weights[used], units, exposure, sampling),
+        fit,
         NewFrame(recipe.outcome, outcome, frame.index, read, complete, used),
         request.time,
     )
@@ -93,11 +94,14 @@ def on_new_rows(
     doubts += clustering.doubts(sampling, require_units(rows))
     doubts += _not_new(record, fit, frame[used], design[used], rows.outcome)
 
-    library, coefficients = record.observed, {"guard": fit.params}
+    library, coefficients = record.observed, {"guard": fit.every_param}
     if fit.inputs and library.labels.count:
         coefficients |= comparators(fit.inputs)
-    elif library.labels.identify_all:
-        coefficients["target_only"] = unwhiten(library.labels_fit, library.root)
+    else:
+        libraries = [library, *([record.companion.record.observed] if record.companion else [])]
+        if all(one.labels.identify_all for one in libraries):
+            alone = [unwhiten(one.labels_fit, one.root) for one in libraries]
+            coefficients["target_only"] = np.concatenate(alone)
     predicted = {
         name: rows.predicted(rows.linear(design[used], params, offset))
         for name, params in coefficients.items()

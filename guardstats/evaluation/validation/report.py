@@ -49,6 +49,7 @@ def validate(
     n_repeats: int = 1,
     times: float | None = None,
     status: Any = None,
+    competing: Any = None,
     entry: Any = None,
     subject: Any = None,
     offset: Any = None,
@@ -87,7 +88,7 @@ def validate(
     times : float, optional
         With `status`: the one time at which risks are scored, and which a `score` is the risk by.
         By default, the horizon; or the last time at which a tenth of the rows are at risk.
-    status, entry, subject, offset, exposure, groups, strata, weights : str or array_like, optional
+    status, competing, entry, subject, offset, exposure, groups, strata, weights : optional
         With `data`: these of the new rows, as in :meth:`GUARD.from_formula`. By default each is
         read by the name or expression that the fit was given. If it was given values, pass them.
     rng : int, Generator or None
@@ -127,6 +128,12 @@ def validate(
         Twice the negative log-likelihood up to the horizon. Only its differences have a meaning.
     ``calibration_slope``
         The log hazard ratio for a unit of log(−log(1 − p)), up to that time.
+    ``net_benefit``
+        As for an event, with the same weights.
+
+    With `competing`, p is the cumulative incidence, and the observed risk is Aalen and Johansen's.
+    For the concordance and the slope, a row with a competing event stays at risk. The deviance is
+    that of both causes.
 
     The held-out predictions of all folds are scored together. With fewer than three events, or
     non-events, there is no interval and no verdict.
@@ -138,8 +145,9 @@ def validate(
     sizes = whole_number("n_folds", n_folds, 2), whole_number("n_repeats", n_repeats, 1)
     record, fit = record_of(results), fit_of(results)
     time = scoring_for(fit.family).time(fit, times, has_score=score is not None)
-    roles = {"status": status, "entry": entry, "subject": subject, "offset": offset}
-    roles |= {"exposure": exposure, "groups": groups, "strata": strata, "weights": weights}
+    roles = {"status": status, "competing": competing, "entry": entry, "subject": subject}
+    roles |= {"offset": offset, "exposure": exposure}
+    roles |= {"groups": groups, "strata": strata, "weights": weights}
     roles = {role: given for role, given in roles.items() if given is not None}
     if roles and data is None:
         raise InputError(f"{listing(roles)} must describe new rows. Pass data, or leave that out.")
@@ -194,10 +202,13 @@ class Validation:
 
     def __init__(self, trial: Trial, outcome: str, threshold: float | None, tails: Array) -> None:
         rows = trial.rows
-        if threshold is not None and not rows.is_binary:
+        if threshold is not None and not rows.events.is_binary:
             raise InputError("threshold is for the net benefit, which needs an outcome of 0 and 1.")
-        prevalence = float(f"{np.clip(rows.share @ rows.outcome, 0.001, 0.99):.2g}")
-        self._trial, self._outcome, self._threshold = trial, outcome, threshold or prevalence
+        self._trial, self._outcome, self._threshold = (
+            trial,
+            outcome,
+            threshold or rows.usual_threshold,
+        )
         self._measures = rows.measures(self._threshold)
         methods = {name: trial.methods[name] for name in _METHODS if name in trial.methods}
         self._scored: dict[Any, tuple[Labeled, dict[Any, Any]]] = {}
@@ -317,7 +328,7 @@ class Validation:
         left, right, of_rows = rows.describe()
         left = [("Outcome", self._outcome), ("Labeled rows", f"{len(rows.outcome):,}"), *left]
         right, notes = [("Scored on", how), *right], notes + of_rows
-        if rows.is_binary:
+        if "net_benefit" in self._measures:
             notes.append(f"The net benefit is that of treating at a risk of {self._threshold:g}.")
         if "mixed" not in trial.methods:
             notes.append("There is no mixed model: it needs every source's rows, and a finite fit.")

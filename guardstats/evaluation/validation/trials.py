@@ -62,7 +62,7 @@ def own_rows(inputs: Inputs, time: float | None) -> Labeled:
     exposure = study.family.log_exposure(target.offset[labeled])
     units, family = target.units[labeled], study.family
     rows = Labeled(family, target.outcome, weights * len(weights), units, exposure, study.sampling)
-    return scoring_for(family).own_rows(rows, target, time)
+    return scoring_for(family).own_rows(rows, inputs, time)
 
 
 def own_score(inputs: Inputs, request: Request) -> tuple[Array, list[str]]:

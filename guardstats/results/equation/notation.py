@@ -36,6 +36,7 @@ _TEXT = {
     "logit": "ln({0} / (1 - {0}))",
     "risk": "1 - exp(-exp({0}))",
     "capped_exp": "exp({0})",
+    "bounded_exp": "exp({0})",
     "arcsin": "asin({0})",
     "arcsinh": "asinh({0})",
     "arctan": "atan({0})",

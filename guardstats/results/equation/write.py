@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from guardstats._doubts import listing
+from guardstats._typing import Array
 from guardstats.design.formula.derived import Chosen, Derived
 from guardstats.design.formula.evaluation import require_own_links
 from guardstats.design.formula.recipe import Recipe
@@ -18,8 +19,6 @@ from guardstats.results.equation.operations import Operations, Written
 from guardstats.results.equation.sql.dialects import sql_notation
 from guardstats.results.equation.translation import Translator
 from guardstats.results.prediction import Fit
-
-_MEANS = {"gaussian": "as_is", "binomial": "expit", "poisson": "capped_exp", "risk": "risk"}
 
 
 @dataclass
@@ -34,8 +33,6 @@ class _Predictor:
 def write_equation(fit: Fit, format: str, dialect: str | None) -> str:
     """Write the predicted mean as "text", or as "sql" in a dialect."""
     fit.recipe.check_factors()
-    if fit.family.name not in _MEANS:
-        raise InputError(f"There is no equation for the {fit.family.name} model. Use predict.")
     for argument, name in fit.recipe.offsets.items():
         if name is None:
             raise InputError(
@@ -111,7 +108,7 @@ def _read(name: str, recipe: Recipe, write: Notation) -> Written:
     return Written(write("as_number" if is_plain else "as_measurement", column))
 
 
-def _predictor(fit: Fit, write: Notation) -> _Predictor:
+def _predictor(fit: Fit, params: Array, write: Notation) -> _Predictor:
     recipe, found, bases = fit.recipe, _Predictor(), []
     for factor in recipe.factors:
         require_own_links(factor, recipe.namespace)
@@ -128,7 +125,7 @@ def _predictor(fit: Fit, write: Notation) -> _Predictor:
             for axis in basis.axes:
                 found.numbers += [axis.x] if isinstance(axis, Spline) else axis
     ends = np.cumsum([block.width for block in recipe.terms])
-    for block, coefficients in zip(recipe.terms, np.split(fit.params, ends[:-1]), strict=True):
+    for block, coefficients in zip(recipe.terms, np.split(params, ends[:-1]), strict=True):
         parts = [
             bases[i] if contrast is None else Basis(bases[i].axes, contrast)
             for i, contrast in zip(block.factors, block.contrasts, strict=True)
@@ -144,12 +141,14 @@ def _predictor(fit: Fit, write: Notation) -> _Predictor:
 
 def _as_text(fit: Fit) -> str:
     write, recipe = Text(), fit.recipe
-    found = _predictor(fit, write)
-    eta = "eta" + "_" * ("eta" in (*fit.recipe.kinds, *fit.recipe.chosen.needed))
-    total = bare(write.total(found.summands, gap="\n    "))
-    mean = bare(write(_MEANS[fit.family.name], eta))
-    what = "risk" if fit.family.name == "risk" else "mean"
-    parts = [f"Predicted {what} of {fit.recipe.outcome} = {mean}", f"{eta} = {total}"]
+    each = {name: _predictor(fit, params, write) for name, params in fit.predictors().items()}
+    taken = (*recipe.kinds, *recipe.chosen.needed)
+    names = {name: f"{name}_" if name in taken else name for name in each}
+    (mean, of_mean), found = fit.written_mean(write, names), each["eta"]
+    what = "risk" if fit.family.written_as == "risk" else "mean"
+    parts = [f"Predicted {what} of {recipe.outcome} = {bare(mean)}"]
+    for name, predictor in each.items():
+        parts.append(f"{names[name]} = " + bare(write.total(predictor.summands, gap="\n    ")))
     for cases, name in write.definitions.items():
         lines = [f"{'otherwise' if c == 'True' else 'if ' + bare(c)}: {bare(v)}" for c, v in cases]
         parts.append("\n    ".join([f"{name} is, by the first line that applies,", *lines]))
@@ -162,14 +161,15 @@ def _as_text(fit: Fit) -> str:
     if derived:
         parts.append("if_missing(x, a) is a where the candidate x is missing, and otherwise x.")
     complete = "no value but a candidate's is missing" if derived else "no value is missing"
-    limits = [complete, *map(bare, dict.fromkeys(found.limits))]
+    limits = [complete, *map(bare, dict.fromkeys(found.limits + of_mean))]
     parts.append("\n    ".join(["This holds where", *limits]))
     return "\n\n".join([*parts, "[condition] is 1 if the condition is true, and otherwise 0."])
 
 
 def _as_sql(fit: Fit, dialect: str | None) -> str:
     write, recipe = sql_notation(dialect), fit.recipe
-    found = _predictor(fit, write)
+    each = {name: _predictor(fit, params, write) for name, params in fit.predictors().items()}
+    found = each["eta"]
     read = dict.fromkeys([*map(str, recipe.offsets.values()), *recipe.kinds])
     names = [*read, *map(str, recipe.chosen.needed)]
     lowered = [name.lower() for name in names]
@@ -178,7 +178,11 @@ def _as_sql(fit: Fit, dialect: str | None) -> str:
     known = [write("known", number) for number in found.numbers]
     for condition in (*_present(recipe, write), *found.limits, *known):
         write.require(condition)
-    return write.guarded(write(_MEANS[fit.family.name], write.total(found.summands)))
+    totals = {name: write.total(predictor.summands) for name, predictor in each.items()}
+    mean, of_mean = fit.written_mean(write, totals)
+    for condition in of_mean:
+        write.require(condition)
+    return write.guarded(mean)
 
 
 def _present(recipe: Recipe, write: Notation) -> Iterator[str]:

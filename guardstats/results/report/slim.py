@@ -27,7 +27,16 @@ from guardstats.typesetting.numbers import probability, same_decimals
 from guardstats.typesetting.tables import Document, Table
 
 _SPLINES = {"bs", "cr", "cc", "te"}
-_LEFT = ("Outcome", "Target", "Labeled rows", "Surrogates", "Family", "Patients", "Events")
+_LEFT = (
+    "Outcome",
+    "Target",
+    "Labeled rows",
+    "Surrogates",
+    "Family",
+    "Patients",
+    "Events",
+    "Competing events",
+)
 _RIGHT = ("Method", "Estimand", "Sources", "Worth, for coefficients", "Imputations", "Horizon")
 
 

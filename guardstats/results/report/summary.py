@@ -324,7 +324,8 @@ def _rule_notes(record: Record) -> list[str]:
 def every_doubt(record: Record, alpha: float = 0.05) -> list[Doubt]:
     """Give every warning of the model and of the fit."""
     few = draw_doubts(record.union, alpha) or draw_doubts(record.union)
-    return [*record.evidence.data_doubts, *record.evidence.doubts, *record.rule_doubts, *few]
+    of_fit = *record.evidence.doubts, *record.companion_doubts, *record.rule_doubts
+    return [*record.evidence.data_doubts, *of_fit, *few]
 
 
 def numbered(notes: Sequence[str]) -> list[str]:

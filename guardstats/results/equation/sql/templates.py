@@ -181,6 +181,8 @@ VALUES = {
         f"CASE {_side('{x}', _LOW, 300)} WHEN -1 THEN 0e0 WHEN 1 THEN EXP(3e2)"
         f" ELSE EXP({_double('{x}')}) END"
     ),
+    # Here the caller has made sure that {x} is not extreme.
+    "bounded_exp": "EXP({x})",
     # Dates.
     "date_digits": f"({' || '.join(_FIELDS)})",
     "is_date": (

@@ -1,0 +1,135 @@
+"""The cumulative incidence of a cause, F(t) = ∫ S(u−) dH₁(u), from two cause-specific hazards.
+
+Time is cut into J segments, in each of which the two hazards keep one ratio. A row has the hazards
+h₁ and h₂ in a segment, with the sum h. With S its survival at the segment's start,
+
+    F = Σ_j S_j (1 − exp(−h_j)) h₁_j / h_j.
+
+There are n rows, and K steps in a cause's baseline.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from guardstats._typing import Array
+from guardstats.survival.hazard import LOG_OF_NOTHING, Hazard
+
+# With more segments than these, no incidence moves by a visible amount, and the SQL grows.
+_SEGMENTS = 20
+_CHUNK_ROWS = 8_192
+
+
+@dataclass(frozen=True)
+class Cause:
+    """A cause's family, and its coefficients: the K steps, then the slopes."""
+
+    family: Hazard
+    params: Array
+
+    def linear(self, design: Array) -> Array:
+        """Give xᵀβ, (n,), from rows of A that end with x."""
+        slopes = self.params[self.family.terms]
+        return design[:, design.shape[1] - len(slopes) :] @ slopes
+
+    def log_parts(self, ends: Array, starts: Array | None = None) -> Array:
+        """Give the log hazard at x = 0 of each step, (J, K), in segments with these `ends`, (J,).
+
+        By default they adjoin, and the first holds any events at the very start.
+        """
+        clock = self.family.clock
+        stop = clock.read(ends)
+        start = np.append(0.0, stop[:-1]) if starts is None else clock.read(starts)
+        with np.errstate(divide="ignore"):
+            logs = np.log(clock.by_step(start, stop))
+        return np.maximum(logs, LOG_OF_NOTHING) + self.params[: self.family.n_steps]
+
+    def hazards(self, linear: Array, ends: Array, starts: Array | None = None) -> Array:
+        """Give each row's hazard in each segment, (J, n)."""
+        logs = special.logsumexp(self.log_parts(ends, starts), axis=1)
+        top = logs.max()
+        return np.outer(np.exp(logs - top), self.family.mean(linear + top)) + 1e-300
+
+
+def segment_ends(families: Sequence[Hazard]) -> Array:
+    """Give knots that cut both clocks about evenly, from the first entry to the horizon."""
+    knots = np.unique(np.concatenate([family.clock.knots for family in families]))
+    passed = sum(family.clock.read(knots) / family.clock.hazards[-1] for family in families)
+    chosen = np.searchsorted(passed, len(families) * np.arange(1, _SEGMENTS) / _SEGMENTS)
+    return np.unique(knots[[0, *chosen, -1]])
+
+
+def ends_until(families: Sequence[Hazard], time: float) -> Array:
+    """Give those before a time, and then the time."""
+    ends = segment_ends(families)
+    return np.append(ends[ends < time], time)
+
+
+def accumulate(own: Array, other: Array) -> tuple[Array, Array]:
+    """Give F and S at the end of each segment, from both hazards in each: all (…, J, n)."""
+    total = own + other
+    ended = -np.expm1(-total)
+    survival = np.cumprod(1 - ended, axis=-2)
+    ended[..., 1:, :] *= survival[..., :-1, :]
+    return np.cumsum(ended * (own / total), axis=-2), survival
+
+
+def incidences(causes: Sequence[Cause], design: Array, times: Array) -> Array:
+    """Give the first cause's incidence, (n, times). No time's depends on the others."""
+    ends = segment_ends([cause.family for cause in causes])
+    last = np.maximum(np.searchsorted(ends, times) - 1, 0)
+    found = np.empty((len(design), len(times)))
+    for start in range(0, len(design), _CHUNK_ROWS):
+        rows = slice(start, start + _CHUNK_ROWS)
+        pairs = [(cause, cause.linear(design[rows])) for cause in causes]
+        risks, survival = accumulate(*(c.hazards(x, ends[: last.max() + 1]) for c, x in pairs))
+        own, other = (cause.hazards(x, times, ends[last]) for cause, x in pairs)
+        since = -np.expm1(-own - other) * (own / (own + other))
+        found[rows] = (risks[last] + survival[last] * since).T
+    return found
+
+
+def linearised(
+    causes: Sequence[Cause], design: Array, time: float, *, of_any: bool
+) -> tuple[Array, Array]:
+    """Give log(−log(1 − F)), (n,), and its gradient in both causes' coefficients, (n, p₁ + p₂).
+
+    With `of_any`, F is the risk of any event. Otherwise let f = h₁/h, q = 1 − exp(−h), and L be the
+    incidence after a segment. Its hazards move F by
+
+        ∂F/∂h₁ = S((1 − q)f + q(1 − f)/h) − L,    ∂F/∂h₂ = S((1 − q)f − qf/h) − L.
+    """
+    ends = ends_until([cause.family for cause in causes], time)
+    own, other = hazards = [cause.hazards(cause.linear(design), ends) for cause in causes]
+    total = own + other
+    cumulative, slopes, scale = total.sum(axis=0), [1.0, 1.0], 1.0
+    if not of_any:
+        risks, survival = accumulate(own, other)
+        before, share = np.vstack([np.ones(len(design)), survival[:-1]]), own / total
+        per_hazard = before * -np.expm1(-total) / total
+        both = (survival - per_hazard) * share - (risks[-1] - risks)
+        risk = np.minimum(risks[-1], 1 - 1e-15)
+        cumulative, slopes, scale = -np.log1p(-risk), [both + per_hazard, both], 1 - risk
+    gradient = []
+    for cause, hazard, slope in zip(causes, hazards, slopes, strict=True):
+        by_step = (slope * hazard).T @ special.softmax(cause.log_parts(ends), axis=1)
+        terms = design[:, design.shape[1] - len(cause.params[cause.family.terms]) :]
+        gradient += [by_step, by_step.sum(axis=1, keepdims=True) * terms]
+    cumulative = np.maximum(cumulative, 1e-300)
+    return np.log(cumulative), np.hstack(gradient) / (cumulative * scale)[:, None]
+
+
+def restricted_means(causes: Sequence[Cause], design: Array, times: Array) -> Array:
+    """Give ∫ S(u) du from the first entry to each time, (n, times). It is exact between knots."""
+    knots = np.concatenate([cause.family.clock.knots for cause in causes])
+    ends = np.unique(np.append(knots[knots < times.max()], times))
+    found, lengths = np.empty((len(design), len(times))), np.diff(ends, prepend=ends[0])[:, None]
+    for start in range(0, len(design), _CHUNK_ROWS):
+        rows = slice(start, start + _CHUNK_ROWS)
+        total = sum(cause.hazards(cause.linear(design[rows]), ends) for cause in causes)
+        before = np.exp(-np.cumsum(np.insert(total[:-1], 0, 0, axis=0), axis=0))
+        areas = np.cumsum(lengths * before * -np.expm1(-total) / total, axis=0)
+        found[rows] = areas[np.searchsorted(ends, times)].T
+    return found
