@@ -1,5 +1,8 @@
 """Draw the figures of the NHANES example that the manual shows."""
 
+import runpy
+from pathlib import Path
+
 import matplotlib
 from reporting import HDL, start
 
@@ -11,7 +14,7 @@ def main():
     matplotlib.use("agg")
     data = datasets.load_nhanes(n_labeled=100)
     results = GUARD.from_formula(HDL, data, domain="ethnicity", target="Asian").fit(
-        penalty="guided"
+        preset="adaptive"
     )
     figures = {
         "coefficients": graphics.plot_coefficients(results, standardize=True),
@@ -20,6 +23,7 @@ def main():
         "overlap": graphics.plot_overlap(results),
         "balance": graphics.plot_balance(results),
         "covariance": graphics.plot_covariance(results),
+        "effects": runpy.run_path(str(Path(__file__).with_name("effects.py")))["figure"],
         "union": graphics.plot_union(results, "bmi"),
     }
     for name, figure in figures.items():

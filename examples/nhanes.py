@@ -9,5 +9,5 @@ model = GUARD.from_formula(
     domain="ethnicity",
     target="Asian",
 )
-results = model.fit(penalty="guided", estimand="target")
+results = model.fit(preset="adaptive")
 print(results.summary(slim=True))

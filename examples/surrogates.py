@@ -12,5 +12,5 @@ results = GUARD.from_formula(
     domain="ethnicity",
     target="Asian",
     surrogates="bmi + height",
-).fit(estimand="target")
+).fit(preset="adaptive")
 print(results.summary(slim=True))

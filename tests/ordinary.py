@@ -213,6 +213,13 @@ def draw(seed, largest=5_000):
     if kind == "time" and "freq_weights" not in options and pick("stretches", False, False, True):
         sites = {name: _in_stretches(site) for name, site in sites.items()}
         options |= {"entry": "entered", "subject": "patient"}
+    elif kind == "time" and pick("competing", False, True):
+        for name, site in sites.items():
+            # The cause's hazard is the same whatever ends the other rows.
+            site["other"] = (1 - site["died"]) * (
+                stream(f"causes of {name}").random(len(site)) < 0.3
+            )
+        options["competing"] = "other"
     pick("roles as", None, "expressions", "arrays")
     pick("preset", None, "adaptive")
     truth = pd.Series(rules[0], TERMS)

@@ -28,6 +28,7 @@ OPTIONS = {
     "status": {"status": "event", "family": None},
     "entry": {"status": "event", "entry": "entered", "horizon": 3, "family": None},
     "subject": {"status": "event", "subject": "patient", "stretches": True, "family": None},
+    "competing": {"status": "event", "competing": "other", "family": None},
     "groups": {"groups": "id"},
     "strata": {"strata": "stratum"},
     "weights": {"weights": "w"},
@@ -67,7 +68,7 @@ SPARSE, NOT_THE_PAPERS = (
     {"binomial", "poisson", "groups", "strata", "weights", "mar", "specific", "guided"}
     | {"exposure", "two counts", "fitted beside", "fitted alone", "surrogates", "candidates"},
 )
-TIMES = {"status", "entry", "subject"}
+TIMES = {"status", "entry", "subject", "competing"}
 REFUSED = [
     ({"paper", "corrected"}, NOT_THE_PAPERS | SPARSE, "follows the paper"),
     ({"paper"}, {"repeats", "imputed"}, "preset='paper'"),
@@ -83,7 +84,7 @@ REFUSED = [
 ]
 # What an option is compared with, where that is not simply its absence.
 INSTEAD = {"exposure": {"poisson"}, "two counts": {"binomial"}, "guided": {"cp"}, "cp": {"guided"}}
-INSTEAD |= {"entry": {"status"}, "subject": {"status"}}
+INSTEAD |= {"entry": {"status"}, "subject": {"status"}, "competing": {"status"}}
 # Options that another leaves nothing to act on.
 IDLE = {
     "fitted alone": {"auxiliary", "learners", "repeats"},  # No source has rows to learn from.
@@ -103,6 +104,7 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, stretches=False,
     data = data.assign(
         until=data["time"].where(data["y"].notna()), entered=data["time"] * (i % 3) / 4
     )
+    data["other"] = (1 - data["event"]) * (i % 3 == 0)
     outcomes = {"gaussian": "y", "binomial": "event", "poisson": "count", None: "until"}
     formula = outcomes[family] + " ~ bmi + sex"
     data["proxy"] = data[formula.split()[0]].fillna(data[formula.split()[0]].median()) + np.sin(i)
@@ -151,7 +153,8 @@ def refusals(names):
 def outputs(names):
     results = analysed(names)[0]
     table = pd.concat([results.bse, results.conf_int(), results.conf_int(1e-8)], axis=1)
-    return table.loc[[table.index[0], "bmi", "sex[T.M]"]]
+    means = results.predict(analysed(names)[1])[:3].to_numpy()
+    return table.loc[[table.index[0], "bmi", "sex[T.M]"]].assign(means=means)
 
 
 def sampled(pairs):
@@ -208,6 +211,6 @@ def test_every_option_can_be_validated(option):
         analysed(frozenset({option}))[0], n_folds=3
     ).summary_frame()
     if option == "subject":  # No one risk is a patient's.
-        frame = frame.drop(["brier", "observed_expected"], level="metric")
+        frame = frame.drop(["brier", "observed_expected", "net_benefit"], level="metric")
     assert np.isfinite(frame).all(axis=None)
     assert frame["estimate"].between(frame["ci_lower"], frame["ci_upper"]).all()

@@ -119,7 +119,7 @@ class IncidenceFit(RiskFit):
         partner = self.partner
         return joint_covariance(of_coefficients, partner.covariance, partner.correlation)
 
-    def own_part(self, part: Any) -> None:
+    def own_part(self, part: Any) -> Any:
         """Give none: the target's own average is then that of its two fits."""
 
     def own_means(self, study: Study, groups: list[Array]) -> list[OwnAverage | None]:
@@ -150,7 +150,8 @@ class _IncidenceEquation(Fit):
         shares = self.shares[:, self.shares.any(axis=0)]
 
         def hazard(first: float, second: float) -> str:
-            return f"({write.literal(float(first))} * {own} + {write.literal(float(second))} * {other})"
+            a, b = write.literal(float(first)), write.literal(float(second))
+            return f"({a} * {own} + {b} * {other})"
 
         one, zero = write.literal(1.0), write.literal(0.0)
         parts = [

@@ -81,14 +81,16 @@ def cause_doubts(own: Study, other: Study) -> tuple[Doubt, ...]:
     return doubt(
         DataWarning,
         (
-            f"none of the {counts[:, k].sum():,.0f} events in {listing([own.labels[k]])} is {kinds[cause]}"
+            f"none of the {counts[:, k].sum():,.0f} events in {listing([own.labels[k]])} is "
+            + kinds[cause]
             for cause, k in np.argwhere(odd)
         ),
         "Check the causes: {}. If a site does not record them, its events are counted as one kind, "
         "which biases the risks. Leave it out with sources=.",
     ) + note(
         [listing(source.label for source in own.fitted)] if own.fitted else [],
-        "A fitted Cox model lends to the cause of interest only, and not to the competing causes: {}.",
+        "A fitted Cox model lends to the cause of interest only, and not to the competing "
+        "causes: {}.",
     )
 
 

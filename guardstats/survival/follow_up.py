@@ -38,8 +38,8 @@ class FollowUp(OutcomeKind):
 
     `status` is 1 at an event, and is named as it was given. `never_missing` says that it came as
     plain truth values. If it was computed, `causes` numbers the distinct values behind it, and
-    `findings` says what is doubtful in their spelling. `clustered` says that there are groups. `other`
-    has any competing events as its status, and `argument` says which of the two this is.
+    `findings` says what is doubtful in their spelling. `clustered` says that there are groups.
+    `other` has any competing events as its status, and `argument` says which of the two this is.
     """
 
     judges_units = True

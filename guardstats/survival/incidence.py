@@ -128,7 +128,7 @@ def restricted_means(causes: Sequence[Cause], design: Array, times: Array) -> Ar
     found, lengths = np.empty((len(design), len(times))), np.diff(ends, prepend=ends[0])[:, None]
     for start in range(0, len(design), _CHUNK_ROWS):
         rows = slice(start, start + _CHUNK_ROWS)
-        total = sum(cause.hazards(cause.linear(design[rows]), ends) for cause in causes)
+        total = np.sum([c.hazards(c.linear(design[rows]), ends) for c in causes], axis=0)
         before = np.exp(-np.cumsum(np.insert(total[:-1], 0, 0, axis=0), axis=0))
         areas = np.cumsum(lengths * before * -np.expm1(-total) / total, axis=0)
         found[rows] = areas[np.searchsorted(ends, times)].T

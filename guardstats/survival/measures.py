@@ -241,7 +241,7 @@ class FollowedCauses(Followed):
 
 
 def with_competing(rows: Followed, family: Any, status: Array, times: Array) -> FollowedCauses:
-    """Add the `family` and the `status` of competing events, with the `times` as they were given."""
+    """Add the `family` and the `status` of competing events, with the `times` as given."""
     parts = {field.name: getattr(rows, field.name) for field in fields(rows)}
     other = replace(rows, family=family, outcome=status * family.clock.covers(times[:, 1]))
     return FollowedCauses(**parts, other=other)

@@ -165,12 +165,18 @@ def test_the_mean_has_its_offset_and_does_not_overflow(database, formula, option
     assert np.isfinite(database.predict(results, with_extremes("lab risk"))[-1])
 
 
+@pytest.mark.parametrize("competing", [None, "other"])
 @pytest.mark.parametrize("times", [None, 1.5])
-def test_a_risk_by_a_time_agrees_with_predict(database, times):
+def test_a_risk_by_a_time_agrees_with_predict(database, times, competing):
     data = DATA.assign(time=DATA["time"].where(DATA["event"].notna()))
-    results = model(data, "time ~ age + sex + np.log(bmi)", status="event").fit()
+    data["other"] = (1 - data["event"]) * (data.index % 2)
+    results = model(
+        data, "time ~ age + sex + np.log(bmi)", status="event", competing=competing
+    ).fit()
     assert_agrees(database, results, times=times)
-    assert_agrees(database, results, TARGET.head(4).assign(age=[-1e9, -3e4, 3e4, 1e9]), times=times)
+    if not competing:
+        far = TARGET.head(4).assign(age=[-1e9, -3e4, 3e4, 1e9])
+        assert_agrees(database, results, far, times=times)
     assert_null_or_right(database, results, with_extremes("age bmi"))
 
 

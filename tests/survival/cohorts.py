@@ -26,6 +26,36 @@ def cumulative(data, time):
     return 0.03 * time**1.5 * np.exp(0.05 * (data["age"] - 60) + 0.5 * data["male"])
 
 
+def two_causes(seed=0, sizes=(200, 300, 300), levels=(0.0, 0.0)):
+    """Add a competing cause with a constant hazard. `levels` move the target's two log hazards."""
+    data = cohorts(seed, sizes)
+    rng, own = np.random.default_rng([seed, 1]), (data["site"] == 0).to_numpy()
+    first = (rng.exponential(size=len(data)) / cumulative(data, 1.0) / np.exp(levels[0] * own)) ** (
+        1 / 1.5
+    )
+    second = rng.exponential(size=len(data)) / other_hazard(data) / np.exp(levels[1] * own)
+    times = np.column_stack([np.minimum(rng.uniform(0, 24, len(data)), 8), first, second])
+    cause = np.array(["censored", "relapse", "death"])[times.argmin(axis=1)]
+    return data.assign(time=times.min(axis=1), cause=cause).drop(columns="dead")
+
+
+def other_hazard(data):
+    return 0.08 * np.exp(0.08 * (data["age"] - 60) - 0.3 * data["male"])
+
+
+def incidence(data, time, levels=(0.0, 0.0)):
+    """Integrate S dH₁ on a fine grid, for each row."""
+    grid = np.linspace(0, time, 801)
+    first = np.outer(cumulative(data, 1.0), grid**1.5) * np.exp(levels[0])
+    survival = np.exp(-first - np.outer(other_hazard(data), grid) * np.exp(levels[1]))
+    return np.trapezoid(survival, first)
+
+
+def competing_model(data, formula="time ~ age + male", **options):
+    causes = {"status": "cause == 'relapse'", "competing": "cause == 'death'"}
+    return model(data, formula, **causes | options)
+
+
 def model(data, formula="time ~ age + male", **options):
     options = {"domain": "site", "target": 0, "status": "dead"} | options
     return GUARD.from_formula(formula, data, **options)

@@ -1,0 +1,226 @@
+"""Cumulative incidences, against R's multi-state Cox model, closed forms and the plain fits."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from statsmodels.duration.survfunc import CumIncidenceRight
+
+import guardstats
+from guardstats import baselines, evaluation, graphics
+from guardstats.exceptions import DataWarning, InputError
+from tests.survival.cohorts import competing_model, model, two_causes
+
+DATA = two_causes(2)
+TARGET = DATA[DATA["site"] == 0]
+PATIENTS = pd.DataFrame({"age": [50, 70], "male": [0, 1]})
+QUIET = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+
+
+@pytest.fixture(scope="module")
+def results():
+    return competing_model(DATA).fit(preset="adaptive")
+
+
+def aalen_johansen(rows, time):
+    curves = CumIncidenceRight(
+        rows["time"], rows["cause"].map({"relapse": 1, "death": 2}).fillna(0)
+    )
+    return curves.cinc[0][curves.times <= time][-1]
+
+
+@QUIET
+def test_without_borrowing_the_incidences_are_those_of_r():
+    """R 4, survival 3.5: `survfit(coxph(Surv(time, cause) ~ age + male, id = id), new)`.
+
+    It gives no errors for these, so they are from 400 bootstrap samples of the target.
+    """
+    data = two_causes(1, (1500, 400, 400), (0.4, -0.3))
+    assert (data["cause"][:1500] == "relapse").sum() == 697, "R saw another cohort"
+    expected = np.reshape(
+        [0.06809, 0.28246, 0.25491, 0.64972, 0.05808, 0.1369, 0.1385, 0.23384], (2, 2, 2)
+    )
+    errors = np.reshape(
+        [0.00519, 0.01634, 0.01435, 0.02269, 0.00639, 0.01239, 0.01187, 0.01973], (2, 2, 2)
+    )
+    # The shape within a step is the sources', and R's is the target's: so the steps are short.
+    fit = competing_model(data, n_intervals=40).fit(penalty=np.inf)
+    for cause, results in enumerate((fit, fit.competing)):
+        for k, time in enumerate((2, 6)):
+            found = results.get_prediction(PATIENTS, times=time).summary_frame()
+            error = errors[cause, :, k]
+            assert (abs(found["mean"] - expected[cause, :, k]) < 0.25 * error).all()
+            np.testing.assert_allclose(found["mean_se"], error, rtol=0.15)
+
+
+def test_the_two_incidences_and_survival_sum_to_one(results):
+    times = [0, 0.01, 1.3, 5, 8]
+    parts = [fit.predict(TARGET, times=times) for fit in (results, results.competing)]
+    total = sum(parts) + results.predict(TARGET, which="survival", times=times)
+    np.testing.assert_allclose(total, 1, atol=1e-12)
+    assert (np.diff(parts[0], axis=1) >= 0).all()
+    np.testing.assert_allclose(results.get_prediction(TARGET, times=5).predicted_mean, parts[0][5])
+
+
+@QUIET
+@pytest.mark.parametrize("preset", [None, "adaptive"])
+def test_each_causes_ratios_are_those_of_its_plain_fit(preset):
+    both = competing_model(DATA).fit(preset=preset)
+    for results, cause in ((both, "relapse"), (both.competing, "death")):
+        plain = model(DATA, status=f"cause == {cause!r}").fit(preset=preset)
+        pd.testing.assert_frame_equal(results.summary_frame(), plain.summary_frame())
+
+
+@pytest.mark.parametrize("estimand", ["target", "guard"])
+def test_an_interval_stays_between_zero_and_one(results, estimand):
+    rows = pd.DataFrame({"age": [0, 30, 60, 90, 120], "male": 1})
+    for which in ("risk", "survival"):
+        found = results.get_prediction(rows, which=which, times=6, estimand=estimand)
+        low, high = found.conf_int().T
+        assert ((low >= 0) & (low <= found.predicted_mean) & (found.predicted_mean <= high)).all()
+        assert (high <= 1).all()
+
+
+@pytest.mark.parametrize("fit", [baselines.target_only, lambda m: m.fit(penalty=np.inf)])
+def test_copies_of_a_row_in_one_cluster_add_nothing(fit):
+    once = DATA.assign(id=np.arange(len(DATA)))
+    errors = [
+        fit(competing_model(rows, groups="id", horizon=7))
+        .get_prediction(PATIENTS, which=which, times=7)
+        .se_mean
+        for which in ("risk", "survival")
+        for rows in (once, pd.concat([once] * 3, ignore_index=True))
+    ]
+    np.testing.assert_allclose(errors[::2], errors[1::2], rtol=0.1)
+
+
+@QUIET
+def test_a_frailty_that_a_cluster_shares_makes_the_causes_errors_covary():
+    data = two_causes(3, (1200, 300, 300))
+    # Clusters of like times have many events of both kinds, or few.
+    data["clinic"] = data.groupby("site")["time"].rank().astype(int) // 20 + 1000 * data["site"]
+    both = competing_model(data, "time ~ 1", groups="clinic").fit(penalty=np.inf)
+    found = both.get_prediction(PATIENTS[:1], which="survival", times=4).se_mean
+    plain = model(data, "time ~ 1", status="cause != 'censored'", groups="clinic")
+    expected = plain.fit(penalty=np.inf).get_prediction(PATIENTS[:1], times=4).se_mean
+    np.testing.assert_allclose(found, expected, rtol=0.12)
+
+
+def test_the_average_is_near_aalen_and_johansens():
+    data = two_causes(4, (1500, 300, 300), (0.5, 0.5))
+    found = baselines.target_only(competing_model(data)).get_prediction(average=True, times=8)
+    expected = pytest.approx(aalen_johansen(data[:1500], 8), abs=0.5 * found.se_mean.item())
+    assert found.predicted_mean.item() == expected
+
+
+def test_the_restricted_mean_is_the_area_under_survival(results):
+    grid = np.linspace(0, 6, 2001)
+    for fit in (results, model(DATA, status="cause != 'censored'").fit()):
+        area = np.trapezoid(fit.predict(PATIENTS, which="survival", times=grid), grid)
+        np.testing.assert_allclose(
+            fit.predict(PATIENTS, which="restricted_mean", times=6), area, 1e-5
+        )
+
+
+def test_effects_and_margins_are_those_of_the_incidence(results):
+    def mean(**values):
+        return results.predict(TARGET.assign(**values), times=5).mean()
+
+    effects = results.get_effects("male", times=5).summary_frame()["estimate"]
+    assert effects[1, "difference"] == pytest.approx(mean(male=1) - mean(male=0))
+    slope = (mean(age=TARGET["age"] + 0.01) - mean(age=TARGET["age"] - 0.01)) / 0.02
+    assert results.get_margeff(times=5).summary_frame().loc["age"].iloc[0] == pytest.approx(
+        slope, 1e-3
+    )
+
+
+@QUIET
+def test_pooling_and_saving_keep_both_causes(results, tmp_path):
+    pooled = guardstats.pool([results, competing_model(DATA).fit(preset="adaptive")])
+    pooled.save(tmp_path / "f")
+    loaded = guardstats.load(tmp_path / "f")
+    for found, expected in ((loaded, results), (loaded.competing, results.competing)):
+        frames = [r.get_prediction(PATIENTS, times=5).summary_frame() for r in (found, expected)]
+        np.testing.assert_allclose(*frames, rtol=0.02)
+
+
+def test_the_plot_shows_the_incidence(results):
+    (line, *_) = graphics.plot_survival(results, PATIENTS[:1], which="risk").axes[0].lines
+    times, risks = line.get_data()
+    np.testing.assert_allclose(risks, results.predict(PATIENTS[:1], times=times).iloc[0], atol=1e-9)
+
+
+def test_validation_scores_the_incidence(results):
+    new = two_causes(5, (1500,)).query("cause != 'censored' or time >= 5")
+    risk, event = results.predict(new, times=5), (new["cause"] == "relapse") & (new["time"] <= 5)
+    found = evaluation.validate(results, data=new, times=5, threshold=0.3).summary_frame()
+    found = found.loc["guard", "estimate"]
+    assert found["brier"] == pytest.approx(((risk - event) ** 2).mean())
+    assert found["observed_expected"] == pytest.approx(aalen_johansen(new, 5) / risk.mean())
+    benefit = ((risk >= 0.3) * (event - (1 - event) * 0.3 / 0.7)).mean()
+    assert found["net_benefit"] == pytest.approx(benefit)
+
+
+def test_a_backtest_scores_the_incidence():
+    causes = {"status": "cause == 'relapse'", "competing": "cause == 'death'"}
+    found = evaluation.backtest(
+        "time ~ age + male", two_causes(6, (900, 500, 500)), domain="site", targets=[0],
+        n_labeled=150, n_splits=2, borrow="others", times=6, methods=["adaptive", "pooled"], **causes,
+    ).summary("observed_expected", by=[])  # fmt: skip
+    assert found["mean"].between(0.8, 1.25).all()
+
+
+def test_a_risk_that_ignores_other_causes_names_the_argument():
+    with pytest.warns(DataWarning):
+        plain = model(DATA, status="cause == 'relapse'").fit()
+        plain.predict(PATIENTS, times=3)
+    outputs = [
+        lambda: plain.predict(PATIENTS, times=[3, 5]),
+        lambda: plain.get_prediction(PATIENTS, times=3).summary_frame(),
+        lambda: plain.get_prediction(average=True, times=3),
+        lambda: plain.get_effects("male", times=3),
+        lambda: plain.equation("sql", times=3),
+        lambda: graphics.plot_survival(plain, PATIENTS),
+    ]
+    for output in outputs:
+        with pytest.warns(DataWarning, match="competing=") as caught:
+            output()
+        assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"competing": "cause != 'censored'"}, "are both .* mark only that one"),
+        ({"competing": "age > 200"}, "marks no event .* leave competing out"),
+        ({"status": None}, "competing.* status"),
+    ],
+)
+def test_causes_that_make_no_sense_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        competing_model(DATA, **options).fit()
+
+
+def test_a_site_that_records_no_causes_is_named():
+    data = DATA.copy()
+    data.loc[(data["site"] == 2) & (data["cause"] == "death"), "cause"] = "relapse"
+    with pytest.warns(DataWarning, match="events in 2 is a competing cause"):
+        competing_model(data).fit()
+
+
+@QUIET
+@pytest.mark.parametrize("cause", ["relapse", "death"])
+def test_a_target_without_one_kind_of_event_still_has_risks(cause):
+    data = DATA[(DATA["site"] > 0) | ((DATA["cause"] != cause) & (DATA.index < 30))]
+    results = competing_model(data).fit(preset="adaptive")
+    found = results.get_prediction(PATIENTS, times=3, estimand="guard").summary_frame()
+    assert found.stack().between(0, 1, inclusive="neither").all()
+
+
+def test_a_fitted_source_lends_to_the_cause_of_interest_only():
+    rows, theirs = DATA[DATA["site"] < 2], DATA[DATA["site"] == 2]
+    cox = smf.phreg("time ~ age + male", theirs, status=1 * (theirs["cause"] == "relapse")).fit()
+    lent, alone = (competing_model(rows, fitted_sources=s).fit() for s in ({"cox": cox}, None))
+    assert "cause of interest only" in " ".join(str(lent.summary()).split())
+    assert abs(lent.params["male"] - alone.params["male"]) > 1e-3
+    np.testing.assert_allclose(lent.competing.params, alone.competing.params, atol=0.02)
