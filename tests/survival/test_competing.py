@@ -29,7 +29,6 @@ def aalen_johansen(rows, time):
     return curves.cinc[0][curves.times <= time][-1]
 
 
-@QUIET
 def test_without_borrowing_the_incidences_are_those_of_r():
     """R 4, survival 3.5: `survfit(coxph(Surv(time, cause) ~ age + male, id = id), new)`.
 
@@ -43,14 +42,16 @@ def test_without_borrowing_the_incidences_are_those_of_r():
     errors = np.reshape(
         [0.00519, 0.01634, 0.01435, 0.02269, 0.00639, 0.01239, 0.01187, 0.01973], (2, 2, 2)
     )
-    # The shape within a step is the sources', and R's is the target's: so the steps are short.
-    fit = competing_model(data, n_intervals=40).fit(penalty=np.inf)
+    at_horizon = np.reshape([0.39428, 0.71897, 0.16244, 0.24328], (2, 2))
+    fit = competing_model(data, horizon=8).fit(penalty=np.inf)
     for cause, results in enumerate((fit, fit.competing)):
-        for k, time in enumerate((2, 6)):
-            found = results.get_prediction(PATIENTS, times=time).summary_frame()
-            error = errors[cause, :, k]
-            assert (abs(found["mean"] - expected[cause, :, k]) < 0.25 * error).all()
-            np.testing.assert_allclose(found["mean_se"], error, rtol=0.15)
+        early, late = (results.get_prediction(PATIENTS, times=t).summary_frame() for t in (2, 6))
+        np.testing.assert_allclose(late["mean_se"], errors[cause, :, 1], rtol=0.15)
+        gaps = results.predict(PATIENTS, times=8) - at_horizon[cause]
+        assert (abs(gaps) < 0.25 * errors[cause, :, 1]).all()
+        # Within a step, the hazard's shape is the sources', and R's is the target's.
+        for k, found in enumerate((early, late)):
+            assert (abs(found["mean"] - expected[cause, :, k]) < found["mean_se"]).all()
 
 
 def test_the_two_incidences_and_survival_sum_to_one(results):
@@ -165,7 +166,8 @@ def test_a_backtest_scores_the_incidence():
     causes = {"status": "cause == 'relapse'", "competing": "cause == 'death'"}
     found = evaluation.backtest(
         "time ~ age + male", two_causes(6, (900, 500, 500)), domain="site", targets=[0],
-        n_labeled=150, n_splits=2, borrow="others", times=6, methods=["adaptive", "pooled"], **causes,
+        n_labeled=150, n_splits=2,
+        borrow="others", times=6, methods=["adaptive", "pooled"], **causes,
     ).summary("observed_expected", by=[])  # fmt: skip
     assert found["mean"].between(0.8, 1.25).all()
 
