@@ -2,10 +2,12 @@
 
 from guardstats import baselines, datasets, evaluation, exceptions, graphics, simulation
 from guardstats._version import __version__
+from guardstats.loading import load
 from guardstats.model import GUARD
-from guardstats.results.guard import GUARDResults, load
+from guardstats.results.guard import GUARDResults
 from guardstats.results.pooling import pool
 from guardstats.results.report.comparison import compare
+from guardstats.sites.fitting import fit_each
 from guardstats.survival.registry import register as _register_survival
 
 _register_survival()
@@ -19,6 +21,7 @@ __all__ = [
     "datasets",
     "evaluation",
     "exceptions",
+    "fit_each",
     "graphics",
     "load",
     "pool",

@@ -141,5 +141,9 @@ class BiasCorrectionWarning(GUARDWarning):
     """The correction of V was not dependable for a source, which keeps its plain value."""
 
 
+class FailedSiteWarning(GUARDWarning):
+    """Some sites of ``fit_each`` could not be fitted or validated, and are left out."""
+
+
 class FailedSplitWarning(GUARDWarning):
     """Some fits of a backtest failed and are missing from its averages."""

@@ -19,6 +19,7 @@ from guardstats.design.formula.arrays import specify_arrays
 from guardstats.design.formula.specification import Specification, caller_scope, specify
 from guardstats.design.inputs import Inputs
 from guardstats.design.sample.arguments import RowArguments
+from guardstats.dml.learners.memory import Memory
 from guardstats.dml.procedure import Options, default_rule
 from guardstats.exceptions import InputError
 from guardstats.families.arguments import read_family
@@ -98,6 +99,10 @@ class GUARD:
         What to do about a row with a missing covariate.
     """
 
+    # Work that a backtest, or `fit_each`, shares among its fits.
+    _carry: Supplier | None = None
+    _memory: Memory | None = None
+
     def __init__(
         self,
         endog: Any,
@@ -132,8 +137,7 @@ class GUARD:
         arguments = dict(locals())
         specification, rows = specify_arrays(endog, exog, auxiliary, target_specific, surrogates)
         row_args = read_row_arguments(rows, {}, arguments)
-        self._inputs = _read(specification, row_args, family, candidates)
-        self._carry: Supplier | None = None
+        self._inputs = read_inputs(specification, row_args, family, candidates)
 
     @classmethod
     def from_formula(
@@ -257,7 +261,7 @@ class GUARD:
         arguments, scope = dict(locals()), caller_scope(eval_env)
         specification = specify(formula, frame, scope, auxiliary, target_specific, surrogates)
         row_args = read_row_arguments(frame, scope, arguments)
-        return model_from(_read(specification, row_args, family, candidates), cls)
+        return model_from(read_inputs(specification, row_args, family, candidates), cls)
 
     @property
     def formula(self) -> str | None:
@@ -363,16 +367,17 @@ class GUARD:
             raise InputError(f"{option} follows the paper, which has no candidates. Leave one out.")
         tuning = Tuning.from_arguments(penalty, radius, retune, default_rule(study, options))
         tuning.check_options(options)
-        settings = Settings(options, tuning, estimand, learners, n_jobs, progress)
+        settings = Settings(options, tuning, estimand, learners, n_jobs, progress, self._memory)
         with one_blas_thread():
             record = run_stages(self._inputs, settings, self._carry)
         announce(record.doubts)
         return GUARDResults(record, self, (replace(self._inputs, learners=learners),))
 
 
-def _read(
+def read_inputs(
     specification: Specification, row_args: RowArguments, family: Any, candidates: Any
 ) -> Inputs:
+    """Run the first stage."""
     offered = read_candidates(candidates, specification, row_args)
     with one_blas_thread():
         inputs = assemble(specification, row_args, read_family(family))
@@ -389,8 +394,10 @@ def inputs_of(model: GUARD) -> Inputs:
     return model._inputs  # noqa: SLF001
 
 
-def model_from(inputs: Inputs, kind: Any = GUARD, carry: Supplier | None = None) -> Any:
+def model_from(
+    inputs: Inputs, kind: Any = GUARD, carry: Supplier | None = None, memory: Memory | None = None
+) -> Any:
     """Wrap inputs that are assembled already in a model, whose sources `carry` may supply."""
     model = kind.__new__(kind)
-    model._inputs, model._carry = inputs, carry  # noqa: SLF001
+    model._inputs, model._carry, model._memory = inputs, carry, memory  # noqa: SLF001
     return model

@@ -4,6 +4,7 @@ import platform
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from importlib import metadata
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,6 +54,11 @@ class Record:
     guide: Guide | None
     forecast: Forecast | None
     companion: "Companion | None" = None
+
+    def level_influence(self) -> Array:
+        """Give how the blend moves, (p,), when the target's column moves by a constant."""
+        in_columns = self.library.unborrowed @ np.asarray(self.library.constant)
+        return np.einsum("bpq,bk,kq->p", self.mixture.projectors, self.mixture.weights, in_columns)
 
     def covariance(self) -> Array:
         """Give the covariance of β̂, (p, p), with the randomness of its weights."""
@@ -194,3 +200,12 @@ class Saved:
     record: Record
     covariance: Array
     data_sha256: str
+
+
+@dataclass(frozen=True)
+class SavedSites:
+    """A file of s sites, with their `averages`, (s, 6), and each other site's cause of failure."""
+
+    fits: tuple[Saved, ...]
+    averages: Array
+    failed: tuple[tuple[Any, str], ...]

@@ -15,6 +15,7 @@ from guardstats.design.inputs import Inputs
 from guardstats.design.ordering import in_order_of_content
 from guardstats.dml.carriers import Carried
 from guardstats.dml.cross import Influences, cross_covariance, matching_units
+from guardstats.dml.learners.memory import Memory
 from guardstats.dml.procedure import Options, Procedure, choose_procedure
 from guardstats.inference.screen import screen_draws
 from guardstats.record import Companion, Record, package_versions
@@ -33,6 +34,7 @@ class Settings:
     learners: tuple[Any, Any]
     n_jobs: int | None
     progress: bool | None
+    memory: Memory | None
 
 
 def run_stages(inputs: Inputs, settings: Settings, supplier: Supplier | None) -> Record:
@@ -52,6 +54,9 @@ def _one_outcome(
     """Give the record, a way to its influence rows, and the number that each unit has in those."""
     study, options, numbers = inputs.study, settings.options, np.arange(inputs.study.n_units)
     procedure = choose_procedure(study, options, *settings.learners)
+    if settings.memory:
+        learner = settings.memory.around(procedure.plan.outcome_learner, study.imputer)
+        procedure = replace(procedure, plan=replace(procedure.plan, outcome_learner=learner))
     if supplier:
         carried = supplier(procedure, inputs)
     else:

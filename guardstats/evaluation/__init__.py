@@ -13,7 +13,8 @@ from guardstats.evaluation.metrics import (
     regret,
     winkler_score,
 )
-from guardstats.evaluation.validation.report import Validation, validate
+from guardstats.evaluation.validation.entry import validate
+from guardstats.evaluation.validation.report import Validation
 
 __all__ = [
     "BacktestScores",

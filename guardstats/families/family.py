@@ -110,6 +110,11 @@ class Family(ABC):
         """Name an exponentiated coefficient, if it is a ratio."""
 
     @property
+    def horizon(self) -> float | None:
+        """The last time modelled, if the outcome is a time."""
+        return None
+
+    @property
     def terms(self) -> slice:
         """The coefficients of the formula's own terms. Any before them make up a baseline."""
         return slice(0, None)

@@ -7,6 +7,7 @@ from guardstats.graphics.decision import plot_decision_curve
 from guardstats.graphics.effects import plot_effects
 from guardstats.graphics.mixture import plot_covariance, plot_path, plot_weights
 from guardstats.graphics.overlap import plot_balance, plot_overlap
+from guardstats.graphics.sites import plot_sites
 from guardstats.survival.plot import plot_survival
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "plot_effects",
     "plot_overlap",
     "plot_path",
+    "plot_sites",
     "plot_survival",
     "plot_union",
     "plot_weights",

@@ -343,3 +343,14 @@ class AverageResults:
         table = Table([header], rows, "lrrrr")
         notes = numbered([str(found) for found in self._doubts]) if self._doubts else []
         return Summary(Document("Average Prediction", [table], notes))
+
+
+def own_average_of(results: AverageResults) -> tuple[float, float, float]:
+    """Give the target's own average, its error on the link's scale, and its degrees of freedom."""
+    fit, own = results._fit, results._found[0].own  # noqa: SLF001
+    study = fit.inputs[0].study
+    if own is None and study.target.n_labeled:
+        (own,) = fit.own_means(study, [np.arange(study.target.n_rows)])
+    if own is None:
+        return np.nan, np.nan, np.nan
+    return fit.family.mean(np.array([own.center]))[0], np.sqrt(own.variance), own.degrees_of_freedom

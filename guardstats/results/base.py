@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, one_of
+from guardstats._doubts import announce, doubt
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.design.formula.specification import caller_scope
-from guardstats.exceptions import InputError
+from guardstats.exceptions import DataWarning, InputError
 from guardstats.results.averages import AverageResults, Averaging, TargetPart
 from guardstats.results.effects.estimation import Scale
 from guardstats.results.effects.exposure import Exposure
@@ -171,7 +172,17 @@ class Results(ABC):
             A value for each row, on its index; NaN where a covariate is missing. For a list of
             `times`, a column for each.
         """
-        return self._fit.predict(exog, which, times, offset=offset, exposure=exposure)
+        predicted = self._fit.predict(exog, which, times, offset=offset, exposure=exposure)
+        announce(
+            doubt(
+                DataWarning,
+                [] if exog is None else self._fit.recipe.other_domains(exog, self._target()),
+                "Of these rows, {}. They get the target's model. For each site's own, use "
+                "fit_each; "
+                "if you mean this, leave the domain column out.",
+            )
+        )
+        return predicted
 
     def get_effects(
         self,

@@ -6,7 +6,6 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, one_of
@@ -14,7 +13,6 @@ from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.aggregation.tuning import Tuning
-from guardstats.design.formula.recipe import Namespace
 from guardstats.design.formula.specification import caller_scope
 from guardstats.design.inputs import Inputs
 from guardstats.exceptions import InputError
@@ -76,12 +74,10 @@ class GUARDResults(Statistics, UnionInference, Blend):
         return self._spread
 
     def _target_part(self) -> TargetPart | None:
-        library, mixture = self._record.library, self._record.mixture
-        if library.constant is None:
+        record = self._record
+        if record.library.constant is None:
             return None
-        in_columns = library.unborrowed @ library.constant
-        influence = np.einsum("bpq,bk,kq->p", mixture.projectors, mixture.weights, in_columns)
-        return TargetPart.of(library, influence, mixture.guide)
+        return TargetPart.of(record.library, record.level_influence(), record.mixture.guide)
 
     def _data_digest(self) -> str:
         return self._digest or self._fit.inputs[0].digest
@@ -255,6 +251,12 @@ class GUARDResults(Statistics, UnionInference, Blend):
         one_of("estimand", record.estimand, ESTIMANDS)
         covariance = self._spread
         if penalty is not None or radius is not None:
+            if not len(record.observed.draws.distance):
+                raise InputError(
+                    "A file of many sites lacks the draws that another penalty needs. Fit again, "
+                    "or "
+                    "save this site's results by themselves."
+                )
             penalty = "cp" if penalty is None else penalty
             retune = record.mixture.tuning.retune and penalty == "cp" and radius is None
             with one_blas_thread():
@@ -408,7 +410,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
         path : str or path
             Where to write. An earlier file there is replaced only once the new one is whole.
         """
-        archive.write(path, Saved(self._record, self._covariance(), self._data_digest()))
+        archive.write(path, saved_of(self))
 
 
 def _fit_of(record: Record, inputs: tuple[Inputs, ...]) -> Fit:
@@ -422,33 +424,9 @@ def _fit_of(record: Record, inputs: tuple[Inputs, ...]) -> Fit:
     return fit.with_partner(Partner(other, companion.covariance, correlations[0], join))
 
 
-def load(
-    path: str | os.PathLike[str], *, namespace: Mapping[str, Any] | None = None
-) -> GUARDResults:
-    """Read results that :meth:`GUARDResults.save` wrote. No code in the file is run.
-
-    Parameters
-    ----------
-    path : str or path
-        The file.
-    namespace : dict, optional
-        Functions and constants of your own that the formula uses. Without them the results
-        still load, but prediction is limited to a list of patsy and numpy functions.
-
-    Returns
-    -------
-    GUARDResults
-        The results, without data.
-
-    Raises
-    ------
-    FileFormatError
-        If the file is damaged, too large, of another kind, or from a newer release.
-    """
-    saved = archive.read(path)
-    recipe = replace(saved.record.recipe, namespace=Namespace(namespace or {}))
-    record = replace(saved.record, recipe=recipe)
-    return GUARDResults(record, covariance=saved.covariance, digest=saved.data_sha256)
+def saved_of(results: GUARDResults) -> Saved:
+    """Give what a file holds of them."""
+    return Saved(results._record, results._covariance(), results._data_digest())  # noqa: SLF001
 
 
 def record_of(results: GUARDResults) -> Record:

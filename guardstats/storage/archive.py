@@ -1,4 +1,4 @@
-"""The saved file: an uncompressed zip of one JSON document and numbered .npy arrays."""
+"""The saved file: a zip of one JSON document and numbered .npy arrays."""
 
 import io
 import json
@@ -13,9 +13,10 @@ import numpy as np
 from guardstats._files import replacing
 from guardstats._typing import Array
 from guardstats.exceptions import FileFormatError
-from guardstats.record import Saved
+from guardstats.record import Saved, SavedSites
+from guardstats.storage import sites
 from guardstats.storage.migrations import migrate
-from guardstats.storage.schema import FORMAT_VERSION, SAVED
+from guardstats.storage.schema import FORMAT_VERSION, SAVED, SITES
 from guardstats.storage.values import decode, encode
 
 _MAGIC = "guardstats results"
@@ -24,28 +25,35 @@ _MAX_FILE_BYTES = 2**30
 _MAX_DOCUMENT_BYTES = 2**25
 
 
-def _pack(saved: Saved, stream: IO[bytes]) -> None:
+def _pack(saved: Saved | SavedSites, stream: IO[bytes]) -> None:
     arrays: list[Array] = []
-    content = encode(SAVED.dump(saved), arrays)
+    if isinstance(saved, Saved):
+        content, method = encode(SAVED.dump(saved), arrays), zipfile.ZIP_STORED
+    else:
+        content, method = encode(SITES.dump(sites.lean(saved)), arrays), zipfile.ZIP_DEFLATED
     document = {"format": _MAGIC, "version": FORMAT_VERSION, "n_arrays": len(arrays)}
     text = json.dumps(document | {"content": content}, allow_nan=False, indent=1)
     with zipfile.ZipFile(stream, "w") as archive:
         # A bare ZipInfo has a fixed date, so equal results give equal bytes.
-        archive.writestr(zipfile.ZipInfo(_DOCUMENT), text)
+        archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, method)
         for position, array in enumerate(arrays):
-            with archive.open(zipfile.ZipInfo(f"{position}.npy"), "w") as member:
+            about = zipfile.ZipInfo(f"{position}.npy")
+            about.compress_type = method
+            with archive.open(about, "w") as member:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
-    if stream.tell() > _MAX_FILE_BYTES or len(text) > _MAX_DOCUMENT_BYTES:
-        raise FileFormatError("These results exceed the format's limit of 1 GiB. Lower n_draws.")
+    size = max(stream.tell(), sum(member.file_size for member in archive.infolist()))
+    if size > _MAX_FILE_BYTES or len(text) > _MAX_DOCUMENT_BYTES:
+        advice = "Lower n_draws" if isinstance(saved, Saved) else "Fit fewer targets at a time"
+        raise FileFormatError(f"These results exceed the format's limit of 1 GiB. {advice}.")
 
 
-def write(path: str | os.PathLike[str], saved: Saved) -> None:
+def write(path: str | os.PathLike[str], saved: Saved | SavedSites) -> None:
     """Write a file, atomically."""
     with replacing(path) as stream:
         _pack(saved, stream)
 
 
-def read(path: str | os.PathLike[str]) -> Saved:
+def read(path: str | os.PathLike[str]) -> Saved | SavedSites:
     """Read and check a file."""
     source = Path(path).expanduser()
     size = source.stat().st_size
@@ -67,7 +75,7 @@ def read(path: str | os.PathLike[str]) -> Saved:
             ) from error
 
 
-def _unpack(archive: zipfile.ZipFile, source: Path) -> Saved:
+def _unpack(archive: zipfile.ZipFile, source: Path) -> Saved | SavedSites:
     # The declared sizes bound what zipfile will inflate.
     unpacked = sum(member.file_size for member in archive.infolist())
     if unpacked > _MAX_FILE_BYTES or archive.getinfo(_DOCUMENT).file_size > _MAX_DOCUMENT_BYTES:
@@ -84,7 +92,15 @@ def _unpack(archive: zipfile.ZipFile, source: Path) -> Saved:
         )
     arrays = [_read_array(_read_member(archive, f"{i}.npy")) for i in range(document["n_arrays"])]
     content = migrate(decode(document["content"], arrays), document["version"])
-    saved: Saved = SAVED.load(content, {})
+    if "sites" not in content:
+        return _checked(SAVED.load(content, {}))
+    many: SavedSites = SITES.load(content, {})
+    if many.averages.shape != (len(list(map(_checked, many.fits))) or -1, 6):
+        raise ValueError("its averages do not fit its sites")
+    return sites.restored(many)
+
+
+def _checked(saved: Saved) -> Saved:
     recipe, library = saved.record.recipe, saved.record.observed
     if not len(recipe.names) == len(library.target) == sum(b.width for b in recipe.terms):
         raise ValueError("its arrays do not fit its terms")

@@ -32,7 +32,7 @@ from guardstats.dml.procedure import Options
 from guardstats.families.family import FAMILIES
 from guardstats.inference.estimands import ESTIMANDS
 from guardstats.inference.union import Piece, ScreenedUnion
-from guardstats.record import Companion, Record, Saved
+from guardstats.record import Companion, Record, Saved, SavedSites
 from guardstats.storage.kinds import Choice, Many, Maybe, Plain, Scoped, Shaped, Struct
 from guardstats.survival.clock import Clock
 from guardstats.survival.hazard import Hazard
@@ -180,3 +180,7 @@ COMPANION = {
 }
 WHOLE = Struct(Record, RECORD | {"companion": Scoped(Struct(Companion, COMPANION))})
 SAVED = Struct(Saved, {"record": WHOLE, "covariance": Shaped("p p"), "data_sha256": TEXT})
+SITES = Struct(
+    SavedSites,
+    {"sites=fits": Many(Scoped(SAVED)), "averages": Shaped("s six"), "failed": Many(Many(ANY))},
+)

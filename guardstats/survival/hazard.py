@@ -70,6 +70,10 @@ class Hazard(Poisson):
         return note if self.competing else ""
 
     @property
+    def horizon(self) -> float:
+        return self.clock.horizon
+
+    @property
     def terms(self) -> slice:
         return slice(self.n_steps, None)
 

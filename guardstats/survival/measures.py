@@ -84,6 +84,9 @@ class Followed(Labeled):
     def shown(self, predicted: Array) -> Array:
         return predicted[0]
 
+    def as_prediction(self, shown: Array) -> Array:
+        return risks_alone(shown)
+
     def read_score(self, values: pd.Series, *, is_term: bool) -> tuple[Array, list[str]]:
         return risks_alone(deployed_risks(values)), ["The score is a risk, so has no deviance."]
 

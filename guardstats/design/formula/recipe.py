@@ -23,6 +23,7 @@ from guardstats.design.formula.derived import Chosen
 from guardstats.design.formula.evaluation import Factor, Value, evaluate, in_levels
 from guardstats.design.formula.roles import Reading, read_role
 from guardstats.design.formula.syntax import describe
+from guardstats.design.sample.domains import places_among
 from guardstats.design.sample.roles import OFFSETS, Role
 from guardstats.exceptions import DataWarning, InputError
 
@@ -84,6 +85,22 @@ class Recipe:
         if not (self.trusted or has_column(frame, role.name)):
             check_code(role.name, list(map(str, [*frame, *frame.index.names])), self.namespace)
         return read_role(frame, role.name, argument, self.namespace)
+
+    def other_domains(self, data: Any, target: Any) -> list[str]:
+        """Describe any new rows whose domain column names another domain than the target."""
+        try:
+            reading = "domain" in self.roles and self.read_again(self.as_frame(data), "domain")
+            if not reading:
+                return []
+            is_other = (
+                places_among(reading.values, [target]) < 0
+            ) & reading.values.notna().to_numpy()
+        except InputError:
+            return []  # A column that cannot be read names no domain.
+        if not is_other.any():
+            return []
+        others = listing(reading.values[is_other].unique(), 5)
+        return [f"{is_other.sum():,} belong to {others}, and the target is {listing([target])}"]
 
     def offset_columns(self, frame: pd.DataFrame, given: dict[str, Any]) -> dict[str, pd.Series]:
         """Give new rows' offset and exposure: as `given`, or else as the fit read them."""

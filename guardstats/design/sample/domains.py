@@ -85,13 +85,27 @@ def present_domains(values: pd.Series, chosen: Array) -> tuple[Array, list[Any],
     return recode(codes, used, size), [read.levels[i] for i in used], findings
 
 
-def find_domain(wanted: Any, labels: list[Any], argument: str) -> int:
-    """Locate a domain: numbers match by value, and dates in any of their spellings."""
+def _place_of(wanted: Any, labels: Sequence[Any]) -> int:
+    """Locate a domain, or give -1: numbers match by value, and dates in any of their spellings."""
     wanted = decoded(plain(wanted))
     if np.ndim(wanted) == 0 or isinstance(wanted, tuple):
         for position, label in enumerate(labels):
             if wanted is not pd.NA and (decoded(label) == wanted or _same_date(label, wanted)):
                 return position
+    return -1
+
+
+def places_among(values: pd.Series, labels: Sequence[Any]) -> Array:
+    """Give each row's position among some domains; -1 for any other, or for none."""
+    read = read_labels(values)
+    return np.array([*(_place_of(level, labels) for level in read.levels), -1])[read.codes]
+
+
+def find_domain(wanted: Any, labels: list[Any], argument: str) -> int:
+    """Locate a domain that an argument names."""
+    if (position := _place_of(wanted, labels)) >= 0:
+        return position
+    wanted = decoded(plain(wanted))
     types = " and ".join(sorted({type(label).__name__ for label in labels}))
     raise InputError(
         f"{argument} {wanted!r} ({type(wanted).__name__}) is not among the domains. "

@@ -43,6 +43,16 @@ def _from_folds(rows: Labeled, linear: Array, dealt: Array) -> Predicted:
     return Predicted(*map(rows.predicted, (held_out, center, perturbed, relevelled)))
 
 
+def _shifted(rows: Labeled, score: Array, shifts: Array, dealt: Array) -> Predicted:
+    """Do the same for a score that each of those fits only `shifts`."""
+    by_fold = shifts[:-1].reshape(len(dealt), -1)
+    center, stretch = by_fold[0].mean(), np.sqrt(by_fold.shape[1] - 1)
+    held_out = np.take_along_axis(by_fold, dealt, axis=1)
+    perturbed = center + stretch * (by_fold[0] - center)
+    many = [np.array([rows.shifted(score, s) for s in each]) for each in (held_out, perturbed)]
+    return Predicted(many[0], rows.shifted(score, center), many[1], rows.shifted(score, shifts[-1]))
+
+
 def cross_validate(
     record: Record, fit: Fit, request: Request, sizes: tuple[int, int], seed: int
 ) -> Trial:
@@ -99,6 +109,9 @@ def cross_validate(
         linear = np.array(refits)
         methods.setdefault("deployed", []).append(Predicted(values[None]))
         methods.setdefault("recalibration", []).append(_from_folds(rows, linear, dealt))
+        if not rows.why_no_risks:
+            shifts = np.array([rows.take(k).shift_of(values[..., k]) for k in kept])
+            methods.setdefault("new_intercept", []).append(_shifted(rows, values, shifts, dealt))
     if every[1:]:
         notes.append(
             "The figures are pooled by Rubin's rules. If the imputations used the outcome, they "
@@ -110,4 +123,11 @@ def cross_validate(
             "and auxiliary terms can carry an outcome."
         )
     doubts = scoring_for(fit.family).own_doubts(fit)
-    return Trial(rows, first.index[: len(rows.outcome)], methods, groups, dealt, notes, doubts)
+    index = first.index[: len(rows.outcome)]
+    return Trial(rows, index, methods, groups, dealt, notes, doubts, _has_own_level(record))
+
+
+def _has_own_level(record: Record) -> bool:
+    """Say whether the fit takes its level from the target's labels alone."""
+    constant = record.library.constant
+    return constant is not None and np.allclose(record.level_influence(), constant, atol=1e-6)

@@ -7,7 +7,7 @@ from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import optimize, special
 
 from guardstats._typing import Array
 from guardstats.evaluation.deployed import deployed_predictions
@@ -17,6 +17,7 @@ from guardstats.samples.designs import SamplingDesign
 from guardstats.samples.rows import Sample, distinct_units
 
 CALIBRATION = ("calibration_intercept", "calibration_slope", "observed_expected")
+SHARES = ("auc", "concordance", "sensitivity", "specificity", "ppv", "npv", "alerts")
 _LARGEST_LOG = 300.0
 # An estimate, and each row's part in its error, (n,).
 Measured = tuple[float, Array]
@@ -84,6 +85,30 @@ class Labeled:
         old, fresh = (np.column_stack([np.ones(len(s)), (s - center) / spread]) for s in scores)
         sample = Sample(old, self.outcome, self.weights, self.units, self.exposure)
         return fresh @ regress(family, sample, always_firth=False).coefficients + new_exposure
+
+    def as_prediction(self, shown: Array) -> Array:
+        """Undo `shown`, for a method that gives nothing more."""
+        return shown
+
+    def shift_of(self, deployed: Array) -> float:
+        """Give the change of intercept at which a score's mean is the observed one.
+
+        That mean stays half an event inside the outcome's range.
+        """
+        events, link = self.events, link_of(self.events.family, self.shown(deployed))
+        family, observed = events.family, events.share @ events.outcome
+        if family.linear:
+            return float(observed - events.share @ link)
+        least = 0.5 * min(events.outcome[events.outcome > 0], default=1) / len(link)
+        observed = np.clip(observed, least, 1 - least if events.is_binary else np.inf)
+        start = family.link(observed)
+        ends = start - link.max() - 1, start - link.min() + 1
+        return optimize.brentq(lambda a: events.share @ family.mean(link + a) - observed, *ends)
+
+    def shifted(self, deployed: Array, shift: float) -> Array:
+        """Give a score whose intercept is changed."""
+        family = self.events.family
+        return self.as_prediction(family.mean(link_of(family, self.shown(deployed)) + shift))
 
     def read_score(self, values: pd.Series, *, is_term: bool) -> tuple[Array, list[str]]:
         """Give a deployed score as a prediction for the rows, and notes on how it was read."""
@@ -266,9 +291,9 @@ def limits(metric: str, estimate: float, half: float) -> tuple[float, float]:
         lower, upper = 1 - (1 - estimate) * np.exp(
             np.minimum(-sides / (1 - estimate), _LARGEST_LOG)
         )
-    elif metric in ("auc", "concordance") and 1e-12 < estimate < 1 - 1e-12:
+    elif metric in SHARES and 1e-12 < estimate < 1 - 1e-12:
         lower, upper = special.expit(special.logit(estimate) + sides / (estimate * (1 - estimate)))
-    elif metric in ("auc", "concordance", "observed_expected"):
+    elif metric in (*SHARES, "observed_expected"):
         # At the edge there is no variation to go by, which is no proof of precision.
         return np.nan, np.nan
     else:

@@ -120,6 +120,10 @@ def on_new_rows(
             old = own_rows(fit.inputs[0], request.time)
             linear = old.recalibrated(known, predicted["deployed"], exposure)
             predicted["recalibration"] = rows.predicted(linear)
+            if not old.why_no_risks:
+                predicted["new_intercept"] = rows.shifted(
+                    predicted["deployed"], old.shift_of(known)
+                )
         notes = of_score + notes
     groups = None
     if request.by is not None:
@@ -205,12 +209,8 @@ def _fits_own_score(fit: Fit, request: Request) -> Array | None:
 def _not_new(
     record: Record, fit: Fit, frame: pd.DataFrame, design: Array, outcome: Array
 ) -> tuple[Doubt, ...]:
-    """Doubt rows from a source, and rows whose outcome the fit has seen, or a surrogate of it."""
-    findings = []
-    with suppress(InputError):
-        domain = "domain" in fit.recipe.roles and fit.recipe.read_again(frame, "domain")
-        if domain and (n := domain.values.isin(record.evidence.labels[1:]).sum()):
-            findings.append(f"{n:,} belong to the sources")
+    """Doubt rows of other domains, and rows whose outcome or surrogates the fit has seen."""
+    findings = fit.recipe.other_domains(frame, record.evidence.labels[0])
     for inputs in fit.inputs[:1]:
         study, size = inputs.study, inputs.study.target.n_labeled
         own = study.target.matrix[:, : study.n_terms]

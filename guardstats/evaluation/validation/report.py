@@ -1,4 +1,4 @@
-"""`validate`, and what it returns."""
+"""What `validate` returns."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,160 +6,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from guardstats._arguments import error_level, seed_of, whole_number
-from guardstats._doubts import Doubt, announce, doubt, label_text, listing
-from guardstats._parallel import one_blas_thread
-from guardstats._typing import Array, Seed
+from guardstats._arguments import error_level
+from guardstats._doubts import Doubt, doubt, label_text, listing
+from guardstats._typing import Array
 from guardstats.design.columns.labels import read_labels
-from guardstats.design.formula.specification import caller_scope
 from guardstats.evaluation.deployed import certainty_doubts
-from guardstats.evaluation.outcomes import scoring_for
-from guardstats.evaluation.validation.cross_validation import cross_validate
+from guardstats.evaluation.validation.alerts import alert_measures, alert_note
 from guardstats.evaluation.validation.estimates import score_methods
 from guardstats.evaluation.validation.measures import Labeled, limits
-from guardstats.evaluation.validation.new_rows import on_new_rows
-from guardstats.evaluation.validation.trials import Request, Trial
+from guardstats.evaluation.validation.trials import Trial
+from guardstats.evaluation.validation.verdict import Verdict, compared, decide
 from guardstats.exceptions import DataWarning, InputError
-from guardstats.results.base import fit_of
-from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.report.summary import limit_names, numbered, paired
 from guardstats.typesetting.numbers import to_precision
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
 
 _COLUMNS = ["estimate", "ci_lower", "ci_upper", "vs_guard", "vs_guard_lower", "vs_guard_upper"]
-_METHODS = ("guard", "target_only", "mixed", "deployed", "recalibration")
+_METHODS = ("guard", "target_only", "mixed", "deployed", "new_intercept", "recalibration")
+_ALPHA = 0.05
 _OF_THE_LEVEL = ("calibration_intercept", "observed_expected")
-_LOSSES = {"brier": "Brier score", "deviance": "deviance", "mse": "mean squared error"}
 _BY_CHANCE = {"auc": 0.5, "concordance": 0.5, "calibration_slope": 0.0}
 _MOST_GROUPS = 50
 # A level that is fitted to all the events also fits a risk that is about this share of them.
 _MOST_EVENTS = 0.75
 _EVERYONE = "all"
-
-
-def validate(
-    results: GUARDResults,
-    data: Any = None,
-    *,
-    score: Any = None,
-    by: Any = None,
-    threshold: float | None = None,
-    n_folds: int = 10,
-    n_repeats: int = 1,
-    times: float | None = None,
-    status: Any = None,
-    competing: Any = None,
-    entry: Any = None,
-    subject: Any = None,
-    offset: Any = None,
-    exposure: Any = None,
-    groups: Any = None,
-    strata: Any = None,
-    weights: Any = None,
-    rng: Seed = 0,
-) -> "Validation":
-    """Measure how well a fit predicts in the target, and whether it beats a deployed score.
-
-    Without `data`, cross-validate over the target's labels: by cluster, with the events spread over
-    the folds. Each fold chooses the weights again; the sources' learners are fitted once. The
-    intervals are for the performance of the fit in hand on new rows of the target, and follow its
-    weights, clusters, strata, labeling and imputations.
-
-    Parameters
-    ----------
-    results : GUARDResults
-        The fit.
-    data : DataFrame, optional
-        New rows to score, with nothing refitted to them. With ``labeling="mar"``, include those
-        that have no label. A loaded fit can do this, but without the mixed model and the
-        recalibration, which need its rows.
-    score : str or array_like, optional
-        The deployed model's prediction of the outcome, such as a risk: a column or expression, used
-        in the formula or not. A transformed term, such as ``"logit(risk)"``, is read on the link's
-        scale, and so is a column of which a tenth leaves the outcome's range, some of it below.
-        With an exposure, it is read as a rate or as an expected count, whichever fits better.
-    by : str or array_like, optional
-        The subgroups, each scored by itself after all rows together, the group "all".
-    threshold : float, optional
-        The risk at which to treat, for the net benefit. By default, the observed prevalence.
-    n_folds, n_repeats : int
-        The folds, at most one for each cluster; and how many random splits to average.
-    times : float, optional
-        With `status`: the one time at which risks are scored, and which a `score` is the risk by.
-        By default, the horizon; or the last time at which a tenth of the rows are at risk.
-    status, competing, entry, subject, offset, exposure, groups, strata, weights : optional
-        With `data`: these of the new rows, as in :meth:`GUARD.from_formula`. By default each is
-        read by the name or expression that the fit was given. If it was given values, pass them.
-    rng : int, Generator or None
-        The seed of the folds.
-
-    Returns
-    -------
-    Validation
-        Call its ``summary()``.
-
-    Notes
-    -----
-    With p the prediction, and every mean weighted:
-
-    ``mse``, ``brier``, ``r2``
-        The mean of (Y − p)²; and 1 less that over the variance of Y, not a squared correlation.
-    ``auc``
-        The chance that an event has a higher p than a non-event, ties counting half.
-    ``deviance``
-        The family's mean deviance; for events, twice the log loss.
-    ``net_benefit``
-        At the threshold t, true positives less t / (1 − t) times false ones, for each row.
-    ``calibration_intercept``, ``calibration_slope``
-        From two regressions of Y on the link of p: with the slope held at 1, and with both free.
-        They are by maximum likelihood, or Firth's method under separation.
-    ``observed_expected``
-        The mean of Y over that of p.
-
-    With `status`, p is the risk by `times`, and censoring is taken to be independent of it:
-
-    ``brier``, ``observed_expected``
-        Each row is weighted by its inverse chance of being followed to its event or that time, so
-        that the observed risk is Kaplan and Meier's. With delayed entry, so is the mean of p.
-    ``concordance``
-        Harrell's, up to the horizon.
-    ``deviance``
-        Twice the negative log-likelihood up to the horizon. Only its differences have a meaning.
-    ``calibration_slope``
-        The log hazard ratio for a unit of log(−log(1 − p)), up to that time.
-    ``net_benefit``
-        As for an event, with the same weights.
-
-    With `competing`, p is the cumulative incidence, and the observed risk is Aalen and Johansen's.
-    For the concordance and the slope, a row with a competing event stays at risk. The deviance is
-    that of both causes.
-
-    The held-out predictions of all folds are scored together. With fewer than three events, or
-    non-events, there is no interval and no verdict.
-    """
-    if not isinstance(results, GUARDResults):
-        raise InputError(f"results must come from GUARD.fit; got {type(results).__name__}.")
-    if threshold is not None and not 0 < threshold < 1:
-        raise InputError(f"threshold must be a risk between 0 and 1; got {threshold!r}.")
-    sizes = whole_number("n_folds", n_folds, 2), whole_number("n_repeats", n_repeats, 1)
-    record, fit = record_of(results), fit_of(results)
-    time = scoring_for(fit.family).time(fit, times, has_score=score is not None)
-    roles = {"status": status, "competing": competing, "entry": entry, "subject": subject}
-    roles |= {"offset": offset, "exposure": exposure}
-    roles |= {"groups": groups, "strata": strata, "weights": weights}
-    roles = {role: given for role, given in roles.items() if given is not None}
-    if roles and data is None:
-        raise InputError(f"{listing(roles)} must describe new rows. Pass data, or leave that out.")
-    request = Request(score, by, time, caller_scope(0))
-    with one_blas_thread():
-        if data is None:
-            trial = cross_validate(record, fit, request, sizes, seed_of(rng))
-        else:
-            trial = on_new_rows(record, fit, data, request, roles)
-        validation = Validation(trial, fit.recipe.outcome, threshold, record.observed.sources.tails)
-    announce(trial_of(validation).doubts)
-    return validation
 
 
 def _reversal_doubts(figures: dict[tuple[str, str], Any]) -> tuple[Doubt, ...]:
@@ -181,7 +52,9 @@ def _subgroups(trial: Trial) -> dict[Any, Any]:
         return {}
     read = read_labels(trial.groups)
     found = {read.levels[k]: read.codes == k for k in np.unique(read.codes[read.codes >= 0])}
-    if len(found) > _MOST_GROUPS or _EVERYONE in found:
+    if trial.by_site and _EVERYONE in found:
+        raise InputError(f"A site is called {_EVERYONE!r}, as all of them together are. Rename it.")
+    if not trial.by_site and (len(found) > _MOST_GROUPS or _EVERYONE in found):
         raise InputError(
             f"by must have {_MOST_GROUPS} values at most, and none called {_EVERYONE!r}; it has "
             f"{listing(found, 5)}. Cut a number into bands with pd.cut."
@@ -200,7 +73,9 @@ class Validation:
         ``observed`` and ``time`` are censored at the horizon, and a prediction is a risk.
     """
 
-    def __init__(self, trial: Trial, outcome: str, threshold: float | None, tails: Array) -> None:
+    def __init__(
+        self, trial: Trial, outcome: str, threshold: float | None, tails: Array, tolerance: float
+    ) -> None:
         rows = trial.rows
         if threshold is not None and not rows.events.is_binary:
             raise InputError("threshold is for the net benefit, which needs an outcome of 0 and 1.")
@@ -209,12 +84,14 @@ class Validation:
             outcome,
             threshold or rows.usual_threshold,
         )
-        self._measures = rows.measures(self._threshold)
+        self._measures, self._tolerance = rows.measures(self._threshold), tolerance
+        self._loss = next(iter(self._measures))
+        if threshold is not None:
+            self._measures |= alert_measures(threshold)
+        self._members = {_EVERYONE: np.ones(len(rows.outcome), dtype=bool)} | _subgroups(trial)
         methods = {name: trial.methods[name] for name in _METHODS if name in trial.methods}
         self._scored: dict[Any, tuple[Labeled, dict[Any, Any]]] = {}
-        for group, members in (
-            {_EVERYONE: np.ones(len(rows.outcome), dtype=bool)} | _subgroups(trial)
-        ).items():
+        for group, members in self._members.items():
             some = {name: [p.take(members) for p in every] for name, every in methods.items()}
             part = rows.take(members)
             self._scored[group] = part, score_methods(part, self._measures, some, tails)
@@ -225,12 +102,29 @@ class Validation:
         columns = rows.columns
         if trial.folds is not None and len(trial.folds) == 1:
             columns["fold"] = trial.folds[0]
+        if trial.by_site:
+            columns["site"] = np.asarray(trial.groups)
         for name, every in methods.items():
             columns[name] = rows.shown(np.mean([p.held_out for p in every], axis=(0, 1)))
         self.predictions = pd.DataFrame(columns, trial.index)
 
     def __repr__(self) -> str:
         return self.summary().as_text()
+
+    @property
+    def verdict(self) -> str | None:
+        """With `score`: "update", "keep" or "undecided", by 95% limits.
+
+        It is "update" if the score's miscalibration is shown to cost more than the tolerance.
+        Otherwise it is "keep" if the fit's gain is shown to be under that, and "update" if the gain
+        is shown to be above zero.
+        """
+        return self._verdict(_EVERYONE, _ALPHA).word if "deployed" in self._trial.methods else None
+
+    def _verdict(self, group: Any, alpha: float) -> Verdict:
+        (rows, figures), loss = self._scored[group], self._loss
+        score = self.predictions["deployed"].to_numpy()[self._members[group]]
+        return decide(rows, score, loss, figures["deployed", loss], self._tolerance, alpha)
 
     def _table(self, group: Any, alpha: float) -> pd.DataFrame:
         figures, alpha, found = self._scored[group][1], error_level(alpha), []
@@ -286,23 +180,50 @@ class Validation:
         if np.count_nonzero(rows.events.outcome) < _MOST_EVENTS * np.count_nonzero(rows.outcome):
             return False
         by_folds = self._trial.folds is not None and group == _EVERYONE
-        return by_folds and metric in _OF_THE_LEVEL and method != "deployed"
+        borrows = method in ("deployed", "mixed") or (
+            method == "guard" and not self._trial.own_level
+        )
+        return by_folds and metric in _OF_THE_LEVEL and not borrows
 
-    def _verdict(self, alpha: float) -> str:
-        frame, metric = self._table(_EVERYONE, alpha), next(iter(self._measures))
-        rivals = {"deployed": "the deployed score", "target_only": "the target's labels alone"}
-        for method in (method for method in rivals if method in self._trial.methods):
-            lower, upper = frame.loc[(method, metric), ["vs_guard_lower", "vs_guard_upper"]]
-            if metric == "deviance" and np.isnan(frame.loc[(method, metric), "estimate"]):
-                continue
-            if lower > 0 or upper < 0:
-                how = "better" if lower > 0 else "worse"
-                return f"By the {_LOSSES[metric]}, the fit is {how} than {rivals[method]}."
-            return f"There are too few labels to tell the fit from {rivals[method]}."
-        return "There is nothing to compare the fit with: pass score."
+    def _site_lines(self, alpha: float) -> Table:
+        """Give each site's loss, the fit's gain on its rival, and any verdict."""
+        has_score, lines = "deployed" in self._trial.methods, []
+        rival = "deployed" if has_score else "target_only"
+        for site in list(self._scored)[1:] if rival in self._trial.methods else ():
+            rows, figures = self._scored[site]
+            (own, gain), word = figures[rival, self._loss], ""
+            half = gain.half_length(alpha)
+            numbers = [own.value - gain.value, own.value, *(gain.value + half * np.array([-1, 1]))]
+            numbers.insert(2, gain.value)
+            if has_score:
+                word = self._verdict(site, alpha).word
+            cells = to_precision(numbers, abs(own.value) / 10, 2)
+            lines.append([label_text(site), f"{len(rows.outcome):,}", *cells, word])
+        header = [
+            "site",
+            "labels",
+            "guard",
+            rival,
+            "gain",
+            *limit_names(alpha),
+            "verdict" * has_score,
+        ]
+        return Table([["", "", self._loss, self._loss, "", "", "", ""], header], lines, "lrrrrrrl")
+
+    def _conclusion(self, alpha: float) -> list[str]:
+        figures, lines = self._scored[_EVERYONE][1], []
+        if "deployed" in self._trial.methods:
+            verdict = self._verdict(_EVERYONE, alpha)
+            if not self._trial.rows.why_no_risks:
+                return [f"Verdict: {verdict.word}.", verdict.reason]
+            lines = [f"Verdict: {verdict.word}. {verdict.reason}"]
+        if "target_only" not in self._trial.methods:
+            return lines or ["There is nothing to compare the fit with: pass score."]
+        gain = figures["target_only", self._loss][1]
+        return [*lines, compared(self._loss, gain, "the target's labels alone", alpha)]
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Lay out the figures, and say in one sentence whether the update helped.
+        """Lay out the figures, and say whether to update.
 
         Parameters
         ----------
@@ -320,7 +241,7 @@ class Validation:
         if trial.folds is not None:
             n_repeats, n_folds = len(trial.folds), trial.folds.max() + 1
             how = f"{n_folds} folds" + (f", {n_repeats} times" if n_repeats > 1 else "")
-        if self._is_refitted(_EVERYONE, "observed_expected", "guard"):
+        if self._is_refitted(_EVERYONE, "observed_expected", "target_only"):
             notes.append(
                 "* A method that refits its level to these labels is drawn to their mean whatever "
                 "the truth, so that is no evidence. The interval says how far off it may be."
@@ -330,16 +251,26 @@ class Validation:
         right, notes = [("Scored on", how), *right], notes + of_rows
         if "net_benefit" in self._measures:
             notes.append(f"The net benefit is that of treating at a risk of {self._threshold:g}.")
+        if "alerts" in self._measures:
+            scores = self.predictions.get("deployed")
+            deployed = None if scores is None else scores.to_numpy()
+            notes.append(
+                alert_note(self.predictions["guard"].to_numpy(), deployed, self._threshold)
+            )
         if "mixed" not in trial.methods:
             notes.append("There is no mixed model: it needs every source's rows, and a finite fit.")
         if trial.groups is not None and (lost := (read_labels(trial.groups).codes < 0).sum()):
             notes.append(f"{lost:,} row(s) have no subgroup, and count in {_EVERYONE!r} only.")
         blanks = self.summary_frame(alpha).isna().any(axis=1)
-        if any(key[-2:] != ("deployed", rows.undefined_for_score) for key in blanks.index[blanks]):
+        of_scores = [(method, rows.undefined_for_score) for method in ("deployed", "new_intercept")]
+        if any(key[-2:] not in of_scores for key in blanks.index[blanks]):
             notes.append("A blank is a figure or limit that the labels are too few to give.")
         notes = numbered([*notes, *trial.notes, *map(str, trial.doubts)])
-        tables = [paired(left, right), *(self._layout(group, alpha) for group in self._scored)]
-        return Summary(Document("Validation", tables, [*notes, self._verdict(alpha)]))
+        groups = [_EVERYONE] if trial.by_site else self._scored
+        tables = [paired(left, right), *(self._layout(group, alpha) for group in groups)]
+        if trial.by_site:
+            tables.append(self._site_lines(alpha))
+        return Summary(Document("Validation", tables, [*notes, *self._conclusion(alpha)]))
 
 
 def trial_of(validation: Validation) -> Trial:

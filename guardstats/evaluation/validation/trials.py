@@ -33,7 +33,8 @@ class Request:
 class Trial:
     """Labeled rows, with each method's predictions from each imputation.
 
-    `folds` is (repeats, n), or None on new data. `groups` is each row's subgroup, if any.
+    `folds` is (repeats, n), or None on new data. `groups` is each row's subgroup, if any; or
+    `by_site`, its site. `own_level` says that the fit borrows no level.
     """
 
     rows: Labeled
@@ -43,6 +44,8 @@ class Trial:
     folds: Array | None
     notes: list[str]
     doubts: Sequence[Doubt] = field(default=())
+    own_level: bool = False
+    by_site: bool = False
 
 
 def require_units(rows: Labeled) -> int:

@@ -1,8 +1,10 @@
 """A fit's prediction, assembled from its factors and laid out."""
 
-from collections.abc import Iterator
+import datetime
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +43,21 @@ def write_equation(fit: Fit, format: str, dialect: str | None) -> str:
                 f"from_formula(..., {argument}='column')."
             )
     return _as_text(fit) if format == "text" else _as_sql(fit, dialect)
+
+
+def write_by_site(column: str, expressions: Mapping[Any, str], dialect: str | None) -> str:
+    """Choose among the sites' SQL expressions by a column. Any other site gives NULL."""
+    write = sql_notation(dialect)
+    do, name, sites = Operations(write, ""), write.name(column), list(expressions)
+    if any(isinstance(site, str) for site in sites):
+        held = Written(write("as_text", name), "text")
+    elif isinstance(sites[0], datetime.date):
+        held = Written(write("as_date", name), "date")
+    else:
+        held = Written(write("as_number", name), "integer", column=name)
+    with _naming(column):
+        cases = [(do.isin(held, [site]).text, sql) for site, sql in expressions.items()]
+    return write.guarded(write.cases(cases))
 
 
 @contextmanager

@@ -1,0 +1,168 @@
+"""`validate`: its arguments, and the choice of trial."""
+
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+from guardstats._arguments import seed_of, whole_number
+from guardstats._doubts import announce, listing
+from guardstats._parallel import one_blas_thread
+from guardstats._typing import Seed
+from guardstats.design.formula.specification import caller_scope
+from guardstats.evaluation.outcomes import scoring_for
+from guardstats.evaluation.validation.cross_validation import cross_validate
+from guardstats.evaluation.validation.new_rows import on_new_rows
+from guardstats.evaluation.validation.report import Validation, trial_of
+from guardstats.evaluation.validation.sites import try_sites
+from guardstats.evaluation.validation.trials import Request, Trial
+from guardstats.exceptions import InputError
+from guardstats.results.base import fit_of
+from guardstats.results.guard import GUARDResults, record_of
+from guardstats.sites.results import SiteResults, common_time
+
+
+def validate(
+    results: GUARDResults | SiteResults,
+    data: Any = None,
+    *,
+    score: Any = None,
+    by: Any = None,
+    threshold: float | None = None,
+    tolerance: float = 0.02,
+    n_folds: int = 10,
+    n_repeats: int = 1,
+    times: float | None = None,
+    status: Any = None,
+    competing: Any = None,
+    entry: Any = None,
+    subject: Any = None,
+    offset: Any = None,
+    exposure: Any = None,
+    groups: Any = None,
+    strata: Any = None,
+    weights: Any = None,
+    rng: Seed = 0,
+) -> Validation:
+    """Measure how well a fit predicts in the target, and whether it beats a deployed score.
+
+    Without `data`, cross-validate over the target's labels: by cluster, with the events spread over
+    the folds. Each fold chooses the weights again; the sources' learners are fitted once. The
+    intervals are for the performance of the fit in hand on new rows of the target, and follow its
+    weights, clusters, strata, labeling and imputations.
+
+    Parameters
+    ----------
+    results : GUARDResults or SiteResults
+        The fit; or those of :func:`~guardstats.fit_each`, whose labels are scored together, with
+        the sites as the subgroups unless there is `by`.
+    data : DataFrame, optional
+        New rows to score, with nothing refitted to them. With ``labeling="mar"``, include those
+        that have no label. A loaded fit can do this, but without the mixed model and the
+        recalibration, which need its rows.
+    score : str or array_like, optional
+        The deployed model's prediction of the outcome, such as a risk: a column or expression, used
+        in the formula or not. A transformed term, such as ``"logit(risk)"``, is read on the link's
+        scale, and so is a column of which a tenth leaves the outcome's range, some of it below.
+        With an exposure, it is read as a rate or as an expected count, whichever fits better.
+    by : str or array_like, optional
+        The subgroups, each scored by itself after all rows together, the group "all".
+    threshold : float, optional
+        The risk at which to treat, for the net benefit. By default, the observed prevalence. If it
+        is given, the alerts are measured too.
+    tolerance : float
+        A gain under this share of the deployed score's loss is not worth an update.
+    n_folds, n_repeats : int
+        The folds, at most one for each cluster; and how many random splits to average.
+    times : float, optional
+        With `status`: the one time at which risks are scored, and which a `score` is the risk by.
+        By default, the horizon; or the last time at which a tenth of the rows are at risk.
+    status, competing, entry, subject, offset, exposure, groups, strata, weights : optional
+        With `data`: these of the new rows, as in :meth:`GUARD.from_formula`. By default each is
+        read by the name or expression that the fit was given. If it was given values, pass them.
+    rng : int, Generator or None
+        The seed of the folds.
+
+    Returns
+    -------
+    Validation
+        Call its ``summary()``.
+
+    Notes
+    -----
+    With `score`, ``recalibration`` is the score with a new intercept and slope, and
+    ``new_intercept`` is the score with only the first.
+
+    With p the prediction, and every mean weighted:
+
+    ``mse``, ``brier``, ``r2``
+        The mean of (Y − p)²; and 1 less that over the variance of Y, not a squared correlation.
+    ``auc``
+        The chance that an event has a higher p than a non-event, ties counting half.
+    ``deviance``
+        The family's mean deviance; for events, twice the log loss.
+    ``net_benefit``
+        At the threshold t, true positives less t / (1 − t) times false ones, for each row.
+    ``sensitivity``, ``specificity``, ``ppv``, ``npv``, ``alerts``
+        With `threshold`. The last is the share of the rows whose p reaches it.
+    ``calibration_intercept``, ``calibration_slope``
+        From two regressions of Y on the link of p: with the slope held at 1, and with both free.
+        They are by maximum likelihood, or Firth's method under separation.
+    ``observed_expected``
+        The mean of Y over that of p.
+
+    With `status`, p is the risk by `times`, and censoring is taken to be independent of it:
+
+    ``brier``, ``observed_expected``
+        Each row is weighted by its inverse chance of being followed to its event or that time, so
+        that the observed risk is Kaplan and Meier's. With delayed entry, so is the mean of p.
+    ``concordance``
+        Harrell's, up to the horizon.
+    ``deviance``
+        Twice the negative log-likelihood up to the horizon. Only its differences have a meaning.
+    ``calibration_slope``
+        The log hazard ratio for a unit of log(−log(1 − p)), up to that time.
+    ``net_benefit``
+        As for an event, with the same weights.
+
+    With `competing`, p is the cumulative incidence, and the observed risk is Aalen and Johansen's.
+    For the concordance and the slope, a row with a competing event stays at risk. The deviance is
+    that of both causes.
+
+    The held-out predictions of all folds are scored together. With fewer than three events, or
+    non-events, there is no interval and no verdict.
+    """
+    if not isinstance(results, GUARDResults | SiteResults):
+        got = type(results).__name__
+        raise InputError(f"results must come from GUARD.fit or fit_each; got {got}.")
+    if not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
+        raise InputError(f"tolerance must be a share of the loss, such as 0.02; got {tolerance!r}.")
+    if threshold is not None and not 0 < threshold < 1:
+        raise InputError(f"threshold must be a risk between 0 and 1; got {threshold!r}.")
+    sizes = whole_number("n_folds", n_folds, 2), whole_number("n_repeats", n_repeats, 1)
+    first = results if isinstance(results, GUARDResults) else next(iter(results.values()))
+    fit, seed = fit_of(first), seed_of(rng)
+    if isinstance(results, SiteResults) and score is None:
+        times = common_time(results, times)
+    time = scoring_for(fit.family).time(fit, times, has_score=score is not None)
+    roles = {"status": status, "competing": competing, "entry": entry, "subject": subject}
+    roles |= {"offset": offset, "exposure": exposure}
+    roles |= {"groups": groups, "strata": strata, "weights": weights}
+    roles = {role: given for role, given in roles.items() if given is not None}
+    if roles and data is None:
+        raise InputError(f"{listing(roles)} must describe new rows. Pass data, or leave that out.")
+    request = Request(score, by, time, caller_scope(0))
+
+    def trying(one: GUARDResults, rows: Any, asked: Request, given: Mapping[str, Any]) -> Trial:
+        if rows is None:
+            return cross_validate(record_of(one), fit_of(one), asked, sizes, seed)
+        return on_new_rows(record_of(one), fit_of(one), rows, asked, given)
+
+    with one_blas_thread():
+        if isinstance(results, SiteResults):
+            trial = try_sites(results, data, request, roles, trying)
+        else:
+            trial = trying(results, data, request, roles)
+        tails = record_of(first).observed.sources.tails
+        validation = Validation(trial, fit.recipe.outcome, threshold, tails, float(tolerance))
+    announce(trial_of(validation).doubts)
+    return validation

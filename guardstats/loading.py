@@ -1,0 +1,49 @@
+"""Reading a saved file, of one fit or of many sites'."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from guardstats.design.formula.recipe import Namespace
+from guardstats.record import Saved
+from guardstats.results.guard import GUARDResults
+from guardstats.sites.results import SiteResults
+from guardstats.storage import archive
+
+
+def load(path: str | os.PathLike[str], *, namespace: Mapping[str, Any] | None = None) -> Any:
+    """Read results that ``save`` wrote. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    namespace : dict, optional
+        Functions and constants of your own that the formula uses. Without them the results
+        still load, but prediction is limited to a list of patsy and numpy functions.
+
+    Returns
+    -------
+    GUARDResults or SiteResults
+        What was saved, without data.
+
+    Raises
+    ------
+    FileFormatError
+        If the file is damaged, too large, of another kind, or from a newer release.
+    """
+    saved, names = archive.read(path), Namespace(namespace or {})
+    if isinstance(saved, Saved):
+        return _results(saved, names)
+    fits = {fit.record.evidence.labels[0]: _results(fit, names) for fit in saved.fits}
+    return SiteResults(fits, dict(saved.failed), saved.averages)
+
+
+def _results(saved: Saved, names: Namespace) -> GUARDResults:
+    record = saved.record
+    if (companion := record.companion) is not None:
+        other = replace(companion.record, recipe=replace(companion.record.recipe, namespace=names))
+        companion = replace(companion, record=other)
+    record = replace(record, recipe=replace(record.recipe, namespace=names), companion=companion)
+    return GUARDResults(record, covariance=saved.covariance, digest=saved.data_sha256)

@@ -1,0 +1,1 @@
+"""A fit for every site, in one object."""

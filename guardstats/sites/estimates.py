@@ -1,0 +1,108 @@
+"""One estimate for each site, beside its own, and how far the sites differ."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize, special
+
+from guardstats._doubts import collecting, listing
+from guardstats._typing import Array
+from guardstats.exceptions import InputError
+from guardstats.families.family import FAMILIES, Family
+from guardstats.inference.own import OwnFit
+from guardstats.results.averages import own_average_of
+from guardstats.results.base import fit_of
+from guardstats.results.guard import GUARDResults, record_of
+
+
+@dataclass(frozen=True)
+class SiteEstimates:
+    """Of s sites: the fit's estimate with its limits, and their own.
+
+    `table`, (s, 6), has those three. Then it has the own estimate, its standard error on the scale
+    of the `family`'s link, and its degrees of freedom.
+    """
+
+    table: Array
+    family: Family
+
+    @classmethod
+    def of_averages(cls, fits: list[GUARDResults], time: Any, alpha: float) -> "SiteEstimates":
+        """Average over each site's rows."""
+        rows = []
+        with collecting():
+            for results in fits:
+                average: Any = results.get_prediction(average=True, times=time)
+                fitted = average.predicted_mean.item(), *average.conf_int(alpha=alpha)[0]
+                rows.append([*fitted, *own_average_of(average)])
+        return cls.of_table(np.array(rows), fits[0], time)
+
+    @classmethod
+    def of_table(cls, averages: Array, one: GUARDResults, time: Any) -> "SiteEstimates":
+        """Wrap a table of averages, with the link of `one` site's."""
+        with collecting():
+            return cls(averages, fit_of(one).at(time)[0].for_average().family)
+
+    @classmethod
+    def of_term(cls, fits: Mapping[Any, GUARDResults], term: str, alpha: float) -> "SiteEstimates":
+        """Take one coefficient. A site that lacks it has NaN."""
+        table, known = np.full((len(fits), 6), np.nan), dict[str, None]()
+        for row, results in zip(table, fits.values(), strict=True):
+            fit, own = fit_of(results), OwnFit.of(record_of(results).observed)
+            known |= dict.fromkeys(fit.recipe.names[fit.family.terms])
+            if term in fit.recipe.names[fit.family.terms]:
+                center, variance = own.estimate(fit.axes[[fit.recipe.names.index(term)]])
+                row[:3] = results.params[term], *results.conf_int(alpha).loc[term]
+                row[3:] = center[0], np.sqrt(variance[0]), own.degrees_of_freedom
+        if term not in known:
+            raise InputError(f"term must be one of {listing(known, 30)}; got {term!r}.")
+        _require_one_meaning(fits, term)
+        return cls(table, FAMILIES["gaussian"])
+
+    def own_limits(self, alpha: float) -> Array:
+        """Give the t limits of each site's own estimate, (s, 2)."""
+        own, error, freedom = self.table[:, 3:].T
+        half = -special.stdtrit(freedom, alpha / 2) * error
+        return self.family.mean(self.family.link(own)[:, None] + np.outer(half, [-1, 1]))
+
+    def heterogeneity(self) -> dict[str, float]:
+        """Give Cochran's test, and Paule and Mandel's spread τ, on the link's scale.
+
+        With w = 1/(v + τ²), Q(τ) = Σw(y − ȳ)². The test takes Q(0), and τ makes Q its degrees of
+        freedom. Each variance v is raised by the square of t over z, since few labels give a poor
+        one.
+        """
+        own, error, freedom = self.table[self.table[:, 4] > 0, 3:].T
+        if (df := len(own) - 1) < 1:
+            return dict.fromkeys(("spread", "statistic", "df", "pvalue"), np.nan)
+        y = self.family.link(own)
+        variances = (error * special.stdtrit(freedom, 0.975) / special.ndtri(0.975)) ** 2
+
+        def statistic(spread: float) -> float:
+            weights = 1 / (variances + spread**2)
+            return float(weights @ (y - np.average(y, weights=weights)) ** 2)
+
+        found, spread = statistic(0.0), 0.0
+        if found > df:
+            most = 2 * y.std(ddof=1)
+            spread = optimize.brentq(lambda s: statistic(s) - df, 0, most, xtol=1e-9 * most)
+        return {"spread": spread, "statistic": found, "df": df, "pvalue": special.chdtrc(df, found)}
+
+
+def _require_one_meaning(fits: Mapping[Any, GUARDResults], term: str) -> None:
+    """Refuse a contrast whose reference level differs, because a site has no row at the first."""
+    meanings: dict[Any, Any] = {}
+    for site, results in fits.items():
+        recipe = fit_of(results).recipe
+        if term in recipe.names:
+            block = [b for b in recipe.terms for _ in range(b.width)][recipe.names.index(term)]
+            factors = [recipe.factors[i] for i in block.term] or recipe.factors
+            meanings.setdefault(tuple(f.levels[0] for f in factors if f.levels), site)
+    if len(meanings) > 1:
+        raise InputError(
+            f"{term!r} has different reference levels at {listing(meanings.values())}, since a "
+            "site "
+            "lacks a level. Make the reference a level that every site has, with Treatment()."
+        )

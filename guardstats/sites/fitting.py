@@ -1,0 +1,160 @@
+"""`fit_each`: every site as the target in turn."""
+
+import inspect
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from guardstats._arguments import seed_of
+from guardstats._doubts import Doubt, announce, collecting, listing
+from guardstats._parallel import run_tasks
+from guardstats._typing import Array
+from guardstats.arguments import read_row_arguments
+from guardstats.design.columns.frames import with_domain
+from guardstats.design.formula.specification import Specification, caller_scope, specify
+from guardstats.design.sample.arguments import RowArguments
+from guardstats.design.sample.domains import (
+    as_list,
+    find_domain,
+    present_domains,
+    refuse_too_many,
+)
+from guardstats.design.sample.periods import order_in_time
+from guardstats.dml.learners.memory import Memory
+from guardstats.exceptions import InputError
+from guardstats.model import GUARD, model_from, read_inputs
+from guardstats.results.guard import GUARDResults
+from guardstats.sites.results import SiteResults
+from guardstats.sites.warned import by_kind, failure_doubts
+
+
+@dataclass(frozen=True)
+class _Work:
+    """What the sites' fits share. `codes` has each row's place in `labels`."""
+
+    specification: Specification
+    row_args: RowArguments
+    family: Any
+    candidates: Any
+    fit_options: dict[str, Any]
+    labels: list[Any]
+    codes: Array
+    sources: list[int] | None
+    memory: Memory = field(default_factory=Memory)
+
+    def rows_for(self, site: int) -> RowArguments:
+        """Give the arguments with which that site would be fitted alone."""
+        row_args, labels = self.row_args, self.labels
+        last = site if row_args.ordered else len(labels)
+        if not (last or row_args.fitted):
+            raise InputError("It is the first period, so there is no earlier one to borrow from.")
+        sources = self.sources and [labels[i] for i in self.sources if i != site and i <= last]
+        chosen = row_args.chosen & (self.codes <= last)
+        return replace(row_args, target=labels[site], sources=sources, chosen=chosen)
+
+
+def _fit_site(work: _Work, site: int) -> tuple[GUARDResults | InputError, list[Doubt]]:
+    with collecting() as doubts:
+        try:
+            inputs = read_inputs(
+                work.specification, work.rows_for(site), work.family, work.candidates
+            )
+            results = model_from(inputs, memory=work.memory).fit(**work.fit_options)
+        except InputError as error:
+            return error, []
+    results.model = model_from(inputs)
+    return results, doubts
+
+
+def fit_each(
+    formula: str,
+    data: Any,
+    *,
+    domain: Any = None,
+    targets: Iterable[Any] | None = None,
+    fit_options: Mapping[str, Any] | None = None,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> SiteResults:
+    """Fit every site as the target, borrowing from the others.
+
+    Each site's results are those of fitting it alone. A site that cannot be fitted is named in a
+    warning, and left out. Other warnings come once for each kind, with the sites.
+
+    Parameters
+    ----------
+    formula, data, domain
+        As in :meth:`GUARD.from_formula`.
+    targets : iterable, optional
+        The sites to fit; all by default.
+    fit_options : dict, optional
+        Arguments of :meth:`GUARD.fit`. The preset is "adaptive", unless you give another or None.
+    n_jobs : int, optional
+        joblib workers, which each take whole fits. The results do not depend on it.
+    progress : bool, optional
+        Show a progress bar; by default only on long runs in a terminal or a notebook.
+    **options
+        Other arguments of :meth:`GUARD.from_formula`, but not `target`. With ``ordered=True``, a
+        period borrows from earlier ones only. With `sources`, a site borrows from the rest of them.
+
+    Returns
+    -------
+    SiteResults
+        A mapping from each site to its results.
+    """
+    if "target" in options:
+        raise InputError("fit_each takes every site as the target. To choose some, pass targets=.")
+    given = inspect.signature(GUARD.from_formula).bind(formula, data, target=None, **options)
+    given.apply_defaults()
+    arguments, scope = given.arguments, caller_scope(given.arguments["eval_env"])
+    frame, arguments["domain"] = with_domain(data, domain)
+    if arguments["domain"] is None:
+        raise InputError("domain is missing. Name the column that holds each row's site.")
+    terms = (arguments[name] for name in ("auxiliary", "target_specific", "surrogates"))
+    specification = specify(formula, frame, scope, *terms)
+    row_args = read_row_arguments(frame, scope, arguments)
+    codes, labels = _sites_in_order(row_args)
+    sources = row_args.sources
+    if sources is not None:
+        with_rows = [s for s in as_list(sources) if s not in row_args.fitted]
+        sources = [find_domain(source, labels, "source") for source in with_rows]
+    sites = list(range(len(labels)))
+    if targets is not None:
+        sites = list(dict.fromkeys(find_domain(t, labels, "target") for t in as_list(targets)))
+    if not sites:
+        raise InputError("There is no site to fit. Check targets, subset and the domain column.")
+    settings: dict[str, Any] = {"preset": "adaptive", "progress": False} | dict(fit_options or {})
+    settings["rng"] = seed_of(settings.get("rng", 0))
+    about = arguments["family"], arguments["candidates"], settings
+    work = _Work(specification, row_args, *about, labels, codes, sources)
+
+    # One fit comes first, so that every worker is sent the learners. The last has the most sources.
+    last = _fit_site(work, max(sites))
+    rest = [(site,) for site in sites if site != max(sites)]
+    how: Any = {"n_jobs": n_jobs, "progress": progress, "prefer": "processes"}
+    others = run_tasks(_fit_site, work, rest, description="Sites", **how)
+    done = dict(zip(rest, others, strict=True)) | {(max(sites),): last}
+    return _gathered({labels[site]: done[site,] for site in sites})
+
+
+def _sites_in_order(row_args: RowArguments) -> tuple[Array, list[Any]]:
+    codes, labels, _ = present_domains(row_args.domain, row_args.chosen)
+    refuse_too_many(len(labels) - 1)
+    if not row_args.ordered:
+        return codes, labels
+    order = order_in_time(row_args.domain, labels).order
+    return np.array([*map(order.index, labels), -1])[codes], order
+
+
+def _gathered(done: dict[Any, tuple[GUARDResults | InputError, list[Doubt]]]) -> SiteResults:
+    fits = {site: fit for site, (fit, _) in done.items() if isinstance(fit, GUARDResults)}
+    errors = {site: fit for site, (fit, _) in done.items() if isinstance(fit, InputError)}
+    if not fits:
+        site, error = errors.popitem()
+        raise InputError(f"No site could be fitted. At {listing([site])}: {error}") from error
+    failed = {site: str(error) for site, error in errors.items()}
+    announce(failure_doubts(failed) + by_kind({site: done[site][1] for site in fits}))
+    return SiteResults(fits, failed)

@@ -1,0 +1,307 @@
+"""The results of `fit_each`."""
+
+import os
+from collections.abc import Iterator, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from guardstats._arguments import error_level
+from guardstats._doubts import Doubt, announce, collecting, label_text, listing
+from guardstats._typing import Array
+from guardstats.design.columns.frames import DOMAIN_KEY, with_domain
+from guardstats.design.formula.roles import read_role
+from guardstats.design.sample.domains import find_domain, places_among
+from guardstats.exceptions import InputError
+from guardstats.record import SavedSites
+from guardstats.results.base import Which, fit_of
+from guardstats.results.equation.write import write_by_site
+from guardstats.results.guard import GUARDResults, record_of, saved_of
+from guardstats.results.report.ratios import exponential, ratio_name
+from guardstats.results.report.summary import every_doubt, limit_names, numbered, paired
+from guardstats.sites.estimates import SiteEstimates
+from guardstats.sites.warned import by_kind, failure_doubts
+from guardstats.storage import archive
+from guardstats.typesetting.numbers import general, probability, to_precision
+from guardstats.typesetting.summaries import Summary
+from guardstats.typesetting.tables import Document, Table
+
+# A file has no rows, so it keeps the averages at this level.
+_SAVED_ALPHA = 0.05
+_ESTIMATES = ["estimate", "ci_lower", "ci_upper", "own", "own_lower", "own_upper"]
+
+
+class SiteResults(Mapping[Any, GUARDResults]):
+    """A mapping from each site to its results, from :func:`~guardstats.fit_each`.
+
+    With `status`, `times` is by default the shortest of the sites' horizons.
+
+    Attributes
+    ----------
+    failed : dict
+        Why each site that is missing could not be fitted.
+    """
+
+    def __init__(
+        self, fits: dict[Any, GUARDResults], failed: dict[Any, str], averages: Array | None = None
+    ) -> None:
+        self._fits, self.failed, self._averages = fits, failed, averages
+        self._first = next(iter(fits.values()))
+
+    def __getitem__(self, site: Any) -> GUARDResults:
+        if site in self._fits:
+            return self._fits[site]
+        try:
+            return self._fits[list(self._fits)[find_domain(site, list(self._fits), "site")]]
+        except InputError as error:
+            raise KeyError(self.failed.get(site, str(error))) from None
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        return f"<SiteResults: {fit_of(self._first).recipe.outcome} at {len(self)} site(s)>"
+
+    def predict(
+        self,
+        exog: Any,
+        *,
+        which: Which = "mean",
+        offset: Any = None,
+        exposure: Any = None,
+        times: Any = None,
+    ) -> Any:
+        """Predict each row by its own site's fit.
+
+        Parameters
+        ----------
+        exog : DataFrame or dict
+            Rows with the domain column, or a dict of each site's rows. A row of an unknown or a
+            failed site is an error.
+        which, offset, exposure, times : optional
+            As in :meth:`GUARDResults.predict`.
+
+        Returns
+        -------
+        Series or DataFrame
+            A value for each row, on its index.
+        """
+        frame, members = rows_by_site(self, exog)
+        namespace, parts, doubts = fit_of(self._first).recipe.namespace, [], {}
+        offsets = {
+            argument: read_role(frame, given, argument, namespace).values
+            for argument, given in (("offset", offset), ("exposure", exposure))
+            if given is not None
+        }
+        members, times = members or {next(iter(self)): np.arange(0)}, common_time(self, times)
+        for site, rows in members.items():
+            own = {argument: values.iloc[rows] for argument, values in offsets.items()}
+            with collecting() as doubts[site]:
+                try:
+                    fit = fit_of(self._fits[site])
+                    parts.append(fit.predict(frame.iloc[rows], which, times, **own))
+                except InputError as error:
+                    raise type(error)(f"At {listing([site])}: {error}") from error
+        announce(by_kind(doubts))
+        return pd.concat(parts).iloc[np.argsort(np.concatenate(list(members.values())))]
+
+    def equation(
+        self,
+        format: Literal["text", "sql"] = "text",
+        *,
+        times: Any = None,
+        dialect: str | None = None,
+    ) -> str:
+        """Write out the mean that :meth:`predict` gives.
+
+        Parameters
+        ----------
+        format, times, dialect : optional
+            As in :meth:`GUARDResults.equation`.
+
+        Returns
+        -------
+        str
+            Each site's text; or one SQL expression, which is NULL at an unknown or a failed site.
+        """
+        each: dict[Any, str] = {}
+        doubts: dict[Any, list[Doubt]] = {}
+        for site, results in self.items():
+            with collecting() as doubts[site]:
+                each[site] = results.equation(
+                    format, times=common_time(self, times), dialect=dialect
+                )
+        announce(by_kind(doubts))
+        if format == "text":
+            return "\n\n\n".join(f"At {label_text(site)}:\n\n{text}" for site, text in each.items())
+        column = fit_of(self._first).recipe.roles["domain"].column
+        if column in (None, DOMAIN_KEY):
+            raise InputError("SQL needs a column that names the site. Refit with domain='column'.")
+        return write_by_site(str(column), each, dialect)
+
+    def _estimates(self, term: str | None, alpha: float, times: Any) -> SiteEstimates:
+        if term is not None:
+            return SiteEstimates.of_term(self._fits, term, error_level(alpha))
+        if self._averages is None:
+            return SiteEstimates.of_averages([*self.values()], common_time(self, times), alpha)
+        if alpha != _SAVED_ALPHA or common_time(self, times) != common_time(self, None):
+            raise InputError(
+                "A file has no rows, so it keeps the averages only at the default alpha and times. "
+                "Leave those out, or pass a term."
+            )
+        return SiteEstimates.of_table(self._averages, self._first, common_time(self, None))
+
+    def _frame(self, found: SiteEstimates, alpha: float, ratio: str | None) -> pd.DataFrame:
+        values = np.column_stack([found.table[:, :4], found.own_limits(alpha)])
+        index = pd.Index(list(self), name="site", tupleize_cols=False)
+        frame = pd.DataFrame(exponential(values) if ratio else values, index, _ESTIMATES)
+        counts = [record_of(results).evidence.domains for results in self.values()]
+        if "n_events" in counts[0]:
+            frame.insert(0, "events", [own["n_events"][0] for own in counts])
+        frame.insert(0, "labels", [results.nobs for results in self.values()])
+        return frame
+
+    def _ratio(self, term: str | None, exponentiate: bool) -> str | None:
+        if exponentiate and term is None:
+            raise InputError("exponentiate is for a coefficient. Pass term too.")
+        return ratio_name(fit_of(self._first), exponentiate)
+
+    def summary_frame(
+        self,
+        alpha: float = 0.05,
+        *,
+        term: str | None = None,
+        exponentiate: bool = False,
+        times: float | None = None,
+    ) -> pd.DataFrame:
+        """Give each site's average, or one of its coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+        term : str, optional
+            The coefficient. By default, the average prediction over each site's own rows.
+        exponentiate : bool
+            Give that coefficient as a ratio.
+        times : float, optional
+            With `status`, the average is the risk by this time.
+
+        Returns
+        -------
+        DataFrame
+            By site: ``labels``, any ``events``, ``estimate``, ``ci_lower`` and ``ci_upper``; then
+            ``own``, ``own_lower`` and ``own_upper``, which borrow nothing. Its ``attrs`` have the
+            ``spread`` between sites, with the ``statistic``, ``df`` and ``pvalue`` of its test.
+        """
+        ratio, found = self._ratio(term, exponentiate), self._estimates(term, alpha, times)
+        frame = self._frame(found, alpha, ratio)
+        frame.attrs = found.heterogeneity()
+        return frame
+
+    def summary(
+        self,
+        alpha: float = 0.05,
+        *,
+        term: str | None = None,
+        exponentiate: bool = False,
+        times: float | None = None,
+    ) -> Summary:
+        """Lay out a line for each site, in the data's order, and say how far the sites differ.
+
+        Parameters
+        ----------
+        alpha, term, exponentiate, times : optional
+            As in :meth:`summary_frame`.
+
+        Returns
+        -------
+        Summary
+            A statsmodels summary.
+        """
+        frame = self.summary_frame(alpha, term=term, exponentiate=exponentiate, times=times)
+        counts, limits = [c for c in ("labels", "events") if c in frame], limit_names(alpha)
+        precision = (frame["ci_upper"] - frame["ci_lower"]).median() / 4
+        rows = [
+            [
+                label_text(site),
+                *(f"{n:,.0f}" for n in own[counts]),
+                *to_precision(own[_ESTIMATES], precision, 2),
+            ]
+            for site, own in frame.iterrows()
+        ]
+        header = ["site", *counts, "estimate", *limits, "own", *limits]
+        left = [("Outcome", fit_of(self._first).recipe.outcome), ("Sites", f"{len(self):,}")]
+        left.append(("Estimate", estimate_name(self, term, exponentiate, times)))
+        right = [("Estimand", self._first.estimand)]
+        notes = ["'own' is from a site's own labels and surrogates. A blank has too few labels."]
+        if not np.isnan(spread := frame.attrs["spread"]):
+            right.append(("Spread between sites", general(spread, 3)))
+            right.append(("No spread, p-value", probability(frame.attrs["pvalue"])))
+            scale = "" if fit_of(self._first).family.linear else ", on the link's scale,"
+            notes.append(
+                f"The spread is a standard deviation{scale} net of noise. It and its test use the "
+                "own estimates, taken as independent, since the blends share their sources."
+            )
+        if term is None:
+            notes.append("Averages are over each site's own rows, so they do not rank the sites.")
+        doubts = {site: every_doubt(record_of(fit), alpha) for site, fit in self.items()}
+        notes += map(str, failure_doubts(self.failed) + by_kind(doubts))
+        tables = [paired(left, right), Table([header], rows, "l" + "r" * (len(header) - 1))]
+        return Summary(Document("GUARD Results by Site", tables, numbered(notes)))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write every site's results to one file, with no pickle and no row of data.
+
+        To keep it small, it lacks the library's draws. So a loaded site's ``refit`` can change the
+        estimand, but not the penalty.
+
+        Parameters
+        ----------
+        path : str or path
+            Where to write. An earlier file there is replaced only once the new one is whole.
+        """
+        averages = self._estimates(None, _SAVED_ALPHA, None).table
+        fits = tuple(map(saved_of, self.values()))
+        archive.write(path, SavedSites(fits, averages, tuple(self.failed.items())))
+
+
+def common_time(fits: SiteResults, times: Any) -> Any:
+    """Give `times`; or by default, the shortest of the sites' horizons if they have any."""
+    horizons = filter(None, (fit_of(results).family.horizon for results in fits.values()))
+    return min(horizons, default=None) if times is None else times
+
+
+def estimate_name(fits: SiteResults, term: str | None, exponentiate: bool, times: Any) -> str:
+    """Say what a table of the sites shows."""
+    if term is not None:
+        ratio = ratio_name(fit_of(next(iter(fits.values()))), exponentiate)
+        return label_text(term) + (f", {ratio}" if ratio else "")
+    time = common_time(fits, times)
+    return "average" if time is None else f"risk by time {time:g}"
+
+
+def rows_by_site(fits: SiteResults, data: Any) -> tuple[pd.DataFrame, dict[Any, Array]]:
+    """Give new rows as a frame, and the positions of each site's. Refuse a row with no fit."""
+    (frame, key), sites = with_domain(data, None), list(fits)
+    recipe = fit_of(fits[sites[0]]).recipe
+    reading = read_role(frame, key, "domain", {}) if key else recipe.read_again(frame, "domain")
+    if reading is None:
+        name = recipe.roles["domain"].column
+        column = "" if name in (None, DOMAIN_KEY) else f"give them the column {name!r}, or "
+        raise InputError(
+            f"The rows do not say their site: {column}pass a dict of each site's rows."
+        )
+    places = places_among(reading.values, sites)
+    if (places < 0).any():
+        lost = reading.values[places < 0].unique()
+        causes = [f" At {listing([s])}: {fits.failed[s]}" for s in lost if s in fits.failed]
+        raise InputError(
+            f"{(places < 0).sum():,} row(s) are from {listing(lost)}, for which there is no fit. "
+            f"Leave them out; the sites are {listing(sites)}.{''.join(causes[:3])}"
+        )
+    return frame, {sites[k]: np.flatnonzero(places == k) for k in np.unique(places)}
