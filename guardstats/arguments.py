@@ -20,6 +20,7 @@ ROLES = (
     "groups",
     "strata",
     "weights",
+    "label_chance",
     *OFFSETS,
     "status",
     "competing",
@@ -39,20 +40,19 @@ def read_row_arguments(
     read = {
         role: read_role(frame, arguments[role], role, scope)
         for role in (*ROLES, "freq_weights")
-        if arguments[role] is not None
+        if arguments.get(role) is not None
     }
     if "subject" in read:
         read.setdefault("groups", read["subject"])
     values = {role: reading.values for role, reading in read.items()}
-    if "domain" not in values and not fitted:
-        raise InputError(
-            "domain is missing. Name the column that holds each row's population, "
-            "or pass data as a dict from domain name to DataFrame."
-        )
     target = arguments["target"]
+    if "domain" not in values:
+        if not fitted and target is not None:
+            _refuse_forgotten_domain(frame, target)
+        target = "target" if target is None else target
     return RowArguments(
         frame=frame,
-        # Beside fitted sources, data without domains are all the target's.
+        # Data without domains are all the target's.
         domain=values["domain"] if "domain" in values else pd.Series([target]).repeat(len(frame)),
         chosen=subset_mask(frame, arguments["subset"]),
         target=target,
@@ -62,6 +62,7 @@ def read_row_arguments(
         strata=values.get("strata"),
         weights=values.get("weights"),
         freq_weights=values.get("freq_weights"),
+        label_chance=values.get("label_chance"),
         labeling=arguments["labeling"],
         missing=arguments["missing"],
         ordered=bool(arguments["ordered"]),
@@ -70,6 +71,17 @@ def read_row_arguments(
         roles={role: read[role].role for role in ROLES if role in read},
         namespace={k: v for reading in read.values() for k, v in reading.namespace.items()},
     )
+
+
+def _refuse_forgotten_domain(frame: pd.DataFrame, target: Any) -> None:
+    """A column in which only some rows have the target's name is the domain."""
+    for name, values in frame.items():
+        if 0 < values.isin([target]).sum() < values.count():
+            raise InputError(
+                f"domain is missing. Name the column that holds each row's population, such as "
+                f"{name!r}, or pass data as a dict from domain name to DataFrame. If every row is "
+                "the target's, leave target out too."
+            )
 
 
 def _fitted_sources(given: Any) -> dict[Any, Any]:

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Literal, Self
 
 from guardstats._arguments import one_of, seed_of
-from guardstats._doubts import announce
+from guardstats._doubts import announce, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
 from guardstats.aggregation.tuning import Tuning
@@ -109,7 +109,7 @@ class GUARD:
         exog: Any,
         *,
         domain: Any = None,
-        target: Any,
+        target: Any = None,
         family: Any = None,
         offset: Any = None,
         exposure: Any = None,
@@ -131,6 +131,7 @@ class GUARD:
         weights: Any = None,
         freq_weights: Any = None,
         labeling: Literal["mcar", "mar"] = "mcar",
+        label_chance: Any = None,
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
     ) -> None:
@@ -146,7 +147,7 @@ class GUARD:
         data: Any,
         *,
         domain: Any = None,
-        target: Any,
+        target: Any = None,
         family: Any = None,
         offset: Any = None,
         exposure: Any = None,
@@ -168,6 +169,7 @@ class GUARD:
         weights: Any = None,
         freq_weights: Any = None,
         labeling: Literal["mcar", "mar"] = "mcar",
+        label_chance: Any = None,
         subset: Any = None,
         eval_env: Any = 0,
         missing: Literal["drop", "raise"] = "drop",
@@ -188,7 +190,9 @@ class GUARD:
         domain : str
             The column that names each row's population.
         target : object
-            The target's value in that column.
+            The target's value in that column. If the data hold one population, leave both out. With
+            no source, the model serves :func:`~guardstats.baselines.target_only`,
+            :func:`~guardstats.baselines.prediction_powered` and a plan.
         family : {"gaussian", "binomial", "poisson"} or statsmodels family, optional
             The working model: linear by default, logistic, or log-linear. Poisson takes any outcome
             that is not negative, and gives risk ratios for one of 0 and 1.
@@ -245,6 +249,9 @@ class GUARD:
             Counts: each row stands for that many people, up to five million in all.
         labeling : {"mcar", "mar"}
             Whether labels fall at random within a domain, or depend on the covariates.
+        label_chance : array_like, optional
+            Each row's known chance of a label, as from :func:`~guardstats.evaluation.plan_review`.
+            It is missing in any domain that has no such design.
         subset : array_like, optional
             Truth values or index labels of the rows to use.
         eval_env : int or patsy.EvalEnvironment
@@ -338,7 +345,8 @@ class GUARD:
         preset : {None, "adaptive", "paper"}
             ``"adaptive"`` is the fit that we recommend. It takes the guided rule, carries each
             source only as far as that matters, has exact intervals for the target, and does not
-            depend on the order of the rows. ``"paper"`` takes every step as published.
+            depend on the order of the rows, but for `candidates`. ``"paper"`` takes every step as
+            published.
         bias_correction : bool
             Correct V for error in the nuisance fits.
         rng : int, Generator or None
@@ -359,6 +367,14 @@ class GUARD:
             n_folds, n_repeats, n_draws, preset, bias_correction, seed_of(rng), *described
         )
         study = self._inputs.study
+        if len(study.labels) == 1:
+            raise InputError(
+                f"There is no source to borrow from: the target {listing(study.labels)} is the "
+                "only "
+                "domain in use. Use baselines.target_only(model), or with surrogates "
+                "baselines.prediction_powered(model). If the data hold others, name them by "
+                "domain=."
+            )
         if estimand is None:
             estimand = "target" if options.adaptive else "guard"
         one_of("estimand", estimand, ESTIMANDS)

@@ -220,6 +220,11 @@ def draw(seed, largest=5_000):
                 stream(f"causes of {name}").random(len(site)) < 0.3
             )
         options["competing"] = "other"
+    if pick("known chances", False, False, True) and "freq_weights" not in options:
+        # The labeled rows are the first, which is a draw with even chances.
+        for name, site in sites.items():
+            site["chance"] = max(n_labeled, 1) / (n_labeled + 300) if name == "target" else np.nan
+        options["label_chance"] = "chance"
     pick("roles as", None, "expressions", "arrays")
     pick("preset", None, "adaptive")
     truth = pd.Series(rules[0], TERMS)
@@ -433,7 +438,19 @@ def _has_effects(study, results):
     return np.allclose(found["estimate"], results.params["treated"]) and "nan" not in str(effects)
 
 
+def _plans(study, results):
+    try:
+        plan = evaluation.plan_review(results.model, n_labels=100, aim="treated")
+    except NotApplicableError:
+        return bool({"status", "freq_weights", "candidates"} & set(study.options))
+    except InputError:
+        return "rows" not in list(study.given_as.values())[1:]
+    is_drawn = len(plan.draw()) == 100 or study.facts["clusters"] > 0
+    return is_drawn and plan.chances.between(0, 1, "right").all() and "nan" not in str(plan)
+
+
 _CHECKS = {
+    "a review cannot be planned": _plans,
     "an effect is not its coefficient": _has_effects,
     "the form of an argument matters": _takes_roles_in_any_form,
     "an average is not its predictions'": _averages_its_predictions,

@@ -52,6 +52,8 @@ def test_the_readme_shows_the_examples_real_output():
         ("benchmarks/adaptive.py", "adaptive_coverage", 4),
         ("benchmarks/effects.py", "effects", 1),
         ("benchmarks/competing.py", "competing", 1),
+        ("benchmarks/review.py", "review", 1),
+        ("benchmarks/updating.py", "verdicts", 3),
         ("benchmarks/ordinary.py", "ordinary", 1),
         ("benchmarks/surrogates.py", "surrogates", 1),
         ("benchmarks/survival.py", "survival", 3),

@@ -35,6 +35,7 @@ OPTIONS = {
     "frequencies": {"freq_weights": "copies"},
     "two counts": {"counts": True, "family": "binomial"},
     "mar": {"labeling": "mar"},
+    "chances": {"label_chance": "chance"},
     "specific": {"target_specific": "0 + sex"},
     "auxiliary": {"auxiliary": "lab"},
     "surrogates": {"surrogates": "proxy"},
@@ -66,7 +67,8 @@ PAIRS = [
 SPARSE, NOT_THE_PAPERS = (
     {"few labels", "no labels"},
     {"binomial", "poisson", "groups", "strata", "weights", "mar", "specific", "guided"}
-    | {"exposure", "two counts", "fitted beside", "fitted alone", "surrogates", "candidates"},
+    | {"exposure", "two counts", "fitted beside", "fitted alone", "surrogates", "candidates"}
+    | {"chances"},
 )
 TIMES = {"status", "entry", "subject", "competing"}
 REFUSED = [
@@ -88,7 +90,8 @@ INSTEAD |= {"entry": {"status"}, "subject": {"status"}, "competing": {"status"}}
 # Options that another leaves nothing to act on.
 IDLE = {
     "fitted alone": {"auxiliary", "learners", "repeats"},  # No source has rows to learn from.
-    "no labels": {"mar"},  # No domain has both labeled and unlabeled rows.
+    "chances": {"mar"},  # The chances are known.
+    "no labels": {"mar", "chances"},  # No domain has both labeled and unlabeled rows.
     "two counts": {"mar"},
     "adaptive": {"target"},  # It is the preset's default.
 }
@@ -96,7 +99,9 @@ IDLE = {
 EXCUSES = {"ordered": "ordered=True has no effect", "corrected": "is left uncorrected"}
 
 
-def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, stretches=False, **options):
+def analyse(
+    n_labeled=60, n_fitted=0, n_frames=1, counts=False, stretches=False, each=False, **options
+):
     data = events(n=120, n_labeled=n_labeled).query("site < 'd'")
     i = np.arange(len(data))
     data = data.assign(id=i // 4 * 2 + i % 2, stratum=i // 20, w=1 + i % 3, shift=data["lab"] / 4)
@@ -104,6 +109,7 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, stretches=False,
     data = data.assign(
         until=data["time"].where(data["y"].notna()), entered=data["time"] * (i % 3) / 4
     )
+    data["chance"] = np.where(data["site"] == "a", 0.3 + 0.2 * (i % 3), np.nan)
     data["other"] = (1 - data["event"]) * (i % 3 == 0)
     outcomes = {"gaussian": "y", "binomial": "event", "poisson": "count", None: "until"}
     formula = outcomes[family] + " ~ bmi + sex"
@@ -128,6 +134,9 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, counts=False, stretches=False,
     if stretches:
         data, options = in_stretches(data), options | {"entry": "entered"}
     of_fit = {k: options.pop(k) for k in list(options) if k in guardstats.GUARD.fit.__kwdefaults__}
+    if each:
+        how = {"fitted_sources": fitted, "fit_options": {"preset": None} | of_fit}
+        return guardstats.fit_each(formula, data, domain="site", **how, **options), data[:5]
     frames = [data.assign(bmi=data["bmi"] + m * np.sin(data.index)) for m in range(n_frames)]
     fits = [model(f, formula, fitted_sources=fitted, **options).fit(**of_fit) for f in frames]
     return guardstats.pool(fits) if n_frames > 1 else fits[0], data[:5]
@@ -203,6 +212,27 @@ def test_a_pair_works_or_is_refused(first, second, tmp_path):
     assert str(loaded.summary(exponentiate="family" in options)) == text
     again = loaded.get_prediction(new, estimand="guard").summary_frame()
     pd.testing.assert_frame_equal(again, predicted)
+
+
+@pytest.mark.parametrize("option", [name for name in OPTIONS if name != "imputed"])
+def test_every_option_goes_with_fit_each(option, tmp_path):
+    alone, new = analysed(frozenset({option}))
+    fits, _ = analyse(each=True, **OPTIONS[option])
+    if option == "ordered":  # The target is the first period.
+        assert list(fits) == ["b", "c"] and "first period" in fits.failed["a"]
+        return
+    pd.testing.assert_frame_equal(fits["a"].summary_frame(), alone.summary_frame())
+    fits.save(tmp_path / "f")
+    loaded = guardstats.load(tmp_path / "f")
+    assert str(loaded.summary()) == str(fits.summary())
+    assert str(loaded["a"].diagnostics.summary()) == str(alone.diagnostics.summary())
+    np.testing.assert_allclose(
+        loaded.predict(new, times=fits_time(alone)), alone.predict(new, times=fits_time(alone))
+    )
+
+
+def fits_time(results):
+    return 1.0 if hasattr(results, "baseline_cumulative_hazard") else None
 
 
 @pytest.mark.parametrize("option", [name for name in OPTIONS if "labels" not in name])

@@ -9,7 +9,7 @@ import numpy as np
 from guardstats._arguments import one_of
 from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array
-from guardstats.baselines.arguments import model_of
+from guardstats.baselines.arguments import labeling_doubts, model_of
 from guardstats.baselines.results import (
     BaselineResults,
     Estimate,
@@ -71,6 +71,9 @@ def _estimate(
         SeparationWarning,
         [method] if np.abs(fit.separated[family.terms]).sum() > 1e-2 else [],
         "The outcome is separated, as when a level has no event, so the {} fit is Firth's.",
+    )
+    doubts = tuple(
+        dict.fromkeys(doubts + (labeling_doubts(study, fit) if method == "target-only" else ()))
     )
     announce(doubts)
     errors = study.sampling.errors

@@ -129,7 +129,9 @@ def transglm(model: GUARD, *, rng: Seed = 0) -> BaselineResults:
         *(lasso, sum(sources, target), target, fit),
         *(study.root @ back, study.root @ (level * is_intercept), scale),
     )
-    plain = study.sampling.independent_rows and not (study.weighted or study.labeling == "mar")
+    plain = study.sampling.independent_rows and not (
+        study.weighted or study.labeling == "mar" or study.has_chances
+    )
     sizes = np.array([d.n_labeled for d in study.domains]) * np.concatenate([[True], kept])
     estimate = Estimate(
         method="TransGLM",
@@ -147,5 +149,6 @@ def transglm(model: GUARD, *, rng: Seed = 0) -> BaselineResults:
 def _no_intervals() -> tuple[Pieces, Array]:
     raise NotApplicableError(
         "TransGLM's intervals assume independent, unweighted rows, so it has none with groups, "
-        "strata, weights or labeling='mar'. Its params and predictions can still be used."
+        "strata, weights, label_chance or labeling='mar'. Its params and predictions can still "
+        "be used."
     )

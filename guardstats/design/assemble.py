@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from guardstats._doubts import doubt, listing
+from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design import checks
 from guardstats.design.columns.dates import unit_and_zone
@@ -19,6 +19,7 @@ from guardstats.design.formula.specification import Specification, clean_columns
 from guardstats.design.inputs import Inputs, Origin
 from guardstats.design.limits import MIN_SOURCE_LABELS
 from guardstats.design.sample.arguments import RowArguments
+from guardstats.design.sample.chances import chance_doubts, draw_findings, read_chances
 from guardstats.design.sample.domains import DomainCodes
 from guardstats.design.sample.offsets import total_offset
 from guardstats.design.sample.rows import count_by_domain, rank_domains
@@ -85,6 +86,9 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
         designs = [matrix[span, :n_terms] for span in spans]
         parts = map(DomainRows, domain_codes.labels, positions, designs, outcomes)
         doubtful += offset_findings(family, row_args.offsets, list(parts))
+    chances = read_chances(
+        row_args.label_chance, dict(zip(domain_codes.labels, positions, strict=True))
+    )
     domains = tuple(
         Domain(
             label=label,
@@ -98,6 +102,7 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
             n_missing=int(missing[i]),
             n_zero_weight=int(weightless[i]),
             n_foreign_level=int(foreign[i]),
+            chances=chances[i],
         )
         for i, label in enumerate(domain_codes.labels)
     )
@@ -127,6 +132,7 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
         n_without_domain=domain_codes.n_without,
         doubts=(
             *input_doubts(suspect, doubtful + of_fitted),
+            *_chance_doubts(domains),
             *domain_codes.order_doubts,
             *checks.size_doubts(n_labeled[1:], n_terms),
             *clustering.doubts(sampling_design, n_units),
@@ -145,6 +151,14 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
     index, origin = row_args.frame.index, Origin.of(row_args, positions[0], n_labeled[0])
     places = len(index), tuple(positions)
     return Inputs(study, recipe, response, index[positions[0]], variables, origin, *places)
+
+
+def _chance_doubts(domains: tuple[Domain, ...]) -> tuple[Doubt, ...]:
+    findings = []
+    for domain in (domain for domain in domains if domain.chances is not None):
+        labeled = np.arange(domain.n_rows) < domain.n_labeled
+        findings += draw_findings(listing([domain.label]), domain.chances, labeled, domain.units)
+    return chance_doubts(findings)
 
 
 def _recipe(

@@ -161,6 +161,7 @@ def _expand_arguments(
         strata=take(row_args.strata),
         weights=take(row_args.weights),
         freq_weights=None,
+        label_chance=take(row_args.label_chance),
         offsets={argument: people.take(v) for argument, v in row_args.offsets.items()},
         table=row_args.frame,
         cells=people.cells,

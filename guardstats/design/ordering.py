@@ -36,6 +36,8 @@ def _row_keys(domain: Domain) -> tuple[Array, Array]:
     """
     rest = np.zeros((domain.n_rows, 5))
     rest[:, 0], rest[:, 1] = domain.weights, domain.offset
+    if domain.chances is not None:
+        rest[:, 0] /= domain.chances
     rest[:, :2] = _standardised(rest[:, :2])
     if domain.n_labeled:
         times = np.zeros((domain.n_labeled, 2)) if domain.times is None else domain.times

@@ -44,6 +44,8 @@ class Domain:
         For times to an event, each labeled row's entry and exit, (n, 2). `outcome` is its status.
     patients : Patients or None
         Which rows are one patient, if any has several.
+    chances : ndarray or None
+        Each row's chance of a label, if that is known.
     """
 
     label: Any
@@ -59,6 +61,7 @@ class Domain:
     n_foreign_level: int
     times: Array | None = None
     patients: Patients | None = None
+    chances: Array | None = None
 
     @property
     def n_labeled(self) -> int:
@@ -101,6 +104,7 @@ class Domain:
             offset=self.offset[rows],
             times=None if self.times is None else self.times[labeled],
             patients=self.patients and self.patients.take(rows),
+            chances=None if self.chances is None else self.chances[rows],
         )
 
     def covariates(self, rows: Array, columns: Array) -> Array:
@@ -258,6 +262,16 @@ class Study:
             return domain < len(self.domains) and directions.shape[1] == first
         return directions.size > 0
 
+    @property
+    def labels_are_weighted(self) -> bool:
+        """Whether the target's labels are weighted by their chances, known or estimated."""
+        return self.labeling == "mar" or self.target.chances is not None
+
+    @property
+    def has_chances(self) -> bool:
+        """Whether any domain's chances of a label are known."""
+        return any(domain.chances is not None for domain in self.domains)
+
     def labeled_design(self, domain: Domain) -> Array:
         """Give A in a domain's labeled rows."""
         return domain.matrix[: domain.n_labeled, : self.n_terms]
@@ -348,7 +362,8 @@ class Study:
             optional = compress((domain.weights, domain.units, domain.offset), in_use)
             times = () if domain.times is None else domain.times.T
             named = (domain.starts,) if domain.patients and domain.patients.named else ()
-            for values in (*domain.matrix.T, domain.outcome, *optional, *times, *named):
+            known = () if domain.chances is None else (domain.chances,)
+            for values in (*domain.matrix.T, domain.outcome, *optional, *times, *named, *known):
                 digest.update(np.ascontiguousarray(values, dtype="<f8").data)
         for source in self.fitted:
             digest.update(np.append(source.params, source.errors).astype("<f8").data)

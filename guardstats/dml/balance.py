@@ -59,7 +59,7 @@ def measure_balance(study: Study, target_share: Array, sources: Sequence[Overlap
     before, after = np.full((2, len(study.labels), len(columns)), np.nan)
     if 0 < n_labeled < target.n_rows:
         before[0] = gap
-        after[0] = difference(0, target_share) if study.labeling == "mar" else gap
+        after[0] = difference(0, target_share) if study.labels_are_weighted else gap
     for i, (domain, source) in enumerate(zip(study.sources, sources, strict=True), 1):
         before[i] = difference(i, np.asarray(domain.weights[: domain.n_labeled]))
         after[i] = difference(i, source.share * source.ratio)

@@ -198,10 +198,10 @@ def target_doubts(
     """Doubt labels that are too few, too unequal in weight, or not random."""
     n_labeled = study.target.n_labeled
     few = size < n_labeled / 2 and size < max(50, 5 * study.n_terms)
-    selective = np.flatnonzero(balance.selective & (study.labeling == "mcar"))
+    selective = np.flatnonzero(balance.selective & (not study.labels_are_weighted))
     # Weights cannot stand in for rows of a kind that is never labeled.
     beyond = np.abs(balance.after[0]) > max(_MOST_IMBALANCE, 3 / np.sqrt(size or 1))
-    unmended = np.flatnonzero(balance.selective & beyond & (study.labeling == "mar"))
+    unmended = np.flatnonzero(balance.selective & beyond & study.labels_are_weighted)
     return (
         _borrowing_doubts(study, regression)
         + _event_doubts(study, regression)
@@ -216,7 +216,8 @@ def target_doubts(
             exceptions.LabelingWarning,
             (f"{balance.names[j]} by {balance.before[0, j]:+.2f} SD" for j in selective),
             "The target's labeled rows differ from its unlabeled rows by more than chance: {}. "
-            "If labeling depends on the covariates, pass labeling='mar'.",
+            "If labeling depends on the covariates, pass labeling='mar', or the known chances as "
+            "label_chance=.",
         )
         + doubt(
             exceptions.LabelingWarning,

@@ -1,4 +1,4 @@
-"""Scoring methods on your own data: validation, the backtest, their metrics, and attribution."""
+"""Planning a review, and scoring methods on your own data: validation, backtests and metrics."""
 
 from guardstats.evaluation.attribution import shapley_contributions
 from guardstats.evaluation.backtesting.backtest import backtest
@@ -13,6 +13,7 @@ from guardstats.evaluation.metrics import (
     regret,
     winkler_score,
 )
+from guardstats.evaluation.review.plan import plan_review
 from guardstats.evaluation.validation.entry import validate
 from guardstats.evaluation.validation.report import Validation
 
@@ -25,6 +26,7 @@ __all__ = [
     "coverage",
     "excess_risk",
     "intervals_by_extremity",
+    "plan_review",
     "propensity_match",
     "regret",
     "shapley_contributions",

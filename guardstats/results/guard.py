@@ -90,7 +90,11 @@ class GUARDResults(Statistics, UnionInference, Blend):
         own = replace(self._record, companion=None)
         back = Companion(own, self._covariance(), companion.cross.transpose(2, 3, 0, 1))
         record = replace(companion.record, estimand=self.estimand, companion=back)
-        inputs = tuple(replace(i.partner, partner=i) for i in self._fit.inputs if i.partner)
+        inputs = tuple(
+            replace(i.partner, partner=replace(i, partner=None), learners=i.learners)
+            for i in self._fit.inputs
+            if i.partner
+        )
         return GUARDResults(record, None, inputs, companion.covariance, self._data_digest())
 
     @property

@@ -26,6 +26,7 @@ from guardstats.results.standardised import (
     stacked,
     standardise,
     target_doubts,
+    with_own_piece,
 )
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
@@ -88,7 +89,7 @@ class MarginalEffects:
 
         scaled = bounded_difference(effects, bounded.to_numpy())
         self._inferred = {
-            name: Inferred.of(fit, scaled, fit.for_effects(given, scaled, estimate))
+            name: Inferred.of(fit, scaled, with_own_piece(given, fit, scaled, estimate))
             for name, given in intervals.items()
         }
         self._estimand, self._when = estimand, fit.when

@@ -104,7 +104,7 @@ def _description(fit: GUARDResults) -> dict[str, Any]:
     provenance, recipe = fit.provenance, record_of(fit).recipe
     model = provenance["model"] | {"formula": "".join((recipe.formula or "").split())}
     coding = {"coefficients": recipe.names, "levels": [factor.levels for factor in recipe.factors]}
-    return model | coding | provenance["options"]
+    return {"competing": "competing" in recipe.roles} | model | coding | provenance["options"]
 
 
 def _check_alike(fits: Sequence[GUARDResults], records: Sequence[Record], same_data: bool) -> None:

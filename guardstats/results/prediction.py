@@ -145,9 +145,9 @@ class Fit:
         """Give GUARD's intervals what they need for this mean, from the record's `timing`."""
         return intervals
 
-    def for_effects(self, intervals: Any, found: Any, estimate: Callable[["Fit"], Any]) -> Any:
-        """Give them what they need for effects that are `found` by `estimate` of this fit."""
-        return intervals
+    def shifted(self, shift: float) -> "Fit":
+        """Give the fit with its level moved by a departure, if its intervals can have one."""
+        raise NotImplementedError
 
     def baseline_hazard(self) -> pd.Series:
         """Give the cumulative hazard where every term is zero."""

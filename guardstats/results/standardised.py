@@ -16,6 +16,7 @@ from guardstats.design.geometry import whiten
 from guardstats.design.study import Domain, Study
 from guardstats.exceptions import DataWarning, FormulaWarning
 from guardstats.families.family import Family
+from guardstats.inference.estimands import FabEstimand, TargetEstimand
 from guardstats.results.prediction import Fit, Intervals
 from guardstats.samples.designs import SamplingDesign
 
@@ -179,6 +180,38 @@ def bounded_difference(effects: Estimates, of_risks: Array) -> Estimates:
     risks = np.clip(effects.values * of_risks, -0.999999, 0.999999)
     values = np.where(of_risks, np.arctanh(risks), effects.values)
     return effects.transformed(values, np.diag(1 / (1 - risks**2)))
+
+
+def at_own(fit: Fit, intervals: Intervals) -> Fit:
+    """Give the fit at which to take the delta method: for an exact interval, the target's own."""
+    if isinstance(intervals, FabEstimand):
+        return replace(fit, coefficients=intervals.own.center)
+    return fit
+
+
+def with_own_piece(
+    intervals: Intervals, fit: Fit, found: Estimates, estimate: Callable[[Fit], Estimates]
+) -> Intervals:
+    """Work out the own piece of the "target" interval anew. `found` is `estimate` of the fit.
+
+    A difference of small risks is proportional to their level, so the blend's gradient gives the
+    wrong error where the target's level is another. So it is taken `at_own`, and at each end of any
+    departure of the target's hazard.
+    """
+    own_fit = at_own(fit, intervals)
+    if not isinstance(intervals, TargetEstimand) or (
+        own_fit is fit and not intervals.departure.upper
+    ):
+        return intervals
+    departure, pieces = intervals.departure, []
+    for shift in dict.fromkeys([departure.lower, departure.upper]):
+        moved = estimate(own_fit.shifted(shift) if shift else own_fit)
+        center, variance = intervals.own.estimate(moved.gradients)
+        levers = moved.gradients @ intervals.own.constant
+        variance += np.diag(moved.noise) + levers**2 * departure.variance
+        pieces.append([center + moved.intercepts(own_fit) - found.intercepts(fit), variance])
+    centers, variances = np.swapaxes(pieces, 0, 1)
+    return replace(intervals, departed=(centers, variances))
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,5 @@
-"""What the target's own follow-up adds to an average risk, and to a difference of risks."""
+"""What the target's own follow-up adds to an average risk."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -12,7 +11,6 @@ from guardstats.design.study import Study
 from guardstats.dml.learners.propensity import label_shares
 from guardstats.dml.library.library import OwnAverage
 from guardstats.dml.samples import labeled_sample
-from guardstats.inference.estimands import GuardEstimand, TargetEstimand
 from guardstats.results.averages import TargetPart
 from guardstats.results.prediction import Fit
 from guardstats.results.standardised import Estimates, target_means
@@ -74,27 +72,6 @@ def with_own_risk(part: TargetPart, fit: "RiskFit") -> TargetPart:
     return replace(part, average=own, corrected=corrected.values.item())
 
 
-def with_own_hazard(
-    intervals: GuardEstimand, fit: "RiskFit", found: Estimates, estimate: Callable[[Fit], Estimates]
-) -> GuardEstimand:
-    """Work out the own piece of the "target" interval anew, at each end of the target's departure.
-
-    `found` is `estimate` of the fit. A difference of small risks is proportional to the hazard, so
-    it is far from linear in the log of a large departure.
-    """
-    if not isinstance(intervals, TargetEstimand) or not intervals.departure.upper:
-        return intervals
-    departure, pieces = intervals.departure, []
-    for shift in dict.fromkeys([departure.lower, departure.upper]):
-        moved = estimate(fit.shifted(shift))
-        center, variance = intervals.own.estimate(moved.gradients)
-        levers = moved.gradients @ intervals.own.constant
-        variance += np.diag(moved.noise) + levers**2 * departure.variance
-        pieces.append([center + moved.intercepts(fit) - found.intercepts(fit), variance])
-    centers, variances = np.swapaxes(pieces, 0, 1)
-    return replace(intervals, departed=(centers, variances))
-
-
 def observed_risk(
     fit: "RiskFit",
     study: Study,
@@ -106,7 +83,7 @@ def observed_risk(
     """Give Kaplan and Meier's risk in some of the target's rows, on the link's scale.
 
     With the status of `competing` events it is Aalen and Johansen's, or that `of_any` event.
-    It stays half an event from 0 and 1. Its variance treats the weights as known, which errs on the
+    There is none if it is 0 or 1. Its variance treats the weights as known, which errs on the
     long side, and is at least the binomial one.
     """
     target = study.target
@@ -121,10 +98,9 @@ def observed_risk(
         ended = ended | (in_time & (competing[labeled] > 0))
         happened = ended if of_any else happened
     mass = mass_by(times, ended, share / share.sum(), fit.hazard.clock.knots[0], fit.time)
-    if not mass.any():
+    squares, risk = mass @ mass, mass @ happened
+    if not 0 < risk < 1 - 1e-9:
         return None
-    squares = mass @ mass
-    risk = np.clip(mass @ happened, squares / 2, 1 - squares / 2)
     variance = max(
         study.sampling.variance(units, mass * (happened - risk)), squares * risk * (1 - risk)
     )

@@ -156,11 +156,27 @@ class _Times(Outcomes):
     ) -> tuple[tuple[Domain, ...], list[str]]:
         units = [domain.units for domain in domains]
         patients, of_guess = read_patients(self.follow_up, rows, self.times, units)
+        if self.follow_up.other and self.follow_up.subject is not None:
+            for of_domain, own in zip(patients, rows, strict=True):
+                if of_domain:
+                    self._refuse_later_rows(own, of_domain.ids)
         timed = tuple(
             replace(domain, times=self.times[own[: domain.n_labeled]], patients=of_domain)
             for domain, own, of_domain in zip(domains, rows, patients, strict=True)
         )
         return timed, self.findings + of_guess + row_findings(self.family.clock, timed, names)
+
+    def _refuse_later_rows(self, rows: Array, ids: Array) -> None:
+        """With competing causes, a patient's first event ends the follow-up."""
+        exits, first = self.times[rows, 1], np.full(ids.max() + 1, np.inf)
+        np.minimum.at(first, ids, np.where(self.values[rows] == 1, exits, np.inf))
+        if (later := exits > first[ids]).any():
+            who = cast(pd.Series, self.follow_up.subject).iloc[rows[later]].unique()
+            raise InputError(
+                f"{later.sum():,} row(s) come after the patient's {self.follow_up.label}, for "
+                f"{listing(who.tolist(), 5)}. With competing, the first event ends the follow-up, "
+                "so leave those rows out."
+            )
 
 
 def checked_times(

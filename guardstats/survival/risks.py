@@ -1,6 +1,5 @@
 """Predictions from a survival fit. At one time, it is an ordinary fit with a link."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any, cast
@@ -23,8 +22,7 @@ from guardstats.exceptions import (
 from guardstats.inference.estimands import GuardEstimand, TargetEstimand
 from guardstats.results.averages import TargetPart
 from guardstats.results.prediction import Fit, Partner
-from guardstats.results.standardised import Estimates
-from guardstats.survival.averages import observed_risk, with_own_hazard, with_own_risk
+from guardstats.survival.averages import observed_risk, with_own_risk
 from guardstats.survival.follow_up import checked_times
 from guardstats.survival.hazard import LOG_OF_NOTHING, Hazard, Risk, Survival
 from guardstats.survival.incidence import Cause, restricted_means
@@ -60,6 +58,8 @@ class HazardFit(Fit):
         return CompetingFit(**parts_of(self), partner=partner)
 
     def at(self, times: Any, which: str = "mean") -> tuple[Fit, str]:
+        if which == "restricted_mean":
+            raise InputError("The restricted mean has no interval. Get it from predict.")
         one_of("which", which, _WHICH)
         if which == "linear":
             parts = parts_of(self, family=Risk(0.0))
@@ -228,11 +228,6 @@ class RiskFit(_SharedSteps):
             return replace(intervals, departure=departure)
         # The labels say nothing of that time, even if they reach the step that it is in.
         return replace(intervals, own=intervals.own.unknown())
-
-    def for_effects(
-        self, intervals: GuardEstimand, found: Estimates, estimate: Callable[[Fit], Estimates]
-    ) -> GuardEstimand:
-        return with_own_hazard(intervals, self, found, estimate)
 
 
 def competing_doubts(*, has_competing: bool) -> tuple[Doubt, ...]:

@@ -219,3 +219,23 @@ def test_the_methods_paragraph_says_what_this_fit_did(options, of_fit, said, tmp
     assert said not in fit(data, "event ~ age + sex").methods_text()
     results.save(tmp_path / "fit")
     assert guardstats.load(tmp_path / "fit").methods_text() == results.methods_text()
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+def test_an_exact_interval_of_a_risk_difference_does_not_follow_the_blend():
+    rng, site = np.random.default_rng(0), np.repeat([0, 1, 2], [400, 3000, 3000])
+    rows = pd.DataFrame({"site": site, "x": rng.integers(0, 2, len(site))})
+    rows["y"] = 1.0 * (rng.random(len(site)) < np.where(site, 0.03, 0.07) * (1 + rows["x"]))
+    built = guardstats.GUARD.from_formula("y ~ x", rows, domain="site", target=0, family="binomial")
+    limits = [
+        built.fit(preset="adaptive", penalty=penalty).get_effects("x").summary_frame()
+        for penalty in (0, np.inf)
+    ]
+    pooled, alone = (f.loc[(1, "difference"), ["ci_lower", "ci_upper"]] for f in limits)
+    np.testing.assert_allclose(pooled, alone, atol=0.1 * np.ptp(alone))
+
+
+def test_an_offset_that_depends_on_the_exposure_is_refused():
+    results = model(events(), "y ~ bmi + sex", offset="-0.5 * bmi").fit()
+    with pytest.raises(InputError, match="offset depends on 'bmi'"):
+        results.get_effects("bmi")

@@ -39,16 +39,14 @@ def test_without_borrowing_the_incidences_are_those_of_r():
     expected = np.reshape(
         [0.06809, 0.28246, 0.25491, 0.64972, 0.05808, 0.1369, 0.1385, 0.23384], (2, 2, 2)
     )
-    errors = np.reshape(
-        [0.00519, 0.01634, 0.01435, 0.02269, 0.00639, 0.01239, 0.01187, 0.01973], (2, 2, 2)
-    )
     at_horizon = np.reshape([0.39428, 0.71897, 0.16244, 0.24328], (2, 2))
+    its_errors = np.reshape([0.0201, 0.0226, 0.0145, 0.0207], (2, 2))
     fit = competing_model(data, horizon=8).fit(penalty=np.inf)
     for cause, results in enumerate((fit, fit.competing)):
         early, late = (results.get_prediction(PATIENTS, times=t).summary_frame() for t in (2, 6))
-        np.testing.assert_allclose(late["mean_se"], errors[cause, :, 1], rtol=0.15)
-        gaps = results.predict(PATIENTS, times=8) - at_horizon[cause]
-        assert (abs(gaps) < 0.25 * errors[cause, :, 1]).all()
+        last = results.get_prediction(PATIENTS, times=8).summary_frame()
+        assert (abs(last["mean"] - at_horizon[cause]) < 0.25 * its_errors[cause]).all()
+        np.testing.assert_allclose(last["mean_se"], its_errors[cause], rtol=0.15)
         # Within a step, the hazard's shape is the sources', and R's is the target's.
         for k, found in enumerate((early, late)):
             assert (abs(found["mean"] - expected[cause, :, k]) < found["mean_se"]).all()
@@ -224,5 +222,42 @@ def test_a_fitted_source_lends_to_the_cause_of_interest_only():
     cox = smf.phreg("time ~ age + male", theirs, status=1 * (theirs["cause"] == "relapse")).fit()
     lent, alone = (competing_model(rows, fitted_sources=s).fit() for s in ({"cox": cox}, None))
     assert "cause of interest only" in " ".join(str(lent.summary()).split())
+    assert "cox" in lent.methods_text() and "from cox" not in lent.competing.methods_text()
     assert abs(lent.params["male"] - alone.params["male"]) > 1e-3
     np.testing.assert_allclose(lent.competing.params, alone.competing.params, atol=0.02)
+
+
+@QUIET
+def test_a_small_subgroups_incidences_are_aalen_and_johansens_or_have_no_interval(results):
+    relapsed, first = TARGET["cause"] == "relapse", np.arange(len(TARGET)) < 25
+    band = pd.Series(
+        np.where(first & ~relapsed, "none", np.where(TARGET["w"] == 1, "a", "b")), TARGET.index
+    )
+    found = results.get_prediction(average=True, by=band, times=5).summary_frame()
+    assert found.loc["a", "mean"] == pytest.approx(aalen_johansen(TARGET[band == "a"], 5))
+    assert np.isnan(found.loc["none", "mean_ci_upper"])
+
+
+def test_the_other_causes_results_can_be_validated_and_compared(results):
+    swapped = competing_model(DATA, status="cause == 'death'", competing="cause == 'relapse'")
+    own = (
+        baselines.target_only(m).predict(PATIENTS, times=5) for m in (results.competing, swapped)
+    )
+    np.testing.assert_allclose(*own)
+    found = evaluation.validate(results.competing, times=5, n_folds=3).summary_frame()
+    assert 0.8 < found.loc[("guard", "observed_expected"), "estimate"] < 1.25
+
+
+@QUIET
+def test_fits_with_and_without_competing_causes_cannot_be_pooled(results):
+    plain = competing_model(DATA, competing=None).fit(preset="adaptive")
+    for fits in ([results, plain], [plain, results]):
+        with pytest.raises(InputError, match="differ in competing"):
+            guardstats.pool(fits)
+
+
+def test_a_row_after_a_patients_competing_event_is_refused():
+    first = DATA.assign(id=DATA.index, entry=0.0)
+    later = first[first["cause"] == "death"][:3].assign(entry=7.9, time=8.0, cause="censored")
+    with pytest.raises(InputError, match="3 row.* come after the patient's competing"):
+        competing_model(pd.concat([first, later]), entry="entry", subject="id")

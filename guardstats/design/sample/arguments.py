@@ -30,6 +30,7 @@ class RowArguments:
     strata: pd.Series | None
     weights: pd.Series | None
     freq_weights: pd.Series | None
+    label_chance: pd.Series | None
     labeling: str
     missing: str
     ordered: bool

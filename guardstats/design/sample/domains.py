@@ -181,11 +181,6 @@ def choose_domains(
             f"{twice} is in fitted_sources and also has rows, so it would count twice. Leave out "
             "one or the other."
         )
-    if not rest and not fitted:
-        raise InputError(
-            f"There is no source to borrow from: the target {listing([labels[first]])} is the only "
-            "domain in use. Add labeled rows from another domain, or use statsmodels' OLS."
-        )
     order = [first, *rest]
     return DomainCodes(
         labels=[labels[i] for i in order],

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from scipy import special
 from sklearn.linear_model import LogisticRegression
 
 from guardstats._typing import Array
@@ -76,13 +77,26 @@ def fit_density_ratio(
 
 
 def label_shares(study: Study, domain: Domain) -> Array:
-    """Give the labeled rows' shares, (n,), summing to 1: sampling weight over π̂(X)."""
+    """Give the labeled rows' shares, (n,), summing to 1: sampling weight over π, or π̂(X)."""
     weights = domain.weights[: domain.n_labeled]
-    if study.labeling == "mar" and 0 < domain.n_labeled < domain.n_rows and len(domain.features):
+    if domain.chances is not None:
+        weights = weights / domain.chances[: domain.n_labeled]
+    elif study.labeling == "mar" and 0 < domain.n_labeled < domain.n_rows and len(domain.features):
         rows = np.arange(domain.n_rows)
         x, labeled = domain.covariates(rows, domain.features), rows < domain.n_labeled
         weights = weights * inverse_propensity(x, labeled, np.asarray(domain.weights))
     return weights / weights.sum()
+
+
+def label_chances(study: Study, domain: Domain) -> Array:
+    """Give every row's chance of the labels that the domain has, (N,): known, estimated or even."""
+    rows = np.arange(domain.n_rows)
+    if domain.n_labeled and domain.chances is not None:
+        return domain.chances
+    if study.labeling == "mar" and 0 < domain.n_labeled < domain.n_rows and len(domain.features):
+        x, weights = domain.covariates(rows, domain.features), np.asarray(domain.weights)
+        return special.expit(logistic_odds(x, rows < domain.n_labeled, weights, 0)(x))
+    return np.full(domain.n_rows, domain.n_labeled / domain.n_rows)
 
 
 def inverse_propensity(x: Array, labeled: Array, weights: Array) -> Array:

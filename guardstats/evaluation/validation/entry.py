@@ -41,6 +41,7 @@ def validate(
     groups: Any = None,
     strata: Any = None,
     weights: Any = None,
+    label_chance: Any = None,
     rng: Seed = 0,
 ) -> Validation:
     """Measure how well a fit predicts in the target, and whether it beats a deployed score.
@@ -76,7 +77,7 @@ def validate(
     times : float, optional
         With `status`: the one time at which risks are scored, and which a `score` is the risk by.
         By default, the horizon; or the last time at which a tenth of the rows are at risk.
-    status, competing, entry, subject, offset, exposure, groups, strata, weights : optional
+    status, competing, entry, subject, offset, exposure, groups, strata, weights, label_chance
         With `data`: these of the new rows, as in :meth:`GUARD.from_formula`. By default each is
         read by the name or expression that the fit was given. If it was given values, pass them.
     rng : int, Generator or None
@@ -146,7 +147,7 @@ def validate(
     time = scoring_for(fit.family).time(fit, times, has_score=score is not None)
     roles = {"status": status, "competing": competing, "entry": entry, "subject": subject}
     roles |= {"offset": offset, "exposure": exposure}
-    roles |= {"groups": groups, "strata": strata, "weights": weights}
+    roles |= {"groups": groups, "strata": strata, "weights": weights, "label_chance": label_chance}
     roles = {role: given for role, given in roles.items() if given is not None}
     if roles and data is None:
         raise InputError(f"{listing(roles)} must describe new rows. Pass data, or leave that out.")

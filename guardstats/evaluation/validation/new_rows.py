@@ -16,6 +16,7 @@ from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.roles import Reading, read_role
 from guardstats.design.formula.specification import specify
 from guardstats.design.geometry import unwhiten
+from guardstats.design.sample.chances import chance_doubts, draw_findings, read_chances
 from guardstats.design.sample.offsets import total_offset
 from guardstats.design.sample.roles import OFFSETS
 from guardstats.design.sample.rows import label_of, read_weights
@@ -73,7 +74,16 @@ def on_new_rows(
             f"Rows left out: {(~labeled).sum():,} with no label, {(labeled & ~complete).sum():,} "
             f"for a missing covariate, {(weights == 0).sum():,} for a weight of zero."
         )
-    if is_mar:
+    (chances,) = read_chances(values.get("label_chance"), {"data": np.flatnonzero(complete)})
+    if chances is not None:
+        weights = weights.copy()
+        weights[complete] /= chances
+        notes.append("Each row is weighted by its inverse chance of a label.")
+        if not labeled[complete].all():
+            ids = values.get("groups", pd.Series(range(len(frame))))
+            units = pd.factorize(ids[complete], use_na_sentinel=False)[0]
+            doubts += chance_doubts(draw_findings("data", chances, labeled[complete], units))
+    elif is_mar:
         weights, of_labels = _for_labeling(record, frame, complete & (weights > 0), used, weights)
         doubts += of_labels
         if not of_labels:
@@ -138,7 +148,9 @@ def _roles(
     """Read each role as it was passed, or else as the fit read it. Doubt a guess, or a lack."""
     for_times = {"status", "entry", "subject"} if "status" in recipe.roles else set()
     if odd := [
-        k for k in given if k not in {*recipe.roles, *for_times, "groups", "strata", "weights"}
+        k
+        for k in given
+        if k not in {*recipe.roles, *for_times, "groups", "strata", "weights", "label_chance"}
     ]:
         raise InputError(f"The fit has no {listing(odd)}, so new rows can have none. Leave it out.")
     read = {role: read_role(frame, value, role, request.scope) for role, value in given.items()}

@@ -20,10 +20,12 @@ from guardstats.results.standardised import (
     Estimates,
     Inferred,
     Rows,
+    at_own,
     bounded_difference,
     over_imputations,
     stacked,
     standardise,
+    with_own_piece,
 )
 
 CONTRASTS = ("difference", "ratio", "coefficient")
@@ -42,19 +44,20 @@ class Scale:
 
 @dataclass(frozen=True)
 class Joint:
-    """Estimates, (q,), with their gradients, (q, p), and the covariance of any other error."""
+    """Estimates c + Gβ: the `intercepts`, (q,), and `gradients`, (q, p); and any other error."""
 
-    values: Array
+    intercepts: Array
     gradients: Array
     level_errors: Array
     of_rows: Array
 
     @classmethod
-    def of(cls, parts: Sequence[Estimates]) -> "Joint":
+    def of(cls, parts: Sequence[Estimates], fit: Fit) -> "Joint":
         """Join some estimates, and let go of the rows' influence."""
         found = stacked(parts)
         level = found.level_errors
-        return cls(found.values, found.gradients, level, found.noise - np.outer(level, level))
+        of_rows = found.noise - np.outer(level, level)
+        return cls(found.intercepts(fit), found.gradients, level, of_rows)
 
 
 @dataclass(frozen=True)
@@ -119,7 +122,8 @@ def group_effects(
         ),
         "ratio": (_log_ratio, FAMILIES["poisson"].mean),
     }
-    results, slopes = {}, []
+    results, slopes, own = {}, [], at_own(fit, of_means.intervals)
+    tested_at = dict(zip(CONTRASTS, (own, own, linear), strict=True))
     tested: dict[str, list[Estimates]] = {name: [] for name in CONTRASTS}
     for value in exposure.values:
         changed = versions(value)
@@ -130,16 +134,17 @@ def group_effects(
         means = stacked([at_reference[0], mean_of(fit, changed)])
         for name, (measure, back) in measures.items():
             found = measure(fit, means)
-            intervals = fit.for_effects(of_means.intervals, found, partial(estimate, measure))
+            intervals = with_own_piece(of_means.intervals, fit, found, partial(estimate, measure))
             results[value, name] = Inferred.of(fit, found, intervals, back)
         coefficient = stacked([at_reference[1], mean_of(linear, changed)]).difference()
         results[value, "coefficient"] = Inferred.of(linear, coefficient, of_terms.intervals)
         slopes.append(coefficient.gradients[0])
         if value in others:
-            on_scales = means.difference(), _log_ratio(fit, means), coefficient
+            means = stacked([mean_of(own, reference), mean_of(own, changed)])
+            on_scales = means.difference(), _log_ratio(own, means), coefficient
             for name, found in zip(CONTRASTS, on_scales, strict=True):
                 tested[name].append(found)
-    joint = {name: Joint.of(parts) for name, parts in tested.items() if parts}
+    joint = {name: Joint.of(parts, tested_at[name]) for name, parts in tested.items() if parts}
     return GroupEffects(results, joint, np.array(slopes))
 
 
@@ -152,10 +157,10 @@ def _row_space(matrix: Array, size: float) -> Array:
 def _between(groups: Sequence[GroupEffects], measure: str) -> tuple[Joint, float]:
     """Give each group's estimates less the first's, and the size of the gradients themselves."""
     parts = [group.tested[measure] for group in groups]
-    less_first = np.kron(np.diff(np.eye(len(parts)), axis=0), np.eye(len(parts[0].values)))
+    less_first = np.kron(np.diff(np.eye(len(parts)), axis=0), np.eye(len(parts[0].intercepts)))
     values, gradients, level = (
         np.concatenate([getattr(part, name) for part in parts])
-        for name in ("values", "gradients", "level_errors")
+        for name in ("intercepts", "gradients", "level_errors")
     )
     of_rows = less_first @ linalg.block_diag(*(part.of_rows for part in parts)) @ less_first.T
     gaps = Joint(less_first @ values, less_first @ gradients, less_first @ level, of_rows)
@@ -173,12 +178,11 @@ def heterogeneity(groups: Sequence[GroupEffects], measure: str, scale: Scale) ->
     (gaps, size), (of_terms, its_size) = _between(groups, measure), _between(groups, "coefficient")
     most = max(len(_row_space(of_terms.gradients, its_size)), len(groups) - 1)
     leading = _row_space(gaps.gradients.T, size)[:most]
-    if len(leading) == 0 or np.isnan(gaps.values).any():
+    if len(leading) == 0 or np.isnan(gaps.intercepts).any():
         return 0, np.nan
     contrasts = leading @ gaps.gradients
     noise = leading @ (gaps.of_rows + np.outer(gaps.level_errors, gaps.level_errors)) @ leading.T
-    nulls = contrasts @ scale.fit.coefficients - leading @ gaps.values
-    return len(leading), _test(scale.intervals, contrasts, nulls, noise)
+    return len(leading), _test(scale.intervals, contrasts, -leading @ gaps.intercepts, noise)
 
 
 def nonlinearity(

@@ -10,6 +10,7 @@ from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.formula.interventions import Interventions
+from guardstats.design.formula.syntax import describe
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import DataWarning, InputError
 from guardstats.results.prediction import Fit
@@ -40,6 +41,15 @@ class Exposure:
             )
         if (column := inputs.variables[name]).kind == "date":
             raise InputError(f"The exposure {name!r} is a date. Make it a column of numbers.")
+        for argument in fit.recipe.offsets:
+            role = fit.recipe.roles[argument]
+            read = describe(role.name).variables if role.kind == "expression" else [role.column]
+            if name in read:
+                raise InputError(
+                    f"The fit's {argument} depends on {name!r}, and get_effects would hold it "
+                    "fixed. "
+                    f"Use get_prediction(rows, average=True) on rows with {name!r} changed."
+                )
         levels = Interventions(fit.recipe, inputs.variables, len(inputs.index)).levels_of(name)
         if at is None:
             values = _central_values(column) if levels is None else levels

@@ -91,6 +91,18 @@ def compare(
         for name, fit in named.items()
         if getattr(fit, "estimand", None) in _COVERS
     ]
+    notes += [
+        f"In {name}, {listing(outside)} is outside its interval: the labels and the sources "
+        "conflict."
+        for name, frame in zip(named, frames, strict=True)
+        if (
+            outside := [
+                t
+                for t, x, low, high in frame.itertuples()
+                if (x < low or x > high) and t in (terms or frame.index)
+            ]
+        )
+    ]
     table = Table([["", *header]], rows, "l" + "r" * len(frames))
     return Summary(Document(title, [table], notes))
 

@@ -1,6 +1,7 @@
 """The paragraph for a methods section. Every statement is read from the fit."""
 
 from collections.abc import Iterable
+from itertools import compress
 
 import numpy as np
 
@@ -50,9 +51,11 @@ def _data(record: Record) -> list[str]:
             f"We borrowed from {counts['n_labeled'][1:first_fitted].sum():,.0f} labeled records of "
             f"{_and(with_rows)}."
         )
-    if evidence.n_fitted:
+    unborrowed = record.observed.unborrowed[first_fitted:]
+    lends = [not np.allclose(of_source, np.eye(len(of_source))) for of_source in unborrowed]
+    if lenders := list(compress(evidence.labels[first_fitted:], lends)):
         sentences.append(
-            f"We borrowed from {_and(evidence.labels[first_fitted:])} through fitted coefficients "
+            f"We borrowed from {_and(lenders)} through fitted coefficients "
             "and their covariance, with no adjustment for covariate shift."
         )
     if missing := np.nansum(counts["n_missing"]):
@@ -75,6 +78,11 @@ def _design(record: Record) -> list[str]:
     sentences = []
     if any(used.values()):
         sentences.append(f"The analysis allowed for {_and(k for k in used if used[k])}.")
+    if "label_chance" in record.recipe.roles:
+        sentences.append(
+            "Where records were drawn for labeling with known chances, they were weighted by the "
+            "inverse of those."
+        )
     if evidence.labeling == "mar":
         sentences.append(
             "Labeled records were weighted by their estimated inverse chance of a label."

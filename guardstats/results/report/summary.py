@@ -288,7 +288,7 @@ def _design_notes(record: Record) -> list[str]:
         ),
         wording_for(record.family).fitted_note: evidence.n_fitted,
         "Labeled rows are weighted by their inverse chance of having a label.": (
-            evidence.labeling == "mar"
+            evidence.labeling == "mar" or "label_chance" in record.recipe.roles
         ),
         "The density ratios were fitted on a random part of the rows.": evidence.subsampled,
     }

@@ -1,0 +1,1 @@
+"""Planning which rows to label, and how many."""

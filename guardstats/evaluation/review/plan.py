@@ -1,0 +1,265 @@
+"""`plan_review`, and what it returns."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from guardstats._arguments import error_level, seed_of, whole_number
+from guardstats._doubts import announce, doubt
+from guardstats._parallel import one_blas_thread
+from guardstats._typing import Array, Seed
+from guardstats.baselines.arguments import model_of
+from guardstats.design.columns.frames import DOMAIN_KEY
+from guardstats.design.inputs import Inputs
+from guardstats.dml.learners.propensity import label_chances
+from guardstats.evaluation.review.aims import Aims
+from guardstats.evaluation.review.allocation import Allocation, systematic
+from guardstats.evaluation.review.pilot import Pilot
+from guardstats.exceptions import DataWarning, InputError, NotApplicableError
+from guardstats.model import GUARD, inputs_of
+from guardstats.results.report.summary import numbered, paired
+from guardstats.typesetting.numbers import fixed, general
+from guardstats.typesetting.summaries import Summary
+from guardstats.typesetting.tables import Document, Table
+
+_OTHER_BUDGETS = 0.5, 0.75, 1.5, 2, 4
+# Planning is worth the trouble if it leaves at most this share of the length.
+_WORTHWHILE = 0.9
+
+
+def plan_review(
+    model: GUARD,
+    *,
+    n_labels: int | None = None,
+    width: float | None = None,
+    aim: Any = "mean",
+    alpha: float = 0.05,
+) -> "ReviewPlan":
+    """Choose how many of the target's rows to label, and give each its chance of review.
+
+    A row gets a higher chance the more its label could move the aim, as the sources and any first
+    wave of labels foretell. Fit afterwards with ``label_chance=``. Then the intervals hold however
+    poor that forecast was.
+
+    Parameters
+    ----------
+    model : GUARD
+        A linear, logistic or Poisson model, as it will be fitted. Its target may have no label, or
+        a first wave that was drawn at random or by its `label_chance`. With `groups`, whole
+        clusters are drawn.
+    n_labels : int, optional
+        How many more rows can be reviewed.
+    width : float, optional
+        In its place: the whole length that the aim's interval should have. For the mean it is in
+        the outcome's units, and otherwise on the link's scale.
+    aim : str or list of str
+        "mean", "prediction", or the names of coefficients. Of several, the lengths are those of the
+        longest interval. For "prediction" they are the root mean square over the target's rows.
+    alpha : float
+        One less the confidence level.
+
+    Returns
+    -------
+    ReviewPlan
+        Call its ``summary()``, and then ``draw()``.
+    """
+    inputs, alpha = inputs_of(model_of(model)[0]), error_level(alpha)
+    _check_model(inputs)
+    if (n_labels is None) == (width is None):
+        raise InputError("Pass either n_labels, the budget, or width, the interval's length.")
+    study, target = inputs.study, inputs.study.target
+    with one_blas_thread():
+        pilot, unit = Pilot.of(study), np.unique(target.units, return_inverse=True)[1]
+        sizes, first = np.bincount(unit), label_chances(study, target)
+        cost = np.bincount(unit[target.n_labeled :], minlength=len(sizes)).astype(float)
+        about = sizes, cost, np.bincount(unit, first) / sizes, study.n_terms
+        allocation = Allocation.of(Aims.of(study, pilot, aim, unit), *about)
+        rough = allocation.condensed()
+        if n_labels is None:
+            n_labels = _budget(rough, pilot, width, alpha)
+        if whole_number("n_labels", n_labels, 1) > allocation.n_unlabeled:
+            raise InputError(
+                f"n_labels is {n_labels:,}, but the target has only {allocation.n_unlabeled:,} "
+                "unlabeled rows with every covariate. Lower it."
+            )
+        return ReviewPlan(
+            inputs, allocation, rough, unit, first, int(n_labels), alpha, pilot.scaled
+        )
+
+
+def _check_model(inputs: Inputs) -> None:
+    study, recipe = inputs.study, inputs.recipe
+    unserved = {
+        "status": "status" in recipe.roles,
+        "strata": "strata" in recipe.roles,
+        "counts of people: give it a row for each person": recipe.grouped,
+        "candidates: put the chosen terms in the formula": study.has_candidates,
+    }
+    for what in (what for what, is_used in unserved.items() if is_used):
+        raise NotApplicableError(f"plan_review cannot plan for a model with {what}.")
+    if study.target.n_labeled == study.target.n_rows:
+        raise InputError("Every row of the target has a label, so there is nothing to review.")
+    if not inputs.index.is_unique:
+        raise InputError(
+            "The target's index repeats, so it cannot say which rows to review. Build the model "
+            "from data.reset_index(drop=True)."
+        )
+    index, is_one_frame = inputs.origin.index, recipe.name_of("domain") != DOMAIN_KEY
+    is_shared = (
+        is_one_frame and not index.is_unique and index.isin(inputs.index).sum() > len(inputs.index)
+    )
+    announce(
+        doubt(
+            DataWarning,
+            ["other rows have the target's index labels"] if is_shared else [],
+            "In the data, {}, so assigning the chances or the labels would reach those too. Build "
+            "the model from data.reset_index(drop=True).",
+        )
+    )
+
+
+def _budget(allocation: Allocation, pilot: Pilot, width: Any, alpha: float) -> int:
+    if not (isinstance(width, Real) and float(width) > 0):
+        raise InputError(f"width must be a positive length; got {width!r}.")
+    if not pilot.scaled:
+        raise InputError(
+            "A table of coefficients does not tell the outcome's variance, so no length can be "
+            "foretold. Pass n_labels, or a fitted model, or label a first wave."
+        )
+    if (budget := allocation.budget_for(float(width), allocation.planned, alpha)) is None:
+        least = allocation.length(allocation.even(allocation.n_unlabeled), alpha)
+        raise InputError(
+            f"No number of labels gives a width of {width:g}. With all {allocation.n_unlabeled:,} "
+            f"unlabeled rows of the target reviewed, it would be about {least:.3g}."
+        )
+    return budget
+
+
+class ReviewPlan:
+    """Which rows to review, as returned by :func:`plan_review`.
+
+    Attributes
+    ----------
+    chances : Series
+        Each of the target's rows' chance of a label, over this wave and any earlier one. It has the
+        data's index, and lacks the rows that the model dropped.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        allocation: Allocation,
+        rough: Allocation,
+        unit: Array,
+        first: Array,
+        n_labels: int,
+        alpha: float,
+        scaled: bool,
+    ) -> None:
+        target, order = inputs.study.target, np.argsort(inputs.origin.positions)
+        self._allocation, self._rough, self._second = (
+            allocation,
+            rough,
+            allocation.planned(n_labels),
+        )
+        self._n_labels, self._alpha, self._scale = n_labels, alpha, 1.0 if scaled else np.nan
+        self._n_labeled, self._clustered = target.n_labeled, inputs.study.sampling.clustered
+        self._alone = len(inputs.study.labels) == 1
+        unlabeled = order[order >= target.n_labeled]
+        self._unlabeled, self._unit = inputs.index[unlabeled], unit[unlabeled]
+        both = np.minimum(first + (1 - first) * self._second[unit], 1.0)
+        self.chances = pd.Series(both[order], inputs.index[order], name="chance")
+
+    def __repr__(self) -> str:
+        return self.summary().as_text()
+
+    def draw(self, rng: Seed = 0) -> pd.Index:
+        """Draw the rows to review, systematically from a random start.
+
+        Draw once: to choose among several draws would change the chances.
+
+        Parameters
+        ----------
+        rng : int, Generator or None
+            The seed.
+
+        Returns
+        -------
+        Index
+            Their labels in the data. They are `n_labels` rows; with clusters, about as many.
+        """
+        chances = self._second * (self._allocation.cost > 0)
+        drawn = systematic(chances, self._allocation.score, np.random.default_rng(seed_of(rng)))
+        return self._unlabeled[drawn[self._unit]]
+
+    def _lengths(self) -> pd.DataFrame:
+        rough, own = self._rough, self._n_labels
+        others = np.clip(np.round(np.multiply(_OTHER_BUDGETS, own)), 1, rough.n_unlabeled)
+        budgets = pd.Index(list(dict.fromkeys([own, *others.astype(int)])), name="n_labels")
+        designs = {"planned": rough.planned, "random": rough.even}
+        lengths = {
+            k: [rough.length(f(n), self._alpha) for n in budgets] for k, f in designs.items()
+        }
+        return pd.DataFrame(lengths, budgets).replace(np.inf, np.nan)
+
+    def summary_frame(self) -> pd.DataFrame:
+        """Give the expected length of the aim's interval, for several budgets.
+
+        Returns
+        -------
+        DataFrame
+            By ``n_labels``, the plan's own first: ``planned`` and ``random``. They are NaN if the
+            labels would be too few, or the outcome's variance is unknown.
+        """
+        return self._lengths() * self._scale
+
+    def _advice(self, planned: float, random: float) -> str:
+        if np.isnan(planned):
+            return "So few labels give no interval. Raise n_labels."
+        if planned > _WORTHWHILE * random:
+            return "Planning is not worth the trouble: a review at random does about as well."
+        rough = self._rough
+        same = rough.budget_for(planned * (1 + 1e-9), rough.even, self._alpha) or rough.n_unlabeled
+        return (
+            f"Planning is worth the trouble: the interval is {100 * (1 - planned / random):.0f}% "
+            f"shorter, which at random would take {same:,} labels."
+        )
+
+    def summary(self) -> Summary:
+        """Lay out the expected lengths, and say whether planning is worth the trouble.
+
+        Returns
+        -------
+        Summary
+            A statsmodels summary.
+        """
+        frame, chances = self._lengths(), self.chances
+        left = [("Aim", self._rough.aims.name), ("To review", f"{self._n_labels:,}")]
+        left.append(("Chances", f"{chances.min():.2g} to {chances.max():.2g}"))
+        right = [("Target rows", f"{len(chances):,}"), ("Labeled already", f"{self._n_labeled:,}")]
+        rows = [
+            [f"{n:,}", *(general(v * self._scale, 3) for v in pair), fixed(pair[0] / pair[1], 2)]
+            for n, *pair in frame.itertuples()
+        ]
+        notes = [
+            f"These are expected lengths of the target's own {100 * (1 - self._alpha):g}% "
+            "interval. "
+            f"They rest on {'the first wave' if self._alone else 'the sources'}, and so do the "
+            "chances. The final interval does not.",
+            "Review the rows of draw(), and then fit with the chances as label_chance=.",
+        ]
+        if self._clustered:
+            notes.append("Whole clusters are drawn, so the number of rows varies a little.")
+        if np.isnan(self._scale):
+            notes.append(
+                "The sources do not tell the outcome's variance, so the lengths are blank."
+            )
+        tables = [
+            paired(left, right),
+            Table([["labels", "planned", "random", "ratio"]], rows, "rrrr"),
+        ]
+        return Summary(
+            Document("Review Plan", tables, [*numbered(notes), self._advice(*frame.iloc[0])])
+        )
