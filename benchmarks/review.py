@@ -138,8 +138,7 @@ def main():
             ),
             "coverage": mean_with_error(records["planned covers"]),
             "coverage at random": mean_with_error(records["random covers"]),
-            "median length over promised": "
-            "f"{(records['planned'] / records['promised']).median():.2f}",
+            "median length over promised": round(records.eval("planned / promised").median(), 2),
         }
     run.write("review", pd.DataFrame(table).T.rename_axis("outcome; aim"))
     print_times(20_000 if run.quick else 1_000_000)

@@ -196,7 +196,7 @@ def _by_subgroup(
     ) + doubt(
         BorrowedWholeWarning,
         [listing(unlabeled)] if unlabeled else [],
-        "{} has too few labels or events for its average, and the formula has no term for it. So "
+        "The labels of {} are too few to give its average, or hold no event, and it is no term. So "
         "that average is only the model's guess, and has no interval. Label more of those rows.",
     )
 

@@ -93,7 +93,7 @@ class SiteResults(Mapping[Any, GUARDResults]):
         frame, members = rows_by_site(self, exog)
         namespace, parts, doubts = fit_of(self._first).recipe.namespace, [], {}
         offsets = {
-            argument: read_role(frame, given, argument, namespace).values
+            argument: read_role(frame, given, argument, namespace).values.set_axis(frame.index)
             for argument, given in (("offset", offset), ("exposure", exposure))
             if given is not None
         }

@@ -189,7 +189,7 @@ def test_a_target_alone_has_comparators_effects_and_a_plan_but_no_fit():
     assert np.isfinite(powered.get_effects("x", at=[0, 1]).summary_frame()["ci_lower"]).all()
     chances = plan_review(alone, n_labels=100).chances
     assert chances[TARGET["code"] == 1].mean() > 1.5 * chances[TARGET["code"] == 0].mean()
-    with pytest.raises(InputError, match="baselines.target_only.*prediction_powered"):
+    with pytest.raises(InputError, match=r"baselines.target_only.*prediction_powered"):
         alone.fit()
     for method in (baselines.pooled, baselines.mixed):
         with pytest.raises(NotApplicableError, match="needs a source"):

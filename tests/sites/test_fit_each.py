@@ -106,13 +106,13 @@ def test_a_site_that_fails_is_named_once_and_its_rows_are_refused():
     assert np.isnan(fits.summary_frame().loc["c", "own"])
     for site in ("b", "elsewhere", None):
         rows = DATA[:3].assign(hospital=["a", site, "d"])
-        with pytest.raises(InputError, match="1 row.* there is no fit"):
+        with pytest.raises(InputError, match=r"1 row.* there is no fit"):
             fits.predict(rows)
         assert in_sql(fits, rows).isna().tolist() == [False, True, False]
 
 
 def test_a_fault_of_every_site_is_an_error():
-    with pytest.raises(InputError, match="No site could be fitted.*n_folds"):
+    with pytest.raises(InputError, match=r"No site could be fitted.*n_folds"):
         each(fit_options={"n_folds": 1})
 
 
@@ -170,12 +170,12 @@ def test_one_fit_warns_of_other_sites_rows(fits):
 
 
 def test_the_systems_figures_are_those_of_every_sites_held_out_labels(fits):
-    found = evaluation.validate(fits, score="risk", n_folds=3)
+    found = evaluation.validate(fits, score="risk", threshold=0.3, n_folds=3)
     frame, rows = found.summary_frame(), found.predictions
     assert frame.loc[("all", "guard", "brier"), "estimate"] == pytest.approx(
         ((rows["observed"] - rows["guard"]) ** 2).mean()
     )
-    one = evaluation.validate(fits["c"], score="risk", n_folds=3)
+    one = evaluation.validate(fits["c"], score="risk", threshold=0.3, n_folds=3)
     pd.testing.assert_frame_equal(frame.xs("c"), one.summary_frame())
     assert found.verdict == "update"
     assert next(line for line in str(found).splitlines() if line[:2] == "c ").endswith(one.verdict)

@@ -259,5 +259,5 @@ def test_fits_with_and_without_competing_causes_cannot_be_pooled(results):
 def test_a_row_after_a_patients_competing_event_is_refused():
     first = DATA.assign(id=DATA.index, entry=0.0)
     later = first[first["cause"] == "death"][:3].assign(entry=7.9, time=8.0, cause="censored")
-    with pytest.raises(InputError, match="3 row.* come after the patient's competing"):
+    with pytest.raises(InputError, match=r"3 row.* come after the patient's competing"):
         competing_model(pd.concat([first, later]), entry="entry", subject="id")

@@ -88,7 +88,9 @@ def _joined(trials: Mapping[Any, Trial], doubts: tuple[Doubt, ...]) -> Trial:
 
 def _part_of(frame: pd.DataFrame, rows: Array, argument: str, given: Any) -> Any:
     """Give an argument for some rows. A name or an expression stays as it is."""
-    return given if np.ndim(given) == 0 else read_role(frame, given, argument, {}).values.iloc[rows]
+    if np.ndim(given) == 0:
+        return given
+    return read_role(frame, given, argument, {}).values.set_axis(frame.index).iloc[rows]
 
 
 def try_sites(
