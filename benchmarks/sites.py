@@ -22,7 +22,7 @@ FORMULA, OPTIONS = "died ~ logit(risk) + age + sex", {"domain": "hospital", "fam
 
 def measure(n_sites, n_labeled):
     data = hospitals(0, range(n_sites), 500, n_labeled, spread=0.4)
-    data["age"] = np.random.default_rng(0).normal(60 + data["hospital"] % 7, 10)
+    data["age"] = np.random.default_rng(1).normal(60 + data["hospital"] % 7, 10)
     began = time.process_time()
     fits = guardstats.fit_each(FORMULA, data, **OPTIONS)
     seconds, began, some = time.process_time() - began, time.process_time(), list(fits)[:4]

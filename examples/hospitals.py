@@ -19,5 +19,5 @@ fits = guardstats.fit_each(
 )
 print(fits.summary())
 validation = evaluation.validate(fits, score="risk", n_folds=5)
-print(*validation.summary().as_text().splitlines()[-2:], sep="\n")
+print(validation.verdict)
 figure = graphics.plot_sites(fits)

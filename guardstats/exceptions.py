@@ -42,6 +42,10 @@ class DataWarning(GUARDWarning):
     """
 
 
+class OtherDomainWarning(DataWarning):
+    """The domain column of rows to predict names another domain than the fit's target."""
+
+
 class FormulaWarning(GUARDWarning):
     """A term is valid, but probably does not mean what its author intended."""
 

@@ -12,7 +12,7 @@ from guardstats._doubts import announce, doubt
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.design.formula.specification import caller_scope
-from guardstats.exceptions import DataWarning, InputError
+from guardstats.exceptions import InputError, OtherDomainWarning
 from guardstats.results.averages import AverageResults, Averaging, TargetPart
 from guardstats.results.effects.estimation import Scale
 from guardstats.results.effects.exposure import Exposure
@@ -175,7 +175,7 @@ class Results(ABC):
         predicted = self._fit.predict(exog, which, times, offset=offset, exposure=exposure)
         announce(
             doubt(
-                DataWarning,
+                OtherDomainWarning,
                 [] if exog is None else self._fit.recipe.other_domains(exog, self._target()),
                 "Of these rows, {}. They get the target's model. For each site's own, use "
                 "fit_each; "

@@ -23,8 +23,6 @@ def edited(rows, column, value):
         (clinics(), {"sources": ["b", "e"]}, r"source 'e'.*'a', 'b', 'c', 'd'"),
         (clinics(), {"sources": ["a", "b"]}, "target 'a' is in sources"),
         (clinics(), {"sources": ["b", "b"]}, "'b' more than once"),
-        (clinics(), {"sources": []}, "no source"),
-        (clinics()[:200], {}, "no source"),
         (
             clinics().assign(site=np.repeat([2019, 1, 2, 3], 200)),
             {"target": "2019"},

@@ -54,7 +54,9 @@ def test_each_figure_is_that_of_the_held_out_predictions(validation, method):
         "observed_expected": (w @ y) / (w @ p),
     }
     found = validation.summary_frame().loc["all"].loc[method]
-    assert found["estimate"].to_dict() == pytest.approx(expected, rel=1e-6, abs=1e-8)
+    assert found["estimate"][list(expected)].to_dict() == pytest.approx(
+        expected, rel=1e-6, abs=1e-8
+    )
     guard = validation.summary_frame().loc["all"].loc["guard", "estimate"]
     np.testing.assert_allclose(found["vs_guard"], found["estimate"] - guard, atol=1e-12)
 
@@ -164,9 +166,10 @@ def test_a_mean_squared_error_allows_for_the_tails_that_the_sources_show(data):
 
 def test_the_summary_ends_with_the_verdict(update, validation):
     def verdict(found):
-        return found.summary().as_text().splitlines()[-1]
+        return " ".join(str(found).partition("Verdict: ")[2].split())
 
-    assert verdict(validation) == "By the Brier score, the fit is better than the deployed score."
+    assert verdict(validation).startswith("update.")
+    assert verdict(validation).endswith("the fit is better than the deployed score.")
     data = scored(n_labeled=200)
     oracle = 0.1 + 0.8 * data["event"].fillna(0)
     assert "worse than the deployed" in verdict(validate(update, score=oracle, n_folds=3))
@@ -224,7 +227,9 @@ def test_a_code_or_a_percentage_is_not_taken_for_a_prediction():
 
 
 def test_the_training_rows_are_not_taken_for_new_ones(results, data):
-    with pytest.warns(DataWarning, match="600 belong to the sources; 80 seem to be the fit's own"):
+    with pytest.warns(
+        DataWarning, match=r"600 belong to 'b', 'c', 'd', .*; 80 seem to be the fit's own"
+    ):
         validate(results, data)
 
 

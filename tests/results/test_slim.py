@@ -75,7 +75,7 @@ def test_without_labels_the_target_interval_is_blank_and_a_line_says_why():
 
 def test_every_kind_of_warning_has_one_line_of_its_own():
     kinds = {kind.__name__ for kind in exceptions.GUARDWarning.__subclasses__()}
-    kinds.remove("FailedSplitWarning")  # a backtest's, never a fit's
+    kinds -= {"FailedSplitWarning", "FailedSiteWarning"}  # never one fit's
     _, *lines = warning_lines(Doubt(kind, "long " * 99) for kind in [*kinds, *kinds])
     assert len({line.partition(": ")[2] for line in lines}) == len(lines) == len(kinds)
     assert not any("see the details" in line for line in lines)

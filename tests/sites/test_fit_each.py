@@ -165,6 +165,10 @@ def test_the_plot_has_the_tables_numbers_in_the_datas_order(fits):
 def test_one_fit_warns_of_other_sites_rows(fits):
     with pytest.warns(DataWarning, match="900 belong to 'b', 'c', 'd'"):
         fits["a"].predict(DATA)
+    with warnings.catch_warnings(action="error", category=DataWarning):
+        fits["a"].predict(DATA[:5])
+        how = {"targets": 2, "n_labeled": 100, "n_splits": 1, "methods": ["pooled"]}
+        evaluation.backtest(FORMULA, hospitals(sites=[1, 2, 3]), **OPTIONS, **how)
     with pytest.warns(DataWarning, match="belong to 'z'"):
         evaluation.validate(fits["a"], hospitals(1, "z"))
 

@@ -19,7 +19,7 @@ from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.family import Family
 from guardstats.fitting.newton import maximum_likelihood
 from guardstats.fitting.rank import split_directions
-from guardstats.results.base import Results
+from guardstats.results.base import Results, fit_of
 from guardstats.samples.rows import Sample
 
 _OF_INTERVALS = ("coverage", "length", "winkler")
@@ -60,7 +60,9 @@ class Scorer:
         """Give the predictions of anything with ``predict``, and any limits for them: (3, n)."""
         new = self.rows if isinstance(results, Results) else self.rows.frame
         predicted = np.full((3, len(self.sample.outcome)), np.nan)
-        predicted[0] = np.asarray(results.predict(new))
+        # A later period's rows are meant to get this target's model, so they need no warning.
+        own = isinstance(results, Results) and fit_of(results)
+        predicted[0] = np.asarray(own.predict(new, "mean", None) if own else results.predict(new))
         if self.family.linear and hasattr(results, "get_prediction"):
             with suppress(NotApplicableError):
                 predicted[1:] = results.get_prediction(new).conf_int(obs=True, alpha=self.alpha).T

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from guardstats._typing import Array
+from guardstats.design.study import Study
 from guardstats.evaluation.review.aims import Aims
 
 # This share of a budget is spread evenly, so that sources that mislead cost precision only.
@@ -19,7 +20,7 @@ _ENOUGH_UNITS = 20_000
 class Allocation:
     """Each unit's `cost`, its unlabeled rows; its chance in a `first` wave; and its `score`.
 
-    It stands for `count` units. A fit has `n_terms` coefficients.
+    It stands for `count` units. A fit has `n_terms` coefficients, and `borrows` if it has sources.
     """
 
     aims: Aims
@@ -28,9 +29,10 @@ class Allocation:
     score: Array
     count: Array
     n_terms: int
+    borrows: bool
 
     @classmethod
-    def of(cls, aims: Aims, sizes: Array, cost: Array, first: Array, n_terms: int) -> "Allocation":
+    def of(cls, aims: Aims, sizes: Array, cost: Array, first: Array, study: Study) -> "Allocation":
         """Score a unit by the root of its part in the variance for each of its rows.
 
         Several aims' parts are added, each over its own total.
@@ -38,7 +40,9 @@ class Allocation:
         totals = np.maximum(aims.of_labels.sum(axis=1), 1e-300)
         score = np.sqrt((1 / totals) @ aims.of_labels / sizes)
         score = np.maximum(score / (score.max() or 1.0), 1e-9)
-        return cls(aims, cost, first, score, np.ones(len(cost)), n_terms)
+        return cls(
+            aims, cost, first, score, np.ones(len(cost)), study.n_terms, len(study.labels) > 1
+        )
 
     def condensed(self) -> "Allocation":
         """Merge units of like scores, where there are so many that a search would be slow."""
@@ -52,7 +56,7 @@ class Allocation:
 
         count, aims = total(self.count), replace(self.aims, of_labels=total(self.aims.of_labels))
         means = total(self.first) / count, total(self.score) / count
-        return Allocation(aims, total(self.cost), *means, count, self.n_terms)
+        return Allocation(aims, total(self.cost), *means, count, self.n_terms, self.borrows)
 
     @property
     def n_unlabeled(self) -> int:
@@ -81,14 +85,19 @@ class Allocation:
         return self.first + (1 - self.first) * chances
 
     def length(self, chances: Array, alpha: float) -> float:
-        """Give the longest of the aims' t intervals. Fitting p terms to n rows costs n/(n − p)."""
+        """Give the longest of the aims' intervals. Fitting p terms to n rows costs n/(n − p).
+
+        Sources that agree with the target bring t down to its one-sided value, and others do not.
+        So with sources, it is taken half way.
+        """
         both = self.over_both_waves(chances)
         n_units = self.count @ both
         is_by_row = (self.cost <= self.count).all()
         if (freedom := n_units - (self.n_terms if is_by_row else 1)) < 1:
             return np.inf
         variances = self.aims.of_labels @ (1 / both) * n_units / freedom + self.aims.of_rows
-        return float(-2 * special.stdtrit(freedom, alpha / 2) * np.sqrt(variances.max()))
+        tails = [alpha / 2, min(alpha, 0.5) if self.borrows else alpha / 2]
+        return float(-special.stdtrit(freedom, tails).sum() * np.sqrt(variances.max()))
 
     def budget_for(self, width: float, design: Callable[[int], Array], alpha: float) -> int | None:
         """Give the fewest labels with which a `design` reaches a width; None if none do."""

@@ -74,7 +74,7 @@ def plan_review(
         pilot, unit = Pilot.of(study), np.unique(target.units, return_inverse=True)[1]
         sizes, first = np.bincount(unit), label_chances(study, target)
         cost = np.bincount(unit[target.n_labeled :], minlength=len(sizes)).astype(float)
-        about = sizes, cost, np.bincount(unit, first) / sizes, study.n_terms
+        about = sizes, cost, np.bincount(unit, first) / sizes, study
         allocation = Allocation.of(Aims.of(study, pilot, aim, unit), *about)
         rough = allocation.condensed()
         if n_labels is None:
@@ -244,7 +244,7 @@ class ReviewPlan:
             for n, *pair in frame.itertuples()
         ]
         notes = [
-            f"These are expected lengths of the target's own {100 * (1 - self._alpha):g}% "
+            f"These are expected lengths of the aim's {100 * (1 - self._alpha):g}% "
             "interval. "
             f"They rest on {'the first wave' if self._alone else 'the sources'}, and so do the "
             "chances. The final interval does not.",

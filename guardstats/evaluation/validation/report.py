@@ -1,5 +1,6 @@
 """What `validate` returns."""
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -215,7 +216,7 @@ class Validation:
         if "deployed" in self._trial.methods:
             verdict = self._verdict(_EVERYONE, alpha)
             if not self._trial.rows.why_no_risks:
-                return [f"Verdict: {verdict.word}.", verdict.reason]
+                return [f"Verdict: {verdict.word}.", *re.split(r"(?<=\.) ", verdict.reason)]
             lines = [f"Verdict: {verdict.word}. {verdict.reason}"]
         if "target_only" not in self._trial.methods:
             return lines or ["There is nothing to compare the fit with: pass score."]
