@@ -78,6 +78,7 @@ def test_a_new_process_gets_the_same_numbers_without_the_data(tmp_path):
         ("format_2", "guided", "BorrowedWholeWarning"),
         ("format_3", "guided", "DataWarning"),
         ("format_3_times", "guided", "censored at the horizon"),
+        ("format_4", 2, "cause-specific"),
     ],
 )
 def test_a_released_file_opens_whole(name, penalty, note):
@@ -97,6 +98,14 @@ def test_a_released_file_opens_whole(name, penalty, note):
     assert loaded.provenance["data_sha256"] == expected["data_sha256"]
     assert loaded.domain_weights.index[0] == pd.Timestamp("2020-01-01")
     assert note in loaded.summary().as_text()
+
+
+def test_a_released_file_of_many_sites_opens_whole():
+    loaded = guardstats.load(ARCHIVE / "format_4_sites.guard")
+    expected = json.loads((ARCHIVE / "format_4_sites.json").read_text())
+    np.testing.assert_allclose(loaded.summary_frame(), expected["table"], rtol=1e-8)
+    np.testing.assert_allclose(loaded.predict(expected["new"]), expected["prediction"], rtol=1e-8)
+    np.testing.assert_allclose(loaded["b"].summary_frame().astype(float), expected["site"], 1e-6)
 
 
 @pytest.mark.parametrize(
