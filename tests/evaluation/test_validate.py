@@ -174,7 +174,8 @@ def test_the_summary_ends_with_the_verdict(update, validation):
     oracle = 0.1 + 0.8 * data["event"].fillna(0)
     assert "worse than the deployed" in verdict(validate(update, score=oracle, n_folds=3))
     true = special.expit(special.logit(data["risk"]) - 1).to_numpy()
-    assert "too few labels to tell" in verdict(validate(update, score=true, n_folds=3))
+    assert verdict(validate(update, score=true, n_folds=3)).startswith("keep.")
+    assert "too few labels to tell" in verdict(validate(update, score=true, tolerance=0, n_folds=3))
 
 
 def test_pooled_fits_add_the_variance_between_imputations(data):

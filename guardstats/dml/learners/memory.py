@@ -1,5 +1,6 @@
 """Outcome learners that many targets can share, since a source's fit does not depend on them."""
 
+import hashlib
 from dataclasses import dataclass, field
 
 import joblib
@@ -21,9 +22,10 @@ class Memory:
 
         def learn(x: Array, y: Array, weights: Array | None, units: Array, seed: int) -> Predictor:
             # A learner sees only the order of the units' numbers.
-            key = joblib.hash(
-                (about, x, y, weights, np.unique(units, return_inverse=True)[1], seed)
-            )
+            digest = hashlib.sha256(f"{about}{x.shape}{seed}".encode())
+            for values in (x, y, weights, np.unique(units, return_inverse=True)[1]):
+                digest.update(b"" if values is None else values.tobytes())
+            key = digest.hexdigest()
             if key not in self.fits:
                 self.fits[key] = learner(x, y, weights, units, seed)
             return self.fits[key]

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+import sklearn
 from scipy import special
 from sklearn.linear_model import LogisticRegression
 
@@ -45,7 +46,9 @@ def logistic_odds(x: Array, label: Array, weights: Array | None, seed: int) -> P
     # The unit penalty is the default, whose argument scikit-learn renames from C to alpha in 1.10.
     model = LogisticRegression(solver="newton-cholesky")
     standard = np.clip(scaler(x), -_MAX_DEVIATIONS, _MAX_DEVIATIONS)
-    model.fit(standard, label, sample_weight=weights)
+    # With many small sources, scikit-learn's checks would cost as much as its fit.
+    with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
+        model.fit(standard, label, sample_weight=weights)
     limits = standard.min(axis=0), standard.max(axis=0)
     return _Linear(scaler, model.coef_[0], float(model.intercept_[0]), *limits)
 

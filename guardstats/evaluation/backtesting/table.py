@@ -69,15 +69,17 @@ class BacktestScores(pd.DataFrame):
         Returns
         -------
         DataFrame
-            ``mean`` and its ``se``; ``vs_guard``, the paired difference from GUARD, and
-            ``vs_guard_se``; and the counts ``n_fits`` and ``n_failed``. The standard errors
-            measure the variation over splits of these data, not the sampling of new data.
+            ``mean`` and its ``se``; ``vs_guard``, the paired difference from "guard", or without
+            that from "adaptive", and ``vs_guard_se``; and the counts ``n_fits`` and ``n_failed``.
+            The standard errors measure the variation over splits of these data, not the sampling of
+            new data.
         """
         one_of("metric", metric, [name for name in self if name not in (*_KEYS, *_LAST)])
         counts = ["n_labeled"] if "n_labeled" in self and self["n_labeled"].nunique() > 1 else []
         keys = list(dict.fromkeys([*counts, *([by] if isinstance(by, str) else by), "method"]))
         scores = pd.DataFrame(self).assign(value=self[metric], failed=self["failure"] != "")
-        guard = scores["value"].where(scores["method"] == "guard")
+        ours = "guard" if (scores["method"] == "guard").any() else "adaptive"
+        guard = scores["value"].where(scores["method"] == ours)
         same_rows = [scores[name] for name in ("target", "split", "horizon", *counts)]
         scores["gap"] = scores["value"] - guard.groupby(same_rows, sort=False).transform("first")
         # Periods that share a fit are not independent, so each split counts once.
