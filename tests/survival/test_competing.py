@@ -32,7 +32,7 @@ def aalen_johansen(rows, time):
 def test_without_borrowing_the_incidences_are_those_of_r():
     """R 4, survival 3.5: `survfit(coxph(Surv(time, cause) ~ age + male, id = id), new)`.
 
-    It gives no errors for these, so they are from 400 bootstrap samples of the target.
+    It gives no errors for these, so they are from 1,600 bootstrap samples of the target.
     """
     data = two_causes(1, (1500, 400, 400), (0.4, -0.3))
     assert (data["cause"][:1500] == "relapse").sum() == 697, "R saw another cohort"
@@ -40,7 +40,7 @@ def test_without_borrowing_the_incidences_are_those_of_r():
         [0.06809, 0.28246, 0.25491, 0.64972, 0.05808, 0.1369, 0.1385, 0.23384], (2, 2, 2)
     )
     at_horizon = np.reshape([0.39428, 0.71897, 0.16244, 0.24328], (2, 2))
-    its_errors = np.reshape([0.0201, 0.0226, 0.0145, 0.0207], (2, 2))
+    its_errors = np.reshape([0.0208, 0.0233, 0.0147, 0.021], (2, 2))
     fit = competing_model(data, horizon=8).fit(penalty=np.inf)
     for cause, results in enumerate((fit, fit.competing)):
         early, late = (results.get_prediction(PATIENTS, times=t).summary_frame() for t in (2, 6))
