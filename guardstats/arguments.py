@@ -37,10 +37,11 @@ def read_row_arguments(
     one_of("missing", arguments["missing"], ("drop", "raise"))
     one_of("ordered", arguments["ordered"], (False, True))
     time_scale, fitted = read_time_scale(arguments), _fitted_sources(arguments["fitted_sources"])
+    arguments = {**arguments, "label_chance": _for_all_rows(frame, arguments.get("label_chance"))}
     read = {
         role: read_role(frame, arguments[role], role, scope)
         for role in (*ROLES, "freq_weights")
-        if arguments.get(role) is not None
+        if arguments[role] is not None
     }
     if "subject" in read:
         read.setdefault("groups", read["subject"])
@@ -70,6 +71,18 @@ def read_row_arguments(
         outcome=replace(read_follow_up(read), **time_scale) if time_scale else OutcomeKind(),
         roles={role: read[role].role for role in ROLES if role in read},
         namespace={k: v for reading in read.values() for k, v in reading.namespace.items()},
+    )
+
+
+def _for_all_rows(frame: pd.DataFrame, chances: Any) -> Any:
+    """A plan's chances are of the target's rows, and are missing in the others."""
+    is_indexed = (
+        isinstance(chances, pd.Series) and frame.index.is_unique and chances.index.is_unique
+    )
+    return (
+        chances.reindex(frame.index)
+        if is_indexed and chances.index.isin(frame.index).all()
+        else chances
     )
 
 

@@ -10,7 +10,7 @@ class InputError(ValueError):
 
 
 class NotApplicableError(InputError):
-    """A comparator's premise fails on these data, as for RIFL when no majority agrees."""
+    """A method's premise fails on these data, as for RIFL when no majority agrees."""
 
 
 class FileFormatError(InputError):

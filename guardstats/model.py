@@ -93,6 +93,8 @@ class GUARD:
         Counts: each row stands for that many people, up to five million in all.
     labeling : {"mcar", "mar"}
         Whether labels fall at random within a domain, or depend on the covariates.
+    label_chance : array_like, optional
+        Each row's known chance of a label. It is NaN in any domain that has no such design.
     subset : array_like, optional
         Truth values or index labels of the rows to use.
     missing : {"drop", "raise"}
@@ -249,7 +251,7 @@ class GUARD:
             Counts: each row stands for that many people, up to five million in all.
         labeling : {"mcar", "mar"}
             Whether labels fall at random within a domain, or depend on the covariates.
-        label_chance : array_like, optional
+        label_chance : str or array_like, optional
             Each row's known chance of a label, as from :func:`~guardstats.evaluation.plan_review`.
             It is missing in any domain that has no such design.
         subset : array_like, optional

@@ -198,10 +198,6 @@ def target_doubts(
     """Doubt labels that are too few, too unequal in weight, or not random."""
     n_labeled = study.target.n_labeled
     few = size < n_labeled / 2 and size < max(50, 5 * study.n_terms)
-    selective = np.flatnonzero(balance.selective & (not study.labels_are_weighted))
-    # Weights cannot stand in for rows of a kind that is never labeled.
-    beyond = np.abs(balance.after[0]) > max(_MOST_IMBALANCE, 3 / np.sqrt(size or 1))
-    unmended = np.flatnonzero(balance.selective & beyond & study.labels_are_weighted)
     return (
         _borrowing_doubts(study, regression)
         + _event_doubts(study, regression)
@@ -212,20 +208,28 @@ def target_doubts(
             "The weights are so skewed that the target's {}, and intervals may be too short. "
             "Label more rows, trim the weights, or compare with an unweighted fit.",
         )
-        + doubt(
-            exceptions.LabelingWarning,
-            (f"{balance.names[j]} by {balance.before[0, j]:+.2f} SD" for j in selective),
-            "The target's labeled rows differ from its unlabeled rows by more than chance: {}. "
-            "If labeling depends on the covariates, pass labeling='mar', or the known chances as "
-            "label_chance=.",
-        )
-        + doubt(
-            exceptions.LabelingWarning,
-            (f"{balance.names[j]} by {balance.after[0, j]:+.2f} SD" for j in unmended),
-            "Even when weighted, the target's labeled rows differ from its other rows: {}. Some "
-            "kinds of row have hardly a chance of a label, so the results may be far off. Label "
-            "some of those.",
-        )
+        + selection_doubts(study, size, balance)
+    )
+
+
+def selection_doubts(study: Study, size: float, balance: Balance) -> tuple[Doubt, ...]:
+    """Doubt labels that are not random, or that their weights do not mend."""
+    selective = np.flatnonzero(balance.selective & (not study.labels_are_weighted))
+    # Weights cannot stand in for rows of a kind that is never labeled.
+    beyond = np.abs(balance.after[0]) > max(_MOST_IMBALANCE, 3 / np.sqrt(size or 1))
+    unmended = np.flatnonzero(balance.selective & beyond & study.labels_are_weighted)
+    return doubt(
+        exceptions.LabelingWarning,
+        (f"{balance.names[j]} by {balance.before[0, j]:+.2f} SD" for j in selective),
+        "The target's labeled rows differ from its unlabeled rows by more than chance: {}. "
+        "If labeling depends on the covariates, pass labeling='mar', or the known chances as "
+        "label_chance=.",
+    ) + doubt(
+        exceptions.LabelingWarning,
+        (f"{balance.names[j]} by {balance.after[0, j]:+.2f} SD" for j in unmended),
+        "Even when weighted, the target's labeled rows differ from its other rows: {}. Some "
+        "kinds of row have hardly a chance of a label, so the results may be far off. Label "
+        "some of those.",
     )
 
 

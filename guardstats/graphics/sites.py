@@ -18,7 +18,7 @@ def plot_sites(
     times: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """Draw each site's estimate and interval above its own, in the data's order.
+    """Draw each site's estimate and interval above its own. The sites are not ranked.
 
     Parameters
     ----------

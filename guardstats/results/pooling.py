@@ -104,7 +104,12 @@ def _description(fit: GUARDResults) -> dict[str, Any]:
     provenance, recipe = fit.provenance, record_of(fit).recipe
     model = provenance["model"] | {"formula": "".join((recipe.formula or "").split())}
     coding = {"coefficients": recipe.names, "levels": [factor.levels for factor in recipe.factors]}
-    return {"competing": "competing" in recipe.roles} | model | coding | provenance["options"]
+    return (
+        {role: role in recipe.roles for role in ("competing", "label_chance")}
+        | model
+        | coding
+        | provenance["options"]
+    )
 
 
 def _check_alike(fits: Sequence[GUARDResults], records: Sequence[Record], same_data: bool) -> None:
@@ -137,7 +142,7 @@ def _check_alike(fits: Sequence[GUARDResults], records: Sequence[Record], same_d
             _check_labels(first.companion.record, record.companion.record, number)
         for one, other in zip(first.recipe.factors, record.recipe.factors, strict=True):
             if not same_data and not (
-                other.row_wise and _same_state(one.transforms, other.transforms)
+                other.row_wise and same_state(one.transforms, other.transforms)
             ):
                 raise InputError(
                     f"The term {other.name!r} learned other knots, means or cuts in fit {number} "
@@ -182,9 +187,10 @@ def _check_labels(first: Record, record: Record, number: int) -> None:
     )
 
 
-def _same_state(one: Any, other: Any) -> bool:
+def same_state(one: Any, other: Any) -> bool:
+    """Compare what two transforms learned, to rounding."""
     if isinstance(one, dict):
-        return one.keys() == other.keys() and all(_same_state(one[k], other[k]) for k in one)
+        return one.keys() == other.keys() and all(same_state(one[k], other[k]) for k in one)
     if isinstance(one, np.ndarray):
         return np.shape(other) == one.shape and np.allclose(one, other, rtol=1e-10, atol=1e-13)
     return bool(one == other)

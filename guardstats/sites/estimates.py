@@ -9,12 +9,15 @@ from scipy import optimize, special
 
 from guardstats._doubts import collecting, listing
 from guardstats._typing import Array
+from guardstats.design.formula.recipe import Recipe
+from guardstats.design.formula.syntax import describe
 from guardstats.exceptions import InputError
 from guardstats.families.family import FAMILIES, Family
 from guardstats.inference.own import OwnFit
 from guardstats.results.averages import own_average_of
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults, record_of
+from guardstats.results.pooling import same_state
 
 
 @dataclass(frozen=True)
@@ -30,13 +33,19 @@ class SiteEstimates:
 
     @classmethod
     def of_averages(cls, fits: list[GUARDResults], time: Any, alpha: float) -> "SiteEstimates":
-        """Average over each site's rows."""
+        """Average over each site's rows; with time at risk, for each unit of that."""
         rows = []
         with collecting():
             for results in fits:
                 average: Any = results.get_prediction(average=True, times=time)
                 fitted = average.predicted_mean.item(), *average.conf_int(alpha=alpha)[0]
-                rows.append([*fitted, *own_average_of(average)])
+                row, target = (
+                    np.array([*fitted, *own_average_of(average)]),
+                    fit_of(results).inputs[0].study.target,
+                )
+                exposure = np.exp(fit_of(results).family.log_exposure(target.offset))
+                row[:4] /= np.average(exposure, weights=target.weights)
+                rows.append(row)
         return cls.of_table(np.array(rows), fits[0], time)
 
     @classmethod
@@ -91,18 +100,27 @@ class SiteEstimates:
         return {"spread": spread, "statistic": found, "df": df, "pvalue": special.chdtrc(df, found)}
 
 
+def _meaning(recipe: Recipe, term: str) -> dict[str, Any]:
+    """Give the reference levels, centres, scales and knots on which a coefficient depends."""
+    own = set([b for b in recipe.terms for _ in range(b.width)][recipe.names.index(term)].term)
+    found = {}
+    for i in {i for block in recipe.terms if own <= set(block.term) for i in block.term}:
+        factor = recipe.factors[i]
+        is_only_centred = i in own and set(describe(factor.code).functions) == {"center"}
+        state = {} if is_only_centred else factor.transforms
+        found[factor.name] = {"reference": factor.levels and factor.levels[0], "state": state}
+    return found
+
+
 def _require_one_meaning(fits: Mapping[Any, GUARDResults], term: str) -> None:
-    """Refuse a contrast whose reference level differs, because a site has no row at the first."""
-    meanings: dict[Any, Any] = {}
-    for site, results in fits.items():
-        recipe = fit_of(results).recipe
-        if term in recipe.names:
-            block = [b for b in recipe.terms for _ in range(b.width)][recipe.names.index(term)]
-            factors = [recipe.factors[i] for i in block.term] or recipe.factors
-            meanings.setdefault(tuple(f.levels[0] for f in factors if f.levels), site)
-    if len(meanings) > 1:
+    """Refuse a coefficient that sites define differently, as when one lacks a level."""
+    recipes = {site: fit_of(results).recipe for site, results in fits.items()}
+    meanings = {site: _meaning(r, term) for site, r in recipes.items() if term in r.names}
+    (first, usual), *_ = meanings.items()
+    if odd := [site for site, meaning in meanings.items() if not same_state(usual, meaning)]:
         raise InputError(
-            f"{term!r} has different reference levels at {listing(meanings.values())}, since a "
-            "site "
-            "lacks a level. Make the reference a level that every site has, with Treatment()."
+            f"{term!r} has different reference levels, centres or knots at {listing([first])} and "
+            "at "
+            f"{listing(odd)}, since their fits use different rows. Fix those in the formula, as in "
+            "I(age - 60), with a reference level that every site has."
         )

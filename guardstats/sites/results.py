@@ -14,6 +14,7 @@ from guardstats.design.columns.frames import DOMAIN_KEY, with_domain
 from guardstats.design.formula.roles import read_role
 from guardstats.design.sample.domains import find_domain, places_among
 from guardstats.exceptions import InputError
+from guardstats.families.family import Poisson
 from guardstats.record import SavedSites
 from guardstats.results.base import Which, fit_of
 from guardstats.results.equation.write import write_by_site
@@ -185,7 +186,8 @@ class SiteResults(Mapping[Any, GUARDResults]):
         alpha : float
             One less the confidence level.
         term : str, optional
-            The coefficient. By default, the average prediction over each site's own rows.
+            The coefficient. By default, the average prediction over each site's own rows; for
+            Poisson with an exposure or offset, the rate.
         exponentiate : bool
             Give that coefficient as a ratio.
         times : float, optional
@@ -211,7 +213,7 @@ class SiteResults(Mapping[Any, GUARDResults]):
         exponentiate: bool = False,
         times: float | None = None,
     ) -> Summary:
-        """Lay out a line for each site, in the data's order, and say how far the sites differ.
+        """Lay out a line for each site, unranked, and say how far the sites differ.
 
         Parameters
         ----------
@@ -282,6 +284,9 @@ def estimate_name(fits: SiteResults, term: str | None, exponentiate: bool, times
         ratio = ratio_name(fit_of(next(iter(fits.values()))), exponentiate)
         return label_text(term) + (f", {ratio}" if ratio else "")
     time = common_time(fits, times)
+    fit = fit_of(next(iter(fits.values())))
+    if fit.recipe.offsets and isinstance(fit.family, Poisson):
+        return "rate for a unit of exposure"
     return "average" if time is None else f"risk by time {time:g}"
 
 

@@ -92,9 +92,7 @@ def test_a_width_gives_the_fewest_labels_that_reach_it():
 def test_the_promised_length_is_near_the_fits(formula, aim, options):
     plan, lengths = plan_review(built((), formula, **options), n_labels=300, aim=aim), []
     for seed in range(7):
-        known = built(
-            plan.draw(seed), formula, label_chance=plan.chances.reindex(DATA.index), **options
-        )
+        known = built(plan.draw(seed), formula, label_chance=plan.chances, **options)
         own = (
             baselines.prediction_powered(known)
             if "surrogates" in options
@@ -205,3 +203,10 @@ def test_a_source_that_lacks_the_surrogate_adds_nothing_to_the_powered_fit(optio
         for d in (data, data[:N])
     ]
     np.testing.assert_allclose(*(fit.summary_frame()[["coef", "std_err"]] for fit in found), 1e-4)
+
+
+def test_a_first_wave_that_was_not_random_needs_its_chances():
+    with pytest.warns(LabelingWarning, match="label_chance="):
+        plan_review(built(DRAWN), n_labels=100)
+    chances = plan_review(built(DRAWN, label_chance=CHANCE), n_labels=100).chances
+    assert (chances > CHANCE).all()

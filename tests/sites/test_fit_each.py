@@ -83,11 +83,19 @@ def test_each_row_goes_to_its_sites_fit_in_python_and_in_sql(fits):
 
 
 @pytest.mark.parametrize(
-    "names", [[3, 10, 2], ["O'Neil", "x", "X"], pd.to_datetime(["2001", "2002", "2003"])]
+    "names",
+    [
+        [3, 10, 2],
+        np.float32([0.1, 2.4, 5.7]),
+        ["O'Neil", "x", "X"],
+        pd.to_datetime(["2001", "2002", "2003"]),
+    ],
 )
 def test_sites_may_be_numbers_dates_or_odd_text(names, tmp_path):
     data = hospitals(sites="abc")
-    data["hospital"] = data["hospital"].map(dict(zip("abc", names, strict=True)))
+    data["hospital"] = (
+        data["hospital"].map(dict(zip("abc", names, strict=True))).astype(pd.Series(names).dtype)
+    )
     with warnings.catch_warnings(action="ignore", category=DataWarning):
         each(data).save(tmp_path / "f")
     fits = guardstats.load(tmp_path / "f")
@@ -202,3 +210,28 @@ def test_times_to_an_event_share_one_default_time():
     np.testing.assert_allclose(in_sql(fits, data), fits.predict(data))
     assert fits.summary_frame()["own"].between(0.2, 0.6).all()
     assert evaluation.validate(fits, score="score + age / 1000", times=4, n_folds=2).verdict
+
+
+def test_with_an_exposure_the_sites_rates_are_compared():
+    data = hospitals(n_labeled=300).assign(years=lambda d: np.where(d["hospital"] == "a", 10, 1))
+    data["visits"] = np.random.default_rng(0).poisson(data["years"] / 2)
+    frame = each(data, "visits ~ sex", family="poisson", exposure="years").summary_frame()
+    totals = data.groupby("hospital")[["visits", "years"]].sum()
+    np.testing.assert_allclose(frame["own"], totals["visits"] / totals["years"])
+    assert frame.attrs["pvalue"] > 0.01
+
+
+@QUIET
+def test_a_term_that_periods_centre_or_scale_differently_is_refused():
+    fits = each(
+        hospitals(sites=[1, 2, 3]), "died ~ center(risk) + standardize(risk**2)", ordered=True
+    )
+    assert len(fits.summary_frame(term="center(risk)")) == 2
+    for term in fits[2].params.index[[0, 2]]:
+        with pytest.raises(InputError, match="centres or knots"):
+            fits.summary(term=term)
+
+
+def test_a_bad_row_is_an_error_and_does_not_remove_its_site_from_the_verdict(fits):
+    with pytest.raises(InputError, match="At 'a'"):
+        evaluation.validate(fits, score=DATA["risk"].mask(DATA.index == 0), n_folds=2)

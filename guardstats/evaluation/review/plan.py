@@ -1,5 +1,6 @@
 """`plan_review`, and what it returns."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -13,7 +14,9 @@ from guardstats._typing import Array, Seed
 from guardstats.baselines.arguments import model_of
 from guardstats.design.columns.frames import DOMAIN_KEY
 from guardstats.design.inputs import Inputs
-from guardstats.dml.learners.propensity import label_chances
+from guardstats.dml.balance import measure_balance
+from guardstats.dml.doubts import selection_doubts
+from guardstats.dml.learners.propensity import effective_size, label_chances, label_shares
 from guardstats.evaluation.review.aims import Aims
 from guardstats.evaluation.review.allocation import Allocation, systematic
 from guardstats.evaluation.review.pilot import Pilot
@@ -71,6 +74,11 @@ def plan_review(
         raise InputError("Pass either n_labels, the budget, or width, the interval's length.")
     study, target = inputs.study, inputs.study.target
     with one_blas_thread():
+        if target.n_labeled:
+            # The first wave's chances are taken as given, so they must fit its labels.
+            alone, share = replace(study, domains=(target,), fitted=()), label_shares(study, target)
+            balance = measure_balance(alone, share, [])
+            announce(selection_doubts(alone, effective_size(share), balance))
         pilot, unit = Pilot.of(study), np.unique(target.units, return_inverse=True)[1]
         sizes, first = np.bincount(unit), label_chances(study, target)
         cost = np.bincount(unit[target.n_labeled :], minlength=len(sizes)).astype(float)

@@ -14,7 +14,7 @@ from guardstats.evaluation.validation.trials import (
     own_score,
     require_units,
 )
-from guardstats.exceptions import InputError
+from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.record import Record
 from guardstats.results.prediction import Fit, paired_rows
 
@@ -60,7 +60,7 @@ def cross_validate(
     every = fit.require_data("Pass new labeled rows as data.")
     first, rng = every[0], np.random.default_rng(seed)
     if first.study.target.n_labeled == 0:
-        raise InputError(
+        raise NotApplicableError(
             "The target has no label. Pass data, or rehearse with evaluation.backtest."
         )
     if every[1:] and first.recipe.chosen.candidates:
@@ -91,7 +91,7 @@ def cross_validate(
         try:
             guard = refitter.coefficients(folds)
         except InputError as error:
-            raise InputError(f"Without one fold's labels the fit fails. {error}") from error
+            raise NotApplicableError(f"Without one fold's labels the fit fails. {error}") from error
         found.append({"guard": guard} | comparators([fold.inputs for fold in folds]))
     found.append({"guard": fit.every_param} | comparators(every))
 

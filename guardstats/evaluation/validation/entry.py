@@ -55,7 +55,7 @@ def validate(
     ----------
     results : GUARDResults or SiteResults
         The fit; or those of :func:`~guardstats.fit_each`, whose labels are scored together, with
-        the sites as the subgroups unless there is `by`.
+        the sites as the subgroups unless there is `by`. A site counts by its number of labels.
     data : DataFrame, optional
         New rows to score, with nothing refitted to them. With ``labeling="mar"``, include those
         that have no label. A loaded fit can do this, but without the mixed model and the

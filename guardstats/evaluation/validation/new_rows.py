@@ -33,7 +33,7 @@ from guardstats.evaluation.validation.trials import (
     own_score,
     require_units,
 )
-from guardstats.exceptions import DataWarning, InputError, LabelingWarning
+from guardstats.exceptions import DataWarning, InputError, LabelingWarning, NotApplicableError
 from guardstats.record import Record
 from guardstats.results.prediction import Fit
 
@@ -67,7 +67,7 @@ def on_new_rows(
         weights = read_weights(values["weights"], complete & (labeled | is_mar))
     used = complete & labeled & (weights > 0)
     if not used.any():
-        raise InputError("data has no row with a label and every covariate.")
+        raise NotApplicableError("data has no row with a label and every covariate.")
     notes = []
     if not used.all():
         notes.append(

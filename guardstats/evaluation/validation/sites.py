@@ -14,7 +14,7 @@ from guardstats.evaluation.outcomes import scoring_for
 from guardstats.evaluation.validation.estimates import Predicted
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.evaluation.validation.trials import Request, Trial
-from guardstats.exceptions import InputError
+from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults
 from guardstats.samples.designs import Clusters, SamplingDesign
@@ -68,7 +68,8 @@ def _joined(trials: Mapping[Any, Trial], doubts: tuple[Doubt, ...]) -> Trial:
     by = None if first.groups is None else pd.concat([trial.groups for trial in every])
     folds: Any = [trial.folds for trial in every]
     notes = [
-        "Each site has its own fit. All labels count alike, and sites are taken as independent."
+        "Each site has its own fit. A site counts by its labels, with any weights scaled within "
+        "it. Sites are taken as independent."
     ]
     for text in dict.fromkeys(text for trial in every for text in trial.notes):
         where = [site for site, trial in trials.items() if text in trial.notes]
@@ -96,7 +97,7 @@ def _part_of(frame: pd.DataFrame, rows: Array, argument: str, given: Any) -> Any
 def try_sites(
     fits: SiteResults, data: Any, request: Request, roles: Mapping[str, Any], trying: Trying
 ) -> Trial:
-    """Try each site's fit. One that cannot be tried is named, and left out."""
+    """Try each site's fit. One whose labels are too few is named, and left out."""
     tasks: dict[Any, tuple[Any, Request, Mapping[str, Any]]] = dict.fromkeys(
         fits, (None, request, roles)
     )
@@ -120,8 +121,10 @@ def try_sites(
                 )
                 trials[site] = trying(fits[site], *task)
                 doubts[site] += trials[site].doubts
-            except InputError as error:
+            except NotApplicableError as error:
                 failed[site] = str(error)
+            except InputError as error:
+                raise type(error)(f"At {listing([site])}: {error}") from error
     if not trials:
         causes = [f" At {listing([site])}: {cause}" for site, cause in failed.items()]
         raise InputError(f"No site could be validated.{''.join(causes[:1])}")

@@ -14,7 +14,7 @@ from guardstats.dml.learners.propensity import label_shares
 from guardstats.evaluation.outcomes import scoring_for
 from guardstats.evaluation.validation.estimates import Predicted
 from guardstats.evaluation.validation.measures import Labeled
-from guardstats.exceptions import InputError
+from guardstats.exceptions import NotApplicableError
 
 _LEAST_UNITS = 3
 
@@ -51,7 +51,7 @@ class Trial:
 def require_units(rows: Labeled) -> int:
     """Count the rows or clusters, refusing too few."""
     if (n_units := len(np.unique(rows.units))) < _LEAST_UNITS:
-        raise InputError(
+        raise NotApplicableError(
             f"Validation needs labels in {_LEAST_UNITS} rows or clusters at the very least; there "
             f"are {n_units}. Label more, or rehearse on the sources with evaluation.backtest."
         )

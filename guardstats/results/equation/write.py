@@ -56,8 +56,13 @@ def write_by_site(column: str, expressions: Mapping[Any, str], dialect: str | No
     else:
         held = Written(write("as_number", name), "integer", column=name)
     with _naming(column):
-        cases = [(do.isin(held, [site]).text, sql) for site, sql in expressions.items()]
+        cases = [(do.isin(held, _spellings(site)).text, sql) for site, sql in expressions.items()]
     return write.guarded(write.cases(cases))
+
+
+def _spellings(site: Any) -> list[Any]:
+    """A number that was held in single precision has more digits in a column of doubles."""
+    return [site, float(np.float32(site))] if isinstance(site, float) and site % 1 else [site]
 
 
 @contextmanager
