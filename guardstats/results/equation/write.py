@@ -53,6 +53,8 @@ def write_by_site(column: str, expressions: Mapping[Any, str], dialect: str | No
         held = Written(write("as_text", name), "text")
     elif isinstance(sites[0], datetime.date):
         held = Written(write("as_date", name), "date")
+    elif any(isinstance(site, float) and site % 1 for site in sites):
+        held = Written(write("as_measurement", name))
     else:
         held = Written(write("as_number", name), "integer", column=name)
     with _naming(column):
