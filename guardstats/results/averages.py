@@ -82,7 +82,8 @@ class TargetPart:
         Exactly, the pull is the average that β̂₀'s level gives with the fit's slopes, less the
         labels' own. With β̂₀'s slopes it is an approximation. That stands unless the two differ by
         enough to pass the guide's gate. Their difference has one sign in every study, so it is
-        measured in halves of the average's standard `error`.
+        measured in the average's standard `error`, and in half of that as the level becomes the
+        target's own.
         """
         if (own := self.average) is None:
             kept = linked.values if self.corrected is None else np.array([self.corrected])
@@ -94,9 +95,8 @@ class TargetPart:
 
         approximate = less_pull(replace(fit, coefficients=self.column))
         exact = less_pull(self.with_own_level(fit)) if self.corrected is None else self.corrected
-        share = max(
-            self.exact_share, exact_share(2 * abs(exact - approximate) / max(error, 1e-150))
-        )
+        gap = np.clip(2 * self.share(linked), 1, 2) * abs(exact - approximate)
+        share = max(self.exact_share, exact_share(gap / max(error, 1e-150)))
         return replace(linked, values=np.array([approximate + share * (exact - approximate)]))
 
     def decides(self, linked: Estimates) -> bool:
