@@ -76,8 +76,12 @@ def survey():
 
 def one_split(seed):
     """Fit on 40 rows of each region in each year; score on the rest of the last year."""
-    data, terms = survey(), "y ~ educ + prestige + black + female"
-    kept = data.sample(frac=1, random_state=seed).groupby(["region", "year"]).head(40)
+    data, terms = survey(), "y ~ educ + prestige + female"
+    kept = (
+        data.sample(frac=1, random_state=np.random.default_rng(seed))
+        .groupby(["region", "year"])
+        .head(40)
+    )
     new = data.drop(kept.index).query("year == 2006")
     kept, new = (d.assign(cell=d["region"] + " " + d["year"].astype(str)) for d in (kept, new))
     each = partial(guardstats.fit_each, data=kept, family="binomial")

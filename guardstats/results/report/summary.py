@@ -316,7 +316,7 @@ def _rule_notes(record: Record) -> list[str]:
         "A source is carried from its own fit, at 0, toward its fit for the target's covariates, "
         "at 1, as far as the two differ beyond chance.": record.options.adaptive,
         f"With under {_LABELS_PER_TERM} labels for each term, Cp is noisy. We recommend "
-        "penalty='guided'.": few and mixture.tuning.rule == "cp",
+        "preset='adaptive', or penalty='guided'.": few and mixture.tuning.rule == "cp",
     }
     return [note for note, applies in notes.items() if applies]
 
