@@ -74,9 +74,9 @@ def survey():
     return data.assign(t=(data["year"] - 2000) / 10, y=1.0 * data["vhappy"])
 
 
-def one_split(seed):
+def one_split(years, seed):
     """Fit on 40 rows of each region in each year; score on the rest of the last year."""
-    data, terms = survey(), "y ~ educ + prestige + female"
+    data, terms = survey().query(f"year > {2006 - 2 * years}"), "y ~ educ + prestige + female"
     kept = (
         data.sample(frac=1, random_state=np.random.default_rng(seed))
         .groupby(["region", "year"])
@@ -115,7 +115,10 @@ def main():
     lags = run.replicate("drift", one_drift, 60)
     run.write("drift", means_by_fit(lags, ["too high", "bias", "absolute error"]))
     run.write(
-        "sites_by_years", means_by_fit(run.replicate("sites-by-years", one_split, 8), ["gain"])
+        "sites_by_years",
+        means_by_fit(
+            run.replicate("sites-by-years", partial(one_split, 2 if run.quick else 7), 8), ["gain"]
+        ),
     )
 
 
