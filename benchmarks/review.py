@@ -7,7 +7,7 @@ million rows.
 import sys
 import time
 import warnings
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 
 sys.path.insert(1, str(Path(__file__).resolve().parents[1] / "examples"))
@@ -72,7 +72,6 @@ STUDIES = {
 }
 
 
-@cache
 def population(name):
     load, formula, aim, _ = STUDIES[name]
     data = load()
