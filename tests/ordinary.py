@@ -387,7 +387,8 @@ def _model_errors(study, own):
 def _is_finite_or_explained(results):
     text = f"{results.summary()} {results.diagnostics.summary()} {results.get_margeff()}"
     frame = results.summary_frame().astype(float)
-    own = frame.filter(like="target_ci")
+    # A step of the baseline that the target did not reach has only a note.
+    own = frame.filter(like="target_ci").filter(regex=r"^(?!baseline\[)", axis=0)
     return (
         not re.search(r"\b(nan|inf)\b", text)
         and np.isfinite(frame.drop(columns=own.columns)).all(axis=None)

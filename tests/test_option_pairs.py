@@ -214,6 +214,7 @@ def test_a_pair_works_or_is_refused(first, second, tmp_path):
     pd.testing.assert_frame_equal(again, predicted)
 
 
+@pytest.mark.scripts
 @pytest.mark.parametrize("option", [name for name in OPTIONS if name != "imputed"])
 def test_every_option_goes_with_fit_each(option, tmp_path):
     alone, new = analysed(frozenset({option}))

@@ -224,8 +224,8 @@ class ReviewPlan:
         return self._lengths() * self._scale
 
     def _advice(self, planned: float, random: float) -> str:
-        if np.isnan(planned):
-            return "So few labels give no interval. Raise n_labels."
+        if np.isnan(planned + random):
+            return "So few labels or clusters give no useful interval. Raise n_labels."
         if planned > _WORTHWHILE * random:
             return "Planning is not worth the trouble: a review at random does about as well."
         rough = self._rough
