@@ -120,7 +120,6 @@ def _require_one_meaning(fits: Mapping[Any, GUARDResults], term: str) -> None:
     if odd := [site for site, meaning in meanings.items() if not same_state(usual, meaning)]:
         raise InputError(
             f"{term!r} has different reference levels, centres or knots at {listing([first])} and "
-            "at "
-            f"{listing(odd)}, since their fits use different rows. Fix those in the formula, as in "
-            "I(age - 60), with a reference level that every site has."
+            f"at {listing(odd)}, since their fits use different rows. Fix those in the formula, as "
+            "in I(age - 60), with a reference level that every site has."
         )

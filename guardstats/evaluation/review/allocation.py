@@ -80,17 +80,13 @@ class Allocation:
         ends = np.log(floor), 1 - np.log(self.score.min())
         return chances(optimize.brentq(lambda c: self.cost @ chances(c) - budget, *ends))
 
-    def over_both_waves(self, chances: Array) -> Array:
-        """Give π₁ + (1 − π₁)π₂."""
-        return self.first + (1 - self.first) * chances
-
     def length(self, chances: Array, alpha: float) -> float:
         """Give the longest of the aims' intervals. Fitting p terms to n rows costs n/(n − p).
 
         Sources that agree with the target bring t down to its one-sided value, and others do not.
         So with sources, it is taken half way.
         """
-        both = self.over_both_waves(chances)
+        both = over_both_waves(self.first, chances)
         n_units = self.count @ both
         is_by_row = (self.cost <= self.count).all()
         if (freedom := n_units - (self.n_terms if is_by_row else 1)) < 1:
@@ -104,6 +100,11 @@ class Allocation:
         budgets = range(1, self.n_unlabeled + 1)
         place = bisect_left(budgets, True, key=lambda n: self.length(design(n), alpha) <= width)
         return budgets[place] if place < len(budgets) else None
+
+
+def over_both_waves(first: Array, second: Array) -> Array:
+    """Give π₁ + (1 − π₁)π₂."""
+    return first + (1 - first) * second
 
 
 def systematic(chances: Array, along: Array, rng: np.random.Generator) -> Array:

@@ -18,7 +18,7 @@ from guardstats.dml.balance import measure_balance
 from guardstats.dml.doubts import selection_doubts
 from guardstats.dml.learners.propensity import effective_size, label_chances, label_shares
 from guardstats.evaluation.review.aims import Aims
-from guardstats.evaluation.review.allocation import Allocation, systematic
+from guardstats.evaluation.review.allocation import Allocation, over_both_waves, systematic
 from guardstats.evaluation.review.pilot import Pilot
 from guardstats.exceptions import DataWarning, InputError, NotApplicableError
 from guardstats.model import GUARD, inputs_of
@@ -174,10 +174,9 @@ class ReviewPlan:
         )
         self._n_labels, self._alpha, self._scale = n_labels, alpha, 1.0 if scaled else np.nan
         self._n_labeled, self._clustered = target.n_labeled, inputs.study.sampling.clustered
-        self._alone = len(inputs.study.labels) == 1
         unlabeled = order[order >= target.n_labeled]
         self._unlabeled, self._unit = inputs.index[unlabeled], unit[unlabeled]
-        both = np.minimum(first + (1 - first) * self._second[unit], 1.0)
+        both = np.minimum(over_both_waves(first, self._second[unit]), 1.0)
         self.chances = pd.Series(both[order], inputs.index[order], name="chance")
 
     def __repr__(self) -> str:
@@ -251,10 +250,10 @@ class ReviewPlan:
             [f"{n:,}", *(general(v * self._scale, 3) for v in pair), fixed(pair[0] / pair[1], 2)]
             for n, *pair in frame.itertuples()
         ]
+        basis = "the sources" if self._rough.borrows else "the first wave"
         notes = [
-            f"These are expected lengths of the aim's {100 * (1 - self._alpha):g}% "
-            "interval. "
-            f"They rest on {'the first wave' if self._alone else 'the sources'}, and so do the "
+            f"These are expected lengths of the aim's {100 * (1 - self._alpha):g}% interval. "
+            f"They rest on {basis}, and so do the "
             "chances. The final interval does not.",
             "Review the rows of draw(), and then fit with the chances as label_chance=.",
         ]
