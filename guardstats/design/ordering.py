@@ -4,6 +4,7 @@ Folds and draws are dealt by position. In this order, the same data always give 
 key depends on units, on the coding of a category, or on any name.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -68,7 +69,7 @@ def in_order_of_content(study: Study) -> tuple[Study, Array]:
     of_units = np.bincount(units, np.sin(np.concatenate([key for key, _ in keys])), study.n_units)
     of_units = study.sampling.group_keys(of_units)
     orders = [
-        _order(domain, key + np.e * of_units[domain.units], tie_break)
+        _order(domain, key + math.e * of_units[domain.units], tie_break)
         for domain, (key, tie_break) in zip(study.domains, keys, strict=True)
     ]
     domains = [d.take(order, d.n_labeled) for d, order in zip(study.domains, orders, strict=True)]
