@@ -13,7 +13,7 @@ from guardstats.aggregation.tuning import Tuning
 from guardstats.arguments import read_row_arguments
 from guardstats.design.assemble import assemble
 from guardstats.design.candidates.arguments import read_candidates
-from guardstats.design.candidates.choice import choose
+from guardstats.design.candidates.choice import with_choice
 from guardstats.design.columns.frames import with_domain
 from guardstats.design.formula.arrays import specify_arrays
 from guardstats.design.formula.specification import Specification, caller_scope, specify
@@ -347,8 +347,7 @@ class GUARD:
         preset : {None, "adaptive", "paper"}
             ``"adaptive"`` is the fit that we recommend. It takes the guided rule, carries each
             source only as far as that matters, has exact intervals for the target, and does not
-            depend on the order of the rows, but for `candidates`. ``"paper"`` takes every step as
-            published.
+            depend on the order of the rows. ``"paper"`` takes every step as published.
         bias_correction : bool
             Correct V for error in the nuisance fits.
         rng : int, Generator or None
@@ -387,9 +386,11 @@ class GUARD:
         tuning.check_options(options)
         settings = Settings(options, tuning, estimand, learners, n_jobs, progress, self._memory)
         with one_blas_thread():
-            record = run_stages(self._inputs, settings, self._carry)
+            inputs = self._inputs.by_content() if options.adaptive else self._inputs
+            record = run_stages(inputs, settings, self._carry)
         announce(record.doubts)
-        return GUARDResults(record, self, (replace(self._inputs, learners=learners),))
+        model = self if inputs is self._inputs else model_from(inputs, type(self))
+        return GUARDResults(record, model, (replace(inputs, learners=learners),))
 
 
 def read_inputs(
@@ -400,7 +401,7 @@ def read_inputs(
     with one_blas_thread():
         inputs = assemble(specification, row_args, read_family(family))
         if offered is not None:
-            inputs = choose(inputs, offered).applied(inputs)
+            inputs = with_choice(inputs, offered)
         again = partial(assemble, specification, family=read_family(family))
         inputs = row_args.outcome.with_partner(inputs, row_args, again)
     announce(inputs.study.doubts)

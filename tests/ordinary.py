@@ -450,7 +450,21 @@ def _plans(study, results):
     return is_drawn and plan.chances.between(0, 1, "right").all() and "nan" not in str(plan)
 
 
+def _ignores_order(study, results):
+    if not study.facts["preset"]:
+        return True
+    # A site that sends a fit keeps its order, since its package is not ours to answer for.
+    shuffled = {
+        name: site.sample(frac=1, random_state=0) if study.given_as[name] == "rows" else site
+        for name, site in study.sites.items()
+    }
+    again = _fit(replace(study, sites=shuffled), 0)
+    gaps = again.conf_int(estimand="guard") - results.conf_int(estimand="guard")
+    return (gaps.abs().max(axis=1) <= 0.02 * results.bse).all()
+
+
 _CHECKS = {
+    "the order of the rows matters": _ignores_order,
     "a review cannot be planned": _plans,
     "an effect is not its coefficient": _has_effects,
     "the form of an argument matters": _takes_roles_in_any_form,

@@ -107,6 +107,10 @@ class Inputs:
             return self.variables[given].take(np.arange(size)).series(None).rename(given)
         return self.origin.read(given, argument, scope, size)
 
+    def by_content(self) -> "Inputs":
+        """Give inputs whose terms do not depend on the order of the rows, as a formula's do not."""
+        return self
+
     def with_target_rows(self, rows: Array, n_labeled: int) -> Self:
         """Give some of the target's rows, reordered. The first `n_labeled` keep their labels."""
         return replace(

@@ -6,13 +6,16 @@ key depends on units, on the coding of a category, or on any name.
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from guardstats._typing import Array
 from guardstats.design.sample.rows import rank_domains
 from guardstats.design.study import Domain, Study
+from guardstats.samples.rows import Sample
 
 # Keys that are nearer than this differ only by rounding.
 _TIED = 1e-9
@@ -30,11 +33,25 @@ def _mixed(columns: Array) -> Array:
     return columns @ np.sin(np.arange(1.0, columns.shape[1] + 1) ** 2)
 
 
-def _row_keys(domain: Domain) -> tuple[Array, Array]:
-    """Give a key, (n,), that no linear recoding of the covariates changes; and one to break ties.
+def content_keys(white: Any, rest: Array) -> Array:
+    """Give a key, (n,), that no rotation of the columns `white`, (n, d), changes.
 
-    The first adds a row's leverage, its outcome and design, and their regression on the covariates.
+    It adds a row's leverage, its other values `rest`, (n, k), and their regression on the columns.
     """
+    key = np.log1p((white * white).sum(axis=1)) + _mixed(rest)
+    return key + np.pi * (white @ (np.sin(key) @ white)) / np.sqrt(len(key))
+
+
+def order_of_sample(sample: Sample, features: Any) -> Array:
+    """Sort rows that have an orthonormal design, and sparse `features` of unit spread, (n, m)."""
+    white = sparse.hstack([np.sqrt(len(sample.outcome)) * sample.design, features], format="csr")
+    rest = _standardised(np.column_stack([sample.weights, sample.offset, sample.outcome]))
+    key = content_keys(sparse.csr_array(white), rest)
+    return np.argsort(key + math.e * np.bincount(sample.units, np.sin(key))[sample.units])
+
+
+def _row_keys(domain: Domain) -> tuple[Array, Array]:
+    """Give a key, (n,), that no linear recoding of the covariates changes; and one for ties."""
     rest = np.zeros((domain.n_rows, 5))
     rest[:, 0], rest[:, 1] = domain.weights, domain.offset
     if domain.chances is not None:
@@ -47,8 +64,7 @@ def _row_keys(domain: Domain) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(x.T @ x / len(x))
     varies = values > 1e-9
     white = x @ (vectors[:, varies] / np.sqrt(values[varies]))
-    key = np.log1p(np.einsum("np,np->n", white, white)) + _mixed(rest)
-    return key + np.pi * white @ (np.sin(key) @ white) / np.sqrt(len(x)), _mixed(x)
+    return content_keys(white, rest), _mixed(x)
 
 
 def _order(domain: Domain, key: Array, tie_break: Array) -> Array:

@@ -1,6 +1,8 @@
 """The choice of terms in order: all that needs no target label, and then the one step that does."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -12,7 +14,7 @@ from guardstats._typing import Array
 from guardstats.design.candidates import screening
 from guardstats.design.candidates.arguments import Offered
 from guardstats.design.candidates.coding import UNVARYING, Coded, code_candidates
-from guardstats.design.candidates.lasso import cross_validated
+from guardstats.design.candidates.lasso import cross_validated, cross_validated_by_content
 from guardstats.design.candidates.problem import Problem, problem_of, unexplained
 from guardstats.design.candidates.terms import Addition, with_term
 from guardstats.design.formula.derived import EXPOSURE, SCORE, TARGET_TERM, TERM, Chosen, Derived
@@ -35,29 +37,104 @@ _WIDEST = 9.0
 
 @dataclass(frozen=True)
 class Choice:
-    """The coded candidates, and the terms that were made of them without the target's labels."""
+    """The terms that were made of the candidates without the target's labels.
 
-    coded: Coded
-    additions: tuple[Addition, ...]
+    The `singles` are chosen by tests, and the `sums` by the `lassos`.
+    """
+
+    singles: tuple[Addition, ...]
+    sums: tuple[Addition, ...]
+    lassos: "_Lassos"
     doubts: tuple[Doubt, ...]
 
     def applied(self, inputs: Inputs) -> "ChosenInputs":
         """Add the terms to a model of the same rows, whichever of the target's are labeled."""
+        coded = self.lassos.coded
         study = replace(inputs.study, has_candidates=True, doubts=inputs.study.doubts + self.doubts)
-        recipe = replace(inputs.recipe, chosen=Chosen(self.coded.candidates))
-        inputs = replace(inputs, study=study, recipe=recipe)
-        for addition in self.additions:
-            inputs = with_term(inputs, addition)
-        whole = with_target_term(inputs, self.coded)
-        return ChosenInputs(**vars(whole), blind=inputs, coded=self.coded)
+        recipe = replace(inputs.recipe, chosen=Chosen(coded.candidates))
+        inputs = reduce(
+            with_term, self.singles + self.sums, replace(inputs, study=study, recipe=recipe)
+        )
+        return ChosenInputs(**vars(with_target_term(inputs, coded)), blind=inputs, coded=coded)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ChosenInputs(Inputs):
-    """Inputs with chosen terms. `blind` is as they were before any target label was seen."""
+    """Inputs with chosen terms. `blind` is as they were before any target label was seen.
+
+    `made_from` has the choice, and the inputs before it, unless other models share that choice.
+    """
 
     blind: Inputs
     coded: Coded
+    made_from: tuple[Choice, Inputs] | None = None
+
+    def by_content(self) -> Inputs:
+        """Run the lassos again, with folds that follow the rows' content."""
+        if self.made_from is None:
+            return self
+        choice, plain = self.made_from
+        sums = choice.lassos.sums(cross_validated_by_content, None)
+        return replace(choice, sums=sums).applied(plain)
+
+
+@dataclass(frozen=True)
+class _Lassos:
+    """What the lassos start from: the model with its single terms, and the sources' `problem`.
+
+    That is of these `rows` of the data. The `unvarying` features are constant in the target.
+    """
+
+    inputs: Inputs
+    coded: Coded
+    problem: Problem
+    rows: Array
+    unvarying: Array
+    exposures: list[int]
+
+    def sums(
+        self, lasso: Callable[[Problem], tuple[Array, Array]], offered: Offered | None
+    ) -> tuple[Addition, ...]:
+        """Give the score of the weak candidates, and each exposure's prediction.
+
+        Given the `offered` columns, refuse an exposure that one of them determines.
+        """
+        inputs, coded, problem, found = self.inputs, self.coded, self.problem, []
+        weights, cross_fitted = lasso(problem)
+        if (fixed := weights * self.unvarying).any():
+            # The target could not check these slopes, so they only help to carry the sources to it.
+            found.append(_sum(inputs, coded, "candidates_constant", UNVARYING, fixed))
+            inputs, part = with_term(inputs, found[-1]), problem.matrix @ fixed
+            problem = problem.with_free(part)
+            weights, cross_fitted = weights - fixed, cross_fitted - part
+        if weights.any() and problem.robust_z(cross_fitted) > _LEAST_Z:
+            score = _sum(inputs, coded, "candidates_score", SCORE, weights)
+            score.values[self.rows] += cross_fitted - problem.matrix @ weights
+            share = problem.sample.share
+            in_sources = share @ problem.residuals(problem.matrix @ weights, share) ** 2
+            is_seen = _new_variance(inputs, score) > _LEAST_IN_TARGET * in_sources
+            if is_seen and _is_new(inputs, score):
+                inputs = with_term(inputs, score)
+                found.append(score)
+        for j, problem in [
+            (j, _exposure(inputs, coded, j, self.exposures)) for j in self.exposures
+        ]:
+            name, (weights, cross_fitted) = inputs.study.names[j], lasso(problem)
+            if weights.any() and problem.robust_z(cross_fitted) > _LEAST_Z:
+                if offered:
+                    own = np.sort(inputs.rows[0])
+                    screening.refuse_determined(problem, coded, weights, name, offered, own)
+                predicted = _sum(inputs, coded, f"predicted({name})", EXPOSURE, weights)
+                if _is_new(inputs, predicted):
+                    inputs = with_term(inputs, predicted)
+                    found.append(predicted)
+        return tuple(found)
+
+
+def with_choice(inputs: Inputs, offered: Offered) -> ChosenInputs:
+    """Choose terms for one model, and add them."""
+    choice = choose(inputs, offered)
+    return replace(choice.applied(inputs), made_from=(choice, inputs))
 
 
 def choose(inputs: Inputs, offered: Offered) -> Choice:
@@ -75,48 +152,26 @@ def choose(inputs: Inputs, offered: Offered) -> Choice:
     problem = screening.where_recorded(problem, coded, offered, of_sources)
     rows = np.concatenate(of_sources)
     findings = coded.findings + screening.outcome_findings(problem, coded, offered, rows)
-    additions: list[Addition] = []
 
-    def is_kept(addition: Addition) -> bool:
-        nonlocal inputs
-        if is_new := _is_new(inputs, addition):
-            inputs = with_term(inputs, addition)
-            additions.append(addition)
-        return is_new
-
-    typical = np.median([source.n_labeled for source in study.sources])
+    singles, typical = [], np.median([source.n_labeled for source in study.sources])
     for _ in range(min(_MOST_TERMS, int(typical // _LABELS_PER_TERM))):
-        j = next((j for j in problem.significant() if is_kept(_single(coded, j, TERM))), None)
+        j = next(
+            (j for j in problem.significant() if _is_new(inputs, _single(coded, j, TERM))), None
+        )
         if j is None:
             break
-        problem = problem.with_free(problem.feature(j))
+        singles.append(_single(coded, j, TERM))
+        inputs, problem = with_term(inputs, singles[-1]), problem.with_free(problem.feature(j))
 
-    weights, cross_fitted = cross_validated(problem)
-    if (fixed := weights * unvarying).any():
-        # The target could not check these slopes, so they only help to carry the sources to it.
-        additions.append(_sum(inputs, coded, "candidates_constant", UNVARYING, fixed))
-        inputs, part = with_term(inputs, additions[-1]), problem.matrix @ fixed
-        problem = problem.with_free(part)
-        weights, cross_fitted = weights - fixed, cross_fitted - part
-        names = listing((feature.name for feature in additions[-1].term.features), 5)
+    lassos = _Lassos(inputs, coded, problem, rows, unvarying, _exposures(study, study.n_terms))
+    sums = lassos.sums(cross_validated, offered)
+    terms = [addition.term for addition in (*singles, *sums) if addition.term.role != EXPOSURE]
+    for term in (term for term in terms if term.role == UNVARYING):
+        names = listing((feature.name for feature in term.features), 5)
         findings.append(f"{names} never varies in the target: if not recorded, set it to NaN there")
-    if weights.any() and problem.robust_z(cross_fitted) > _LEAST_Z:
-        score = _sum(inputs, coded, "candidates_score", SCORE, weights)
-        score.values[rows] += cross_fitted - problem.matrix @ weights
-        share = problem.sample.share
-        in_sources = share @ problem.residuals(problem.matrix @ weights, share) ** 2
-        if _new_variance(inputs, score) > _LEAST_IN_TARGET * in_sources:
-            is_kept(score)
-    findings += screening.chosen_findings([a.term for a in additions], offered, inputs)
-    exposures = _exposures(study, study.n_terms)
-    for j, problem in [(j, _exposure(inputs, coded, j, exposures)) for j in exposures]:
-        weights, cross_fitted = cross_validated(problem)
-        if weights.any() and problem.robust_z(cross_fitted) > _LEAST_Z:
-            own = np.sort(inputs.rows[0])
-            screening.refuse_determined(problem, coded, weights, study.names[j], offered, own)
-            is_kept(_sum(inputs, coded, f"predicted({study.names[j]})", EXPOSURE, weights))
+    findings += screening.chosen_findings(terms, offered, inputs)
     doubts = doubt(DataWarning, dict.fromkeys(findings), "Check the candidates: {}.")
-    return Choice(coded, tuple(additions), doubts)
+    return Choice(tuple(singles), sums, lassos, doubts)
 
 
 def with_target_term(inputs: Inputs, coded: Coded) -> Inputs:

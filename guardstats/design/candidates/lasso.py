@@ -5,15 +5,18 @@ standardised X. scikit-learn solves each Newton step from its Hessian, so X stay
 """
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import enet_path
 
 from guardstats._typing import Array
 from guardstats.design.candidates.problem import Problem
+from guardstats.design.ordering import order_of_sample
 
 _N_FOLDS, _PATIENCE = 5, 3
 _PENALTIES = 0.8 ** np.arange(1, 42)
@@ -138,3 +141,12 @@ def cross_validated(problem: Problem) -> tuple[Array, Array]:
     coefficients[usable] = whole.coefficients / problem.spreads[usable]
     gaps = problem.residuals(matrix @ (path[best] - whole.coefficients[:, None]), sample.share)
     return coefficients, matrix @ whole.coefficients + gaps[np.arange(n_rows), folds]
+
+
+def cross_validated_by_content(problem: Problem) -> tuple[Array, Array]:
+    """Do the same with the rows in an order of their content, on which the folds then depend."""
+    sample, usable = problem.sample, problem.usable
+    order = order_of_sample(sample, problem.matrix[:, usable] / problem.spreads[usable])
+    sample = replace(sample.take(order), units=pd.factorize(sample.units[order])[0])
+    weights, values = cross_validated(replace(problem, sample=sample, matrix=problem.matrix[order]))
+    return weights, values[np.argsort(order)]
