@@ -139,8 +139,8 @@ class Record:
 class Companion:
     """The fit of a second outcome in the same rows, as competing causes need.
 
-    `covariance` is its own. `cross`, (k, p₁, k, p₂), is between the two libraries, in the user's
-    units, and before any direction is refitted to the target.
+    `covariance` is its own. `cross`, (k₁, p₁, k₂, p₂), is between the two libraries, in the
+    user's units, and before any direction is refitted to the target.
     """
 
     record: Record

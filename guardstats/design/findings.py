@@ -5,7 +5,8 @@ import numpy as np
 from guardstats._doubts import Doubt, doubt
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import CleanColumn
-from guardstats.design.columns.plausibility import missing_codes, other_units
+from guardstats.design.columns.plausibility import missing_codes
+from guardstats.design.columns.units import other_units
 from guardstats.design.formula.pitfalls import operator_findings
 from guardstats.design.formula.specification import Specification
 from guardstats.design.formula.syntax import describe

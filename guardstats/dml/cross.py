@@ -34,12 +34,12 @@ class Influences:
 
 
 def cross_covariance(first: Influences, second: Influences, as_first: Array) -> Array:
-    """Give cov(β̂¹_ℓ, β̂²_ℓ') in the user's units, (k, p₁, k, p₂), before any refit to the target.
+    """Give cov(β̂¹_ℓ, β̂²_ℓ') in the user's units, (k₁, p₁, k₂, p₂), before any refit to the target.
 
     `as_first` has the first study's number for each unit of the second.
     """
-    study, size = first.study, len(first.study.labels)
-    found = np.zeros((size, study.n_terms, size, second.study.n_terms))
+    study, other = first.study, second.study
+    found = np.zeros((len(study.labels), study.n_terms, len(other.labels), other.n_terms))
     others = [
         (as_first[units], rows) for units, rows in zip(second.units, second.rows, strict=True)
     ]
@@ -54,7 +54,7 @@ def cross_covariance(first: Influences, second: Influences, as_first: Array) -> 
             block = study.sampling.covariance(theirs[shared], both)[
                 : study.n_terms, study.n_terms :
             ]
-            found[k, :, j] = unwhiten(unwhiten(block, study.root).T, second.study.root).T
+            found[k, :, j] = unwhiten(unwhiten(block, study.root).T, other.root).T
     return found
 
 

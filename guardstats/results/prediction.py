@@ -106,6 +106,11 @@ class Fit:
         """What a title must add to say which mean this is."""
         return ""
 
+    @property
+    def is_before_events(self) -> bool:
+        """Whether the mean is a risk by a time at which no event can have happened."""
+        return False
+
     def predict(self, exog: Any, which: str, times: Any, **offsets: Any) -> Any:
         """Give the predictions for some rows."""
         linear, shift = self.at(times)[0].linear(exog, **offsets)

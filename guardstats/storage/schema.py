@@ -176,7 +176,7 @@ RECORD = {
 COMPANION = {
     "record": Struct(Record, RECORD),
     "covariance": Shaped("p p"),
-    "cross": Shaped("k q k p"),
+    "cross": Shaped("j q k p"),
 }
 WHOLE = Struct(Record, RECORD | {"companion": Scoped(Struct(Companion, COMPANION))})
 SAVED = Struct(Saved, {"record": WHOLE, "covariance": Shaped("p p"), "data_sha256": TEXT})

@@ -9,6 +9,7 @@ import pandas as pd
 
 from guardstats._doubts import Doubt, doubt, label_text, listing, note
 from guardstats._typing import Array
+from guardstats.design.columns.units import Sizes, middle
 from guardstats.design.study import Domain, Study
 from guardstats.exceptions import DataWarning
 from guardstats.survival.clock import Clock
@@ -35,18 +36,14 @@ def unit_findings(
     frame = pd.DataFrame({"last": times[:, 1], "at_risk": np.diff(times)[:, 0], "events": status})
     facts = frame.groupby(codes).agg({"last": "max", "at_risk": "sum", "events": "sum"})
     facts = facts[facts["at_risk"] > 0]
-    logs = np.log(np.array([facts["last"], facts["at_risk"] / (facts["events"] + 0.5)]))
-    usual = np.argsort(logs[0])[len(facts) // 2 :][:1]
-    gaps = (logs - logs[:, usual]) / np.log(_OTHER_UNIT)
-    odd = (gaps.min(axis=0) > 1) | (gaps.max(axis=0) < -1)
-    if not odd.any():
+    if facts.empty:
         return []
-    these, others = (listing((labels[i] for i in facts.index[m]), 8) for m in (odd, ~odd))
-    return [
-        f"{name!r} runs to {facts['last'][odd].max():.4g} in {these} and to "
-        f"{facts['last'][~odd].max():.4g} in {others}, and the rate of events differs the other "
-        "way: are the units the same"
-    ]
+    logs = np.log(np.array([facts["last"], facts["at_risk"] / (facts["events"] + 0.5)]))
+    usual = middle(-logs[0], np.ones(len(facts)))
+    gaps = (logs - logs[:, [usual]]) / np.log(_OTHER_UNIT)
+    odd = (gaps.min(axis=0) > 1) | (gaps.max(axis=0) < -1)
+    sizes = Sizes([labels[i] for i in facts.index], facts["last"].to_numpy(), usual)
+    return sizes.finding(odd, f"{name!r} runs to", "and the rate of events differs the other way")
 
 
 def status_findings(

@@ -186,6 +186,10 @@ class RiskFit(_SharedSteps):
     def when(self) -> str:
         return f" on the Risk by Time {time_text(self.time)}"
 
+    @property
+    def is_before_events(self) -> bool:
+        return not self.hazard.clock.read(np.array([self.time])).any()
+
     def shifted(self, shift: float) -> "RiskFit":
         """Multiply the cumulative hazard by exp(`shift`)."""
         return replace(self, family=replace(self.family, shift=self.family.shift + shift))

@@ -239,3 +239,11 @@ def test_an_offset_that_depends_on_the_exposure_is_refused():
     results = model(events(), "y ~ bmi + sex", offset="-0.5 * bmi").fit()
     with pytest.raises(InputError, match="offset depends on 'bmi'"):
         results.get_effects("bmi")
+
+
+def test_a_time_before_any_event_is_refused_and_a_truth_value_has_a_reference():
+    data = cohorts.cohorts(0).assign(man=lambda rows: rows["male"] == 1)
+    results = cohorts.model(data, "time ~ age + man").fit(preset="adaptive")
+    with pytest.raises(InputError, match="every risk is 0"):
+        results.get_effects("man", times=0)
+    assert "man[False] reference man[T.True]" in " ".join(str(results.summary(slim=True)).split())

@@ -217,14 +217,21 @@ def test_a_target_without_one_kind_of_event_still_has_risks(cause):
     assert found.stack().between(0, 1, inclusive="neither").all()
 
 
-def test_a_fitted_source_lends_to_the_cause_of_interest_only():
+def test_a_fitted_source_lends_to_the_cause_of_interest_only(tmp_path):
     rows, theirs = DATA[DATA["site"] < 2], DATA[DATA["site"] == 2]
     cox = smf.phreg("time ~ age + male", theirs, status=1 * (theirs["cause"] == "relapse")).fit()
     lent, alone = (competing_model(rows, fitted_sources=s).fit() for s in ({"cox": cox}, None))
     assert "cause of interest only" in " ".join(str(lent.summary()).split())
     assert "cox" in lent.methods_text() and "from cox" not in lent.competing.methods_text()
     assert abs(lent.params["male"] - alone.params["male"]) > 1e-3
-    np.testing.assert_allclose(lent.competing.params, alone.competing.params, atol=0.02)
+    pd.testing.assert_frame_equal(lent.competing.summary_frame(), alone.competing.summary_frame())
+    pd.testing.assert_series_equal(lent.competing.domain_weights, alone.competing.domain_weights)
+    lent.save(tmp_path / "fit.guard")
+    risks = (
+        f.get_prediction(PATIENTS).conf_int()
+        for f in (lent, guardstats.load(tmp_path / "fit.guard"))
+    )
+    np.testing.assert_allclose(*risks)
 
 
 @QUIET

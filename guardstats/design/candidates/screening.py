@@ -14,7 +14,8 @@ from guardstats.design.candidates.coding import CHANCE, IN_FORMULA, UNVARYING, C
 from guardstats.design.candidates.problem import Problem, unexplained
 from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.columns.labels import read_labels
-from guardstats.design.columns.plausibility import missing_codes, other_units
+from guardstats.design.columns.plausibility import missing_codes
+from guardstats.design.columns.units import other_units
 from guardstats.design.formula.derived import Candidate, Derived, Feature
 from guardstats.design.inputs import Inputs
 from guardstats.design.surrogates import gives_the_label

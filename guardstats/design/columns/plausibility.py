@@ -1,12 +1,9 @@
-"""Numbers that are probably not what they seem: codes for missing values, and other units."""
+"""Numbers that are probably codes for missing values."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import CleanColumn
 
@@ -15,10 +12,6 @@ _CODE = re.compile(r"-\d|0|-?(9*[5-9]|7{2,}|8{2,}|6{3,}|5{3,})(\.9+)?")
 _MAX_CODES = 4
 _FEW_VALUES = 10
 _SCREEN_ROWS = 10_000
-_ROWS_PER_DOMAIN = 500
-# Pounds to kilograms is the closest common pair of units. Skewed variables can differ by a
-# factor of several between populations, so they need a larger one.
-_LOG_MULTIPLES = np.log(1.8), np.log(6)
 
 
 def missing_codes(name: str, column: CleanColumn, rows: Array, is_outcome: bool) -> list[str]:
@@ -28,11 +21,11 @@ def missing_codes(name: str, column: CleanColumn, rows: Array, is_outcome: bool)
     """
     if len(rows) > _SCREEN_ROWS:
         # A sample with the extremes added shows gaps at least as large as the column's.
-        some = _present(column, rows[:: len(rows) // _SCREEN_ROWS])
+        some = present(column, rows[:: len(rows) // _SCREEN_ROWS])
         ends = [np.fmin.reduce(column.values), np.fmax.reduce(column.values)]
         if len(some) > _SCREEN_ROWS / 10 and not _far_values(np.append(some, ends * 5)):
             return []
-    values = _present(column, rows)
+    values = present(column, rows)
     filled = is_outcome and len(values) == len(rows)
     return [
         f"{name!r} is {value:.10g} in {count:,} rows, far from its other values: if that is a "
@@ -68,7 +61,8 @@ def _strays(values: Array) -> list[tuple[float, int]]:
     return found if all(_CODE.fullmatch(f"{value:.10g}") for value, _ in found) else []
 
 
-def _present(column: CleanColumn, rows: Array) -> Array:
+def present(column: CleanColumn, rows: Array) -> Array:
+    """Give the values in those of some rows that have one."""
     return column.values[rows[~column.missing[rows]]].astype(float)
 
 
@@ -116,39 +110,3 @@ def _stands_apart(
         # A true zero is common, so it must stand further off, beyond a tail that thins out.
         return bool(gap > tail / 2 and -edge > 1.5 * tail and counts[-1] < counts.sum() / 20)
     return bool(gap > tail / 2 and value - edge > tail)
-
-
-def other_units(
-    name: str, column: CleanColumn, positions: Sequence[Array], labels: Sequence[Any]
-) -> list[str]:
-    """Describe the domains in which location and spread are both a multiple of the others'."""
-    measured = {}
-    for i, rows in enumerate(positions):
-        # Labeled rows come first, and may be the only ones that have this column.
-        some = np.append(rows[:_ROWS_PER_DOMAIN], rows[_ROWS_PER_DOMAIN :: len(rows) // 500 + 1])
-        values = _present(column, some)
-        values = np.sort(values[np.isfinite(values) & (values != 0)])
-        if len(values) >= 5:
-            low, high = values[[len(values) // 4, -1 - len(values) // 4]]
-            if high > low:
-                measured[i] = np.sort(np.abs(values))[len(values) // 2], high - low, len(values)
-    if len(measured) < 2:
-        return []
-    size, spread, n = np.array(list(measured.values())).T
-    order = np.argsort(size, kind="stable")
-    usual = order[np.searchsorted(np.cumsum(n[order]), n.sum() / 2)]
-    shift, stretch = np.log(size / size[usual]), np.log(spread / spread[usual])
-    variation = np.minimum(spread[usual] / size[usual] / 1.35, 1.5)
-    chance = 4 * variation * np.sqrt(1 / n + 1 / n[usual])
-    least = np.maximum(min(2 * variation, _LOG_MULTIPLES[1]) + chance, _LOG_MULTIPLES[0])
-    alike = (shift * stretch > shift**2 / 2) & (shift * stretch < 2 * shift**2)
-    odd = alike & (np.abs(shift) > least)
-    if not odd.any():
-        return []
-    names = [labels[i] for i in measured]
-    these, others = (listing((names[i] for i in np.flatnonzero(m)), 8) for m in (odd, ~odd))
-    return [
-        f"{name!r} has a median size of {np.median(size[odd]):.3g} in {these} and "
-        f"{size[usual]:.3g} in {others}, and its spread differs in proportion: are the units "
-        "the same"
-    ]

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from scipy import linalg
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import CleanColumn
-from guardstats.design.columns.plausibility import missing_codes, other_units, usual_codes
+from guardstats.design.columns.plausibility import missing_codes, usual_codes
+from guardstats.design.columns.units import Sizes, middle, other_units
 from guardstats.design.sample.rows import label_of, numbers_of
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family, Poisson
@@ -125,9 +125,8 @@ def _other_units(label: str, logs: Array, domains: Sequence[DomainRows]) -> list
     size = np.array([np.median(logs[d.rows]) for d in domains])
     at_risk = np.array([np.exp(logs[d.rows[: len(d.outcome)]]).sum() for d in domains])
     known = np.flatnonzero(observed)
-    order = known[np.argsort(observed[known] / at_risk[known], kind="stable")]
-    n_labeled = np.cumsum([len(domains[i].outcome) for i in order])
-    usual = order[np.searchsorted(n_labeled, n_labeled[-1] / 2)]
+    n_labeled = np.array([len(d.outcome) for d in domains])
+    usual = known[middle(observed[known] / at_risk[known], n_labeled[known])]
     shift, expected = size - size[usual], at_risk * observed[usual] / at_risk[usual]
     # Log ratios of observed to expected events: as given, and with the shift taken out.
     as_given, converted = (
@@ -143,16 +142,8 @@ def _other_units(label: str, logs: Array, domains: Sequence[DomainRows]) -> list
     if odd.any() and np.abs(shift[~odd]).max() > np.abs(shift[odd]).min() / 2:
         odd[:] = False  # The domains come in all sizes.
     odd |= (np.abs(as_given) > np.log(200)) & (as_given * shift < 0)
-    if not odd.any():
-        return []
-    names = [domain.label for domain in domains]
-    these, others = (listing(compress(names, m), 8) for m in (odd, ~odd))
-    typical = " to ".join(dict.fromkeys(f"{v:.3g}" for v in np.exp(np.sort(size[odd])[[0, -1]])))
-    return [
-        f"{label} gives a median exposure of {typical} in {these} and "
-        f"{np.exp(size[usual]):.3g} in {others}, without events in proportion: are the units "
-        "the same"
-    ]
+    sizes = Sizes([domain.label for domain in domains], np.exp(size), usual)
+    return sizes.finding(odd, f"{label} gives a median exposure of", "without events in proportion")
 
 
 def _logarithm(

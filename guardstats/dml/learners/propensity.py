@@ -79,12 +79,18 @@ def fit_density_ratio(
     return DensityRatio(log_odds, float(np.log(len(source) / len(target))))
 
 
+def _is_selective(study: Study, domain: Domain) -> bool:
+    """Say whether a domain's chances of a label are to be estimated from its covariates."""
+    is_partial = 0 < domain.n_labeled < domain.n_rows
+    return study.labeling == "mar" and is_partial and len(domain.features) > 0
+
+
 def label_shares(study: Study, domain: Domain) -> Array:
     """Give the labeled rows' shares, (n,), summing to 1: sampling weight over π, or π̂(X)."""
     weights = domain.weights[: domain.n_labeled]
     if domain.chances is not None:
         weights = weights / domain.chances[: domain.n_labeled]
-    elif study.labeling == "mar" and 0 < domain.n_labeled < domain.n_rows and len(domain.features):
+    elif _is_selective(study, domain):
         rows = np.arange(domain.n_rows)
         x, labeled = domain.covariates(rows, domain.features), rows < domain.n_labeled
         weights = weights * inverse_propensity(x, labeled, np.asarray(domain.weights))
@@ -96,7 +102,7 @@ def label_chances(study: Study, domain: Domain) -> Array:
     rows = np.arange(domain.n_rows)
     if domain.n_labeled and domain.chances is not None:
         return domain.chances
-    if study.labeling == "mar" and 0 < domain.n_labeled < domain.n_rows and len(domain.features):
+    if _is_selective(study, domain):
         x, weights = domain.covariates(rows, domain.features), np.asarray(domain.weights)
         return special.expit(logistic_odds(x, rows < domain.n_labeled, weights, 0)(x))
     return np.full(domain.n_rows, domain.n_labeled / domain.n_rows)

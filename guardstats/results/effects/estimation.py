@@ -4,7 +4,7 @@ There are p coefficients. One value is worked out at a time, so memory does not 
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,8 @@ from scipy import linalg
 
 from guardstats._typing import Array
 from guardstats.design.formula.interventions import Interventions
-from guardstats.families.family import FAMILIES
+from guardstats.design.inputs import Inputs
+from guardstats.families.family import FAMILIES, Family
 from guardstats.results.effects.exposure import Exposure
 from guardstats.results.prediction import Fit, Intervals
 from guardstats.results.standardised import (
@@ -72,6 +73,23 @@ class GroupEffects:
     slopes: Array
 
 
+@dataclass(frozen=True)
+class _Means:
+    """Each imputation's rows at one value of the exposure. Several measures ask for their mean."""
+
+    rows: list[Rows]
+    every: Sequence[Inputs]
+    known: dict[tuple[Family, bytes], Estimates] = field(default_factory=dict)
+
+    def under(self, fit: Fit) -> Estimates:
+        """Give the mean under a fit, which may have other coefficients or another link."""
+        if (key := (fit.family, fit.coefficients.tobytes())) not in self.known:
+            pairs = zip(self.rows, self.every, strict=True)
+            each = [standardise(fit, [own], inputs.study) for own, inputs in pairs]
+            self.known[key] = over_imputations(each)
+        return self.known[key]
+
+
 def _mean(fit: Fit, means: Estimates) -> Estimates:
     return means.transformed(means.values[1:], np.array([[0.0, 1.0]])).linked(fit.family, fit.noise)
 
@@ -99,15 +117,8 @@ def group_effects(
             for inputs, own, changer in zip(every, rows, changers, strict=True)
         ]
 
-    def mean_of(one: Fit, version: list[Rows]) -> Estimates:
-        pairs = zip(version, every, strict=True)
-        return over_imputations([standardise(one, [own], inputs.study) for own, inputs in pairs])
-
-    reference, linear = (
-        versions(exposure.reference),
-        replace(of_terms.fit, family=FAMILIES["gaussian"]),
-    )
-    at_reference = mean_of(fit, reference), mean_of(linear, reference)
+    reference = _Means(versions(exposure.reference), every)
+    linear = replace(of_terms.fit, family=FAMILIES["gaussian"])
     others = [value for value in exposure.values if value != exposure.reference]
     if exposure.levels is None and len(others) > _TESTED_POINTS:
         others = [
@@ -126,21 +137,20 @@ def group_effects(
     tested_at = dict(zip(CONTRASTS, (own, own, linear), strict=True))
     tested: dict[str, list[Estimates]] = {name: [] for name in CONTRASTS}
     for value in exposure.values:
-        changed = versions(value)
+        changed = _Means(versions(value), every)
 
-        def estimate(measure: Any, one: Fit, changed: list[Rows] = changed) -> Estimates:
-            return measure(one, stacked([mean_of(one, reference), mean_of(one, changed)]))
+        def estimate(measure: Any, one: Fit, changed: _Means = changed) -> Estimates:
+            return measure(one, stacked([reference.under(one), changed.under(one)]))
 
-        means = stacked([at_reference[0], mean_of(fit, changed)])
         for name, (measure, back) in measures.items():
-            found = measure(fit, means)
+            found = estimate(measure, fit)
             intervals = with_own_piece(of_means.intervals, fit, found, partial(estimate, measure))
             results[value, name] = Inferred.of(fit, found, intervals, back)
-        coefficient = stacked([at_reference[1], mean_of(linear, changed)]).difference()
+        coefficient = stacked([reference.under(linear), changed.under(linear)]).difference()
         results[value, "coefficient"] = Inferred.of(linear, coefficient, of_terms.intervals)
         slopes.append(coefficient.gradients[0])
         if value in others:
-            means = stacked([mean_of(own, reference), mean_of(own, changed)])
+            means = stacked([reference.under(own), changed.under(own)])
             on_scales = means.difference(), _log_ratio(own, means), coefficient
             for name, found in zip(CONTRASTS, on_scales, strict=True):
                 tested[name].append(found)

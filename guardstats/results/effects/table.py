@@ -68,6 +68,10 @@ class Effects:
     ) -> None:
         if groups.name == exposure.name:
             raise InputError(f"by is the exposure, {exposure.name!r}. Choose another column.")
+        if of_means.fit.is_before_events:
+            raise InputError(
+                "By that time the model has no event, so every risk is 0. Pass later times."
+            )
         self._groups = {
             level: group_effects(exposure, of_means, of_terms, rows)
             for level, rows in groups.rows.items()

@@ -46,9 +46,8 @@ def _references(recipe: Recipe) -> dict[str, str]:
     for block in recipe.terms:
         if len(block.term) == 1 and (coding := block.contrasts[0]) is not None:
             factor, unused = recipe.factors[block.term[0]], np.flatnonzero(~coding.any(axis=1))
-            level = (factor.levels or ())[unused[0]] if len(unused) == 1 else False
-            if set(np.unique(coding)) == {0, 1} and level is not False:
-                found[recipe.names[start]] = f"{factor.name}[{level}]"
+            if set(np.unique(coding)) == {0, 1} and len(unused) == 1 and factor.levels:
+                found[recipe.names[start]] = f"{factor.name}[{factor.levels[unused[0]]}]"
         start += block.width
     return found
 
