@@ -84,6 +84,12 @@ def thinned(rows, source, target, rng):
     return rows.assign(y=rows["y"].where(place < N_SMALL))[place < 4 * N_SMALL]
 
 
+def seed_spread(model, rows, preset):
+    """Give the deviation of a row's linear predictor between the fits of three seeds."""
+    fits = [model.fit(preset=preset, rng=seed, n_draws=2) for seed in range(3)]
+    return np.sqrt(np.var([fit.predict(rows, which="linear") for fit in fits], axis=0).mean())
+
+
 def one_resample(source, outcome, family, seed):
     """Draw a target's rows with replacement, so that the fit to its whole domain is the truth."""
     rng = np.random.default_rng(seed)
@@ -118,6 +124,7 @@ def one_resample(source, outcome, family, seed):
             "guided": small.fit(penalty="guided", rng=seed, n_draws=2),
             "mixed": baselines.mixed(small),
         }
+        seeds = seed_spread(small, drawn, "adaptive") / seed_spread(small, drawn, None)
     noise = ((whole["y"] - true) ** 2).mean()
     ratios = (ours[1] - ours[0]) / (own[1] - own[0])
     yield {
@@ -127,6 +134,7 @@ def one_resample(source, outcome, family, seed):
         "longest": ratios.max(),
         "found": (ours[0] * ours[1] > 0).mean(),
         "own found": (own[0] * own[1] > 0).mean(),
+        "seed": seeds,
     } | {k: 1_000 * ((fit.predict(whole) - true) ** 2).mean() / noise for k, fit in fits.items()}
 
 
@@ -140,8 +148,9 @@ def real_tables(run):
     table.loc["All"] = table.mean()
     table.loc["All", "longest"] = table["longest"].max()
     intervals = ["coverage", "own coverage", "length", "longest", "found", "own found"]
-    errors = table[["adaptive", "guided", "mixed"]]
-    return table[intervals].map("{:.2f}".format), errors.map("{:.1f}".format)
+    errors = table[["adaptive", "guided", "mixed"]].map("{:.1f}".format)
+    errors["seed's effect"] = table["seed"].map("{:.2f}".format)
+    return table[intervals].map("{:.2f}".format), errors
 
 
 def one_design(name, n_unlabeled, seed):

@@ -14,6 +14,7 @@ from guardstats.exceptions import GUARDWarning
 
 LABELS = [10, 20, 30, 50, 100, 200]
 METHODS = {
+    "adaptive": "adaptive",
     "guided": "guided",
     "mixed": "mixed model",
     "guard": "Cp",
@@ -133,7 +134,7 @@ def main():
     linear = scores[scores["linear"]]
     run.write("studies_by_labels", mean_risk(linear, "n_labeled").rename_axis("labels"))
     run.write("studies", mean_risk(scores[scores["n_labeled"] == 100], "study"))
-    draw(linear[linear["method"].isin(["guided", "mixed", "pooled"])], run.output / "studies.png")
+    draw(linear[linear["method"].isin(["adaptive", "mixed", "pooled"])], run.output / "studies.png")
 
 
 if __name__ == "__main__":
