@@ -18,6 +18,7 @@ from guardstats.dml.library.library import Library, OwnAverage
 from guardstats.dml.rubin import pooled_average
 from guardstats.exceptions import BorrowedWholeWarning, DataWarning, InputError, NotApplicableError
 from guardstats.families.family import FAMILIES
+from guardstats.inference.estimands import Departure, TargetEstimand
 from guardstats.results.prediction import Fit, Intervals
 from guardstats.results.report.summary import limit_names, numbered
 from guardstats.results.standardised import (
@@ -149,12 +150,16 @@ def _check_own_rows(fit: Fit, agg_weights: Any, offsets: dict[str, Any]) -> None
 
 @dataclass(frozen=True)
 class _Average:
-    """One average on the link's scale. With no `linked` estimate, it rests on `own` alone."""
+    """One average on the link's scale. With no `linked` estimate, it rests on `own` alone.
+
+    `is_observed` says that `own` is Kaplan and Meier's, which owes nothing to the sources' clock.
+    """
 
     center: float
     error: float
     linked: Estimates | None
     own: OwnAverage | None
+    is_observed: bool = False
 
 
 def _blended(fit: Fit, means: Estimates, covariance: Array, part: TargetPart | None) -> _Average:
@@ -172,8 +177,12 @@ def _blended(fit: Fit, means: Estimates, covariance: Array, part: TargetPart | N
 def _by_subgroup(
     fit: Fit, groups: Subgroups, covariance: Array, is_mean: bool
 ) -> tuple[list[_Average], tuple[Doubt, ...]]:
-    """Give the fit's average in a subgroup that the terms span, and otherwise its labels' own."""
-    members, found, own_only, unlabeled = list(groups.rows.values()), [], [], []
+    """Give the fit's average in a subgroup that the terms span, and otherwise its labels' own.
+
+    A term need not get its subgroup's mean right. Its labels then check it, and give the interval.
+    """
+    members, found = list(groups.rows.values()), []
+    own_only, unlabeled, contradicted = [], [], []
     studies = [inputs.study for inputs in fit.inputs]
     owns = [
         fit.own_means(study, [rows[i] for rows in members]) if is_mean else [None] * len(members)
@@ -181,15 +190,27 @@ def _by_subgroup(
     ]
     for level, rows, *each in zip(groups.rows, members, *owns, strict=True):
         own, blend = pooled_average(each), _blended(fit, target_means(fit, rows), covariance, None)
-        if not is_mean or all(map(is_a_term, studies, rows)):
+        is_spanned = not is_mean or all(map(is_a_term, studies, rows))
+        if is_spanned and (own is None or fit.terms_match_means):
             found.append(blend)
+        elif is_spanned and own is not None:
+            found.append(replace(blend, own=own, is_observed=True))
+            ((low, high),) = own.interval(_CONTRADICTED / 2)
+            if not low <= blend.center <= high:
+                contradicted.append(level)
         elif own is not None:
             found.append(_Average(own.center, np.sqrt(own.variance), None, own))
             own_only.append(level)
         else:
             found.append(_Average(blend.center, np.nan, None, None))
             unlabeled.append(level)
-    return found, note(
+    return found, doubt(
+        DataWarning,
+        [listing(contradicted)] if contradicted else [],
+        "The follow-up of {} contradicts the model's average risk, as it does when hazards are not "
+        "proportional. Only GUARD's 'target' interval allows for that. Try a shorter horizon=, and "
+        "test_proportional_hazards.",
+    ) + note(
         [listing(own_only)] if own_only else [],
         "The formula has no term for {}, so those averages and their intervals come from each "
         "subgroup's own labels and surrogates, and borrow nothing.",
@@ -283,7 +304,12 @@ class AverageResults:
                 np.full((1, 2), np.nan) if average.own is None else average.own.interval(alpha / 2)
             )
         rest, noise = linked.intercepts(self._fit).item(), linked.noise.item()
-        return self._intervals.average(linked.gradients, rest, noise, average.own, alpha)
+        intervals = self._intervals
+        if average.is_observed and isinstance(intervals, TargetEstimand):
+            intervals, noise = replace(intervals, departure=Departure()), 0.0
+        elif average.is_observed:
+            average = replace(average, own=None)
+        return intervals.average(linked.gradients, rest, noise, average.own, alpha)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Give the average's interval, formed on the link's scale.

@@ -107,6 +107,11 @@ class Fit:
         return ""
 
     @property
+    def terms_match_means(self) -> bool:
+        """Whether the working model has the right mean in any subgroup that is a term."""
+        return True
+
+    @property
     def is_before_events(self) -> bool:
         """Whether the mean is a risk by a time at which no event can have happened."""
         return False

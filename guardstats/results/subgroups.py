@@ -35,6 +35,12 @@ class Subgroups:
         """Read `by` in the target's rows. Without it, they are all one group, None."""
         if by is None:
             return cls(None, {None: [np.arange(inputs.study.target.n_rows) for inputs in every]})
+        if isinstance(by, list | tuple) and all(
+            isinstance(name, str) and name in every[0].origin.frame for name in by
+        ):
+            raise InputError(
+                f"by takes one column; got {listing(by)}. To cross several, join them into one."
+            )
         found = []
         for inputs in every:
             values = inputs.target_column(by, "by", scope)

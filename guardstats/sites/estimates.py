@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 
-from guardstats._doubts import collecting, listing
+from guardstats._doubts import Doubt, collecting, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.syntax import describe
-from guardstats.exceptions import InputError
+from guardstats.exceptions import DataWarning, InputError
 from guardstats.families.family import FAMILIES, Family
 from guardstats.inference.own import OwnFit
 from guardstats.results.averages import own_average_of
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.pooling import same_state
+from guardstats.results.selection import is_same_choice
+from guardstats.sites.warned import by_kind
 
 
 @dataclass(frozen=True)
@@ -25,34 +27,25 @@ class SiteEstimates:
     """Of s sites: the fit's estimate with its limits, and their own.
 
     `table`, (s, 6), has those three. Then it has the own estimate, its standard error on the scale
-    of the `family`'s link, and its degrees of freedom.
+    of the `family`'s link, and its degrees of freedom. `doubts` are of these estimates.
     """
 
     table: Array
     family: Family
+    doubts: tuple[Doubt, ...]
 
     @classmethod
-    def of_averages(cls, fits: list[GUARDResults], time: Any, alpha: float) -> "SiteEstimates":
-        """Average over each site's rows; with time at risk, for each unit of that."""
-        rows = []
-        with collecting():
-            for results in fits:
-                average: Any = results.get_prediction(average=True, times=time)
-                fitted = average.predicted_mean.item(), *average.conf_int(alpha=alpha)[0]
-                row, target = (
-                    np.array([*fitted, *own_average_of(average)]),
-                    fit_of(results).inputs[0].study.target,
-                )
-                exposure = np.exp(fit_of(results).family.log_exposure(target.offset))
-                row[:4] /= np.average(exposure, weights=target.weights)
-                rows.append(row)
-        return cls.of_table(np.array(rows), fits[0], time)
-
-    @classmethod
-    def of_table(cls, averages: Array, one: GUARDResults, time: Any) -> "SiteEstimates":
-        """Wrap a table of averages, with the link of `one` site's."""
-        with collecting():
-            return cls(averages, fit_of(one).at(time)[0].for_average().family)
+    def of_averages(
+        cls, fits: Mapping[Any, GUARDResults], time: Any, alpha: float, saved: Array | None
+    ) -> "SiteEstimates":
+        """Average over each site's rows, unless a table of that was `saved` in their place."""
+        rows, doubts = [], dict[Any, list[Doubt]]()
+        for site, results in fits.items():
+            with collecting() as doubts[site]:
+                family = fit_of(results).at(time)[0].for_average().family
+                if saved is None:
+                    rows.append(_average(results, time, alpha))
+        return cls(np.array(rows) if saved is None else saved, family, by_kind(doubts))
 
     @classmethod
     def of_term(cls, fits: Mapping[Any, GUARDResults], term: str, alpha: float) -> "SiteEstimates":
@@ -68,7 +61,14 @@ class SiteEstimates:
         if term not in known:
             raise InputError(f"term must be one of {listing(known, 30)}; got {term!r}.")
         _require_one_meaning(fits, term)
-        return cls(table, FAMILIES["gaussian"])
+        first, *others = (fit_of(results).recipe.chosen for results in fits.values())
+        doubts = doubt(
+            DataWarning,
+            [] if all(is_same_choice(first, other) for other in others) else [repr(term)],
+            "Each site made its own terms of the candidates, so {} is adjusted for different "
+            "things, which adds to the spread. To compare sites, put those terms in the formula.",
+        )
+        return cls(table, FAMILIES["gaussian"], doubts)
 
     def own_limits(self, alpha: float) -> Array:
         """Give the t limits of each site's own estimate, (s, 2)."""
@@ -100,6 +100,16 @@ class SiteEstimates:
         return {"spread": spread, "statistic": found, "df": df, "pvalue": special.chdtrc(df, found)}
 
 
+def _average(results: GUARDResults, time: Any, alpha: float) -> Array:
+    """Give a site's row of the table; with time at risk, for each unit of that."""
+    average: Any = results.get_prediction(average=True, times=time)
+    fitted = average.predicted_mean.item(), *average.conf_int(alpha=alpha)[0]
+    row, fit = np.array([*fitted, *own_average_of(average)]), fit_of(results)
+    target = fit.inputs[0].study.target
+    row[:4] /= np.average(np.exp(fit.family.log_exposure(target.offset)), weights=target.weights)
+    return row
+
+
 def _meaning(recipe: Recipe, term: str) -> dict[str, Any]:
     """Give the reference levels, centres, scales and knots on which a coefficient depends."""
     own = set([b for b in recipe.terms for _ in range(b.width)][recipe.names.index(term)].term)
@@ -115,6 +125,11 @@ def _meaning(recipe: Recipe, term: str) -> dict[str, Any]:
 def _require_one_meaning(fits: Mapping[Any, GUARDResults], term: str) -> None:
     """Refuse a coefficient that sites define differently, as when one lacks a level."""
     recipes = {site: fit_of(results).recipe for site, results in fits.items()}
+    if any(t.name == term and t.is_sum for r in recipes.values() for t in r.chosen.terms):
+        raise InputError(
+            f"{term!r} is another sum of the candidates at each site, so its coefficients cannot "
+            "be compared. Choose a term of the formula."
+        )
     meanings = {site: _meaning(r, term) for site, r in recipes.items() if term in r.names}
     (first, usual), *_ = meanings.items()
     if odd := [site for site, meaning in meanings.items() if not same_state(usual, meaning)]:

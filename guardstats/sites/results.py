@@ -147,14 +147,13 @@ class SiteResults(Mapping[Any, GUARDResults]):
     def _estimates(self, term: str | None, alpha: float, times: Any) -> SiteEstimates:
         if term is not None:
             return SiteEstimates.of_term(self._fits, term, error_level(alpha))
-        if self._averages is None:
-            return SiteEstimates.of_averages([*self.values()], common_time(self, times), alpha)
-        if alpha != _SAVED_ALPHA or common_time(self, times) != common_time(self, None):
+        time = common_time(self, times)
+        if self._averages is not None and (alpha, time) != (_SAVED_ALPHA, common_time(self, None)):
             raise InputError(
                 "A file has no rows, so it keeps the averages only at the default alpha and times. "
                 "Leave those out, or pass a term."
             )
-        return SiteEstimates.of_table(self._averages, self._first, common_time(self, None))
+        return SiteEstimates.of_averages(self._fits, time, alpha, self._averages)
 
     def _frame(self, found: SiteEstimates, alpha: float, ratio: str | None) -> pd.DataFrame:
         values = np.column_stack([found.table[:, :4], found.own_limits(alpha)])
@@ -201,6 +200,7 @@ class SiteResults(Mapping[Any, GUARDResults]):
             ``spread`` between sites, with the ``statistic``, ``df`` and ``pvalue`` of its test.
         """
         ratio, found = self._ratio(term, exponentiate), self._estimates(term, alpha, times)
+        announce(found.doubts)
         frame = self._frame(found, alpha, ratio)
         frame.attrs = found.heterogeneity()
         return frame
@@ -225,7 +225,8 @@ class SiteResults(Mapping[Any, GUARDResults]):
         Summary
             A statsmodels summary.
         """
-        frame = self.summary_frame(alpha, term=term, exponentiate=exponentiate, times=times)
+        with collecting() as of_estimates:
+            frame = self.summary_frame(alpha, term=term, exponentiate=exponentiate, times=times)
         counts, limits = [c for c in ("labels", "events") if c in frame], limit_names(alpha)
         precision = (frame["ci_upper"] - frame["ci_lower"]).median() / 4
         rows = [
@@ -240,7 +241,9 @@ class SiteResults(Mapping[Any, GUARDResults]):
         left = [("Outcome", fit_of(self._first).recipe.outcome), ("Sites", f"{len(self):,}")]
         left.append(("Estimate", estimate_name(self, term, exponentiate, times)))
         right = [("Estimand", self._first.estimand)]
-        notes = ["'own' is from a site's own labels and surrogates. A blank has too few labels."]
+        notes = [
+            "'own' is from a site's own labels and surrogates, and is blank if they cannot say."
+        ]
         if not np.isnan(spread := frame.attrs["spread"]):
             right.append(("Spread between sites", general(spread, 3)))
             right.append(("No spread, p-value", probability(frame.attrs["pvalue"])))
@@ -252,7 +255,7 @@ class SiteResults(Mapping[Any, GUARDResults]):
         if term is None:
             notes.append("Averages are over each site's own rows, so they do not rank the sites.")
         doubts = {site: every_doubt(record_of(fit), alpha) for site, fit in self.items()}
-        notes += map(str, failure_doubts(self.failed) + by_kind(doubts))
+        notes += map(str, failure_doubts(self.failed) + by_kind(doubts) + tuple(of_estimates))
         tables = [paired(left, right), Table([header], rows, "l" + "r" * (len(header) - 1))]
         return Summary(Document("GUARD Results by Site", tables, numbered(notes)))
 

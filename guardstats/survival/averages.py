@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
-from guardstats.design.study import Study
+from guardstats.design.study import Domain, Study
 from guardstats.dml.learners.propensity import label_shares
 from guardstats.dml.library.library import OwnAverage
 from guardstats.dml.samples import labeled_sample
@@ -72,6 +72,16 @@ def with_own_risk(part: TargetPart, fit: "RiskFit") -> TargetPart:
     return replace(part, average=own, corrected=corrected.values.item())
 
 
+def _last_rows(target: Domain) -> Array:
+    """Give for each labeled row that of its patient's first event, or else the patient's last."""
+    if target.patients is None:
+        return np.arange(target.n_labeled)
+    patient = np.unique(target.patients.ids[: target.n_labeled], return_inverse=True)[1]
+    exits, is_event = np.asarray(target.times)[:, 1], target.outcome > 0
+    order = np.lexsort((np.where(is_event, exits, -exits), ~is_event, patient))
+    return order[np.searchsorted(patient[order], patient)]
+
+
 def observed_risk(
     fit: "RiskFit",
     study: Study,
@@ -83,19 +93,23 @@ def observed_risk(
     """Give Kaplan and Meier's risk in some of the target's rows, on the link's scale.
 
     With the status of `competing` events it is Aalen and Johansen's, or that `of_any` event.
-    There is none if it is 0 or 1. Its variance treats the weights as known, which errs on the
+    A patient is in the subgroup of their first row, and is at risk until their first event.
+    There is no risk if it is 0 or 1. Its variance treats the weights as known, which errs on the
     long side, and is at least the binomial one.
     """
     target = study.target
-    labeled = rows[rows < target.n_labeled]
-    units, times = target.units[labeled], np.asarray(target.times)[labeled]
-    if len(np.unique(units)) < 2 or not target.starts[labeled].all():
+    labeled = rows[(rows < target.n_labeled) & target.starts[rows]]
+    units, share = target.units[labeled], label_shares(study, target)[labeled]
+    if len(np.unique(units)) < 2:
         return None
-    share = label_shares(study, target)[labeled]
+    last = _last_rows(target)[labeled]
+    times = np.column_stack(
+        [np.asarray(target.times)[labeled, 0], np.asarray(target.times)[last, 1]]
+    )
     in_time = times[:, 1] <= fit.time * (1 + 1e-10)
-    happened = ended = in_time & (target.outcome[labeled] > 0)
+    happened = ended = in_time & (target.outcome[last] > 0)
     if competing is not None:
-        ended = ended | (in_time & (competing[labeled] > 0))
+        ended = ended | (in_time & (competing[last] > 0))
         happened = ended if of_any else happened
     mass = mass_by(times, ended, share / share.sum(), fit.hazard.clock.knots[0], fit.time)
     squares, risk = mass @ mass, mass @ happened

@@ -187,6 +187,11 @@ class RiskFit(_SharedSteps):
         return f" on the Risk by Time {time_text(self.time)}"
 
     @property
+    def terms_match_means(self) -> bool:
+        # A term matches its subgroup's events over the whole follow-up, not by each time.
+        return False
+
+    @property
     def is_before_events(self) -> bool:
         return not self.hazard.clock.read(np.array([self.time])).any()
 

@@ -501,3 +501,16 @@ def test_under_the_preset_the_order_of_the_rows_changes_no_chosen_term(options):
     pd.testing.assert_frame_equal(*(fit.summary_frame() for fit in fits), rtol=1e-6)
     np.testing.assert_allclose(*(fit.predict(data[:300]) for fit in fits), atol=1e-6)
     np.testing.assert_allclose(fits[0].model.exog @ fits[0].params, fits[0].fittedvalues)
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+def test_fits_with_other_chosen_terms_are_not_compared_in_silence():
+    built = chosen(study())
+    results = built.fit(preset="adaptive")
+    for given, differ in ((built, True), (results, False)):
+        table = guardstats.compare([results, baselines.target_only(given)])
+        assert ("made different terms" in str(table)) == differ
+    fits = guardstats.fit_each("y ~ age", study(), domain="site", candidates=NAMES)
+    assert "Each site made its own terms" in str(fits.summary(term="age"))
+    with pytest.raises(InputError, match="another sum of the candidates"):
+        fits.summary(term="candidates_score")

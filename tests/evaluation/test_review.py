@@ -1,5 +1,7 @@
 """Plans against Neyman's closed form, known chances against statsmodels, and a target alone."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,7 @@ from scipy import special
 
 from guardstats import GUARD, baselines, evaluation
 from guardstats.evaluation import plan_review
-from guardstats.exceptions import InputError, LabelingWarning, NotApplicableError
+from guardstats.exceptions import DataWarning, InputError, LabelingWarning, NotApplicableError
 
 N = 2000
 QUIET = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
@@ -210,3 +212,10 @@ def test_a_first_wave_that_was_not_random_needs_its_chances():
         plan_review(built(DRAWN), n_labels=100)
     chances = plan_review(built(DRAWN, label_chance=CHANCE), n_labels=100).chances
     assert (chances > CHANCE).all()
+
+
+def test_rows_that_the_plan_cannot_reach_are_counted():
+    with warnings.catch_warnings(action="ignore"):
+        model = built(data=DATA.assign(x=DATA["x"].mask(DATA.index < 30)))
+    with pytest.warns(DataWarning, match="30 of the target's rows lack a covariate"):
+        plan_review(model, n_labels=100)

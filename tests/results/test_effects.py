@@ -247,3 +247,49 @@ def test_a_time_before_any_event_is_refused_and_a_truth_value_has_a_reference():
     with pytest.raises(InputError, match="every risk is 0"):
         results.get_effects("man", times=0)
     assert "man[False] reference man[T.True]" in " ".join(str(results.summary(slim=True)).split())
+
+
+def test_a_terms_risk_has_the_interval_of_its_own_follow_up_where_hazards_cross():
+    rng, male = np.random.default_rng(0), np.arange(3000) % 2
+    wait = np.where(male, 10 * rng.weibull(0.6, 3000), 8 * rng.weibull(2, 3000))
+    data = pd.DataFrame({"site": np.arange(3000) // 1000, "male": male, "dead": wait < 9})
+    results = cohorts.model(data.assign(time=np.minimum(wait, 9)), "time ~ male").fit(
+        preset="adaptive"
+    )
+    with pytest.warns(DataWarning, match="follow-up of 0, 1 contradicts"):
+        found = results.get_prediction(average=True, by="male", times=2)
+    truth, (low, high) = -np.expm1([-((2 / 8) ** 2), -((2 / 10) ** 0.6)]), found.conf_int().T
+    assert ((low < truth) & (truth < high) & (high - low < 0.12)).all()
+    assert (abs(found.predicted_mean - truth) > 0.08).all()
+
+
+def test_cutting_follow_up_in_two_leaves_a_subgroups_risk_as_it_was():
+    data = cohorts.two_causes().assign(id=np.arange(800), entry=0.0)
+    late = data[data["time"] > 3]
+    halves = data.drop(late.index), late.assign(time=3, cause="censored"), late.assign(entry=3.0)
+    found = [
+        cohorts.competing_model(rows, entry="entry", subject="id", horizon=8)
+        .fit()
+        .get_prediction(average=True, by="w", times=5)
+        .summary_frame()
+        for rows in (data, pd.concat(halves[::-1]))
+    ]
+    assert found[0].notna().all(axis=None)
+    pd.testing.assert_frame_equal(*found)
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+def test_an_effect_outside_its_interval_is_marked():
+    rng, site = np.random.default_rng(0), np.repeat(list("abcdef"), [40, *[800] * 5])
+    data = pd.DataFrame({"site": site, "x": np.arange(len(site)) % 2})
+    data["y"] = rng.normal(0.8 * data["x"] * (site == "a"))
+    effects = model(data, "y ~ x").fit(preset="adaptive", penalty=0).get_effects("x")
+    row = effects.summary_frame().loc[1, "difference"]
+    assert row["estimate"] < row["ci_lower"]
+    assert "! marks an estimate outside" in str(effects)
+    assert "is outside its interval" in str(guardstats.compare([effects]))
+
+
+def test_by_takes_one_column(results):
+    with pytest.raises(InputError, match="by takes one column"):
+        results.get_effects("age", by=["sex", "arm"])

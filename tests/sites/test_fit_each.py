@@ -12,9 +12,9 @@ from statsmodels.stats.meta_analysis import combine_effects
 
 import guardstats
 from guardstats import GUARD, baselines, evaluation, graphics
-from guardstats.exceptions import DataWarning, FailedSiteWarning, InputError
+from guardstats.exceptions import BorrowedWholeWarning, DataWarning, FailedSiteWarning, InputError
 from tests.sites.hospitals import FORMULA, hospitals
-from tests.survival.cohorts import two_causes
+from tests.survival.cohorts import cohorts, two_causes
 
 DATA, OPTIONS = hospitals(spread=0.8), {"domain": "hospital", "family": "binomial"}
 QUIET = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
@@ -235,3 +235,14 @@ def test_a_term_that_periods_centre_or_scale_differently_is_refused():
 def test_a_bad_row_is_an_error_and_does_not_remove_its_site_from_the_verdict(fits):
     with pytest.raises(InputError, match="At 'a'"):
         evaluation.validate(fits, score=DATA["risk"].mask(DATA.index == 0), n_folds=2)
+
+
+@QUIET
+def test_a_risk_beyond_a_sites_follow_up_is_said_to_be_borrowed_whole(tmp_path):
+    data = cohorts(end=3.0)
+    fits = guardstats.fit_each("time ~ age", data, domain="site", status="dead", horizon=7)
+    fits.save(tmp_path / "sites.guard")
+    for found in (fits, guardstats.load(tmp_path / "sites.guard")):
+        assert "BorrowedWholeWarning: At 0: The target's follow-up ends" in str(found.summary())
+        with pytest.warns(BorrowedWholeWarning, match="At 0"):
+            found.summary_frame()

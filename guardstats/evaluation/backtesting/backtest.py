@@ -156,7 +156,8 @@ def backtest(
         One less the level of the prediction intervals.
     auxiliary, surrogates, target_specific, groups, strata, weights, labeling
         As in :meth:`GUARD.from_formula`. Sampling weights also weigh the scores, and so does the
-        inverse chance of a label under ``labeling="mar"``.
+        inverse chance of a label under ``labeling="mar"``. There is no `label_chance`, since the
+        splits deal the labels anew: for a planned review, use :func:`validate`.
     candidates : list of str, optional
         As in :meth:`GUARD.from_formula`. The sources choose once for each target, and each split
         repeats the step that sees its labels. Every method gets the chosen terms.

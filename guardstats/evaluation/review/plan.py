@@ -118,8 +118,15 @@ def _check_model(inputs: Inputs) -> None:
     is_shared = (
         is_one_frame and not index.is_unique and index.isin(inputs.index).sum() > len(inputs.index)
     )
+    n_missing = study.target.n_missing
     announce(
         doubt(
+            DataWarning,
+            [f"{n_missing:,}"] if n_missing else [],
+            "{} of the target's rows lack a covariate, so they get no chance of a review, and no "
+            "later imputation can bring them back. To cover them, fill in the covariates first.",
+        )
+        + doubt(
             DataWarning,
             ["other rows have the target's index labels"] if is_shared else [],
             "In the data, {}, so assigning the chances or the labels would reach those too. Build "

@@ -167,6 +167,7 @@ class Effects:
                 level, value = key if self._is_grouped else (None, key)
                 used = {value, *([] if measure == "mean" else [layout.exposure.reference])}
                 mark = "*" if any((level, v) in self._borrowed for v in used) else ""
+                mark += "!" if is_outside(numbers[i]) else ""
                 shown = [*row, probability(part["pvalue"].iloc[i]), mark]
                 if value == layout.exposure.reference and measure != "mean":
                     shown = ["reference", "", "", "", ""]
@@ -174,7 +175,7 @@ class Effects:
                 rows.append([name if i == 0 else "", *names, label_text(value), *shown])
         return rows
 
-    def _notes(self) -> list[str]:
+    def _notes(self, marks: str) -> list[str]:
         layout = self._layout
         exposure, rows = (
             layout.exposure.name,
@@ -182,6 +183,8 @@ class Effects:
         )
         notes = [f"Each mean is standardised over {rows} rows, with {exposure} set to that value."]
         notes.append(layout.promise)
+        if "!" in marks:
+            notes.append("! marks an estimate outside its interval: labels and sources conflict.")
         if self.heterogeneity is not None:
             tests = self.heterogeneity["pvalue"].dropna()
             said = [f"{layout.names[m]}, {_p(tests[m])}" for m in layout.names if m in tests]
@@ -219,7 +222,14 @@ class Effects:
         header = ["", *keys, "estimate", *limit_names(error_level(alpha)), "p-value", ""]
         table = Table([header], self._rows(alpha), "l" * (1 + len(keys)) + "rrrrl")
         title = f"Effects of {layout.exposure.name}{self._when or f' on {layout.outcome}'}"
-        return Summary(Document(title, [table], self._notes()))
+        marks = "".join(row[-1] for row in table.rows)
+        return Summary(Document(title, [table], self._notes(marks)))
+
+
+def is_outside(numbers: Any) -> bool:
+    """Say whether an estimate lies outside the two limits that follow it."""
+    estimate, lower, upper = numbers
+    return bool(estimate < lower or estimate > upper)
 
 
 def _p(pvalue: float) -> str:

@@ -1,6 +1,7 @@
 """Several fits side by side."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from guardstats._doubts import label_text, listing
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.results.base import Results, fit_of
-from guardstats.results.effects.table import Effects, layout_of, printed_frame
+from guardstats.results.effects.table import Effects, is_outside, layout_of, printed_frame
 from guardstats.results.report.ratios import exponential, ratio_name, without_steps
+from guardstats.results.selection import is_same_choice
 from guardstats.typesetting.numbers import Number, general, ratio_cells, to_precision
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
@@ -91,18 +93,15 @@ def compare(
         for name, fit in named.items()
         if getattr(fit, "estimand", None) in _COVERS
     ]
-    notes += [
-        f"In {name}, {listing(outside)} is outside its interval: the labels and the sources "
-        "conflict."
-        for name, frame in zip(named, frames, strict=True)
-        if (
-            outside := [
-                t
-                for t, x, low, high in frame.itertuples()
-                if (x < low or x > high) and t in (terms or frame.index)
-            ]
+    notes += _conflicts(named, [frame[frame.index.isin(terms or known)] for frame in frames])
+    choices = [fit_of(fit).recipe.chosen for fit in named.values() if isinstance(fit, Results)]
+    if any(
+        not is_same_choice(one, other) for one, other in pairwise(c for c in choices if c.terms)
+    ):
+        notes.append(
+            "The fits made different terms of their candidates, so they adjust for different "
+            "things. To give a comparator a fit's terms, pass it the results, not the model."
         )
-    ]
     table = Table([["", *header]], rows, "l" + "r" * len(frames))
     return Summary(Document(title, [table], notes))
 
@@ -141,8 +140,20 @@ def _compare_effects(
             rows.append([own.pop() if len(own) == 1 else measure, place, *cells])
     notes = [f"Estimate ({100 * (1 - alpha):g}% interval)."]
     notes += [f"{name}: {one.promise}" for name, one in zip(named, layouts, strict=True)]
+    notes += _conflicts(named, [f[f.index.isin(measures, level="measure")] for f in frames])
     header = ["", layout.exposure.name, *map(str, named)]
     return Summary(Document(title, [Table([header], rows, "ll" + "r" * len(named))], notes))
+
+
+def _conflicts(names: Iterable[Any], frames: Sequence[pd.DataFrame]) -> list[str]:
+    """Name each fit's estimates that lie outside their own intervals."""
+    found = ([key for key, *row in frame.itertuples() if is_outside(row)] for frame in frames)
+    return [
+        f"In {name}, {listing(outside)} is outside its interval: the labels and the sources "
+        "conflict."
+        for name, outside in zip(names, found, strict=True)
+        if outside
+    ]
 
 
 def _promise(fit: Any) -> str:
