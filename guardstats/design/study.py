@@ -286,6 +286,12 @@ class Study:
             weights = weights / weights.mean()
         return Population(design, weights, target.offset)
 
+    def with_fitted(self, fitted: tuple[FittedSource, ...]) -> "Study":
+        """Put others in place of the fitted sources: as many, or none."""
+        size = len(self.domains) + len(fitted)
+        periods = None if self.periods is None else self.periods[:size]
+        return replace(self, fitted=fitted, periods=periods)
+
     def with_target_rows(self, rows: Array, n_labeled: int) -> "Study":
         """Keep some of the target's rows, of which the first `n_labeled` are labeled."""
         target, root = self.target.take(rows, n_labeled), self.root
