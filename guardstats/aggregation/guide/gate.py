@@ -77,11 +77,13 @@ def find_guide(library: Library) -> Guide:
     """
     unit = residual_deviation(library)
     prior = SourcePrior.of(library, unit)
-    quadratic = _quadratic_guide(library, prior, unit)
+    quadratic, is_far = _quadratic_guide(library, prior, unit)
     if library.rows is None:
         return quadratic
     likelihood = Exact.of(library, library.rows, unit, _unborrowed(library))
-    exact = _exact_guide(library, library.rows, prior, likelihood)
+    # Far slopes on one side alone would open the gate for a fit whose likelihood was read rightly.
+    far_slopes = is_far or library.rows.always_exact
+    exact = _exact_guide(library, library.rows, prior, likelihood, far_slopes=far_slopes)
     if library.rows.always_exact:
         return quadratic.toward(exact, 1.0)
     answers = (_attainable(library, guide) / unit for guide in (exact, quadratic))
@@ -101,8 +103,8 @@ def guide_to_keep(library: Library) -> Guide | None:
     return None if library.rows is None else find_guide(library)
 
 
-def _quadratic_guide(library: Library, prior: SourcePrior, unit: float) -> Guide:
-    """Update the prior by the likelihood as expanded at the pilot.
+def _quadratic_guide(library: Library, prior: SourcePrior, unit: float) -> tuple[Guide, bool]:
+    """Update the prior by the likelihood as expanded at the pilot, and say if the target is far.
 
     If Wald's test rejects the result, the target is far from its sources, and so from the pilot.
     The prior then gets its far components, and the likelihood is Wald's.
@@ -112,15 +114,17 @@ def _quadratic_guide(library: Library, prior: SourcePrior, unit: float) -> Guide
     critical = special.chdtri(max(library.labels.rank, 1), _CONFLICT_ALPHA)
     if posterior.mean @ wald.information @ posterior.mean <= critical:
         step = with_mixed_model(posterior, likelihood, prior.sources, library.level)
-        return _guide(library, prior, posterior, step, unit)
+        return _guide(library, prior, posterior, step, unit), False
     posterior = update(prior.parts(_far_from(library, np.zeros(len(library.target)))), wald)
-    return _guide(library, prior, posterior, posterior.mean, unit)
+    return _guide(library, prior, posterior, posterior.mean, unit), True
 
 
-def _exact_guide(library: Library, rows: TargetRows, prior: SourcePrior, exact: Exact) -> Guide:
-    """Update the prior, with its far components, by the exact likelihood."""
+def _exact_guide(
+    library: Library, rows: TargetRows, prior: SourcePrior, exact: Exact, *, far_slopes: bool
+) -> Guide:
+    """Update the prior by the exact likelihood. It always has the component for a far level."""
     own = _refitted(library, rows, exact.unit, prior.sources.columns.mean(axis=0))
-    posterior = update(prior.parts(_far_from(library, own)), exact)
+    posterior = update(prior.parts(_far_from(library, own, slopes=far_slopes)), exact)
     step = with_mixed_model(posterior, exact, prior.sources, library.level)
     refit = _refitted(library, rows, exact.unit, step)
     return replace(_guide(library, prior, posterior, step, exact.unit), refit=refit * exact.unit)
@@ -146,7 +150,7 @@ def _unborrowed(library: Library) -> Array:
     return unknown_directions(np.eye(len(library.target)), list(library.unborrowed[1:]))
 
 
-def _far_from(library: Library, own: Array) -> list[Array | None]:
+def _far_from(library: Library, own: Array, *, slopes: bool = True) -> list[Array | None]:
     """Give, for each block, the labels' estimate that sets its far component's width, (p,).
 
     With hardly a residual, one outlying label looks like far slopes, so the slopes get none.
@@ -154,7 +158,7 @@ def _far_from(library: Library, own: Array) -> list[Array | None]:
     if len(library.projectors) == 1:
         return [own]
     has_residuals = library.labels.count - library.labels.rank >= LEAST_FREEDOM
-    return [own, own if has_residuals else None]
+    return [own, own if slopes and has_residuals else None]
 
 
 def _attainable(library: Library, guide: Guide) -> Array:
