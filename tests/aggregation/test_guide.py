@@ -67,10 +67,10 @@ def test_laplaces_method_is_near_the_posterior_on_a_grid(family, n_events):
 
 
 @pytest.mark.parametrize("family", ["binomial", "poisson"])
-def test_the_gates_distance_is_the_deviance_from_the_expected_outcomes(family):
+def test_the_gates_distance_is_the_deviance_between_the_mean_predictions(family):
     exact, glm = exact_likelihood(family, 4)
     points = np.array([[-1.0, 0.2], [0.3, -0.1]])
-    means = [glm.predict(point) for point in points]
+    means = [np.full(280, glm.predict(point).mean()) for point in points]
     assert exact.divergence(*points) == pytest.approx(glm.family.deviance(*means))
 
 

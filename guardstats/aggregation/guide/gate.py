@@ -18,7 +18,7 @@ from guardstats.dml.columns.unborrowed import unknown_directions
 from guardstats.dml.library.library import LEAST_FREEDOM, Library, TargetRows, clip_negative
 
 # The exact answer's share rises from 0 to 1 between these distances from the quadratic one, which
-# are in the labels' standard errors.
+# are in standard errors of the labels' total.
 _GATE = 0.4, 0.8
 # The level at which the labels reject the quadratic posterior's mean.
 _CONFLICT_ALPHA = 1e-4
@@ -81,9 +81,7 @@ def find_guide(library: Library) -> Guide:
     if library.rows is None:
         return quadratic
     likelihood = Exact.of(library, library.rows, unit, _unborrowed(library))
-    # Far slopes on one side alone would open the gate for a fit whose likelihood was read rightly.
-    far_slopes = is_far or library.rows.always_exact
-    exact = _exact_guide(library, library.rows, prior, likelihood, far_slopes=far_slopes)
+    exact = _exact_guide(library, library.rows, prior, likelihood, far_slopes=is_far)
     if library.rows.always_exact:
         return quadratic.toward(exact, 1.0)
     answers = (_attainable(library, guide) / unit for guide in (exact, quadratic))

@@ -164,14 +164,16 @@ class Exact:
         return Quadratic(matrix, gradient + matrix @ point, constant) + self.surrogates
 
     def divergence(self, point: Array, other: Array) -> float:
-        """Give the deviance of `other`, if the labels were just as `point` predicts.
+        """Give the deviance of the total that `other` expects, if it were as `point` expects.
 
-        That is twice the Kullback–Leibler divergence. Its root is about the largest difference
-        between the two points in any contrast, in the labels' own standard errors.
+        With m and m′ the two mean predictions, and η and η′ their links, that is
+        2Σw (b(η′) − b(η) − m(η′ − η)). Its root is about m′ − m, in errors of the labels' mean.
         """
-        tangent, gap = self.expansion(point), other - point
-        on_tangent = tangent.at(other) + gap @ tangent.information @ gap / 2
-        return max(2 * (on_tangent - self.expansion(other).at(other)), 0.0)
+        family, total = self.family, self.weights.sum()
+        linear = np.array([self.offset + self.design @ (self.unit * v) for v in (point, other)])
+        means = family.mean(linear) @ self.weights / total
+        links = family.link(means)
+        return max(2 * total * np.diff(family.cumulant(links) - means[0] * links).item(), 0.0)
 
     def maximise(
         self, mean: Array, covariance: Array, point: Array, local: Quadratic
