@@ -151,3 +151,13 @@ def test_labels_that_miss_a_heavy_tail_do_not_overrule_the_sources():
         data.loc[100:499, "cost"] = np.nan
         levels.append(built(data, "cost", NAMES[:2], family="poisson").fit().predict().mean())
     assert np.mean(levels) > 0.82 * (0.99 * 2 + 0.01 * 120)
+
+
+def test_with_many_events_other_slopes_alone_do_not_open_the_gate():
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(6), [100, *[600] * 5])
+    data = pd.DataFrame(rng.normal(size=(len(site), 4)), columns=NAMES[:4]).assign(site=site)
+    chance = rng.random(len(site))
+    for slope in np.linspace(0.4, 1.6, 13):
+        event = 1.0 * (chance < special.expit(slope * data["x0"] * (site == 0)))
+        results = built(data.assign(y=event), "y", NAMES[:4], family="binomial").fit(n_draws=2)
+        assert record_of(results).mixture.guide.exact_share == 0
