@@ -292,7 +292,7 @@ def with_partner(method: Callable[..., BaselineResults]) -> Any:
             cross = first.root @ found[0, :, 0] @ second.root.T
         correlation = correlation_of(*pair, cross)
         join = partial(_joined, other._intervals(), correlation)  # noqa: SLF001
-        partner = Partner(fit_of(other), pair[1], correlation, join)
+        partner = Partner(fit_of(other), pair[1], correlation, join, other._target_part)  # noqa: SLF001
         results._fit = fit_of(results).with_partner(partner)  # noqa: SLF001
         return results
 

@@ -301,6 +301,19 @@ class Study:
         study = replace(self, domains=(target, *self.sources), fitted=fitted, root=root)
         return study.with_event_size()
 
+    def making_up_for(self, seen: Array, labeled: Array) -> "Study":
+        """Prepare to keep only the `seen` rows of the target, of which `labeled` once had labels.
+
+        Where labels are selective, the target would change by losing some of those rows. So the
+        ones that stay take on the weight of the ones that go.
+        """
+        target, stay = self.target, np.intersect1d(labeled, seen)
+        if not len(stay) or (target.chances is None and self.labeling != "mar"):
+            return self
+        weights = np.array(target.weights)
+        weights[stay] *= weights[labeled].sum() / weights[stay].sum()
+        return replace(self, domains=(replace(target, weights=weights), *self.sources))
+
     def with_event_size(self) -> "Study":
         """Give the study with a family that has measured what separation calls for."""
 

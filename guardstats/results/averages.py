@@ -45,7 +45,8 @@ class TargetPart:
     `constant` function, the fit moves by `influence`. `exact_share` is the guide's.
 
     A fit may work out its own average without Firth's pull: that is `corrected`, on the link's
-    scale. `borrows_shape` says that the average borrows even if the level does not.
+    scale. `borrows_shape` says that the average borrows even if the level does not. An `observed`
+    average takes the place of the own one in the "target" interval.
     """
 
     average: OwnAverage | None
@@ -58,6 +59,7 @@ class TargetPart:
     exact_share: float = 0.0
     corrected: float | None = None
     borrows_shape: bool = False
+    observed: OwnAverage | None = None
 
     @classmethod
     def of(cls, library: Library, influence: Array, guide: Guide | None = None) -> "TargetPart":
@@ -171,7 +173,8 @@ def _blended(fit: Fit, means: Estimates, covariance: Array, part: TargetPart | N
     linked = part.without_pull(fit, linked, error)
     if part.average is not None and part.decides(linked):
         error = np.sqrt(part.average.variance)
-    return _Average(linked.values.item(), error, linked, part.average)
+    own = part.observed or part.average
+    return _Average(linked.values.item(), error, linked, own, part.observed is not None)
 
 
 def _by_subgroup(
@@ -182,7 +185,7 @@ def _by_subgroup(
     A term need not get its subgroup's mean right. Its labels then check it, and give the interval.
     """
     members, found = list(groups.rows.values()), []
-    own_only, unlabeled, contradicted = [], [], []
+    own_only, unlabeled, unchecked, contradicted = [], [], [], []
     studies = [inputs.study for inputs in fit.inputs]
     owns = [
         fit.own_means(study, [rows[i] for rows in members]) if is_mean else [None] * len(members)
@@ -191,8 +194,11 @@ def _by_subgroup(
     for level, rows, *each in zip(groups.rows, members, *owns, strict=True):
         own, blend = pooled_average(each), _blended(fit, target_means(fit, rows), covariance, None)
         is_spanned = not is_mean or all(map(is_a_term, studies, rows))
-        if is_spanned and (own is None or fit.terms_match_means):
+        if is_spanned and (fit.terms_match_means or not is_mean):
             found.append(blend)
+        elif is_spanned and own is None:
+            found.append(blend)
+            unchecked.append(level)
         elif is_spanned and own is not None:
             found.append(replace(blend, own=own, is_observed=True))
             ((low, high),) = own.interval(_CONTRADICTED / 2)
@@ -211,14 +217,18 @@ def _by_subgroup(
         "proportional. Only GUARD's 'target' interval allows for that. Try a shorter horizon=, and "
         "test_proportional_hazards.",
     ) + note(
+        [listing(unchecked)] if unchecked else [],
+        f"The labels of {{}} give no average of their own: {fit.why_no_own_mean}. So the estimate "
+        "and its interval rest on proportional hazards.",
+    ) + note(
         [listing(own_only)] if own_only else [],
         "The formula has no term for {}, so those averages and their intervals come from each "
         "subgroup's own labels and surrogates, and borrow nothing.",
     ) + doubt(
         BorrowedWholeWarning,
         [listing(unlabeled)] if unlabeled else [],
-        "The labels of {} are too few to give its average, or hold no event, and it is no term. So "
-        "that average is only the model's guess, and has no interval. Label more of those rows.",
+        f"The labels of {{}} give no average of their own: {fit.why_no_own_mean}. It is no term, "
+        "so its average is only the model's guess, and has no interval.",
     )
 
 

@@ -74,10 +74,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
         return self._spread
 
     def _target_part(self) -> TargetPart | None:
-        record = self._record
-        if record.library.constant is None:
-            return None
-        return TargetPart.of(record.library, record.level_influence(), record.mixture.guide)
+        return _target_part_of(self._record)
 
     def _data_digest(self) -> str:
         return self._digest or self._fit.inputs[0].digest
@@ -417,6 +414,12 @@ class GUARDResults(Statistics, UnionInference, Blend):
         archive.write(path, saved_of(self))
 
 
+def _target_part_of(record: Record) -> TargetPart | None:
+    if record.library.constant is None:
+        return None
+    return TargetPart.of(record.library, record.level_influence(), record.mixture.guide)
+
+
 def _fit_of(record: Record, inputs: tuple[Inputs, ...]) -> Fit:
     about = record.observed.root, record.union.fit.center, inputs, record.evidence.binary_outcome
     fit = fit_class(record.family)(record.recipe, record.family, *about)
@@ -425,7 +428,8 @@ def _fit_of(record: Record, inputs: tuple[Inputs, ...]) -> Fit:
     correlations = companion.correlations(record)
     join = partial(companion.join, correlations)
     other = _fit_of(companion.record, ())
-    return fit.with_partner(Partner(other, companion.covariance, correlations[0], join))
+    part = partial(_target_part_of, companion.record)
+    return fit.with_partner(Partner(other, companion.covariance, correlations[0], join, part))
 
 
 def saved_of(results: GUARDResults) -> Saved:

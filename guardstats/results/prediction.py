@@ -112,6 +112,11 @@ class Fit:
         return True
 
     @property
+    def why_no_own_mean(self) -> str:
+        """Why `own_means` may give none for a subgroup."""
+        return "they are too few"
+
+    @property
     def is_before_events(self) -> bool:
         """Whether the mean is a risk by a time at which no event can have happened."""
         return False
@@ -263,13 +268,14 @@ class Partner:
     """A second fit to the same rows, as predictions need it.
 
     `correlation`, (p₁, p₂), is between the two fits' errors. `join` turns the first fit's intervals
-    into those for both sets of coefficients.
+    into those for both sets of coefficients. `target_part` gives the `TargetPart` of its average.
     """
 
     fit: Fit
     covariance: Array
     correlation: Array
     join: Callable[[Any], Any]
+    target_part: Callable[[], Any]
 
 
 @singledispatch

@@ -62,6 +62,13 @@ class Subgroups:
             [f"{lost:,}"] if lost else [],
             "by is missing in {} of the target's rows, which are in no subgroup.",
         )
+        if (patients := inputs.study.target.patients) is not None:
+            pairs = np.unique(np.column_stack([patients.ids, read.codes]), axis=0)
+            doubts += doubt(
+                DataWarning,
+                ["changes within a patient"] if len(pairs) > len(np.unique(patients.ids)) else [],
+                "by {}. Each patient counts in the subgroup of their first row.",
+            )
         name = by if isinstance(by, str) else values.name
         return cls(name, {level: [one[level] for one in found] for level in found[0]}, doubts)
 

@@ -228,7 +228,7 @@ class SiteResults(Mapping[Any, GUARDResults]):
         with collecting() as of_estimates:
             frame = self.summary_frame(alpha, term=term, exponentiate=exponentiate, times=times)
         counts, limits = [c for c in ("labels", "events") if c in frame], limit_names(alpha)
-        precision = (frame["ci_upper"] - frame["ci_lower"]).median() / 4
+        precision = (frame["ci_upper"] - frame["ci_lower"]).dropna().median() / 4
         rows = [
             [
                 label_text(site),

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
-from guardstats.design.study import Domain, Study
+from guardstats.design.study import Study
 from guardstats.dml.learners.propensity import label_shares
 from guardstats.dml.library.library import OwnAverage
 from guardstats.dml.samples import labeled_sample
@@ -72,14 +72,23 @@ def with_own_risk(part: TargetPart, fit: "RiskFit") -> TargetPart:
     return replace(part, average=own, corrected=corrected.values.item())
 
 
-def _last_rows(target: Domain) -> Array:
-    """Give for each labeled row that of its patient's first event, or else the patient's last."""
+def _whole_patients(study: Study, rows: Array, ended: Array) -> tuple[Array, Array] | None:
+    """Give the first and the last row of each patient who starts in some labeled `rows`.
+
+    Give None unless those patients' rows only cut up their follow-up: all are in `rows`, have the
+    same terms, and have not `ended` before the last.
+    """
+    target = study.target
+    first = rows[target.starts[rows]]
     if target.patients is None:
-        return np.arange(target.n_labeled)
-    patient = np.unique(target.patients.ids[: target.n_labeled], return_inverse=True)[1]
-    exits, is_event = np.asarray(target.times)[:, 1], target.outcome > 0
-    order = np.lexsort((np.where(is_event, exits, -exits), ~is_event, patient))
-    return order[np.searchsorted(patient[order], patient)]
+        return first, first
+    ids, exits = target.patients.ids[: target.n_labeled], np.asarray(target.times)[:, 1]
+    first, every = first[np.argsort(ids[first])], np.flatnonzero(np.isin(ids, ids[first]))
+    every = every[np.lexsort((exits[every], ids[every]))]
+    before = np.flatnonzero(np.diff(ids[every]) == 0)
+    terms = target.matrix[every, : study.n_terms]
+    changes = (terms[before] != terms[before + 1]).any() or not np.isin(every, rows).all()
+    return None if changes or ended[every[before]].any() else (first, np.delete(every, before))
 
 
 def observed_risk(
@@ -93,19 +102,18 @@ def observed_risk(
     """Give Kaplan and Meier's risk in some of the target's rows, on the link's scale.
 
     With the status of `competing` events it is Aalen and Johansen's, or that `of_any` event.
-    A patient is in the subgroup of their first row, and is at risk until their first event.
-    There is no risk if it is 0 or 1. Its variance treats the weights as known, which errs on the
-    long side, and is at least the binomial one.
+    There is none if it is 0 or 1, or would be another quantity than the model's risk. Its variance
+    treats the weights as known, which errs on the long side, and is at least the binomial one.
     """
-    target = study.target
-    labeled = rows[(rows < target.n_labeled) & target.starts[rows]]
-    units, share = target.units[labeled], label_shares(study, target)[labeled]
-    if len(np.unique(units)) < 2:
+    target, others = study.target, 0 if competing is None else competing
+    found = _whole_patients(study, rows[rows < target.n_labeled], target.outcome + others > 0)
+    if found is None or len(np.unique(units := target.units[found[0]])) < 2:
         return None
-    last = _last_rows(target)[labeled]
-    times = np.column_stack(
-        [np.asarray(target.times)[labeled, 0], np.asarray(target.times)[last, 1]]
-    )
+    (first, last), every_time = found, np.asarray(target.times)
+    times = np.column_stack([every_time[first, 0], every_time[last, 1]])
+    if replace(fit.hazard, first_time=times.min(), last_time=np.inf).is_borrowed(fit.time):
+        return None
+    share = label_shares(study, target)[first]
     in_time = times[:, 1] <= fit.time * (1 + 1e-10)
     happened = ended = in_time & (target.outcome[last] > 0)
     if competing is not None:

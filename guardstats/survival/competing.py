@@ -9,9 +9,12 @@ from scipy import linalg
 from guardstats._typing import Array
 from guardstats.design.study import Study
 from guardstats.dml.library.library import OwnAverage
+from guardstats.dml.rubin import pooled_average
 from guardstats.inference.joint import joint_covariance
+from guardstats.results.averages import TargetPart
 from guardstats.results.equation.notation import Notation
 from guardstats.results.prediction import Fit, Partner
+from guardstats.results.standardised import target_means
 from guardstats.survival.averages import observed_risk
 from guardstats.survival.incidence import Cause, ends_until, incidences, linearised
 from guardstats.survival.risks import HazardFit, RiskFit, parts_of
@@ -119,8 +122,27 @@ class IncidenceFit(RiskFit):
         partner = self.partner
         return joint_covariance(of_coefficients, partner.covariance, partner.correlation)
 
-    def own_part(self, part: Any) -> Any:
-        """Give none: the target's own average is then that of its two fits."""
+    def own_part(self, part: TargetPart) -> TargetPart:
+        """Take Firth's pull out of each cause's level, as its own average risk would.
+
+        The target's own average is Aalen and Johansen's.
+        """
+        others = tuple(inputs.partner for inputs in self.inputs if inputs.partner)
+        size, other = len(self.recipe.names), replace(self.partner.fit, inputs=others)
+        whitened = {"root": self.root[:size, :size], "coefficients": self.coefficients[:size]}
+        first = HazardFit(**parts_of(self, family=self.hazard, **whitened))
+        moves = []
+        for cause, its_part in ((first, part), (other, self.partner.target_part())):
+            risk = HazardFit(**parts_of(cause)).at_time(self.time)
+            linked = target_means(risk).linked(risk.family, risk.noise)
+            error = linked.errors(its_part.covariance).item()
+            corrected = risk.own_part(its_part).without_pull(risk, linked, error)
+            moves.append((corrected.values - linked.values) * its_part.constant)
+        moved = replace(self, coefficients=self.coefficients + np.concatenate(moves))
+        value = target_means(moved).linked(self.family, self.noise).values.item()
+        studies = [inputs.study for inputs in self.inputs]
+        each = [self.own_means(s, [np.arange(s.target.n_rows)])[0] for s in studies]
+        return replace(part, average=None, corrected=value, observed=pooled_average(each))
 
     def own_means(self, study: Study, groups: list[Array]) -> list[OwnAverage | None]:
         other = next(i.partner for i in self.inputs if i.study is study)

@@ -192,6 +192,13 @@ class RiskFit(_SharedSteps):
         return False
 
     @property
+    def why_no_own_mean(self) -> str:
+        return (
+            "they hold no event by that time, their follow-up starts too late or ends too early, "
+            "or a patient's covariates or subgroup change, or events recur"
+        )
+
+    @property
     def is_before_events(self) -> bool:
         return not self.hazard.clock.read(np.array([self.time])).any()
 

@@ -219,3 +219,21 @@ def test_rows_that_the_plan_cannot_reach_are_counted():
         model = built(data=DATA.assign(x=DATA["x"].mask(DATA.index < 30)))
     with pytest.warns(DataWarning, match="30 of the target's rows lack a covariate"):
         plan_review(model, n_labels=100)
+
+
+@QUIET
+def test_a_fold_that_loses_flagged_rows_still_describes_the_target():
+    chance = np.where(DATA["code"] == 1, 0.9, 0.1)
+    labeled = DATA.index[np.random.default_rng(0).random(3 * N) < chance]
+    options = {"family": "binomial", "surrogates": "code"}
+    data = DATA.assign(chance=np.where(DATA["site"] == "a", chance, np.nan))
+    results = built(labeled, "event ~ x", data, label_chance="chance", **options).fit(penalty=1e6)
+    found = evaluation.validate(results, n_folds=2).summary_frame()
+    assert found.loc[("guard", "observed_expected"), "estimate"] == pytest.approx(1, abs=0.12)
+
+    data["event"] = data["event"].where(data.index.isin(labeled) | (data["site"] != "a"))
+    scores = evaluation.backtest(
+        "event ~ x", data, domain="site", targets="a", borrow="others", labeling="mar",
+        n_splits=4, methods=["prediction_powered"], **options,
+    )  # fmt: skip
+    assert abs(scores["calibration_intercept"].mean()) < 0.15

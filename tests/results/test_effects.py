@@ -168,7 +168,7 @@ def test_a_subgroup_that_is_a_term_has_the_models_average(results):
 
 
 def test_a_subgroup_without_labels_has_no_interval(results):
-    with pytest.warns(BorrowedWholeWarning, match="labels of True are too few"):
+    with pytest.warns(BorrowedWholeWarning, match="labels of True give no average"):
         found = results.get_prediction(average=True, by=np.arange(800) > 100).summary_frame()
     assert found.isna().any(axis=1).tolist() == [False, True]
 

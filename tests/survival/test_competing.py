@@ -268,3 +268,37 @@ def test_a_row_after_a_patients_competing_event_is_refused():
     later = first[first["cause"] == "death"][:3].assign(entry=7.9, time=8.0, cause="censored")
     with pytest.raises(InputError, match=r"3 row.* come after the patient's competing"):
         competing_model(pd.concat([first, later]), entry="entry", subject="id")
+
+
+@QUIET
+def test_with_few_events_the_averages_are_free_of_firths_pull_and_still_sum_to_one():
+    ratios = []
+    for seed in range(8):
+        data = two_causes(seed, (250, 300, 300), (-1.8, 0.0))
+        own = baselines.target_only(competing_model(data, horizon=7))
+        found = own.get_prediction(average=True, times=7).predicted_mean.item()
+        ratios.append(found / aalen_johansen(data[:250], 7))
+    assert np.mean(ratios) == pytest.approx(1, abs=0.05)
+    fit = competing_model(data, horizon=7).fit(preset="adaptive")
+    parts = (fit, "risk"), (fit.competing, "risk"), (fit, "survival")
+    averages = (one.get_prediction(average=True, which=w).predicted_mean for one, w in parts)
+    assert sum(averages).item() == pytest.approx(1)
+
+
+@QUIET
+@pytest.mark.parametrize("how", ["enters late", "leaves early", "recurs", "changes subgroup"])
+def test_a_subgroup_whose_follow_up_estimates_something_else_has_no_interval(how):
+    data = DATA.assign(id=np.arange(len(DATA)), entry=0.0, odd=DATA["w"] == 1)
+    late = data["odd"] & (data["time"] > 3)
+    first, rest = data[late].assign(time=3, cause="censored"), data[late].assign(entry=3.0)
+    parts = {
+        "enters late": [data[~data["odd"]], rest],
+        "leaves early": [data[~late], first],
+        "recurs": [data[~late], first.assign(cause="relapse"), rest],
+        "changes subgroup": [data[~late], first, rest.assign(odd=False)],
+    }
+    options = {"status": "cause == 'relapse'", "entry": "entry", "subject": "id"}
+    results = model(pd.concat(parts[how]), **options).fit()
+    found = results.get_prediction(average=True, by="odd", times=5)
+    assert list(np.isnan(found.conf_int()[:, 0])) == [False, True]
+    assert ("changes within a patient" in str(found.summary())) == (how == "changes subgroup")

@@ -1,7 +1,7 @@
 """One split of a backtest: hide labels, fit every method, and score it."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
@@ -235,10 +235,11 @@ def _halves(model: GUARD, hidden: Array, rng: np.random.Generator) -> list[tuple
         return []
     unit = np.unique(target.units[places], return_inverse=True)[1]
     is_first = rng.permutation(unit.max() + 1)[unit] % 2 == 0
-    halves = []
+    halves, labeled = [], np.append(np.arange(target.n_labeled), places[places >= 0])
     for half in (is_first, ~is_first):
         seen = inputs.rows_apart_from(places[half & (places >= 0)])
-        halves.append((half, model_from(inputs.with_target_rows(seen, target.n_labeled))))
+        without = replace(inputs, study=inputs.study.making_up_for(seen, labeled))
+        halves.append((half, model_from(without.with_target_rows(seen, target.n_labeled))))
     return halves
 
 

@@ -15,6 +15,7 @@ from guardstats.aggregation.tuning import Tuning
 from guardstats.design.candidates.choice import ChosenInputs, with_target_term
 from guardstats.design.geometry import unwhiten
 from guardstats.design.inputs import Inputs
+from guardstats.design.study import Study
 from guardstats.dml.carriers import Carried
 from guardstats.dml.procedure import Procedure, choose_procedure
 from guardstats.dml.rubin import pool_libraries
@@ -45,12 +46,14 @@ def deal_folds(rows: Labeled, n_folds: int, rng: np.random.Generator) -> Array:
 class Fold:
     """One imputation without some target labels. `order` has its target's rows in the whole.
 
-    `seen` are those of its rows that the fit may use, which need not be all.
+    `seen` are those of its rows that the fit may use, which need not be all. The whole has
+    `n_labeled` labels.
     """
 
     inputs: Inputs
     order: Array
     seen: Array
+    n_labeled: int
 
     @classmethod
     def without(cls, whole: Inputs, hidden: Array) -> "Fold":
@@ -62,7 +65,16 @@ class Fold:
             inputs = with_target_term(whole.blind.with_target_rows(order, len(kept)), whole.coded)
         else:
             inputs = whole.with_target_rows(order, len(kept))
-        return cls(inputs, order, inputs.rows_apart_from(np.arange(len(kept), target.n_labeled)))
+        seen = inputs.rows_apart_from(np.arange(len(kept), target.n_labeled))
+        return cls(inputs, order, seen, target.n_labeled)
+
+    def study_seen(self) -> Study:
+        """Give the study with the `seen` rows alone."""
+        study = self.inputs.study
+        if len(self.seen) == len(self.order):
+            return study
+        study = study.making_up_for(self.seen, np.arange(self.n_labeled))
+        return study.with_target_rows(self.seen, study.target.n_labeled)
 
     def design(self, rows: Array) -> Array:
         """Give the fold's own A, in rows that are numbered as in the whole."""
@@ -122,9 +134,7 @@ class Refitter:
         """Give β̂, (p,), from one fold of each imputation; and then any partner's."""
         libraries = []
         for fold, procedure, shared in zip(folds, self.procedures, self.carried, strict=True):
-            study = fold.inputs.study
-            if len(fold.seen) < len(fold.order):
-                study = study.with_target_rows(fold.seen, study.target.n_labeled)
+            study = fold.study_seen()
             if shared and study.names == self.names:
                 carried = procedure.reuse(shared, study, fold.order[fold.seen])
             else:
