@@ -193,23 +193,23 @@ def _by_subgroup(
     ]
     for level, rows, *each in zip(groups.rows, members, *owns, strict=True):
         own, blend = pooled_average(each), _blended(fit, target_means(fit, rows), covariance, None)
-        is_spanned = not is_mean or all(map(is_a_term, studies, rows))
-        if is_spanned and (fit.terms_match_means or not is_mean):
+        is_term = is_mean and all(map(is_a_term, studies, rows))
+        if not is_mean or (is_term and fit.terms_match_means):
             found.append(blend)
-        elif is_spanned and own is None:
+        elif own is None and is_term:
             found.append(blend)
             unchecked.append(level)
-        elif is_spanned and own is not None:
+        elif own is None:
+            found.append(_Average(blend.center, np.nan, None, None))
+            unlabeled.append(level)
+        elif is_term:
             found.append(replace(blend, own=own, is_observed=True))
             ((low, high),) = own.interval(_CONTRADICTED / 2)
             if not low <= blend.center <= high:
                 contradicted.append(level)
-        elif own is not None:
+        else:
             found.append(_Average(own.center, np.sqrt(own.variance), None, own))
             own_only.append(level)
-        else:
-            found.append(_Average(blend.center, np.nan, None, None))
-            unlabeled.append(level)
     return found, doubt(
         DataWarning,
         [listing(contradicted)] if contradicted else [],

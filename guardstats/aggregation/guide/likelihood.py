@@ -50,10 +50,6 @@ class Quadratic:
             self.constant + other.constant,
         )
 
-    def at(self, point: Array) -> float:
-        """Give the log-likelihood at a point, (p,)."""
-        return float(self.constant + (self.score - self.information @ point / 2) @ point)
-
     def expansion(self, point: Array) -> "Quadratic":
         """Give itself: a quadratic is its own expansion."""
         return self
