@@ -17,7 +17,6 @@ from guardstats.results.averages import AverageResults, Averaging, TargetPart
 from guardstats.results.effects.estimation import Scale
 from guardstats.results.effects.exposure import Exposure
 from guardstats.results.effects.table import Effects
-from guardstats.results.equation.sql.dialects import DIALECTS
 from guardstats.results.equation.write import write_equation
 from guardstats.results.prediction import Fit, Intervals, PredictionResults, standard_errors
 from guardstats.results.report.ratios import as_ratios, ratio_name
@@ -273,10 +272,6 @@ class Results(ABC):
         positive. A candidate may be missing, and its unseen level counts as none. :ref:`sql` says
         which dialects were run, and gives the limits.
         """
-        one_of("format", format, ("text", "sql"))
-        one_of("dialect", dialect, (None, *DIALECTS))
-        if dialect is not None and format != "sql":
-            raise InputError(f"dialect is for SQL. Call equation('sql', dialect={dialect!r}).")
         return write_equation(self._fit.for_equation(times), format, dialect)
 
     @abstractmethod

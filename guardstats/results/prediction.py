@@ -21,6 +21,7 @@ from guardstats.dml.library.library import OwnAverage
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.families.family import Family, Poisson
 from guardstats.inference.union import Noise, variances_of
+from guardstats.results.equation.write import Equation
 from guardstats.results.subgroups import own_means
 
 _DEEP = int(pd.__version__.split(".")[0]) < 3  # From pandas 3 on, a shallow copy is safe.
@@ -93,14 +94,6 @@ class Fit:
         """Give the fit whose predictions use a second one too."""
         raise NotImplementedError
 
-    def predictors(self) -> dict[str, Array]:
-        """Name the linear predictors of the equation, each with its coefficients."""
-        return {"eta": self.params}
-
-    def written_mean(self, write: Any, pieces: dict[str, str]) -> tuple[str, list[str]]:
-        """Write the mean from those predictors, with any conditions under which that holds."""
-        return write(self.family.written_as, pieces["eta"]), []
-
     @property
     def when(self) -> str:
         """What a title must add to say which mean this is."""
@@ -144,9 +137,10 @@ class Fit:
         """Give the mean in some groups of the target's rows, from their own labels."""
         return own_means(study, groups)
 
-    def for_equation(self, times: Any) -> "Fit":
-        """Give a fit whose mean is a function of its terms alone."""
-        return self.at(times)[0]
+    def for_equation(self, times: Any) -> Equation:
+        """Give what the written prediction needs."""
+        fit = self.at(times)[0]
+        return Equation(fit.recipe, fit.family, fit.params)
 
     def for_average(self) -> "Fit":
         """Give a fit with the same link, whose means lose no digits when they are averaged."""

@@ -129,20 +129,14 @@ class SiteResults(Mapping[Any, GUARDResults]):
         str
             Each site's text; or one SQL expression, which is NULL at an unknown or a failed site.
         """
-        each: dict[Any, str] = {}
+        each, time = {}, common_time(self, times)
         doubts: dict[Any, list[Doubt]] = {}
         for site, results in self.items():
             with collecting() as doubts[site]:
-                each[site] = results.equation(
-                    format, times=common_time(self, times), dialect=dialect
-                )
+                each[site] = fit_of(results).for_equation(time)
         announce(by_kind(doubts))
-        if format == "text":
-            return "\n\n\n".join(f"At {label_text(site)}:\n\n{text}" for site, text in each.items())
         column = fit_of(self._first).recipe.roles["domain"].column
-        if column in (None, DOMAIN_KEY):
-            raise InputError("SQL needs a column that names the site. Refit with domain='column'.")
-        return write_by_site(str(column), each, dialect)
+        return write_by_site(each, column, format, dialect)
 
     def _estimates(self, term: str | None, alpha: float, times: Any) -> SiteEstimates:
         if term is not None:

@@ -12,15 +12,12 @@ from guardstats.dml.library.library import OwnAverage
 from guardstats.dml.rubin import pooled_average
 from guardstats.inference.joint import joint_covariance
 from guardstats.results.averages import TargetPart
-from guardstats.results.equation.notation import Notation
-from guardstats.results.prediction import Fit, Partner
+from guardstats.results.equation.write import Equation
+from guardstats.results.prediction import Partner
 from guardstats.results.standardised import target_means
 from guardstats.survival.averages import observed_risk
 from guardstats.survival.incidence import Cause, ends_until, incidences, linearised
 from guardstats.survival.risks import HazardFit, RiskFit, parts_of
-
-# In the equation, a log hazard beyond this, or a total hazard beyond the next, could overflow.
-_LARGEST_LOG, _LARGEST_HAZARD = 100, 300
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +69,7 @@ class CompetingFit(HazardFit):
     def _alone(self) -> list[HazardFit]:
         return [HazardFit(**parts_of(fit)) for fit in (self, self.partner.fit)]
 
-    def for_equation(self, times: Any) -> Fit:
+    def for_equation(self, times: Any) -> Equation:
         time = self.one_time(times)
         own, other = (fit.with_intercept(self.family.clock.horizon) for fit in self._alone())
         ends = ends_until([cause.family for cause in self.causes], time)
@@ -81,8 +78,7 @@ class CompetingFit(HazardFit):
             for cause, fit in zip(self.causes, (own, other), strict=True)
         ]
         recipe = replace(own.recipe, outcome=f"the event by time {time:.12g}, before any other")
-        kept = np.where(np.array(shares) > 1e-100, shares, 0.0)
-        return _IncidenceEquation(**parts_of(own, recipe=recipe), other=other.params, shares=kept)
+        return Equation(recipe, own.family, own.params, other.params, np.array(shares))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,41 +147,3 @@ class IncidenceFit(RiskFit):
 
     def adapt(self, intervals: Any, timing: Any) -> Any:
         return super().adapt(self.partner.join(intervals), timing)
-
-
-@dataclass(frozen=True, kw_only=True)
-class _IncidenceEquation(Fit):
-    """Each cause's log hazard by the horizon, and its `shares` in each segment, (2, J).
-
-    By parts, F = f₁ + Σ_j S_j (f_(j+1) − f_j), where S_j is the survival at a segment's end, f_j is
-    the cause's share in its hazard, and the last f is 0.
-    """
-
-    other: Array
-    shares: Array
-
-    def predictors(self) -> dict[str, Array]:
-        return {"eta": self.params, "eta_other": self.other, "gap": self.other - self.params}
-
-    def written_mean(self, write: Notation, pieces: dict[str, str]) -> tuple[str, list[str]]:
-        own, other, ratio = (write("bounded_exp", piece) for piece in pieces.values())
-        shares = self.shares[:, self.shares.any(axis=0)]
-
-        def hazard(first: float, second: float) -> str:
-            a, b = write.literal(float(first)), write.literal(float(second))
-            return f"({a} * {own} + {b} * {other})"
-
-        one, zero = write.literal(1.0), write.literal(0.0)
-        parts = [
-            f"{one} / ({one} + {write.literal(float(b / a))} * {ratio})" if a else zero
-            for a, b in shares.T
-        ]
-        parts.append(zero)
-        survivals = [
-            write("bounded_exp", write("neg", hazard(*h))) for h in shares.cumsum(axis=1).T
-        ]
-        terms = [f"{s} * ({b} - {a})" for s, a, b in zip(survivals, parts, parts[1:], strict=False)]
-        sizes = {write("abs", piece): _LARGEST_LOG for piece in pieces.values()}
-        sizes[hazard(*shares.sum(axis=1))] = _LARGEST_HAZARD
-        limits = [write("lt", size, write.literal(most)) for size, most in sizes.items()]
-        return write.join("+", [parts[0], *terms]), limits

@@ -21,6 +21,7 @@ from guardstats.exceptions import (
 )
 from guardstats.inference.estimands import GuardEstimand, TargetEstimand
 from guardstats.results.averages import TargetPart
+from guardstats.results.equation.write import Equation
 from guardstats.results.prediction import Fit, Partner
 from guardstats.survival.averages import observed_risk, with_own_risk
 from guardstats.survival.follow_up import checked_times
@@ -127,8 +128,8 @@ class HazardFit(Fit):
         hazards = family.mean(linear.to_numpy()[:, None] + self.params[: family.n_steps])
         return pd.Series((events - exposure * hazards).sum(axis=1), linear.index)
 
-    def for_equation(self, times: Any) -> Fit:
-        return self.with_intercept(self.one_time(times))
+    def for_equation(self, times: Any) -> Equation:
+        return self.with_intercept(self.one_time(times)).for_equation(None)
 
     def with_intercept(self, time: float) -> Fit:
         """Give the fit for the risk at a time, with log H₀(t) as its intercept."""

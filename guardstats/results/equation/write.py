@@ -8,19 +8,74 @@ from typing import Any
 
 import numpy as np
 
-from guardstats._doubts import listing
+from guardstats._arguments import one_of
+from guardstats._doubts import label_text, listing
 from guardstats._typing import Array
+from guardstats.design.columns.frames import DOMAIN_KEY
 from guardstats.design.formula.derived import Chosen, Derived
 from guardstats.design.formula.evaluation import require_own_links
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.syntax import describe
 from guardstats.exceptions import InputError
+from guardstats.families.family import Family
 from guardstats.results.equation.bases import Basis, Spline, product
 from guardstats.results.equation.notation import Notation, Summand, Text, bare
 from guardstats.results.equation.operations import Operations, Written
-from guardstats.results.equation.sql.dialects import sql_notation
+from guardstats.results.equation.sql.dialects import DIALECTS, sql_notation
 from guardstats.results.equation.translation import Translator
-from guardstats.results.prediction import Fit
+
+# In the equation, a log hazard beyond this, or a total hazard beyond the next, could overflow.
+_LARGEST_LOG, _LARGEST_HAZARD = 100, 300
+
+
+@dataclass(frozen=True)
+class Equation:
+    """All that a written prediction needs: the mean is `family`'s, at the terms times `params`.
+
+    With competing causes, `params` and `other_params` give each cause's log hazard by the horizon,
+    and `shares`, (2, J), has the part of that hazard in each segment up to the time of the risk.
+    By parts, F = f₁ + Σ_j S_j (f_(j+1) − f_j), where S_j is the survival at a segment's end, f_j is
+    the cause's share in its hazard, and the last f is 0.
+    """
+
+    recipe: Recipe
+    family: Family
+    params: Array
+    other_params: Array | None = None
+    shares: Array | None = None
+
+    def predictors(self) -> dict[str, Array]:
+        """Name the linear predictors, each with its coefficients."""
+        if (other := self.other_params) is None:
+            return {"eta": self.params}
+        return {"eta": self.params, "eta_other": other, "gap": other - self.params}
+
+    def written_mean(self, write: Notation, pieces: dict[str, str]) -> tuple[str, list[str]]:
+        """Write the mean from those predictors, with any conditions under which that holds."""
+        if self.shares is None:
+            return write(self.family.written_as, pieces["eta"]), []
+        own, other, ratio = (write("bounded_exp", piece) for piece in pieces.values())
+        shares = np.where(self.shares > 1e-100, self.shares, 0.0)
+        shares = shares[:, shares.any(axis=0)]
+
+        def hazard(first: float, second: float) -> str:
+            a, b = write.literal(float(first)), write.literal(float(second))
+            return f"({a} * {own} + {b} * {other})"
+
+        one, zero = write.literal(1.0), write.literal(0.0)
+        parts = [
+            f"{one} / ({one} + {write.literal(float(b / a))} * {ratio})" if a else zero
+            for a, b in shares.T
+        ]
+        parts.append(zero)
+        survivals = [
+            write("bounded_exp", write("neg", hazard(*h))) for h in shares.cumsum(axis=1).T
+        ]
+        terms = [f"{s} * ({b} - {a})" for s, a, b in zip(survivals, parts, parts[1:], strict=False)]
+        sizes = {write("abs", piece): _LARGEST_LOG for piece in pieces.values()}
+        sizes[hazard(*shares.sum(axis=1))] = _LARGEST_HAZARD
+        limits = [write("lt", size, write.literal(most)) for size, most in sizes.items()]
+        return write.join("+", [parts[0], *terms]), limits
 
 
 @dataclass
@@ -32,8 +87,12 @@ class _Predictor:
     numbers: list[str] = field(default_factory=list)
 
 
-def write_equation(fit: Fit, format: str, dialect: str | None) -> str:
+def write_equation(fit: Equation, format: str, dialect: str | None) -> str:
     """Write the predicted mean as "text", or as "sql" in a dialect."""
+    one_of("format", format, ("text", "sql"))
+    one_of("dialect", dialect, (None, *DIALECTS))
+    if dialect is not None and format != "sql":
+        raise InputError(f"dialect is for SQL. Call equation('sql', dialect={dialect!r}).")
     fit.recipe.check_factors()
     for argument, name in fit.recipe.offsets.items():
         if name is None:
@@ -45,8 +104,16 @@ def write_equation(fit: Fit, format: str, dialect: str | None) -> str:
     return _as_text(fit) if format == "text" else _as_sql(fit, dialect)
 
 
-def write_by_site(column: str, expressions: Mapping[Any, str], dialect: str | None) -> str:
-    """Choose among the sites' SQL expressions by a column. Any other site gives NULL."""
+def write_by_site(
+    equations: Mapping[Any, Equation], column: Any, format: str, dialect: str | None
+) -> str:
+    """Write each site's text, or SQL that tells sites by a column and is NULL at any other."""
+    expressions = {site: write_equation(each, format, dialect) for site, each in equations.items()}
+    if format == "text":
+        return "\n\n\n".join(f"At {label_text(s)}:\n\n{text}" for s, text in expressions.items())
+    if column in (None, DOMAIN_KEY):
+        raise InputError("SQL needs a column that names the site. Refit with domain='column'.")
+    column = str(column)
     write = sql_notation(dialect)
     do, name, sites = Operations(write, ""), write.name(column), list(expressions)
     if any(isinstance(site, str) for site in sites):
@@ -132,7 +199,7 @@ def _read(name: str, recipe: Recipe, write: Notation) -> Written:
     return Written(write("as_number" if is_plain else "as_measurement", column))
 
 
-def _predictor(fit: Fit, params: Array, write: Notation) -> _Predictor:
+def _predictor(fit: Equation, params: Array, write: Notation) -> _Predictor:
     recipe, found, bases = fit.recipe, _Predictor(), []
     for factor in recipe.factors:
         require_own_links(factor, recipe.namespace)
@@ -163,7 +230,7 @@ def _predictor(fit: Fit, params: Array, write: Notation) -> _Predictor:
     return found
 
 
-def _as_text(fit: Fit) -> str:
+def _as_text(fit: Equation) -> str:
     write, recipe = Text(), fit.recipe
     each = {name: _predictor(fit, params, write) for name, params in fit.predictors().items()}
     taken = (*recipe.kinds, *recipe.chosen.needed)
@@ -190,7 +257,7 @@ def _as_text(fit: Fit) -> str:
     return "\n\n".join([*parts, "[condition] is 1 if the condition is true, and otherwise 0."])
 
 
-def _as_sql(fit: Fit, dialect: str | None) -> str:
+def _as_sql(fit: Equation, dialect: str | None) -> str:
     write, recipe = sql_notation(dialect), fit.recipe
     each = {name: _predictor(fit, params, write) for name, params in fit.predictors().items()}
     found = each["eta"]
