@@ -16,6 +16,7 @@ from guardstats.design.formula.evaluation import Factor, Value, computed_columns
 from guardstats.design.formula.outcome import read_outcome
 from guardstats.design.formula.recipe import Namespace, Recipe
 from guardstats.design.formula.specification import Specification, clean_columns, term_name
+from guardstats.design.formula.syntax import describe
 from guardstats.design.inputs import Inputs, Origin
 from guardstats.design.limits import MIN_SOURCE_LABELS
 from guardstats.design.sample.arguments import RowArguments
@@ -59,7 +60,7 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
 
     key = domain_codes.codes[rows] * 2 + ~selection.labeled[rows]
     order = np.argsort(key.astype(np.int16), kind="stable")
-    extras = extra_terms(specification, columns, rows)
+    extras = extra_terms(specification, columns, rows, groups)
     if offset is not None and family.absorb(np.zeros(0), offset)[2].any():
         extras.append(Extra(("offset",), (Value(offset[rows, None]),), np.ones(len(rows), bool)))
     matrix, names = _matrix(recipe, values, extras, order)
@@ -78,7 +79,13 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
     )
     exposure = np.exp(offset) if offset is not None and isinstance(family, Poisson) else None
     doubtful = data_findings(
-        specification, columns, domain_codes, positions, exposure, row_args.outcome.judges_units
+        specification,
+        columns,
+        domain_codes,
+        positions,
+        groups,
+        exposure,
+        row_args.outcome.judges_units,
     )
     doubtful += unused + clustering.findings(selection.kept) + of_counts
     doubtful += coding_findings(family, response.name, outcomes, domain_codes.labels)
@@ -171,7 +178,8 @@ def _recipe(
 ) -> Recipe:
     blocks, names = code_terms(specification.terms, factors, values)
     used = {name: columns[name] for factor in factors for name in factor.columns}
-    computed = computed_columns(factors)
+    # An order lists every category, so it is kept only where a term may depend on it.
+    computed = computed_columns(f for f in factors if not describe(f.code).only_matches)
     return Recipe(
         formula=specification.formula,
         outcome=specification.outcome.name,

@@ -41,6 +41,7 @@ def data_findings(
     columns: dict[str, CleanColumn],
     domain_codes: DomainCodes,
     positions: list[Array],
+    clusters: Array | None,
     exposure: Array | None = None,
     skip_outcome: bool = False,
 ) -> list[str]:
@@ -60,7 +61,7 @@ def data_findings(
         if cleaned.from_text:
             findings.append(f"{name!r} holds numbers as text, and was read as numbers")
         if cleaned.labels is not None:
-            findings += cleaned.labels.findings(repr(name), in_use)
+            findings += cleaned.labels.findings(repr(name), in_use, clusters)
         if cleaned.kind in ("float", "integer") and name in quantities:
             codes = missing_codes(name, cleaned, rows, name in specification.outcome.columns)
             units = other_units(name, cleaned, positions, domain_codes.labels)

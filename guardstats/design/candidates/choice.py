@@ -139,14 +139,13 @@ def with_choice(inputs: Inputs, offered: Offered) -> ChosenInputs:
 
 def choose(inputs: Inputs, offered: Offered) -> Choice:
     """Choose the strong candidates, the score of the rest, and each exposure's prediction."""
-    study, recipe = inputs.study, inputs.recipe
+    study = inputs.study
     if not study.sources:
         raise InputError(
             "candidates are chosen from the sources' rows, and no source has any. Leave out "
             "candidates, or put the terms of the fitted sources in the formula."
         )
-    in_formula = {*recipe.kinds, *recipe.offsets.values()}
-    coded = code_candidates(offered, list(inputs.rows), in_formula)
+    coded = code_candidates(offered, inputs)
     coded, unvarying = screening.find_unvarying(screening.without_copies(coded, inputs), inputs)
     problem, of_sources = _sources(inputs, coded)
     problem = screening.where_recorded(problem, coded, offered, of_sources)

@@ -1,7 +1,6 @@
 """The candidates as one sparse matrix, a column for each number and each level."""
 
 import re
-from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -14,9 +13,11 @@ from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.candidates.arguments import Offered
 from guardstats.design.columns.kinds import CleanColumn, clean_column
+from guardstats.design.columns.labels import is_shared
 from guardstats.design.columns.plausibility import missing_codes
 from guardstats.design.columns.precision import exact_floats
 from guardstats.design.formula.derived import Candidate, Feature
+from guardstats.design.inputs import Inputs
 from guardstats.design.limits import MAX_CANDIDATES, MAX_LEVELS
 from guardstats.exceptions import InputError
 
@@ -53,9 +54,10 @@ class Coded:
     findings: list[str]
 
 
-def code_candidates(offered: Offered, rows: list[Array], in_formula: Collection[Any]) -> Coded:
-    """Code the candidates in each domain's `rows`, of which the target's come first."""
-    coder = _Coder(len(next(iter(offered.values()))), rows)
+def code_candidates(offered: Offered, inputs: Inputs) -> Coded:
+    """Code the candidates in the rows of a model."""
+    coder = _Coder(inputs)
+    in_formula = {*inputs.recipe.kinds, *inputs.recipe.offsets.values()}
     found = {
         name: Candidate(name, reason=IN_FORMULA) if name in in_formula else coder.add(name, series)
         for name, series in sorted(offered.items(), key=lambda item: str(item[0]))
@@ -76,11 +78,11 @@ def code_candidates(offered: Offered, rows: list[Array], in_formula: Collection[
 class _Coder:
     """Gathers the features' entries. A number is held as the rows where it is not zero."""
 
-    def __init__(self, n_rows: int, rows: list[Array]) -> None:
-        self.domain = np.full(n_rows, -1)
-        for k, own in enumerate(rows):
-            self.domain[own] = k
-        self.rows, self.n_target = np.flatnonzero(self.domain >= 0), len(rows[0])
+    def __init__(self, inputs: Inputs) -> None:
+        self.domain, self.units = np.full((2, inputs.n_rows), -1)
+        for k, (own, domain) in enumerate(zip(inputs.rows, inputs.study.domains, strict=True)):
+            self.domain[own], self.units[own] = k, domain.units
+        self.rows, self.n_target = np.flatnonzero(self.domain >= 0), len(inputs.rows[0])
         self.features: list[Feature] = []
         self.centers: list[float] = []
         self.places: list[Array] = []
@@ -100,7 +102,7 @@ class _Coder:
                 "codes, use .astype('category')"
             )
         if cleaned.labels is not None:
-            self.findings += cleaned.labels.findings(repr(name), self.domain >= 0)
+            self.findings += cleaned.labels.findings(repr(name), self.domain >= 0, self.units)
         if cleaned.has_levels:
             return self._category(name, cleaned)
         values = np.where(cleaned.missing, np.nan, cleaned.values)
@@ -195,9 +197,13 @@ class _Coder:
         ours, theirs = places[self.domain[rows] == 0], places[self.domain[rows] > 0]
         if len(used) > MAX_LEVELS and np.isin(ours, theirs).mean() < _RARE:
             raise _an_id(name, f"has {len(used):,} levels, and the sources lack the target's")
-        kept = self._levels_to_keep(name, levels, ours, theirs)
         if is_complete and len(used) == 1:
             return Candidate(name, reason="constant")
+        shared = is_shared(places, len(used), self.units[rows])
+        levels = [level if shared[i] else None for i, level in enumerate(levels)]
+        kept = [i for i in self._levels_to_keep(name, levels, ours, theirs) if shared[i]]
+        if not kept:
+            return Candidate(name, reason="only rare levels")
         every, fills = cleaned.values.codes[self.rows], self._fills(name, levels, places, rows)
         # Of two levels that fill every row, the first is the reference.
         for i in kept[1 if is_complete and len(kept) == len(used) == 2 else 0 :]:
@@ -206,7 +212,7 @@ class _Coder:
             self._append(
                 Feature(name, levels[i], float(fills[i])), center, self.rows, values - center
             )
-        return Candidate(name, tuple(levels[i] for i in kept))
+        return Candidate(name, tuple(levels[i] for i in kept) + (() if shared.all() else (None,)))
 
     def _levels_to_keep(self, name: Any, levels: list[Any], ours: Array, theirs: Array) -> Array:
         """Give all places in `levels`; or the target's alone, if it seems to spell them otherwise.
@@ -220,7 +226,7 @@ class _Coder:
         ]
         if not all(mask.any() for mask in alone):
             return np.arange(len(levels))
-        own, lent = (listing(compress(levels, mask), 3) for mask in alone)
+        own, lent = (_named(levels, mask) for mask in alone)
         self.findings.append(
             f"{name!r} has {own} in the target alone and {lent} in the sources alone, so "
             "nothing is borrowed for those: if they mean the same, recode them"
@@ -241,12 +247,16 @@ class _Coder:
         unseen = ~np.isin(np.arange(len(levels)), places[self.domain[rows] == 0])
         blank = unseen & ((1 - shares) ** known[0] < CHANCE)
         if blank.any() and sizes[0] - known[0] > sizes[0] * shares[blank].sum() / 2:
-            names = listing(compress(levels, blank))
+            names = _named(levels, blank)
             self.findings.append(
                 f"the target has no {names} in {name!r}, so a gap is taken for that"
             )
             shares = shares * blank / shares[blank].sum()
         return np.where(np.abs(shares - 0.5) > 0.5 - _RARE, shares.round(), shares)
+
+
+def _named(levels: list[Any], marks: Array) -> str:
+    return listing((v for v in compress(levels, marks) if v is not None), 3) or "rare levels"
 
 
 def _clean(name: Any, series: pd.Series) -> CleanColumn:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from itertools import compress
 from numbers import Integral, Real
 from typing import Any
 
@@ -12,7 +13,13 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.columns.labels import MANY_LEVELS, PLACEHOLDER, Labels, read_labels
+from guardstats.design.columns.labels import (
+    MANY_LEVELS,
+    PLACEHOLDER,
+    Labels,
+    is_shared,
+    read_labels,
+)
 from guardstats.design.columns.precision import exact_floats
 from guardstats.exceptions import InputError
 
@@ -102,8 +109,10 @@ def _from_categories(name: str, series: pd.Series, as_levels: bool, verbatim: bo
     texts = [v for v in labels.levels if isinstance(v, str)]
     mixed = ""
     if numbers and texts and not as_levels:
+        shared = compress(labels.levels, is_shared(labels.codes, len(labels.levels)))
+        examples = listing((v for v in shared if isinstance(v, str)), 8) or "of a few rows"
         mixed = (
-            f"{name!r} mixes numbers with the text {listing(texts, 8)}, as when a Stata or SPSS "
+            f"{name!r} mixes numbers with the text {examples}, as when a Stata or SPSS "
             "file labels only some values. For the numbers, read the file with "
             f"convert_categoricals=False and recode those values; for categories, write C({name})"
         )

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from guardstats.design.columns.precision import exact_float, exact_floats
 
 # So many values never become levels, so their order is of no use, and sorting them is slow.
 MANY_LEVELS = 10_000
+# A level that fewer people hold may tell who they are, so nothing that is saved names it.
+MIN_HOLDERS = 3
 PLACEHOLDER = re.compile(r"[.?*-]+|\.[a-z_]|#?n[/.]?a\.?|nan|nat|null|<na>", re.IGNORECASE)
 _PUNCTUATION = str.maketrans("‐‑‒–—−‘’`", "------'''")
 # Latin accents, invisible characters, spaces, a hyphen between words, and a closing stop.
@@ -33,8 +36,10 @@ class Labels:
     blank: Array | None = None
     guessed_encoding: bool = False
 
-    def findings(self, name: str, rows: Array, *, ids: bool = False) -> list[str]:
-        """Describe what is doubtful among the rows that a mask picks."""
+    def findings(
+        self, name: str, rows: Array, clusters: Array | None = None, *, ids: bool = False
+    ) -> list[str]:
+        """Describe what is doubtful among the rows that a mask picks, quoting no rare level."""
         n_blank = 0 if self.blank is None else int((self.blank & rows).sum())
         found = []
         if n_blank:
@@ -53,12 +58,28 @@ class Labels:
                 "missing, set it to NaN"
                 for v in _placeholders(texts)
             ]
+            shared = is_shared(np.where(rows, self.codes, -1), len(self.levels), clusters)
+            quotable = set(compress(self.levels, shared))
             found += [
-                f"{name} has {listing(group)}, which differ only by case, spaces, punctuation or "
-                "Unicode form, and are kept apart"
+                f"{name} has {_quoted(group, quotable)}, which differ only by case, spaces, "
+                "punctuation or Unicode form, and are kept apart"
                 for group in _similar(texts if compared else [])
             ]
-        return found
+        return list(dict.fromkeys(found))
+
+
+def is_shared(codes: Array, n_levels: int, clusters: Array | None = None) -> Array:
+    """Mark the levels that enough people hold. A cluster's rows count once, and -1 is no level."""
+    held = codes[codes >= 0].astype(np.int64)
+    if clusters is not None:
+        held = pd.unique(clusters[codes >= 0].astype(np.int64) * n_levels + held) % max(n_levels, 1)
+    return np.bincount(held, minlength=n_levels) >= MIN_HOLDERS
+
+
+def _quoted(texts: list[str], quotable: set[Any]) -> str:
+    shown = [text for text in texts if text in quotable]
+    rare = f"{len(texts) - len(shown)} rare level(s)" if len(shown) < len(texts) else ""
+    return " and ".join(filter(None, (listing(shown), rare)))
 
 
 def _placeholders(texts: list[str]) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import CleanColumn
+from guardstats.design.columns.labels import is_shared
 from guardstats.design.formula.evaluation import Factor, Value, learn
 from guardstats.design.formula.specification import Specification, term_name
 from guardstats.design.formula.syntax import describe
@@ -60,7 +61,10 @@ class Extra:
 
 
 def extra_terms(
-    specification: Specification, columns: Mapping[str, CleanColumn], rows: Array
+    specification: Specification,
+    columns: Mapping[str, CleanColumn],
+    rows: Array,
+    clusters: Array | None = None,
 ) -> list[Extra]:
     """Evaluate the variables behind A that are not terms themselves, and the extra terms."""
     main = [specification.factors[term[0]] for term in specification.terms if len(term) == 1]
@@ -73,9 +77,9 @@ def extra_terms(
     auxiliary = [t for t in specification.auxiliary if len(t) > 1 or t[0].name not in present]
     stand_ins = {term_name(term) for term in specification.surrogates}
     others = [term for term in raw + auxiliary if term_name(term) not in stand_ins]
-    extras = [_evaluate(term, columns, rows, specification.namespace) for term in others] + [
-        replace(_evaluate(term, columns, rows, specification.namespace), is_surrogate=True)
-        for term in specification.surrogates
+    given = columns, rows, specification.namespace, clusters
+    extras = [_evaluate(term, *given) for term in others] + [
+        replace(_evaluate(term, *given), is_surrogate=True) for term in specification.surrogates
     ]
     width = sum(extra.width for extra in extras)
     if width > MAX_FEATURES:
@@ -107,6 +111,7 @@ def _evaluate(
     columns: Mapping[str, CleanColumn],
     rows: Array,
     namespace: Mapping[str, Any],
+    clusters: Array | None = None,
 ) -> Extra:
     observed = np.ones(len(rows), dtype=bool)
     for name in {name for factor in term for name in factor.columns}:
@@ -116,5 +121,16 @@ def _evaluate(
         raise InputError(
             f"The auxiliary term or surrogate {term_name(term)!r} is always missing. Leave it out."
         )
-    values = tuple(learn(factor, columns, rows[observed], namespace)[1] for factor in term)
-    return Extra(names, values, observed)
+    values = (learn(factor, columns, rows[observed], namespace)[1] for factor in term)
+    holders = None if clusters is None else clusters[rows[observed]]
+    return Extra(names, tuple(_without_rare_names(v, holders) for v in values), observed)
+
+
+def _without_rare_names(value: Value, clusters: Array | None) -> Value:
+    """Number the levels that few people hold, since the columns' names are saved with a fit."""
+    if value.levels is None:
+        return value
+    shared = is_shared(value.data, len(value.levels), clusters)
+    numbers = np.cumsum(value.used_levels() & ~shared)
+    levels = [v if shared[j] else f"rare level {numbers[j]}" for j, v in enumerate(value.levels)]
+    return replace(value, levels=levels)

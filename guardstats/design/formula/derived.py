@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.frames import as_frame, column
 from guardstats.design.columns.kinds import CleanColumn, clean_column
-from guardstats.design.columns.labels import read_labels
+from guardstats.design.columns.labels import MIN_HOLDERS, read_labels
 from guardstats.design.formula.evaluation import Factor
 from guardstats.exceptions import DataWarning, InputError
 
@@ -74,7 +75,10 @@ class Derived:
 
 @dataclass(frozen=True)
 class Candidate:
-    """A column that was offered, its `levels` if any, and the `reason` if it was set aside."""
+    """A column that was offered, its `levels` if any, and the `reason` if it was set aside.
+
+    Among the levels, None stands for all that were too rare to be used or named.
+    """
 
     name: Any
     levels: tuple[Any, ...] = ()
@@ -112,10 +116,13 @@ class Chosen:
         needed, findings = set(self.needed if terms else ()), []
         for candidate in (c for c in self.candidates if c.levels and c.name in needed):
             labels = read_labels(column(frame, candidate.name, "predict"))
-            present = (labels.levels[i] for i in np.unique(labels.codes[labels.codes >= 0]))
+            counts = np.bincount(labels.codes + 1, minlength=len(labels.levels) + 1)[1:]
+            # Where the fit had rare levels, another rare one is no surprise.
+            least = MIN_HOLDERS if None in candidate.levels else 1
+            present = compress(labels.levels, counts >= least)
             if unseen := [level for level in present if level not in candidate.levels]:
                 findings.append(f"{candidate.name!r} has {listing(unseen, 5)}")
-        template = "These levels were not in the fit, so they count as none of its levels: {}."
+        template = "The fit lacked these levels, or nearly, so they count as none of its own: {}."
         announce(doubt(DataWarning, findings, template))
         return found
 

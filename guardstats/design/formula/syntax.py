@@ -25,6 +25,7 @@ class Expression:
     multiplies: bool  # could overflow in integer arithmetic
     verbatim: bool  # compares with blank text or with bytes
     elementwise: bool  # certainly gives each row's value from that row alone
+    only_matches: bool  # uses its variables only with ==, !=, .isin or .str, which need no order
     attributes: tuple[tuple[str, str], ...]  # each name.attribute
     operands: tuple[tuple[str, str, str], ...]  # the sign and the two sides of each ^ and +
 
@@ -75,6 +76,7 @@ def describe(code: str) -> Expression:
         or (isinstance(node, ast.Attribute) and node.attr == "str")
         for node in nodes
     )
+    matched = [operand for node in nodes for operand in _matched(node)]
     return Expression(
         variables=tuple(dict.fromkeys(name for name in names if name is not None)),
         functions=functions,
@@ -84,6 +86,9 @@ def describe(code: str) -> Expression:
         multiplies=any(isinstance(node, ast.Pow | ast.Mult) for node in nodes),
         verbatim=any(isinstance(node, ast.Constant) and is_raw(node.value) for node in nodes),
         elementwise=all(map(_is_elementwise, nodes)),
+        only_matches=all(
+            node in matched for node in nodes if node not in called and column_name(node)
+        ),
         attributes=tuple(
             (node.value.id, node.attr)
             for node in nodes
@@ -95,6 +100,15 @@ def describe(code: str) -> Expression:
             if isinstance(node, ast.BinOp) and type(node.op) in _SIGNS
         ),
     )
+
+
+def _matched(node: ast.AST) -> list[ast.expr]:
+    match node:
+        case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq()], comparators=[right]):
+            return [left, right]
+        case ast.Attribute(value=owner, attr="isin" | "str"):
+            return [owner]
+    return []
 
 
 def _is_elementwise(node: ast.AST) -> bool:

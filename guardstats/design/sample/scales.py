@@ -171,8 +171,8 @@ def _logarithm(
     if not (whole or trial.prefers(rest + other, rest + taken, None if from_zero else rest)):
         return []
     return [
-        f"{label} runs from {used.min():.3g} to {used.max():.3g}, and does not look like a "
-        "logarithm: if it is time at risk or a population, pass it as exposure="
+        f"{label} does not look like a logarithm: if it is time at risk or a population, pass it "
+        "as exposure="
     ]
 
 
