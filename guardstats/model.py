@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, Literal, Self
 
 from guardstats._arguments import one_of, seed_of
-from guardstats._doubts import announce, listing
+from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
 from guardstats.aggregation.tuning import Tuning
@@ -20,8 +20,7 @@ from guardstats.design.formula.specification import Specification, caller_scope,
 from guardstats.design.inputs import Inputs
 from guardstats.design.sample.arguments import RowArguments
 from guardstats.dml.learners.memory import Memory
-from guardstats.dml.procedure import Options, default_rule
-from guardstats.exceptions import InputError
+from guardstats.dml.procedure import Options
 from guardstats.families.arguments import read_family
 from guardstats.inference.estimands import ESTIMANDS
 from guardstats.results.guard import GUARDResults
@@ -193,8 +192,7 @@ class GUARD:
             The column that names each row's population.
         target : object
             The target's value in that column. If the data hold one population, leave both out. With
-            no source, the model serves :func:`~guardstats.baselines.target_only`,
-            :func:`~guardstats.baselines.prediction_powered` and a plan.
+            no source, ``fit`` gives the target's own fit, with any surrogates.
         family : {"gaussian", "binomial", "poisson"} or statsmodels family, optional
             The working model: linear by default, logistic, or log-linear. Poisson takes any outcome
             that is not negative, and gives risk ratios for one of 0 and 1.
@@ -323,16 +321,14 @@ class GUARD:
         ----------
         penalty : {"guided", "cp"} or float, optional
             λ, the price of distance from the target, or the rule that chooses it. "guided" gives
-            the level and the slopes a λ each, from how the sources differ among themselves. "cp"
-            is the paper's rule. The default is "cp" for a linear model without surrogates, whose
-            sources are rows and whose target labels identify every term, and "guided" otherwise
-            or with candidates.
+            the level and the slopes a λ each, from how the sources differ among themselves. It is
+            the default. "cp" is the paper's rule. Every rule mixes the same library.
         radius : float, optional
             τ, the largest allowed mean squared gap from the target-only fit, in place of λ.
         estimand : {"guard", "target"}, optional
-            What `conf_int`, `pvalues` and the tests are about: the population GUARD
-            coefficient, or the target's own. The default is "guard", or "target" under the adaptive
-            preset.
+            Which interval `conf_int`, `pvalues` and the tests use. "target", the default, is the
+            exact one about the target's own estimate. "guard" is the screened union about GUARD's,
+            and the default of the paper's preset. The summary shows both.
         outcome_learner : scikit-learn regressor, optional
             Fits E[Y | X] in each source. The default is an additive ridge, then xgboost. With a
             family, a 0/1 outcome may have a classifier.
@@ -344,12 +340,12 @@ class GUARD:
             The Bayesian bootstrap draws behind the intervals.
         retune : bool
             Choose λ again in each draw.
-        preset : {None, "adaptive", "paper"}
-            ``"adaptive"`` is the fit that we recommend. It takes the guided rule, carries each
-            source only as far as that matters, has exact intervals for the target, and does not
-            depend on the order of the rows. ``"paper"`` takes every step as published.
+        preset : {"adaptive", "paper"}, optional
+            ``"adaptive"``, the default, carries each source only as far as that matters, takes the
+            guided rule, and does not depend on the order of the rows. ``"paper"`` takes every step
+            as published.
         bias_correction : bool
-            Correct V for error in the nuisance fits.
+            Carry every source in full, correct V for error in the nuisance fits, and take Cp.
         rng : int, Generator or None
             The seed. A Generator, or None, supplies one, which the summary prints.
         n_jobs : int, optional
@@ -364,29 +360,18 @@ class GUARD:
         """
         learners = outcome_learner, ratio_learner
         described = (None if learner is None else repr(learner) for learner in learners)
+        preset = "adaptive" if preset is None else preset
         options = Options(
             n_folds, n_repeats, n_draws, preset, bias_correction, seed_of(rng), *described
         )
-        study = self._inputs.study
-        if len(study.labels) == 1:
-            raise InputError(
-                f"There is no source to borrow from: the target {listing(study.labels)} is the "
-                "only "
-                "domain in use. Use baselines.target_only(model), or with surrogates "
-                "baselines.prediction_powered(model). If the data hold others, name them by "
-                "domain=."
-            )
         if estimand is None:
-            estimand = "target" if options.adaptive else "guard"
+            estimand = "guard" if preset == "paper" else "target"
         one_of("estimand", estimand, ESTIMANDS)
-        if study.has_candidates and options.follows_paper:
-            option = "preset='paper'" if preset else "bias_correction=True"
-            raise InputError(f"{option} follows the paper, which has no candidates. Leave one out.")
-        tuning = Tuning.from_arguments(penalty, radius, retune, default_rule(study, options))
+        tuning = Tuning.from_arguments(penalty, radius, retune, follows_paper=options.follows_paper)
         tuning.check_options(options)
         settings = Settings(options, tuning, estimand, learners, n_jobs, progress, self._memory)
         with one_blas_thread():
-            inputs = self._inputs.by_content() if options.adaptive else self._inputs
+            inputs = self._inputs.by_content()
             record = run_stages(inputs, settings, self._carry)
         announce(record.doubts)
         model = self if inputs is self._inputs else model_from(inputs, type(self))

@@ -14,7 +14,7 @@ from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats._version import __version__
 from guardstats.aggregation.guide.forecast import Forecast
-from guardstats.aggregation.guide.gate import Guide
+from guardstats.aggregation.guide.point import Guide
 from guardstats.aggregation.mixture import Block, Mixture, choose_mixture
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.formula.recipe import Recipe

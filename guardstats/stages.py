@@ -8,7 +8,7 @@ import numpy as np
 
 from guardstats._typing import Array
 from guardstats.aggregation.guide.forecast import Forecast
-from guardstats.aggregation.guide.gate import guide_to_keep
+from guardstats.aggregation.guide.point import guide_to_keep
 from guardstats.aggregation.mixture import choose_mixture
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.inputs import Inputs
@@ -60,7 +60,7 @@ def _one_outcome(
     if supplier:
         carried = supplier(procedure, inputs)
     else:
-        if options.adaptive:
+        if not procedure.as_published:
             study, numbers = in_order_of_content(study)
         carried = procedure.carry(study, settings.n_jobs, settings.progress)
     library, evidence = procedure.library(study, carried, settings.n_jobs)
@@ -77,6 +77,6 @@ def _one_outcome(
         union=screen_draws(library, mixture),
         estimand=settings.estimand,
         guide=guide,
-        forecast=Forecast.of(library) if options.adaptive else None,
+        forecast=Forecast.of(library) if library.has_sources else None,
     )
     return record, lambda: Influences.of(study, carried.fits), numbers

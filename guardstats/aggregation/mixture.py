@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.aggregation.guide.gate import Guide, find_guide
+from guardstats.aggregation.guide.point import Guide, find_guide
 from guardstats.aggregation.radius import penalty_for_radius
 from guardstats.aggregation.simplex import (
     Path,
@@ -61,6 +61,9 @@ class Mixture:
 
 def choose_mixture(library: Library, tuning: Tuning, guide: Guide | None = None) -> Mixture:
     """Set λ, and solve for the weights. `guide` is the library's, if it was found already."""
+    if not library.has_sources:
+        path = trace_path(library.uncertainty, library.distance, np.array([np.inf]))
+        return Mixture(tuning, (Block(np.eye(len(library.target)), np.ones(1), np.inf, 0.0, path),))
     if tuning.rule == "guided":
         return _guided_mixture(library, tuning, guide or find_guide(library))
     if not library.labels.identify_all:
@@ -70,7 +73,8 @@ def choose_mixture(library: Library, tuning: Tuning, guide: Guide | None = None)
             "given penalty or radius need. Use penalty='guided', label more rows, or drop terms."
         )
     uncertainty, distance = library.uncertainty, library.distance
-    path = trace_path(uncertainty, distance)
+    eligible = eligible_domains(library, None)
+    path = trace_path(uncertainty, distance, eligible=eligible)
     radius = tuning.value if tuning.rule == "radius" else None
     if radius is not None:
         penalty = penalty_for_radius(uncertainty, distance, radius)
@@ -78,7 +82,7 @@ def choose_mixture(library: Library, tuning: Tuning, guide: Guide | None = None)
         penalty = tuning.value
     else:
         penalty = float(path.penalties[least_loss(path.cp)])
-    weights = penalized_weights(uncertainty, distance, penalty)
+    weights = penalized_weights(uncertainty, distance, penalty, eligible)
     radius = float(quadratic(distance, weights)) if radius is None else radius
     return Mixture(tuning, (Block(np.eye(len(library.target)), weights, penalty, radius, path),))
 
@@ -94,10 +98,10 @@ def _completed(library: Library, guide: Guide) -> Library:
 def eligible_domains(observed: Library, guide: Guide | None) -> Array:
     """Mark the domains, (k,), that can take weight.
 
-    A target with no label cannot. Nor can an outlying source, unless it is nearer to the guide than
-    half of the sources that are not outlying.
+    A target with no label cannot, nor a source that lends no direction. Nor can an outlying source,
+    unless it is nearer to the guide than half of the sources that are not outlying.
     """
-    eligible = np.ones(len(observed.sources.outlying), dtype=bool)
+    eligible = np.einsum("kpp->k", observed.unborrowed) < len(observed.target) - 0.5
     eligible[0] = observed.labels.count > 0
     if guide is not None:
         gaps = np.linalg.norm(observed.offsets.T - guide.step, axis=1)

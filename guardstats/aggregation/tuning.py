@@ -18,12 +18,12 @@ class Tuning:
 
     @classmethod
     def from_arguments(
-        cls, penalty: Any, radius: Any, retune: bool, default: str = "cp"
+        cls, penalty: Any, radius: Any, retune: bool, *, follows_paper: bool = False
     ) -> "Tuning":
         """Check the three arguments together."""
         one_of("retune", retune, (False, True))
         if penalty is None:
-            penalty = "cp" if retune or radius is not None else default
+            penalty = "cp" if retune or radius is not None or follows_paper else "guided"
         rule = penalty if isinstance(penalty, str) and penalty in ("cp", "guided") else "penalty"
         if radius is not None and rule != "cp":
             raise InputError("Give penalty or radius, not both: each determines the other.")
@@ -41,7 +41,7 @@ class Tuning:
     def check_options(self, options: Options) -> None:
         """Refuse the guided rule on a library that was built for the paper's."""
         if self.rule == "guided" and options.follows_paper:
-            option = "preset='paper'" if options.preset else "bias_correction=True"
+            option = "preset='paper'" if options.preset == "paper" else "bias_correction=True"
             raise InputError(
                 f"{option} follows the paper, and the guided rule is not the paper's. Fit without "
                 "one or the other."

@@ -1,4 +1,4 @@
-"""The way in which a source's column is made, as an object that the family or a preset chooses."""
+"""The way in which a source's column is made, as an object that the family chooses."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -11,16 +11,14 @@ import numpy as np
 from guardstats._parallel import in_threads
 from guardstats.design.study import Domain, Study
 from guardstats.dml.columns.fitted import model_of_fit
-from guardstats.dml.columns.parts import OutcomeModel
+from guardstats.dml.columns.parts import Column, OutcomeModel
 from guardstats.dml.columns.reweighting import Overlap, model_of_rows, target_span
 from guardstats.dml.columns.shrinkage import own_fit, shrunk_column
 from guardstats.dml.columns.solve import Columns, estimate_columns, labels_column
 from guardstats.dml.columns.surrogates import with_surrogates
 from guardstats.dml.crossfit import Nuisances
 from guardstats.dml.learners.outcome import OutcomeLearner, additive_then_trees
-from guardstats.dml.library.assembly import source_moments
 from guardstats.dml.library.average import own_average
-from guardstats.dml.library.covariance import Moments
 from guardstats.dml.library.library import OwnAverage
 from guardstats.dml.samples import labeled_sample
 from guardstats.families.family import Family
@@ -32,24 +30,14 @@ from guardstats.samples.rows import Population, Sample
 class Carried:
     """The sources with rows, carried to the target: all the work that its labels have no part in.
 
-    `moments` is their labels' part of C and of the draws, if that has been set aside. `fits` are
-    the working model's fits to the sources' own labels, as columns that are steps from zero.
+    `fits` are the working model's fits to the sources' own labels, as columns that are steps from
+    zero. A source that has none is carried in full.
     """
 
     nuisances: Nuisances
     models: list[OutcomeModel]
     overlaps: list[Overlap]
-    moments: Moments | None = None
-    fits: Sequence[Any] = ()
-
-    def for_reuse(self, study: Study, n_draws: int, seed: int) -> "Carried":
-        """Set the moments aside too, unless a link, shared units or shrinkage would change them."""
-        if (
-            not (study.family.linear and study.sampling.independent_rows and self.models)
-            or self.fits
-        ):
-            return self
-        return replace(self, moments=source_moments(study, self.models, n_draws, seed))
+    fits: Sequence[Any]
 
 
 class Carrier:
@@ -60,21 +48,18 @@ class Carrier:
 
     refusal: ClassVar[str] = ""
 
-    def shrinking(self) -> "Carrier":
-        """Give the carrier that carries a source only as far as that matters."""
-        return ShrinkingCarrier()
-
     def outcome_learner(self, family: Family) -> OutcomeLearner:
         """Give the default learner of E[Y | X]."""
         return partial(additive_then_trees, family=family)
 
     def carry(self, study: Study, nuisances: Nuisances, n_jobs: int | None) -> Carried:
-        """Reweight each source's rows. No target label is used."""
+        """Reweight each source's rows, and fit its own labels. No target label is used."""
         learned = study.for_learners()
         span = target_span(learned)
         parts = list(zip(learned.sources, study.sources, nuisances.transports, strict=True))
         found = list(in_threads(lambda of: model_of_rows(learned, span, *of), parts, n_jobs))
-        return Carried(nuisances, [model for model, _ in found], [overlap for _, overlap in found])
+        fits = list(in_threads(partial(own_fit, study), study.sources, n_jobs))
+        return Carried(nuisances, [of[0] for of in found], [of[1] for of in found], fits)
 
     def columns(
         self, study: Study, sample: Sample, regression: Regression, carried: Carried
@@ -83,7 +68,9 @@ class Carrier:
         rows, weights = study.for_learners().population(), study.target.weights
         fitted = [model_of_fit(study.family, source, rows, weights) for source in study.fitted]
         columns = estimate_columns(study, rows, sample, regression, carried.models + fitted)
-        return with_surrogates(study, columns, carried.models) if study.surrogates else columns
+        if study.surrogates:
+            columns = with_surrogates(study, columns, carried.models)
+        return _shrunk(study, columns, carried.fits)
 
     def own_average(
         self, study: Study, sample: Sample, rows: Population, fit: Regression
@@ -101,28 +88,17 @@ class Carrier:
         return None
 
 
-class ShrinkingCarrier(Carrier):
-    """A column between the source's own fit and the one from double machine learning."""
-
-    def carry(self, study: Study, nuisances: Nuisances, n_jobs: int | None) -> Carried:
-        """Fit the working model to each source, too."""
-        fits = list(in_threads(partial(own_fit, study), study.sources, n_jobs))
-        return replace(super().carry(study, nuisances, n_jobs), fits=fits)
-
-    def columns(
-        self, study: Study, sample: Sample, regression: Regression, carried: Carried
-    ) -> Columns:
-        """Shrink each column, in the target's metric at the mean of the sources' own fits."""
-        columns = super().columns(study, sample, regression, carried)
-        if not (steps := [fit.step for fit in carried.fits if fit is not None]):
-            return columns
-        root = study.family.metric(columns.population, np.mean(steps, axis=0))
-        about = study, columns.carried, root.T @ root, columns.regression.coefficients
-        sources = [
-            column if fit is None else shrunk_column(*about, column, fit)
-            for column, fit in zip_longest(columns.sources, carried.fits)
-        ]
-        return replace(columns, sources=sources)
+def _shrunk(study: Study, columns: Columns, fits: Sequence[Column | None]) -> Columns:
+    """Shrink each column to its source's own fit, in the target's metric at the mean of those."""
+    if not (steps := [fit.step for fit in fits if fit is not None]):
+        return columns
+    root = study.family.metric(columns.population, np.mean(steps, axis=0))
+    about = study, columns.carried, root.T @ root, columns.regression.coefficients
+    sources = [
+        column if fit is None else shrunk_column(*about, column, fit)
+        for column, fit in zip_longest(columns.sources, fits)
+    ]
+    return replace(columns, sources=sources)
 
 
 def target_columns(study: Study) -> Columns:

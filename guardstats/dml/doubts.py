@@ -16,7 +16,6 @@ from guardstats.dml.columns.reweighting import Overlap
 from guardstats.dml.columns.solve import Columns
 from guardstats.dml.crossfit import Transport
 from guardstats.dml.library.library import Library
-from guardstats.families.family import count_rarer
 from guardstats.fitting.regression import Regression
 
 _FEW_SOURCE_CLUSTERS = 20
@@ -135,6 +134,8 @@ def fold_doubts(study: Study, transports: Sequence[Transport]) -> tuple[Doubt, .
 
 def outlier_doubts(study: Study, columns: Columns, library: Library) -> tuple[Doubt, ...]:
     """Doubt the outlying sources, unless poor overlap or their own error explains them."""
+    if not library.sources.outlying.any():
+        return ()
     gaps = library.offsets.T - np.median(library.offsets.T[1:], axis=0)
     beyond_error = (gaps**2).sum(axis=1) > 9 * np.diag(library.uncertainty)
     doubted = np.array([False, *(column.support.doubted for column in columns.sources)])
@@ -178,20 +179,6 @@ def _borrowing_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]
     )
 
 
-def _event_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
-    family = study.family
-    # A constant outcome has its own warning, and a floor lengthens the intervals instead.
-    if family.floors_errors or regression.floor.size or not regression.degrees_of_freedom:
-        return ()
-    rarer = count_rarer(study.target.outcome, family.edges)
-    return doubt(
-        exceptions.FewLabelsWarning,
-        [f"{rarer} for {regression.rank} coefficients"] if 0 < rarer < regression.rank else [],
-        "The target's labels hold few events, or few non-events: {}. Its 'target' intervals may be "
-        "too short. Label more rows, or drop terms.",
-    )
-
-
 def target_doubts(
     study: Study, regression: Regression, size: float, balance: Balance
 ) -> tuple[Doubt, ...]:
@@ -200,7 +187,6 @@ def target_doubts(
     few = size < n_labeled / 2 and size < max(50, 5 * study.n_terms)
     return (
         _borrowing_doubts(study, regression)
-        + _event_doubts(study, regression)
         + (leverage_doubts(regression) if n_labeled > study.n_terms else ())
         + doubt(
             exceptions.FewLabelsWarning,

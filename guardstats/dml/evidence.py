@@ -86,6 +86,7 @@ def gather_evidence(
         "max_ratio": [np.nan, *(s.ratio.max() for s in sources)],
         "r_squared": [np.nan, *map(_r_squared, learned.sources, sources)],
         **own,
+        "carried": [np.nan, *(column.carried for column in columns.sources[: len(sources)])],
     }
     for name in table:
         table[name] += [getattr(source, name, 0) for source in study.fitted]

@@ -35,7 +35,7 @@ class Options:
     n_folds: int = 2
     n_repeats: int = 1
     n_draws: int = 50
-    preset: str | None = None
+    preset: str | None = "adaptive"
     bias_correction: bool = False
     seed: int = 0
     outcome_learner: str | None = None
@@ -47,16 +47,6 @@ class Options:
         one_of("preset", self.preset, (None, "adaptive", "paper"))
         one_of("bias_correction", self.bias_correction, (False, True))
         object.__setattr__(self, "bias_correction", bool(self.bias_correction))
-        if self.adaptive and self.bias_correction:
-            raise InputError(
-                "bias_correction=True follows the paper, and preset='adaptive' is not the paper's. "
-                "Leave out one or the other."
-            )
-
-    @property
-    def adaptive(self) -> bool:
-        """Whether the preset is ours."""
-        return self.preset == "adaptive"
 
     @property
     def follows_paper(self) -> bool:
@@ -66,18 +56,13 @@ class Options:
 
 @dataclass(frozen=True)
 class Procedure:
-    """How to cross-fit, and how to go from the nuisance fits to the library.
-
-    If it is `adaptive`, the guide always takes the labels' exact likelihood, and the target's own
-    errors have a floor when events are few.
-    """
+    """How to cross-fit, and how to go from the nuisance fits to the library."""
 
     plan: Plan
     carrier: Carrier
     as_published: bool
     n_draws: int
     bias_correction: bool
-    adaptive: bool = False
 
     def carry(
         self, study: Study, n_jobs: int | None = None, progress: bool | None = False
@@ -101,22 +86,21 @@ class Procedure:
         learned, nuisances = study.for_learners(), carried.nuisances
         sample = labeled_sample(study, study.target, study.root)
         noise = _rough_noise(study, carried.overlaps)
-        regression = regress(study.family, sample, noise, floored=self.adaptive)
+        regression = regress(study.family, sample, noise)
+        if self.as_published or self.bias_correction:
+            # The paper carries every source in full.
+            carried = replace(carried, fits=())
         columns = self.carrier.columns(study, sample, regression, carried)
         draws = self.n_draws, self.plan.seed, n_jobs
         if self.as_published:
             library = estimate_as_published(learned, nuisances, regression, *draws)
         else:
-            library = assemble_library(study, columns, *draws, carried.moments)
+            library = assemble_library(study, columns, *draws)
         _require_evidence(study, library)
-        labeled = target_rows(study, sample, library, always_exact=self.adaptive)
+        labeled = target_rows(study, sample, library)
         average = self.carrier.own_average(study, sample, *columns.imputation)
         library = replace(library, rows=labeled, average=average)
         evidence = gather_evidence(study, self.carrier, carried, columns, library)
-        if self.adaptive:
-            shares = [column.carried for column in columns.sources[: len(study.sources)]]
-            shares = [np.nan, *shares, *[np.nan] * len(study.fitted)]
-            evidence = replace(evidence, domains=evidence.domains | {"carried": np.array(shares)})
         if not self.bias_correction:
             return library, evidence
         doubtful = np.array(
@@ -126,15 +110,6 @@ class Procedure:
             learned, nuisances, library, doubtful, self.plan.first_row, not self.as_published
         )
         return library, replace(evidence, doubts=evidence.doubts + doubts)
-
-
-def default_rule(study: Study, options: Options) -> str:
-    """Give Cp wherever the paper defines the fit, and the guided rule elsewhere."""
-    is_defined = (
-        study.family.linear and study.identified and not (study.fitted or study.surrogate_names)
-    )
-    is_defined = is_defined and not options.adaptive
-    return "cp" if options.follows_paper or (is_defined and not study.has_candidates) else "guided"
 
 
 def choose_procedure(
@@ -167,18 +142,14 @@ def choose_procedure(
     if ratio_learner is not None:
         check_estimator(ratio_learner, "ratio_learner", "predict_proba", study.weighted)
         plan = replace(plan, odds_learner=Classifier(ratio_learner))
-    return Procedure(
-        plan,
-        carrier.shrinking() if options.adaptive else carrier,
-        options.preset == "paper",
-        options.n_draws,
-        options.bias_correction,
-        options.adaptive,
-    )
+    as_published = options.preset == "paper"
+    return Procedure(plan, carrier, as_published, options.n_draws, options.bias_correction)
 
 
 def _require_plain_sampling(study: Study, option: str) -> None:
     used = {
+        "no source": len(study.labels) == 1,
+        "candidates": study.has_candidates,
         f"family={study.family.name!r}": not study.family.linear,
         "fitted_sources": bool(study.fitted),
         "surrogates": bool(study.surrogate_names),
@@ -217,6 +188,14 @@ def _require_evidence(study: Study, library: Library) -> None:
     if unknown.size:
         involved = involved_terms(library.root, unknown)
         terms = listing(study.names[j] for j in involved)
+        if not library.has_sources:
+            if not study.is_worth_naming(0, unknown):
+                return
+            raise InputError(
+                f"The target's {study.target.n_labeled:,} label(s) do not identify {terms}, and "
+                "there is no source to borrow from. Label more rows, merge levels or drop terms; "
+                "or if the data hold other populations, name them by domain=."
+            )
         if not study.is_worth_naming(len(study.domains), unknown):
             raise InputError(
                 f"Nothing identifies {terms}: the target has no follow-up there, and no source "

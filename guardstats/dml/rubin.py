@@ -62,6 +62,7 @@ def _in_coordinates(library: Library, root: Array) -> Library:
         ),
         unborrowed=np.array([span @ span.T for span in spans]),
         surrogates=library.surrogates and library.surrogates.in_metric(to_metric),
+        pull=to_metric @ library.pull,
         constant=None if library.constant is None else to_metric @ library.constant,
     )
 
@@ -120,6 +121,7 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
         uncertainty=within,
         draws=Draws(in_turn("uncertainty"), first.draws.distance, shifts=in_turn("shifts")),
         unborrowed=(vectors * (values > 0.5)[:, None]) @ vectors.mT,
+        pull=mean("pull"),
         labels=labels,
         sources=SourceFacts(
             mean("sources.outlying") > 0.5,

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from guardstats._typing import Array
 from guardstats.families.family import Family, Poisson
 from guardstats.fitting.newton import maximum_likelihood
 from guardstats.fitting.rank import split_directions
@@ -14,6 +15,21 @@ from guardstats.samples.rows import Sample
 _SPARE_EVENTS = 5
 # With a dispersion of over this many of its smallest steps, an outcome is an amount, not a count.
 _MOST_STEPS = 10
+_REFUTED = 0.001
+
+
+def has_larger_events(source: Array, target: Array) -> bool:
+    """Say whether a source's outcomes come in lumps that the target's refute, as in other units.
+
+    The dispersion of rare events is about their size. The target's d events all fall under the
+    source's 0.001^(1/d) quantile with the chance 0.001. That quantile is multiplied by the source's
+    share of zeros, since counts that are never zero may simply have a higher mean.
+    """
+    events, n_seen = source[source > 0], np.count_nonzero(target)
+    if not (len(events) and n_seen):
+        return False
+    size = np.quantile(events, _REFUTED ** (1 / n_seen))
+    return bool(size * np.mean(source == 0) > target.max())
 
 
 def _own_fit(family: Family, sample: Sample) -> tuple[bool, float]:
@@ -45,7 +61,7 @@ def with_event_size(family: Family, domains: Iterator[Sample], fitted: list[floa
     if not separated:
         return family
     if not dispersion > 0:
-        sources = list(domains)
+        sources = [s for s in domains if not has_larger_events(s.outcome, target.outcome)]
         others = [d for d in [_own_fit(family, source)[1] for source in sources] + fitted if d > 0]
         if others and not any(sample.outcome.any() for sample in (target, *sources)):
             # No outcome shows the size of an event.

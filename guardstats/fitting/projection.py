@@ -59,7 +59,7 @@ def project(
     family: Family, rows: Population, equations: Sequence[Equation], origin: Array
 ) -> list[Root]:
     """Solve each equation over whitened rows, as a step from the `origin`."""
-    if not family.linear:
+    if not (family.linear and equations):
         return [_solve(family, rows, equation, origin) for equation in equations]
     # Measuring from the origin keeps a large mean of Y out of every sum.
     gaps = np.column_stack([equation.mean for equation in equations])

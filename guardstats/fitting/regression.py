@@ -95,7 +95,6 @@ def regress(
     noise: float | None = None,
     *,
     always_firth: bool = True,
-    floored: bool = False,
 ) -> Regression:
     """Fit, with influence rows (AᵀWA − A_gᵀW_gA_g)⁻¹ A_gᵀ e_g, where W is the weights times g′.
 
@@ -105,7 +104,7 @@ def regress(
     without `always_firth`, by maximum likelihood unless the outcome is separated.
 
     A family may put a floor under the covariance from d events: the model's, times
-    (2d + p) / (2d + 1). If `floored`, any other has that floor up to d = p, fading out by d = 2p.
+    (2d + p) / (2d + 1). Any other has that floor up to d = p, fading out by d = 2p.
     """
     noise = family.plausible_dispersion(family.firth_unit if noise is None else noise)
     if always_firth:
@@ -151,7 +150,7 @@ def regress(
     scores = sample.sampling.jackknifed(scores, basis, residuals * scale, sample.units)
     bread, floor = linalg.solve_triangular(root, span.T, trans="T"), np.zeros((0, rank))
     n_events = count_rarer(sample.outcome, family.edges)
-    height = (2 - n_events / max(rank, 1)) if floored else 0.0
+    height = 2 - n_events / max(rank, 1)
     height = float(not is_large) if family.floors_errors else height
     if height > 0 and always_firth and rank:
         # Firth's half events are no information, and a few events give a sandwich too small.

@@ -11,7 +11,7 @@ from scipy import special
 from guardstats._arguments import error_level, one_of
 from guardstats._doubts import Doubt, announce, collecting, doubt, label_text, listing, note
 from guardstats._typing import Array
-from guardstats.aggregation.guide.gate import Guide, exact_share
+from guardstats.aggregation.guide.point import Guide
 from guardstats.design.formula.roles import read_role
 from guardstats.design.sample.rows import read_weights
 from guardstats.dml.library.library import Library, OwnAverage
@@ -56,7 +56,6 @@ class TargetPart:
     constant: Array
     influence: Array
     guided: bool = False
-    exact_share: float = 0.0
     corrected: float | None = None
     borrows_shape: bool = False
     observed: OwnAverage | None = None
@@ -67,7 +66,7 @@ class TargetPart:
         own, freedom = library.covariance[0, :, 0], library.labels.degrees_of_freedom
         constant = np.asarray(library.constant)
         part = cls(library.average, library.target, own, freedom, constant, influence)
-        return part if guide is None else replace(part, guided=True, exact_share=guide.exact_share)
+        return part if guide is None else replace(part, guided=True)
 
     def share(self, linked: Estimates) -> float:
         """Give the target's share in the level of one estimate."""
@@ -96,11 +95,8 @@ class TargetPart:
             pull = fit.family.link(target_means(of).values.item()) - own.center
             return linked.values.item() - self.share(linked) * pull
 
-        approximate = less_pull(replace(fit, coefficients=self.column))
         exact = less_pull(self.with_own_level(fit)) if self.corrected is None else self.corrected
-        gap = np.clip(2 * self.share(linked), 1, 2) * abs(exact - approximate)
-        share = max(self.exact_share, exact_share(gap / max(error, 1e-150)))
-        return replace(linked, values=np.array([approximate + share * (exact - approximate)]))
+        return replace(linked, values=np.array([exact]))
 
     def decides(self, linked: Estimates) -> bool:
         """Say whether the fit's average is the target's own."""

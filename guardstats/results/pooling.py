@@ -12,7 +12,7 @@ from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.aggregation.guide.forecast import Forecast
-from guardstats.aggregation.guide.gate import pool_guides
+from guardstats.aggregation.guide.point import pool_guides
 from guardstats.dml.evidence import Evidence
 from guardstats.dml.rubin import pool_libraries
 from guardstats.exceptions import DataWarning, InputError

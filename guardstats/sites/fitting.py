@@ -91,7 +91,7 @@ def fit_each(
     targets : iterable, optional
         The sites to fit; all by default.
     fit_options : dict, optional
-        Arguments of :meth:`GUARD.fit`. The preset is "adaptive", unless you give another or None.
+        Arguments of :meth:`GUARD.fit`.
     n_jobs : int, optional
         joblib workers, which each take whole fits. The results do not depend on it.
     progress : bool, optional
@@ -126,7 +126,7 @@ def fit_each(
         sites = list(dict.fromkeys(find_domain(t, labels, "target") for t in as_list(targets)))
     if not sites:
         raise InputError("There is no site to fit. Check targets, subset and the domain column.")
-    settings: dict[str, Any] = {"preset": "adaptive", "progress": False} | dict(fit_options or {})
+    settings: dict[str, Any] = {"progress": False} | dict(fit_options or {})
     settings["rng"] = seed_of(settings.get("rng", 0))
     about = arguments["family"], arguments["candidates"], settings
     work = _Work(specification, row_args, *about, labels, codes, sources)

@@ -123,7 +123,7 @@ def _keep_guide(record: dict[str, Any]) -> None:
     """
     library, guide = record["library"], record["mixture"]["guide"]
     labels, sources, constant = library["labels"], library["sources"], library["constant"]
-    own_level_replaced, far_level = labels.pop("fit_is_spurious"), sources.pop("level_is_misread")
+    own_level_replaced = labels.pop("fit_is_spurious")
     sources["variances"] = dict.fromkeys(("whole", "trimmed", "sizes"), np.zeros(0))
     record["guide"] = guide
     if guide is None:
@@ -131,14 +131,21 @@ def _keep_guide(record: dict[str, Any]) -> None:
     values, directions = np.linalg.eigh(labels["gram"] * labels["n_labeled"])
     guide["filled"] = directions[:, values < 3 * (1 - 1e-9)]
     guide["refit"] = np.zeros(len(values))
-    guide["exact_share"] = float(own_level_replaced or far_level)
     if own_level_replaced and constant is not None:
         level = constant / np.linalg.norm(constant)
         guide["filled"] = linalg.orth(np.column_stack([guide["filled"], level]), 1e-6)
         guide["refit"] = (guide["step"] @ level) * level
 
 
-_STEPS = (_from_1, _from_2, _from_3)
+def _from_4(content: dict[str, Any]) -> None:
+    """Format 4 did not keep Firth's pull."""
+    for saved in content.get("sites", [content]):
+        record = saved["record"]
+        for one in (record, *([record["companion"]["record"]] if record["companion"] else [])):
+            one["library"]["pull"] = np.zeros_like(one["library"]["target"])
+
+
+_STEPS = (_from_1, _from_2, _from_3, _from_4)
 
 
 def migrate(content: dict[str, Any], version: int) -> dict[str, Any]:

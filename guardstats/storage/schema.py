@@ -9,7 +9,7 @@ import numpy as np
 
 from guardstats._doubts import Doubt
 from guardstats.aggregation.guide.forecast import Forecast
-from guardstats.aggregation.guide.gate import Guide
+from guardstats.aggregation.guide.point import Guide
 from guardstats.aggregation.mixture import Block, Mixture
 from guardstats.aggregation.simplex import Path
 from guardstats.aggregation.tuning import Tuning
@@ -38,7 +38,7 @@ from guardstats.survival.clock import Clock
 from guardstats.survival.hazard import Hazard
 from guardstats.survival.timing import EventTiming
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 TEXT, COUNT, FLAG, ANY = Plain(str), Plain(int), Plain(bool), Plain(object)
 NUMBER = Plain(float, int)
@@ -107,7 +107,7 @@ SURROGATES = {
 }
 LIBRARY = {
     "root": Shaped("p p"),
-    "target": Shaped("p"),
+    "target pull": Shaped("p"),
     "offsets": Shaped("p k"),
     "covariance": Shaped("k p k p"),
     "uncertainty": Shaped("k k"),
@@ -143,7 +143,6 @@ GUIDE = {
     "covariance": Shaped("p p"),
     "filled": Shaped("p filled"),
     "spreads": Shaped("guide_blocks"),
-    "exact_share": NUMBER,
 }
 MIXTURE = {
     "guide": Maybe(Struct(Guide, GUIDE)),

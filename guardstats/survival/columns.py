@@ -38,10 +38,6 @@ class HazardCarrier(Carrier):
         "way. Leave out outcome_learner, preset='paper' and bias_correction."
     )
 
-    def shrinking(self) -> Carrier:
-        """Give itself: its columns are shrunk already."""
-        return self
-
     def outcome_learner(self, family: Family) -> OutcomeLearner:
         return _no_learner
 

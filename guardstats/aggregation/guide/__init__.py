@@ -1,5 +1,5 @@
 """The guide: a Bayesian prediction of the target's coefficients, toward which λ is chosen.
 
 `prior` is what the sources predict, `likelihood` is what the target's labels add, and `posterior`
-joins the two. `gate` chooses between the quadratic and the exact likelihood, and gives the `Guide`.
+joins the two. `point` takes the likelihood that suits the model, and gives the `Guide`.
 """

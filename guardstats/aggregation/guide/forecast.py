@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.aggregation.guide.gate import residual_deviation
 from guardstats.aggregation.guide.likelihood import Quadratic
+from guardstats.aggregation.guide.point import residual_deviation
 from guardstats.aggregation.guide.posterior import update
 from guardstats.aggregation.guide.prior import SourcePrior
 from guardstats.dml.library.library import Library

@@ -115,7 +115,7 @@ class Exact:
     unit : float
         s.
     surrogates : Quadratic
-        What surrogates add to it.
+        The information that surrogates add to it.
     pilot : Quadratic
         The expansion at the pilot, from which Newton's method starts.
     """
@@ -135,8 +135,17 @@ class Exact:
 
         In the `flat` directions, (p, r), nothing else bounds the coefficients. If the labels are
         separated there, they get Firth's half events, so that a finite maximum exists.
+
+        Surrogates move the maximum to β̂₀, less Firth's pull. So the outcomes are replaced by that
+        fit's means. A linear term would move it too, but could outgrow a likelihood of few events,
+        whose slope is bounded, and leave no maximum at all.
         """
-        sample = firth_rows(rows.family, rows.sample, flat)
+        sample, added = rows.sample, _surrogate_term(library, unit).information
+        if library.surrogates is not None:
+            sample = replace(
+                sample, outcome=rows.family.mean(sample.offset + sample.design @ library.pull)
+            )
+        sample = firth_rows(rows.family, sample, flat)
         weights = sample.weights / (library.labels.design_effect * unit**2)
         return cls(
             rows.family,
@@ -145,7 +154,7 @@ class Exact:
             weights,
             sample.offset,
             unit,
-            _surrogate_term(library, unit),
+            Quadratic(added, added @ library.pull / unit),
             at_the_pilot(library, unit),
         )
 
@@ -158,18 +167,6 @@ class Exact:
         value = self.weights @ (self.outcome * change - family.cumulant(self.offset + change))
         constant = value - (gradient + matrix @ point / 2) @ point
         return Quadratic(matrix, gradient + matrix @ point, constant) + self.surrogates
-
-    def divergence(self, point: Array, other: Array) -> float:
-        """Give the deviance of the total that `other` expects, if it were as `point` expects.
-
-        With m and m′ the two mean predictions, and η and η′ their links, that is
-        2Σw (b(η′) − b(η) − m(η′ − η)). Its root is about m′ − m, in errors of the labels' mean.
-        """
-        family, total = self.family, self.weights.sum()
-        linear = np.array([self.offset + self.design @ (self.unit * v) for v in (point, other)])
-        means = family.mean(linear) @ self.weights / total
-        links = family.link(means)
-        return max(2 * total * np.diff(family.cumulant(links) - means[0] * links).item(), 0.0)
 
     def maximise(
         self, mean: Array, covariance: Array, point: Array, local: Quadratic

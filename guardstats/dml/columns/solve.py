@@ -22,6 +22,7 @@ from guardstats.dml.columns.separated import penalised_column, with_separated_di
 from guardstats.dml.columns.unborrowed import target_projection, unknown_directions
 from guardstats.dml.library.library import REFUTED_ALPHA
 from guardstats.families.family import Family
+from guardstats.fitting.event_size import has_larger_events
 from guardstats.fitting.projection import Equation, Root, project
 from guardstats.fitting.regression import Regression
 from guardstats.samples.rows import Population, Sample
@@ -83,7 +84,8 @@ def estimate_columns(
     """Solve mean₀ A(m̂_ℓ − g(Aᵀβ)) + mean_ℓ ŵA(Y − m̂_ℓ) = 0 for each source's β̂_ℓ."""
     if any(model.support.not_estimated().size for model in models):
         regression = regression.levelled(sample, study.constant(study.root))
-    sources = _source_columns(study.family, rows, models, regression)
+    origin = regression.coefficients
+    sources = _source_columns(study.family, rows, models, sample, origin)
     rootless = [column.support.not_estimated(Cause.ROOTLESS).size > 0 for column in sources]
     spans = [
         target_projection(study.root, study.specific_axes, c.support.not_estimated())
@@ -95,11 +97,11 @@ def estimate_columns(
             replace(model, correction=np.zeros(study.n_terms)) if has_none else model
             for model, has_none in zip(models, rootless, strict=True)
         ]
-        sources = _source_columns(study.family, rows, models, regression)
+        sources = _source_columns(study.family, rows, models, sample, origin)
     sources = with_separated_directions(study, regression, sources)
     sharing = [k for k, column in enumerate(sources) if column.penalised.size]
     for k in sharing:
-        labels, origin = cast(Sample, models[k].residuals), regression.coefficients
+        labels = cast(Sample, models[k].residuals)
         sources[k] = penalised_column(study.family, sources[k], labels, origin, len(sharing))
     population = Population(rows.design, study.target.weights, study.target.offset)
     return Columns(population, rows, sample, regression, labels_column(regression), sources)
@@ -152,10 +154,8 @@ def _trimmed_dispersion(family: Family, sample: Sample, mean: Array, n_labels: i
 
 
 def _source_columns(
-    family: Family, rows: Population, models: Sequence[OutcomeModel], target: Regression
+    family: Family, rows: Population, models: Sequence[OutcomeModel], labels: Sample, origin: Array
 ) -> list[Column]:
-    origin = target.coefficients
-
     def column(model: OutcomeModel, root: Root) -> Column:
         own, tails, inestimable = model.residuals, np.full(2, np.nan), model.support.inestimable
         if not isinstance(own, Sample):
@@ -163,7 +163,9 @@ def _source_columns(
         else:
             mean = family.predict(own, origin + root.step)
             dispersion = family.dispersion(own.outcome, mean, own.weights)
-            trimmed = _trimmed_dispersion(family, own, mean, target.n_labels)
+            trimmed = _trimmed_dispersion(family, own, mean, len(labels.outcome))
+            if family.edges and has_larger_events(own.outcome, labels.outcome):
+                dispersion = trimmed = np.nan
             losses = (own.outcome - mean) ** 2, family.deviance(own.outcome, mean)
             tails = np.array([np.mean((v / v.mean()) ** 2) if v.any() else np.nan for v in losses])
         return Column(

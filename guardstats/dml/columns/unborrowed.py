@@ -29,6 +29,6 @@ def unknown_directions(unidentified: Array, projections: Sequence[Array | None])
     They are U times the null space of Uᵀ Σ_ℓ(I − Π_ℓ) U.
     """
     identity = np.eye(len(unidentified))
-    borrowed = sum(identity if p is None else identity - p for p in projections)
+    borrowed = sum((identity if p is None else identity - p for p in projections), 0 * identity)
     values, vectors = np.linalg.eigh(unidentified.T @ borrowed @ unidentified)
     return unidentified @ vectors[:, values < 1e-10]

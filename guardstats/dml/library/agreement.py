@@ -44,7 +44,8 @@ def source_dispersion(family: Family, columns: Columns, variances: SourceVarianc
         return variances.pooled(known)
     if family.fixed_dispersion:
         return 1.0
-    if not 1 < len(sample.outcome) < sample.design.shape[1] + 10:
+    has_table = any(not len(source.errors.units) for source in columns.sources)
+    if not has_table or not 1 < len(sample.outcome) < sample.design.shape[1] + 10:
         return np.nan
     # Tables carry no residual variance. The target's residuals from them stand in.
     step = np.mean([source.step for source in columns.sources], axis=0)
@@ -60,7 +61,9 @@ def source_tails(columns: Columns) -> Array:
     return np.median(known, axis=0) if known else np.full(2, np.nan)
 
 
-def link_unit(family: Family, columns: Columns, dispersion: float, constant: Array | None) -> float:
+def _link_unit(
+    family: Family, columns: Columns, dispersion: float, constant: Array | None
+) -> float:
     """Give one unit of the linear predictor, from the least dispersion that is known."""
     regression = columns.regression
     if np.isnan(dispersion) and regression.n_rows <= regression.rank:
@@ -71,12 +74,17 @@ def link_unit(family: Family, columns: Columns, dispersion: float, constant: Arr
     return np.sqrt(family.link_variance(np.fmin(dispersion, regression.dispersion)))
 
 
-def outlying_sources(sources: Sequence[Column], constant: Array | None, unit: float) -> Array:
+def outlying_sources(
+    family: Family, columns: Columns, dispersion: float, constant: Array | None
+) -> Array:
     """Mark the sources that are far from most others, while those agree.
 
-    `unit` is one unit of the link. Far in the level alone is no sign of a fault, so the slopes
-    must stand out too, unless the source is doubted already.
+    Far in the level alone is no sign of a fault, so the slopes must stand out too, unless the
+    source is doubted already.
     """
+    if not (sources := columns.sources):
+        return np.zeros(0, dtype=bool)
+    unit = _link_unit(family, columns, dispersion, constant)
     whole = _typical_distances(sources, np.zeros((len(sources[0].step), 0)))
     slopes = whole if constant is None else _typical_distances(sources, constant[:, None])
     doubted = np.array([source.support.doubted for source in sources])
@@ -130,11 +138,10 @@ def pilot(family: Family, columns: Columns, outlying: Array, constant: Array | N
 
     If the labels would be misread by an expansion there, give their own fit instead.
     """
-    sample, regression, center = (
-        columns.sample,
-        columns.regression,
-        _sources_mean(columns, outlying),
-    )
+    sample, regression = columns.sample, columns.regression
+    if not columns.sources:
+        return regression.coefficients
+    center = _sources_mean(columns, outlying)
     if len(sample.outcome) == 0:
         return center
     if constant is not None:

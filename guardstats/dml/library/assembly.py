@@ -10,18 +10,17 @@ from guardstats._seeds import Stream, generator
 from guardstats._typing import Array
 from guardstats.design.geometry import whiten
 from guardstats.design.study import Study
-from guardstats.dml.columns.parts import Column, Errors, OutcomeModel
+from guardstats.dml.columns.parts import Column, Errors
 from guardstats.dml.columns.solve import Columns, TargetImputation
 from guardstats.dml.columns.unborrowed import target_projection
 from guardstats.dml.library.agreement import (
-    link_unit,
     outlying_sources,
     pilot,
     source_dispersion,
     source_tails,
     source_variances,
 )
-from guardstats.dml.library.covariance import Moments, accumulate
+from guardstats.dml.library.covariance import accumulate
 from guardstats.dml.library.derived import centred, stratum_totals, with_errors
 from guardstats.dml.library.influence import InfluenceRows, labeled_rows, scaled_rows
 from guardstats.dml.library.library import (
@@ -33,6 +32,7 @@ from guardstats.dml.library.library import (
     TargetRows,
 )
 from guardstats.families.family import Expansion, Family
+from guardstats.fitting.newton import find_root
 from guardstats.samples.matrices import divided
 from guardstats.samples.rows import Population, Sample
 
@@ -43,20 +43,16 @@ def assemble_library(
     n_draws: int,
     seed: int,
     n_jobs: int | None = None,
-    of_sources: Moments | None = None,
 ) -> Library:
-    """Form B̂, its covariance C and the draws, in the working model's metric.
-
-    `of_sources` is what `source_moments` gives, if that has been worked out already.
-    """
+    """Form B̂, its covariance C and the draws, in the working model's metric."""
     family, regression, constant = study.family, columns.regression, study.constant(study.root)
     variances = source_variances(columns)
     dispersion = source_dispersion(family, columns, variances)
-    unit = link_unit(family, columns, dispersion, constant)
-    outlying = outlying_sources(columns.sources, constant, unit)
+    outlying = outlying_sources(family, columns, dispersion, constant)
     # Where the labels say nothing, β̂₀ is put among the sources, so that no offset is large.
-    steps = np.array([source.step for source in columns.sources])
-    filler = regression.unidentified @ regression.unidentified.T @ steps[~outlying].mean(axis=0)
+    steps = np.reshape([source.step for source in columns.sources], (-1, study.n_terms))
+    middle = steps[~outlying].sum(axis=0) / max(np.count_nonzero(~outlying), 1)
+    filler = regression.unidentified @ regression.unidentified.T @ middle
     alone = regression.coefficients + filler
     expansion = family.expand(
         columns.population,
@@ -85,25 +81,25 @@ def assemble_library(
     by_target = _label_rows(errors, [0], maps)
     if any(column.transported for column in every):
         by_target.append(_transport_rows(study, columns.carried, every))
-    by_sources = _label_rows(errors, _sources_by_rank(study), maps) if of_sources is None else []
+    by_sources = _label_rows(errors, _sources_by_rank(study), maps)
     row_sets = [scaled_rows(row_set, study.sampling) for row_set in by_target + by_sources]
     moments = accumulate(
         row_sets, [None, *projections], ranks, study.n_terms, n_draws, seed, n_jobs
     )
-    if of_sources is not None:
-        moments += of_sources
     shifts = moments.shifts.mT
     drawn = offsets + shifts - shifts[:, :1]
+    own, level = alone + columns.target.step, study.constant(root)
     library = Library(
         root=root,
-        target=to_metric @ (alone + columns.target.step),
+        target=to_metric @ own,
         offsets=offsets.T,
         covariance=moments.covariance,
         uncertainty=np.einsum("kplp->kl", moments.covariance),
         draws=Draws(moments.uncertainty, drawn @ drawn.mT, shifts=shifts),
         ranks=ranks,
         unborrowed=unborrowed,
-        constant=study.constant(root),
+        constant=level,
+        pull=np.zeros_like(own) if level is None else _pull(study, columns, own) * level,
         labels=_target_labels(family, columns, expansion),
         sources=SourceFacts(
             np.append(False, outlying),
@@ -115,7 +111,7 @@ def assemble_library(
     )
     library = centred(library, row_sets, study.sampling, seed)
     if columns.imputed is not None:
-        unlabeled = _without_target_labels(study, row_sets, of_sources, n_jobs)
+        unlabeled = _without_target_labels(study, row_sets, n_jobs)
         gain = _surrogate_gain(columns, columns.imputed, to_metric, unlabeled, independent)
         library = replace(library, surrogates=gain)
     unowned = [
@@ -126,19 +122,26 @@ def assemble_library(
     return with_errors(library, unowned, generator(seed, Stream.NORMAL_DRAWS, 0))
 
 
-def source_moments(
-    study: Study, models: Sequence[OutcomeModel], n_draws: int, seed: int
-) -> Moments:
-    """Give the part of the sources' labels in C and the draws, where J⁻¹ and the metric are I."""
-    projections = [
-        target_projection(study.root, study.specific_axes, r.support.not_estimated())
-        for r in models
-    ]
-    errors = {k: model.errors for k, model in enumerate(models, 1)}
-    row_sets, n_before = _label_rows(errors, _sources_by_rank(study)), study.target.n_rows
-    return accumulate(
-        row_sets, [None, *projections], study.ranks, study.n_terms, n_draws, seed, n_before=n_before
-    )
+def _pull(study: Study, columns: Columns, own: Array) -> float:
+    """Give the shift in the level of β̂₀, `own`, (p,), at which it expects the observed mean.
+
+    Firth's method adds half an event for each coefficient. With surrogates, the mean is that of the
+    imputed outcomes plus the labels' mean residual. It stays half an event from the edge.
+    """
+    family, sample = study.family, columns.sample
+    if family.linear or len(sample.outcome) == 0:
+        return 0.0
+    rows: Population | Sample = sample
+    mean = sample.share @ sample.outcome
+    if columns.imputed is not None:
+        rows, (imputing, fit) = columns.population, columns.imputation
+        imputed = fit.family.predict(imputing, fit.coefficients)
+        mean += rows.share @ imputed - sample.share @ imputed[: fit.n_rows]
+    half = family.firth_unit / (2 * len(sample.outcome) + 2)
+    mean = np.clip(mean, half, 1 - half if 1 in family.edges else np.inf)
+    linear = rows.design @ own + rows.offset
+    ones, start = np.ones((len(linear), 1)), np.zeros(1)
+    return find_root(family, ones, rows.share, linear, np.array([mean]), start)[0].item()
 
 
 def _target_labels(family: Family, columns: Columns, expansion: Expansion) -> TargetLabels:
@@ -158,28 +161,24 @@ def _target_labels(family: Family, columns: Columns, expansion: Expansion) -> Ta
     )
 
 
-def target_rows(
-    study: Study, sample: Sample, library: Library, *, always_exact: bool
-) -> TargetRows | None:
+def target_rows(study: Study, sample: Sample, library: Library) -> TargetRows | None:
     """Put the target's labels in the library's coordinates, unless the model is linear."""
     if study.family.linear or len(sample.outcome) == 0:
         return None
     design = divided(sample.design, whiten(library.root, study.root))
     offset, weights = sample.offset + design @ library.target, sample.share * len(sample.outcome)
     sample = replace(sample, design=design, offset=offset, weights=weights)
-    return TargetRows(study.family, sample, always_exact)
+    return TargetRows(study.family, sample)
 
 
 def _without_target_labels(
-    study: Study, row_sets: list[InfluenceRows], of_sources: Moments | None, n_jobs: int | None
+    study: Study, row_sets: list[InfluenceRows], n_jobs: int | None
 ) -> Array:
     """Give C, (k, p, k, p), from all rows but the target's labels, with all directions borrowed."""
     rest, size = [s for s in row_sets if not (s.labeled and s.first == 0)], len(study.labels)
     found = accumulate(rest, [None] * size, study.ranks, study.n_terms, 0, 0, n_jobs).covariance
     totals = stratum_totals(rest, study.sampling, size, study.n_terms)
-    return (
-        found - np.tensordot(totals, totals, (0, 0)) + (of_sources.covariance if of_sources else 0)
-    )
+    return found - np.tensordot(totals, totals, (0, 0))
 
 
 def _surrogate_gain(
@@ -215,11 +214,11 @@ def _sources_by_rank(study: Study) -> list[int]:
 
 
 def _label_rows(
-    errors: Sequence[Errors] | dict[int, Errors], which: list[int], maps: Sequence[Array] = ()
+    errors: Sequence[Errors], which: list[int], maps: Sequence[Array]
 ) -> list[InfluenceRows]:
-    """Give the influence rows of some domains' labels, each times its map, if there are any."""
+    """Give the influence rows of some domains' labels, each times its map."""
     own = ((k, errors[k]) for k in which if len(errors[k].units))
-    return [labeled_rows(e.units, k, e.influence, maps[k] if maps else None) for k, e in own]
+    return [labeled_rows(e.units, k, e.influence, maps[k]) for k, e in own]
 
 
 def _transport_rows(study: Study, rows: Population, columns: Sequence[Column]) -> InfluenceRows:

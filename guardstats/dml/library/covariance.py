@@ -35,14 +35,6 @@ class Moments:
     shifts: Array
     uncertainty: Array
 
-    def __add__(self, other: "Moments") -> "Moments":
-        """Join the moments of rows that share no unit."""
-        return Moments(
-            self.covariance + other.covariance,
-            self.shifts + other.shifts,
-            self.uncertainty + other.uncertainty,
-        )
-
 
 @dataclass(frozen=True)
 class _DirichletGroup:
@@ -80,14 +72,11 @@ def accumulate(
     n_draws: int,
     seed: int,
     n_jobs: int | None = None,
-    n_before: int = 0,
 ) -> Moments:
     """Form C = Σ_u r_u r_uᵀ, and for each draw Σ_u (g_u − 1) r_u and Σ_u g_u ⟨r_uℓ, r_uℓ'⟩.
 
     r_u, (k, p), is the sum of unit u's influence rows, refitted by each domain's Π, (p, p), in
-    `projections`. The g_u are Dirichlet weights, with mean 1 in each group. If the sets are the
-    last of a longer list, `n_before` counts the units of the others, so that each unit gets the
-    same g_u.
+    `projections`. The g_u are Dirichlet weights, with mean 1 in each group.
     """
     ordered, size = sort_rows(row_sets), len(ranks)
     # A chunk's cross-product must be worth the cost of adding it to C.
@@ -100,7 +89,7 @@ def accumulate(
         group, start = chunk
         # The first row of weights stays 1, and gives the unweighted sums.
         weights = np.ones((0 if group.normal else n_draws + 1, min(step, group.stop - start)))
-        generator(seed, Stream.DRAWS, n_before + start).standard_exponential(out=weights[1:])
+        generator(seed, Stream.DRAWS, start).standard_exponential(out=weights[1:])
         return weights.sum(axis=1), sum_units(ordered, projections, start, weights, n_terms)
 
     covariance = np.zeros((size, n_terms, size, n_terms))
@@ -117,7 +106,7 @@ def accumulate(
             if is_last:
                 covariance += limit
                 uncertainty += np.einsum("kplp->kl", limit)
-                rng = generator(seed, Stream.DRAWS, n_before + group.start)
+                rng = generator(seed, Stream.DRAWS, group.start)
                 shifts[1:] += normal_draws(limit, ranks, n_draws, rng)
             continue
         covariance[part.left, :, part.right] += part.gram

@@ -88,12 +88,11 @@ class TargetRows:
     """The target's labeled rows, for the exact likelihood of a model with a link.
 
     The design of `sample` is whitened, its offset is the linear predictor at β̂₀, and its weights
-    average 1. With `always_exact` the guide uses that likelihood even where a quadratic would do.
+    average 1.
     """
 
     family: Family
     sample: Sample
-    always_exact: bool
 
 
 @dataclass(frozen=True)
@@ -200,6 +199,8 @@ class Library:
         (k, p, p): each domain's projector Π on the directions in which its column is the target's.
     constant : ndarray or None
         The coefficients of the constant function, if A spans it.
+    pull : ndarray
+        The step along it, (p,), that takes Firth's pull toward one half out of β̂₀'s mean.
     between : ndarray or None
         After pooling imputations, (imputations, k, p): rows whose cross-product is the part of C
         between them.
@@ -214,6 +215,7 @@ class Library:
     ranks: Array
     unborrowed: Array
     constant: Array | None
+    pull: Array
     labels: TargetLabels
     sources: SourceFacts
     between: Array | None = None
@@ -222,6 +224,11 @@ class Library:
     average: OwnAverage | None = None
     # These are data, so they are dropped once the guide is found.
     rows: TargetRows | None = None
+
+    @property
+    def has_sources(self) -> bool:
+        """Whether there is any column beside the target's."""
+        return len(self.ranks) > 1
 
     @property
     def level(self) -> Array | None:

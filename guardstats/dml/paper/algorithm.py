@@ -221,6 +221,7 @@ def estimate_as_published(
         ranks=ranks,
         unborrowed=np.eye(size)[0, :, None, None] * np.eye(study.n_terms),
         constant=study.constant(root),
+        pull=np.zeros_like(fit),
         labels=TargetLabels(
             count=target.n_labeled,
             information=gram,

@@ -53,9 +53,9 @@ from guardstats.model import GUARD
 from guardstats.survival.follow_up import FollowUp
 from guardstats.survival.scoring import HiddenTimes
 
-_DEFAULT_METHODS = ("guard", "guided", "mixed", "target_only", "pooled", "pooled_intercepts")
+_DEFAULT_METHODS = ("guard", "mixed", "target_only", "pooled", "pooled_intercepts")
 _LINEAR_ONLY = ("transglm", "maximin", "rifl", "mixing")
-_ONLY_IF_NAMED = ("adaptive", "deployed")
+_ONLY_IF_NAMED = ("adaptive", "guided", "deployed")
 _SPLIT = ["target", "split", "n_labeled"]
 _NEED_ROWS = ("mixed", "pooled", "pooled_intercepts", "transglm", "rifl", "mixing")
 
@@ -139,10 +139,11 @@ def backtest(
     n_splits : int
         The random choices of those labels.
     methods : list of str, "all" or dict, optional
-        From "guard", "guided", "mixed", "target_only", "pooled" and "pooled_intercepts", the
+        From "guard", "mixed", "target_only", "pooled" and "pooled_intercepts", the
         default; "prediction_powered", which `surrogates` adds to it; "recalibration", "transglm",
-        "maximin", "rifl" and "mixing". "guard" is ``fit()`` with `fit_options`. Two run only if
-        named, and not under "all": "adaptive", the preset; and "deployed", the untouched `score`.
+        "maximin", "rifl" and "mixing". "guard" is ``fit()`` with `fit_options`. Three run only if
+        named, and not under "all": "deployed", the untouched `score`; and "adaptive" or "guided",
+        the default fit, whatever preset or penalty `fit_options` has.
         A dict maps a name to a function from a model to results with
         ``predict``, or to None for a built-in method.
     score : str or array_like, optional

@@ -21,21 +21,15 @@ class SharedLearners:
     def __init__(self, unlabeled: Callable[[], GUARD], seed: int) -> None:
         self._unlabeled, self._seed = unlabeled, seed
         self._first: Inputs | None = None
-        self._carried: dict[type, Carried] = {}
+        self._carried: Carried | None = None
 
     def carried(self, procedure: Procedure, inputs: Inputs) -> Carried:
         """Give the work on the sources, for the target's rows in the order of these inputs."""
         first = self._first = self._first or inputs_of(self._unlabeled())
-        if (kind := type(procedure.carrier)) not in self._carried:
-            if self._carried:
-                nuisances = next(iter(self._carried.values())).nuisances
-                carried = procedure.carrier.carry(first.study, nuisances, None)
-            else:
-                seeded = replace(procedure, plan=replace(procedure.plan, seed=self._seed))
-                carried = seeded.carry(first.study)
-            self._carried[kind] = carried.for_reuse(first.study, procedure.n_draws, self._seed)
-        rows = first.index.get_indexer(inputs.index)
-        return procedure.reuse(self._carried[kind], inputs.study, rows)
+        if self._carried is None:
+            seeded = replace(procedure, plan=replace(procedure.plan, seed=self._seed))
+            self._carried = seeded.carry(first.study)
+        return procedure.reuse(self._carried, inputs.study, first.index.get_indexer(inputs.index))
 
     def fit(self, model: GUARD, **options: Any) -> GUARDResults:
         """Give what ``model.fit`` would, but for the choice of folds and draws."""

@@ -26,7 +26,7 @@ from guardstats.evaluation.backtesting.scorer import HiddenOutcome
 from guardstats.evaluation.backtesting.sharing import SharedLearners
 from guardstats.exceptions import InputError, PeriodsWarning
 from guardstats.model import GUARD, inputs_of, model_from
-from guardstats.results.guard import GUARDResults, record_of
+from guardstats.results.guard import GUARDResults
 from guardstats.samples.rows import Sample
 
 
@@ -118,22 +118,17 @@ class _Fits:
         announce(doubts)
         return results
 
-    def adaptive(self) -> GUARDResults:
-        options = {k: v for k, v in self.options.items() if k not in _PAPERS_OPTIONS}
-        return self._fit(options | {"preset": "adaptive"})
-
-    def guided(self) -> GUARDResults:
-        if self.plan.fit_options.keys() & set(_PAPERS_OPTIONS):
-            options = {k: v for k, v in self.options.items() if k not in _PAPERS_OPTIONS}
-            return self._fit(options | {"penalty": "guided"})
-        results = self.guard()
-        return results if record_of(results).mixture.guide else results.refit(penalty="guided")
+    def default(self) -> GUARDResults:
+        """Give the fit without any of `fit_options` that would choose another estimator."""
+        if not self.plan.fit_options.keys() & set(_PAPERS_OPTIONS):
+            return self.guard()
+        return self._fit({k: v for k, v in self.options.items() if k not in _PAPERS_OPTIONS})
 
 
 BUILT_IN: dict[str, Callable[[_Fits], Any]] = {
     "guard": lambda fits: fits.guard(),
-    "guided": lambda fits: fits.guided(),
-    "adaptive": lambda fits: fits.adaptive(),
+    "guided": lambda fits: fits.default(),
+    "adaptive": lambda fits: fits.default(),
     "mixed": lambda fits: baselines.mixed(fits.model),
     "target_only": lambda fits: baselines.target_only(fits.model),
     "prediction_powered": lambda fits: baselines.prediction_powered(fits.guard()),

@@ -9,7 +9,7 @@ import numpy as np
 from guardstats import baselines
 from guardstats._doubts import collecting
 from guardstats._typing import Array
-from guardstats.aggregation.guide.gate import guide_to_keep, pool_guides
+from guardstats.aggregation.guide.point import guide_to_keep, pool_guides
 from guardstats.aggregation.mixture import choose_mixture
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.candidates.choice import ChosenInputs, with_target_term
@@ -121,8 +121,7 @@ class Refitter:
         procedures = [choose_procedure(i.study, options, *i.learners) for i in every]
         for inputs, procedure in zip(every, procedures, strict=True):
             shares = not (procedure.as_published or procedure.bias_correction)
-            found = procedure.carry(inputs.study) if shares else None
-            carried.append(found and found.for_reuse(inputs.study, _N_DRAWS, options.seed))
+            carried.append(procedure.carry(inputs.study) if shares else None)
         partner = None
         if record.companion is not None:
             others = [replace(i.partner, learners=i.learners) for i in every if i.partner]

@@ -114,7 +114,7 @@ def _borrowing(record: Record) -> list[str]:
             f"{options.ratio_learner or 'logistic regression'} for the density ratio, cross-fitted "
             f"in {options.n_folds} folds{repeats} (seed {options.seed})."
         )
-        if options.adaptive and "status" not in record.recipe.roles:
+        if options.preset == "adaptive" and "status" not in record.recipe.roles:
             sentences.append(
                 "Each carried estimate was shrunk toward that source's own fit, as far as the two "
                 "did not differ beyond chance."
@@ -142,7 +142,7 @@ def _borrowing(record: Record) -> list[str]:
 
 def _intervals(record: Record) -> str:
     union = f"a screened union over {record.options.n_draws} resampling draws"
-    if record.estimand == "target" and record.options.adaptive:
+    if record.estimand == "target" and record.options.preset == "adaptive":
         return (
             "The 95% intervals and p-values are for the target's own coefficients. They are FAB "
             "intervals (Yu and Hoff, 2018): the sources decide only how the error rate is split "

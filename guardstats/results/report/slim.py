@@ -106,7 +106,7 @@ def slim_table(
 
 
 def _assumption(record: Record, alpha: float) -> str:
-    if record.estimand == "target" and record.options.adaptive:
+    if record.estimand == "target" and record.options.preset == "adaptive":
         return (
             f"These are {100 * (1 - alpha):g}% intervals for the target, whatever the sources do."
         )

@@ -108,7 +108,7 @@ def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts
     variance = float(quadratic(record.library.uncertainty, record.slopes.weights))
     if (guide := record.union.guide) is not None:
         method, variance = "GUARD, guided", np.trace(guided_covariance(record.union.fit, guide))
-    if options.adaptive:
+    if options.preset == "adaptive":
         method = "GUARD, adaptive"
     if len(mixture.blocks) > 1:
         penalty = "level {:g}, slopes {:g}".format(
@@ -311,12 +311,10 @@ def _rule_notes(record: Record) -> list[str]:
         "its weight overstates its part.": mixture.guide
         and mixture.guide.filled.size
         and library.labels.count,
-        "The guide uses the labels' exact likelihood, since a normal approximation would misread "
-        "them.": mixture.guide and mixture.guide.exact_share and not record.options.adaptive,
         "A source is carried from its own fit, at 0, toward its fit for the target's covariates, "
-        "at 1, as far as the two differ beyond chance.": record.options.adaptive,
+        "at 1, as far as the two differ beyond chance.": record.options.preset == "adaptive",
         f"With under {_LABELS_PER_TERM} labels for each term, Cp is noisy. We recommend "
-        "preset='adaptive', or penalty='guided'.": few and mixture.tuning.rule == "cp",
+        "the default rule.": few and mixture.tuning.rule == "cp",
     }
     return [note for note, applies in notes.items() if applies]
 
@@ -350,7 +348,7 @@ def summary_document(
             "if that differs from the sources as they differ among themselves."
         )
     promise = f"{max(100 * (1 - 2 * alpha), 0):g}% is guaranteed in large samples"
-    if record.options.adaptive:
+    if record.options.preset == "adaptive":
         promise = f"{100 * (1 - alpha):g}%, whatever the sources do"
     notes = [
         f"For a claim about the target, publish the 'target' interval ({promise})."

@@ -1,4 +1,4 @@
-"""The guide: the quadratic likelihood's answer, unless the exact likelihood shows it to be wrong.
+"""The guide: the point that the sources and the likelihood of the target's labels predict.
 
 There are p terms, b blocks and k domains.
 """
@@ -17,9 +17,6 @@ from guardstats.design.geometry import whiten
 from guardstats.dml.columns.unborrowed import unknown_directions
 from guardstats.dml.library.library import LEAST_FREEDOM, Library, TargetRows, clip_negative
 
-# The exact answer's share rises from 0 to 1 between these distances from the quadratic one, which
-# are in standard errors of the labels' total.
-_GATE = 0.4, 0.8
 # The level at which the labels reject the quadratic posterior's mean.
 _CONFLICT_ALPHA = 1e-4
 _MOST_OVER_LABELS = 5.0
@@ -39,13 +36,11 @@ class Guide:
         The guide itself, (p,): that mean, moved toward the mixed model's prediction.
     refit : ndarray
         The step, (p,), that refits β̂₀ to the labels in the level and in the directions that are
-        not borrowed, with the rest held at the guide. It is zero under the quadratic likelihood.
+        not borrowed, with the rest held at the guide. It is zero for a linear model.
     filled : ndarray
         Orthonormal directions, (p, r), in which the guide takes the place of β̂₀.
     spreads : ndarray
         How far the sources differ in each block, (b,), on the scale of the linear predictor.
-    exact_share : float
-        The weight of the exact likelihood's answer, from 0 to 1.
     """
 
     mean: Array
@@ -54,67 +49,39 @@ class Guide:
     refit: Array
     filled: Array
     spreads: Array
-    exact_share: float = 0.0
 
     @property
     def target_move(self) -> Array:
         """How far β̂₀ moves, (p,), once it is refitted and filled in."""
         return self.refit + self.filled @ ((self.step - self.refit) @ self.filled)
 
-    def toward(self, other: "Guide", share: float) -> "Guide":
-        """Move a `share` of the way to the exact likelihood's answer, `other`."""
-        moved = {
-            name: (1 - share) * getattr(self, name) + share * getattr(other, name)
-            for name in ("mean", "covariance", "step", "refit")
-        }
-        return replace(self, exact_share=share, **moved)
-
 
 def find_guide(library: Library) -> Guide:
     """Predict β₀ from the sources and the target's labels.
 
-    The exact likelihood is tried if the library has the target's rows, as a fit with a link does.
+    A linear model's log-likelihood is quadratic. A link's exact one needs the target's rows.
+    If Wald's test rejects the quadratic posterior's mean, the target is far from its sources, and
+    the prior gets its far components.
     """
     unit = residual_deviation(library)
     prior = SourcePrior.of(library, unit)
-    quadratic, is_far = _quadratic_guide(library, prior, unit)
-    if library.rows is None:
-        return quadratic
-    likelihood = Exact.of(library, library.rows, unit, _unborrowed(library))
-    exact = _exact_guide(library, library.rows, prior, likelihood, far_slopes=is_far)
-    if library.rows.always_exact:
-        return quadratic.toward(exact, 1.0)
-    answers = (_attainable(library, guide) / unit for guide in (exact, quadratic))
-    return quadratic.toward(exact, exact_share(np.sqrt(likelihood.divergence(*answers))))
-
-
-def exact_share(distance: float) -> float:
-    """Give the weight of an exact answer that is `distance` standard errors from its approximation.
-
-    The weight rises linearly, so that no estimate jumps as the data change.
-    """
-    return float(np.interp(distance, _GATE, (0.0, 1.0)))
+    likelihood, wald = at_the_pilot(library, unit), at_the_own_fit(library, unit)
+    posterior = update(prior.parts(), likelihood)
+    critical = special.chdtri(max(library.labels.rank, 1), _CONFLICT_ALPHA)
+    is_far = bool(posterior.mean @ wald.information @ posterior.mean > critical)
+    if library.rows is not None:
+        exact = Exact.of(library, library.rows, unit, _unborrowed(library))
+        return _exact_guide(library, library.rows, prior, exact, far_slopes=is_far)
+    if is_far:
+        posterior = update(prior.parts(_far_from(library, np.zeros(len(library.target)))), wald)
+        return _guide(library, prior, posterior, posterior.mean, unit)
+    step = with_mixed_model(posterior, likelihood, prior.sources, library.level)
+    return _guide(library, prior, posterior, step, unit)
 
 
 def guide_to_keep(library: Library) -> Guide | None:
     """Find the guide now, whatever the rule for λ, if later it would lack the target's rows."""
-    return None if library.rows is None else find_guide(library)
-
-
-def _quadratic_guide(library: Library, prior: SourcePrior, unit: float) -> tuple[Guide, bool]:
-    """Update the prior by the likelihood as expanded at the pilot, and say if the target is far.
-
-    If Wald's test rejects the result, the target is far from its sources, and so from the pilot.
-    The prior then gets its far components, and the likelihood is Wald's.
-    """
-    likelihood, wald = at_the_pilot(library, unit), at_the_own_fit(library, unit)
-    posterior = update(prior.parts(), likelihood)
-    critical = special.chdtri(max(library.labels.rank, 1), _CONFLICT_ALPHA)
-    if posterior.mean @ wald.information @ posterior.mean <= critical:
-        step = with_mixed_model(posterior, likelihood, prior.sources, library.level)
-        return _guide(library, prior, posterior, step, unit), False
-    posterior = update(prior.parts(_far_from(library, np.zeros(len(library.target)))), wald)
-    return _guide(library, prior, posterior, posterior.mean, unit), True
+    return find_guide(library) if library.rows is not None and library.has_sources else None
 
 
 def _exact_guide(
@@ -157,20 +124,6 @@ def _far_from(library: Library, own: Array, *, slopes: bool = True) -> list[Arra
         return [own]
     has_residuals = library.labels.count - library.labels.rank >= LEAST_FREEDOM
     return [own, own if slopes and has_residuals else None]
-
-
-def _attainable(library: Library, guide: Guide) -> Array:
-    """Give the guide, (p,), as far as a mixture of the library's columns can follow it.
-
-    In the directions that are borrowed from no source, every column is the target's. And a
-    mixture's level lies between the lowest column's and the highest.
-    """
-    flat = _unborrowed(library)
-    point = guide.step - flat @ ((guide.step - guide.target_move) @ flat)
-    if (level := library.level) is None:
-        return point
-    levels = (library.offsets.T + library.unborrowed @ guide.target_move) @ level
-    return point + (np.clip(point @ level, levels.min(), levels.max()) - point @ level) * level
 
 
 def residual_deviation(library: Library) -> float:
@@ -224,13 +177,12 @@ def pool_guides(
 ) -> Guide | None:
     """Give the guide of a `pooled` library, from the `libraries` and `guides` of i imputations.
 
-    The quadratic answer is the pooled library's. The exact one joins the imputations' guides by
-    Rubin's rules, which needs no rows, and its share is the largest of theirs.
+    With a link they are joined by Rubin's rules, which needs no rows. A linear model has none to
+    join, and finds its guide from the pooled library.
     """
     found = [guide for guide in guides if guide is not None]
     if len(found) < len(guides):
         return None
-    quadratic = find_guide(pooled)
     maps = np.array([whiten(pooled.root, library.root) for library in libraries])
     columns = np.array([library.target for library in libraries])
 
@@ -241,11 +193,10 @@ def pool_guides(
     means, count = in_pooled("mean"), len(found)
     within = (maps @ np.array([guide.covariance for guide in found]) @ maps.mT).mean(axis=0)
     gaps = means - means.mean(axis=0)
-    exact = replace(
-        quadratic,
+    return replace(
+        find_guide(pooled),
         mean=means.mean(axis=0),
         covariance=within + (1 + 1 / count) * gaps.T @ gaps / (count - 1),
         step=in_pooled("step").mean(axis=0),
         refit=in_pooled("refit").mean(axis=0),
     )
-    return quadratic.toward(exact, max(guide.exact_share for guide in found))
