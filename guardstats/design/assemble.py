@@ -135,12 +135,11 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
         weighted=row_args.weights is not None,
         has_offset=offset is not None,
         labeling=row_args.labeling,
-        periods=domain_codes.periods if row_args.ordered else None,
+        periods=domain_codes.periods,
         n_without_domain=domain_codes.n_without,
         doubts=(
             *input_doubts(suspect, doubtful + of_fitted),
             *_chance_doubts(domains),
-            *domain_codes.order_doubts,
             *checks.size_doubts(n_labeled[1:], n_terms),
             *clustering.doubts(sampling_design, n_units),
             *doubt(

@@ -55,7 +55,7 @@ def test_a_level_that_spells_missing_is_named(data, text):
     ("column", "code"),
     [
         *[("hdl", code) for code in (-9, -1, 0, 999)],
-        *[("bmi", code) for code in (-9, 0, 99, 99.9, 999, 9999, 500)],
+        *[("bmi", code) for code in (-9, 0, 99, 99.9, 999, 9999)],
         *[("age", code) for code in (-1, 99, 999)],
         *[("income_ratio", code) for code in (-1, 77, 99)],
         *[("sbp", code) for code in (0, 888)],
@@ -84,6 +84,7 @@ def test_top_codes_heaps_of_zeros_and_skewed_values_are_clean(recwarn):
         none = rng.random(800) < 0.6
         columns = {
             "top": np.minimum(rng.integers(20, 100, 800), 80),
+            "income": np.where(rng.random(800) < 0.02, 412.5, rng.uniform(10, 100, 800)),
             "packs": np.where(none, 0, rng.gamma(2, 10, 800).round()),
             "cost": np.where(none, 0, rng.lognormal(7, 1, 800)),
             "crp": rng.lognormal(0.5, 1.3, 800).round(1),

@@ -41,10 +41,11 @@ def test_sas_zeros_and_bytes_give_the_clean_numbers(data):
     assert_same(fit(as_sas(data), weights="dose"), fit(data, weights="dose"))
 
 
-def test_bytes_in_another_encoding_are_not_guessed_in_silence(data):
+def test_bytes_that_are_not_utf8_are_refused(data):
     data["sex"] = data["sex"].map({"F": "é".encode("latin-1"), "M": b"M"})
-    with pytest.warns(DataWarning, match="encoding="):
-        assert "sex[T.é]" in model(data).exog_names
+    with pytest.raises(InputError, match="encoding="):
+        model(data)
+    assert "sex[T.é]" in model(data.assign(sex=data["sex"].str.decode("latin-1"))).exog_names
 
 
 @given(strategies.integers(-999_999, 999_999), strategies.integers(0, 12))

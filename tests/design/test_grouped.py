@@ -110,7 +110,7 @@ def test_a_fitted_source_finds_its_own_variables_in_the_table():
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
 def test_a_backtest_hides_people_not_cells():
     options = {"domain": "site", "family": "binomial", "targets": "c", "n_splits": 1}
-    options |= {"methods": ["guard", "pooled"]}
+    options |= {"methods": ["guard", "pooled"], "borrow": "others"}
     table, long = registry(), long_form()
     pd.testing.assert_frame_equal(
         evaluation.backtest("ill + I(n - ill) ~ dose + sex", table, offset="shift", **options),

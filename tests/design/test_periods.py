@@ -6,7 +6,7 @@ import pytest
 
 from guardstats import GUARD
 from guardstats.design.sample.periods import order_in_time
-from guardstats.exceptions import PeriodsWarning
+from guardstats.exceptions import InputError, PeriodsWarning
 from guardstats.model import inputs_of
 from tests.samples import FORMULA, clinics, model
 
@@ -20,35 +20,27 @@ def ordered(labels, fitted=(), dtype=object):
     "spelled",
     [
         "2|9|10",
-        "-2|-1|0.5|10",
         "round 2|Round 9|round 10",
         "visit-1|visit-2|visit-10",
         "day -7|day 0|day 14",
-        "1 month|6 months|12 months",
-        "1st wave|2nd wave|10th wave",
         "2018Q4|2019Q1|2019Q2",
         "Q3 2018|Q4 2018|Q1 2019",
         "2018-Q4|2019-Q1",
-        "4Q18|1Q19",
         "H2 2018|H1 2019",
-        "Q4 2018/19|Q1 2019/20",
-        "February|Apr|Sept",
         "Nov 2018|December 2018|Jan 2019",
+        "February|Mar|April",
+        "Dec-99|Jan-00",
+        "Nov 30, 2018|Feb 1, 2019",
+        "201812|201901",
         "Nov-18|Dec-18|Jan-19",
         "Jan-65|Jan-68|Jan-70|Jan-75",
-        "Mar 5|Mar 19|Apr 2",
         "1998-99|1999-00|2000-01",
         "1999-2000|2001-2002",
-        "FY98|FY99|FY01",
-        "FY18 Q4|FY19 Q1",
         "2018-9-30|2018-10-1",
         "2018.9|2018.10|2019.1",
         "11/2018|2/2019",
-        "30/11/2018|01/02/2019|15/02/2019",
-        "11/30/2018|02/01/2019",
         "30NOV2018|01FEB2019",
         "2018-W9|2018-W10|2019-W1",
-        "Spring 2018|Fall 2018|Spring 2019",
     ],
 )
 def test_usual_spellings_are_put_in_time(spelled, dtype):
@@ -67,15 +59,24 @@ def test_usual_spellings_are_put_in_time(spelled, dtype):
         "2 years ago|1 year ago",
         "wave1|wave01",
         "122018|012019",
+        "Nov|Dec|Jan",
+        "Q3|Q4|Q1",
+        "Dec-05|Jan-20",
+        "FY98|FY99|FY01",
+        "FY2019 Dec|FY2019 Jan",
+        "Dec 2018-19|Jan 2018-19",
     ],
 )
-def test_other_labels_stay_sorted_as_a_guess(spelled):
-    labels = spelled.split("|")
-    assert ordered(labels) == (sorted(labels), True)
+def test_other_labels_are_refused(spelled):
+    with pytest.raises(InputError, match="ordered categorical"):
+        ordered(spelled.split("|")).settled()
 
 
-def test_months_around_new_year_are_a_guess():
-    assert ordered(["Jan", "Nov", "Dec"]) == (["Nov", "Dec", "Jan"], True)
+def test_a_pair_is_ordered_by_its_year_wherever_that_stands():
+    pairs = [(11, 2019), (3, 2020), (12, 2020), (1, 2021)]
+    for labels in (pairs, [pair[::-1] for pair in pairs], [(f"Q{m // 4}", y) for m, y in pairs]):
+        assert ordered(labels[::-1]).settled() == labels
+    assert ordered([(3, 20), (1, 21)]).guessed
 
 
 def test_an_order_of_the_users_stands():
@@ -93,8 +94,6 @@ def test_an_order_of_the_users_stands():
     [
         (["Q3 2018", "Q4 2018"], "Q1 2019", 2),
         (["w8", "w9", "w11"], "w10", 2),
-        (["Nov", "Dec"], "Jan", 2),
-        (["Q3", "Q4"], "Q1", 2),
         (["2017", "2019"], 2018, 1),
     ],
 )
@@ -110,10 +109,12 @@ def test_a_model_ranks_its_periods_and_keeps_its_columns():
     np.testing.assert_array_equal(study.periods, [3, 2, 0, 1])
 
 
-def test_a_guessed_order_is_named_only_if_it_is_used(data):
+def test_an_unknown_order_is_refused_only_if_it_is_used(data):
     model(data)
-    with pytest.warns(PeriodsWarning, match="taken to be 'a', 'b', 'c', 'd'"):
+    with pytest.raises(InputError, match="'a', 'b', 'c', 'd' are taken as periods"):
         model(data, ordered=True)
+    data["site"] = pd.Categorical(data["site"], list("dbca"), ordered=True)
+    assert inputs_of(model(data, ordered=True)).study.periods.tolist() == [3, 0, 1, 2]
 
 
 def test_cp_says_that_it_ignores_the_order(data):

@@ -25,8 +25,7 @@ IN_FORMULA, NOT_IN_TARGET = "in the formula", "missing in the target"
 UNVARYING = "constant in the target"
 # A number that is at its median in all but this share of the rows is taken to be there if missing.
 _RARE = 0.1
-# A domain's flag lists only its ones if so many, with no zero, have less than this chance.
-CHANCE = 1e-4
+_UNLIKELY = 1e-4
 # With so many gaps in the sources, a missing category is a level of its own.
 _LEAST_GAPS = 10
 # Fewer rows than these can all differ by chance: in whole numbers, and in labels.
@@ -52,6 +51,11 @@ class Coded:
     centers: Array
     matrix: Any
     findings: list[str]
+
+
+def lacked_beyond_chance(share: Any, n_rows: Any) -> Any:
+    """Say whether so many rows would hardly all lack a value that has this share elsewhere."""
+    return (1 - share) ** n_rows < _UNLIKELY
 
 
 def code_candidates(offered: Offered, inputs: Inputs) -> Coded:
@@ -129,8 +133,8 @@ class _Coder:
             np.bincount(self.domain[self.rows], rows)
             for rows in (values == 0, values == 1, np.isnan(values))
         )
-        by_chance = known.mean() ** ones[(zeros == 0) & (gaps > 0)]
-        return bool(known.all() or (by_chance < CHANCE).any())
+        lacks_zeros = lacked_beyond_chance(1 - known.mean(), ones[(zeros == 0) & (gaps > 0)])
+        return bool(known.all() or lacks_zeros.any())
 
     def _append(self, feature: Feature, center: float, places: Array, values: Array) -> None:
         self.features.append(feature)
@@ -173,7 +177,7 @@ class _Coder:
         return Candidate(name)
 
     def _check_numbering(self, name: Any, values: Array, domain: Array) -> None:
-        """Refuse whole numbers that count the rows, and doubt others that never repeat."""
+        """Refuse whole numbers that count the rows."""
         if len(values) < _ID_NUMBERS or (values[:_ID_NUMBERS] % 1).any():
             return
         own = [values[domain == k] for k in np.unique(domain)]
@@ -181,7 +185,6 @@ class _Coder:
             return
         if np.ptp(values) < 2 * len(values) or all((np.diff(v) > 0).all() for v in own):
             raise _an_id(name, "numbers the rows")
-        self.findings.append(f"{name!r} has another whole number in every row, as an id has")
 
     def _category(self, name: Any, cleaned: CleanColumn) -> Candidate:
         rows = self.rows[~cleaned.missing[self.rows]]
@@ -222,7 +225,7 @@ class _Coder:
         one, other = (np.bincount(places, minlength=len(levels)) for places in (ours, theirs))
         alone = [
             (other == 0) & (one > _RARE * len(ours)),
-            (one == 0) & ((1 - other / max(len(theirs), 1)) ** len(ours) < CHANCE),
+            (one == 0) & lacked_beyond_chance(other / max(len(theirs), 1), len(ours)),
         ]
         if not all(mask.any() for mask in alone):
             return np.arange(len(levels))
@@ -245,7 +248,7 @@ class _Coder:
             return np.zeros(len(levels))
         shares = np.bincount(places) / len(places)
         unseen = ~np.isin(np.arange(len(levels)), places[self.domain[rows] == 0])
-        blank = unseen & ((1 - shares) ** known[0] < CHANCE)
+        blank = unseen & lacked_beyond_chance(shares, known[0])
         if blank.any() and sizes[0] - known[0] > sizes[0] * shares[blank].sum() / 2:
             names = _named(levels, blank)
             self.findings.append(

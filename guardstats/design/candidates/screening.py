@@ -10,12 +10,10 @@ from scipy import sparse
 
 from guardstats._typing import Array
 from guardstats.design.candidates.arguments import Offered
-from guardstats.design.candidates.coding import CHANCE, IN_FORMULA, UNVARYING, Coded
+from guardstats.design.candidates.coding import IN_FORMULA, UNVARYING, Coded, lacked_beyond_chance
 from guardstats.design.candidates.problem import Problem, unexplained
-from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.columns.labels import read_labels
-from guardstats.design.columns.plausibility import missing_codes
-from guardstats.design.columns.units import other_units
+from guardstats.design.columns.units import number_findings
 from guardstats.design.formula.derived import Candidate, Derived, Feature
 from guardstats.design.inputs import Inputs
 from guardstats.design.surrogates import gives_the_label
@@ -59,7 +57,7 @@ def find_unvarying(coded: Coded, inputs: Inputs) -> tuple[Coded, Array]:
     for j in np.flatnonzero(values == own.min(axis=0).toarray().ravel()):
         entries = coded.matrix.data[slice(*coded.matrix.indptr[j : j + 2])]
         n_alike = (entries == values[j]).sum() if values[j] else n_rows - len(entries)
-        marked[j] = (n_alike / n_rows) ** own.shape[0] < CHANCE
+        marked[j] = lacked_beyond_chance(1 - n_alike / n_rows, own.shape[0])
     # A prediction then warns of a level that the target lacks, as of one that is new.
     lacked = compress(coded.features, marked & (values + coded.centers == 0))
     lost = {(feature.column, feature.level) for feature in lacked}
@@ -167,13 +165,10 @@ def where_recorded(problem: Problem, coded: Coded, offered: Offered, rows: list[
 
 
 def chosen_findings(terms: list[Derived], offered: Offered, inputs: Inputs) -> list[str]:
-    """Describe other units in the numbers that are used, and codes for missing values in terms."""
-    findings, labels = [], inputs.study.labels
-    for term in terms:
-        for feature in (f for f in term.features if f.level is None):
-            values = _raw(feature, offered)
-            own, name, codes = CleanColumn("float", values, np.isnan(values)), feature.name, []
-            if not term.is_sum:
-                codes = missing_codes(name, own, np.concatenate(inputs.rows), is_outcome=False)
-            findings += codes or other_units(name, own, inputs.rows, labels)
-    return findings
+    """Describe codes for missing values, and other units, in the numbers that are used."""
+    numbers = dict.fromkeys(f for term in terms for f in term.features if f.level is None)
+    return [
+        finding
+        for f in numbers
+        for finding in number_findings(f.name, _raw(f, offered), inputs.rows, inputs.study.labels)
+    ]

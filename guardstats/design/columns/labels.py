@@ -14,6 +14,7 @@ from patsy.util import SortAnythingKey
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.columns.precision import exact_float, exact_floats
+from guardstats.exceptions import InputError
 
 # So many values never become levels, so their order is of no use, and sorting them is slow.
 MANY_LEVELS = 10_000
@@ -34,7 +35,6 @@ class Labels:
     codes: Array
     levels: list[Any]
     blank: Array | None = None
-    guessed_encoding: bool = False
 
     def findings(
         self, name: str, rows: Array, clusters: Array | None = None, *, ids: bool = False
@@ -44,8 +44,6 @@ class Labels:
         found = []
         if n_blank:
             found.append(f"{name} is blank in {n_blank:,} row(s), which count as missing")
-        if self.guessed_encoding:
-            found.append(f"{name} is not UTF-8, so was read as Latin-1: pass the reader encoding=")
         texts = [v for v in self.levels if isinstance(v, str)]
         # Ids are too many to compare, and may well differ only by case.
         compared = not ids and len(texts) <= MANY_LEVELS
@@ -115,8 +113,11 @@ def decoded(value: Any) -> Any:
         return value
     try:
         return value.decode()
-    except UnicodeDecodeError:
-        return value.decode("latin-1")
+    except UnicodeDecodeError as error:
+        raise InputError(
+            "The data hold bytes that are not UTF-8. Read the file with encoding=, as in "
+            "pd.read_sas(path, encoding='latin-1'), or convert the column with .str.decode()."
+        ) from error
 
 
 def is_raw(value: Any) -> bool:
@@ -158,11 +159,8 @@ def read_labels(series: pd.Series, *, verbatim: bool = False) -> Labels:
     if verbatim or not any(map(is_raw, levels)):
         return Labels(codes, levels)
     texts = [decoded(v) for v in levels]
-    guessed = any(
-        isinstance(v, bytes) and t.encode() != v for v, t in zip(levels, texts, strict=True)
-    )
     blank = np.array([*map(is_raw, texts), False])
     kept = pd.Series(texts, dtype=object).mask(blank[:-1])
     keeps_order = isinstance(series.dtype, pd.CategoricalDtype)
     inner, merged = pd.factorize(kept) if keeps_order else factorize(kept)
-    return Labels(np.append(inner, -1)[codes], list(merged), blank[codes], guessed)
+    return Labels(np.append(inner, -1)[codes], list(merged), blank[codes])

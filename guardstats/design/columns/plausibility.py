@@ -15,7 +15,7 @@ _SCREEN_ROWS = 10_000
 
 
 def missing_codes(name: str, column: CleanColumn, rows: Array, is_outcome: bool) -> list[str]:
-    """Describe each repeated value that lies far from all the rest, among some rows.
+    """Describe each repeated code that lies far from all other values, among some rows.
 
     A large heap of zeros is real, except in an outcome that has no missing value left.
     """
@@ -36,10 +36,7 @@ def missing_codes(name: str, column: CleanColumn, rows: Array, is_outcome: bool)
 
 
 def usual_codes(label: str, values: Array, least: float) -> list[str]:
-    """Describe far values that are also spelled as codes, and no smaller in size than `least`.
-
-    Counts and exposures are skewed and repeat, so a gap alone says little.
-    """
+    """Do the same for counts and exposures, which are skewed, so for no code under ±`least`."""
     values = values.astype(float)
     if len(np.unique(values[:_SCREEN_ROWS])) <= _FEW_VALUES:
         least = max(least, 77)
@@ -47,7 +44,7 @@ def usual_codes(label: str, values: Array, least: float) -> list[str]:
         f"{label} is {value:.10g} in {count:,} rows, far from its other values: if that is a code "
         "for missing, leave those rows out"
         for value, count in _far_values(values)
-        if abs(value) >= least and _CODE.fullmatch(f"{value:.10g}")
+        if abs(value) >= least
     ]
 
 
@@ -67,7 +64,10 @@ def present(column: CleanColumn, rows: Array) -> Array:
 
 
 def _far_values(values: Array) -> list[tuple[float, int]]:
-    """Peel repeated values off either end, as long as a gap sets them apart from what is left."""
+    """Peel repeated codes off either end, as long as a gap sets them apart from what is left.
+
+    A far value that is not spelled as a code may well be true, as a top-coded income is.
+    """
     distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
     found: list[tuple[float, int]] = []
     for sign in (1, -1, 1):
@@ -79,28 +79,26 @@ def _far_values(values: Array) -> list[tuple[float, int]]:
             coded = all(_CODE.fullmatch(f"{value:.10g}") for value, _ in ends)
             coded &= sign > 0 or ordered[-k] >= 0
             repeated = weights[-k:].max()
-            if repeated < 2 or not (coded or k == 1):
+            if repeated < 2 or not coded:
                 continue
-            if _stands_apart(ordered[-k], ordered[:-k], weights[:-k], coded, repeated, sign):
+            if _stands_apart(ordered[-k], ordered[:-k], weights[:-k], repeated, sign):
                 found += ends
                 distinct, counts = (a[::sign][:-k][::sign] for a in (distinct, counts))
                 break
     return sorted(found)
 
 
-def _stands_apart(
-    value: float, rest: Array, counts: Array, coded: bool, repeats: int, sign: int
-) -> bool:
+def _stands_apart(value: float, rest: Array, counts: Array, repeats: int, sign: int) -> bool:
     """Judge a value above all the sorted `rest`; with `sign` -1, both were negated."""
     gap, span = value - rest[-1], rest[-1] - rest[0]
     step = np.median(np.diff(rest))
     lone_negative = sign < 0 and value > 0 >= rest[-1]
     if len(rest) <= _FEW_VALUES:
         # A few doses or scores are spaced as their designer liked, and zero is often one.
-        return coded and value != 0 and gap > 1.5 * step and (gap >= span or lone_negative)
+        return value != 0 and gap > 1.5 * step and (gap >= span or lone_negative)
     if gap > 2 * span and (value != 0 or rest[0] * rest[-1] > 0):
         return True
-    if not coded or repeats < 5 or gap <= 1.5 * step:
+    if repeats < 5 or gap <= 1.5 * step:
         return False
     if lone_negative and gap > 5 * step:
         return True

@@ -1,7 +1,7 @@
 """Domains that seem to measure in other units.
 
-A domain's size is set against the usual domain's. Populations differ in size, so a second sign must
-agree: a column's spread, or for time at risk, the rate of events.
+A domain's size is set against the usual domain's. Populations differ in size, so a second size in
+the same units must differ in proportion: a column's spread, or the time at risk for each event.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ import numpy as np
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import CleanColumn
-from guardstats.design.columns.plausibility import present
+from guardstats.design.columns.plausibility import missing_codes, present
 
 _ROWS_PER_DOMAIN = 500
 # Pounds to kilograms is the closest common pair of units. Skewed variables can differ by a
@@ -35,6 +35,17 @@ class Sizes:
     labels: Sequence[Any]
     sizes: Array
     usual: int
+
+    @property
+    def shifts(self) -> Array:
+        """The logarithm of each size over the usual one."""
+        return np.log(self.sizes / self.sizes[self.usual])
+
+    def in_other_units(self, second: Array, least: Array | float) -> Array:
+        """Mark the shifts beyond ±`least` that the `second` sizes follow, by a half to twice."""
+        shifts, stretches = self.shifts, np.log(second / second[self.usual])
+        follows = (shifts * stretches > shifts**2 / 2) & (shifts * stretches < 2 * shifts**2)
+        return follows & (np.abs(shifts) > least)
 
     def finding(self, odd: Array, measure: str, second_sign: str) -> list[str]:
         """Describe the domains that are marked `odd`, if any is."""
@@ -69,13 +80,20 @@ def other_units(
         return []
     size, spread, n = np.array(list(measured.values())).T
     usual = middle(size, n)
-    shift, stretch = np.log(size / size[usual]), np.log(spread / spread[usual])
     variation = np.minimum(spread[usual] / size[usual] / 1.35, 1.5)
     chance = 4 * variation * np.sqrt(1 / n + 1 / n[usual])
     least = np.maximum(min(2 * variation, _LOG_MULTIPLES[1]) + chance, _LOG_MULTIPLES[0])
-    alike = (shift * stretch > shift**2 / 2) & (shift * stretch < 2 * shift**2)
-    odd = alike & (np.abs(shift) > least)
     domains = Sizes([labels[i] for i in measured], size, usual)
+    odd = domains.in_other_units(spread, least)
     return domains.finding(
         odd, f"{name!r} has a median size of", "and its spread differs in proportion"
     )
+
+
+def number_findings(
+    name: str, values: Array, positions: Sequence[Array], labels: Sequence[Any]
+) -> list[str]:
+    """Describe codes for missing among numbers with NaN, or else other units, which codes mimic."""
+    column = CleanColumn("float", values, np.isnan(values))
+    codes = missing_codes(name, column, np.concatenate(positions), is_outcome=False)
+    return codes or other_units(name, column, positions, labels)

@@ -3,18 +3,17 @@
 import datetime
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import Doubt, doubt, listing
+from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.columns.labels import decoded, plain, read_labels, recode
 from guardstats.design.limits import MAX_SOURCES, MIN_SOURCE_LABELS
-from guardstats.design.sample.periods import Timeline, order_in_time
-from guardstats.exceptions import InputError, PeriodsWarning
+from guardstats.design.sample.periods import order_in_time
+from guardstats.exceptions import InputError
 
 
 @dataclass(frozen=True)
@@ -34,27 +33,13 @@ class DomainCodes:
     named: bool
     left_out: tuple[str, ...] = ()
 
-    @cached_property
-    def _timeline(self) -> Timeline:
+    @property
+    def periods(self) -> Array | None:
+        """The rank in time of each domain, and then of each fitted source, if they are periods."""
         if self.in_time is None:
-            return Timeline([*self.labels, *self.fitted], False)
-        return order_in_time(self.in_time, self.labels, self.fitted)
-
-    @property
-    def periods(self) -> Array:
-        """The rank in time of each domain, and then of each fitted source."""
-        return np.array([self._timeline.order.index(v) for v in (*self.labels, *self.fitted)])
-
-    @property
-    def order_doubts(self) -> tuple[Doubt, ...]:
-        """The warning, if the order in time is a guess."""
-        return doubt(
-            PeriodsWarning,
-            [listing(self._timeline.order)] if self._timeline.guessed else [],
-            "ordered=True, but the domains' names do not settle their order in time, so it is "
-            "taken to be {}. To set it, make the domain an ordered categorical with every period "
-            "among its categories, or number the periods.",
-        )
+            return None
+        order = order_in_time(self.in_time, self.labels, self.fitted).settled()
+        return np.array([order.index(label) for label in (*self.labels, *self.fitted)])
 
     def without_small(self, reasons: dict[int, str]) -> "DomainCodes":
         """Leave out sources that are too small, unless the caller asked for them."""

@@ -10,9 +10,8 @@ from scipy import linalg
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.columns.kinds import CleanColumn
-from guardstats.design.columns.plausibility import missing_codes, usual_codes
-from guardstats.design.columns.units import Sizes, middle, other_units
+from guardstats.design.columns.plausibility import usual_codes
+from guardstats.design.columns.units import Sizes, middle, number_findings
 from guardstats.design.sample.rows import label_of, numbers_of
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family, Poisson
@@ -59,10 +58,8 @@ def offset_findings(
     if not family.edges:
         # The offset is in the outcome's own units, like a covariate.
         name = str(columns["offset"].name or "offset")
-        cleaned = CleanColumn("float", given["offset"], np.isnan(given["offset"]))
-        return missing_codes(name, cleaned, rows, False) or other_units(
-            name, cleaned, [d.rows for d in domains], [d.label for d in domains]
-        )
+        positions = [domain.rows for domain in domains]
+        return number_findings(name, given["offset"], positions, [d.label for d in domains])
     codes = [f for k, v in given.items() for f in usual_codes(labels[k], v[rows], least=7)]
     if "offset" in given:
         _refuse_wide(family, labels["offset"], given["offset"], domains)
@@ -117,32 +114,21 @@ def _other_units(label: str, logs: Array, domains: Sequence[DomainRows]) -> list
 
     A larger population has more events with its larger exposure, so its crude rate stays.
     """
-    observed = np.array([d.outcome.sum() for d in domains])
-    if len(domains) < 2 or not observed.any():
+    domains = [domain for domain in domains if len(domain.outcome)]
+    outcome = np.concatenate([np.zeros(0), *(d.outcome for d in domains)])
+    if len(domains) < 2 or not outcome.any():
         return []
-    outcome = np.concatenate([d.outcome for d in domains])
-    observed = observed / outcome[outcome > 0].min()
-    size = np.array([np.median(logs[d.rows]) for d in domains])
+    events = np.array([d.outcome.sum() for d in domains]) / outcome[outcome > 0].min()
     at_risk = np.array([np.exp(logs[d.rows[: len(d.outcome)]]).sum() for d in domains])
-    known = np.flatnonzero(observed)
-    n_labeled = np.array([len(d.outcome) for d in domains])
-    usual = known[middle(observed[known] / at_risk[known], n_labeled[known])]
-    shift, expected = size - size[usual], at_risk * observed[usual] / at_risk[usual]
-    # Log ratios of observed to expected events: as given, and with the shift taken out.
-    as_given, converted = (
-        np.log((observed + 1) / (e + 1)) for e in (expected, expected / np.exp(shift))
-    )
-    explained = (np.abs(as_given) > np.log(4)) & (
-        np.abs(converted) < np.maximum(np.log(3), np.abs(as_given) / 2)
-    )
-    # Rows that are people have like follow-up anywhere, which tells where events are too few to.
-    people = len(domains[usual].rows) >= 100 and (domains[usual].outcome == 0).mean() > 0.2
-    untested = people & (observed + expected < 10) & (np.abs(shift) > np.log(10))
-    odd = (explained & (np.abs(shift) > np.log(6))) | untested
-    if odd.any() and np.abs(shift[~odd]).max() > np.abs(shift[odd]).min() / 2:
-        odd[:] = False  # The domains come in all sizes.
-    odd |= (np.abs(as_given) > np.log(200)) & (as_given * shift < 0)
-    sizes = Sizes([domain.label for domain in domains], np.exp(size), usual)
+    per_event = at_risk / (events + 0.5)
+    usual = middle(per_event, np.array([len(d.outcome) * d.outcome.any() for d in domains]))
+    medians = np.exp([np.median(logs[d.rows]) for d in domains])
+    sizes = Sizes([domain.label for domain in domains], medians, usual)
+    # The root of a Poisson count has a standard deviation of a half.
+    beyond_chance = np.abs(np.sqrt(events) - np.sqrt(at_risk / per_event[usual])) > 2
+    odd = sizes.in_other_units(per_event, np.log(6)) & beyond_chance
+    if odd.any() and np.abs(sizes.shifts[~odd]).max() > np.abs(sizes.shifts[odd]).min() / 2:
+        return []  # The domains come in all sizes.
     return sizes.finding(odd, f"{label} gives a median exposure of", "without events in proportion")
 
 
