@@ -1,15 +1,12 @@
 """The arguments of a model that describe its rows."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from guardstats._typing import Array
 from guardstats.design.sample.roles import Role
-
-if TYPE_CHECKING:
-    from guardstats.design.outcomes import OutcomeKind
 
 
 @dataclass(frozen=True)
@@ -18,6 +15,7 @@ class RowArguments:
 
     `roles` says how each was given, and `namespace` has the caller's names in their expressions.
     Where the rows are the people of a `table` of counts, `cells` has each one's row of it.
+    `outcome` is an `OutcomeKind`, which cannot be imported here: it builds on these arguments.
     """
 
     frame: pd.DataFrame
@@ -35,7 +33,7 @@ class RowArguments:
     missing: str
     ordered: bool
     offsets: dict[str, pd.Series]
-    outcome: "OutcomeKind"
+    outcome: Any
     roles: dict[str, Role]
     namespace: dict[str, Any]
     table: pd.DataFrame | None = None
