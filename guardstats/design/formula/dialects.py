@@ -30,7 +30,7 @@ _FUNCTIONS = {
     "interaction": "{x}:other",
     "mean": "center({x}), or the mean as a number",
 }
-_SIGNS = {
+_HABITS = {
     r"\)\s*\^\s*\d": "For all interactions up to an order, write (a + b)**2.",
     r"\^": POWER_ADVICE,
     r"[~+]\s*\w+\s*(\*\*\s*(\d*\.|\d+\s*[/*]\s*\d)|[/*]\s*\d)": (
@@ -67,7 +67,7 @@ def respellings(text: str, columns: Sequence[str], known: Any) -> list[str]:
             "A dot does not stand for all other columns. List those that you want, without the "
             f"domain or any id: {' + '.join(terms[:40])}."
         )
-    advice += [sentence for pattern, sentence in _SIGNS.items() if re.search(pattern, bare)]
+    advice += [sentence for pattern, sentence in _HABITS.items() if re.search(pattern, bare)]
     return list(dict.fromkeys(advice))
 
 
