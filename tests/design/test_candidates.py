@@ -489,14 +489,15 @@ def test_the_sampling_weight_is_no_candidate():
 
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
 @pytest.mark.parametrize("options", [{}, {"groups": "id"}, {"target_specific": "0 + arm"}])
-def test_under_the_preset_the_order_of_the_rows_changes_no_chosen_term(options):
+def test_the_order_of_the_rows_changes_no_chosen_term(options):
     data = untidy().assign(id=np.arange(900) // 3)
     data["arm"] = 1.0 * (data["x2"] + data["x3"].fillna(0) + np.sin(np.arange(900)) > 0)
     rows = data, data.sample(frac=1, random_state=0)
     models = [chosen(frame, UNTIDY, "y ~ arm", **options) for frame in rows]
-    released = [m.fit().predict(data[:300]) for m in models]
-    assert not np.allclose(*released, atol=1e-3)
-    fits = [m.fit(preset="adaptive") for m in models]
+    # A model's own folds follow the rows' positions, so the fit has something to undo.
+    scores = [np.sort(m.exog[:, m.exog_names.index("candidates_score")]) for m in models]
+    assert not np.allclose(*scores, atol=1e-3)
+    fits = [m.fit() for m in models]
     assert "candidates_score" in fits[0].params
     pd.testing.assert_frame_equal(*(fit.summary_frame() for fit in fits), rtol=1e-6)
     np.testing.assert_allclose(*(fit.predict(data[:300]) for fit in fits), atol=1e-6)

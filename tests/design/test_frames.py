@@ -257,7 +257,9 @@ def test_an_auxiliary_term_that_a_source_never_recorded_is_not_used_there(data, 
     data.loc[data["site"] == "b", "lab"] = np.nan
     with pytest.warns(DataWarning, match="'lab' is always missing in 'b'"):
         widened = fit(data, auxiliary="lab")
-    np.testing.assert_allclose(widened.library["b"], results.library["b"])
+    study = inputs_of(widened.model).study
+    seen = {d.label: {study.names[j] for j in d.features} for d in study.sources}
+    assert seen["b"] == {"age", "bmi", "sex[T.M]"} < seen["b"] | {"lab"} <= seen["c"]
     assert widened.uncertainty.loc["c", "c"] != results.uncertainty.loc["c", "c"]
 
 

@@ -120,6 +120,6 @@ def test_an_unknown_order_is_refused_only_if_it_is_used(data):
 def test_cp_says_that_it_ignores_the_order(data):
     years = model(data.assign(site=3 - data.index // 200), target=3, ordered=True)
     guided = years.fit(penalty="guided")
-    for by_cp in (years.fit, lambda: guided.refit(penalty="cp")):
+    for by_cp in (lambda: years.fit(penalty="cp"), lambda: guided.refit(penalty="cp")):
         with pytest.warns(PeriodsWarning, match="ordered=True has no effect"):
             by_cp()
