@@ -10,8 +10,7 @@ from guardstats._arguments import one_of
 from guardstats.design.columns.frames import subset_mask
 from guardstats.design.formula.roles import read_role
 from guardstats.design.outcomes import OutcomeKind
-from guardstats.design.sample.arguments import RowArguments
-from guardstats.design.sample.roles import OFFSETS
+from guardstats.design.sample.rows import OFFSETS, RowArguments
 from guardstats.exceptions import InputError
 from guardstats.survival.status import read_follow_up, read_time_scale
 

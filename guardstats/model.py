@@ -12,13 +12,17 @@ from guardstats._typing import Array, Seed
 from guardstats.aggregation.tuning import Tuning
 from guardstats.arguments import read_row_arguments
 from guardstats.design.assemble import assemble
-from guardstats.design.candidates.arguments import read_candidates
 from guardstats.design.candidates.choice import with_choice
+from guardstats.design.candidates.coding import read_candidates
 from guardstats.design.columns.frames import with_domain
-from guardstats.design.formula.arrays import specify_arrays
-from guardstats.design.formula.specification import Specification, caller_scope, specify
+from guardstats.design.formula.specification import (
+    Specification,
+    caller_scope,
+    specify,
+    specify_arrays,
+)
 from guardstats.design.inputs import Inputs
-from guardstats.design.sample.arguments import RowArguments
+from guardstats.design.sample.rows import RowArguments
 from guardstats.dml.learners.memory import Memory
 from guardstats.dml.procedure import Options
 from guardstats.families.arguments import read_family

@@ -1,34 +1,44 @@
-"""The first stage in order: clean, select rows, evaluate, code, and split by domain."""
+"""From a model's arguments to its arrays: the rows that take part, and their columns."""
+
+from dataclasses import replace
 
 import numpy as np
 
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design import checks
-from guardstats.design.columns.dates import unit_and_zone
-from guardstats.design.columns.kinds import CleanColumn
+from guardstats.design.checks import (
+    data_findings,
+    formula_findings,
+    input_doubts,
+    screen_surrogates,
+)
+from guardstats.design.columns.kinds import CleanColumn, unit_and_zone
 from guardstats.design.expansion import one_row_each
-from guardstats.design.findings import data_findings, formula_findings, input_doubts
 from guardstats.design.fitted.sources import read_fitted_sources
-from guardstats.design.formula.auxiliary import Extra, extra_terms
-from guardstats.design.formula.coding import code_terms, fill_columns, placed
-from guardstats.design.formula.evaluation import Factor, Value, computed_columns
-from guardstats.design.formula.outcome import read_outcome
-from guardstats.design.formula.recipe import Namespace, Recipe
+from guardstats.design.formula.coding import Extra, code_terms, extra_terms, fill_columns, placed
+from guardstats.design.formula.evaluation import Factor, Value, computed_columns, is_row_wise, learn
+from guardstats.design.formula.recipe import Namespace, Recipe, labeled_rows, read_outcome
 from guardstats.design.formula.specification import Specification, clean_columns, term_name
 from guardstats.design.formula.syntax import describe
 from guardstats.design.inputs import Inputs, Origin
 from guardstats.design.limits import MIN_SOURCE_LABELS
-from guardstats.design.sample.arguments import RowArguments
-from guardstats.design.sample.chances import chance_doubts, draw_findings, read_chances
-from guardstats.design.sample.domains import DomainCodes
-from guardstats.design.sample.offsets import total_offset
-from guardstats.design.sample.rows import count_by_domain, rank_domains
-from guardstats.design.sample.scales import DomainRows, offset_findings
+from guardstats.design.sample.domains import DomainCodes, choose_domains
+from guardstats.design.sample.offsets import DomainRows, offset_findings, total_offset
+from guardstats.design.sample.rows import (
+    RowArguments,
+    Selection,
+    chance_doubts,
+    complete_rows,
+    count_by_domain,
+    draw_findings,
+    rank_domains,
+    read_chances,
+    read_weights,
+    small_sources,
+)
 from guardstats.design.sample.units import Clustering
-from guardstats.design.selection import learn_factors, select_rows
 from guardstats.design.study import Domain, Study, Surrogate
-from guardstats.design.surrogates import screen_surrogates
 from guardstats.exceptions import SmallSourceWarning
 from guardstats.families.arguments import coding_findings
 from guardstats.families.family import Family, Poisson
@@ -259,3 +269,75 @@ def _mean_one(weights: Array | None, rows: Array) -> Array:
     if weights is None:
         return np.broadcast_to(1.0, len(rows))
     return weights[rows] / weights[rows].mean()
+
+
+def select_rows(
+    specification: Specification,
+    row_args: RowArguments,
+    columns: dict[str, CleanColumn],
+    groups: Array | None,
+) -> Selection:
+    """Choose the domains, and in them the rows with every covariate and some weight."""
+    domain_codes = choose_domains(
+        row_args.domain,
+        row_args.chosen,
+        row_args.target,
+        row_args.sources,
+        list(row_args.fitted),
+        ordered=row_args.ordered,
+    )
+    covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
+    labeled = labeled_rows(specification.outcome, columns)
+    # A "Total" row is left out before anything that it lacks is refused.
+    complete = complete_rows(covariates, domain_codes.codes >= 0, "drop")
+    domain_codes = domain_codes.without_small(
+        small_sources(domain_codes, complete & labeled, groups)
+    )
+    in_use = domain_codes.codes >= 0
+    complete = in_use & complete_rows(covariates, in_use, row_args.missing)
+    weights = None if row_args.weights is None else read_weights(row_args.weights, complete)
+    kept = complete if weights is None else complete & (weights > 0)
+    in_target = domain_codes.codes == 0
+    checks.check_target_has_rows(
+        domain_codes.labels[0], (kept & in_target).sum(), (in_target & ~kept).sum()
+    )
+    nothing = np.zeros(len(kept), dtype=bool)
+    return Selection(domain_codes, kept, labeled, weights, ~complete, complete & ~kept, nothing)
+
+
+def learn_factors(
+    specification: Specification,
+    columns: dict[str, CleanColumn],
+    groups: Array | None,
+    selection: Selection,
+    findings: list[str],
+) -> tuple[Selection, list[Factor], list[Value]]:
+    """Evaluate the factors in the target's levels, leaving out rows at any other level."""
+    small = small_sources(selection.domain_codes, selection.kept & selection.labeled, groups)
+    domain_codes = selection.domain_codes.without_small(small)
+    kept = selection.kept & (domain_codes.codes >= 0)
+    rows, namespace = np.flatnonzero(kept), specification.namespace
+    in_target = domain_codes.codes[rows] == 0
+    factors, values = [], []
+    foreign = np.zeros(len(kept), dtype=bool)
+    for unlearned in specification.factors:
+        factor, value = learn(unlearned, columns, rows, namespace)
+        factor = replace(factor, row_wise=is_row_wise(factor, value, columns, rows, namespace))
+        if value.levels is not None:
+            levels = [value.levels[i] for i in np.flatnonzero(value.used_levels(in_target))]
+            findings += checks.reference_findings(factor, value, levels)
+            factor, value = replace(factor, levels=tuple(levels)), value.recoded(levels)
+            checks.check_levels(factor, value)
+            foreign[rows[value.data < 0]] = True
+        factors.append(factor)
+        values.append(value)
+    selection = replace(
+        selection,
+        domain_codes=domain_codes,
+        kept=kept & ~foreign,
+        foreign=selection.foreign | foreign,
+    )
+    if not foreign.any():
+        return selection, factors, values
+    # Knots and means must not depend on rows that take no part.
+    return learn_factors(specification, columns, groups, selection, findings)

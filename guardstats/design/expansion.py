@@ -1,30 +1,146 @@
 """Grouped data turned into a row for each person, so that no later stage knows of them."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.columns.labels import read_labels
 from guardstats.design.columns.plausibility import usual_codes
 from guardstats.design.fitted.sources import columns_read
 from guardstats.design.formula.evaluation import Factor
-from guardstats.design.formula.outcome import labeled_rows, read_outcome
+from guardstats.design.formula.recipe import labeled_rows, read_outcome
 from guardstats.design.formula.specification import Specification, clean_columns
 from guardstats.design.formula.syntax import describe
-from guardstats.design.sample import grouped
-from guardstats.design.sample.arguments import RowArguments
+from guardstats.design.limits import MAX_PEOPLE
 from guardstats.design.sample.domains import choose_domains
-from guardstats.design.sample.rows import complete_rows, label_of, numbers_of, refuse_faults
+from guardstats.design.sample.rows import (
+    RowArguments,
+    complete_rows,
+    label_of,
+    numbers_of,
+    refuse_faults,
+)
 from guardstats.exceptions import InputError
 from guardstats.families.family import Binomial, Family
 
+_TOTAL = re.compile(
+    r"n|size|count|(n_?)?(tot|total|trials|pop|population|people|patients|at_?risk|denom\w*)", re.I
+)
+_MAX_CELLS = 100_000
 # A table of counts has few columns; a frame with more is not searched for its dimensions.
 _TABLE_COLUMNS = 20
+
+
+@dataclass(frozen=True)
+class People:
+    """Each person's row of the table, with its label; and 1 or 0 if events were counted."""
+
+    cells: Array
+    index: pd.Index
+    events: Array | None = None
+
+    def take(self, series: pd.Series) -> pd.Series:
+        """Give each person the value of their cell."""
+        values = series.array.take(self.cells)
+        return pd.Series(values, self.index, dtype=series.dtype, name=series.name, copy=False)
+
+
+def whole_counts(label: str, values: Array, in_use: Array, advice: str) -> Array:
+    """Refuse what is no count in the rows in use; in the others it becomes NaN."""
+    whole = np.rint(values)
+    faults = {
+        "negative": whole < 0,
+        "infinite": np.isinf(values),
+        # A proportion times a total is whole only up to rounding.
+        "not a whole number": ~np.isclose(values, whole, rtol=0, atol=1e-6, equal_nan=True),
+    }
+    if (faults["not a whole number"] & in_use).any():
+        advice += " If a point marks thousands, read the file with thousands='.'."
+    refuse_faults(
+        label, faults, in_use, f"A count of people must be whole and not negative. {advice}"
+    )
+    return np.where(np.any(list(faults.values()), axis=0), np.nan, whole)
+
+
+def require_both(names: list[str], counts: list[Array], in_use: Array, index: pd.Index) -> None:
+    """Refuse a cell that lacks a count, since its number of people is then unknown."""
+    absent = [np.isnan(values) & in_use for values in counts]
+    for i in (0, 1):
+        if (alone := absent[i] & ~absent[1 - i]).any():
+            raise InputError(
+                f"{names[i]!r} is missing in {alone.sum():,} row(s) that have {names[1 - i]!r}, at "
+                f"index {listing(index[alone], 5)}. Give both counts, with 0 where there is "
+                "nobody, or leave those rows out."
+            )
+    if absent[0].any():
+        raise InputError(
+            f"{names[0]!r} and {names[1]!r} are both missing in {absent[0].sum():,} row(s), at "
+            f"index {listing(index[absent[0]], 5)}, so their people cannot be counted. If the "
+            "counts were suppressed, leave those rows out, which biases the risks if small counts "
+            "were the ones hidden. If the people are unlabeled, give the table a row for each "
+            "outcome (1, 0 or NaN), and pass its counts as freq_weights=."
+        )
+
+
+def list_people(index: pd.Index, sizes: Array, events: Array | None, copies: Array) -> People:
+    """Give each cell `sizes` × `copies` people, of whom the first `events` × `copies` are 1."""
+    total = (sizes * copies).sum()
+    if total > MAX_PEOPLE:
+        raise InputError(
+            f"The counts add up to {total:,.0f} people; the limit is {MAX_PEOPLE:,}, since each "
+            "becomes a row. For a larger table, keep a row for each cell and model its count of "
+            "events: 'events ~ ...' with family='poisson' and exposure= the cell's people or "
+            "person-years. That gives risk or rate ratios."
+        )
+    if total == 0:
+        raise InputError("No row has a count above 0, so there is nobody to fit. Check the data.")
+    repeats = (sizes * copies).astype(np.intp)
+    cells = np.repeat(np.arange(len(index)), repeats)
+    if events is None:
+        return People(cells, index.take(cells))
+    place = np.arange(len(cells)) - (np.cumsum(repeats) - repeats)[cells]
+    outcome = np.where(np.isnan(events)[cells], np.nan, place < (events * copies)[cells])
+    return People(cells, index.take(cells), outcome)
+
+
+def total_findings(names: list[str], events: Array, others: Array) -> list[str]:
+    """Describe a second count that has the name of a total, and is large enough to be one."""
+    if names[0].lower() == "y" or not _TOTAL.fullmatch(names[1]) or (others < events).any():
+        return []
+    return [
+        f"{names[1]!r} is read as the people without the event: if it is the total, write "
+        f"{names[0]} + I({names[1]} - {names[0]}) ~ ..."
+    ]
+
+
+def looks_like_counts(
+    weights: Array, rows: Array, keys: Iterable[pd.Series], others: Iterable[pd.Series]
+) -> bool:
+    """Say whether whole weights belong to rows that are the distinct cells of a table.
+
+    The rows must differ in columns whose grid of values they more than half fill: all the `keys`,
+    and any `others`. People who are sampled that densely fall into the same cell by chance.
+    """
+    weights = weights[rows]
+    if not 4 <= len(rows) <= _MAX_CELLS or (weights % 1).any() or np.ptp(weights) == 0:
+        return False
+    cells, grid = np.zeros(len(rows), dtype=np.int64), 1
+    for required, columns in ((True, keys), (False, others)):
+        for series in columns:
+            codes, levels = pd.factorize(series.iloc[rows].astype(str), use_na_sentinel=False)
+            finer, filled = pd.factorize(cells * len(levels) + codes)
+            if 2 * len(levels) <= len(rows) and 2 * len(filled) > grid * len(levels):
+                cells, grid = finer, grid * len(levels)
+            elif required:
+                return False
+    return bool(cells.max() + 1 == len(rows))
 
 
 def one_row_each(
@@ -56,9 +172,7 @@ def _rows_in_use(row_args: RowArguments) -> tuple[Array, Array]:
     return in_use, in_use | (row_args.chosen & ~known) | (row_args.strata is not None)
 
 
-def _read_counts(
-    specification: Specification, row_args: RowArguments
-) -> tuple[grouped.People, list[str]]:
+def _read_counts(specification: Specification, row_args: RowArguments) -> tuple[People, list[str]]:
     columns, index = clean_columns(specification), row_args.frame.index
     in_use, counted = _rows_in_use(row_args)
     covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
@@ -70,15 +184,15 @@ def _read_counts(
         values = numbers_of(label, row_args.freq_weights)
         advice = "Give each row its number of people, or leave those rows out."
         refuse_faults(label, {"missing": np.isnan(values)}, in_use, advice)
-        copies = grouped.whole_counts(label, values, in_use, "Sampling weights go in weights=.")
+        copies = whole_counts(label, values, in_use, "Sampling weights go in weights=.")
         findings += usual_codes(label, copies[in_use], least=99)
     if specification.non_events is not None:
         factors = [specification.outcome, specification.non_events]
         names = [factor.name for factor in factors]
         events, others = (_count(f, columns, specification.namespace, in_use) for f in factors)
-        grouped.require_both(names, [events, others], in_use, index)
+        require_both(names, [events, others], in_use, index)
         sizes = events + others
-        findings += grouped.total_findings(names, events[in_use], others[in_use])
+        findings += total_findings(names, events[in_use], others[in_use])
         findings += _repeated_totals(row_args, sizes, in_use)
         for name in dict.fromkeys(c for factor in factors for c in factor.columns):
             if columns[name].from_text:
@@ -88,7 +202,7 @@ def _read_counts(
     # One row is enough for a cell that takes no part, and is all that a cell without counts has.
     single = np.isnan(sizes * copies) | (~counted & (sizes * copies > 0))
     sizes, copies = np.where(single, 1, sizes), np.where(single, 1, copies)
-    return grouped.list_people(index, sizes, events, copies), findings
+    return list_people(index, sizes, events, copies), findings
 
 
 def _count(
@@ -101,7 +215,7 @@ def _count(
         )
     values = read_outcome(factor, columns, labeled_rows(factor, columns), namespace)[1]
     advice = "The outcomes are the numbers with and without the event: events + I(n - events) ~ ..."
-    return grouped.whole_counts(f"The count {factor.name!r}", values, in_use, advice)
+    return whole_counts(f"The count {factor.name!r}", values, in_use, advice)
 
 
 def _repeated_totals(row_args: RowArguments, sizes: Array, in_use: Array) -> list[str]:
@@ -117,7 +231,7 @@ def _repeated_totals(row_args: RowArguments, sizes: Array, in_use: Array) -> lis
 
 
 def _expand_specification(
-    specification: Specification, people: grouped.People, n_cells: int
+    specification: Specification, people: People, n_cells: int
 ) -> Specification:
     factors, outcome = specification.factors + specification.extra_factors, specification.outcome
     used = {c for f in factors for c in f.columns}
@@ -141,7 +255,7 @@ def _expand_specification(
 
 
 def _expand_arguments(
-    row_args: RowArguments, people: grouped.People, specification: Specification
+    row_args: RowArguments, people: People, specification: Specification
 ) -> RowArguments:
     def take(series: pd.Series | None) -> pd.Series | None:
         return None if series is None else people.take(series)
@@ -182,7 +296,7 @@ def _weight_findings(specification: Specification, row_args: RowArguments) -> li
         others += [
             values for name, values in row_args.frame.items() if name != row_args.weights.name
         ]
-    if not grouped.looks_like_counts(weights, rows, [row_args.domain, *outcome], others):
+    if not looks_like_counts(weights, rows, [row_args.domain, *outcome], others):
         return []
     return [
         f"{label} holds whole numbers, and the rows look like the cells of a table: if they count "

@@ -15,7 +15,7 @@ from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.roles import read_role
 from guardstats.design.geometry import whiten
-from guardstats.design.sample.arguments import RowArguments
+from guardstats.design.sample.rows import RowArguments
 from guardstats.design.study import Study
 from guardstats.exceptions import InputError
 from guardstats.fitting.rank import NEGLIGIBLE, unidentified_directions

@@ -9,7 +9,7 @@ import pandas as pd
 from guardstats._typing import Array
 from guardstats.design.fitted.checks import SourceChecks
 from guardstats.design.formula.specification import Specification
-from guardstats.design.selection import Selection
+from guardstats.design.sample.rows import Selection
 from guardstats.design.study import Domain
 from guardstats.families.arguments import for_outcome
 from guardstats.families.family import Family

@@ -11,7 +11,7 @@ import numpy as np
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
 from guardstats.design.geometry import involved_terms, unwhiten, whiten
-from guardstats.design.sample.patients import Patients
+from guardstats.design.sample.units import Patients
 from guardstats.families.family import Family
 from guardstats.fitting.event_size import with_event_size
 from guardstats.fitting.rank import identifies_all

@@ -3,7 +3,7 @@
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.design.formula.auxiliary import encode_terms, extra_terms
+from guardstats.design.formula.coding import encode_terms, extra_terms
 from guardstats.design.formula.specification import Specification, clean_columns
 from guardstats.dml.learners.propensity import inverse_propensity
 

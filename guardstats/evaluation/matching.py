@@ -8,10 +8,10 @@ import pandas as pd
 from guardstats._arguments import seed_of, whole_number
 from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array, Seed
+from guardstats.design.checks import formula_findings, input_doubts
 from guardstats.design.columns.frames import as_frame, column
-from guardstats.design.findings import formula_findings, input_doubts
-from guardstats.design.formula.auxiliary import encode_terms
-from guardstats.design.formula.outcome import labeled_rows
+from guardstats.design.formula.coding import encode_terms
+from guardstats.design.formula.recipe import labeled_rows
 from guardstats.design.formula.specification import caller_scope, clean_columns, specify
 from guardstats.design.sample.domains import present_domains, refuse_too_many
 from guardstats.dml.learners.propensity import logistic_odds

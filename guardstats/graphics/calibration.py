@@ -10,7 +10,7 @@ from guardstats._arguments import whole_number
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.columns.frames import aligned
-from guardstats.design.formula.outcome import outcome_in
+from guardstats.design.formula.recipe import outcome_in
 from guardstats.design.sample.rows import numbers_of
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.evaluation.validation.report import Validation, events_of, trial_of

@@ -11,8 +11,7 @@ import pandas as pd
 
 from guardstats._arguments import error_level, one_of
 from guardstats._typing import Array
-from guardstats.design.formula.outcome import outcome_in
-from guardstats.design.formula.recipe import Recipe
+from guardstats.design.formula.recipe import Recipe, outcome_in
 from guardstats.design.geometry import unwhiten, whiten
 from guardstats.design.inputs import Inputs
 from guardstats.design.sample.offsets import total_offset

@@ -14,14 +14,14 @@ from guardstats._typing import Array
 from guardstats.arguments import read_row_arguments
 from guardstats.design.columns.frames import with_domain
 from guardstats.design.formula.specification import Specification, caller_scope, specify
-from guardstats.design.sample.arguments import RowArguments
 from guardstats.design.sample.domains import (
     as_list,
     find_domain,
+    order_in_time,
     present_domains,
     refuse_too_many,
 )
-from guardstats.design.sample.periods import order_in_time
+from guardstats.design.sample.rows import RowArguments
 from guardstats.dml.learners.memory import Memory
 from guardstats.exceptions import InputError
 from guardstats.model import GUARD, model_from, read_inputs

@@ -17,7 +17,7 @@ from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.derived import Candidate, Chosen, Derived, Feature
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
-from guardstats.design.sample.roles import Role
+from guardstats.design.sample.rows import Role
 from guardstats.dml.balance import Balance
 from guardstats.dml.evidence import Evidence
 from guardstats.dml.library.library import (

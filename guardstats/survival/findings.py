@@ -9,7 +9,7 @@ import pandas as pd
 
 from guardstats._doubts import Doubt, doubt, label_text, listing, note
 from guardstats._typing import Array
-from guardstats.design.columns.units import Sizes, middle
+from guardstats.design.columns.plausibility import Sizes, middle
 from guardstats.design.study import Domain, Study
 from guardstats.exceptions import DataWarning
 from guardstats.survival.clock import Clock

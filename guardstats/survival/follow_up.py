@@ -13,14 +13,13 @@ from guardstats.design.formula.specification import Specification
 from guardstats.design.formula.syntax import describe
 from guardstats.design.inputs import Inputs
 from guardstats.design.outcomes import OutcomeKind, Outcomes
-from guardstats.design.sample.patients import (
+from guardstats.design.sample.rows import Selection, label_of, numbers_of, refuse_faults
+from guardstats.design.sample.units import (
     Patients,
     guess_findings,
     guessed_patients,
     named_patients,
 )
-from guardstats.design.sample.rows import label_of, numbers_of, refuse_faults
-from guardstats.design.selection import Selection
 from guardstats.design.study import Domain, FittedSource
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family

@@ -11,7 +11,7 @@ from scipy import special
 from guardstats._arguments import one_of
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._typing import Array
-from guardstats.design.formula.outcome import outcome_in
+from guardstats.design.formula.recipe import outcome_in
 from guardstats.design.study import Study
 from guardstats.dml.library.library import OwnAverage
 from guardstats.exceptions import (

@@ -9,11 +9,11 @@ import pandas as pd
 
 from guardstats._doubts import Doubt, collecting
 from guardstats._typing import Array
-from guardstats.design.findings import input_doubts
+from guardstats.design.checks import input_doubts
 from guardstats.design.formula.recipe import Prepared
 from guardstats.design.geometry import unwhiten, whiten
 from guardstats.design.inputs import Inputs
-from guardstats.design.sample.patients import guessed_patients
+from guardstats.design.sample.units import guessed_patients
 from guardstats.design.study import Study
 from guardstats.evaluation.backtesting.scorer import HiddenOutcome
 from guardstats.evaluation.backtesting.splits import GROUPS

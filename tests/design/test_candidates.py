@@ -16,7 +16,7 @@ from scipy import sparse
 import guardstats
 from guardstats import GUARD, baselines, evaluation
 from guardstats.design.candidates import choice, lasso
-from guardstats.design.candidates.problem import problem_of
+from guardstats.design.candidates.lasso import problem_of
 from guardstats.evaluation.backtesting import splits
 from guardstats.evaluation.validation import folds
 from guardstats.exceptions import DataWarning, InputError, ManyTermsWarning

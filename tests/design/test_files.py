@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, strategies
 
 from guardstats import GUARD, evaluation
-from guardstats.design.columns.precision import shortest_decimals
+from guardstats.design.columns.labels import shortest_decimals
 from guardstats.exceptions import DataWarning, InputError
 from tests.samples import FORMULA, assert_same, clinics, fit, model
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from guardstats import GUARD
-from guardstats.design.sample.periods import order_in_time
+from guardstats.design.sample.domains import order_in_time
 from guardstats.exceptions import InputError, PeriodsWarning
 from guardstats.model import inputs_of
 from tests.samples import FORMULA, clinics, model

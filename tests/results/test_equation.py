@@ -15,7 +15,7 @@ from sqlglot import exp
 
 import guardstats
 from guardstats import GUARD, baselines
-from guardstats.design.formula.allowlist import NUMPY_NAMES
+from guardstats.design.formula.syntax import NUMPY_NAMES
 from guardstats.exceptions import InputError, UnsafeFormulaError
 from guardstats.results.base import fit_of
 from tests.results.databases import OPENERS

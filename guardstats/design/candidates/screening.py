@@ -9,14 +9,19 @@ import pandas as pd
 from scipy import sparse
 
 from guardstats._typing import Array
-from guardstats.design.candidates.arguments import Offered
-from guardstats.design.candidates.coding import IN_FORMULA, UNVARYING, Coded, lacked_beyond_chance
-from guardstats.design.candidates.problem import Problem, unexplained
+from guardstats.design.candidates.coding import (
+    IN_FORMULA,
+    UNVARYING,
+    Coded,
+    Offered,
+    lacked_beyond_chance,
+)
+from guardstats.design.candidates.lasso import Problem, unexplained
+from guardstats.design.checks import gives_the_label
 from guardstats.design.columns.labels import read_labels
-from guardstats.design.columns.units import number_findings
+from guardstats.design.columns.plausibility import number_findings
 from guardstats.design.formula.derived import Candidate, Derived, Feature
 from guardstats.design.inputs import Inputs
-from guardstats.design.surrogates import gives_the_label
 from guardstats.exceptions import InputError
 
 # So many of the strongest candidates are compared with the outcome.

@@ -10,8 +10,7 @@ from pandas.io.stata import StataMissingValue
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.columns.labels import spelling
-from guardstats.design.columns.precision import exact_floats
+from guardstats.design.columns.labels import exact_floats, spelling
 from guardstats.exceptions import InputError
 
 DOMAIN_KEY = "__domain__"

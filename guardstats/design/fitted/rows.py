@@ -8,8 +8,7 @@ import pandas as pd
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import CleanColumn
-from guardstats.design.columns.plausibility import missing_codes
-from guardstats.design.columns.units import other_units
+from guardstats.design.columns.plausibility import missing_codes, other_units
 from guardstats.design.fitted.description import Description, HeldRows, Variable
 from guardstats.design.study import Domain
 from guardstats.families.family import Family, Poisson

@@ -24,7 +24,7 @@ from guardstats.design.fitted.tables import is_pair, read_table, resolution_find
 from guardstats.design.fitted.target_rows import in_target
 from guardstats.design.formula.evaluation import Factor
 from guardstats.design.formula.recipe import Recipe
-from guardstats.design.sample.arguments import RowArguments
+from guardstats.design.sample.rows import RowArguments
 from guardstats.design.study import Domain, FittedSource
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family

@@ -12,8 +12,7 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.columns.dates import as_fitted
-from guardstats.design.columns.kinds import CleanColumn
+from guardstats.design.columns.kinds import CleanColumn, as_fitted
 from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.evaluation import Factor, evaluate
 from guardstats.design.formula.recipe import BASELINE, Recipe

@@ -9,8 +9,7 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.columns.dates import as_fitted, unit_and_zone
-from guardstats.design.columns.kinds import clean_column
+from guardstats.design.columns.kinds import as_fitted, clean_column, unit_and_zone
 from guardstats.design.fitted.description import COX, Description, Variable
 from guardstats.design.fitted.formulas import formula_design
 from guardstats.design.fitted.tables import EVERY_LEVEL, level_findings, match_terms

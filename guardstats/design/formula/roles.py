@@ -13,11 +13,10 @@ import pandas as pd
 from guardstats.design.columns.frames import column, has_column, why_absent
 from guardstats.design.columns.kinds import CleanColumn, clean_column
 from guardstats.design.columns.labels import factorize
-from guardstats.design.formula.evaluation import Value, run
-from guardstats.design.formula.pitfalls import is_row_wise, operator_findings
+from guardstats.design.formula.evaluation import Value, is_row_wise, operator_findings, run
 from guardstats.design.formula.specification import Resolver
 from guardstats.design.formula.syntax import column_name, describe, parse
-from guardstats.design.sample.roles import OFFSETS, Role
+from guardstats.design.sample.rows import OFFSETS, Role
 from guardstats.exceptions import InputError
 
 _TESTS_FOR_MISSING = frozenset({"isna", "isnan", "isnull", "notna", "notnull", "fillna"})

@@ -1,16 +1,73 @@
-"""What a factor's Python expression refers to, read from its syntax tree."""
+"""A formula's text: what it refers to, what a loaded one may do, and R's and Stata's habits."""
 
 import ast
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
+from patsy.desc import Evaluator
+from patsy.parse_formula import parse_formula
 
 from guardstats.design.columns.labels import is_raw
-from guardstats.exceptions import InputError
+from guardstats.exceptions import InputError, UnsafeFormulaError
 
 _ROW_WISE = ("C", "I", "Q", "abs", "center", "standardize", "scale", "bs", "cr", "cc", "te")
 _SIGNS: dict[type, str] = {ast.BitXor: "^", ast.Add: "+"}
+ALLOWED = {
+    "functions": "C ContrastMatrix Diff Helmert I Poly Q Sum Treatment abs bs cc center cr expit "
+    "float int logit scale standardize te",
+    "numpy": "abs absolute arcsin arcsinh arctan cbrt ceil clip cos digitize e exp exp2 expm1 "
+    "floor inf isin isnan log log10 log1p log2 logical_and logical_not logical_or maximum minimum "
+    "pi power round sign sin sqrt square tan tanh where",
+    "attributes": "abs astype between clip day days dt fillna isin isna isnull lower map month "
+    "notna notnull round str strip upper year",
+}
+PATSY_NAMES, NUMPY_NAMES, COLUMN_ATTRIBUTES = (frozenset(text.split()) for text in ALLOWED.values())
+_SYNTAX = (
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Dict, ast.Subscript),
+    *(ast.Slice, ast.keyword, ast.Constant, ast.operator, ast.unaryop, ast.cmpop, ast.Load),
+)
+_MAX_LENGTH = 5_000
+POWER_ADVICE = "A power is written **, inside I(), as in I(age**2); ^ is exclusive or."
+_SPLINE = 'cr({x}, df=3, constraints="center")'
+_NUMPY = "log log10 log2 log1p exp expm1 sqrt sin cos tan tanh floor sign"
+_FUNCTIONS = {
+    **{name: f"np.{name}({{x}})" for name in _NUMPY.split()},
+    **dict.fromkeys(("factor", "as.factor", "ordered", "as.character"), "C({x})"),
+    **dict.fromkeys(("ns", "s", "rcs", "splines::ns", "pspline"), _SPLINE),
+    **dict.fromkeys(("as.numeric", "as.integer", "as.double"), "{x}.astype(float)"),
+    **dict.fromkeys(("ifelse", "cond"), "np.where(condition, a, b)"),
+    "splines::bs": "bs({x}, df=4)",
+    "offset": "offset= or exposure= as an argument, outside the formula",
+    "Surv": "the time alone, and pass status= and any entry= as arguments",
+    "ln": "np.log({x})",
+    "ceiling": "np.ceil({x})",
+    "pmin": "np.minimum({x}, ...)",
+    "pmax": "np.maximum({x}, ...)",
+    "poly": "{x} + I({x}**2), or for a smoother curve " + _SPLINE,
+    "relevel": 'C({x}, Treatment("level"))',
+    "cut": "pd.cut({x}, [edges])",
+    "c": "a list, [{x}, ...]",
+    "interaction": "{x}:other",
+    "mean": "center({x}), or the mean as a number",
+}
+_HABITS = {
+    r"\)\s*\^\s*\d": "For all interactions up to an order, write (a + b)**2.",
+    r"\^": POWER_ADVICE,
+    r"[~+]\s*\w+\s*(\*\*\s*(\d*\.|\d+\s*[/*]\s*\d)|[/*]\s*\d)": (
+        "Arithmetic goes inside I(), as in I(age**2 / 100)."
+    ),
+    "#": "For Stata's a##b write a * b, for a#b write a:b, and for c.x#c.x write I(x**2).",
+    "%in%": "For x %in% c(1, 2), write x.isin([1, 2]).",
+    r"!(?!=)": "For !x, write I(~x).",
+    r"&&|\|\|": "Join conditions with & or |, each in brackets: I((a > 1) & (b > 2)).",
+    r"\b(TRUE|FALSE)\b": "Truth values are written True and False.",
+    r"\(\s*[01]\b[^()]*\|[^()]*\)": "For a random effect, pass its column as domain= or groups=.",
+}
 
 
 @dataclass(frozen=True)
@@ -119,3 +176,140 @@ def _is_elementwise(node: ast.AST) -> bool:
         case ast.Call(func=ast.Name(id=name)):
             return name in _ROW_WISE
     return not isinstance(node, ast.Attribute | ast.Subscript | ast.MatMult | ast.comprehension)
+
+
+def check_code(code: str, columns: Collection[str], namespace: Mapping[str, Any]) -> None:
+    """Refuse code that uses anything but the columns, the listed functions and `namespace`."""
+    if len(code) > _MAX_LENGTH:
+        raise _refusal(code[:60], "an expression of this length")
+    known = {*columns, *(unicodedata.normalize("NFKC", name) for name in columns)}
+    _Checker(code, known, namespace).check(parse(code))
+
+
+def _refusal(code: str, what: str) -> UnsafeFormulaError:
+    return UnsafeFormulaError(
+        f"The stored term {code!r} uses {what}, which a loaded formula may not. If it is a "
+        "function or a constant of your own and you trust the file, pass it in: "
+        "guardstats.load(path, namespace={'name': value})."
+    )
+
+
+class _Checker:
+    def __init__(self, code: str, columns: set[str], namespace: Mapping[str, Any]) -> None:
+        self.code, self.columns, self.namespace = code, columns, namespace
+
+    def check(self, node: ast.AST) -> None:
+        match node:
+            case ast.Name(id=name):
+                # Q is checked where it is called; under another name it could look up anything.
+                known = name in self.columns or name in self.namespace or name in PATSY_NAMES
+                self._require(known and (name != "Q" or name in self.columns), repr(name))
+                return
+            case ast.Call(func=ast.Name(id="Q")):
+                self._require(column_name(node) in self.columns, "Q() of something else")
+                return
+            case ast.Attribute(value=ast.Name(id="np"), attr=name) if name in NUMPY_NAMES:
+                return
+            case ast.Attribute(value=ast.Name(id="pd"), attr="cut" | "isna" | "notna"):
+                return
+            case ast.Attribute(value=owner, attr=name):
+                given = isinstance(owner, ast.Name) and owner.id in self.namespace
+                public = given and not name.startswith("_")
+                self._require(public or name in COLUMN_ATTRIBUTES, f"the attribute {name!r}")
+            case ast.Call():
+                self._check_call(node)
+            case ast.BinOp():
+                self._check_arithmetic(node)
+            case _:
+                self._require(isinstance(node, _SYNTAX), f"the syntax {type(node).__name__}")
+        for child in ast.iter_child_nodes(node):
+            self.check(child)
+
+    def _require(self, condition: bool, what: str) -> None:
+        if not condition:
+            raise _refusal(self.code, what)
+
+    def _check_call(self, node: ast.Call) -> None:
+        self._require(isinstance(node.func, ast.Name | ast.Attribute), "a computed function")
+        self._require(column_name(node.func) not in self.columns - PATSY_NAMES, "a column's call")
+        for keyword in node.keywords:
+            self._require(keyword.arg not in (None, "out"), "an output or ** argument")
+
+    def _check_arithmetic(self, node: ast.BinOp) -> None:
+        """Refuse arithmetic such as ``9**9**9`` or ``[0] * 10**9``, which would never end."""
+        sides = (node.left, node.right)
+        grows = isinstance(node.op, ast.Pow | ast.LShift)
+        if grows and not any(self._is_vector(side) for side in sides):
+            small = all(
+                isinstance(side, ast.Constant | ast.UnaryOp) and len(ast.unparse(side)) <= 3
+                for side in sides
+            )
+            self._require(small, "a large power of constants")
+        if isinstance(node.op, ast.Mult | ast.Mod):
+            self._require(not any(map(self._is_sequence, sides)), "repetition of a list or text")
+
+    def _is_vector(self, node: ast.AST) -> bool:
+        match node:
+            case ast.BinOp(left=left, right=right):
+                return self._is_vector(left) or self._is_vector(right)
+            case ast.UnaryOp(operand=operand) | ast.Compare(left=operand):
+                return self._is_vector(operand)
+            case ast.Call(func=ast.Name(id="int" | "float")) | ast.Subscript():
+                return False
+        names = {column_name(child) for child in ast.walk(node)}
+        return any(name in self.columns or name in self.namespace for name in names)
+
+    def _is_sequence(self, node: ast.AST) -> bool:
+        literal = any(
+            isinstance(child, ast.List | ast.Tuple)
+            or (isinstance(child, ast.Constant) and isinstance(child.value, str | bytes))
+            for child in ast.walk(node)
+        )
+        return literal and not self._is_vector(node)
+
+
+def respellings(text: str, columns: Sequence[str], known: Any) -> list[str]:
+    """Advise on a formula that failed. `known` holds the names that do exist."""
+    advice = [f'For `{name}`, write Q("{name}").' for name in re.findall("`([^`]*)`", text)]
+    bare = re.sub(r"""`[^`]*`|"[^"]*"|'[^']*'""", "_", text)
+    for function, x in re.findall(r"(?<![\w.])([\w.]+(?:::\w+)?)\(\s*([\w.]*)", bare):
+        if function in _FUNCTIONS and not callable(known.get(function)):
+            advice.append(f"For {function}(), write {_FUNCTIONS[function].format(x=x or 'x')}.")
+    for name in re.findall(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)+", bare):
+        prefix, _, rest = name.partition(".")
+        stata = re.fullmatch(r"(c)|i|i?b(\d+|n)", prefix)
+        if name in columns:
+            advice.append(f'For a name with a dot, write Q("{name}").')
+        elif stata and rest in columns:
+            base = f", Treatment({stata[2]})" if (stata[2] or "").isdigit() else ""
+            advice.append(f"For {name}, write {rest if stata[1] else f'C({rest}{base})'}.")
+    if re.search(r"(^|[~+*(\s])\.\s*($|[-+*^)])", bare):
+        left = re.findall(r"\w+", text.rpartition("~")[0])
+        terms = [c if c.isidentifier() else f'Q("{c}")' for c in columns if c not in left]
+        advice.append(
+            "A dot does not stand for all other columns. List those that you want, without the "
+            f"domain or any id: {' + '.join(terms[:40])}."
+        )
+    advice += [sentence for pattern, sentence in _HABITS.items() if re.search(pattern, bare)]
+    return list(dict.fromkeys(advice))
+
+
+def lost_powers(text: str) -> list[str]:
+    """Find ``x**2``, ``x * x`` and ``x:x``, all of which patsy reads as ``x``."""
+
+    def terms(node: Any) -> tuple[Any, ...]:
+        return Evaluator().eval(node).terms
+
+    def walk(node: Any) -> Iterator[str]:
+        if node.type in ("**", "*", ":"):
+            left, right = node.args
+            own = terms(left)
+            if len(own) == 1 and (node.type == "**" or terms(right) == own):
+                x, power = own[0].name(), right.token.extra if node.type == "**" else 2
+                base = x if len(own[0].factors) == 1 else f"({x.replace(':', ' * ')})"
+                written = f"{x}**{power}" if node.type == "**" else f"{x}{node.type}{x}"
+                yield f"{written} is read as {x} alone: for the power, write I({base}**{power})"
+        for child in node.args:
+            yield from walk(child)
+
+    return list(walk(parse_formula(text)))

@@ -1,15 +1,87 @@
-"""Each row's weight, and the counts of rows by domain."""
+"""The arguments that describe rows, the rows' weights and chances of a label, and their counts."""
 
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import CleanColumn, clean_column
 from guardstats.design.limits import MIN_SOURCE_LABELS, MIN_TRAINING_ROWS
 from guardstats.design.sample.domains import DomainCodes
-from guardstats.exceptions import InputError
+from guardstats.exceptions import InputError, LabelingWarning
+
+OFFSETS = ("offset", "exposure")
+# So many standard deviations are no chance.
+_PLAINLY = 4.5
+
+
+@dataclass(frozen=True)
+class Role:
+    """How one such argument was given.
+
+    `name` is the column or the expression, which new rows can be read by. Of mere "values" it is
+    any name that they came with, and only labels them.
+    """
+
+    kind: Literal["column", "expression", "values"]
+    name: Any = None
+
+    @property
+    def column(self) -> Any:
+        """The column, or None if it was not one."""
+        return self.name if self.kind == "column" else None
+
+    @property
+    def text(self) -> Any:
+        """The column or the expression, or None for values."""
+        return None if self.kind == "values" else self.name
+
+
+@dataclass(frozen=True)
+class RowArguments:
+    """The arguments that describe how the rows were sampled, as columns.
+
+    `roles` says how each was given, and `namespace` has the caller's names in their expressions.
+    Where the rows are the people of a `table` of counts, `cells` has each one's row of it.
+    `outcome` is an `OutcomeKind`, which cannot be imported here: it builds on these arguments.
+    """
+
+    frame: pd.DataFrame
+    domain: pd.Series
+    chosen: Array
+    target: Any
+    sources: Any
+    fitted: dict[Any, Any]
+    groups: pd.Series | None
+    strata: pd.Series | None
+    weights: pd.Series | None
+    freq_weights: pd.Series | None
+    label_chance: pd.Series | None
+    labeling: str
+    missing: str
+    ordered: bool
+    offsets: dict[str, pd.Series]
+    outcome: Any
+    roles: dict[str, Role]
+    namespace: dict[str, Any]
+    table: pd.DataFrame | None = None
+    cells: Array | None = None
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The rows that take part, and masks of those that do not, by reason."""
+
+    domain_codes: DomainCodes
+    kept: Array
+    labeled: Array
+    weights: Array | None
+    incomplete: Array
+    weightless: Array
+    foreign: Array
 
 
 def complete_rows(columns: dict[str, CleanColumn], in_use: Array, missing: str) -> Array:
@@ -97,3 +169,61 @@ def rank_domains(outcomes: list[Array], sizes: Array) -> Array:
         return i > 0, len(outcomes[i]), sizes[i], (steps[1:] == steps[:-1]).tobytes()
 
     return np.argsort(sorted(range(len(outcomes)), key=key))
+
+
+def read_chances(given: pd.Series | None, domains: dict[Any, Array]) -> list[Array | None]:
+    """Give the chances in each domain's rows, at these positions; None where all are missing."""
+    if given is None:
+        return [None] * len(domains)
+    label = label_of("label_chance", given.name)
+    values, in_use = numbers_of(label, given), np.zeros(len(given), dtype=bool)
+    in_use[np.concatenate(list(domains.values()))] = True
+    advice = "Every row needs a chance above 0 and at most 1: not a percentage, nor a weight."
+    refuse_faults(label, {"0 or less": values <= 0, "over 1": values > 1 + 1e-9}, in_use, advice)
+    found: list[Array | None] = []
+    for domain, rows in domains.items():
+        if 0 < (n_missing := np.isnan(values[rows]).sum()) < len(rows):
+            raise InputError(
+                f"{label} is missing in {n_missing:,} of the {len(rows):,} rows of "
+                f"{listing([domain])}. Give every row of a domain its chance, labeled or not; or "
+                "none, if the domain had no such design."
+            )
+        found.append(None if n_missing else np.minimum(values[rows], 1.0))
+    return found
+
+
+def _unlikely_draw(chances: Array, labeled: Array, units: Array) -> str:
+    """Test the number of labels, and then their trend with log π given that number.
+
+    Each statistic is Σg(L − π). A cluster's rows may be drawn together, so their deviations add.
+    """
+
+    def is_far(expected: Array, levers: Array) -> bool:
+        deviations = np.bincount(units, levers * np.sqrt(expected * (1 - expected)))
+        allowed = _PLAINLY * np.linalg.norm(deviations) + np.abs(levers).max()
+        return bool(abs(levers @ (labeled - expected)) > allowed + 1e-6)
+
+    count, total = labeled.sum(), chances.sum()
+    if is_far(chances, np.ones(len(chances))):
+        return f"has {count:,} labels, where its chances add up to {total:,.0f}"
+    logs, scaled = np.log(chances), np.minimum(chances * count / total, 1)
+    if is_far(scaled, logs - chances @ logs / total):
+        return "has labels that do not follow the chances"
+    n_sure = np.count_nonzero(~labeled & (chances == 1))
+    return f"has {n_sure:,} row(s) with a chance of 1 and no label" if n_sure else ""
+
+
+def draw_findings(name: str, chances: Array | None, labeled: Array, units: Array) -> list[str]:
+    """Describe labels that are plainly no draw with the chances, in the rows of this name."""
+    found = "" if chances is None else _unlikely_draw(chances, labeled, units)
+    return [f"{name} {found}"] if found else []
+
+
+def chance_doubts(findings: list[str]) -> tuple[Doubt, ...]:
+    """Warn of those."""
+    return doubt(
+        LabelingWarning,
+        findings,
+        "The labels do not seem to be a draw with label_chance: {}. Then its weights bias the "
+        "results. Label the rows that were drawn, and keep the unlabeled rows in the data.",
+    )

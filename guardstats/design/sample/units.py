@@ -1,8 +1,9 @@
-"""The independent units: rows, clusters, or a survey's clusters within its strata."""
+"""The independent units: rows, clusters or a survey's clusters; and which rows are one patient."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,14 @@ import pandas as pd
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.labels import Labels, read_labels
+from guardstats.design.sample.rows import label_of
 from guardstats.exceptions import InputError, StrataWarning
 from guardstats.samples.designs import Clusters, SamplingDesign, Strata
+
+_ROUNDING = 1e-10
+# Fewer continued rows than this share move an average over patients too little to mention.
+_LEAST_CONTINUED = 0.05
+_ADVICE = "name the patient with subject="
 
 
 @dataclass(frozen=True)
@@ -115,3 +122,120 @@ def _require_ids(argument: str, labels: Labels, name: Any, rows: Array) -> None:
             f"{argument}{named} is {blank}missing in {n_missing:,} row(s). Give each row {wanted}, "
             "or leave those rows out."
         )
+
+
+@dataclass(frozen=True)
+class Patients:
+    """Each row's patient and a mark on each one's first row, (n,); `named` if `subject` said so."""
+
+    ids: Array
+    starts: Array
+    named: bool
+
+    @classmethod
+    def of(cls, ids: Array, times: Array, *, named: bool) -> "Patients | None":
+        """Find the first rows by entry. Give None if every row is a patient."""
+        later = _successions(ids, times)[1]
+        return cls(ids, ~np.isin(np.arange(len(ids)), later), named) if len(later) else None
+
+    def take(self, rows: Array) -> "Patients":
+        """Give some of the rows."""
+        return Patients(self.ids[rows], self.starts[rows], self.named)
+
+
+def _successions(ids: Array, times: Array) -> tuple[Array, Array]:
+    """Give the pairs of rows that follow one another within an id, by entry and then exit."""
+    order = np.lexsort((times[:, 1], times[:, 0], ids))
+    same = np.diff(ids[order]) == 0
+    return order[:-1][same], order[1:][same]
+
+
+def _gaps(ids: Array, times: Array) -> tuple[Array, Array]:
+    """Give each followed row that has one before it, and the sign of the time between the two."""
+    followed = np.flatnonzero(~np.isnan(times[:, 1]))
+    before, after = (followed[rows] for rows in _successions(ids[followed], times[followed]))
+    gaps = times[after, 0] - times[before, 1]
+    return after, np.sign(gaps) * (np.abs(gaps) > _ROUNDING * times[before, 1])
+
+
+def named_patients(subject: pd.Series, times: Array) -> Patients | None:
+    """Read one domain's `subject`. `times` is entry and exit, (n, 2), with NaN if unlabeled."""
+    label, ids = label_of("subject", subject.name), read_labels(subject).codes
+    if (ids < 0).any():
+        raise InputError(
+            f"{label} is missing in {(ids < 0).sum():,} row(s). Give each row its patient's id."
+        )
+    rows, gaps = _gaps(ids, times)
+    if len(twice := subject.iloc[rows[gaps < 0]].unique()):
+        raise InputError(
+            f"{label} has rows that overlap in time, for {listing(twice.tolist(), 5)}. "
+            "Give each row the time at which it begins, with entry=, and remove any duplicates. "
+            "If ids are numbered anew in each hospital, join the two columns into one id."
+        )
+    return Patients.of(ids, times, named=True)
+
+
+def guessed_patients(units: list[Array], times: list[Array]) -> list[Patients | None]:
+    """Take a domain's clusters for its patients, if their rows follow on and none overlap.
+
+    A domain whose labeled rows are each alone in their cluster goes by the other domains.
+    """
+    gaps = [_gaps(*of_domain)[1] for of_domain in zip(units, times, strict=True)]
+    apart = [(g >= 0).all() and (t[:, 0] > 0).any() for g, t in zip(gaps, times, strict=True)]
+    any_follow_on = any(map(len, compress(gaps, apart)))
+    return [
+        Patients.of(ids, own, named=False) if is_apart and any_follow_on else None
+        for ids, own, is_apart in zip(units, times, apart, strict=True)
+    ]
+
+
+def guess_findings(patients: Patients | None, clusters: Array | None, times: Array) -> list[str]:
+    """Describe how one domain's rows contradict the guess of which are one patient."""
+    if patients is not None:
+        gaps = _gaps(patients.ids, times)[1]
+        if (gaps > 0).sum() <= max(len(gaps) / 2, _LEAST_CONTINUED * len(times)):
+            return []
+        return [
+            "each of the groups is taken as a patient, and averages use its first row, though its "
+            f"rows seldom begin where the last one ends: {_ADVICE}"
+        ]
+    gaps = np.zeros(0) if clusters is None else _gaps(clusters, times)[1]
+    if 0 < (n_overlaps := (gaps < 0).sum()) < (gaps == 0).sum():
+        return [
+            f"{n_overlaps:,} row(s) begin before the last row of their group ends, though most "
+            "begin just then, so each row of that domain counts as a patient: correct those "
+            f"times, or if a group has several patients, {_ADVICE}"
+        ]
+    followed = ~np.isnan(times[:, 1])
+    clusters = np.zeros(len(times), dtype=int) if clusters is None else clusters
+    if not _rows_continue(clusters[followed], times[followed]):
+        return []
+    return [
+        "many rows begin just as another ends, yet each row counts as a patient in averages and in "
+        f"validation: if patients have several rows, {_ADVICE}"
+    ]
+
+
+def _rows_continue(clusters: Array, times: Array) -> bool:
+    """Say whether entries meet exits in their cluster: all the late ones, or more than by chance.
+
+    With whole years of age, many meet by chance; but as many would if the entries came a year on.
+    """
+    late = times[:, 0] > times[:, 0].min(initial=np.inf)
+    if (n_late := late.sum()) <= max(_LEAST_CONTINUED * len(times), 2):
+        return False
+    tick, steps = times.max() * 1e-9, np.diff(np.unique(times))
+
+    def tally(rows: Array | slice, moments: Array) -> pd.Series:
+        table = {"cluster": clusters[rows], "time": np.rint(moments[rows] / tick)}
+        return pd.DataFrame(table).value_counts()
+
+    def n_met(entries: Array) -> int:
+        counts = tally(late, entries)
+        return int(np.minimum(counts, exits.reindex(counts.index, fill_value=0)).sum())
+
+    exits = tally(slice(None), times[:, 1])
+    met = n_met(times[:, 0])
+    by_chance = n_met(times[:, 0] + steps[steps > 2 * tick].min(initial=times.max()))
+    beyond_chance = met - by_chance - 3 * np.sqrt(by_chance)
+    return met >= (1 - _LEAST_CONTINUED) * n_late or beyond_chance > _LEAST_CONTINUED * len(times)

@@ -17,13 +17,12 @@ from guardstats._typing import Seed
 from guardstats.aggregation.tuning import Tuning
 from guardstats.arguments import read_row_arguments
 from guardstats.baselines.arguments import is_least_squares
-from guardstats.design.candidates.arguments import read_candidates
+from guardstats.design.candidates.coding import read_candidates
+from guardstats.design.checks import formula_findings, input_doubts
 from guardstats.design.columns.frames import has_column, with_domain
 from guardstats.design.expansion import one_row_each
-from guardstats.design.findings import formula_findings, input_doubts
 from guardstats.design.formula.evaluation import computed_columns
-from guardstats.design.formula.outcome import labeled_rows, read_outcome
-from guardstats.design.formula.recipe import Namespace
+from guardstats.design.formula.recipe import Namespace, labeled_rows, read_outcome
 from guardstats.design.formula.roles import read_role
 from guardstats.design.formula.specification import (
     Specification,

@@ -9,9 +9,8 @@ from guardstats import exceptions
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.labels import recode
-from guardstats.design.sample.arguments import RowArguments
-from guardstats.design.sample.domains import as_list, find_domain
-from guardstats.design.sample.periods import order_in_time
+from guardstats.design.sample.domains import as_list, find_domain, order_in_time
+from guardstats.design.sample.rows import RowArguments
 from guardstats.evaluation.backtesting.splits import Backtest
 from guardstats.exceptions import InputError
 

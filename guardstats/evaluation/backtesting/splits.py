@@ -14,11 +14,10 @@ from guardstats._doubts import Doubt, announce, collecting
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.arguments import ROLES
-from guardstats.design.candidates.arguments import Offered
 from guardstats.design.candidates.choice import Choice, choose
+from guardstats.design.candidates.coding import Offered
 from guardstats.design.columns.kinds import CleanColumn
-from guardstats.design.formula.outcome import read_outcome
-from guardstats.design.formula.recipe import Prepared
+from guardstats.design.formula.recipe import Prepared, read_outcome
 from guardstats.design.geometry import whiten
 from guardstats.design.sample.offsets import total_offset
 from guardstats.evaluation.backtesting.incumbent import Incumbent

@@ -10,16 +10,20 @@ import pandas as pd
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.frames import has_column, with_domain
-from guardstats.design.formula.allowlist import check_code
-from guardstats.design.formula.outcome import outcome_in
-from guardstats.design.formula.recipe import Recipe
+from guardstats.design.formula.recipe import Recipe, outcome_in
 from guardstats.design.formula.roles import Reading, read_role
 from guardstats.design.formula.specification import specify
+from guardstats.design.formula.syntax import check_code
 from guardstats.design.geometry import unwhiten
-from guardstats.design.sample.chances import chance_doubts, draw_findings, read_chances
 from guardstats.design.sample.offsets import total_offset
-from guardstats.design.sample.roles import OFFSETS
-from guardstats.design.sample.rows import label_of, read_weights
+from guardstats.design.sample.rows import (
+    OFFSETS,
+    chance_doubts,
+    draw_findings,
+    label_of,
+    read_chances,
+    read_weights,
+)
 from guardstats.design.sample.units import Clustering
 from guardstats.evaluation.labeling import scoring_weights
 from guardstats.evaluation.outcomes import NewFrame, scoring_for

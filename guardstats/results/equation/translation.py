@@ -14,10 +14,9 @@ import pandas as pd
 import patsy.builtins
 
 from guardstats.design.columns.labels import plain
-from guardstats.design.formula.allowlist import NUMPY_NAMES
 from guardstats.design.formula.evaluation import DEFAULTS, LINKS, Factor
 from guardstats.design.formula.recipe import Recipe
-from guardstats.design.formula.syntax import column_name, parse
+from guardstats.design.formula.syntax import NUMPY_NAMES, column_name, parse
 from guardstats.results.equation.bases import Basis, Piece, Spline, piece_of, product
 from guardstats.results.equation.notation import Notation
 from guardstats.results.equation.operations import Operations, Written
