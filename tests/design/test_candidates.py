@@ -495,7 +495,8 @@ def test_the_order_of_the_rows_changes_no_chosen_term(options):
     rows = data, data.sample(frac=1, random_state=0)
     models = [chosen(frame, UNTIDY, "y ~ arm", **options) for frame in rows]
     # A model's own folds follow the rows' positions, so the fit has something to undo.
-    scores = [np.sort(m.exog[:, m.exog_names.index("candidates_score")]) for m in models]
+    studies = [inputs_of(m).study for m in models]
+    scores = [np.sort(s.sources[0].matrix[:, s.names.index("candidates_score")]) for s in studies]
     assert not np.allclose(*scores, atol=1e-3)
     fits = [m.fit() for m in models]
     assert "candidates_score" in fits[0].params
