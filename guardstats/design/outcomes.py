@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from guardstats._typing import Array
-from guardstats.design.fitted.checks import SourceChecks
+from guardstats.design.fitted.sources import SourceChecks
 from guardstats.design.formula.specification import Specification
 from guardstats.design.sample.rows import Selection
 from guardstats.design.study import Domain

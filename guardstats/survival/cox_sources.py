@@ -1,158 +1,152 @@
-"""The checks of a Cox model that is given as a fitted source."""
+"""The steps in which a Cox model, as a fitted source, differs from a regression."""
 
-from collections.abc import Callable
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.fitted import separation
-from guardstats.design.fitted.checks import SourceChecks
-from guardstats.design.fitted.description import COX, Description, HeldRows
-from guardstats.design.fitted.lending import Loan, loan_without
-from guardstats.design.fitted.scale import RATIOS
-from guardstats.design.fitted.target_rows import INTERCEPTS
-from guardstats.design.formula.recipe import Recipe
-from guardstats.design.study import Domain
+from guardstats.design.fitted.lending import Loan, column_norms, lend, run_off, split
+from guardstats.design.fitted.sources import (
+    SourceChecks,
+    another_column,
+    known_pairs,
+    outcome_in_target,
+)
+from guardstats.design.fitted.table import COX, INTERCEPTS, Table
+from guardstats.design.fitted.terms import TargetRows
+from guardstats.design.formula.recipe import BASELINE
 from guardstats.exceptions import InputError
 from guardstats.survival.hazard import Hazard
 
-# So many rows without a censored one are rarely chance.
-_MANY_ROWS = 50
+# If a site would censor this many rows at the target's rate, none is no chance.
+_MANY_CENSORED = 15
 # Of log hazards about their median: 4 puts a hazard ratio of 3,000 between the quartiles.
 _ABSURD_SPREAD = 4.0
+# The standard error of a log hazard ratio, for one standard deviation in the target.
+_NO_INFORMATION = 5.0
 
 
 @dataclass(frozen=True)
 class CoxChecks(SourceChecks):
-    """`status` is that of the target's rows."""
+    """Log hazards have no level. `status` is that of the target's rows."""
+
+    offset_advice, ratios = "Refit it with that as a term", "hazard ratios"
 
     family: Hazard
     status: pd.Series
 
-    def wrong_kind(self, got: str) -> InputError:
+    def suits(self, family: str | None) -> bool:
+        return family in (None, COX)
+
+    def refusal(self, table: Table | None, got: str) -> InputError:
         return InputError(
             "with status=, it must be a Cox model after .fit(): statsmodels' PHReg, or lifelines' "
             "CoxPHFitter or CoxTimeVaryingFitter; or a pair (params, covariance) of log hazard "
             f"ratios. Got {got}."
         )
 
-    def check_family(self, fit: Description, kind: str) -> None:
-        if fit.family not in (None, COX):
-            raise self.wrong_kind(kind)
+    def is_nuisance(self, name: str) -> bool:
+        # Another site's steps are on its own clock, so they say nothing of ours.
+        return bool(re.match(rf"{BASELINE}\[\d+\]", name))
 
-    def outcome_findings(
-        self, fit: Description, names: list[str], recipe: Recipe, frame: Callable[[], pd.DataFrame]
-    ) -> list[str]:
-        _check_slopes(names)
-        return _event_findings(fit, recipe, self.status, frame)
+    def check(self, table: Table, ours: TargetRows) -> None:
+        if intercept := INTERCEPTS.intersection(table.names):
+            raise InputError(
+                f"it has {listing(sorted(intercept))}, and a Cox model has no intercept. Fit it "
+                "without one; or if the other coefficients are log hazard ratios, send only those."
+            )
+        if (status := table.outcome) is None or _is_competing(ours):
+            return
+        if not np.isin(status, (0, 1)).all():
+            raise InputError(
+                "its status is not 0 and 1. Refit it with 1 for the event, and else 0."
+            )
+        censored = (self.target.outcome == 0).sum() / max(self.target.n_labeled, 1)
+        if status.all() and censored * len(status) >= _MANY_CENSORED:
+            raise InputError(
+                "every row of the fit is an event, unlike the target's, as when a status is left "
+                "out or coded 1 and 2. Refit it with 1 for the event, and else 0; or if no one was "
+                "censored there, pass its table as a pair (params, covariance)."
+            )
 
-    def loan(
-        self, fit: Description, design: Array, table: Any, rows: HeldRows | None
-    ) -> tuple[Array, Loan, list[str]]:
+    def outcome_faults(
+        self, table: Table, ours: TargetRows, label: Any
+    ) -> Iterator[tuple[str, str]]:
+        if _is_competing(ours):
+            return
+        if (theirs := outcome_in_target(table, ours)) is not None:
+            # Hazard ratios need only the order of the times, so units and rounding do no harm.
+            theirs, exits = known_pairs(theirs, np.asarray(self.target.times)[:, 1])
+            if (np.diff(exits[np.lexsort((exits, theirs))]) < 0).any():
+                name = ours.recipe.outcome
+                yield name, another_column("time", table.outcomes[0], repr(name))
+        shared, name = [n for n in table.status_names if n in ours.frame], self.status.name
+        if shared and name not in shared and not any(self._marks(ours.frame[n]) for n in shared):
+            own = "another" if name is None else repr(name)
+            yield shared[0], another_column("status", shared[0], own)
+
+    def _marks(self, column: pd.Series) -> bool:
+        """Say whether a column is nonzero at just the target's events."""
+        numbers = pd.to_numeric(column.astype(object), errors="coerce")
+        theirs, ours = known_pairs(numbers.to_numpy(float, na_value=np.nan), self.status.to_numpy())
+        return np.array_equal(theirs != 0, ours != 0)
+
+    def levelled(self, design: Array) -> Array:
         # Less its first row, a term that is constant here is exactly zero.
         design = design - design[0]
-        design -= design.mean(axis=0)
-        params, target = table.params, self.target
-        findings = [] if fit.family else _hazard_ratio_findings(design, params, self.family, target)
-        return design, _sound_slopes(design, params, table.covariance, target), findings
+        return design - design.mean(axis=0)
 
+    def is_absurd(self, linear: Array, limit: float = _ABSURD_SPREAD) -> bool:
+        return bool(np.median(np.abs(linear - np.median(linear))) > limit)
 
-def _check_slopes(names: list[str]) -> None:
-    """Refuse an intercept among log hazard ratios."""
-    if intercept := INTERCEPTS.intersection(names):
-        raise InputError(
-            f"it has {listing(sorted(intercept))}, and a Cox model has no intercept. Fit it "
-            "without one; or if the other coefficients are log hazard ratios, send only those."
+    def is_believable(self, linear: Array) -> bool:
+        return not self.is_absurd(linear)
+
+    def labels(self) -> tuple[Array, Array]:
+        """Give each row's events, and the logarithm of its time on the clock."""
+        cells = self.family.clock.split(np.asarray(self.target.times), self.target.outcome)
+        exposure, events = (part.sum(axis=1) for part in cells)
+        return events, self.family.link(exposure)
+
+    def deviance(self, linear: Array, *, refit_level: bool) -> float:
+        return super().deviance(linear, refit_level=True)
+
+    def loan(self, table: Table, design: Array, params: Array, covariance: Array) -> Loan:
+        """Leave out the directions that have run off, and those with a huge variance.
+
+        The second are eigenvectors of TCTᵀ, where T takes β to the coefficients of the whitened
+        design. A sandwich can hide those, so the first are needed too.
+        """
+        (whitener, idle), linear = split(design), design @ params
+        # About their median, log hazards can run off either way, as log odds do.
+        with_level = np.column_stack([np.ones(len(design)), design])
+        centred = np.append(-np.median(linear), params)
+        runs = run_off(with_level, np.zeros(1), centred, both_ways=True)[1:]
+        to_white = (design @ whitener).T @ design / len(design)
+        variances, axes = np.linalg.eigh(to_white @ covariance @ to_white.T)
+        axes = axes[:, variances > _NO_INFORMATION**2]
+        moved = to_white @ (runs / (column_norms(design) @ np.abs(runs) + 1e-300))
+        # Both signs usually point to the same direction, to within the optimiser's tolerance.
+        further, sizes, _ = np.linalg.svd(moved - axes @ (axes.T @ moved), full_matrices=False)
+        unknown = np.hstack([idle, whitener @ axes, whitener @ further[:, sizes > 1e-2]])
+        cause, attempts = "separated" if runs.size else "collinear", [unknown]
+        if self.is_absurd(linear) and not (runs.size and unknown.shape[1] < len(params)):
+            cause, attempts = "absurd", []
+        loan = lend(
+            attempts, cause, design, params, covariance, self.target.weights, self.is_absurd
         )
+        if loan.is_empty:
+            return loan
+        # The `idle` directions move no row of the target's, so they are no loss.
+        lost = loan.unknown[:, idle.shape[1] :]
+        return replace(loan, unknown=lost, cause=cause if lost.size else "")
 
 
-def _is_absurd_spread(linear: Array) -> bool:
-    """Say whether log hazards, which have no level, differ beyond belief in most rows."""
-    return bool(np.median(np.abs(linear - np.median(linear))) > _ABSURD_SPREAD)
-
-
-def _hazard_ratio_findings(
-    design: Array, params: Array, family: Hazard, target: Domain
-) -> list[str]:
-    """Do as `ratio_findings` for slopes alone, by the target's deviance at its own level.
-
-    With E a row's time on the clock, that is −2 Σ wD (η − log Σ wE exp η), plus a constant.
-    """
-    if not (params > 0).all() or _is_absurd_spread(logged := design @ np.log(params)):
-        return []
-    message = RATIOS.replace("odds ratios or rate ratios", "hazard ratios")
-    if _is_absurd_spread(sent := design @ params):
-        raise InputError(f"{message}.")
-    n, cells = target.n_labeled, family.clock.split(np.asarray(target.times), target.outcome)
-    exposure, events = (part.sum(axis=1) for part in cells)
-    if not events.any():
-        return []
-    weights = target.weights[:n] / target.weights[:n].mean()
-    as_sent, as_logged, flat = (
-        -2 * (weights * events) @ (linear - special.logsumexp(linear, b=weights * exposure))
-        for linear in (sent[:n], logged[:n], np.zeros(n))
-    )
-    return [message] if as_logged < min(as_sent - 10, flat + 4) else []
-
-
-def _sound_slopes(design: Array, params: Array, covariance: Array, target: Domain) -> Loan:
-    """Do as `sound_part` for a Cox model, whose `design` is centred."""
-    idle, unknown, separated = separation.from_slopes(design, params, covariance)
-    cause = "separated" if separated else "collinear"
-    unknown = np.hstack([idle, unknown])
-    if (separated and unknown.shape[1] < len(params)) or not _is_absurd_spread(design @ params):
-        loan = loan_without(unknown, cause, design, params, covariance, target)
-        if loan is not None and not _is_absurd_spread(design @ loan.params):
-            # What moves no row of the target's is no loss.
-            lost = loan.unknown[:, idle.shape[1] :]
-            return replace(loan, unknown=lost, cause=cause if lost.size else "")
-    else:
-        cause = "absurd"
-    return Loan(np.zeros_like(params), np.zeros_like(covariance), np.eye(len(params)), cause)
-
-
-def _event_findings(
-    fit: Description, recipe: Recipe, status: pd.Series, frame: Callable[[], pd.DataFrame]
-) -> list[str]:
-    """Describe a Cox model of another event than `status`, which is of the target's rows.
-
-    Sites may name their time and status as they like, so a name counts only where one side has
-    both columns.
-    """
-    findings = []
-    if fit.outcomes and recipe.formula is not None:
-        time = fit.outcomes[0]
-        if time != recipe.outcome and (time in frame() or recipe.outcome in fit.columns):
-            findings.append(
-                f"the fit has the time {time!r}, and the model {recipe.outcome!r}: is the event "
-                "the same"
-            )
-    if fit.status_names and status.name not in fit.status_names:
-        shared = [name for name in fit.status_names if name in frame()]
-        same = any(_marks_events(frame()[name], status) for name in shared)
-        if (shared or status.name in fit.columns) and not same:
-            ours = "another" if status.name is None else repr(status.name)
-            findings.append(
-                f"the fit has the status {(shared or fit.status_names)[0]!r}, and the model "
-                f"{ours}: is the event the same"
-            )
-    uncensored = fit.status is not None and len(fit.status) >= _MANY_ROWS and fit.status.all()
-    if uncensored and (status == 0).any():
-        findings.append(
-            "every row of the fit is an event, unlike the target's: was its status left out, or "
-            "coded 1 and 2"
-        )
-    return findings
-
-
-def _marks_events(column: pd.Series, status: pd.Series) -> bool:
-    """Say whether a column is nonzero at just the events, in the rows that have both."""
-    theirs = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(float, na_value=np.nan)
-    ours = status.to_numpy(float)
-    known = ~np.isnan(theirs + ours)
-    return bool(known.any() and np.array_equal(theirs[known] != 0, ours[known] != 0))
+def _is_competing(ours: TargetRows) -> bool:
+    """Say whether the rows are being read for the other causes, to which no fit lends anything."""
+    return cast(Any, ours.arguments.outcome).argument == "competing"

@@ -102,21 +102,33 @@ def test_a_sites_numbers_stay_numbers_however_the_target_holds_them(kind):
         ("age + treated", {"treated": 2 - SITE["treated"]}, "'treated' has the values 1, 2"),
     ],
 )
-def test_other_units_and_codes_are_doubted_in_every_kind(kind, terms, change, message):
+def test_other_units_and_codes_are_refused_in_every_kind(kind, terms, change, message):
     read(kind, fitted(kind, terms))
-    with pytest.warns(DataWarning, match=message):
+    with pytest.raises(InputError, match=message):
         read(kind, fitted(kind, terms, SITE.assign(**change)))
 
 
 @pytest.mark.parametrize("kind", COX)
-def test_another_event_is_doubted_and_another_name_for_the_same_is_not(kind):
+def test_another_event_is_refused_and_another_name_for_the_same_is_not(kind):
     for status in ("dead", "dead == 1"):
-        with pytest.warns(DataWarning, match="status 'relapsed'.*is the event the same"):
+        with pytest.raises(InputError, match=r"status 'relapsed'.*differ in the target's rows"):
             read(kind, fitted(kind, "age", status="relapsed"), status=status)
         read(kind, fitted(kind, "age"), status=status)
         read(kind, fitted(kind, "age", SITE.rename(columns={"dead": "d"}), "d"), status=status)
-    with pytest.warns(DataWarning, match="every row of the fit is an event"):
+    with pytest.raises(InputError, match="every row of the fit is an event"):
         read(kind, fitted(kind, "age", SITE.assign(dead=1)))
+    # A site with no censoring is no surprise beside a target that has next to none.
+    read(kind, fitted(kind, "age", SITE.assign(dead=1)), TARGET.assign(dead=1 * (TARGET.index > 0)))
+
+
+def test_lifelines_weights_must_be_counts_unless_it_is_robust():
+    rows = SITE[:80].assign(weight=SITE["grade"] / 2)
+    with pytest.raises(InputError, match=r"not counts.*robust=True"):
+        read("lifelines", fitted("lifelines", "age", rows, weights_col="weight"))
+    robust = fitted("lifelines", "age", rows, weights_col="weight", robust=True)
+    assert read("lifelines", robust).n_labeled == 80
+    counted = fitted("lifelines", "age", rows, weights_col="grade")
+    assert read("lifelines", counted).n_labeled == rows["grade"].sum()
 
 
 @pytest.mark.parametrize("options", [{}, {"strata": "relapsed"}, {"weights_col": "grade"}])
@@ -161,12 +173,21 @@ def test_a_table_is_the_same_by_any_route(route):
     np.testing.assert_allclose(errors, expected.se_mean, rtol=1e-4)
 
 
-def test_a_covariance_that_lost_its_digits_or_its_order_is_doubted():
-    source = fitted("ols", "age", SITE.assign(age=SITE["age"] * 52))
+@pytest.mark.parametrize("unit", [52, 365, 700, 10_000])
+def test_a_covariance_that_lost_its_digits_never_understates_an_error(unit):
+    target, rows = (frame.assign(age=frame["age"] * unit) for frame in (TARGET, SITE))
+    source = fitted("ols", "age", rows)
     sent = ROUTES["split"](source.params, source.cov_params())
     with pytest.warns(DataWarning, match="too few digits for 'age'"):
-        read("ols", sent, TARGET.assign(age=TARGET["age"] * 52), "age")
+        found = read("ols", sent, target, "age")
+    errors = np.linalg.norm(found.errors @ found.design.T, axis=0)
+    assert (errors >= source.get_prediction(target).se_mean).all()
+
+
+def test_a_bare_covariance_is_in_the_order_of_params_unless_those_may_have_been_sorted():
     source = fitted("ols", "treated + age")
-    sent = source.params.sort_index(), source.cov_params().to_numpy()
-    with pytest.warns(DataWarning, match="covariance has no names"):
-        read("ols", sent, terms="treated + age")
+    params, covariance = source.params, source.cov_params().to_numpy()
+    with pytest.raises(InputError, match="covariance has no names"):
+        read("ols", (params.sort_index(), covariance), terms="treated + age")
+    found = read("ols", (params[::-1], covariance[::-1, ::-1]), terms="treated + age")
+    np.testing.assert_allclose(np.linalg.norm(found.errors, axis=0), source.bse.sort_index())

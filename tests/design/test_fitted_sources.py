@@ -46,7 +46,7 @@ def test_a_table_is_the_sources_column_with_its_covariance(data, theirs):
     np.testing.assert_allclose(results.library["b"], theirs.params)
     np.testing.assert_allclose(results.cov_library().loc["b", "b"], theirs.cov_params())
     np.testing.assert_allclose(results.cov_library().loc["a", "b"], 0, atol=1e-12)
-    assert_same(alone(data, theirs).fit(penalty="cp"), results.refit(penalty="cp"), rtol=1e-6)
+    assert_same(alone(data, theirs).fit(), results, rtol=1e-6)
     assert results.provenance["options"]["penalty"] == "guided"
     assert "b (fitted)" in str(results.summary())
     assert "not adjusted for covariate shift" in " ".join(str(results.summary()).split())
@@ -153,7 +153,7 @@ def test_a_glm_gives_its_own_column(outcome, family, offsets):
         )
 
 
-def test_a_model_of_something_else_is_refused_or_doubted():
+def test_a_model_of_something_else_is_refused():
     data = events()
     with pytest.raises(InputError, match="its family is binomial, and the model's is gaussian"):
         alone(data, smf.logit("event ~ age", site(data)).fit(disp=0), "event ~ age")
@@ -164,8 +164,27 @@ def test_a_model_of_something_else_is_refused_or_doubted():
     with pytest.raises(InputError, match="no offset or exposure"):
         given = smf.poisson("count ~ age", site(data)).fit(disp=0)
         alone(data, given, "count ~ age", family="poisson", exposure="time")
-    with pytest.warns(DataWarning, match=r"outcome 'np.log\(y\)'"):
-        alone(data, smf.ols("np.log(y) ~ age", site(data)).fit(), "y ~ age")
+    with pytest.raises(InputError, match="under a constraint"):
+        alone(data, smf.glm("y ~ age + bmi", site(data)).fit_constrained("bmi = 1"), "y ~ age")
+    with pytest.raises(InputError, match=r"penalised.*as a pair"):
+        given = smf.logit("event ~ age", site(data)).fit_regularized(alpha=1, disp=0)
+        alone(data, given, "event ~ age", family="binomial")
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"), [("np.log(bmi)", "bmi"), ("bmi", "np.log(bmi)"), ("lab", "bmi")]
+)
+def test_an_outcome_that_differs_in_the_targets_rows_is_refused(data, theirs, ours):
+    with pytest.raises(InputError, match=re.escape(f"outcome {theirs!r}, and the model {ours!r}")):
+        alone(data, smf.ols(f"{theirs} ~ age", site(data)).fit(), f"{ours} ~ age")
+
+
+@pytest.mark.parametrize("theirs", ["heavy", "obese", "I(1 * (bmi > 27))"])
+def test_another_name_for_the_same_outcome_is_no_fault(data, theirs):
+    data = data.assign(heavy=1 * (data["bmi"] > 27))
+    given = smf.ols(f"{theirs} ~ age", site(data).assign(obese=lambda d: d["heavy"])).fit()
+    results = alone(data, given, "I(bmi > 27) ~ age").fit()
+    np.testing.assert_allclose(results.library["b"], given.params)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
@@ -280,7 +299,7 @@ def test_methods_that_need_rows_refuse_and_a_backtest_leaves_them_out(data, thei
         baselines.pooled(alone(data, theirs))
     options = {"fitted_sources": {"b": theirs}, "borrow": "others", "n_labeled": 30, "n_splits": 2}
     scores = backtest(FORMULA, site(data, "a"), **options)
-    assert list(scores["method"].unique()) == ["guard", "guided", "target_only"]
+    assert list(scores["method"].unique()) == ["guard", "target_only"]
     assert scores["excess_risk"].notna().all()
 
 

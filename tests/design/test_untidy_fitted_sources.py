@@ -123,8 +123,22 @@ def test_a_models_rows_are_checked_against_the_targets(spoil, message):
     rows = patients(1).assign(**spoil)
     given = {"them": glm("visits ~ weight", rows, "poisson", exposure=rows["years"])}
     options = {"target": "us", "family": "poisson", "exposure": "years", "fitted_sources": given}
-    with pytest.warns(GUARDWarning, match=f"'them'.*{message}"):
-        GUARD.from_formula("visits ~ weight", patients(0), **options).fit()
+    with pytest.raises(InputError, match=f"'them'.*{message}"):
+        GUARD.from_formula("visits ~ weight", patients(0), **options)
+
+
+def test_costs_at_another_level_are_not_taken_for_other_units():
+    fit = glm("score ~ weight", patients(1).eval("score = 40 * abs(score)"), "poisson")
+    target = patients(0, 300).eval("score = abs(score)")
+    results = lend(fit, "score ~ weight", "poisson", target)[0]
+    np.testing.assert_allclose(results.library["them"], fit.params, rtol=1e-6)
+
+
+def test_a_models_rows_show_a_separation_that_its_optimiser_gave_up_on_early():
+    rows = patients(1).assign(event=lambda d: d["event"] * (d["ward"] != "r"))
+    fit = smf.logit(EVENT, rows).fit(method="bfgs", gtol=1e-3, cov_type="HC0", disp=0)
+    assert fit.params["ward[T.r]"] > -9
+    assert "separated in 'ward[T.r]'" in lend(fit, family="binomial")[2]
 
 
 def test_grouped_fits_count_people_and_raise_no_alarm():
@@ -139,6 +153,8 @@ def test_grouped_fits_count_people_and_raise_no_alarm():
     ):
         _, source, said = lend(fit, "event" + terms, "binomial")
         assert (source.n_labeled, source.n_events, said) == (900, rows["event"].sum(), "")
+    with pytest.raises(InputError, match="counts 'rest' as its events"):
+        lend(glm("rest + event" + terms, cells, "binomial"), "event" + terms, "binomial")
     rates = glm("visits" + terms, cells, "poisson", exposure=cells["years"])
     assert not lend(rates, "visits" + terms, "poisson", exposure="years")[2]
     means = smf.wls("score" + terms, cells.eval("score = score / n"), weights=cells["n"]).fit()
@@ -204,7 +220,6 @@ def test_a_badly_sent_table_is_told_its_true_fault():
     for message, given in faults.items():
         with pytest.raises(InputError, match=message):
             lend(given, formula)
-    assert "only one" in lend(pair(smf.ols(formula, rows.query("ward == 'q'")).fit()), formula)[2]
 
 
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")

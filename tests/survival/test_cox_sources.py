@@ -148,13 +148,13 @@ def test_lifelines_agrees_with_phreg(lifelines, paper):
     np.testing.assert_allclose(lent(steps)[1], expected, atol=1e-10)
 
 
-def test_the_robust_errors_of_lifelines_are_used_and_its_penalty_is_doubted(lifelines):
+def test_the_robust_errors_of_lifelines_are_used_and_its_penalty_is_refused(lifelines):
     copies = pd.concat([SITE[:60]] * 4).reset_index()
     fitter = lifelines.CoxPHFitter().fit(copies, "time", "dead", formula=TERMS, cluster_col="index")
     errors = np.linalg.norm(lent(fitter)[0].errors, axis=0)
     np.testing.assert_allclose(errors, fitter.standard_errors_.sort_index())
     assert (errors**2 > 2 * np.diag(fitter.variance_matrix_)[[0, 2, 1]]).all()
-    with pytest.warns(DataWarning, match="penalised"):
+    with pytest.raises(InputError, match="penalised"):
         model(lifelines.CoxPHFitter(penalizer=0.1).fit(SITE, "time", "dead", formula=TERMS))
 
 
@@ -219,11 +219,20 @@ def test_what_is_no_sound_cox_model_is_refused(paper):
         GUARD.from_formula(
             "dead ~ age", TARGET, family="binomial", target="new", fitted_sources={"a": paper}
         )
-    with pytest.warns(DataWarning, match="is the event the same"):
-        renamed = TARGET.assign(relapse=TARGET["time"])
-        GUARD.from_formula(
-            "relapse ~ age", renamed, status="dead", target="new", fitted_sources={"a": paper}
-        )
+
+
+def test_a_time_in_other_units_is_the_same_time_and_one_in_another_order_is_not(paper):
+    options = {"status": "dead", "target": "new", "fitted_sources": {"a": paper}}
+    GUARD.from_formula("days ~ age", TARGET.assign(days=TARGET["time"] * 365), **options)
+    relapsed = TARGET.assign(relapse=TARGET["time"] / (1 + TARGET["male"]))
+    with pytest.raises(InputError, match="the time 'time', and the model 'relapse'"):
+        GUARD.from_formula("relapse ~ age", relapsed, **options)
+
+
+def test_a_source_is_not_held_to_the_status_of_a_competing_cause(paper):
+    data = TARGET.assign(other=(1 - TARGET["dead"]) * (TARGET.index % 2))
+    found = lent(paper, data=data, competing="other")[1]
+    np.testing.assert_allclose(found, by_hand(*pair(paper)), atol=1e-10)
 
 
 def test_an_omitted_term_is_named():
@@ -240,9 +249,11 @@ def test_beside_rows_and_short_follow_up_and_after_loading(paper, tmp_path):
     assert counts.loc["paper", ["n_patients", "n_events"]].tolist() == [300, SITE["dead"].sum()]
     assert counts.loc["table", ["n_patients", "n_events"]].isna().all()
     assert "A Cox model lends only its slopes" in " ".join(str(results.summary()).split())
-    frame = results.get_prediction(CENTRE.to_frame().T, times=7).summary_frame()
+    # The target was followed for 3 years, so only a borrowed risk has limits at 7.
+    new, late = CENTRE.to_frame().T, {"times": 7, "estimand": "guard"}
+    frame = results.get_prediction(new, **late).summary_frame()
     assert frame["mean_ci_lower"].item() < -np.expm1(-0.02 * 7**1.5) < frame["mean_ci_upper"].item()
     results.save(tmp_path / "fit")
     loaded = load(tmp_path / "fit")
     assert str(loaded.summary()) == str(results.summary())
-    assert loaded.get_prediction(CENTRE.to_frame().T, times=7).summary_frame().equals(frame)
+    assert loaded.get_prediction(new, **late).summary_frame().equals(frame)

@@ -1,23 +1,31 @@
-"""What a fitted source can lend: its table without the directions that it did not estimate."""
+"""What a table can lend: its coefficients, without the directions that it did not estimate.
 
+Z, (N, z), is its design in the target's rows, β its coefficients and C their covariance. The
+columns of U, (z, r), are directions of β.
+"""
+
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.fitted import separation
-from guardstats.design.fitted.description import HeldRows
-from guardstats.design.fitted.scale import is_absurd
-from guardstats.design.fitted.separation import column_norms, levelled
-from guardstats.design.fitted.tables import covariance_root
 from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family
+from guardstats.fitting.newton import find_root
 from guardstats.samples.matrices import information
 
+# On the link's scale. Optimisers give up on a level with no event at 11 to 30 below the rest,
+# and no sample estimates a true ratio of 1 to 20,000 between its levels.
+_RUN_OFF = 10.0
+_NEARLY_ALL = 0.8
+_COLLINEAR = 1e-11
 _NO_ERROR = 1e-7
+# Rounding in a text file can leave a correlation matrix this far from symmetric or definite.
+_ROUNDING = 1e-6
 _CAUSES = {
     "separated": "is separated in {}, as when a level has no event",
     "collinear": "did not estimate {}, as when a term is constant or collinear at that site",
@@ -40,64 +48,86 @@ class Loan:
         """Whether nothing is lent."""
         return self.unknown.shape[1] >= len(self.params)
 
-
-def sound_part(
-    design: Array,
-    params: Array,
-    covariance: Array,
-    rows: HeldRows | None,
-    family: Family,
-    target: Domain,
-) -> Loan:
-    """Find the directions that are not to be borrowed, and take them out of the table."""
-    unknown, separated = np.zeros((len(params), 0)), False
-    blown = _blown_up(design, params, covariance, family, target)
-    if rows is not None:
-        unknown, separated = separation.from_rows(rows, family)
-    elif family.edges and np.abs(params * column_norms(design)).max() < 1 / _NO_ERROR:
-        unknown = separation.from_table(design, target.offset, family, params)
-        separated = bool(unknown.size)
-    cause = "separated" if separated else "collinear"
-    if blown.any() and not separated:
-        # The true size of such a coefficient is 0, so an honest error is as large as it is.
-        honest = (params[blown] ** 2 < 100 * np.diag(covariance)[blown]).all()
-        attempts = [np.eye(len(params))[:, blown]] if honest else []
-    elif separated or not _has_no_error(covariance, unknown):
-        attempts = [unknown, np.eye(len(params))[:, unknown.any(axis=1)]]
-    else:
-        attempts = [unknown[:, :0]]
-    for directions in attempts:
-        if not directions.size and is_absurd(design @ params, family, target):
-            # Its covariance may be mere rounding, which is no reason to refuse the model.
-            return _nothing("absurd", design, family, target)
-        loan = loan_without(directions, cause, design, params, covariance, target)
-        if loan is None:
-            continue
-        if not is_absurd(design @ loan.params, family, target):
-            return loan
-        cause = cause if separated and rows is not None else "absurd"
-    return _nothing(cause, design, family, target)
+    def findings(self, design: Array, names: list[str]) -> list[str]:
+        """Say what is not borrowed, and why."""
+        if not self.unknown.size:
+            return []
+        cause = f"the fit {_CAUSES[self.cause]}"
+        if self.is_empty:
+            return [f"{cause.format('some terms')}, and nothing is borrowed from it"]
+        sizes = np.abs(self.unknown) * column_norms(design)[:, None]
+        involved = np.flatnonzero((sizes > 1e-3 * sizes.max(axis=0)).any(axis=1))
+        terms = listing((names[j] for j in involved), 8)
+        return [f"{cause.format(terms)}, so that part is not borrowed"]
 
 
-def describe_loan(loan: Loan, design: Array, names: list[str]) -> list[str]:
-    """Say what is not borrowed, and why."""
-    if not loan.unknown.size:
-        return []
-    sizes = np.abs(loan.unknown) * column_norms(design)[:, None]
-    involved = np.flatnonzero((sizes > 1e-3 * sizes.max(axis=0)).any(axis=1))
-    terms = listing((names[j] for j in involved), 8)
-    if not loan.is_empty:
-        return [f"{_CAUSES[loan.cause].format(terms)}, so that part is not borrowed"]
-    return [f"{_CAUSES[loan.cause].format('some terms')}, and nothing is borrowed from it"]
+def column_norms(design: Array) -> Array:
+    """Give each column's root mean square, or 1 for a column of zeros."""
+    norms = np.sqrt((design**2).sum(axis=0) / max(len(design), 1))
+    return np.where(norms > 0, norms, 1.0)
 
 
-def _has_no_error(covariance: Array, directions: Array) -> bool:
+def split(design: Array) -> tuple[Array, Array]:
+    """Give W such that ZW is white, and U such that ZU = 0; each has a row for each term."""
+    norms = column_norms(design)
+    triangle = np.linalg.qr(design / norms / np.sqrt(max(len(design), 1)), mode="r")
+    _, sizes, axes = np.linalg.svd(triangle)
+    rank = (sizes > _COLLINEAR).sum()
+    null = np.where(np.abs(axes[rank:]) > 1e-9, axes[rank:], 0.0)
+    return axes[:rank].T / sizes[:rank] / norms[:, None], null.T / norms[:, None]
+
+
+def left_open(
+    design: Array, outcome: Array, offset: Array, weights: Array, family: Family
+) -> tuple[Array, bool]:
+    """Give the directions that a source's own rows leave open, and whether separation is a cause.
+
+    Separated rows are fitted exactly in the limit, so only the others identify anything.
+    """
+    (whitener, unknown), at_edge = split(design), np.isin(outcome, family.edges)
+    if not (at_edge.any() and whitener.size):
+        return unknown, False
+    if at_edge.all() and np.ptp(outcome) == 0:
+        return np.diag(1 / column_norms(design)), True
+    white, share = design @ whitener, weights / weights.sum()
+    start = (family.link(share @ outcome) - special.logsumexp(offset, b=share)) * white.mean(0)
+    runs = find_root(family, white, share, offset, (share * outcome) @ white, start)[2]
+    reach = np.abs(white @ np.linalg.qr(runs)[0]).max(axis=1, initial=0)
+    rest = ~(at_edge & (reach > 1e-3 * reach.max()))
+    if rest.all():
+        return unknown, False
+    return left_open(design[rest], outcome[rest], offset[rest], weights[rest], family)[0], True
+
+
+def has_no_error(covariance: Array, unknown: Array) -> bool:
     """Say whether CU = 0, as when a pseudo-inverse has found the collinearity U."""
-    size = np.abs(covariance).max() * np.abs(directions).max(axis=0, initial=0)
-    return bool((np.abs(covariance @ directions) <= _NO_ERROR * size).all())
+    size = np.abs(covariance).max() * np.abs(unknown).max(axis=0, initial=0)
+    return bool((np.abs(covariance @ unknown) <= _NO_ERROR * size).all())
 
 
-def _blown_up(
+def run_off(design: Array, offset: Array, params: Array, *, both_ways: bool) -> Array:
+    """Give the directions that drive some of the target's rows to the edge, and touch no other.
+
+    The tail of a strong covariate is no such direction, and neither is a small unit of time.
+    With `both_ways`, there is an upper edge too.
+    """
+    linear = design @ params
+    low, high = np.quantile(linear, [0.05, 0.95])
+    extreme = (linear + offset < -_RUN_OFF) & (linear < high - _RUN_OFF)
+    if both_ways:
+        certain = (linear + offset > _RUN_OFF) & (linear > low + _RUN_OFF)
+        if certain.any() and extreme.any() and (certain | extreme).mean() > _NEARLY_ALL:
+            # A perfect cut. The few rows beside it are not estimated either.
+            return np.diag(1 / column_norms(design))
+        extreme |= certain
+    if extreme.any() and not extreme.all():
+        unknown = split(design[~extreme])[1]
+        if np.abs(linear - design @ _levelled(design, params, unknown)).max() > _RUN_OFF:
+            return unknown
+    return np.zeros((len(params), 0))
+
+
+def blown_up(
     design: Array, params: Array, covariance: Array, family: Family, target: Domain
 ) -> Array:
     """Mark huge coefficients that cancel at the site and not in the target: missed collinearity."""
@@ -119,8 +149,30 @@ def _blown_up(
     return huge & (spread > limit) & (np.linalg.eigvalsh(correlation)[0] < 1e-6)
 
 
-def loan_without(
-    unknown: Array, cause: str, design: Array, params: Array, covariance: Array, target: Domain
+def lend(
+    attempts: Iterable[Array],
+    cause: str,
+    design: Array,
+    params: Array,
+    covariance: Array,
+    weights: Array,
+    is_absurd: Callable[[Array], bool],
+) -> Loan:
+    """Leave out the first U of the `attempts` that leaves a sound table; or else lend nothing."""
+    for unknown in attempts:
+        if not unknown.size and is_absurd(design @ params):
+            # Its covariance may be mere rounding, which is no reason to refuse the model.
+            cause = "absurd"
+        elif loan := _without(unknown, cause, design, params, covariance, weights):
+            if not is_absurd(design @ loan.params):
+                return loan
+            cause = "absurd"
+    everything = np.diag(1 / column_norms(design))
+    return Loan(np.zeros_like(params), np.zeros_like(covariance), everything, cause)
+
+
+def _without(
+    unknown: Array, cause: str, design: Array, params: Array, covariance: Array, weights: Array
 ) -> Loan | None:
     """Give Pβ and PCPᵀ, where PU = 0; None if rounding has left nothing sound of that covariance.
 
@@ -141,14 +193,14 @@ def loan_without(
             return None
         try:
             # The huge variances that cancelled have taken some digits with them.
-            root = covariance_root(covariance, rounding=1e-2)
+            root = _covariance_root(covariance, rounding=1e-2)
         except InputError:
             return None
-        params = levelled(design, identity[:, free] @ (projector @ params), unknown)
+        params = _levelled(design, identity[:, free] @ (projector @ params), unknown)
     else:
-        root = covariance_root(covariance)
+        root = _covariance_root(covariance)
     # A site of one sex reports that coefficient as 0 ± 0. No error there means no information.
-    scale = np.sqrt(target.weights / target.weights.sum())
+    scale = np.sqrt(weights / weights.sum())
     norms = np.linalg.norm(design * scale[:, None], axis=0)[free]
     norms = np.where(norms > 0, norms, 1.0)
     embed = np.eye(size)[:, free]
@@ -164,7 +216,7 @@ def loan_without(
     unknown = np.hstack([unknown, exact])
     if exact.size:
         # A pseudo-inverse leaves values there that depend on the units.
-        params = levelled(design, params, unknown)
+        params = _levelled(design, params, unknown)
     return Loan(params, root, unknown, cause if unknown.size else "")
 
 
@@ -190,12 +242,27 @@ def _as_directions(exact: Array, params: Array, design: Array) -> Array:
     return np.column_stack([direction, collinear])
 
 
-def _nothing(cause: str, design: Array, family: Family, target: Domain) -> Loan:
-    """Lend no direction. The coefficients are only a harmless stand-in: the target's level."""
-    size, level = design.shape[1], 0.0
-    if target.n_labeled:
-        half = family.firth_unit / 2 if family.edges else 0.0
-        level = float(family.link((target.outcome.sum() + half) / (target.n_labeled + 1)))
-    norms, flat = column_norms(design), np.full(len(design), level - target.offset.mean())
-    params = np.linalg.lstsq(design / norms, flat, rcond=1e-10)[0] / norms
-    return Loan(params, np.zeros((size, size)), np.diag(1 / norms), cause)
+def _levelled(design: Array, params: Array, unknown: Array) -> Array:
+    """Give β − Uc, with c chosen to make Z(β − Uc) as nearly constant as it can be."""
+    reach = design @ unknown
+    norms = column_norms(reach)
+    # A direction that is zero in these rows too must not be fitted to its rounding error.
+    norms = np.maximum(norms, 1e-3 * column_norms(design) @ np.abs(unknown))
+    basis = np.column_stack([reach / norms, np.ones(len(design))])
+    step = np.linalg.lstsq(basis, design @ params, rcond=1e-9)[0][:-1]
+    return params - unknown @ (step / norms)
+
+
+def _covariance_root(values: Array, rounding: float = _ROUNDING) -> Array:
+    """Give rows whose cross-product is a covariance, or refuse a matrix that is none."""
+    scale = np.sqrt(np.where(np.diag(values) == 0, 1.0, np.abs(np.diag(values))))
+    correlation = values / np.outer(scale, scale)
+    if np.abs(correlation - correlation.T).max() > rounding:
+        raise InputError("its covariance is not symmetric. Send cov_params() whole.")
+    sizes, directions = np.linalg.eigh((correlation + correlation.T) / 2)
+    if sizes[0] < -rounding or not values.any():
+        raise InputError(
+            "its covariance is zero, or not positive semi-definite. Send cov_params() with all "
+            "its digits."
+        )
+    return (directions * np.sqrt(np.maximum(sizes, 0))) @ directions.T * scale
