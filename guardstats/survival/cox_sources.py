@@ -107,6 +107,9 @@ class CoxChecks(SourceChecks):
     def is_believable(self, linear: Array) -> bool:
         return not self.is_absurd(linear)
 
+    def stand_in(self, design: Array) -> Array:
+        return np.zeros(design.shape[1])
+
     def labels(self) -> tuple[Array, Array]:
         """Give each row's events, and the logarithm of its time on the clock."""
         cells = self.family.clock.split(np.asarray(self.target.times), self.target.outcome)

@@ -46,7 +46,10 @@ def test_a_table_is_the_sources_column_with_its_covariance(data, theirs):
     np.testing.assert_allclose(results.library["b"], theirs.params)
     np.testing.assert_allclose(results.cov_library().loc["b", "b"], theirs.cov_params())
     np.testing.assert_allclose(results.cov_library().loc["a", "b"], 0, atol=1e-12)
-    assert_same(alone(data, theirs).fit(), results, rtol=1e-6)
+    # The model also tells its size and its residual variance, which the intervals may use.
+    of_model = alone(data, theirs).fit()
+    np.testing.assert_allclose(of_model.library, results.library)
+    np.testing.assert_allclose(of_model.cov_library()["b"], results.cov_library()["b"], atol=1e-12)
     assert results.provenance["options"]["penalty"] == "guided"
     assert "b (fitted)" in str(results.summary())
     assert "not adjusted for covariate shift" in " ".join(str(results.summary()).split())

@@ -190,8 +190,9 @@ def test_ratios_are_told_from_coefficients_that_are_truly_positive():
     with pytest.raises(InputError, match=r"'them'.*exponentiated"):
         lend((np.exp(fit.params), fit.cov_params()), family="binomial")
     mild = glm("event ~ ward", patients(1), "binomial")
-    said = lend((np.exp(mild.params), mild.cov_params()), "event ~ ward", "binomial")[2]
+    results, _, said = lend((np.exp(mild.params), mild.cov_params()), "event ~ ward", "binomial")
     assert "exponentiated" in said
+    np.testing.assert_allclose(results.library["them"], results.library["us"])
     names = ["Intercept", "smoker"]
     true = pd.Series([0.4, 0.6], names), pd.DataFrame(np.eye(2) / 100, names, names)
     assert not lend(true, "event ~ smoker", "binomial")[2]

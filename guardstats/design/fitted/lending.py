@@ -167,8 +167,13 @@ def lend(
             if not is_absurd(design @ loan.params):
                 return loan
             cause = "absurd"
-    everything = np.diag(1 / column_norms(design))
-    return Loan(np.zeros_like(params), np.zeros_like(covariance), everything, cause)
+    return nothing(design, cause)
+
+
+def nothing(design: Array, cause: str) -> Loan:
+    """Lend no direction."""
+    size = design.shape[1]
+    return Loan(np.zeros(size), np.zeros((size, size)), np.diag(1 / column_norms(design)), cause)
 
 
 def _without(

@@ -21,6 +21,7 @@ from guardstats.design.fitted.lending import (
     column_norms,
     has_no_error,
     lend,
+    nothing,
     run_off,
 )
 from guardstats.design.fitted.table import COX, Table, Variable, checked, widened
@@ -119,9 +120,13 @@ def _borrow(
     names, order = sorted(table.names), np.argsort(table.names)
     design, params = kind.levelled(design[:, order]), table.params.to_numpy()[order, 0]
     covariance, findings = widened(table.covariance.loc[names, names])
-    if table.family is None:
-        findings += _ratio_findings(design, params, kind)
-    loan = kind.loan(table, design, params, covariance)
+    if table.family is None and (of_ratios := _ratio_findings(design, params, kind)):
+        loan, findings = nothing(design, "absurd"), of_ratios
+    else:
+        loan = kind.loan(table, design, params, covariance)
+        findings += loan.findings(design, names)
+    if loan.is_empty:
+        loan = replace(loan, params=kind.stand_in(design))
     if table.converged is None and not loan.unknown.size:
         raise InputError(_NOT_CONVERGED)
     source = FittedSource(
@@ -132,7 +137,7 @@ def _borrow(
         noise=np.nan if loan.is_empty else table.noise,
         **vars(loan),
     )
-    return source, findings + loan.findings(design, names)
+    return source, findings
 
 
 @dataclass(frozen=True)
@@ -259,22 +264,22 @@ class SourceChecks:
             attempts = [axes[:, blown]] if honest else []
         elif not separated and has_no_error(covariance, unknown):
             attempts = [axes[:, :0]]
-        loan = lend(attempts, cause, design, params, covariance, target.weights, self.is_absurd)
-        if not loan.is_empty:
-            return loan
-        # Its coefficients are then only a harmless stand-in: the target's level.
+        return lend(attempts, cause, design, params, covariance, target.weights, self.is_absurd)
+
+    def stand_in(self, design: Array) -> Array:
+        """Give harmless coefficients for a source that lends nothing: the target's level."""
+        family, target, norms = self.family, self.target, column_norms(design)
         half, level = family.firth_unit / 2 if family.edges else 0.0, -target.offset.mean()
         if target.n_labeled:
             level += family.link((target.outcome.sum() + half) / (target.n_labeled + 1))
-        flat = np.linalg.lstsq(design / norms, np.full(len(design), level), rcond=1e-10)[0]
-        return replace(loan, params=flat / norms)
+        return np.linalg.lstsq(design / norms, np.full(len(design), level), rcond=1e-10)[0] / norms
 
 
 def _ratio_findings(design: Array, params: Array, kind: SourceChecks) -> list[str]:
-    """Refuse a table that only makes sense as ratios.
+    """Refuse a table that only makes sense as ratios, and describe one that probably is.
 
-    If only the labels tell against it, it may be a source unlike the target. Either way the fit
-    weighs it by those labels, so a finding says why it is of little use.
+    If only the labels tell against it, it may just be a source unlike the target. That is not worth
+    a refusal, but either way it is not worth borrowing from.
     """
     if kind.family.ratio_name(of_risks=False) is None or not (params > 0).all():
         return []
@@ -283,10 +288,11 @@ def _ratio_findings(design: Array, params: Array, kind: SourceChecks) -> list[st
         return []
     message = (
         f"its coefficients look exponentiated, like {kind.ratios}: all are positive, and their "
-        "logarithms suit the target's rows far better. Send params as fitted, on the link's scale"
+        "logarithms suit the target's rows far better"
     )
+    advice = "params as fitted, on the link's scale"
     if kind.is_absurd(sent):
-        raise InputError(f"{message}.")
+        raise InputError(f"{message}. Send {advice}.")
     if len(np.unique(kind.labels()[0])) < 2:
         return []
     whole = kind.deviance(sent, refit_level=False) - kind.deviance(logged, refit_level=False)
@@ -295,8 +301,9 @@ def _ratio_findings(design: Array, params: Array, kind: SourceChecks) -> list[st
         kind.deviance(linear, refit_level=True) for linear in (sent, logged, 0 * sent)
     )
     noise = 1.0 if kind.family.fixed_dispersion else flat / kind.target.n_labeled
-    is_worse = whole > 25 * noise and as_sent - as_logged > 4 * noise
-    return [message] if is_worse and as_logged < flat + 4 * noise else []
+    if whole > 25 * noise and as_sent - as_logged > 4 * noise and as_logged < flat + 4 * noise:
+        return [f"{message}, so nothing is borrowed from it: send {advice}"]
+    return []
 
 
 def outcome_in_target(table: Table, ours: TargetRows) -> Array | None:
