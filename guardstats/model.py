@@ -1,7 +1,6 @@
 """The GUARD model: its arguments, and the way into the stages."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, Self
 
@@ -26,7 +25,7 @@ from guardstats.design.sample.rows import RowArguments
 from guardstats.dml.learners.memory import Memory
 from guardstats.dml.procedure import Options
 from guardstats.families.arguments import read_family
-from guardstats.inference.estimands import ESTIMANDS
+from guardstats.inference.laws import ESTIMANDS
 from guardstats.results.guard import GUARDResults
 from guardstats.stages import Settings, Supplier, run_stages
 
@@ -376,10 +375,10 @@ class GUARD:
         settings = Settings(options, tuning, estimand, learners, n_jobs, progress, self._memory)
         with one_blas_thread():
             inputs = self._inputs.by_content()
-            record = run_stages(inputs, settings, self._carry)
+            record, kept = run_stages(inputs, settings, self._carry)
         announce(record.doubts)
         model = self if inputs is self._inputs else model_from(inputs, type(self))
-        return GUARDResults(record, model, (replace(inputs, learners=learners),))
+        return GUARDResults(record, model, (kept,))
 
 
 def read_inputs(

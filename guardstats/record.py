@@ -24,22 +24,21 @@ from guardstats.dml.library.library import Library
 from guardstats.dml.procedure import Options
 from guardstats.exceptions import PeriodsWarning
 from guardstats.families.family import Family
-from guardstats.inference.estimands import GuardEstimand, TargetEstimand, choose_intervals
-from guardstats.inference.joint import correlation_of, joined
-from guardstats.inference.own import OwnFit
+from guardstats.inference.checks import Checks
+from guardstats.inference.laws import Fab, Law, Student
+from guardstats.inference.own import OwnFit, correlation_of
 from guardstats.inference.screen import draw_doubts, screen_draws
-from guardstats.inference.spread import guided_covariance, mixture_covariance
+from guardstats.inference.spread import guided_covariance, mixture_covariance, residual_variance
 from guardstats.inference.union import ScreenedUnion
 
 _PACKAGES = "numpy scipy pandas patsy statsmodels scikit-learn xgboost xgboost-cpu cvxopt"
 
 
 @dataclass(frozen=True)
-class Record:
-    """The output of each stage.
+class Setting:
+    """What a fit was asked, and what it found before any weight was chosen.
 
     `guide` is kept under any rule for λ, if finding it again would need the target's rows.
-    With a `forecast`, the "target" intervals are the exact ones.
     """
 
     recipe: Recipe
@@ -48,38 +47,78 @@ class Record:
     versions: dict[str, str]
     observed: Library
     evidence: Evidence
-    mixture: Mixture
-    union: ScreenedUnion
+    own: OwnFit
     estimand: str
     guide: Guide | None
-    forecast: Forecast | None
-    companion: "Companion | None" = None
 
-    def level_influence(self) -> Array:
-        """Give how the blend moves, (p,), when the target's column moves by a constant."""
-        in_columns = self.library.unborrowed @ np.asarray(self.library.constant)
-        return np.einsum("bpq,bk,kq->p", self.mixture.projectors, self.mixture.weights, in_columns)
+    def mixed(self, tuning: Tuning) -> "Record":
+        """Choose the weights, and find all that follows from them."""
+        tuning.check_options(self.options)
+        observed = self.observed
+        mixture = choose_mixture(observed, tuning, self.guide)
+        library, union = mixture.completed(observed), screen_draws(observed, mixture)
+        # The guide has refitted the target's level already.
+        pull = mixture.following(observed, observed.pull * (mixture.guide is None))
+        return Record(
+            **{name: getattr(self, name) for name in Setting.__dataclass_fields__},
+            method=method_name(self.options, observed, tuning),
+            coefficients=union.fit.center,
+            pull=pull,
+            scale=residual_variance(observed, library, mixture) if self.family.linear else 1.0,
+            union=union,
+            exact=Fab(Forecast.of(observed)) if observed.has_sources else Student(),
+            mixture=mixture,
+            checks=Checks.of(observed, library, mixture, union),
+        )
+
+
+@dataclass(frozen=True)
+class Record(Setting):
+    """A fit's results. They are read as they are stored, and only `refit` needs the library.
+
+    Attributes
+    ----------
+    coefficients, pull : ndarray
+        β̂, whitened, and the step that takes its share of Firth's pull out of its means: (p,).
+    scale : float
+        The residual variance; 1 with a link.
+    union, exact : Law
+        The laws of the "guard" and of the "target" interval.
+    """
+
+    method: str
+    coefficients: Array
+    pull: Array
+    scale: float
+    union: ScreenedUnion
+    exact: Law
+    mixture: Mixture
+    checks: Checks
+    companion: "Companion | None" = None
 
     def covariance(self) -> Array:
         """Give the covariance of β̂, (p, p), with the randomness of its weights."""
+        if not self.observed.has_sources:
+            return self.own.covariance
         if (guide := self.union.guide) is not None:
             return guided_covariance(self.union.fit, guide)
         with one_blas_thread():
             return mixture_covariance(self.library, self.mixture, self.options.seed)
 
-    def intervals(self, estimand: str) -> GuardEstimand:
-        """Give the inference for an estimand."""
-        return choose_intervals(estimand, self.union, OwnFit.of(self.observed), self.forecast)
+    def law(self, estimand: str | None) -> Law:
+        """Give an estimand's law. With no source, the two are one."""
+        return self.union if estimand == "guard" and self.observed.has_sources else self.exact
 
     def remixed(self, tuning: Tuning) -> "Record":
         """Mix the same library by another rule."""
-        tuning.check_options(self.options)
-        mixture = choose_mixture(self.observed, tuning, self.guide)
-        companion = self.companion and Companion.of(
-            self.companion.record.remixed(tuning), self.companion.cross
-        )
-        union = screen_draws(self.observed, mixture)
-        return replace(self, mixture=mixture, union=union, companion=companion)
+        record = self.mixed(tuning)
+        if (companion := self.companion) is None:
+            return record
+        return record.with_companion(companion.record.mixed(tuning), companion.cross)
+
+    def with_companion(self, other: "Record", cross: Array) -> "Record":
+        """Add the fit of a second outcome, and the covariance between the two libraries."""
+        return replace(self, companion=Companion.of(self, other, cross, other.covariance()))
 
     @cached_property
     def library(self) -> Library:
@@ -139,22 +178,26 @@ class Record:
 class Companion:
     """The fit of a second outcome in the same rows, as competing causes need.
 
-    `covariance` is its own. `cross`, (k₁, p₁, k₂, p₂), is between the two libraries, in the
-    user's units, and before any direction is refitted to the target.
+    Attributes
+    ----------
+    covariance : ndarray
+        That of its own coefficients.
+    cross : ndarray
+        (k₁, p₁, k₂, p₂): the covariance between the two libraries, in the user's units, and before
+        any direction is refitted to the target.
+    of_blends, of_own : ndarray
+        The correlations, (p₁, p₂), of the two blends, and of the two own fits.
     """
 
     record: Record
     covariance: Array
     cross: Array
+    of_blends: Array
+    of_own: Array
 
     @classmethod
-    def of(cls, record: Record, cross: Array) -> "Companion":
-        """Find its covariance."""
-        return cls(record, record.covariance(), cross)
-
-    def correlations(self, first: Record) -> tuple[Array, Array]:
-        """Give the correlations, (p₁, p₂), of the two blends, and of the two own fits."""
-        pair = first, self.record
+    def of(cls, first: Record, second: Record, cross: Array, covariance: Array) -> "Companion":
+        """Find the correlations."""
 
         def to_blend(record: Record) -> Array:
             """Give the map, (k, p, p), from the user's units to the whitened blend."""
@@ -165,22 +208,38 @@ class Companion:
             weights[0] += refitted.sum(axis=0)
             return weights @ library.root
 
-        left, right = map(to_blend, pair)
-        blends = np.einsum("kap,kplq,lbq->ab", left, self.cross, right, optimize=True)
-        own = first.observed.root @ self.cross[0, :, 0] @ self.record.observed.root.T
-        return (
-            correlation_of(first.union.fit.covariance, self.record.union.fit.covariance, blends),
-            correlation_of(
-                OwnFit.of(first.observed).covariance,
-                OwnFit.of(self.record.observed).covariance,
-                own,
-            ),
+        blends = np.einsum(
+            "kap,kplq,lbq->ab", to_blend(first), cross, to_blend(second), optimize=True
+        )
+        own = first.observed.root @ cross[0, :, 0] @ second.observed.root.T
+        return cls(
+            second,
+            covariance,
+            cross,
+            correlation_of(first.union.fit.covariance, second.union.fit.covariance, blends),
+            correlation_of(first.own.covariance, second.own.covariance, own),
         )
 
-    def join(self, correlations: tuple[Array, Array], first: GuardEstimand) -> GuardEstimand:
-        """Join the first fit's inference to its own, for the same estimand."""
-        estimand = "target" if isinstance(first, TargetEstimand) else "guard"
-        return joined(first, self.record.intervals(estimand), *correlations)
+    def reversed(self, first: Record, covariance: Array) -> "Companion":
+        """Give the `first` fit, with its `covariance`, as the companion of this one."""
+        cross = self.cross.transpose(2, 3, 0, 1)
+        alone = replace(first, companion=None)
+        return Companion(alone, covariance, cross, self.of_blends.T, self.of_own.T)
+
+
+def method_name(options: Options, library: Library, tuning: Tuning) -> str:
+    """Name the estimator, as a summary does."""
+    if not library.has_sources:
+        return "target alone"
+    parts = {
+        "GUARD": True,
+        "as published": options.preset == "paper",
+        "V corrected": options.bias_correction,
+        "Cp": tuning.rule == "cp" and not options.follows_paper,
+        "retuned": tuning.retune,
+        f"given {tuning.rule}": tuning.value is not None,
+    }
+    return ", ".join(part for part, applies in parts.items() if applies)
 
 
 @cache
@@ -204,7 +263,7 @@ class Saved:
 
 @dataclass(frozen=True)
 class SavedSites:
-    """A file of s sites, with their `averages`, (s, 6), and each other site's cause of failure."""
+    """A file of s sites, with their `averages`, (s, 11), and each other site's cause of failure."""
 
     fits: tuple[Saved, ...]
     averages: Array

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.aggregation.guide.forecast import Forecast
 from guardstats.aggregation.guide.point import guide_to_keep
-from guardstats.aggregation.mixture import choose_mixture
 from guardstats.aggregation.tuning import Tuning
 from guardstats.design.inputs import Inputs
 from guardstats.design.ordering import in_order_of_content
@@ -17,8 +16,8 @@ from guardstats.dml.carriers import Carried
 from guardstats.dml.cross import Influences, cross_covariance, matching_units
 from guardstats.dml.learners.memory import Memory
 from guardstats.dml.procedure import Options, Procedure, choose_procedure
-from guardstats.inference.screen import screen_draws
-from guardstats.record import Companion, Record, package_versions
+from guardstats.inference.own import OwnFit, thin_contrasts
+from guardstats.record import Record, Setting, package_versions
 
 # Gives the work on the sources, if that has been done already.
 Supplier = Callable[[Procedure, Inputs], Carried]
@@ -37,22 +36,38 @@ class Settings:
     memory: Memory | None
 
 
-def run_stages(inputs: Inputs, settings: Settings, supplier: Supplier | None) -> Record:
-    """Fit the outcome, and any partner's."""
-    record, influences, numbers = _one_outcome(inputs, settings, supplier)
-    if inputs.partner is None:
-        return record
-    other, of_other, its_numbers = _one_outcome(inputs.partner, settings, None)
-    units = numbers[matching_units(inputs.study, inputs.partner.study)][np.argsort(its_numbers)]
-    cross = cross_covariance(influences(), of_other(), units)
-    return replace(record, companion=Companion.of(other, cross))
-
-
-def _one_outcome(
+def run_stages(
     inputs: Inputs, settings: Settings, supplier: Supplier | None
-) -> tuple[Record, Callable[[], Influences], Array]:
-    """Give the record, a way to its influence rows, and the number that each unit has in those."""
-    study, options, numbers = inputs.study, settings.options, np.arange(inputs.study.n_units)
+) -> tuple[Record, Inputs]:
+    """Fit the outcome, and any partner's. Give the inputs too, with what the fit adds to them."""
+    first = _one_outcome(inputs, settings, supplier)
+    record, kept = (
+        first.record,
+        replace(inputs, learners=settings.learners, imputers=first.imputers),
+    )
+    if inputs.partner is None:
+        return record, kept
+    second = _one_outcome(inputs.partner, settings, None)
+    units = first.numbers[matching_units(inputs.study, inputs.partner.study)]
+    cross = cross_covariance(
+        first.influences(), second.influences(), units[np.argsort(second.numbers)]
+    )
+    return record.with_companion(second.record, cross), kept
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """One outcome's record, a way to its influence rows, and each unit's number in those."""
+
+    record: Record
+    influences: Callable[[], Influences]
+    numbers: Array
+    imputers: Array | None
+
+
+def _one_outcome(inputs: Inputs, settings: Settings, supplier: Supplier | None) -> _Fitted:
+    study, options = inputs.study, settings.options
+    numbers, places = np.arange(study.n_units), np.arange(study.target.n_rows)
     procedure = choose_procedure(study, options, *settings.learners)
     if settings.memory:
         learner = settings.memory.around(procedure.plan.outcome_learner, study.imputer)
@@ -61,22 +76,20 @@ def _one_outcome(
         carried = supplier(procedure, inputs)
     else:
         if not procedure.as_published:
-            study, numbers = in_order_of_content(study)
+            study, numbers, places = in_order_of_content(study)
         carried = procedure.carry(study, settings.n_jobs, settings.progress)
     library, evidence = procedure.library(study, carried, settings.n_jobs)
-    guide, library = guide_to_keep(library), replace(library, rows=None)
-    mixture = choose_mixture(library, settings.tuning, guide)
-    record = Record(
+    setting = Setting(
         recipe=inputs.recipe,
         family=study.family,
         options=options,
         versions=package_versions(),
-        observed=library,
+        observed=replace(library, rows=None, imputers=None),
         evidence=evidence,
-        mixture=mixture,
-        union=screen_draws(library, mixture),
+        own=OwnFit.of(library, *thin_contrasts(study, library.root)),
         estimand=settings.estimand,
-        guide=guide,
-        forecast=Forecast.of(library) if library.has_sources else None,
+        guide=guide_to_keep(library),
     )
-    return record, lambda: Influences.of(study, carried.fits), numbers
+    imputers = None if library.imputers is None else library.imputers[np.argsort(places)]
+    influences = partial(Influences.of, study, carried.fits)
+    return _Fitted(setting.mixed(settings.tuning), influences, numbers, imputers)

@@ -204,7 +204,8 @@ def draw(seed, largest=5_000):
         options["groups"] = "clinic"
     if quality and kind != "time":
         options["surrogates"] = "proxy"
-    if pick("periods", False, False, True):
+    # These names do not place a fitted source in time.
+    if pick("periods", False, False, True) and set(given_as.values()) == {"rows"}:
         options["ordered"] = True
     if pick("grouped", False, False, True):
         options["freq_weights"] = "people"

@@ -117,6 +117,8 @@ def analyse(
     data["marker"] = (data["proxy"] - np.sin(i)).clip(upper=8).rank(pct=True) + np.cos(3 * i) / 3
     # The target's few labels stay few.
     data["copies"] = np.where(i < 2, 1, i % 5 // 2 + i % 2)
+    if options.get("ordered"):
+        data["site"] = pd.Categorical(data["site"], list("abc"), ordered=True)
     fitted = {}
     for name in "cb"[:n_fitted]:
         rows, data = data[data["site"] == name], data[data["site"] != name]

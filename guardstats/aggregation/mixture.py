@@ -48,6 +48,10 @@ class Mixture:
         """Give the library that these weights mix."""
         return library if self.guide is None else _completed(library, self.guide)
 
+    def following(self, library: Library, step: Array) -> Array:
+        """Give how the blend moves, (p,), when the target's column moves by a `step`."""
+        return np.einsum("bpq,bk,kq->p", self.projectors, self.weights, library.unborrowed @ step)
+
     @property
     def weights(self) -> Array:
         """γ̂, (b, k)."""

@@ -10,7 +10,7 @@ from guardstats._arguments import seed_of, whole_number
 from guardstats._typing import Array, Seed
 from guardstats.aggregation.simplex import minimize_on_simplex
 from guardstats.baselines.arguments import model_of, record_for
-from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
+from guardstats.baselines.results import BaselineResults, Estimate, target_scale
 from guardstats.design.study import Study
 from guardstats.dml.columns.unborrowed import target_projection
 from guardstats.dml.library.library import Library, clip_negative, normal_draws
@@ -18,6 +18,7 @@ from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import NotApplicableError
 from guardstats.fitting.rank import identifies_all, unidentified_directions
 from guardstats.fitting.regression import regress
+from guardstats.inference.laws import Pieces
 from guardstats.model import GUARD
 from guardstats.results.guard import GUARDResults
 from guardstats.samples.rows import Sample

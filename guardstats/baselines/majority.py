@@ -12,13 +12,15 @@ from guardstats._arguments import seed_of, whole_number
 from guardstats._doubts import listing
 from guardstats._typing import Array, Seed
 from guardstats.baselines.arguments import model_of
-from guardstats.baselines.results import BaselineResults, Estimate, hull_pvalues, target_scale
+from guardstats.baselines.results import BaselineResults, Estimate, target_scale
 from guardstats.design.geometry import whiten
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import NotApplicableError
 from guardstats.fitting.rank import identifies_all
 from guardstats.fitting.regression import regress
-from guardstats.inference.union import Noise, hull_of, variances_of
+from guardstats.inference.laws import hull_pvalues
+from guardstats.inference.quantity import Quantity
+from guardstats.inference.union import hull_of, variances_of
 from guardstats.model import GUARD
 
 # The constants of the authors' code: the level of the votes, the part of α that resampling
@@ -108,21 +110,25 @@ class _Sites:
         total = precision.sum(axis=1, keepdims=True)
         return precision @ estimates[:, None] / total, 1 / total
 
-    def interval(self, contrasts: Array, alpha: float, noise: Noise = 0.0) -> Array:
+    def _around(self, quantity: Quantity) -> list[tuple[Array, Array]]:
+        blend = quantity.blend
+        shifts = np.broadcast_to(blend.intercepts, len(quantity.values))
+        pieces = zip(map(self._pieces, blend.gradients), shifts, strict=True)
+        return [(means + shift, variances) for (means, variances), shift in pieces]
+
+    def interval(self, quantity: Quantity, alpha: float) -> Array:
         quantile = -special.ndtri((1 - _RESAMPLING_SHARE) * alpha / 2)
-        pieces = map(self._pieces, contrasts)
-        return np.vstack([hull_of(mean, quantile * np.sqrt(var + noise)) for mean, var in pieces])
+        return np.vstack([hull_of(m, quantile * np.sqrt(v)) for m, v in self._around(quantity)])
 
-    def average(self, *_: Any) -> Array:
-        raise NotApplicableError("RIFL has intervals for coefficients only.")
-
-    def joint_pvalue(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> float:
+    def joint_pvalue(self, quantity: Quantity) -> float:
         """Give NaN: the majority is found for one contrast at a time."""
         return np.nan
 
-    def pvalues(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> Array:
-        pieces = zip(map(self._pieces, contrasts), nulls, strict=True)
-        levels = [hull_pvalues(mean - null, var, np.inf)[0] for (mean, var), null in pieces]
+    def joined(self, other: Any, correlation: Array) -> "_Sites":
+        raise NotApplicableError("RIFL is for one outcome.")
+
+    def pvalues(self, quantity: Quantity) -> Array:
+        levels = [hull_pvalues(mean, var, np.inf)[0] for mean, var in self._around(quantity)]
         return np.minimum(np.array(levels) / (1 - _RESAMPLING_SHARE), 1.0)
 
 

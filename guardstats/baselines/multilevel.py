@@ -9,7 +9,7 @@ from guardstats._doubts import announce, doubt
 from guardstats._typing import Array
 from guardstats.aggregation.guide.mixed import MixedFit, fit_mixed
 from guardstats.baselines.arguments import model_of
-from guardstats.baselines.results import BaselineResults, Estimate, Pieces, with_partner
+from guardstats.baselines.results import BaselineResults, Estimate, with_partner
 from guardstats.design.geometry import whiten
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import ConvergenceWarning, NotApplicableError
@@ -17,6 +17,7 @@ from guardstats.families.family import Family
 from guardstats.fitting.newton import firth, maximum_likelihood
 from guardstats.fitting.rank import unidentified_directions
 from guardstats.fitting.regression import regress
+from guardstats.inference.laws import Pieces
 from guardstats.model import GUARD
 from guardstats.samples.matrices import information
 from guardstats.samples.rows import Sample, distinct_units, stack

@@ -13,7 +13,6 @@ from guardstats.baselines.arguments import labeling_doubts, model_of
 from guardstats.baselines.results import (
     BaselineResults,
     Estimate,
-    Pieces,
     target_scale,
     with_partner,
 )
@@ -21,13 +20,14 @@ from guardstats.design.formula.coding import TermColumns
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.geometry import whiten
 from guardstats.design.study import Study
-from guardstats.dml.carriers import carrier_for
 from guardstats.dml.doubts import leverage_doubts
+from guardstats.dml.library.average import firth_pull
 from guardstats.dml.samples import label_rows, labeled_sample
 from guardstats.exceptions import InputError, NotApplicableError, SeparationWarning
 from guardstats.fitting.regression import Regression, regress
+from guardstats.inference.laws import Law, Pieces, Student
+from guardstats.inference.own import OwnFit, thin_contrasts
 from guardstats.model import GUARD, inputs_of
-from guardstats.results.averages import TargetPart
 from guardstats.samples.matrices import with_columns
 from guardstats.samples.rows import Sample, stack
 
@@ -35,20 +35,16 @@ from guardstats.samples.rows import Sample, stack
 _FLAT = 1e4
 
 
-def _sandwich(fit: Regression, n_terms: int) -> tuple[Pieces, Array]:
-    covariance = fit.covariance[:n_terms, :n_terms]
-    if fit.unidentified.size:
-        covariance = covariance + _FLAT * fit.unidentified[:n_terms] @ fit.unidentified[:n_terms].T
-    center = fit.coefficients[None, :n_terms]
-    return Pieces(center, covariance[None], fit.degrees_of_freedom), covariance
+def _errors(law: Law, covariance: Array) -> tuple[Law, Array]:
+    return law, covariance
 
 
-def _target_part(study: Study, sample: Sample, fit: Regression) -> TargetPart | None:
-    if (constant := study.constant(study.root)) is None:
-        return None
-    average = carrier_for(study.family).own_average(study, sample, study.population(), fit)
-    own = fit.coefficients, fit.covariance, fit.degrees_of_freedom
-    return TargetPart(average, *own, constant, constant)
+def _own_fit(study: Study, sample: Sample, fit: Regression) -> OwnFit:
+    constant = study.constant(study.root)
+    constant = np.zeros(study.n_terms) if constant is None else constant
+    pull = firth_pull(study.family, sample, fit.coefficients) * constant
+    about = fit.degrees_of_freedom, fit.unidentified, constant, pull, None
+    return OwnFit(fit.coefficients, fit.covariance, *about, *thin_contrasts(study, study.root))
 
 
 def _estimate(
@@ -79,15 +75,19 @@ def _estimate(
     errors = study.sampling.errors
     if family.floors_errors:
         errors = re.sub(r"(HC|CR)3", "robust", errors)
+    unseen = fit.unidentified[:n_terms]
+    covariance = fit.covariance[:n_terms, :n_terms] + _FLAT * unseen @ unseen.T
+    own = _own_fit(study, sample, fit) if method == "target-only" else None
+    law = Student() if own else Pieces(coefficients[None], covariance[None], fit.degrees_of_freedom)
     return Estimate(
         method=method,
         note=f"{fit.method} {note} Standard errors are {errors}.",
         root=root,
         coefficients=coefficients,
         scale=target_scale(target, coefficients, used),
-        inference=partial(_sandwich, fit, n_terms),
+        inference=partial(_errors, law, covariance),
         doubts=doubts,
-        target_part=partial(_target_part, study, sample, fit) if method == "target-only" else None,
+        own=own,
     )
 
 

@@ -9,9 +9,10 @@ from guardstats._arguments import seed_of
 from guardstats._typing import Array, Seed
 from guardstats.baselines.arguments import model_of
 from guardstats.baselines.lasso import Lasso, fold_products, loss
-from guardstats.baselines.results import BaselineResults, Estimate, Pieces, target_scale
+from guardstats.baselines.results import BaselineResults, Estimate, target_scale
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import NotApplicableError
+from guardstats.inference.laws import Pieces
 from guardstats.model import GUARD
 from guardstats.samples.rows import Sample, distinct_units
 

@@ -76,7 +76,8 @@ class Inputs:
     """A model's data. `index` and the raw `variables` are of the target's rows.
 
     `rows` has the positions of each domain's rows, among `n_rows`. A fit adds the user's
-    `learners`, so that it can be repeated. A `partner` has a second outcome in the same rows.
+    `learners`, so that it can be repeated, and the `imputers`, (N, k), that it made of any
+    surrogates. A `partner` has a second outcome in the same rows.
     """
 
     study: Study
@@ -89,6 +90,7 @@ class Inputs:
     rows: tuple[Array, ...]
     learners: tuple[Any, Any] = (None, None)
     partner: "Inputs | None" = None
+    imputers: Array | None = None
 
     @property
     def digest(self) -> str:
@@ -117,6 +119,7 @@ class Inputs:
             self,
             study=self.study.with_target_rows(rows, n_labeled),
             index=self.index[rows],
+            imputers=None,
             variables={name: column.take(rows) for name, column in self.variables.items()},
             partner=self.partner and self.partner.with_target_rows(rows, n_labeled),
             origin=replace(self.origin, positions=self.origin.positions[rows]),

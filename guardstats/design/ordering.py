@@ -75,10 +75,10 @@ def _order(domain: Domain, key: Array, tie_break: Array) -> Array:
     return np.lexsort((tie_break, ranks))
 
 
-def in_order_of_content(study: Study) -> tuple[Study, Array]:
+def in_order_of_content(study: Study) -> tuple[Study, Array, Array]:
     """Sort each domain's labeled rows, and its others; and number the units in that order.
 
-    Also give each unit's new number.
+    Also give each unit's new number, and the old place of each of the target's rows.
     """
     keys = [_row_keys(domain) for domain in study.domains]
     units = np.concatenate([domain.units for domain in study.domains])
@@ -102,4 +102,4 @@ def in_order_of_content(study: Study) -> tuple[Study, Array]:
         fitted=tuple(replace(s, design=s.design[orders[0]]) for s in study.fitted),
         sampling=study.sampling.renumbered(old),
     )
-    return ordered, number
+    return ordered, number, orders[0]

@@ -14,16 +14,13 @@ from guardstats.dml.columns.fitted import model_of_fit
 from guardstats.dml.columns.parts import Column, OutcomeModel
 from guardstats.dml.columns.reweighting import Overlap, model_of_rows, target_span
 from guardstats.dml.columns.shrinkage import own_fit, shrunk_column
-from guardstats.dml.columns.solve import Columns, estimate_columns, labels_column
+from guardstats.dml.columns.solve import Columns, estimate_columns
 from guardstats.dml.columns.surrogates import with_surrogates
 from guardstats.dml.crossfit import Nuisances
 from guardstats.dml.learners.outcome import OutcomeLearner, additive_then_trees
-from guardstats.dml.library.average import own_average
-from guardstats.dml.library.library import OwnAverage
-from guardstats.dml.samples import labeled_sample
 from guardstats.families.family import Family
-from guardstats.fitting.regression import Regression, regress
-from guardstats.samples.rows import Population, Sample
+from guardstats.fitting.regression import Regression
+from guardstats.samples.rows import Sample
 
 
 @dataclass(frozen=True)
@@ -72,12 +69,6 @@ class Carrier:
             columns = with_surrogates(study, columns, carried.models)
         return _shrunk(study, columns, carried.fits)
 
-    def own_average(
-        self, study: Study, sample: Sample, rows: Population, fit: Regression
-    ) -> OwnAverage | None:
-        """Give the target's own estimate of its mean outcome, from a `fit` to its labels."""
-        return own_average(study, rows, sample, fit)
-
     def domain_facts(self, study: Study, domain: Domain) -> dict[str, Any]:
         """Give what the summary counts in a domain, beside its rows."""
         events = study.family.count_events(domain.outcome)
@@ -99,16 +90,6 @@ def _shrunk(study: Study, columns: Columns, fits: Sequence[Column | None]) -> Co
         for column, fit in zip_longest(columns.sources, fits)
     ]
     return replace(columns, sources=sources)
-
-
-def target_columns(study: Study) -> Columns:
-    """Give the target's column with no source at all: from its labels, and any surrogates."""
-    alone = replace(study, domains=(study.target,), fitted=())
-    sample = labeled_sample(alone, alone.target, alone.root)
-    rows, regression = alone.for_learners().population(), regress(alone.family, sample)
-    population = Population(rows.design, alone.target.weights, alone.target.offset)
-    columns = Columns(population, rows, sample, regression, labels_column(regression), [])
-    return with_surrogates(alone, columns, []) if alone.surrogates else columns
 
 
 @singledispatch

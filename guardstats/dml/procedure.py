@@ -97,9 +97,7 @@ class Procedure:
         else:
             library = assemble_library(study, columns, *draws)
         _require_evidence(study, library)
-        labeled = target_rows(study, sample, library)
-        average = self.carrier.own_average(study, sample, *columns.imputation)
-        library = replace(library, rows=labeled, average=average)
+        library = replace(library, rows=target_rows(study, sample, library))
         evidence = gather_evidence(study, self.carrier, carried, columns, library)
         if not self.bias_correction:
             return library, evidence

@@ -18,7 +18,6 @@ from guardstats.dml.library.derived import shifts_of, with_errors
 from guardstats.dml.library.library import (
     Draws,
     Library,
-    OwnAverage,
     SourceFacts,
     SourceVariances,
     SurrogateGain,
@@ -133,7 +132,7 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
         between=between,
         rows=None,
         surrogates=_pooled_gain([library.surrogates for library in libraries], between),
-        average=pooled_average([library.average for library in libraries]),
+        imputers=None,
     )
     return with_errors(pooled, [(0, between)], generator(seed, Stream.NORMAL_DRAWS, count))
 
@@ -162,18 +161,6 @@ def _pooled_gain(gains: Sequence[SurrogateGain | None], between: Array) -> Surro
     return SurrogateGain(step, float(alone), shared + between[:, 0].T @ between[:, 0], own)
 
 
-def pooled_average(averages: Sequence[OwnAverage | None]) -> OwnAverage | None:
-    """Join the imputations' own averages by Rubin's rules; None if any has none."""
-    found = [astuple(average) for average in averages if average is not None]
-    if len(found) < len(averages):
-        return None
-    if len(found) == 1:
-        return averages[0]
-    centers, variances, freedom = np.transpose(found)
-    variance = variances.mean() + (1 + 1 / len(found)) * centers.var(ddof=1)
-    return OwnAverage(centers.mean(), variance, int(freedom.min()))
-
-
 def share_between(between: Array, contrasts: Array, variances: Array) -> Array:
     """Give f = ‖Ea‖² / variance, (q,): the share of each variance between the imputations.
 
@@ -184,15 +171,13 @@ def share_between(between: Array, contrasts: Array, variances: Array) -> Array:
     return np.where(share > 1e-12, np.minimum(share, 1 - 1e-9), 0.0)
 
 
-def barnard_rubin(share: Array, n_imputations: int, complete: float) -> Array:
+def barnard_rubin(share: Array, n_imputations: int, complete: Any) -> Array:
     """Give the degrees of freedom ν, (q,), from each share f between the imputations.
 
     1/ν = f² / (i − 1) + (ν₀ + 3) / ((ν₀ + 1) ν₀ (1 − f)), with ν₀ those of the `complete` data.
     Where nothing is missing, ν = ν₀.
     """
-    observed = (
-        np.inf if np.isinf(complete) else (complete + 1) / (complete + 3) * complete * (1 - share)
-    )
+    observed = complete * (1 - 2 / (complete + 3)) * (1 - share)
     with np.errstate(divide="ignore"):
         return np.where(
             share > 0, 1 / (share**2 / (n_imputations - 1) + np.divide(1, observed)), complete

@@ -7,7 +7,7 @@ import pandas as pd
 
 from guardstats.exceptions import InputError
 from guardstats.results.base import Results, fit_of
-from guardstats.results.prediction import Fit
+from guardstats.results.fit import Fit, target_design
 
 
 def shapley_contributions(results: Results, data: Any, *, background: Any = None) -> pd.DataFrame:
@@ -56,7 +56,7 @@ def _means(fit: Fit, background: Any) -> Any:
         return design.to_numpy().mean(axis=0)
     if fit.inputs:
         target = fit.inputs[0].study.target
-        return target.weights @ fit.target_design(slice(None)) / target.n_rows
+        return target.weights @ target_design(fit, slice(None)) / target.n_rows
     if fit.recipe.terms[0].factors or not fit.family.linear:
         raise InputError(
             "These results hold no data to take the means from. Pass background= rows."

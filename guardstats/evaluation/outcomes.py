@@ -14,7 +14,7 @@ from guardstats.design.inputs import Inputs
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.families.arguments import for_outcome
 from guardstats.families.family import Family
-from guardstats.results.prediction import Fit
+from guardstats.results.fit import Fit
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Scoring:
 
     def time(self, fit: Fit, times: Any, *, has_score: bool) -> float | None:
         """Read the time at which predictions are scored, if they have one."""
-        fit.at(times)
+        fit.response(times)
         return None
 
     def own_rows(self, rows: Labeled, inputs: Inputs, time: float | None) -> Labeled:

@@ -18,6 +18,7 @@ from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
 from guardstats.graphics.smoothing import FEW_VALUES, Curve, calibration_curve
 from guardstats.results.base import fit_of
+from guardstats.results.fit import linear_in
 from guardstats.samples.designs import SamplingDesign
 
 # The share of the axes' height that the distribution takes.
@@ -85,7 +86,8 @@ def plot_calibration(
         observed = fit.require_data("Pass the rows to draw.")[0].study.target.outcome
     else:
         observed = outcome_in(fit.recipe, data)
-    held = fit.family.log_exposure(fit.linear(data, offset=offset, exposure=exposure)[1])
+    given = {"offset": offset, "exposure": exposure}
+    held = fit.family.log_exposure(linear_in(fit, fit.response(), data, given)[1])
     table = pd.DataFrame({"x": predicted.to_numpy(), "y": observed, "exposure": held})
     table = table[np.isfinite(table).all(axis=1)]
     if (n := len(table)) < 2 * whole_number("n_bins", n_bins, 1):

@@ -11,7 +11,7 @@ from guardstats._typing import Array
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
-from guardstats.inference.own import OwnFit
+from guardstats.inference.laws import Student
 from guardstats.inference.union import piece_quantile
 from guardstats.results.base import fit_of
 from guardstats.results.guard import GUARDResults, record_of
@@ -68,10 +68,9 @@ def plot_coefficients(
     if labels:
         _positions(results, list(labels))  # refuses a misspelt term
         names = [labels.get(name, name) for name in names]
-    own, variance = OwnFit.of(library).estimate(fit_of(results).axes[rows])
-    half = OwnFit.of(library).quantile(
-        fit_of(results).axes[rows], error_level(alpha) / 2
-    ) * np.sqrt(variance)
+    found = fit_of(results).contrasts(fit_of(results).axes[rows])
+    own, variance = found.own_estimates, found.owns[0].errors ** 2
+    half = Student().interval(found, error_level(alpha))[:, 1] - own
     errors = np.where(np.isnan(variance), results.bse.to_numpy()[rows], np.sqrt(variance))
     unit = errors if standardize else np.ones(len(rows))
     ratio = ratio_name(fit_of(results), exponentiate)
@@ -130,14 +129,15 @@ def plot_union(results: GUARDResults, term: str, *, alpha: float = 0.05, ax: Any
         The figure.
     """
     union, contrast = record_of(results).union, fit_of(results).axes[_positions(results, [term])]
-    centers, variances = (values[:, 0] for values in union.pieces(contrast))
+    found = fit_of(results).contrasts(contrast)
+    centers, variances = (values[:, 0] for values in union.pieces(found.blend))
     half = piece_quantile(error_level(alpha), union.freedom(contrast)) * np.sqrt(variances)
     place = np.argsort(np.argsort(centers))
     kept, is_fit = union.kept(alpha), np.arange(len(centers)) == 0
     is_guide = np.arange(len(centers)) >= len(union.weights)
 
     ax = canvas.axes(ax, 6.5, 5)
-    handles = [ax.axvspan(*union.hull(contrast, alpha)[0], color="#E8E8E8")]
+    handles = [ax.axvspan(*union.interval(found, alpha)[0], color="#E8E8E8")]
     looks = [
         (is_fit, {"color": "black", "linewidth": 3.5}),
         (kept & ~is_fit & ~is_guide, {"color": canvas.BLUE, "linewidth": 1.2}),

@@ -1,6 +1,6 @@
 """The screened union: its intervals, and the p-values that invert them.
 
-There are m draws, b blocks, k domains and p terms. `contrasts` is (q, p), and `nulls` is (q,).
+There are m draws, b blocks, k domains and p terms. `contrasts` is (q, p).
 """
 
 from dataclasses import dataclass
@@ -11,12 +11,12 @@ from scipy import special
 
 from guardstats._typing import Array
 from guardstats.dml.rubin import barnard_rubin, share_between
+from guardstats.inference.own import beside, joint_covariance
+from guardstats.inference.quantity import Linear, Quantity, diagonal
 
 # The paper spends .01 of .05 on the screen; any other α keeps that share.
 SCREEN_SHARE = 0.2
 _CHUNK_CELLS = 100_000
-# A variance that is added to every contrast's, or one for each.
-Noise = Array | float
 
 
 @dataclass(frozen=True)
@@ -86,53 +86,65 @@ class ScreenedUnion:
         """Count the draws that pass the screen."""
         return int((self.last_alphas[1:] >= alpha).sum())
 
-    def pieces(self, contrasts: Array, which: Array | None = None) -> tuple[Array, Array]:
-        """Give aᵀB̂γ^[m] and its variance γ^[m]ᵀV(a)γ^[m], each (pieces, q)."""
+    def pieces(self, blend: Linear, which: Array | None = None) -> tuple[Array, Array]:
+        """Give c + aᵀB̂γ^[m] and its variance γ^[m]ᵀV(a)γ^[m] + noise, each (pieces, q)."""
         chosen = slice(None) if which is None else which
         _, centers, covariances = self._with_guide()
-        return centers[chosen] @ contrasts.T, variances_of(contrasts, covariances[chosen])
+        variances = variances_of(blend.gradients, covariances[chosen])
+        return blend.at(centers[chosen]), variances + diagonal(blend.noise)
 
-    def hull(self, contrasts: Array, alpha: float, noise: Noise = 0.0) -> Array:
-        """Give the hull, (q, 2), of the kept pieces aᵀB̂γ^[m] ± z √(γ^[m]ᵀV(a)γ^[m] + `noise`).
+    def interval(self, quantity: Quantity, alpha: float) -> Array:
+        """Give the hull, (q, 2), of the kept pieces ± z standard errors, with `piece_quantile`."""
+        centers, variances = self.pieces(quantity.blend, self.kept(alpha))
+        quantile = piece_quantile(alpha, self.freedom(quantity.blend.gradients))
+        return quantity.back(hull_of(centers, quantile * np.sqrt(variances)).T).T
 
-        z is from `piece_quantile`, and `noise` is any variance beside that of the coefficients.
-        """
-        centers, variances = self.pieces(contrasts, self.kept(alpha))
-        return hull_of(
-            centers, piece_quantile(alpha, self.freedom(contrasts)) * np.sqrt(variances + noise)
-        )
+    def pvalues(self, quantity: Quantity) -> Array:
+        """Give the smallest α at which each hull excludes the null, (q,)."""
+        return np.minimum(self.exclusion_alphas(quantity.blend).min(axis=0), 1.0)
 
-    def exclusion_alphas(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> Array:
+    def exclusion_alphas(self, blend: Linear) -> Array:
         """Give the α beyond which each null lies below the hull, and above it: (2, q).
 
         A piece stops reaching the null once it is screened out or too short. With z its center less
         the null, in standard errors, that is the largest over pieces of min(last α, 2Φ(∓z) / 0.8).
         After imputation, t stands in for Φ.
         """
-        centers, variances = self.pieces(contrasts)
-        z = standardized(centers - nulls, variances + noise)
-        piece_alphas = (
-            2 * special.stdtr(self.freedom(contrasts), np.array([-z, z])) / (1 - SCREEN_SHARE)
-        )
+        z, freedom = standardized(*self.pieces(blend)), self.freedom(blend.gradients)
+        piece_alphas = 2 * special.stdtr(freedom, np.array([-z, z])) / (1 - SCREEN_SHARE)
         return np.minimum(piece_alphas, self._with_guide()[0][:, None]).max(axis=1)
 
-    def joint_pvalue(self, contrasts: Array, nulls: Array, noise: Noise = 0.0) -> float:
+    def joint_pvalue(self, quantity: Quantity) -> float:
         """Give the α beyond which no kept piece's confidence ellipsoid holds the null.
 
         That is the largest over pieces of min(last α, P(χ²_q > Wald statistic) / 0.8). After
         imputation, F stands in for χ²_q / q.
         """
         last_alphas, centers, covariances = self._with_guide()
-        gaps = centers @ contrasts.T - nulls
-        statistics = [
-            wald_statistic(gap, contrasts @ covariance @ contrasts.T + noise)
-            for gap, covariance in zip(gaps, covariances, strict=True)
-        ]
-        tails, freedom = special.chdtrc(len(nulls), statistics), np.min(self.freedom(contrasts))
+        blend, size = quantity.blend, len(quantity.values)
+        statistics = list(map(wald_statistic, blend.at(centers), map(blend.spread, covariances)))
+        tails, freedom = special.chdtrc(size, statistics), np.min(self.freedom(blend.gradients))
         if freedom < 1e6:
-            tails = special.fdtrc(len(nulls), freedom, np.divide(statistics, len(nulls)))
+            tails = special.fdtrc(size, freedom, np.divide(statistics, size))
         piece_alphas = tails / (1 - SCREEN_SHARE)
         return float(min(np.minimum(piece_alphas, last_alphas).max(), 1.0))
+
+    def joined(self, other: "ScreenedUnion", correlation: Array) -> "ScreenedUnion":
+        """Pair the draws of two fits to the same rows. A pair is kept as long as both are."""
+        guide = None
+        if self.guide and other.guide:
+            covariance = joint_covariance(
+                self.guide.covariance, other.guide.covariance, correlation
+            )
+            guide = Piece(np.append(self.guide.center, other.guide.center), covariance)
+        return ScreenedUnion(
+            self.weights,
+            np.minimum(self.last_alphas, other.last_alphas),
+            np.hstack([self.centers, other.centers]),
+            joint_covariance(self.covariances, other.covariances, correlation),
+            guide,
+            beside(self.between, other.between),
+        )
 
 
 def variances_of(contrasts: Array, covariances: Array) -> Array:

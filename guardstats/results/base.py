@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, one_of
@@ -13,12 +12,14 @@ from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.design.formula.specification import caller_scope
 from guardstats.exceptions import InputError, OtherDomainWarning
-from guardstats.results.averages import AverageResults, Averaging, TargetPart
-from guardstats.results.effects.estimation import Scale
+from guardstats.inference.laws import Inference
+from guardstats.inference.quantity import Linear
+from guardstats.results.averages import AverageResults, Averaging
 from guardstats.results.effects.exposure import Exposure
 from guardstats.results.effects.table import Effects
 from guardstats.results.equation.write import write_equation
-from guardstats.results.prediction import Fit, Intervals, PredictionResults, standard_errors
+from guardstats.results.fit import Fit, without_data
+from guardstats.results.prediction import PredictionResults
 from guardstats.results.report.ratios import as_ratios, ratio_name
 from guardstats.results.subgroups import Subgroups
 
@@ -43,12 +44,11 @@ class Results(ABC):
         self._fit = fit
 
     @abstractmethod
-    def _intervals(self, estimand: str | None = None) -> Intervals:
-        """Give the inference for an estimand."""
+    def _inference(self, estimand: str | None = None, *, of_means: bool = False) -> Inference:
+        """Give the errors of the coefficients for an estimand; by default, for that of the fit.
 
-    @abstractmethod
-    def _covariance(self) -> Array:
-        """Give the whitened covariance of the coefficients."""
+        If they are to be `of_means`, a method that has none refuses.
+        """
 
     @property
     @abstractmethod
@@ -72,13 +72,13 @@ class Results(ABC):
             Terms by terms. For GUARD it allows for the randomness of the domain weights.
         """
         names = list(self._fit.recipe.names)
-        covariance = self._fit.axes @ self._covariance() @ self._fit.axes.T
+        covariance = self._fit.axes @ self._inference().covariance() @ self._fit.axes.T
         return pd.DataFrame((covariance + covariance.T) / 2, index=names, columns=names)
 
     @property
     def bse(self) -> pd.Series:
         """The standard errors, from :meth:`cov_params`."""
-        return self._by_term(standard_errors(self._fit.axes, self._covariance()))
+        return self._by_term(Linear(self._fit.axes).errors(self._inference().covariance()))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -88,12 +88,12 @@ class Results(ABC):
     @property
     def pvalues(self) -> pd.Series:
         """The smallest `alpha` at which each coefficient's interval excludes zero."""
-        return self._by_term(
-            self._intervals().pvalues(self._fit.axes, np.zeros(len(self._fit.axes)))
-        )
+        return self._by_term(self._inference().pvalues(self._fit.contrasts(self._fit.axes)))
 
     def _conf_int(self, alpha: float, estimand: str | None) -> pd.DataFrame:
-        limits = self._intervals(estimand).interval(self._fit.axes, error_level(alpha))
+        limits = self._inference(estimand).limits(
+            self._fit.contrasts(self._fit.axes), error_level(alpha)
+        )
         return pd.DataFrame(limits, index=list(self._fit.recipe.names))
 
     def summary_frame(self, alpha: float = 0.05, *, exponentiate: bool = False) -> pd.DataFrame:
@@ -209,9 +209,10 @@ class Results(ABC):
         reference : optional
             The value that the others are compared with; by default, the first.
         by : str or array_like, optional
-            The subgroups: a column, an expression, or a value for each row of the data.
-        times : float, optional
-            With `status`, the mean is the risk by this one time; by default, the horizon.
+            The subgroups: a column, an expression, or a value for each row of the data. Some term
+            of the formula must cross it with the exposure.
+        times : float or list, optional
+            With `status`, the mean is the risk by this time, or by each; by default, the horizon.
         estimand : {"guard", "target"}, optional
             By default, that of the fit.
 
@@ -221,12 +222,11 @@ class Results(ABC):
             With ``summary()``, ``summary_frame()`` and ``heterogeneity``.
         """
         every = self._fit.require_data("Effects need the target's rows: find them before you save.")
-        fits = self._fit.at(times)[0], self._fit.at(None, "linear")[0]
-        of_means, of_terms = (Scale(fit, self._intervals_for(fit, estimand)) for fit in fits)
+        inference = self._inference(estimand, of_means=True)
         values = Exposure.of(self._fit, exposure, at, reference)
         groups = Subgroups.of(every, by, caller_scope(0))
         with one_blas_thread():
-            return Effects(values, groups, of_means, of_terms, self._fit, self._promise(estimand))
+            return Effects(self._fit, inference, values, groups, times, self._promise(estimand))
 
     def equation(
         self,
@@ -274,13 +274,10 @@ class Results(ABC):
         """
         return write_equation(self._fit.for_equation(times), format, dialect)
 
-    @abstractmethod
-    def _target_part(self) -> TargetPart | None:
-        """Give the target's own average and its part in the fit, if the method uses that."""
-
-    @abstractmethod
-    def _intervals_for(self, fit: Fit, estimand: str | None) -> Intervals:
-        """Give the inference for an estimand of the mean of `fit`, which `Fit.at` gave."""
+    def remove_data(self) -> None:
+        """Let go of the model's data. What needs its rows, such as `resid`, is lost."""
+        self._fit = without_data(self._fit)
+        self.model = ModelNames(self.model.formula, self.model.endog_names, self.model.exog_names)
 
     @abstractmethod
     def _promise(self, estimand: str | None) -> str:
@@ -301,16 +298,18 @@ class Results(ABC):
         **offsets: Any,
     ) -> PredictionResults | AverageResults:
         one_of("average", average, (False, True))
-        fit, which = self._fit.at(times, which)
-        intervals = self._intervals_for(fit, estimand)
+        fit, response = self._fit, self._fit.response(times, which)
+        inference = response.inference(self._inference(estimand, of_means=True))
         if average:
-            covariance, part = fit.covariance(self._covariance()), self._target_part()
-            return AverageResults(
-                fit, exog, request, intervals, covariance, which, offsets, part, self._target()
-            )
+            return AverageResults(fit, response, inference, exog, offsets, request)
         if request.weights is not None or request.by is not None:
             raise InputError("agg_weights and by are for an average. Pass average=True too.")
-        return PredictionResults(fit, exog, intervals, self._covariance, self.scale, which, offsets)
+        return PredictionResults(fit, response, inference, exog, offsets, self.scale)
+
+
+def inference_of(results: Results, estimand: str | None = None) -> Inference:
+    """Give other parts of the package the errors of any results."""
+    return results._inference(estimand)  # noqa: SLF001
 
 
 def fit_of(results: Results) -> Fit:

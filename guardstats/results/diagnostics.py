@@ -5,18 +5,14 @@ import pandas as pd
 
 from guardstats._doubts import label_text, listing
 from guardstats._typing import Array
-from guardstats.aggregation.mixture import eligible_domains
-from guardstats.aggregation.simplex import minimize_on_simplex, penalized_weights, quadratic
-from guardstats.dml.library.derived import within
-from guardstats.inference.estimands import ESTIMANDS, conflict_test
-from guardstats.inference.own import OwnFit
+from guardstats.inference.laws import ESTIMANDS, Student
+from guardstats.inference.quantity import Linear, Quantity
 from guardstats.record import Record
 from guardstats.results.report.summary import (
     every_doubt,
     numbered,
     paired,
     weight_columns,
-    worth_in_labels,
 )
 from guardstats.typesetting.numbers import fixed, general, probability, to_precision
 from guardstats.typesetting.summaries import Summary
@@ -58,38 +54,24 @@ class Diagnostics:
         ``r_squared``
             The outcome learner's out-of-fold R².
         ``carried``
-            Under the adaptive preset: how far a source's column is from its own fit, at 0, toward
-            the fit that is carried to the target, at 1.
+            How far a source's column is from its own fit, at 0, toward the fit that
+            is carried to the target, at 1.
         ``shift_without``
             The largest move of a coefficient, in standard errors, when the source is left out
             at the same penalty.
         """
-        record, library = self._record, self._record.library
+        record, checks = self._record, self._record.checks
         facts = record.evidence.domains
         columns = {name: values for name, values in facts.items() if name.startswith("n_")}
         columns |= {
             **weight_columns(record),
             "weight_sd": record.union.weights[1:, -1].std(axis=0, ddof=1),
-            "uncertainty": np.diag(library.uncertainty),
-            "distance": np.diag(library.distance),
+            "uncertainty": checks.uncertainty,
+            "distance": checks.distance,
         }
-        columns |= facts | {"shift_without": self._shifts_without()}
+        shifts = np.abs(checks.moves[1:] / np.where(self._bse > 0, self._bse, np.inf)).max(axis=1)
+        columns |= facts | {"shift_without": np.append(np.nan, shifts)}
         return pd.DataFrame(columns, index=record.domains)
-
-    def _shifts_without(self) -> Array:
-        library, mixture = self._record.library, self._record.mixture
-        size, eligible = len(library.ranks), eligible_domains(self._record.observed, mixture.guide)
-        steps = np.zeros((size, *mixture.weights.shape))
-        for b, block in enumerate(mixture.blocks):
-            part = within(library, block.projector)
-            for left_out in np.flatnonzero(block.weights[1:]) + 1:
-                rest = eligible & (np.arange(size) != left_out)
-                rest[0] |= not rest.any()
-                others = penalized_weights(part.uncertainty, part.distance, block.penalty, rest)
-                steps[left_out, b] = others - block.weights
-        to_errors = self._record.axes / np.where(self._bse > 0, self._bse, np.inf)[:, None]
-        shifts = np.abs(library.step(steps[1:], mixture.projectors) @ to_errors.T).max(axis=1)
-        return np.concatenate([[np.nan], shifts])
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -109,23 +91,20 @@ class Diagnostics:
         All that needs the target-only fit is NaN for a term that is borrowed whole.
         """
         record = self._record
-        library, axes = record.library, record.axes
-        own, variance = OwnFit.of(record.observed).estimate(axes)
-        z, pvalues = conflict_test(library, record.mixture, axes)
-        guard, target = (
-            np.ptp(record.intervals(name).interval(axes, _ALPHA), axis=1) for name in ESTIMANDS
-        )
-        quantile = OwnFit.of(library).quantile(axes, _ALPHA / 2)
+        found = Quantity.of(Linear(record.axes), record.coefficients, [record.own])
+        z, pvalues = record.checks.conflict_z, record.checks.conflict_pvalues
+        laws = *map(record.law, ESTIMANDS), Student()
+        guard, target, alone = (np.ptp(law.interval(found, _ALPHA), axis=1) for law in laws)
         columns = {
-            "guard": axes @ record.union.fit.center,
-            "target_only": own,
+            "guard": found.values,
+            "target_only": found.own_estimates,
             "guard_length": guard,
             "target_length": target,
-            "target_only_length": 2 * quantile * np.sqrt(variance),
+            "target_only_length": alone,
             "conflict_z": z,
             "conflict_pvalue": pvalues,
             "conflict": pvalues < _ALPHA,
-            "target_only_se": np.sqrt(variance),
+            "target_only_se": found.owns[0].errors,
         }
         return pd.DataFrame(columns, index=record.terms)
 
@@ -144,35 +123,25 @@ class Diagnostics:
         columns = {"before": balance.before.ravel(), "after": balance.after.ravel()}
         return pd.DataFrame(columns, index=index)
 
-    def _nearest_mixture(self) -> Array:
-        """Give the sources' mixture nearest to the target; among equals, the most precise."""
-        library = self._record.library
-        weights = minimize_on_simplex((library.distance + 1e-8 * library.uncertainty)[1:, 1:])
-        return np.concatenate([[0.0], weights])
-
     @property
     def n_mix(self) -> float:
         """The target's labels plus what the nearest source mixture is worth in target labels."""
-        library = self._record.library
-        variance = float(quadratic(library.uncertainty, self._nearest_mixture()))
-        return library.labels.count + worth_in_labels(self._record, variance)
+        return self._record.checks.n_mix
 
     @property
     def rank(self) -> int:
         """The paper's r_Δ: the numerical rank of the sources' differences from the target."""
-        library = self._record.library
-        singular = np.linalg.svd(library.offsets, compute_uv=False)
-        return int((singular > 1e-8 * max(singular[0], np.sqrt(library.uncertainty[0, 0]))).sum())
+        return self._record.checks.rank
 
     @property
     def hull_distance(self) -> float:
         """The mean squared gap between the target-only fit and the nearest source mixture."""
-        return float(quadratic(self._record.library.distance, self._nearest_mixture()))
+        return self._record.checks.hull_distance
 
     @property
     def condition_number(self) -> float:
         """The condition number of the target's second moment matrix. It depends on the units."""
-        return float(np.linalg.cond(self._record.library.root) ** 2)
+        return float(np.linalg.cond(self._record.observed.root) ** 2)
 
     def __repr__(self) -> str:
         return self.summary().as_text()

@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, one_of
@@ -16,21 +17,23 @@ from guardstats.aggregation.tuning import Tuning
 from guardstats.design.formula.specification import caller_scope
 from guardstats.design.inputs import Inputs
 from guardstats.exceptions import InputError
-from guardstats.inference.estimands import ESTIMANDS, conflict_test
+from guardstats.inference.laws import ESTIMANDS, Inference
 from guardstats.inference.screen import draw_doubts
-from guardstats.record import Companion, Record, Saved
-from guardstats.results.averages import AverageResults, Averaging, TargetPart
-from guardstats.results.base import ModelNames, Which
+from guardstats.record import Record, Saved
+from guardstats.results.averages import AverageResults, Averaging
+from guardstats.results.base import Which
 from guardstats.results.diagnostics import Diagnostics
+from guardstats.results.fit import Fit, Partner, fit_class
 from guardstats.results.margins import MarginalEffects
 from guardstats.results.members.blend import Blend
-from guardstats.results.members.hypotheses import Estimand, UnionInference
+from guardstats.results.members.hypotheses import Estimand, Hypotheses
 from guardstats.results.members.statistics import Statistics
-from guardstats.results.prediction import Fit, Partner, PredictionResults, fit_class
+from guardstats.results.prediction import PredictionResults
+from guardstats.results.report.answers import other_estimand
 from guardstats.results.report.methods import methods_paragraph
 from guardstats.results.report.ratios import as_ratios, ratio_name, without_steps
 from guardstats.results.report.slim import checked_labels, slim_document, slim_table
-from guardstats.results.report.summary import domain_frame, other_estimand, summary_document
+from guardstats.results.report.summary import domain_frame, summary_document
 from guardstats.results.report.wording import wording_for
 from guardstats.results.selection import selection_frame
 from guardstats.storage import archive
@@ -38,7 +41,7 @@ from guardstats.typesetting.summaries import Summary, Summary2
 from guardstats.typesetting.tables import Document
 
 
-class GUARDResults(Statistics, UnionInference, Blend):
+class GUARDResults(Statistics, Hypotheses, Blend):
     """A fitted GUARD model, from :meth:`GUARD.fit` or :func:`load`.
 
     Domains are labelled by your own values, the target first. Distances, radii and uncertainties
@@ -73,8 +76,10 @@ class GUARDResults(Statistics, UnionInference, Blend):
             self._spread = self._record.covariance()
         return self._spread
 
-    def _target_part(self) -> TargetPart | None:
-        return _target_part_of(self._record)
+    def _inference(self, estimand: str | None = None, *, of_means: bool = False) -> Inference:
+        estimand = self.estimand if estimand is None else estimand
+        one_of("estimand", estimand, ESTIMANDS)
+        return Inference(self._record.law, self._covariance, estimand)
 
     def _data_digest(self) -> str:
         return self._digest or self._fit.inputs[0].digest
@@ -84,8 +89,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
         """With `competing`: the results for the other causes, whose risk is their incidence."""
         if (companion := self._record.companion) is None:
             return None
-        own = replace(self._record, companion=None)
-        back = Companion(own, self._covariance(), companion.cross.transpose(2, 3, 0, 1))
+        back = companion.reversed(self._record, self._covariance())
         record = replace(companion.record, estimand=self.estimand, companion=back)
         inputs = tuple(
             replace(i.partner, partner=replace(i, partner=None), learners=i.learners)
@@ -93,6 +97,11 @@ class GUARDResults(Statistics, UnionInference, Blend):
             if i.partner
         )
         return GUARDResults(record, None, inputs, companion.covariance, self._data_digest())
+
+    @property
+    def own_params(self) -> pd.Series:
+        """The target's own estimates, about which the "target" intervals are built; or NaN."""
+        return self._by_term(self._fit.contrasts(self._fit.axes).own_estimates)
 
     @property
     def diagnostics(self) -> Diagnostics:
@@ -201,14 +210,11 @@ class GUARDResults(Statistics, UnionInference, Blend):
         Returns
         -------
         MarginalEffects
-            With intervals from the union, by the delta method. It needs the data, so it is not
+            With intervals by the delta method. It needs the data, so it is not
             available after :func:`load`.
         """
-        fit = self._fit.at(times)[0]
-        intervals = {name: self._intervals_for(fit, name) for name in ESTIMANDS}
-        return MarginalEffects(
-            fit, contrast, intervals, self.estimand, fit.covariance(self._covariance())
-        )
+        response = self._fit.response(times)
+        return MarginalEffects(self._fit, response, response.inference(self._inference()), contrast)
 
     def test_proportional_hazards(self) -> pd.DataFrame:
         """Test whether each term's hazard ratio drifts with time, up to the horizon.
@@ -280,12 +286,12 @@ class GUARDResults(Statistics, UnionInference, Blend):
         -------
         DataFrame
             ``coef``, ``std_err``, ``pvalue``, ``ci_lower`` and ``ci_upper`` for the fit's
-            estimand; the other estimand's limits under its name, as in ``target_ci_lower``; and
-            ``conflict``, at level `alpha`.
+            estimand; the other estimand's limits under its name, as in ``guard_ci_lower``;
+            ``conflict``, at level `alpha`; and ``own``, the target's own estimate.
         """
         record, other = self._record, other_estimand(self.estimand)
         beside = self._conf_int(alpha, other)
-        conflicts = conflict_test(record.library, record.mixture, self._fit.axes)[1]
+        conflicts = record.checks.conflict_pvalues
         columns = {f"{other}_ci_lower": beside[0], f"{other}_ci_upper": beside[1]}
         frame = super().summary_frame(alpha).assign(**columns, conflict=conflicts < alpha)
         # An exact interval is not stretched to hold the blend.
@@ -293,6 +299,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
         frame["conflict"] |= (frame["coef"] < frame[f"{own}_lower"]) | (
             frame["coef"] > frame[f"{own}_upper"]
         )
+        frame["own"] = self.own_params
         return as_ratios(frame) if ratio_name(self._fit, exponentiate) else frame
 
     def _document(
@@ -315,7 +322,7 @@ class GUARDResults(Statistics, UnionInference, Blend):
         one_of("slim", slim, (False, True))
         ratio = ratio_name(self._fit, exponentiate)
         if slim:
-            table = slim_table(self._fit, frame, alpha, ratio, self._intervals(), names)
+            table = slim_table(self._fit, frame, alpha, ratio, self._inference(), names)
             return slim_document(self._record, table, alpha, title, yname), frame
         frame = frame.rename(index=names)
         return summary_document(self._record, frame, alpha, title, yname, ratio), frame
@@ -400,8 +407,8 @@ class GUARDResults(Statistics, UnionInference, Blend):
 
     def remove_data(self) -> None:
         """Let go of the model's data. What needs its rows, such as `resid`, is lost."""
-        self._digest, self._fit = self._data_digest(), replace(self._fit, inputs=())
-        self.model = ModelNames(self.model.formula, self.model.endog_names, self.model.exog_names)
+        self._digest = self._data_digest()
+        super().remove_data()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results to one file, with no pickle and no row of data.
@@ -414,22 +421,26 @@ class GUARDResults(Statistics, UnionInference, Blend):
         archive.write(path, saved_of(self))
 
 
-def _target_part_of(record: Record) -> TargetPart | None:
-    if record.library.constant is None:
-        return None
-    return TargetPart.of(record.library, record.level_influence(), record.mixture.guide)
-
-
 def _fit_of(record: Record, inputs: tuple[Inputs, ...]) -> Fit:
-    about = record.observed.root, record.union.fit.center, inputs, record.evidence.binary_outcome
-    fit = fit_class(record.family)(record.recipe, record.family, *about)
-    if (companion := record.companion) is None:
-        return fit
-    correlations = companion.correlations(record)
-    join = partial(companion.join, correlations)
-    other = _fit_of(companion.record, ())
-    part = partial(_target_part_of, companion.record)
-    return fit.with_partner(Partner(other, companion.covariance, correlations[0], join, part))
+    partner = None
+    if (companion := record.companion) is not None:
+        inference = Inference(companion.record.law, partial(np.asarray, companion.covariance), None)
+        partner = Partner(
+            _fit_of(companion.record, ()), inference, companion.of_blends, companion.of_own
+        )
+    return fit_class(record.family)(
+        recipe=record.recipe,
+        family=record.family,
+        root=record.observed.root,
+        coefficients=record.coefficients,
+        pull=record.pull,
+        own=record.own,
+        borrows=record.observed.has_sources,
+        binary=record.evidence.binary_outcome,
+        inputs=inputs,
+        timing=record.evidence.timing,
+        partner=partner,
+    )
 
 
 def saved_of(results: GUARDResults) -> Saved:

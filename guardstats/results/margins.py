@@ -1,106 +1,97 @@
 """Average marginal effects over the target's rows."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, one_of
-from guardstats._doubts import announce, listing
+from guardstats._doubts import announce, label_text, listing
 from guardstats._typing import Array
 from guardstats.design.formula.interventions import Change, Interventions
 from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
-from guardstats.inference.estimands import GuardEstimand
-from guardstats.results.prediction import Fit
+from guardstats.inference.laws import Inference
+from guardstats.results.averages import dropped_doubts
+from guardstats.results.fit import Fit
+from guardstats.results.report.answers import answers_table, other_estimand, promises
 from guardstats.results.report.ratios import as_ratios, exponential, ratio_name
-from guardstats.results.report.summary import coefficient_table, numbered, other_estimand
-from guardstats.results.selection import without_effect
-from guardstats.results.standardised import (
+from guardstats.results.report.summary import numbered
+from guardstats.results.response import (
     Estimates,
-    Inferred,
+    Response,
     Rows,
-    bounded_difference,
     over_imputations,
     stacked,
     standardise,
-    target_doubts,
-    with_own_piece,
 )
+from guardstats.results.selection import without_effect
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
 
 
-def _effect(fit: Fit, target: Domain, change: Change, as_ratio: bool) -> Estimates:
+def _effect(response: Response, target: Domain, change: Change, as_ratio: bool) -> Estimates:
     """Give a difference of two means, or a mean's slope; or the same for the log of the mean."""
     reference = Rows.of(target, slice(None), change.reference)
     changed = replace(reference, **{"slope" if change.is_slope else "design": change.changed})
     if change.is_slope and not as_ratio:
-        return standardise(fit, [changed])
-    means = standardise(fit, [reference, changed])
+        return standardise(response, [changed])
+    means = standardise(response, [reference, changed])
     if not as_ratio:
         return means.difference()
-    if means.values[0] <= 0 or (means.values[1] <= 0 and not change.is_slope):
-        raise InputError(f"A ratio needs positive means, which {change.name!r} does not give.")
+    if change.is_slope and not means.values[0] > 0:
+        return means.log_ratio()
     return means.quotient() if change.is_slope else means.log_ratio()
 
 
-def _effects(fit: Fit, as_ratio: bool) -> tuple[Estimates, pd.Series]:
-    """Give every effect, and by name whether it is a difference of risks."""
-    found: dict[str, list[Estimates]] = {}
-    held, bounded = without_effect(fit.recipe.chosen), {}
+def _changes(fit: Fit) -> Iterator[tuple[Domain, Change]]:
+    """Yield each imputation's target with each change of a variable in it."""
+    held = without_effect(fit.recipe.chosen)
     for inputs in fit.inputs:
         target = inputs.study.target
         for change in Interventions(fit.recipe, inputs.variables, target.n_rows):
-            if change.name in held:
-                continue
-            found.setdefault(change.name, []).append(_effect(fit, target, change, as_ratio))
-            is_difference = not (as_ratio or change.is_slope)
-            bounded[change.name] = is_difference and fit.family.edges == (0.0, 1.0)
-    if not found:
-        raise InputError("The formula has no variable, so there is no marginal effect.")
-    return stacked([over_imputations(each) for each in found.values()]), pd.Series(bounded)
+            if change.name not in held:
+                yield target, change
 
 
 class MarginalEffects:
     """Average marginal effects, as returned by ``get_margeff``."""
 
-    def __init__(
-        self,
-        fit: Fit,
-        contrast: str,
-        intervals: Mapping[str, GuardEstimand],
-        estimand: str,
-        covariance: Array,
-    ) -> None:
+    def __init__(self, fit: Fit, response: Response, inference: Inference, contrast: str) -> None:
         one_of("contrast", contrast, ("difference", "ratio"))
         self._ratio = ratio_name(fit, contrast == "ratio", of_means=True)
-        as_ratio = bool(self._ratio)
         fit.require_data("Marginal effects need the target's rows.")
-        effects, bounded = _effects(fit, as_ratio)
-        self._doubts = target_doubts(fit)
+        as_ratio, bounded = bool(self._ratio), dict[str, bool]()
+        of_risks = response.family.edges == (0.0, 1.0) and not as_ratio
+
+        def estimate(of: Response) -> Estimates:
+            found: dict[str, list[Estimates]] = {}
+            for target, change in _changes(fit):
+                found.setdefault(change.name, []).append(_effect(of, target, change, as_ratio))
+                bounded[change.name] = of_risks and not change.is_slope
+            if not found:
+                raise InputError("The formula has no variable, so there is no marginal effect.")
+            each = stacked([over_imputations(one) for one in found.values()])
+            return each.bounded(np.array(list(bounded.values())))
+
+        def back(values: Array) -> Array:
+            return np.where(list(bounded.values()), np.tanh(values), values)
+
+        self._found, self._inference = response.quantity(estimate, back), inference
+        self._effects = pd.Series(self._found.estimates, list(bounded))
+        if undefined := list(self._effects.index[self._effects.isna()]):
+            raise InputError(
+                f"A ratio needs positive means, which {listing(undefined)} does not give."
+            )
+        slopes = np.where(list(bounded.values()), 1 - self._effects**2, 1.0)
+        self._errors = inference.errors(self._found) * slopes
+        self._when, self._held = response.when, sorted(without_effect(fit.recipe.chosen))
+        self._doubts = dropped_doubts(fit)
         announce(self._doubts)
-        self._effects = pd.Series(effects.values, bounded.index)
-        self._errors, self._bounded = effects.errors(covariance), bounded.to_numpy()[:, None]
-
-        def estimate(other: Fit) -> Estimates:
-            return bounded_difference(_effects(other, as_ratio)[0], bounded.to_numpy())
-
-        scaled = bounded_difference(effects, bounded.to_numpy())
-        self._inferred = {
-            name: Inferred.of(fit, scaled, with_own_piece(given, fit, scaled, estimate))
-            for name, given in intervals.items()
-        }
-        self._estimand, self._when = estimand, fit.when
-        self._held = sorted(without_effect(fit.recipe.chosen))
 
     def __repr__(self) -> str:
         return self.summary().as_text()
-
-    def _limits(self, alpha: float, estimand: str) -> Array:
-        limits = self._inferred[estimand].limits(error_level(alpha))
-        return np.where(self._bounded, np.tanh(limits), limits)
 
     @property
     def margeff(self) -> pd.Series:
@@ -115,7 +106,7 @@ class MarginalEffects:
     @property
     def pvalues(self) -> pd.Series:
         """The smallest `alpha` at which each interval excludes no effect."""
-        return pd.Series(self._inferred[self._estimand].pvalues(), self._effects.index)
+        return pd.Series(self._inference.pvalues(self._found), self._effects.index)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the effects' intervals, for the estimand of the fit.
@@ -130,7 +121,9 @@ class MarginalEffects:
         DataFrame
             The lower and upper limits, in columns 0 and 1.
         """
-        limits = pd.DataFrame(self._limits(alpha, self._estimand), self._effects.index)
+        limits = pd.DataFrame(
+            self._inference.limits(self._found, error_level(alpha)), self._effects.index
+        )
         return exponential(limits) if self._ratio else limits
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -146,16 +139,18 @@ class MarginalEffects:
         DataFrame
             ``margeff``, then the columns that the coefficients' table has, but ``conflict``.
         """
-        other = other_estimand(self._estimand)
+        found, inference = self._found, self._inference
+        other = other_estimand(inference.estimand)
         frame = pd.DataFrame(
             {"margeff": self._effects, "std_err": self._errors, "pvalue": self.pvalues}
         )
-        frame[["ci_lower", "ci_upper"]] = self._limits(alpha, self._estimand)
-        frame[[f"{other}_ci_lower", f"{other}_ci_upper"]] = self._limits(alpha, other)
+        frame[["ci_lower", "ci_upper"]] = inference.limits(found, error_level(alpha))
+        frame[[f"{other}_ci_lower", f"{other}_ci_upper"]] = inference.limits(found, alpha, other)
+        frame["own"] = found.own_estimates
         return as_ratios(frame) if self._ratio else frame
 
     def summary(self, alpha: float = 0.05) -> Summary:
-        """Lay out the effects, with the intervals of both estimands.
+        """Lay out the effects, GUARD's and the target's own.
 
         Parameters
         ----------
@@ -167,8 +162,10 @@ class MarginalEffects:
         Summary
             A statsmodels summary.
         """
-        table = coefficient_table(
-            self.summary_frame(alpha), self._estimand, alpha, "difference", self._ratio
+        frame = self._inference.answers(self._found, error_level(alpha))
+        names = [[label_text(name)] for name in self._effects.index]
+        table = answers_table(
+            frame, [""], names, alpha, self._ratio or "difference", logs=bool(self._ratio)
         )
         note = (
             "Averaged over all the target's rows, which are taken as fixed. A level is compared "
@@ -176,5 +173,5 @@ class MarginalEffects:
         )
         if self._held:
             note += f" Left out, as they cannot change alone: {listing(self._held)}."
-        notes = numbered([note, *map(str, self._doubts)])
+        notes = numbered([note, *promises(self._inference), *map(str, self._doubts)])
         return Summary(Document(f"Average Marginal Effects{self._when}", [table], notes))

@@ -11,16 +11,17 @@ import numpy as np
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
-from guardstats.aggregation.guide.forecast import Forecast
 from guardstats.aggregation.guide.point import pool_guides
+from guardstats.design.geometry import whiten
 from guardstats.dml.evidence import Evidence
 from guardstats.dml.rubin import pool_libraries
 from guardstats.exceptions import DataWarning, InputError
+from guardstats.inference.own import OwnFit
 from guardstats.inference.screen import draw_doubts
-from guardstats.record import Companion, Record
+from guardstats.record import Record
 from guardstats.results.base import fit_of
+from guardstats.results.fit import paired_rows
 from guardstats.results.guard import GUARDResults, record_of
-from guardstats.results.prediction import paired_rows
 from guardstats.results.selection import is_same_choice
 
 
@@ -68,20 +69,21 @@ def pool(fits: Iterable[GUARDResults]) -> GUARDResults:
 def _pooled(records: Sequence[Record]) -> Record:
     first, libraries = records[0], [record.observed for record in records]
     library = pool_libraries(libraries, first.options.seed)
+    thin = whiten(first.own.thin @ first.observed.root, library.root)
+    thin /= np.linalg.norm(thin, axis=1, keepdims=True)
     record = replace(
         first,
         observed=library,
         evidence=_pool_evidence([record.evidence for record in records]),
+        own=OwnFit.of(library, thin, first.own.thin_freedom),
         guide=pool_guides(library, libraries, [record.guide for record in records]),
-        forecast=first.forecast and Forecast.of(library),
-        companion=None,
-    ).remixed(first.mixture.tuning)
+    ).mixed(first.mixture.tuning)
     if not (companions := [r.companion for r in records if r.companion]):
         return record
     other = _pooled([companion.record for companion in companions])
     between = (np.asarray(r.observed.between) @ r.axes.T for r in (record, other))
     cross = np.mean([c.cross for c in companions], axis=0) + np.einsum("ikp,ilq->kplq", *between)
-    return replace(record, companion=Companion.of(other, cross))
+    return record.with_companion(other, cross)
 
 
 def _frame_doubts(same_data: bool, unpaired: list[int]) -> tuple[Doubt, ...]:

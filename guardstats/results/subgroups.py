@@ -1,7 +1,7 @@
-"""Subgroups of the target's rows, and what each one's own labels say of its mean."""
+"""Subgroups of the target's rows."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,12 +12,7 @@ from guardstats.design.columns.labels import read_labels
 from guardstats.design.geometry import whiten
 from guardstats.design.inputs import Inputs
 from guardstats.design.study import Study
-from guardstats.dml.carriers import target_columns
-from guardstats.dml.library.average import own_average
-from guardstats.dml.library.library import OwnAverage
 from guardstats.exceptions import DataWarning, InputError
-from guardstats.fitting.regression import regress
-from guardstats.samples.rows import Population
 
 MOST_GROUPS = 50
 
@@ -79,34 +74,3 @@ def is_a_term(study: Study, rows: Array) -> bool:
     share = target.weights[rows] / target.n_rows
     projection = whiten((share @ target.matrix[rows, : study.n_terms])[None], study.root)[0]
     return bool(projection @ projection > share.sum() * (1 - 1e-8))
-
-
-def own_means(study: Study, groups: list[Array]) -> list[OwnAverage | None]:
-    """Give each group's mean from its own labels, helped by the terms and any surrogates.
-
-    The fit to all the target's labels is an offset, in which no label has a part in its own row.
-    A level is fitted on that within the group, so the mean is right however wrong that fit is.
-    """
-    target = study.target
-    if target.n_labeled < 2:
-        return [None] * len(groups)
-    columns = target_columns(study)
-    (rows, fit), sample = columns.imputation, columns.sample
-    linear = rows.design @ fit.coefficients + rows.offset
-    if fit.unidentified.size or fit.degrees_of_freedom < fit.rank:
-        linear = np.array(rows.offset)
-    else:
-        left_out = fit.influence[np.searchsorted(fit.units, sample.units)]
-        linear[: fit.n_rows] -= np.einsum("np,np->n", rows.design[: fit.n_rows], left_out)
-    found: list[OwnAverage | None] = []
-    for members in groups:
-        labeled, weights = members[members < target.n_labeled], target.weights[members]
-        if len(np.unique(target.units[labeled])) < 2:
-            found.append(None)
-            continue
-        ones = np.ones((len(members), 1))
-        own = replace(sample.take(labeled), design=ones[: len(labeled)], offset=linear[labeled])
-        some = Population(ones, weights / weights.mean(), linear[members])
-        level = regress(fit.family, own, fit.dispersion)
-        found.append(own_average(study, some, own, level, target.units[members]))
-    return found

@@ -12,52 +12,52 @@ from guardstats._typing import Array
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.syntax import describe
 from guardstats.exceptions import DataWarning, InputError
-from guardstats.families.family import FAMILIES, Family
-from guardstats.inference.own import OwnFit
-from guardstats.results.averages import own_average_of
-from guardstats.results.base import fit_of
-from guardstats.results.guard import GUARDResults, record_of
+from guardstats.inference.laws import ESTIMANDS, Inference, Student
+from guardstats.inference.quantity import Quantity
+from guardstats.results.averages import quantities_of
+from guardstats.results.base import fit_of, inference_of
+from guardstats.results.guard import GUARDResults
 from guardstats.results.pooling import same_state
 from guardstats.results.selection import is_same_choice
 from guardstats.sites.warned import by_kind
 
+# The fit's estimate with each estimand's limits; the site's own with its t limits; and that one on
+# the scale of its interval, with its standard error and degrees of freedom.
+COLUMNS = [
+    *("estimate", "guard_lower", "guard_upper", "target_lower", "target_upper"),
+    *("own", "own_lower", "own_upper"),
+    *("center", "error", "freedom"),
+]
+
 
 @dataclass(frozen=True)
 class SiteEstimates:
-    """Of s sites: the fit's estimate with its limits, and their own.
-
-    `table`, (s, 6), has those three. Then it has the own estimate, its standard error on the scale
-    of the `family`'s link, and its degrees of freedom. `doubts` are of these estimates.
-    """
+    """Of s sites: a `table`, (s, 11), with the `COLUMNS`, and the `doubts` of its estimates."""
 
     table: Array
-    family: Family
     doubts: tuple[Doubt, ...]
 
     @classmethod
     def of_averages(
-        cls, fits: Mapping[Any, GUARDResults], time: Any, alpha: float, saved: Array | None
+        cls, fits: Mapping[Any, GUARDResults], time: Any, alpha: float
     ) -> "SiteEstimates":
-        """Average over each site's rows, unless a table of that was `saved` in their place."""
+        """Average over each site's rows."""
         rows, doubts = [], dict[Any, list[Doubt]]()
         for site, results in fits.items():
             with collecting() as doubts[site]:
-                family = fit_of(results).at(time)[0].for_average().family
-                if saved is None:
-                    rows.append(_average(results, time, alpha))
-        return cls(np.array(rows) if saved is None else saved, family, by_kind(doubts))
+                rows.append(_average(results, time, alpha))
+        return cls(np.array(rows), by_kind(doubts))
 
     @classmethod
     def of_term(cls, fits: Mapping[Any, GUARDResults], term: str, alpha: float) -> "SiteEstimates":
         """Take one coefficient. A site that lacks it has NaN."""
-        table, known = np.full((len(fits), 6), np.nan), dict[str, None]()
+        table, known = np.full((len(fits), len(COLUMNS)), np.nan), dict[str, None]()
         for row, results in zip(table, fits.values(), strict=True):
-            fit, own = fit_of(results), OwnFit.of(record_of(results).observed)
+            fit = fit_of(results)
             known |= dict.fromkeys(fit.recipe.names[fit.family.terms])
             if term in fit.recipe.names[fit.family.terms]:
-                center, variance = own.estimate(fit.axes[[fit.recipe.names.index(term)]])
-                row[:3] = results.params[term], *results.conf_int(alpha).loc[term]
-                row[3:] = center[0], np.sqrt(variance[0]), own.degrees_of_freedom
+                found = fit.contrasts(fit.axes[[fit.recipe.names.index(term)]])
+                row[:] = _row(found, inference_of(results), alpha)
         if term not in known:
             raise InputError(f"term must be one of {listing(known, 30)}; got {term!r}.")
         _require_one_meaning(fits, term)
@@ -68,13 +68,7 @@ class SiteEstimates:
             "Each site made its own terms of the candidates, so {} is adjusted for different "
             "things, which adds to the spread. To compare sites, put those terms in the formula.",
         )
-        return cls(table, FAMILIES["gaussian"], doubts)
-
-    def own_limits(self, alpha: float) -> Array:
-        """Give the t limits of each site's own estimate, (s, 2)."""
-        own, error, freedom = self.table[:, 3:].T
-        half = -special.stdtrit(freedom, alpha / 2) * error
-        return self.family.mean(self.family.link(own)[:, None] + np.outer(half, [-1, 1]))
+        return cls(table, doubts)
 
     def heterogeneity(self) -> dict[str, float]:
         """Give Cochran's test, and Paule and Mandel's spread τ, on the link's scale.
@@ -83,10 +77,9 @@ class SiteEstimates:
         freedom. Each variance v is raised by the square of t over z, since few labels give a poor
         one.
         """
-        own, error, freedom = self.table[self.table[:, 4] > 0, 3:].T
-        if (df := len(own) - 1) < 1:
+        y, error, freedom = self.table[self.table[:, -2] > 0, -3:].T
+        if (df := len(y) - 1) < 1:
             return dict.fromkeys(("spread", "statistic", "df", "pvalue"), np.nan)
-        y = self.family.link(own)
         variances = (error * special.stdtrit(freedom, 0.975) / special.ndtri(0.975)) ** 2
 
         def statistic(spread: float) -> float:
@@ -100,13 +93,33 @@ class SiteEstimates:
         return {"spread": spread, "statistic": found, "df": df, "pvalue": special.chdtrc(df, found)}
 
 
+def _row(found: Quantity, inference: Inference, alpha: float) -> Array:
+    """Give the `COLUMNS` of one number."""
+    limits = (inference.limits(found, alpha, estimand) for estimand in ESTIMANDS)
+    row = np.hstack(
+        [
+            found.estimates,
+            *map(np.ravel, limits),
+            found.own_estimates,
+            *Student().interval(found, alpha),
+        ]
+    )
+    if not found.owns:
+        return np.append(row, np.full(3, np.nan))
+    own = found.owns[-1]
+    return np.hstack([row, own.values, own.errors, own.freedom])
+
+
 def _average(results: GUARDResults, time: Any, alpha: float) -> Array:
     """Give a site's row of the table; with time at risk, for each unit of that."""
     average: Any = results.get_prediction(average=True, times=time)
-    fitted = average.predicted_mean.item(), *average.conf_int(alpha=alpha)[0]
-    row, fit = np.array([*fitted, *own_average_of(average)]), fit_of(results)
+    fit, (found,) = fit_of(results), quantities_of(average)
+    with collecting():
+        row = _row(found, fit.response(time).inference(inference_of(results)), alpha)
     target = fit.inputs[0].study.target
-    row[:4] /= np.average(np.exp(fit.family.log_exposure(target.offset)), weights=target.weights)
+    exposure = np.average(np.exp(fit.family.log_exposure(target.offset)), weights=target.weights)
+    row[: COLUMNS.index("center")] /= exposure
+    row[COLUMNS.index("center")] -= np.log(exposure)
     return row
 
 

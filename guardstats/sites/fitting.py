@@ -145,7 +145,7 @@ def _sites_in_order(row_args: RowArguments) -> tuple[Array, list[Any]]:
     refuse_too_many(len(labels) - 1)
     if not row_args.ordered:
         return codes, labels
-    order = order_in_time(row_args.domain, labels).order
+    order = order_in_time(row_args.domain, labels).settled()
     return np.array([*map(order.index, labels), -1])[codes], order
 
 

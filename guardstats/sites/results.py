@@ -19,9 +19,10 @@ from guardstats.record import SavedSites
 from guardstats.results.base import Which, fit_of
 from guardstats.results.equation.write import write_by_site
 from guardstats.results.guard import GUARDResults, record_of, saved_of
+from guardstats.results.report.answers import other_estimand
 from guardstats.results.report.ratios import exponential, ratio_name
 from guardstats.results.report.summary import every_doubt, limit_names, numbered, paired
-from guardstats.sites.estimates import SiteEstimates
+from guardstats.sites.estimates import COLUMNS, SiteEstimates
 from guardstats.sites.warned import by_kind, failure_doubts
 from guardstats.storage import archive
 from guardstats.typesetting.numbers import general, probability, to_precision
@@ -147,12 +148,17 @@ class SiteResults(Mapping[Any, GUARDResults]):
                 "A file has no rows, so it keeps the averages only at the default alpha and times. "
                 "Leave those out, or pass a term."
             )
-        return SiteEstimates.of_averages(self._fits, time, alpha, self._averages)
+        if self._averages is not None:
+            return SiteEstimates(self._averages, ())
+        return SiteEstimates.of_averages(self._fits, time, alpha)
 
     def _frame(self, found: SiteEstimates, alpha: float, ratio: str | None) -> pd.DataFrame:
-        values = np.column_stack([found.table[:, :4], found.own_limits(alpha)])
         index = pd.Index(list(self), name="site", tupleize_cols=False)
-        frame = pd.DataFrame(exponential(values) if ratio else values, index, _ESTIMATES)
+        every = pd.DataFrame(exponential(found.table) if ratio else found.table, index, COLUMNS)
+        estimand, other = self._first.estimand, other_estimand(self._first.estimand)
+        names = {f"{estimand}_{side}": f"ci_{side}" for side in ("lower", "upper")}
+        beside = {f"{other}_{side}": f"{other}_ci_{side}" for side in ("lower", "upper")}
+        frame = every.rename(columns=names | beside)[[*_ESTIMATES, *beside.values()]]
         counts = [record_of(results).evidence.domains for results in self.values()]
         if "n_events" in counts[0]:
             frame.insert(0, "events", [own["n_events"][0] for own in counts])
@@ -190,7 +196,8 @@ class SiteResults(Mapping[Any, GUARDResults]):
         -------
         DataFrame
             By site: ``labels``, any ``events``, ``estimate``, ``ci_lower`` and ``ci_upper``; then
-            ``own``, ``own_lower`` and ``own_upper``, which borrow nothing. Its ``attrs`` have the
+            ``own``, ``own_lower`` and ``own_upper``, which borrow nothing; then the other
+            estimand's limits, as in ``guard_ci_lower``. Its ``attrs`` have the
             ``spread`` between sites, with the ``statistic``, ``df`` and ``pvalue`` of its test.
         """
         ratio, found = self._ratio(term, exponentiate), self._estimates(term, alpha, times)

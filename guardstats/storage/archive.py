@@ -5,6 +5,7 @@ import json
 import math
 import os
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 from typing import IO
 
@@ -15,7 +16,7 @@ from guardstats._typing import Array
 from guardstats.exceptions import FileFormatError
 from guardstats.record import Saved, SavedSites
 from guardstats.storage import sites
-from guardstats.storage.migrations import migrate
+from guardstats.storage.migrations import migrate, with_checks
 from guardstats.storage.schema import FORMAT_VERSION, SAVED, SITES
 from guardstats.storage.values import decode, encode
 
@@ -93,19 +94,23 @@ def _unpack(archive: zipfile.ZipFile, source: Path) -> Saved | SavedSites:
     arrays = [_read_array(_read_member(archive, f"{i}.npy")) for i in range(document["n_arrays"])]
     content = migrate(decode(document["content"], arrays), document["version"])
     if "sites" not in content:
-        return _checked(SAVED.load(content, {}))
-    many: SavedSites = SITES.load(content, {})
-    if many.averages.shape != (len(list(map(_checked, many.fits))) or -1, 6):
+        return _checked(SAVED.load(content, {}), document["version"])
+    many = sites.restored(SITES.load(content, {}))
+    if many.averages.shape != (len(many.fits) or -1, 11):
         raise ValueError("its averages do not fit its sites")
-    return sites.restored(many)
+    return replace(many, fits=tuple(_checked(fit, document["version"]) for fit in many.fits))
 
 
-def _checked(saved: Saved) -> Saved:
+def _checked(saved: Saved, version: int) -> Saved:
     recipe, library = saved.record.recipe, saved.record.observed
     if not len(recipe.names) == len(library.target) == sum(b.width for b in recipe.terms):
         raise ValueError("its arrays do not fit its terms")
     if len(saved.record.evidence.labels) != len(library.ranks):
         raise ValueError("its arrays do not fit its domains")
+    if version < 5:
+        return replace(saved, record=with_checks(saved.record))
+    if saved.record.checks is None:
+        raise ValueError("it has no diagnostics")
     return saved
 
 

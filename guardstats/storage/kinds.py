@@ -55,6 +55,20 @@ class Choice(Plain):
         return self.options[data]
 
 
+class Tagged(Plain):
+    """An object of one of several classes, stored with a tag that says which."""
+
+    def __init__(self, kinds: Mapping[str, "Struct"]) -> None:
+        self.kinds = kinds
+
+    def dump(self, value: Any) -> Any:
+        (tag,) = (tag for tag, kind in self.kinds.items() if type(value) is kind.build)
+        return {"tag": tag} | self.kinds[tag].dump(value)
+
+    def load(self, data: Any, sizes: Sizes) -> Any:
+        return self.kinds[data["tag"]].load(data, sizes)
+
+
 class Maybe(Plain):
     """A value, or None."""
 

@@ -1,11 +1,15 @@
 """Bringing the content of an older file up to the present format, a version at a time."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from guardstats._typing import Array
+from guardstats.inference.checks import Checks
+from guardstats.inference.spread import residual_variance
+from guardstats.record import Companion, Record
 
 
 def _from_1(content: dict[str, Any]) -> None:
@@ -138,11 +142,77 @@ def _keep_guide(record: dict[str, Any]) -> None:
 
 
 def _from_4(content: dict[str, Any]) -> None:
-    """Format 4 did not keep Firth's pull."""
+    """Format 4 kept the estimator's stages, from which a loaded fit worked out its results."""
     for saved in content.get("sites", [content]):
         record = saved["record"]
-        for one in (record, *([record["companion"]["record"]] if record["companion"] else [])):
-            one["library"]["pull"] = np.zeros_like(one["library"]["target"])
+        _keep_results(record)
+        if companion := record["companion"]:
+            _keep_results(companion["record"])
+            companion |= {"of_blends": None, "of_own": None}
+    if "sites" in content:
+        content["averages"] = _site_averages(content["averages"], content["sites"][0]["record"])
+
+
+def _keep_results(record: dict[str, Any]) -> None:
+    """Name the method, and set out the coefficients and the laws. `with_checks` does the rest."""
+    library, union, options = record["library"], record["union"], record["options"]
+    none, between = np.zeros_like(library["target"]), library["between"]
+    library["pull"] = none
+    # A file of many sites has only the upper triangle.
+    upper = np.triu(library["covariance"][0, :, 0])
+    record["own"] = {
+        "center": library["target"],
+        "covariance": upper + np.triu(upper, 1).T,
+        "degrees_of_freedom": library["labels"]["degrees_of_freedom"],
+        "unidentified": library["labels"]["unidentified"],
+        "constant": none if library["constant"] is None else library["constant"],
+        "pull": none,
+        "between": None if between is None else between[:, 0],
+        "thin": np.zeros((0, len(none))),
+        "thin_freedom": np.zeros(0),
+    }
+    forecast, union["tag"] = record.pop("forecast"), "union"
+    record["exact"] = (
+        {"tag": "fab", "forecast": forecast} if forecast else {"tag": "pratt", "union": union}
+    )
+    rule = {"paper": "as published", "adaptive": "adaptive"}.get(options["preset"])
+    rule = rule or ("Cp" if record["mixture"]["guide"] is None else "guided")
+    method = f"GUARD, {rule}" + (", V corrected" if options["bias_correction"] else "")
+    record |= {"method": method, "coefficients": union["centers"][0], "pull": none}
+    record |= {"scale": np.nan, "checks": None}
+
+
+def _site_averages(table: Array, record: dict[str, Any]) -> Array:
+    """Widen the sites' table. It had one estimand's limits, and the own error by the link."""
+    estimate, lower, upper, own, error, freedom = table.T
+    link, mean = _LINKS["risk" if isinstance(record["family"], dict) else record["family"]]
+    half, unknown = -special.stdtrit(freedom, 0.025) * error, [np.full(len(table), np.nan)] * 2
+    limits = [lower, upper, *unknown] if record["estimand"] == "guard" else [*unknown, lower, upper]
+    alone = own, mean(link(own) - half), mean(link(own) + half)
+    return np.column_stack([estimate, *limits, *alone, link(own), error, freedom])
+
+
+_LINKS: dict[str, Any] = {
+    "gaussian": (np.asarray, np.asarray),
+    "binomial": (special.logit, special.expit),
+    "poisson": (np.log, np.exp),
+    "risk": (lambda risk: np.log(-np.log1p(-risk)), lambda linear: -np.expm1(-np.exp(linear))),
+}
+
+
+def with_checks(record: Record) -> Record:
+    """Add what formats 1 to 4 did not store to a record that was read from one."""
+    observed, library, mixture = record.observed, record.library, record.mixture
+    scale = residual_variance(observed, library, mixture) if record.family.linear else 1.0
+    record = replace(
+        record, scale=scale, checks=Checks.of(observed, library, mixture, record.union)
+    )
+    if (companion := record.companion) is None:
+        return record
+    other = with_checks(companion.record)
+    return replace(
+        record, companion=Companion.of(record, other, companion.cross, companion.covariance)
+    )
 
 
 _STEPS = (_from_1, _from_2, _from_3, _from_4)

@@ -30,10 +30,12 @@ from guardstats.dml.library.library import (
 )
 from guardstats.dml.procedure import Options
 from guardstats.families.family import FAMILIES
-from guardstats.inference.estimands import ESTIMANDS
+from guardstats.inference.checks import Checks
+from guardstats.inference.laws import ESTIMANDS, Fab, Pratt, Student
+from guardstats.inference.own import OwnFit
 from guardstats.inference.union import Piece, ScreenedUnion
 from guardstats.record import Companion, Record, Saved, SavedSites
-from guardstats.storage.kinds import Choice, Many, Maybe, Plain, Scoped, Shaped, Struct
+from guardstats.storage.kinds import Choice, Many, Maybe, Plain, Scoped, Shaped, Struct, Tagged
 from guardstats.survival.clock import Clock
 from guardstats.survival.hazard import Hazard
 from guardstats.survival.timing import EventTiming
@@ -157,6 +159,28 @@ UNION = {
     "covariances": Shaped("m+1 p p"),
     "guide": Maybe(Struct(Piece, {"center": Shaped("p"), "covariance": Shaped("p p")})),
 }
+FORECAST = {"mean": Shaped("p"), "covariance shared": Shaped("p p")}
+EXACT = {
+    "t": Struct(Student, {}),
+    "fab": Struct(Fab, {"forecast": Struct(Forecast, FORECAST)}),
+    "pratt": Struct(Pratt, {"union": Struct(ScreenedUnion, UNION)}),
+}
+OWN = {
+    "center constant pull": Shaped("p"),
+    "covariance": Shaped("p p"),
+    "degrees_of_freedom": COUNT,
+    "unidentified": Shaped("p own_u"),
+    "between": Maybe(Shaped("i p")),
+    "thin": Shaped("thin p"),
+    "thin_freedom": Shaped("thin"),
+}
+CHECKS = {
+    "conflict_z conflict_pvalues": Shaped("p"),
+    "uncertainty distance": Shaped("k"),
+    "moves": Shaped("k p"),
+    "worth surrogates_worth n_mix hull_distance": NUMBER,
+    "rank": COUNT,
+}
 CLOCK = {"knots hazards counts ties": Shaped("knots"), "ends": Shaped("steps")}
 HAZARD = {"clock": Struct(Clock, CLOCK), "first_time last_time": NUMBER, "competing": FLAG}
 RECORD = {
@@ -167,19 +191,25 @@ RECORD = {
     "library=observed": Struct(Library, LIBRARY),
     "evidence": Struct(Evidence, EVIDENCE),
     "mixture": Struct(Mixture, MIXTURE),
-    "union": Struct(ScreenedUnion, UNION),
+    "method": TEXT,
+    "coefficients pull": Shaped("p"),
+    "scale": NUMBER,
+    "own": Struct(OwnFit, OWN),
+    "union": Tagged({"union": Struct(ScreenedUnion, UNION)}),
+    "exact": Tagged(EXACT),
+    "checks": Maybe(Struct(Checks, CHECKS)),
     "estimand": Choice({name: name for name in ESTIMANDS}),
     "guide": Maybe(Struct(Guide, GUIDE)),
-    "forecast": Maybe(Struct(Forecast, {"mean": Shaped("p"), "covariance shared": Shaped("p p")})),
 }
 COMPANION = {
     "record": Struct(Record, RECORD),
     "covariance": Shaped("p p"),
     "cross": Shaped("j q k p"),
+    "of_blends of_own": Maybe(Shaped("q p")),
 }
 WHOLE = Struct(Record, RECORD | {"companion": Scoped(Struct(Companion, COMPANION))})
 SAVED = Struct(Saved, {"record": WHOLE, "covariance": Shaped("p p"), "data_sha256": TEXT})
 SITES = Struct(
     SavedSites,
-    {"sites=fits": Many(Scoped(SAVED)), "averages": Shaped("s six"), "failed": Many(Many(ANY))},
+    {"sites=fits": Many(Scoped(SAVED)), "averages": Shaped("s columns"), "failed": Many(Many(ANY))},
 )

@@ -54,9 +54,6 @@ class HazardCarrier(Carrier):
     ) -> Columns:
         return _hazard_columns(study, study.population(), sample, regression, carried.fits)
 
-    def own_average(self, study: Study, sample: Sample, rows: Population, fit: Regression) -> None:
-        """Give none: an average risk waits for its time."""
-
     def domain_facts(self, study: Study, domain: Domain) -> dict[str, Any]:
         """Count the patients, and their events and time at risk up to the horizon."""
         family = cast(Hazard, study.family)

@@ -171,39 +171,24 @@ class Hazard(Poisson):
 
 @dataclass(frozen=True)
 class Risk(Binomial):
-    """The chance of an event by some time, 1 − exp(−H), where log H is η + `shift`."""
+    """The chance of an event by some time, 1 − exp(−H), where log H is η."""
 
     name, link_name, written_as = "risk", "cloglog", "risk"
-    shift: float
 
     def mean(self, linear: Array) -> Array:
         return np.clip(-np.expm1(-self._cumulative(linear)), 1e-300, _BELOW_ONE)
 
     def _cumulative(self, linear: Array) -> Array:
-        return FAMILIES["poisson"].mean(linear + self.shift)
+        return FAMILIES["poisson"].mean(linear)
 
     def _log_survival(self, mean: Array) -> Array:
         return np.log1p(-np.clip(mean, 1e-300, _BELOW_ONE))
 
     def link(self, mean: Array) -> Array:
-        return np.log(-self._log_survival(mean)) - self.shift
+        return np.log(-self._log_survival(mean))
 
     def variance(self, mean: Array) -> Array:
         return -np.exp(self._log_survival(mean)) * self._log_survival(mean)
 
     def variance_slope(self, mean: Array) -> Array:
         return 1 + self._log_survival(mean)
-
-
-@dataclass(frozen=True)
-class Survival(Risk):
-    """The chance of no event. It falls as η rises, so `variance`, which is g′, is negative."""
-
-    def mean(self, linear: Array) -> Array:
-        return np.clip(np.exp(-self._cumulative(linear)), 1e-300, _BELOW_ONE)
-
-    def _log_survival(self, mean: Array) -> Array:
-        return np.log(np.clip(mean, 1e-300, _BELOW_ONE))
-
-    def variance(self, mean: Array) -> Array:
-        return -super().variance(mean)

@@ -112,24 +112,62 @@ def linearised(
         both = (survival - per_hazard) * share - (risks[-1] - risks)
         risk = np.minimum(risks[-1], 1 - 1e-15)
         cumulative, slopes, scale = -np.log1p(-risk), [both + per_hazard, both], 1 - risk
-    gradient = []
-    for cause, hazard, slope in zip(causes, hazards, slopes, strict=True):
-        by_step = (slope * hazard).T @ special.softmax(cause.log_parts(ends), axis=1)
-        terms = design[:, design.shape[1] - len(cause.params[cause.family.terms]) :]
-        gradient += [by_step, by_step.sum(axis=1, keepdims=True) * terms]
     cumulative = np.maximum(cumulative, 1e-300)
-    return np.log(cumulative), np.hstack(gradient) / (cumulative * scale)[:, None]
+    gradient = _gradient(
+        causes, design, ends, [s * h for s, h in zip(slopes, hazards, strict=True)]
+    )
+    return np.log(cumulative), gradient / (cumulative * scale)[:, None]
+
+
+def _gradient(
+    causes: Sequence[Cause], design: Array, ends: Array, levers: Sequence[Array]
+) -> Array:
+    """Give a gradient in β, (n, Σp), from those in each cause's log hazards, (J, n)."""
+    parts = []
+    for cause, lever in zip(causes, levers, strict=True):
+        by_step = lever.T @ special.softmax(cause.log_parts(ends), axis=1)
+        terms = design[:, design.shape[1] - len(cause.params[cause.family.terms]) :]
+        parts += [by_step, by_step.sum(axis=1, keepdims=True) * terms]
+    return np.hstack(parts)
+
+
+def _knots_until(causes: Sequence[Cause], times: Array) -> tuple[Array, Array]:
+    """Give the ends, (J,), and lengths, (J, 1), of segments in which every hazard is constant."""
+    knots = np.concatenate([cause.family.clock.knots for cause in causes])
+    ends = np.unique(np.append(knots[knots < times.max()], times))
+    return ends, np.diff(ends, prepend=ends[0])[:, None]
+
+
+def _areas(total: Array, lengths: Array) -> tuple[Array, Array]:
+    """Give ∫ S in each segment, ℓS(1 − exp(−h))/h, and ℓS, from the hazards h there: all (J, n)."""
+    widest = lengths * np.exp(-np.cumsum(np.insert(total[:-1], 0, 0, axis=0), axis=0))
+    return widest * -np.expm1(-total) / total, widest
 
 
 def restricted_means(causes: Sequence[Cause], design: Array, times: Array) -> Array:
     """Give ∫ S(u) du from the first entry to each time, (n, times). It is exact between knots."""
-    knots = np.concatenate([cause.family.clock.knots for cause in causes])
-    ends = np.unique(np.append(knots[knots < times.max()], times))
-    found, lengths = np.empty((len(design), len(times))), np.diff(ends, prepend=ends[0])[:, None]
+    found, (ends, lengths) = np.empty((len(design), len(times))), _knots_until(causes, times)
     for start in range(0, len(design), _CHUNK_ROWS):
         rows = slice(start, start + _CHUNK_ROWS)
         total = np.sum([c.hazards(c.linear(design[rows]), ends) for c in causes], axis=0)
-        before = np.exp(-np.cumsum(np.insert(total[:-1], 0, 0, axis=0), axis=0))
-        areas = np.cumsum(lengths * before * -np.expm1(-total) / total, axis=0)
-        found[rows] = areas[np.searchsorted(ends, times)].T
+        found[rows] = np.cumsum(_areas(total, lengths)[0], axis=0)[np.searchsorted(ends, times)].T
     return found
+
+
+def linearised_loss(causes: Sequence[Cause], design: Array, time: float) -> tuple[Array, Array]:
+    """Give log(−log R), (n,), and its gradient, where R is the restricted mean over its longest.
+
+    With a_j a segment's area, its hazard moves their sum by (ℓS exp(−h) − a_j)/h − Σ_(l>j) a_l.
+    """
+    ends, lengths = _knots_until(causes, np.array([time]))
+    linear, gradients = [], []
+    for rows in np.split(design, range(_CHUNK_ROWS, len(design), _CHUNK_ROWS)):
+        hazards = [cause.hazards(cause.linear(rows), ends) for cause in causes]
+        total = np.sum(hazards, axis=0)
+        areas, widest = _areas(total, lengths)
+        slope = (widest * np.exp(-total) - areas) / total - areas.sum(axis=0) + areas.cumsum(axis=0)
+        share = np.clip(areas.sum(axis=0) / lengths.sum(), 1e-300, 1 - 1e-15)
+        gradient = _gradient(causes, rows, ends, [slope * hazard for hazard in hazards])
+        linear.append(np.log(-np.log(share)))
+        gradients.append(gradient / (lengths.sum() * share * np.log(share))[:, None])
+    return np.concatenate(linear), np.vstack(gradients)

@@ -1,8 +1,16 @@
-"""Kaplan and Meier's estimate, as a weight for each row."""
+"""The target's own average risk, by Kaplan and Meier's or Aalen and Johansen's estimate."""
+
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
 from guardstats._typing import Array
+from guardstats.design.inputs import Inputs
+from guardstats.design.study import Study
+from guardstats.dml.learners.propensity import label_shares
+from guardstats.dml.library.average import Mean
+from guardstats.survival.hazard import Hazard
 
 
 def mass_by(times: Array, ended: Array, share: Array, start: float, time: float) -> Array:
@@ -29,3 +37,91 @@ def mass_by(times: Array, ended: Array, share: Array, start: float, time: float)
     if left.any():
         return mass + left * survival[-1] / left.sum()
     return mass if survival[-1] <= 1e-9 else np.zeros_like(mass)
+
+
+def has_changing_terms(study: Study) -> bool:
+    """Say whether some patient of the target has rows with different terms."""
+    target = study.target
+    if target.patients is None:
+        return False
+    order = np.argsort(target.patients.ids, kind="stable")
+    same = np.diff(target.patients.ids[order]) == 0
+    return bool(np.diff(target.matrix[order, : study.n_terms], axis=0)[same].any())
+
+
+@dataclass(frozen=True)
+class Histories:
+    """Some patients up to their first event, each (n,): `times`, (n, 2), is their entry and exit.
+
+    `of_interest` marks an exit by the event, and `ended` one by any cause.
+    """
+
+    times: Array
+    of_interest: Array
+    ended: Array
+    share: Array
+    units: Array
+
+    @classmethod
+    def of(cls, inputs: Inputs, rows: Array) -> "Histories":
+        """Take the labeled patients whose first row is among the target's `rows`."""
+        target = inputs.study.target
+        times, event = np.asarray(target.times), target.outcome > 0
+        ended = event | (inputs.partner.study.target.outcome > 0 if inputs.partner else False)
+        first = last = rows[(rows < target.n_labeled) & target.starts[rows]]
+        if target.patients is not None:
+            ids = target.patients.ids[: target.n_labeled]
+            order = np.lexsort((np.where(ended, times[:, 1], -times[:, 1]), ~ended, ids))
+            last = order[np.searchsorted(ids[order], ids[first])]
+        share = label_shares(inputs.study, target)[first]
+        spans = np.column_stack([times[first, 0], times[last, 1]])
+        return cls(spans, event[last], ended[last], share / (share.sum() or 1), target.units[first])
+
+    def mean(self, study: Study, time: float, values: Array, *, is_proportion: bool) -> Mean | None:
+        """Give the mean of a number that is `values`, (n,), if a patient's event is by a time.
+
+        It is 0 for the others. There is none if the patients were not seen until then. The variance
+        treats the masses as known, which errs on the long side.
+        """
+        family = cast(Hazard, study.family)
+        if len(np.unique(self.units)) < 2:
+            return None
+        if replace(family, first_time=self.times.min(), last_time=np.inf).is_borrowed(time):
+            return None
+        ended = self.ended & (self.times[:, 1] <= time * (1 + 1e-10))
+        mass = mass_by(self.times, ended, self.share, family.clock.knots[0], time)
+        if not mass.any():
+            return None
+        values, seen = values * ended, mass > 0
+        value = float(mass @ values)
+        variance = study.sampling.variance(self.units, mass * (values - value))
+        if is_proportion:
+            variance = max(variance, mass @ mass * value * (1 - value))
+        elif not value:
+            return None
+        about = study.sampling, self.units[seen], mass[seen]
+        return Mean.of(value, variance, *about, is_proportion=is_proportion)
+
+    def risk(self, study: Study, time: float, *, of_any: bool) -> Mean | None:
+        """Give the risk by a time: of the event of interest, or `of_any` event.
+
+        Where times are rounded up to visits, the events that are tied at the next one happened at
+        some time since the last. The model spreads them evenly, and so does this.
+        """
+        exits, happened = self.times[:, 1], self.ended if of_any else self.of_interest
+        knots = cast(Hazard, study.family).clock.knots
+        moments = np.append(exits, knots)
+        is_past = moments <= time * (1 + 1e-10)
+        last, visit = moments[is_past].max(initial=knots[0]), moments[~is_past].min(initial=np.inf)
+        is_tied = self.ended & (exits == visit)
+        if visit in knots and is_tied.sum() > 1 and time > last:
+            passed = np.where(is_tied, (time - last) / (visit - last), 1.0)
+            return self.mean(study, visit, happened * passed, is_proportion=True)
+        return self.mean(study, time, 1.0 * happened, is_proportion=True)
+
+    def time_lost(self, study: Study, time: float) -> Mean | None:
+        """Give the share of the time from the start that is lost to any event."""
+        start = cast(Hazard, study.family).clock.knots[0]
+        return self.mean(
+            study, time, (time - self.times[:, 1]) / (time - start), is_proportion=False
+        )

@@ -32,7 +32,7 @@ from guardstats.survival.incidence import Cause, accumulate, ends_until
 from guardstats.survival.kaplan_meier import mass_by
 from guardstats.survival.report import time_text
 
-_RISK = Risk(0.0)
+_RISK = Risk()
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 from guardstats.dml.carriers import carrier_for
 from guardstats.evaluation.outcomes import scoring_for
-from guardstats.results.prediction import fit_class
+from guardstats.results.fit import fit_class
 from guardstats.results.report.wording import wording_for
 from guardstats.survival.columns import HazardCarrier
 from guardstats.survival.hazard import Hazard

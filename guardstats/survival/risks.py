@@ -1,45 +1,37 @@
-"""Predictions from a survival fit. At one time, it is an ordinary fit with a link."""
+"""A survival fit: its predictions at many times, and its `Response` at one."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from guardstats._arguments import one_of
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._typing import Array
-from guardstats.design.formula.recipe import outcome_in
-from guardstats.design.study import Study
-from guardstats.dml.library.library import OwnAverage
 from guardstats.exceptions import (
     BorrowedWholeWarning,
     DataWarning,
     InputError,
 )
-from guardstats.inference.estimands import GuardEstimand, TargetEstimand
-from guardstats.results.averages import TargetPart
+from guardstats.families.family import FAMILIES
+from guardstats.inference.own import OwnFit
 from guardstats.results.equation.write import Equation
-from guardstats.results.prediction import Fit, Partner
-from guardstats.survival.averages import observed_risk, with_own_risk
-from guardstats.survival.follow_up import checked_times
-from guardstats.survival.hazard import LOG_OF_NOTHING, Hazard, Risk, Survival
-from guardstats.survival.incidence import Cause, restricted_means
+from guardstats.results.fit import Fit, linear_in, over_rows
+from guardstats.results.response import Response
+from guardstats.survival.hazard import LOG_OF_NOTHING, Hazard, Risk
+from guardstats.survival.incidence import Cause, ends_until, incidences, restricted_means
 from guardstats.survival.proportional import proportional_pvalues
-from guardstats.survival.report import extent, time_text
-from guardstats.survival.status import read_follow_up
-from guardstats.survival.timing import EventTiming
+from guardstats.survival.report import extent
+from guardstats.survival.responses import LogHazardRatio, RestrictedMean, RiskAt
+from guardstats.survival.timing import Departure
 
-_WHICH = ("risk", "survival", "linear", "mean")
+_WHICH = ("risk", "survival", "linear", "mean", "restricted_mean")
 # A count of events that is less likely than this contradicts the fit.
 _UNLIKELY = 0.001
-
-
-def parts_of(fit: Fit, **changes: Any) -> dict[str, Any]:
-    """Give the fields that every fit has, to build one of another class."""
-    return {field.name: getattr(fit, field.name) for field in fields(Fit)} | changes
+_N_MOMENTS = 12
 
 
 @dataclass(frozen=True)
@@ -51,71 +43,95 @@ class HazardFit(Fit):
     @property
     def causes(self) -> list[Cause]:
         """Each cause that ends a row's follow-up."""
-        return [Cause(self.family, self.params)]
+        fits: list[Any] = [self, *([self.partner.fit] if self.partner else [])]
+        return [Cause(fit.family, fit.params) for fit in fits]
 
-    def with_partner(self, partner: Partner) -> Fit:
-        from guardstats.survival.competing import CompetingFit  # It is a subclass of this one.
-
-        return CompetingFit(**parts_of(self), partner=partner)
-
-    def at(self, times: Any, which: str = "mean") -> tuple[Fit, str]:
-        if which == "restricted_mean":
-            raise InputError("The restricted mean has no interval. Get it from predict.")
+    def response(self, times: Any = None, which: str = "mean") -> Response:
         one_of("which", which, _WHICH)
+        root, coefficients, pull, own = self.root, self.coefficients, self.pull, self.own
         if which == "linear":
-            parts = parts_of(self, family=Risk(0.0))
-            return _SharedSteps(**parts, shares=np.zeros(self.family.n_steps)), "linear"
-        return self.at_time(self.one_time(times), which), "mean"
+            about = root, coefficients, pull, (own,) if own else ()
+            return LogHazardRatio(
+                FAMILIES["gaussian"], *about, is_outcome=False, n_steps=self.family.n_steps
+            )
+        time, start = self.one_time(times), self.family.clock.knots[0]
+        if (partner := self.partner) is not None:
+            other = partner.fit
+            root, pull = linalg.block_diag(root, other.root), np.append(pull, other.pull)
+            coefficients = np.append(coefficients, other.coefficients)
+            own = own and other.own and own.joined(other.own, partner.of_own)
+        kind, moments, weights = RiskAt, np.array([time]), np.ones(1)
+        if which == "restricted_mean":
+            if time <= start:
+                raise InputError(f"A restricted mean needs a time after the start, {start:g}.")
+            # It is a mean of risks, so it has the mean of their errors, by their sizes.
+            kind, moments = (
+                RestrictedMean,
+                start + (time - start) * (np.arange(_N_MOMENTS) + 0.5) / _N_MOMENTS,
+            )
+            weights = self.family.clock.read(moments) + 1e-300
+        causes = self.causes[: None if which in ("survival", "restricted_mean") else 1]
+        noise = float(np.average([_clock_noise(causes, t) for t in moments], weights=weights))
+        owns = () if self.family.is_borrowed(time) else self._reshaped(own, moments, weights)
+        return kind(
+            Risk(),
+            root,
+            coefficients,
+            pull,
+            owns,
+            noise,
+            hazard=self.family,
+            partner=partner,
+            time=time,
+            is_survival=which == "survival",
+        )
+
+    def _reshaped(self, own: OwnFit | None, moments: Array, weights: Array) -> tuple[OwnFit, ...]:
+        """Give the own fit with the shape of the target's hazard, at each end of its range."""
+        if own is None or self.timing is None:
+            return (own,) if own else ()
+        cause = self.causes[0]
+        each = [self.timing.departure(self.family.clock, _shares(cause, t), t) for t in moments]
+        departure = Departure(*np.average(each, axis=0, weights=weights))
+        if departure == Departure():
+            return (own,)
+        return tuple(
+            own.reshaped(shift, departure.variance) for shift in dict.fromkeys(departure[:2])
+        )
 
     def one_time(self, times: Any) -> float:
         """Read `times` where one is wanted."""
         if np.size(times) != 1:
             raise InputError(
-                f"times must be one time here; got {times!r}. Only predict takes a list."
+                f"times must be one time here; got {times!r}. predict and get_effects take a list."
             )
         return read_times(self, times).item()
 
-    def at_time(self, time: float, which: str = "risk") -> "RiskFit":
-        """Give the fit whose mean is the risk or the survival at a time.
-
-        With H_k, (K,), the steps' parts in the cumulative hazard, and π = H / ΣH, to first order
-
-            log H(t | x) = πᵀa + xᵀβ + shift.
-
-        So the row (π, x) is an ordinary contrast.
-        """
-        logs = self.family.finite_log_parts(self.params, time)
-        shares = special.softmax(logs)
-        shift = float(special.logsumexp(logs) - shares @ self.params[: len(shares)])
-        link = Survival(shift) if which == "survival" else Risk(shift)
-        noise = float(shares**2 @ self.family.clock.noise(time))
-        parts = parts_of(self, family=link, noise=noise)
-        return RiskFit(**parts, shares=shares, hazard=self.family, time=time)
-
     def predict(self, exog: Any, which: str, times: Any, **offsets: Any) -> Any:
         """Give a frame for several times."""
-        one_of("which", which, (*_WHICH, "restricted_mean"))
+        one_of("which", which, _WHICH)
         if which == "linear":
-            return self.at(None, "linear")[0].linear(exog, **offsets)[0]
+            return linear_in(self, self.response(None, which), exog, offsets)[0]
         if any(value is not None for value in offsets.values()):
             raise InputError("With status the time is the exposure. Leave out offset and exposure.")
         values = read_times(self, times)
-        found = self.over_rows(
-            exog, len(values), lambda design: self._at_times(design, values, which)
+        found = over_rows(
+            self, exog, len(values), lambda design: self._at_times(design, values, which)
         )
         if np.ndim(times) == 0:
             return found[0].rename(None)
         return found.set_axis(pd.Index(list(times), name="time"), axis=1)
 
     def _at_times(self, design: Array, times: Array, which: str) -> Array:
+        """Give what `which` asks for, (n, times). The survival is exp(−Σ H₀(t) exp(xᵀβ))."""
         if which == "restricted_mean":
             return restricted_means(self.causes, design, times)
-        return self.chances(design, times, which)
-
-    def chances(self, design: Array, times: Array, which: str) -> Array:
-        """Give 1 − exp(−H₀(t) exp(xᵀβ)), (n, times), or for "survival" its complement."""
-        logs = self.family.log_baseline(self.params, times)
-        hazards = self.family.mean(self.causes[0].linear(design)[:, None] + logs)
+        if self.partner is not None and which != "survival":
+            return incidences(self.causes, design, times)
+        hazards = sum(
+            c.family.mean(c.linear(design)[:, None] + c.family.log_baseline(c.params, times))
+            for c in self.causes
+        )
         return np.exp(-hazards) if which == "survival" else -np.expm1(-hazards)
 
     def fitted_values(self) -> pd.Series:
@@ -129,20 +145,28 @@ class HazardFit(Fit):
         return pd.Series((events - exposure * hazards).sum(axis=1), linear.index)
 
     def for_equation(self, times: Any) -> Equation:
-        return self.with_intercept(self.one_time(times)).for_equation(None)
-
-    def with_intercept(self, time: float) -> Fit:
-        """Give the fit for the risk at a time, with log H₀(t) as its intercept."""
-        recipe, size = self.recipe, self.family.n_steps
-        (level,) = self.family.log_baseline(self.params, np.array([time]))
-        params = np.append(max(level, self.params[0] + LOG_OF_NOTHING), self.params[size:])
+        """Give the risk with log H₀(t) as its intercept. With two causes, t is the horizon."""
+        time, recipe, size = self.one_time(times), self.recipe, self.family.n_steps
+        event = (
+            "the event by time {:.12g}, before any other"
+            if self.partner
+            else "an event by time {:.12g}"
+        )
         recipe = replace(
             recipe,
-            outcome=f"an event by time {time:.12g}",
+            outcome=event.format(time),
             names=("Intercept", *recipe.names[size:]),
             terms=(replace(recipe.terms[0], width=1), *recipe.terms[1:]),
         )
-        return Fit(recipe, Risk(0.0), np.eye(len(params)), params, (), binary=True)
+        if self.partner is None:
+            return Equation(recipe, Risk(), _with_intercept(self.causes[0], time))
+        own, other = (_with_intercept(cause, self.family.horizon) for cause in self.causes)
+        ends = ends_until([cause.family for cause in self.causes], time)
+        shares = [
+            cause.hazards(-params[:1], ends)[:, 0]
+            for cause, params in zip(self.causes, (own, other), strict=True)
+        ]
+        return Equation(recipe, Risk(), own, other, np.array(shares))
 
     def baseline_hazard(self) -> pd.Series:
         knots = self.family.clock.knots
@@ -163,88 +187,21 @@ class HazardFit(Fit):
         return pd.DataFrame(found, index=pd.Index(self.recipe.names[self.family.terms]))
 
 
-@dataclass(frozen=True, kw_only=True)
-class _SharedSteps(Fit):
-    """A fit in which a row's constant is spread over the steps by `shares`, (K,)."""
-
-    shares: Array
-
-    def linearised(self, design: Array) -> tuple[Array, Array]:
-        steps, terms = np.split(design, [len(self.shares)], axis=-1)
-        rows = np.concatenate([steps.sum(axis=-1, keepdims=True) * self.shares, terms], axis=-1)
-        return rows @ self.params, rows
+def _shares(cause: Cause, time: float) -> Array:
+    """Give each step's share, (K,), in a cause's cumulative hazard at a time."""
+    return special.softmax(cause.family.finite_log_parts(cause.params, time))
 
 
-@dataclass(frozen=True, kw_only=True)
-class RiskFit(_SharedSteps):
-    """The risk or the survival at one `time`. Its `noise` is the clock's."""
+def _clock_noise(causes: list[Cause], time: float) -> float:
+    """Give the variance of the log of these causes' total hazard that comes from their clocks."""
+    each = [_shares(cause, time) ** 2 @ cause.family.clock.noise(time) for cause in causes]
+    sizes = np.array([cause.family.clock.read(np.array([time]))[0] for cause in causes])
+    return float((sizes / max(sizes.sum(), 1e-300)) ** 2 @ each if causes[1:] else each[0])
 
-    family: Risk
-    hazard: Hazard
-    time: float
 
-    @property
-    def when(self) -> str:
-        return f" on the Risk by Time {time_text(self.time)}"
-
-    @property
-    def terms_match_means(self) -> bool:
-        # A term matches its subgroup's events over the whole follow-up, not by each time.
-        return False
-
-    @property
-    def why_no_own_mean(self) -> str:
-        return (
-            "they hold no event by that time, their follow-up starts too late or ends too early, "
-            "or a patient's covariates or subgroup change, or events recur"
-        )
-
-    @property
-    def is_before_events(self) -> bool:
-        return not self.hazard.clock.read(np.array([self.time])).any()
-
-    def shifted(self, shift: float) -> "RiskFit":
-        """Multiply the cumulative hazard by exp(`shift`)."""
-        return replace(self, family=replace(self.family, shift=self.family.shift + shift))
-
-    def for_average(self) -> Fit:
-        # Early on, a survival would round to 1.
-        return replace(self, family=Risk(self.family.shift))
-
-    def residuals_in(self, rows: pd.DataFrame, **offsets: Any) -> tuple[Array, Array]:
-        """Give the martingale residuals up to the time, and the events that are expected."""
-        read = {
-            k: self.recipe.read_again(rows, k)
-            for k in ("status", "entry")
-            if k in self.recipe.roles
-        }
-        if None in read.values():
-            raise InputError("The rows do not give their status.")
-        follow_up, exits = read_follow_up(cast(dict[str, Any], read)), outcome_in(self.recipe, rows)
-        everyone = np.ones(len(rows), dtype=bool)
-        times, status, _ = checked_times(
-            follow_up, self.recipe.outcome, exits, everyone, rows.index
-        )
-        logs = (self.hazard.log_baseline(self.params, t) for t in np.fmin(times, self.time).T)
-        params = self.params[: len(self.recipe.names)]
-        linear = Cause(self.hazard, params).linear(self.recipe.matrix(rows).to_numpy())
-        entered, left = (self.hazard.mean(linear + log) for log in logs)
-        return status * (exits <= self.time) - (left - entered), left - entered
-
-    def own_means(self, study: Study, groups: list[Array]) -> list[OwnAverage | None]:
-        return [observed_risk(self, study, rows) for rows in groups]
-
-    def own_part(self, part: TargetPart) -> TargetPart:
-        return with_own_risk(replace(part, borrows_shape=part.guided), self)
-
-    def adapt(self, intervals: GuardEstimand, timing: EventTiming | None) -> GuardEstimand:
-        if not isinstance(intervals, TargetEstimand):
-            return intervals
-        if timing and not self.hazard.is_borrowed(self.time):
-            departure = timing.departure(self.hazard.clock, self.shares, self.time)
-            return replace(intervals, departure=departure)
-        # The labels say nothing of that time, even if they reach the step that it is in.
-        return replace(intervals, own=intervals.own.unknown())
+def _with_intercept(cause: Cause, time: float) -> Array:
+    (level,) = cause.family.log_baseline(cause.params, np.array([time]))
+    return np.append(max(level, cause.params[0] + LOG_OF_NOTHING), cause.params[cause.family.terms])
 
 
 def competing_doubts(*, has_competing: bool) -> tuple[Doubt, ...]:

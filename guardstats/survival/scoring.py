@@ -23,7 +23,7 @@ from guardstats.exceptions import InputError
 from guardstats.fitting.newton import maximum_likelihood
 from guardstats.fitting.rank import split_directions
 from guardstats.results.base import Results, fit_of
-from guardstats.results.prediction import Fit
+from guardstats.results.fit import Fit
 from guardstats.samples.rows import Sample
 from guardstats.survival.follow_up import FollowUp, checked_times, read_patients
 from guardstats.survival.hazard import Hazard, Risk
@@ -101,7 +101,7 @@ class HiddenTimes(HiddenOutcome):
             columns["competing"] = checked_times(follow_up.other, name, exits, in_use, index)[1]
         has_competing = follow_up.has_competing(in_use & ~np.isnan(exits))
         return cls(
-            Risk(0.0),
+            Risk(),
             status,
             np.zeros(len(status)),
             columns=columns,

@@ -5,16 +5,24 @@ in them takes it from here, as Breslow's baseline would.
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.inference.estimands import Departure
 from guardstats.samples.rows import Sample
 from guardstats.survival.clock import BEFORE_START, Clock
 
 # With no event yet, a lower limit starts from this share of the half event that the upper one has.
 _NO_EVENT = 0.02
+
+
+class Departure(NamedTuple):
+    """How the target's own log hazard differs from β̂₀'s: two shifts, and a variance."""
+
+    lower: float = 0.0
+    upper: float = 0.0
+    variance: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -60,9 +60,10 @@ def ratio_cells(values: Iterable[float], log_error: float, digits: int = 3) -> l
 
 
 def same_decimals(rows: Iterable[Sequence[float]]) -> list[list[Number]]:
-    """Write rows of a ratio and its two limits, with the decimals that the shortest one needs."""
+    """Write rows of ratios, each before its two limits, with the decimals of the shortest."""
     rows = list(rows)
-    least = min((upper - lower for _, lower, upper in rows if upper > lower), default=1.0)
+    limits = (pair for row in rows for pair in zip(row[1::3], row[2::3], strict=True))
+    least = min((upper - lower for lower, upper in limits if upper > lower), default=1.0)
     decimals = min(max(1 - math.floor(math.log10(least)), 2), 6)
 
     def cell(value: float) -> Number:

@@ -77,7 +77,7 @@ def test_a_table_is_doubted_only_if_a_term_counts_ticks():
         return GUARD.from_formula(formula, visits(), target="a", fitted_sources={"b": table})
 
     borrow("y ~ I(seen.dt.hour.astype('int64'))")
-    with pytest.warns(DataWarning, match="depends on the resolution of the dates"):
+    with pytest.raises(InputError, match="depends on the resolution of the dates"):
         borrow(TICKS)
 
 

@@ -9,9 +9,17 @@ from guardstats._typing import Array
 from guardstats.design.study import Domain, Study
 from guardstats.dml.columns.parts import Column, Errors, OutcomeModel, Transported
 from guardstats.dml.columns.solve import Columns, TargetImputation
+from guardstats.families.family import Family
 from guardstats.fitting.projection import Equation, project
 from guardstats.fitting.rank import identifies_all
-from guardstats.fitting.regression import model_covariance, regress, shortfall, symmetric_rows
+from guardstats.fitting.regression import (
+    Regression,
+    model_covariance,
+    regress,
+    shortfall,
+    symmetric_rows,
+)
+from guardstats.samples.rows import Sample
 
 # Each further coefficient needs this many labels beyond the formula's terms.
 _LABELS_PER_COEFFICIENT = 5
@@ -30,9 +38,8 @@ def with_surrogates(study: Study, columns: Columns, models: Sequence[OutcomeMode
         return replace(columns, unused_surrogates=unused)
     rows = replace(columns.carried, design=np.hstack([columns.carried.design, extra]))
     sample = replace(columns.sample, design=rows.design[: alone.n_rows])
-    fit = regress(family, sample, 1.0 if family.fixed_dispersion else alone.dispersion)
-    linear = rows.design @ fit.coefficients
-    cut = np.maximum(linear - max(family.ceiling(sample), linear[: fit.n_rows].max()), 0)
+    noise = 1.0 if family.fixed_dispersion else alone.dispersion
+    cut, fit = fit_imputation(family, sample, rows.design, noise)
     rows = replace(rows, offset=rows.offset - cut)
 
     nothing, no_correction = np.zeros((n_terms, 0)), np.zeros(n_terms)
@@ -59,6 +66,18 @@ def with_surrogates(study: Study, columns: Columns, models: Sequence[OutcomeMode
     by_clusters = fit.design_effect / max(fit.n_rows * sample.share @ sample.share, 1.0)
     model = TargetImputation(rows.design, cut, fit, by_clusters * by_model)
     return replace(columns, target=column, imputed=model, unused_surrogates=unused)
+
+
+def fit_imputation(
+    family: Family, sample: Sample, design: Array, noise: float | None = None
+) -> tuple[Array, Regression]:
+    """Fit the labels on the first rows of Z, (N, q). Give the cut, (N,), and the fit.
+
+    The cut keeps a linear predictor from exceeding all the labels and their fits.
+    """
+    fit = regress(family, replace(sample, design=design[: len(sample.outcome)]), noise)
+    linear = design @ fit.coefficients
+    return np.maximum(linear - max(family.ceiling(sample), linear[: fit.n_rows].max()), 0), fit
 
 
 def _is_far_worse(covariance: Array, columns: Columns) -> bool:

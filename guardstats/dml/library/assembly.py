@@ -20,6 +20,7 @@ from guardstats.dml.library.agreement import (
     source_tails,
     source_variances,
 )
+from guardstats.dml.library.average import firth_pull
 from guardstats.dml.library.covariance import accumulate
 from guardstats.dml.library.derived import centred, stratum_totals, with_errors
 from guardstats.dml.library.influence import InfluenceRows, labeled_rows, scaled_rows
@@ -32,7 +33,6 @@ from guardstats.dml.library.library import (
     TargetRows,
 )
 from guardstats.families.family import Expansion, Family
-from guardstats.fitting.newton import find_root
 from guardstats.samples.matrices import divided
 from guardstats.samples.rows import Population, Sample
 
@@ -89,6 +89,7 @@ def assemble_library(
     shifts = moments.shifts.mT
     drawn = offsets + shifts - shifts[:, :1]
     own, level = alone + columns.target.step, study.constant(root)
+    pull = firth_pull(family, columns.sample, own, columns)
     library = Library(
         root=root,
         target=to_metric @ own,
@@ -99,7 +100,7 @@ def assemble_library(
         ranks=ranks,
         unborrowed=unborrowed,
         constant=level,
-        pull=np.zeros_like(own) if level is None else _pull(study, columns, own) * level,
+        pull=np.zeros_like(own) if level is None else pull * level,
         labels=_target_labels(family, columns, expansion),
         sources=SourceFacts(
             np.append(False, outlying),
@@ -113,35 +114,14 @@ def assemble_library(
     if columns.imputed is not None:
         unlabeled = _without_target_labels(study, row_sets, n_jobs)
         gain = _surrogate_gain(columns, columns.imputed, to_metric, unlabeled, independent)
-        library = replace(library, surrogates=gain)
+        imputers = columns.imputed.design[:, study.n_terms :]
+        library = replace(library, surrogates=gain, imputers=imputers)
     unowned = [
         (k, _in_columns(k, independent[k], unborrowed))
         for k in np.argsort(ranks).tolist()
         if independent[k].size
     ]
     return with_errors(library, unowned, generator(seed, Stream.NORMAL_DRAWS, 0))
-
-
-def _pull(study: Study, columns: Columns, own: Array) -> float:
-    """Give the shift in the level of β̂₀, `own`, (p,), at which it expects the observed mean.
-
-    Firth's method adds half an event for each coefficient. With surrogates, the mean is that of the
-    imputed outcomes plus the labels' mean residual. It stays half an event from the edge.
-    """
-    family, sample = study.family, columns.sample
-    if family.linear or len(sample.outcome) == 0:
-        return 0.0
-    rows: Population | Sample = sample
-    mean = sample.share @ sample.outcome
-    if columns.imputed is not None:
-        rows, (imputing, fit) = columns.population, columns.imputation
-        imputed = fit.family.predict(imputing, fit.coefficients)
-        mean += rows.share @ imputed - sample.share @ imputed[: fit.n_rows]
-    half = family.firth_unit / (2 * len(sample.outcome) + 2)
-    mean = np.clip(mean, half, 1 - half if 1 in family.edges else np.inf)
-    linear = rows.design @ own + rows.offset
-    ones, start = np.ones((len(linear), 1)), np.zeros(1)
-    return find_root(family, ones, rows.share, linear, np.array([mean]), start)[0].item()
 
 
 def _target_labels(family: Family, columns: Columns, expansion: Expansion) -> TargetLabels:

@@ -1,50 +1,158 @@
-"""The target's mean outcome, from its own rows alone."""
+"""The target's mean outcome, in all its N rows or in some, from its own n labels."""
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from guardstats._typing import Array
 from guardstats.design.study import Study
-from guardstats.dml.library.library import OwnAverage
-from guardstats.fitting.regression import Regression, model_covariance, regress
+from guardstats.dml.columns.solve import Columns
+from guardstats.dml.columns.surrogates import fit_imputation
+from guardstats.dml.samples import labeled_sample
+from guardstats.families.family import Family
+from guardstats.fitting.newton import find_root
+from guardstats.samples.designs import SamplingDesign
 from guardstats.samples.rows import Population, Sample
 
 
-def own_average(
-    study: Study, rows: Population, sample: Sample, fit: Regression, members: Array | None = None
-) -> OwnAverage | None:
-    """Give μ̂ = mean₀ m̂₀ + the labels' mean of Y − m̂₀, with m̂₀ = g(Zĉ), on the link's scale.
+@dataclass(frozen=True)
+class Mean:
+    """A mean on the outcome's scale. A proportion has the effective number of its labeled units."""
 
-    `rows` has Z, (N, q), and `fit` has ĉ. The second term undoes Firth's pull. A label's influence
-    is its leave-out row for ĉ times mean₀ g′Z, and a target row's is w(m̂₀ − mean₀ m̂₀) / N.
-    If the rows are only some of the target's, `members` has their units.
-    """
-    family = fit.family
-    if (members is None and study.constant(study.root) is None) or len(fit.units) < 2:
+    value: float
+    variance: float
+    freedom: float
+    n_units: float | None
+
+    @classmethod
+    def of(
+        cls,
+        value: float,
+        variance: float,
+        sampling: SamplingDesign,
+        units: Array,
+        share: Array,
+        *,
+        is_proportion: bool,
+    ) -> "Mean":
+        """Allow for the few labels behind a sandwich `variance`: their `units` and `share`, (n,).
+
+        They count as G = 1 / Σ share² units, with the shares added within each. A proportion of
+        independent rows needs no allowance, since its mean gives its variance.
+        """
+        n_units = 1 / float(np.square(np.bincount(units, share)).sum())
+        freedom: float = sampling.degrees_of_freedom(np.unique(units), len(units), 1)
+        if is_proportion and sampling.independent_rows:
+            freedom = np.inf
+        elif not sampling.n_strata:
+            freedom = max(round(n_units - 1), 1) if sampling.clustered else freedom
+            variance *= n_units / max(n_units - 1, 0.5)
+        return cls(float(value), float(variance), freedom, n_units if is_proportion else None)
+
+
+def pooled_mean(each: Sequence[Mean | None]) -> Mean | None:
+    """Join the imputations' means by Rubin's rules; None if any has none."""
+    found = [mean for mean in each if mean is not None]
+    if len(found) < len(each):
         return None
-    if fit.unidentified.size or fit.degrees_of_freedom == 0:
-        rows = replace(rows, design=np.ones((len(rows.design), 1)))
-        fit = regress(family, replace(sample, design=rows.design[: fit.n_rows]), fit.dispersion)
-    sample = replace(sample, design=rows.design[: fit.n_rows])
-    imputed = family.predict(rows, fit.coefficients)
-    plain, slope = rows.share @ imputed, (rows.share * family.variance(imputed)) @ rows.design
-    mean = plain + sample.share @ (sample.outcome - imputed[: fit.n_rows])
-    for edge in family.edges:
-        # With no event it would be at the edge, so it stays half an event inside.
-        inside = min(family.firth_unit / (2 * fit.n_rows + 2), abs(plain - edge))
-        mean = max(mean, edge + inside) if plain > edge else min(mean, edge - inside)
+    values, variance = [mean.value for mean in found], np.mean([mean.variance for mean in found])
+    if found[1:]:
+        variance += (1 + 1 / len(found)) * np.var(values, ddof=1)
+    return replace(found[0], value=float(np.mean(values)), variance=float(variance))
 
-    by_labels = fit.influence @ slope
-    sandwich = study.sampling.covariance(fit.units, by_labels[:, None]).item()
-    least = slope @ model_covariance(sample, fit) @ slope if family.edges else 0.0
-    # The labels' variance was found at Firth's mean, and grows with the mean.
-    to_mean = family.variance(mean) / family.variance(plain)
-    units = np.concatenate([fit.units, study.target.units if members is None else members])
-    influence = np.concatenate([by_labels * np.sqrt(to_mean), rows.share * (imputed - plain)])
-    variance = study.sampling.variance(units, influence) + max(least - sandwich, 0) * to_mean
-    return OwnAverage(
-        center=float(study.family.link(mean)),
-        variance=float(variance / study.family.variance(mean) ** 2),
-        degrees_of_freedom=fit.degrees_of_freedom,
+
+def own_means(study: Study, imputers: Array | None, groups: Sequence[Array]) -> list[Mean | None]:
+    """Give μ̂ = mean m̂ + the labels' mean of Y − m̂, in each group of the target's rows.
+
+    m̂ is the target's own fit, on the terms and any `imputers`, (N, k). The second term makes μ̂
+    right whatever that fit is, and whatever Firth's penalty does to it.
+
+    A row has the influence w(m̂ − mean m̂), and a label its share times its residual. The residual is
+    from the fit without its unit, as far as the label stands for other rows: so where all are
+    labeled, this is the plain mean with its plain error. With a link, the labels' part is at least
+    the model's, since a good surrogate leaves few discordant labels.
+    """
+    target, size = study.target, study.target.n_labeled
+    if size < 2:
+        return [None] * len(groups)
+    sample, rows, family = (
+        labeled_sample(study, target, study.root),
+        study.population(),
+        study.family,
     )
+    design = rows.design
+    if imputers is not None:
+        design, family = np.hstack([design, imputers]), study.imputer
+    cut, fit = fit_imputation(family, sample, design)
+    if fit.unidentified.size or min(size - fit.rank, len(fit.units)) < fit.rank:
+        # So few labels predict worse than their mean.
+        cut, fit = fit_imputation(family, sample, design := np.ones((target.n_rows, 1)))
+    linear = design @ fit.coefficients + rows.offset - cut
+    left_out = fit.influence[np.searchsorted(fit.units, sample.units)]
+    predicted, outcome = family.mean(linear), sample.outcome
+    without = family.mean(linear[:size] - np.einsum("np,np->n", design[:size], left_out))
+    if family.edges:
+        without = np.minimum(without, max(predicted.max(), outcome.max()))
+    is_proportion = study.binary
+
+    def mean_in(members: Array) -> Mean | None:
+        labeled, weights = (
+            members[members < size],
+            rows.weights[members] / rows.weights[members].sum(),
+        )
+        if len(np.unique(units := target.units[labeled])) < 2:
+            return None
+        share, y, m = (
+            sample.weights[labeled] / sample.weights[labeled].sum(),
+            outcome[labeled],
+            predicted[labeled],
+        )
+        for_others = np.clip(1 - weights[members < size] / share, 0, 1)
+        plain, residuals = weights @ predicted[members], y - m + for_others * (m - without[labeled])
+        value, of_labels = plain + share @ (y - m), share * (residuals - share @ residuals)
+        influence = np.concatenate([of_labels, weights * (predicted[members] - plain)])
+        variance = study.sampling.variance(
+            np.concatenate([units, target.units[members]]), influence
+        )
+        if is_proportion and np.ptp(y) == 0:
+            value, variance = y[0], 0.0
+        elif family.edges:
+            if not is_proportion:
+                value = max(value, min(_half_event(family, len(y)), plain))
+            # The model's variance is at Firth's mean, and shrinks with the mean.
+            to_mean = np.clip(family.variance(value) / family.variance(plain), 0, 1)
+            least = fit.dispersion * to_mean * share**2 @ family.variance(m)
+            variance += (share @ for_others) * max(
+                least - study.sampling.variance(units, of_labels), 0
+            )
+            if not y.any():
+                variance = max(variance, fit.dispersion * value * share @ share)
+        return Mean.of(value, variance, study.sampling, units, share, is_proportion=is_proportion)
+
+    return list(map(mean_in, groups))
+
+
+def _half_event(family: Family, n_labels: int) -> float:
+    return family.firth_unit / (2 * n_labels + 2)
+
+
+def firth_pull(family: Family, sample: Sample, own: Array, columns: Columns | None = None) -> float:
+    """Give the shift in the level of β̂₀, `own`, (p,), at which it expects the observed mean.
+
+    Firth's method adds half an event for each coefficient. If the `columns` have surrogates, the
+    mean is that of the imputed outcomes plus the labels' mean residual. It stays half an event from
+    the edge.
+    """
+    if family.linear or len(sample.outcome) == 0:
+        return 0.0
+    rows: Population | Sample = sample
+    mean, half = sample.share @ sample.outcome, _half_event(family, len(sample.outcome))
+    if columns is not None and columns.imputed is not None:
+        rows, (imputing, fit) = columns.population, columns.imputation
+        imputed = fit.family.predict(imputing, fit.coefficients)
+        mean += rows.share @ imputed - sample.share @ imputed[: fit.n_rows]
+    mean = np.clip(mean, half, 1 - half if 1 in family.edges else np.inf)
+    linear = rows.design @ own + rows.offset
+    ones, start = np.ones((len(linear), 1)), np.zeros(1)
+    return find_root(family, ones, rows.share, linear, np.array([mean]), start)[0].item()

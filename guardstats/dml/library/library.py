@@ -167,20 +167,6 @@ class SurrogateGain:
 
 
 @dataclass(frozen=True)
-class OwnAverage:
-    """The target's own estimate of its mean outcome, on the link's scale."""
-
-    center: float
-    variance: float
-    degrees_of_freedom: int
-
-    def interval(self, tail: float) -> Array:
-        """Give the t limits, (1, 2), that leave `tail` on each side."""
-        quantile = -special.stdtrit(self.degrees_of_freedom, tail)
-        return self.center + quantile * np.sqrt(self.variance) * np.array([[-1.0, 1.0]])
-
-
-@dataclass(frozen=True)
 class Library:
     """The coefficient library B̂ = β̂₀1ᵀ + D of k domains and p terms, and its sampling variation.
 
@@ -220,10 +206,10 @@ class Library:
     sources: SourceFacts
     between: Array | None = None
     surrogates: SurrogateGain | None = None
-    # It serves only with the target's rows, so it is not saved.
-    average: OwnAverage | None = None
     # These are data, so they are dropped once the guide is found.
     rows: TargetRows | None = None
+    # What the target's column made of its surrogates, (N, k), for its own averages. Likewise data.
+    imputers: Array | None = None
 
     @property
     def has_sources(self) -> bool:

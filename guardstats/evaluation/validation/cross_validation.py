@@ -16,7 +16,7 @@ from guardstats.evaluation.validation.trials import (
 )
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.record import Record
-from guardstats.results.prediction import Fit, paired_rows
+from guardstats.results.fit import Fit, paired_rows
 
 
 def _from_folds(rows: Labeled, linear: Array, dealt: Array) -> Predicted:
@@ -129,5 +129,6 @@ def cross_validate(
 
 def _has_own_level(record: Record) -> bool:
     """Say whether the fit takes its level from the target's labels alone."""
-    constant = record.library.constant
-    return constant is not None and np.allclose(record.level_influence(), constant, atol=1e-6)
+    if (constant := record.observed.constant) is None:
+        return False
+    return np.allclose(record.mixture.following(record.observed, constant), constant, atol=1e-6)

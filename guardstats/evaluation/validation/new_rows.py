@@ -39,7 +39,7 @@ from guardstats.evaluation.validation.trials import (
 )
 from guardstats.exceptions import DataWarning, InputError, LabelingWarning, NotApplicableError
 from guardstats.record import Record
-from guardstats.results.prediction import Fit
+from guardstats.results.fit import Fit
 
 # Without one of these the rows would be misread; without the others, only weighed otherwise.
 _NEEDED = ("status", "competing", "entry", *OFFSETS)

@@ -5,7 +5,6 @@ There are p coefficients. One value is worked out at a time, so memory does not 
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,18 +14,16 @@ from guardstats._typing import Array
 from guardstats.design.formula.interventions import Interventions
 from guardstats.design.inputs import Inputs
 from guardstats.families.family import FAMILIES, Family
+from guardstats.inference.quantity import Count, Linear, Quantity
 from guardstats.results.effects.exposure import Exposure
-from guardstats.results.prediction import Fit, Intervals
-from guardstats.results.standardised import (
+from guardstats.results.fit import Fit
+from guardstats.results.response import (
     Estimates,
-    Inferred,
+    Response,
     Rows,
-    at_own,
-    bounded_difference,
     over_imputations,
     stacked,
     standardise,
-    with_own_piece,
 )
 
 CONTRASTS = ("difference", "ratio", "coefficient")
@@ -36,40 +33,15 @@ _ZERO = 1e-7
 
 
 @dataclass(frozen=True)
-class Scale:
-    """A fit whose mean is what is compared, with its intervals."""
-
-    fit: Fit
-    intervals: Intervals
-
-
-@dataclass(frozen=True)
-class Joint:
-    """Estimates c + Gβ: the `intercepts`, (q,), and `gradients`, (q, p); and any other error."""
-
-    intercepts: Array
-    gradients: Array
-    level_errors: Array
-    of_rows: Array
-
-    @classmethod
-    def of(cls, parts: Sequence[Estimates], fit: Fit) -> "Joint":
-        """Join some estimates, and let go of the rows' influence."""
-        found = stacked(parts)
-        level = found.level_errors
-        of_rows = found.noise - np.outer(level, level)
-        return cls(found.intercepts(fit), found.gradients, level, of_rows)
-
-
-@dataclass(frozen=True)
 class GroupEffects:
-    """One subgroup's results by value and measure; and on each scale, those that are tested.
+    """One subgroup's results by value and measure; None for the reference against itself.
 
-    `slopes`, (values, p), is the gradient of each value's "coefficient".
+    `tested` has each measure's contrasts at a few values, under each set of coefficients by their
+    bytes. `slopes`, (values, p), is the gradient of each value's "coefficient".
     """
 
-    results: dict[tuple[Any, str], Inferred]
-    tested: dict[str, Joint]
+    results: dict[tuple[Any, str], Quantity | None]
+    tested: dict[tuple[str, bytes], Estimates]
     slopes: Array
 
 
@@ -81,81 +53,84 @@ class _Means:
     every: Sequence[Inputs]
     known: dict[tuple[Family, bytes], Estimates] = field(default_factory=dict)
 
-    def under(self, fit: Fit) -> Estimates:
-        """Give the mean under a fit, which may have other coefficients or another link."""
-        if (key := (fit.family, fit.coefficients.tobytes())) not in self.known:
+    def under(self, response: Response) -> Estimates:
+        """Give the mean of a response."""
+        if (key := (response.family, response.coefficients.tobytes())) not in self.known:
             pairs = zip(self.rows, self.every, strict=True)
-            each = [standardise(fit, [own], inputs.study) for own, inputs in pairs]
+            each = [standardise(response, [own], inputs.study) for own, inputs in pairs]
             self.known[key] = over_imputations(each)
         return self.known[key]
 
 
-def _mean(fit: Fit, means: Estimates) -> Estimates:
-    return means.transformed(means.values[1:], np.array([[0.0, 1.0]])).linked(fit.family, fit.noise)
-
-
-def _log_ratio(fit: Fit, means: Estimates) -> Estimates:
-    """Give NaN where a mean is not positive."""
-    if (means.values > 0).all():
-        return means.log_ratio()
-    return means.transformed(np.array([np.nan]), np.zeros((1, 2)))
-
-
 def group_effects(
-    exposure: Exposure, of_means: Scale, of_terms: Scale, rows: Sequence[Array]
+    fit: Fit, exposure: Exposure, response: Response, linear: Response, rows: Sequence[Array]
 ) -> GroupEffects:
     """Set the exposure to each value in some of the target's `rows`, given for each imputation."""
-    every, fit = of_means.fit.inputs, of_means.fit
     changers = [
         Interventions(fit.recipe, inputs.variables, inputs.study.target.n_rows, own)
-        for inputs, own in zip(every, rows, strict=True)
+        for inputs, own in zip(fit.inputs, rows, strict=True)
     ]
 
-    def versions(value: Any) -> list[Rows]:
-        return [
+    def means_at(value: Any) -> _Means:
+        versions = [
             Rows.of(inputs.study.target, own, changer.design_at(exposure.name, value))
-            for inputs, own, changer in zip(every, rows, changers, strict=True)
+            for inputs, own, changer in zip(fit.inputs, rows, changers, strict=True)
         ]
+        return _Means(versions, fit.inputs)
 
-    reference = _Means(versions(exposure.reference), every)
-    linear = replace(of_terms.fit, family=FAMILIES["gaussian"])
     others = [value for value in exposure.values if value != exposure.reference]
     if exposure.levels is None and len(others) > _TESTED_POINTS:
-        others = [
-            sorted(others)[i] for i in np.linspace(0, len(others) - 1, _TESTED_POINTS, dtype=int)
-        ]
-    is_risk = fit.family.edges == (0.0, 1.0)
-    measures: dict[str, tuple[Callable[[Fit, Estimates], Estimates], Callable[[Array], Array]]] = {
-        "mean": (_mean, fit.family.mean),
-        "difference": (
-            lambda one, means: bounded_difference(means.difference(), np.array([is_risk])),
-            np.tanh if is_risk else np.asarray,
-        ),
-        "ratio": (_log_ratio, FAMILIES["poisson"].mean),
+        places = np.linspace(0, len(others) - 1, _TESTED_POINTS, dtype=int)
+        others = [sorted(others)[i] for i in places]
+    is_risk = response.family.edges == (0.0, 1.0)
+    backs: dict[str, Callable[[Array], Array]] = {
+        "difference": np.tanh if is_risk else np.asarray,
+        "ratio": FAMILIES["poisson"].mean,
+        "coefficient": np.asarray,
     }
-    results, slopes, own = {}, [], at_own(fit, of_means.intervals)
-    tested_at = dict(zip(CONTRASTS, (own, own, linear), strict=True))
-    tested: dict[str, list[Estimates]] = {name: [] for name in CONTRASTS}
-    for value in exposure.values:
-        changed = _Means(versions(value), every)
+    reference, slopes = (
+        means_at(exposure.reference),
+        np.zeros((len(exposure.values), len(fit.root))),
+    )
+    results: dict[tuple[Any, str], Quantity | None] = {}
+    tested: dict[tuple[str, bytes], dict[Any, Estimates]] = {}
 
-        def estimate(measure: Any, one: Fit, changed: _Means = changed) -> Estimates:
-            return measure(one, stacked([reference.under(one), changed.under(one)]))
+    def add(value: Any, slope: Array) -> None:
+        changed = reference if value == exposure.reference else means_at(value)
+        mean = response.quantity(lambda of: changed.under(of).linked(of), response.family.mean)
+        if fit.binary and not is_risk and not fit.recipe.offsets:
+            labeled = exposure.labeled_at(fit.inputs[0], rows[0], value)
+            mean = _as_count(mean, response.family, fit.inputs[0].study.target.units[labeled])
+        results[value, "mean"] = mean
+        for measure in CONTRASTS:
 
-        for name, (measure, back) in measures.items():
-            found = estimate(measure, fit)
-            intervals = with_own_piece(of_means.intervals, fit, found, partial(estimate, measure))
-            results[value, name] = Inferred.of(fit, found, intervals, back)
-        coefficient = stacked([reference.under(linear), changed.under(linear)]).difference()
-        results[value, "coefficient"] = Inferred.of(linear, coefficient, of_terms.intervals)
-        slopes.append(coefficient.gradients[0])
-        if value in others:
-            means = stacked([reference.under(own), changed.under(own)])
-            on_scales = means.difference(), _log_ratio(own, means), coefficient
-            for name, found in zip(CONTRASTS, on_scales, strict=True):
-                tested[name].append(found)
-    joint = {name: Joint.of(parts, tested_at[name]) for name, parts in tested.items() if parts}
-    return GroupEffects(results, joint, np.array(slopes))
+            def contrast(of: Response, measure: str = measure) -> Estimates:
+                pair = stacked([reference.under(of), changed.under(of)])
+                found = pair.log_ratio() if measure == "ratio" else pair.difference()
+                if value in others:
+                    tested.setdefault((measure, of.coefficients.tobytes()), {})[value] = found
+                return found.bounded(np.array([is_risk and measure == "difference"]))
+
+            results[value, measure] = None
+            if changed is not reference:
+                of = linear if measure == "coefficient" else response
+                results[value, measure] = found = of.quantity(contrast, backs[measure])
+        if changed is not reference:
+            slope[:] = found.blend.gradients[0]
+
+    for value, slope in zip(exposure.values, slopes, strict=True):
+        add(value, slope)
+    joint = {key: stacked(list(parts.values())).condensed() for key, parts in tested.items()}
+    return GroupEffects(results, joint, slopes)
+
+
+def _as_count(mean: Quantity, family: Family, units: Array) -> Quantity:
+    """Give a risk that no link bounds the limits of a count in these labeled units."""
+    if not (mean.owns and len(units)) or np.isnan((own := mean.owns[0]).values).any():
+        return mean
+    share = family.mean(own.values)
+    count = Count.of(share, (own.errors * family.variance(share)) ** 2, len(np.unique(units)))
+    return replace(mean, owns=(own.as_count(count, family),))
 
 
 def _row_space(matrix: Array, size: float) -> Array:
@@ -164,53 +139,35 @@ def _row_space(matrix: Array, size: float) -> Array:
     return axes[singular > _ZERO * size]
 
 
-def _between(groups: Sequence[GroupEffects], measure: str) -> tuple[Joint, float]:
-    """Give each group's estimates less the first's, and the size of the gradients themselves."""
-    parts = [group.tested[measure] for group in groups]
-    less_first = np.kron(np.diff(np.eye(len(parts)), axis=0), np.eye(len(parts[0].intercepts)))
-    values, gradients, level = (
-        np.concatenate([getattr(part, name) for part in parts])
-        for name in ("intercepts", "gradients", "level_errors")
-    )
-    of_rows = less_first @ linalg.block_diag(*(part.of_rows for part in parts)) @ less_first.T
-    gaps = Joint(less_first @ values, less_first @ gradients, less_first @ level, of_rows)
-    return gaps, float(np.linalg.norm(gradients))
+def heterogeneity(groups: Sequence[GroupEffects], measure: str, response: Response) -> Quantity:
+    """Give the differences in a measure between the groups, which are zero if it is equal in all.
 
-
-def heterogeneity(groups: Sequence[GroupEffects], measure: str, scale: Scale) -> tuple[int, float]:
-    """Test that a measure is equal in all groups. Give the restrictions, and the p-value.
-
-    On a curve the restrictions nearly repeat each other. So only the leading ones are tested: as
-    many as the interaction has coefficients, and at least one for each group but the first.
+    On a curve they nearly repeat each other. So only the leading ones are kept: as many as the
+    interaction has coefficients, and at least one for each group but the first.
     """
-    if len(groups) < 2 or measure not in groups[0].tested:
-        return 0, np.nan
-    (gaps, size), (of_terms, its_size) = _between(groups, measure), _between(groups, "coefficient")
+
+    def between(key: tuple[str, bytes]) -> tuple[Estimates, float]:
+        """Give each group's estimates less those of the one before, and their gradients' size."""
+        every = stacked([group.tested[key] for group in groups], same_rows=False)
+        steps = np.diff(np.eye(len(groups)), axis=0)
+        gaps = every.combined(np.kron(steps, np.eye(len(every.values) // len(groups))))
+        return gaps, float(np.linalg.norm(every.gradients))
+
+    keys = {key[0]: key for key in reversed(groups[0].tested)}
+    if len(groups) < 2 or measure not in keys:
+        return Quantity(np.zeros(0), Linear(np.zeros((0, len(response.root)))), ())
+    (gaps, size), (of_terms, its_size) = between(keys[measure]), between(keys["coefficient"])
     most = max(len(_row_space(of_terms.gradients, its_size)), len(groups) - 1)
-    leading = _row_space(gaps.gradients.T, size)[:most]
-    if len(leading) == 0 or np.isnan(gaps.intercepts).any():
-        return 0, np.nan
-    contrasts = leading @ gaps.gradients
-    noise = leading @ (gaps.of_rows + np.outer(gaps.level_errors, gaps.level_errors)) @ leading.T
-    return len(leading), _test(scale.intervals, contrasts, -leading @ gaps.intercepts, noise)
+    leading = _row_space(gaps.gradients.T, size)[: 0 if np.isnan(gaps.values).any() else most]
+    return response.quantity(
+        lambda of: between((measure, of.coefficients.tobytes()))[0].combined(leading), np.asarray
+    )
 
 
-def nonlinearity(
-    groups: Sequence[GroupEffects], values: Sequence[float], scale: Scale
-) -> tuple[int, float]:
-    """Test that the linear predictor is straight over the values, in every group."""
+def nonlinearity(groups: Sequence[GroupEffects], values: Sequence[float]) -> Array:
+    """Give the contrasts, (r, p), that are zero if η is straight in every group."""
     line = linalg.orth(
         np.column_stack([np.ones(len(values)), np.subtract(values, np.mean(values))])
     )
     bends = np.vstack([group.slopes - line @ (line.T @ group.slopes) for group in groups])
-    contrasts = _row_space(bends, max(float(np.linalg.norm(group.slopes)) for group in groups))
-    if len(contrasts) == 0:
-        return 0, np.nan
-    nulls, noise = np.zeros(len(contrasts)), np.zeros((len(contrasts),) * 2)
-    return len(contrasts), _test(scale.intervals, contrasts, nulls, noise)
-
-
-def _test(intervals: Intervals, contrasts: Array, nulls: Array, noise: Array) -> float:
-    if len(nulls) == 1:
-        return float(intervals.pvalues(contrasts, nulls, noise[0])[0])
-    return intervals.joint_pvalue(contrasts, nulls, noise)
+    return _row_space(bends, max(float(np.linalg.norm(group.slopes)) for group in groups))

@@ -1,19 +1,23 @@
 """The exposure of `get_effects`, and the values at which it is set."""
 
+import re
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.formula.interventions import Interventions
 from guardstats.design.formula.syntax import describe
+from guardstats.design.inputs import Inputs
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import DataWarning, InputError
-from guardstats.results.prediction import Fit
+from guardstats.results.fit import Fit
+from guardstats.results.subgroups import Subgroups
 
 _CENTRAL_RANGE = 0.05, 0.95
 _MOST_POINTS = 20
@@ -68,11 +72,54 @@ class Exposure:
         *values, reference = (levels[levels.index(value)] for value in asked)
         return cls(name, values, reference, levels)
 
-    def is_labeled(self, column: CleanColumn, labeled: Array, value: Any) -> bool:
-        """Say whether some `labeled` rows have a level; for a number, whether there are any."""
+    def labeled_at(self, inputs: Inputs, rows: Array, value: Any) -> Array:
+        """Give those of the target's `rows` with a label and a level; for a number, a label."""
+        labeled = rows[rows < inputs.study.target.n_labeled]
         if self.levels is None:
-            return len(labeled) > 0
-        return bool((column.series(labeled) == value).any())
+            return labeled
+        return labeled[(inputs.variables[self.name].series(labeled) == value).to_numpy()]
+
+
+def require_interaction(fit: Fit, exposure: Exposure, groups: Subgroups) -> None:
+    """Refuse subgroups that the formula gives one effect, since their effects would be assumed.
+
+    Some term must cross the exposure with a column that `by` names, or that fixes the subgroup.
+    """
+    if None in groups.rows or len(groups.rows) < 2:
+        return
+    if groups.name == exposure.name:
+        raise InputError(f"by is the exposure, {exposure.name!r}. Choose another column.")
+    recipe, inputs = fit.recipe, fit.inputs[0]
+    terms = ({c for i in block.term for c in recipe.factors[i].columns} for block in recipe.terms)
+    crossed = {c for columns in terms if exposure.name in columns for c in columns} - {
+        exposure.name
+    }
+    group = np.full(len(inputs.index), -1)
+    for k, (rows, *_) in enumerate(groups.rows.values()):
+        group[rows] = k
+
+    def is_behind(name: str) -> bool:
+        if isinstance(groups.name, str) and re.search(
+            rf"(?<!\w){re.escape(name)}(?!\w)", groups.name
+        ):
+            return True
+        values = inputs.variables[name].series(None).to_numpy()[group >= 0]
+        n_groups = pd.Series(group[group >= 0]).groupby(values).nunique()
+        return bool(len(n_groups) <= len(values) / 2 and n_groups.max() == 1)
+
+    if not any(map(is_behind, crossed)):
+        by = groups.name if isinstance(groups.name, str) else "the subgroup"
+        term = (
+            f"{exposure.name} * C({by})"
+            if isinstance(groups.name, str)
+            else f"{exposure.name} * C(group)"
+        )
+        written = f"'{recipe.formula} + {term}'" if recipe.formula else f"a formula that has {term}"
+        raise InputError(
+            f"No term crosses {exposure.name!r} with {by!r}, so the model assumes how the effect "
+            f"differs between those subgroups, and cannot find it out. Fit {written}, or leave "
+            "by out."
+        )
 
 
 def _central_values(column: CleanColumn) -> list[Any]:

@@ -1,7 +1,7 @@
 """What `get_effects` returns."""
 
-import re
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,20 +10,22 @@ import pandas as pd
 from guardstats._arguments import error_level
 from guardstats._doubts import announce, doubt, label_text
 from guardstats.exceptions import BorrowedWholeWarning, InputError
+from guardstats.inference.laws import Inference
+from guardstats.inference.quantity import Quantity
+from guardstats.results.averages import dropped_doubts
 from guardstats.results.effects.estimation import (
     CONTRASTS,
-    Scale,
     group_effects,
     heterogeneity,
     nonlinearity,
 )
-from guardstats.results.effects.exposure import Exposure
-from guardstats.results.prediction import Fit
+from guardstats.results.effects.exposure import Exposure, require_interaction
+from guardstats.results.fit import Fit
+from guardstats.results.report.answers import answers_table, other_estimand, promises
 from guardstats.results.report.ratios import exponential, ratio_name
-from guardstats.results.report.summary import limit_names, numbered
-from guardstats.results.standardised import target_doubts
+from guardstats.results.report.summary import numbered
 from guardstats.results.subgroups import Subgroups
-from guardstats.typesetting.numbers import probability, same_decimals, to_precision
+from guardstats.typesetting.numbers import probability
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
 
@@ -44,6 +46,7 @@ class Layout:
     names: dict[str, str]
     ratios: tuple[str, ...]
     promise: str
+    has_times: bool
 
 
 class Effects:
@@ -53,58 +56,81 @@ class Effects:
     ----------
     heterogeneity : DataFrame or None
         With `by`: for the "difference", the "ratio" and the "coefficient", the ``df`` and
-        ``pvalue`` of the test that it is equal in all subgroups. The p-value is NaN where the
-        formula makes them equal, or where the labels give no test.
+        ``pvalue`` of the test that it is equal in all subgroups; for a list of `times`, at each.
+        The p-value is NaN where the formula makes them equal, or where the labels give no test.
     """
 
     def __init__(
         self,
+        whole: Fit,
+        inference: Inference,
         exposure: Exposure,
         groups: Subgroups,
-        of_means: Scale,
-        of_terms: Scale,
-        whole: Fit,
+        times: Any,
         promise: str,
     ) -> None:
-        if groups.name == exposure.name:
-            raise InputError(f"by is the exposure, {exposure.name!r}. Choose another column.")
-        if of_means.fit.is_before_events:
-            raise InputError(
-                "By that time the model has no event, so every risk is 0. Pass later times."
-            )
-        self._groups = {
-            level: group_effects(exposure, of_means, of_terms, rows)
-            for level, rows in groups.rows.items()
+        require_interaction(whole, exposure, groups)
+        has_times = np.ndim(times) > 0
+        every_time = list(dict.fromkeys(times)) if has_times else [times]
+        if not every_time:
+            raise InputError("times must hold one time or more.")
+        responses = {time: whole.response(time) for time in every_time}
+        for response in responses.values():
+            response.require_events()
+        linear = whole.response(None, "linear")
+        self._found = {
+            time: {
+                level: group_effects(whole, exposure, response, linear, rows)
+                for level, rows in groups.rows.items()
+            }
+            for time, response in responses.items()
         }
-        self._is_grouped, self._when = None not in groups.rows, of_means.fit.when
-        self._layout = _layout(exposure, groups.name, whole, promise)
-        found = list(self._groups.values())
+        first = responses[every_time[0]]
+        self._inference = dict.fromkeys(["mean", *CONTRASTS], first.inference(inference))
+        self._inference["coefficient"] = inference
+        self._levels = {
+            "time": has_times,
+            "group": None not in groups.rows,
+            "value": True,
+            "measure": True,
+        }
+        self._when = " on the Risk" if has_times else first.when
+        self._layout = _layout(exposure, groups.name, whole, promise, has_times=has_times)
         self.heterogeneity: pd.DataFrame | None = None
-        if self._is_grouped:
-            tests = [
-                heterogeneity(found, m, of_terms if m == "coefficient" else of_means)
-                for m in CONTRASTS
-            ]
-            index = pd.Index(CONTRASTS, name="measure")
-            self.heterogeneity = pd.DataFrame(tests, index, ["df", "pvalue"])
+        if self._levels["group"]:
+            tests = {}
+            for time, by_level in self._found.items():
+                for m in CONTRASTS:
+                    gaps = heterogeneity(
+                        list(by_level.values()),
+                        m,
+                        linear if m == "coefficient" else responses[time],
+                    )
+                    tests[time, m] = len(gaps.values), self._inference[m].joint_pvalue(gaps)
+            index = pd.MultiIndex.from_tuples(list(tests), names=["time", "measure"])
+            self.heterogeneity = pd.DataFrame(
+                list(tests.values()),
+                index if has_times else index.droplevel("time"),
+                ["df", "pvalue"],
+            )
         self._bend = None
         if exposure.levels is None and len(exposure.values) > 2:
-            self._bend = nonlinearity(found, exposure.values, of_terms)
-        self._interacts = _interacts(whole, exposure.name, groups.name)
+            bends = whole.contrasts(
+                nonlinearity(list(self._found[every_time[0]].values()), exposure.values), joint=True
+            )
+            self._bend = len(bends.values), inference.joint_pvalue(bends)
         inputs = whole.inputs[0]
         self._borrowed = [
             (level, value)
             for level, (rows, *_) in groups.rows.items()
             for value in dict.fromkeys([*exposure.values, exposure.reference])
-            if not exposure.is_labeled(
-                inputs.variables[exposure.name], rows[rows < inputs.study.target.n_labeled], value
-            )
+            if not len(exposure.labeled_at(inputs, rows, value))
         ]
         places = (self._place(g, v if exposure.levels else None) for g, v in self._borrowed)
         self._doubts = (
             *exposure.doubts,
             *groups.doubts,
-            *target_doubts(of_means.fit, of_contrasts=True),
+            *dropped_doubts(whole, as_note=True),
             *doubt(
                 BorrowedWholeWarning,
                 dict.fromkeys(places),
@@ -134,68 +160,97 @@ class Effects:
         Returns
         -------
         DataFrame
-            ``estimate``, ``ci_lower``, ``ci_upper`` and ``pvalue``, by ``value`` and ``measure``,
-            after ``group`` if there are subgroups. The measures are the standardised "mean"; its
-            "difference" from, and "ratio" to, the mean at the reference; and the "coefficient",
-            which is the mean difference in the linear predictor. A mean has no p-value.
+            ``estimate``; ``ci_lower``, ``ci_upper`` and ``pvalue``, for the estimand; the other
+            estimand's limits under its name, as in ``guard_ci_lower``; and ``own``, the target's
+            own estimate. They are by ``value`` and ``measure``, after ``group`` if there are
+            subgroups, and after ``time`` for a list of times. The measures are the standardised
+            "mean"; its "difference" from, and "ratio" to, the mean at the reference; and the
+            "coefficient", which is the mean difference in the linear predictor. A mean has no
+            p-value.
         """
-        alpha, found = error_level(alpha), {}
-        for level, group in self._groups.items():
-            for (value, measure), result in group.results.items():
-                if value == self._layout.exposure.reference and measure != "mean":
-                    row = [*[_NO_EFFECT[measure]] * 3, np.nan]
-                else:
-                    pvalue = np.nan if measure == "mean" else result.pvalues().item()
-                    row = [result.estimates.item(), *result.limits(alpha)[0], pvalue]
-                found[level, value, measure] = row
-        index = pd.MultiIndex.from_tuples(list(found), names=["group", "value", "measure"])
-        frame = pd.DataFrame(list(found.values()), index, _COLUMNS)
-        return frame if self._is_grouped else frame.droplevel("group")
+        alpha, estimand = error_level(alpha), self._inference["mean"].estimand
 
-    def _rows(self, alpha: float) -> list[list[str]]:
-        frame, layout, rows = printed_frame(self, alpha), self._layout, []
+        def row(inference: Inference, found: Quantity, *, tested: bool) -> dict[str, float]:
+            pvalue = inference.pvalues(found) if tested else [np.nan]
+            cells = np.concatenate([found.estimates, *inference.limits(found, alpha), pvalue])
+            if estimand is None:
+                return dict(zip(_COLUMNS, cells, strict=True))
+            other = other_estimand(estimand)
+            beside = np.append(inference.limits(found, alpha, other), found.own_estimates)
+            names = [*_COLUMNS, f"{other}_ci_lower", f"{other}_ci_upper", "own"]
+            return dict(zip(names, [*cells, *beside], strict=True))
+
+        return self._table(row)
+
+    def _table(self, row: Callable[..., dict[str, float]]) -> pd.DataFrame:
+        """Give a `row` for each number. A contrast of the reference with itself is filled in."""
+        found, fixed = dict[Any, dict[str, float]](), {}
+        for time, by_level in self._found.items():
+            for level, group in by_level.items():
+                for (value, measure), quantity in group.results.items():
+                    key = time, level, value, measure
+                    if quantity is None:
+                        found[key], fixed[key] = {}, _NO_EFFECT[measure]
+                    else:
+                        found[key] = row(
+                            self._inference[measure], quantity, tested=measure != "mean"
+                        )
+        frame = pd.DataFrame(list(found.values()))
+        for position, key in enumerate(found):
+            if key in fixed:
+                frame.loc[position, frame.columns != "pvalue"] = fixed[key]
+        index = pd.MultiIndex.from_tuples(list(found), names=list(self._levels))
+        return frame.set_axis(
+            index.droplevel([name for name, used in self._levels.items() if not used])
+        )
+
+    def _printed(self, alpha: float) -> Table:
+        def row(inference: Inference, found: Quantity, *, tested: bool) -> dict[str, float]:
+            return dict(inference.answers(found, alpha, tested=tested).iloc[0])
+
+        frame, layout, rows = _with_ratios(self, self._table(row)), self._layout, list[list[str]]()
+        titles = {"group": str(layout.by or "group"), "value": layout.exposure.name}
+        keys = ["", *(titles.get(name, name) for name in frame.index.names[:-1])]
         for measure, name in layout.names.items():
             part = frame.xs(measure, level="measure")
-            numbers = part[_COLUMNS[:3]].to_numpy()
-            if measure in layout.ratios:
-                cells = same_decimals(numbers)
-            else:
-                lengths = np.ptp(numbers, axis=1)
-                least = min(lengths[lengths > 0], default=np.nan)
-                cells = [to_precision(row, least / 2, 2) for row in numbers]
-            for i, (key, row) in enumerate(zip(part.index, cells, strict=True)):
-                level, value = key if self._is_grouped else (None, key)
-                used = {value, *([] if measure == "mean" else [layout.exposure.reference])}
-                mark = "*" if any((level, v) in self._borrowed for v in used) else ""
-                mark += "!" if is_outside(numbers[i]) else ""
-                shown = [*row, probability(part["pvalue"].iloc[i]), mark]
-                if value == layout.exposure.reference and measure != "mean":
-                    shown = ["reference", "", "", "", ""]
-                names = [label_text(level)] if self._is_grouped else []
-                rows.append([name if i == 0 else "", *names, label_text(value), *shown])
-        return rows
+            places = part.index.to_frame().to_dict("records")
+            names = [
+                [name * (i == 0), *map(label_text, at.values())] for i, at in enumerate(places)
+            ]
+            is_reference = [
+                measure != "mean" and at["value"] == layout.exposure.reference for at in places
+            ]
+            compared = [] if measure == "mean" else [layout.exposure.reference]
+            marks = [
+                "*" * any((at.get("group"), v) in self._borrowed for v in (at["value"], *compared))
+                for at in places
+            ]
+            table = answers_table(
+                part,
+                keys,
+                names,
+                alpha,
+                "estimate",
+                ratios=measure in layout.ratios,
+                references=is_reference,
+                marks=marks,
+            )
+            rows += map(list, table.rows)
+        return replace(table, rows=rows)
 
-    def _notes(self, marks: str) -> list[str]:
+    def _notes(self) -> list[str]:
         layout = self._layout
         exposure, rows = (
             layout.exposure.name,
-            "each subgroup's" if self._is_grouped else "the target's",
+            "each subgroup's" if self._levels["group"] else "the target's",
         )
         notes = [f"Each mean is standardised over {rows} rows, with {exposure} set to that value."]
-        notes.append(layout.promise)
-        if "!" in marks:
-            notes.append("! marks an estimate outside its interval: labels and sources conflict.")
-        if self.heterogeneity is not None:
+        notes += promises(self._inference["mean"]) or [layout.promise]
+        if self.heterogeneity is not None and not layout.has_times:
             tests = self.heterogeneity["pvalue"].dropna()
             said = [f"{layout.names[m]}, {_p(tests[m])}" for m in layout.names if m in tests]
             if said:
                 notes.append(f"Tests that the subgroups have one effect: {'; '.join(said)}.")
-            if not self._interacts:
-                notes.append(
-                    f"{layout.by or 'by'} does not interact with {exposure} in the formula, so the "
-                    "model assumes the answer: the subgroups differ only by their covariates. To "
-                    "test for an interaction, add it to the formula."
-                )
         if self._bend is not None:
             count, pvalue = self._bend
             if count == 0:
@@ -218,12 +273,8 @@ class Effects:
             A statsmodels summary. With a link, it prints the coefficient as a ratio.
         """
         layout = self._layout
-        keys = [*([str(layout.by or "group")] if self._is_grouped else []), layout.exposure.name]
-        header = ["", *keys, "estimate", *limit_names(error_level(alpha)), "p-value", ""]
-        table = Table([header], self._rows(alpha), "l" * (1 + len(keys)) + "rrrrl")
         title = f"Effects of {layout.exposure.name}{self._when or f' on {layout.outcome}'}"
-        marks = "".join(row[-1] for row in table.rows)
-        return Summary(Document(title, [table], self._notes(marks)))
+        return Summary(Document(title, [self._printed(error_level(alpha))], self._notes()))
 
 
 def is_outside(numbers: Any) -> bool:
@@ -237,7 +288,7 @@ def _p(pvalue: float) -> str:
     return f"p {text[0]} {text[1:]}" if text[0] in "<>" else f"p = {text}"
 
 
-def _layout(exposure: Exposure, by: Any, fit: Fit, promise: str) -> Layout:
+def _layout(exposure: Exposure, by: Any, fit: Fit, promise: str, *, has_times: bool) -> Layout:
     """Name the measures. A linear model's coefficient is its difference, so is not printed."""
     kind = "risk " if fit.binary and not fit.recipe.offsets else ""
     names = {"mean": kind.strip() or "mean", "difference": f"{kind}difference"}
@@ -245,22 +296,7 @@ def _layout(exposure: Exposure, by: Any, fit: Fit, promise: str) -> Layout:
     if not fit.family.linear:
         name = str(ratio_name(fit, exponentiate=True))
         names["coefficient"] = f"conditional {name}" if name == names["ratio"] else name
-    return Layout(exposure, by, fit.recipe.outcome, names, tuple(names)[2:], promise)
-
-
-def _interacts(fit: Fit, exposure: str, by: Any) -> bool:
-    """Say whether some term has the exposure, and a column that `by` names."""
-    recipe = fit.recipe
-    behind = set(_columns_named(by, recipe.kinds)) - {exposure}
-    terms = ({c for i in block.term for c in recipe.factors[i].columns} for block in recipe.terms)
-    return any(exposure in columns and behind & columns for columns in terms)
-
-
-def _columns_named(by: Any, known: Any) -> list[str]:
-    """Give those of the `known` columns that a name or an expression uses."""
-    if not isinstance(by, str) or by in known:
-        return [by] if isinstance(by, str) else []
-    return [name for name in known if re.search(rf"(?<!\w){re.escape(name)}(?!\w)", by)]
+    return Layout(exposure, by, fit.recipe.outcome, names, tuple(names)[2:], promise, has_times)
 
 
 def layout_of(effects: Effects) -> Layout:
@@ -270,8 +306,14 @@ def layout_of(effects: Effects) -> Layout:
 
 def printed_frame(effects: Effects, alpha: float) -> pd.DataFrame:
     """Give the frame with the coefficient as it is printed: with a link, as a ratio."""
-    frame = effects.summary_frame(alpha)
+    return _with_ratios(effects, effects.summary_frame(alpha))
+
+
+def _with_ratios(effects: Effects, frame: pd.DataFrame) -> pd.DataFrame:
     if "coefficient" in layout_of(effects).ratios:
-        rows = frame.index.get_level_values("measure") == "coefficient"
-        frame.loc[rows, _COLUMNS[:3]] = exponential(frame.loc[rows, _COLUMNS[:3]])
+        rows, columns = (
+            frame.index.get_level_values("measure") == "coefficient",
+            frame.columns != "pvalue",
+        )
+        frame.loc[rows, columns] = exponential(frame.loc[rows, columns])
     return frame

@@ -1,4 +1,4 @@
-"""Linear restrictions, and statsmodels' test results with the union's p-values."""
+"""Linear restrictions, and statsmodels' test results with the p-values of our intervals."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,8 +12,9 @@ from guardstats._arguments import error_level
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.exceptions import InputError
+from guardstats.inference.laws import Inference
+from guardstats.inference.quantity import Quantity
 from guardstats.inference.union import standardized
-from guardstats.results.prediction import Intervals
 from guardstats.results.report.ratios import exponential
 from guardstats.results.report.summary import coefficient_row, limit_names
 from guardstats.typesetting.numbers import fixed
@@ -68,29 +69,29 @@ def restriction_text(row: Array, null: float, names: Sequence[str]) -> str:
     return f"{' '.join(parts).removeprefix('+ ')} = {null + 0.0:g}"
 
 
-class UnionContrast(ContrastResults):
-    """The result of ``t_test``. Its p-values and intervals come from the screened union."""
+class TTest(ContrastResults):
+    """The result of ``t_test``, from the `gaps` between some contrasts and their `nulls`."""
 
     def __init__(
         self,
-        contrasts: Array,
+        gaps: Quantity,
         nulls: Array,
-        effect: Array,
-        sd: Array,
-        intervals: Intervals,
+        inference: Inference,
         texts: list[str],
         ratio_name: Callable[[bool], str | None],
     ) -> None:
+        sd = inference.errors(gaps)
+        statistic = standardized(gaps.values, sd**2)
         super().__init__(
-            effect=effect, sd=sd, statistic=standardized(effect - nulls, sd**2), distribution="norm"
+            effect=gaps.values + nulls, sd=sd, statistic=statistic, distribution="norm"
         )
-        self._contrasts, self._intervals, self._texts = contrasts, intervals, texts
-        self._ratio_name = ratio_name
-        self.pvalue = np.squeeze(intervals.pvalues(contrasts, nulls))
+        self._gaps, self._nulls, self._inference = gaps, nulls, inference
+        self._texts, self._ratio_name = texts, ratio_name
+        self.pvalue = np.squeeze(inference.pvalues(gaps))
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """Give the hull of the union for each contrast."""
-        return self._intervals.interval(self._contrasts, error_level(alpha))
+        """Give each contrast's interval, for the estimand."""
+        return self._inference.limits(self._gaps, error_level(alpha)) + self._nulls[:, None]
 
     def summary(
         self,

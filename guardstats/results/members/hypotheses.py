@@ -1,4 +1,4 @@
-"""The intervals and tests of a GUARD fit, which come from the screened union."""
+"""The intervals and tests of a GUARD fit, for either estimand."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -9,41 +9,31 @@ import pandas as pd
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 from statsmodels.stats.multitest import multipletests
 
-from guardstats._arguments import error_level, non_negative, one_of
+from guardstats._arguments import error_level, non_negative
 from guardstats._doubts import announce, label_text, listing
 from guardstats.design.geometry import whiten
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError
-from guardstats.inference.estimands import ESTIMANDS, GuardEstimand
 from guardstats.inference.screen import draw_doubts
 from guardstats.inference.union import wald_statistic
 from guardstats.record import Record
 from guardstats.results.base import Results
 from guardstats.results.members.contrasts import (
-    UnionContrast,
+    TTest,
     read_restrictions,
     restriction_text,
     wald_result,
 )
-from guardstats.results.prediction import Fit, standard_errors
 from guardstats.results.report.ratios import ratio_name
 from guardstats.results.report.summary import promise_of
 
 Estimand = Literal["guard", "target"]
 
 
-class UnionInference(Results):
+class Hypotheses(Results):
     """The part of the results that answers for one of the two estimands."""
 
     _record: Record
-
-    def _intervals(self, estimand: str | None = None) -> GuardEstimand:
-        estimand = self.estimand if estimand is None else estimand
-        one_of("estimand", estimand, ESTIMANDS)
-        return self._record.intervals(estimand)
-
-    def _intervals_for(self, fit: Fit, estimand: str | None) -> GuardEstimand:
-        return fit.adapt(self._intervals(estimand), self._record.evidence.timing)
 
     def _promise(self, estimand: str | None) -> str:
         return f"Intervals are for {promise_of(self._record, estimand or self.estimand)}."
@@ -57,7 +47,7 @@ class UnionInference(Results):
         return self._record.estimand
 
     def conf_int(self, alpha: float = 0.05, *, estimand: Estimand | None = None) -> pd.DataFrame:
-        """Give the coefficients' intervals, from the screened union.
+        """Give the coefficients' intervals: by default the exact ones, about `own_params`.
 
         Parameters
         ----------
@@ -72,12 +62,12 @@ class UnionInference(Results):
             The lower and upper limits, in columns 0 and 1.
         """
         limits = self._conf_int(alpha, estimand)
-        if not draw_doubts(self._record.union):
+        if (estimand or self.estimand) == "guard" and not draw_doubts(self._record.union):
             announce(draw_doubts(self._record.union, alpha))
         return limits
 
     def t_test(self, r_matrix: Any, *, estimand: Estimand | None = None) -> ContrastResults:
-        """Test linear restrictions one by one, by the screened union.
+        """Test linear restrictions one by one.
 
         Parameters
         ----------
@@ -95,18 +85,13 @@ class UnionInference(Results):
         names = self._fit.recipe.names
         matrix, nulls = read_restrictions(r_matrix, names)
         texts = [restriction_text(*pair, names) for pair in zip(matrix, nulls, strict=True)]
-        contrasts = whiten(matrix, self._fit.root)
-        effect, errors = (
-            contrasts @ self._fit.coefficients,
-            standard_errors(contrasts, self._covariance()),
-        )
-        about = self._intervals(estimand), texts, partial(ratio_name, self._fit)
-        return UnionContrast(contrasts, nulls, effect, errors, *about)
+        gaps = self._fit.contrasts(whiten(matrix, self._fit.root), nulls)
+        return TTest(gaps, nulls, self._inference(estimand), texts, partial(ratio_name, self._fit))
 
     def wald_test(
         self, r_matrix: Any, *, estimand: Estimand | None = None, scalar: bool = True
     ) -> ContrastResults:
-        """Test linear restrictions jointly, by the union of confidence ellipsoids.
+        """Test linear restrictions jointly: by the target's own F test, or a union of ellipsoids.
 
         Parameters
         ----------
@@ -120,7 +105,7 @@ class UnionInference(Results):
         Returns
         -------
         ContrastResults
-            ``pvalue`` comes from the union. ``statistic`` is the usual Wald statistic from
+            ``pvalue`` is the estimand's. ``statistic`` is the usual Wald statistic from
             :meth:`cov_params`, for description only.
         """
         matrix, nulls = read_restrictions(r_matrix, self._fit.recipe.names)
@@ -128,13 +113,12 @@ class UnionInference(Results):
         directions = contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True)
         if np.linalg.matrix_rank(directions) < len(nulls):
             raise InputError("Some restrictions follow from the others. Leave those out.")
-        intervals = self._intervals(estimand)
-        if len(nulls) == 1:
-            pvalue = intervals.pvalues(contrasts, nulls)[0]
-        else:
-            pvalue = intervals.joint_pvalue(contrasts, nulls)
-        gap = contrasts @ self._fit.coefficients - nulls
-        statistic = wald_statistic(gap, contrasts @ self._covariance() @ contrasts.T)
+        gaps, inference = (
+            self._fit.contrasts(contrasts, nulls, joint=True),
+            self._inference(estimand),
+        )
+        pvalue = inference.joint_pvalue(gaps)
+        statistic = wald_statistic(gaps.values, gaps.blend.spread(inference.covariance()))
         return wald_result(statistic if scalar else np.array([[statistic]]), len(nulls), pvalue)
 
     def f_test(self, r_matrix: Any, *, estimand: Estimand | None = None) -> ContrastResults:
@@ -148,7 +132,7 @@ class UnionInference(Results):
         Returns
         -------
         ContrastResults
-            ``pvalue`` comes from the union; ``fvalue`` is for description only.
+            ``pvalue`` is the estimand's; ``fvalue`` is for description only.
         """
         joint = self.wald_test(r_matrix, estimand=estimand)
         freedom = self._record.observed.labels.degrees_of_freedom

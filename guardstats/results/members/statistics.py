@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from guardstats.inference.spread import residual_variance
 from guardstats.record import Record
 
 _NO_LIKELIHOOD = (
@@ -37,14 +36,12 @@ class Statistics:
     @property
     def nobs(self) -> int:
         """The number of labeled target rows."""
-        return self._record.library.labels.count
+        return self._record.observed.labels.count
 
     @property
     def scale(self) -> float:
         """The residual variance in the target's labeled rows; 1 for a model with a link."""
-        if not self._record.family.linear:
-            return 1.0
-        return residual_variance(self._record.observed, self._record.library, self._record.mixture)
+        return self._record.scale
 
     @property
     def df_model(self) -> float:
@@ -63,7 +60,7 @@ class Statistics:
         library = self._record.observed
         if not self._record.family.linear:
             raise AttributeError
-        step, fitted = self._record.union.fit.center - library.labels_fit, library.labels_fit
+        step, fitted = self._record.coefficients - library.labels_fit, library.labels_fit
         if library.constant is not None:
             fitted = fitted - library.constant * (
                 library.constant @ library.labels.information @ fitted

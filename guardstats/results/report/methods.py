@@ -6,7 +6,6 @@ from itertools import compress
 import numpy as np
 
 from guardstats._doubts import label_text
-from guardstats.inference.own import OwnFit
 from guardstats.record import Record
 from guardstats.results.report.wording import wording_for
 
@@ -132,7 +131,7 @@ def _borrowing(record: Record) -> list[str]:
         sentences.append("The uncertainty matrix was corrected for error in the learners.")
     if evidence.specific:
         sentences.append(f"We did not borrow {_and(evidence.specific)}.")
-    unknown = ~OwnFit.of(record.observed).estimable(record.axes)
+    unknown = ~record.own.estimable(record.axes)
     if len(whole := record.terms[record.family.terms][unknown[record.family.terms]]):
         sentences.append(
             f"The target's labels give no interval for {_and(whole)}, which were borrowed whole."

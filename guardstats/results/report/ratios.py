@@ -8,7 +8,7 @@ import pandas as pd
 from guardstats._arguments import one_of
 from guardstats.exceptions import InputError
 from guardstats.families.family import FAMILIES, Poisson
-from guardstats.results.prediction import Fit
+from guardstats.results.fit import Fit
 
 
 def ratio_name(fit: Fit, exponentiate: bool, *, of_means: bool = False) -> str | None:
@@ -39,6 +39,6 @@ def exponential(logs: Any) -> Any:
 
 def as_ratios(frame: pd.DataFrame) -> pd.DataFrame:
     """Exponentiate estimates and limits. The standard errors follow by the delta method."""
-    logs = [frame.columns[0], *(name for name in frame if "ci_" in name)]
+    logs = [frame.columns[0], *(name for name in frame if "ci_" in name or name == "own")]
     ratios = frame.assign(**{name: exponential(frame[name]) for name in logs})
     return ratios.assign(std_err=frame["std_err"] * ratios[logs[0]])

@@ -10,8 +10,9 @@ from guardstats._doubts import label_text, listing
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.syntax import describe
 from guardstats.exceptions import InputError
+from guardstats.inference.laws import Inference
 from guardstats.record import Record
-from guardstats.results.prediction import Fit, Intervals
+from guardstats.results.fit import Fit
 from guardstats.results.report.gists import warning_lines
 from guardstats.results.report.summary import (
     TITLE,
@@ -74,7 +75,7 @@ def slim_table(
     frame: pd.DataFrame,
     alpha: float,
     ratio: str | None,
-    intervals: Intervals,
+    inference: Inference,
     labels: Mapping[str, str],
 ) -> Table:
     """Lay out one interval and its p-value, but no standard error, which does not give them."""
@@ -97,7 +98,7 @@ def slim_table(
             rows[name] = [*shown[name], "!" if marks[name] else ""]
         elif (term := folded[name]) not in rows:
             own = splines[term]
-            pvalue = intervals.joint_pvalue(fit.axes[own], np.zeros(len(own)))
+            pvalue = inference.joint_pvalue(fit.contrasts(fit.axes[own], joint=True))
             mark = "!" if any(marks[fit.recipe.names[j]] for j in own) else ""
             rows[term] = ["spline", "", "", probability(pvalue), mark]
     header = ["", ratio or "coef", *limit_names(alpha), "p-value", ""]

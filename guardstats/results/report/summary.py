@@ -9,10 +9,9 @@ import pandas as pd
 
 from guardstats._doubts import Doubt, label_text, listing
 from guardstats._typing import Array
-from guardstats.aggregation.simplex import quadratic
 from guardstats.inference.screen import draw_doubts
-from guardstats.inference.spread import guided_covariance
 from guardstats.record import Record
+from guardstats.results.report.answers import limit_names, other_estimand
 from guardstats.results.report.gists import warning_lines
 from guardstats.results.report.wording import wording_for
 from guardstats.results.selection import selection_notes
@@ -52,11 +51,6 @@ def domain_rows(record: Record) -> list[tuple[str, Array]]:
     return rows
 
 
-def other_estimand(estimand: str) -> str:
-    """Give the estimand that was not chosen."""
-    return "target" if estimand == "guard" else "guard"
-
-
 def promise_of(record: Record, estimand: str) -> str:
     """Say what an estimand's intervals are for."""
     if estimand == "target":
@@ -64,21 +58,6 @@ def promise_of(record: Record, estimand: str) -> str:
     if record.mixture.guide is None:
         return "the blend of target and sources, which may be biased for the target"
     return "the target only if it differs from the sources as they differ among themselves"
-
-
-def limit_names(alpha: float) -> list[str]:
-    """Name an interval's columns as statsmodels does."""
-    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
-
-
-def worth_in_labels(record: Record, variance: float) -> float:
-    """Give n₀V₀₀ / variance: the target labels that OLS would need for some total variance."""
-    library = record.observed
-    per_label = library.labels.count * library.variance_alone
-    if record.mixture.guide is not None:
-        # HC3 explodes as the labels near the number of terms.
-        per_label = library.noise * len(library.target) * library.labels.design_effect
-    return per_label / variance if variance > 0 else np.nan
 
 
 def paired(left: Facts, right: Facts) -> Table:
@@ -89,10 +68,8 @@ def paired(left: Facts, right: Facts) -> Table:
 
 def _labels_worth(record: Record) -> str:
     """Give the labels that would be as precise alone as the target's are with its surrogates."""
-    library = record.observed
-    if library.surrogates is None or not library.uncertainty[0, 0] > 0:
-        return f"{library.labels.count:,} labels (not used)"
-    worth = library.labels.count * library.variance_alone / library.uncertainty[0, 0]
+    if np.isnan(worth := record.checks.surrogates_worth):
+        return f"{record.observed.labels.count:,} labels (not used)"
     return f"{worth:,.0f} labels"
 
 
@@ -103,13 +80,7 @@ def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts
     how = {"cp": "by Cp", "penalty": "given", "radius": "from the radius", "guided": "guided"}
     rule = how[mixture.tuning.rule] + (", retuned" if mixture.tuning.retune else "")
     penalty = f"{record.slopes.penalty:.3g} ({rule})"
-    method = "GUARD, as published" if options.preset == "paper" else "GUARD"
     kept = record.union.n_kept(alpha)
-    variance = float(quadratic(record.library.uncertainty, record.slopes.weights))
-    if (guide := record.union.guide) is not None:
-        method, variance = "GUARD, guided", np.trace(guided_covariance(record.union.fit, guide))
-    if options.preset == "adaptive":
-        method = "GUARD, adaptive"
     if len(mixture.blocks) > 1:
         penalty = "level {:g}, slopes {:g}".format(
             *(float(f"{b.penalty:.3g}") for b in mixture.blocks)
@@ -123,12 +94,12 @@ def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts
         ("Rows dropped", f"{dropped:,}"),
     ]
     right = [
-        ("Method", f"{method}, V corrected" if options.bias_correction else method),
+        ("Method", record.method),
         ("Estimand", record.estimand),
         ("Penalty", penalty),
         (
             "Effective sample size",
-            f"{worth_in_labels(record, variance):,.0f}".replace("nan", "unknown"),
+            f"{record.checks.worth:,.0f}".replace("nan", "unknown"),
         ),
         ("Draws kept", f"{kept} of {options.n_draws}"),
         ("Seed", str(options.seed)),
@@ -203,8 +174,8 @@ def domain_frame(record: Record) -> pd.DataFrame:
     columns: dict[str, Array] = {
         **{name: facts[name] for name in counts if name in facts},
         **weight_columns(record),
-        "uncertainty": np.diag(record.library.uncertainty),
-        "distance": np.diag(record.library.distance),
+        "uncertainty": record.checks.uncertainty,
+        "distance": record.checks.distance,
         **{name: facts[name] for name in ("effective_size", "carried") if name in facts},
     }
     return pd.DataFrame(columns, index=record.domains)

@@ -1,0 +1,116 @@
+"""What a survival fit predicts of a row by some time: a risk, an incidence, or a restricted mean.
+
+Each is a `Response` whose mean is a share, 1 − exp(−exp η). With competing causes, the two fits'
+coefficients are stacked: (p₁ + p₂,).
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from guardstats._typing import Array
+from guardstats.design.inputs import Inputs
+from guardstats.design.study import Study
+from guardstats.dml.library.average import Mean
+from guardstats.exceptions import InputError
+from guardstats.inference.laws import Inference
+from guardstats.results.fit import Partner
+from guardstats.results.response import Response
+from guardstats.survival.hazard import Hazard
+from guardstats.survival.incidence import Cause, linearised, linearised_loss
+from guardstats.survival.kaplan_meier import Histories, has_changing_terms
+from guardstats.survival.report import time_text
+
+
+def _with_steps(design: Array, shares: Array) -> Array:
+    """Spread each row's constant over the K steps of the baseline, by `shares`, (K,)."""
+    steps, terms = np.split(design, [len(shares)], axis=-1)
+    return np.concatenate([steps.sum(axis=-1, keepdims=True) * shares, terms], axis=-1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class LogHazardRatio(Response):
+    """xᵀβ, which leaves out the baseline."""
+
+    n_steps: int
+
+    def linearise(self, design: Array) -> tuple[Array, Array]:
+        return super().linearise(_with_steps(design, np.zeros(self.n_steps)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class RiskAt(Response):
+    """The risk by a `time`, or the chance of no event at all. Its `noise` is the clock's."""
+
+    hazard: Hazard
+    partner: Partner | None
+    time: float
+    is_survival: bool = False
+
+    @property
+    def when(self) -> str:
+        return f" on the Risk by Time {time_text(self.time)}"
+
+    @property
+    def causes(self) -> list[Cause]:
+        """Each cause that ends a row's follow-up."""
+        if self.partner is None:
+            return [Cause(self.hazard, self.params)]
+        other: Any = self.partner.fit
+        own, others = np.split(self.params, [-len(other.root)])
+        return [Cause(self.hazard, own), Cause(other.family, others)]
+
+    def linearise(self, design: Array) -> tuple[Array, Array]:
+        """With one cause, η = log H₀(t) + xᵀβ, and each step's gradient is its share in H₀(t)."""
+        if self.partner is not None:
+            return linearised(self.causes, design, self.time, of_any=self.is_survival)
+        logs = self.hazard.finite_log_parts(self.params, self.time)
+        linear = self.causes[0].linear(design) + special.logsumexp(logs)
+        return linear, _with_steps(design, special.softmax(logs))
+
+    def along(self, design: Array, slope: Array) -> tuple[Array, Array]:
+        """With competing causes, use central differences."""
+        rates = [cause.linear(slope) for cause in self.causes]
+        if self.partner is None:
+            return rates[0], slope
+        step = 1e-4 / max(np.abs(rates).max(), 1e-300)
+        ahead, behind = (self.linearise(design + sign * step * slope) for sign in (1, -1))
+        return (ahead[0] - behind[0]) / (2 * step), (ahead[1] - behind[1]) / (2 * step)
+
+    def reported(self, means: Any) -> Any:
+        return 1 - means if self.is_survival else means
+
+    def inference(self, of_fit: Inference) -> Inference:
+        partner = self.partner
+        return of_fit.joined(partner.inference, partner.of_blends) if partner else of_fit
+
+    def own_means(self, inputs: Inputs, groups: Sequence[Array]) -> list[Mean | None]:
+        each = (Histories.of(inputs, rows) for rows in groups)
+        return [one.risk(inputs.study, self.time, of_any=self.is_survival) for one in each]
+
+    def describes_rows(self, study: Study) -> bool:
+        # A risk holds a patient's first terms fixed, which is not what happens if they change.
+        return not has_changing_terms(study)
+
+    def require_events(self) -> None:
+        if not self.hazard.clock.read(np.array([self.time])).any():
+            raise InputError(
+                "By that time the model has no event, so every risk is 0. Pass later times."
+            )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RestrictedMean(RiskAt):
+    """The mean time without any event, up to the `time`, through the share of it that is lost."""
+
+    def linearise(self, design: Array) -> tuple[Array, Array]:
+        return linearised_loss(self.causes, design, self.time)
+
+    def reported(self, means: Any) -> Any:
+        return (1 - means) * (self.time - self.hazard.clock.knots[0])
+
+    def own_means(self, inputs: Inputs, groups: Sequence[Array]) -> list[Mean | None]:
+        return [Histories.of(inputs, rows).time_lost(inputs.study, self.time) for rows in groups]
