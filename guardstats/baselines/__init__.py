@@ -8,8 +8,9 @@ are linear only.
 :func:`pooled`
     Intervals are for the pooled population.
 :func:`mixed`
-    Intervals are for the target, on average over domains. With only two variances between domains,
-    it fits with few of them. The tests hold it to statsmodels' ``MixedLM``.
+    Intervals are for the target, on average over domains. It is lme4's
+    ``(1 + x1 + x2 + ... || domain)`` on standardised columns, so each slope has its own variance.
+    The tests hold it to ``lmer`` and ``glmer``. Unlike ``glmer``, it allows for overdispersion.
 :func:`transglm`
     Intervals are for the target, by debiasing. As in the R package glmtrans, detection has three
     folds, each lasso has ten, and all but the second lasso use the one-standard-error rule. So that

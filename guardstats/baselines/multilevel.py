@@ -1,40 +1,178 @@
-"""The mixed model: a random level and random slopes for each domain."""
+"""The mixed model: a random level and independent random slopes for each domain.
 
-from dataclasses import replace
+Each of k domains has the p coefficients β_ℓ = μ + Zu_ℓ. The q columns of Z are the level and the
+standardised terms, and cov(u_ℓ) = φ diag(τ), where φ is the dispersion. So T = Z diag(τ) Zᵀ is the
+covariance between domains, in units of φ. A domain's log-likelihood is (hᵀβ − βᵀJβ/2) / φ, with
+information J and score h: exactly in the linear model, and near β_ℓ with a link.
+"""
+
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from scipy import optimize
 
 from guardstats._doubts import announce, doubt
 from guardstats._typing import Array
-from guardstats.aggregation.guide.mixed import MixedFit, fit_mixed
 from guardstats.baselines.arguments import model_of
 from guardstats.baselines.results import BaselineResults, Estimate, with_partner
 from guardstats.design.geometry import whiten
-from guardstats.dml.samples import labeled_sample
-from guardstats.exceptions import ConvergenceWarning, NotApplicableError
+from guardstats.design.study import Study
+from guardstats.dml.samples import label_rows, labeled_sample
+from guardstats.exceptions import ConvergenceWarning, NotApplicableError, SeparationWarning
 from guardstats.families.family import Family
-from guardstats.fitting.newton import firth, maximum_likelihood
+from guardstats.fitting.newton import firth, firth_rows, maximum_likelihood
 from guardstats.fitting.rank import unidentified_directions
 from guardstats.fitting.regression import regress
 from guardstats.inference.laws import Pieces
 from guardstats.model import GUARD
-from guardstats.samples.matrices import information
+from guardstats.samples.matrices import information, squared_lengths
 from guardstats.samples.rows import Sample, distinct_units, stack
 
-_FULL_EXPANSIONS, _MAX_EXPANSIONS = 15, 100
+_MAX_EXPANSIONS = 100
+# Of log(1 + τ × information). Beyond it nothing is borrowed, and rounding swamps the deviance.
+_LARGEST_LOG_RATIO = 25.0
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """The model at some `variances` τ, (q,), with the `deviance` and its `gradient` in τ, (q,).
+
+    `between` is T, (p, p). The `shrinkage` toward μ is S_ℓ = (I + TJ_ℓ)⁻¹, (k, p, p). `precisions`
+    are W_ℓ = J_ℓS_ℓ, (k, p, p), whose sum H is μ's information. `coefficients` are the predicted
+    β_ℓ, (k, p), and `scale` is φ. The target is domain 0.
+    """
+
+    variances: Array
+    deviance: float
+    gradient: Array
+    between: Array
+    shrinkage: Array
+    precisions: Array
+    coefficients: Array
+    scale: float
+
+    @property
+    def _mean_to_target(self) -> Array:
+        return np.linalg.solve(self.precisions.sum(axis=0), self.shrinkage[0].T).T
+
+    @property
+    def covariance(self) -> Array:
+        """That of the target's error, φ(S₀T + S₀H⁻¹S₀ᵀ), (p, p)."""
+        own = self.shrinkage[0]
+        return self.scale * (own @ self.between + self._mean_to_target @ own.T)
+
+    @property
+    def shares(self) -> Array:
+        """Each domain's, (k,): tr(S₀H⁻¹W_ℓ) / p, to which the target adds tr(I − S₀) / p."""
+        size = len(self.between)
+        shares = np.einsum("pq,kqp->k", self._mean_to_target, self.precisions) / size
+        shares[0] += 1 - np.trace(self.shrinkage[0]) / size
+        return shares
+
+
+@dataclass(frozen=True)
+class _Likelihood:
+    """The `axes` Z, (p, q); each domain's `information` J, (k, p, p), and `scores` h, (k, p).
+
+    `tilts` are the g of `_tilt`, (k, p), times φ. With `rows`, the outcome's sum of squares and the
+    residual degrees of freedom, φ is estimated too, and the likelihood is the restricted one.
+    """
+
+    axes: Array
+    information: Array
+    scores: Array
+    tilts: Array
+    scale: float = 1.0
+    rows: tuple[float, float] | None = None
+
+    def at(self, variances: Array) -> _Fit:
+        """Integrate out u, and profile out μ̂ = H⁻¹ Σ S_ℓᵀ(h_ℓ − g_ℓ).
+
+        With r_ℓ = S_ℓᵀ(h_ℓ − J_ℓμ̂), the prediction is β_ℓ = μ̂ + Tr_ℓ. For an axis z,
+
+            deviance = Σ log|I + TJ_ℓ| − E / φ,   E = μ̂ᵀHμ̂ + Σ h_ℓᵀTS_ℓᵀ(h_ℓ − 2g_ℓ);
+            gradient = Σ zᵀW_ℓz − Σ zᵀr_ℓ zᵀ(r_ℓ − 2S_ℓᵀg_ℓ) / φ.
+
+        REML has φ = (squares − E) / freedom, and freedom × log φ + log|H| in place of −E / φ. Its
+        gradient is less by Σ zᵀW_ℓH⁻¹W_ℓz.
+        """
+        axes, between = self.axes, (self.axes * variances) @ self.axes.T
+        inflation = np.eye(len(axes)) + between @ self.information
+        shrinkage = np.linalg.inv(inflation)
+        precisions = self.information @ shrinkage
+        scores, tilts = ((v[:, None] @ shrinkage)[:, 0] for v in (self.scores, self.tilts))
+        total, score = precisions.sum(axis=0), (scores - tilts).sum(axis=0)
+        mean = np.linalg.solve(total, score)
+        residuals = scores - precisions @ mean
+        explained = mean @ score + np.vdot(self.scores @ between, scores - 2 * tilts)
+        deviance = np.linalg.slogdet(inflation)[1].sum()
+        if self.rows is None:
+            scale, expected = self.scale, total
+            deviance -= explained / scale
+        else:
+            squares, freedom = self.rows
+            scale = max(squares - explained, 1e-14 * squares, 1e-300) / freedom
+            deviance += freedom * np.log(scale) + np.linalg.slogdet(total)[1]
+            expected = total - (precisions @ np.linalg.inv(total) @ precisions).sum(axis=0)
+        observed = residuals.T @ (residuals - 2 * tilts) / scale
+        gradient = ((expected - observed) @ axes * axes).sum(axis=0)
+        coefficients = mean + residuals @ between
+        return _Fit(
+            variances, deviance, gradient, between, shrinkage, precisions, coefficients, scale
+        )
+
+    def descend(self, start: Array, reach: Array | float = np.inf) -> _Fit:
+        """Find a minimum of the deviance over τ ≥ 0, within `reach` of the start.
+
+        The search is in log(1 + τ zᵀJz), with the domains' mean J. There the deviance curves about
+        alike along every axis, and a variance can leave zero, as a standard deviation could not.
+        """
+        typical = (self.information.mean(axis=0) @ self.axes * self.axes).sum(axis=0) + 1e-300
+
+        def objective(logs: Array) -> tuple[float, Array]:
+            fit, size = self.at(np.expm1(logs) / typical), len(self.scores)
+            return fit.deviance / size, fit.gradient * np.exp(logs) / typical / size
+
+        first = np.log1p(start * typical)
+        found = optimize.minimize(
+            objective,
+            first,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=optimize.Bounds(*np.clip([first - reach, first + reach], 0, _LARGEST_LOG_RATIO)),
+            options={"ftol": 1e-13, "gtol": 1e-5},
+        )
+        return self.at(np.expm1(found.x) / typical)
+
+    def maximise(self) -> _Fit:
+        """Start from no variance, and from lme4's τ = 1: unequal domains can give two maxima."""
+        narrow, wide = (self.descend(np.full(self.axes.shape[1], start)) for start in (0.0, 1.0))
+        # A variance of which the data say nothing stays at zero.
+        return wide if wide.deviance < narrow.deviance - 1e-4 else narrow
 
 
 def _inference(center: Array, covariance: Array) -> tuple[Pieces, Array]:
     return Pieces(center[None], covariance[None]), covariance
 
 
-def _pooled_fit(family: Family, everything: Sample) -> Array:
-    """Give a point to measure from, which keeps a large mean of Y out of the sums of squares."""
+def _pooled_fit(family: Family, everything: Sample) -> tuple[Array, Array]:
+    """Give a point to measure from, which keeps a large mean of Y out of the sums of squares.
+
+    Also give the directions, (p, r), in which all labels together are separated.
+    """
     if unidentified_directions(everything.design).size:
         raise NotApplicableError("All labels together do not identify every term. Drop terms.")
     found, separated = maximum_likelihood(family, everything)
-    return firth(family, everything) if separated.size else found
+    return firth(family, everything) if separated.size else found, separated
+
+
+def _with_half_events(family: Family, samples: list[Sample], separated: Array) -> list[Sample]:
+    """Add Firth's half events in the `separated` directions, where μ would else be infinite."""
+    rows = firth_rows(family, stack(samples), separated)
+    ends = np.cumsum([len(sample.outcome) for sample in samples[:-1]])
+    parts = zip(samples, np.split(rows.outcome, ends), np.split(rows.weights, ends), strict=True)
+    return [replace(sample, outcome=y, weights=w) for sample, y, w in parts]
 
 
 def _design_effect(family: Family, sample: Sample) -> float:
@@ -46,12 +184,44 @@ def _design_effect(family: Family, sample: Sample) -> float:
     return max(float(sample.weights @ sample.weights) / max(len(sample.units), 1), 1.0)
 
 
+def _random_axes(study: Study) -> tuple[Array, Array]:
+    """Give Z, (p, q), whitened by the study's root; and which of its columns are slopes, (q,).
+
+    They are the coefficients of the constant, and of each (A_j − mean) / deviation over all labeled
+    rows. A model that cannot fit a constant has no level, and its terms are not centred.
+    """
+    rows = stack([label_rows(study, domain, None) for domain in study.domains])
+    means = rows.share @ rows.design
+    is_slope = np.ptp(rows.design, axis=0) > 0
+    deviations = np.where(is_slope, np.sqrt(rows.share @ (rows.design - means) ** 2), 1.0)
+    if (constant := study.constant(study.root)) is None:
+        return study.root / deviations, is_slope
+    # A baseline's steps vary within a patient's follow-up, though not between the patients' rows.
+    varies, n_steps = is_slope.copy(), study.family.terms.start
+    varies[:n_steps] = n_steps > 1
+    centred = (study.root - np.outer(constant, means)) / deviations
+    return np.column_stack([constant, centred[:, varies]]), np.append(False, is_slope[varies])
+
+
 def _expand(family: Family, sample: Sample, at: Array) -> tuple[Array, Array, float]:
     """Give a domain's information and score at 0, by a quadratic expansion; and its dispersion."""
     mean, weights = family.mean(sample.design @ at + sample.offset), sample.weights
     matrix = information(sample.design, weights * family.variance(mean))
     score = (weights * (sample.outcome - mean)) @ sample.design + matrix @ at
     return matrix, score, family.dispersion(sample.outcome, mean, weights)
+
+
+def _tilt(family: Family, sample: Sample, at: Array, covariance: Array) -> Array:
+    """Give g = Σ w g″ (AᵀVA) A / 2, (p,), the slope of log|I + TJ| / 2 in β, where V = ST.
+
+    Without it the fit would be penalised quasi-likelihood. With it, where the expansions settle,
+    Laplace's approximation is at its maximum.
+    """
+    mean = family.mean(sample.design @ at + sample.offset)
+    values, vectors = np.linalg.eigh(covariance)
+    spread = squared_lengths(sample.design @ (vectors * np.sqrt(np.maximum(values, 0))))
+    bend = family.variance(mean) * family.variance_slope(mean)
+    return (sample.weights * bend * spread) @ sample.design / 2
 
 
 def _damped(family: Family, sample: Sample, start: Array, end: Array) -> Array:
@@ -66,35 +236,75 @@ def _damped(family: Family, sample: Sample, start: Array, end: Array) -> Array:
     return start + length * (end - start)
 
 
-def _settle(family: Family, samples: list[Sample], level: Array | None) -> tuple[MixedFit, bool]:
-    """Fit; with a link, expand again at each domain's coefficients. Say whether they settled."""
-    steps = np.zeros((len(samples), samples[0].design.shape[1]))
-    sizes = np.array([sample.weights.sum() for sample in samples])
-    for count in range(_MAX_EXPANSIONS):
-        parts = zip(*map(partial(_expand, family), samples, steps), strict=True)
-        matrices, scores, dispersions = map(np.array, parts)
-        if family.linear:
-            return fit_mixed(matrices, scores, level, (dispersions @ sizes, sizes.sum())), True
-        unit = np.sqrt(dispersions @ sizes / sizes.sum()) or 1.0
-        fit = fit_mixed(matrices, scores / unit, level)
-        goal = fit.coefficients * unit
-        if np.abs(goal - steps).max() < 1e-3 * unit:
-            return replace(fit, coefficients=goal, scale=unit**2), True
-        if count >= _FULL_EXPANSIONS:
-            # The variances and the coefficients can chase each other in a cycle.
-            goal = (steps + goal) / 2
-        steps = np.array(list(map(partial(_damped, family), samples, steps, goal)))
-    return replace(fit, coefficients=steps, scale=unit**2), False
+def _expansions(family: Family, samples: list[Sample], at: Array) -> tuple[Array, Array, float]:
+    """Give J, (k, p, p), and h, (k, p), from expansions `at` (k, p); and the mean dispersion."""
+    parts = zip(*map(partial(_expand, family), samples, at), strict=True)
+    matrices, scores, dispersions = map(np.array, parts)
+    return matrices, scores, np.average(dispersions, weights=[s.weights.sum() for s in samples])
+
+
+def _reml(family: Family, samples: list[Sample], axes: Array) -> _Fit:
+    """Fit the linear model, whose expansion is exact."""
+    zeros, size = np.zeros((len(samples), len(axes))), sum(s.weights.sum() for s in samples)
+    matrices, scores, mean_square = _expansions(family, samples, zeros)
+    rows = mean_square * size, max(size - len(axes), 1.0)
+    return _Likelihood(axes, matrices, scores, zeros, rows=rows).maximise()
+
+
+def _laplace(family: Family, samples: list[Sample], axes: Array) -> tuple[_Fit, bool]:
+    """Fit, and expand again at each domain's coefficients. Say whether they settled.
+
+    With few events an expansion holds only nearby, and full steps go round in a cycle. So a step
+    that turns back is halved: the coefficients' `length`, and each variance's `reach`.
+    """
+    steps = last = np.zeros((len(samples), len(axes)))
+    matrices, scores, scale = _expansions(family, samples, steps)
+    # Each domain's own fit can pass through its few events, and leave no dispersion at all.
+    least = min(family.plausible_dispersion(scale), family.firth_unit) or 1.0
+    fit = _Likelihood(axes, matrices, scores, steps, max(scale, least)).maximise()
+    reach, change, length = np.ones(axes.shape[1]), np.zeros(axes.shape[1]), 1.0
+    for _ in range(_MAX_EXPANSIONS):
+        move = fit.coefficients - steps
+        if np.abs(move).max() < 1e-3 * np.sqrt(fit.scale):
+            return fit, True
+        swings = np.vdot(move, last) < -np.vdot(last, last) / 2
+        length, last = length / 2 if swings else min(1.1 * length, 1.0), move
+        steps = np.array(list(map(partial(_damped, family), samples, steps, steps + length * move)))
+        matrices, scores, scale = _expansions(family, samples, steps)
+        scale, before = max(scale, least), fit.variances
+        spreads = np.linalg.solve(np.eye(len(axes)) + fit.between @ matrices, fit.between[None])
+        tilts = scale * np.array(list(map(partial(_tilt, family), samples, steps, spreads)))
+        fit = _Likelihood(axes, matrices, scores, tilts, scale).descend(before, reach)
+        reach = np.where(change * (fit.variances - before) < 0, reach / 2, reach)
+        change = fit.variances - before
+    return replace(fit, coefficients=steps), False
+
+
+def _note(deviations: Array, is_slope: Array) -> str:
+    """Say how much the domains differ, from each axis's standard deviation, (q,)."""
+    parts = [] if is_slope[0] else [f"{deviations[0]:.3g} for the level"]
+    if is_slope.any():
+        parts.append(f"at most {deviations[is_slope].max():.3g} for a standardised slope")
+    return (
+        "The target's predicted coefficients. The standard deviation between domains is "
+        f"{', and '.join(parts)}."
+    )
 
 
 @with_partner
 def mixed(model: GUARD) -> BaselineResults:
     """Fit a mixed model to all labels, and predict the target's own coefficients.
 
-    Each domain has a random level, its mean prediction over the target's rows, and random slopes
-    that share one variance once the terms are made uncorrelated there. So the fit does not depend
-    on units or coding. Both variances and the residual variance are by maximum likelihood. With a
-    link, the fit is penalised quasi-likelihood.
+    The model is lme4's ``(1 + x1 + x2 + ... || domain)``: each domain has a random level and
+    independent random slopes, each with a variance of its own. The columns are centred and scaled
+    over all labeled rows, so the fit does not depend on their units or origins. It does depend on a
+    factor's reference level. Without an intercept, there is no random level and no centring. Each
+    step of a baseline hazard varies as a slope does.
+
+    The linear model is fitted by REML, as in ``lmer``. With a link, the fit maximises Laplace's
+    approximation, as in ``glmer``. Unlike there, a Poisson likelihood is divided by the estimated
+    dispersion, or else overdispersion would pass for differences between domains. If all labels
+    together are separated, Firth's half events keep the fit finite.
 
     Parameters
     ----------
@@ -108,46 +318,55 @@ def mixed(model: GUARD) -> BaselineResults:
     """
     model, study = model_of(model, needs_rows="The mixed model")
     samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
-    family, constant = study.family, study.constant(study.root)
-    origin = _pooled_fit(family, stack(samples))
-    # Slopes share a variance on the scale of their information, as the linear ones do on Σ̂'s.
+    family = study.family
+    origin, separated = _pooled_fit(family, stack(samples))
+    # In these coordinates, one tolerance suits every direction.
     to_metric = family.metric(study.population(), origin)
     samples = [replace(s, design=whiten(s.design, to_metric)) for s in samples]
     origin = to_metric @ origin
-    size = 1.0 if constant is None else np.linalg.norm(to_metric @ constant)
+    axes, is_slope = _random_axes(study)
     samples = [
         replace(
             s, offset=s.offset + s.design @ origin, weights=s.weights / _design_effect(family, s)
         )
         for s in samples
     ]
+    samples, axes = _with_half_events(family, samples, to_metric @ separated), to_metric @ axes
     try:
-        fit, settled = _settle(
-            family, samples, None if constant is None else to_metric @ constant / size
+        fit, settled = (
+            (_reml(family, samples, axes), True)
+            if family.linear
+            else _laplace(family, samples, axes)
         )
     except np.linalg.LinAlgError as error:
         raise NotApplicableError(
-            "The mixed model has no finite fit, as when a level has no event in any domain. Merge "
-            "rare levels, or drop terms."
+            "The mixed model has no finite fit. Merge rare levels, or drop terms."
         ) from error
-    doubts = doubt(
-        ConvergenceWarning,
-        [] if settled else [f"{_MAX_EXPANSIONS} steps"],
-        "The mixed model did not converge in {}, as when a level has no event in any domain. Do "
-        "not rely on it. Merge rare levels, or drop terms.",
+    is_separated = np.abs(separated[family.terms]).sum() > 1e-2 * np.linalg.norm(separated)
+    doubts = (
+        *doubt(
+            SeparationWarning,
+            ["mixed model"] if is_separated else [],
+            "All labels together are separated, as when a level has no event in any domain, so "
+            "the {} adds Firth's half events.",
+        ),
+        *doubt(
+            ConvergenceWarning,
+            [] if settled else [f"{_MAX_EXPANSIONS} steps"],
+            "The mixed model did not converge in {}, as when there are few events for its terms. "
+            "Do not rely on it. Merge rare levels, or drop terms.",
+        ),
     )
     announce(doubts)
     center = origin + fit.coefficients[0]
-    level, slopes = np.sqrt(fit.variances * fit.scale) / size
     estimate = Estimate(
         method="mixed model",
-        note=f"The target's predicted coefficients. Between domains, the level has a standard "
-        f"deviation of {level:.3g}, and each standardised slope of {slopes:.3g}.",
+        note=_note(np.sqrt(fit.variances * fit.scale), is_slope),
         root=to_metric @ study.root,
         coefficients=center,
         scale=fit.scale,
-        inference=partial(_inference, center, fit.covariance * fit.scale),
-        weights=fit.influence,
+        inference=partial(_inference, center, fit.covariance),
+        weights=fit.shares,
         doubts=doubts,
     )
     return BaselineResults(model, estimate)
