@@ -1,12 +1,14 @@
-"""Reading a saved file, of one fit or of many sites'."""
+"""Reading a saved file, of one fit, of many sites' or of a comparator."""
 
 import os
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+from guardstats.baselines.majority import Majority
+from guardstats.baselines.results import BaselineResults
 from guardstats.design.formula.recipe import Namespace
-from guardstats.record import Saved
+from guardstats.record import Comparator, Saved, SiteFits
 from guardstats.results.guard import GUARDResults
 from guardstats.sites.results import SiteResults
 from guardstats.storage import archive
@@ -25,7 +27,7 @@ def load(path: str | os.PathLike[str], *, namespace: Mapping[str, Any] | None = 
 
     Returns
     -------
-    GUARDResults or SiteResults
+    GUARDResults, SiteResults or BaselineResults
         What was saved, without data.
 
     Raises
@@ -36,6 +38,8 @@ def load(path: str | os.PathLike[str], *, namespace: Mapping[str, Any] | None = 
     saved, names = archive.read(path), Namespace(namespace or {})
     if isinstance(saved, Saved):
         return _results(saved, names)
+    if isinstance(saved, Comparator):
+        return BaselineResults(None, _comparator(saved, names))
     fits = {fit.record.evidence.labels[0]: _results(fit, names) for fit in saved.fits}
     return SiteResults(fits, dict(saved.failed), saved.averages)
 
@@ -47,3 +51,9 @@ def _results(saved: Saved, names: Namespace) -> GUARDResults:
         companion = replace(companion, record=other)
     record = replace(record, recipe=replace(record.recipe, namespace=names), companion=companion)
     return GUARDResults(record, covariance=saved.covariance, digest=saved.data_sha256)
+
+
+def _comparator(saved: Comparator, names: Namespace) -> Comparator:
+    law = Majority(**vars(saved.law)) if isinstance(saved.law, SiteFits) else saved.law
+    partner = saved.partner and _comparator(saved.partner, names)
+    return replace(saved, recipe=replace(saved.recipe, namespace=names), law=law, partner=partner)

@@ -268,3 +268,52 @@ class SavedSites:
     fits: tuple[Saved, ...]
     averages: Array
     failed: tuple[tuple[Any, str], ...]
+
+
+@dataclass(frozen=True)
+class SiteFits:
+    """The arrays of RIFL's law: k sites' own fits, and their standardised `distances`, (k, k)."""
+
+    coefficients: Array
+    covariances: Array
+    distances: Array
+    n_draws: int
+    seed: int
+
+
+@dataclass(frozen=True)
+class Comparator:
+    """A comparator's results, whitened by `root`.
+
+    Attributes
+    ----------
+    has_all_terms : bool
+        False if the `recipe` was cut down from the model's.
+    own : OwnFit or None
+        The same fit, if it borrows nothing.
+    law, covariance
+        None if the method has no errors for these data, and then `refusal` says why.
+    partner, correlation
+        The fit of any competing causes, and the correlation of the two fits' errors, (p₁, p₂).
+    """
+
+    method: str
+    note: str
+    recipe: Recipe
+    family: Family
+    labels: tuple[Any, ...]
+    nobs: int
+    binary: bool
+    has_all_terms: bool
+    root: Array
+    coefficients: Array
+    scale: float
+    weights: Array
+    doubts: tuple[Doubt, ...]
+    predicts_intervals: bool
+    own: OwnFit | None
+    law: Law | None = None
+    covariance: Array | None = None
+    refusal: str = ""
+    partner: "Comparator | None" = None
+    correlation: Array | None = None

@@ -89,6 +89,7 @@ def maximin(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) -
         inference=partial(_maximin_inference, library, columns, n_draws, seed),
         weights=weights,
         doubts=record.evidence.doubts,
+        fitted_alone=(target.design,) if library.unborrowed[1:].any() else (),
     )
     return BaselineResults(built, estimate)
 
@@ -185,5 +186,6 @@ def mixing(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) ->
         inference=partial(_mixing_inference, library, held, n_draws, seed),
         weights=weights,
         doubts=record.evidence.doubts,
+        fitted_alone=(half.design,),
     )
     return BaselineResults(built, estimate)

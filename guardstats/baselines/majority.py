@@ -1,7 +1,6 @@
 """RIFL: inference for the model that a majority of the sites share."""
 
 import bisect
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -22,6 +21,7 @@ from guardstats.inference.laws import hull_pvalues
 from guardstats.inference.quantity import Quantity
 from guardstats.inference.union import hull_of, variances_of
 from guardstats.model import GUARD
+from guardstats.record import SiteFits
 
 # The constants of the authors' code: the level of the votes, the part of α that resampling
 # takes, the shrinkages to try, and the share of draws that must find a majority.
@@ -62,15 +62,8 @@ def _majorities(votes: Array) -> Array:
     return found
 
 
-@dataclass(frozen=True)
-class _Sites:
-    """Each site's own least squares fit, and the standardised distances between the fits."""
-
-    coefficients: Array
-    covariances: Array
-    distances: Array
-    n_draws: int
-    seed: int
+class Majority(SiteFits):
+    """The law of the mean of those sites that agree, which are found for each contrast."""
 
     def _critical(self, level: float) -> float:
         size = len(self.distances)
@@ -117,6 +110,7 @@ class _Sites:
         return [(means + shift, variances) for (means, variances), shift in pieces]
 
     def interval(self, quantity: Quantity, alpha: float) -> Array:
+        """Give the hull, (q, 2), of the intervals of each draw's prevailing set."""
         quantile = -special.ndtri((1 - _RESAMPLING_SHARE) * alpha / 2)
         return np.vstack([hull_of(m, quantile * np.sqrt(v)) for m, v in self._around(quantity)])
 
@@ -124,10 +118,12 @@ class _Sites:
         """Give NaN: the majority is found for one contrast at a time."""
         return np.nan
 
-    def joined(self, other: Any, correlation: Array) -> "_Sites":
+    def joined(self, other: Any, correlation: Array) -> "Majority":
+        """Refuse a second outcome."""
         raise NotApplicableError("RIFL is for one outcome.")
 
     def pvalues(self, quantity: Quantity) -> Array:
+        """Give the smallest α at which each hull excludes the null, (q,)."""
         levels = [hull_pvalues(mean, var, np.inf)[0] for mean, var in self._around(quantity)]
         return np.minimum(np.array(levels) / (1 - _RESAMPLING_SHARE), 1.0)
 
@@ -143,7 +139,7 @@ def _distances(coefficients: Array, covariances: Array, sizes: Array, noise: flo
     return (gaps**2).sum(axis=2) / np.sqrt(variance)
 
 
-def _inference(sites: _Sites, maps: Array) -> tuple[_Sites, Array]:
+def _inference(sites: Majority, maps: Array) -> tuple[Majority, Array]:
     return sites, (maps @ sites.covariances @ maps.transpose(0, 2, 1)).sum(axis=0)
 
 
@@ -189,7 +185,7 @@ def rifl(model: GUARD, *, n_draws: int = 500, rng: Seed = 0) -> BaselineResults:
     sizes = np.array([len(fit.units) for fit in fits])
     distances = _distances(coefficients, covariances, sizes, fits[0].mean_square)
     n_draws = whole_number("n_draws", n_draws, 2)
-    sites = _Sites(coefficients, covariances, distances, n_draws, seed_of(rng))
+    sites = Majority(coefficients, covariances, distances, n_draws, seed_of(rng))
 
     axes = whiten(np.eye(study.n_terms), study.root)
     weights = np.array([sites.weights(axis) for axis in axes]).T
@@ -211,5 +207,6 @@ def rifl(model: GUARD, *, n_draws: int = 500, rng: Seed = 0) -> BaselineResults:
         inference=partial(_inference, sites, maps),
         weights=weights.mean(axis=1),
         predicts_intervals=False,
+        fitted_alone=tuple(sample.design for sample in samples),
     )
     return BaselineResults(model, estimate)

@@ -111,7 +111,9 @@ def target_only(model: GUARD) -> BaselineResults:
     model, study = model_of(model)
     target = labeled_sample(study, study.target, study.root)
     note = "on the target's labels alone."
-    return BaselineResults(model, _estimate("target-only", note, study.root, target, target, study))
+    estimate = _estimate("target-only", note, study.root, target, target, study)
+    alone = label_rows(study, study.target, study.root).design
+    return BaselineResults(model, replace(estimate, fitted_alone=(alone,)))
 
 
 @with_partner
@@ -137,13 +139,18 @@ def pooled(model: GUARD, *, domain_intercepts: bool = False) -> BaselineResults:
     # In this order the units are in order too, which spares the regression a sort of all rows.
     order = np.argsort(study.ranks[: len(sizes)])
     everything = stack([samples[i] for i in order])
+    alone = None
     if domain_intercepts:
         dummies = np.repeat(np.eye(len(sizes))[1:, order], sizes[order], axis=1).T
         everything = replace(everything, design=with_columns(everything.design, dummies))
+        rows = [label_rows(study, domain, study.root).design for domain in study.domains]
+        alone = (np.hstack([np.vstack(rows), np.repeat(np.eye(len(sizes)), sizes, axis=0)[:, 1:]]),)
     method = "pooled, domain intercepts" if domain_intercepts else "pooled"
     note = "on all labels. Its intervals need not cover the target's coefficient."
     estimate = _estimate(method, note, study.root, everything, samples[0], study)
-    return BaselineResults(model, replace(estimate, weights=sizes / sizes.sum()))
+    return BaselineResults(
+        model, replace(estimate, weights=sizes / sizes.sum(), fitted_alone=alone)
+    )
 
 
 @with_partner
@@ -173,7 +180,7 @@ def recalibration(model: GUARD, *, score: str = "score") -> BaselineResults:
     target = study.family.likelihood_rows(replace(rows, design=whiten(design, root)), study.target)
     note = "on the deployed score alone, in the target."
     estimate = _estimate("recalibration", note, root, target, target, study)
-    return BaselineResults(model, estimate, recipe)
+    return BaselineResults(model, replace(estimate, fitted_alone=(whiten(design, root),)), recipe)
 
 
 def _score_recipe(recipe: Recipe, score: str) -> Recipe:

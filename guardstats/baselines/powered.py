@@ -6,7 +6,7 @@ from guardstats._arguments import seed_of
 from guardstats._typing import Array, Seed
 from guardstats.baselines.arguments import model_of
 from guardstats.baselines.results import BaselineResults, Estimate, target_scale
-from guardstats.dml.samples import labeled_sample
+from guardstats.dml.samples import label_rows, labeled_sample
 from guardstats.exceptions import NotApplicableError
 from guardstats.inference.laws import Law, Student
 from guardstats.inference.own import OwnFit
@@ -59,5 +59,6 @@ def prediction_powered(model: GUARD | GUARDResults, *, rng: Seed = 0) -> Baselin
         inference=partial(_errors, own),
         doubts=record.evidence.data_doubts + record.evidence.doubts,
         own=own,
+        fitted_alone=(label_rows(study, study.target, fit.root).design,),
     )
     return BaselineResults(built, estimate, inputs=fit.inputs[0])

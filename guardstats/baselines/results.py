@@ -1,9 +1,10 @@
 """The results of a comparator."""
 
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, wraps
-from typing import Any
+from functools import wraps
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,13 +16,16 @@ from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.specification import caller_scope
 from guardstats.design.inputs import Inputs
 from guardstats.dml.cross import Influences, cross_covariance, matching_units
+from guardstats.dml.evidence import lone_directions
+from guardstats.dml.samples import label_rows
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.inference.laws import Inference, Law
 from guardstats.inference.own import OwnFit, correlation_of
 from guardstats.model import GUARD, inputs_of, model_from
+from guardstats.record import Comparator
 from guardstats.results.averages import AverageResults, Averaging
 from guardstats.results.base import Results, Which, fit_of, inference_of
-from guardstats.results.fit import Partner, fit_class, without_data
+from guardstats.results.fit import Fit, Partner, fit_class
 from guardstats.results.prediction import PredictionResults
 from guardstats.results.report.gists import warning_lines
 from guardstats.results.report.ratios import ratio_name, without_steps
@@ -29,6 +33,8 @@ from guardstats.results.report.slim import checked_labels, slim_table
 from guardstats.results.report.summary import coefficient_row, limit_names, numbered, paired
 from guardstats.results.selection import selection_notes
 from guardstats.samples.rows import Sample
+from guardstats.storage import archive
+from guardstats.storage.withholding import exposure_error, terms_along
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
 
@@ -38,7 +44,8 @@ class Estimate:
     """What a comparator found, in the coordinates whitened by `root`.
 
     `inference` gives the law and the covariance; it is called when they are first needed. A
-    method that borrows nothing has its fit as `own`.
+    method that borrows nothing has its fit as `own`. `fitted_alone` has the whitened design of each
+    set of labels that it fits with no help from others; by default, all the domains' together.
     """
 
     method: str
@@ -51,6 +58,7 @@ class Estimate:
     doubts: tuple[Doubt, ...] = ()
     predicts_intervals: bool = True
     own: OwnFit | None = None
+    fitted_alone: tuple[Array, ...] | None = None
 
 
 class BaselineResults(Results):
@@ -59,75 +67,118 @@ class BaselineResults(Results):
     Attributes
     ----------
     model : GUARD
-        The model whose rows it used.
+        The model whose rows it used. Once the data are removed, only its formula and names remain.
     """
 
     def __init__(
         self,
-        model: GUARD,
-        estimate: Estimate,
+        model: GUARD | None,
+        estimate: Estimate | Comparator,
         recipe: Recipe | None = None,
         inputs: Inputs | None = None,
     ) -> None:
-        inputs, own = inputs or inputs_of(model), estimate.own
-        study, self._estimate = inputs.study, estimate
-        self._labels, self._nobs = study.labels, study.target.n_labeled
-        self._has_all_terms = recipe is None
-        fit = fit_class(study.family)(
-            recipe=recipe or inputs.recipe,
-            family=study.family,
-            root=estimate.root,
-            coefficients=estimate.coefficients,
-            pull=own.pull if own else np.zeros_like(estimate.coefficients),
-            own=own,
-            borrows=own is None,
-            binary=study.binary,
-            inputs=(inputs,),
-        )
-        super().__init__(model, fit)
+        # The `Estimate` holds samples for the work that is put off, so it goes with the data.
+        self._estimate = estimate if isinstance(estimate, Estimate) else None
+        self._exposed: list[str] = []
+        if isinstance(estimate, Estimate):
+            inputs = inputs or inputs_of(cast(GUARD, model))
+            estimate = _record_of(estimate, inputs, recipe)
+        self._record = estimate
+        super().__init__(model, _fit_of(estimate, (inputs,) if inputs else ()))
 
     def __repr__(self) -> str:
         return f"<BaselineResults: {self.method}>"
 
-    @cached_property
-    def _errors(self) -> tuple[Law, Array]:
-        return self._estimate.inference()
+    def _with_errors(self) -> Comparator:
+        """Give the record with its law, which can be costly and so is found when first needed."""
+        if self._estimate and self._record.law is None and not self._record.refusal:
+            try:
+                law, covariance = self._estimate.inference()
+                self._record = replace(self._record, law=law, covariance=covariance)
+            except NotApplicableError as error:
+                self._record = replace(self._record, refusal=str(error))
+        return self._record
 
-    def _law(self, estimand: str | None) -> Law:
-        return self._errors[0]
+    def _exposed_terms(self) -> list[str]:
+        """Name the terms in which the fit returns the outcome of a label with leverage 1."""
+        if self._estimate is None:
+            return self._exposed
+        study, root = self._fit.inputs[0].study, self._record.root
+        designs = self._estimate.fitted_alone
+        if designs is None:
+            designs = (np.vstack([label_rows(study, d, root).design for d in study.domains]),)
+        lone = [lone_directions(design)[: len(root)] for design in designs]
+        return terms_along(self._record.recipe, root, np.hstack([root[:, :0], *lone]))
 
-    def _covariance(self) -> Array:
-        return self._errors[1]
+    def _join(self, other: Comparator, correlation: Array) -> None:
+        """Add the fit of a second outcome in the same rows."""
+        self._record = replace(self._record, partner=other, correlation=correlation)
+        self._fit = _fit_of(self._record, self._fit.inputs)
 
     def _inference(self, estimand: str | None = None, *, of_means: bool = False) -> Inference:
-        if of_means and not self._estimate.predicts_intervals:
+        if of_means and not self._record.predicts_intervals:
             raise NotApplicableError(f"{self.method} has intervals for coefficients only.")
         if estimand is not None:
             raise InputError("estimand is for GUARD's results. A comparator has one interval.")
         return Inference(self._law, self._covariance, None)
 
+    def _law(self, estimand: str | None) -> Law:
+        if (law := self._with_errors().law) is None:
+            raise NotApplicableError(self._record.refusal)
+        return law
+
+    def _covariance(self) -> Array:
+        if (covariance := self._with_errors().covariance) is None:
+            raise NotApplicableError(self._record.refusal)
+        return covariance
+
     @property
     def method(self) -> str:
         """The comparator's name."""
-        return self._estimate.method
+        return self._record.method
 
     @property
     def nobs(self) -> int:
         """The number of labeled target rows."""
-        return self._nobs
+        return self._record.nobs
 
     @property
     def scale(self) -> float:
         """The residual variance in the target's labeled rows; 1 for a model with a link."""
-        return self._fit.family.link_variance(self._estimate.scale)
+        return self._fit.family.link_variance(self._record.scale)
 
     @property
     def domain_weights(self) -> pd.Series:
         """Each domain's share: of the mixture, or else of the labels that were used."""
-        domains = self._labels
-        weights = self._estimate.weights
-        index = pd.Index(list(domains), name="domain", tupleize_cols=False)
-        return pd.Series(np.eye(len(domains))[0] if weights is None else weights, index, copy=True)
+        index = pd.Index(list(self._record.labels), name="domain", tupleize_cols=False)
+        return pd.Series(self._record.weights, index, copy=True)
+
+    def remove_data(self) -> None:
+        """Let go of the model's data. What needs its rows, such as `resid`, is lost."""
+        self._record, self._exposed = self._with_errors(), self._exposed_terms()
+        self._estimate = None
+        super().remove_data()
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the results to one file, with no pickle and no row of data.
+
+        :func:`guardstats.load` opens it. It holds coefficients and their covariances, which are
+        sums over people. Where the people are few, as at a level with two labels, they say much
+        about each one.
+
+        Parameters
+        ----------
+        path : str or path
+            Where to write. An earlier file there is replaced only once the new one is whole.
+
+        Raises
+        ------
+        InputError
+            If one label alone determines a coefficient, which would give its outcome back.
+        """
+        if terms := self._exposed_terms():
+            raise exposure_error(terms, self.method)
+        archive.write(path, self._with_errors())
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the method's own intervals for the coefficients.
@@ -178,10 +229,10 @@ class BaselineResults(Results):
         )
 
     def _target(self) -> Any:
-        return self._labels[0]
+        return self._record.labels[0]
 
     def _promise(self, estimand: str | None) -> str:
-        return f"The fit is the comparator {self.method!r}. {self._estimate.note}"
+        return f"The fit is the comparator {self.method!r}. {self._record.note}"
 
     def summary(
         self,
@@ -218,14 +269,14 @@ class BaselineResults(Results):
             [("Target", label_text(self._target())), ("Labeled rows", f"{self.nobs:,}")],
         )
         one_of("slim", slim, (False, True))
-        about = [self._estimate.note]
-        if self._has_all_terms:
+        about = [self._record.note]
+        if self._record.has_all_terms:
             about += selection_notes(self._fit.recipe.chosen)
         if slim:
             table = slim_table(
                 self._fit, frame, alpha, ratio, self._inference(), checked_labels(self._fit, labels)
             )
-            notes = [*about, *warning_lines(self._estimate.doubts, "summary()")]
+            notes = [*about, *warning_lines(self._record.doubts, "summary()")]
         else:
             header = ["", ratio or "coef", "std err", "p-value", *limit_names(alpha)]
             rows = [
@@ -233,8 +284,48 @@ class BaselineResults(Results):
                 for cells in frame.rename(index=checked_labels(self._fit, labels)).itertuples()
             ]
             table = Table([header], rows, "lrrrrr")
-            notes = numbered([*about, *map(str, self._estimate.doubts)])
+            notes = numbered([*about, *map(str, self._record.doubts)])
         return Summary(Document("Comparator Results", [head, table], notes))
+
+
+def _record_of(estimate: Estimate, inputs: Inputs, recipe: Recipe | None) -> Comparator:
+    study, weights = inputs.study, estimate.weights
+    return Comparator(
+        method=estimate.method,
+        note=estimate.note,
+        recipe=recipe or inputs.recipe,
+        family=study.family,
+        labels=study.labels,
+        nobs=study.target.n_labeled,
+        binary=study.binary,
+        has_all_terms=recipe is None,
+        root=estimate.root,
+        coefficients=estimate.coefficients,
+        scale=estimate.scale,
+        weights=np.eye(len(study.labels))[0] if weights is None else weights,
+        doubts=estimate.doubts,
+        predicts_intervals=estimate.predicts_intervals,
+        own=estimate.own,
+    )
+
+
+def _fit_of(record: Comparator, inputs: tuple[Inputs, ...]) -> Fit:
+    partner, own = None, record.own
+    if record.partner and record.correlation is not None:
+        other = BaselineResults(None, record.partner)
+        partner = Partner(fit_of(other), inference_of(other), *[record.correlation] * 2)
+    return fit_class(record.family)(
+        recipe=record.recipe,
+        family=record.family,
+        root=record.root,
+        coefficients=record.coefficients,
+        pull=own.pull if own else np.zeros_like(record.coefficients),
+        own=own,
+        borrows=own is None,
+        binary=record.binary,
+        inputs=inputs,
+        partner=partner,
+    )
 
 
 def with_partner(method: Callable[..., BaselineResults]) -> Any:
@@ -259,10 +350,7 @@ def with_partner(method: Callable[..., BaselineResults]) -> Any:
                 Influences.of(studies[0]), Influences.of(studies[1]), matching_units(*studies)
             )
             cross = first.root @ found[0, :, 0] @ second.root.T
-        correlation = correlation_of(*pair, cross)
-        other.remove_data()
-        partner = Partner(without_data(second), inference_of(other), correlation, correlation)
-        results._fit = replace(first, partner=partner)  # noqa: SLF001
+        results._join(other._with_errors(), correlation_of(*pair, cross))  # noqa: SLF001
         return results
 
     return both

@@ -15,6 +15,7 @@ from guardstats.dml.columns.reweighting import Overlap
 from guardstats.dml.columns.solve import Columns
 from guardstats.dml.learners.propensity import effective_size, label_shares
 from guardstats.dml.library.library import Library
+from guardstats.fitting.rank import split_directions
 from guardstats.samples.rows import distinct_units
 
 
@@ -122,6 +123,17 @@ def gather_evidence(
             *doubts.sample_doubts(study, regression, facts["n_clusters"]),
         ),
     )
+
+
+def lone_directions(design: Array) -> Array:
+    """Give u_i = A⁺e_i, (p, r), for each row i of A, (n, p), that has leverage 1.
+
+    No other row says anything of u_i, so along it a fit to these rows returns that one's outcome.
+    """
+    span = split_directions(design)[0]
+    basis, root = np.linalg.qr(design @ span)
+    is_alone = np.einsum("np,np->n", basis, basis) > 1 - 1e-9
+    return span @ np.linalg.solve(root, basis[is_alone].T)
 
 
 def _r_squared(domain: Domain, source: Overlap) -> float:

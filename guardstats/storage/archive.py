@@ -7,18 +7,21 @@ import os
 import zipfile
 from dataclasses import replace
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
 from guardstats._files import replacing
 from guardstats._typing import Array
+from guardstats.design.formula.recipe import Recipe
 from guardstats.exceptions import FileFormatError
-from guardstats.record import Saved, SavedSites
+from guardstats.record import Comparator, Saved, SavedSites
 from guardstats.storage import sites
 from guardstats.storage.migrations import migrate, with_checks
-from guardstats.storage.schema import FORMAT_VERSION, SAVED, SITES
+from guardstats.storage.schema import COMPARATOR, FORMAT_VERSION, SAVED, SITES
 from guardstats.storage.values import decode, encode
+
+Content = Saved | SavedSites | Comparator
 
 _MAGIC = "guardstats results"
 _DOCUMENT = "results.json"
@@ -26,10 +29,12 @@ _MAX_FILE_BYTES = 2**30
 _MAX_DOCUMENT_BYTES = 2**25
 
 
-def _pack(saved: Saved | SavedSites, stream: IO[bytes]) -> None:
+def _pack(saved: Content, stream: IO[bytes]) -> None:
     arrays: list[Array] = []
     if isinstance(saved, Saved):
         content, method = encode(SAVED.dump(saved), arrays), zipfile.ZIP_STORED
+    elif isinstance(saved, Comparator):
+        content, method = encode(COMPARATOR.dump(saved), arrays), zipfile.ZIP_STORED
     else:
         content, method = encode(SITES.dump(sites.lean(saved)), arrays), zipfile.ZIP_DEFLATED
     document = {"format": _MAGIC, "version": FORMAT_VERSION, "n_arrays": len(arrays)}
@@ -44,17 +49,17 @@ def _pack(saved: Saved | SavedSites, stream: IO[bytes]) -> None:
                 np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
     size = max(stream.tell(), sum(member.file_size for member in archive.infolist()))
     if size > _MAX_FILE_BYTES or len(text) > _MAX_DOCUMENT_BYTES:
-        advice = "Lower n_draws" if isinstance(saved, Saved) else "Fit fewer targets at a time"
+        advice = "Fit fewer targets at a time" if isinstance(saved, SavedSites) else "Lower n_draws"
         raise FileFormatError(f"These results exceed the format's limit of 1 GiB. {advice}.")
 
 
-def write(path: str | os.PathLike[str], saved: Saved | SavedSites) -> None:
+def write(path: str | os.PathLike[str], saved: Content) -> None:
     """Write a file, atomically."""
     with replacing(path) as stream:
         _pack(saved, stream)
 
 
-def read(path: str | os.PathLike[str]) -> Saved | SavedSites:
+def read(path: str | os.PathLike[str]) -> Content:
     """Read and check a file."""
     source = Path(path).expanduser()
     size = source.stat().st_size
@@ -76,7 +81,7 @@ def read(path: str | os.PathLike[str]) -> Saved | SavedSites:
             ) from error
 
 
-def _unpack(archive: zipfile.ZipFile, source: Path) -> Saved | SavedSites:
+def _unpack(archive: zipfile.ZipFile, source: Path) -> Content:
     # The declared sizes bound what zipfile will inflate.
     unpacked = sum(member.file_size for member in archive.infolist())
     if unpacked > _MAX_FILE_BYTES or archive.getinfo(_DOCUMENT).file_size > _MAX_DOCUMENT_BYTES:
@@ -93,6 +98,10 @@ def _unpack(archive: zipfile.ZipFile, source: Path) -> Saved | SavedSites:
         )
     arrays = [_read_array(_read_member(archive, f"{i}.npy")) for i in range(document["n_arrays"])]
     content = migrate(decode(document["content"], arrays), document["version"])
+    if "comparator" in content:
+        found = COMPARATOR.load(content, {})
+        _check_sizes(found.recipe, found.coefficients, found.labels, found.weights)
+        return found
     if "sites" not in content:
         return _checked(SAVED.load(content, {}), document["version"])
     many = sites.restored(SITES.load(content, {}))
@@ -101,12 +110,16 @@ def _unpack(archive: zipfile.ZipFile, source: Path) -> Saved | SavedSites:
     return replace(many, fits=tuple(_checked(fit, document["version"]) for fit in many.fits))
 
 
-def _checked(saved: Saved, version: int) -> Saved:
-    recipe, library = saved.record.recipe, saved.record.observed
-    if not len(recipe.names) == len(library.target) == sum(b.width for b in recipe.terms):
+def _check_sizes(recipe: Recipe, by_term: Array, labels: tuple[Any, ...], by_domain: Array) -> None:
+    if not len(recipe.names) == len(by_term) == sum(b.width for b in recipe.terms):
         raise ValueError("its arrays do not fit its terms")
-    if len(saved.record.evidence.labels) != len(library.ranks):
+    if len(labels) != len(by_domain):
         raise ValueError("its arrays do not fit its domains")
+
+
+def _checked(saved: Saved, version: int) -> Saved:
+    record = saved.record
+    _check_sizes(record.recipe, record.coefficients, record.evidence.labels, record.observed.ranks)
     if version < 5:
         return replace(saved, record=with_checks(saved.record))
     if saved.record.checks is None:

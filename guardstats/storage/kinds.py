@@ -62,7 +62,8 @@ class Tagged(Plain):
         self.kinds = kinds
 
     def dump(self, value: Any) -> Any:
-        (tag,) = (tag for tag, kind in self.kinds.items() if type(value) is kind.build)
+        tags = {kind.build: tag for tag, kind in self.kinds.items()}
+        tag = next(tags[base] for base in type(value).__mro__ if base in tags)
         return {"tag": tag} | self.kinds[tag].dump(value)
 
     def load(self, data: Any, sizes: Sizes) -> Any:

@@ -31,10 +31,10 @@ from guardstats.dml.library.library import (
 from guardstats.dml.procedure import Options
 from guardstats.families.family import FAMILIES
 from guardstats.inference.checks import Checks
-from guardstats.inference.laws import ESTIMANDS, Fab, Pratt, Student
+from guardstats.inference.laws import ESTIMANDS, Fab, Pieces, Pratt, Student
 from guardstats.inference.own import OwnFit
 from guardstats.inference.union import Piece, ScreenedUnion
-from guardstats.record import Companion, Record, Saved, SavedSites
+from guardstats.record import Companion, Comparator, Record, Saved, SavedSites, SiteFits
 from guardstats.storage.kinds import Choice, Many, Maybe, Plain, Scoped, Shaped, Struct, Tagged
 from guardstats.survival.clock import Clock
 from guardstats.survival.hazard import Hazard
@@ -183,9 +183,11 @@ CHECKS = {
 }
 CLOCK = {"knots hazards counts ties": Shaped("knots"), "ends": Shaped("steps")}
 HAZARD = {"clock": Struct(Clock, CLOCK), "first_time last_time": NUMBER, "competing": FLAG}
-RECORD = {
+MODEL = {
     "recipe": Struct(Recipe, RECIPE),
     "family": Choice(FAMILIES, otherwise=Struct(Hazard, HAZARD)),
+}
+RECORD = MODEL | {
     "options": Struct(Options, OPTIONS),
     "versions": Many(TEXT, dict),
     "library=observed": Struct(Library, LIBRARY),
@@ -212,4 +214,32 @@ SAVED = Struct(Saved, {"record": WHOLE, "covariance": Shaped("p p"), "data_sha25
 SITES = Struct(
     SavedSites,
     {"sites=fits": Many(Scoped(SAVED)), "averages": Shaped("s columns"), "failed": Many(Many(ANY))},
+)
+
+PIECES = {"centers": Shaped("m p"), "covariances": Shaped("m p p"), "degrees_of_freedom": NUMBER}
+SITE_FITS = {
+    "coefficients": Shaped("k p"),
+    "covariances": Shaped("k p p"),
+    "distances": Shaped("k k"),
+    "n_draws seed": COUNT,
+}
+LAWS = {"t": EXACT["t"], "pieces": Struct(Pieces, PIECES), "majority": Struct(SiteFits, SITE_FITS)}
+ONE_OUTCOME = MODEL | {
+    "comparator=method note refusal": TEXT,
+    "labels": Many(ANY),
+    "nobs": COUNT,
+    "binary has_all_terms predicts_intervals": FLAG,
+    "root": Shaped("p p"),
+    "coefficients": Shaped("p"),
+    "scale": NUMBER,
+    "weights": Shaped("k"),
+    "doubts": DOUBTS,
+    "own": Maybe(Struct(OwnFit, OWN)),
+    "law": Maybe(Tagged(LAWS)),
+    "covariance": Maybe(Shaped("p p")),
+}
+COMPARATOR = Struct(
+    Comparator,
+    ONE_OUTCOME
+    | {"partner": Scoped(Struct(Comparator, ONE_OUTCOME)), "correlation": Maybe(Shaped("p q"))},
 )

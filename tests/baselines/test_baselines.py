@@ -12,7 +12,7 @@ from sklearn.linear_model import Lasso as ReferenceLasso
 from sklearn.linear_model import LassoCV
 from sklearn.model_selection import PredefinedSplit
 
-from guardstats import GUARD, baselines, compare
+from guardstats import GUARD, baselines, compare, load
 from guardstats.baselines.lasso import Lasso, fold_products
 from guardstats.baselines.majority import largest_clique
 from guardstats.exceptions import InputError, NotApplicableError
@@ -211,3 +211,79 @@ def test_every_comparator_follows_the_units_and_agrees_with_itself(method):
 def test_a_comparator_needs_a_model(data):
     with pytest.raises(InputError, match="must be a GUARD model"):
         baselines.pooled(data)
+
+
+def answers(results, new, **options):
+    found = [results, results.summary(), results.summary(slim=True), results.equation("sql")]
+    tables = [results.summary_frame(), results.cov_params(), results.domain_weights]
+    tables.append(results.predict(new, **options))
+    if results.method not in ("RIFL", "TransGLM"):
+        tables.append(results.get_prediction(new, **options).summary_frame())
+    return [*map(str, found), *(table.to_csv() for table in tables)]
+
+
+def assert_outlives_its_data(results, new, path, **options):
+    results.save(path)
+    expected = answers(results, new, **options)
+    assert answers(load(path), new, **options) == expected
+    load(path).save(path.with_name("again"))
+    assert path.with_name("again").read_bytes() == path.read_bytes()
+    results.remove_data()
+    assert answers(pickle.loads(pickle.dumps(results)), new, **options) == expected
+
+
+@pytest.mark.parametrize(
+    "method",
+    [
+        *METHODS,
+        baselines.mixed,
+        baselines.prediction_powered,
+        partial(baselines.recalibration, score="bmi"),
+    ],
+)
+def test_a_comparator_keeps_its_numbers_and_no_row(method, tmp_path):
+    data = clinics(n_labeled=150).assign(name=lambda d: [f"Surname{i}" for i in d.index])
+    options = {"surrogates": "lab"} if method is baselines.prediction_powered else {}
+    built = model(data, "y ~ age + bmi", **options)
+    # Nothing has asked for the errors yet, so the samples behind them are still held.
+    bare = method(built)
+    bare.remove_data()
+    kept = pickle.dumps(bare)
+    assert b"Surname" not in kept
+    values = data[["y", "bmi"]].stack().dropna()
+    assert not any(np.float64(value).tobytes() in kept for value in values)
+    assert_outlives_its_data(method(built), data[:5], tmp_path / "f")
+    assert answers(bare, data[:5]) == answers(load(tmp_path / "f"), data[:5])
+
+
+@pytest.mark.parametrize("method", [baselines.target_only, baselines.pooled, baselines.mixed])
+def test_a_comparator_of_competing_causes_is_saved(method, tmp_path):
+    rng, data = np.random.default_rng(0), clinics(n_labeled=150)
+    data = data.assign(time=rng.exponential(size=800), cause=rng.integers(3, size=800))
+    built = model(data, "time ~ bmi", status="cause == 1", competing="cause == 2")
+    assert_outlives_its_data(method(built), data[:5], tmp_path / "f", times=0.5)
+
+
+def test_a_comparator_with_no_intervals_is_saved_with_the_reason(tmp_path):
+    data = clinics()
+    results = baselines.transglm(model(data, groups=data.index // 2))
+    results.save(tmp_path / "f")
+    pd.testing.assert_series_equal(load(tmp_path / "f").predict(data), results.predict(data))
+    with pytest.raises(NotApplicableError, match="independent, unweighted rows"):
+        load(tmp_path / "f").conf_int()
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.LeverageWarning")
+def test_a_comparator_that_returns_one_outcome_is_not_saved(tmp_path):
+    data = clinics(n_labeled=150)
+    first = labeled_target(data).index[0]
+    data["judge"] = 1.0 * ((data.index == first) | ((data["site"] != "a") & (data.index % 9 == 0)))
+    built = model(data, "y ~ bmi + judge")
+    baselines.pooled(built).save(tmp_path / "pooled")
+    alone, bare = baselines.target_only(built), baselines.target_only(built)
+    assert alone.predict(data)[first] == pytest.approx(data["y"][first])
+    bare.remove_data()
+    for results in (alone, bare, baselines.rifl(built)):
+        with pytest.raises(InputError, match="One label alone determines 'judge' in"):
+            results.save(tmp_path / "f")
+    assert not (tmp_path / "f").exists()
