@@ -21,6 +21,7 @@ from guardstats.design.formula.evaluation import Factor, Value, computed_columns
 from guardstats.design.formula.recipe import Namespace, Recipe, labeled_rows, read_outcome
 from guardstats.design.formula.specification import Specification, clean_columns, term_name
 from guardstats.design.formula.syntax import describe
+from guardstats.design.incomplete import with_incomplete
 from guardstats.design.inputs import Inputs, Origin
 from guardstats.design.limits import MIN_SOURCE_LABELS
 from guardstats.design.sample.domains import DomainCodes, choose_domains
@@ -166,7 +167,14 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
     variables = {name: columns[name].take(positions[0]) for name in recipe.kinds}
     index, origin = row_args.frame.index, Origin.of(row_args, positions[0], n_labeled[0])
     places = len(index), tuple(positions)
-    return Inputs(study, recipe, response, index[positions[0]], variables, origin, *places)
+    inputs = Inputs(study, recipe, response, index[positions[0]], variables, origin, *places)
+
+    def outcome_in(others: Array) -> tuple[Array, Array | None]:
+        marked = np.isin(np.arange(len(index)), others)
+        found = read_outcome(response, columns, marked, specification.namespace)[1]
+        return read.in_other_rows(found, others)
+
+    return with_incomplete(inputs, row_args, selection, groups, outcome_in)
 
 
 def _chance_doubts(domains: tuple[Domain, ...]) -> tuple[Doubt, ...]:

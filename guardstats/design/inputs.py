@@ -12,8 +12,10 @@ from guardstats._typing import Array
 from guardstats.design.columns.frames import aligned
 from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.formula.evaluation import Factor
+from guardstats.design.formula.interventions import Interventions
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.roles import read_role
+from guardstats.design.formula.ties import Ties
 from guardstats.design.geometry import whiten
 from guardstats.design.sample.rows import RowArguments
 from guardstats.design.study import Study
@@ -77,7 +79,8 @@ class Inputs:
 
     `rows` has the positions of each domain's rows, among `n_rows`. A fit adds the user's
     `learners`, so that it can be repeated, and the `imputers`, (N, k), that it made of any
-    surrogates. A `partner` has a second outcome in the same rows.
+    surrogates. A `partner` has a second outcome in the same rows. `incomplete` has the
+    target's rows that lack a covariate, if their labels can count in its mean.
     """
 
     study: Study
@@ -91,6 +94,7 @@ class Inputs:
     learners: tuple[Any, Any] = (None, None)
     partner: "Inputs | None" = None
     imputers: Array | None = None
+    incomplete: "Inputs | None" = None
 
     @property
     def digest(self) -> str:
@@ -109,6 +113,13 @@ class Inputs:
             return self.variables[given].take(np.arange(size)).series(None).rename(given)
         return self.origin.read(given, argument, scope, size)
 
+    def interventions(self, recipe: Recipe, some: Array | None = None) -> Interventions:
+        """Give the way to change a variable in the target's rows, or in `some`."""
+        derived = recipe.chosen.used_by(recipe.factors)
+        raw = {name: self.variables[name] for name in recipe.kinds if name not in derived}
+        target = self.study.target
+        return Interventions(recipe, self.variables, target.n_rows, some, Ties(raw, target.units))
+
     def by_content(self) -> "Inputs":
         """Give inputs whose terms do not depend on the order of the rows, as a formula's do not."""
         return self
@@ -120,6 +131,7 @@ class Inputs:
             study=self.study.with_target_rows(rows, n_labeled),
             index=self.index[rows],
             imputers=None,
+            incomplete=None,
             variables={name: column.take(rows) for name, column in self.variables.items()},
             partner=self.partner and self.partner.with_target_rows(rows, n_labeled),
             origin=replace(self.origin, positions=self.origin.positions[rows]),

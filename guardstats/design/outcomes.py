@@ -28,6 +28,10 @@ class Outcomes:
         """Add to each domain what else its `rows` need, and give any findings."""
         return tuple(domains), []
 
+    def in_other_rows(self, values: Array, rows: Array) -> tuple[Array, Array | None]:
+        """Give the outcome, and any times, in labeled `rows` that the fit does not use."""
+        return values[rows], None
+
 
 @dataclass(frozen=True)
 class OutcomeKind:

@@ -12,15 +12,15 @@ from guardstats._doubts import Doubt, announce, doubt, label_text, listing, note
 from guardstats._typing import Array
 from guardstats.design.formula.roles import read_role
 from guardstats.design.sample.rows import read_weights
-from guardstats.dml.library.average import pooled_mean
+from guardstats.dml.library.average import Mean, pooled_mean, with_stratum
 from guardstats.exceptions import BorrowedWholeWarning, DataWarning, InputError, NotApplicableError
 from guardstats.inference.laws import Inference
-from guardstats.inference.quantity import Own, Quantity
+from guardstats.inference.quantity import Linear, Own, Quantity
 from guardstats.results.fit import Fit, linear_in, own_columns
 from guardstats.results.report.answers import answers_table, promises
 from guardstats.results.report.summary import numbered
 from guardstats.results.response import Estimates, Response, Rows, over_imputations, standardise
-from guardstats.results.subgroups import Subgroups, is_a_term
+from guardstats.results.subgroups import Subgroups, is_a_term, rows_at
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
 
@@ -82,8 +82,65 @@ def _target_mean(fit: Fit, response: Response, some: Sequence[Array]) -> Estimat
     return over_imputations(each).linked(response)
 
 
-def target_averages(
-    fit: Fit, response: Response, groups: Subgroups
+@dataclass(frozen=True)
+class _Incomplete:
+    """A group's rows that lack a covariate: their `mean`, and their `share` of its `n_rows`."""
+
+    mean: Mean
+    share: float
+    n_rows: int
+
+    def joined_to(self, mean: Mean, *, clustered: bool) -> Mean:
+        """Give the whole group's own mean. The share is an estimate too."""
+        whole = with_stratum(mean, self.mean, self.share, clustered=clustered)
+        of_share = (self.mean.value - mean.value) ** 2 * self.share * (1 - self.share) / self.n_rows
+        return replace(whole, variance=whole.variance + of_share)
+
+    def added_to(self, quantity: Quantity, response: Response) -> Quantity:
+        """Give the fit's mean over the complete rows, with these rows' own beside it."""
+        family, blend, complete = response.family, quantity.blend, quantity.back(quantity.values)
+        whole = (1 - self.share) * complete + self.share * self.mean.value
+        values, slope = family.link(whole), family.variance(whole)
+        lever = (1 - self.share) * family.variance(complete) / slope
+        added = self.joined_to(
+            Mean(complete.item(), 0.0, np.inf, self.mean.n_units), clustered=False
+        )
+        moved = Linear(
+            lever * blend.gradients,
+            values + lever * (blend.intercepts - quantity.values),
+            lever**2 * blend.noise + added.variance / slope**2,
+        )
+        return replace(quantity, values=values, blend=moved)
+
+
+def _incomplete(
+    fit: Fit, response: Response, groups: Subgroups, request: Averaging
+) -> dict[Any, _Incomplete]:
+    """Find them for each group that has labels among such rows."""
+    inputs, *others = fit.inputs
+    if others or not response.is_outcome or (rest := inputs.incomplete) is None:
+        return {}
+    if inputs.partner is not None:
+        if inputs.partner.incomplete is None:
+            return {}
+        rest = replace(rest, partner=inputs.partner.incomplete)
+    try:
+        members = rows_at(rest, request.by, request.scope, list(groups.rows))
+    except InputError:
+        return {}  # `by` was given for the complete rows only.
+    found, means = {}, response.own_means(rest, members)
+    for (level, (complete,)), rows, mean in zip(groups.rows.items(), members, means, strict=True):
+        if mean is not None:
+            own, other = (
+                inputs.study.target.weights[complete].sum(),
+                rest.study.target.weights[rows].sum(),
+            )
+            found[level] = _Incomplete(mean, other / (own + other), len(rows) + len(complete))
+    return found
+
+
+def _target_averages(
+    fit: Fit, response: Response, groups: Subgroups, incomplete: Mapping[Any, _Incomplete]
 ) -> tuple[list[Quantity], tuple[Doubt, ...]]:
     """Give the mean in each group of the target's rows.
 
@@ -105,24 +162,27 @@ def target_averages(
         mean, studies = pooled_mean(each), [inputs.study for inputs in fit.inputs]
         modelled = replace(response, owns=()) if mean else response
         quantity = modelled.quantity(estimate, response.family.mean)
+        if mean and level in incomplete:
+            mean = incomplete[level].joined_to(mean, clustered=studies[0].sampling.clustered)
+            quantity = incomplete[level].added_to(quantity, response)
         if mean:
             quantity = replace(quantity, owns=(Own.of_mean(mean, response.family, quantity.blend),))
         # A comparator may add an intercept of its own.
         adds_constant = level is None and not set(fit.recipe.names) <= set(studies[0].names)
         is_term = adds_constant or all(map(is_a_term, studies, rows))
-        if response.is_outcome and not (is_term and response.describes_rows(studies[0])):
+        if response.is_outcome and not (is_term and response.describes_rows(studies[0], quantity)):
             (own_only if mean else unlabeled).append("the whole target" if level is None else level)
             quantity = replace(quantity, owns=quantity.owns if mean else (), borrows=False)
         found.append(replace(quantity, borrows=False) if mean and not fit.borrows else quantity)
     return found, note(
         [listing(own_only)] if own_only else [],
-        "The formula need not give the mean of {}, having no term for it or terms that change in "
-        "time. So those averages come from their own labels and surrogates, and borrow nothing.",
+        "The averages of {} come from their own labels and surrogates, and borrow nothing: the "
+        "formula has no term for those rows, or its hazards do not describe their follow-up.",
     ) + doubt(
         BorrowedWholeWarning,
         [listing(unlabeled)] if unlabeled else [],
-        "The labels of {} are too few, or do not reach that time, and the formula has no term for "
-        "it. So its average is only the model's guess, and has no interval.",
+        "The labels of {} give no average of their own: they are too few, or do not reach that "
+        "time. It is no term, so its average is only the model's guess, and has no interval.",
     )
 
 
@@ -163,8 +223,9 @@ class AverageResults:
         else:
             _check_own_rows(fit, request.weights, offsets)
             groups = Subgroups.of(fit.inputs, request.by, request.scope)
-            found, of_groups = target_averages(fit, response, groups)
-            self._doubts = dropped_doubts(fit) + groups.doubts + of_groups
+            incomplete = _incomplete(fit, response, groups, request)
+            found, of_groups = _target_averages(fit, response, groups, incomplete)
+            self._doubts = (() if incomplete else dropped_doubts(fit)) + groups.doubts + of_groups
             if request.by is not None:
                 index = pd.Index(list(groups.rows), name=groups.name, tupleize_cols=False)
         self._found, self._response, self._inference = found, response, inference

@@ -9,13 +9,13 @@ import pandas as pd
 from guardstats._arguments import error_level, one_of
 from guardstats._doubts import announce, label_text, listing
 from guardstats._typing import Array
-from guardstats.design.formula.interventions import Change, Interventions
+from guardstats.design.formula.interventions import Change
 from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
-from guardstats.inference.laws import Inference
+from guardstats.inference.laws import ESTIMANDS, Inference
 from guardstats.results.averages import dropped_doubts
 from guardstats.results.fit import Fit
-from guardstats.results.report.answers import answers_table, other_estimand, promises
+from guardstats.results.report.answers import answers_table, promises
 from guardstats.results.report.ratios import as_ratios, exponential, ratio_name
 from guardstats.results.report.summary import numbered
 from guardstats.results.response import (
@@ -50,7 +50,7 @@ def _changes(fit: Fit) -> Iterator[tuple[Domain, Change]]:
     held = without_effect(fit.recipe.chosen)
     for inputs in fit.inputs:
         target = inputs.study.target
-        for change in Interventions(fit.recipe, inputs.variables, target.n_rows):
+        for change in inputs.interventions(fit.recipe):
             if change.name not in held:
                 yield target, change
 
@@ -140,12 +140,12 @@ class MarginalEffects:
             ``margeff``, then the columns that the coefficients' table has, but ``conflict``.
         """
         found, inference = self._found, self._inference
-        other = other_estimand(inference.estimand)
         frame = pd.DataFrame(
             {"margeff": self._effects, "std_err": self._errors, "pvalue": self.pvalues}
         )
         frame[["ci_lower", "ci_upper"]] = inference.limits(found, error_level(alpha))
-        frame[[f"{other}_ci_lower", f"{other}_ci_upper"]] = inference.limits(found, alpha, other)
+        for name in ESTIMANDS:
+            frame[[f"{name}_ci_lower", f"{name}_ci_upper"]] = inference.limits(found, alpha, name)
         frame["own"] = found.own_estimates
         return as_ratios(frame) if self._ratio else frame
 

@@ -78,8 +78,8 @@ class Response:
         """Give the mean in some groups of the target's rows, from their own labels."""
         return own_means(inputs.study, inputs.imputers, groups)
 
-    def describes_rows(self, study: Study) -> bool:
-        """Say whether its mean over a study's rows is a prediction of what happens to them."""
+    def describes_rows(self, study: Study, found: Quantity) -> bool:
+        """Say whether its mean over some of a study's rows, `found`, is what happens to them."""
         return True
 
     def require_events(self) -> None:

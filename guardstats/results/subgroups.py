@@ -68,6 +68,15 @@ class Subgroups:
         return cls(name, {level: [one[level] for one in found] for level in found[0]}, doubts)
 
 
+def rows_at(inputs: Inputs, by: Any, scope: Mapping[str, Any], levels: list[Any]) -> list[Array]:
+    """Give the target's rows at each of some levels of `by`, which other rows have too."""
+    if by is None:
+        return [np.arange(inputs.study.target.n_rows)]
+    read = read_labels(inputs.target_column(by, "by", scope))
+    codes = {level: k for k, level in enumerate(read.levels)}
+    return [np.flatnonzero(read.codes == codes.get(level, -2)) for level in levels]
+
+
 def is_a_term(study: Study, rows: Array) -> bool:
     """Say whether the formula's terms span the indicator of some of the target's rows."""
     target = study.target

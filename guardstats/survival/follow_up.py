@@ -166,6 +166,13 @@ class _Times(Outcomes):
         )
         return timed, self.findings + of_guess + row_findings(self.family.clock, timed, names)
 
+    def in_other_rows(self, values: Array, rows: Array) -> tuple[Array, Array | None]:
+        marked = np.isin(np.arange(len(values)), rows)
+        times, status, _ = checked_times(
+            self.follow_up, "", values, marked, pd.RangeIndex(len(values))
+        )
+        return status[rows], times[rows]
+
     def _refuse_later_rows(self, rows: Array, ids: Array) -> None:
         """With competing causes, a patient's first event ends the follow-up."""
         exits, first = self.times[rows, 1], np.full(ids.max() + 1, np.inf)

@@ -16,13 +16,16 @@ from guardstats.design.inputs import Inputs
 from guardstats.design.study import Study
 from guardstats.dml.library.average import Mean
 from guardstats.exceptions import InputError
-from guardstats.inference.laws import Inference
+from guardstats.inference.laws import Inference, Student
+from guardstats.inference.quantity import Quantity
 from guardstats.results.fit import Partner
 from guardstats.results.response import Response
 from guardstats.survival.hazard import Hazard
 from guardstats.survival.incidence import Cause, linearised, linearised_loss
 from guardstats.survival.kaplan_meier import Histories, has_changing_terms
 from guardstats.survival.report import time_text
+
+_REFUTED = 0.001
 
 
 def _with_steps(design: Array, shares: Array) -> Array:
@@ -91,9 +94,14 @@ class RiskAt(Response):
         each = (Histories.of(inputs, rows) for rows in groups)
         return [one.risk(inputs.study, self.time, of_any=self.is_survival) for one in each]
 
-    def describes_rows(self, study: Study) -> bool:
-        # A risk holds a patient's first terms fixed, which is not what happens if they change.
-        return not has_changing_terms(study)
+    def describes_rows(self, study: Study, found: Quantity) -> bool:
+        """Not if terms change, since a risk holds the first ones fixed; nor if the rows refute it.
+
+        A term matches its rows' events over all of their follow-up. That it does so by each time
+        rests on proportional hazards, and on the sources' shape within a step.
+        """
+        ((low, high),), (risk,) = Student().interval(found, _REFUTED), found.estimates
+        return not (has_changing_terms(study) or risk < low or risk > high)
 
     def require_events(self) -> None:
         if not self.hazard.clock.read(np.array([self.time])).any():

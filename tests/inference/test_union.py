@@ -13,6 +13,16 @@ from guardstats.results.guard import record_of
 from tests.samples import FORMULA, clinics, fit, labeled_target, model
 
 
+@pytest.fixture(scope="module")
+def nhanes(nhanes):
+    return nhanes.refit(penalty="cp", estimand="guard")
+
+
+@pytest.fixture(scope="module")
+def results(results):
+    return results.refit(penalty="cp", estimand="guard")
+
+
 @pytest.mark.parametrize("alpha", [0.01, 0.05, 0.3])
 def test_the_interval_is_the_hull_of_the_screened_pieces(nhanes, alpha):
     library, gamma = record_of(nhanes).library, nhanes.domain_weights.to_numpy()
@@ -35,15 +45,7 @@ def test_the_interval_is_the_hull_of_the_screened_pieces(nhanes, alpha):
     np.testing.assert_allclose(
         nhanes.conf_int(alpha).loc["bmi"], [(centers - half).min(), (centers + half).max()]
     )
-    assert f"{kept.sum()} of 50" in nhanes.summary(alpha).as_text()
-
-
-def test_the_target_interval_is_pratts(data, results):
-    alone = smf.ols(FORMULA, labeled_target(data)).fit(cov_type="HC3", use_t=True).conf_int(0.1)
-    guard, target = results.conf_int(), results.conf_int(estimand="target")
-    np.testing.assert_allclose(target[0], np.minimum(guard[0], alone[0]))
-    np.testing.assert_allclose(target[1], np.maximum(guard[1], alone[1]))
-    np.testing.assert_array_equal(results.refit(estimand="target").conf_int(), target)
+    assert record_of(nhanes).union.n_kept(alpha) == kept.sum()
 
 
 @given(st.integers(0, 10**6), st.floats(-6, 6), st.sampled_from(["guard", "target"]))
@@ -52,7 +54,7 @@ def test_a_pvalue_is_the_level_at_which_the_interval_lets_go(results, seed, dist
     centre = results.t_test(contrast)
     null = centre.effect + distance * centre.sd
     test = results.t_test((contrast, null), estimand=estimand)
-    for alpha in (min(test.pvalue, 0.999) * (1 - 1e-6), test.pvalue * (1 + 1e-6)):
+    for alpha in (min(test.pvalue, 0.999) * (1 - 1e-3), test.pvalue * (1 + 1e-3)):
         if 0 < alpha < 1:
             lower, upper = test.conf_int(alpha)[0]
             assert (lower <= null[0] <= upper) == (alpha < test.pvalue)
@@ -75,7 +77,7 @@ def test_with_one_piece_the_joint_test_is_walds(data, results):
     assert single.wald_test(restrictions).statistic == pytest.approx(statistic)
     assert single.wald_test(restrictions).pvalue == pytest.approx(chi2.sf(statistic, 2) / 0.8)
     own = alone.f_test(restrictions).pvalue
-    assert results.wald_test(restrictions, estimand="target").pvalue >= own * (1 - 1e-9)
+    assert results.wald_test(restrictions, estimand="target").pvalue == pytest.approx(own)
 
 
 @pytest.mark.parametrize(

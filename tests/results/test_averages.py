@@ -1,13 +1,16 @@
 """Prevalence and means."""
 
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from scipy import special, stats
+from scipy import stats
 
-from guardstats import baselines
-from guardstats.exceptions import DataWarning, FormulaWarning, InputError, SeparationWarning
+from guardstats import GUARD, baselines
+from guardstats.exceptions import DataWarning, GUARDWarning, InputError, SeparationWarning
 from tests.samples import FORMULA, clinics, events, fit, model
 
 
@@ -43,7 +46,7 @@ def test_the_targets_own_rows_are_a_sample_too():
     average = fit(data).get_prediction(average=True)
     assert average.se_mean.item() == pytest.approx(expected, rel=1e-3)
     assert np.ptp(average.conf_int()) / 2 == pytest.approx(
-        stats.norm.ppf(0.98) * expected, rel=1e-2
+        stats.t.ppf(0.975, 79) * expected, rel=1e-2
     )
 
     paired = data.assign(pair=data.index // 2, age=data["age"][::2].repeat(2).to_numpy())
@@ -60,16 +63,15 @@ def test_sampling_weights_weigh_the_targets_rows(data):
     assert results.get_prediction(average=True).predicted_mean.item() == pytest.approx(expected)
 
 
-def test_a_prevalence_is_free_of_firths_pull_and_has_the_logit_interval():
+def test_a_prevalence_is_free_of_firths_pull_and_has_the_exact_binomial_interval():
     data = events(n=100)
     data.loc[:99, "event"] = (np.arange(100) % 20 == 0) * 1.0
     built = model(data, "event ~ age + bmi + sex", family="binomial")
     for results in (baselines.target_only(built), built.fit(penalty=np.inf)):
         assert results.predict().mean() > 0.06
         assert results.get_prediction(average=True).predicted_mean.item() == pytest.approx(0.05)
-    limits = special.logit(baselines.target_only(built).get_prediction(average=True).conf_int())
-    assert limits.mean() == pytest.approx(special.logit(0.05))
-    assert np.ptp(limits) / 2 == pytest.approx(1.985 / np.sqrt(100 * 0.05 * 0.95), rel=0.1)
+    (limits,) = baselines.target_only(built).get_prediction(average=True).conf_int()
+    np.testing.assert_allclose(limits, stats.binomtest(5, 100).proportion_ci())
 
 
 def test_no_event_in_a_hundred_allows_the_rule_of_three():
@@ -114,11 +116,69 @@ def test_an_average_says_how_many_of_the_targets_rows_were_dropped():
         assert message in " ".join(str(found.summary()).split())
 
 
-def test_an_average_needs_a_constant_among_the_terms_by_any_name(data):
-    with pytest.warns(FormulaWarning, match="no intercept"):
-        model(data, "y ~ 0 + age + bmi").fit().get_prediction(average=True)
+def test_without_a_constant_among_the_terms_the_average_is_the_labels_own(data):
+    found = model(data[data["y"].notna()], "y ~ 0 + age").fit().get_prediction(average=True)
+    own = sm.stats.DescrStatsW(data["y"][:80])
+    np.testing.assert_allclose(
+        [*found.predicted_mean, *found.conf_int()[0]], [own.mean, *own.tconfint_mean()]
+    )
     by_level, usual = (
         model(data, formula).fit(penalty=np.inf).get_prediction(average=True).summary_frame()
         for formula in ("y ~ 0 + sex + age", "y ~ sex + age")
     )
-    np.testing.assert_allclose(by_level, usual)
+    np.testing.assert_allclose(by_level, usual, rtol=1e-5)
+
+
+def alone(data, formula, **options):
+    with warnings.catch_warnings(action="ignore", category=GUARDWarning):
+        return GUARD.from_formula(formula, data, **options).fit()
+
+
+@pytest.mark.parametrize("family", ["gaussian", "binomial", "poisson"])
+@pytest.mark.parametrize(("count", "size"), [(0, 36), (1, 36), (3, 9), (20, 20)])
+def test_a_subgroups_count_has_clopper_and_pearsons_limits_under_any_family(family, count, size):
+    rng = np.random.default_rng(size)
+    data = pd.DataFrame({"x": rng.normal(size=size + 100), "g": np.arange(size + 100) < size})
+    data["y"] = np.append(np.arange(size) < count, rng.random(100) < 0.3) * 1.0
+    for formula in ("y ~ x", "y ~ x + g"):
+        found = alone(data, formula, family=family).get_prediction(average=True, by="g")
+        assert found.summary_frame().loc[True, "own"] == pytest.approx(count / size)
+        np.testing.assert_allclose(
+            found.conf_int()[1], stats.binomtest(count, size).proportion_ci(), atol=1e-9
+        )
+
+
+def test_no_event_in_forty_clusters_is_no_event_in_forty():
+    data = pd.DataFrame({"x": np.sin(np.arange(200)), "y": 0.0, "ward": np.arange(200) // 5})
+    found = alone(data, "y ~ x", family="binomial", groups="ward").get_prediction(average=True)
+    assert found.conf_int()[0, 1] == pytest.approx(
+        stats.binomtest(0, 40).proportion_ci().high, rel=0.05
+    )
+
+
+def test_an_own_average_is_the_mean_prediction_plus_the_mean_residual(data, results):
+    target = data[:200]
+    predicted = smf.ols(FORMULA, target).fit().predict(target)
+    expected = (
+        predicted.groupby(target["arm"]).mean()
+        + (target["y"] - predicted).groupby(target["arm"]).mean()
+    )
+    found = results.get_prediction(average=True, by="arm").summary_frame()
+    np.testing.assert_allclose(found[["mean", "own"]].T, [expected] * 2)
+
+
+@pytest.mark.parametrize("options", [{}, {"weights": "w"}, {"groups": "pair"}])
+def test_labels_whose_covariate_is_missing_count_in_the_mean(options):
+    data = events(n=600, n_labeled=600).assign(
+        w=lambda d: 1 + d.index % 3, pair=lambda d: d.index // 2
+    )
+    data["age"] = data["age"].mask((data["event"] == 1) & (data.index % 2 == 0))
+    results, target = fit(data, "event ~ age + sex", family="binomial", **options), data[:600]
+    weights = target[options["weights"]] if "weights" in options else np.ones(600)
+    for by, rows in ((None, target.index), ("sex", target.index[target["sex"] == "F"])):
+        found = results.get_prediction(average=True, by=by).summary_frame().iloc[0]
+        expected = np.average(target["event"][rows], weights=weights[rows])
+        assert found["own"] == pytest.approx(expected)
+        assert found["mean"] == pytest.approx(expected, abs=0.03)
+        plain = 2 * 1.96 * np.sqrt(expected * (1 - expected) / len(rows))
+        assert 0.8 < (found["mean_ci_upper"] - found["mean_ci_lower"]) / plain < 1.35

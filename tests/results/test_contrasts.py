@@ -19,7 +19,7 @@ def test_a_printed_test_shows_its_restrictions(results):
 
 
 def test_a_p_value_of_one_prints_as_a_bound(results):
-    test = results.t_test(f"age = {results.params['age']}")
+    test = results.t_test(f"age = {results.params['age']}", estimand="guard")
     assert test.pvalue == 1
     assert ">0.999" in str(test)
     assert "${>}0.999$" in test.summary().as_latex_tabular()

@@ -1,5 +1,7 @@
 """Effects, subgroups and the methods paragraph, against standardisation written out."""
 
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -59,7 +61,7 @@ def test_the_errors_are_those_of_a_bootstrap_of_the_rows():
 
 def test_heterogeneity_and_non_linearity_are_the_f_tests_of_their_terms():
     formula = "y ~ arm * sex + age + I(age**2) + I(age**3)"
-    results = model(DATA, formula).fit(preset="adaptive")
+    results = model(DATA, formula).fit()
     ols = smf.ols(formula, OWN).fit(cov_type="HC3", use_t=True)
     tests = results.get_effects("arm", by="sex").heterogeneity
     assert tests.loc["difference", "df"] == 2
@@ -69,15 +71,76 @@ def test_heterogeneity_and_non_linearity_are_the_f_tests_of_their_terms():
     assert f"2 restriction(s): p = {bend:.3f}" in str(results.get_effects("age"))
 
 
-def test_a_subgroup_that_does_not_interact_is_said_to_be_assumed():
-    effects = fit(DATA, "event ~ arm + sex", family="binomial").get_effects("arm", by="sex")
-    assert "assumes the answer" in " ".join(str(effects).split())
-    assert np.isnan(effects.heterogeneity.loc["coefficient", "pvalue"])
+@pytest.mark.parametrize("formula", ["event ~ arm + sex", "event ~ arm + age", "event ~ arm * age"])
+def test_subgroups_that_no_term_crosses_with_the_exposure_are_refused(formula):
+    with pytest.raises(InputError, match=r"arm \* C\(sex\)"):
+        fit(DATA, formula, family="binomial").get_effects("arm", by="sex")
+
+
+def test_subgroups_may_be_given_as_values_or_as_bands_of_a_crossed_number():
+    results = fit(DATA, "y ~ arm * (sex + age)")
+    by_name, by_value = (
+        results.get_effects("arm", by=by) for by in ("sex", DATA["sex"].to_numpy())
+    )
+    np.testing.assert_allclose(by_name.summary_frame(), by_value.summary_frame())
+    assert results.get_effects("arm", by="age > 50").heterogeneity["pvalue"].notna().all()
+
+
+@pytest.mark.parametrize(
+    ("column", "exposure"),
+    [
+        ("age**2 // 10 / 10", "age"),
+        ("age**2", "other"),
+        ("log(bmi)", "bmi"),
+        ("1 * (bmi > 30)", "bmi"),
+        ("1 * (bmi > 30)", "other"),
+        ("age * bmi", "bmi"),
+        ("smoker * bmi", "smoker"),
+        ("smoker * (10 + index % 3)", "other"),
+    ],
+)
+def test_a_column_that_cannot_change_alone_is_refused(column, exposure):
+    data = DATA.assign(other=DATA.eval(column, engine="python"))
+    with warnings.catch_warnings(action="ignore"):
+        results = fit(data, "y ~ age + bmi + smoker + lab + other")
+    for ask in (lambda: results.get_effects(exposure), results.get_margeff):
+        with pytest.raises(InputError, match="cannot change alone"):
+            ask()
+    assert results.get_effects("lab", at=[0, 1]).summary_frame().loc[
+        (1, "difference"), "estimate"
+    ] == pytest.approx(results.params["lab"])
+
+
+def test_one_dummy_of_a_category_is_set_with_the_others_at_zero():
+    data = DATA.assign(arm_y=1 * (DATA["arm"] == "y"), arm_z=1 * (DATA["arm"] == "z"))
+    coded, by_hand = (
+        fit(data, f"event ~ age + {terms}", family="binomial").get_margeff().summary_frame()
+        for terms in ("arm", "arm_y + arm_z")
+    )
+    np.testing.assert_allclose(by_hand.loc["arm_y", "own"], coded.loc["arm[T.y]", "own"])
+
+
+def test_effects_at_several_times_are_those_at_each():
+    results = cohorts.model(cohorts.cohorts(), horizon=8).fit()
+    both = results.get_effects("male", times=[2, 6]).summary_frame()
+    assert both.index.names == ["time", "value", "measure"]
+    for time in (2, 6):
+        pd.testing.assert_frame_equal(
+            both.loc[time], results.get_effects("male", times=time).summary_frame()
+        )
+
+
+def test_an_exposure_with_no_event_has_a_risk_with_length_in_a_linear_model():
+    data = DATA.assign(event=DATA["event"] * (DATA["sex"] == "F"))
+    n_men = data.query("site == 'a' and sex == 'M'")["event"].count()
+    frame = model(data.query("site == 'a'"), "event ~ sex").fit().get_effects("sex").summary_frame()
+    upper = frame.loc[("M", "mean"), "ci_upper"]
+    assert upper == pytest.approx(1 - 0.025 ** (1 / n_men), rel=0.05)
 
 
 def test_a_hazard_ratio_is_the_coefficient_and_a_risk_the_mean_prediction():
     data = cohorts.cohorts()
-    results = cohorts.model(data, horizon=8).fit(preset="adaptive")
+    results = cohorts.model(data, horizon=8).fit()
     frame = results.get_effects("male", times=4).summary_frame().loc[1]
     np.testing.assert_allclose(frame.loc["coefficient"][1:3], results.conf_int().loc["male"])
     men = results.predict(data.query("site == 0").assign(male=1), times=4).mean()
@@ -88,7 +151,7 @@ def test_a_hazard_ratio_is_the_coefficient_and_a_risk_the_mean_prediction():
 
 @pytest.mark.filterwarnings("ignore:Check the imputations")
 def test_pooling_a_fit_with_itself_changes_no_effect():
-    single = model(events(), "event ~ arm * sex", family="binomial").fit(preset="adaptive")
+    single = model(events(), "event ~ arm * sex", family="binomial").fit()
     frames = (r.get_effects("arm", by="sex") for r in (single, guardstats.pool([single] * 2)))
     pd.testing.assert_frame_equal(*(f.summary_frame() for f in frames), rtol=1e-5)
 
@@ -97,7 +160,8 @@ def test_pooling_a_fit_with_itself_changes_no_effect():
 def test_values_out_of_range_and_cells_without_a_label_are_marked():
     data = clinics()
     data.loc[data.eval("site == 'a' and sex == 'M' and arm == 'z'"), "y"] = np.nan
-    results = fit(data, "y ~ arm + sex + age")
+    with pytest.warns(BorrowedWholeWarning):
+        results = fit(data, "y ~ arm * sex + age")
     with pytest.warns(DataWarning, match="effects at 200 are extrapolations"):
         results.get_effects("age", at=[30, 200])
     with pytest.warns(BorrowedWholeWarning, match="sex = M, arm = z"):
@@ -151,8 +215,6 @@ def test_a_subgroup_outside_the_formula_has_its_own_prevalence(surrogates):
     found = results.get_prediction(average=True, by="code").summary_frame()
     assert truth.between(found["mean_ci_lower"], found["mean_ci_upper"]).all()
     assert (found["mean_ci_upper"] - found["mean_ci_lower"] < 0.2).all()
-    with pytest.warns(DataWarning, match="above their predictions.*by="):
-        results.get_prediction(data.query("site == 'a' and code == 1"), average=True)
 
 
 def test_with_every_row_labeled_that_is_the_subgroups_mean():
@@ -206,8 +268,7 @@ def test_the_slim_table_has_references_a_folded_spline_and_no_intercept_among_ra
         ({"surrogates": "lab"}, {}, "used lab as surrogates"),
         ({"target_specific": "0 + sex"}, {}, "did not borrow sex[T.M]"),
         ({"labeling": "mar"}, {}, "inverse chance"),
-        ({}, {"preset": "adaptive"}, "FAB"),
-        ({}, {"estimand": "target"}, "90% guaranteed"),
+        ({}, {"penalty": "cp"}, "Mallows"),
         ({}, {"n_folds": 3}, "3 folds"),
         ({"subset": ~events().eval("site == 'a' and sex == 'M' and y == y")}, {}, "borrowed whole"),
     ],
@@ -228,8 +289,7 @@ def test_an_exact_interval_of_a_risk_difference_does_not_follow_the_blend():
     rows["y"] = 1.0 * (rng.random(len(site)) < np.where(site, 0.03, 0.07) * (1 + rows["x"]))
     built = guardstats.GUARD.from_formula("y ~ x", rows, domain="site", target=0, family="binomial")
     limits = [
-        built.fit(preset="adaptive", penalty=penalty).get_effects("x").summary_frame()
-        for penalty in (0, np.inf)
+        built.fit(penalty=penalty).get_effects("x").summary_frame() for penalty in (0, np.inf)
     ]
     pooled, alone = (f.loc[(1, "difference"), ["ci_lower", "ci_upper"]] for f in limits)
     np.testing.assert_allclose(pooled, alone, atol=0.1 * np.ptp(alone))
@@ -243,24 +303,21 @@ def test_an_offset_that_depends_on_the_exposure_is_refused():
 
 def test_a_time_before_any_event_is_refused_and_a_truth_value_has_a_reference():
     data = cohorts.cohorts(0).assign(man=lambda rows: rows["male"] == 1)
-    results = cohorts.model(data, "time ~ age + man").fit(preset="adaptive")
+    results = cohorts.model(data, "time ~ age + man").fit()
     with pytest.raises(InputError, match="every risk is 0"):
         results.get_effects("man", times=0)
     assert "man[False] reference man[T.True]" in " ".join(str(results.summary(slim=True)).split())
 
 
-def test_a_terms_risk_has_the_interval_of_its_own_follow_up_where_hazards_cross():
+def test_a_terms_risk_is_that_of_its_own_follow_up_where_hazards_cross():
     rng, male = np.random.default_rng(0), np.arange(3000) % 2
     wait = np.where(male, 10 * rng.weibull(0.6, 3000), 8 * rng.weibull(2, 3000))
     data = pd.DataFrame({"site": np.arange(3000) // 1000, "male": male, "dead": wait < 9})
-    results = cohorts.model(data.assign(time=np.minimum(wait, 9)), "time ~ male").fit(
-        preset="adaptive"
-    )
-    with pytest.warns(DataWarning, match="follow-up of 0, 1 contradicts"):
-        found = results.get_prediction(average=True, by="male", times=2)
+    results = cohorts.model(data.assign(time=np.minimum(wait, 9)), "time ~ male").fit()
+    found = results.get_prediction(average=True, by="male", times=2)
     truth, (low, high) = -np.expm1([-((2 / 8) ** 2), -((2 / 10) ** 0.6)]), found.conf_int().T
     assert ((low < truth) & (truth < high) & (high - low < 0.12)).all()
-    assert (abs(found.predicted_mean - truth) > 0.08).all()
+    assert (abs(found.predicted_mean - truth) < 0.05).all()
 
 
 def test_cutting_follow_up_in_two_leaves_a_subgroups_risk_as_it_was():
@@ -276,18 +333,6 @@ def test_cutting_follow_up_in_two_leaves_a_subgroups_risk_as_it_was():
     ]
     assert found[0].notna().all(axis=None)
     pd.testing.assert_frame_equal(*found)
-
-
-@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
-def test_an_effect_outside_its_interval_is_marked():
-    rng, site = np.random.default_rng(0), np.repeat(list("abcdef"), [40, *[800] * 5])
-    data = pd.DataFrame({"site": site, "x": np.arange(len(site)) % 2})
-    data["y"] = rng.normal(0.8 * data["x"] * (site == "a"))
-    effects = model(data, "y ~ x").fit(preset="adaptive", penalty=0).get_effects("x")
-    row = effects.summary_frame().loc[1, "difference"]
-    assert row["estimate"] < row["ci_lower"]
-    assert "! marks an estimate outside" in str(effects)
-    assert "is outside its interval" in str(guardstats.compare([effects]))
 
 
 def test_by_takes_one_column(results):

@@ -36,7 +36,7 @@ def logistic(rows):
 )
 def test_ratios_stand_under_their_name(rows, outcome, options, name):
     results = fit(rows, f"{outcome} ~ sex", **options)
-    columns = ["coef", "ci_lower", "ci_upper", "target_ci_lower", "target_ci_upper"]
+    columns = ["coef", "ci_lower", "ci_upper", "guard_ci_lower", "guard_ci_upper", "own"]
     ratios = results.summary_frame(exponentiate=True)[columns]
     np.testing.assert_allclose(ratios, np.exp(results.summary_frame()[columns]))
     assert name in results.summary(exponentiate=True).tables[1].as_text()
@@ -56,7 +56,13 @@ def test_a_risks_interval_is_that_of_its_log_odds(rows, logistic):
     new = rows[:5].assign(age=[-200, 0, 50, 100, 300])
     risk, linear = (logistic.get_prediction(new, which=w) for w in ("mean", "linear"))
     np.testing.assert_allclose(risk.conf_int(), special.expit(linear.conf_int()))
-    assert list(risk.summary_frame()) == ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+    assert list(risk.summary_frame()) == [
+        "mean",
+        "mean_se",
+        "mean_ci_lower",
+        "mean_ci_upper",
+        "own",
+    ]
     with pytest.raises(NotApplicableError):
         risk.conf_int(obs=True)
 
@@ -140,7 +146,7 @@ def test_a_backtest_scores_events_as_statsmodels_does():
     assert row[list(expected)].to_dict() == pytest.approx(expected, rel=1e-5)
     options |= {"family": "poisson", "exposure": "time", "score": "age"}
     scores = evaluation.backtest("count ~ age + sex", rows, methods="all", **options)
-    assert scores["method"].nunique() == 7
+    assert scores["method"].nunique() == 6
     assert scores["calibration_slope"].between(0.6, 1.6).all()
 
 

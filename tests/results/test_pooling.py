@@ -65,7 +65,7 @@ def test_the_target_has_barnard_and_rubins_degrees_of_freedom(fits):
 
 
 def test_the_union_has_rubins_degrees_of_freedom(fits):
-    pooled = pool(fits).refit(penalty=np.inf)
+    pooled = pool(fits).refit(penalty=np.inf, estimand="guard")
     freedom = 3 / pooled.fraction_missing_information**2
     np.testing.assert_allclose(lengths(pooled), 2 * stats.t(freedom).ppf(0.98) * pooled.bse)
 

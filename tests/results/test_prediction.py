@@ -26,7 +26,7 @@ def test_there_is_a_row_for_each_row_given_on_its_index(results):
     frame = results.get_prediction(new.convert_dtypes()).summary_frame()
     assert frame.index.equals(new.index)
     assert frame.isna().all(axis=1).tolist() == [False, True, True, False]
-    assert results.get_prediction(new[:0]).summary_frame().shape == (0, 6)
+    assert results.get_prediction(new[:0]).summary_frame().shape == (0, 7)
     assert results.predict({"age": None, "bmi": 25, "sex": None}).isna().all()
 
 
@@ -67,13 +67,16 @@ def test_rows_that_cannot_be_predicted_are_refused(data, formula, new, message):
 
 def test_with_one_piece_the_intervals_are_those_of_ols(data, results):
     expected = smf.ols(FORMULA, labeled_target(data)).fit(cov_type="HC3").get_prediction(data)
-    frame = results.refit(penalty=np.inf).get_prediction(data).summary_frame(0.1)
+    single = results.refit(penalty=np.inf, estimand="guard")
+    frame = single.get_prediction(data).summary_frame(0.1)
+    np.testing.assert_allclose(frame.pop("own"), expected.predicted)
     # Each piece has four fifths of alpha.
     pd.testing.assert_frame_equal(frame, expected.summary_frame(0.08), rtol=1e-6)
 
 
 def test_prediction_intervals_add_the_residual_variance_to_each_piece(data, results, monkeypatch):
     monkeypatch.setattr(recipe, "_CHUNK_ROWS", 7)
+    results = results.refit(penalty="cp", estimand="guard")
     a = np.array([1, data["sex"][20] == "M", data["age"][20], data["bmi"][20]])
     frame = results.get_prediction(data[:30]).summary_frame().iloc[20]
     np.testing.assert_allclose(

@@ -9,7 +9,8 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 from guardstats import baselines, pool
 from guardstats.exceptions import DataWarning, GUARDWarning
-from tests.survival.cohorts import cohorts, cumulative, model
+from guardstats.results.base import fit_of
+from tests.survival.cohorts import cohorts, competing_model, cumulative, model, two_causes
 
 DATA = cohorts()
 
@@ -64,10 +65,57 @@ def test_with_no_borrowing_the_average_risk_is_the_labels_own(data):
     np.testing.assert_allclose(found[["mean", "mean_se"]], alone[["mean", "mean_se"]], rtol=1e-6)
 
 
-def test_with_no_borrowing_the_average_risk_is_near_kaplan_and_meiers():
+def test_the_own_average_risk_is_kaplan_and_meiers():
     curve = SurvfuncRight(DATA["time"][:200], DATA["dead"][:200])
-    found = average(fit(DATA, penalty=np.inf), 8)["mean"]
-    assert found == pytest.approx(1 - curve.surv_prob[-1], abs=0.02)
+    found = average(fit(DATA), 8)
+    assert found["own"] == pytest.approx(1 - curve.surv_prob[-1])
+    length = found["mean_ci_upper"] - found["mean_ci_lower"]
+    assert length == pytest.approx(2 * 1.96 * curve.surv_prob_se[-1], rel=0.2)
+
+
+def test_the_own_restricted_mean_is_the_area_under_kaplan_and_meiers_curve():
+    curve = SurvfuncRight(DATA["time"][:200], DATA["dead"][:200])
+    area = np.diff([0, *np.minimum(curve.surv_times, 6), 6]) @ np.append(1, curve.surv_prob)
+    found = average(fit(DATA), 6, which="restricted_mean")
+    assert found["own"] == pytest.approx(area)
+    assert found["mean_ci_lower"] < area < found["mean_ci_upper"] < area + 0.5
+
+
+@pytest.mark.parametrize("competing", [False, True])
+def test_a_restricted_means_error_is_the_delta_methods(competing):
+    data = two_causes() if competing else DATA
+    results = quietly(lambda: (competing_model if competing else model)(data, horizon=8).fit())
+    found = results.get_prediction(data[:3], which="restricted_mean", times=6).summary_frame()
+    np.testing.assert_allclose(
+        found["mean"], results.predict(data[:3], which="restricted_mean", times=6)
+    )
+    assert found["mean"].between(found["mean_ci_lower"] - 0.2, found["mean_ci_upper"] + 0.2).all()
+    response = fit_of(results).response(6, "restricted_mean")
+    design = fit_of(results).recipe.matrix(data[:3]).to_numpy()
+    steps = 1e-6 * np.eye(len(response.root))
+    moved = [
+        response.at(response.coefficients + response.root @ step).linearise(design)[0]
+        for step in steps
+    ]
+    linear, gradient = response.linearise(design)
+    np.testing.assert_allclose((moved - linear).T / 1e-6, gradient, rtol=1e-3, atol=1e-6)
+
+
+def test_a_treatment_that_starts_later_leaves_the_average_risk_the_share_who_died():
+    data = cohorts(0, (600, 300, 300)).assign(id=lambda d: d.index, entry=0.0, on=0)
+    late = data[(data["time"] > 2) & (data.index % 2 == 0)]
+    rows = data.drop(late.index), late.assign(time=2.0, dead=0), late.assign(entry=2.0, on=1)
+    built = quietly(model, pd.concat(rows), "time ~ male + on", entry="entry", subject="id")
+    curve = SurvfuncRight(data["time"][:600], data["dead"][:600])
+    assert 1 - average(quietly(built.fit), 5)["mean"] == pytest.approx(
+        curve.surv_prob[curve.surv_times <= 5][-1]
+    )
+
+
+def test_between_yearly_visits_the_own_risk_is_between_theirs():
+    results = fit(DATA.assign(time=np.ceil(DATA["time"])))
+    first, between, second = (average(results, time)["own"] for time in (1, 1.5, 2))
+    assert between == pytest.approx((first + second) / 2)
 
 
 def test_an_early_risk_difference_is_no_better_known_than_the_baseline():
@@ -96,7 +144,7 @@ def test_an_early_differences_target_interval_does_not_trust_the_sources_shape()
     results = quietly(lambda: model(data, horizon=8, n_intervals=2).fit())
     men, women = (-np.expm1(-cumulative(data[:600].assign(male=m), 1)).mean() for m in (1, 0))
     found = results.get_margeff(times=1).summary_frame().loc["male"]
-    assert found["ci_upper"] < men - women < found["target_ci_upper"]
+    assert found["guard_ci_upper"] < men - women < found["target_ci_upper"]
 
 
 @pytest.mark.parametrize("options", [{}, {"penalty": 2}, {"penalty": np.inf}])
@@ -138,5 +186,5 @@ def test_deaths_at_once_at_every_site_are_the_risk_at_time_zero():
 
 def test_without_such_deaths_nothing_has_happened_at_time_zero():
     results = fit(DATA, estimand="target")
-    np.testing.assert_allclose(average(results, 0), 0, atol=1e-12)
+    np.testing.assert_allclose(average(results, 0)[["mean", "own"]], 0, atol=1e-12)
     np.testing.assert_allclose(results.get_margeff(times=0).conf_int(), 0, atol=1e-12)

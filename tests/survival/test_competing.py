@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from statsmodels.duration.survfunc import CumIncidenceRight
+from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
 import guardstats
 from guardstats import baselines, evaluation, graphics
@@ -19,7 +19,7 @@ QUIET = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
 
 @pytest.fixture(scope="module")
 def results():
-    return competing_model(DATA).fit(preset="adaptive")
+    return competing_model(DATA).fit()
 
 
 def aalen_johansen(rows, time):
@@ -135,7 +135,7 @@ def test_effects_and_margins_are_those_of_the_incidence(results):
 
 @QUIET
 def test_pooling_and_saving_keep_both_causes(results, tmp_path):
-    pooled = guardstats.pool([results, competing_model(DATA).fit(preset="adaptive")])
+    pooled = guardstats.pool([results, competing_model(DATA).fit()])
     pooled.save(tmp_path / "f")
     loaded = guardstats.load(tmp_path / "f")
     for found, expected in ((loaded, results), (loaded.competing, results.competing)):
@@ -212,7 +212,7 @@ def test_a_site_that_records_no_causes_is_named():
 @pytest.mark.parametrize("cause", ["relapse", "death"])
 def test_a_target_without_one_kind_of_event_still_has_risks(cause):
     data = DATA[(DATA["site"] > 0) | ((DATA["cause"] != cause) & (DATA.index < 30))]
-    results = competing_model(data).fit(preset="adaptive")
+    results = competing_model(data).fit()
     found = results.get_prediction(PATIENTS, times=3, estimand="guard").summary_frame()
     assert found.stack().between(0, 1, inclusive="neither").all()
 
@@ -235,14 +235,15 @@ def test_a_fitted_source_lends_to_the_cause_of_interest_only(tmp_path):
 
 
 @QUIET
-def test_a_small_subgroups_incidences_are_aalen_and_johansens_or_have_no_interval(results):
+def test_a_small_subgroups_incidences_are_aalen_and_johansens_even_with_no_event(results):
     relapsed, first = TARGET["cause"] == "relapse", np.arange(len(TARGET)) < 25
     band = pd.Series(
         np.where(first & ~relapsed, "none", np.where(TARGET["w"] == 1, "a", "b")), TARGET.index
     )
     found = results.get_prediction(average=True, by=band, times=5).summary_frame()
     assert found.loc["a", "mean"] == pytest.approx(aalen_johansen(TARGET[band == "a"], 5))
-    assert np.isnan(found.loc["none", "mean_ci_upper"])
+    assert found.loc["none", "mean"] == 0
+    assert found.loc["none", "mean_ci_upper"] >= 1 - 0.025 ** (1 / (band == "none").sum())
 
 
 def test_the_other_causes_results_can_be_validated_and_compared(results):
@@ -257,7 +258,7 @@ def test_the_other_causes_results_can_be_validated_and_compared(results):
 
 @QUIET
 def test_fits_with_and_without_competing_causes_cannot_be_pooled(results):
-    plain = competing_model(DATA, competing=None).fit(preset="adaptive")
+    plain = competing_model(DATA, competing=None).fit()
     for fits in ([results, plain], [plain, results]):
         with pytest.raises(InputError, match="differ in competing"):
             guardstats.pool(fits)
@@ -279,7 +280,7 @@ def test_with_few_events_the_averages_are_free_of_firths_pull_and_still_sum_to_o
         found = own.get_prediction(average=True, times=7).predicted_mean.item()
         ratios.append(found / aalen_johansen(data[:250], 7))
     assert np.mean(ratios) == pytest.approx(1, abs=0.05)
-    fit = competing_model(data, horizon=7).fit(preset="adaptive")
+    fit = competing_model(data, horizon=7).fit()
     parts = (fit, "risk"), (fit.competing, "risk"), (fit, "survival")
     averages = (one.get_prediction(average=True, which=w).predicted_mean for one, w in parts)
     assert sum(averages).item() == pytest.approx(1)
@@ -287,7 +288,7 @@ def test_with_few_events_the_averages_are_free_of_firths_pull_and_still_sum_to_o
 
 @QUIET
 @pytest.mark.parametrize("how", ["enters late", "leaves early", "recurs", "changes subgroup"])
-def test_a_subgroup_whose_follow_up_estimates_something_else_has_no_interval(how):
+def test_a_subgroups_risk_is_of_the_first_event_in_those_who_start_in_it(how):
     data = DATA.assign(id=np.arange(len(DATA)), entry=0.0, odd=DATA["w"] == 1)
     late = data["odd"] & (data["time"] > 3)
     first, rest = data[late].assign(time=3, cause="censored"), data[late].assign(entry=3.0)
@@ -300,5 +301,13 @@ def test_a_subgroup_whose_follow_up_estimates_something_else_has_no_interval(how
     options = {"status": "cause == 'relapse'", "entry": "entry", "subject": "id"}
     results = model(pd.concat(parts[how]), **options).fit()
     found = results.get_prediction(average=True, by="odd", times=5)
-    assert list(np.isnan(found.conf_int()[:, 0])) == [False, True]
+    is_seen = how in ("recurs", "changes subgroup")
+    assert list(np.isfinite(found.conf_int()[:, 0])) == [True, is_seen]
+    if is_seen:
+        whole = data if how == "changes subgroup" else pd.concat([data[~late], parts[how][1]])
+        rows = whole.query("site == 0 and odd")
+        curve = SurvfuncRight(rows["time"], rows["cause"] == "relapse")
+        assert 1 - found.predicted_mean[True] == pytest.approx(
+            curve.surv_prob[curve.surv_times <= 5][-1]
+        )
     assert ("changes within a patient" in str(found.summary())) == (how == "changes subgroup")

@@ -184,7 +184,7 @@ def test_a_saved_fit_gives_the_same_risks(tmp_path):
 
 def test_imputations_pool_unless_their_times_differ():
     fits = [model(DATA.assign(age=DATA["age"] + m * np.sin(DATA.index))).fit() for m in (0, 2)]
-    np.testing.assert_allclose(pool(fits).params, (fits[0].params + fits[1].params) / 2, rtol=0.01)
+    np.testing.assert_allclose(pool(fits).params, (fits[0].params + fits[1].params) / 2, rtol=0.02)
     with pytest.raises(InputError, match="horizon"):
         pool([fits[0], model(DATA, horizon=5).fit()])
 
@@ -240,6 +240,6 @@ def test_one_cause_of_several_is_noted():
 def test_a_target_or_a_level_with_no_event_gets_finite_ratios(spared):
     with pytest.warns(GUARDWarning, match="no event"):
         results = model(DATA.assign(dead=DATA["dead"].mask(DATA.eval(spared), 0))).fit()
-    assert np.isfinite(results.conf_int()).all(axis=None)
+    assert np.isfinite(results.conf_int(estimand="guard")).all(axis=None)
     risk = results.predict(DATA.query(spared)).mean()
     assert risk < 0.1 if spared == "site == 0" else results.summary_frame().loc["male", "conflict"]

@@ -13,6 +13,7 @@ from guardstats.design.columns.labels import factorize
 from guardstats.design.formula.evaluation import Factor, Value, run
 from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.syntax import describe, parse
+from guardstats.design.formula.ties import Ties
 from guardstats.exceptions import InputError
 
 # The step of a numerical derivative, in standard deviations.
@@ -37,7 +38,11 @@ class Change:
 
 
 class Interventions:
-    """Raw variables, and the recipe that makes A from them in all their rows, or in `some`."""
+    """Raw variables, and the recipe that makes A from them in all their rows, or in `some`.
+
+    With their `ties`, a variable that cannot change alone is refused, and one dummy of a category
+    is set with the others at 0.
+    """
 
     def __init__(
         self,
@@ -45,11 +50,12 @@ class Interventions:
         variables: dict[str, CleanColumn],
         n_rows: int,
         some: Array | None = None,
+        ties: Ties | None = None,
     ) -> None:
         recipe.check_factors()
-        self.recipe, self.variables, self.n_rows = recipe, variables, n_rows
+        self.recipe, self.variables, self.n_rows, self.ties = recipe, variables, n_rows, ties
         self.rows = np.arange(n_rows) if some is None else some
-        self.values = recipe.values(variables, self.rows)
+        self.values, self._moved = recipe.values(variables, self.rows), dict[str, list[str]]()
 
     def __iter__(self) -> Iterator[Change]:
         """Yield a change for each numeric variable, and for each level but the reference."""
@@ -73,10 +79,23 @@ class Interventions:
     def _design(self, values: list[Value]) -> Array:
         return self.recipe.design(values, len(self.rows))
 
+    def _siblings(self, name: str) -> list[str]:
+        if self.ties is not None and name not in self._moved:
+            self.ties.require_free(name)
+            self._moved[name] = self.ties.siblings(name)
+        return self._moved.get(name, [])
+
     def _with(self, name: str, new: Any) -> list[Value]:
-        columns = self.variables | {name: replace(self.variables[name], values=new)}
+        changed = {name: replace(self.variables[name], values=new)}
+        for other in self._siblings(name):
+            changed[other] = replace(
+                self.variables[other], values=np.zeros_like(self.variables[other].values)
+            )
+        columns = self.variables | changed
         return [
-            self.recipe.value(factor, columns, self.rows) if name in factor.columns else value
+            self.recipe.value(factor, columns, self.rows)
+            if changed.keys() & factor.columns
+            else value
             for factor, value in zip(self.recipe.factors, self.values, strict=True)
         ]
 

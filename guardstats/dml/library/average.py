@@ -62,6 +62,30 @@ def pooled_mean(each: Sequence[Mean | None]) -> Mean | None:
     return replace(found[0], value=float(np.mean(values)), variance=float(variance))
 
 
+def with_stratum(mean: Mean, other: Mean, share: float, *, clustered: bool) -> Mean:
+    """Give (1 − s)μ + sμ′, the mean over two kinds of row, of which the `other` has the `share` s.
+
+    Clusters that span both could make them covary, by at most μ's variance. The degrees of freedom
+    are Satterthwaite's.
+    """
+    value = (1 - share) * mean.value + share * other.value
+    variance = other.variance
+    if mean.n_units and other.n_units:
+        # A few labels that agree show no variance.
+        variance = max(variance, value * (1 - value) / other.n_units * (other.value in (0, 1)))
+    parts = np.array(
+        [(1 - share) * (1 + share if clustered else 1 - share) * mean.variance, share**2 * variance]
+    )
+    spread = np.square(parts) @ [1 / mean.freedom, 1 / other.freedom]
+    freedom = max(round(parts.sum() ** 2 / spread), 1) if spread > 0 else mean.freedom
+    n_units = (
+        mean.n_units
+        and other.n_units
+        and 1 / ((1 - share) ** 2 / mean.n_units + share**2 / other.n_units)
+    )
+    return Mean(value, float(parts.sum()), freedom, n_units)
+
+
 def own_means(study: Study, imputers: Array | None, groups: Sequence[Array]) -> list[Mean | None]:
     """Give μ̂ = mean m̂ + the labels' mean of Y − m̂, in each group of the target's rows.
 

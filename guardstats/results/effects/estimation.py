@@ -11,7 +11,6 @@ import numpy as np
 from scipy import linalg
 
 from guardstats._typing import Array
-from guardstats.design.formula.interventions import Interventions
 from guardstats.design.inputs import Inputs
 from guardstats.families.family import FAMILIES, Family
 from guardstats.inference.quantity import Count, Linear, Quantity
@@ -67,8 +66,7 @@ def group_effects(
 ) -> GroupEffects:
     """Set the exposure to each value in some of the target's `rows`, given for each imputation."""
     changers = [
-        Interventions(fit.recipe, inputs.variables, inputs.study.target.n_rows, own)
-        for inputs, own in zip(fit.inputs, rows, strict=True)
+        inputs.interventions(fit.recipe, own) for inputs, own in zip(fit.inputs, rows, strict=True)
     ]
 
     def means_at(value: Any) -> _Means:

@@ -10,7 +10,7 @@ import pandas as pd
 from guardstats._arguments import error_level
 from guardstats._doubts import announce, doubt, label_text
 from guardstats.exceptions import BorrowedWholeWarning, InputError
-from guardstats.inference.laws import Inference
+from guardstats.inference.laws import ESTIMANDS, Inference
 from guardstats.inference.quantity import Quantity
 from guardstats.results.averages import dropped_doubts
 from guardstats.results.effects.estimation import (
@@ -21,7 +21,7 @@ from guardstats.results.effects.estimation import (
 )
 from guardstats.results.effects.exposure import Exposure, require_interaction
 from guardstats.results.fit import Fit
-from guardstats.results.report.answers import answers_table, other_estimand, promises
+from guardstats.results.report.answers import answers_table, promises
 from guardstats.results.report.ratios import exponential, ratio_name
 from guardstats.results.report.summary import numbered
 from guardstats.results.subgroups import Subgroups
@@ -160,7 +160,7 @@ class Effects:
         Returns
         -------
         DataFrame
-            ``estimate``; ``ci_lower``, ``ci_upper`` and ``pvalue``, for the estimand; the other
+            ``estimate``; ``ci_lower``, ``ci_upper`` and ``pvalue``, for the estimand; each
             estimand's limits under its name, as in ``guard_ci_lower``; and ``own``, the target's
             own estimate. They are by ``value`` and ``measure``, after ``group`` if there are
             subgroups, and after ``time`` for a list of times. The measures are the standardised
@@ -175,10 +175,13 @@ class Effects:
             cells = np.concatenate([found.estimates, *inference.limits(found, alpha), pvalue])
             if estimand is None:
                 return dict(zip(_COLUMNS, cells, strict=True))
-            other = other_estimand(estimand)
-            beside = np.append(inference.limits(found, alpha, other), found.own_estimates)
-            names = [*_COLUMNS, f"{other}_ci_lower", f"{other}_ci_upper", "own"]
-            return dict(zip(names, [*cells, *beside], strict=True))
+            both = [inference.limits(found, alpha, name) for name in ESTIMANDS]
+            names = [
+                *_COLUMNS,
+                *(f"{e}_ci_{side}" for e in ESTIMANDS for side in ("lower", "upper")),
+                "own",
+            ]
+            return dict(zip(names, [*cells, *np.ravel(both), *found.own_estimates], strict=True))
 
         return self._table(row)
 
