@@ -18,18 +18,19 @@ _MOST_STEPS = 10
 _REFUTED = 0.001
 
 
-def has_larger_events(source: Array, target: Array) -> bool:
-    """Say whether a source's outcomes come in lumps that the target's refute, as in other units.
+def in_target_units(dispersion: float, source: Array, target: Array) -> float:
+    """Scale a source's dispersion φ down, as far as the target's outcomes refute its units.
 
-    The dispersion of rare events is about their size. The target's d events all fall under the
-    source's 0.001^(1/d) quantile with the chance 0.001. That quantile is multiplied by the source's
-    share of zeros, since counts that are never zero may simply have a higher mean.
+    Outcomes that are c times as large have c times the dispersion. The target's d events all fall
+    under the source's 0.001^(1/d) quantile with the chance 0.001, so c is at least that quantile
+    over the largest of them. But the source may simply have a higher mean, so φ / c is raised to
+    ΣY²/ΣY, the target's dispersion plus its mean. The result is never above φ.
     """
     events, n_seen = source[source > 0], np.count_nonzero(target)
     if not (len(events) and n_seen):
-        return False
-    size = np.quantile(events, _REFUTED ** (1 / n_seen))
-    return bool(size * np.mean(source == 0) > target.max())
+        return dispersion
+    factor = np.quantile(events, _REFUTED ** (1 / n_seen)) / target.max()
+    return float(np.clip(target @ target / target.sum(), dispersion / max(factor, 1), dispersion))
 
 
 def _own_fit(family: Family, sample: Sample) -> tuple[bool, float]:
@@ -61,8 +62,9 @@ def with_event_size(family: Family, domains: Iterator[Sample], fitted: list[floa
     if not separated:
         return family
     if not dispersion > 0:
-        sources = [s for s in domains if not has_larger_events(s.outcome, target.outcome)]
-        others = [d for d in [_own_fit(family, source)[1] for source in sources] + fitted if d > 0]
+        sources = list(domains)
+        own = [in_target_units(_own_fit(family, s)[1], s.outcome, target.outcome) for s in sources]
+        others = [d for d in own + fitted if d > 0]
         if others and not any(sample.outcome.any() for sample in (target, *sources)):
             # No outcome shows the size of an event.
             return Poisson(float(np.median(others)), float(np.median(others)))

@@ -22,7 +22,7 @@ from guardstats.dml.columns.separated import penalised_column, with_separated_di
 from guardstats.dml.columns.unborrowed import target_projection, unknown_directions
 from guardstats.dml.library.library import REFUTED_ALPHA
 from guardstats.families.family import Family
-from guardstats.fitting.event_size import has_larger_events
+from guardstats.fitting.event_size import in_target_units
 from guardstats.fitting.projection import Equation, Root, project
 from guardstats.fitting.regression import Regression
 from guardstats.samples.rows import Population, Sample
@@ -164,8 +164,8 @@ def _source_columns(
             mean = family.predict(own, origin + root.step)
             dispersion = family.dispersion(own.outcome, mean, own.weights)
             trimmed = _trimmed_dispersion(family, own, mean, len(labels.outcome))
-            if family.edges and has_larger_events(own.outcome, labels.outcome):
-                dispersion = trimmed = np.nan
+            if family.edges:
+                dispersion = in_target_units(dispersion, own.outcome, labels.outcome)
             losses = (own.outcome - mean) ** 2, family.deviance(own.outcome, mean)
             tails = np.array([np.mean((v / v.mean()) ** 2) if v.any() else np.nan for v in losses])
         return Column(
