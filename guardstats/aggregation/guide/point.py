@@ -50,11 +50,6 @@ class Guide:
     filled: Array
     spreads: Array
 
-    @property
-    def target_move(self) -> Array:
-        """How far β̂₀ moves, (p,), once it is refitted and filled in."""
-        return self.refit + self.filled @ ((self.step - self.refit) @ self.filled)
-
 
 def find_guide(library: Library) -> Guide:
     """Predict β₀ from the sources and the target's labels.
@@ -88,26 +83,30 @@ def _exact_guide(
     library: Library, rows: TargetRows, prior: SourcePrior, exact: Exact, *, far_slopes: bool
 ) -> Guide:
     """Update the prior by the exact likelihood. It always has the component for a far level."""
-    own = _refitted(library, rows, exact.unit, prior.sources.columns.mean(axis=0))
-    posterior = update(prior.parts(_far_from(library, own, slopes=far_slopes)), exact)
-    step = with_mixed_model(posterior, exact, prior.sources, library.level)
-    refit = _refitted(library, rows, exact.unit, step)
-    return replace(_guide(library, prior, posterior, step, exact.unit), refit=refit * exact.unit)
-
-
-def _refitted(library: Library, rows: TargetRows, unit: float, point: Array) -> Array:
-    """Fit the level and the unborrowed directions to the labels, with the rest held at `point`.
-
-    Give the part of that fit, (p,), that lies in those directions. β̂₀ can be far from it: Firth's
-    method adds half an event for each term, and a few events give wild slopes.
-    """
-    free = _unborrowed(library)
+    free, center = _unborrowed(library), prior.sources.columns.mean(axis=0)
     if library.level is not None:
         free = linalg.orth(np.column_stack([free, library.level]), 1e-6)
-    projector, likelihood = free @ free.T, Exact.of(library, rows, unit, free)
+    of_labels = Exact.of(library, rows, exact.unit, free)
+    own = free @ (_refitted(of_labels, free, center) @ free)
+    posterior = update(prior.parts(_far_from(library, own, slopes=far_slopes)), exact)
+    step = with_mixed_model(posterior, exact, prior.sources, library.level)
+    guide = _guide(library, prior, posterior, step, exact.unit)
+    # Filling moves the level too, so the refit is solved for in the directions that it leaves.
+    unfilled = free - guide.filled @ (guide.filled.T @ free)
+    refit = free @ linalg.pinv(unfilled, atol=1e-6) @ _refitted(of_labels, free, step)
+    return replace(guide, refit=refit * exact.unit)
+
+
+def _refitted(likelihood: Exact, free: Array, point: Array) -> Array:
+    """Refit a `point`, (p,), to the labels in the `free` directions, (p, r), and hold the rest.
+
+    Those are the level and the directions that are not borrowed. There β̂₀ can be far from the
+    result: Firth's method adds half an event for each term, and a few events give wild slopes.
+    """
+    projector = free @ free.T
     start, flat_prior = point - projector @ point, FLAT_VARIANCE * projector
     _, local = likelihood.maximise(start, flat_prior, start, likelihood.expansion(start))
-    return projector @ local.mode(start, flat_prior)
+    return local.mode(start, flat_prior)
 
 
 def _unborrowed(library: Library) -> Array:
