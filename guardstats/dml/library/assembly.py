@@ -168,16 +168,21 @@ def _surrogate_gain(
     rest: Array,
     independent: Sequence[Array],
 ) -> SurrogateGain:
-    """Split the errors: `rest` is C′ without the target's labels, and C′₀₀ is shared.
+    """Split the errors. `rest` is C′, without the target's labels.
 
-    A source's own covariance is that of its difference from the shared error,
-    C′_ℓℓ − C′_ℓ0 − C′_0ℓ + C′₀₀, plus any that no unit carries.
+    Sampling the target's rows gives β̂₀ an error u, with the covariance C′₀₀. A source has u only as
+    far as it is carried, so the shared error is au, with a the sources' mean of tr C′_ℓ0 / tr C′₀₀.
+    A column's own covariance is that of its difference from au, C′_ℓℓ − aC′_ℓ0 − aC′_0ℓ + a²C′₀₀,
+    plus any that no unit carries. The target keeps (1 − a)²C′₀₀, and the rest counts as shared.
     """
-    shared, cross = rest[0, :, 0], rest[:, :, 0]
-    own = np.einsum("kpkq->kpq", rest) - cross - cross.mT + shared
+    of_rows, cross = rest[0, :, 0], rest[:, :, 0]
+    loadings = np.einsum("kpp->k", cross)[1:] / max(np.trace(of_rows), 1e-300)
+    loading = np.clip(loadings.sum() / max(len(loadings), 1), 0, 1)
+    own = np.einsum("kpkq->kpq", rest) - loading * (cross + cross.mT) + loading**2 * of_rows
+    shared = of_rows - own[0]
     own += np.array([rows.T @ rows for rows in independent])
     to_coefficients = to_metric @ columns.target.to_coefficients
-    own[0] = to_coefficients @ model.covariance @ to_coefficients.T
+    own[0] = to_coefficients @ model.covariance @ to_coefficients.T + of_rows - shared
     alone = float(np.trace(to_metric @ columns.regression.covariance @ to_metric.T))
     return SurrogateGain(to_metric @ columns.target.step, alone, shared, own)
 
