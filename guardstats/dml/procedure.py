@@ -25,7 +25,7 @@ from guardstats.dml.paper.algorithm import estimate_as_published
 from guardstats.dml.paper.correction import correct_uncertainty
 from guardstats.dml.samples import labeled_sample
 from guardstats.exceptions import InputError
-from guardstats.fitting.regression import regress
+from guardstats.fitting.regression import Regression, regress
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,8 @@ class Procedure:
         sample = labeled_sample(study, study.target, study.root)
         noise = _rough_noise(study, carried.overlaps)
         regression = regress(study.family, sample, noise)
+        if len(study.labels) == 1:
+            _require_own_fit(study, regression)
         if self.as_published or self.bias_correction:
             # The paper carries every source in full.
             carried = replace(carried, fits=())
@@ -180,20 +182,28 @@ def _require_published_setting(study: Study, options: Options) -> None:
         )
 
 
+def _require_own_fit(study: Study, regression: Regression) -> None:
+    """Refuse labels that cannot stand alone, in a study with no source."""
+    if study.is_worth_naming(0, regression.unidentified):
+        involved = involved_terms(study.root, regression.unidentified)
+        fault = f"do not identify {listing(study.names[j] for j in involved)}"
+    elif regression.degrees_of_freedom == 0:
+        fault = "leave no residual by which to judge any term"
+    else:
+        return
+    raise InputError(
+        f"The target's {study.target.n_labeled:,} label(s) {fault}, and there is no source to "
+        "borrow from. Label more rows, merge levels or drop terms; or if the data hold other "
+        "populations, name them by domain=."
+    )
+
+
 def _require_evidence(study: Study, library: Library) -> None:
     """Refuse a direction that neither the target's labels nor any source can estimate."""
     unknown = unknown_directions(library.labels.unidentified, list(library.unborrowed[1:]))
-    if unknown.size:
+    if unknown.size and library.has_sources:
         involved = involved_terms(library.root, unknown)
         terms = listing(study.names[j] for j in involved)
-        if not library.has_sources:
-            if not study.is_worth_naming(0, unknown):
-                return
-            raise InputError(
-                f"The target's {study.target.n_labeled:,} label(s) do not identify {terms}, and "
-                "there is no source to borrow from. Label more rows, merge levels or drop terms; "
-                "or if the data hold other populations, name them by domain=."
-            )
         if not study.is_worth_naming(len(study.domains), unknown):
             raise InputError(
                 f"Nothing identifies {terms}: the target has no follow-up there, and no source "

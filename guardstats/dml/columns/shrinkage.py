@@ -106,6 +106,5 @@ def shrunk_column(
         transported=transported,
         to_coefficients=identity,
         support=replace(support, inestimable=own.support.inestimable),
-        penalised=np.zeros((0, 0)),
         carried=share,
     )
