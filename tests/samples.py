@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from sklearn.dummy import DummyClassifier, DummyRegressor
 
 from guardstats import GUARD
 
@@ -36,6 +37,23 @@ def model(data, formula=FORMULA, **options):
 
 def fit(data, formula=FORMULA, **options):
     return model(data, formula, **({"eval_env": 2} | options)).fit()
+
+
+def without_folds(built, level=0.0, **options):
+    """Fit with learners that are the same in every fold, so that only the draws depend on those.
+
+    Folds follow the content of the rows, so any edit to that content deals them anew.
+    """
+    return built.fit(
+        outcome_learner=DummyRegressor(strategy="constant", constant=level),
+        ratio_learner=DummyClassifier(strategy="uniform"),
+        **options,
+    )
+
+
+def assert_same_but_for_draws(left, right, rtol=1e-6):
+    for name in ("params", "bse", "pvalues"):
+        np.testing.assert_allclose(getattr(left, name), getattr(right, name), rtol, 1e-10)
 
 
 def labeled_target(data):
@@ -88,8 +106,8 @@ def tables(coefficients, errors=1e-4):
 
 
 def guided_fit(data, formula="y ~ u + v", **options):
-    """Fit `sites` by the guided rule."""
-    return model(data, formula, target=0, **options).fit(penalty="guided")
+    """Fit `sites` by the default, which is the guided rule."""
+    return model(data, formula, target=0, **options).fit()
 
 
 def lengths(results, **options):

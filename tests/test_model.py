@@ -7,9 +7,13 @@ import sys
 import numpy as np
 import pytest
 
-from tests.samples import assert_same, clinics, fit, model, numbers
+from tests.samples import assert_same, clinics, fit, model, numbers, without_folds
 
-LIMITS = ["coef", "ci_lower", "ci_upper", "target_ci_lower", "target_ci_upper"]
+
+def estimates(results):
+    """Give each coefficient, and the limits of both of its intervals."""
+    limits = (results.conf_int(estimand=estimand) for estimand in ("guard", "target"))
+    return np.column_stack([results.params, *limits])
 
 
 @pytest.fixture(scope="module")
@@ -20,33 +24,37 @@ def curved():
     return data, fit(data)
 
 
-@pytest.mark.parametrize("factor", [1e-9, 1e9, -2.5])
+@pytest.mark.parametrize("factor", [1e-9, 1e9])
 def test_the_units_of_the_outcome_only_scale_the_results(curved, factor):
     data, before = curved
     after = fit(data.assign(y=data["y"] * factor))
-    np.testing.assert_allclose(after.params, before.params * factor, rtol=1e-6)
-    np.testing.assert_allclose(after.conf_int(), np.sort(before.conf_int() * factor), rtol=1e-6)
-    np.testing.assert_allclose(after.bse, before.bse * abs(factor), rtol=1e-6)
+    np.testing.assert_allclose(estimates(after), estimates(before) * factor, rtol=1e-6)
+    np.testing.assert_allclose(after.bse, before.bse * factor, rtol=1e-6)
     np.testing.assert_allclose(after.domain_weights, before.domain_weights, atol=1e-6)
     assert after.penalty == before.penalty
+
+
+def test_the_sign_of_the_outcome_matters_only_through_the_folds(data):
+    before, after = (without_folds(model(data.assign(y=data["y"] * s)), 9 * s) for s in (1, -1))
+    np.testing.assert_allclose(after.params, -before.params, rtol=1e-6)
+    np.testing.assert_allclose(after.conf_int(), np.sort(-before.conf_int()), rtol=1e-6)
 
 
 @pytest.mark.parametrize(("factor", "shift"), [(1e-8, 0), (1e8, 0), (1.8, 1e5)])
 def test_the_units_of_a_covariate_only_scale_its_coefficient(curved, factor, shift):
     data, before = curved
     after = fit(data.assign(bmi=data["bmi"] * factor + shift))
-    columns = [*LIMITS, "std_err"]
-    rescaled = after.summary_frame()[columns].mul([1, 1, 1, factor], axis=0)
-    np.testing.assert_allclose(rescaled[1:], before.summary_frame()[columns][1:], rtol=1e-5)
+    old, new = (np.column_stack([estimates(r), r.bse])[1:] for r in (before, after))
+    np.testing.assert_allclose(new * [[1], [1], [factor]], old, rtol=1e-5)
     np.testing.assert_allclose(after.fittedvalues, before.fittedvalues, rtol=1e-6)
 
 
 def test_adding_a_million_to_the_outcome_moves_only_the_intercept(curved):
     data, before = curved
-    after = fit(data.assign(y=data["y"] + 1e6)).summary_frame()
-    moved_back = after[LIMITS].sub([1e6, 0, 0, 0], axis=0)
-    np.testing.assert_allclose(moved_back, before.summary_frame()[LIMITS], atol=1e-6)
-    np.testing.assert_allclose(after["std_err"], before.bse, rtol=1e-6)
+    after = fit(data.assign(y=data["y"] + 1e6))
+    moved_back = estimates(after) - [[1e6], [0], [0], [0]]
+    np.testing.assert_allclose(moved_back, estimates(before), atol=1e-6)
+    np.testing.assert_allclose(after.bse, before.bse, rtol=1e-6)
 
 
 def test_another_process_prints_the_same_summary(results):
@@ -81,10 +89,10 @@ def test_a_sources_column_does_not_depend_on_which_others_are_used(data, results
 
 def test_refit_equals_a_new_fit_and_leaves_the_old_results(data, results):
     before = numbers(results)
-    for options in ({"penalty": 3}, {"radius": 0.01}, {"estimand": "target"}):
+    for options in ({"penalty": 3}, {"penalty": "cp"}, {"radius": 0.01}, {"estimand": "guard"}):
         assert_same(results.refit(**options), model(data).fit(**options), rtol=0)
-    assert results.refit(penalty=3).refit(estimand="target").penalty == 3
-    assert_same(results.refit(penalty=3).refit(penalty="cp"), results, rtol=0)
+    assert results.refit(penalty=3).refit(estimand="guard").penalty == 3
+    assert_same(results.refit(penalty=3).refit(penalty="guided"), results, rtol=0)
     np.testing.assert_array_equal(numbers(results), before)
 
 

@@ -9,7 +9,7 @@ from scipy.optimize import minimize
 from guardstats.aggregation.radius import constrained_weights, largest_weights, penalty_for_radius
 from guardstats.aggregation.simplex import penalized_weights
 from guardstats.results.guard import record_of
-from tests.samples import assert_same, fit
+from tests.samples import assert_same, model
 
 GRID = np.array([g for g in itertools.product(range(61), repeat=3) if sum(g) <= 60]) / 60
 GRID = np.column_stack([1 - GRID.sum(axis=1), GRID])
@@ -112,7 +112,7 @@ def test_largest_weights_match_a_search_of_the_simplex(problem, radius):
 
 def test_sources_that_cancel_are_transferable_though_neither_is_near(data):
     shifted = data["y"] + data["site"].map({"a": 0, "b": 5, "c": -5, "d": 50})
-    results = fit(data.assign(y=shifted))
+    results = model(data.assign(y=shifted)).fit(penalty="cp")
     assert results.transferable_set(0.4, radius=0.5) == ["b", "c"]
     assert results.transferable_set(1, radius=0.5) == []
     assert results.transferable_set(1, radius=40) == ["b", "c"]

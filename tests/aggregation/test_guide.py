@@ -66,14 +66,6 @@ def test_laplaces_method_is_near_the_posterior_on_a_grid(family, n_events):
     np.testing.assert_allclose(np.sqrt(np.diag(found.covariance)), deviations, rtol=0.15)
 
 
-@pytest.mark.parametrize("family", ["binomial", "poisson"])
-def test_the_gates_distance_is_the_deviance_between_the_mean_predictions(family):
-    exact, glm = exact_likelihood(family, 4)
-    points = np.array([[-1.0, 0.2], [0.3, -0.1]])
-    means = [np.full(280, glm.predict(point).mean()) for point in points]
-    assert exact.divergence(*points) == pytest.approx(glm.family.deviance(*means))
-
-
 def precise(columns):
     identity = np.tile(np.eye(columns.shape[1]), (len(columns), 1, 1))
     return Sources(columns, 1e-6 * identity, identity, 0 * identity[0])

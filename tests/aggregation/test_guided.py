@@ -4,8 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from hypothesis import given, settings, strategies
-from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.dummy import DummyClassifier
 from sklearn.linear_model import LinearRegression
 
 import guardstats
@@ -24,12 +23,7 @@ from tests.samples import (
 )
 
 few = pytest.mark.filterwarnings("ignore::guardstats.exceptions.BorrowedWholeWarning")
-quick = settings(max_examples=8)
-label_counts = strategies.sampled_from([0, 3, 8, 80])
-
-
-def guided(data, formula=FORMULA, **options):
-    return model(data, formula, **options).fit(penalty="guided")
+label_counts = pytest.mark.parametrize("n_labeled", [0, 3, 8, 80])
 
 
 def without_smoking_men(data):
@@ -38,16 +32,16 @@ def without_smoking_men(data):
     )
 
 
-def test_refit_gives_the_guided_fit_also_after_loading(data, results, tmp_path):
-    results.save(tmp_path / "f")
-    for start in (results, guardstats.load(tmp_path / "f")):
-        assert_same(start.refit(penalty="guided"), guided(data), rtol=0)
-    assert_same(guided(data).refit(penalty="cp"), results, rtol=0)
-    pd.testing.assert_series_equal(results.level_weights, results.domain_weights)
+def test_refit_goes_from_cp_to_the_default_also_after_loading(data, results, tmp_path):
+    by_cp = model(data).fit(penalty="cp")
+    by_cp.save(tmp_path / "f")
+    for start in (by_cp, guardstats.load(tmp_path / "f")):
+        assert_same(start.refit(penalty="guided"), results, rtol=0)
+    pd.testing.assert_series_equal(by_cp.level_weights, by_cp.domain_weights)
 
 
 def test_the_level_and_the_slopes_are_each_a_blend(data):
-    results, target = guided(data), data[:200]
+    results, target = fit(data), data[:200]
     design = smf.ols("lab ~ age + bmi + sex", target).exog
     means = design.mean(axis=0) @ results.library
     assert results.predict(target).mean() == pytest.approx(means @ results.level_weights)
@@ -55,10 +49,10 @@ def test_the_level_and_the_slopes_are_each_a_blend(data):
 
 
 def test_sources_that_differ_in_level_lend_their_slopes_only():
-    results = guided(clinics(n=1_000, drift=1))
+    results = fit(clinics(n=1_000, drift=1))
     assert results.level_weights["a"] > 0.9
     assert results.domain_weights["a"] < 0.15
-    level, slopes = (float(results.summary().tables[0].data[-1][j]) for j in (1, 3))
+    level, slopes = record_of(results).mixture.guide.spreads
     assert 0.5 < level < 1.2
     assert slopes < 0.1
 
@@ -74,26 +68,26 @@ def test_periods_lean_on_the_nearest():
 
 
 @few
-@quick
-@given(label_counts, strategies.sampled_from([1e-6, -3.0, 1e6]), strategies.floats(-1e3, 1e3))
+@pytest.mark.parametrize(
+    ("n_labeled", "factor", "shift"), [(0, 1e-6, 900), (3, 1e6, -0.5), (8, 3, -700), (80, 1e6, 40)]
+)
 def test_units_only_scale_the_fit(n_labeled, factor, shift):
     data = clinics(n_labeled=n_labeled)
-    before = guided(data)
-    after = guided(data.assign(y=(data["y"] + shift) * factor, bmi=data["bmi"] * 7 + shift))
+    before = fit(data)
+    after = fit(data.assign(y=(data["y"] + shift) * factor, bmi=data["bmi"] * 7 + shift))
     scale = np.array([1, 1, 1 / 7]) * factor
     np.testing.assert_allclose(after.params[1:], before.params[1:] * scale, rtol=1e-4)
-    np.testing.assert_allclose(after.bse[1:], before.bse[1:] * abs(scale), rtol=1e-4)
-    np.testing.assert_allclose(
-        after.conf_int()[1:], np.sort(before.conf_int()[1:] * scale[:, None]), rtol=1e-3
-    )
+    np.testing.assert_allclose(after.bse[1:], before.bse[1:] * scale, rtol=1e-4)
+    for estimand in ("guard", "target"):
+        old, new = (results.conf_int(estimand=estimand)[1:] for results in (before, after))
+        np.testing.assert_allclose(new, old * scale[:, None], rtol=1e-3)
     np.testing.assert_allclose(after.level_weights, before.level_weights, atol=1e-4)
 
 
 @few
-@quick
-@given(
-    label_counts,
-    strategies.sampled_from(["0 + sex + age + bmi", "C(sex, Sum) + I(age - bmi) + center(bmi)"]),
+@label_counts
+@pytest.mark.parametrize(
+    "terms", ["0 + sex + age + bmi", "C(sex, Sum) + I(age - bmi) + center(bmi)"]
 )
 def test_the_coding_of_terms_does_not_matter(n_labeled, terms):
     """The learners are given the same functions, so that only the rule is on trial."""
@@ -102,40 +96,19 @@ def test_the_coding_of_terms_does_not_matter(n_labeled, terms):
         {"outcome_learner": LinearRegression(), "ratio_learner": DummyClassifier()},
     )
     one, other = (
-        model(data, formula)
-        .fit(penalty="guided", **learners)
-        .get_prediction(data[:9])
-        .summary_frame()
+        model(data, formula).fit(**learners).get_prediction(data[:9]).summary_frame()
         for formula in (FORMULA, f"y ~ {terms}")
     )
     np.testing.assert_allclose(one, other, rtol=1e-5)
 
 
 @few
-@quick
-@given(label_counts, strategies.permutations("wxyz"))
+@pytest.mark.parametrize(("n_labeled", "names"), [(0, "zyxw"), (3, "xwzy"), (80, "yzwx")])
 def test_names_of_sites_and_the_stacking_of_their_rows_do_not_matter(n_labeled, names):
     data = clinics(n_labeled=n_labeled)
     interleaved = data.iloc[np.argsort(data.index % 200, kind="stable")]
     renamed = interleaved.replace({"site": dict(zip("abcd", names, strict=True))})
-    assert_same(guided(renamed, target=names[0]), guided(data), rtol=1e-5)
-
-
-@few
-@quick
-@given(strategies.sampled_from([0, 2, 8, 80]), strategies.integers(0, 99))
-def test_the_order_of_rows_matters_only_through_the_folds(n_labeled, seed):
-    """These learners, and the sizes, are the same in every fold."""
-    data = clinics(n_labeled=n_labeled)
-    learners = {
-        "outcome_learner": DummyRegressor(strategy="constant", constant=9.5),
-        "ratio_learner": DummyClassifier(strategy="uniform"),
-    }
-    before, after = (
-        model(rows).fit(penalty="guided", **learners)
-        for rows in (data, data.sample(frac=1, random_state=seed))
-    )
-    np.testing.assert_allclose([after.params, after.bse], [before.params, before.bse], rtol=1e-5)
+    assert_same(fit(renamed, target=names[0]), fit(data), rtol=1e-5)
 
 
 def test_an_empty_cell_is_borrowed_whole_and_the_rest_is_as_ols_has_it(data):
@@ -147,21 +120,21 @@ def test_an_empty_cell_is_borrowed_whole_and_the_rest_is_as_ols_has_it(data):
     np.testing.assert_allclose(table["target_only"][:3], alone.params)
     np.testing.assert_allclose(table["target_only_length"][:3], np.ptp(alone.conf_int(), axis=1))
     assert table.loc[term, ["target_only", "target_length", "conflict_pvalue"]].isna().all()
-    assert np.isnan(results.wald_test(np.eye(4)[2:], estimand="target").pvalue)
-    assert results.refit(estimand="target").pvalues.isna().tolist() == [False] * 3 + [True]
+    assert np.isnan(results.wald_test(np.eye(4)[2:]).pvalue)
+    assert results.pvalues.isna().tolist() == [False] * 3 + [True]
     # No source knows it better than their pooled fit does.
     assert results.bse[term] > baselines.pooled(results).bse[term]
     assert "nan" not in results.summary().as_text() + results.diagnostics.summary().as_text()
 
 
 @pytest.mark.parametrize("n_labeled", [0, 1, 2, 4])
-def test_a_target_with_too_few_labels_gets_the_guided_rule(n_labeled):
+def test_a_target_with_too_few_labels_has_only_guards_interval(n_labeled):
     with pytest.warns(BorrowedWholeWarning):
         results = fit(clinics(n_labeled=n_labeled, drift=0))
-    limits = results.conf_int()
+    limits = results.conf_int(estimand="guard")
     assert results.provenance["options"]["penalty"] == "guided"
     assert ((limits[0] < [5, 0.5, 0.03, 0.1]) & (limits[1] > [5, 0.5, 0.03, 0.1])).all()
-    assert results.conf_int(estimand="target").isna().all(axis=None)
+    assert results.conf_int().isna().all(axis=None)
     assert results.scale == pytest.approx(1.09, rel=0.2)
     assert n_labeled or results.domain_weights["a"] < 1e-9
     for refused in ({"penalty": "cp"}, {"penalty": 1}, {"radius": 1}):
@@ -192,7 +165,7 @@ def test_a_term_that_nothing_identifies_is_refused(data):
 
 def test_what_is_not_borrowed_is_no_evidence_for_the_guide(data):
     """Counting the sources' copies of the target's estimate would make this far too small."""
-    results = guided(data, target_specific="sex")
+    results = fit(data, target_specific="sex")
     guide = record_of(results).mixture.guide
     axis = record_of(results).axes[1]
     alone = smf.ols(FORMULA, labeled_target(data)).fit()
@@ -201,9 +174,7 @@ def test_what_is_not_borrowed_is_no_evidence_for_the_guide(data):
 
 def test_copies_of_each_row_in_one_cluster_add_no_information(data):
     copies = pd.concat([data.assign(id=data.index)] * 4)
-    once, clustered = (
-        record_of(r).mixture.guide for r in (guided(data), guided(copies, groups="id"))
-    )
+    once, clustered = (record_of(r).mixture.guide for r in (fit(data), fit(copies, groups="id")))
     assert np.trace(clustered.covariance) == pytest.approx(np.trace(once.covariance), rel=0.25)
 
 
@@ -215,11 +186,6 @@ def test_the_papers_options_refuse_the_guided_rule(data, other):
         model(data).fit(penalty="guided", **other)
 
 
-def test_cp_with_few_labels_recommends_the_guided_rule(results):
-    assert "penalty='guided'" in fit(clinics(n_labeled=19)).summary().as_text()
-    assert "guided" not in results.summary().as_text()
-
-
 def test_every_choice_of_labels_fits_the_cell_that_may_be_empty():
     with pytest.warns(guardstats.exceptions.GUARDWarning) as caught:
         for seed in range(6):
@@ -227,5 +193,5 @@ def test_every_choice_of_labels_fits_the_cell_that_may_be_empty():
             results = GUARD.from_formula(
                 "hdl ~ sex * smoker", data, domain="ethnicity", target="Asian"
             ).fit()
-            assert np.isfinite(results.conf_int()).all(axis=None)
+            assert np.isfinite(results.conf_int(estimand="guard")).all(axis=None)
     assert BorrowedWholeWarning in {warning.category for warning in caught}

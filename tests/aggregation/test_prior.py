@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 from guardstats import GUARD, baselines
+from guardstats.results.guard import record_of
 from tests.samples import guided_fit, lengths, sites, tables
 
 pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.BorrowedWholeWarning")
@@ -41,7 +42,7 @@ def test_a_target_may_differ_from_its_sources_by_more_than_they_do():
 
 
 def test_with_no_label_the_errors_intervals_and_joint_tests_are_the_posteriors():
-    results = unlabeled(at_levels(1, 8))
+    results = unlabeled(at_levels(1, 8)).refit(estimand="guard")
     deviations = np.sqrt(guide_variances(results))
     np.testing.assert_allclose(results.bse, deviations, rtol=0.01)
     np.testing.assert_allclose(lengths(results), 2 * stats.norm.ppf(0.98) * deviations, rtol=0.01)
@@ -88,10 +89,10 @@ def test_each_block_takes_the_fit_that_is_nearest_the_guide():
 def test_sites_five_deviations_apart_show_it_and_cover_a_target_with_no_label(as_rows):
     sources = at_levels(5, 8)
     results = guided_fit(sites([USUAL, *sources], 0)) if as_rows else unlabeled(sources)
-    spread = results.summary().as_text().split("Spread in level:")[1].split()[0]
-    assert float(spread) == pytest.approx(5, rel=0.3)
+    assert record_of(results).mixture.guide.spreads[0] == pytest.approx(5, rel=0.3)
     # A new site is N(0, 5²), wherever this one happens to be.
-    assert np.diff(stats.norm(0, 5).cdf(results.conf_int().loc["Intercept"])) > 0.95
+    limits = results.conf_int(estimand="guard").loc["Intercept"]
+    assert np.diff(stats.norm(0, 5).cdf(limits)) > 0.95
 
 
 @pytest.mark.parametrize("level", [10, 1_000])

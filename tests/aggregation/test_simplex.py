@@ -57,6 +57,7 @@ def test_cp_is_unbiased_for_the_error_at_fixed_weights():
 
 
 def test_the_fit_takes_the_least_cp_on_the_path(results):
+    results = results.refit(penalty="cp")
     path = results.path
     np.testing.assert_allclose(path.index, np.logspace(-2, 2, 17))
     assert results.penalty == path["cp"].idxmin()

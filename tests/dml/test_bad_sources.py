@@ -6,7 +6,7 @@ import pytest
 
 from guardstats import baselines
 from guardstats.exceptions import DataWarning, GUARDWarning
-from tests.samples import guided_fit, lengths, sites, tables
+from tests.samples import guided_fit, lengths, model, sites, tables
 
 USUAL = [0.0, 0.3, 0.3]
 WILD = tables([[0, 8, 0]], 0.05)
@@ -87,3 +87,32 @@ def test_no_event_in_thirty_outweighs_sources_with_a_high_risk():
     data["y"] = ((data["y"] > 0) & (data["site"] > 0)).astype(float).where(data["y"].notna())
     # The exact upper limit for 0 of 30 is 0.116.
     assert guided_fit(data, family="binomial").predict().mean() < 0.116
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+@pytest.mark.parametrize("factor", [10, 100, 1_000])
+def test_ten_measurements_overrule_a_source_in_other_units(factor):
+    for seed in range(4):
+        data = sites([[3, 0.5, 0.5]] * 2, n_labeled=10, n=200, seed=seed)
+        data.loc[200:, "y"] *= factor
+        # The labels' own errors are about 1 / √10.
+        np.testing.assert_allclose(guided_fit(data).params, [3, 0.5, 0.5], atol=3 / np.sqrt(10))
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+@pytest.mark.parametrize(
+    "rule", [{}, {"penalty": "cp"}, {"penalty": 0.1}, {"radius": 1}, {"retune": True}]
+)
+def test_sources_that_lend_nothing_get_no_weight(rule):
+    built = model(sites([USUAL] * 3, 60), "y ~ u + v", target=0, target_specific="1 + u + v")
+    results = built.fit(**rule)
+    assert results.domain_weights.tolist() == results.level_weights.tolist() == [1, 0, 0]
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+@pytest.mark.parametrize("penalty", ["guided", "cp"])
+def test_a_source_with_no_event_gets_no_weight_beside_one_that_lends(penalty):
+    data = sites([USUAL, [-30, 0, 0], USUAL], n_labeled=60, family="poisson")
+    results = model(data, "y ~ u + v", target=0, family="poisson").fit(penalty=penalty)
+    assert results.domain_weights[1] == results.level_weights[1] == 0
+    assert results.domain_weights[2] > 0.3

@@ -3,8 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from sklearn.dummy import DummyClassifier
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from guardstats import GUARD
 from guardstats.dml.library import covariance as moments
@@ -19,6 +18,8 @@ def small_study(seed, **options):
     site = np.repeat([0, 1, 2], [160, 240, 240])
     patient = np.concatenate([np.arange(160), np.arange(240), np.arange(240)])
     x, z, noise = rng.normal(size=(3, len(site)))
+    # Without a shift, the sources would not be carried to the target.
+    z += 0.7 * (site > 0)
     if "groups" in options:
         noise = rng.normal(size=240)[patient] + 0.3 * noise
     y = np.where((site > 0) | (patient < 100), x + np.where(site == 2, -1, 1) * z + noise, np.nan)
@@ -26,7 +27,9 @@ def small_study(seed, **options):
     model = GUARD(
         y, np.column_stack([np.ones(len(x)), x]), domain=site, target=0, auxiliary=z, **options
     )
-    return model.fit(outcome_learner=LinearRegression(), ratio_learner=DummyClassifier(), rng=seed)
+    return model.fit(
+        outcome_learner=LinearRegression(), ratio_learner=LogisticRegression(), rng=seed
+    )
 
 
 @pytest.mark.scripts

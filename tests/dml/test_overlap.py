@@ -9,7 +9,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 from guardstats import GUARD
 from guardstats.exceptions import DegenerateOutcomeWarning, OverlapWarning
-from tests.samples import HDL, assert_same, fit, model
+from tests.samples import HDL, assert_same, fit, model, without_folds
 
 
 @pytest.fixture
@@ -54,7 +54,7 @@ def test_a_source_that_covers_only_the_middle_is_caught(data):
 def test_a_level_that_a_source_lacks_is_not_borrowed_from_it(data, lacking):
     data = data[(data["site"] == "a") | (data["arm"] != lacking)]
     moved = data.assign(y=data["y"] + 50 * (data["arm"] == lacking))
-    before, after = fit(data, "y ~ arm + age"), fit(moved, "y ~ arm + age")
+    before, after = (without_folds(model(rows, "y ~ arm + age"), 9) for rows in (data, moved))
     assert "arm[T.z]' from 'b', 'c', 'd'" in " ".join(str(before.summary()).split())
     change = after.predict(data) - before.predict(data)
     np.testing.assert_allclose(change, 50 * (data["arm"] == lacking), atol=1e-7)

@@ -16,6 +16,10 @@ from guardstats.results.guard import record_of
 from tests.dml import paper_transcription as paper
 from tests.samples import assert_same, clinics, model
 
+# Only the paper's preset carries a source in full both with and without the correction.
+QUICK_PAPER = {"preset": "paper", "n_draws": 2}
+few_draws = pytest.mark.filterwarnings("ignore::guardstats.exceptions.FewDrawsWarning")
+
 
 def test_the_preset_is_the_papers_algorithm_on_the_same_folds_and_weights():
     data = clinics(n=101, n_labeled=40)[:303]
@@ -72,7 +76,9 @@ def test_the_presets_learner_is_plain_boosting(data):
 def test_linear_draws_agree_with_exact_reweighting():
     built = model(clinics(n=4_000, n_labeled=1_000, drift=0.1)[:12_000])
     options = {"outcome_learner": LinearRegression(), "penalty": 1, "n_draws": 1_500}
-    linear, exact = (built.fit(preset=preset, **options) for preset in (None, "paper"))
+    # The correction is the way to carry every source in full, as the paper does.
+    linear = built.fit(bias_correction=True, estimand="guard", **options)
+    exact = built.fit(preset="paper", **options)
     draws = [record_of(fit).library.draws for fit in (linear, exact)]
     # A standard deviation from 1,500 draws has 2% of noise, and here there are two.
     np.testing.assert_allclose(*(d.distance.std(axis=0) for d in draws), rtol=0.1)
@@ -106,6 +112,7 @@ def two_sites(n_source, n_target, shift, rule):
     return model(pd.DataFrame({"site": site, "x": x, "z": z, "y": y}), "y ~ x", auxiliary="z")
 
 
+@few_draws
 def test_the_correction_removes_most_of_the_error_that_a_wrong_ratio_puts_in_theta():
     # With target N(0, 1) and source N(δ, 1), θ = E₀[w(1 + x²)] = exp(δ²)(2 + δ²).
     built, truth = two_sites(40_000, 40_000, 0.6, lambda x, z: x), np.exp(0.36) * 2.36
@@ -115,13 +122,15 @@ def test_the_correction_removes_most_of_the_error_that_a_wrong_ratio_puts_in_the
             odds = np.exp(0.7 * self.decision_function(x))
             return np.column_stack([1 / (1 + odds), odds / (1 + odds)])
 
+    options = {"outcome_learner": LinearRegression(), "ratio_learner": Flattened(), **QUICK_PAPER}
     plain, corrected = (
-        built.fit(ratio_learner=Flattened(), bias_correction=on).uncertainty.iloc[1, 1] * 40_000
+        built.fit(bias_correction=on, **options).uncertainty.iloc[1, 1] * 40_000
         for on in (False, True)
     )
     assert abs(corrected - truth) < 0.4 * abs(plain - truth)
 
 
+@few_draws
 def test_the_correction_leaves_a_second_order_error_from_a_wrong_outcome_rule():
     # m = z and m̂ = 0.7z: θ₁₁ = 2, its plug-in is 2(0.49), and the one-step 2(1 − 0.09).
     built = two_sites(200_000, 4_000, 0, lambda x, z: z)
@@ -130,7 +139,7 @@ def test_the_correction_leaves_a_second_order_error_from_a_wrong_outcome_rule():
         def predict(self, x):
             return 0.7 * x[:, 1]
 
-    options = {"outcome_learner": Shrunk(), "ratio_learner": DummyClassifier()}
+    options = {"outcome_learner": Shrunk(), "ratio_learner": DummyClassifier(), **QUICK_PAPER}
     plain, corrected = (
         built.fit(bias_correction=on, **options).uncertainty.iloc[1, 1] * 4_000
         for on in (False, True)

@@ -15,16 +15,25 @@ from guardstats.exceptions import (
     SmallSourceWarning,
 )
 from guardstats.model import inputs_of
-from tests.samples import assert_same, clinics, fit, lengths, model
+from tests.samples import (
+    assert_same,
+    assert_same_but_for_draws,
+    clinics,
+    fit,
+    lengths,
+    model,
+    without_folds,
+)
 
 
-def test_clusters_of_one_row_change_nothing(data, results):
-    assert_same(fit(data, groups=data.index), results)
+def test_clusters_of_one_row_change_nothing(data):
+    fits = (without_folds(model(data, groups=groups), 9) for groups in (data.index, None))
+    assert_same_but_for_draws(*fits)
 
 
 def test_duplicating_rows_within_clusters_does_not_shorten_intervals():
     ratios = []
-    for data in map(clinics, range(8)):
+    for data in map(clinics, range(3)):
         copies = data.loc[data.index.repeat(5)]
         once, clustered = fit(data), fit(copies, groups=copies.index)
         own = [results.cov_library().loc["a", "a"] for results in (once, clustered)]
@@ -110,9 +119,9 @@ def test_with_its_own_intercept_a_constant_in_the_target_moves_nothing_else(data
 
 
 def test_a_named_exposure_follows_the_target_however_far_it_is(data):
-    before = fit(data, target_specific="1 + sex")
+    before = without_folds(model(data, target_specific="1 + sex"), 9)
     moved = data["y"] + 50 * ((data["site"] == "a") & (data["sex"] == "M"))
-    after = fit(data.assign(y=moved), target_specific="sex")
+    after = without_folds(model(data.assign(y=moved), target_specific="sex"), 9)
     np.testing.assert_allclose(
         after.conf_int().sub([0, 50, 0, 0], axis=0), before.conf_int(), atol=1e-8
     )

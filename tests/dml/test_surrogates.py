@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy.special import expit
 
 import guardstats
 from guardstats import GUARD, baselines, evaluation
@@ -15,7 +16,7 @@ from guardstats.exceptions import (
     NotApplicableError,
     SurrogateWarning,
 )
-from tests.samples import assert_same, lengths, model
+from tests.samples import assert_same, assert_same_but_for_draws, lengths, model, without_folds
 
 FORMULA = "y ~ x"
 
@@ -79,15 +80,19 @@ def test_the_interval_is_half_as_long_whatever_the_sources_mean(change):
     # The variance is 1/9 over 100 labels, plus 1 over 2,000 rows; other units cost a little.
     np.testing.assert_allclose(column.bse, np.sqrt(1 / 900 + 1 / 2_000), rtol=0.4)
     assert (abs(column.params - 1) < 3 * column.bse).all()
-    ratios = lengths(built.fit(estimand="target")) / lengths(baselines.target_only(built))
+    ratios = lengths(built.fit()) / lengths(baselines.target_only(built))
     assert (ratios < 0.55).all()
 
 
-def test_the_guide_keeps_the_error_that_all_columns_share():
-    # With 1,500 labels in sources that are alike, only the target's 200 rows limit the precision.
-    results = model(study(n=200, n_source=1_500), FORMULA, surrogates="s").fit()
-    np.testing.assert_allclose(results.bse, np.sqrt(1 / 200), rtol=0.25)
-    assert results.domain_weights["a"] < 0.3
+def test_the_guide_keeps_the_error_of_the_targets_rows_as_far_as_the_sources_share_it():
+    """With 3,000 labels in each source, a carried column is limited by the target's 200 rows."""
+    data = study(n=200, n_source=3_000)
+    alike = model(data, FORMULA, surrogates="s").fit()
+    data.loc[200:, ["s", "y"]] += 0.6
+    carried = model(data, FORMULA, surrogates="s").fit()
+    assert (carried.diagnostics.domains["carried"][1:] > 0.9).all()
+    np.testing.assert_allclose(carried.bse, np.sqrt(1 / 200), rtol=0.25)
+    assert (alike.bse < 0.8 * np.sqrt(1 / 200)).all()
 
 
 def test_the_summary_gives_their_worth_in_labels():
@@ -98,7 +103,6 @@ def test_the_summary_gives_their_worth_in_labels():
         for fit in (baselines.target_only(built), baselines.prediction_powered(results))
     )
     assert f"{100 * alone / column:,.0f} labels" in results.summary(slim=True).as_text()
-    assert results.provenance["options"]["penalty"] == "guided"
 
 
 def test_the_labels_alone_and_their_statistics_are_as_without_surrogates():
@@ -113,19 +117,21 @@ def test_the_labels_alone_and_their_statistics_are_as_without_surrogates():
 
 
 def test_missing_values_cost_only_their_share_of_the_gain():
-    data = study(n=6_000, n_labeled=300)
-    data.loc[data.index % 2 == 0, "s"] = np.nan
-    column = baselines.prediction_powered(model(data, FORMULA, surrogates="s"))
-    np.testing.assert_allclose(column.bse, np.sqrt((1 / 9 + 1 / 2) / 300 + 0.5 / 6_000), rtol=0.2)
+    errors = []
+    for seed in range(4):
+        data = study(seed, n=6_000, n_labeled=300)
+        data.loc[data.index % 2 == 0, "s"] = np.nan
+        errors.append(baselines.prediction_powered(model(data, FORMULA, surrogates="s")).bse)
+    assert np.mean(errors) == pytest.approx(np.sqrt((1 / 9 + 1 / 2) / 300 + 0.5 / 6_000), rel=0.1)
 
 
 def test_a_surrogate_missing_only_in_unlabeled_rows_is_not_used():
-    data = study()
+    data = study(n_source=2_000)
     data.loc[1_000:1_999, "s"] = np.nan
     with pytest.warns(SurrogateWarning, match="'s' is recorded in every labeled"):
         built = model(data, FORMULA, surrogates="s")
     with pytest.warns(LabelingWarning):
-        assert_same(built.fit(), model(data, FORMULA).fit(penalty="guided"))
+        assert_same_but_for_draws(without_folds(built), without_folds(model(data, FORMULA)))
 
 
 def test_flagged_rows_that_are_read_more_often_need_labeling_mar():
@@ -179,7 +185,7 @@ def test_it_falls_back_on_the_labels_and_says_so(n_labeled, why):
     data = study(n_labeled=n_labeled)
     with pytest.warns(SurrogateWarning, match=why):
         results = model(data, FORMULA, surrogates="s").fit()
-    assert_same(results, model(data, FORMULA, auxiliary="s").fit(penalty="guided"))
+    assert_same(results, model(data, FORMULA, auxiliary="s").fit())
     assert "SurrogateWarning" in results.summary(slim=True).as_text()
 
 
@@ -249,3 +255,34 @@ def test_a_surrogate_that_the_labels_hardly_span_is_given_up():
         column = baselines.prediction_powered(built)
     assert any("cost precision" in str(warning.message) for warning in caught)
     np.testing.assert_allclose(column.bse, baselines.target_only(built).bse)
+
+
+def screened(seed, n_events, counts):
+    """1,000 target rows with a mean near 0.04, of which 80 are read; and two good surrogates."""
+    rng, site = np.random.default_rng(seed), np.repeat(list("abc"), [1_000, 300, 300])
+    x, z, noise = rng.normal(size=(3, len(site)))
+    time = rng.uniform(0.5, 2, len(site))
+    y = rng.poisson(time * np.exp(0.7 * x - 3.7)) if counts else rng.binomial(1, expit(x - 3.6))
+    flag = (y > 0) ^ (rng.random(len(site)) < 0.05)
+    data = pd.DataFrame({"site": site, "x": x, "z": z > 0, "time": time, "truth": y})
+    ours = data[:1_000]
+    read = [
+        *ours.index[ours["truth"] > 0][:n_events],
+        *ours.index[ours["truth"] == 0][: 80 - n_events],
+    ]
+    known = (site != "a") | data.index.isin(read)
+    return data.assign(flag=1.0 * flag, score=3 * y + noise, y=data["truth"].where(known))
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+@pytest.mark.parametrize("surrogate", ["flag", "score"])
+@pytest.mark.parametrize(
+    "link",
+    [{"family": "binomial"}, {"family": "poisson"}, {"family": "poisson", "exposure": "time"}],
+)
+def test_no_mean_risk_runs_away_with_few_events(link, surrogate):
+    """Each number of events has a seed of its own."""
+    for n_events in range(11):
+        data = screened([n_events, len(surrogate)], n_events, counts="exposure" in link)
+        results = model(data, "y ~ x + z", surrogates=surrogate, **link).fit(n_draws=2)
+        assert 1 / 3 < results.predict(data[:1_000]).mean() / data["truth"][:1_000].mean() < 3

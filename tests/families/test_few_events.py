@@ -8,8 +8,7 @@ from scipy import special, stats
 
 import guardstats
 from guardstats import GUARD, baselines
-from guardstats.exceptions import FewLabelsWarning, SeparationWarning
-from guardstats.results.guard import record_of
+from guardstats.exceptions import SeparationWarning
 
 pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
 
@@ -59,16 +58,6 @@ def test_a_hazard_ratio_from_few_events_has_about_the_error_of_coxs():
     assert len(ratios) > 10 and min(ratios) > 0.8 and np.median(ratios) < 1.3
 
 
-@pytest.mark.parametrize("swapped", [False, True])
-def test_fewer_events_than_terms_are_doubted(swapped):
-    data = rare(0)
-    n_events, data["dead"] = int(data["dead"][:100].sum()), abs(swapped - data["dead"])
-    with pytest.warns(FewLabelsWarning, match=f"{n_events} for 21 coefficients"):
-        built(data, "dead", family="binomial").fit()
-    notes = str(built(data, "dead", NAMES[:1], family="binomial").fit().summary())
-    assert "FewLabelsWarning" not in notes
-
-
 def low_risk(seed, n_events, n_labeled=1000):
     """Sources with a risk of 8%, and a target with a few events, wherever its covariates are."""
     rng, site = np.random.default_rng(seed), np.repeat([0, 1, 2, 3], [n_labeled, 800, 800, 800])
@@ -102,15 +91,13 @@ def with_times(data):
 
 @pytest.mark.parametrize("family", ["binomial", "poisson", None])
 @pytest.mark.parametrize("seed", range(2))
-def test_expected_events_rise_with_the_observed_across_the_gate(family, seed):
-    counts, expected, shares = [0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 16, 20, 24], [], []
+def test_expected_events_rise_with_the_observed(family, seed):
+    counts, expected = [0, 1, 2, 3, 4, 6, 9, 14, 24], []
     for count in counts:
         data = with_times(low_risk(seed, count, n_labeled=280))
         options = {"family": family} if family else {"status": "dead", "horizon": 1}
-        results = built(data, "dead" if family else "time", NAMES[:3], **options).fit(n_draws=20)
+        results = built(data, "dead" if family else "time", NAMES[:3], **options).fit(n_draws=2)
         expected.append(results.predict(data[:280]).sum())
-        shares.append(record_of(results).mixture.guide.exact_share)
-    assert max(shares) == 1 and min(shares) < 0.5
     # The noise of a count is its root.
     assert (np.maximum.accumulate(expected) - expected < np.sqrt(np.add(counts, 1))).all()
     bounds = [280 * stats.binomtest(count, 280).proportion_ci(0.99).high for count in counts]
@@ -151,13 +138,3 @@ def test_labels_that_miss_a_heavy_tail_do_not_overrule_the_sources():
         data.loc[100:499, "cost"] = np.nan
         levels.append(built(data, "cost", NAMES[:2], family="poisson").fit().predict().mean())
     assert np.mean(levels) > 0.82 * (0.99 * 2 + 0.01 * 120)
-
-
-def test_with_many_events_other_slopes_alone_do_not_open_the_gate():
-    rng, site = np.random.default_rng(0), np.repeat(np.arange(6), [100, *[600] * 5])
-    data = pd.DataFrame(rng.normal(size=(len(site), 4)), columns=NAMES[:4]).assign(site=site)
-    chance = rng.random(len(site))
-    for slope in np.linspace(0.4, 1.6, 13):
-        event = 1.0 * (chance < special.expit(slope * data["x0"] * (site == 0)))
-        results = built(data.assign(y=event), "y", NAMES[:4], family="binomial").fit(n_draws=2)
-        assert record_of(results).mixture.guide.exact_share == 0

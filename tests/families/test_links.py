@@ -19,7 +19,7 @@ from guardstats.families.family import Binomial
 from guardstats.fitting.projection import Equation, project
 from guardstats.samples.rows import Population
 from guardstats.simulation.links import _unmodelled
-from tests.samples import assert_same, events, fit, labeled_target, model
+from tests.samples import assert_same, events, fit, labeled_target, model, without_folds
 
 FAMILIES = {"binomial": sm.families.Binomial(), "poisson": sm.families.Poisson()}
 CASES = [
@@ -149,8 +149,8 @@ def test_follow_up_that_ends_at_the_event_gives_the_hazard():
 
 
 def test_a_linear_offset_is_taken_from_the_outcome(data):
-    results = fit(data, offset="lab")
-    moved = fit(data.assign(y=data["y"] - data["lab"]))
+    results = without_folds(model(data, offset="lab"), 9)
+    moved = without_folds(model(data.assign(y=data["y"] - data["lab"])), 9)
     np.testing.assert_allclose(results.cov_library(), moved.cov_library())
     np.testing.assert_allclose(results.predict(data), moved.predict(data) + data["lab"])
 
@@ -238,15 +238,14 @@ def test_the_papers_preset_and_comparators_are_linear_only(data):
         ("site == 'a'", "'a' has no event"),
         ("site == 'b'", "'b' has no event"),
         ("site == 'a' and arm == 'z'", r"'arm\[T.z\]' in 'a'"),
-        ("site == 'c' and arm == 'z'", r"'arm\[T.z\]' in 'c'"),
         ("arm == 'x'", "in 'a'"),
         ("age > 0", "'a' has no event"),
     ],
 )
 def test_separation_gives_finite_estimates_and_a_warning(data, family, rows, message):
     data.loc[data.eval(rows) & data["event"].notna(), "event"] = 0
-    # A source is simply not borrowed from there, which needs no warning.
-    in_source = rows.startswith(("site == 'b'", "site == 'c'"))
+    # A source with no event is simply not borrowed from, which needs no warning.
+    in_source = rows == "site == 'b'"
     with nullcontext() if in_source else pytest.warns(SeparationWarning, match=message):
         results = fit(data, "event ~ age + arm", family=family)
     assert re.search(message, " ".join(str(results.summary()).split()))
@@ -258,6 +257,19 @@ def test_separation_gives_finite_estimates_and_a_warning(data, family, rows, mes
     assert not re.search(r"\b(nan|inf)\b", " ".join(map(str, tables)))
     assert np.isfinite(results.summary_frame().astype(float)).all(axis=None)
     assert (results.params.abs() < 10).all()
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_source_with_no_event_at_a_level_lends_firths_fit_with_its_error(data, family):
+    data.loc[data.eval("site == 'c' and arm == 'z'"), "event"] = 0
+    results = fit(data, "event ~ arm", family=family)
+    # Firth's fit adds half an event to each cell, and for odds half a non-event.
+    cells = data.query("site == 'c'").groupby("arm")["event"].agg(["sum", "size"])
+    against = cells["size"] - cells["sum"] + 0.5 if family == "binomial" else cells["size"]
+    logs = np.log((cells["sum"] + 0.5) / against)
+    assert results.library.loc["arm[T.z]", "c"] == pytest.approx(logs["z"] - logs["x"])
+    assert results.cov_library("arm[T.z]").loc["c", "c"] > 1
+    assert abs(results.params["arm[T.z]"]) < 0.7
 
 
 def test_a_level_with_no_event_is_not_thought_to_be_known_well(data):
