@@ -4,7 +4,11 @@ import textwrap
 from collections.abc import Iterable, Sequence
 from typing import Any
 
+import numpy as np
+import pandas as pd
+
 from guardstats._doubts import label_text
+from guardstats.results.report.answers import NAMES, distinct_answers
 from guardstats.typesetting.escaping import visible
 
 # Okabe and Ito's colours. Colour never stands alone: each has its own marker and dashes.
@@ -69,6 +73,17 @@ def forest(ax: Any, rows: Any, estimates: Any, lower: Any, upper: Any, **look: A
     look = {"color": BLUE, "marker": "o"} | look
     ax.hlines(rows, lower, upper, color=look["color"], linewidth=1.5)
     return ax.plot(estimates, rows, linestyle="none", markersize=5, **look)[0]
+
+
+def forest_of_answers(ax: Any, frame: pd.DataFrame) -> None:
+    """Draw a frame of answers, a row to each: every estimate with its own interval."""
+    shown, handles = distinct_answers(frame), []
+    for position, (estimand, numbers) in enumerate(shown.items()):
+        rows = np.arange(len(frame)) + 0.3 * (position - (len(shown) - 1) / 2)
+        look = {"color": ORANGE, "marker": "s", "mfc": "white"} if estimand == "target" else {}
+        handles.append(forest(ax, rows, *numbers.T, **look))
+    if None not in shown:
+        legend(ax, handles, [NAMES[str(estimand)] for estimand in shown])
 
 
 def log_axis(ax: Any, which: str = "x") -> None:

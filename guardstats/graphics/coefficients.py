@@ -7,15 +7,15 @@ import numpy as np
 
 from guardstats._arguments import error_level
 from guardstats._doubts import listing
-from guardstats._typing import Array
 from guardstats.design.sample.domains import as_list
 from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
-from guardstats.inference.laws import Student
+from guardstats.graphics.mixture import borrowing_record
 from guardstats.inference.union import piece_quantile
-from guardstats.results.base import fit_of
-from guardstats.results.guard import GUARDResults, record_of
-from guardstats.results.report.ratios import exponential, ratio_name
+from guardstats.results.base import fit_of, inference_of
+from guardstats.results.guard import GUARDResults
+from guardstats.results.report.answers import answers, exponentiated
+from guardstats.results.report.ratios import ratio_name
 
 
 def _positions(results: GUARDResults, terms: Any) -> list[int]:
@@ -36,7 +36,7 @@ def plot_coefficients(
     alpha: float = 0.05,
     ax: Any = None,
 ) -> Any:
-    """Draw a forest plot of GUARD's coefficients, with both intervals, against the target-only fit.
+    """Draw GUARD's coefficients above those of the target alone, each with its own interval.
 
     Parameters
     ----------
@@ -61,50 +61,28 @@ def plot_coefficients(
     Figure
         The figure.
     """
-    names, library = list(results.params.index), record_of(results).observed
-    slopes = names[fit_of(results).family.terms]
+    names, fit = list(results.params.index), fit_of(results)
+    slopes = names[fit.family.terms]
     default = [name for name in slopes if name not in ("Intercept", "const")] or names
     rows = _positions(results, default if terms is None else terms)
     if labels:
         _positions(results, list(labels))  # refuses a misspelt term
         names = [labels.get(name, name) for name in names]
-    found = fit_of(results).contrasts(fit_of(results).axes[rows])
-    own, variance = found.own_estimates, found.owns[0].errors ** 2
-    half = Student().interval(found, error_level(alpha))[:, 1] - own
-    errors = np.where(np.isnan(variance), results.bse.to_numpy()[rows], np.sqrt(variance))
-    unit = errors if standardize else np.ones(len(rows))
-    ratio = ratio_name(fit_of(results), exponentiate)
+    ratio = ratio_name(fit, exponentiate)
     if ratio and standardize:
         raise InputError("Give standardize or exponentiate, not both: a ratio has no other unit.")
-
-    def shown(values: Array) -> Array:
-        return exponential(values) if ratio else values / unit
-
-    guard, target = (
-        shown(results.conf_int(alpha, estimand=e).to_numpy()[rows].T) for e in ("guard", "target")
-    )
-    ax = canvas.row_axes(ax, [names[j] for j in rows], 0.42, 6.0)
-    y = np.arange(len(rows))
-    if ratio:
-        canvas.log_axis(ax)
-    ax.axvline(1 if ratio else 0, color="black", linewidth=0.6)
-    thin = ax.hlines(y - 0.15, *target, color=canvas.BLUE, linewidth=1)
-    thick = ax.hlines(y - 0.15, *guard, color=canvas.BLUE, linewidth=4)
-    (point,) = ax.plot(shown(results.params.to_numpy()[rows]), y - 0.15, "o", color="black", ms=5)
-    reach = np.abs(shown(np.array([own - half, own + half])) - shown(own))
-    alone = ax.errorbar(
-        shown(own), y + 0.2, xerr=reach, fmt="s", color=canvas.ORANGE, mfc="white", lw=1, ms=5
-    )
-    own_name = "target-only" if library.surrogates is None else "target with surrogates"
-    keys = ["GUARD", "'guard' interval", "'target' interval", own_name]
-    canvas.legend(ax, [point, thick, thin, alone], keys)
+    found = fit.contrasts(fit.axes[rows])
+    frame = answers(inference_of(results), found, error_level(alpha))
     name = (ratio or "coefficient").capitalize()
     if standardize:
-        name += (
-            " in target-only standard errors"
-            if library.surrogates is None
-            else " in the target's standard errors"
-        )
+        errors = found.owns[0].errors
+        frame = frame.div(np.where(np.isnan(errors), results.bse.to_numpy()[rows], errors), axis=0)
+        name += " in standard errors of the target alone"
+    ax = canvas.row_axes(ax, [names[j] for j in rows], 0.42, 6.0)
+    canvas.forest_of_answers(ax, exponentiated(frame) if ratio else frame)
+    ax.axvline(1 if ratio else 0, color="black", linewidth=0.6)
+    if ratio:
+        canvas.log_axis(ax)
     ax.set_xlabel(f"{name}, with {100 * (1 - alpha):g}% intervals", usetex=False)
     return canvas.figure_of(ax)
 
@@ -128,7 +106,8 @@ def plot_union(results: GUARDResults, term: str, *, alpha: float = 0.05, ax: Any
     Figure
         The figure.
     """
-    union, contrast = record_of(results).union, fit_of(results).axes[_positions(results, [term])]
+    union = borrowing_record(results, "plot_union").union
+    contrast = fit_of(results).axes[_positions(results, [term])]
     found = fit_of(results).contrasts(contrast)
     centers, variances = (values[:, 0] for values in union.pieces(found.blend))
     half = piece_quantile(error_level(alpha), union.freedom(contrast)) * np.sqrt(variances)

@@ -9,7 +9,8 @@ from guardstats._arguments import error_level, one_of
 from guardstats._doubts import label_text
 from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
-from guardstats.results.effects.table import Effects, Layout, layout_of, printed_frame
+from guardstats.results.effects.table import Effects, Layout, effect_answers, layout_of
+from guardstats.results.report.answers import NAMES, distinct_answers
 
 
 def plot_effects(
@@ -20,6 +21,9 @@ def plot_effects(
     ax: Any = None,
 ) -> Any:
     """Draw a category's effects as a forest plot, or a number's as a curve with a pointwise band.
+
+    GUARD's estimate and that of the target alone each have their own interval. Subgroups, and the
+    times of a list, each get their rows or their curve.
 
     Parameters
     ----------
@@ -44,7 +48,7 @@ def plot_effects(
     one_of("measure", measure, (None, "mean", "difference", "ratio", "coefficient"))
     chosen = measure or "coefficient"
     chosen = chosen if chosen in layout.names else "difference"
-    frame = printed_frame(effects, alpha).xs(chosen, level="measure")
+    frame = effect_answers(effects, alpha).xs(chosen, level="measure")
     if frame["estimate"].isna().all():
         raise InputError("There is no ratio to draw, since a mean is not positive.")
     is_ratio = chosen in layout.ratios
@@ -56,16 +60,21 @@ def plot_effects(
     return canvas.figure_of(draw(ax, frame, layout, null, title, is_ratio))
 
 
+def _row_names(index: pd.Index) -> list[str]:
+    """Join each row's time, subgroup and value."""
+    return [
+        ": ".join(("time " if k == "time" else "") + label_text(v) for k, v in at.items())
+        for at in index.to_frame().to_dict("records")
+    ]
+
+
 def _forest(
     ax: Any, frame: pd.DataFrame, layout: Layout, null: float | None, title: str, is_ratio: bool
 ) -> Any:
     if null is not None:
         frame = frame[frame.index.get_level_values("value") != layout.exposure.reference]
-    keys = frame.index.to_frame().map(label_text).itertuples(index=False)
-    ax = canvas.row_axes(ax, [": ".join(key) for key in keys])
-    canvas.forest(
-        ax, np.arange(len(frame)), frame["estimate"], frame["ci_lower"], frame["ci_upper"]
-    )
+    ax = canvas.row_axes(ax, _row_names(frame.index), 0.4)
+    canvas.forest_of_answers(ax, frame)
     if null is not None:
         ax.axvline(null, color="black", linewidth=0.6)
     if is_ratio:
@@ -78,16 +87,31 @@ def _forest(
 def _curves(
     ax: Any, frame: pd.DataFrame, layout: Layout, null: float | None, title: str, is_ratio: bool
 ) -> Any:
-    ax, handles = canvas.axes(ax, 6.5, 4.5), []
+    ax, keys = canvas.axes(ax, 7.5, 4.5), {}
+    values, shown = frame.index.get_level_values("value").to_numpy(float), distinct_answers(frame)
     is_grouped = frame.index.nlevels > 1
-    parts = dict(list(frame.groupby(level="group", sort=False))) if is_grouped else {"": frame}
-    for position, part in enumerate(parts.values()):
-        x, look = part.index.get_level_values("value").to_numpy(float), canvas.style(position)
-        x, rows = np.sort(x), part.iloc[np.argsort(x)]
-        handles += ax.plot(x, rows["estimate"], markevery=max(len(x) // 8, 1), **look)
-        ax.fill_between(x, rows["ci_lower"], rows["ci_upper"], color=look["color"], **canvas.BAND)
-    if is_grouped:
-        canvas.legend(ax, handles, list(parts), beside=True)
+    names = np.array(
+        _row_names(frame.index.droplevel("value")) if is_grouped else [""] * len(frame)
+    )
+    (first, main), *second = shown.items()
+    for position, name in enumerate(dict.fromkeys(names)):
+        rows, look = np.flatnonzero(names == name), canvas.style(position)
+        rows = rows[np.argsort(values[rows])]
+        x, (estimate, lower, upper) = values[rows], main[rows].T
+        (line,) = ax.plot(x, estimate, markevery=max(len(x) // 8, 1), **look)
+        ax.fill_between(x, lower, upper, color=look["color"], **canvas.BAND)
+        if is_grouped:
+            keys[line] = name
+        for _, own in second:
+            ax.plot(x, own[rows, 0], color=look["color"], linewidth=0.9)
+            ax.plot(x, own[rows, 1:], color=look["color"], linewidth=0.9, linestyle=":")
+    if first is not None:
+        keys[ax.fill([], [], color=canvas.GREY, **canvas.BAND)[0]] = f"{NAMES[first]}: marks, band"
+    if second:
+        (line,) = ax.plot([], [], color=canvas.GREY, linewidth=0.9, linestyle=":")
+        keys[line] = f"{NAMES['target']}: thin line, dotted limits"
+    if keys:
+        canvas.legend(ax, list(keys), keys.values(), beside=True)
     if null is not None:
         ax.axhline(null, color="black", linewidth=0.6)
     if is_ratio:

@@ -5,11 +5,22 @@ from typing import Any
 import numpy as np
 
 from guardstats.aggregation.mixture import guide_gaps
+from guardstats.exceptions import NotApplicableError
 from guardstats.graphics import canvas
+from guardstats.record import Record
 from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.report.summary import domain_names, domain_rows
 
 _NAMED_LINES = 7
+
+
+def borrowing_record(results: GUARDResults, figure: str) -> Record:
+    """Give a fit's record for a figure about its sources, or say that it has none."""
+    if not (record := record_of(results)).observed.has_sources:
+        raise NotApplicableError(
+            f"{figure} is about the sources, and this fit has none. Use plot_coefficients."
+        )
+    return record
 
 
 def plot_weights(results: GUARDResults, *, ax: Any = None) -> Any:
@@ -30,7 +41,7 @@ def plot_weights(results: GUARDResults, *, ax: Any = None) -> Any:
     Figure
         The figure.
     """
-    labels, members = zip(*domain_rows(record_of(results)), strict=True)
+    labels, members = zip(*domain_rows(borrowing_record(results, "plot_weights")), strict=True)
     each = record_of(results).union.weights
     weights = np.stack([each[..., row].sum(axis=-1) for row in members], axis=-1)
     _, n_blocks, size = weights.shape
@@ -74,7 +85,8 @@ def plot_path(results: GUARDResults, *, ax: Any = None) -> Any:
     Figure
         The figure.
     """
-    path, names = record_of(results).slopes.path, domain_names(record_of(results))
+    record = borrowing_record(results, "plot_path")
+    path, names = record.slopes.path, domain_names(record)
     ax = canvas.axes(ax, 8.5, 5)
     order = [0, *(np.argsort(-path.weights[:, 1:].max(axis=0), kind="stable") + 1)]
     named, others = sorted(order[:_NAMED_LINES]), order[_NAMED_LINES:]
@@ -89,7 +101,7 @@ def plot_path(results: GUARDResults, *, ax: Any = None) -> Any:
     handles += grey[:1]
     ax.set(xscale="log", xlabel="Penalty: larger stays closer to the target", ylabel="Weight")
     strip = _strip_above(ax)
-    record, name, losses = record_of(results), "Cp", path.cp
+    name, losses = "Cp", path.cp
     guide = record.mixture.guide
     if guide is not None:
         name, projector = "From the guide", record.slopes.projector
@@ -126,12 +138,13 @@ def plot_covariance(results: GUARDResults, *, contrast: Any = None, ax: Any = No
     Figure
         The figure.
     """
+    record = borrowing_record(results, "plot_covariance")
     matrix = (results.uncertainty if contrast is None else results.cov_library(contrast)).to_numpy()
     size, spread = len(matrix), np.sqrt(np.diag(matrix))
     scale = np.outer(spread, spread)
     correlation = np.divide(matrix, scale, out=np.zeros_like(matrix), where=scale > 0)
     np.fill_diagonal(correlation, np.nan)
-    names = [f"{i}. {name}" for i, name in enumerate(domain_names(record_of(results)))]
+    names = [f"{i}. {name}" for i, name in enumerate(domain_names(record))]
     ax = canvas.row_axes(ax, names, 0.5 if size <= 8 else 0.25, max(6.5, 2.5 + 0.25 * size))
     shown = np.nan_to_num(correlation)
     # One ramp of lightness reads the same in grey.

@@ -6,6 +6,7 @@ import numpy as np
 
 from guardstats.design.sample.domains import find_domain
 from guardstats.graphics import canvas
+from guardstats.graphics.mixture import borrowing_record
 from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.report.summary import domain_names
 
@@ -25,8 +26,9 @@ def plot_overlap(results: GUARDResults, *, ax: Any = None) -> Any:
     Figure
         The figure.
     """
-    facts = {name: values[1:] for name, values in record_of(results).evidence.domains.items()}
-    ax = canvas.row_axes(ax, domain_names(record_of(results))[1:], width=6.0)
+    record = borrowing_record(results, "plot_overlap")
+    facts = {name: values[1:] for name, values in record.evidence.domains.items()}
+    ax = canvas.row_axes(ax, domain_names(record)[1:], width=6.0)
     y = np.arange(len(facts["n_labeled"]))
     ax.hlines(y, facts["effective_size"], facts["n_labeled"], color=canvas.GREY, linewidth=1)
     (before,) = ax.plot(facts["n_labeled"], y, "s", color=canvas.ORANGE, mfc="white")
@@ -50,7 +52,7 @@ def plot_balance(results: GUARDResults, *, source: Any = None, ax: Any = None) -
         The fit.
     source : object, optional
         One source; by default there is a mark for each. Naming the target compares its labeled
-        with its unlabeled rows.
+        with its unlabeled rows, which is the default with no source.
     ax : Axes, optional
         Where to draw.
 
@@ -61,6 +63,8 @@ def plot_balance(results: GUARDResults, *, source: Any = None, ax: Any = None) -
     """
     evidence = record_of(results).evidence
     balance, labels = evidence.balance, list(evidence.labels)
+    if source is None and len(labels) == 1:
+        source = labels[0]
     rows = slice(1, None) if source is None else [find_domain(source, labels, "source")]
     before, after = balance.before[rows], balance.after[rows]
     ax = canvas.row_axes(ax, balance.names, 0.38)

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-import numpy as np
-
+from guardstats._arguments import error_level
 from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
 from guardstats.results.base import fit_of
-from guardstats.sites.results import SiteResults, estimate_name
+from guardstats.results.report.answers import exponentiated
+from guardstats.sites.results import SiteResults, estimate_name, site_answers
 
 
 def plot_sites(
@@ -18,7 +18,7 @@ def plot_sites(
     times: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """Draw each site's estimate and interval above its own. The sites are not ranked.
+    """Draw GUARD's estimate for each site above the site's own, each with its interval, unranked.
 
     Parameters
     ----------
@@ -42,19 +42,13 @@ def plot_sites(
         raise InputError(f"fits must come from fit_each; got {type(fits).__name__}.")
     is_linear = fit_of(next(iter(fits.values()))).family.linear
     is_ratio = not (is_linear or term in (None, "Intercept"))
-    frame = fits.summary_frame(alpha, term=term, exponentiate=is_ratio, times=times)
-    ax, rows = canvas.row_axes(ax, frame.index, 0.36), np.arange(len(frame))
-    fitted = frame["estimate"], frame["ci_lower"], frame["ci_upper"]
-    own = frame["own"], frame["own_lower"], frame["own_upper"]
-    handles = [
-        canvas.forest(ax, rows - 0.15, *fitted),
-        canvas.forest(ax, rows + 0.15, *own, color=canvas.GREY, marker="s"),
-    ]
+    frame = site_answers(fits, term, error_level(alpha), times)
+    ax = canvas.row_axes(ax, fits, 0.36)
+    canvas.forest_of_answers(ax, exponentiated(frame) if is_ratio else frame)
     if term is not None:
         ax.axvline(float(is_ratio), color="black", linewidth=0.6)
     if is_ratio:
         canvas.log_axis(ax)
-    canvas.legend(ax, handles, ["GUARD", "the site's own"])
     name = canvas.wrapped(estimate_name(fits, term, is_ratio, times))
     ax.set_xlabel(f"{name}, with {100 * (1 - alpha):g}% intervals", **canvas.AS_TEXT)
     return canvas.figure_of(ax)

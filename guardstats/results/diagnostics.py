@@ -8,15 +8,11 @@ from guardstats._typing import Array
 from guardstats.inference.laws import ESTIMANDS, Student
 from guardstats.inference.quantity import Linear, Quantity
 from guardstats.record import Record
-from guardstats.results.report.summary import (
-    every_doubt,
-    numbered,
-    paired,
-    weight_columns,
-)
+from guardstats.results.report.summary import every_doubt, numbered, paired
+from guardstats.results.report.wording import Fact
 from guardstats.typesetting.numbers import fixed, general, probability, to_precision
 from guardstats.typesetting.summaries import Summary
-from guardstats.typesetting.tables import Document, Table
+from guardstats.typesetting.tables import Document, Span, Table
 
 _ALPHA = 0.05
 _IMBALANCE = 0.25
@@ -63,8 +59,9 @@ class Diagnostics:
         record, checks = self._record, self._record.checks
         facts = record.evidence.domains
         columns = {name: values for name, values in facts.items() if name.startswith("n_")}
+        weights = record.mixture.weights
+        columns |= dict(zip(("level_weight", "weight")[-len(weights) :], weights, strict=True))
         columns |= {
-            **weight_columns(record),
             "weight_sd": record.union.weights[1:, -1].std(axis=0, ddof=1),
             "uncertainty": checks.uncertainty,
             "distance": checks.distance,
@@ -143,6 +140,24 @@ class Diagnostics:
         """The condition number of the target's second moment matrix. It depends on the units."""
         return float(np.linalg.cond(self._record.observed.root) ** 2)
 
+    @property
+    def tuning(self) -> pd.DataFrame:
+        """A row for each set of weights: the "level" and the "slopes", or else "all".
+
+        ``penalty``
+            Its λ. A large one keeps the fit near the target's own.
+        ``spread``
+            Under the guided rule, the typical gap between a source's predictions and the sources'
+            mean, net of noise. One source gives none.
+        """
+        mixture = self._record.mixture
+        is_split = len(mixture.blocks) > 1
+        spreads = mixture.guide.spreads if mixture.guide is not None and is_split else np.nan
+        return pd.DataFrame(
+            {"penalty": [block.penalty for block in mixture.blocks], "spread": spreads},
+            index=["level", "slopes"] if is_split else ["all"],
+        )
+
     def __repr__(self) -> str:
         return self.summary().as_text()
 
@@ -157,19 +172,39 @@ class Diagnostics:
         domains, coefficients = self.domains, self.coefficients
         after = np.abs(self._record.evidence.balance.after)
         domains["imbalance"] = after.max(axis=1) if after.size else np.nan
-        head = paired(
-            [
-                ("Oracle sample size (n_mix)", f"{self.n_mix:,.0f}".replace("nan", "unknown")),
-                ("Rank", str(self.rank)),
-            ],
-            [
-                ("Distance to the sources' hull", general(self.hull_distance, 3)),
-                ("Condition number", general(self.condition_number, 3)),
-            ],
-        )
-        notes = [*self._advice(domains, coefficients), *map(str, every_doubt(self._record))]
-        tables = [head, _domain_table(domains), _coefficient_table(coefficients)]
+        notes = list(map(str, every_doubt(self._record)))
+        left = [("Condition number", general(self.condition_number, 3))]
+        if not self._record.observed.has_sources:
+            own = domains[["n_labeled", "effective_size", "imbalance"]]
+            tables = [paired(left, [("Sources", "0")]), _domain_table(own)]
+            notes.insert(0, "With no source, there is no borrowing to check.")
+            return Summary(Document("GUARD Diagnostics", tables, numbered(notes)))
+        right = [
+            ("Nearest mixture's worth (n_mix)", f"{self.n_mix:,.0f}".replace("nan", "unknown")),
+            ("Distance to the sources' hull", general(self.hull_distance, 3)),
+            ("Rank", str(self.rank)),
+        ]
+        mixing = ["level_weight", "weight", "weight_sd", "uncertainty", "distance", "shift_without"]
+        tables = [
+            paired(self._tuning_facts(), right + left),
+            _domain_table(domains.filter(mixing)),
+            _domain_table(domains.drop(columns=mixing, errors="ignore")),
+            _coefficient_table(coefficients),
+        ]
+        notes = [*self._advice(domains, coefficients), *notes]
         return Summary(Document("GUARD Diagnostics", tables, numbered(notes)))
+
+    def _tuning_facts(self) -> list[Fact]:
+        record, facts = self._record, []
+        for name, row in self.tuning.iterrows():
+            of = "" if name == "all" else f", {name}"
+            facts.append((f"Penalty{of}", f"{row['penalty']:.3g}"))
+            if of:
+                facts.append((f"Spread{of}", general(row["spread"], 3) or "unknown"))
+        return [
+            *facts,
+            ("Draws kept", f"{record.union.n_kept(_ALPHA)} of {record.options.n_draws}"),
+        ]
 
     def _advice(self, domains: pd.DataFrame, coefficients: pd.DataFrame) -> list[str]:
         sources = domains.iloc[1:]
@@ -194,7 +229,7 @@ class Diagnostics:
                 else "It is under twice that, so borrowing is plausible."
             ),
             "Is a coefficient in conflict, with the target's own labels against the sources? "
-            + verdict(coefficients.index[coefficients["conflict"]], "use the 'target' interval."),
+            + verdict(coefficients.index[coefficients["conflict"]], "quote the target alone."),
             "Is a source decisive, so that leaving it out moves a coefficient by over a standard "
             "error (shift)? "
             + verdict(
@@ -206,27 +241,39 @@ class Diagnostics:
             + (" A fitted source has no rows to check." if self._record.evidence.n_fitted else ""),
             "A mean ratio near 1 and many effective labels show good overlap. A weight whose sd "
             "is as large as itself says little about that source, as similar sources stand in "
-            "for each other.",
-        ]
+            "for each other. Do not report a level weight, which varies with the seed.",
+        ] + (
+            ["The density ratios were fitted on a random part of the rows."]
+            if self._record.evidence.subsampled
+            else []
+        )
 
 
 def _domain_table(frame: pd.DataFrame) -> Table:
-    shown = {
+    """Lay out those of a frame's columns that have a look: two words, and the decimals."""
+    looks = {
         "n_labeled": ("", "labels", 0),
         "effective_size": ("effective", "labels", 0),
+        "level_weight": ("level", "weight", 3),
         "weight": ("", "weight", 3),
         "weight_sd": ("weight", "sd", 3),
+        "uncertainty": ("", "uncertainty", None),
+        "distance": ("", "distance", None),
+        "shift_without": ("", "shift", 2),
         "mean_ratio": ("mean", "ratio", 2),
         "max_ratio": ("max", "ratio", 1),
         "r_squared": ("", "R2", 2),
         "imbalance": ("", "imbalance", 2),
-        "shift_without": ("", "shift", 2),
+        "carried": ("", "carried", 2),
     }
-    if "carried" in frame:
-        shown["carried"] = ("", "carried", 2)
+    shown = {name: look for name, look in looks.items() if name in frame}
+
+    def cell(value: float, decimals: int | None) -> str:
+        return general(value, 3) if decimals is None else fixed(value, decimals)
+
     header = [["", *(s[0] for s in shown.values())], ["domain", *(s[1] for s in shown.values())]]
     rows = [
-        [label_text(label), *(fixed(row[name], spec[2]) for name, spec in shown.items())]
+        [label_text(label), *(cell(row[name], look[2]) for name, look in shown.items())]
         for label, row in frame.iterrows()
     ]
     return Table(header, rows, "l" + "r" * len(shown))
@@ -242,8 +289,6 @@ def _coefficient_table(frame: pd.DataFrame) -> Table:
         ]
         for name, *values, _, pvalue, conflict, _ in frame.itertuples()
     ]
-    header = [
-        ["", "GUARD", "target-only", "guard", "target", "target-only", "conflict", ""],
-        ["", "coef", "coef", "length", "length", "length", "p-value", ""],
-    ]
-    return Table(header, rows, "lrrrrrrl")
+    header = ["", "GUARD", "alone", "GUARD", "alone", "t alone", "conflict p", ""]
+    spans = [Span("coef", 1, 3), Span("95% interval's length", 3, 6)]
+    return Table([header], rows, "lrrrrrrl", spans)

@@ -29,10 +29,10 @@ from guardstats.results.members.blend import Blend
 from guardstats.results.members.hypotheses import Estimand, Hypotheses
 from guardstats.results.members.statistics import Statistics
 from guardstats.results.prediction import PredictionResults
-from guardstats.results.report.answers import other_estimand
+from guardstats.results.report.answers import other_estimand, promises
+from guardstats.results.report.coefficients import checked_labels, coefficient_table
 from guardstats.results.report.methods import methods_paragraph
 from guardstats.results.report.ratios import as_ratios, ratio_name, without_steps
-from guardstats.results.report.slim import checked_labels, slim_document, slim_table
 from guardstats.results.report.summary import domain_frame, summary_document
 from guardstats.results.report.wording import wording_for
 from guardstats.results.selection import selection_frame
@@ -294,7 +294,7 @@ class GUARDResults(Statistics, Hypotheses, Blend):
         conflicts = record.checks.conflict_pvalues
         columns = {f"{other}_ci_lower": beside[0], f"{other}_ci_upper": beside[1]}
         frame = super().summary_frame(alpha).assign(**columns, conflict=conflicts < alpha)
-        # An exact interval is not stretched to hold the blend.
+        # The labels also contradict a blend that lies outside their interval.
         own = "ci" if self.estimand == "target" else "target_ci"
         frame["conflict"] |= (frame["coef"] < frame[f"{own}_lower"]) | (
             frame["coef"] > frame[f"{own}_upper"]
@@ -321,11 +321,20 @@ class GUARDResults(Statistics, Hypotheses, Blend):
             names = dict(zip(frame.index, map(str, xname), strict=True)) | names
         one_of("slim", slim, (False, True))
         ratio = ratio_name(self._fit, exponentiate)
-        if slim:
-            table = slim_table(self._fit, frame, alpha, ratio, self._inference(), names)
-            return slim_document(self._record, table, alpha, title, yname), frame
-        frame = frame.rename(index=names)
-        return summary_document(self._record, frame, alpha, title, yname, ratio), frame
+        table, notes = coefficient_table(
+            self._fit,
+            self._inference(),
+            alpha,
+            ratio,
+            names,
+            slim=slim,
+            conflicts=frame["conflict"],
+        )
+        notes = promises(self._inference()) + notes
+        document = summary_document(
+            self._record, table, notes, alpha, title, yname, ratio, slim=slim
+        )
+        return document, frame.rename(index=names)
 
     def summary(
         self,
@@ -340,9 +349,12 @@ class GUARDResults(Statistics, Hypotheses, Blend):
     ) -> Summary:
         """Lay out the fit: its facts, the coefficients, the domains and the notes.
 
+        Whatever the estimand, each coefficient has two answers: GUARD's with the screened union,
+        and that of the target alone with its exact interval and p-value. See :doc:`reading`.
+
         The sources come in order of weight, and those past the ten heaviest share a row.
-        ``diagnostics.domains`` has them all, with the rows that each dropped. Beyond three
-        warnings, each kind gets one line, and ``diagnostics.summary()`` has them in full.
+        ``diagnostics.domains`` has them all. Beyond three warnings, each kind gets one line, and
+        ``diagnostics.summary()`` has them in full.
 
         Parameters
         ----------
@@ -355,10 +367,9 @@ class GUARDResults(Statistics, Hypotheses, Blend):
         xname : list of str, optional
             Replace the coefficients' names.
         slim : bool
-            Give the table for a paper: a few facts, the interval and p-value of the fit's own
-            estimand, what they assume, and a line for each kind of warning. It shows each
-            reference level, folds a spline into one row with its joint test, and has no intercept
-            among ratios.
+            Give the table for a paper: a few facts, the coefficients, what their intervals assume,
+            and a line for each kind of warning. It folds a spline into one row with its joint
+            test, and has no intercept among ratios.
         labels : dict, optional
             New names for terms, such as ``{"sex[T.Male]": "Male", "sex[Female]": "Female"}``.
 
@@ -400,8 +411,8 @@ class GUARDResults(Statistics, Hypotheses, Blend):
         Returns
         -------
         str
-            Plain text: the model, the data and its design, the sources, the rule, the intervals,
-            the release, and anything that was borrowed whole.
+            Plain text: the model, the data and its design, the sources, the rule, both answers'
+            intervals, the release, every exclusion, and anything that was borrowed whole.
         """
         return methods_paragraph(self._record)
 

@@ -15,7 +15,12 @@ from guardstats.exceptions import InputError
 from guardstats.inference.laws import ESTIMANDS, Inference
 from guardstats.results.averages import dropped_doubts
 from guardstats.results.fit import Fit
-from guardstats.results.report.answers import answers_table, promises
+from guardstats.results.report.answers import (
+    answers,
+    answers_table,
+    exponentiated,
+    promises,
+)
 from guardstats.results.report.ratios import as_ratios, exponential, ratio_name
 from guardstats.results.report.summary import numbered
 from guardstats.results.response import (
@@ -162,10 +167,11 @@ class MarginalEffects:
         Summary
             A statsmodels summary.
         """
-        frame = self._inference.answers(self._found, error_level(alpha))
+        frame = answers(self._inference, self._found, error_level(alpha))
+        frame = exponentiated(frame) if self._ratio else frame
         names = [[label_text(name)] for name in self._effects.index]
         table = answers_table(
-            frame, [""], names, alpha, self._ratio or "difference", logs=bool(self._ratio)
+            frame, [""], names, alpha, self._ratio or "difference", ratios=bool(self._ratio)
         )
         note = (
             "Averaged over all the target's rows, which are taken as fixed. A level is compared "

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import optimize, special
 
 from guardstats._doubts import Doubt, collecting, doubt, listing
@@ -32,10 +33,14 @@ COLUMNS = [
 
 @dataclass(frozen=True)
 class SiteEstimates:
-    """Of s sites: a `table`, (s, 11), with the `COLUMNS`, and the `doubts` of its estimates."""
+    """Of s sites: a `table`, (s, 11), with the `COLUMNS`, and the `doubts` of its estimates.
+
+    A coefficient also has the `pvalues`, (s,), of its exact intervals.
+    """
 
     table: Array
     doubts: tuple[Doubt, ...]
+    pvalues: Array | None = None
 
     @classmethod
     def of_averages(
@@ -52,12 +57,14 @@ class SiteEstimates:
     def of_term(cls, fits: Mapping[Any, GUARDResults], term: str, alpha: float) -> "SiteEstimates":
         """Take one coefficient. A site that lacks it has NaN."""
         table, known = np.full((len(fits), len(COLUMNS)), np.nan), dict[str, None]()
-        for row, results in zip(table, fits.values(), strict=True):
+        pvalues = np.full(len(fits), np.nan)
+        for i, results in enumerate(fits.values()):
             fit = fit_of(results)
             known |= dict.fromkeys(fit.recipe.names[fit.family.terms])
             if term in fit.recipe.names[fit.family.terms]:
                 found = fit.contrasts(fit.axes[[fit.recipe.names.index(term)]])
-                row[:] = _row(found, inference_of(results), alpha)
+                table[i] = _row(found, inference_of(results), alpha)
+                (pvalues[i],) = inference_of(results).pvalues(found, "target")
         if term not in known:
             raise InputError(f"term must be one of {listing(known, 30)}; got {term!r}.")
         _require_one_meaning(fits, term)
@@ -68,7 +75,17 @@ class SiteEstimates:
             "Each site made its own terms of the candidates, so {} is adjusted for different "
             "things, which adds to the spread. To compare sites, put those terms in the formula.",
         )
-        return cls(table, doubts)
+        return cls(table, doubts, pvalues)
+
+    def answers(self) -> pd.DataFrame:
+        """Give GUARD's estimate with the union, and the site's own with its exact interval."""
+        names = {
+            **{f"guard_{side}": side for side in ("lower", "upper")},
+            **{f"target_{side}": f"own_{side}" for side in ("lower", "upper")},
+        }
+        frame = pd.DataFrame(self.table, columns=COLUMNS)[["estimate", "own", *names]]
+        frame = frame.rename(columns=names)
+        return frame if self.pvalues is None else frame.assign(pvalue=self.pvalues)
 
     def heterogeneity(self) -> dict[str, float]:
         """Give Cochran's test, and Paule and Mandel's spread τ, on the link's scale.

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
@@ -16,21 +17,22 @@ from guardstats.design.sample.domains import find_domain, places_among
 from guardstats.exceptions import InputError
 from guardstats.families.family import Poisson
 from guardstats.record import SavedSites
-from guardstats.results.base import Which, fit_of
+from guardstats.results.base import Which, fit_of, inference_of
 from guardstats.results.equation.write import write_by_site
 from guardstats.results.guard import GUARDResults, record_of, saved_of
-from guardstats.results.report.answers import other_estimand
+from guardstats.results.report.answers import answers_table, exponentiated, other_estimand, promises
 from guardstats.results.report.ratios import exponential, ratio_name
-from guardstats.results.report.summary import every_doubt, limit_names, numbered, paired
+from guardstats.results.report.summary import every_doubt, numbered, paired
 from guardstats.sites.estimates import COLUMNS, SiteEstimates
 from guardstats.sites.warned import by_kind, failure_doubts
 from guardstats.storage import archive
-from guardstats.typesetting.numbers import general, probability, to_precision
+from guardstats.typesetting.numbers import Number, general, probability
 from guardstats.typesetting.summaries import Summary
-from guardstats.typesetting.tables import Document, Table
+from guardstats.typesetting.tables import Document
 
 # A file has no rows, so it keeps the averages at this level.
 _SAVED_ALPHA = 0.05
+_COUNTS = ["labels", "events"]
 _ESTIMATES = ["estimate", "ci_lower", "ci_upper", "own", "own_lower", "own_upper"]
 
 
@@ -214,7 +216,7 @@ class SiteResults(Mapping[Any, GUARDResults]):
         exponentiate: bool = False,
         times: float | None = None,
     ) -> Summary:
-        """Lay out a line for each site, unranked, and say how far the sites differ.
+        """Lay out both answers for each site, unranked, and say how far the sites differ.
 
         Parameters
         ----------
@@ -226,28 +228,32 @@ class SiteResults(Mapping[Any, GUARDResults]):
         Summary
             A statsmodels summary.
         """
+        ratio = self._ratio(term, exponentiate)
         with collecting() as of_estimates:
-            frame = self.summary_frame(alpha, term=term, exponentiate=exponentiate, times=times)
-        counts, limits = [c for c in ("labels", "events") if c in frame], limit_names(alpha)
-        precision = (frame["ci_upper"] - frame["ci_lower"]).dropna().median() / 4
-        rows = [
-            [
-                label_text(site),
-                *(f"{n:,.0f}" for n in own[counts]),
-                *to_precision(own[_ESTIMATES], precision, 2),
-            ]
-            for site, own in frame.iterrows()
+            found = self._estimates(term, alpha, times)
+            announce(found.doubts)
+        counts, differ = self._frame(found, alpha, ratio).filter(_COUNTS), found.heterogeneity()
+        names = [
+            [label_text(site), *(Number(f"{n:,.0f}") for n in own)]
+            for site, own in counts.iterrows()
         ]
-        header = ["site", *counts, "estimate", *limits, "own", *limits]
-        left = [("Outcome", fit_of(self._first).recipe.outcome), ("Sites", f"{len(self):,}")]
+        frame = exponentiated(found.answers()) if ratio else found.answers()
+        table = answers_table(
+            frame, ["site", *counts], names, alpha, "estimate", ratios=bool(ratio)
+        )
+        table = replace(table, align="l" + "r" * (len(table.align) - 1))
+        left = [("Outcome", fit_of(self._first).recipe.outcome)]
         left.append(("Estimate", estimate_name(self, term, exponentiate, times)))
-        right = [("Estimand", self._first.estimand)]
-        notes = [
-            "'own' is from a site's own labels and surrogates, and is blank if they cannot say."
-        ]
-        if not np.isnan(spread := frame.attrs["spread"]):
-            right.append(("Spread between sites", general(spread, 3)))
-            right.append(("No spread, p-value", probability(frame.attrs["pvalue"])))
+        right = [("Sites", f"{len(self):,}")]
+        notes = list(dict.fromkeys(p for fit in self.values() for p in promises(inference_of(fit))))
+        notes.append(
+            "Each site is the target in turn. Where its own labels cannot say, it is blank."
+        )
+        if self._averages is not None and frame["lower"].isna().all():
+            notes.append("This file, of an earlier release, lacks GUARD's limits for the averages.")
+        if not np.isnan(differ["spread"]):
+            left.append(("Spread between sites", general(differ["spread"], 3)))
+            right.append(("No spread, p-value", probability(differ["pvalue"])))
             scale = "" if fit_of(self._first).family.linear else ", on the link's scale,"
             notes.append(
                 f"The spread is a standard deviation{scale} net of noise. It and its test use the "
@@ -257,7 +263,7 @@ class SiteResults(Mapping[Any, GUARDResults]):
             notes.append("Averages are over each site's own rows, so they do not rank the sites.")
         doubts = {site: every_doubt(record_of(fit), alpha) for site, fit in self.items()}
         notes += map(str, failure_doubts(self.failed) + by_kind(doubts) + tuple(of_estimates))
-        tables = [paired(left, right), Table([header], rows, "l" + "r" * (len(header) - 1))]
+        tables = [paired(left, right), table]
         return Summary(Document("GUARD Results by Site", tables, numbered(notes)))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -274,6 +280,13 @@ class SiteResults(Mapping[Any, GUARDResults]):
         averages = self._estimates(None, _SAVED_ALPHA, None).table
         fits = tuple(map(saved_of, self.values()))
         archive.write(path, SavedSites(fits, averages, tuple(self.failed.items())))
+
+
+def site_answers(fits: SiteResults, term: str | None, alpha: float, times: Any) -> pd.DataFrame:
+    """Give both answers for each site."""
+    found = fits._estimates(term, alpha, times)  # noqa: SLF001
+    announce(found.doubts)
+    return found.answers()
 
 
 def common_time(fits: SiteResults, times: Any) -> Any:

@@ -21,17 +21,33 @@ class HazardWording(Wording):
     """The words for times to an event."""
 
     counts = ("n_patients", "n_events", "time_at_risk", "last_time")
-    # The follow-up needs the room of the effective size.
-    measures = ("uncertainty", "distance")
     fitted_note = f"{Wording.fitted_note} A Cox model lends only its slopes."
 
-    def facts(self, record: Record) -> list[tuple[Fact, Fact]]:
-        facts = _facts(record, cast(Hazard, record.family))
+    def facts(self, record: Record) -> list[Fact]:
+        family, status = (
+            cast(Hazard, record.family),
+            str(record.recipe.name_of("status") or "status"),
+        )
+        is_column = not any(sign in status for sign in "=<>(|&~")
+        facts = [
+            ("Family", "proportional hazards"),
+            ("Event", f"{status} = 1" if is_column else status),
+            ("Horizon", time_text(family.clock.horizon)),
+            ("Baseline steps", str(family.n_steps)),
+        ]
         if record.companion is not None:
-            count = record.companion.record.evidence.domains["n_events"][0]
-            name = str(record.recipe.name_of("competing") or "given")
-            facts.append((("Competing events", f"{count:,.0f}"), ("Competing", name)))
+            facts.append(("Competing", str(record.recipe.name_of("competing") or "given")))
         return facts
+
+    def counted(self, record: Record) -> list[Fact]:
+        counts = record.evidence.domains
+        found = {"Patients": counts["n_patients"][0], "Events": counts["n_events"][0]}
+        if record.companion is not None:
+            found["Competing events"] = record.companion.record.evidence.domains["n_events"][0]
+        return [(name, f"{count:,.0f}") for name, count in found.items()]
+
+    def labeled(self, record: Record, domains: slice) -> str:
+        return f"{record.evidence.domains['n_patients'][domains].sum():,.0f} patients"
 
     def notes(self, record: Record, ratio: str | None) -> list[str]:
         return _competing_note(record) + _notes(record, cast(Hazard, record.family))
@@ -39,12 +55,14 @@ class HazardWording(Wording):
     def slim_notes(self, record: Record) -> list[str]:
         family = cast(Hazard, record.family)
         caveat = filter(None, [family.caveat(binary=True)])
-        return [*_competing_note(record), *_borrowed_note(family), *caveat]
+        return [*_competing_note(record), *_borrowed_note(record, family), *caveat]
 
     def model(self, record: Record) -> str:
         family, status = cast(Hazard, record.family), record.recipe.name_of("status")
         event = "" if status is None else f", with the event {status}"
-        entry = "; delayed entry" if "entry" in record.recipe.roles else ""
+        # A file of an earlier release has no such count, and shows only if all entered late.
+        late = record.evidence.domains.get("n_late_entries", _enters_late(family))
+        entry = "; delayed entry" if np.nansum(late) else ""
         return (
             f"a proportional hazards model ({family.n_steps} baseline steps; follow-up censored at "
             f"{time_text(family.clock.horizon)}{entry}) of the time {record.recipe.outcome}{event},"
@@ -70,20 +88,6 @@ def _competing_note(record: Record) -> list[str]:
     ]
 
 
-def _facts(record: Record, family: Hazard) -> list[tuple[Fact, Fact]]:
-    """Give pairs of facts for the left and the right of the summary's head."""
-    counts, status = record.evidence.domains, str(record.recipe.name_of("status") or "status")
-    is_column = not any(sign in status for sign in "=<>(|&~")
-    return [
-        (("Family", "proportional hazards"), ("Event", f"{status} = 1" if is_column else status)),
-        (
-            ("Patients", f"{counts['n_patients'][0]:,.0f}"),
-            ("Horizon", time_text(family.clock.horizon)),
-        ),
-        (("Events", f"{counts['n_events'][0]:,.0f}"), ("Baseline steps", str(family.n_steps))),
-    ]
-
-
 def extent(family: Hazard) -> str:
     """Say how far the target's follow-up reaches."""
     first, last = time_text(family.first_time), time_text(family.last_time)
@@ -94,7 +98,7 @@ def _enters_late(family: Hazard) -> bool:
     return family.first_time > family.clock.knots[0]
 
 
-def _borrowed_note(family: Hazard) -> list[str]:
+def _borrowed_note(record: Record, family: Hazard) -> list[str]:
     """Say when the baseline rests on the sources, if it does."""
     (first, last), horizon = family.own_times, family.clock.horizon
     spans = {
@@ -104,9 +108,9 @@ def _borrowed_note(family: Hazard) -> list[str]:
     when = "at all times" if first > min(last, horizon) else " and ".join(filter(spans.get, spans))
     note = (
         f"The target's follow-up {extent(family)}. Risks {when} are borrowed whole from the "
-        "sources, and have no 'target' interval."
+        "sources, so the target alone has none."
     )
-    return [note] if when else []
+    return [note] if when and record.observed.has_sources else []
 
 
 def _notes(record: Record, family: Hazard) -> list[str]:
@@ -122,11 +126,11 @@ def _notes(record: Record, family: Hazard) -> list[str]:
         f"Follow-up is censored at the horizon; {late:,.0f} event(s) came later.": late,
         f"{instant:,.0f} row(s) end as they begin. They are kept, as a moment at risk.": instant,
         f"Only the target has events at time {time_text(start)}. Early risks are too low, and only "
-        "their 'target' intervals allow for those events.": own_start,
+        "those of the target alone allow for those events.": own_start,
         "Without entry, each row counts as a patient who is followed from time 0. If a group's "
         "rows are stretches of one follow-up, pass entry=.": small_groups,
         f"Risks count from the first entry, at {time_text(start)}.": start > 0,
         "strata are the survey's. They do not give separate baselines, as in Cox's stratified "
         "model.": record.evidence.stratified,
     }
-    return _borrowed_note(family) + [note for note, applies in notes.items() if applies]
+    return _borrowed_note(record, family) + [note for note, applies in notes.items() if applies]

@@ -59,11 +59,10 @@ def ratio_cells(values: Iterable[float], log_error: float, digits: int = 3) -> l
     return [general(value, min(digits + extra, 10)) for value in values]
 
 
-def same_decimals(rows: Iterable[Sequence[float]]) -> list[list[Number]]:
-    """Write rows of ratios, each before its two limits, with the decimals of the shortest."""
-    rows = list(rows)
-    limits = (pair for row in rows for pair in zip(row[1::3], row[2::3], strict=True))
-    least = min((upper - lower for lower, upper in limits if upper > lower), default=1.0)
+def ratio_row(row: Sequence[float]) -> list[Number]:
+    """Write ratios, each before its two limits, with two decimals or what the shortest needs."""
+    limits = zip(row[1::3], row[2::3], strict=True)
+    least = min([1.0, *(upper - lower for lower, upper in limits if upper > lower)])
     decimals = min(max(1 - math.floor(math.log10(least)), 2), 6)
 
     def cell(value: float) -> Number:
@@ -71,4 +70,4 @@ def same_decimals(rows: Iterable[Sequence[float]]) -> list[list[Number]]:
             return Number(f"<{10.0**-decimals:.{decimals}f}")
         return Number(">10000") if value > 10_000 else fixed(value, decimals)
 
-    return [[cell(value) for value in row] for row in rows]
+    return [cell(value) for value in row]

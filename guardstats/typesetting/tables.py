@@ -7,6 +7,7 @@ import textwrap
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from guardstats.typesetting.escaping import for_csv, for_html, for_latex, for_markdown, visible
 from guardstats.typesetting.numbers import Number
@@ -15,18 +16,36 @@ _GAP = "  "
 _NOTE_WIDTHS = (78, 100)
 
 
+class Span(NamedTuple):
+    """A heading over the columns from `start` up to, but not including, `stop`."""
+
+    title: str
+    start: int
+    stop: int
+
+
 @dataclass(frozen=True)
 class Table:
-    """Header rows and body rows; `align` has an "l" or an "r" for each column."""
+    """Header rows and body rows, under any `spans`; `align` has "l" or "r" for each column."""
 
     header: Sequence[Sequence[str]]
     rows: Sequence[Sequence[str]]
     align: str
+    spans: Sequence[Span] = ()
+
+    @property
+    def top(self) -> list[Span]:
+        """The spans, with a blank one for each column that is under none."""
+        covered = {j for span in self.spans for j in range(span.start, span.stop)}
+        blank = [Span("", j, j + 1) for j in range(len(self.align)) if j not in covered]
+        return sorted([*self.spans, *blank], key=lambda span: span.start)
 
     @property
     def one_header(self) -> list[str]:
-        """The header rows joined into one."""
-        return [" ".join(filter(None, cells)) for cells in zip(*self.header, strict=True)]
+        """The spans and the header rows joined into one row."""
+        titles = [span.title for span in self.top for _ in range(span.start, span.stop)]
+        columns = zip(titles, *self.header, strict=True) if self.header else []
+        return [" ".join(filter(None, cells)) for cells in columns]
 
 
 @dataclass(frozen=True)
@@ -72,6 +91,15 @@ def _text_columns(table: Table) -> list[list[str]]:
     return columns
 
 
+def _text_spans(table: Table, grid: Sequence[Sequence[str]], gap: str) -> str:
+    """Centre each span's title in a rule that is as wide as its columns."""
+    parts = []
+    for title, start, stop in table.top:
+        width = _width(gap.join(column[0] for column in grid[start:stop]))
+        parts.append(f" {visible(title)} ".center(width, "-") if title else " " * width)
+    return gap.join(parts).rstrip()
+
+
 def as_text(document: Document) -> str:
     """Lay out plain text. A long name widens the table; it is never cut."""
     grids = [_text_columns(table) for table in document.tables]
@@ -82,7 +110,8 @@ def as_text(document: Document) -> str:
         gap = _GAP + " " * min((width - own) // max(len(grid) - 1, 1), 6)
         rows = [gap.join(cells).rstrip() for cells in zip(*grid, strict=True)]
         n = len(table.header)
-        lines += ["=" * width, *rows[:n], *(["-" * width] if n > 0 else []), *rows[n:]]
+        head = [_text_spans(table, grid, gap), *rows[:n]] if table.spans else rows[:n]
+        lines += ["=" * width, *head, *(["-" * width] if n > 0 else []), *rows[n:]]
     lines.append("=" * width)
     wrapper = textwrap.TextWrapper(
         min(width, _NOTE_WIDTHS[1]),
@@ -91,6 +120,14 @@ def as_text(document: Document) -> str:
         break_on_hyphens=False,
     )
     return "\n".join(lines + [wrapper.fill(visible(note)) for note in document.notes])
+
+
+def _html_span(span: Span) -> str:
+    if not span.title:
+        return "<th></th>"
+    # The inner rule stops short of the cell, so that neighbours' rules do not join.
+    rule = f'<div style="border-bottom:1px solid;margin:0 1ch">{for_html(span.title)}</div>'
+    return f'<th colspan="{span.stop - span.start}" style="text-align:center">{rule}</th>'
 
 
 def as_html(document: Document) -> str:
@@ -111,6 +148,8 @@ def as_html(document: Document) -> str:
                 )
                 for row in rows
             ]
+            if section == "thead" and table.spans:
+                lines.insert(0, "".join(map(_html_span, table.top)))
             if lines:
                 rule = "border-top:1px solid;border-bottom:1px solid"
                 body = (f"<tr>{line}</tr>" for line in lines)
@@ -118,6 +157,11 @@ def as_html(document: Document) -> str:
         parts.append("</table>")
     parts += [f'<p style="margin:.3em 0">{for_html(note)}</p>' for note in document.notes]
     return "\n".join([*parts, "</div>"])
+
+
+def _latex_span(title: str) -> str:
+    """Put a rule on each side, since two of LaTeX's own partial rules would run together."""
+    return rf"\hrulefill\ {for_latex(title)}\ \hrulefill" if title else ""
 
 
 def latex_tabular(table: Table) -> str:
@@ -132,6 +176,9 @@ def latex_tabular(table: Table) -> str:
         return [*body, r"\hline"] if rows else []
 
     opening = [rf"\begin{{tabular}}{{{table.align}}}", r"\hline"]
+    if table.spans:
+        titles = (rf"\multicolumn{{{b - a}}}{{c}}{{{_latex_span(t)}}}" for t, a, b in table.top)
+        opening.append(" & ".join(titles) + r" \\")
     header = lines([[(text, 0) for text in row] for row in table.header])
     return "\n".join([*opening, *header, *lines(_padded_rows(table)), r"\end{tabular}"])
 

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from guardstats import graphics
 from guardstats.evaluation import backtest
-from guardstats.exceptions import InputError
+from guardstats.exceptions import InputError, NotApplicableError
 from tests.samples import FORMULA, clinics, fit
 
 matplotlib.use("agg")
@@ -57,19 +57,38 @@ def test_names_stay_text_and_inside_the_figure(crowded, plot):
 
 def test_the_marks_are_the_results_numbers(results):
     ax = graphics.plot_coefficients(results).axes[0]
-    np.testing.assert_allclose(
-        np.array(ax.collections[1].get_segments())[:, :, 0], results.conf_int()[1:]
-    )
+    answers = {"guard": results.params, "target": results.own_params}
+    for (estimand, values), line, bars in zip(
+        answers.items(), ax.lines, ax.collections, strict=False
+    ):
+        np.testing.assert_allclose(line.get_xdata(), values[1:])
+        np.testing.assert_allclose(
+            np.array(bars.get_segments())[:, :, 0], results.conf_int(estimand=estimand)[1:]
+        )
     bars = graphics.plot_weights(results).axes[0].patches
     target, *sources = results.domain_weights
-    np.testing.assert_allclose([bar.get_width() for bar in bars], [target, *sorted(sources)[::-1]])
+    np.testing.assert_allclose(
+        [bar.get_width() for bar in bars[-4:]], [target, *sorted(sources)[::-1]]
+    )
     kept = [
         s
-        for c in graphics.plot_union(results, "age").axes[0].collections[:2]
+        for i, c in enumerate(graphics.plot_union(results, "age").axes[0].collections)
+        if i != 2  # those that were screened out
         for s in c.get_segments()
     ]
     ends = np.array(kept)[:, :, 0]
-    np.testing.assert_allclose([ends.min(), ends.max()], results.conf_int().loc["age"])
+    union = results.conf_int(estimand="guard").loc["age"]
+    np.testing.assert_allclose([ends.min(), ends.max()], union)
+
+
+def test_with_no_source_one_answer_is_drawn_and_the_sources_figures_are_refused(data):
+    alone = fit(data[data["site"] == "a"])
+    legend = graphics.plot_coefficients(alone).axes[0].get_legend()
+    assert [text.get_text() for text in legend.get_texts()] == ["target alone"]
+    assert len(graphics.plot_balance(alone).axes[0].lines[1].get_xdata()) == 3
+    for plot in set(PLOTS) - {graphics.plot_coefficients, graphics.plot_balance}:
+        with pytest.raises(NotApplicableError, match="this fit has none"):
+            plot(alone)
 
 
 def test_weights_past_the_ten_heaviest_share_a_bar(crowded):
@@ -77,7 +96,7 @@ def test_weights_past_the_ten_heaviest_share_a_bar(crowded):
     target, *sources = crowded.domain_weights
     sources.sort(reverse=True)
     expected = [target, *sources[:10], sum(sources[10:])]
-    np.testing.assert_allclose([bar.get_width() for bar in ax.patches], expected, atol=1e-12)
+    np.testing.assert_allclose([bar.get_width() for bar in ax.patches[-12:]], expected, atol=1e-12)
     assert ax.get_yticklabels()[-1].get_text() == "20 other sources"
 
 

@@ -1,5 +1,6 @@
 import csv
 import io
+import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
@@ -82,12 +83,12 @@ def test_text_stays_text_in_csv(hostile):
         assert {f"g[T.{level}]" for level in HOSTILE} <= set(cells)
     rows = {row[0]: row for row in csv.reader(io.StringIO(hostile.summary().as_csv())) if row}
     for term, (estimate, error) in hostile.summary_frame()[["coef", "std_err"]].iterrows():
-        assert float(rows[term][1]) == pytest.approx(estimate, abs=error / 100)
+        assert float(rows[term][1]) == pytest.approx(estimate, abs=error / 10)
 
 
 def test_text_stays_text_in_markdown(hostile):
     lines = every_summary(hostile)[-1].as_markdown().splitlines()
-    assert {line.replace("\\|", "").count("|") for line in lines if line.startswith("|")} == {4}
+    assert {line.replace("\\|", "").count("|") for line in lines if line.startswith("|")} == {5}
     assert r"| g\[T.&lt;script&gt;\] |" in "".join(lines)
     assert r"g\[T.\[x\]\*\$y\$\]" in "".join(lines)
 
@@ -119,21 +120,24 @@ def test_the_summary_has_its_four_parts_in_a_hundred_columns(nhanes):
     assert max(map(len, text.splitlines())) <= 100
     assert text.isascii()
     words = " ".join(text.split())
-    for fact in (
-        "Target: Asian",
-        "Labeled rows: 100",
-        "Sources: 5",
-        "(by Cp)",
-        "Seed: 0",
-        "Notes:",
-    ):
+    for fact in ("Target: Asian", "Labeled rows: 100", "Sources: 5", "Worth in labels", "Notes:"):
         assert fact in words
-    row = next(line for line in text.splitlines() if line.startswith("bmi"))
-    np.testing.assert_allclose(
-        [float(v) for v in row.split()[1:]],
-        nhanes.summary_frame().loc["bmi"][:7].astype(float),
-        atol=6e-4,
-    )
+    for tuning in ("Penalty", "Draws", "Spread", "uncertainty", "distance", "level"):
+        assert tuning not in words
+        assert tuning in str(nhanes.diagnostics)
+
+
+def test_a_heading_spans_its_columns_in_every_format(results):
+    table = results.summary(slim=True).tables[1]
+    _, spans, header, *_ = table.as_text().splitlines()
+    first, second = re.finditer(r"-+ [a-zA-Z ]+? -+", spans)
+    assert (first.end(), second.end()) == (header.index("0.975]") + 6, len(header))
+    assert re.findall(r'colspan="(\d)".*?>([\w ]+)</div>', table.as_html()) == [
+        ("3", "GUARD"),
+        ("4", "target alone"),
+    ]
+    assert re.findall(r"multicolumn\{(\d)", table.as_latex_tabular())[:3] == ["1", "3", "4"]
+    assert "GUARD 0.975],target alone coef" in table.as_csv()
 
 
 def test_sources_past_the_ten_heaviest_share_a_row():
@@ -145,17 +149,17 @@ def test_sources_past_the_ten_heaviest_share_a_row():
     sources = domains[1:].sort_values(["weight", "level_weight"], ascending=False)
     *named, rest = table.tables[2].table.rows
     assert [row[0] for row in named] == ["a (target)", *sources.index[:10]]
-    totals = sources[10:][["n_labeled", "level_weight", "weight"]].sum()
-    assert (rest[0], rest[4], rest[5]) == ("5 other sources", "", "")
-    np.testing.assert_allclose([float(cell) for cell in rest[1:4]], totals, atol=5e-4)
-    assert "15 in the target and 214 in the sources" in table.extra_txt
+    totals = sources[10:][["n_labeled", "n_missing", "weight"]].sum()
+    assert rest[0] == "5 other sources"
+    np.testing.assert_allclose([float(cell) for cell in rest[1:]], totals, atol=5e-4)
+    assert "229 for a missing covariate (15 in the target)" in table.extra_txt
     assert len(results.domain_weights) == len(results.summary2().tables[2]) == 16
 
 
 def test_the_other_estimand_stands_beside_the_chosen_one(results):
     frame = results.refit(estimand="target").summary_frame(0.1)
     np.testing.assert_array_equal(
-        frame[["guard_ci_lower", "guard_ci_upper"]], results.conf_int(0.1)
+        frame[["guard_ci_lower", "guard_ci_upper"]], results.conf_int(0.1, estimand="guard")
     )
     np.testing.assert_array_equal(
         frame[["ci_lower", "ci_upper"]], results.conf_int(0.1, estimand="target")
@@ -170,13 +174,14 @@ def test_a_long_name_is_never_cut_and_a_line_break_is_spelled_out(results):
 
 def test_extreme_numbers_line_up_on_their_points(data):
     results = fit(data.assign(age=data["age"] * 1e12, bmi=data["bmi"] * 1e-12, y=data["y"] + 1e6))
-    rows = results.summary().tables[1].as_text().splitlines()[4:8]
+    rows = results.summary().tables[1].as_text().splitlines()[4:9]
+    rows = [row for row in rows if "reference" not in row]
     points = [[i for i, c in enumerate(row) if c == "." and i > 9] for row in rows]
     assert points[1:] == points[:-1]
     for row, (estimate, error) in zip(
         rows, results.summary_frame()[["coef", "std_err"]].to_numpy(), strict=True
     ):
-        assert float(row.split()[1]) == pytest.approx(estimate, abs=error / 100)
+        assert float(row.split()[1]) == pytest.approx(estimate, abs=error / 10)
 
 
 @given(st.floats(-1e6, 1e6), st.integers(-30, 30))
@@ -214,10 +219,17 @@ def test_compare_gives_estimate_and_interval_under_the_users_labels(data, result
         alpha=0.1,
     )
     header, age, bmi, _, *notes = csv.reader(io.StringIO(table.as_csv()))
-    assert header == ["", "GUARD", "OLS"]
-    assert (age[0], bmi[0], bmi[2]) == ("Age, years", "bmi", "")
-    shown = [float(v.strip("(,)'")) for v in age[2].split()]
-    np.testing.assert_allclose(shown, [ols.params["age"], *ols.conf_int(0.1).loc["age"]], atol=5e-4)
-    assert "not for the target's own" in notes[1][0]
+    assert header == ["", "GUARD", "GUARD, target alone", "OLS"]
+    assert (age[0], bmi[0], bmi[3]) == ("Age, years", "bmi", "")
+    expected = [
+        [results.params["age"], *results.conf_int(0.1, estimand="guard").loc["age"]],
+        [results.own_params["age"], *results.conf_int(0.1, estimand="target").loc["age"]],
+        [ols.params["age"], *ols.conf_int(0.1).loc["age"]],
+    ]
+    shown = [[float(v.strip("(,)'")) for v in cell.split()] for cell in age[1:]]
+    np.testing.assert_allclose(shown, expected, atol=5e-4)
+    assert "as they differ among themselves" in notes[1][0]
+    one = compare({"ours": results}, estimand="target").tables[0].table
+    assert one.header == [["", "ours, target alone"]]
     with pytest.raises(InputError, match="No fit has the term 'Age'"):
         compare([results], labels={"Age": "age"})

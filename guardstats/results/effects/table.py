@@ -1,7 +1,7 @@
 """What `get_effects` returns."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,13 @@ from guardstats.results.effects.estimation import (
 )
 from guardstats.results.effects.exposure import Exposure, require_interaction
 from guardstats.results.fit import Fit
-from guardstats.results.report.answers import answers_table, promises
-from guardstats.results.report.ratios import exponential, ratio_name
+from guardstats.results.report.answers import (
+    answers,
+    answers_table,
+    exponentiated,
+    promises,
+)
+from guardstats.results.report.ratios import ratio_name
 from guardstats.results.report.summary import numbered
 from guardstats.results.subgroups import Subgroups
 from guardstats.typesetting.numbers import probability
@@ -45,7 +50,7 @@ class Layout:
     outcome: str
     names: dict[str, str]
     ratios: tuple[str, ...]
-    promise: str
+    promises: list[str]
     has_times: bool
 
 
@@ -95,7 +100,8 @@ class Effects:
             "measure": True,
         }
         self._when = " on the Risk" if has_times else first.when
-        self._layout = _layout(exposure, groups.name, whole, promise, has_times=has_times)
+        said = promises(self._inference["mean"]) if inference.estimand else [promise]
+        self._layout = _layout(exposure, groups.name, whole, said, has_times=has_times)
         self.heterogeneity: pd.DataFrame | None = None
         if self._levels["group"]:
             tests = {}
@@ -208,38 +214,25 @@ class Effects:
         )
 
     def _printed(self, alpha: float) -> Table:
-        def row(inference: Inference, found: Quantity, *, tested: bool) -> dict[str, float]:
-            return dict(inference.answers(found, alpha, tested=tested).iloc[0])
-
-        frame, layout, rows = _with_ratios(self, self._table(row)), self._layout, list[list[str]]()
+        frame, layout = effect_answers(self, alpha), self._layout
+        order = frame.index.get_level_values("measure").map(list(layout.names).index)
+        frame = frame.iloc[np.argsort(order, kind="stable")]
         titles = {"group": str(layout.by or "group"), "value": layout.exposure.name}
         keys = ["", *(titles.get(name, name) for name in frame.index.names[:-1])]
-        for measure, name in layout.names.items():
-            part = frame.xs(measure, level="measure")
-            places = part.index.to_frame().to_dict("records")
-            names = [
-                [name * (i == 0), *map(label_text, at.values())] for i, at in enumerate(places)
-            ]
-            is_reference = [
-                measure != "mean" and at["value"] == layout.exposure.reference for at in places
-            ]
+        names, ratios, words, marks, last = [], [], [], [], None
+        for key in frame.index:
+            at = dict(zip(frame.index.names, key, strict=True))
+            measure, value = at["measure"], at["value"]
+            names.append([layout.names[measure] * (measure != last), *map(label_text, key[:-1])])
             compared = [] if measure == "mean" else [layout.exposure.reference]
-            marks = [
-                "*" * any((at.get("group"), v) in self._borrowed for v in (at["value"], *compared))
-                for at in places
-            ]
-            table = answers_table(
-                part,
-                keys,
-                names,
-                alpha,
-                "estimate",
-                ratios=measure in layout.ratios,
-                references=is_reference,
-                marks=marks,
-            )
-            rows += map(list, table.rows)
-        return replace(table, rows=rows)
+            ratios.append(measure in layout.ratios)
+            words.append("reference" if value in compared else "")
+            is_borrowed = any((at.get("group"), v) in self._borrowed for v in (value, *compared))
+            marks.append("*" if is_borrowed else "")
+            last = measure
+        return answers_table(
+            frame, keys, names, alpha, "estimate", ratios=ratios, words=words, marks=marks
+        )
 
     def _notes(self) -> list[str]:
         layout = self._layout
@@ -248,7 +241,7 @@ class Effects:
             "each subgroup's" if self._levels["group"] else "the target's",
         )
         notes = [f"Each mean is standardised over {rows} rows, with {exposure} set to that value."]
-        notes += promises(self._inference["mean"]) or [layout.promise]
+        notes += layout.promises
         if self.heterogeneity is not None and not layout.has_times:
             tests = self.heterogeneity["pvalue"].dropna()
             said = [f"{layout.names[m]}, {_p(tests[m])}" for m in layout.names if m in tests]
@@ -280,18 +273,12 @@ class Effects:
         return Summary(Document(title, [self._printed(error_level(alpha))], self._notes()))
 
 
-def is_outside(numbers: Any) -> bool:
-    """Say whether an estimate lies outside the two limits that follow it."""
-    estimate, lower, upper = numbers
-    return bool(estimate < lower or estimate > upper)
-
-
 def _p(pvalue: float) -> str:
     text = probability(pvalue)
     return f"p {text[0]} {text[1:]}" if text[0] in "<>" else f"p = {text}"
 
 
-def _layout(exposure: Exposure, by: Any, fit: Fit, promise: str, *, has_times: bool) -> Layout:
+def _layout(exposure: Exposure, by: Any, fit: Fit, said: list[str], *, has_times: bool) -> Layout:
     """Name the measures. A linear model's coefficient is its difference, so is not printed."""
     kind = "risk " if fit.binary and not fit.recipe.offsets else ""
     names = {"mean": kind.strip() or "mean", "difference": f"{kind}difference"}
@@ -299,7 +286,7 @@ def _layout(exposure: Exposure, by: Any, fit: Fit, promise: str, *, has_times: b
     if not fit.family.linear:
         name = str(ratio_name(fit, exponentiate=True))
         names["coefficient"] = f"conditional {name}" if name == names["ratio"] else name
-    return Layout(exposure, by, fit.recipe.outcome, names, tuple(names)[2:], promise, has_times)
+    return Layout(exposure, by, fit.recipe.outcome, names, tuple(names)[2:], said, has_times)
 
 
 def layout_of(effects: Effects) -> Layout:
@@ -307,16 +294,13 @@ def layout_of(effects: Effects) -> Layout:
     return effects._layout  # noqa: SLF001
 
 
-def printed_frame(effects: Effects, alpha: float) -> pd.DataFrame:
-    """Give the frame with the coefficient as it is printed: with a link, as a ratio."""
-    return _with_ratios(effects, effects.summary_frame(alpha))
+def effect_answers(effects: Effects, alpha: float) -> pd.DataFrame:
+    """Give both answers for each measure that is printed. With a link, a coefficient is a ratio."""
 
+    def row(inference: Inference, found: Quantity, *, tested: bool) -> dict[str, float]:
+        return dict(answers(inference, found, alpha, tested=tested).iloc[0])
 
-def _with_ratios(effects: Effects, frame: pd.DataFrame) -> pd.DataFrame:
-    if "coefficient" in layout_of(effects).ratios:
-        rows, columns = (
-            frame.index.get_level_values("measure") == "coefficient",
-            frame.columns != "pvalue",
-        )
-        frame.loc[rows, columns] = exponential(frame.loc[rows, columns])
-    return frame
+    frame = effects._table(row)  # noqa: SLF001
+    logs = frame.index.get_level_values("measure") == "coefficient"
+    frame.loc[logs] = exponentiated(frame[logs])
+    return frame[frame.index.isin(list(layout_of(effects).names), level="measure")]

@@ -7,7 +7,7 @@ from guardstats._doubts import Doubt
 # A warning's own message lists names, which must not be cut, so it cannot be held to a line.
 _GISTS = {
     "BiasCorrectionWarning": "a source's uncertainty is left uncorrected.",
-    "BorrowedWholeWarning": "some terms rest on the sources: no 'target' interval.",
+    "BorrowedWholeWarning": "where the target alone is blank, only sources speak.",
     "ConvergenceWarning": "the fit did not converge, so do not rely on it.",
     "DataWarning": "some values, units or imputations look wrong.",
     "DegenerateOutcomeWarning": "a domain's outcome has no residual variation.",

@@ -1,12 +1,15 @@
 """The paragraph for a methods section. Every statement is read from the fit."""
 
+import re
 from collections.abc import Iterable
 from itertools import compress
 
 import numpy as np
 
 from guardstats._doubts import label_text
+from guardstats.inference.laws import Pratt
 from guardstats.record import Record
+from guardstats.results.report.summary import exclusions
 from guardstats.results.report.wording import wording_for
 
 
@@ -18,11 +21,14 @@ def _and(names: Iterable[object]) -> str:
 def _model(record: Record) -> list[str]:
     recipe, labels = record.recipe, record.evidence.labels
     terms = [name for name in recipe.term_columns() if name not in ("Intercept", "baseline")]
+    if record.observed.has_sources:
+        how = f"for the target population, {label_text(labels[0])}, by GUARD (Xiong, Guo and Cai)"
+    else:
+        how = "to the target population alone"
+    software = f"guardstats {record.versions.get('guardstats', '')}".rstrip()
     sentences = [
         f"We fitted {wording_for(record.family).model(record)} on {_and(terms or ['a constant'])} "
-        f"for the target population, {label_text(labels[0])}, by GUARD (Xiong, Guo and Cai), using "
-        f"guardstats {record.versions.get('guardstats', '')}".rstrip()
-        + "."
+        f"{how}, using {software}."
     ]
     for argument in recipe.offsets:
         name = recipe.name_of(argument)
@@ -38,18 +44,16 @@ def _model(record: Record) -> list[str]:
 def _data(record: Record) -> list[str]:
     evidence, counts = record.evidence, record.evidence.domains
     first_fitted = len(evidence.labels) - evidence.n_fitted
-    events = ""
+    wording, events = wording_for(record.family), ""
     if evidence.binary_outcome and "n_events" in counts:
         events = f", with {counts['n_events'][0]:,.0f} events,"
     sentences = [
-        f"The target had {counts['n_labeled'][0]:,.0f} labeled records{events} and "
-        f"{counts['n_unlabeled'][0]:,.0f} unlabeled ones."
+        f"The target had {wording.labeled(record, slice(1))}{events} and "
+        f"{counts['n_unlabeled'][0]:,.0f} unlabeled records."
     ]
     if with_rows := evidence.labels[1:first_fitted]:
-        sentences.append(
-            f"We borrowed from {counts['n_labeled'][1:first_fitted].sum():,.0f} labeled records of "
-            f"{_and(with_rows)}."
-        )
+        lent = wording.labeled(record, slice(1, first_fitted))
+        sentences.append(f"We borrowed from {lent} of {_and(with_rows)}.")
     unborrowed = record.observed.unborrowed[first_fitted:]
     lends = [not np.allclose(of_source, np.eye(len(of_source))) for of_source in unborrowed]
     if lenders := list(compress(evidence.labels[first_fitted:], lends)):
@@ -57,11 +61,13 @@ def _data(record: Record) -> list[str]:
             f"We borrowed from {_and(lenders)} through fitted coefficients "
             "and their covariance, with no adjustment for covariate shift."
         )
-    if missing := np.nansum(counts["n_missing"]):
-        sentences.append(
-            f"{missing:,.0f} records with a missing covariate were left out, "
-            f"{counts['n_missing'][0]:,.0f} of them in the target."
-        )
+    if dropped := exclusions(record):
+        sentences.append(f"Records were left out: {_and(dropped)}.")
+    for found in evidence.data_doubts:
+        if found.kind == "SmallSourceWarning":
+            named = re.search(r"left out: (.*)\. Merge", found.message)
+            which = f": {named[1]}" if named else ""
+            sentences.append(f"Sources with too few labels or clusters were left out{which}.")
     return sentences
 
 
@@ -104,6 +110,8 @@ def _design(record: Record) -> list[str]:
 
 def _borrowing(record: Record) -> list[str]:
     options, tuning, evidence = record.options, record.mixture.tuning, record.evidence
+    if not record.observed.has_sources:
+        return []
     sentences = []
     if len(evidence.labels) - evidence.n_fitted > 1:
         repeats = f", repeated {options.n_repeats} times" if options.n_repeats > 1 else ""
@@ -113,7 +121,8 @@ def _borrowing(record: Record) -> list[str]:
             f"{options.ratio_learner or 'logistic regression'} for the density ratio, cross-fitted "
             f"in {options.n_folds} folds{repeats} (seed {options.seed})."
         )
-        if options.preset == "adaptive" and "status" not in record.recipe.roles:
+        carried = evidence.domains.get("carried", np.ones(1))
+        if (carried < 1).any() and "status" not in record.recipe.roles:
             sentences.append(
                 "Each carried estimate was shrunk toward that source's own fit, as far as the two "
                 "did not differ beyond chance."
@@ -136,32 +145,34 @@ def _borrowing(record: Record) -> list[str]:
         sentences.append(
             f"The target's labels give no interval for {_and(whole)}, which were borrowed whole."
         )
-    return sentences + wording_for(record.family).slim_notes(record)
+    return sentences
 
 
-def _intervals(record: Record) -> str:
-    union = f"a screened union over {record.options.n_draws} resampling draws"
-    if record.estimand == "target" and record.options.preset == "adaptive":
-        return (
-            "The 95% intervals and p-values are for the target's own coefficients. They are FAB "
-            "intervals (Yu and Hoff, 2018): the sources decide only how the error rate is split "
-            "between the tails, so their coverage is that of the target's own t intervals."
-        )
-    if record.estimand == "target":
-        return (
-            f"Intervals are for the target's own coefficients. Each joins {union} with the "
-            "target's own limits, which gives nominal 95% coverage, with 90% guaranteed in large "
-            "samples."
-        )
+def _intervals(record: Record) -> list[str]:
+    if not record.observed.has_sources:
+        return [
+            "The 95% intervals and p-values are t intervals and tests, from sandwich variances."
+        ]
+    holds = "hold for the target if it differs from the sources as they differ among themselves"
     if record.mixture.guide is None:
-        return f"The 95% intervals are {union}, and are for the blend, not for the target itself."
-    return (
-        f"The 95% intervals are {union}. They hold for the target if it differs from the sources "
-        "as they differ among themselves."
+        holds = "are for the blend of target and sources, not for the target itself"
+    exact = (
+        "FAB intervals (Yu and Hoff, 2018): the sources decide only how the error rate is split "
+        "between the tails, so their coverage is that of the target's own t intervals"
     )
+    if isinstance(record.exact, Pratt):
+        exact = (
+            "intervals that join that union with the target's own limits, which gives nominal 95% "
+            "coverage, with 90% guaranteed in large samples"
+        )
+    return [
+        f"We report two estimates. GUARD's have 95% intervals that are a screened union over "
+        f"{record.options.n_draws} resampling draws, and that {holds}.",
+        f"Those of the target alone have {exact}. The p-values come from these.",
+    ]
 
 
 def methods_paragraph(record: Record) -> str:
     """Describe the model, the data, the design, the borrowing and the intervals."""
-    parts = _model(record), _data(record), _design(record), _borrowing(record)
-    return " ".join([*(sentence for part in parts for sentence in part), _intervals(record)])
+    parts = _model, _data, _design, _borrowing, wording_for(record.family).slim_notes, _intervals
+    return " ".join(sentence for part in parts for sentence in part(record))

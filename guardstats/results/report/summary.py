@@ -11,9 +11,9 @@ from guardstats._doubts import Doubt, label_text, listing
 from guardstats._typing import Array
 from guardstats.inference.screen import draw_doubts
 from guardstats.record import Record
-from guardstats.results.report.answers import limit_names, other_estimand
+from guardstats.results.report.answers import limit_names as limit_names
 from guardstats.results.report.gists import warning_lines
-from guardstats.results.report.wording import wording_for
+from guardstats.results.report.wording import Fact, wording_for
 from guardstats.results.selection import selection_notes
 from guardstats.typesetting.numbers import fixed, general, probability, ratio_cells, to_precision
 from guardstats.typesetting.tables import Document, Table
@@ -21,11 +21,14 @@ from guardstats.typesetting.tables import Document, Table
 TITLE = "GUARD Regression Results"
 _LABELS_PER_TERM = 5
 _NAMED_SOURCES = 10
-_LISTED_DOMAINS = 6
 _WHOLE_WARNINGS = 3
 _WIDEST_FACT = 30
-
-Facts = list[tuple[str, str]]
+_NOT_IN_SLIM = {"Unlabeled rows", "Seed", "Baseline steps", "Competing", "Missing information"}
+_REASONS = {
+    "n_missing": "for a missing covariate",
+    "n_zero_weight": "for a weight of zero",
+    "n_foreign_level": "for a level that the target lacks",
+}
 
 
 def domain_names(record: Record) -> list[str]:
@@ -53,79 +56,78 @@ def domain_rows(record: Record) -> list[tuple[str, Array]]:
 
 def promise_of(record: Record, estimand: str) -> str:
     """Say what an estimand's intervals are for."""
-    if estimand == "target":
+    if estimand == "target" or not record.observed.has_sources:
         return "the target itself, whatever the sources do"
     if record.mixture.guide is None:
         return "the blend of target and sources, which may be biased for the target"
     return "the target only if it differs from the sources as they differ among themselves"
 
 
-def paired(left: Facts, right: Facts) -> Table:
+def paired(left: Sequence[Fact], right: Sequence[Fact]) -> Table:
     """Set two lists of facts side by side."""
     pairs = zip_longest(left, right, fillvalue=("", ""))
     return Table([], [[a and f"{a}:", b, c and f"{c}:", d] for (a, b), (c, d) in pairs], "llll")
 
 
-def _labels_worth(record: Record) -> str:
-    """Give the labels that would be as precise alone as the target's are with its surrogates."""
-    if np.isnan(worth := record.checks.surrogates_worth):
-        return f"{record.observed.labels.count:,} labels (not used)"
-    return f"{worth:,.0f} labels"
+def _dropped_by_domain(record: Record) -> Array:
+    return np.sum([record.evidence.domains[name] for name in _REASONS], axis=0)
 
 
-def head_facts(record: Record, alpha: float, outcome: str | None) -> tuple[Facts, Facts]:
-    """Give the facts on the left and on the right of the summary's head."""
-    counts, mixture, options = record.evidence.domains, record.mixture, record.options
-    dropped = sum(counts[name].sum() for name in _REASONS) + record.evidence.n_without_domain
-    how = {"cp": "by Cp", "penalty": "given", "radius": "from the radius", "guided": "guided"}
-    rule = how[mixture.tuning.rule] + (", retuned" if mixture.tuning.retune else "")
-    penalty = f"{record.slopes.penalty:.3g} ({rule})"
-    kept = record.union.n_kept(alpha)
-    if len(mixture.blocks) > 1:
-        penalty = "level {:g}, slopes {:g}".format(
-            *(float(f"{b.penalty:.3g}") for b in mixture.blocks)
-        )
-    left = [
+def exclusions(record: Record) -> list[str]:
+    """Count the rows that were dropped for each reason, and those of them in the target."""
+    evidence, parts = record.evidence, []
+    for name, reason in _REASONS.items():
+        if (counts := evidence.domains[name]).sum():
+            own = f" ({counts[0]:,.0f} in the target)" if len(counts) > 1 else ""
+            parts.append(f"{counts.sum():,.0f} {reason}{own}")
+    if evidence.n_without_domain:
+        parts.append(f"{evidence.n_without_domain:,} for having no domain")
+    return parts
+
+
+def _worth(record: Record) -> str:
+    """Give the labels that alone would be as precise as each answer, where that says anything."""
+    blend = f"{record.checks.worth:,.0f}".replace("nan", "unknown")
+    own = f"{record.checks.surrogates_worth:,.0f}".replace("nan", "")
+    if not record.observed.has_sources:
+        return own
+    return f"{blend} (target alone {own})" if own else blend
+
+
+def _head(record: Record, outcome: str | None, *, slim: bool) -> Table:
+    """Give the model, the target's data and the borrowing, in two columns."""
+    evidence, between = record.evidence, record.observed.between
+    by_domain = _dropped_by_domain(record)
+    dropped = f"{(total := by_domain.sum() + evidence.n_without_domain):,.0f}"
+    if total and record.observed.has_sources:
+        dropped += f" ({by_domain[0]:,.0f} in the target)"
+    surrogates = " + ".join(evidence.surrogates)
+    if len(surrogates) > _WIDEST_FACT:
+        surrogates = f"{len(evidence.surrogates)} term(s)"
+    if surrogates and record.observed.surrogates is None:
+        surrogates += " (not used)"
+    roles = {k.title(): record.recipe.roles[k].text for k in record.recipe.offsets}
+    facts = [
         ("Outcome", record.recipe.outcome if outcome is None else outcome),
-        ("Target", label_text(record.evidence.labels[0])),
+        *wording_for(record.family).facts(record),
+        *((name, "given" if text is None else str(text)) for name, text in roles.items()),
+        ("Target", label_text(evidence.labels[0])),
         ("Labeled rows", f"{record.observed.labels.count:,}"),
-        ("Unlabeled rows", f"{counts['n_unlabeled'][0]:,}"),
-        ("Sources", f"{len(record.domains) - 1}"),
-        ("Rows dropped", f"{dropped:,}"),
-    ]
-    right = [
+        *wording_for(record.family).counted(record),
+        ("Unlabeled rows", f"{evidence.domains['n_unlabeled'][0]:,}"),
+        ("Rows dropped", dropped),
         ("Method", record.method),
-        ("Estimand", record.estimand),
-        ("Penalty", penalty),
-        (
-            "Effective sample size",
-            f"{record.checks.worth:,.0f}".replace("nan", "unknown"),
-        ),
-        ("Draws kept", f"{kept} of {options.n_draws}"),
-        ("Seed", str(options.seed)),
+        ("Sources", f"{len(record.domains) - 1}"),
+        ("Surrogates", surrogates),
+        ("Worth in labels", _worth(record)),
     ]
-    for on_left, on_right in wording_for(record.family).facts(record):
-        left.append(on_left)
-        right.append(on_right)
-    if record.observed.between is not None:
-        shares = record.union.missing_information(record.axes)
-        left.append(("Imputations", str(len(record.observed.between))))
-        right.append(("Missing information", f"up to {shares.max():.0%}"))
-    if record.evidence.surrogates:
-        names = record.evidence.surrogates
-        is_short = len(" + ".join(names)) <= _WIDEST_FACT
-        left.append(("Surrogates", " + ".join(names) if is_short else f"{len(names)} term(s)"))
-        right.append(("Worth, for coefficients", _labels_worth(record)))
-    if record.recipe.offsets:
-        roles = {k: record.recipe.roles[k].text for k in record.recipe.offsets}
-        facts = [(k.title(), "given" if v is None else str(v)) for k, v in roles.items()]
-        left.append(facts[0])
-        right.append([*facts, ("", "")][1])
-    if mixture.guide is not None and len(mixture.blocks) > 1:
-        level, slopes = (general(spread, 3) or "unknown" for spread in mixture.guide.spreads)
-        left.append(("Spread in level", str(level)))
-        right.append(("Spread in slopes", str(slopes)))
-    return left, right
+    if between is not None:
+        share = record.union.missing_information(record.axes).max()
+        facts += [("Imputations", str(len(between))), ("Missing information", f"up to {share:.0%}")]
+    facts.append(("Seed", str(record.options.seed)))
+    facts = [(k, v) for k, v in facts if v and not (slim and k in _NOT_IN_SLIM)]
+    half = (len(facts) + 1) // 2
+    return paired(facts[:half], facts[half:])
 
 
 def coefficient_row(
@@ -144,96 +146,34 @@ def coefficient_row(
     return [label_text(name), *numbers[:2], probability(pvalue), *numbers[2:]]
 
 
-def coefficient_table(
-    frame: pd.DataFrame, estimand: str, alpha: float, heading: str, ratio: str | None
-) -> Table:
-    """Lay out estimates with the intervals of both estimands, and any marks of conflict."""
-    other = other_estimand(estimand)
-    marks = frame.get("conflict", [False] * len(frame))
-    rows = [
-        [*coefficient_row(*cells[:8], ratio=ratio), "!" if conflict else ""]
-        for cells, conflict in zip(frame.itertuples(), marks, strict=True)
-    ]
-    header = [
-        ["", "", "", estimand, estimand, estimand, other, other, ""],
-        ["", ratio or heading, "std err", "p-value", *limit_names(alpha) * 2, ""],
-    ]
-    return Table(header, rows, "lrrrrrrrl")
-
-
-def weight_columns(record: Record) -> dict[str, Array]:
-    """Give the domain weights, after those of the level if it has its own."""
-    weights = record.mixture.weights
-    return dict(zip(("level_weight", "weight")[-len(weights) :], weights, strict=True))
-
-
 def domain_frame(record: Record) -> pd.DataFrame:
     """Give the numbers of the summary's table of domains."""
     facts = record.evidence.domains
-    counts = wording_for(record.family).counts
-    columns: dict[str, Array] = {
-        **{name: facts[name] for name in counts if name in facts},
-        **weight_columns(record),
-        "uncertainty": record.checks.uncertainty,
-        "distance": record.checks.distance,
-        **{name: facts[name] for name in ("effective_size", "carried") if name in facts},
-    }
+    columns = {name: facts[name] for name in wording_for(record.family).counts if name in facts}
+    columns |= {"n_dropped": _dropped_by_domain(record), "weight": record.slopes.weights}
     return pd.DataFrame(columns, index=record.domains)
 
 
 def _domains(record: Record) -> Table:
     frame, counted = domain_frame(record), partial(fixed, decimals=0)
-    if "effective_size" not in wording_for(record.family).measures:
-        del frame["effective_size"]
-    share, rough = partial(fixed, decimals=3), partial(general, digits=3)
-    two_sets = "level_weight" in frame
     whole = "n_events" in frame and (frame["n_events"].dropna() % 1 == 0).all()
     looks: dict[str, tuple[str, Callable[[float], str]]] = {
         "n_labeled": ("labels", counted),
-        "n_events": ("events", counted) if whole else ("total", rough),
+        "n_events": ("events", counted) if whole else ("total", partial(general, digits=3)),
         "n_patients": ("patients", counted),
         "time_at_risk": ("total follow-up", counted),
-        "last_time": ("longest follow-up", partial(general, digits=4)),
-        "level_weight": ("level weight", share),
-        "weight": ("slope weight" if two_sets else "weight", share),
-        "uncertainty": ("uncertainty", rough),
-        "distance": ("distance", rough),
-        "effective_size": ("effective labels", counted),
-        "carried": ("carried", partial(fixed, decimals=2)),
+        "last_time": ("longest", partial(general, digits=4)),
+        "n_dropped": ("rows dropped", counted),
+        "weight": ("weight", partial(fixed, decimals=3)),
     }
-    titles = ["domain", *(looks[name][0] for name in frame)]
-    header = [[t.rpartition(" ")[i] for t in titles] for i in (0, 2)] if two_sets else [titles]
     rows = []
     for name, members in domain_rows(record):
         totals = frame.iloc[members].sum(skipna=False)
-        if len(members) > 1:
-            unsummed = ["uncertainty", "distance", "last_time", "carried"]
-            totals[totals.index.intersection(unsummed)] = np.nan
+        if "last_time" in frame:
+            totals["last_time"] = frame["last_time"].iloc[members].max()
         rows.append([name, *(looks[column][1](totals[column]) for column in frame)])
-    return Table(header, rows, "l" + "r" * frame.shape[1])
-
-
-_REASONS = {
-    "n_missing": "for a missing covariate",
-    "n_zero_weight": "for a weight of zero",
-    "n_foreign_level": "for a level that the target lacks",
-}
-
-
-def _dropped(record: Record) -> list[str]:
-    evidence, parts = record.evidence, []
-    for name, reason in _REASONS.items():
-        counts = evidence.domains[name]
-        places = [
-            f"{n:,} in {label_text(d)}" for d, n in zip(evidence.labels, counts, strict=True) if n
-        ]
-        if len(places) > _LISTED_DOMAINS:
-            places = [f"{counts[0]:,} in the target and {counts[1:].sum():,} in the sources"]
-        if places:
-            parts.append(f"{reason}, {', '.join(places)}")
-    if evidence.n_without_domain:
-        parts.append(f"for having no domain, {evidence.n_without_domain:,}")
-    return [f"Rows dropped: {'; '.join(parts)}."] if parts else []
+    header = ["domain", *(looks[name][0] for name in frame)]
+    return Table([header], rows, "l" + "r" * frame.shape[1])
 
 
 def _design_notes(record: Record) -> list[str]:
@@ -245,9 +185,6 @@ def _design_notes(record: Record) -> list[str]:
     notes = {
         caveat: bool(caveat),
         f"The surrogates are {surrogates}.": len(surrogates) > _WIDEST_FACT,
-        "With the surrogates, the target's own coefficients are together as precise as they would "
-        "be from the labels under 'Worth' alone. A prevalence, a mean or one coefficient can gain "
-        "far more.": library.surrogates is not None,
         f"Refitted to the target, not borrowed: {specific}.": bool(specific),
         f"Intervals allow for clustering; the target's labels are in "
         f"{evidence.domains['n_clusters'][0]:,} clusters.": evidence.clustered,
@@ -261,19 +198,16 @@ def _design_notes(record: Record) -> list[str]:
         "Labeled rows are weighted by their inverse chance of having a label.": (
             evidence.labeling == "mar" or "label_chance" in record.recipe.roles
         ),
-        "The density ratios were fitted on a random part of the rows.": evidence.subsampled,
+        f"Rows dropped: {'; '.join(exclusions(record))}.": exclusions(record),
     }
     return [note for note, applies in notes.items() if applies]
 
 
 def _rule_notes(record: Record) -> list[str]:
     library, mixture = record.observed, record.mixture
-    scale = record.family.scale_name
     far = [record.evidence.labels[k] for k in np.flatnonzero(library.sources.outlying)]
-    few = library.labels.count < _LABELS_PER_TERM * len(library.target)
+    few = library.has_sources and library.labels.count < _LABELS_PER_TERM * len(library.target)
     notes = {
-        f"A spread is how far the sources differ, {scale}. Level weights vary with the seed: do "
-        "not report them.": len(mixture.blocks) > 1,
         "The domains are periods, so nearer ones may count for more.": mixture.guide
         and library.sources.periods is not None,
         f"The guide ignores {listing(far)}, as too far from all the other sources.": mixture.guide
@@ -282,8 +216,6 @@ def _rule_notes(record: Record) -> list[str]:
         "its weight overstates its part.": mixture.guide
         and mixture.guide.filled.size
         and library.labels.count,
-        "A source is carried from its own fit, at 0, toward its fit for the target's covariates, "
-        "at 1, as far as the two differ beyond chance.": record.options.preset == "adaptive",
         f"With under {_LABELS_PER_TERM} labels for each term, Cp is noisy. We recommend "
         "the default rule.": few and mixture.tuning.rule == "cp",
     }
@@ -299,50 +231,33 @@ def every_doubt(record: Record, alpha: float = 0.05) -> list[Doubt]:
 
 def numbered(notes: Sequence[str]) -> list[str]:
     """Number the notes as statsmodels does."""
-    return ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))]
+    return ["Notes:", *(f"[{i}] {note}" for i, note in enumerate(notes, 1))] if notes else []
 
 
 def summary_document(
     record: Record,
-    frame: pd.DataFrame,
+    table: Table,
+    notes: Sequence[str],
     alpha: float,
     title: str | None,
     outcome: str | None,
     ratio: str | None,
+    *,
+    slim: bool,
 ) -> Document:
-    """Assemble the head, the coefficients, the domains and the notes."""
-    if record.mixture.guide is None:
-        guard = "A 'guard' interval is for the blend, and need not cover the target."
-    else:
-        guard = (
-            "The guided rule is ours, not the paper's. Its 'guard' interval holds for the target "
-            "if that differs from the sources as they differ among themselves."
+    """Put a head and notes about a `table` of coefficients. The full one adds the domains."""
+    wording, doubts = wording_for(record.family), every_doubt(record, alpha)
+    title, head = TITLE if title is None else title, _head(record, outcome, slim=slim)
+    notes = [*notes, *selection_notes(record.recipe.chosen)]
+    if slim:
+        return Document(
+            title, [head, table], notes + wording.slim_notes(record) + warning_lines(doubts)
         )
-    promise = f"{max(100 * (1 - 2 * alpha), 0):g}% is guaranteed in large samples"
-    if record.options.preset == "adaptive":
-        promise = f"{100 * (1 - alpha):g}%, whatever the sources do"
-    notes = [
-        f"For a claim about the target, publish the 'target' interval ({promise})."
-        + (" estimand='target' gives its p-value." if record.estimand == "guard" else ""),
-        guard,
-    ]
-    if frame["conflict"].any():
-        notes.append(
-            "! marks a conflict between the target's own labels and the sources. Report the "
-            "'target' interval, or name the term in target_specific."
-        )
-    notes += wording_for(record.family).notes(record, ratio)
-    notes += selection_notes(record.recipe.chosen)
-    notes += _rule_notes(record) + _design_notes(record) + _dropped(record)
-    notes += [str(found) for found in every_doubt(record, alpha) if found.is_note]
-    doubts = [found for found in every_doubt(record, alpha) if not found.is_note]
-    if len(doubts) > _WHOLE_WARNINGS:
-        notes = numbered(notes) + warning_lines(doubts)
+    notes += wording.notes(record, ratio) + _rule_notes(record) + _design_notes(record)
+    notes += [str(found) for found in doubts if found.is_note]
+    warnings = [found for found in doubts if not found.is_note]
+    if len(warnings) > _WHOLE_WARNINGS:
+        notes = numbered(notes) + warning_lines(warnings)
     else:
-        notes = numbered([*notes, *map(str, doubts)])
-    head = paired(*head_facts(record, alpha, outcome))
-    return Document(
-        TITLE if title is None else title,
-        [head, coefficient_table(frame, record.estimand, alpha, "coef", ratio), _domains(record)],
-        notes,
-    )
+        notes = numbered([*notes, *map(str, warnings)])
+    return Document(title, [head, table, _domains(record)], notes)

@@ -14,24 +14,34 @@ Fact = tuple[str, str]
 class Wording:
     """The words for an outcome that is one number in each row.
 
-    `counts` and `measures` name the facts of each domain that the table of domains shows.
+    `counts` names the facts of each domain that the table of domains shows.
     """
 
     counts: ClassVar[tuple[str, ...]] = ("n_labeled", "n_events")
-    measures: ClassVar[tuple[str, ...]] = ("uncertainty", "distance", "effective_size")
     fitted_note: ClassVar[str] = (
         "A (fitted) source has no rows, so is not adjusted for covariate shift."
     )
 
-    def facts(self, record: Record) -> list[tuple[Fact, Fact]]:
-        """Give pairs of facts for the left and the right of the summary's head."""
+    def facts(self, record: Record) -> list[Fact]:
+        """Describe the model, for the summary's head."""
         if (family := record.family) == DEFAULT_FAMILY:
             return []
-        outcome = record.recipe.outcome
-        inner = re.fullmatch(r"I\((.*[<>=].*)\)", outcome)
-        event = "Event", inner[1] if inner else f"{outcome} = 1"
-        model = "Family", f"{family.name}, {family.link_name} link"
-        return [(model, event if record.evidence.binary_outcome else ("", ""))]
+        facts = [("Family", f"{family.name}, {family.link_name} link")]
+        if record.evidence.binary_outcome:
+            inner = re.fullmatch(r"I\((.*[<>=].*)\)", record.recipe.outcome)
+            facts.append(("Event", inner[1] if inner else f"{record.recipe.outcome} = 1"))
+        return facts
+
+    def counted(self, record: Record) -> list[Fact]:
+        """Count what the target's labeled rows hold, for the summary's head."""
+        counts = record.evidence.domains
+        if record.evidence.binary_outcome and "n_events" in counts:
+            return [("Events", f"{counts['n_events'][0]:,.0f}")]
+        return []
+
+    def labeled(self, record: Record, domains: slice) -> str:
+        """Count some domains' labeled units, for a methods section."""
+        return f"{record.evidence.domains['n_labeled'][domains].sum():,.0f} labeled records"
 
     def notes(self, record: Record, ratio: str | None) -> list[str]:
         """Give the notes of the full summary."""
