@@ -25,5 +25,5 @@ results = GUARD.from_formula(
     target="ours",
     candidates=code_columns,
     target_specific="exposure",
-).fit(preset="adaptive")
+).fit()
 print(results.summary(slim=True))

@@ -24,6 +24,6 @@ results = GUARD.from_formula(
     domain="period",
     target=3,
     ordered=True,
-).fit(preset="adaptive")
+).fit()
 patient = {"age": 70, "sex": "F", "mspike": 1.5}
 print(results.get_prediction(patient, which="risk", times=120).summary_frame().round(3))

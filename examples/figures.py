@@ -13,9 +13,7 @@ def main():
     run = start(__doc__)
     matplotlib.use("agg")
     data = datasets.load_nhanes(n_labeled=100)
-    results = GUARD.from_formula(HDL, data, domain="ethnicity", target="Asian").fit(
-        preset="adaptive"
-    )
+    results = GUARD.from_formula(HDL, data, domain="ethnicity", target="Asian").fit()
     figures = {
         "coefficients": graphics.plot_coefficients(results, standardize=True),
         "weights": graphics.plot_weights(results),

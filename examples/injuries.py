@@ -10,5 +10,5 @@ results = GUARD.from_formula(
     target=2002,
     family="binomial",
     ordered=True,
-).fit(preset="adaptive")
+).fit()
 print(results.summary(exponentiate=True, slim=True))

@@ -2,12 +2,9 @@
 
 from guardstats import GUARD, datasets
 
-data = datasets.load_nhanes(n_labeled=100)  # only 100 Asian adults keep their HDL value
-model = GUARD.from_formula(
-    "hdl ~ age + I(age**2 / 100) + sex + bmi + waist + smoker + exercise + diabetes",
-    data,
-    domain="ethnicity",
-    target="Asian",
+nhanes = datasets.load_nhanes(n_labeled=100)  # only 100 Asian adults keep their HDL value
+print(
+    GUARD.from_formula("hdl ~ age + sex + bmi + smoker", nhanes, domain="ethnicity", target="Asian")
+    .fit()
+    .summary()
 )
-results = model.fit(preset="adaptive")
-print(results.summary(slim=True))

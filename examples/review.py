@@ -14,5 +14,5 @@ to_review = plan.draw(rng=0)
 data.loc[to_review, "hdl"] = charts.loc[to_review, "hdl"]
 
 data = data.assign(chance=plan.chances)
-results = GUARD.from_formula(formula, data, label_chance="chance", **options).fit(preset="adaptive")
+results = GUARD.from_formula(formula, data, label_chance="chance", **options).fit()
 print(results.summary(slim=True))

@@ -12,5 +12,5 @@ results = GUARD.from_formula(
     domain="ethnicity",
     target="Asian",
     surrogates="bmi + height",
-).fit(preset="adaptive")
+).fit()
 print(results.summary(slim=True))

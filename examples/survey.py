@@ -49,7 +49,7 @@ results = guardstats.pool(
         strata="SDMVSTRA",
         groups="SDMVPSU",
         weights="WTMEC2YR",
-    ).fit(preset="adaptive", rng=seed)
+    ).fit(rng=seed)
     for seed in range(10)
 )
 

@@ -19,7 +19,7 @@ results = GUARD.from_formula(
     target=4,
     ordered=True,
     horizon=2900,
-).fit(preset="adaptive")
+).fit()
 print(results.summary(exponentiate=True))
 
 patient = {"age": 55, "size": "20-50", "grade": 3, "nodes": 2}

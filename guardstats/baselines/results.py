@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from guardstats._arguments import one_of
+from guardstats._arguments import error_level, one_of
 from guardstats._doubts import Doubt, collecting, label_text
 from guardstats._typing import Array
 from guardstats.design.formula.recipe import Recipe
@@ -27,16 +27,16 @@ from guardstats.results.averages import AverageResults, Averaging
 from guardstats.results.base import Results, Which, fit_of, inference_of
 from guardstats.results.fit import Fit, Partner, fit_class
 from guardstats.results.prediction import PredictionResults
+from guardstats.results.report.coefficients import checked_labels, coefficient_table
 from guardstats.results.report.gists import warning_lines
-from guardstats.results.report.ratios import ratio_name, without_steps
-from guardstats.results.report.slim import checked_labels, slim_table
-from guardstats.results.report.summary import coefficient_row, limit_names, numbered, paired
+from guardstats.results.report.ratios import ratio_name
+from guardstats.results.report.summary import numbered, paired
 from guardstats.results.selection import selection_notes
 from guardstats.samples.rows import Sample
 from guardstats.storage import archive
 from guardstats.storage.withholding import exposure_error, terms_along
 from guardstats.typesetting.summaries import Summary
-from guardstats.typesetting.tables import Document, Table
+from guardstats.typesetting.tables import Document
 
 
 @dataclass(frozen=True)
@@ -251,7 +251,7 @@ class BaselineResults(Results):
         exponentiate : bool
             Give odds, risk, rate or hazard ratios in place of their logarithms.
         slim : bool
-            Leave out the standard errors, and give each kind of warning one line.
+            Fold each spline into one row, and give each kind of warning one line.
         labels : dict, optional
             New names for terms.
 
@@ -260,30 +260,21 @@ class BaselineResults(Results):
         Summary
             A statsmodels summary.
         """
-        ratio, frame = (
-            ratio_name(self._fit, exponentiate),
-            without_steps(self.summary_frame(alpha, exponentiate=exponentiate), self._fit),
-        )
+        ratio, names = ratio_name(self._fit, exponentiate), checked_labels(self._fit, labels)
         head = paired(
             [("Outcome", self._fit.recipe.outcome), ("Method", self.method)],
             [("Target", label_text(self._target())), ("Labeled rows", f"{self.nobs:,}")],
         )
         one_of("slim", slim, (False, True))
-        about = [self._record.note]
+        table, about = coefficient_table(
+            self._fit, self._inference(), error_level(alpha), ratio, names, slim=slim
+        )
+        about.insert(0, self._record.note)
         if self._record.has_all_terms:
             about += selection_notes(self._fit.recipe.chosen)
         if slim:
-            table = slim_table(
-                self._fit, frame, alpha, ratio, self._inference(), checked_labels(self._fit, labels)
-            )
             notes = [*about, *warning_lines(self._record.doubts, "summary()")]
         else:
-            header = ["", ratio or "coef", "std err", "p-value", *limit_names(alpha)]
-            rows = [
-                coefficient_row(*cells, ratio=ratio)
-                for cells in frame.rename(index=checked_labels(self._fit, labels)).itertuples()
-            ]
-            table = Table([header], rows, "lrrrrr")
             notes = numbered([*about, *map(str, self._record.doubts)])
         return Summary(Document("Comparator Results", [head, table], notes))
 

@@ -29,7 +29,7 @@ from guardstats.results.members.blend import Blend
 from guardstats.results.members.hypotheses import Estimand, Hypotheses
 from guardstats.results.members.statistics import Statistics
 from guardstats.results.prediction import PredictionResults
-from guardstats.results.report.answers import other_estimand, promises
+from guardstats.results.report.answers import promises
 from guardstats.results.report.coefficients import checked_labels, coefficient_table
 from guardstats.results.report.methods import methods_paragraph
 from guardstats.results.report.ratios import as_ratios, ratio_name, without_steps
@@ -286,19 +286,17 @@ class GUARDResults(Statistics, Hypotheses, Blend):
         -------
         DataFrame
             ``coef``, ``std_err``, ``pvalue``, ``ci_lower`` and ``ci_upper`` for the fit's
-            estimand; the other estimand's limits under its name, as in ``guard_ci_lower``;
+            estimand; each estimand's limits under its name, as in ``guard_ci_lower``;
             ``conflict``, at level `alpha`; and ``own``, the target's own estimate.
         """
-        record, other = self._record, other_estimand(self.estimand)
-        beside = self._conf_int(alpha, other)
-        conflicts = record.checks.conflict_pvalues
-        columns = {f"{other}_ci_lower": beside[0], f"{other}_ci_upper": beside[1]}
-        frame = super().summary_frame(alpha).assign(**columns, conflict=conflicts < alpha)
+        frame = super().summary_frame(alpha)
+        for name in ESTIMANDS:
+            frame[[f"{name}_ci_lower", f"{name}_ci_upper"]] = self._conf_int(alpha, name).to_numpy()
         # The labels also contradict a blend that lies outside their interval.
-        own = "ci" if self.estimand == "target" else "target_ci"
-        frame["conflict"] |= (frame["coef"] < frame[f"{own}_lower"]) | (
-            frame["coef"] > frame[f"{own}_upper"]
+        is_outside = frame["coef"].lt(frame["target_ci_lower"]) | frame["coef"].gt(
+            frame["target_ci_upper"]
         )
+        frame["conflict"] = (self._record.checks.conflict_pvalues < alpha) | is_outside
         frame["own"] = self.own_params
         return as_ratios(frame) if ratio_name(self._fit, exponentiate) else frame
 

@@ -54,6 +54,15 @@ class SiteEstimates:
         return cls(np.array(rows), by_kind(doubts))
 
     @classmethod
+    def of_saved(cls, fits: Mapping[Any, GUARDResults], time: Any, table: Array) -> "SiteEstimates":
+        """Take a file's averages. What is doubtful about their time needs no rows."""
+        doubts = dict[Any, list[Doubt]]()
+        for site, results in fits.items():
+            with collecting() as doubts[site]:
+                fit_of(results).response(time)
+        return cls(table, by_kind(doubts))
+
+    @classmethod
     def of_term(cls, fits: Mapping[Any, GUARDResults], term: str, alpha: float) -> "SiteEstimates":
         """Take one coefficient. A site that lacks it has NaN."""
         table, known = np.full((len(fits), len(COLUMNS)), np.nan), dict[str, None]()

@@ -16,11 +16,12 @@ from guardstats.design.formula.roles import read_role
 from guardstats.design.sample.domains import find_domain, places_among
 from guardstats.exceptions import InputError
 from guardstats.families.family import Poisson
+from guardstats.inference.laws import ESTIMANDS
 from guardstats.record import SavedSites
 from guardstats.results.base import Which, fit_of, inference_of
 from guardstats.results.equation.write import write_by_site
 from guardstats.results.guard import GUARDResults, record_of, saved_of
-from guardstats.results.report.answers import answers_table, exponentiated, other_estimand, promises
+from guardstats.results.report.answers import answers_table, exponentiated, promises
 from guardstats.results.report.ratios import exponential, ratio_name
 from guardstats.results.report.summary import every_doubt, numbered, paired
 from guardstats.sites.estimates import COLUMNS, SiteEstimates
@@ -151,16 +152,16 @@ class SiteResults(Mapping[Any, GUARDResults]):
                 "Leave those out, or pass a term."
             )
         if self._averages is not None:
-            return SiteEstimates(self._averages, ())
+            return SiteEstimates.of_saved(self._fits, time, self._averages)
         return SiteEstimates.of_averages(self._fits, time, alpha)
 
     def _frame(self, found: SiteEstimates, alpha: float, ratio: str | None) -> pd.DataFrame:
         index = pd.Index(list(self), name="site", tupleize_cols=False)
         every = pd.DataFrame(exponential(found.table) if ratio else found.table, index, COLUMNS)
-        estimand, other = self._first.estimand, other_estimand(self._first.estimand)
-        names = {f"{estimand}_{side}": f"ci_{side}" for side in ("lower", "upper")}
-        beside = {f"{other}_{side}": f"{other}_ci_{side}" for side in ("lower", "upper")}
-        frame = every.rename(columns=names | beside)[[*_ESTIMATES, *beside.values()]]
+        sides, estimand = ("lower", "upper"), self._first.estimand
+        named = {f"{e}_{side}": f"{e}_ci_{side}" for e in ESTIMANDS for side in sides}
+        every = every.assign(**{f"ci_{side}": every[f"{estimand}_{side}"] for side in sides})
+        frame = every.rename(columns=named)[[*_ESTIMATES, *named.values()]]
         counts = [record_of(results).evidence.domains for results in self.values()]
         if "n_events" in counts[0]:
             frame.insert(0, "events", [own["n_events"][0] for own in counts])
@@ -198,7 +199,7 @@ class SiteResults(Mapping[Any, GUARDResults]):
         -------
         DataFrame
             By site: ``labels``, any ``events``, ``estimate``, ``ci_lower`` and ``ci_upper``; then
-            ``own``, ``own_lower`` and ``own_upper``, which borrow nothing; then the other
+            ``own``, ``own_lower`` and ``own_upper``, which borrow nothing; then each
             estimand's limits, as in ``guard_ci_lower``. Its ``attrs`` have the
             ``spread`` between sites, with the ``statistic``, ``df`` and ``pvalue`` of its test.
         """

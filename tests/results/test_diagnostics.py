@@ -23,7 +23,8 @@ def test_the_domain_table_matches_closed_forms(shifted):
     assert source["effective_size"] / 8_000 == pytest.approx(np.exp(-0.25), abs=0.03)
     assert source["mean_ratio"] == pytest.approx(1, abs=0.02)
     assert source["r_squared"] == pytest.approx(0.5, abs=0.02)
-    theta = np.exp(0.25) * 2.25
+    # The line is true, so the source keeps its own fit, whose leverage is 1 + E(x − 0.5)².
+    theta = 2.25
     assert source["uncertainty"] * 8_000 == pytest.approx(theta, rel=0.15)
     assert shifted.n_mix == pytest.approx(2_000 + 8_000 * 2 / theta, rel=0.15)
 
@@ -53,6 +54,7 @@ def test_distances_and_the_condition_number_follow_from_the_predictions(data, re
 
 
 def test_the_shift_without_a_source_is_that_of_a_fit_without_it(data, results):
+    results = results.refit(penalty="cp")
     without = model(data, sources=["c", "d"]).fit(penalty=results.penalty)
     expected = ((without.params - results.params) / results.bse).abs().max()
     assert expected > 0.01
@@ -68,6 +70,15 @@ def test_target_only_columns_are_statsmodels(data, results):
     )
 
 
+def test_the_tuning_has_a_row_for_each_set_of_weights(results):
+    tuning = results.diagnostics.tuning
+    assert tuning["penalty"].to_dict() == {
+        "level": results.level_penalty,
+        "slopes": results.penalty,
+    }
+    assert results.refit(penalty=2).diagnostics.tuning["penalty"].to_dict() == {"all": 2}
+
+
 def test_the_summary_says_when_the_sources_are_far():
     near, far = (" ".join(str(fit(clinics(drift=d)).diagnostics).split()) for d in (0, 3))
     assert "borrowing is plausible" in near
@@ -78,10 +89,11 @@ def test_sensitivity_is_the_cauchy_schwarz_bound_and_tips_where_it_says(data, re
     design = inputs_of(model(data)).recipe.matrix(data[:200]).to_numpy()
     bias = np.sqrt(0.02 * np.diag(np.linalg.inv(design.T @ design / 200)))
     table = results.sensitivity(0.02)
-    np.testing.assert_allclose(table["upper"], results.conf_int()[1] + bias)
+    np.testing.assert_allclose(table["upper"], results.conf_int(estimand="guard")[1] + bias)
     tipped = results.sensitivity(table.loc["age", "tipping_point"])
     assert tipped.loc["age", "lower"] == pytest.approx(0, abs=1e-12)
 
 
 def test_a_finding_that_is_not_there_tips_at_zero(nhanes):
-    assert ((nhanes.sensitivity(1)["tipping_point"] == 0) == (nhanes.pvalues >= 0.05)).all()
+    pvalues = nhanes.refit(estimand="guard").pvalues
+    assert ((nhanes.sensitivity(1)["tipping_point"] == 0) == (pvalues >= 0.05)).all()

@@ -22,7 +22,7 @@ def assert_shows(table, *columns):
     for name, *cells in rows:
         assert set(cells[expected.shape[1] :]) <= {"", "!"}
         for cell, value in zip(cells, expected.loc[name], strict=False):
-            place = 10.0 ** -len(cell.partition(".")[2])
+            place = 1.001 * 10.0 ** -len(cell.partition(".")[2])
             assert float(cell.lstrip("<>") or "nan") == pytest.approx(value, abs=place, nan_ok=True)
 
 

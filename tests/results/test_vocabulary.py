@@ -34,7 +34,7 @@ def test_counts_and_r_squared(data, formula, weights):
 
 def test_joint_and_pairwise_tests(data):
     theirs = smf.ols(FORMULA, labeled_target(data)).fit(cov_type="HC3")
-    ours = model(data, FORMULA).fit(penalty=np.inf)
+    ours = model(data, FORMULA).fit(penalty=np.inf, estimand="guard")
     options = {
         "combine_terms": ["age"],
         "extra_constraints": [("both", np.eye(7)[3:5])],

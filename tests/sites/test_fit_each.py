@@ -128,7 +128,9 @@ def test_the_table_has_each_sites_own_estimate_and_their_spread(fits):
     frame = fits.summary_frame()
     for site, results in fits.items():
         own = baselines.target_only(results).get_prediction(average=True).summary_frame().iloc[0]
-        np.testing.assert_allclose(frame.loc[site, "own":], own.iloc[[0, 2, 3]], rtol=1e-6)
+        np.testing.assert_allclose(
+            frame.loc[site, "own":"own_upper"], own.iloc[[0, 2, 3]], rtol=1e-6
+        )
         assert frame.loc[site, "events"] == DATA.loc[DATA["hospital"] == site, "died"].sum()
     table = pd.DataFrame([fit.diagnostics.coefficients.loc["Intercept"] for fit in fits.values()])
     theirs = combine_effects(
@@ -145,6 +147,13 @@ def test_a_term_with_different_references_is_refused():
     fits = each(data[(data["hospital"] != "a") | (data["ward"] != "x")], "died ~ ward")
     with pytest.raises(InputError, match="different reference levels"):
         fits.summary(term="ward[T.z]")
+
+
+def test_the_summary_gives_each_site_both_answers_as_its_own_fit_does(fits):
+    rows = fits.summary(term="sex[T.M]", exponentiate=True).tables[1].table.rows
+    for row, results in zip(rows, fits.values(), strict=True):
+        own = results.summary(slim=True, exponentiate=True).tables[1].table.rows
+        assert row[3:] == next(cells[1:8] for cells in own if cells[0] == "sex[T.M]")
 
 
 def test_a_loaded_file_gives_the_same_and_says_what_it_lacks(fits, tmp_path):

@@ -10,22 +10,13 @@ from guardstats.inference.laws import Inference, Pratt
 from guardstats.inference.quantity import Quantity
 from guardstats.inference.union import ScreenedUnion
 from guardstats.results.report.ratios import exponential
+from guardstats.results.report.summary import limit_names
 from guardstats.typesetting.numbers import probability, ratio_row, to_precision
 from guardstats.typesetting.tables import Span, Table
 
 # Each estimand's columns in a frame of answers, and its name in print.
 COLUMNS = {"guard": ["estimate", "lower", "upper"], "target": ["own", "own_lower", "own_upper"]}
 NAMES = {"guard": "GUARD", "target": "target alone"}
-
-
-def other_estimand(estimand: str | None) -> str:
-    """Give the estimand that was not chosen."""
-    return "target" if estimand == "guard" else "guard"
-
-
-def limit_names(alpha: float) -> list[str]:
-    """Name an interval's columns as statsmodels does."""
-    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
 
 
 def has_two_answers(inference: Inference) -> bool:

@@ -11,7 +11,6 @@ from guardstats._doubts import Doubt, label_text, listing
 from guardstats._typing import Array
 from guardstats.inference.screen import draw_doubts
 from guardstats.record import Record
-from guardstats.results.report.answers import limit_names as limit_names
 from guardstats.results.report.gists import warning_lines
 from guardstats.results.report.wording import Fact, wording_for
 from guardstats.results.selection import selection_notes
@@ -128,6 +127,11 @@ def _head(record: Record, outcome: str | None, *, slim: bool) -> Table:
     facts = [(k, v) for k, v in facts if v and not (slim and k in _NOT_IN_SLIM)]
     half = (len(facts) + 1) // 2
     return paired(facts[:half], facts[half:])
+
+
+def limit_names(alpha: float) -> list[str]:
+    """Name an interval's columns as statsmodels does."""
+    return [f"[{alpha / 2:g}", f"{1 - alpha / 2:.10g}]"]
 
 
 def coefficient_row(
