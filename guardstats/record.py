@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import Doubt, doubt
+from guardstats._doubts import Doubt, doubt, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats._version import __version__
@@ -22,7 +22,7 @@ from guardstats.design.geometry import whiten
 from guardstats.dml.evidence import Evidence
 from guardstats.dml.library.library import Library
 from guardstats.dml.procedure import Options
-from guardstats.exceptions import PeriodsWarning
+from guardstats.exceptions import InputError, PeriodsWarning
 from guardstats.families.family import Family
 from guardstats.inference.checks import Checks
 from guardstats.inference.laws import Fab, Law, Student
@@ -51,8 +51,17 @@ class Setting:
     estimand: str
     guide: Guide | None
 
+    def require_library(self, purpose: str) -> None:
+        """Refuse if this was read from a file that withholds part of the library."""
+        if terms := self.evidence.withheld:
+            raise InputError(
+                f"{purpose} needs the whole library. This file lacks it for {listing(terms)}, "
+                "where it would give one person's outcome back. Fit again from the data."
+            )
+
     def mixed(self, tuning: Tuning) -> "Record":
         """Choose the weights, and find all that follows from them."""
+        self.require_library("Another rule or penalty, or pooling,")
         tuning.check_options(self.options)
         observed = self.observed
         mixture = choose_mixture(observed, tuning, self.guide)

@@ -14,6 +14,7 @@ from guardstats.design.inputs import Inputs
 from guardstats.design.ordering import in_order_of_content
 from guardstats.dml.carriers import Carried
 from guardstats.dml.cross import Influences, cross_covariance, matching_units
+from guardstats.dml.evidence import lone_labels
 from guardstats.dml.learners.memory import Memory
 from guardstats.dml.procedure import Options, Procedure, choose_procedure
 from guardstats.inference.own import OwnFit, thin_contrasts
@@ -79,6 +80,9 @@ def _one_outcome(inputs: Inputs, settings: Settings, supplier: Supplier | None) 
             study, numbers, places = in_order_of_content(study)
         carried = procedure.carry(study, settings.n_jobs, settings.progress)
     library, evidence = procedure.library(study, carried, settings.n_jobs)
+    if not supplier:
+        # Only `save` needs these, and the fits that share their sources' work are never saved.
+        evidence = replace(evidence, lone=lone_labels(study))
     setting = Setting(
         recipe=inputs.recipe,
         family=study.family,

@@ -177,7 +177,7 @@ class BaselineResults(Results):
             If one label alone determines a coefficient, which would give its outcome back.
         """
         if terms := self._exposed_terms():
-            raise exposure_error(terms, self.method)
+            raise exposure_error(terms, f"the comparator {self.method!r}")
         archive.write(path, self._with_errors())
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:

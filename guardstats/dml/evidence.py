@@ -7,6 +7,7 @@ import numpy as np
 
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
+from guardstats.design.geometry import unwhiten, whiten
 from guardstats.design.study import Domain, Study
 from guardstats.dml import doubts
 from guardstats.dml.balance import Balance, measure_balance
@@ -15,15 +16,19 @@ from guardstats.dml.columns.reweighting import Overlap
 from guardstats.dml.columns.solve import Columns
 from guardstats.dml.learners.propensity import effective_size, label_shares
 from guardstats.dml.library.library import Library
-from guardstats.fitting.rank import split_directions
 from guardstats.samples.rows import distinct_units
+
+# How far rounding moves an eigenvalue of a whitened cross-product from 0, and a leverage from 1.
+_UNSEEN, _ROUNDING = 1e-12, 1e-6
 
 
 @dataclass(frozen=True)
 class Evidence:
     """Aggregates for the summary and the diagnostics. `domains` has a value for each domain.
 
-    `timing` is the carrier's, if it has any.
+    `timing` is the carrier's, if it has any. `lone` has, for each domain with rows, the directions,
+    (p, r) in the user's units, that one label alone determines. A file has none: it lacks what
+    would give those labels back, and `withheld` names the terms.
     """
 
     labels: tuple[Any, ...]
@@ -44,6 +49,8 @@ class Evidence:
     outcome_sha256: str
     data_doubts: tuple[Doubt, ...]
     doubts: tuple[Doubt, ...]
+    lone: tuple[Array, ...] = ()
+    withheld: tuple[str, ...] = ()
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -130,10 +137,24 @@ def lone_directions(design: Array) -> Array:
 
     No other row says anything of u_i, so along it a fit to these rows returns that one's outcome.
     """
-    span = split_directions(design)[0]
-    basis, root = np.linalg.qr(design @ span)
-    is_alone = np.einsum("np,np->n", basis, basis) > 1 - 1e-9
-    return span @ np.linalg.solve(root, basis[is_alone].T)
+    values, vectors = np.linalg.eigh(design.T @ design)
+    seen = values > _UNSEEN * values[-1]
+    inverse_root = vectors[:, seen] / np.sqrt(values[seen])
+    basis = design @ inverse_root
+    return inverse_root @ basis[np.einsum("np,np->n", basis, basis) > 1 - _ROUNDING].T
+
+
+def lone_labels(study: Study) -> tuple[Array, ...]:
+    """Give each domain's `lone_directions`, in the user's units."""
+    found, n_steps = [], study.family.terms.start
+    for domain in study.domains:
+        lone = lone_directions(whiten(study.labeled_design(domain), study.root))
+        lone = unwhiten(lone, study.root) if lone.size else lone
+        if n_steps:
+            # A label's row is the same in every step of a baseline, so it fixes only their mean.
+            lone[:n_steps] = lone[:n_steps].mean(axis=0)
+        found.append(lone)
+    return tuple(found)
 
 
 def _r_squared(domain: Domain, source: Overlap) -> float:

@@ -20,6 +20,7 @@ from guardstats.storage import sites
 from guardstats.storage.migrations import migrate, with_checks
 from guardstats.storage.schema import COMPARATOR, FORMAT_VERSION, SAVED, SITES
 from guardstats.storage.values import decode, encode
+from guardstats.storage.withholding import withheld, withheld_sites
 
 Content = Saved | SavedSites | Comparator
 
@@ -32,11 +33,12 @@ _MAX_DOCUMENT_BYTES = 2**25
 def _pack(saved: Content, stream: IO[bytes]) -> None:
     arrays: list[Array] = []
     if isinstance(saved, Saved):
-        content, method = encode(SAVED.dump(saved), arrays), zipfile.ZIP_STORED
+        content, method = encode(SAVED.dump(withheld(saved)), arrays), zipfile.ZIP_STORED
     elif isinstance(saved, Comparator):
         content, method = encode(COMPARATOR.dump(saved), arrays), zipfile.ZIP_STORED
     else:
-        content, method = encode(SITES.dump(sites.lean(saved)), arrays), zipfile.ZIP_DEFLATED
+        lean = sites.lean(withheld_sites(saved))
+        content, method = encode(SITES.dump(lean), arrays), zipfile.ZIP_DEFLATED
     document = {"format": _MAGIC, "version": FORMAT_VERSION, "n_arrays": len(arrays)}
     text = json.dumps(document | {"content": content}, allow_nan=False, indent=1)
     with zipfile.ZipFile(stream, "w") as archive:

@@ -157,7 +157,7 @@ def _keep_results(record: dict[str, Any]) -> None:
     """Name the method, and set out the coefficients and the laws. `with_checks` does the rest."""
     library, union, options = record["library"], record["union"], record["options"]
     none, between = np.zeros_like(library["target"]), library["between"]
-    library["pull"] = none
+    library["pull"], record["evidence"]["withheld"] = none, ()
     # A file of many sites has only the upper triangle.
     upper = np.triu(library["covariance"][0, :, 0])
     record["own"] = {

@@ -131,7 +131,7 @@ EVIDENCE = {
     "n_fitted n_without_domain": COUNT,
     "binary_outcome clustered stratified weighted subsampled": FLAG,
     "labeling outcome_sha256": TEXT,
-    "specific auxiliary surrogates": Many(TEXT),
+    "specific auxiliary surrogates withheld": Many(TEXT),
     "data_doubts doubts": DOUBTS,
 }
 BLOCK = {

@@ -48,7 +48,10 @@ class Blend:
 
     @property
     def library(self) -> pd.DataFrame:
-        """B̂: each domain's coefficients, carried to the target, as terms by domains."""
+        """B̂: each domain's coefficients, carried to the target, as terms by domains.
+
+        Where one label alone determines a domain's fit, a saved file has `params` in its place.
+        """
         library = self._record.library
         columns = unwhiten(library.target[:, None] + library.offsets, library.root)
         return pd.DataFrame(columns, index=self._record.terms, columns=self._record.domains)
@@ -113,6 +116,7 @@ class Blend:
         list
             The sources' labels.
         """
+        self._record.require_library("transferable_set")
         if non_negative("threshold", threshold) > 1:
             raise InputError(f"threshold is a weight, so it lies from 0 to 1; got {threshold!r}.")
         radius = self.radius if radius is None else non_negative("radius", radius)
