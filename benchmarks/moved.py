@@ -110,21 +110,17 @@ def fingerprint(study):
     return digest.hexdigest()[:20]
 
 
-def fits_of(study):
-    """Give the table of the default fit, and for a linear model of the guided one; or the error."""
-    is_linear = study.options.get("family") == "gaussian"
+def table_of(study):
+    """Give the table of the default fit, or the error. The release needs that preset named."""
     try:
         with warnings.catch_warnings(action="ignore"):
-            fits = {"default": study.model().fit()}
-            if is_linear:
-                fits["guided"] = fits["default"].refit(penalty="guided")
-            return {
-                rule: fit.summary_frame().filter(regex="^coef$|^std_err$|ci_")
-                for rule, fit in fits.items()
-            }
+            fit = study.model().fit(preset="adaptive")
+            limits = {e: fit.conf_int(estimand=e).add_prefix(f"{e}_") for e in ("guard", "target")}
+            return pd.concat(
+                [fit.params.rename("coef"), fit.bse.rename("std_err"), *limits.values()], axis=1
+            )
     except Exception as error:
-        failure = "refused" if isinstance(error, InputError) else repr(error)
-        return dict.fromkeys(["default", "guided"] if is_linear else ["default"], failure)
+        return "refused" if isinstance(error, InputError) else repr(error)
 
 
 def keep(file, value):
@@ -136,7 +132,7 @@ def keep(file, value):
 
 def record(files, known):
     for (kind, seed), file in files.items():
-        keep(file, fits_of(draw(kind, seed, known)))
+        keep(file, table_of(draw(kind, seed, known)))
 
 
 def error_of(study, table):
@@ -208,8 +204,7 @@ def main():
     for (kind, seed), file in files.items():
         study, released = draw(kind, seed, known), pickle.loads(file.read_bytes())
         about = {"outcome": study.facts["outcome"], "seed": seed, "labels": study.facts["labels"]}
-        for rule, table in fits_of(study).items():
-            found.append(about | {"rule": rule} | compare(study, released[rule], table))
+        found.append(about | compare(study, released, table_of(study)))
     records = pd.DataFrame(found)
     moved = records[records["verdict"] != "same"].sort_values(["outcome", "seed"])
     if len(moved):

@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-RELEASE = "ce08663"
+RELEASE = "8ea29a2"
 ROOT = Path(__file__).resolve().parents[1]
 
 # The release is imported first, so it stays in use whatever the script adds to the path.

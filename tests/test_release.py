@@ -1,4 +1,4 @@
-"""The comparison with the last release notices each kind of move."""
+"""The checks against the last release notice what they are for."""
 
 import runpy
 from pathlib import Path
@@ -10,37 +10,23 @@ import pytest
 from benchmarks import moved
 from tests.test_examples import run
 
-CI = Path(__file__).parents[1] / ".ci"
-TABLE = pd.DataFrame({"coef": [2.0, np.nan], "role": ["term", "unused"]}, ["age", "sex"])
+
+@pytest.fixture(scope="module")
+def check():
+    return runpy.run_path(str(Path(__file__).parents[1] / ".ci/check_release.py"))
 
 
-@pytest.fixture
-def judge(monkeypatch):
-    monkeypatch.syspath_prepend(CI)
-    return runpy.run_path(str(CI / "compare_release.py"))["judge"]
+def test_a_released_table_may_gain_columns_and_nothing_else(check):
+    table = pd.DataFrame({"coef": [2.0, np.nan]}, ["age", "sex"])
+    assert not list(check["moved"]({"a": table}, {"a": table.assign(own=1.0)}))
+    for now in (table + 1e-5, table.fillna(0), table[:1], table.add_prefix("new_")):
+        assert len(list(check["moved"]({"a": table}, {"a": now}))) == 1
 
 
-@pytest.mark.parametrize(
-    ("now", "said"),
-    [
-        ({"a": TABLE.assign(coef=[2.5, np.nan])}, "[age, coef]: 2 to 2.5 (+0.5)"),
-        ({"a": TABLE.assign(coef=[2.0, 1.0])}, "[sex, coef]: nan to 1"),
-        ({"a": TABLE.assign(role="term")}, "['role'] differ"),
-        ({"a": TABLE[:1]}, "rows or columns differ"),
-        ({}, "gone"),
-    ],
-)
-def test_a_moved_table_is_listed_with_its_move(judge, now, said):
-    assert said in judge({"a": TABLE}, now, {})[1][-1]
-
-
-def test_a_correction_excuses_only_its_own_tables_and_must_be_needed(judge):
-    released, other = {"a / average": TABLE, "a / table": TABLE}, TABLE.assign(coef=3.0)
-    corrected = {"* / average": "It was wrong."}
-    assert judge(released, released | {"a / table": TABLE.assign(more=1)}, {}) == ([], [])
-    assert judge(released, released | {"a / average": other}, corrected)[1] == []
-    assert "a / table" in judge(released, dict.fromkeys(released, other), corrected)[1][-1]
-    assert "Take it out" in judge(released, released, corrected)[1][0]
+def test_a_released_program_goes_on_after_a_call_that_is_known_to_raise(check):
+    known, other = check["failures"]("int('old')\nx = 0\n1 / x", {}, ["int('old"])
+    assert known == "int('old"
+    assert "ZeroDivisionError" in other
 
 
 def test_a_fit_is_better_or_worse_by_its_distance_from_the_truth():
@@ -70,4 +56,4 @@ def test_the_benchmark_of_moved_fits_runs_the_release_only_once(tmp_path):
     )
     assert first[0] == "Running the release on 3 studies"
     assert second == first[1:]
-    assert second[-1].split()[:2] == ["all", "4"]
+    assert second[-1].split()[:2] == ["all", "3"]
