@@ -20,6 +20,7 @@ from guardstats.evaluation.validation.measures import (
     mean_of,
     net_benefit,
     off_the_edges,
+    ranks_of,
     ratio_of,
     undefined,
 )
@@ -68,6 +69,9 @@ class Followed(Labeled):
 
     def take(self, rows: Array) -> "Followed":
         return replace(super().take(rows), times=self.times[rows], patients=self.patients[rows])
+
+    def likelihood_rows(self, design: Array, offset: Array) -> Sample:
+        return self.family.cells(super().likelihood_rows(design, offset), self.times)
 
     def linear(self, design: Array, params: Array, offset: Array) -> Array:
         return params[: self.family.n_steps, None] + Cause(self.family, params).linear(design)
@@ -168,7 +172,7 @@ class Followed(Labeled):
         found: dict[str, Callable[..., Measured]] = {
             "brier": _brier,
             "concordance": lambda rows, p: concordance(
-                rows.at_risk.times, rows.outcome, rows.share, p[0]
+                rows.at_risk.times, rows.outcome, rows.share, ranks_of(p[0])
             ),
             "deviance": lambda rows, p: mean_of(rows, p[1]),
             "calibration_slope": lambda rows, p: Followed._calibration_slope(rows.at_risk, p),

@@ -13,7 +13,7 @@ from guardstats import baselines
 from guardstats.evaluation import backtest
 from guardstats.evaluation.backtesting.scorer import Scorer
 from guardstats.evaluation.backtesting.sharing import SharedLearners
-from guardstats.exceptions import FailedSplitWarning, InputError, OverlapWarning, PeriodsWarning
+from guardstats.exceptions import FailedSplitWarning, InputError, OverlapWarning
 from guardstats.graphics import plot_backtest
 from guardstats.model import inputs_of
 from tests.samples import FORMULA, assert_same, clinics, events, model
@@ -87,7 +87,7 @@ def test_scores_are_those_of_a_fit_by_hand(full):
 def test_the_summary_has_means_standard_errors_and_paired_differences(full):
     scores = run(full, n_splits=3, threshold=9.5, score="bmi")
     assert isinstance(scores, pd.DataFrame)
-    assert len(scores) == 3 * 7 * (3 + 2 + 1)
+    assert len(scores) == 3 * 6 * (3 + 2 + 1)
     by_split = scores.query("horizon == 1").pivot_table("auc", "split", "method")
     row = scores.summary("auc").loc[(1, "pooled")]
     gap = by_split["pooled"] - by_split["guard"]
@@ -105,16 +105,29 @@ def test_sites_borrow_from_all_others_and_have_no_later_periods(full):
 
 def test_sites_are_not_taken_for_periods_in_silence(full):
     options = {"domain": "site", "targets": "c", "methods": "target_only", "n_splits": 1}
-    with pytest.warns(PeriodsWarning, match="'a', 'b', 'c', 'd'.*borrow='others'"):
+    with pytest.raises(InputError, match=r"'a', 'b', 'c', 'd'.*borrow='others'"):
         backtest(FORMULA, full, **options)
     backtest(FORMULA, full, borrow="others", **options)
+
+
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [(FORMULA, {}), ("np.round(y) ~ sex", {"groups": "id", "score": "lab"})],
+)
+def test_the_order_of_the_rows_changes_no_score(full, formula, options):
+    methods = ["guard", "transglm", *(["recalibration"] if "score" in options else [])]
+    first, second = (
+        run(rows, formula, targets="c", methods=methods, n_splits=1, **options)
+        for rows in (full, full.sample(frac=1, random_state=0))
+    )
+    pd.testing.assert_frame_equal(first, second, rtol=1e-8)
 
 
 def test_every_method_runs():
     scores = run(
         clinics(n_labeled=200, drift=0), targets="d", methods="all", score="bmi", n_splits=1
     )
-    assert scores["method"].nunique() == 11
+    assert scores["method"].nunique() == 10
     assert scores["excess_risk"].between(-0.1, 1).all()
 
 
@@ -178,8 +191,8 @@ def test_no_hidden_label_reaches_the_shared_learners_or_any_method(full, monkeyp
     run(full, **options)
     full.loc[spy.scored[0], "y"] += 1
     run(full, **options)
-    assert len(predictions) == 12
-    np.testing.assert_array_equal(predictions[:6], predictions[6:])
+    assert len(predictions) == 10
+    np.testing.assert_array_equal(predictions[:5], predictions[5:])
 
 
 @pytest.mark.parametrize(
@@ -192,6 +205,7 @@ def test_no_hidden_label_reaches_the_shared_learners_or_any_method(full, monkeyp
     ],
     ids=str,
 )
+@pytest.mark.usefixtures("by_position")
 def test_sharing_the_work_on_the_sources_changes_no_number(options):
     data = clinics()
     # Site "b" lacks a level, so that direction is refitted to the target.

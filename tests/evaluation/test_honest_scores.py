@@ -8,7 +8,7 @@ from scipy import special
 
 from guardstats.evaluation import backtest, validate
 from guardstats.evaluation.backtesting.scorer import Scorer
-from guardstats.exceptions import DataWarning, LabelingWarning
+from guardstats.exceptions import DataWarning, InputError
 from tests.samples import FORMULA, clinics, events, fit
 from tests.survival import cohorts
 
@@ -20,6 +20,7 @@ def with_assay(data):
 
 
 @pytest.mark.parametrize("role", ["surrogates", "auxiliary"])
+@pytest.mark.usefixtures("by_position")
 def test_no_held_out_rows_surrogate_reaches_its_own_prediction(role):
     data = with_assay(clinics(n_labeled=180))
     before = validate(fit(data, **{role: "assay"}), n_folds=4).predictions
@@ -47,7 +48,7 @@ def test_a_backtest_scores_each_hidden_row_by_a_fit_that_lacks_it(monkeypatch):
 def test_unlabeled_rows_whose_surrogates_the_fit_saw_are_not_new():
     everyone = with_assay(clinics(n_labeled=200))
     data = everyone.assign(y=everyone["y"].drop(range(80, 200)))
-    with pytest.warns(DataWarning, match="120 seem to be among its unlabeled rows"):
+    with pytest.raises(InputError, match="120 of these rows are among the fit's unlabeled"):
         validate(fit(data, surrogates="assay"), everyone[80:200])
 
 
@@ -65,8 +66,7 @@ def test_new_rows_labeled_by_age_stand_for_all_the_rows():
     losses = (everyone["event"] - results.predict(everyone)) ** 2
     found = validate(results, some).summary_frame().loc["guard", "brier"]
     assert found["ci_lower"] < losses.mean() < found["ci_upper"] < losses[some["event"] >= 0].mean()
-    with pytest.warns(LabelingWarning, match="pass the others too"):
-        validate(results, some.dropna())
+    assert "for rows like these" in str(validate(results, some.dropna()))
 
 
 def test_the_true_risks_are_calibrated_in_survivors_who_enter_late():

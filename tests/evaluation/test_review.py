@@ -177,7 +177,7 @@ def test_labels_that_are_no_such_draw_get_a_warning(labeled, message):
         built(labeled, data=DATA.assign(chance=CHANCE), label_chance="chance")
 
 
-def test_a_target_alone_has_comparators_effects_and_a_plan_but_no_fit():
+def test_a_target_alone_has_comparators_effects_a_plan_and_a_fit():
     data = TARGET.assign(event=TARGET["event"].where(TARGET.index < 300))
     alone = GUARD.from_formula("event ~ x", data, family="binomial", surrogates="code")
     own, powered = baselines.target_only(alone), baselines.prediction_powered(alone)
@@ -189,11 +189,27 @@ def test_a_target_alone_has_comparators_effects_and_a_plan_but_no_fit():
     assert np.isfinite(powered.get_effects("x", at=[0, 1]).summary_frame()["ci_lower"]).all()
     chances = plan_review(alone, n_labels=100).chances
     assert chances[TARGET["code"] == 1].mean() > 1.5 * chances[TARGET["code"] == 0].mean()
-    with pytest.raises(InputError, match=r"baselines.target_only.*prediction_powered"):
-        alone.fit()
+    np.testing.assert_allclose(alone.fit().params, powered.params)
     for method in (baselines.pooled, baselines.mixed):
         with pytest.raises(NotApplicableError, match="needs a source"):
             method(alone)
+
+
+@pytest.mark.parametrize("formula", ["y ~ x", "y ~ code"])
+def test_the_order_of_the_rows_changes_no_chance_and_no_draw(formula):
+    data = DATA.assign(y=DATA["y"].where(DATA["site"] != "a"))
+    first, second = (
+        plan_review(GUARD.from_formula(formula, rows, domain="site", target="a"), n_labels=60)
+        for rows in (data, data.sample(frac=1, random_state=0))
+    )
+    pd.testing.assert_series_equal(first.chances, second.chances.sort_index())
+    assert set(first.draw()) == set(second.draw())
+
+
+def test_an_index_that_other_domains_share_is_refused():
+    data = DATA.assign(y=DATA["y"].where(DATA["site"] != "a")).set_axis(DATA.index % N)
+    with pytest.raises(InputError, match="reset_index"):
+        plan_review(GUARD.from_formula("y ~ x", data, domain="site", target="a"), n_labels=60)
 
 
 @QUIET

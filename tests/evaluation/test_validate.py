@@ -1,5 +1,7 @@
 """Validation, against statsmodels, scikit-learn and refitting by hand."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,10 +9,10 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import special, stats
 from sklearn import metrics
-from sklearn.linear_model import Ridge
+from sklearn.dummy import DummyClassifier, DummyRegressor
 
 import guardstats
-from guardstats import baselines
+from guardstats import GUARD, baselines
 from guardstats.evaluation import validate
 from guardstats.exceptions import DataWarning, InputError
 from tests.samples import FORMULA, clinics, events, fit, model
@@ -74,10 +76,12 @@ def test_folds_keep_clusters_whole_and_spread_the_events(validation):
 
 
 def test_each_fold_is_a_fit_without_its_labels():
-    # A linear learner and exact overlap make the sources' columns the same in any folds.
-    data = pd.concat([clinics()[:200].assign(site=site) for site in "abc"], ignore_index=True)
-    data.loc[200:, "y"] = 8 + 0.03 * data["age"] + 0.2 * (data["site"] == "b")
-    options = {"outcome_learner": Ridge(1e-9), "penalty": "guided"}
+    # Learners that learn nothing make the sources' columns the same in any folds.
+    data = clinics()
+    options = {
+        "outcome_learner": DummyRegressor(strategy="constant", constant=9.0),
+        "ratio_learner": DummyClassifier(strategy="uniform"),
+    }
     rows = validate(model(data, "y ~ age").fit(**options), n_folds=3).predictions
     for _, held in rows.groupby("fold"):
         without = model(data.assign(y=data["y"].drop(held.index)), "y ~ age")
@@ -88,6 +92,7 @@ def test_each_fold_is_a_fit_without_its_labels():
 
 
 @pytest.mark.parametrize("options", [{}, {"surrogates": "lab"}, {"labeling": "mar"}])
+@pytest.mark.usefixtures("by_position")
 def test_no_label_reaches_its_own_prediction(data, options):
     before = validate(fit(data, **options), score="bmi", n_folds=4).predictions
     data.loc[5, "y"] += 3
@@ -114,8 +119,10 @@ def test_on_new_rows_a_difference_has_the_clustered_jackknifes_interval(update, 
     found = live.loc[("deployed", "brier"), ["vs_guard_lower", "vs_guard_upper"]]
     np.testing.assert_allclose(found, stats.t.interval(0.95, 149, mean, error))
 
-    with pytest.warns(DataWarning, match="weights \\('w'\\)"):
+    with pytest.raises(InputError, match="Pass weights= to validate"):
         validate(update, new.drop(columns="w"))
+    with pytest.warns(DataWarning, match="groups \\('pair'\\).*intervals ignore"):
+        validate(update, new.drop(columns="pair"))
 
 
 def test_the_auc_has_delongs_error():
@@ -199,7 +206,8 @@ def test_bad_requests_are_named(data, update):
         (results, {"threshold": 0.5}, "outcome of 0 and 1"),
         (results, {"score": data["bmi"].mask(data.index == 3)}, "missing in 1 row"),
         (update, {"score": percent}, "Divide a percentage"),
-        (baselines.pooled(results), {}, "GUARD.fit"),
+        (model(data), {}, "GUARD.fit"),
+        (baselines.transglm(results), {}, "cannot be cross-validated"),
     ]:
         with pytest.raises(InputError, match=message):
             validate(given, n_folds=2, **options)
@@ -228,10 +236,151 @@ def test_a_code_or_a_percentage_is_not_taken_for_a_prediction():
 
 
 def test_the_training_rows_are_not_taken_for_new_ones(results, data):
-    with pytest.warns(
-        DataWarning, match=r"600 belong to 'b', 'c', 'd', .*; 80 seem to be the fit's own"
-    ):
-        validate(results, data)
+    for rows, n in [(data, 200), (data[200:250], 50)]:
+        with pytest.raises(InputError, match=f"{n} of these rows are of 'b', and the fit borrowed"):
+            validate(results, rows)
+    with pytest.warns(DataWarning, match="50 belong to 'b'"):
+        validate(results, clinics(1)[200:250])
+    for rows in (data[:40], data[:50].sample(frac=1, random_state=0, ignore_index=True)):
+        with pytest.raises(InputError, match=f"{len(rows)} of these rows are the fit's own"):
+            validate(results, rows)
+
+
+def test_new_rows_that_repeat_old_values_by_chance_are_new():
+    old, new = (
+        events(seed).assign(event=1.0 * (np.arange(1200) % k == 0))
+        for seed, k in [(0, 40), (1, 39)]
+    )
+    found = validate(fit(old, "event ~ 1", family="binomial"), new[:300])
+    assert len(found.predictions) == 300
+
+
+KINDS = {
+    "linear": ("y ~ age + sex", {}),
+    "few kinds of row": ("event ~ sex", {"family": "binomial"}),
+    "clusters": (EVENT, {"family": "binomial", "groups": "pair", "strata": "ward", "weights": "w"}),
+    "surrogates": ("y ~ age", {"surrogates": "lab"}),
+    "times": ("time ~ age", {"status": "event"}),
+    "causes": ("time ~ age", {"status": "event", "competing": "other"}),
+}
+
+
+def of_every_kind(seed=0):
+    data = scored(seed).assign(ward=lambda d: d.index // 20 % 2)
+    noise = np.random.default_rng(seed).normal(size=(2, len(data)))
+    lab, known = 0.03 * data["age"] + noise[0], data["event"] * 0
+    other = (1 - data["event"]) * (data["w"] == 1)
+    return data.assign(lab=lab, y=lab + noise[1] + known, time=data["time"] + known, other=other)
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+@pytest.mark.parametrize("kind", [*KINDS, "imputations", "sites"])
+def test_the_order_of_the_rows_changes_no_figure(kind):
+    formula, options = KINDS.get(kind, KINDS["linear"])
+
+    def figures(data):
+        if kind == "sites":
+            results = guardstats.fit_each(formula, data, domain="site", targets=["a", "b"])
+        elif kind == "imputations":
+            frames = (data.assign(age=data["age"] + m * np.sin(data.index)) for m in (-1, 1))
+            results = guardstats.pool([model(frame, formula).fit() for frame in frames])
+        else:
+            results = model(data, formula, **options).fit()
+        times = 1.0 if "status" in options else None
+        by = "w" if kind == "few kinds of row" else None
+        return validate(results, score="risk", by=by, times=times, n_folds=2).summary_frame()
+
+    data = of_every_kind()
+    pd.testing.assert_frame_equal(
+        figures(data), figures(data.sample(frac=1, random_state=1)), rtol=1e-4, atol=1e-6
+    )
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "few kinds of row"])
+def test_a_loaded_fit_knows_its_own_labels(kind, tmp_path):
+    (formula, options), data = KINDS[kind], of_every_kind()
+    fits = guardstats.fit_each(formula, data, domain="site", targets=["a", "b"], **options)
+    fits.save(tmp_path / "f")
+    loaded, own = guardstats.load(tmp_path / "f"), data[:600].sample(frac=1, random_state=0)
+    with pytest.raises(InputError, match="At 'a': 100 of these rows are the fit's own"):
+        validate(loaded, own)
+    with pytest.raises(InputError, match="300 of these rows are the fit's own"):
+        validate(loaded["b"], own[own["site"] == "b"])
+    assert len(validate(loaded, of_every_kind(1)[:600]).predictions) == 400
+
+
+def test_a_fit_with_no_source_is_cross_validated_as_least_squares_is(data):
+    found = validate(GUARD.from_formula(FORMULA, data[:200]).fit(), n_folds=3)
+    assert list(found.summary_frame().index.unique("method")) == ["guard"]
+    assert "mixed model" not in str(found)
+    for _, held in found.predictions.groupby("fold"):
+        refit = smf.ols(FORMULA, data[:80].drop(held.index)).fit()
+        np.testing.assert_allclose(held["guard"], refit.predict(data.loc[held.index]))
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "formula", "n_rows"),
+    [
+        ("target_only", baselines.target_only, FORMULA, 80),
+        ("pooled", baselines.pooled, FORMULA, 800),
+        (
+            "pooled_intercepts",
+            partial(baselines.pooled, domain_intercepts=True),
+            FORMULA + " + site",
+            800,
+        ),
+        ("recalibration", partial(baselines.recalibration, score="bmi"), "y ~ bmi", 80),
+    ],
+)
+def test_a_comparator_is_validated_under_its_own_name(data, name, method, formula, n_rows):
+    results, new = method(model(data)), clinics(1)[:80]
+    found = validate(results, score="bmi", n_folds=3)
+    methods = found.summary_frame().xs("mse", level="metric").index
+    assert methods[0] == name and methods.is_unique and "guard" not in str(found)
+    for _, held in found.predictions.groupby("fold"):
+        refit = smf.ols(formula, data[:n_rows].drop(held.index)).fit()
+        np.testing.assert_allclose(held["guard"], refit.predict(data.loc[held.index]))
+    error = ((new["y"] - smf.ols(formula, data[:n_rows]).fit().predict(new)) ** 2).mean()
+    for _ in ("with its data", "without"):
+        assert validate(results, new).summary_frame()["estimate"][name, "mse"] == pytest.approx(
+            error
+        )
+        results.remove_data()
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+@pytest.mark.parametrize(
+    ("kind", "method"),
+    [
+        ("surrogates", baselines.prediction_powered),
+        ("causes", baselines.mixed),
+        ("causes", baselines.target_only),
+        ("times", partial(baselines.recalibration, score="age")),
+    ],
+)
+def test_other_comparators_are_scored_by_their_own_predictions(kind, method):
+    (formula, options), new = KINDS[kind], of_every_kind(1)[:100]
+    results = method(model(of_every_kind(), formula, **options))
+    when = {"times": 1.0} if "status" in options else {}
+    found = validate(results, new, **when).predictions["guard"]
+    np.testing.assert_allclose(found, results.predict(new, **when), rtol=1e-6)
+    held_out = validate(results, n_folds=3, **when).predictions["guard"]
+    whole = results.predict(of_every_kind()[:100], **when)
+    assert 0 < (held_out - whole).abs().mean() < 0.3 * whole.abs().mean()
+
+
+def test_only_a_better_fit_is_an_update():
+    # The score knows a strong predictor that the fit lacks, and is too high.
+    data, rng = scored(n=1500, n_labeled=1500), np.random.default_rng(0)
+    linear = 2 * rng.normal(size=len(data)) - 1
+    data = data.assign(
+        event=rng.binomial(1, special.expit(linear)), risk=special.expit(linear + 0.9)
+    )
+    for terms, verdict in [("age", "recalibrate"), ("logit(risk)", "update")]:
+        found = validate(fit(data, f"event ~ {terms}", family="binomial"), score="risk", n_folds=3)
+        gain = found.summary_frame().loc[("deployed", "brier"), "vs_guard_lower"]
+        assert (found.verdict, gain > 0) == (verdict, verdict == "update")
 
 
 def test_a_recalibration_cannot_be_told_from_its_score_by_the_auc():
@@ -252,10 +401,10 @@ def test_on_new_rows_the_recalibration_is_statsmodels(update):
     assert "no recalibration" in str(validate(update, new, score=new["risk"]))
 
 
-def test_a_reversed_score_is_doubted(update):
+def test_a_reversed_score_is_refused(update):
     new = scored(1, n=900, n_labeled=900)[:900]
-    with pytest.warns(DataWarning, match="falls as the score rises: its auc is 0.[34]"):
-        assert "one less it" in str(validate(update, new, score=1 - new["risk"]))
+    with pytest.raises(InputError, match=r"its auc is 0.[34].*one less it"):
+        validate(update, new, score=1 - new["risk"])
 
 
 @pytest.mark.parametrize("rare", [0, 1])

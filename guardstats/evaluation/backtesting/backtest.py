@@ -43,6 +43,7 @@ from guardstats.evaluation.backtesting.splits import (
     Backtest,
     role_column,
     run_splits,
+    shuffled_by_content,
 )
 from guardstats.evaluation.backtesting.table import BacktestScores, columns_for
 from guardstats.evaluation.labeling import scoring_weights
@@ -104,7 +105,8 @@ def backtest(
 
     For each target and split, keep `n_labeled` of its labels, fit every method, and score it on
     the hidden labels and on each later period. No hidden label and no later row reaches a fit.
-    The sources' learners use no target label, so they are fitted once for each target.
+    The sources' learners use no target label, so they are fitted once for each target. The order
+    of the rows does not matter.
 
     Surrogates and auxiliary terms can carry a hidden outcome into a fit. With them, each half of
     the hidden rows is scored by a fit that lacks that half.
@@ -125,7 +127,7 @@ def backtest(
         nor from later periods. A domain that is neither a source nor a target is not even scored.
         So to rehearse, name the sources alone: each is the target in turn.
     borrow : {"earlier", "others"}
-        "earlier" is for periods, in the order that ``ordered=True`` gives them. "others" is
+        "earlier" is for periods, whose names or categories must settle their order. "others" is
         for sites: it borrows from all the rest, and scores the hidden labels only.
     ordered : bool, optional
         As in :meth:`GUARD.from_formula`; by default, true when borrowing from earlier periods.
@@ -198,9 +200,8 @@ def backtest(
     if sources is None:
         refuse_too_many(len(labels) - 1)
     domains = row_args.domain
-    of_order: tuple[Doubt, ...] = ()
     if borrow == "earlier" or ordered:
-        codes, labels, domains, of_order = in_time(row_args, codes, labels)
+        codes, labels, domains = in_time(row_args, codes, labels)
     is_source, named = find_roles(row_args, labels, sources, targets)
     codes = np.where(np.isin(codes, [*np.flatnonzero(is_source), *(named or [])]), codes, -1)
 
@@ -232,7 +233,7 @@ def backtest(
         at_risk = working.log_exposure(total_offset(working, row_args.offsets, eligible))
         hidden = HiddenOutcome(working, outcome, at_risk)
     table = table.assign(**{role_column(role): values for role, values in hidden.columns.items()})
-    doubts = of_order + hidden.doubts
+    doubts = hidden.doubts
     if not response.row_wise:
         raise InputError(
             f"The outcome {response.name!r} depends on the other rows, so hidden labels cannot be "
@@ -247,6 +248,7 @@ def backtest(
         coded=table.assign(**plain),
         labels=labels,
         codes=codes,
+        order=np.arange(len(table)),
         columns={c: columns[c] for c in response.columns},
         outcome_columns=[c for c in specification.outcome.columns if c not in seen]
         + list(map(role_column, hidden.columns)),
@@ -284,9 +286,12 @@ def backtest(
     )
     seed, splits = seed_of(rng), range(whole_number("n_splits", n_splits, 1))
     chosen = choose_targets(plan, named)
+    contents = [*covariates.values(), *columns.values(), *(offered or {}).values()]
+    keys = [column.values for column in contents] + [table[n] for n in table if n not in columns]
     if (scored := _score_column(score, frame, specification, scope)) is not None:
         scored = scored if row_args.cells is None else scored.iloc[row_args.cells]
-        plan = _with_score_column(plan, chosen, scored)
+        plan, keys = _with_score_column(plan, chosen, scored), [*keys, scored]
+    plan = replace(plan, order=shuffled_by_content(codes, keys))
     # Each task fits its target's learners, so there are no more tasks than keep the workers busy.
     step = math.ceil(len(splits) / math.ceil(n_workers(n_jobs) / len(chosen)))
     tasks = [(t, splits[start : start + step], seed) for t in chosen for start in splits[::step]]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from guardstats import exceptions
-from guardstats._doubts import Doubt, announce, doubt, listing
+from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array
 from guardstats.design.columns.labels import recode
 from guardstats.design.sample.domains import as_list, find_domain, order_in_time
@@ -33,21 +33,21 @@ def find_roles(
 
 def in_time(
     row_args: RowArguments, codes: Array, labels: list[Any]
-) -> tuple[Array, list[Any], pd.Series, tuple[Doubt, ...]]:
+) -> tuple[Array, list[Any], pd.Series]:
     """Put the domains in time order, and give a column that tells each fit that order."""
     timeline = order_in_time(row_args.domain, labels, list(row_args.fitted))
+    if timeline.guessed:
+        raise InputError(
+            f"The domains {listing(timeline.order)} are taken as periods, but their names do not "
+            "settle their order in time. For sites, pass borrow='others' and leave ordered out. "
+            "For periods, make the domain an ordered categorical that lists them all, fitted "
+            "sources too; or use numbers or dates."
+        )
     periods = pd.Index(timeline.order, dtype=object, tupleize_cols=False)
     places = np.array([timeline.order.index(label) for label in labels])
     column = pd.Categorical.from_codes(np.append(places, -1)[codes], periods, ordered=True)
     order = np.argsort(places)
-    doubts = doubt(
-        exceptions.PeriodsWarning,
-        [listing(timeline.order)] if timeline.guessed else [],
-        "The domains' names do not look like periods, yet are taken to be in the time order {}. "
-        "For sites, pass borrow='others' and leave ordered out. For periods, make the domain an "
-        "ordered categorical.",
-    )
-    return recode(codes, order, len(labels)), [labels[i] for i in order], pd.Series(column), doubts
+    return recode(codes, order, len(labels)), [labels[i] for i in order], pd.Series(column)
 
 
 def choose_targets(plan: Backtest, named: list[int] | None) -> list[int]:

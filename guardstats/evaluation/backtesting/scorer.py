@@ -94,20 +94,12 @@ class Scorer:
         }
 
     def _calibration(self, predicted: Array) -> dict[str, float]:
-        """Regress the outcome on the predictions' link: with the slope held at 1, and free."""
-        family, sample = self.family, self.sample
-        linear, ones = measures.link_of(family, predicted), np.ones((len(predicted), 1))
-        level, unbounded = maximum_likelihood(family, replace(sample, design=ones, offset=linear))
-        scores = {"calibration_intercept": np.nan if unbounded.size else level[0]}
-        held = family.log_exposure(sample.offset)
-        score = linear - held
-        if score.std() > 1e-9:
-            design = np.column_stack([ones, (score - score.mean()) / score.std()])
-            line, unbounded = maximum_likelihood(
-                family, replace(sample, design=design, offset=held)
-            )
-            scores["calibration_slope"] = np.nan if unbounded.size else line[1] / score.std()
-        return scores
+        """Give the calibration intercept and slope, as `validate` does."""
+        sample = self.sample
+        about = sample.units, self.family.log_exposure(sample.offset), sample.sampling
+        rows = measures.Labeled(self.family, sample.outcome, sample.weights, *about)
+        found = rows.measures(0.5)
+        return {name: found[name](rows, predicted)[0] for name in _WITH_A_LINK[2:]}
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """One split of a backtest: hide labels, fit every method, and score it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
@@ -46,6 +46,7 @@ _PAPERS_OPTIONS = ("preset", "bias_correction", "penalty", "radius", "retune")
 class Backtest:
     """What every split shares. `codes` places each row of `frame` among `labels`.
 
+    `order` is that in which the splits and the fits take the rows.
     `coded` is `frame` with plain text as categories, so that no split reads the text again.
     `weights` weigh the scores. `is_source` marks the `labels` that may be borrowed from.
     """
@@ -55,6 +56,7 @@ class Backtest:
     coded: pd.DataFrame
     labels: list[Any]
     codes: Array
+    order: Array
     columns: dict[str, CleanColumn]
     outcome_columns: list[str]
     eligible: Array
@@ -76,9 +78,24 @@ class Backtest:
         allowed = range(target if self.in_time else len(self.labels))
         return [k for k in allowed if self.is_source[k] and k != target]
 
+    def rows(self, marked: Array) -> Array:
+        """Give the positions of some rows, in `order`."""
+        return self.order[marked[self.order]]
+
     def visible(self, target: int) -> Array:
-        """Mark the rows that a target's fits may see."""
-        return np.isin(self.codes, [target, *self.sources_of(target)])
+        """Give the rows that a target's fits may see."""
+        return self.rows(np.isin(self.codes, [target, *self.sources_of(target)]))
+
+
+def shuffled_by_content(codes: Array, columns: Sequence[Any]) -> Array:
+    """Sort each domain's rows by the columns in turn, and then shuffle them in a fixed way.
+
+    So neither the data's order nor the sorting reaches a method that deals folds by position.
+    """
+    sortable = (c.astype(str) if c.dtype == object else c for c in reversed(columns))
+    keys = [pd.factorize(column, sort=True)[0] for column in sortable]
+    domains = np.split(np.lexsort([*keys, codes]), np.cumsum(np.bincount(codes + 1))[:-1])
+    return np.concatenate([np.random.default_rng(len(rows)).permutation(rows) for rows in domains])
 
 
 class _Fits:
@@ -150,8 +167,8 @@ def split_target(
     Clusters are taken whole until there are enough labels. What is left of the last one is
     neither kept nor scored. One cluster alone would give no interval, so it gives half at most.
     """
-    rows = np.flatnonzero(plan.eligible & (plan.codes == target))
-    units = rows
+    rows = plan.rows(plan.eligible & (plan.codes == target))
+    units = np.arange(len(rows))
     if GROUPS in plan.frame:
         ids = plan.frame.filter([GROUPS, STRATA]).iloc[rows]
         units = ids.groupby(list(ids), sort=False, dropna=False, observed=True).ngroup().to_numpy()
@@ -169,7 +186,7 @@ def _formula_model(plan: Backtest, target: int, kept: Array) -> GUARD:
     hidden = plan.codes == target
     hidden[kept] = False
     masked = {name: plan.frame[name].mask(hidden) for name in plan.outcome_columns}
-    frame = plan.coded.assign(**masked)[plan.visible(target)]
+    frame = plan.coded.assign(**masked).iloc[plan.visible(target)]
     roles: dict[str, Any] = {
         role: role_column(role) for role in ROLES if role_column(role) in frame
     }
@@ -185,7 +202,7 @@ def _models(plan: Backtest, target: int) -> Callable[[Array], GUARD]:
     def choice() -> Choice:
         with collecting():
             unlabeled = inputs_of(_formula_model(plan, target, np.zeros(0, dtype=int)))
-        rows = np.flatnonzero(plan.visible(target))
+        rows = plan.visible(target)
         return choose(unlabeled, {k: v.take(rows) for k, v in (plan.candidates or {}).items()})
 
     def build(kept: Array) -> GUARD:
@@ -304,7 +321,7 @@ def _run_split(
         with collecting() as of_fit:
             needed = dict.fromkeys(fits for pairs in parts.values() for _, fits in pairs if model)
             results = {fits: _attempt(fits.run, name, custom) for fits in needed}
-        # Cp is on trial beside the guided rule, so it is no news that it ignores the order.
+        # Any rule for λ may be on trial, so it is no news that one ignores the order.
         kinds = {doubt.kind for doubt in of_model + of_rows + of_fit} - {PeriodsWarning.__name__}
         for period, pairs in parts.items():
             scorer, fault = scorers.get(period, (None, "InputError: No label is left to score."))

@@ -107,9 +107,13 @@ def over_both_waves(first: Array, second: Array) -> Array:
     return first + (1 - first) * second
 
 
-def systematic(chances: Array, along: Array, rng: np.random.Generator) -> Array:
-    """Mark a draw with these chances, at even steps `along` a score. Ties are in random order."""
-    order = np.lexsort((rng.random(len(along)), along))
+def systematic(chances: Array, along: Array, names: Array, rng: np.random.Generator) -> Array:
+    """Mark a draw with these chances, at even steps `along` a positive score.
+
+    Ties are in a random order, which follows the units' `names` and not their places.
+    """
+    ties = rng.random(len(along))[np.argsort(np.argsort(names))]
+    order = np.lexsort((ties, np.round(np.log(along), 7)))
     ends, drawn = np.append(0.0, np.cumsum(chances[order])), np.zeros(len(along), dtype=bool)
     drawn[order] = np.diff(np.floor(ends + rng.random())) > 0
     return drawn

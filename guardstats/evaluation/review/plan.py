@@ -115,9 +115,11 @@ def _check_model(inputs: Inputs) -> None:
             "from data.reset_index(drop=True)."
         )
     index, is_one_frame = inputs.origin.index, recipe.name_of("domain") != DOMAIN_KEY
-    is_shared = (
-        is_one_frame and not index.is_unique and index.isin(inputs.index).sum() > len(inputs.index)
-    )
+    if is_one_frame and not index.is_unique and index.isin(inputs.index).sum() > len(inputs.index):
+        raise InputError(
+            "Other rows of the data have the target's index labels, so assigning the chances or "
+            "the labels would reach those too. Build the model from data.reset_index(drop=True)."
+        )
     n_missing = study.target.n_missing
     announce(
         doubt(
@@ -125,12 +127,6 @@ def _check_model(inputs: Inputs) -> None:
             [f"{n_missing:,}"] if n_missing else [],
             "{} of the target's rows lack a covariate, so they get no chance of a review, and no "
             "later imputation can bring them back. To cover them, fill in the covariates first.",
-        )
-        + doubt(
-            DataWarning,
-            ["other rows have the target's index labels"] if is_shared else [],
-            "In the data, {}, so assigning the chances or the labels would reach those too. Build "
-            "the model from data.reset_index(drop=True).",
         )
     )
 
@@ -205,7 +201,10 @@ class ReviewPlan:
             Their labels in the data. They are `n_labels` rows; with clusters, about as many.
         """
         chances = self._second * (self._allocation.cost > 0)
-        drawn = systematic(chances, self._allocation.score, np.random.default_rng(seed_of(rng)))
+        names = np.zeros(len(chances), dtype=np.uint64)
+        np.add.at(names, self._unit, pd.util.hash_pandas_object(self._unlabeled).to_numpy())
+        random = np.random.default_rng(seed_of(rng))
+        drawn = systematic(chances, self._allocation.score, names, random)
         return self._unlabeled[drawn[self._unit]]
 
     def _lengths(self) -> pd.DataFrame:

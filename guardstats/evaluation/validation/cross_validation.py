@@ -1,22 +1,29 @@
 """Each of the target's labels, predicted by fits that did not see it."""
 
 import numpy as np
+import pandas as pd
 
 from guardstats._typing import Array
 from guardstats.evaluation.outcomes import scoring_for
 from guardstats.evaluation.validation.estimates import Predicted
-from guardstats.evaluation.validation.folds import Fold, Refitter, comparators, deal_folds
+from guardstats.evaluation.validation.folds import (
+    Fold,
+    comparators,
+    deal_folds,
+    refitter,
+    units_by_content,
+)
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.evaluation.validation.trials import (
     Request,
     Trial,
+    Tried,
     own_rows,
     own_score,
     require_units,
 )
 from guardstats.exceptions import InputError, NotApplicableError
-from guardstats.record import Record
-from guardstats.results.fit import Fit, paired_rows
+from guardstats.results.fit import own_columns, paired_rows
 
 
 def _from_folds(rows: Labeled, linear: Array, dealt: Array) -> Predicted:
@@ -53,10 +60,9 @@ def _shifted(rows: Labeled, score: Array, shifts: Array, dealt: Array) -> Predic
     return Predicted(many[0], rows.shifted(score, center), many[1], rows.shifted(score, shifts[-1]))
 
 
-def cross_validate(
-    record: Record, fit: Fit, request: Request, sizes: tuple[int, int], seed: int
-) -> Trial:
+def cross_validate(tried: Tried, request: Request, sizes: tuple[int, int], seed: int) -> Trial:
     """Predict each of the target's labels from the others. `sizes` is the folds and repeats."""
+    fit = tried.fit
     every = fit.require_data("Pass new labeled rows as data.")
     first, rng = every[0], np.random.default_rng(seed)
     if first.study.target.n_labeled == 0:
@@ -71,7 +77,6 @@ def cross_validate(
     rows = own_rows(first, request.time)
     notes: list[str] = []
     n_folds = min(sizes[0], require_units(rows))
-    dealt = np.array([deal_folds(rows, n_folds, rng) for _ in range(sizes[1])])
     # Where each imputation holds the first one's labeled rows.
     places = [np.asarray(paired_rows(first, other))[: len(rows.outcome)] for other in every]
     groups = None
@@ -82,25 +87,35 @@ def cross_validate(
         values, notes = own_score(inputs, request)
         deployed.append(values[..., place])
 
-    refitter, found, designs = Refitter.of(record, every), [], []
+    rest = [rows.shown(values) for values in deployed] + list(rows.columns.values())
+    rest += [i.study.target.matrix[p] for i, p in zip(every[1:], places[1:], strict=True)]
+    if groups is not None:
+        rest.append(pd.factorize(groups.astype(str), sort=True)[0])
+    unit = units_by_content(first, rest)
+    dealt = np.array([deal_folds(rows, unit, n_folds, rng) for _ in range(sizes[1])])
+
+    refit, found, designs = refitter(tried, seed), [], []
     hidden = [of_repeat == k for of_repeat in dealt for k in range(n_folds)]
     for held in hidden:
         folds = [Fold.without(i, p[held]) for i, p in zip(every, places, strict=True)]
         # Each fold has its own terms, if its labels chose from candidates.
         designs.append(list(map(Fold.design, folds, places)))
         try:
-            guard = refitter.coefficients(folds)
+            guard = refit(folds)
         except InputError as error:
             raise NotApplicableError(f"Without one fold's labels the fit fails. {error}") from error
-        found.append({"guard": guard} | comparators([fold.inputs for fold in folds]))
-    found.append({"guard": fit.every_param} | comparators(every))
+        found.append({"guard": guard} | comparators(tried.rivals, [fold.inputs for fold in folds]))
+    found.append({"guard": fit.every_param} | comparators(tried.rivals, every))
 
     methods: dict[str, list[Predicted]] = {}
     for m, (inputs, place) in enumerate(zip(every, places, strict=True)):
         study = inputs.study
         design, offset = study.labeled_design(study.target)[place], study.target.offset[place]
         for name in (name for name in found[0] if all(name in one for one in found)):
-            pairs = zip([*(of_fold[m] for of_fold in designs), design], found, strict=True)
+            terms = [*(of_fold[m] for of_fold in designs), design]
+            if name == "guard" and not tried.has_all_terms:
+                terms = [own_columns(fit, study, design)] * len(terms)
+            pairs = zip(terms, found, strict=True)
             linear = np.array([rows.linear(own, one[name], offset) for own, one in pairs])
             methods.setdefault(name, []).append(_from_folds(rows, linear, dealt))
     for values in deployed:
@@ -117,18 +132,11 @@ def cross_validate(
             "The figures are pooled by Rubin's rules. If the imputations used the outcome, they "
             "flatter every method that uses an imputed variable."
         )
-    if first.study.auxiliary or first.study.surrogate_names:
+    if tried.sees_unlabeled_rows:
         notes.append(
             "Each fold's fit lacks the fold's rows, and not only their labels, since surrogates "
             "and auxiliary terms can carry an outcome."
         )
     doubts = scoring_for(fit.family).own_doubts(fit)
     index = first.index[: len(rows.outcome)]
-    return Trial(rows, index, methods, groups, dealt, notes, doubts, _has_own_level(record))
-
-
-def _has_own_level(record: Record) -> bool:
-    """Say whether the fit takes its level from the target's labels alone."""
-    if (constant := record.observed.constant) is None:
-        return False
-    return np.allclose(record.mixture.following(record.observed, constant), constant, atol=1e-6)
+    return Trial(rows, index, methods, groups, dealt, notes, doubts, tried.has_own_level)

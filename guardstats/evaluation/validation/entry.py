@@ -8,21 +8,21 @@ from guardstats._arguments import seed_of, whole_number
 from guardstats._doubts import announce, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Seed
+from guardstats.baselines.results import BaselineResults
 from guardstats.design.formula.specification import caller_scope
 from guardstats.evaluation.outcomes import scoring_for
 from guardstats.evaluation.validation.cross_validation import cross_validate
 from guardstats.evaluation.validation.new_rows import on_new_rows
 from guardstats.evaluation.validation.report import Validation, trial_of
 from guardstats.evaluation.validation.sites import try_sites
-from guardstats.evaluation.validation.trials import Request, Trial
+from guardstats.evaluation.validation.trials import Request, Trial, Tried
 from guardstats.exceptions import InputError
-from guardstats.results.base import fit_of
-from guardstats.results.guard import GUARDResults, record_of
+from guardstats.results.guard import GUARDResults
 from guardstats.sites.results import SiteResults, common_time
 
 
 def validate(
-    results: GUARDResults | SiteResults,
+    results: GUARDResults | BaselineResults | SiteResults,
     data: Any = None,
     *,
     score: Any = None,
@@ -49,17 +49,19 @@ def validate(
     Without `data`, cross-validate over the target's labels: by cluster, with the events spread over
     the folds. Each fold chooses the weights again; the sources' learners are fitted once. The
     intervals are for the performance of the fit in hand on new rows of the target, and follow its
-    weights, clusters, strata, labeling and imputations.
+    weights, clusters, strata, labeling and imputations. The order of the rows does not matter,
+    except to the paper's preset.
 
     Parameters
     ----------
-    results : GUARDResults or SiteResults
+    results : GUARDResults, BaselineResults or SiteResults
         The fit; or those of :func:`~guardstats.fit_each`, whose labels are scored together, with
-        the sites as the subgroups unless there is `by`. A site counts by its number of labels.
+        the sites as the subgroups unless there is `by`. A site counts by its number of labels. A
+        comparator that takes `n_draws`, and ``transglm``, can be scored only on new rows.
     data : DataFrame, optional
         New rows to score, with nothing refitted to them. With ``labeling="mar"``, include those
         that have no label. A loaded fit can do this, but without the mixed model and the
-        recalibration, which need its rows.
+        recalibration, which need its rows. The fit's own rows, and its sources', are refused.
     score : str or array_like, optional
         The deployed model's prediction of the outcome, such as a risk: a column or expression, used
         in the formula or not. A transformed term, such as ``"logit(risk)"``, is read on the link's
@@ -132,16 +134,16 @@ def validate(
     The held-out predictions of all folds are scored together. With fewer than three events, or
     non-events, there is no interval and no verdict.
     """
-    if not isinstance(results, GUARDResults | SiteResults):
+    if not isinstance(results, GUARDResults | BaselineResults | SiteResults):
         got = type(results).__name__
-        raise InputError(f"results must come from GUARD.fit or fit_each; got {got}.")
+        raise InputError(f"results must come from GUARD.fit, fit_each or a comparator; got {got}.")
     if not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
         raise InputError(f"tolerance must be a share of the loss, such as 0.02; got {tolerance!r}.")
     if threshold is not None and not 0 < threshold < 1:
         raise InputError(f"threshold must be a risk between 0 and 1; got {threshold!r}.")
     sizes = whole_number("n_folds", n_folds, 2), whole_number("n_repeats", n_repeats, 1)
-    first = results if isinstance(results, GUARDResults) else next(iter(results.values()))
-    fit, seed = fit_of(first), seed_of(rng)
+    first = Tried.of(next(iter(results.values())) if isinstance(results, SiteResults) else results)
+    fit, seed = first.fit, seed_of(rng)
     if isinstance(results, SiteResults) and score is None:
         times = common_time(results, times)
     time = scoring_for(fit.family).time(fit, times, has_score=score is not None)
@@ -153,17 +155,16 @@ def validate(
         raise InputError(f"{listing(roles)} must describe new rows. Pass data, or leave that out.")
     request = Request(score, by, time, caller_scope(0))
 
-    def trying(one: GUARDResults, rows: Any, asked: Request, given: Mapping[str, Any]) -> Trial:
+    def trying(one: Tried, rows: Any, asked: Request, given: Mapping[str, Any]) -> Trial:
         if rows is None:
-            return cross_validate(record_of(one), fit_of(one), asked, sizes, seed)
-        return on_new_rows(record_of(one), fit_of(one), rows, asked, given)
+            return cross_validate(one, asked, sizes, seed)
+        return on_new_rows(one, rows, asked, given)
 
     with one_blas_thread():
         if isinstance(results, SiteResults):
             trial = try_sites(results, data, request, roles, trying)
         else:
-            trial = trying(results, data, request, roles)
-        tails = record_of(first).observed.sources.tails
-        validation = Validation(trial, fit.recipe.outcome, threshold, tails, float(tolerance))
+            trial = trying(first, data, request, roles)
+        validation = Validation(trial, first, threshold, float(tolerance))
     announce(trial_of(validation).doubts)
     return validation

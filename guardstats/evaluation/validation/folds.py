@@ -1,10 +1,13 @@
 """Refitting each method without a fold of the target's labels."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from guardstats import baselines
 from guardstats._doubts import collecting
@@ -15,12 +18,15 @@ from guardstats.aggregation.tuning import Tuning
 from guardstats.design.candidates.choice import ChosenInputs, with_target_term
 from guardstats.design.geometry import unwhiten
 from guardstats.design.inputs import Inputs
+from guardstats.design.ordering import in_order_of_content
 from guardstats.design.study import Study
 from guardstats.dml.carriers import Carried
-from guardstats.dml.procedure import Procedure, choose_procedure
+from guardstats.dml.library.library import Library
+from guardstats.dml.procedure import Options, Procedure, choose_procedure
 from guardstats.dml.rubin import pool_libraries
 from guardstats.dml.samples import labeled_sample
 from guardstats.evaluation.validation.measures import Labeled
+from guardstats.evaluation.validation.trials import Tried
 from guardstats.exceptions import NotApplicableError
 from guardstats.fitting.regression import regress
 from guardstats.model import model_from
@@ -31,9 +37,36 @@ from guardstats.results.base import fit_of
 _N_DRAWS = 2
 
 
-def deal_folds(rows: Labeled, n_folds: int, rng: np.random.Generator) -> Array:
+def units_by_content(inputs: Inputs, rest: Sequence[Any]) -> Array:
+    """Number the labeled rows' units from zero, (n,), by what they hold and not where they stand.
+
+    Units that are alike to the model go in order of the `rest`: more values for each row, such as
+    a score. So those values change no figure that does not use them.
+    """
+    target = inputs.study.target
+    size = target.n_labeled
+    numbers = in_order_of_content(inputs.study)[1][target.units[:size]]
+    unit = np.unique(numbers, return_inverse=True)[1]
+
+    def of_units(columns: list[Any]) -> Array:
+        totals = np.zeros(unit.max() + 1, dtype=np.uint64)
+        np.add.at(totals, unit, row_hashes(np.column_stack(columns)))
+        return totals
+
+    known = target.matrix, target.outcome, target.weights, target.offset, target.times
+    own = [values[:size] for values in (*known, target.chances) if values is not None]
+    _, first, kind = np.unique(of_units(own), return_index=True, return_inverse=True)
+    return np.argsort(np.lexsort((of_units([*own, *rest]), first[kind])))[unit]
+
+
+def row_hashes(values: Array, index: pd.Index | None = None) -> Array:
+    """Give a hash, (n,), of each row of numbers, and of any index. It ignores rounding."""
+    table = pd.DataFrame(values.astype(np.float32) + 0.0, index)
+    return pd.util.hash_pandas_object(table, index=index is not None).to_numpy()
+
+
+def deal_folds(rows: Labeled, unit: Array, n_folds: int, rng: np.random.Generator) -> Array:
     """Give each row's fold, (n,). Units go in order of their events, one to each fold in turn."""
-    unit = np.unique(rows.units, return_inverse=True)[1]
     sizes = np.bincount(unit)
     has_events = rows.is_binary or bool(rows.family.edges)
     events = np.bincount(unit, rows.outcome > 0) if has_events else np.zeros(len(sizes))
@@ -68,13 +101,13 @@ class Fold:
         seen = inputs.rows_apart_from(np.arange(len(kept), target.n_labeled))
         return cls(inputs, order, seen, target.n_labeled)
 
-    def study_seen(self) -> Study:
-        """Give the study with the `seen` rows alone."""
-        study = self.inputs.study
+    def inputs_seen(self) -> Inputs:
+        """Give the inputs with the `seen` rows alone."""
+        inputs = self.inputs
         if len(self.seen) == len(self.order):
-            return study
-        study = study.making_up_for(self.seen, np.arange(self.n_labeled))
-        return study.with_target_rows(self.seen, study.target.n_labeled)
+            return inputs
+        study = inputs.study.making_up_for(self.seen, np.arange(self.n_labeled))
+        return replace(inputs, study=study).with_target_rows(self.seen, study.target.n_labeled)
 
     def design(self, rows: Array) -> Array:
         """Give the fold's own A, in rows that are numbered as in the whole."""
@@ -91,54 +124,103 @@ def labels_alone(inputs: Inputs) -> Array:
     return np.append(own, labels_alone(inputs.partner)) if inputs.partner else own
 
 
-def comparators(every: Sequence[Inputs]) -> dict[str, Array]:
-    """Give the simple methods' coefficients, (p,), averaged over any imputations."""
-    found = {"target_only": np.mean([labels_alone(inputs) for inputs in every], axis=0)}
-    with suppress(NotApplicableError), collecting():
-        mixed = [fit_of(baselines.mixed(model_from(inputs))).every_param for inputs in every]
-        found["mixed"] = np.mean(mixed, axis=0)
+def comparators(names: Sequence[str], every: Sequence[Inputs]) -> dict[str, Array]:
+    """Give these simple methods' coefficients, (p,), averaged over any imputations."""
+    found = {}
+    if "target_only" in names:
+        found["target_only"] = np.mean([labels_alone(inputs) for inputs in every], axis=0)
+    if "mixed" in names:
+        with suppress(NotApplicableError), collecting():
+            mixed = [fit_of(baselines.mixed(model_from(inputs))).every_param for inputs in every]
+            found["mixed"] = np.mean(mixed, axis=0)
     return found
 
 
-@dataclass(frozen=True)
-class Refitter:
-    """A fit's own procedure, with the work on the sources done once for each imputation.
+def refitter(tried: Tried, seed: int) -> Callable[[Sequence[Fold]], Array]:
+    """Give the function from one fold of each imputation to the fit's coefficients."""
+    if tried.record is not None:
+        return _Refitter.of(tried.record, tried.fit.inputs).coefficients
+    methods: dict[str, Callable[..., Any]] = {
+        "target_only": baselines.target_only,
+        "pooled": baselines.pooled,
+        "pooled_intercepts": partial(baselines.pooled, domain_intercepts=True),
+        "mixed": baselines.mixed,
+        "recalibration": partial(baselines.recalibration, score=tried.fit.recipe.names[-1]),
+        "prediction_powered": partial(baselines.prediction_powered, rng=seed),
+    }
+    if tried.name not in methods:
+        raise NotApplicableError(
+            f"The comparator {tried.name!r} cannot be cross-validated, since its results do not "
+            "keep its random choices. Pass new labeled rows as data, or name it in "
+            "evaluation.backtest."
+        )
 
-    That work is for the columns `names`. A fold whose labels chose another term does its own.
+    def coefficients(folds: Sequence[Fold]) -> Array:
+        (fold,) = folds
+        inputs = fold.inputs_seen() if tried.sees_unlabeled_rows else fold.inputs
+        with collecting():
+            return fit_of(methods[tried.name](model_from(inputs))).every_param
+
+    return coefficients
+
+
+@dataclass(frozen=True)
+class _Sources:
+    """The work on one imputation's sources, done as the fit did it: in order of content.
+
+    `ordered` is the study in that order. `numbers` has each unit's number in it, and `places` each
+    target row's place. The paper's preset and its correction can share no `carried`.
     """
+
+    procedure: Procedure
+    ordered: Study
+    numbers: Array
+    places: Array
+    carried: Carried | None
+
+    @classmethod
+    def of(cls, inputs: Inputs, options: Options) -> "_Sources":
+        procedure = choose_procedure(inputs.study, options, *inputs.learners)
+        ordered, numbers, rows = in_order_of_content(inputs.study)
+        carried = None if options.follows_paper else procedure.carry(ordered)
+        return cls(procedure, ordered, numbers, np.argsort(rows), carried)
+
+    def library(self, fold: Fold) -> Library:
+        """Add a fold's labels. If they chose another term, the work is done again."""
+        study, procedure, whole = fold.inputs_seen().study, self.procedure, self.ordered
+        if self.carried is None or study.names != whole.names:
+            study = study if procedure.as_published else in_order_of_content(study)[0]
+            return procedure.library(study, procedure.carry(study))[0]
+        places, n_labeled = self.places[fold.order[fold.seen]], study.target.n_labeled
+        order = np.lexsort((places, np.arange(len(places)) >= n_labeled))
+        study = study.with_target_rows(order, n_labeled)
+        units = self.numbers[study.target.units]
+        target = replace(study.target, units=units, rank=whole.target.rank)
+        study = replace(study, domains=(target, *whole.sources), sampling=whole.sampling)
+        return procedure.library(study, procedure.reuse(self.carried, study, places[order]))[0]
+
+
+@dataclass(frozen=True)
+class _Refitter:
+    """A fit's own procedure, with the work on the sources done once for each imputation."""
 
     tuning: Tuning
     seed: int
-    procedures: Sequence[Procedure]
-    carried: Sequence[Carried | None]
-    names: tuple[str, ...]
-    partner: "Refitter | None"
+    sources: Sequence[_Sources]
+    partner: "_Refitter | None"
 
     @classmethod
-    def of(cls, record: Record, every: Sequence[Inputs]) -> "Refitter":
-        """Repeat the cross-fitting. The paper's preset and its correction cannot share that."""
-        options, carried = replace(record.options, n_draws=_N_DRAWS), []
-        procedures = [choose_procedure(i.study, options, *i.learners) for i in every]
-        for inputs, procedure in zip(every, procedures, strict=True):
-            shares = not (procedure.as_published or procedure.bias_correction)
-            carried.append(procedure.carry(inputs.study) if shares else None)
-        partner = None
+    def of(cls, record: Record, every: Sequence[Inputs]) -> "_Refitter":
+        options, partner = replace(record.options, n_draws=_N_DRAWS), None
         if record.companion is not None:
             others = [replace(i.partner, learners=i.learners) for i in every if i.partner]
             partner = cls.of(record.companion.record, others)
-        names = every[0].study.names
-        return cls(record.mixture.tuning, options.seed, procedures, carried, names, partner)
+        sources = [_Sources.of(inputs, options) for inputs in every]
+        return cls(record.mixture.tuning, options.seed, sources, partner)
 
     def coefficients(self, folds: Sequence[Fold]) -> Array:
         """Give β̂, (p,), from one fold of each imputation; and then any partner's."""
-        libraries = []
-        for fold, procedure, shared in zip(folds, self.procedures, self.carried, strict=True):
-            study = fold.study_seen()
-            if shared and study.names == self.names:
-                carried = procedure.reuse(shared, study, fold.order[fold.seen])
-            else:
-                carried = procedure.carry(study)
-            libraries.append(procedure.library(study, carried)[0])
+        libraries = [own.library(fold) for own, fold in zip(self.sources, folds, strict=True)]
         library, guide = libraries[0], None
         if libraries[1:]:
             library = pool_libraries(libraries, self.seed)

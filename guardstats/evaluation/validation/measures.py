@@ -18,7 +18,7 @@ from guardstats.samples.rows import Sample, distinct_units
 
 CALIBRATION = ("calibration_intercept", "calibration_slope", "observed_expected")
 SHARES = ("auc", "concordance", "sensitivity", "specificity", "ppv", "npv", "alerts")
-_LARGEST_LOG = 300.0
+_LARGEST_LOG, _TIED = 300.0, 1e-9
 # An estimate, and each row's part in its error, (n,).
 Measured = tuple[float, Array]
 
@@ -63,6 +63,10 @@ class Labeled:
         """Give some of the rows."""
         names = ("outcome", "weights", "units", "exposure")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
+
+    def likelihood_rows(self, design: Array, offset: Array) -> Sample:
+        """Give the rows as a regression on this design takes them."""
+        return Sample(design, self.outcome, self.weights, self.units, offset)
 
     def linear(self, design: Array, params: Array, offset: Array) -> Array:
         """Give a fit's linear predictor, with the rows on the last axis."""
@@ -224,13 +228,19 @@ def _r2(rows: Labeled, predicted: Array) -> Measured:
     return (1 - ratio, -influence) if np.ptp(rows.outcome) else undefined(rows)
 
 
+def ranks_of(predicted: Array) -> Array:
+    """Number the distinct predictions from zero. Those that differ only by rounding tie."""
+    values, place = np.unique(predicted, return_inverse=True)
+    return np.append(0, np.cumsum(np.diff(values) > _TIED * np.abs(values[1:])))[place]
+
+
 def _auc(rows: Labeled, predicted: Array) -> Measured:
     """Give P(an event's p > a non-event's), with ties as half; the influence is DeLong's."""
     events, others = rows.share * rows.outcome, rows.share * (1 - rows.outcome)
     if not (events.any() and others.any()):
         return undefined(rows)
     events, others = events / events.sum(), others / others.sum()
-    place = np.unique(predicted, return_inverse=True)[1]
+    place = ranks_of(predicted)
     below_events, below_others = (
         (np.cumsum(mass := np.bincount(place, side)) - mass / 2)[place] for side in (events, others)
     )

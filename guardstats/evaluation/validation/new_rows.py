@@ -2,19 +2,22 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from guardstats._doubts import Doubt, doubt, listing
+from guardstats._doubts import Doubt, doubt, listing, note
 from guardstats._typing import Array
 from guardstats.design.columns.frames import has_column, with_domain
 from guardstats.design.formula.recipe import Recipe, outcome_in
 from guardstats.design.formula.roles import Reading, read_role
 from guardstats.design.formula.specification import specify
 from guardstats.design.formula.syntax import check_code
-from guardstats.design.geometry import unwhiten
+from guardstats.design.geometry import unwhiten, whiten
+from guardstats.design.sample.domains import places_among
 from guardstats.design.sample.offsets import total_offset
 from guardstats.design.sample.rows import (
     OFFSETS,
@@ -28,30 +31,34 @@ from guardstats.design.sample.units import Clustering
 from guardstats.evaluation.labeling import scoring_weights
 from guardstats.evaluation.outcomes import NewFrame, scoring_for
 from guardstats.evaluation.validation.estimates import Predicted
-from guardstats.evaluation.validation.folds import comparators
+from guardstats.evaluation.validation.folds import comparators, row_hashes
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.evaluation.validation.trials import (
     Request,
     Trial,
+    Tried,
     own_rows,
     own_score,
     require_units,
 )
-from guardstats.exceptions import DataWarning, InputError, LabelingWarning, NotApplicableError
-from guardstats.record import Record
-from guardstats.results.fit import Fit
+from guardstats.exceptions import DataWarning, InputError, NotApplicableError
+from guardstats.fitting.regression import regress
+from guardstats.results.fit import Fit, own_columns
 
-# Without one of these the rows would be misread; without the others, only weighed otherwise.
-_NEEDED = ("status", "competing", "entry", *OFFSETS)
-# Rows are the fit's own if this share of those that could match do.
+# Without one of these the figures would be wrong. Without the others, only their intervals change.
+_NEEDED = ("status", "competing", "entry", "weights", *OFFSETS)
+# Rows are the fit's own if this share of those that could match do,
 _NEARLY_ALL = 0.9
+# and if new rows would match as well with less than this chance.
+_BY_CHANCE = 1e-6
+# With fewer kinds of row than these, another sample can have just the same fit.
+_LEAST_KINDS = 8
 
 
-def on_new_rows(
-    record: Record, fit: Fit, data: Any, request: Request, given: Mapping[str, Any]
-) -> Trial:
+def on_new_rows(tried: Tried, data: Any, request: Request, given: Mapping[str, Any]) -> Trial:
     """Predict rows that no method saw. `given` has the roles that were passed for them."""
-    recipe, family, score = fit.recipe, fit.family, request.score
+    fit, score = tried.fit, request.score
+    recipe, family = fit.recipe, fit.family
     if recipe.grouped:
         raise InputError(
             "The fit is of counts, by freq_weights or two outcomes, and new rows cannot be scored "
@@ -66,7 +73,7 @@ def on_new_rows(
     design, (read, doubts) = recipe.matrix(frame).to_numpy(), _roles(recipe, frame, request, given)
     values = {role: reading.values for role, reading in read.items()}
     complete, labeled = ~np.isnan(design).any(axis=1), ~np.isnan(outcome)
-    is_mar, weights = record.evidence.labeling == "mar", np.ones(len(frame))
+    is_mar, weights = tried.arguments.get("labeling") == "mar", np.ones(len(frame))
     if "weights" in values:
         weights = read_weights(values["weights"], complete & (labeled | is_mar))
     used = complete & labeled & (weights > 0)
@@ -87,13 +94,18 @@ def on_new_rows(
             ids = values.get("groups", pd.Series(range(len(frame))))
             units = pd.factorize(ids[complete], use_na_sentinel=False)[0]
             doubts += chance_doubts(draw_findings("data", chances, labeled[complete], units))
+    elif labeled[complete].all():
+        if is_mar or "label_chance" in recipe.roles:
+            notes.append("Every new row has a label, so the figures are for rows like these.")
+    elif "label_chance" in recipe.roles:
+        raise InputError(
+            "The fit's labels were drawn by label_chance, and only some new rows have a label. "
+            "Pass their label_chance= to validate; or if they were labeled at random, pass only "
+            "the labeled rows."
+        )
     elif is_mar:
-        weights, of_labels = _for_labeling(record, frame, complete & (weights > 0), used, weights)
-        doubts += of_labels
-        if not of_labels:
-            notes.append(
-                "As labeling is 'mar', each row is weighted by its inverse chance of a label."
-            )
+        weights = _for_labeling(tried, frame, complete & (weights > 0), used, weights)
+        notes.append("As labeling is 'mar', each row is weighted by its inverse chance of a label.")
     offset = total_offset(family, {k: values[k] for k in OFFSETS if k in values}, used)[used]
     clustering = Clustering.read(values.get("groups"), values.get("strata"))
     (units,), sampling = clustering.number([np.flatnonzero(used)], np.zeros(1, dtype=int))
@@ -106,16 +118,15 @@ def on_new_rows(
     )
     doubts += of_outcome
     doubts += clustering.doubts(sampling, require_units(rows))
-    doubts += _not_new(record, fit, frame[used], design[used], rows.outcome)
+    _refuse_sources(tried, frame[used], np.column_stack([design[used], rows.outcome]))
+    _refuse_own_rows(tried, rows, frame.index[used], design[used], offset)
+    doubts += doubt(
+        DataWarning,
+        recipe.other_domains(frame[used], tried.domains[0]),
+        "Of these rows, {}. The figures are for the target's model in rows like these.",
+    )
 
-    library, coefficients = record.observed, {"guard": fit.every_param}
-    if fit.inputs and library.labels.count:
-        coefficients |= comparators(fit.inputs)
-    else:
-        libraries = [library, *([record.companion.record.observed] if record.companion else [])]
-        if all(one.labels.identify_all for one in libraries):
-            alone = [unwhiten(one.labels_fit, one.root) for one in libraries]
-            coefficients["target_only"] = np.concatenate(alone)
+    coefficients = {"guard": fit.every_param} | _rivals(tried)
     predicted = {
         name: rows.predicted(rows.linear(design[used], params, offset))
         for name, params in coefficients.items()
@@ -149,7 +160,7 @@ def on_new_rows(
 def _roles(
     recipe: Recipe, frame: pd.DataFrame, request: Request, given: Mapping[str, Any]
 ) -> tuple[dict[str, Reading], tuple[Doubt, ...]]:
-    """Read each role as it was passed, or else as the fit read it. Doubt a guess, or a lack."""
+    """Read each role as it was passed, or else as the fit read it."""
     for_times = {"status", "entry", "subject"} if "status" in recipe.roles else set()
     if odd := [
         k
@@ -175,43 +186,54 @@ def _roles(
             raise InputError(
                 f"The fit was given its {argument} {how}, so these rows do not tell theirs. Pass "
                 f"{argument}= to validate: a column, an expression, or a value for each row."
+                + (" If they count equally, pass ones." if argument == "weights" else "")
             )
-        else:
+        elif argument != "label_chance":
             lacking.append(label_of(argument, role.text))
     if "subject" in read:
         read.setdefault("groups", read["subject"])
-    return read, doubt(
-        DataWarning,
+    return read, note(
         [", ".join(guessed)] if guessed else [],
-        "The fit was given {} as values that were no column of its data. The new rows' column of "
-        "that name is taken to mean the same. To be sure, pass the argument to validate.",
+        "The new rows' {} is their column of the name that the fit's values had.",
     ) + doubt(
         DataWarning,
         [", ".join(lacking)] if lacking else [],
-        "The fit had {}, which the new rows do not. They are scored without, unless you pass that "
-        "argument to validate.",
+        "The fit had {}, which the new rows do not. The intervals ignore that, unless you pass "
+        "that argument to validate.",
     )
 
 
 def _for_labeling(
-    record: Record, frame: pd.DataFrame, sample: Array, labeled: Array, weights: Array
-) -> tuple[Array, tuple[Doubt, ...]]:
-    """Weigh labeled rows up to the whole `sample`, or say why that cannot be done."""
-    recipe, evidence = record.recipe, record.evidence
-    why = "every new row has a label. If they were chosen for review, pass the others too"
-    if not labeled[sample].all():
-        extras = [" + ".join(terms) or None for terms in (evidence.auxiliary, evidence.surrogates)]
-        try:
-            specification = specify(
-                str(recipe.formula), frame, recipe.namespace, extras[0], None, extras[1]
-            )
-            for factor in () if recipe.trusted else specification.every_factor:
-                check_code(factor.code, factor.columns, recipe.namespace)
-            return scoring_weights(specification, [np.flatnonzero(sample)], labeled, weights), ()
-        except InputError as error:
-            why = f"the new rows do not give what that depends on. {error}".removesuffix(".")
-    template = "The fit has labeling='mar', but the scores are not weighted for that: {}."
-    return weights, doubt(LabelingWarning, [why], template)
+    tried: Tried, frame: pd.DataFrame, sample: Array, labeled: Array, weights: Array
+) -> Array:
+    """Weigh labeled rows up to the whole `sample`."""
+    recipe = tried.fit.recipe
+    extras = [" + ".join(tried.arguments[role]) or None for role in ("auxiliary", "surrogates")]
+    try:
+        specification = specify(
+            str(recipe.formula), frame, recipe.namespace, extras[0], None, extras[1]
+        )
+        for factor in () if recipe.trusted else specification.every_factor:
+            check_code(factor.code, factor.columns, recipe.namespace)
+        return scoring_weights(specification, [np.flatnonzero(sample)], labeled, weights)
+    except InputError as error:
+        raise InputError(
+            "The fit has labeling='mar', but the new rows do not give all that a label depends "
+            f"on. {error} Or pass label_chance=; or if these rows were labeled at random, pass "
+            "only the labeled ones."
+        ) from error
+
+
+def _rivals(tried: Tried) -> dict[str, Array]:
+    """Give the simple methods' coefficients: from the fit's rows, or else from its library."""
+    if tried.fit.inputs and tried.n_labeled and tried.has_all_terms:
+        return comparators(tried.rivals, tried.fit.inputs)
+    if (record := tried.record) is None or "target_only" not in tried.rivals:
+        return {}
+    libraries = [record.observed, *([record.companion.record.observed] if record.companion else [])]
+    if not all(one.labels.identify_all for one in libraries):
+        return {}
+    return {"target_only": np.concatenate([unwhiten(v.labels_fit, v.root) for v in libraries])}
 
 
 def _fits_own_score(fit: Fit, request: Request) -> Array | None:
@@ -222,39 +244,88 @@ def _fits_own_score(fit: Fit, request: Request) -> Array | None:
     return None
 
 
-def _not_new(
-    record: Record, fit: Fit, frame: pd.DataFrame, design: Array, outcome: Array
-) -> tuple[Doubt, ...]:
-    """Doubt rows of other domains, and rows whose outcome or surrogates the fit has seen."""
-    findings = fit.recipe.other_domains(frame, record.evidence.labels[0])
-    for inputs in fit.inputs[:1]:
-        study, size = inputs.study, inputs.study.target.n_labeled
-        own = study.target.matrix[:, : study.n_terms]
-        labeled = np.column_stack([own[:size], study.target.outcome])
-        if n := _n_among(
-            np.column_stack([design, outcome]), frame.index, labeled, inputs.index[:size]
-        ):
-            findings.append(f"{n:,} seem to be the fit's own labeled rows")
-        has_extras = study.auxiliary or study.surrogate_names
-        if has_extras and (n := _n_among(design, frame.index, own[size:], inputs.index[size:])):
-            findings.append(
-                f"{n:,} seem to be among its unlabeled rows, whose surrogates or auxiliary terms "
-                "it has seen, which flatters it: fit again without them"
+def _refuse_sources(tried: Tried, frame: pd.DataFrame, values: Array) -> None:
+    """Refuse a source's own rows: known by their number, or by their `values`, A and then Y."""
+    fit = tried.fit
+    if not fit.recipe.other_domains(frame, tried.domains[0]):
+        return
+    domains = cast(Reading, fit.recipe.read_again(frame, "domain")).values
+    places = places_among(domains, list(tried.domains))
+    for k in np.unique(places[places > 0]):
+        new = values[places == k]
+        is_seen = tried.record and len(new) == tried.record.evidence.domains["n_labeled"][k]
+        if fit.inputs and k < len((study := fit.inputs[0].study).domains):
+            source = study.domains[k]
+            design = own_columns(fit, study, study.labeled_design(source))
+            is_seen = is_seen or _n_by_value(new, np.column_stack([design, source.outcome]))
+        if is_seen:
+            raise InputError(
+                f"{len(new):,} of these rows are of {listing([tried.domains[k]])}, and the fit "
+                f"borrowed from them. Pass new rows of the target, {listing(tried.domains[:1])}; "
+                "or if they are new and you mean this, leave the domain column out."
             )
-    return doubt(DataWarning, findings, "These are not all new rows of the target: {}.")
+
+
+def _refuse_own_rows(
+    tried: Tried, rows: Labeled, index: pd.Index, design: Array, offset: Array
+) -> None:
+    """Refuse rows whose outcome or surrogates the fit has seen."""
+    n_labeled = len(design) * _has_same_own_fit(tried, rows, design, offset)
+    for inputs in tried.fit.inputs[:1]:
+        study, size = inputs.study, inputs.study.target.n_labeled
+        own = own_columns(tried.fit, study, study.target.matrix)
+        if size:
+            labeled = np.column_stack([own[:size], own_rows(inputs, None).outcome])
+            new = np.column_stack([design, rows.outcome])
+            n_labeled = n_labeled or _n_among(new, index, labeled, inputs.index[:size])
+        may_flatter = tried.sees_unlabeled_rows and not n_labeled
+        if may_flatter and (n := _n_among(design, index, own[size:], inputs.index[size:])):
+            raise InputError(
+                f"{n:,} of these rows are among the fit's unlabeled rows, whose surrogates or "
+                "auxiliary terms it has seen, which would flatter it. Fit again without them; or "
+                "fit with their labels, and leave data out to cross-validate."
+            )
+    if n_labeled:
+        raise InputError(
+            f"{n_labeled:,} of these rows are the fit's own labeled rows, on which it looks better "
+            "than it is. Pass new rows only; or leave data out, to cross-validate a fit that "
+            "holds its data."
+        )
+
+
+def _has_same_own_fit(tried: Tried, rows: Labeled, design: Array, offset: Array) -> bool:
+    """Recognise the target's labels without their rows: as many, and with just the same fit."""
+    fit = tried.fit
+    if len(design) != tried.n_labeled or fit.own is None:
+        return False
+    if len(np.unique(row_hashes(np.column_stack([design, *rows.columns.values()])))) < _LEAST_KINDS:
+        return False
+    known = fit.own.center if tried.record is None else tried.record.observed.labels_fit
+    # The rows of the fit's root keep this one regular, whatever the labels identify.
+    root = fit.family.root(np.vstack([design, fit.root]), np.ones(len(design) + len(fit.root)))
+    alike = replace(rows, weights=rows.share * len(design))
+    found = regress(fit.family, alike.likelihood_rows(whiten(design, root), offset))
+    gap = found.coefficients - root @ unwhiten(known, fit.root)
+    gap = fit.root @ unwhiten(gap - found.unidentified @ (found.unidentified.T @ gap), root)
+    return bool(gap @ gap < 1e-10 * np.trace(fit.own.covariance))
 
 
 def _n_among(new: Array, new_index: pd.Index, old: Array, old_index: pd.Index) -> int:
     """Count the new rows that are old: by index and values, or by values that seldom repeat."""
+    if not len(old):
+        return 0
+    shares = np.unique(row_hashes(old), return_counts=True)[1] / len(old)
+    n_possible = new_index.isin(old_index).sum()
+    n_same = int(np.isin(row_hashes(new, new_index), row_hashes(old, old_index)).sum())
+    if n_same > _NEARLY_ALL * n_possible and (
+        special.bdtrc(n_same - 1, n_possible, shares @ shares) < _BY_CHANCE
+    ):
+        return n_same
+    return _n_by_value(new, old)
 
-    def keys(values: Array, index: pd.Index, *, by_index: bool) -> pd.Series:
-        table = pd.DataFrame(values.astype(np.float32) + 0.0, index)
-        return pd.util.hash_pandas_object(table, index=by_index)
 
-    for by_index, n_possible in ((True, new_index.isin(old_index).sum()), (False, len(new))):
-        known = keys(old, old_index, by_index=by_index)
-        n_same = int(keys(new, new_index, by_index=by_index).isin(known).sum())
-        can_tell = by_index or known.nunique() > _NEARLY_ALL * len(known)
-        if can_tell and n_same > max(_NEARLY_ALL * n_possible, 4):
-            return n_same
-    return 0
+def _n_by_value(new: Array, old: Array) -> int:
+    fresh, known = row_hashes(new), row_hashes(old)
+    n_same = int(np.isin(fresh, known).sum())
+    can_tell = all(len(np.unique(keys)) > _NEARLY_ALL * len(keys) for keys in (fresh, known))
+    return n_same if can_tell and n_same > max(_NEARLY_ALL * min(len(new), len(old)), 4) else 0

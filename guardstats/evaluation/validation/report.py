@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level
-from guardstats._doubts import Doubt, doubt, label_text, listing
-from guardstats._typing import Array
+from guardstats._doubts import label_text, listing
 from guardstats.design.columns.labels import read_labels
 from guardstats.evaluation.deployed import certainty_doubts
 from guardstats.evaluation.validation.alerts import alert_measures, alert_note
 from guardstats.evaluation.validation.estimates import score_methods
 from guardstats.evaluation.validation.measures import Labeled, limits
-from guardstats.evaluation.validation.trials import Trial
+from guardstats.evaluation.validation.trials import Trial, Tried
 from guardstats.evaluation.validation.verdict import Verdict, compared, decide
-from guardstats.exceptions import DataWarning, InputError
+from guardstats.exceptions import InputError
 from guardstats.results.report.summary import limit_names, numbered, paired
 from guardstats.typesetting.numbers import to_precision
 from guardstats.typesetting.summaries import Summary
@@ -25,7 +24,8 @@ from guardstats.typesetting.tables import Document, Table
 
 _COLUMNS = ["estimate", "ci_lower", "ci_upper", "vs_guard", "vs_guard_lower", "vs_guard_upper"]
 _METHODS = ("guard", "target_only", "mixed", "deployed", "new_intercept", "recalibration")
-_ALPHA = 0.05
+_ALPHA, _REVERSAL_ALPHA = 0.05, 0.001
+_RIVALS = {"target_only": "the target's labels alone", "mixed": "the mixed model"}
 _OF_THE_LEVEL = ("calibration_intercept", "observed_expected")
 _BY_CHANCE = {"auc": 0.5, "concordance": 0.5, "calibration_slope": 0.0}
 _MOST_GROUPS = 50
@@ -34,18 +34,18 @@ _MOST_EVENTS = 0.75
 _EVERYONE = "all"
 
 
-def _reversal_doubts(figures: dict[tuple[str, str], Any]) -> tuple[Doubt, ...]:
+def _refuse_reversed(figures: dict[tuple[str, str], Any]) -> None:
+    """A score that is plainly worse than chance is nearly always of the opposite outcome."""
     metric = next((m for m in _BY_CHANCE if ("deployed", m) in figures), None)
     if metric is None:
-        return ()
+        return
     own = figures["deployed", metric][0]
-    is_reversed = own.value + own.half_length(0.01) < _BY_CHANCE[metric] - 1e-9
-    return doubt(
-        DataWarning,
-        [f"{metric} is {own.value:.2f}"] if is_reversed else [],
-        "The outcome falls as the score rises: its {}. If the score is the chance of the opposite "
-        "outcome, such as survival, pass one less it.",
-    )
+    if own.value + own.half_length(_REVERSAL_ALPHA) < _BY_CHANCE[metric] - 1e-9:
+        raise InputError(
+            f"The outcome falls as the score rises: its {metric} is {own.value:.2f}. If the score "
+            "is the chance of the opposite outcome, such as survival, pass one less it. Otherwise "
+            "it is worse than chance: validate without score."
+        )
 
 
 def _subgroups(trial: Trial) -> dict[Any, Any]:
@@ -70,33 +70,33 @@ class Validation:
     ----------
     predictions : DataFrame
         For each labeled row: ``observed``, its ``weight``, its ``fold`` if there was one split, and
-        each method's held-out prediction, averaged over any repeats and imputations. With `status`,
-        ``observed`` and ``time`` are censored at the horizon, and a prediction is a risk.
+        each method's held-out prediction, averaged over any repeats and imputations. ``guard`` is
+        that of the fit that was passed, even a comparator. With `status`, ``observed`` and ``time``
+        are censored at the horizon, and a prediction is a risk.
     """
 
     def __init__(
-        self, trial: Trial, outcome: str, threshold: float | None, tails: Array, tolerance: float
+        self, trial: Trial, tried: Tried, threshold: float | None, tolerance: float
     ) -> None:
         rows = trial.rows
         if threshold is not None and not rows.events.is_binary:
             raise InputError("threshold is for the net benefit, which needs an outcome of 0 and 1.")
-        self._trial, self._outcome, self._threshold = (
-            trial,
-            outcome,
-            threshold or rows.usual_threshold,
-        )
+        self._outcome, self._name, self._rivals = tried.fit.recipe.outcome, tried.name, tried.rivals
+        self._threshold = threshold or rows.usual_threshold
         self._measures, self._tolerance = rows.measures(self._threshold), tolerance
         self._loss = next(iter(self._measures))
         if threshold is not None:
             self._measures |= alert_measures(threshold)
         self._members = {_EVERYONE: np.ones(len(rows.outcome), dtype=bool)} | _subgroups(trial)
-        methods = {name: trial.methods[name] for name in _METHODS if name in trial.methods}
+        shown = [name for name in _METHODS if name == "guard" or name != tried.name]
+        methods = {name: trial.methods[name] for name in shown if name in trial.methods}
         self._scored: dict[Any, tuple[Labeled, dict[Any, Any]]] = {}
         for group, members in self._members.items():
             some = {name: [p.take(members) for p in every] for name, every in methods.items()}
             part = rows.take(members)
-            self._scored[group] = part, score_methods(part, self._measures, some, tails)
-        doubts = *trial.doubts, *_reversal_doubts(self._scored[_EVERYONE][1])
+            self._scored[group] = part, score_methods(part, self._measures, some, tried.tails)
+        _refuse_reversed(self._scored[_EVERYONE][1])
+        doubts = tuple(trial.doubts)
         for deployed in methods.get("deployed", [])[:1]:
             doubts += certainty_doubts(rows.events.family.edges, rows.shown(deployed.held_out[0]))
         self._trial = replace(trial, doubts=doubts)
@@ -114,11 +114,11 @@ class Validation:
 
     @property
     def verdict(self) -> str | None:
-        """With `score`: "update", "keep" or "undecided", by 95% limits.
+        """With `score`: "update", "recalibrate", "keep" or "undecided", by 95% limits.
 
-        It is "update" if the score's miscalibration is shown to cost more than the tolerance.
-        Otherwise it is "keep" if the fit's gain is shown to be under that, and "update" if the gain
-        is shown to be above zero.
+        It is "update" only if this fit is shown to be better than the score. It is "recalibrate"
+        if it is not, but the score's miscalibration is shown to cost more than the tolerance.
+        Without such miscalibration, it is "keep" if the fit's gain is shown to be under that.
         """
         return self._verdict(_EVERYONE, _ALPHA).word if "deployed" in self._trial.methods else None
 
@@ -151,8 +151,11 @@ class Validation:
             By ``method`` and ``metric``, after ``group`` if there are subgroups: ``estimate``,
             ``ci_lower`` and ``ci_upper``; then ``vs_guard``, this method's figure less the fit's,
             with ``vs_guard_lower`` and ``vs_guard_upper``. NaN where the rows do not give one.
+            The fit's rows come first. They are named ``guard``, or for its method if it is a
+            comparator.
         """
-        tables = [self._table(group, alpha) for group in self._scored]
+        names = {"guard": self._name}
+        tables = [self._table(g, alpha).rename(names, level="method") for g in self._scored]
         if self._trial.groups is None:
             return tables[0]
         groups = pd.Index(list(self._scored), dtype=object, tupleize_cols=False)
@@ -165,15 +168,30 @@ class Validation:
             precision = (part["ci_upper"] - part["ci_lower"]).min() / 4
             for method, figures in part.iterrows():
                 cells: list[str] = list(to_precision(figures, precision, 2))
+                names = ["", method]
                 if method == "guard":
-                    cells[3:] = [""] * 3
+                    names, cells[3:] = [metric, self._name], [""] * 3
                 if self._is_refitted(group, metric, method):
                     cells[0] = cells[3] = "*"
-                rows.append([metric if method == "guard" else "", method, *cells])
+                rows.append([*names, *cells])
         title = "" if self._trial.groups is None else f"{label_text(group)}"
         size = title and f"{len(self._scored[group][0].outcome):,} labels"
-        names = limit_names(alpha)
-        return Table([[title, size, "estimate", *names, "less guard", *names]], rows, "llrrrrrr")
+        names = list(limit_names(alpha))
+        gap = "less guard" if self._name == "guard" else "less the fit"
+        return Table(
+            [
+                [
+                    title,
+                    size,
+                    "estimate",
+                    *names,
+                    gap,
+                    *names,
+                ]
+            ],
+            rows,
+            "llrrrrrr",
+        )
 
     def _is_refitted(self, group: Any, metric: str, method: str) -> bool:
         """Say whether a figure is near its ideal by construction."""
@@ -218,10 +236,9 @@ class Validation:
             if not self._trial.rows.why_no_risks:
                 return [f"Verdict: {verdict.word}.", *re.split(r"(?<=\.) ", verdict.reason)]
             lines = [f"Verdict: {verdict.word}. {verdict.reason}"]
-        if "target_only" not in self._trial.methods:
+        if (rival := next((m for m in _RIVALS if (m, self._loss) in figures), None)) is None:
             return lines or ["There is nothing to compare the fit with: pass score."]
-        gain = figures["target_only", self._loss][1]
-        return [*lines, compared(self._loss, gain, "the target's labels alone", alpha)]
+        return [*lines, compared(self._loss, figures[rival, self._loss][1], _RIVALS[rival], alpha)]
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Lay out the figures, and say whether to update.
@@ -242,7 +259,7 @@ class Validation:
         if trial.folds is not None:
             n_repeats, n_folds = len(trial.folds), trial.folds.max() + 1
             how = f"{n_folds} folds" + (f", {n_repeats} times" if n_repeats > 1 else "")
-        if self._is_refitted(_EVERYONE, "observed_expected", "target_only"):
+        if any(self._is_refitted(_EVERYONE, "observed_expected", m) for m in trial.methods):
             notes.append(
                 "* A method that refits its level to these labels is drawn to their mean whatever "
                 "the truth, so that is no evidence. The interval says how far off it may be."
@@ -258,7 +275,7 @@ class Validation:
             notes.append(
                 alert_note(self.predictions["guard"].to_numpy(), deployed, self._threshold)
             )
-        if "mixed" not in trial.methods:
+        if "mixed" in self._rivals and "mixed" not in trial.methods:
             notes.append("There is no mixed model: it needs every source's rows, and a finite fit.")
         if trial.groups is not None and (lost := (read_labels(trial.groups).codes < 0).sum()):
             notes.append(f"{lost:,} row(s) have no subgroup, and count in {_EVERYONE!r} only.")

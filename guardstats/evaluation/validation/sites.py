@@ -13,16 +13,14 @@ from guardstats.design.formula.roles import read_role
 from guardstats.evaluation.outcomes import scoring_for
 from guardstats.evaluation.validation.estimates import Predicted
 from guardstats.evaluation.validation.measures import Labeled
-from guardstats.evaluation.validation.trials import Request, Trial
+from guardstats.evaluation.validation.trials import Request, Trial, Tried
 from guardstats.exceptions import InputError, NotApplicableError
-from guardstats.results.base import fit_of
-from guardstats.results.guard import GUARDResults
 from guardstats.samples.designs import Clusters, SamplingDesign
 from guardstats.sites.results import SiteResults, rows_by_site
 from guardstats.sites.warned import by_kind, every_site, failure_doubts
 
 # Puts one fit on trial: on its own labels, or on new rows with their roles.
-Trying = Callable[[GUARDResults, Any, Request, Mapping[str, Any]], Trial]
+Trying = Callable[[Tried, Any, Request, Mapping[str, Any]], Trial]
 
 
 def _joined_rows(parts: Sequence[Labeled]) -> Labeled:
@@ -116,10 +114,9 @@ def try_sites(
     for site, task in tasks.items():
         with collecting() as doubts[site]:
             try:
-                scoring_for((fit := fit_of(fits[site])).family).time(
-                    fit, request.time, has_score=False
-                )
-                trials[site] = trying(fits[site], *task)
+                tried = Tried.of(fits[site])
+                scoring_for(tried.fit.family).time(tried.fit, request.time, has_score=False)
+                trials[site] = trying(tried, *task)
                 doubts[site] += trials[site].doubts
             except NotApplicableError as error:
                 failed[site] = str(error)

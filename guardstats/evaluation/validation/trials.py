@@ -9,14 +9,105 @@ import pandas as pd
 
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
+from guardstats.baselines.results import BaselineResults
 from guardstats.design.inputs import Inputs
 from guardstats.dml.learners.propensity import label_shares
 from guardstats.evaluation.outcomes import scoring_for
 from guardstats.evaluation.validation.estimates import Predicted
 from guardstats.evaluation.validation.measures import Labeled
 from guardstats.exceptions import NotApplicableError
+from guardstats.record import Record
+from guardstats.results.base import fit_of
+from guardstats.results.fit import Fit
+from guardstats.results.guard import GUARDResults, record_of
 
 _LEAST_UNITS = 3
+# A comparator's row has the name that a backtest gives it.
+_ROW_NAMES = {
+    "target-only": "target_only",
+    "pooled, domain intercepts": "pooled_intercepts",
+    "mixed model": "mixed",
+    "prediction-powered": "prediction_powered",
+    "source-target mixing": "mixing",
+}
+
+
+@dataclass(frozen=True)
+class Tried:
+    """The fit on trial, with its `name` in the table, and its `domains`, the target first.
+
+    A comparator has no `record`.
+    """
+
+    name: str
+    fit: Fit
+    domains: tuple[Any, ...]
+    n_labeled: int
+    record: Record | None
+
+    @classmethod
+    def of(cls, results: GUARDResults | BaselineResults) -> "Tried":
+        """Read either kind of results."""
+        fit, n_labeled = fit_of(results), int(results.nobs)
+        if isinstance(results, GUARDResults):
+            record = record_of(results)
+            return cls("guard", fit, record.evidence.labels, n_labeled, record)
+        name = _ROW_NAMES.get(results.method, results.method.lower())
+        return cls(name, fit, tuple(results.domain_weights.index), n_labeled, None)
+
+    @property
+    def arguments(self) -> Mapping[str, Any]:
+        """Its model's `labeling`, `auxiliary` and `surrogates`; empty if they were not kept."""
+        if self.record is not None:
+            return self.record.evidence.arguments
+        if not self.fit.inputs:
+            return {}
+        study = self.fit.inputs[0].study
+        return {
+            "labeling": study.labeling,
+            "auxiliary": study.auxiliary,
+            "surrogates": study.surrogate_names,
+        }
+
+    @property
+    def rivals(self) -> tuple[str, ...]:
+        """The simple methods that are not the fit itself."""
+        if len(self.domains) == 1:
+            is_alone = self.name in ("guard", "target_only") and not self.uses_surrogates
+            return () if is_alone else ("target_only",)
+        return tuple(name for name in ("target_only", "mixed") if name != self.name)
+
+    @property
+    def uses_surrogates(self) -> bool:
+        """Whether the target's own fit has more than its labels to go on."""
+        may = self.name in ("guard", "prediction_powered")
+        return may and bool(self.arguments.get("surrogates"))
+
+    @property
+    def sees_unlabeled_rows(self) -> bool:
+        """Whether an unlabeled row's surrogates or auxiliary terms can reach the fit."""
+        may = self.name in ("guard", "prediction_powered", "maximin", "mixing")
+        return may and any(self.arguments.get(role) for role in ("auxiliary", "surrogates"))
+
+    @property
+    def has_all_terms(self) -> bool:
+        """Whether it has its model's terms, as all but a recalibration do."""
+        return self.name != "recalibration"
+
+    @property
+    def has_own_level(self) -> bool:
+        """Whether it takes its level from the target's labels alone."""
+        if self.record is None:
+            return self.fit.own is not None or self.name in ("recalibration", "pooled_intercepts")
+        library = self.record.observed
+        if (constant := library.constant) is None:
+            return False
+        return np.allclose(self.record.mixture.following(library, constant), constant, atol=1e-6)
+
+    @property
+    def tails(self) -> Array:
+        """The sources' kurtosis of the squared error and of the deviance, (2,); NaN if unknown."""
+        return np.full(2, np.nan) if self.record is None else self.record.observed.sources.tails
 
 
 @dataclass(frozen=True)
@@ -31,7 +122,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Trial:
-    """Labeled rows, with each method's predictions from each imputation.
+    """Labeled rows, with each method's predictions from each imputation. The fit's are "guard".
 
     `folds` is (repeats, n), or None on new data. `groups` is each row's subgroup, if any; or
     `by_site`, its site. `own_level` says that the fit borrows no level.

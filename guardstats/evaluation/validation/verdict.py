@@ -1,4 +1,4 @@
-"""Whether to update a deployed score, to keep it, or to label more."""
+"""Whether to update a deployed score, to recalibrate it, to keep it, or to label more."""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -17,7 +17,7 @@ _LOSSES = {"brier": "Brier score", "deviance": "deviance", "mse": "mean squared 
 class Verdict:
     """A decision, with the sentences that give its reason."""
 
-    word: Literal["update", "keep", "undecided"]
+    word: Literal["update", "recalibrate", "keep", "undecided"]
     reason: str
 
 
@@ -76,7 +76,9 @@ def decide(
     if (cost := least_miscalibration(rows.events, score, loss, alpha)) > small:
         share = 100 * cost / deployed.value
         reason = f"The score's miscalibration costs at least {share:.2g}% of its {name}."
-        return Verdict("update", reason + shown)
+        if gain.value > half:
+            return Verdict("update", reason + shown)
+        return Verdict("recalibrate", reason + (shown or " The fit is not shown to be better."))
     if gain.value + half < small:
         reason = f"Any gain from the fit is under {100 * tolerance:g}% of the score's {name}."
         return Verdict("keep", reason + (shown if gain.value < 0 else ""))
