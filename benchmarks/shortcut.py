@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from guardstats.evaluation.backtesting import sharing
+from guardstats.evaluation import splits
 from guardstats.model import inputs_of, model_from
 
 
 class SharedLearners:
     def __init__(self, model, seed):
         self.inputs, self.seed = inputs_of(model), seed
-        self.learners = sharing.SharedLearners(lambda: model, seed)
+        self.learners = splits.SharedLearners(lambda: model, seed)
 
     def fit(self, outcome):
         """Give what ``model.fit(rng=seed)`` would, with other outcomes in the labeled rows."""

@@ -21,7 +21,7 @@ import statsmodels.api as sm
 from reporting import mean_with_error, ratio_of_means, start, with_error
 
 from guardstats import GUARD, baselines, datasets
-from guardstats.evaluation.backtesting.sharing import SharedLearners
+from guardstats.evaluation.splits import SharedLearners
 from guardstats.exceptions import GUARDWarning, InputError
 
 N_ROWS = 2_000

@@ -1,21 +1,21 @@
 """Planning a review, and scoring methods on your own data: validation, backtests and metrics."""
 
-from guardstats.evaluation.attribution import shapley_contributions
-from guardstats.evaluation.backtesting.backtest import backtest
-from guardstats.evaluation.backtesting.table import BacktestScores
-from guardstats.evaluation.extremity import intervals_by_extremity
-from guardstats.evaluation.matching import propensity_match
+from guardstats.evaluation.backtesting import backtest
+from guardstats.evaluation.labeling import propensity_match
 from guardstats.evaluation.metrics import (
     auc,
     correlation,
     coverage,
     excess_risk,
+    intervals_by_extremity,
     regret,
+    shapley_contributions,
     winkler_score,
 )
-from guardstats.evaluation.review.plan import plan_review
-from guardstats.evaluation.validation.entry import validate
-from guardstats.evaluation.validation.report import Validation
+from guardstats.evaluation.report import Validation
+from guardstats.evaluation.review import plan_review
+from guardstats.evaluation.scorer import BacktestScores
+from guardstats.evaluation.validation import validate
 
 __all__ = [
     "BacktestScores",

@@ -1,13 +1,18 @@
-"""Measures of predictions and of intervals. Values are matched by position."""
+"""Measures of predictions and of intervals, and what each term and row adds to them."""
 
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.metrics import roc_auc_score
 
-from guardstats._arguments import error_level
+from guardstats._arguments import error_level, whole_number
 from guardstats._typing import Array
+from guardstats.design.columns.frames import aligned
+from guardstats.design.geometry import whiten
 from guardstats.exceptions import InputError
+from guardstats.results.base import Results, fit_of
+from guardstats.results.fit import Fit, target_design
 
 
 def _vectors(weights: Any, **named: Any) -> list[Array]:
@@ -198,3 +203,106 @@ def winkler_score(
     low, high, value, share = _limits(lower, upper, truth, weights)
     miss = np.maximum(low - value, 0) + np.maximum(value - high, 0)
     return float(share @ (high - low + 2 / error_level(alpha) * miss))
+
+
+def shapley_contributions(results: Results, data: Any, *, background: Any = None) -> pd.DataFrame:
+    """Split each prediction into the exact Shapley contributions of the formula's terms.
+
+    For a linear rule, a term that is switched off takes its mean, so its contribution is
+    β·(A − mean A) over its columns, whatever the other terms do. With a link, it is the linear
+    predictor that is split, without any offset.
+
+    Parameters
+    ----------
+    results : GUARDResults or BaselineResults
+        The fit.
+    data : DataFrame
+        The rows to explain.
+    background : DataFrame, optional
+        Rows whose complete ones give the means; by default, the target's rows.
+
+    Returns
+    -------
+    DataFrame
+        ``baseline``, the mean prediction, then a column for each term. A row sums to its
+        prediction, and is NaN if a covariate is missing.
+    """
+    recipe, params = fit_of(results).recipe, results.params.to_numpy()
+    # As in predict, the linear predictor leaves out any baseline hazard.
+    params = params * (np.arange(len(params)) >= fit_of(results).family.terms.start)
+    means = _means(fit_of(results), background)
+    design = recipe.matrix(data)
+    parts = (design.to_numpy() - means) * params
+    owners = [block.term for block in recipe.terms for _ in range(block.width)]
+    columns = {"baseline": np.where(np.isnan(parts[:, 0]), np.nan, means @ params)}
+    for term in dict.fromkeys(filter(None, owners)):
+        name = ":".join(recipe.factors[i].name for i in term)
+        # A covariate may well be called baseline too.
+        name = f"Q({name!r})" if name in columns else name
+        columns[name] = parts[:, [owner == term for owner in owners]].sum(axis=1)
+    return pd.DataFrame(columns, index=design.index)
+
+
+def _means(fit: Fit, background: Any) -> Any:
+    if background is not None:
+        design = fit.recipe.matrix(background).dropna()
+        if design.empty:
+            raise InputError("background has no row with every covariate. Pass complete rows.")
+        return design.to_numpy().mean(axis=0)
+    if fit.inputs:
+        target = fit.inputs[0].study.target
+        return target.weights @ target_design(fit, slice(None)) / target.n_rows
+    if fit.recipe.terms[0].factors or not fit.family.linear:
+        raise InputError(
+            "These results hold no data to take the means from. Pass background= rows."
+        )
+    # With an intercept first, the first row of Σ̂ = RᵀR is the mean of A.
+    return fit.root[0, 0] * fit.root[0]
+
+
+def intervals_by_extremity(
+    results: Any, data: Any, *, outcome: Any = None, alpha: float = 0.05, n_bins: int = 10
+) -> pd.DataFrame:
+    """Summarise intervals by decile of AᵀΣ⁻¹A, the squared distance from the typical target row.
+
+    Parameters
+    ----------
+    results : GUARDResults or BaselineResults
+        The fit.
+    data : DataFrame
+        The rows to predict.
+    outcome : array_like, optional
+        Their observed outcomes, on the model's scale and NaN where unknown, for the coverage.
+    alpha : float
+        One less the confidence level.
+    n_bins : int
+        The number of equally large groups.
+
+    Returns
+    -------
+    DataFrame
+        By group, from 1 for the most typical: ``n``; the mean ``extremity``; the mean lengths
+        ``mean_length`` and ``obs_length`` of mean-response and prediction intervals; and, with
+        an outcome, the ``coverage`` of the latter. Rows with a missing covariate are in no group.
+    """
+    design = fit_of(results).recipe.matrix(data)
+    limits = results.get_prediction(data).summary_frame(alpha).reset_index(drop=True)
+    table = pd.DataFrame(
+        {
+            "extremity": (whiten(design.to_numpy(), fit_of(results).root) ** 2).sum(axis=1),
+            "mean_length": limits["mean_ci_upper"] - limits["mean_ci_lower"],
+        }
+    )
+    if "obs_ci_upper" in limits:
+        table["obs_length"] = limits["obs_ci_upper"] - limits["obs_ci_lower"]
+    elif outcome is not None:
+        raise InputError("Only the linear model has prediction intervals to cover an outcome.")
+    if outcome is not None:
+        y = aligned(design.index, outcome, "outcome").to_numpy(dtype=float, na_value=np.nan)
+        inside = (limits["obs_ci_lower"] <= y) & (y <= limits["obs_ci_upper"])
+        table["coverage"] = np.where(np.isnan(y), np.nan, inside)
+    table = table[table["extremity"].notna()].sort_values("extremity", kind="stable")
+    if len(table) < whole_number("n_bins", n_bins, 1):
+        raise InputError(f"There are {len(table)} complete rows for {n_bins} groups. Lower n_bins.")
+    groups = table.groupby(np.arange(len(table)) * n_bins // len(table) + 1)
+    return pd.concat([groups.size().rename("n"), groups.mean()], axis=1).rename_axis("group")

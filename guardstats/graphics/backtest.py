@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from guardstats.evaluation.backtesting.table import BacktestScores
+from guardstats.evaluation.scorer import BacktestScores
 from guardstats.graphics import canvas
 
 _BOLD = {"lw": 2.5, "linestyle": "-", "markersize": 8, "zorder": 3}

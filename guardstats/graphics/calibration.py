@@ -12,8 +12,8 @@ from guardstats._typing import Array
 from guardstats.design.columns.frames import aligned
 from guardstats.design.formula.recipe import outcome_in
 from guardstats.design.sample.rows import numbers_of
-from guardstats.evaluation.validation.measures import Labeled
-from guardstats.evaluation.validation.report import Validation, events_of, trial_of
+from guardstats.evaluation.measures import Labeled
+from guardstats.evaluation.report import Validation, events_of, trial_of
 from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
 from guardstats.graphics.smoothing import FEW_VALUES, Curve, calibration_curve

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.evaluation.validation.measures import Labeled, net_benefit
-from guardstats.evaluation.validation.report import Validation, events_of
+from guardstats.evaluation.measures import Labeled, net_benefit
+from guardstats.evaluation.report import Validation, events_of
 from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
 

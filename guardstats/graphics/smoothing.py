@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.evaluation.validation.measures import Labeled
+from guardstats.evaluation.measures import Labeled
 from guardstats.families.family import Binomial, Family, Gaussian
 from guardstats.fitting.regression import model_covariance, regress
 from guardstats.samples.rows import Sample

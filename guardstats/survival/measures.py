@@ -14,7 +14,7 @@ import pandas as pd
 
 from guardstats._typing import Array
 from guardstats.design.sample.rows import label_of, numbers_of, refuse_faults
-from guardstats.evaluation.validation.measures import (
+from guardstats.evaluation.measures import (
     Labeled,
     Measured,
     mean_of,

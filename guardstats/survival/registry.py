@@ -1,7 +1,7 @@
 """What each stage uses when the family is a `Hazard`."""
 
 from guardstats.dml.carriers import carrier_for
-from guardstats.evaluation.outcomes import scoring_for
+from guardstats.evaluation.trials import scoring_for
 from guardstats.results.fit import fit_class
 from guardstats.results.report.wording import wording_for
 from guardstats.survival.columns import HazardCarrier

@@ -15,10 +15,10 @@ from guardstats.design.geometry import unwhiten, whiten
 from guardstats.design.inputs import Inputs
 from guardstats.design.sample.units import guessed_patients
 from guardstats.design.study import Study
-from guardstats.evaluation.backtesting.scorer import HiddenOutcome
-from guardstats.evaluation.backtesting.splits import GROUPS
-from guardstats.evaluation.outcomes import NewFrame, Scoring
-from guardstats.evaluation.validation.measures import Labeled
+from guardstats.evaluation.measures import Labeled
+from guardstats.evaluation.scorer import HiddenOutcome
+from guardstats.evaluation.splits import GROUPS
+from guardstats.evaluation.trials import NewFrame, Scoring
 from guardstats.exceptions import InputError
 from guardstats.fitting.newton import maximum_likelihood
 from guardstats.fitting.rank import split_directions

@@ -17,8 +17,7 @@ import guardstats
 from guardstats import GUARD, baselines, evaluation
 from guardstats.design.candidates import choice, lasso
 from guardstats.design.candidates.lasso import problem_of
-from guardstats.evaluation.backtesting import splits
-from guardstats.evaluation.validation import folds
+from guardstats.evaluation import folds, splits
 from guardstats.exceptions import DataWarning, InputError, ManyTermsWarning
 from guardstats.families.family import FAMILIES
 from guardstats.model import inputs_of

@@ -11,8 +11,8 @@ from sklearn.linear_model import Ridge
 
 from guardstats import baselines
 from guardstats.evaluation import backtest
-from guardstats.evaluation.backtesting.scorer import Scorer
-from guardstats.evaluation.backtesting.sharing import SharedLearners
+from guardstats.evaluation.scorer import Scorer
+from guardstats.evaluation.splits import SharedLearners
 from guardstats.exceptions import FailedSplitWarning, InputError, OverlapWarning
 from guardstats.graphics import plot_backtest
 from guardstats.model import inputs_of

@@ -7,7 +7,7 @@ import statsmodels.api as sm
 from scipy import special
 
 from guardstats.evaluation import backtest, validate
-from guardstats.evaluation.backtesting.scorer import Scorer
+from guardstats.evaluation.scorer import Scorer
 from guardstats.exceptions import DataWarning, InputError
 from tests.samples import FORMULA, clinics, events, fit
 from tests.survival import cohorts

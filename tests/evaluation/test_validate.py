@@ -333,7 +333,9 @@ def test_a_fit_with_no_source_is_cross_validated_as_least_squares_is(data):
         ("recalibration", partial(baselines.recalibration, score="bmi"), "y ~ bmi", 80),
     ],
 )
-def test_a_comparator_is_validated_under_its_own_name(data, name, method, formula, n_rows):
+def test_a_comparator_is_validated_under_its_own_name(
+    data, name, method, formula, n_rows, tmp_path
+):
     results, new = method(model(data)), clinics(1)[:80]
     found = validate(results, score="bmi", n_folds=3)
     methods = found.summary_frame().xs("mse", level="metric").index
@@ -342,11 +344,10 @@ def test_a_comparator_is_validated_under_its_own_name(data, name, method, formul
         refit = smf.ols(formula, data[:n_rows].drop(held.index)).fit()
         np.testing.assert_allclose(held["guard"], refit.predict(data.loc[held.index]))
     error = ((new["y"] - smf.ols(formula, data[:n_rows]).fit().predict(new)) ** 2).mean()
-    for _ in ("with its data", "without"):
-        assert validate(results, new).summary_frame()["estimate"][name, "mse"] == pytest.approx(
-            error
-        )
-        results.remove_data()
+    results.save(tmp_path / "f")
+    for one in (results, guardstats.load(tmp_path / "f")):
+        figures = validate(one, new).summary_frame()["estimate"]
+        assert figures[name, "mse"] == pytest.approx(error)
 
 
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")

@@ -1,7 +1,8 @@
-"""The rows on trial with each method's predictions, and the fit's own labeled rows as such."""
+"""The fit and the rows on trial, with each method's predictions; and how an outcome is scored."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import singledispatch
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ import pandas as pd
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
 from guardstats.baselines.results import BaselineResults
+from guardstats.design.formula.roles import Reading
 from guardstats.design.inputs import Inputs
 from guardstats.dml.learners.propensity import label_shares
-from guardstats.evaluation.outcomes import scoring_for
-from guardstats.evaluation.validation.estimates import Predicted
-from guardstats.evaluation.validation.measures import Labeled
+from guardstats.evaluation.estimates import Predicted
+from guardstats.evaluation.measures import Labeled
 from guardstats.exceptions import NotApplicableError
+from guardstats.families.arguments import for_outcome
+from guardstats.families.family import Family
 from guardstats.record import Record
 from guardstats.results.base import fit_of
 from guardstats.results.fit import Fit
@@ -30,6 +33,51 @@ _ROW_NAMES = {
     "prediction-powered": "prediction_powered",
     "source-target mixing": "mixing",
 }
+
+
+@dataclass(frozen=True)
+class NewFrame:
+    """N new rows: the `values` of the outcome of this `name`, and the arguments that were `read`.
+
+    `complete` marks those with every covariate, and `used` those that are scored.
+    """
+
+    name: str
+    values: Array
+    index: pd.Index
+    read: Mapping[str, Reading]
+    complete: Array
+    used: Array
+
+
+class Scoring:
+    """Turns labeled rows into those that the measures take."""
+
+    def time(self, fit: Fit, times: Any, *, has_score: bool) -> float | None:
+        """Read the time at which predictions are scored, if they have one."""
+        fit.response(times)
+        return None
+
+    def own_rows(self, rows: Labeled, inputs: Inputs, time: float | None) -> Labeled:
+        """Complete the labeled `rows` of a fit's own target."""
+        return rows
+
+    def own_doubts(self, fit: Fit) -> tuple[Doubt, ...]:
+        """Doubt what the scores of those rows mean."""
+        return ()
+
+    def new_rows(
+        self, rows: Labeled, fit: Fit, frame: NewFrame, time: float | None
+    ) -> tuple[Labeled, tuple[Doubt, ...]]:
+        """Check and complete `rows`, which are the used ones of a new frame."""
+        for_outcome(rows.family, frame.name, rows.outcome)
+        return rows, ()
+
+
+@singledispatch
+def scoring_for(family: Family) -> Scoring:
+    """Give the scoring that suits a working model."""
+    return Scoring()
 
 
 @dataclass(frozen=True)

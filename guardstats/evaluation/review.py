@@ -17,9 +17,7 @@ from guardstats.design.inputs import Inputs
 from guardstats.dml.balance import measure_balance
 from guardstats.dml.doubts import selection_doubts
 from guardstats.dml.learners.propensity import effective_size, label_chances, label_shares
-from guardstats.evaluation.review.aims import Aims
-from guardstats.evaluation.review.allocation import Allocation, over_both_waves, systematic
-from guardstats.evaluation.review.pilot import Pilot
+from guardstats.evaluation.allocation import Aims, Allocation, Pilot, over_both_waves, systematic
 from guardstats.exceptions import DataWarning, InputError, NotApplicableError
 from guardstats.model import GUARD, inputs_of
 from guardstats.results.report.summary import numbered, paired

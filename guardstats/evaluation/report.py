@@ -10,12 +10,15 @@ import pandas as pd
 from guardstats._arguments import error_level
 from guardstats._doubts import label_text, listing
 from guardstats.design.columns.labels import read_labels
-from guardstats.evaluation.deployed import certainty_doubts
-from guardstats.evaluation.validation.alerts import alert_measures, alert_note
-from guardstats.evaluation.validation.estimates import score_methods
-from guardstats.evaluation.validation.measures import Labeled, limits
-from guardstats.evaluation.validation.trials import Trial, Tried
-from guardstats.evaluation.validation.verdict import Verdict, compared, decide
+from guardstats.evaluation.estimates import Verdict, compared, decide, score_methods
+from guardstats.evaluation.measures import (
+    Labeled,
+    alert_measures,
+    alert_note,
+    certainty_doubts,
+    limits,
+)
+from guardstats.evaluation.trials import Trial, Tried
 from guardstats.exceptions import InputError
 from guardstats.results.report.summary import limit_names, numbered, paired
 from guardstats.typesetting.numbers import to_precision

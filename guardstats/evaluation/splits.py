@@ -1,4 +1,4 @@
-"""One split of a backtest: hide labels, fit every method, and score it."""
+"""One split of a backtest: hide labels, and fit every method on shared learners."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -19,14 +19,40 @@ from guardstats.design.candidates.coding import Offered
 from guardstats.design.columns.kinds import CleanColumn
 from guardstats.design.formula.recipe import Prepared, read_outcome
 from guardstats.design.geometry import whiten
+from guardstats.design.inputs import Inputs
 from guardstats.design.sample.offsets import total_offset
-from guardstats.evaluation.backtesting.incumbent import Incumbent
-from guardstats.evaluation.backtesting.scorer import HiddenOutcome
-from guardstats.evaluation.backtesting.sharing import SharedLearners
+from guardstats.dml.carriers import Carried
+from guardstats.dml.procedure import Procedure
+from guardstats.evaluation.scorer import HiddenOutcome, Incumbent
 from guardstats.exceptions import InputError, PeriodsWarning
 from guardstats.model import GUARD, inputs_of, model_from
 from guardstats.results.guard import GUARDResults
 from guardstats.samples.rows import Sample
+
+
+class SharedLearners:
+    """Fits models on the sources' learners of `unlabeled`, which has their rows.
+
+    Every fit must ask for the same learners, folds and draws. Neither the paper's preset, whose
+    means are over unlabeled rows, nor its correction can share them.
+    """
+
+    def __init__(self, unlabeled: Callable[[], GUARD], seed: int) -> None:
+        self._unlabeled, self._seed = unlabeled, seed
+        self._first: Inputs | None = None
+        self._carried: Carried | None = None
+
+    def carried(self, procedure: Procedure, inputs: Inputs) -> Carried:
+        """Give the work on the sources, for the target's rows in the order of these inputs."""
+        first = self._first = self._first or inputs_of(self._unlabeled())
+        if self._carried is None:
+            seeded = replace(procedure, plan=replace(procedure.plan, seed=self._seed))
+            self._carried = seeded.carry(first.study)
+        return procedure.reuse(self._carried, inputs.study, first.index.get_indexer(inputs.index))
+
+    def fit(self, model: GUARD, **options: Any) -> GUARDResults:
+        """Give what ``model.fit`` would, but for the choice of folds and draws."""
+        return model_from(inputs_of(model), carry=self.carried).fit(**options)
 
 
 def role_column(argument: str) -> str:

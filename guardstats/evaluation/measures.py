@@ -1,16 +1,18 @@
-"""Measures of performance, each with its influence values, and the intervals that follow."""
+"""Measures of performance with their influence values, and a deployed score as a prediction."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from guardstats._doubts import Doubt, doubt
 from guardstats._typing import Array
-from guardstats.evaluation.deployed import deployed_predictions
+from guardstats.design.sample.rows import label_of, numbers_of, refuse_faults
+from guardstats.exceptions import DataWarning, InputError
 from guardstats.families.family import Family, count_rarer
 from guardstats.fitting.regression import regress
 from guardstats.samples.designs import SamplingDesign
@@ -21,6 +23,10 @@ SHARES = ("auc", "concordance", "sensitivity", "specificity", "ppv", "npv", "ale
 _LARGEST_LOG, _TIED = 300.0, 1e-9
 # An estimate, and each row's part in its error, (n,).
 Measured = tuple[float, Array]
+# Fewer values than this share outside the outcome's range are codes, not another scale.
+_LEAST_OUTSIDE = 0.1
+# A linear or log-linear risk can pass 1, but not by more than this.
+_LARGEST_RISK = 2.0
 
 
 @dataclass(frozen=True)
@@ -309,3 +315,82 @@ def limits(metric: str, estimate: float, half: float) -> tuple[float, float]:
     else:
         lower, upper = estimate + sides
     return lower, upper
+
+
+def _measure(name: str, threshold: float, rows: Labeled, predicted: Array) -> Measured:
+    alert = 1.0 * (rows.shown(predicted) >= threshold)
+    if name == "alerts":
+        return mean_of(rows, alert)
+    if rows.why_no_risks:
+        return undefined(rows)
+    event = rows.events.outcome
+    top, bottom = {
+        "sensitivity": (alert * event, event),
+        "specificity": ((1 - alert) * (1 - event), 1 - event),
+        "ppv": (alert * event, alert),
+        "npv": ((1 - alert) * (1 - event), 1 - alert),
+    }[name]
+    return ratio_of(rows.events, top, bottom)
+
+
+def alert_measures(threshold: float) -> dict[str, Callable[..., Measured]]:
+    """Give the measures, by name. Each is a share."""
+    names = "sensitivity", "specificity", "ppv", "npv", "alerts"
+    return {name: partial(_measure, name, threshold) for name in names}
+
+
+def alert_note(fitted: Array, deployed: Array | None, threshold: float) -> str:
+    """Count the alerts, and the patients who change sides."""
+    new = fitted >= threshold
+    text = f"Of these {len(new):,} patients, the fit alerts on {new.sum():,}"
+    if deployed is None:
+        return text + "."
+    old = deployed >= threshold
+    return (
+        f"{text}, and the deployed score on {old.sum():,}. {np.sum(new != old):,} change sides: "
+        f"{np.sum(new & ~old):,} gain an alert, and {np.sum(old & ~new):,} lose one."
+    )
+
+
+def deployed_predictions(
+    family: Family, score: pd.Series, outcome: Array, exposure: Array, *, on_link: bool = False
+) -> tuple[Array, list[str]]:
+    """Give a score on the outcome's scale, and notes on how it was read.
+
+    `exposure` is the logarithm of any time at risk. The score may then be a rate or an expected
+    count, and gets the benefit of the doubt: the reading with the smaller deviance.
+    """
+    label, notes = label_of("score", score.name), []
+    values, everyone = numbers_of(label, score), np.ones(len(score), dtype=bool)
+    advice = "Every method is scored on the same rows: leave those out, or fill in the score."
+    faults = {"missing": np.isnan(values), "infinite": np.isinf(values)}
+    refuse_faults(label, faults, everyone, advice)
+    low, high = (*family.edges, np.inf)[:2] if family.edges else (-np.inf, np.inf)
+    is_risk = np.isin(outcome, (0, 1)).all() and not exposure.any()
+    outside = (values < low) | (values > high)
+    if on_link or (values.min() < low and outside.mean() >= _LEAST_OUTSIDE):
+        values, notes = family.mean(values), [f"The score is read {family.scale_name}."]
+    elif outside.any() or (is_risk and np.abs(values).max() > _LARGEST_RISK):
+        raise InputError(
+            f"{label} runs from {values.min():.3g} to {values.max():.3g}, so does not predict this "
+            "outcome. Divide a percentage by 100, turn points into the risk that they stand for, "
+            "and leave out rows where it is a code for missing."
+        )
+    if not exposure.any():
+        return values, notes
+    counts = values * np.exp(exposure)
+    if family.deviance(outcome, counts).sum() < family.deviance(outcome, values).sum():
+        return counts, [*notes, "The score is read as a rate, and multiplied by the exposure."]
+    return values, [*notes, "The score is read as each row's expected count, with its exposure."]
+
+
+def certainty_doubts(edges: tuple[float, ...], predicted: Array) -> tuple[Doubt, ...]:
+    """Say what becomes of a score at the edge of its range."""
+    counts = {edge: np.count_nonzero(predicted == edge) for edge in edges}
+    return doubt(
+        DataWarning,
+        [f"exactly {edge:g} in {n:,} row(s)" for edge, n in counts.items() if n],
+        "The score is {}. Such a value has no finite link, so the deviance, the calibration "
+        "intercept and slope and the recalibration take it half way to the nearest other score. If "
+        "the score was rounded, pass it with more digits.",
+    )

@@ -28,18 +28,19 @@ from guardstats.design.sample.rows import (
     read_weights,
 )
 from guardstats.design.sample.units import Clustering
+from guardstats.evaluation.estimates import Predicted
+from guardstats.evaluation.folds import comparators, row_hashes
 from guardstats.evaluation.labeling import scoring_weights
-from guardstats.evaluation.outcomes import NewFrame, scoring_for
-from guardstats.evaluation.validation.estimates import Predicted
-from guardstats.evaluation.validation.folds import comparators, row_hashes
-from guardstats.evaluation.validation.measures import Labeled
-from guardstats.evaluation.validation.trials import (
+from guardstats.evaluation.measures import Labeled
+from guardstats.evaluation.trials import (
+    NewFrame,
     Request,
     Trial,
     Tried,
     own_rows,
     own_score,
     require_units,
+    scoring_for,
 )
 from guardstats.exceptions import DataWarning, InputError, NotApplicableError
 from guardstats.fitting.regression import regress
@@ -246,18 +247,18 @@ def _fits_own_score(fit: Fit, request: Request) -> Array | None:
 
 def _refuse_sources(tried: Tried, frame: pd.DataFrame, values: Array) -> None:
     """Refuse a source's own rows: known by their number, or by their `values`, A and then Y."""
-    fit = tried.fit
+    fit, record = tried.fit, tried.record
     if not fit.recipe.other_domains(frame, tried.domains[0]):
         return
     domains = cast(Reading, fit.recipe.read_again(frame, "domain")).values
     places = places_among(domains, list(tried.domains))
     for k in np.unique(places[places > 0]):
         new = values[places == k]
-        is_seen = tried.record and len(new) == tried.record.evidence.domains["n_labeled"][k]
+        is_seen = record is not None and len(new) == record.evidence.domains["n_labeled"][k]
         if fit.inputs and k < len((study := fit.inputs[0].study).domains):
             source = study.domains[k]
             design = own_columns(fit, study, study.labeled_design(source))
-            is_seen = is_seen or _n_by_value(new, np.column_stack([design, source.outcome]))
+            is_seen = is_seen or _n_by_value(new, np.column_stack([design, source.outcome])) > 0
         if is_seen:
             raise InputError(
                 f"{len(new):,} of these rows are of {listing([tried.domains[k]])}, and the fit "

@@ -1,1 +1,0 @@
-"""The backtest: hide a domain's labels, fit every method, and score it."""

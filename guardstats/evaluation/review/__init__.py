@@ -1,1 +1,0 @@
-"""Planning which rows to label, and how many."""
