@@ -44,7 +44,7 @@ def test_each_figure_is_that_of_the_held_out_predictions(validation, method):
     glm = {"family": sm.families.Binomial(), "var_weights": w}
     expected = {
         "brier": metrics.brier_score_loss(y, p, sample_weight=w),
-        "auc": metrics.roc_auc_score(y, p, sample_weight=w),
+        "auc": metrics.roc_auc_score(y, p.round(12), sample_weight=w),  # rounding breaks no tie
         "deviance": 2 * metrics.log_loss(y, p, sample_weight=w),
         "net_benefit": (w @ (y * (p >= 0.4)) - w @ ((1 - y) * (p >= 0.4)) * 0.4 / 0.6) / w.sum(),
         "calibration_intercept": sm.GLM(y, y * 0 + 1, offset=special.logit(p), **glm)
