@@ -28,9 +28,9 @@ from guardstats.results.base import Results, Which, fit_of, inference_of
 from guardstats.results.fit import Fit, Partner, fit_class
 from guardstats.results.prediction import PredictionResults
 from guardstats.results.report.coefficients import checked_labels, coefficient_table
-from guardstats.results.report.gists import warning_lines
 from guardstats.results.report.ratios import ratio_name
 from guardstats.results.report.summary import numbered, paired
+from guardstats.results.report.wording import warning_lines
 from guardstats.results.selection import selection_notes
 from guardstats.samples.rows import Sample
 from guardstats.storage import archive

@@ -16,6 +16,7 @@ from guardstats.typesetting.tables import Document, Span, Table
 
 _ALPHA = 0.05
 _IMBALANCE = 0.25
+_OWN = ["target_only", "target_only_se"]
 
 
 class Diagnostics:
@@ -176,7 +177,12 @@ class Diagnostics:
         left = [("Condition number", general(self.condition_number, 3))]
         if not self._record.observed.has_sources:
             own = domains[["n_labeled", "effective_size", "imbalance"]]
-            tables = [paired(left, [("Sources", "0")]), _domain_table(own)]
+            rows = [
+                [label_text(name), *to_precision([estimate, error], error)]
+                for name, estimate, error in coefficients.filter(_OWN).itertuples()
+            ]
+            errors = Table([["", "coef", "std err"]], rows, "lrr")
+            tables = [paired(left, [("Sources", "0")]), _domain_table(own), errors]
             notes.insert(0, "With no source, there is no borrowing to check.")
             return Summary(Document("GUARD Diagnostics", tables, numbered(notes)))
         right = [

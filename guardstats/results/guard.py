@@ -289,15 +289,18 @@ class GUARDResults(Statistics, Hypotheses, Blend):
             estimand; each estimand's limits under its name, as in ``guard_ci_lower``;
             ``conflict``, at level `alpha`; and ``own``, the target's own estimate.
         """
-        frame = super().summary_frame(alpha)
-        for name in ESTIMANDS:
-            frame[[f"{name}_ci_lower", f"{name}_ci_upper"]] = self._conf_int(alpha, name).to_numpy()
+        frame, limits = super().summary_frame(alpha), dict[str, pd.Series]()
+        # The other estimand's limits come first, where released programs find them.
+        for name in sorted(ESTIMANDS, key=self.estimand.__eq__):
+            found = self._conf_int(alpha, name)
+            limits |= {f"{name}_ci_lower": found[0], f"{name}_ci_upper": found[1]}
         # The labels also contradict a blend that lies outside their interval.
-        is_outside = frame["coef"].lt(frame["target_ci_lower"]) | frame["coef"].gt(
-            frame["target_ci_upper"]
+        outside = (self.params < limits["target_ci_lower"]) | (
+            self.params > limits["target_ci_upper"]
         )
-        frame["conflict"] = (self._record.checks.conflict_pvalues < alpha) | is_outside
-        frame["own"] = self.own_params
+        frame = frame.assign(**limits)
+        frame.insert(7, "conflict", (self._record.checks.conflict_pvalues < alpha) | outside)
+        frame.insert(8, "own", self.own_params)
         return as_ratios(frame) if ratio_name(self._fit, exponentiate) else frame
 
     def _document(

@@ -234,7 +234,7 @@ def test_rows_without_a_domain_are_dropped_and_counted(data):
     data.loc[[1, 300], "site"] = None
     results = fit(data)
     assert_same(results, expected)
-    assert "for having no domain, 2" in " ".join(results.summary().as_text().split())
+    assert "2 for having no domain" in " ".join(results.summary().as_text().split())
 
 
 def test_groups_and_weights_stay_aligned_when_rows_are_dropped(data):
@@ -243,7 +243,7 @@ def test_groups_and_weights_stay_aligned_when_rows_are_dropped(data):
     data.loc[[0, 9, 410], "bmi"] = np.nan
     results = fit(data, groups="id", weights="w")
     assert_same(results, expected)
-    assert "missing covariate, 2 in a, 1 in c" in " ".join(results.summary().as_text().split())
+    assert results.summary2().tables[2]["n_dropped"].to_dict() == {"a": 2, "b": 0, "c": 1, "d": 0}
 
 
 def test_a_missing_auxiliary_value_drops_nothing(data):

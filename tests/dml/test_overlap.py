@@ -66,7 +66,7 @@ def test_source_rows_at_a_level_that_the_target_lacks_are_left_out_and_counted(d
     results = fit(data, "y ~ center(age) + sex")
     assert_same(results, fit(data.drop(index=[210, 220, 610]), "y ~ center(age) + sex"))
     assert results.diagnostics.domains["n_foreign_level"].tolist() == [0, 2, 0, 1]
-    assert "target lacks, 2 in b, 1 in d" in " ".join(results.summary().as_text().split())
+    assert "3 for a level that the target lacks" in " ".join(results.summary().as_text().split())
 
 
 @pytest.mark.parametrize("site", ["a", "c"])

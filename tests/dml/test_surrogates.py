@@ -102,7 +102,7 @@ def test_the_summary_gives_their_worth_in_labels():
         np.trace(fit.cov_params().to_numpy() @ design.T @ design)
         for fit in (baselines.target_only(built), baselines.prediction_powered(results))
     )
-    assert f"{100 * alone / column:,.0f} labels" in results.summary(slim=True).as_text()
+    assert f"(target alone {100 * alone / column:,.0f})" in results.summary(slim=True).as_text()
 
 
 def test_the_labels_alone_and_their_statistics_are_as_without_surrogates():

@@ -184,7 +184,7 @@ def test_every_spelling_of_an_event_gives_one_fit(data):
     )
     compared = fit(data, "I(event > 0.5) ~ age", family="binomial")
     assert_same(compared, expected)
-    assert ["Event:", "event > 0.5"] in [row[2:] for row in compared.summary().tables[0].data]
+    assert ["Event:", "event > 0.5"] in [row[:2] for row in compared.summary().tables[0].data]
     assert (
         compared.diagnostics.domains["n_events"].tolist()
         == data.groupby("site")["event"].sum().tolist()

@@ -249,11 +249,9 @@ def test_the_slim_table_has_references_a_folded_spline_and_no_intercept_among_ra
     rows = {row[0]: row[1:] for row in summary.tables[1].table.rows}
     assert list(rows) == ["Placebo", "arm[T.y]", "arm[T.z]", "bs(age, 4)", "bmi"]
     joint = results.wald_test_terms().table.loc["bs(age, 4)", "pvalue"]
-    assert float(rows["bs(age, 4)"][3].lstrip("<>")) == pytest.approx(joint, abs=1e-3)
-    assert len({len(c.split(".")[1]) for k in ("arm[T.y]", "bmi") for c in rows[k][:3]}) == 1
-    assert ["Events:", f"{results.model.endog.sum():.0f}"] in [
-        r[:2] for r in summary.tables[0].data
-    ]
+    assert float(rows["bs(age, 4)"][6].lstrip("<>")) == pytest.approx(joint, abs=1e-3)
+    assert all(len({len(c.split(".")[1]) for c in rows[k][:6]}) == 1 for k in ("arm[T.y]", "bmi"))
+    assert f"Events: {results.model.endog.sum():.0f} " in " ".join(str(summary).split())
     (cells,) = results.t_test("bmi").summary(exponentiate=True).table.rows
     assert float(cells[1]) == pytest.approx(np.exp(results.params["bmi"]), abs=1e-3)
 
@@ -306,7 +304,9 @@ def test_a_time_before_any_event_is_refused_and_a_truth_value_has_a_reference():
     results = cohorts.model(data, "time ~ age + man").fit()
     with pytest.raises(InputError, match="every risk is 0"):
         results.get_effects("man", times=0)
-    assert "man[False] reference man[T.True]" in " ".join(str(results.summary(slim=True)).split())
+    assert "man[False] reference reference man[T.True]" in " ".join(
+        str(results.summary(slim=True)).split()
+    )
 
 
 def test_a_terms_risk_is_that_of_its_own_follow_up_where_hazards_cross():

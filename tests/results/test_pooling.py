@@ -82,7 +82,7 @@ def test_pooled_results_are_saved_whole(fits, tmp_path):
     pooled = pool(fits).refit(penalty="guided")
     pooled.save(tmp_path / "f")
     assert str(guardstats.load(tmp_path / "f").summary()) == str(pooled.summary())
-    assert ["Imputations:", "4"] in [row[:2] for row in pooled.summary().tables[0].data]
+    assert ["Imputations:", "4"] in [row[2:] for row in pooled.summary().tables[0].data]
     assert pooled.get_margeff().margeff["bmi"] == pytest.approx(pooled.params["bmi"])
 
 

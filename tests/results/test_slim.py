@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 import guardstats
 from guardstats import baselines, exceptions
 from guardstats._doubts import Doubt
-from guardstats.results.report.gists import warning_lines
+from guardstats.results.report.wording import warning_lines
 from tests.samples import FORMULA, clinics, events, fit, labeled_target, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
@@ -138,7 +138,7 @@ def test_without_labels_the_target_interval_is_blank_and_a_line_says_why():
     table = results.summary(slim=True)
     rows = [row for row in table.tables[1].table.rows if row[1] != "reference"]
     assert all(all(row[1:4]) and not any(row[4:]) for row in rows)
-    assert str(table).endswith("only sources speak.")
+    assert str(table).endswith("and on no label.")
 
 
 def test_every_kind_of_warning_has_one_line_of_its_own():

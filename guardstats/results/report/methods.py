@@ -24,7 +24,7 @@ def _model(record: Record) -> list[str]:
     if record.observed.has_sources:
         how = f"for the target population, {label_text(labels[0])}, by GUARD (Xiong, Guo and Cai)"
     else:
-        how = "to the target population alone"
+        how = "in the target population alone"
     software = f"guardstats {record.versions.get('guardstats', '')}".rstrip()
     sentences = [
         f"We fitted {wording_for(record.family).model(record)} on {_and(terms or ['a constant'])} "

@@ -11,8 +11,7 @@ from guardstats._doubts import Doubt, label_text, listing
 from guardstats._typing import Array
 from guardstats.inference.screen import draw_doubts
 from guardstats.record import Record
-from guardstats.results.report.gists import warning_lines
-from guardstats.results.report.wording import Fact, wording_for
+from guardstats.results.report.wording import Fact, warning_lines, wording_for
 from guardstats.results.selection import selection_notes
 from guardstats.typesetting.numbers import fixed, general, probability, ratio_cells, to_precision
 from guardstats.typesetting.tables import Document, Table
