@@ -180,6 +180,8 @@ def check_files(folder):
 def programs(folder):
     """Yield the code of each of the manual's pages, and of each example that no page runs."""
     pages = {page: page.read_text("utf-8") for page in sorted(folder.glob("docs/*.rst"))}
+    # Its one block is hidden, and checks the page against a private module.
+    del pages[folder / "docs/reference.rst"]
     for page, text in pages.items():
         blocks = re.findall(
             r"^( *)\.\. test(?:code|setup)::.*\n(?: +:.*\n)*((?:\1 +.*\n|\n)+)", text, re.M

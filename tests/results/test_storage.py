@@ -58,6 +58,12 @@ def report(results, new):
     return "\n".join(map(str, parts))
 
 
+def released_table(results):
+    other = "guard" if results.estimand == "target" else "target"
+    limits = ["ci_lower", "ci_upper", f"{other}_ci_lower", f"{other}_ci_upper"]
+    return results.summary_frame()[["coef", "std_err", "pvalue", *limits, "conflict"]]
+
+
 def assert_released(table, expected, rtol=1e-8):
     """Later releases add columns after the released ones."""
     released = table.iloc[:, : len(expected[0])].astype(float)
@@ -92,7 +98,7 @@ def test_a_released_file_opens_whole(name, penalty, note):
     loaded = guardstats.load(ARCHIVE / f"{name}.guard")
     expected = json.loads((ARCHIVE / f"{name}.json").read_text())
     new = pd.DataFrame(expected["new"])
-    assert_released(loaded.summary_frame(), expected["table"])
+    assert_released(released_table(loaded), expected["table"])
     # A refit is a new fit, so it need only be near the one of the time.
     limits = np.array(expected["refit"])
     moves = (loaded.refit(penalty=penalty).conf_int() - limits) / np.diff(limits)
@@ -110,7 +116,7 @@ def test_a_released_file_of_many_sites_opens_whole():
     expected = json.loads((ARCHIVE / "format_4_sites.json").read_text())
     assert_released(loaded.summary_frame(), expected["table"])
     np.testing.assert_allclose(loaded.predict(expected["new"]), expected["prediction"], rtol=1e-8)
-    assert_released(loaded["b"].summary_frame(), expected["site"], 1e-6)
+    assert_released(released_table(loaded["b"]), expected["site"], 1e-6)
 
 
 @pytest.mark.parametrize(
