@@ -1,14 +1,16 @@
-"""Ordinary studies, drawn from a seed, and what must hold on every one of them.
+"""Ordinary studies, drawn from a seed, with their truth. `tests/checks.py` examines them.
 
 `draw` varies everything together. Each choice has a random stream of its own, so a new option
-leaves the rest of every study as it was.
+leaves the rest of every study as it was. To add one, give it a line in `CHOICES`; one in
+`ARGUMENTS` if the model takes it; one in `_facts` if it cannot go with another; and its columns in
+`_site`. If it changes the outcome's mean, change `Population.mean` too. The benchmark then reports
+it by itself.
 """
 
-import re
-import sqlite3
+import itertools
 import warnings
 import zlib
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from importlib.util import find_spec
 
@@ -17,18 +19,15 @@ import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula
 import statsmodels.formula.api as smf
-from patsy import dmatrix
 from scipy import special
 
-from guardstats import GUARD, baselines, evaluation
-from guardstats.exceptions import GUARDWarning, InputError, NotApplicableError
+from guardstats import GUARD
 
 FORMULA = "y ~ age + treated + region"
 TERMS = ["Intercept", "region[T.south]", "region[T.west]", "age", "treated"]
 FAMILY_OF = {"number": "gaussian", "event": "binomial", "count": "poisson", "cost": "poisson"}
 OUTCOMES = [*FAMILY_OF, "time"]
 CANDIDATES = [*(f"code {j}" for j in range(8)), "assay", "age"]
-LONGEST = 2.5
 # The packages with which a site may fit a formula of its own, where they are installed.
 PACKAGES = {
     "patsy": True,
@@ -36,17 +35,126 @@ PACKAGES = {
     "lifelines": bool(find_spec("lifelines")),
 }
 TODAY, YEAR = pd.Timestamp("2020-01-01"), pd.Timedelta(days=365.25)
+REGIONS = ["north", "south", "west"]
+# No formula names the ward. Each one's share, and its effect, whose mean is zero.
+WARDS = pd.DataFrame({"share": [0.25, 0.75], "effect": [0.45, -0.15]}, ["acute", "general"])
+CHOICES = {
+    "outcome": tuple(FAMILY_OF),
+    "followed": (False, False, False, False, True),
+    "labels": (0, 3, 10, 30, 60, 100, 150, 300),
+    "sources": (1, 2, 3, 5, 8, 12, 30),
+    "no source": (*[False] * 7, True),
+    "levels apart": (0.0, 0.05, 0.3, 1.0),
+    "slopes apart": (0.0, 0.05, 0.2),
+    "event rate": (0.3, 0.3, 0.03),
+    "rarest level": (0.25, 0.25, 0.03),
+    "clusters": (0, 0, 6, 40),
+    "wards differ": (False, True),
+    "surrogate": (None, None, "good", "useless", "patchy"),
+    "candidates": (False, False, False, True),
+    "given as": ("rows", "rows", "table", "rows/table/model"),
+    "corruption": (*[None] * 4, "outcome", "age in decades", "arms swapped", "one arm", "ratios"),
+    "package": (None, "patsy", "formulaic", "lifelines", "lifelines"),
+    "dates": (None, "s", "ms", "ns"),
+    "periods": (False, False, True),
+    "grouped": (False, False, True),
+    "delayed entry": (False, True),
+    "stretches": (False, False, True),
+    "competing": (False, True),
+    "known chances": (False, False, True),
+    "roles as": (None, "expressions", "arrays"),
+}
+# What the model is told when a choice is in force.
+ARGUMENTS = {
+    "delayed entry": {"entry": "entered"},
+    "clusters": {"groups": "clinic"},
+    "surrogate": {"surrogates": "proxy"},
+    "periods": {"ordered": True},
+    "grouped": {"freq_weights": "people"},
+    "candidates": {"candidates": CANDIDATES},
+    "stretches": {"entry": "entered", "subject": "patient"},
+    "competing": {"competing": "other"},
+    "known chances": {"label_chance": "chance"},
+}
+
+
+@dataclass(frozen=True)
+class Population:
+    """Whom a site's rows are drawn from. The formula is right for their mean, with this `rule`."""
+
+    facts: dict
+    rule: np.ndarray
+    mean_age: float
+
+    def rows(self):
+        """Give the covariates' distribution as rows with a ``share``, by Gauss-Hermite in age."""
+        nodes, weights = np.polynomial.hermite_e.hermegauss(12)
+        i, treated, region, ward = np.array(
+            list(itertools.product(range(len(nodes)), range(2), range(3), range(2)))
+        ).T
+        share = weights[i] * _region_shares(self.facts)[region] * WARDS["share"].to_numpy()[ward]
+        return pd.DataFrame(
+            {
+                "age": self.mean_age + 10 * nodes[i],
+                "treated": treated,
+                "region": pd.Categorical.from_codes(region, REGIONS),
+                "ward": WARDS.index[ward],
+                "years": 2.25,  # A count's mean is linear in them.
+                "share": share / share.sum(),
+            }
+        )
+
+    def linear(self, rows):
+        regions = (rows["region"].to_numpy() == name for name in REGIONS[1:])
+        return np.c_[np.ones(len(rows)), *regions, rows["age"], rows["treated"]] @ self.rule
+
+    def mean(self, rows, time=None, which="mean", effect=0.0):
+        """Give each row's mean, in a clinic or a ward that has this `effect`.
+
+        An effect is linear in the mean, so over clinics and wards the formula stays right. With the
+        constant hazards h and h₁ + h₂ = h, the incidence is (h₁/h)(1 − exp(−ht)), and the
+        restricted mean is (1 − exp(−ht))/h.
+        """
+        linear, kind = self.linear(rows), self.facts["outcome"]
+        if kind == "number":
+            return linear + effect
+        if kind == "event":
+            risk = special.expit(linear)
+            return risk + effect * risk * (1 - risk)
+        if kind == "time":
+            hazard = np.exp(linear) / 2
+            total = hazard + self.facts["competing"] * _other_hazard(rows)
+            return -np.expm1(-total * time) / total * (1 if which == "restricted_mean" else hazard)
+        return np.exp(linear) * (1 + effect) * (rows["years"].to_numpy() if kind == "count" else 1)
+
+    def ward_effect(self, rows):
+        return WARDS.loc[rows["ward"], "effect"].to_numpy() * self.facts["wards differ"]
+
+
+def _region_shares(facts):
+    rare = facts["rarest level"]
+    return np.array([(1 - rare) / 2, (1 - rare) / 2, rare])
+
+
+def _other_hazard(rows):
+    return 0.1 * np.exp(-0.4 * rows["treated"].to_numpy())
 
 
 @dataclass(frozen=True)
 class Study:
-    """The rows of each site, the target first; how each source is given; and the target's truth."""
+    """The rows of each site, the target first; how each is given; and whom each is drawn from."""
 
     facts: dict
     sites: dict
     given_as: dict
     options: dict
-    truth: pd.Series
+    populations: dict
+
+    @property
+    def truth(self):
+        """The target's coefficients."""
+        truth = pd.Series(self.populations["target"].rule, TERMS)
+        return truth[1:] if self.facts["outcome"] == "time" else truth
 
     def model(self):
         rows = {name: site for name, site in self.sites.items() if self.given_as[name] == "rows"}
@@ -139,135 +247,121 @@ def _cox_fit(formula, site, given_as, entry):
     return table if given_as in ("table", "ratios") else fit
 
 
-def draw(seed, largest=5_000):
-    """Draw a study whose sources have at most `largest` labels each."""
+def _stream(seed, name):
+    return np.random.default_rng([seed, zlib.crc32(name.encode())])
 
-    def stream(name):
-        return np.random.default_rng([seed, zlib.crc32(name.encode())])
 
-    def pick(name, *choices):
-        facts[name] = choices[stream(name).integers(len(choices))]
-        return facts[name]
+def _facts(seed, fixed):
+    """Draw each choice, and switch off those that the others leave nothing to act on."""
+    facts = {k: of[_stream(seed, k).integers(len(of))] for k, of in CHOICES.items()} | fixed
+    if facts.pop("followed") and "outcome" not in fixed:
+        facts["outcome"] = "time"
+    if facts.pop("no source") and "sources" not in fixed:
+        facts["sources"] = 0
+    forms = _stream(seed, "forms").choice(facts["given as"].split("/"), facts["sources"]).tolist()
+    kind, is_time = facts["outcome"], facts["outcome"] == "time"
 
-    facts = {}
-    kind = pick("outcome", *FAMILY_OF)
-    if pick("followed", False, False, False, False, True):
-        kind = facts["outcome"] = "time"
-        pick("delayed entry", False, True)
-    n_sources = pick("sources", 1, 2, 3, 5, 8, 12, 30)
-    sizes = np.exp(stream("sizes").uniform(np.log(30), np.log(largest), n_sources)).astype(int)
-    n_labeled = pick("labels", 0, 3, 10, 30, 60, 100, 150, 300)
+    def off(is_idle, *names):
+        facts.update({name: CHOICES[name][0] for name in names if is_idle})
+
+    off(not forms, "levels apart", "slopes apart", "given as", "corruption", "periods")
+    off(kind == "number" and facts["corruption"] == "ratios", "corruption")
+    if facts["corruption"] == "ratios":
+        forms[0] = "ratios"
+    if facts["package"] == "lifelines" and not is_time:
+        facts["package"] = "formulaic"
+    off(not (PACKAGES.get(facts["package"]) and "model" in forms), "package", "dates")
+    off(set(forms) != {"rows"}, "periods")  # These names do not place a fitted source in time.
+    off(is_time, "surrogate", "candidates", "wards differ")  # A frailty would bend the hazards.
+    off(not is_time, "delayed entry", "stretches", "competing")
+    off(facts["grouped"], "candidates", "stretches", "known chances")
+    off("rows" not in forms, "candidates")
+    off(facts["stretches"], "competing")
+    return facts, ["rows", *(facts["package"] or f if f == "model" else f for f in forms)]
+
+
+def draw(seed, largest=5_000, **fixed):
+    """Draw a study whose sources have at most `largest` labels each. Any choice may be `fixed`."""
+    facts, forms = _facts(seed, {name.replace("_", " "): value for name, value in fixed.items()})
+    kind, n_sources, n_labeled = facts["outcome"], facts["sources"], facts["labels"]
+    sizes = np.exp(_stream(seed, "sizes").uniform(np.log(30), np.log(largest), n_sources))
     # The whole range of the levels: up to ten deviations, or a factor of a hundred.
-    span = pick("levels apart", 0.0, 0.05, 0.3, 1.0) * (10 if kind == "number" else np.log(100))
-    levels = stream("levels").uniform(-span / 2, span / 2, n_sources + 1)
-    base = np.log(pick("event rate", 0.3, 0.3, 0.03))
-    scatter = pick("slopes apart", 0.0, 0.05, 0.2) * np.array([0, 1, 1, 0.05, 1])
-    rules = np.array([base - 1.0, 0.3, -0.3, 0.02, 0.5])
-    rules = rules + scatter * stream("slopes").normal(size=(n_sources + 1, 5))
+    span = facts["levels apart"] * (10 if kind == "number" else np.log(100))
+    levels = _stream(seed, "levels").uniform(-span / 2, span / 2, n_sources + 1)
+    scatter = facts["slopes apart"] * np.array([0, 1, 1, 0.05, 1])
+    rules = np.array([np.log(facts["event rate"]) - 1.0, 0.3, -0.3, 0.02, 0.5])
+    rules = rules + scatter * _stream(seed, "slopes").normal(size=(n_sources + 1, 5))
     rules[:, 0] += levels - 50 * (rules[:, 3] - 0.02)
-    pick("rarest level", 0.25, 0.25, 0.03)
-    pick("clusters", 0, 0, 6, 40)
 
     names = ["target", *(f"site {i}" for i in range(1, n_sources + 1))]
-    sites = {
-        name: _site(name, size, rule, facts, stream(name))
-        for name, size, rule in zip(names, [n_labeled + 300, *sizes], rules, strict=True)
-    }
-    quality = pick("surrogate", None, None, "good", "useless", "patchy")
-    for name, site in sites.items():
-        site["proxy"] = _proxy(site["y"], kind, quality, stream(f"proxy of {name}"))
-    if pick("candidates", False, False, False, True):
-        for name, site in sites.items():
-            _add_candidates(site, kind, stream(f"candidates of {name}"))
-    sites["target"].loc[n_labeled:, ["y", "died"] if kind == "time" else "y"] = np.nan
-    for site in sites.values():
-        site.loc[site["y"].notna(), "people"] = 1  # Copies of a label would not be independent.
-    forms = pick("given as", ("rows",), ("rows",), ("table",), ("rows", "table", "model"))
-    given_as = dict(zip(names, ["rows", *stream("forms").choice(forms, n_sources)], strict=True))
-    _corrupt(sites["site 1"], given_as, pick("corruption", *[None] * 4, *_CORRUPTIONS), kind)
-    package = pick("package", None, "patsy", "formulaic", "lifelines", "lifelines")
-    if package == "lifelines" and kind != "time":
-        package = facts["package"] = "formulaic"
-    if PACKAGES.get(package) and "model" in given_as.values():
-        given_as |= {name: package for name, form in given_as.items() if form == "model"}
-        pick("dates", None, "s", "ms", "ns")
-        for site in sites.values():
-            site["zone"] = site["region"].cat.codes + 1
-            site["born"] = (TODAY - site["age"] * YEAR).dt.round("s").astype("datetime64[us]")
-
+    sites, populations = {}, {}
+    for name, size, rule in zip(names, [n_labeled + 300, *sizes.astype(int)], rules, strict=True):
+        populations[name] = Population(facts, rule, _stream(seed, f"age of {name}").normal(50, 3))
+        sites[name] = _site(seed, name, size, populations[name])
+    if facts["corruption"]:
+        _corrupt(sites["site 1"], facts["corruption"], kind)
+    if facts["stretches"]:
+        sites = {name: _in_stretches(site) for name, site in sites.items()}
     options = {"status": "died"} if kind == "time" else {"family": FAMILY_OF[kind]}
-    if facts.get("delayed entry"):
-        options["entry"] = "entered"
     if kind == "count":
         options["exposure"] = "years"
-    if facts["clusters"]:
-        options["groups"] = "clinic"
-    if quality and kind != "time":
-        options["surrogates"] = "proxy"
-    # These names do not place a fitted source in time.
-    if pick("periods", False, False, True) and set(given_as.values()) == {"rows"}:
-        options["ordered"] = True
-    if pick("grouped", False, False, True):
-        options["freq_weights"] = "people"
-    elif facts["candidates"] and kind != "time" and "rows" in list(given_as.values())[1:]:
-        options["candidates"] = CANDIDATES
-    if kind == "time" and "freq_weights" not in options and pick("stretches", False, False, True):
-        sites = {name: _in_stretches(site) for name, site in sites.items()}
-        options |= {"entry": "entered", "subject": "patient"}
-    elif kind == "time" and pick("competing", False, True):
-        for name, site in sites.items():
-            # The cause's hazard is the same whatever ends the other rows.
-            site["other"] = (1 - site["died"]) * (
-                stream(f"causes of {name}").random(len(site)) < 0.3
-            )
-        options["competing"] = "other"
-    if pick("known chances", False, False, True) and "freq_weights" not in options:
-        # The labeled rows are the first, which is a draw with even chances.
-        for name, site in sites.items():
-            site["chance"] = max(n_labeled, 1) / (n_labeled + 300) if name == "target" else np.nan
-        options["label_chance"] = "chance"
-    pick("roles as", None, "expressions", "arrays")
-    pick("preset", None, "adaptive")
-    truth = pd.Series(rules[0], TERMS)
-    return Study(facts, sites, given_as, options, truth[1:] if kind == "time" else truth)
+    options |= {k: v for name, its in ARGUMENTS.items() if facts[name] for k, v in its.items()}
+    return Study(facts, sites, dict(zip(names, forms, strict=True)), options, populations)
 
 
-def _site(name, size, rule, facts, rng):
-    rare = facts["rarest level"]
-    region = rng.choice(3, size, p=[(1 - rare) / 2, (1 - rare) / 2, rare])
-    age, treated = rng.normal(50 + rng.normal(0, 3), 10, size), rng.integers(0, 2, size)
-    linear = np.column_stack([np.ones(size), region == 1, region == 2, age, treated]) @ rule
+def _site(seed, name, size, population):
+    facts, rng = population.facts, _stream(seed, name)
+    region = rng.choice(3, size, p=_region_shares(facts))
     # A few clinics hold most of the patients.
     shares = rng.dirichlet(np.full(max(facts["clusters"], 1), 0.5))
     clinic = rng.choice(len(shares), size, p=shares)
-    # A clinic's effect leaves the mean given the covariates as it is, so the truth stays `rule`.
-    effect = rng.uniform(-0.3, 0.3, len(shares))[clinic] * (facts["clusters"] > 0)
-    years, risk = rng.uniform(0.5, 4, size), special.expit(linear)
-    outcome = {
-        "number": linear + effect + rng.normal(size=size),
-        "event": rng.random(size) < risk + effect * risk * (1 - risk),
-        "count": rng.poisson(years * np.exp(linear) * (1 + effect)),
-        "cost": rng.gamma(1, 2 * np.exp(linear) * (1 + effect)) * (rng.random(size) < 0.5),
-        "time": years,
-    }[facts["outcome"]].astype(float)
     site = pd.DataFrame(
         {
-            "y": outcome.round(5),
-            "age": age,
-            "treated": treated,
-            "region": pd.Categorical.from_codes(region, ["north", "south", "west"]),
-            "years": years,
-            "people": rng.integers(0, 3, size),
+            "age": rng.normal(population.mean_age, 10, size),
+            "treated": rng.integers(0, 2, size),
+            "region": pd.Categorical.from_codes(region, REGIONS),
+            "ward": rng.choice(WARDS.index, size, p=WARDS["share"]),
+            "years": rng.uniform(0.5, 4, size),
             "clinic": [f"{name}, {c}" for c in clinic],
-            "entered": 0.0,
+            "entered": rng.uniform(-1, 2, size).clip(0) * facts["delayed entry"],
         }
     )
-    if facts["outcome"] == "time":
-        # The hazard is constant, so the wait from entry is exponential too.
-        wait = rng.exponential(2 / np.exp(linear))
-        site["entered"] = rng.uniform(-1, 2, size).clip(0) * facts["delayed entry"]
-        site["y"], site["died"] = site["entered"] + np.minimum(wait, years), 1.0 * (wait < years)
+    of_clinic = rng.uniform(-0.3, 0.3, len(shares))[clinic] * (facts["clusters"] > 0)
+    outcomes = _outcomes(site, population, of_clinic + population.ward_effect(site), rng)
+    site = site.assign(**outcomes)
+    site["proxy"] = _proxy(site["y"], facts, _stream(seed, f"proxy of {name}"))
+    if facts["candidates"]:
+        _add_candidates(site, facts["outcome"], _stream(seed, f"candidates of {name}"))
+    if facts["package"]:
+        site["zone"] = region + 1
+        site["born"] = (TODAY - site["age"] * YEAR).dt.round("s").astype("datetime64[us]")
+    site["people"], site["chance"] = 1, np.nan
+    if name == "target":
+        # The labeled rows are the first, which is a draw with even chances.
+        unlabeled, site["chance"] = site.index >= facts["labels"], max(facts["labels"], 1) / size
+        site.loc[unlabeled, list(outcomes)] = np.nan
+        # Copies of a label, or of its surrogate, would not be independent people.
+        site.loc[unlabeled, "people"] = rng.integers(0, 2 if facts["surrogate"] else 3, 300)
     return site
+
+
+def _outcomes(site, population, effect, rng):
+    facts, size = population.facts, len(site)
+    if facts["outcome"] == "time":
+        # The hazards are constant, so the waits from entry are exponential too.
+        wait = rng.exponential(2 / np.exp(population.linear(site)))
+        other = rng.exponential(1 / _other_hazard(site)) if facts["competing"] else np.inf
+        first = np.minimum(np.minimum(wait, other), site["years"])
+        ends = {"died": 1.0 * (wait == first), "other": 1.0 * (other == first)}
+        return {"y": site["entered"] + first} | ends
+    mean = population.mean(site, effect=effect)
+    drawn = {
+        "number": lambda: rng.normal(mean),
+        "event": lambda: rng.random(size) < mean,
+        "count": lambda: rng.poisson(mean),
+        "cost": lambda: rng.gamma(1, 2 * mean) * (rng.random(size) < 0.5),
+    }
+    return {"y": drawn[facts["outcome"]]().astype(float).round(5)}
 
 
 def _in_stretches(site):
@@ -288,9 +382,9 @@ def _add_candidates(site, kind, rng):
         site["y"] += 0.5 * assay
 
 
-def _proxy(outcome, kind, quality, rng):
+def _proxy(outcome, facts, rng):
     """Give a code that is wrong in a tenth of the rows, or a noisy assay."""
-    size = len(outcome)
+    size, kind, quality = len(outcome), facts["outcome"], facts["surrogate"]
     if quality == "useless":
         return rng.normal(size=size)
     if kind == "event":
@@ -300,10 +394,7 @@ def _proxy(outcome, kind, quality, rng):
     return np.where((quality == "patchy") & (rng.random(size) < 0.3), np.nan, proxy)
 
 
-_CORRUPTIONS = ("outcome", "age in decades", "arms swapped", "one arm", "ratios")
-
-
-def _corrupt(site, given_as, how, kind):
+def _corrupt(site, how, kind):
     if how == "outcome" and kind == "time":
         site[["y", "entered"]] *= 100
     elif how == "outcome":
@@ -314,181 +405,3 @@ def _corrupt(site, given_as, how, kind):
         site["treated"] = 1 - site["treated"]
     elif how == "one arm":
         site["treated"] = 1
-    elif how == "ratios" and kind != "number":
-        given_as["site 1"] = "ratios"
-
-
-def _fit(study, seed):
-    """Give the guided fit, or None if the study is refused. Any other error is a fault."""
-    try:
-        return study.model().fit(
-            penalty="guided", preset=study.facts["preset"], estimand="guard", rng=seed
-        )
-    except InputError:
-        return None
-
-
-def examine(study):
-    """Give a record of the study's fit, with the ways in which it is `wrong`."""
-    with warnings.catch_warnings(action="error", category=RuntimeWarning):
-        warnings.simplefilter("ignore", GUARDWarning)
-        results, wrong = _fit(study, 0), []
-        if (results is None) != (_fit(study, 1) is None):
-            wrong.append("the seed decides whether it runs")
-        if results is None:
-            return {"refused": True, "wrong": wrong}
-        target = results.conf_int(estimand="target")
-        record = {
-            "refused": False,
-            "guard covers": _coverage(results.conf_int(), study.truth),
-            "target covers": _coverage(target, study.truth),
-            **_lengths(study, results, target),
-        }
-        if not _is_finite_or_explained(results):
-            wrong.append("a number is not finite")
-        if record["fair length"] > LONGEST:
-            wrong.append("a target interval is too long")
-        if not _ignores_units(study, results):
-            wrong.append("the units matter")
-        wrong += [fault for fault, holds in _CHECKS.items() if not holds(study, results)]
-    return record | {"wrong": wrong}
-
-
-def _coverage(limits, truth):
-    limits = limits.loc[truth.index].dropna()
-    return ((limits[0] <= truth[limits.index]) & (truth[limits.index] <= limits[1])).mean()
-
-
-def _lengths(study, results, target):
-    """Give the longest target interval over the target's own; and over that, lengthened to the
-    model's own variance. From few clusters, or few rows at a level, a sandwich can be tiny by luck.
-    """
-    try:
-        own = baselines.target_only(results)
-    except NotApplicableError:
-        return {"length": np.nan, "fair length": np.nan}
-    ratios = ((target[1] - target[0]) / own.conf_int().diff(axis=1)[1])[study.truth.index]
-    errors = pd.Series(_model_errors(study, own), study.truth.index)
-    return {"length": ratios.max(), "fair length": (ratios * np.minimum(own.bse / errors, 1)).max()}
-
-
-def _model_errors(study, own):
-    if "status" in study.options:
-        rows = study.sites["target"].dropna(subset="y")
-        design = dmatrix(FORMULA.split("~")[1], rows)
-        variance = rows["died"].to_numpy() - own.resid.to_numpy()
-        return np.sqrt(np.diag(np.linalg.pinv(design.T * variance @ design)))[1:]
-    family = getattr(sm.families, study.options["family"].title())()
-    design, variance = own.model.exog, family.variance(own.fittedvalues.to_numpy())
-    dispersion = {"event": 1.0, "count": 1.0}.get(study.facts["outcome"])
-    dispersion = dispersion or (own.resid**2).sum() / variance.sum()
-    return np.sqrt(dispersion * np.diag(np.linalg.inv(design.T * variance @ design)))[: len(TERMS)]
-
-
-def _is_finite_or_explained(results):
-    text = f"{results.summary()} {results.diagnostics.summary()} {results.get_margeff()}"
-    frame = results.summary_frame().astype(float)
-    # A step of the baseline that the target did not reach has only a note.
-    own = frame.filter(like="target_ci").filter(regex=r"^(?!baseline\[)", axis=0)
-    return (
-        not re.search(r"\b(nan|inf)\b", text)
-        and np.isfinite(frame.drop(columns=own.columns)).all(axis=None)
-        and (np.isfinite(own).all(axis=None) or "BorrowedWholeWarning" in text)
-    )
-
-
-def _averages_its_predictions(study, results):
-    """Firth's pull is all that may part an average from the mean of the predictions."""
-    rows = study.sites["target"]
-    given = results.get_prediction(rows, average=True).predicted_mean.item()
-    own = results.get_prediction(average=True).summary_frame().iloc[0]
-    is_inside = own["mean_ci_lower"] <= own["mean"] <= own["mean_ci_upper"]
-    return is_inside and np.isclose(given, results.predict(rows).mean())
-
-
-def _validates(study, results):
-    try:
-        found = evaluation.validate(results, n_folds=2)
-    except InputError as error:
-        is_rare = "Nothing identifies 'region" in str(error)
-        return is_rare or study.facts["labels"] <= 10 or study.facts["clusters"] > 0
-    return np.isfinite(found.predictions["guard"]).all() and "nan" not in str(found.summary())
-
-
-def _sql_predicts(study, results):
-    rows = study.sites["target"].drop(columns="born", errors="ignore")[:50]
-    with closing(sqlite3.connect(":memory:")) as database:
-        rows.to_sql("patients", database)
-        found = pd.read_sql(f"SELECT {results.equation('sql')} FROM patients", database)
-    return np.allclose(found.iloc[:, 0].astype(float), results.predict(rows), 1e-7)
-
-
-def _takes_roles_in_any_form(study, results):
-    named = {k: study.options[k] for k in ("status", "entry", "exposure") if k in study.options}
-    if not (named and study.facts["roles as"]) or set(study.given_as.values()) != {"rows"}:
-        return True
-    rows = pd.concat(study.sites.values())
-    is_text = study.facts["roles as"] == "expressions"
-    roles = {k: f"1 * {name}" if is_text else rows[name].to_numpy() for k, name in named.items()}
-    again = _fit(replace(study, options=study.options | roles), 0)
-    return again is not None and np.allclose(again.params, results.params)
-
-
-def _has_effects(study, results):
-    effects = results.get_effects("treated", by="region")
-    found = effects.summary_frame().xs((1, "coefficient"), level=["value", "measure"])
-    return np.allclose(found["estimate"], results.params["treated"]) and "nan" not in str(effects)
-
-
-def _plans(study, results):
-    try:
-        plan = evaluation.plan_review(results.model, n_labels=100, aim="treated")
-    except NotApplicableError:
-        return bool({"status", "freq_weights", "candidates"} & set(study.options))
-    except InputError:
-        return "rows" not in list(study.given_as.values())[1:]
-    is_drawn = len(plan.draw()) == 100 or study.facts["clusters"] > 0
-    return is_drawn and plan.chances.between(0, 1, "right").all() and "nan" not in str(plan)
-
-
-def _ignores_order(study, results):
-    if not study.facts["preset"]:
-        return True
-    # A site that sends a fit keeps its order, since its package is not ours to answer for.
-    shuffled = {
-        name: site.sample(frac=1, random_state=0) if study.given_as[name] == "rows" else site
-        for name, site in study.sites.items()
-    }
-    again = _fit(replace(study, sites=shuffled), 0)
-    gaps = again.conf_int(estimand="guard") - results.conf_int(estimand="guard")
-    return (gaps.abs().max(axis=1) <= 0.02 * results.bse).all()
-
-
-_CHECKS = {
-    "the order of the rows matters": _ignores_order,
-    "a review cannot be planned": _plans,
-    "an effect is not its coefficient": _has_effects,
-    "the form of an argument matters": _takes_roles_in_any_form,
-    "an average is not its predictions'": _averages_its_predictions,
-    "it cannot be validated": _validates,
-    "the SQL differs": _sql_predicts,
-}
-
-
-def _ignores_units(study, results):
-    if "ratios" in study.given_as.values():
-        return True  # Exponentiated by mistake, a table in other units is another table.
-    other, back = study.in_other_units()
-    again = _fit(other, 0)
-    if again is None:
-        return False
-
-    def numbers(fit):
-        # Fitted sources get their draws in the order of their errors' sizes, so for them other
-        # units can act as another seed. The estimates and their errors use no draw.
-        if set(study.given_as.values()) == {"rows"}:
-            return fit.conf_int().assign(coef=fit.params).loc[study.truth.index]
-        return pd.concat([fit.params, fit.params + fit.bse], axis=1).loc[study.truth.index]
-
-    gaps = (back(numbers(again)) - numbers(results)).abs().max(axis=1)
-    return bool((gaps <= 0.02 * results.bse[study.truth.index]).all())

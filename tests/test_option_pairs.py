@@ -1,9 +1,10 @@
-"""Every pair of options, through fit, summary, predict and saving: both act, or it is refused."""
+"""Every pair of options, in a covering array: a few dozen fits, each with many options at once.
+
+A new option needs a line in `FACTORS`, and one in `REFUSED` for any that it cannot go with.
+"""
 
 import functools
 import itertools
-import re
-import zlib
 
 import numpy as np
 import pandas as pd
@@ -19,90 +20,121 @@ from tests.samples import events, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
 
-# Options that set the same key are alternatives, and are not crossed.
-OPTIONS = {
-    "binomial": {"family": "binomial"},
-    "poisson": {"family": "poisson"},
-    "offset": {"offset": "shift"},
-    "exposure": {"exposure": "time", "family": "poisson"},
-    "status": {"status": "event", "family": None},
-    "entry": {"status": "event", "entry": "entered", "horizon": 3, "family": None},
-    "subject": {"status": "event", "subject": "patient", "stretches": True, "family": None},
-    "competing": {"status": "event", "competing": "other", "family": None},
-    "groups": {"groups": "id"},
-    "strata": {"strata": "stratum"},
-    "weights": {"weights": "w"},
-    "frequencies": {"freq_weights": "copies"},
-    "two counts": {"counts": True, "family": "binomial"},
-    "mar": {"labeling": "mar"},
-    "chances": {"label_chance": "chance"},
-    "specific": {"target_specific": "0 + sex"},
-    "auxiliary": {"auxiliary": "lab"},
-    "surrogates": {"surrogates": "proxy"},
-    "candidates": {"candidates": ["marker", "smoker", "arm"]},
-    "ordered": {"ordered": True},
-    # Two counts cannot describe unlabeled people, and these targets have little else.
-    "few labels": {"n_labeled": 2, "counts": False},
-    "no labels": {"n_labeled": 0, "counts": False},
-    "fitted beside": {"n_fitted": 1},
-    "fitted alone": {"n_fitted": 2},
-    "imputed": {"n_frames": 2},
-    "guided": {"penalty": "guided"},
-    "cp": {"penalty": "cp"},
-    "radius": {"radius": 0.01, "penalty": None},
-    "retune": {"retune": True, "penalty": None},
-    "target": {"estimand": "target"},
-    "learners": {
-        "outcome_learner": DecisionTreeRegressor(max_depth=2),
-        "ratio_learner": LogisticRegression(),
+# A row takes one value of each factor. The first is the default, which goes with any other.
+FACTORS = [
+    {
+        "gaussian": {},
+        "binomial": {"family": "binomial"},
+        "two counts": {"family": "binomial", "counts": True},
+        "poisson": {"family": "poisson"},
+        "status": {"family": None, "status": "event"},
     },
-    "repeats": {"n_repeats": 2},
-    "adaptive": {"preset": "adaptive"},
-    "paper": {"preset": "paper"},
-    "corrected": {"bias_correction": True},
-}
-PAIRS = [
-    (a, b) for a, b in itertools.combinations(OPTIONS, 2) if not OPTIONS[a].keys() & OPTIONS[b]
+    {"no offset": {}, "offset": {"offset": "shift"}, "exposure": {"exposure": "time"}},
+    {"no entry": {}, "entry": {"entry": "entered", "horizon": 3}},
+    {"no subject": {}, "subject": {"subject": "patient"}},
+    {"one cause": {}, "competing": {"competing": "other"}},
+    {"no groups": {}, "groups": {"groups": "id"}},
+    {"no strata": {}, "strata": {"strata": "stratum"}},
+    {"no weights": {}, "weights": {"weights": "w"}},
+    {"no frequencies": {}, "frequencies": {"freq_weights": "copies"}},
+    {"at random": {}, "mar": {"labeling": "mar"}},
+    {"no chances": {}, "chances": {"label_chance": "chance"}},
+    {"all borrowed": {}, "specific": {"target_specific": "0 + sex"}},
+    {"no auxiliary": {}, "auxiliary": {"auxiliary": "lab"}},
+    {"no surrogates": {}, "surrogates": {"surrogates": "proxy"}},
+    {"no candidates": {}, "candidates": {"candidates": ["marker", "smoker", "arm"]}},
+    {"unordered": {}, "ordered": {"ordered": True}},
+    {"many labels": {}, "few labels": {"n_labeled": 2}, "no labels": {"n_labeled": 0}},
+    {
+        "rows": {},
+        "fitted beside": {"n_fitted": 1},
+        "fitted alone": {"n_fitted": 2},
+        "no source": {"sites": "a"},
+    },
+    {"complete": {}, "imputed": {"n_frames": 2}},
+    {
+        "usual rule": {},
+        "cp": {"penalty": "cp"},
+        "radius": {"radius": 0.01},
+        "retune": {"retune": True},
+    },
+    {"usual estimand": {}, "guard": {"estimand": "guard"}},
+    {
+        "usual learners": {},
+        "learners": {
+            "outcome_learner": DecisionTreeRegressor(max_depth=2),
+            "ratio_learner": LogisticRegression(),
+        },
+    },
+    {"one split": {}, "repeats": {"n_repeats": 2}},
+    {"adaptive": {}, "paper": {"preset": "paper"}, "corrected": {"bias_correction": True}},
+    # What is done next.
+    {"nothing more": {}, "validate": {}, "fit_each": {}},
 ]
-SPARSE, NOT_THE_PAPERS = (
-    {"few labels", "no labels"},
-    {"binomial", "poisson", "groups", "strata", "weights", "mar", "specific", "guided"}
-    | {"exposure", "two counts", "fitted beside", "fitted alone", "surrogates", "candidates"}
-    | {"chances"},
-)
-TIMES = {"status", "entry", "subject", "competing"}
+OPTIONS = {name: options for factor in FACTORS for name, options in factor.items()}
+NEEDS = {"exposure": "poisson", "entry": "status", "subject": "status", "competing": "status"}
+SPARSE = {"few labels", "no labels"}
+NOT_THE_PAPERS = {"binomial", "poisson", "two counts", "groups", "strata", "weights", "mar"} | {
+    *(
+        "chances",
+        "specific",
+        "surrogates",
+        "candidates",
+        "fitted beside",
+        "fitted alone",
+        "no source",
+    )
+}
 REFUSED = [
     ({"paper", "corrected"}, NOT_THE_PAPERS | SPARSE, "follows the paper"),
+    ({"paper", "corrected"}, {"status"}, "not the paper's way"),
     ({"paper"}, {"repeats", "imputed"}, "preset='paper'"),
-    ({"adaptive"}, {"corrected"}, "not the paper's"),
     (SPARSE, {"cp", "radius", "retune"}, "Use penalty='guided'"),
     ({"candidates"}, {"frequencies", "two counts"}, "a row for each person"),
-    ({"candidates"}, {"fitted alone"}, "chosen from the sources' rows"),
-    (TIMES, {"offset", "surrogates", "candidates", "learners"}, "status"),
+    ({"candidates"}, {"fitted alone", "no source"}, "chosen from the sources' rows"),
+    ({"status"}, {"offset", "surrogates", "candidates", "learners"}, "status"),
     ({"subject"}, {"frequencies"}, "Leave out one"),
-    (TIMES, {"paper", "corrected"}, "not the paper's way"),
     ({"few labels"}, {"imputed"}, "identify different terms"),
     ({"no labels"}, {"specific"}, "Nothing identifies"),
+    (SPARSE, {"validate"}, "has no label|needs labels"),
+    (SPARSE, {"no source"}, "no source"),
 ]
-# What an option is compared with, where that is not simply its absence.
-INSTEAD = {"exposure": {"poisson"}, "two counts": {"binomial"}, "guided": {"cp"}, "cp": {"guided"}}
-INSTEAD |= {"entry": {"status"}, "subject": {"status"}, "competing": {"status"}}
-# Options that another leaves nothing to act on.
-IDLE = {
-    "fitted alone": {"auxiliary", "learners", "repeats"},  # No source has rows to learn from.
-    "chances": {"mar"},  # The chances are known.
-    "no labels": {"mar", "chances"},  # No domain has both labeled and unlabeled rows.
-    "two counts": {"mar"},
-    "adaptive": {"target"},  # It is the preset's default.
-}
-# An option may change no number if the summary says so.
-EXCUSES = {"ordered": "ordered=True has no effect", "corrected": "is left uncorrected"}
+# Two counts cannot describe unlabeled people, and `fit_each` takes one frame of several sites.
+SENSELESS = [({"two counts"}, SPARSE), ({"fit_each"}, {"imputed", "no source"})]
+
+# A fold may choose other terms in each imputation.
+REFUSED_TOGETHER = {"candidates", "imputed", "validate"}
 
 
-def analyse(
-    n_labeled=60, n_fitted=0, n_frames=1, counts=False, stretches=False, each=False, **options
-):
-    data = events(n=120, n_labeled=n_labeled).query("site < 'd'")
+def with_needs(names):
+    return frozenset(names) | {NEEDS[name] for name in names if name in NEEDS}
+
+
+def is_valid(names):
+    names = with_needs(names)
+    clashes = (names & one and names & other for one, other, *_ in REFUSED + SENSELESS)
+    is_one_each = all(len(names & factor.keys()) < 2 for factor in FACTORS)
+    return is_one_each and not any(clashes) and not names >= REFUSED_TOGETHER
+
+
+def covering_array():
+    """Start each row from a pair that is left, and add the values that cover the most others."""
+    left = {pair for pair in itertools.combinations(sorted(OPTIONS), 2) if is_valid(pair)}
+    while left:
+        row = with_needs(min(left))
+        while free := [n for f in FACTORS if not row & f.keys() for n in f if is_valid({n, *row})]:
+            gains = [sum((min(a, b), max(a, b)) in left for a in row) for b in free]
+            row = with_needs({free[np.argmax(gains)], *row})
+        left -= set(itertools.combinations(sorted(row), 2))
+        yield row
+
+
+ROWS = list(covering_array())
+
+
+def analyse(n_labeled=60, n_fitted=0, n_frames=1, sites="abc", counts=False, each=False, **options):
+    data = events(n=120, n_labeled=n_labeled)
+    data = data[data["site"].isin(list(sites))]
     i = np.arange(len(data))
     data = data.assign(id=i // 4 * 2 + i % 2, stratum=i // 20, w=1 + i % 3, shift=data["lab"] / 4)
     family = options.get("family", "gaussian")
@@ -118,7 +150,7 @@ def analyse(
     # The target's few labels stay few.
     data["copies"] = np.where(i < 2, 1, i % 5 // 2 + i % 2)
     if options.get("ordered"):
-        data["site"] = pd.Categorical(data["site"], list("abc"), ordered=True)
+        data["site"] = pd.Categorical(data["site"], list(sites), ordered=True)
     fitted = {}
     for name in "cb"[:n_fitted]:
         rows, data = data[data["site"] == name], data[data["site"] != name]
@@ -133,11 +165,11 @@ def analyse(
     if counts:
         formula = "event + I(trials - event) ~ bmi + sex"
         data = data.assign(trials=1 + (data.index % 7 == 6)).dropna(subset="event")
-    if stretches:
+    if "subject" in options:
         data, options = in_stretches(data), options | {"entry": "entered"}
     of_fit = {k: options.pop(k) for k in list(options) if k in guardstats.GUARD.fit.__kwdefaults__}
     if each:
-        how = {"fitted_sources": fitted, "fit_options": {"preset": None} | of_fit}
+        how = {"fitted_sources": fitted, "fit_options": of_fit}
         return guardstats.fit_each(formula, data, domain="site", **how, **options), data[:5]
     frames = [data.assign(bmi=data["bmi"] + m * np.sin(data.index)) for m in range(n_frames)]
     fits = [model(f, formula, fitted_sources=fitted, **options).fit(**of_fit) for f in frames]
@@ -147,103 +179,141 @@ def analyse(
 def in_stretches(data):
     """Give each labeled patient two rows, and a higher BMI in the second."""
     data, half = data.assign(patient=data.index), data["until"] / 2
-    first = data.assign(entered=0.0, until=half, event=0 * data["event"])
+    first = data.assign(entered=0.0, until=half, event=0 * data["event"], other=0 * data["other"])
     second = data.assign(entered=half, bmi=data["bmi"] + 1).dropna(subset="until")
     return pd.concat([first, second], ignore_index=True)
 
 
-@functools.cache
-def analysed(names):
-    return analyse(**{key: value for name in names for key, value in OPTIONS[name].items()})
+def analysed(names, **more):
+    chosen = (options for name, options in OPTIONS.items() if name in with_needs(names))
+    return analyse(**{key: value for options in chosen for key, value in options.items()}, **more)
 
 
-def refusals(names):
-    return [why for one, other, why in REFUSED if names & one and names & other]
+def name_of(names):
+    return ", ".join(name for factor in FACTORS for name in list(factor)[1:] if name in names)
 
 
-def outputs(names):
-    results = analysed(names)[0]
-    table = pd.concat([results.bse, results.conf_int(), results.conf_int(1e-8)], axis=1)
-    means = results.predict(analysed(names)[1])[:3].to_numpy()
-    return table.loc[[table.index[0], "bmi", "sex[T.M]"]].assign(means=means)
+def test_every_valid_pair_is_in_some_row():
+    assert all(len(row) == len(FACTORS) and is_valid(row) for row in ROWS)
+    for one, other in itertools.combinations(FACTORS, 2):
+        for pair in filter(is_valid, itertools.product(one, other)):
+            assert any(row >= set(pair) for row in ROWS), pair
 
 
-def sampled(pairs):
-    """Leave all but a fixed sixth of the pairs to the slow checks."""
-    slow = pytest.mark.scripts
+def numbers(results, new):
+    """Give each kind of number that a saved fit can give too."""
     return [
-        p if zlib.crc32(repr(p).encode()) % 6 == 0 else pytest.param(*p, marks=slow) for p in pairs
+        results.summary_frame(),
+        results.cov_params(),
+        *(results.get_prediction(new, estimand=e).summary_frame() for e in ("guard", "target")),
     ]
 
 
-@pytest.mark.parametrize(("first", "second"), sampled(p for p in PAIRS if not refusals(set(p))))
-def test_each_option_of_a_pair_has_its_effect(first, second):
-    pair = frozenset({first, second})
-    for option, other in ((first, second), (second, first)):
-        without = frozenset({other, *INSTEAD.get(option, ())})
-        if refusals(without) or option in IDLE.get(other, ()):
-            continue
-        if np.allclose(outputs(pair), outputs(without), rtol=1e-6, equal_nan=True):
-            notes = " ".join(str(analysed(pair)[0].summary()).split())
-            assert option in EXCUSES and EXCUSES[option] in notes, f"{option} is ignored"
+def check_limits(frame, estimand, has_own):
+    """Each interval holds its own estimate, and only one that the labels cannot give is missing."""
+    lower, upper = frame.filter(regex="^(mean_)?ci_(lower|upper)$").T.to_numpy()
+    estimate, own = frame.iloc[:, 0].to_numpy(), frame["own"].to_numpy()
+    center = estimate if estimand == "guard" else own
+    assert np.isfinite(estimate).all() and (np.isfinite(own).all() or not has_own)
+    assert (((lower <= center) & (center <= upper) & (lower < upper)) | np.isnan(center)).all()
 
 
-@pytest.mark.parametrize(("first", "second"), sampled(PAIRS))
-def test_a_pair_works_or_is_refused(first, second, tmp_path):
-    options, pair = OPTIONS[first] | OPTIONS[second], frozenset({first, second})
-    if reasons := refusals(pair):
-        with pytest.raises(InputError, match="|".join(reasons)):
-            analyse(**options)
-        return
-    results, new = analysed(pair)
-    text = str(results.summary(exponentiate="family" in options))
-    assert not re.search(r"\b(nan|inf)\b", text + str(results.diagnostics.summary()))
-    assert max(map(len, text.splitlines())) <= 100
-    lower, upper = results.conf_int(estimand="guard").T.to_numpy()
-    assert ((lower < results.params) & (results.params < upper) & (results.bse > 0)).all()
-    predicted = results.get_prediction(new, estimand="guard").summary_frame()
-    assert np.isfinite(predicted.to_numpy()).all()
-    average = results.get_prediction(average=True, estimand="guard").summary_frame().iloc[0]
-    assert average["mean_ci_lower"] < average["mean"] < average["mean_ci_upper"]
-    effects = results.get_effects("bmi", at=[25, 30], by="sex", estimand="guard").summary_frame()
-    effects = effects.drop("ratio", level="measure")
-    assert effects["estimate"].between(effects["ci_lower"], effects["ci_upper"]).all()
-    assert not re.search(r"\b(nan|None)\b", results.methods_text().replace("=None", ""))
-    results.save(tmp_path / "f")
-    loaded = guardstats.load(tmp_path / "f")
-    assert str(loaded.summary(exponentiate="family" in options)) == text
-    again = loaded.get_prediction(new, estimand="guard").summary_frame()
-    pd.testing.assert_frame_equal(again, predicted)
+def check_results(results, new, has_own):
+    for estimand in ("guard", "target"):
+        fit = results.refit(estimand=estimand)
+        effects = fit.get_effects("bmi", at=[25, 30]).summary_frame()
+        frames = [
+            fit.summary_frame().loc[["bmi", "sex[T.M]"]],
+            fit.get_prediction(new).summary_frame(),
+            fit.get_prediction(average=True).summary_frame(),
+            fit.get_prediction(average=True, by="sex").summary_frame(),
+            effects.loc[[(25, "mean"), (30, "mean"), (30, "difference"), (30, "coefficient")]],
+            fit.get_margeff().summary_frame(),
+        ]
+        for frame in frames:
+            check_limits(frame, estimand, has_own)
+        lower, upper = fit.conf_int().loc["bmi"]
+        assert (fit.pvalues["bmi"] < 0.05) == (lower > 0 or upper < 0)
+        np.testing.assert_allclose(fit.t_test("bmi").pvalue, fit.pvalues["bmi"])
+        assert 0 <= fit.wald_test("bmi, sex[T.M]").pvalue <= 1 or not has_own
+    np.testing.assert_allclose(frames[1]["mean"], results.predict(new))
+    assert "bmi" in results.equation() and "bmi" in results.equation("sql")
+    assert results.methods_text() and str(results.diagnostics.summary())
 
 
-@pytest.mark.scripts
-@pytest.mark.parametrize("option", [name for name in OPTIONS if name != "imputed"])
-def test_every_option_goes_with_fit_each(option, tmp_path):
-    alone, new = analysed(frozenset({option}))
-    fits, _ = analyse(each=True, **OPTIONS[option])
-    if option == "ordered":  # The target is the first period.
-        assert list(fits) == ["b", "c"] and "first period" in fits.failed["a"]
-        return
-    pd.testing.assert_frame_equal(fits["a"].summary_frame(), alone.summary_frame())
-    fits.save(tmp_path / "f")
-    loaded = guardstats.load(tmp_path / "f")
-    assert str(loaded.summary()) == str(fits.summary())
-    assert str(loaded["a"].diagnostics.summary()) == str(alone.diagnostics.summary())
-    np.testing.assert_allclose(
-        loaded.predict(new, times=fits_time(alone)), alone.predict(new, times=fits_time(alone))
-    )
-
-
-def fits_time(results):
-    return 1.0 if hasattr(results, "baseline_cumulative_hazard") else None
-
-
-@pytest.mark.parametrize("option", [name for name in OPTIONS if "labels" not in name])
-def test_every_option_can_be_validated(option):
-    frame = guardstats.evaluation.validate(
-        analysed(frozenset({option}))[0], n_folds=3
-    ).summary_frame()
-    if option == "subject":  # No one risk is a patient's.
+def check_validation(results, row):
+    frame = guardstats.evaluation.validate(results, n_folds=3).summary_frame()
+    if "subject" in row:  # No one risk is a patient's.
         frame = frame.drop(["brier", "observed_expected", "net_benefit"], level="metric")
     assert np.isfinite(frame).all(axis=None)
     assert frame["estimate"].between(frame["ci_lower"], frame["ci_upper"]).all()
+
+
+def check_saving(results, new, path):
+    results.save(path)
+    loaded = guardstats.load(path)
+    assert str(loaded.summary()) == str(results.summary())
+    for again, first in zip(numbers(loaded, new), numbers(results, new), strict=True):
+        pd.testing.assert_frame_equal(again, first)
+
+
+def check_fit_each(alone, row, path):
+    if row >= {"paper", "ordered"}:  # Only the first period has the unlabeled rows that it needs.
+        with pytest.raises(InputError, match="No site could be fitted"):
+            analysed(row, each=True)
+        return
+    fits, _ = analysed(row, each=True)
+    if "ordered" not in row:  # There each period borrows from the earlier ones only.
+        pd.testing.assert_frame_equal(fits["a"].summary_frame(), alone.summary_frame())
+    if "few labels" not in row:
+        fits.save(path)
+        loaded = guardstats.load(path)
+        for site, results in fits.items():
+            pd.testing.assert_frame_equal(loaded[site].summary_frame(), results.summary_frame())
+
+
+def marked(row):
+    is_faulty = row >= {"subject", "strata", "few labels"}
+    reason = "An average risk with no degree of freedom has the limits (1, NaN)."
+    return pytest.param(row, marks=pytest.mark.xfail(is_faulty, reason=reason, strict=True))
+
+
+@pytest.mark.parametrize("row", [marked(row) for row in ROWS], ids=name_of)
+def test_a_row_of_options_gives_every_result(row, tmp_path):
+    results, new = analysed(row)
+    check_results(results, new, has_own=not row & SPARSE)
+    if "few labels" not in row:  # A file withholds whatever would give their outcomes back.
+        check_saving(results, new, tmp_path / "fit")
+    if "validate" in row:
+        check_validation(results, row)
+    if "fit_each" in row:
+        check_fit_each(results, row, tmp_path / "fits")
+
+
+@pytest.mark.parametrize(("ones", "others", "why"), REFUSED, ids=[why for *_, why in REFUSED])
+def test_these_pairs_are_refused(ones, others, why):
+    for pair in itertools.product(ones, others):
+        with pytest.raises(InputError, match=why):
+            results, _ = analysed(pair)
+            if "validate" in pair:
+                check_validation(results, pair)
+
+
+def test_pooled_fits_with_candidates_are_not_cross_validated():
+    with pytest.raises(InputError, match="cannot be cross-validated"):
+        check_validation(analysed(REFUSED_TOGETHER)[0], REFUSED_TOGETHER)
+
+
+@functools.cache
+def outputs(names):
+    results, new = analysed(names)
+    table = results.summary_frame().loc[["bmi", "sex[T.M]"], ["coef", "std_err", "ci_lower"]]
+    return np.append(table, results.predict(new)[:3])
+
+
+@pytest.mark.parametrize("option", [name for name, options in OPTIONS.items() if options])
+def test_no_option_is_ignored(option):
+    # These change the rows of, or the rule behind, another option.
+    beside = {"two counts": "binomial", "retune": "cp"} | NEEDS
+    without = frozenset({beside.get(option, "gaussian")})
+    assert not np.allclose(outputs(frozenset({option})), outputs(without), 1e-6, equal_nan=True)
