@@ -125,13 +125,12 @@ def _duckdb():
         yield DuckDB(connection, caseless="TEXT COLLATE NOCASE.NOACCENT")
 
 
-def _postgres(dialect=None):
+def _postgres():
     address = _setting("GUARDSTATS_TEST_POSTGRES")
     import psycopg
 
     with psycopg.connect(address, autocommit=True, prepare_threshold=None) as connection:
         database = Postgres(connection, caseless="TEXT COLLATE pg_temp.caseless")
-        database.dialect = dialect
         assert database.run("SELECT 'a' < 'B'") == [(True,)], "the collation must be a language's"
         database.run(
             "CREATE COLLATION pg_temp.caseless"
@@ -164,7 +163,6 @@ OPENERS = {
     "sqlite": _sqlite,
     "duckdb": _duckdb,
     "postgres": _postgres,
-    "postgres dialect": lambda: _postgres("postgres"),
     "mariadb": _mariadb,
 }
 # Spark takes minutes, and pyspark is in no extra.

@@ -1,23 +1,28 @@
 """The equation, run by a database or read as arithmetic, gives what `predict` gives."""
 
+import itertools
 import re
 import sys
 import warnings
 from dataclasses import replace
 from functools import cache
+from types import SimpleNamespace
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pytest
 import sqlglot
 from scipy import special
 from sqlglot import exp
+from sqlglot.optimizer.qualify import qualify
 
 import guardstats
 from guardstats import GUARD, baselines
 from guardstats.design.formula.syntax import NUMPY_NAMES
 from guardstats.exceptions import InputError, UnsafeFormulaError
 from guardstats.results.base import fit_of
+from guardstats.results.equation.write import write_by_site
 from tests.results.databases import OPENERS
 from tests.samples import events, model
 
@@ -215,12 +220,10 @@ def test_a_collation_that_ignores_case_changes_no_level_or_order(database):
         assert_agrees(database, fitted(f"y ~ {term}", data), data[:10], {"ward": "caseless"})
 
 
-def test_the_order_of_two_texts_is_pythons_or_null(database):
+def test_the_order_of_two_texts_is_pythons(database):
     results = fitted("y ~ I(arm < town)", DATA.assign(town=np.resize(["Z", "zz"], len(DATA))))
     rows = pd.DataFrame({"arm": ["x", "B", "2020-01-31"], "town": ["Z", "a", "2020-02-01"]})
-    assert_null_or_right(database, results, rows)
-    if database.dialect:
-        assert_agrees(database, results, rows)
+    assert_agrees(database, results, rows, {"arm": "caseless"})
 
 
 def test_pooled_loaded_recalibrated_and_array_fits_have_an_equation(database, tmp_path):
@@ -257,12 +260,26 @@ def test_what_predict_leaves_out_or_refuses_is_null_whatever_the_coefficients(da
 
 
 def test_a_number_held_as_text_is_read_and_a_blank_is_not_zero(database):
-    assert_agrees(database, fitted("y ~ lab"), pd.DataFrame({"lab": ["1.5", "", " ", "-.5", "0"]}))
+    rows = pd.DataFrame({"lab": ["1.5", "", " ", "-.5", "0"]})
+    for kind in ("text", "caseless"):
+        assert_agrees(database, fitted("y ~ lab"), rows, {"lab": kind})
 
 
 def test_text_that_is_no_number_is_null(database):
     texts = ["2,500", "7-9", "<5", "1.2.3", "4 mg", ".", "-", "e", "1e", "--1", "1e999", "1e-999"]
-    texts += ["0x1F", "1e5e5", "1-e5", "1+", "9" * 400, "1e" + "9" * 40, "NaN", "Infinity"]
+    texts += [
+        "0x1F",
+        "1e5e5",
+        "1-e5",
+        "1+",
+        "1..2",
+        "..1",
+        "1e5.",
+        "9" * 400,
+        "1e" + "9" * 40,
+        "NaN",
+        "Infinity",
+    ]
     rows = pd.DataFrame({"lab": [*texts, " +1.5E2 "]})
     results = fitted("y ~ 0 + lab")
     *refused, last = database.predict(results, rows) / results.params["lab"]
@@ -283,6 +300,83 @@ def test_more_summands_than_sqlite_allows_in_a_chain(database):
     recipe = replace(fit.recipe, terms=fit.recipe.terms * n, names=("lab",) * n)
     results._fit = replace(fit, recipe=recipe, root=np.eye(n), coefficients=np.cos(np.arange(n)))
     assert_agrees(database, results, TARGET.head(3))
+
+
+def nested(pattern, times, inner="lab"):
+    for i in range(times):
+        inner = pattern.format(inner, i / 7)
+    return inner
+
+
+KIDNEY = (
+    "142 * np.minimum(bmi / np.where(sex == 'F', 27, 29), 1) ** np.where(sex == 'F', -0.2, -0.3)"
+    " * np.maximum(bmi / np.where(sex == 'F', 27, 29), 1) ** -1.2 * 0.9938**age"
+)
+AGE = "bs((stop - start).dt.days / 365.25, 4)"
+SOFTENED = nested("np.log(1 + np.exp({0}))", 12)
+
+
+def with_competing_causes(terms):
+    data = DATA.assign(time=DATA["time"].where(DATA["event"].notna()))
+    data["other"] = (1 - data["event"]) * (data.index % 2)
+    return fitted(f"time ~ {terms}", data, status="event", competing="other")
+
+
+@pytest.mark.parametrize("terms", [f"bs({KIDNEY}, 4)", AGE, nested("np.clip({0}, -3, 3 - {1})", 6)])
+def test_a_deep_term_fits_each_parser(database, terms):
+    assert_agrees(database, fitted(f"event ~ {terms}", family="binomial"), TARGET.head(20))
+
+
+def test_a_repeated_feature_is_written_once_or_else_is_refused_when_too_long(database):
+    results = fitted(f"y ~ {SOFTENED}")
+    if database.dialect:
+        with pytest.raises(InputError, match="too long"):
+            results.equation("sql", dialect=database.dialect)
+    else:
+        assert_agrees(database, results, TARGET.head(20))
+        assert with_competing_causes(AGE).equation("sql").count('"stop"') == 1
+
+
+def test_once_names_run_short_they_go_to_what_is_too_deep(database, monkeypatch):
+    monkeypatch.setattr("guardstats.results.equation.sql._PLENTY", 5)
+    results = fitted(f"event ~ bs({KIDNEY}, 4)", family="binomial")
+    assert_agrees(database, results, TARGET.head(5))
+    monkeypatch.setattr("guardstats.results.equation.sql._MOST_NAMES", 5)
+    with pytest.raises(InputError, match="over 5 names"):
+        results.equation("sql")
+
+
+def test_a_column_may_have_the_name_of_a_step(database):
+    data = DATA.assign(_v1=DATA["age"], _VS0=DATA["bmi"], _vv3=DATA["lab"])
+    assert_agrees(database, fitted("y ~ np.log(_v1) + np.sqrt(_VS0) + _vv3", data), data[:9])
+
+
+def by_site(fits):
+    """Stand in for the results of `fit_each`, with any fit at each site."""
+    each = {site: fit_of(results).for_equation(None) for site, results in fits.items()}
+    return SimpleNamespace(
+        equation=lambda format, dialect: write_by_site(each, "at", format, dialect)
+    )
+
+
+def test_each_site_has_its_own_knots_terms_and_missing_values(database):
+    shared = "y ~ center(lab) + bs(age, df=4):sex"
+    fits = {"a": fitted(shared), "A": fitted(shared, DATA[DATA["age"] < 70])}
+    fits |= {"b": fitted("y ~ np.log(bmi)"), "c": fitted(shared, DATA[::2])}
+    rows = TARGET[TARGET["age"].between(30, 60)][:8].assign(at=[*fits, *fits])
+    rows["bmi"] = rows["bmi"].astype(str).where(rows["at"] == "b", "unknown")
+    rows["lab"] = rows["lab"].where(rows["at"] != "b")
+    expected = [fits[at].predict(rows[i : i + 1]).item() for i, at in enumerate(rows["at"])]
+    others = rows[:3].assign(at=["A", "z", None], age=75)
+    found = database.predict(by_site(fits), pd.concat([rows, others]), {"at": "caseless"})
+    np.testing.assert_allclose(found, [*expected, np.nan, np.nan, np.nan], rtol=1e-10)
+
+
+@pytest.mark.parametrize("dialect", [None, "tsql"])
+def test_sites_share_their_features(dialect):
+    fits = {f"site {i}": fitted("y ~ center(lab) + np.log(bmi)", DATA[i:]) for i in range(6)}
+    every = by_site(fits).equation("sql", dialect)
+    assert every.count("bmi") == fits["site 0"].equation("sql", dialect=dialect).count("bmi")
 
 
 def test_the_text_reproduces_a_prediction():
@@ -341,14 +435,9 @@ def test_a_dialect_without_a_server_parses_and_keeps_names_and_levels(dialect):
     formula = f"event ~ odd + Q({NAME!r}) + np.where(smoker, np.log(bmi), k // 2) + stop.dt.year"
     sql = fitted(formula, family="binomial").equation("sql", dialect=dialect)
     tree = sqlglot.parse_one(sql, dialect=dialect)
-    assert {c.name for c in tree.find_all(exp.Column)} == {
-        "odd",
-        NAME,
-        "smoker",
-        "bmi",
-        "k",
-        "stop",
-    }
+    names = ["odd", "smoker", "bmi", "k", "stop"]
+    expected = {NAME, *(map(str.upper, names) if dialect == "snowflake" else names)}
+    assert {c.name for c in tree.find_all(exp.Column) if c.this.quoted} == expected
     assert set(ODD) <= {text.name for text in tree.find_all(exp.Literal, exp.National)}
 
 
@@ -358,11 +447,56 @@ def test_sql_server_is_given_no_condition_as_a_value():
         assert not re.search(r"\b(TRUE|FALSE)\b|\) <> 0 THEN", sql), terms
 
 
+def case_depth(results):
+    words = re.findall(r"\b(CASE|END)\b", results.equation("sql", dialect="tsql"))
+    return max(itertools.accumulate(1 if word == "CASE" else -1 for word in words))
+
+
+def test_sql_server_gets_ten_levels_of_case_at_most():
+    for pattern in ("np.where(risk * 2 > {1}, {1}, {0})", "np.where(risk * 2 > {1}, {0}, {1})"):
+        assert case_depth(fitted(f"event ~ {nested(pattern, 12)}", family="binomial")) <= 10
+    assert case_depth(fitted(f"y ~ {nested('np.sqrt({0})', 8, 'bmi')}")) == 10
+    with pytest.raises(InputError, match="nest CASE 11 deep"):
+        case_depth(fitted(f"y ~ {nested('np.sqrt({0})', 9, 'bmi')}"))
+    worded = DATA.assign(arm=DATA["arm"] + " CASE" * 11)
+    assert " CASE" * 11 in fitted("y ~ arm", worded).equation("sql", dialect="tsql")
+
+
+def test_bigquerys_steps_give_the_risk_and_keep_to_its_length():
+    assert len(with_competing_causes(AGE).equation("sql", dialect="bigquery")) < 50_000
+    results, rows = with_competing_causes("bs(age, 4) + np.log(bmi)"), TARGET[["age", "bmi"]]
+    query = f"SELECT {results.equation('sql', dialect='bigquery')} FROM patients"
+    query = sqlglot.transpile(query.replace("COLLATE(", "CONCAT("), "bigquery", "duckdb")[0]
+    found = duckdb.query_df(rows, "patients", query).fetchall()
+    np.testing.assert_allclose(np.ravel(found), results.predict(rows))
+    wordy = fitted("y ~ arm", DATA.assign(arm=DATA["arm"] * 400_000))
+    with pytest.raises(InputError, match="1,000,000 characters"):
+        wordy.equation("sql", dialect="bigquery")
+
+
+def test_snowflake_finds_the_columns_of_a_table_made_without_quotes():
+    data = DATA.assign(**{"Order": DATA["k"], "blood sugar": DATA["lab"]})
+    sql = fitted("y ~ age + Order + Q('blood sugar')", data).equation("sql", dialect="snowflake")
+    schema = {"patients": dict.fromkeys(["age", '"ORDER"', '"blood sugar"'], "double")}
+    query = sqlglot.parse_one(f"SELECT {sql} FROM patients", dialect="snowflake")
+    found = qualify(query, dialect="snowflake", schema=schema).find_all(exp.Column)
+    assert {column.table for column in found} == {"PATIENTS"}
+
+
+def test_a_level_like_a_variable_stays_text(database):
+    data = DATA.assign(form=np.resize(["${a}", "$${b}${c}", "f", "$"], len(DATA)))
+    results = fitted("y ~ form", data)
+    assert_agrees(database, results, data[:8])
+    assert "${" not in results.equation("sql", dialect="spark")
+    with pytest.raises(InputError, match="column's name"):
+        fitted("y ~ Q('${a}')", DATA.assign(**{"${a}": DATA["k"]})).equation("sql", dialect="spark")
+
+
 def test_only_a_dialect_needs_sqlglot(monkeypatch):
     results = fitted("y ~ age")
     expected = results.equation("sql")
     monkeypatch.setitem(sys.modules, "sqlglot", None)
-    assert results.equation("sql") == expected
+    assert results.equation("sql") == results.equation("sql", dialect="postgres") == expected
     with pytest.raises(ImportError, match=r"guardstats\[sql\]"):
         results.equation("sql", dialect="mysql")
     with pytest.raises(InputError, match="dialect must be one of"):

@@ -1,15 +1,18 @@
-"""A fit's prediction, assembled from its factors and laid out."""
+"""A fit's prediction, assembled from its factors as one tree, and that tree as text or SQL."""
 
 import datetime
-from collections.abc import Iterator, Mapping
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from guardstats._arguments import one_of
-from guardstats._doubts import label_text, listing
+from guardstats._doubts import label_text
 from guardstats._typing import Array
 from guardstats.design.columns.frames import DOMAIN_KEY
 from guardstats.design.formula.derived import Chosen, Derived
@@ -18,14 +21,58 @@ from guardstats.design.formula.recipe import Recipe
 from guardstats.design.formula.syntax import describe
 from guardstats.exceptions import InputError
 from guardstats.families.family import Family
-from guardstats.results.equation.bases import Basis, Spline, product
-from guardstats.results.equation.notation import Notation, Summand, Text, bare
-from guardstats.results.equation.operations import Operations, Written
-from guardstats.results.equation.sql.dialects import DIALECTS, sql_notation
-from guardstats.results.equation.translation import Translator
+from guardstats.results.equation import operations as do
+from guardstats.results.equation.operations import Node, Summand, Term, Written, chain, node
+from guardstats.results.equation.sql import DIALECTS, write_sql
+from guardstats.results.equation.terms import Basis, Spline, Translator, product
 
-# In the equation, a log hazard beyond this, or a total hazard beyond the next, could overflow.
-_LARGEST_LOG, _LARGEST_HAZARD = 100, 300
+_SIGNS = {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}
+_SIGNS |= {"eq": "=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
+_SIGNS |= {"mod": "mod", "wrap": "mod", "concat": "||"}
+_FUNCTIONS = "abs cbrt ceil cos exp floor log2 log10 sign sin sqrt tan tanh trunc"
+_FUNCTIONS += " year month day upper lower length trim"
+_UNSPOKEN = (
+    "as_is as_number as_measurement as_code as_text as_digits as_date comparable end unless replace"
+)
+_NEW_LINE = "\n    "
+
+_WORDING = {
+    **{name: f"({{0}} {sign} {{1}})" for name, sign in _SIGNS.items()},
+    **{name: f"{name}({{0}})" for name in _FUNCTIONS.split()},
+    **dict.fromkeys(_UNSPOKEN.split(), "{0}"),
+    "indicator": "[{bare}]",
+    "not": "(not {0})",
+    "true": "True",
+    "false": "False",
+    "if_missing": "if_missing({0}, {1})",
+    "if_blank": "({1} if missing({0}) else {2})",
+    "neg": "(-{0})",
+    "floordiv": "floor({0} / {1})",
+    "whole_power": "({0}^{1})",
+    "pow": "({0}^{1})",
+    "square": "({0}^2)",
+    "exp2": "(2^{0})",
+    "expm1": "(exp({0}) - 1)",
+    "log": "ln({0})",
+    "expit": "(1 / (1 + exp(-{0})))",
+    "logit": "ln({0} / (1 - {0}))",
+    "risk": "1 - exp(-exp({0}))",
+    "capped_exp": "exp({0})",
+    "hazard": "exp({0})",
+    "survival": "exp(-{0} - {1})",
+    "arcsin": "asin({0})",
+    "arcsinh": "asinh({0})",
+    "arctan": "atan({0})",
+    "rint": "round_half_even({0})",
+    "maximum": "max({0}, {1})",
+    "minimum": "min({0}, {1})",
+    "clip": "min(max({0}, {1}), {2})",
+    "and_": "bitand({0}, {1})",
+    "or_": "bitor({0}, {1})",
+    "seconds": "seconds_since_1970({0})",
+    "strip": "trim({0}, {1})",
+    "substring": "substring({0}, from {1} + 1 to {2})",
+}
 
 
 @dataclass(frozen=True)
@@ -34,8 +81,6 @@ class Equation:
 
     With competing causes, `params` and `other_params` give each cause's log hazard by the horizon,
     and `shares`, (2, J), has the part of that hazard in each segment up to the time of the risk.
-    By parts, F = f₁ + Σ_j S_j (f_(j+1) − f_j), where S_j is the survival at a segment's end, f_j is
-    the cause's share in its hazard, and the last f is 0.
     """
 
     recipe: Recipe
@@ -44,94 +89,91 @@ class Equation:
     other_params: Array | None = None
     shares: Array | None = None
 
-    def predictors(self) -> dict[str, Array]:
-        """Name the linear predictors, each with its coefficients."""
-        if (other := self.other_params) is None:
-            return {"eta": self.params}
-        return {"eta": self.params, "eta_other": other, "gap": other - self.params}
 
-    def written_mean(self, write: Notation, pieces: dict[str, str]) -> tuple[str, list[str]]:
-        """Write the mean from those predictors, with any conditions under which that holds."""
-        if self.shares is None:
-            return write(self.family.written_as, pieces["eta"]), []
-        own, other, ratio = (write("bounded_exp", piece) for piece in pieces.values())
-        shares = np.where(self.shares > 1e-100, self.shares, 0.0)
-        shares = shares[:, shares.any(axis=0)]
-
-        def hazard(first: float, second: float) -> str:
-            a, b = write.literal(float(first)), write.literal(float(second))
-            return f"({a} * {own} + {b} * {other})"
-
-        one, zero = write.literal(1.0), write.literal(0.0)
-        parts = [
-            f"{one} / ({one} + {write.literal(float(b / a))} * {ratio})" if a else zero
-            for a, b in shares.T
-        ]
-        parts.append(zero)
-        survivals = [
-            write("bounded_exp", write("neg", hazard(*h))) for h in shares.cumsum(axis=1).T
-        ]
-        terms = [f"{s} * ({b} - {a})" for s, a, b in zip(survivals, parts, parts[1:], strict=False)]
-        sizes = {write("abs", piece): _LARGEST_LOG for piece in pieces.values()}
-        sizes[hazard(*shares.sum(axis=1))] = _LARGEST_HAZARD
-        limits = [write("lt", size, write.literal(most)) for size, most in sizes.items()]
-        return write.join("+", [parts[0], *terms]), limits
-
-
-@dataclass
-class _Predictor:
-    """The linear predictor, which has a value where `limits` hold and `numbers` are finite."""
-
-    summands: list[Summand] = field(default_factory=list)
-    limits: list[str] = field(default_factory=list)
-    numbers: list[str] = field(default_factory=list)
-
-
-def write_equation(fit: Equation, format: str, dialect: str | None) -> str:
+def write_equation(equation: Equation, format: str, dialect: str | None) -> str:
     """Write the predicted mean as "text", or as "sql" in a dialect."""
-    one_of("format", format, ("text", "sql"))
-    one_of("dialect", dialect, (None, *DIALECTS))
-    if dialect is not None and format != "sql":
-        raise InputError(f"dialect is for SQL. Call equation('sql', dialect={dialect!r}).")
-    fit.recipe.check_factors()
-    for argument, name in fit.recipe.offsets.items():
-        if name is None:
-            raise InputError(
-                f"The fit's {argument} was given as values or an expression, so an equation has no "
-                "column to name. Put its values in the data, and refit with "
-                f"from_formula(..., {argument}='column')."
-            )
-    return _as_text(fit) if format == "text" else _as_sql(fit, dialect)
+    _check_format(format, dialect)
+    if format == "text":
+        return _as_text(equation)
+    return write_sql(_for_sql(equation), _columns_of([equation]), dialect)
 
 
 def write_by_site(
     equations: Mapping[Any, Equation], column: Any, format: str, dialect: str | None
 ) -> str:
-    """Write each site's text, or SQL that tells sites by a column and is NULL at any other."""
-    expressions = {site: write_equation(each, format, dialect) for site, each in equations.items()}
+    """Write each site's text, or SQL that tells sites by a column and is NULL at any other.
+
+    Sites whose trees differ only in their numbers share one tree, which looks those up.
+    """
+    _check_format(format, dialect)
     if format == "text":
-        return "\n\n\n".join(f"At {label_text(s)}:\n\n{text}" for s, text in expressions.items())
+        texts = (f"At {label_text(site)}:\n\n{_as_text(each)}" for site, each in equations.items())
+        return "\n\n\n".join(texts)
     if column in (None, DOMAIN_KEY):
         raise InputError("SQL needs a column that names the site. Refit with domain='column'.")
-    column = str(column)
-    write = sql_notation(dialect)
-    do, name, sites = Operations(write, ""), write.name(column), list(expressions)
+    alike: dict[Any, dict[Term, Term]] = {}
+    for test, each in zip(_tests(str(column), list(equations)), equations.values(), strict=True):
+        tree = _for_sql(each)
+        alike.setdefault(_shape(tree), {})[test] = tree
+    tree = do.cases((chain("OR", [*g]), node("guarded", _merged(g))) for g in alike.values())
+    return write_sql(tree, _columns_of([*equations.values()], column), dialect)
+
+
+def _check_format(format: str, dialect: str | None) -> None:
+    one_of("format", format, ("text", "sql"))
+    one_of("dialect", dialect, (None, *DIALECTS))
+    if dialect is not None and format != "sql":
+        raise InputError(f"dialect is for SQL. Call equation('sql', dialect={dialect!r}).")
+
+
+def _columns_of(equations: Sequence[Equation], *others: Any) -> list[str]:
+    recipes = [equation.recipe for equation in equations]
+    names = [name for r in recipes for name in (*r.offsets.values(), *r.kinds, *r.chosen.needed)]
+    return list(dict.fromkeys(map(str, [*names, *others])))
+
+
+def _tests(name: str, sites: list[Any]) -> list[Term]:
+    """Give the condition that a row is each site's."""
+    column = node("column", name)
+    spellings = [[site] for site in sites]
     if any(isinstance(site, str) for site in sites):
-        held = Written(write("as_text", name), "text")
+        held = Written(node("as_text", column), "text")
     elif isinstance(sites[0], datetime.date):
-        held = Written(write("as_date", name), "date")
+        held = Written(node("as_date", column), "date")
     elif any(isinstance(site, float) and site % 1 for site in sites):
-        held = Written(write("as_measurement", name))
+        held = Written(node("as_measurement", column))
+        # A number that was held in single precision has more digits in a column of doubles.
+        spellings = [[site, float(np.float32(site))] if site % 1 else [site] for site in sites]
     else:
-        held = Written(write("as_number", name), "integer", column=name)
-    with _naming(column):
-        cases = [(do.isin(held, _spellings(site)).text, sql) for site, sql in expressions.items()]
-    return write.guarded(write.cases(cases))
+        held = Written(node("as_number", column), "integer", column=column)
+    with _naming(name):
+        return [do.isin(held, values).term for values in spellings]
 
 
-def _spellings(site: Any) -> list[Any]:
-    """A number that was held in single precision has more digits in a column of doubles."""
-    return [site, float(np.float32(site))] if isinstance(site, float) and site % 1 else [site]
+def _shape(tree: Term) -> Any:
+    """Give a tree without its numbers."""
+
+    @cache
+    def shape(term: Term) -> Any:
+        if isinstance(term, Node):
+            return term.operation, *map(shape, term.operands)
+        return None if isinstance(term, float) else term
+
+    return shape(tree)
+
+
+def _merged(trees: dict[Term, Term]) -> Term:
+    """Merge trees of one shape, each under its site's condition."""
+
+    @cache
+    def merge(*terms: Any) -> Term:
+        if len(set(terms)) == 1:
+            return terms[0]
+        if not isinstance(terms[0], Node):
+            return node("by_site", *itertools.chain(*zip(trees, terms, strict=True)))
+        return node(terms[0].operation, *map(merge, *(term.operands for term in terms)))
+
+    return merge(*trees.values())
 
 
 @contextmanager
@@ -145,77 +187,69 @@ def _naming(term: str) -> Iterator[None]:
         ) from error
 
 
-def _summands(term: Derived, chosen: Chosen, write: Notation) -> list[Summand]:
-    """Write a term that is made of candidates, which may be missing."""
-    do, summands = Operations(write, ""), [(term.constant, list[str]())] if term.constant else []
+def _derived(term: Derived, chosen: Chosen) -> Term:
+    """Give a term that is made of candidates, which may be missing."""
     worded = {c.name for c in chosen.candidates if any(isinstance(v, str) for v in c.levels)}
+    summands: list[Summand] = [(term.constant, [])]
     for feature, weight in zip(term.features, term.weights, strict=True):
-        name = write.name(str(feature.column))
-        if feature.level is None:
-            piece = write("if_missing", name, write.literal(feature.fill))
-        else:
+        column, fill = node("column", str(feature.column)), float(feature.fill)
+        value: Term = node("if_missing", column, fill)
+        if feature.level is not None:
+            held = Written(node("as_code", column), "integer", column=column)
             if feature.column in worded:
-                held = Written(write("as_text", name), "text")
-            else:
-                held = Written(write("as_code", name), "integer", column=name)
-            piece = do.number(do.isin(held, [feature.level]))
-            if feature.fill:
-                piece = write("if_blank", name, write.literal(feature.fill), piece)
-        summands.append((weight, [piece]))
-    return summands
+                held = Written(node("as_text", column), "text")
+            value = do.number(do.isin(held, [feature.level]))
+            value = node("if_blank", column, fill, value) if fill else value
+        summands.append((weight, [value]))
+    return node("named", term.name, do.total(summands)) if term.is_sum else value
 
 
-def _column(name: str, recipe: Recipe, write: Notation) -> Written:
+def _column(name: str, recipe: Recipe) -> Written:
     if term := recipe.chosen.used_by(recipe.factors).get(name):
-        if not term.is_sum:
-            return Written(_summands(term, recipe.chosen, write)[0][1][0])
-        # Text defines a long sum apart.
-        return Written(
-            name if isinstance(write, Text) else write.total(_summands(term, recipe.chosen, write))
-        )
-    column, do = _read(name, recipe, write), Operations(write, "")
+        return Written(_derived(term, recipe.chosen))
+    column = _read(name, recipe)
     if recipe.kinds[name] == "boolean":
         return do.isin(column, [True])
     order = recipe.orders.get(name, ())
-    return replace(column, cases=tuple((do.isin(column, [v]).text, v) for v in order))
+    return replace(column, cases=tuple((do.isin(column, [v]).term, v) for v in order))
 
 
-def _read(name: str, recipe: Recipe, write: Notation) -> Written:
+def _read(name: str, recipe: Recipe) -> Written:
     """Read a column as the kind that it had in the fit, whatever type a database gives it."""
-    kind, column = recipe.kinds[name], write.name(name)
+    kind, column = recipe.kinds[name], node("column", name)
     uses = [f for f in recipe.factors if name in f.columns]
     levels = [v for f in uses if describe(f.code).column == name for v in f.levels or ()]
     worded = any(isinstance(level, str) for level in (*recipe.orders.get(name, ()), *levels))
     if kind == "text" or (kind == "category" and worded):
-        return Written(write("as_text", column), "text")
+        return Written(node("as_text", column), "text")
     if kind == "category":
         return Written(column, "label", column=column)
     if kind == "date":
-        return Written(write("as_date", column), "date")
+        return Written(node("as_date", column), "date")
     if kind != "float":
-        return Written(write("as_number", column), "integer", column=column)
+        return Written(node("as_number", column), "integer", column=column)
     # The last digit matters at a cut or a knot. A column that meets none may hold truth values.
     is_plain = all(describe(f.code).column == name for f in uses) and not any(v % 1 for v in levels)
-    return Written(write("as_number" if is_plain else "as_measurement", column))
+    return Written(node("as_number" if is_plain else "as_measurement", column))
 
 
-def _predictor(fit: Equation, params: Array, write: Notation) -> _Predictor:
-    recipe, found, bases = fit.recipe, _Predictor(), []
+def _factors(recipe: Recipe) -> tuple[list[Basis], list[Term]]:
+    """Give each factor's columns, and the conditions under which they all have a value."""
+    recipe.check_factors()
+    bases, limits = [], []
     for factor in recipe.factors:
         require_own_links(factor, recipe.namespace)
         with _naming(factor.name):
-            columns = {name: _column(name, recipe, write) for name in factor.columns}
-            translator = Translator(factor, recipe, columns, write)
-            basis = translator.translate()
-        bases.append(basis)
-        found.limits += [
-            write.join("OR", [c for c, _ in v.cases]) for v in columns.values() if v.cases
-        ]
-        found.limits += translator.limits
-        if factor.levels is None and not describe(factor.code).is_bare:
-            for axis in basis.axes:
-                found.numbers += [axis.x] if isinstance(axis, Spline) else axis
-    ends = np.cumsum([block.width for block in recipe.terms])
+            columns = {name: _column(name, recipe) for name in factor.columns}
+            translator = Translator(factor, recipe, columns)
+            bases.append(translator.translate())
+        limits += [chain("OR", [c for c, _ in v.cases]) for v in columns.values() if v.cases]
+        limits += translator.limits
+    return bases, limits
+
+
+def _predictor(name: str, recipe: Recipe, bases: list[Basis], params: Array) -> Term:
+    summands, ends = [], np.cumsum([block.width for block in recipe.terms])
     for block, coefficients in zip(recipe.terms, np.split(params, ends[:-1]), strict=True):
         parts = [
             bases[i] if contrast is None else Basis(bases[i].axes, contrast)
@@ -223,72 +257,154 @@ def _predictor(fit: Equation, params: Array, write: Notation) -> _Predictor:
         ]
         # In patsy's order the first factor's columns vary fastest.
         table = coefficients.reshape([part.matrix.shape[1] for part in parts], order="F")
-        found.summands += product(parts).summands(table.ravel(), write)
-    for argument, name in recipe.offsets.items():
-        value = write("as_number", write.name(str(name)))
-        found.summands.append((1.0, [write("log", value) if argument == "exposure" else value]))
-    return found
+        summands += product(parts).summands(table.ravel())
+    for argument, column in recipe.offsets.items():
+        if column is None:
+            raise InputError(
+                f"The fit's {argument} was given as values or an expression, so an equation has no "
+                "column to name. Put its values in the data, and refit with "
+                f"from_formula(..., {argument}='column')."
+            )
+        value = node("as_number", node("column", str(column)))
+        summands.append((1.0, [node("log", value) if argument == "exposure" else value]))
+    is_taken = name in (*recipe.kinds, *recipe.chosen.needed)
+    return node("named", f"{name}_" if is_taken else name, do.total(summands))
 
 
-def _as_text(fit: Equation) -> str:
-    write, recipe = Text(), fit.recipe
-    each = {name: _predictor(fit, params, write) for name, params in fit.predictors().items()}
-    taken = (*recipe.kinds, *recipe.chosen.needed)
-    names = {name: f"{name}_" if name in taken else name for name in each}
-    (mean, of_mean), found = fit.written_mean(write, names), each["eta"]
-    what = "risk" if fit.family.written_as == "risk" else "mean"
-    parts = [f"Predicted {what} of {recipe.outcome} = {bare(mean)}"]
-    for name, predictor in each.items():
-        parts.append(f"{names[name]} = " + bare(write.total(predictor.summands, gap="\n    ")))
-    for cases, name in write.definitions.items():
-        lines = [f"{'otherwise' if c == 'True' else 'if ' + bare(c)}: {bare(v)}" for c, v in cases]
-        parts.append("\n    ".join([f"{name} is, by the first line that applies,", *lines]))
-    derived = fit.recipe.chosen.used_by(fit.recipe.factors)
-    for term in (t for t in derived.values() if t.is_sum):
-        parts.append(
-            f"{term.name} = "
-            + bare(write.total(_summands(term, recipe.chosen, write), gap="\n    "))
-        )
-    if derived:
+def _mean(equation: Equation, bases: list[Basis]) -> Term:
+    """Give the mean, or with competing causes the cumulative incidence.
+
+    By parts, F = f₁ + Σ_j S_j (f_(j+1) − f_j), where S_j is the survival at a segment's end, f_j is
+    the cause's share in its hazard, and the last f is 0.
+    """
+    recipe, params, others = equation.recipe, equation.params, equation.other_params
+    eta = _predictor("eta", recipe, bases, params)
+    if others is None or equation.shares is None:
+        return node(equation.family.written_as, eta)
+    own = node("hazard", eta)
+    other = node("hazard", _predictor("eta_other", recipe, bases, others))
+    ratio = node("hazard", _predictor("gap", recipe, bases, others - params))
+    shares = np.where(equation.shares > 1e-100, equation.shares, 0.0)
+    shares = shares[:, shares.any(axis=0)].T
+    parts: list[Term] = [
+        node("/", 1.0, node("+", 1.0, node("*", b / a, ratio))) if a else 0.0
+        for a, b in shares.tolist()
+    ]
+    parts.append(0.0)
+    sums = shares.cumsum(axis=0).tolist()
+    if sums:
+        # Beyond this, the products below could underflow.
+        total = node("+", node("*", sums[-1][0], own), node("*", sums[-1][1], other))
+        own = do.provided(own, node("lt", total, 300))
+    survivals = [node("survival", node("*", a, own), node("*", b, other)) for a, b in sums]
+    terms = [node("*", s, node("-", parts[j + 1], parts[j])) for j, s in enumerate(survivals)]
+    return chain("+", [parts[0], *terms])
+
+
+def _as_text(equation: Equation) -> str:
+    write, recipe = _Text(), equation.recipe
+    bases, limits = _factors(recipe)
+    what = "risk" if equation.family.written_as == "risk" else "mean"
+    parts = [f"Predicted {what} of {recipe.outcome} = {_bare(write(_mean(equation, bases)))}"]
+    conditions = [_bare(write(limit)) for limit in dict.fromkeys(limits)]
+    parts += write.definitions.values()
+    complete = "no value is missing"
+    if recipe.chosen.used_by(recipe.factors):
         parts.append("if_missing(x, a) is a where the candidate x is missing, and otherwise x.")
-    complete = "no value but a candidate's is missing" if derived else "no value is missing"
-    limits = [complete, *map(bare, dict.fromkeys(found.limits + of_mean))]
-    parts.append("\n    ".join(["This holds where", *limits]))
+        complete = "no value but a candidate's is missing"
+    parts.append("\n    ".join(["This holds where", complete, *conditions]))
     return "\n\n".join([*parts, "[condition] is 1 if the condition is true, and otherwise 0."])
 
 
-def _as_sql(fit: Equation, dialect: str | None) -> str:
-    write, recipe = sql_notation(dialect), fit.recipe
-    each = {name: _predictor(fit, params, write) for name, params in fit.predictors().items()}
-    found = each["eta"]
-    read = dict.fromkeys([*map(str, recipe.offsets.values()), *recipe.kinds])
-    names = [*read, *map(str, recipe.chosen.needed)]
-    lowered = [name.lower() for name in names]
-    if alike := [name for name in names if lowered.count(name.lower()) > 1]:
-        raise InputError(f"SQL cannot tell the columns {listing(alike)} apart. Rename and refit.")
-    known = [write("known", number) for number in found.numbers]
-    for condition in (*_present(recipe, write), *found.limits, *known):
-        write.require(condition)
-    totals = {name: write.total(predictor.summands) for name, predictor in each.items()}
-    mean, of_mean = fit.written_mean(write, totals)
-    for condition in of_mean:
-        write.require(condition)
-    return write.guarded(mean)
+def _for_sql(equation: Equation) -> Term:
+    """Give the mean, under every condition of the rows that `predict` gives a number."""
+    recipe = equation.recipe
+    bases, limits = _factors(recipe)
+    for factor, basis in zip(recipe.factors, bases, strict=True):
+        # A term that is not a number leaves the row out, even if no coefficient uses it.
+        for axis in basis.axes if factor.levels is None else ():
+            limits += [node("known", x) for x in ([axis.x] if isinstance(axis, Spline) else axis)]
+    return do.provided(_mean(equation, bases), *_present(recipe), *limits)
 
 
-def _present(recipe: Recipe, write: Notation) -> Iterator[str]:
+def _present(recipe: Recipe) -> Iterator[Term]:
     """Give the conditions that values are there. Reading a number or a date checks that itself."""
     for name, kind in recipe.kinds.items():
         if kind == "boolean":
-            yield write.among(write("as_number", write.name(name)), [0, 1])
+            yield node("among", node("as_number", node("column", name)), 0, 1)
         elif kind in ("text", "category"):
             uses = [describe(f.code) for f in recipe.factors if name in f.columns]
             # Blank text is missing, unless the formula asks for it or the levels decide.
             keeps_blank = name in recipe.orders or any(u.verbatim or u.column == name for u in uses)
-            yield write("known" if keeps_blank else "is_filled", write.name(name))
+            yield node("known" if keeps_blank else "is_filled", node("column", name))
     # SQLite reads the name of a column that it lacks as text, which would pass for an unseen level.
     named = {name for name in recipe.chosen.needed if isinstance(name, str) and not name.isdigit()}
     for candidate in recipe.chosen.candidates:
         name, levels = candidate.name, [*map(str, candidate.levels)]
         if name in named and levels and name not in (*levels, ""):
-            yield write("not", write("eq", write("as_text", write.name(name)), write.literal(name)))
+            yield node("not", node("eq", node("as_text", node("column", name)), name))
+
+
+def _bare(piece: str) -> str:
+    """Drop a piece's outer brackets."""
+    return piece[1:-1] if piece.startswith("(") else piece
+
+
+class _Text:
+    """Writes trees for a reader. `definitions` has a paragraph for each named sum and each spline.
+
+    Every piece can be an operand, and one that starts with a bracket ends with its partner.
+    """
+
+    def __init__(self) -> None:
+        self.definitions: dict[Term, str] = {}
+        self._splines: dict[Node, str] = {}
+
+    def __call__(self, term: Term) -> str:
+        """Write a term."""
+        if not isinstance(term, Node):
+            text = repr(term).removesuffix(".0")
+            return f"({text})" if text.startswith("-") else text
+        match term:
+            case "column", [name]:
+                return name if name.isidentifier() else f"column({name!r})"
+            case "named", [name, value]:
+                if name not in self.definitions:
+                    self.definitions[name] = ""  # It comes before what it uses.
+                    self.definitions[name] = f"{name} = {self._total(value, _NEW_LINE)}"
+                return name
+            case "total", _:
+                return f"({self._total(term, ' ')})"
+            case "spline", [pieces]:
+                name = self._splines.setdefault(pieces, f"f[{len(self._splines) + 1}]")
+                *first, last = (_bare(self(operand)) for operand in pieces.operands)
+                lines = [f"if {c}: {v}" for c, v in zip(first[::2], first[1::2], strict=True)]
+                title = f"{name} is, by the first line that applies,"
+                self.definitions[term] = _NEW_LINE.join([title, *lines, f"otherwise: {last}"])
+                return name
+        return _applied(term.operation, [self(operand) for operand in term.operands])
+
+    def _total(self, total: Node, gap: str) -> str:
+        summands = []
+        for c, *factors in (summand.operands for summand in total.operands):
+            if c:
+                powers = [(self(x), k) for x, k in Counter(factors).items()]
+                pieces = [f"({x}^{k})" if k > 1 else x for x, k in powers]
+                pieces = pieces if abs(c) == 1 and pieces else [f"{abs(c):.12g}", *pieces]
+                summands.append(("- " if c < 0 else "+ ") + " * ".join(pieces))
+        return gap.join(summands).removeprefix("+ ") or "0"
+
+
+def _applied(operation: str, pieces: list[str]) -> str:
+    match operation, pieces:
+        case (("+" | "-" | "*" | "/" | "AND" | "OR"), _):
+            return f"({f' {operation.lower()} '.join(pieces)})"
+        case (("among" | "among_digits"), [x, *values]):
+            return f"({x} in ({', '.join(values)}))" if values[1:] else f"({x} = {values[0]})"
+        case "cases", _:
+            pairs = [f"{v} if {_bare(c)}" for c, v in zip(pieces[::2], pieces[1::2], strict=False)]
+            return (
+                f"({' else '.join([*pairs, pieces[-1]]) if len(pieces) % 2 else '; '.join(pairs)})"
+            )
+    template = _WORDING[operation].replace("({0})", "({bare})")
+    return template.format(*pieces, bare=_bare("".join(pieces[:1])))

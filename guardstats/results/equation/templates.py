@@ -1,18 +1,18 @@
-"""Each operation in the SQL that SQLite, DuckDB and PostgreSQL share.
+"""Each operation in the SQL that SQLite, DuckDB and PostgreSQL share, and where others differ.
 
 A database may stop the whole query at an overflow, an underflow or a bad cast, and some have no
 infinity. So a number {x}, {y} or {z} is either below `LARGEST` in size or NULL, which stands for
 both NaN and infinity. Its extended form {X}, {Y} or {Z} tells those apart: it is ±`INFINITY` where
 numpy's value is infinite.
 
-An expression cannot name a value, so its length multiplies by the times that each template repeats
-an operand. A check in `HAZARDS` only adds to it.
+Where a database cannot name a value, the expression's length multiplies by the times that each
+template repeats an operand. A check in `HAZARDS` only adds to it.
 """
 
 import math
 
 LARGEST, INFINITY = "1e306", "1e307"
-COMPARISONS = {"eq": "=", "lt": "<", "le": "<=", "gt": ">", "ge": ">=", "in": "IN"}
+_COMPARISONS = {"eq": "=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}
 # The logarithms of the smallest double and of `LARGEST`, rounded inwards, and of the largest.
 _LOW, _HIGH, _OVERFLOW = -744, 704, 710
 
@@ -54,7 +54,7 @@ def _is_number() -> str:
     malformed = (
         f"LENGTH({text}) > 300 OR LENGTH(LTRIM({text}, '{digits}.e+-')) > 0"
         f" OR LENGTH({text}) > 1 + LENGTH({unsigned})"
-        f" OR LENGTH({text}) > 1 + LENGTH(REPLACE({text}, '.', ''))"
+        f" OR LENGTH(LTRIM(SUBSTR(LTRIM({unsigned}, '{digits}'), 2), '{digits}')) > LENGTH({tail})"
         f" OR LENGTH(LTRIM({unsigned}, '.')) = LENGTH({tail})"
     )
     marker = f"RTRIM({tail}, '{digits}')"
@@ -97,7 +97,7 @@ _DAYS = (
 _READ = f"CASE LOWER({{x}}) WHEN 'true' THEN 1e0 WHEN 'false' THEN 0e0 ELSE {_double('{x}')} END"
 
 VALUES = {
-    **{name: f"({{X}} {sign} {{Y}})" for name, sign in COMPARISONS.items()},
+    **{name: f"({{X}} {sign} {{Y}})" for name, sign in _COMPARISONS.items()},
     **{name: f"{name.upper()}({{x}})" for name in ("abs", "cos", "sin", "tan", "upper", "lower")},
     # Reading a column: {x} is its text, and {y} the column itself.
     "is_number": _is_number(),
@@ -109,26 +109,23 @@ VALUES = {
     ),
     "is_missing": "(COALESCE(LOWER(TRIM({x})), '') IN ('', 'nan', '-nan'))",
     # Casts.
-    "as_is": "{x}",
     "as_double": _double("{x}"),
-    "as_text": "CAST({x} AS VARCHAR)",
+    "printed": "CAST({x} AS VARCHAR)",
     "as_digits": (
         "CASE WHEN ABS({x}) < 9e15 AND {x} = FLOOR({x}) THEN CAST(CAST({x} AS BIGINT) AS VARCHAR)"
         " ELSE CAST({y} AS VARCHAR) END"
     ),
     "timestamp": "(CAST({x} AS VARCHAR) || ' 00:00:00')",
     # Logic. A comparison with NULL counts as false, like one with NaN.
-    "indicator": "CASE WHEN {x} THEN 1e0 ELSE 0e0 END",
+    "true": "(1 = 1)",
+    "false": "(1 = 0)",
     "not": "({x} IS NOT TRUE)",
     "known": "({x} IS NOT NULL)",
-    "where": "CASE WHEN {x} THEN {y} ELSE {z} END",
-    "maximum": "CASE WHEN {X} >= {Y} THEN {x} WHEN {X} < {Y} THEN {y} END",
-    "minimum": "CASE WHEN {X} <= {Y} THEN {x} WHEN {X} > {Y} THEN {y} END",
-    # Here the bounds are constants.
-    "at_least": "CASE WHEN {X} < {y} THEN {y} ELSE {x} END",
-    "at_most": "CASE WHEN {X} > {y} THEN {y} ELSE {x} END",
-    "clip": "CASE WHEN {X} < {y} THEN {y} WHEN {X} > {z} THEN {z} ELSE {x} END",
-    # Arithmetic.
+    # Arithmetic. "within" adds a tiny {z} and takes it away, which rounds what is smaller to zero.
+    "infinity": f"({{x}} * {INFINITY})",
+    "finite": "{x}",
+    "below": "{x}",
+    "within": "({x} + {z} - {z})",
     "neg": "(-{x})",
     "add": "({x} + {y})",
     "sub": "({x} - {y})",
@@ -146,6 +143,7 @@ VALUES = {
     "trunc": "(1e0 * SIGN({x}) * FLOOR(ABS({x})))",
     "rint": _rounded(_double("{x}"), f"{3 * 2**51}e0"),
     # Powers and logarithms. In "positive_power", |x| below {z} would underflow.
+    "plain_power": "POWER({x}, {y})",
     "positive_power": "CASE WHEN ABS({x}) < {z} THEN 0e0 ELSE POWER({x}, {y}) END",
     "pow": (
         "CASE WHEN CASE SIGN({x}) WHEN 1 THEN 1 WHEN 0 THEN SIGN({y}) + 1"
@@ -181,8 +179,9 @@ VALUES = {
         f"CASE {_side('{x}', _LOW, 300)} WHEN -1 THEN 0e0 WHEN 1 THEN EXP(3e2)"
         f" ELSE EXP({_double('{x}')}) END"
     ),
-    # Here the caller has made sure that {x} is not extreme.
-    "bounded_exp": "EXP({x})",
+    # Here the caller has made sure that the two cumulative hazards are not extreme.
+    "survival": "EXP(-({x} + {y}))",
+    "hazard": "EXP({x})",
     # Dates.
     "date_digits": f"({' || '.join(_FIELDS)})",
     "is_date": (
@@ -192,8 +191,8 @@ VALUES = {
     "month": _MONTH,
     "day": _DAY,
     "seconds": f"(86400 * ({_DAYS}) + 3600 * {_HOUR} + 60 * {_MINUTE} + {_SECOND})",
-    # Text. In SQLite, an operation on a column drops the column's collation.
-    "comparable": "({x} || '')",
+    # Text. SQLite has no collation "C", but drops a subquery's collation without looking it up.
+    "comparable": '(SELECT {x} COLLATE "C")',
     "concat": "({x} || {y})",
     "strip": "TRIM({x}, {y})",
     "replace": "REPLACE({x}, {y}, {z})",
@@ -211,6 +210,8 @@ _INEXACT = f"ABS({_QUOTIENT}) > CASE WHEN {{y}} = {_HEAD} THEN 9e15 ELSE 6710886
 # Where an operation cannot be computed, so that the row gets NULL. Each condition is safe to
 # evaluate once those before it are false.
 HAZARDS = {
+    "finite": [f"ABS({{x}}) >= {LARGEST}"],
+    **{name: ["ABS({x}) >= {y}"] for name in ("below", "within")},
     "add": [f"ABS({{x}} + {{y}}) >= {LARGEST}"],
     "sub": [f"ABS({{x}} - {{y}}) >= {LARGEST}"],
     "mul": [f"{_log_size('{x}')} + {_log_size('{y}')} NOT BETWEEN {_LOW} AND {_HIGH}"],
@@ -226,6 +227,8 @@ HAZARDS = {
     # Spark rounds to an 8-byte integer.
     **{name: ["ABS({x}) > 9e18"] for name in ("floor", "ceil", "trunc")},
     "rint": ["ABS({x}) > 2e15"],
+    # Within this, the products in a cumulative incidence are doubles.
+    "hazard": ["ABS({x}) >= 100"],
 }
 
 # An operation's infinite values, where its entry in `VALUES` is NULL.
@@ -256,8 +259,6 @@ INFINITE_LIMITS = {
 }
 # These can make an infinite value out of finite ones.
 UNBOUNDED = ("exp", "log", "log2", "log10", "logit", "pow", "exponential", "truediv")
-# These give one of their operands, so their extended form is the same choice.
-SELECTING = ("maximum", "minimum", "at_least", "at_most", "where")
 # An operation's finite values at an infinite operand, where its entry in `VALUES` is NULL.
 FINITE_LIMITS = {
     "truediv": f"CASE WHEN ABS({{Y}}) = {INFINITY} THEN 0e0 * {{x}} END",
@@ -265,4 +266,84 @@ FINITE_LIMITS = {
         ("pow", "exponential"),
         f"CASE {_NO_ROOT} ELSE CASE {_GROWTH} WHEN -1 THEN 0e0 WHEN 0 THEN 1e0 END END",
     ),
+}
+
+_NUMBER = (
+    "'^ *([+-]?([0-9]+[.]?[0-9]*|[.][0-9]+)(e(-[0-9]+|[+]?0*[0-2]?[0-9]?[0-9]))?|true|false) *$'"
+)
+
+
+def mysql_text(text: str) -> str:
+    """Write text that depends neither on NO_BACKSLASH_ESCAPES nor on the connection's encoding."""
+    return f"_utf8mb4 X'{text.encode().hex()}'"
+
+
+def _reading(number: str) -> dict[str, str]:
+    return {"read": number, "read_exactly": number}
+
+
+def _through_text(cast: str) -> dict[str, str]:
+    return _reading(
+        f"CASE LOWER(TRIM({{x}})) WHEN 'true' THEN 1e0 WHEN 'false' THEN 0e0 ELSE {cast} END"
+    )
+
+
+# sqlglot's IS NOT TRUE is no longer true at NULL in Snowflake, and is invalid in SQL Server.
+_NOT = {"not": "(CASE WHEN {x} THEN 1 ELSE 0 END = 0)"}
+_HYPERBOLIC = {
+    "tanh": (
+        "CASE WHEN ABS({X}) > 20 THEN SIGN({X}) WHEN ABS({x}) < 1e-5 THEN {x}"
+        " ELSE 1 - 2 / (EXP(2 * {x}) + 1) END"
+    ),
+    "arcsinh": (
+        "CASE WHEN ABS({x}) < 1e-5 THEN {x} WHEN ABS({x}) > 1e9 THEN SIGN({x}) * LOG(2 * ABS({x}))"
+        " ELSE SIGN({x}) * LOG(ABS({x}) + SQRT({x} * {x} + 1)) END"
+    ),
+}
+_ENDS = [mysql_text(part) for part in (r"^[\Q", r"\E]+|[\Q", r"\E]+\z")]
+
+# sqlglot translates spelling, not behaviour. Here is what differs in meaning, and what sqlglot
+# passes on although the database lacks it.
+OWN = {
+    "mysql": {
+        **_HYPERBOLIC,
+        **_through_text("CAST({x} AS DOUBLE)"),
+        "is_number": f"(LOWER({{x}}) REGEXP {_NUMBER})",
+        "printed": "(CONVERT({x} USING utf8mb4) COLLATE utf8mb4_bin)",
+        # Even utf8mb4_bin ignores trailing spaces.
+        "comparable": "CAST(CONVERT({x} USING utf8mb4) AS BINARY)",
+        # Its TRIM takes off a string, not a set of letters.
+        "strip": f"REGEXP_REPLACE({{x}}, CONCAT({', {y}, '.join(_ENDS)}), '')",
+    },
+    "tsql": {
+        **_NOT,
+        **_HYPERBOLIC,
+        # It prints a double to six digits, and casts blank text to 0.
+        **_reading("TRY_CAST({y} AS FLOAT)"),
+        "is_number": "(TRY_CAST({y} AS FLOAT) IS NOT NULL AND {x} LIKE '%[0-9]%')",
+        "printed": "(CAST({x} AS NVARCHAR(MAX)) COLLATE Latin1_General_100_BIN2)",
+        "comparable": "CAST(CAST({x} AS NVARCHAR(MAX)) AS VARBINARY(MAX))",
+        "timestamp": "(CONVERT(VARCHAR(40), {x}, 121) + ' 00:00:00')",
+        # LEN leaves out trailing spaces.
+        "length": "(LEN({x} + N'.') - 1)",
+    },
+    "spark": {
+        **_through_text("TRY_CAST({x} AS DOUBLE)"),
+        "is_number": f"(LOWER({{x}}) RLIKE {_NUMBER})",
+        "comparable": "CAST({x} AS BINARY)",
+    },
+    "bigquery": {
+        **_through_text("SAFE_CAST({x} AS FLOAT64)"),
+        "is_number": f"REGEXP_CONTAINS(LOWER({{x}}), {_NUMBER})",
+        "printed": "COLLATE(CAST({x} AS STRING), '')",
+        "comparable": "CAST({x} AS BYTES)",
+    },
+    "snowflake": {
+        **_NOT,
+        # It prints a double too short to be read back.
+        **_reading("CAST(CAST({y} AS VARIANT) AS DOUBLE)"),
+        "is_number": f"REGEXP_LIKE(LOWER({{x}}), {_NUMBER})",
+        "printed": "COLLATE(CAST({x} AS VARCHAR), '')",
+        "comparable": "COLLATE({x}, 'utf8')",
+    },
 }
