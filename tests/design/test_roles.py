@@ -58,7 +58,7 @@ def test_every_form_gives_one_fit_and_one_validation(role):
     # A Series that is computed from a column keeps that column's name.
     for given in (DATA[name].rename(raw), DATA[name].to_numpy()):
         assert_same(results := fit(role, given), named)
-        if role in ("status", "entry", "exposure", "offset"):
+        if role in ("status", "entry", "exposure", "offset", "weights"):
             with pytest.raises(InputError, match=f"Pass {role}= to validate"):
                 figures(results)
         else:

@@ -10,10 +10,7 @@ from guardstats import evaluation, graphics
 from guardstats.exceptions import InputError
 from tests.samples import events, fit
 
-# A source's labeled rows serve as the new rows here.
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::guardstats.exceptions.FewLabelsWarning", "ignore:These are not all new rows"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.FewLabelsWarning")
 
 
 @pytest.fixture(scope="module")
@@ -21,6 +18,11 @@ def data():
     rows = events(n=150)
     risk = special.expit(0.04 * (rows["age"] - 50) + 0.2 * rows["lab"])
     return rows.assign(risk=risk, ward=rows.index // 3, w=1.0 + rows.index % 3)
+
+
+def unnamed(data):
+    """Without their site, a source's labeled rows serve as new rows."""
+    return data.drop(columns="site")
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +61,7 @@ def band(ax):
 )
 def test_the_curve_and_band_are_those_of_a_statsmodels_spline(data, outcome, family, options):
     results = fit(data, f"{outcome} ~ age + sex", family=type(family).__name__.lower(), **options)
-    new = data[150:300]
+    new = unnamed(data)[150:300]
     ax = draw(graphics.plot_calibration, evaluation.validate(results, new, score="risk"))
     grid, curve = line(ax, "deployed score")
     x, at = family.link(new["risk"].to_numpy()), family.link(grid)
@@ -86,12 +88,13 @@ def test_the_curve_and_band_are_those_of_a_statsmodels_spline(data, outcome, fam
     np.testing.assert_allclose(band(ax), expected, rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:The outcome falls as the score rises")
 @pytest.mark.filterwarnings("ignore:The score is exactly 0")
 @pytest.mark.parametrize("n_events", [0, 2, 40])
 @pytest.mark.parametrize("values", [[0.3], [0, 1], [0.1, 0.2, 0.6], np.linspace(0, 1, 20)])
 def test_a_band_of_risks_is_open_and_within_0_and_1(data, logistic, n_events, values):
-    new = data[150:250].assign(event=1.0 * (np.arange(100) < n_events), risk=np.resize(values, 100))
+    new = unnamed(data)[150:250].assign(
+        event=1.0 * (np.arange(100) < n_events), risk=np.resize(values, 100)
+    )
     ax = draw(graphics.plot_calibration, evaluation.validate(logistic, new, score="risk"))
     (lower, upper), curve = band(ax), line(ax, "deployed score")[1]
     assert ((lower >= 0) & (lower < curve) & (curve < upper) & (upper <= 1)).all()
@@ -129,7 +132,7 @@ def test_the_net_benefit_is_true_positives_less_false_ones_at_the_odds(validatio
 
 
 def test_with_no_event_among_the_treated_the_band_keeps_the_binomial_width(data, logistic):
-    new = data[150:250].assign(event=lambda rows: 1.0 * (logistic.predict(rows) < 0.3))
+    new = unnamed(data)[150:250].assign(event=lambda rows: 1.0 * (logistic.predict(rows) < 0.3))
     highest = np.sort(logistic.predict(new))[-2]
     validation = evaluation.validate(logistic, new)
     ax = draw(graphics.plot_decision_curve, validation, thresholds=[0, highest - 1e-9])
@@ -141,7 +144,7 @@ def test_with_no_event_among_the_treated_the_band_keeps_the_binomial_width(data,
 
 def test_what_cannot_be_drawn_is_refused(data, logistic, validation):
     with pytest.raises(InputError, match="outcome of 0 and 1"):
-        graphics.plot_decision_curve(evaluation.validate(fit(data), data[150:300]))
+        graphics.plot_decision_curve(evaluation.validate(fit(data), unnamed(data)[150:300]))
     with pytest.raises(InputError, match=r"must come from evaluation\.validate"):
         graphics.plot_decision_curve(logistic)
     for thresholds in (0.2, [10, 20], [0.1, np.nan], "low"):

@@ -39,10 +39,10 @@ def test_the_verdict_follows_the_scores_true_cost(n, shift, tolerance, verdict):
     assert ("would settle it" in str(found)) == (verdict == "undecided")
 
 
-def test_a_miscalibrated_score_is_updated_even_if_the_fit_is_no_better():
+def test_a_miscalibrated_score_is_recalibrated_if_the_fit_is_no_better():
     right = fitted(hospitals(0, "abc", 1000, 1000))
     found = evaluation.validate(right, hospitals(1, "a", 2000, 2000, shift=0.8), score="risk")
-    assert found.verdict == "update" and "miscalibration costs at least" in str(found)
+    assert found.verdict == "recalibrate" and "miscalibration costs at least" in str(found)
 
 
 def test_there_is_no_verdict_without_a_score_or_a_tolerance(results):
