@@ -5,10 +5,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from guardstats.baselines.majority import Majority
 from guardstats.baselines.results import BaselineResults
 from guardstats.design.formula.recipe import Namespace
-from guardstats.record import Comparator, Saved, SiteFits
+from guardstats.record import Comparator, Saved
 from guardstats.results.guard import GUARDResults
 from guardstats.sites.results import SiteResults
 from guardstats.storage import archive
@@ -54,6 +53,5 @@ def _results(saved: Saved, names: Namespace) -> GUARDResults:
 
 
 def _comparator(saved: Comparator, names: Namespace) -> Comparator:
-    law = Majority(**vars(saved.law)) if isinstance(saved.law, SiteFits) else saved.law
     partner = saved.partner and _comparator(saved.partner, names)
-    return replace(saved, recipe=replace(saved.recipe, namespace=names), law=law, partner=partner)
+    return replace(saved, recipe=replace(saved.recipe, namespace=names), partner=partner)

@@ -280,17 +280,6 @@ class SavedSites:
 
 
 @dataclass(frozen=True)
-class SiteFits:
-    """The arrays of RIFL's law: k sites' own fits, and their standardised `distances`, (k, k)."""
-
-    coefficients: Array
-    covariances: Array
-    distances: Array
-    n_draws: int
-    seed: int
-
-
-@dataclass(frozen=True)
 class Comparator:
     """A comparator's results, whitened by `root`.
 

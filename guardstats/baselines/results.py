@@ -23,9 +23,10 @@ from guardstats.inference.laws import Inference, Law
 from guardstats.inference.own import OwnFit, correlation_of
 from guardstats.model import GUARD, inputs_of, model_from
 from guardstats.record import Comparator
-from guardstats.results.averages import AverageResults, Averaging
+from guardstats.results.averages import AverageResults
 from guardstats.results.base import Results, Which, fit_of, inference_of
 from guardstats.results.fit import Fit, Partner, fit_class
+from guardstats.results.means import Averaging
 from guardstats.results.prediction import PredictionResults
 from guardstats.results.report.coefficients import checked_labels, coefficient_table
 from guardstats.results.report.ratios import ratio_name

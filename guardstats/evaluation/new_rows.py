@@ -231,8 +231,9 @@ def _rivals(tried: Tried) -> dict[str, Array]:
         return comparators(tried.rivals, tried.fit.inputs)
     if (record := tried.record) is None or "target_only" not in tried.rivals:
         return {}
-    libraries = [record.observed, *([record.companion.record.observed] if record.companion else [])]
-    if not all(one.labels.identify_all for one in libraries):
+    records = [record, *([record.companion.record] if record.companion else [])]
+    libraries = [one.observed for one in records]
+    if any(one.own.unidentified.size or not one.observed.labels.identify_all for one in records):
         return {}
     return {"target_only": np.concatenate([unwhiten(v.labels_fit, v.root) for v in libraries])}
 

@@ -56,6 +56,9 @@ class Checks:
         if union.guide is not None:
             # HC3 explodes as the labels near the number of terms.
             per_label = observed.noise * len(axes) * observed.labels.design_effect
+            # A censored patient says less than the one by whom the metric measures.
+            if (information := np.trace(observed.labels.information) / len(axes)) > 0:
+                per_label /= information
             variance = float(np.trace(guided_covariance(union.fit, union.guide)))
         n_mix, hull_distance = float(count), np.nan
         if library.has_sources:

@@ -14,11 +14,12 @@ from guardstats.design.formula.specification import caller_scope
 from guardstats.exceptions import InputError, OtherDomainWarning
 from guardstats.inference.laws import Inference
 from guardstats.inference.quantity import Linear
-from guardstats.results.averages import AverageResults, Averaging
+from guardstats.results.averages import AverageResults
 from guardstats.results.effects.exposure import Exposure
 from guardstats.results.effects.table import Effects
 from guardstats.results.equation.write import write_equation
 from guardstats.results.fit import Fit, without_data
+from guardstats.results.means import Averaging
 from guardstats.results.prediction import PredictionResults
 from guardstats.results.report.ratios import as_ratios, ratio_name
 from guardstats.results.subgroups import Subgroups

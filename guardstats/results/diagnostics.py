@@ -36,6 +36,8 @@ class Diagnostics:
         ``n_patients``, ``n_late_events``, ``n_zero_times``, ``time_at_risk``, ``last_time``
             With `status`: the people behind the labeled rows; the events after the horizon; the
             rows that end as they begin; all follow-up before the horizon; and the longest.
+        ``n_late_entries``
+            With `status`: the patients who come under observation after the start.
         ``n_missing``, ``n_zero_weight``, ``n_foreign_level``
             Rows dropped for a missing covariate, a zero weight, or a level the target lacks.
         ``weight``, ``weight_sd``

@@ -20,11 +20,12 @@ from guardstats.exceptions import InputError
 from guardstats.inference.laws import ESTIMANDS, Inference
 from guardstats.inference.screen import draw_doubts
 from guardstats.record import Record, Saved
-from guardstats.results.averages import AverageResults, Averaging
+from guardstats.results.averages import AverageResults
 from guardstats.results.base import Which
 from guardstats.results.diagnostics import Diagnostics
 from guardstats.results.fit import Fit, Partner, fit_class
 from guardstats.results.margins import MarginalEffects
+from guardstats.results.means import Averaging
 from guardstats.results.members.blend import Blend
 from guardstats.results.members.hypotheses import Estimand, Hypotheses
 from guardstats.results.members.statistics import Statistics
@@ -290,7 +291,7 @@ class GUARDResults(Statistics, Hypotheses, Blend):
             ``conflict``, at level `alpha`; and ``own``, the target's own estimate.
         """
         frame, limits = super().summary_frame(alpha), dict[str, pd.Series]()
-        # The other estimand's limits come first, where released programs find them.
+        # The other estimand's limits come first.
         for name in sorted(ESTIMANDS, key=self.estimand.__eq__):
             found = self._conf_int(alpha, name)
             limits |= {f"{name}_ci_lower": found[0], f"{name}_ci_upper": found[1]}
@@ -425,6 +426,17 @@ class GUARDResults(Statistics, Hypotheses, Blend):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the results to one file, with no pickle and no row of data.
 
+        Where one label alone determines a coefficient, in the target or in a source with rows, no
+        stored coefficients return that outcome. The loaded `library` has the blend there, and
+        `own_params` and the exact interval are NaN where they would return it. The distances and
+        the level's weights are left out. Another penalty, :func:`pool` and `transferable_set` are
+        refused. `params`, GUARD's interval, predictions and the other terms keep their numbers. If
+        the fit itself returns the outcome, an InputError names the term.
+
+        This is no formal privacy. Counts and sums over a few people say much about each, and
+        someone who inverts the estimator may recover more. A person with several rows, fitted
+        sources, and files that were first saved by earlier releases are not checked.
+
         Parameters
         ----------
         path : str or path
@@ -434,7 +446,7 @@ class GUARDResults(Statistics, Hypotheses, Blend):
 
 
 def _fit_of(record: Record, inputs: tuple[Inputs, ...]) -> Fit:
-    partner = None
+    partner, mixture = None, record.mixture
     if (companion := record.companion) is not None:
         inference = Inference(companion.record.law, partial(np.asarray, companion.covariance), None)
         partner = Partner(
@@ -447,7 +459,7 @@ def _fit_of(record: Record, inputs: tuple[Inputs, ...]) -> Fit:
         coefficients=record.coefficients,
         pull=record.pull,
         own=record.own,
-        borrows=record.observed.has_sources,
+        borrows=mixture.guide is not None or bool(mixture.weights[:, 1:].any()),
         binary=record.evidence.binary_outcome,
         inputs=inputs,
         timing=record.evidence.timing,

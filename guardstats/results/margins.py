@@ -13,8 +13,8 @@ from guardstats.design.formula.interventions import Change
 from guardstats.design.study import Domain
 from guardstats.exceptions import InputError
 from guardstats.inference.laws import ESTIMANDS, Inference
-from guardstats.results.averages import dropped_doubts
 from guardstats.results.fit import Fit
+from guardstats.results.means import dropped_doubts
 from guardstats.results.report.answers import (
     answers,
     answers_table,

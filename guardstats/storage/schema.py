@@ -32,9 +32,10 @@ from guardstats.dml.procedure import Options
 from guardstats.families.family import FAMILIES
 from guardstats.inference.checks import Checks
 from guardstats.inference.laws import ESTIMANDS, Fab, Pieces, Pratt, Student
+from guardstats.inference.majority import Majority
 from guardstats.inference.own import OwnFit
 from guardstats.inference.union import Piece, ScreenedUnion
-from guardstats.record import Companion, Comparator, Record, Saved, SavedSites, SiteFits
+from guardstats.record import Companion, Comparator, Record, Saved, SavedSites
 from guardstats.storage.kinds import Choice, Many, Maybe, Plain, Scoped, Shaped, Struct, Tagged
 from guardstats.survival.clock import Clock
 from guardstats.survival.hazard import Hazard
@@ -223,7 +224,7 @@ SITE_FITS = {
     "distances": Shaped("k k"),
     "n_draws seed": COUNT,
 }
-LAWS = {"t": EXACT["t"], "pieces": Struct(Pieces, PIECES), "majority": Struct(SiteFits, SITE_FITS)}
+LAWS = {"t": EXACT["t"], "pieces": Struct(Pieces, PIECES), "majority": Struct(Majority, SITE_FITS)}
 ONE_OUTCOME = MODEL | {
     "comparator=method note refusal": TEXT,
     "labels": Many(ANY),

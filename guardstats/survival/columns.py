@@ -63,6 +63,8 @@ class HazardCarrier(Carrier):
             "n_events": domain.outcome @ covered,
             "n_patients": domain.starts[: domain.n_labeled].sum(),
             "n_late_events": domain.outcome @ (~covered & (times[:, 1] > clock.horizon)),
+            "n_late_entries": domain.starts[: domain.n_labeled]
+            @ (1 * (times[:, 0] > clock.knots[0])),
             "n_zero_times": (times[:, 0] == times[:, 1]).sum(),
             "time_at_risk": np.diff(np.clip(times, clock.knots[0], clock.horizon)).sum(),
             "last_time": times[:, 1].max(initial=0),

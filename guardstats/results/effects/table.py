@@ -12,7 +12,6 @@ from guardstats._doubts import announce, doubt, label_text
 from guardstats.exceptions import BorrowedWholeWarning, InputError
 from guardstats.inference.laws import ESTIMANDS, Inference
 from guardstats.inference.quantity import Quantity
-from guardstats.results.averages import dropped_doubts
 from guardstats.results.effects.estimation import (
     CONTRASTS,
     group_effects,
@@ -21,6 +20,7 @@ from guardstats.results.effects.estimation import (
 )
 from guardstats.results.effects.exposure import Exposure, require_interaction
 from guardstats.results.fit import Fit
+from guardstats.results.means import dropped_doubts
 from guardstats.results.report.answers import (
     answers,
     answers_table,
