@@ -12,7 +12,7 @@ import pandas as pd
 from reporting import mean_with_error, model_for, ratio_of_means, start, with_error
 
 from guardstats import baselines, evaluation, simulation
-from guardstats.aggregation.simplex import penalized_weights
+from guardstats.estimators.simplex import penalized_weights
 from guardstats.exceptions import GUARDWarning
 
 SETTINGS = {

@@ -15,7 +15,7 @@ from reporting import model_for, ratio_of_means, start, with_error
 from shortcut import SharedLearners
 
 from guardstats import baselines, evaluation, simulation
-from guardstats.aggregation.simplex import penalized_weights
+from guardstats.estimators.simplex import penalized_weights
 
 DESIGNS = {"I": simulation.design_i, "II": simulation.design_ii}
 ALPHAS = (0, 0.3, 0.6, 1)

@@ -26,9 +26,9 @@ from threadpoolctl import threadpool_limits
 from xgboost import XGBRegressor
 
 from guardstats import GUARD, datasets, evaluation, simulation
-from guardstats.dml.library import assembly as estimate
+from guardstats.estimators.library import assembly as estimate
 from guardstats.exceptions import GUARDWarning, InputError
-from guardstats.inference import spread
+from guardstats.inference import screen
 
 
 def times(runs, *jobs):
@@ -164,7 +164,7 @@ def health_records(shrink, runs):
     def measure(n_rows, n_sources):
         job = partial(workloads.fit_records, *workloads.records(n_rows // shrink, n_sources))
         laps = []
-        with stopwatch(estimate, "accumulate", laps), stopwatch(spread, "normal_draws", laps):
+        with stopwatch(estimate, "accumulate", laps), stopwatch(screen, "normal_draws", laps):
             (seconds,) = times(1, job)
         return np.array([seconds, peak_megabytes(job), seconds - sum(laps[2:])])
 

@@ -4,9 +4,9 @@ from guardstats import baselines, datasets, evaluation, exceptions, graphics, si
 from guardstats._version import __version__
 from guardstats.loading import load
 from guardstats.model import GUARD
+from guardstats.results.comparison import compare
 from guardstats.results.guard import GUARDResults
 from guardstats.results.pooling import pool
-from guardstats.results.report.comparison import compare
 from guardstats.sites.fitting import fit_each
 from guardstats.survival.registry import register as _register_survival
 

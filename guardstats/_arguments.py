@@ -1,6 +1,7 @@
-"""Checks of scalar arguments, made at the door."""
+"""Checks of plain arguments, and the random streams that a seed gives."""
 
 from collections.abc import Sequence
+from enum import IntEnum
 from numbers import Integral, Real
 from typing import Any
 
@@ -47,3 +48,18 @@ def seed_of(rng: Seed) -> int:
             f"rng must be a whole number, 0 or more, or a numpy Generator; got {rng!r}."
         )
     return int(rng)
+
+
+class Stream(IntEnum):
+    """The uses of random numbers. The values are part of every result: never renumber."""
+
+    FOLDS = 0
+    LEARNERS = 1
+    DRAWS = 2
+    STANDARD_ERRORS = 3
+    NORMAL_DRAWS = 4
+
+
+def generator(seed: int, stream: Stream, *key: int) -> np.random.Generator:
+    """Give the generator for one piece of work, whichever worker runs it and when."""
+    return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(int(stream), *key)))

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from guardstats._arguments import one_of
-from guardstats.design.columns.frames import subset_mask
-from guardstats.design.formula.roles import read_role
-from guardstats.design.outcomes import OutcomeKind
-from guardstats.design.sample.rows import OFFSETS, RowArguments
+from guardstats.data.columns.frames import subset_mask
+from guardstats.data.formula.roles import read_role
+from guardstats.data.outcomes import OutcomeKind
+from guardstats.data.sample.rows import OFFSETS, RowArguments
 from guardstats.exceptions import InputError
 from guardstats.survival.status import read_follow_up, read_time_scale
 

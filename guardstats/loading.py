@@ -6,11 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 from guardstats.baselines.results import BaselineResults
-from guardstats.design.formula.recipe import Namespace
-from guardstats.record import Comparator, Saved
+from guardstats.data.formula.recipe import Namespace
+from guardstats.files import archive
+from guardstats.inference.record import Comparator, Saved
 from guardstats.results.guard import GUARDResults
 from guardstats.sites.results import SiteResults
-from guardstats.storage import archive
 
 
 def load(path: str | os.PathLike[str], *, namespace: Mapping[str, Any] | None = None) -> Any:

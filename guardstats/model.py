@@ -8,24 +8,24 @@ from guardstats._arguments import one_of, seed_of
 from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
-from guardstats.aggregation.tuning import Tuning
 from guardstats.arguments import read_row_arguments
-from guardstats.design.assemble import assemble
-from guardstats.design.candidates.choice import with_choice
-from guardstats.design.candidates.coding import read_candidates
-from guardstats.design.columns.frames import with_domain
-from guardstats.design.formula.specification import (
+from guardstats.data.assemble import assemble
+from guardstats.data.candidates.choice import with_choice
+from guardstats.data.candidates.coding import read_candidates
+from guardstats.data.columns.frames import with_domain
+from guardstats.data.formula.specification import (
     Specification,
     caller_scope,
     specify,
     specify_arrays,
 )
-from guardstats.design.inputs import Inputs
-from guardstats.design.sample.rows import RowArguments
-from guardstats.dml.learners.memory import Memory
-from guardstats.dml.procedure import Options
-from guardstats.families.arguments import read_family
+from guardstats.data.inputs import Inputs
+from guardstats.data.sample.rows import RowArguments
+from guardstats.estimators.learners.outcome import Memory
+from guardstats.estimators.mixture import Tuning
+from guardstats.estimators.procedure import Options
 from guardstats.inference.laws import ESTIMANDS
+from guardstats.models.arguments import read_family
 from guardstats.results.guard import GUARDResults
 from guardstats.stages import Settings, Supplier, run_stages
 

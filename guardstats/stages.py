@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.aggregation.guide.point import guide_to_keep
-from guardstats.aggregation.tuning import Tuning
-from guardstats.design.inputs import Inputs
-from guardstats.design.ordering import in_order_of_content
-from guardstats.dml.carriers import Carried
-from guardstats.dml.cross import Influences, cross_covariance, matching_units
-from guardstats.dml.evidence import lone_labels
-from guardstats.dml.learners.memory import Memory
-from guardstats.dml.procedure import Options, Procedure, choose_procedure
+from guardstats.data.inputs import Inputs
+from guardstats.data.ordering import in_order_of_content
+from guardstats.estimators.carriers import Carried
+from guardstats.estimators.evidence import lone_labels
+from guardstats.estimators.guide.point import guide_to_keep
+from guardstats.estimators.learners.outcome import Memory
+from guardstats.estimators.library.cross import Influences, cross_covariance, matching_units
+from guardstats.estimators.mixture import Tuning
+from guardstats.estimators.procedure import Options, Procedure, choose_procedure
 from guardstats.inference.own import OwnFit, thin_contrasts
-from guardstats.record import Record, Setting, package_versions
+from guardstats.inference.record import Record, Setting, package_versions
 
 # Gives the work on the sources, if that has been done already.
 Supplier = Callable[[Procedure, Inputs], Carried]

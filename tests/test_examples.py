@@ -54,7 +54,7 @@ def test_the_readme_shows_the_examples_real_output():
         ("benchmarks/competing.py", "competing", 1),
         ("benchmarks/review.py", "review", 1),
         ("benchmarks/updating.py", "verdicts", 3),
-        ("benchmarks/ordinary.py", "ordinary", 1),
+        ("benchmarks/ordinary.py", "ordinary", 3),
         ("benchmarks/surrogates.py", "surrogates", 1),
         ("benchmarks/survival.py", "survival", 3),
         ("benchmarks/averages.py", "averages", 1),

@@ -41,8 +41,7 @@ variance. It is descriptive; the intervals do not use it.
 from guardstats.baselines.hull import maximin, mixing
 from guardstats.baselines.majority import rifl
 from guardstats.baselines.multilevel import mixed
-from guardstats.baselines.plain import pooled, recalibration, target_only
-from guardstats.baselines.powered import prediction_powered
+from guardstats.baselines.plain import pooled, prediction_powered, recalibration, target_only
 from guardstats.baselines.results import BaselineResults
 from guardstats.baselines.transfer import transglm
 

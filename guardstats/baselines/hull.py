@@ -8,20 +8,25 @@ from scipy import special
 
 from guardstats._arguments import seed_of, whole_number
 from guardstats._typing import Array, Seed
-from guardstats.aggregation.simplex import minimize_on_simplex
-from guardstats.baselines.arguments import model_of, record_for
-from guardstats.baselines.results import BaselineResults, Estimate, target_scale
-from guardstats.design.study import Study
-from guardstats.dml.columns.unborrowed import target_projection
-from guardstats.dml.library.library import Library, clip_negative, normal_draws
-from guardstats.dml.samples import labeled_sample
+from guardstats.baselines.results import (
+    BaselineResults,
+    Estimate,
+    model_of,
+    record_for,
+    target_scale,
+)
+from guardstats.data.study import Study
+from guardstats.estimators.columns.parts import target_projection
+from guardstats.estimators.learners.propensity import labeled_sample
+from guardstats.estimators.library.library import Library, clip_negative, normal_draws
+from guardstats.estimators.simplex import minimize_on_simplex
 from guardstats.exceptions import NotApplicableError
-from guardstats.fitting.rank import identifies_all, unidentified_directions
-from guardstats.fitting.regression import regress
 from guardstats.inference.laws import Pieces
 from guardstats.model import GUARD
+from guardstats.models.geometry import identifies_all, unidentified_directions
+from guardstats.models.regression import regress
+from guardstats.models.rows import Sample
 from guardstats.results.guard import GUARDResults
-from guardstats.samples.rows import Sample
 
 _SCREEN_LEVEL = 0.01
 _SPLIT_ATTEMPTS = 50

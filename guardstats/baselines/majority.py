@@ -7,15 +7,13 @@ import numpy as np
 from guardstats._arguments import seed_of, whole_number
 from guardstats._doubts import listing
 from guardstats._typing import Array, Seed
-from guardstats.baselines.arguments import model_of
-from guardstats.baselines.results import BaselineResults, Estimate, target_scale
-from guardstats.design.geometry import whiten
-from guardstats.dml.samples import labeled_sample
+from guardstats.baselines.results import BaselineResults, Estimate, model_of, target_scale
+from guardstats.estimators.learners.propensity import labeled_sample
 from guardstats.exceptions import NotApplicableError
-from guardstats.fitting.rank import identifies_all
-from guardstats.fitting.regression import regress
 from guardstats.inference.majority import Majority
 from guardstats.model import GUARD
+from guardstats.models.geometry import identifies_all, whiten
+from guardstats.models.regression import regress
 
 
 def _distances(coefficients: Array, covariances: Array, sizes: Array, noise: float) -> Array:

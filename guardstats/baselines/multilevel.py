@@ -14,20 +14,18 @@ from scipy import optimize
 
 from guardstats._doubts import announce, doubt
 from guardstats._typing import Array
-from guardstats.baselines.arguments import model_of
-from guardstats.baselines.results import BaselineResults, Estimate, with_partner
-from guardstats.design.geometry import whiten
-from guardstats.design.study import Study
-from guardstats.dml.samples import label_rows, labeled_sample
+from guardstats.baselines.results import BaselineResults, Estimate, model_of, with_partner
+from guardstats.data.study import Study
+from guardstats.estimators.learners.propensity import label_rows, labeled_sample
 from guardstats.exceptions import ConvergenceWarning, NotApplicableError, SeparationWarning
-from guardstats.families.family import Family
-from guardstats.fitting.newton import firth, firth_rows, maximum_likelihood
-from guardstats.fitting.rank import unidentified_directions
-from guardstats.fitting.regression import regress
 from guardstats.inference.laws import Pieces
 from guardstats.model import GUARD
-from guardstats.samples.matrices import information, squared_lengths
-from guardstats.samples.rows import Sample, distinct_units, stack
+from guardstats.models.families import Family
+from guardstats.models.geometry import unidentified_directions, whiten
+from guardstats.models.matrices import information, squared_lengths
+from guardstats.models.newton import firth, firth_rows, maximum_likelihood
+from guardstats.models.regression import regress
+from guardstats.models.rows import Sample, distinct_units, stack
 
 _MAX_EXPANSIONS = 100
 # Of log(1 + τ × information). Beyond it nothing is borrowed, and rounding swamps the deviance.

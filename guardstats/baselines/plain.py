@@ -6,30 +6,33 @@ from functools import partial
 
 import numpy as np
 
-from guardstats._arguments import one_of
+from guardstats._arguments import one_of, seed_of
 from guardstats._doubts import announce, doubt, listing
-from guardstats._typing import Array
-from guardstats.baselines.arguments import labeling_doubts, model_of
+from guardstats._typing import Array, Seed
 from guardstats.baselines.results import (
     BaselineResults,
     Estimate,
+    labeling_doubts,
+    model_of,
     target_scale,
     with_partner,
 )
-from guardstats.design.formula.coding import TermColumns
-from guardstats.design.formula.recipe import Recipe
-from guardstats.design.geometry import whiten
-from guardstats.design.study import Study
-from guardstats.dml.doubts import leverage_doubts
-from guardstats.dml.library.average import firth_pull
-from guardstats.dml.samples import label_rows, labeled_sample
+from guardstats.data.formula.coding import TermColumns
+from guardstats.data.formula.recipe import Recipe
+from guardstats.data.study import Study
+from guardstats.estimators.averages import firth_pull
+from guardstats.estimators.doubts import leverage_doubts
+from guardstats.estimators.learners.propensity import label_rows, labeled_sample
 from guardstats.exceptions import InputError, NotApplicableError, SeparationWarning
-from guardstats.fitting.regression import Regression, regress
 from guardstats.inference.laws import Law, Pieces, Student
 from guardstats.inference.own import OwnFit, thin_contrasts
 from guardstats.model import GUARD, inputs_of
-from guardstats.samples.matrices import with_columns
-from guardstats.samples.rows import Sample, stack
+from guardstats.models.geometry import whiten
+from guardstats.models.matrices import with_columns
+from guardstats.models.regression import Regression, regress
+from guardstats.models.rows import Sample, stack
+from guardstats.results.base import fit_of
+from guardstats.results.guard import GUARDResults, record_of
 
 # The variance of a step of the baseline that no label reaches.
 _FLAT = 1e4
@@ -207,3 +210,48 @@ def _score_recipe(recipe: Recipe, score: str) -> Recipe:
         terms=(TermColumns((), (), (), 1), TermColumns((0,), block.contrasts, (0,), 1)),
         kinds={name: recipe.kinds[name] for name in needed if name in recipe.kinds},
     )
+
+
+def prediction_powered(model: GUARD | GUARDResults, *, rng: Seed = 0) -> BaselineResults:
+    """Estimate the target's coefficients from its labels and its surrogates, with t intervals.
+
+    The sources only teach how to combine the surrogates, so this is consistent whatever they do.
+    With no source, each surrogate gets a coefficient of its own.
+
+    Parameters
+    ----------
+    model : GUARD or GUARDResults
+        A model with `surrogates`. Results save the work of fitting the sources' learners again.
+    rng : int, Generator or None
+        The seed of those learners.
+
+    Returns
+    -------
+    BaselineResults
+        The fit: the first column of the model's library.
+    """
+    built, study = model_of(model)
+    if not study.surrogate_names:
+        raise NotApplicableError(
+            "prediction_powered needs a model that was built with surrogates=."
+        )
+    if not study.identified:
+        raise NotApplicableError(
+            f"The target's {study.target.n_labeled} labels do not identify every coefficient. Drop "
+            "terms, or label more rows."
+        )
+    results = model if isinstance(model, GUARDResults) else model.fit(rng=seed_of(rng))
+    record, fit = record_of(results), fit_of(results)
+    own, target = record.own, labeled_sample(study, study.target, fit.root)
+    estimate = Estimate(
+        method="prediction-powered",
+        note="The target's labels, with its surrogates. Its intervals are for the target.",
+        root=fit.root,
+        coefficients=own.center,
+        scale=target_scale(target, own.center, study.n_terms),
+        inference=partial(_errors, Student(), own.covariance),
+        doubts=record.evidence.data_doubts + record.evidence.doubts,
+        own=own,
+        fitted_alone=(label_rows(study, study.target, fit.root).design,),
+    )
+    return BaselineResults(built, estimate, inputs=fit.inputs[0])

@@ -1,4 +1,4 @@
-"""The results of a comparator."""
+"""What every comparator shares: finding its model, and its results."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -12,32 +12,90 @@ import pandas as pd
 from guardstats._arguments import error_level, one_of
 from guardstats._doubts import Doubt, collecting, label_text
 from guardstats._typing import Array
-from guardstats.design.formula.recipe import Recipe
-from guardstats.design.formula.specification import caller_scope
-from guardstats.design.inputs import Inputs
-from guardstats.dml.cross import Influences, cross_covariance, matching_units
-from guardstats.dml.evidence import lone_directions
-from guardstats.dml.samples import label_rows
+from guardstats.data.formula.recipe import Recipe
+from guardstats.data.formula.specification import caller_scope
+from guardstats.data.inputs import Inputs
+from guardstats.data.study import Study
+from guardstats.estimators.doubts import measure_balance, target_doubts
+from guardstats.estimators.evidence import lone_directions
+from guardstats.estimators.learners.propensity import effective_size, label_rows, label_shares
+from guardstats.estimators.library.cross import Influences, cross_covariance, matching_units
 from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.files import archive
+from guardstats.files.withholding import exposure_error, terms_along
 from guardstats.inference.laws import Inference, Law
 from guardstats.inference.own import OwnFit, correlation_of
+from guardstats.inference.record import Comparator, Record
 from guardstats.model import GUARD, inputs_of, model_from
-from guardstats.record import Comparator
-from guardstats.results.averages import AverageResults
+from guardstats.models.families import Family
+from guardstats.models.regression import Regression
+from guardstats.models.rows import Sample
+from guardstats.quantities.averages import Averaging
+from guardstats.quantities.fit import Fit, Partner, fit_class
+from guardstats.reports.answers import checked_labels, coefficient_table, ratio_name
+from guardstats.reports.selection import selection_notes
+from guardstats.reports.summary import numbered, paired, warning_lines
 from guardstats.results.base import Results, Which, fit_of, inference_of
-from guardstats.results.fit import Fit, Partner, fit_class
-from guardstats.results.means import Averaging
-from guardstats.results.prediction import PredictionResults
-from guardstats.results.report.coefficients import checked_labels, coefficient_table
-from guardstats.results.report.ratios import ratio_name
-from guardstats.results.report.summary import numbered, paired
-from guardstats.results.report.wording import warning_lines
-from guardstats.results.selection import selection_notes
-from guardstats.samples.rows import Sample
-from guardstats.storage import archive
-from guardstats.storage.withholding import exposure_error, terms_along
+from guardstats.results.guard import GUARDResults, record_of
+from guardstats.results.prediction import AverageResults, PredictionResults
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
+
+
+def is_least_squares(family: Family, *, has_offset: bool) -> bool:
+    """Say whether the comparators that know only plain least squares apply."""
+    return family.linear and not has_offset
+
+
+def model_of(
+    given: Any, linear_only: str | None = None, needs_rows: str | None = None
+) -> tuple[GUARD, Study]:
+    """Accept a model, or results that still hold theirs.
+
+    A method gives its name as `linear_only`, or as `needs_rows` if it cannot use fitted sources.
+    """
+    model = given.model if isinstance(given, GUARDResults) else given
+    if isinstance(given, GUARDResults) and len(every := fit_of(given).inputs) == 1:
+        model = model if isinstance(model, GUARD) else model_from(every[0])
+    if not isinstance(model, GUARD):
+        raise InputError(
+            "model must be a GUARD model, or results that still hold their data; got "
+            f"{type(given).__name__}. Build one with GUARD.from_formula."
+        )
+    study = inputs_of(model).study
+    if linear_only and not is_least_squares(study.family, has_offset=study.has_offset):
+        used = (
+            "status"
+            if "status" in inputs_of(model).recipe.roles
+            else f"family={study.family.name!r}"
+        )
+        raise NotApplicableError(
+            f"{linear_only} is implemented for the linear model only, without an offset. With "
+            f"{used}, use target_only, pooled, recalibration or mixed."
+        )
+    if (method := needs_rows or linear_only) and len(study.labels) == 1:
+        raise NotApplicableError(
+            f"{method} needs a source, and the model has none. Use target_only."
+        )
+    if needs_rows and study.fitted:
+        raise NotApplicableError(
+            f"{needs_rows} needs every source's rows. Leave out fitted_sources."
+        )
+    return model, study
+
+
+def labeling_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
+    """With no source there is no fit to doubt the target's labels, so a comparator does."""
+    if len(study.labels) > 1:
+        return ()
+    share = label_shares(study, study.target)
+    balance = measure_balance(study.for_learners(), share, [])
+    return target_doubts(study, regression, effective_size(share), balance)
+
+
+def record_for(given: GUARD | GUARDResults, seed: int) -> Record:
+    """Give what GUARD finds, fitting it if that has not been done."""
+    return record_of(given if isinstance(given, GUARDResults) else given.fit(rng=seed))
 
 
 @dataclass(frozen=True)

@@ -10,15 +10,15 @@ from scipy import optimize, special
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.geometry import whiten
-from guardstats.design.sample.domains import as_list
-from guardstats.design.study import Study
-from guardstats.dml.learners.propensity import label_shares
+from guardstats.data.sample.domains import as_list
+from guardstats.data.study import Study
+from guardstats.estimators.learners.propensity import label_shares
 from guardstats.exceptions import InputError
-from guardstats.families.family import FAMILIES, Family
-from guardstats.fitting.newton import maximum_likelihood
-from guardstats.fitting.regression import regress
-from guardstats.samples.rows import Sample
+from guardstats.models.families import FAMILIES, Family
+from guardstats.models.geometry import whiten
+from guardstats.models.newton import maximum_likelihood
+from guardstats.models.regression import regress
+from guardstats.models.rows import Sample
 
 # More labels than these foretell no better.
 _MOST_LABELS = 50_000

@@ -14,34 +14,34 @@ from guardstats._arguments import error_level, non_negative, one_of, seed_of, wh
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import n_workers, run_tasks
 from guardstats._typing import Array, Seed
-from guardstats.aggregation.tuning import Tuning
 from guardstats.arguments import read_row_arguments
-from guardstats.baselines.arguments import is_least_squares
-from guardstats.design.candidates.coding import read_candidates
-from guardstats.design.checks import formula_findings, input_doubts
-from guardstats.design.columns.frames import has_column, with_domain
-from guardstats.design.columns.labels import recode
-from guardstats.design.expansion import one_row_each
-from guardstats.design.formula.evaluation import computed_columns
-from guardstats.design.formula.recipe import Namespace, labeled_rows, read_outcome
-from guardstats.design.formula.roles import read_role
-from guardstats.design.formula.specification import (
+from guardstats.baselines.results import is_least_squares
+from guardstats.data.candidates.coding import read_candidates
+from guardstats.data.checks import formula_findings, input_doubts
+from guardstats.data.columns.frames import has_column, with_domain
+from guardstats.data.columns.labels import recode
+from guardstats.data.expansion import one_row_each
+from guardstats.data.formula.evaluation import computed_columns
+from guardstats.data.formula.recipe import Namespace, labeled_rows, read_outcome
+from guardstats.data.formula.roles import read_role
+from guardstats.data.formula.specification import (
     Specification,
     caller_scope,
     clean_columns,
     specify,
     with_outcome,
 )
-from guardstats.design.sample.domains import (
+from guardstats.data.sample.domains import (
     as_list,
     find_domain,
     order_in_time,
     present_domains,
     refuse_too_many,
 )
-from guardstats.design.sample.offsets import total_offset
-from guardstats.design.sample.rows import RowArguments, complete_rows, read_weights
-from guardstats.dml.procedure import Options
+from guardstats.data.sample.offsets import total_offset
+from guardstats.data.sample.rows import RowArguments, complete_rows, read_weights
+from guardstats.estimators.mixture import Tuning
+from guardstats.estimators.procedure import Options
 from guardstats.evaluation.labeling import scoring_weights
 from guardstats.evaluation.scorer import BacktestScores, HiddenOutcome, Incumbent, columns_for
 from guardstats.evaluation.splits import (
@@ -52,8 +52,8 @@ from guardstats.evaluation.splits import (
     shuffled_by_content,
 )
 from guardstats.exceptions import InputError, NotApplicableError
-from guardstats.families.arguments import for_outcome, read_family
 from guardstats.model import GUARD
+from guardstats.models.arguments import for_outcome, read_family
 from guardstats.survival.follow_up import FollowUp
 from guardstats.survival.scoring import HiddenTimes
 

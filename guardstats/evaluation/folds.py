@@ -12,19 +12,17 @@ import pandas as pd
 from guardstats import baselines
 from guardstats._doubts import collecting
 from guardstats._typing import Array
-from guardstats.aggregation.guide.point import guide_to_keep, pool_guides
-from guardstats.aggregation.mixture import choose_mixture
-from guardstats.aggregation.tuning import Tuning
-from guardstats.design.candidates.choice import ChosenInputs, with_target_term
-from guardstats.design.geometry import unwhiten
-from guardstats.design.inputs import Inputs
-from guardstats.design.ordering import in_order_of_content
-from guardstats.design.study import Study
-from guardstats.dml.carriers import Carried
-from guardstats.dml.library.library import Library
-from guardstats.dml.procedure import Options, Procedure, choose_procedure
-from guardstats.dml.rubin import pool_libraries
-from guardstats.dml.samples import labeled_sample
+from guardstats.data.candidates.choice import ChosenInputs, with_target_term
+from guardstats.data.inputs import Inputs
+from guardstats.data.ordering import in_order_of_content
+from guardstats.data.study import Study
+from guardstats.estimators.carriers import Carried
+from guardstats.estimators.guide.point import guide_to_keep, pool_guides
+from guardstats.estimators.learners.propensity import labeled_sample
+from guardstats.estimators.library.library import Library
+from guardstats.estimators.library.rubin import pool_libraries
+from guardstats.estimators.mixture import Tuning, choose_mixture
+from guardstats.estimators.procedure import Options, Procedure, choose_procedure
 from guardstats.evaluation.estimates import Predicted
 from guardstats.evaluation.measures import Labeled
 from guardstats.evaluation.trials import (
@@ -37,11 +35,12 @@ from guardstats.evaluation.trials import (
     scoring_for,
 )
 from guardstats.exceptions import InputError, NotApplicableError
-from guardstats.fitting.regression import regress
+from guardstats.inference.record import Record
 from guardstats.model import model_from
-from guardstats.record import Record
+from guardstats.models.geometry import unwhiten
+from guardstats.models.regression import regress
+from guardstats.quantities.fit import own_columns, paired_rows
 from guardstats.results.base import fit_of
-from guardstats.results.fit import own_columns, paired_rows
 
 # The weights use no draw, and a fold needs no interval.
 _N_DRAWS = 2

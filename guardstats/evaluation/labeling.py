@@ -8,18 +8,18 @@ import pandas as pd
 from guardstats._arguments import seed_of, whole_number
 from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array, Seed
-from guardstats.design.checks import formula_findings, input_doubts
-from guardstats.design.columns.frames import as_frame, column
-from guardstats.design.formula.coding import encode_terms, extra_terms
-from guardstats.design.formula.recipe import labeled_rows
-from guardstats.design.formula.specification import (
+from guardstats.data.checks import formula_findings, input_doubts
+from guardstats.data.columns.frames import as_frame, column
+from guardstats.data.formula.coding import encode_terms, extra_terms
+from guardstats.data.formula.recipe import labeled_rows
+from guardstats.data.formula.specification import (
     Specification,
     caller_scope,
     clean_columns,
     specify,
 )
-from guardstats.design.sample.domains import present_domains, refuse_too_many
-from guardstats.dml.learners.propensity import inverse_propensity, logistic_odds
+from guardstats.data.sample.domains import present_domains, refuse_too_many
+from guardstats.estimators.learners.propensity import inverse_propensity, logistic_odds
 from guardstats.exceptions import InputError, LabelingWarning
 
 

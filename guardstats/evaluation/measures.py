@@ -11,12 +11,12 @@ from scipy import optimize, special
 
 from guardstats._doubts import Doubt, doubt
 from guardstats._typing import Array
-from guardstats.design.sample.rows import label_of, numbers_of, refuse_faults
+from guardstats.data.sample.rows import label_of, numbers_of, refuse_faults
 from guardstats.exceptions import DataWarning, InputError
-from guardstats.families.family import Family, count_rarer
-from guardstats.fitting.regression import regress
-from guardstats.samples.designs import SamplingDesign
-from guardstats.samples.rows import Sample, distinct_units
+from guardstats.models.families import Family, count_rarer
+from guardstats.models.regression import regress
+from guardstats.models.rows import Sample, distinct_units
+from guardstats.models.sampling import SamplingDesign
 
 CALIBRATION = ("calibration_intercept", "calibration_slope", "observed_expected")
 SHARES = ("auc", "concordance", "sensitivity", "specificity", "ppv", "npv", "alerts")

@@ -8,11 +8,11 @@ from sklearn.metrics import roc_auc_score
 
 from guardstats._arguments import error_level, whole_number
 from guardstats._typing import Array
-from guardstats.design.columns.frames import aligned
-from guardstats.design.geometry import whiten
+from guardstats.data.columns.frames import aligned
 from guardstats.exceptions import InputError
+from guardstats.models.geometry import whiten
+from guardstats.quantities.fit import Fit, target_design
 from guardstats.results.base import Results, fit_of
-from guardstats.results.fit import Fit, target_design
 
 
 def _vectors(weights: Any, **named: Any) -> list[Array]:

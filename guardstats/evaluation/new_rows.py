@@ -11,15 +11,14 @@ from scipy import special
 
 from guardstats._doubts import Doubt, doubt, listing, note
 from guardstats._typing import Array
-from guardstats.design.columns.frames import has_column, with_domain
-from guardstats.design.formula.recipe import Recipe, outcome_in
-from guardstats.design.formula.roles import Reading, read_role
-from guardstats.design.formula.specification import specify
-from guardstats.design.formula.syntax import check_code
-from guardstats.design.geometry import unwhiten, whiten
-from guardstats.design.sample.domains import places_among
-from guardstats.design.sample.offsets import total_offset
-from guardstats.design.sample.rows import (
+from guardstats.data.columns.frames import has_column, with_domain
+from guardstats.data.formula.recipe import Recipe, outcome_in
+from guardstats.data.formula.roles import Reading, read_role
+from guardstats.data.formula.specification import specify
+from guardstats.data.formula.syntax import check_code
+from guardstats.data.sample.domains import places_among
+from guardstats.data.sample.offsets import total_offset
+from guardstats.data.sample.rows import (
     OFFSETS,
     chance_doubts,
     draw_findings,
@@ -27,7 +26,7 @@ from guardstats.design.sample.rows import (
     read_chances,
     read_weights,
 )
-from guardstats.design.sample.units import Clustering
+from guardstats.data.sample.units import Clustering
 from guardstats.evaluation.estimates import Predicted
 from guardstats.evaluation.folds import comparators, row_hashes
 from guardstats.evaluation.labeling import scoring_weights
@@ -43,8 +42,9 @@ from guardstats.evaluation.trials import (
     scoring_for,
 )
 from guardstats.exceptions import DataWarning, InputError, NotApplicableError
-from guardstats.fitting.regression import regress
-from guardstats.results.fit import Fit, own_columns
+from guardstats.models.geometry import unwhiten, whiten
+from guardstats.models.regression import regress
+from guardstats.quantities.fit import Fit, own_columns
 
 # Without one of these the figures would be wrong. Without the others, only their intervals change.
 _NEEDED = ("status", "competing", "entry", "weights", *OFFSETS)

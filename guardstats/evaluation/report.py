@@ -9,7 +9,7 @@ import pandas as pd
 
 from guardstats._arguments import error_level
 from guardstats._doubts import label_text, listing
-from guardstats.design.columns.labels import read_labels
+from guardstats.data.columns.labels import read_labels
 from guardstats.evaluation.estimates import Verdict, compared, decide, score_methods
 from guardstats.evaluation.measures import (
     Labeled,
@@ -20,10 +20,10 @@ from guardstats.evaluation.measures import (
 )
 from guardstats.evaluation.trials import Trial, Tried
 from guardstats.exceptions import InputError
-from guardstats.results.report.summary import limit_names, numbered, paired
-from guardstats.typesetting.numbers import to_precision
+from guardstats.reports.summary import limit_names, numbered, paired
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
+from guardstats.typesetting.text import to_precision
 
 _COLUMNS = ["estimate", "ci_lower", "ci_upper", "vs_guard", "vs_guard_lower", "vs_guard_upper"]
 _METHODS = ("guard", "target_only", "mixed", "deployed", "new_intercept", "recalibration")

@@ -11,19 +11,18 @@ from guardstats._arguments import error_level, seed_of, whole_number
 from guardstats._doubts import announce, doubt
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
-from guardstats.baselines.arguments import model_of
-from guardstats.design.columns.frames import DOMAIN_KEY
-from guardstats.design.inputs import Inputs
-from guardstats.dml.balance import measure_balance
-from guardstats.dml.doubts import selection_doubts
-from guardstats.dml.learners.propensity import effective_size, label_chances, label_shares
+from guardstats.baselines.results import model_of
+from guardstats.data.columns.frames import DOMAIN_KEY
+from guardstats.data.inputs import Inputs
+from guardstats.estimators.doubts import measure_balance, selection_doubts
+from guardstats.estimators.learners.propensity import effective_size, label_chances, label_shares
 from guardstats.evaluation.allocation import Aims, Allocation, Pilot, over_both_waves, systematic
 from guardstats.exceptions import DataWarning, InputError, NotApplicableError
 from guardstats.model import GUARD, inputs_of
-from guardstats.results.report.summary import numbered, paired
-from guardstats.typesetting.numbers import fixed, general
+from guardstats.reports.summary import numbered, paired
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Table
+from guardstats.typesetting.text import fixed, general
 
 _OTHER_BUDGETS = 0.5, 0.75, 1.5, 2, 4
 # Planning is worth the trouble if it leaves at most this share of the length.

@@ -13,19 +13,19 @@ from guardstats import baselines
 from guardstats._arguments import one_of
 from guardstats._doubts import Doubt, listing
 from guardstats._typing import Array
-from guardstats.design.formula.recipe import Prepared
-from guardstats.design.inputs import Inputs
-from guardstats.design.sample.offsets import total_offset
-from guardstats.dml.samples import labeled_sample
+from guardstats.data.formula.recipe import Prepared
+from guardstats.data.inputs import Inputs
+from guardstats.data.sample.offsets import total_offset
+from guardstats.estimators.learners.propensity import labeled_sample
 from guardstats.evaluation import measures, metrics
 from guardstats.evaluation.measures import Labeled, certainty_doubts, deployed_predictions
 from guardstats.exceptions import InputError, NotApplicableError
-from guardstats.families.family import Family
-from guardstats.fitting.newton import maximum_likelihood
-from guardstats.fitting.rank import split_directions
 from guardstats.model import GUARD, inputs_of
+from guardstats.models.families import Family
+from guardstats.models.geometry import split_directions
+from guardstats.models.newton import maximum_likelihood
+from guardstats.models.rows import Sample
 from guardstats.results.base import Results, fit_of
-from guardstats.samples.rows import Sample
 
 _OF_INTERVALS = ("coverage", "length", "winkler")
 _WITH_A_LINK = ("deviance", "brier", "calibration_intercept", "calibration_slope")

@@ -14,20 +14,20 @@ from guardstats._doubts import Doubt, announce, collecting
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.arguments import ROLES
-from guardstats.design.candidates.choice import Choice, choose
-from guardstats.design.candidates.coding import Offered
-from guardstats.design.columns.kinds import CleanColumn
-from guardstats.design.formula.recipe import Prepared, read_outcome
-from guardstats.design.geometry import whiten
-from guardstats.design.inputs import Inputs
-from guardstats.design.sample.offsets import total_offset
-from guardstats.dml.carriers import Carried
-from guardstats.dml.procedure import Procedure
+from guardstats.data.candidates.choice import Choice, choose
+from guardstats.data.candidates.coding import Offered
+from guardstats.data.columns.kinds import CleanColumn
+from guardstats.data.formula.recipe import Prepared, read_outcome
+from guardstats.data.inputs import Inputs
+from guardstats.data.sample.offsets import total_offset
+from guardstats.estimators.carriers import Carried
+from guardstats.estimators.procedure import Procedure
 from guardstats.evaluation.scorer import HiddenOutcome, Incumbent
 from guardstats.exceptions import InputError, PeriodsWarning
 from guardstats.model import GUARD, inputs_of, model_from
+from guardstats.models.geometry import whiten
+from guardstats.models.rows import Sample
 from guardstats.results.guard import GUARDResults
-from guardstats.samples.rows import Sample
 
 
 class SharedLearners:

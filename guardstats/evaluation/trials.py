@@ -11,17 +11,17 @@ import pandas as pd
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
 from guardstats.baselines.results import BaselineResults
-from guardstats.design.formula.roles import Reading
-from guardstats.design.inputs import Inputs
-from guardstats.dml.learners.propensity import label_shares
+from guardstats.data.formula.roles import Reading
+from guardstats.data.inputs import Inputs
+from guardstats.estimators.learners.propensity import label_shares
 from guardstats.evaluation.estimates import Predicted
 from guardstats.evaluation.measures import Labeled
 from guardstats.exceptions import NotApplicableError
-from guardstats.families.arguments import for_outcome
-from guardstats.families.family import Family
-from guardstats.record import Record
+from guardstats.inference.record import Record
+from guardstats.models.arguments import for_outcome
+from guardstats.models.families import Family
+from guardstats.quantities.fit import Fit
 from guardstats.results.base import fit_of
-from guardstats.results.fit import Fit
 from guardstats.results.guard import GUARDResults, record_of
 
 _LEAST_UNITS = 3

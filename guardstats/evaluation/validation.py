@@ -13,8 +13,8 @@ from guardstats._doubts import Doubt, announce, collecting, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
 from guardstats.baselines.results import BaselineResults
-from guardstats.design.formula.roles import read_role
-from guardstats.design.formula.specification import caller_scope
+from guardstats.data.formula.roles import read_role
+from guardstats.data.formula.specification import caller_scope
 from guardstats.evaluation.estimates import Predicted
 from guardstats.evaluation.folds import cross_validate
 from guardstats.evaluation.measures import Labeled
@@ -22,10 +22,10 @@ from guardstats.evaluation.new_rows import on_new_rows
 from guardstats.evaluation.report import Validation, trial_of
 from guardstats.evaluation.trials import Request, Trial, Tried, scoring_for
 from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.models.sampling import Clusters, SamplingDesign
 from guardstats.results.guard import GUARDResults
-from guardstats.samples.designs import Clusters, SamplingDesign
+from guardstats.sites.estimates import by_kind, every_site, failure_doubts
 from guardstats.sites.results import SiteResults, common_time, rows_by_site
-from guardstats.sites.warned import by_kind, every_site, failure_doubts
 
 # Puts one fit on trial: on its own labels, or on new rows with their roles.
 Trying = Callable[[Tried, Any, Request, Mapping[str, Any]], Trial]

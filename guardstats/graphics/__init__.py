@@ -1,13 +1,16 @@
 """Figures. Each function takes ``ax=None`` and returns the Figure; all need the plot extra."""
 
-from guardstats.graphics.backtest import plot_backtest
 from guardstats.graphics.calibration import plot_calibration
-from guardstats.graphics.coefficients import plot_coefficients, plot_union
-from guardstats.graphics.decision import plot_decision_curve
+from guardstats.graphics.coefficients import plot_coefficients, plot_sites, plot_union
 from guardstats.graphics.effects import plot_effects
-from guardstats.graphics.mixture import plot_covariance, plot_path, plot_weights
-from guardstats.graphics.overlap import plot_balance, plot_overlap
-from guardstats.graphics.sites import plot_sites
+from guardstats.graphics.mixture import (
+    plot_balance,
+    plot_covariance,
+    plot_overlap,
+    plot_path,
+    plot_weights,
+)
+from guardstats.graphics.performance import plot_backtest, plot_decision_curve
 from guardstats.survival.plot import plot_survival
 
 __all__ = [

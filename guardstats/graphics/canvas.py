@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from guardstats._doubts import label_text
-from guardstats.results.report.answers import NAMES, distinct_answers
-from guardstats.typesetting.escaping import visible
+from guardstats.reports.answers import NAMES, distinct_answers
+from guardstats.typesetting.text import visible
 
 # Okabe and Ito's colours. Colour never stands alone: each has its own marker and dashes.
 BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#777777"

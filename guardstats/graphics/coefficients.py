@@ -1,4 +1,4 @@
-"""Figures of the coefficients and their intervals."""
+"""Forest plots: of the coefficients, of one union's pieces, and of the sites."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,15 +7,15 @@ import numpy as np
 
 from guardstats._arguments import error_level
 from guardstats._doubts import listing
-from guardstats.design.sample.domains import as_list
+from guardstats.data.sample.domains import as_list
 from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
 from guardstats.graphics.mixture import borrowing_record
 from guardstats.inference.union import piece_quantile
+from guardstats.reports.answers import answers, exponentiated, ratio_name
 from guardstats.results.base import fit_of, inference_of
 from guardstats.results.guard import GUARDResults
-from guardstats.results.report.answers import answers, exponentiated
-from guardstats.results.report.ratios import ratio_name
+from guardstats.sites.results import SiteResults, estimate_name, site_answers
 
 
 def _positions(results: GUARDResults, terms: Any) -> list[int]:
@@ -137,4 +137,48 @@ def plot_union(results: GUARDResults, term: str, *, alpha: float = 0.05, ax: Any
     canvas.legend(ax, handles, [*labels, "the guide"][: len(handles)])
     ax.set_xlabel(canvas.wrapped(term), **canvas.AS_TEXT)
     ax.set(yticks=[], ylabel="Draws, in order of their estimates")
+    return canvas.figure_of(ax)
+
+
+def plot_sites(
+    fits: SiteResults,
+    term: str | None = None,
+    *,
+    alpha: float = 0.05,
+    times: float | None = None,
+    ax: Any = None,
+) -> Any:
+    """Draw GUARD's estimate for each site above the site's own, each with its interval, unranked.
+
+    Parameters
+    ----------
+    fits : SiteResults
+        From :func:`~guardstats.fit_each`.
+    term : str, optional
+        A coefficient, which with a link is drawn as a ratio. By default, the average.
+    alpha : float
+        One less the confidence level.
+    times : float, optional
+        With `status`, the average is the risk by this time.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    if not isinstance(fits, SiteResults):
+        raise InputError(f"fits must come from fit_each; got {type(fits).__name__}.")
+    is_linear = fit_of(next(iter(fits.values()))).family.linear
+    is_ratio = not (is_linear or term in (None, "Intercept"))
+    frame = site_answers(fits, term, error_level(alpha), times)
+    ax = canvas.row_axes(ax, fits, 0.36)
+    canvas.forest_of_answers(ax, exponentiated(frame) if is_ratio else frame)
+    if term is not None:
+        ax.axvline(float(is_ratio), color="black", linewidth=0.6)
+    if is_ratio:
+        canvas.log_axis(ax)
+    name = canvas.wrapped(estimate_name(fits, term, is_ratio, times))
+    ax.set_xlabel(f"{name}, with {100 * (1 - alpha):g}% intervals", **canvas.AS_TEXT)
     return canvas.figure_of(ax)

@@ -9,8 +9,8 @@ from guardstats._arguments import error_level, one_of
 from guardstats._doubts import label_text
 from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
-from guardstats.results.effects.table import Effects, Layout, effect_answers, layout_of
-from guardstats.results.report.answers import NAMES, distinct_answers
+from guardstats.reports.answers import NAMES, distinct_answers
+from guardstats.results.effects import Effects, Layout, effect_answers, layout_of
 
 
 def plot_effects(

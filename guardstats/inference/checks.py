@@ -6,14 +6,14 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
-from guardstats.aggregation.mixture import Mixture, eligible_domains
-from guardstats.aggregation.simplex import minimize_on_simplex, penalized_weights, quadratic
-from guardstats.design.geometry import whiten
-from guardstats.dml.library.derived import within
-from guardstats.dml.library.library import Library
+from guardstats.estimators.library.derived import within
+from guardstats.estimators.library.library import Library
+from guardstats.estimators.mixture import Mixture, eligible_domains
+from guardstats.estimators.simplex import minimize_on_simplex, penalized_weights, quadratic
 from guardstats.inference.own import OwnFit
-from guardstats.inference.spread import guided_covariance
+from guardstats.inference.screen import guided_covariance
 from guardstats.inference.union import ScreenedUnion, standardized, variances_of
+from guardstats.models.geometry import whiten
 
 
 @dataclass(frozen=True)

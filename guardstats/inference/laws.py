@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from guardstats._typing import Array
-from guardstats.aggregation.guide.forecast import Forecast
+from guardstats.estimators.guide.point import Forecast
 from guardstats.inference.fab import fab_limits, fab_pvalues
 from guardstats.inference.own import joint_covariance
 from guardstats.inference.quantity import Own, Quantity, diagonal

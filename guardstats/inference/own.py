@@ -7,11 +7,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from guardstats._typing import Array
-from guardstats.design.geometry import whiten
-from guardstats.design.study import Study
-from guardstats.dml.library.library import Library
-from guardstats.dml.rubin import barnard_rubin, share_between
-from guardstats.dml.samples import label_rows
+from guardstats.data.study import Study
+from guardstats.estimators.learners.propensity import label_rows
+from guardstats.estimators.library.library import Library
+from guardstats.estimators.library.rubin import barnard_rubin, share_between
+from guardstats.models.geometry import whiten
 
 # A step of this size in 1/ν moves a t quantile by half a percent. Fewer values share more tables.
 _FREEDOM_STEP = 0.005

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
-from guardstats.dml.library.average import Mean
-from guardstats.families.family import Family
+from guardstats.estimators.averages import Mean
 from guardstats.inference.own import OwnFit
+from guardstats.models.families import Family
 
 
 def diagonal(spread: Any) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
-from guardstats.dml.rubin import barnard_rubin, share_between
+from guardstats.estimators.library.rubin import barnard_rubin, share_between
 from guardstats.inference.own import beside, joint_covariance
 from guardstats.inference.quantity import Linear, Quantity, diagonal
 

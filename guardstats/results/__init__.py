@@ -1,1 +1,1 @@
-"""Stage 5: labelled estimates, tests, predictions, diagnostics and the summary's content."""
+"""What a user gets back: thin views of a fit and its quantities."""

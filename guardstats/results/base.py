@@ -10,19 +10,17 @@ from guardstats._arguments import error_level, one_of
 from guardstats._doubts import announce, doubt
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
-from guardstats.design.formula.specification import caller_scope
+from guardstats.data.formula.specification import caller_scope
 from guardstats.exceptions import InputError, OtherDomainWarning
 from guardstats.inference.laws import Inference
 from guardstats.inference.quantity import Linear
-from guardstats.results.averages import AverageResults
-from guardstats.results.effects.exposure import Exposure
-from guardstats.results.effects.table import Effects
+from guardstats.quantities.averages import Averaging, Subgroups
+from guardstats.quantities.effects import Exposure
+from guardstats.quantities.fit import Fit, without_data
+from guardstats.reports.answers import as_ratios, ratio_name
+from guardstats.results.effects import Effects
 from guardstats.results.equation.write import write_equation
-from guardstats.results.fit import Fit, without_data
-from guardstats.results.means import Averaging
-from guardstats.results.prediction import PredictionResults
-from guardstats.results.report.ratios import as_ratios, ratio_name
-from guardstats.results.subgroups import Subgroups
+from guardstats.results.prediction import AverageResults, PredictionResults
 
 Which = Literal["mean", "linear", "risk", "survival", "restricted_mean"]
 

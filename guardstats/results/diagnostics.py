@@ -7,12 +7,11 @@ from guardstats._doubts import label_text, listing
 from guardstats._typing import Array
 from guardstats.inference.laws import ESTIMANDS, Student
 from guardstats.inference.quantity import Linear, Quantity
-from guardstats.record import Record
-from guardstats.results.report.summary import every_doubt, numbered, paired
-from guardstats.results.report.wording import Fact
-from guardstats.typesetting.numbers import fixed, general, probability, to_precision
+from guardstats.inference.record import Record
+from guardstats.reports.summary import Fact, every_doubt, numbered, paired
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document, Span, Table
+from guardstats.typesetting.text import fixed, general, probability, to_precision
 
 _ALPHA = 0.05
 _IMBALANCE = 0.25

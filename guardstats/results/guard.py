@@ -13,31 +13,33 @@ from guardstats._arguments import error_level, one_of
 from guardstats._doubts import announce
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
-from guardstats.aggregation.tuning import Tuning
-from guardstats.design.formula.specification import caller_scope
-from guardstats.design.inputs import Inputs
+from guardstats.data.formula.specification import caller_scope
+from guardstats.data.inputs import Inputs
+from guardstats.estimators.mixture import Tuning
 from guardstats.exceptions import InputError
+from guardstats.files import archive
 from guardstats.inference.laws import ESTIMANDS, Inference
+from guardstats.inference.record import Record, Saved
 from guardstats.inference.screen import draw_doubts
-from guardstats.record import Record, Saved
-from guardstats.results.averages import AverageResults
+from guardstats.quantities.averages import Averaging
+from guardstats.quantities.fit import Fit, Partner, fit_class
+from guardstats.reports.answers import (
+    as_ratios,
+    checked_labels,
+    coefficient_table,
+    promises,
+    ratio_name,
+    without_steps,
+)
+from guardstats.reports.methods import methods_paragraph
+from guardstats.reports.selection import selection_frame
+from guardstats.reports.summary import domain_frame, summary_document, wording_for
 from guardstats.results.base import Which
 from guardstats.results.diagnostics import Diagnostics
-from guardstats.results.fit import Fit, Partner, fit_class
+from guardstats.results.hypotheses import Estimand, Hypotheses
 from guardstats.results.margins import MarginalEffects
-from guardstats.results.means import Averaging
-from guardstats.results.members.blend import Blend
-from guardstats.results.members.hypotheses import Estimand, Hypotheses
-from guardstats.results.members.statistics import Statistics
-from guardstats.results.prediction import PredictionResults
-from guardstats.results.report.answers import promises
-from guardstats.results.report.coefficients import checked_labels, coefficient_table
-from guardstats.results.report.methods import methods_paragraph
-from guardstats.results.report.ratios import as_ratios, ratio_name, without_steps
-from guardstats.results.report.summary import domain_frame, summary_document
-from guardstats.results.report.wording import wording_for
-from guardstats.results.selection import selection_frame
-from guardstats.storage import archive
+from guardstats.results.members import Blend, Statistics
+from guardstats.results.prediction import AverageResults, PredictionResults
 from guardstats.typesetting.summaries import Summary, Summary2
 from guardstats.typesetting.tables import Document
 

@@ -9,21 +9,13 @@ import pandas as pd
 from guardstats._arguments import error_level, one_of
 from guardstats._doubts import announce, label_text, listing
 from guardstats._typing import Array
-from guardstats.design.formula.interventions import Change
-from guardstats.design.study import Domain
+from guardstats.data.formula.interventions import Change
+from guardstats.data.study import Domain
 from guardstats.exceptions import InputError
 from guardstats.inference.laws import ESTIMANDS, Inference
-from guardstats.results.fit import Fit
-from guardstats.results.means import dropped_doubts
-from guardstats.results.report.answers import (
-    answers,
-    answers_table,
-    exponentiated,
-    promises,
-)
-from guardstats.results.report.ratios import as_ratios, exponential, ratio_name
-from guardstats.results.report.summary import numbered
-from guardstats.results.response import (
+from guardstats.quantities.averages import dropped_doubts
+from guardstats.quantities.fit import Fit
+from guardstats.quantities.response import (
     Estimates,
     Response,
     Rows,
@@ -31,7 +23,17 @@ from guardstats.results.response import (
     stacked,
     standardise,
 )
-from guardstats.results.selection import without_effect
+from guardstats.reports.answers import (
+    answers,
+    answers_table,
+    as_ratios,
+    exponential,
+    exponentiated,
+    promises,
+    ratio_name,
+)
+from guardstats.reports.selection import without_effect
+from guardstats.reports.summary import numbered
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
 

@@ -11,18 +11,18 @@ import numpy as np
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
-from guardstats.aggregation.guide.point import pool_guides
-from guardstats.design.geometry import whiten
-from guardstats.dml.evidence import Evidence
-from guardstats.dml.rubin import pool_libraries
+from guardstats.estimators.evidence import Evidence
+from guardstats.estimators.guide.point import pool_guides
+from guardstats.estimators.library.rubin import pool_libraries
 from guardstats.exceptions import DataWarning, InputError
 from guardstats.inference.own import OwnFit
+from guardstats.inference.record import Record
 from guardstats.inference.screen import draw_doubts
-from guardstats.record import Record
+from guardstats.models.geometry import whiten
+from guardstats.quantities.fit import paired_rows
+from guardstats.reports.selection import is_same_choice
 from guardstats.results.base import fit_of
-from guardstats.results.fit import paired_rows
 from guardstats.results.guard import GUARDResults, record_of
-from guardstats.results.selection import is_same_choice
 
 
 def pool(fits: Iterable[GUARDResults]) -> GUARDResults:

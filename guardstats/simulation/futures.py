@@ -12,7 +12,7 @@ from scipy import linalg
 
 from guardstats._arguments import non_negative, one_of, seed_of, whole_number
 from guardstats._typing import Array, Seed
-from guardstats.aggregation.simplex import square_root
+from guardstats.estimators.simplex import square_root
 from guardstats.evaluation.metrics import regret
 from guardstats.exceptions import InputError
 from guardstats.simulation.designs import Simulation, random_directions

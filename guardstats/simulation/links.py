@@ -10,8 +10,8 @@ from scipy import optimize, special, stats
 from guardstats._arguments import non_negative, seed_of, whole_number
 from guardstats._typing import Array, Seed
 from guardstats.exceptions import InputError
-from guardstats.families.family import Binomial, Family, Poisson
-from guardstats.fitting.newton import find_root
+from guardstats.models.families import Binomial, Family, Poisson
+from guardstats.models.newton import find_root
 from guardstats.simulation.designs import Simulation, random_directions
 
 _NAMES = ["x1", "x2", "x3", "x4", "x5"]

@@ -1,6 +1,6 @@
-"""One estimate for each site, beside its own, and how far the sites differ."""
+"""One estimate for each site, beside its own; how far the sites differ; and their warnings."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,17 +10,17 @@ from scipy import optimize, special
 
 from guardstats._doubts import Doubt, collecting, doubt, listing
 from guardstats._typing import Array
-from guardstats.design.formula.recipe import Recipe
-from guardstats.design.formula.syntax import describe
-from guardstats.exceptions import DataWarning, InputError
+from guardstats.data.formula.recipe import Recipe
+from guardstats.data.formula.syntax import describe
+from guardstats.data.limits import MAX_SOURCES
+from guardstats.exceptions import DataWarning, FailedSiteWarning, InputError
 from guardstats.inference.laws import ESTIMANDS, Inference, Student
 from guardstats.inference.quantity import Quantity
-from guardstats.results.averages import quantities_of
+from guardstats.reports.selection import is_same_choice
 from guardstats.results.base import fit_of, inference_of
 from guardstats.results.guard import GUARDResults
 from guardstats.results.pooling import same_state
-from guardstats.results.selection import is_same_choice
-from guardstats.sites.warned import by_kind
+from guardstats.results.prediction import quantities_of
 
 # The fit's estimate with each estimand's limits; the site's own with its t limits; and that one on
 # the scale of its interval, with its standard error and degrees of freedom.
@@ -29,6 +29,38 @@ COLUMNS = [
     *("own", "own_lower", "own_upper"),
     *("center", "error", "freedom"),
 ]
+
+
+def every_site(sites: Iterable[Any]) -> str:
+    """List sites, none left out."""
+    return listing(sites, MAX_SOURCES + 1)
+
+
+def by_kind(of_sites: Mapping[Any, Iterable[Doubt]]) -> tuple[Doubt, ...]:
+    """Name the sites that have each kind of warning, with the first one's messages."""
+    kinds: dict[str, dict[Any, dict[str, None]]] = {}
+    for site, doubts in of_sites.items():
+        for found in (found for found in doubts if not found.is_note):
+            kinds.setdefault(found.kind, {}).setdefault(site, {})[found.message] = None
+    merged = []
+    for kind, sites in kinds.items():
+        (first, messages), *_ = sites.items()
+        is_same = all(own == messages for own in sites.values())
+        lead = (
+            ":" if is_same else f". Each one's summary has its own message. At {listing([first])}:"
+        )
+        merged.append(Doubt(kind, f"At {every_site(sites)}{lead} {' '.join(messages)}"))
+    return tuple(merged)
+
+
+def failure_doubts(failed: Mapping[Any, str], what: str = "fitted") -> tuple[Doubt, ...]:
+    """Name the sites that failed, with each cause once."""
+    causes = [
+        f"{every_site(site for site in failed if failed[site] == cause)}: {cause}"
+        for cause in dict.fromkeys(failed.values())
+    ]
+    template = f"Some sites could not be {what}, and are left out. {{}}"
+    return doubt(FailedSiteWarning, [" ".join(causes)] if causes else [], template)
 
 
 @dataclass(frozen=True)

@@ -12,22 +12,22 @@ from guardstats._doubts import Doubt, announce, collecting, listing
 from guardstats._parallel import run_tasks
 from guardstats._typing import Array
 from guardstats.arguments import read_row_arguments
-from guardstats.design.columns.frames import with_domain
-from guardstats.design.formula.specification import Specification, caller_scope, specify
-from guardstats.design.sample.domains import (
+from guardstats.data.columns.frames import with_domain
+from guardstats.data.formula.specification import Specification, caller_scope, specify
+from guardstats.data.sample.domains import (
     as_list,
     find_domain,
     order_in_time,
     present_domains,
     refuse_too_many,
 )
-from guardstats.design.sample.rows import RowArguments
-from guardstats.dml.learners.memory import Memory
+from guardstats.data.sample.rows import RowArguments
+from guardstats.estimators.learners.outcome import Memory
 from guardstats.exceptions import InputError
 from guardstats.model import GUARD, model_from, read_inputs
 from guardstats.results.guard import GUARDResults
+from guardstats.sites.estimates import by_kind, failure_doubts
 from guardstats.sites.results import SiteResults
-from guardstats.sites.warned import by_kind, failure_doubts
 
 
 @dataclass(frozen=True)

@@ -11,25 +11,29 @@ import pandas as pd
 from guardstats._arguments import error_level
 from guardstats._doubts import Doubt, announce, collecting, label_text, listing
 from guardstats._typing import Array
-from guardstats.design.columns.frames import DOMAIN_KEY, with_domain
-from guardstats.design.formula.roles import read_role
-from guardstats.design.sample.domains import find_domain, places_among
+from guardstats.data.columns.frames import DOMAIN_KEY, with_domain
+from guardstats.data.formula.roles import read_role
+from guardstats.data.sample.domains import find_domain, places_among
 from guardstats.exceptions import InputError
-from guardstats.families.family import Poisson
+from guardstats.files import archive
 from guardstats.inference.laws import ESTIMANDS
-from guardstats.record import SavedSites
+from guardstats.inference.record import SavedSites
+from guardstats.models.families import Poisson
+from guardstats.reports.answers import (
+    answers_table,
+    exponential,
+    exponentiated,
+    promises,
+    ratio_name,
+)
+from guardstats.reports.summary import every_doubt, numbered, paired
 from guardstats.results.base import Which, fit_of, inference_of
 from guardstats.results.equation.write import write_by_site
 from guardstats.results.guard import GUARDResults, record_of, saved_of
-from guardstats.results.report.answers import answers_table, exponentiated, promises
-from guardstats.results.report.ratios import exponential, ratio_name
-from guardstats.results.report.summary import every_doubt, numbered, paired
-from guardstats.sites.estimates import COLUMNS, SiteEstimates
-from guardstats.sites.warned import by_kind, failure_doubts
-from guardstats.storage import archive
-from guardstats.typesetting.numbers import Number, general, probability
+from guardstats.sites.estimates import COLUMNS, SiteEstimates, by_kind, failure_doubts
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
+from guardstats.typesetting.text import Number, general, probability
 
 # A file has no rows, so it keeps the averages at this level.
 _SAVED_ALPHA = 0.05

@@ -8,9 +8,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from guardstats._typing import Array
-from guardstats.fitting.leave_out import unit_scores
-from guardstats.samples import matrices
-from guardstats.samples.rows import distinct_units
+from guardstats.models import matrices
+from guardstats.models.regression import unit_scores
+from guardstats.models.rows import distinct_units
 
 _WELL_CONDITIONED = 1e8
 _CHUNK_CELLS = 16_384

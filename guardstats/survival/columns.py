@@ -9,22 +9,30 @@ from scipy import linalg
 
 from guardstats._parallel import in_threads
 from guardstats._typing import Array
-from guardstats.design.study import Domain, FittedSource, Study
-from guardstats.dml.carriers import Carried, Carrier
-from guardstats.dml.columns.fitted import unspanned_directions
-from guardstats.dml.columns.parts import Cause, Column, Errors, Inestimable, Support
-from guardstats.dml.columns.reweighting import Overlap, scaled_ratios, target_span
-from guardstats.dml.columns.separated import with_separated_directions
-from guardstats.dml.columns.shrinkage import carried_share
-from guardstats.dml.columns.solve import Columns, inestimable_in, labels_column
-from guardstats.dml.crossfit import Nuisances, Transport
-from guardstats.dml.learners.outcome import Constant, OutcomeLearner, Predictor
-from guardstats.dml.samples import label_rows
-from guardstats.families.family import Family
-from guardstats.fitting.regression import Regression, model_covariance, regress
-from guardstats.samples.rows import Population, Sample
+from guardstats.data.study import Domain, FittedSource, Study
+from guardstats.estimators.carriers import Carried, Carrier
+from guardstats.estimators.columns.parts import Cause, Column, Errors, Inestimable, Support
+from guardstats.estimators.columns.solve import (
+    Columns,
+    inestimable_in,
+    labels_column,
+    with_separated_directions,
+)
+from guardstats.estimators.columns.sources import (
+    Overlap,
+    carried_share,
+    scaled_ratios,
+    target_span,
+    unspanned_directions,
+)
+from guardstats.estimators.learners.crossfit import Nuisances, Transport
+from guardstats.estimators.learners.outcome import Constant, OutcomeLearner, Predictor
+from guardstats.estimators.learners.propensity import label_rows
+from guardstats.models.families import Family
+from guardstats.models.regression import Regression, model_covariance, regress
+from guardstats.models.rows import Population, Sample
+from guardstats.survival.clock import EventTiming
 from guardstats.survival.hazard import Hazard
-from guardstats.survival.timing import EventTiming
 
 # The influence rows of more units than this are kept in single precision, to halve their memory.
 _MANY_UNITS = 10_000

@@ -10,16 +10,16 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.fitted.lending import Loan, column_norms, lend, run_off, split
-from guardstats.design.fitted.sources import (
+from guardstats.data.fitted.lending import Loan, column_norms, lend, run_off, split
+from guardstats.data.fitted.sources import (
     SourceChecks,
     another_column,
     known_pairs,
     outcome_in_target,
 )
-from guardstats.design.fitted.table import COX, INTERCEPTS, Table
-from guardstats.design.fitted.terms import TargetRows
-from guardstats.design.formula.recipe import BASELINE
+from guardstats.data.fitted.table import COX, INTERCEPTS, Table
+from guardstats.data.fitted.terms import TargetRows
+from guardstats.data.formula.recipe import BASELINE
 from guardstats.exceptions import InputError
 from guardstats.survival.hazard import Hazard
 

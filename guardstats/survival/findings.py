@@ -9,8 +9,8 @@ import pandas as pd
 
 from guardstats._doubts import Doubt, doubt, label_text, listing, note
 from guardstats._typing import Array
-from guardstats.design.columns.plausibility import Sizes, middle
-from guardstats.design.study import Domain, Study
+from guardstats.data.columns.plausibility import Sizes, middle
+from guardstats.data.study import Domain, Study
 from guardstats.exceptions import DataWarning
 from guardstats.survival.clock import Clock
 

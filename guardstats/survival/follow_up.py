@@ -9,20 +9,20 @@ import pandas as pd
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.design.formula.specification import Specification
-from guardstats.design.formula.syntax import describe
-from guardstats.design.inputs import Inputs
-from guardstats.design.outcomes import OutcomeKind, Outcomes
-from guardstats.design.sample.rows import Selection, label_of, numbers_of, refuse_faults
-from guardstats.design.sample.units import (
+from guardstats.data.formula.specification import Specification
+from guardstats.data.formula.syntax import describe
+from guardstats.data.inputs import Inputs
+from guardstats.data.outcomes import OutcomeKind, Outcomes
+from guardstats.data.sample.rows import Selection, label_of, numbers_of, refuse_faults
+from guardstats.data.sample.units import (
     Patients,
     guess_findings,
     guessed_patients,
     named_patients,
 )
-from guardstats.design.study import Domain, FittedSource
+from guardstats.data.study import Domain, FittedSource
 from guardstats.exceptions import InputError
-from guardstats.families.family import Family
+from guardstats.models.families import Family
 from guardstats.survival.clock import LEAST_AT_RISK, Clock, last_supported, n_at_risk
 from guardstats.survival.cox_sources import CoxChecks
 from guardstats.survival.findings import cause_doubts, row_findings, status_findings, unit_findings

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import linalg
 
 from guardstats._typing import Array
-from guardstats.design.formula.recipe import BASELINE
-from guardstats.families.family import FAMILIES, Binomial, Poisson
-from guardstats.samples.rows import Population, Sample
+from guardstats.data.formula.recipe import BASELINE
+from guardstats.models.families import FAMILIES, Binomial, Poisson
+from guardstats.models.rows import Population, Sample
 from guardstats.survival.cells import Cells
 from guardstats.survival.clock import BEFORE_START, Clock
 

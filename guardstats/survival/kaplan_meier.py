@@ -6,10 +6,10 @@ from typing import cast
 import numpy as np
 
 from guardstats._typing import Array
-from guardstats.design.inputs import Inputs
-from guardstats.design.study import Study
-from guardstats.dml.learners.propensity import label_shares
-from guardstats.dml.library.average import Mean
+from guardstats.data.inputs import Inputs
+from guardstats.data.study import Study
+from guardstats.estimators.averages import Mean
+from guardstats.estimators.learners.propensity import label_shares
 from guardstats.survival.hazard import Hazard
 
 

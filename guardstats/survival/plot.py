@@ -10,12 +10,12 @@ from guardstats._doubts import announce, collecting, listing
 from guardstats._typing import Array
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.graphics import canvas
+from guardstats.quantities.effects import Exposure
+from guardstats.reports.answers import COLUMNS, NAMES
 from guardstats.results.base import fit_of
-from guardstats.results.effects.exposure import Exposure
-from guardstats.results.effects.table import effect_answers
+from guardstats.results.effects import effect_answers
 from guardstats.results.guard import GUARDResults, record_of
-from guardstats.results.members.hypotheses import Estimand
-from guardstats.results.report.answers import COLUMNS, NAMES
+from guardstats.results.hypotheses import Estimand
 from guardstats.survival.hazard import Hazard
 from guardstats.survival.risks import competing_doubts
 

@@ -1,9 +1,9 @@
 """What each stage uses when the family is a `Hazard`."""
 
-from guardstats.dml.carriers import carrier_for
+from guardstats.estimators.carriers import carrier_for
 from guardstats.evaluation.trials import scoring_for
-from guardstats.results.fit import fit_class
-from guardstats.results.report.wording import wording_for
+from guardstats.quantities.fit import fit_class
+from guardstats.reports.summary import wording_for
 from guardstats.survival.columns import HazardCarrier
 from guardstats.survival.hazard import Hazard
 from guardstats.survival.report import HazardWording

@@ -4,8 +4,8 @@ from typing import Any, cast
 
 import numpy as np
 
-from guardstats.record import Record
-from guardstats.results.report.wording import Fact, Wording
+from guardstats.inference.record import Record
+from guardstats.reports.summary import Fact, Wording
 from guardstats.survival.hazard import Hazard
 
 # Groups with fewer rows than this, on average, may be patients.

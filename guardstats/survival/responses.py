@@ -12,14 +12,14 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
-from guardstats.design.inputs import Inputs
-from guardstats.design.study import Study
-from guardstats.dml.library.average import Mean
+from guardstats.data.inputs import Inputs
+from guardstats.data.study import Study
+from guardstats.estimators.averages import Mean
 from guardstats.exceptions import InputError
 from guardstats.inference.laws import Inference, Student
 from guardstats.inference.quantity import Quantity
-from guardstats.results.fit import Partner
-from guardstats.results.response import Response
+from guardstats.quantities.fit import Partner
+from guardstats.quantities.response import Response
 from guardstats.survival.hazard import Hazard
 from guardstats.survival.incidence import Cause, linearised, linearised_loss
 from guardstats.survival.kaplan_meier import Histories, has_changing_terms

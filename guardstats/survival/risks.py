@@ -1,5 +1,6 @@
-"""A survival fit: its predictions at many times, and its `Response` at one."""
+"""A survival fit: its predictions, its `Response` at one time, and its test of proportionality."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
@@ -11,27 +12,80 @@ from scipy import linalg, special
 from guardstats._arguments import one_of
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._typing import Array
+from guardstats.data.study import Domain, Study
+from guardstats.estimators.learners.propensity import label_rows
 from guardstats.exceptions import (
     BorrowedWholeWarning,
     DataWarning,
     InputError,
 )
-from guardstats.families.family import FAMILIES
 from guardstats.inference.own import OwnFit
+from guardstats.models.families import FAMILIES
+from guardstats.models.regression import regress
+from guardstats.models.rows import Sample
+from guardstats.quantities.fit import Fit, linear_in, over_rows
+from guardstats.quantities.response import Response
 from guardstats.results.equation.write import Equation
-from guardstats.results.fit import Fit, linear_in, over_rows
-from guardstats.results.response import Response
+from guardstats.survival.clock import Clock, Departure
 from guardstats.survival.hazard import LOG_OF_NOTHING, Hazard, Risk
 from guardstats.survival.incidence import Cause, ends_until, incidences, restricted_means
-from guardstats.survival.proportional import proportional_pvalues
 from guardstats.survival.report import extent
 from guardstats.survival.responses import LogHazardRatio, RestrictedMean, RiskAt
-from guardstats.survival.timing import Departure
 
+_MOST_STEPS, _EVENTS_PER_STEP = 10, 3
 _WHICH = ("risk", "survival", "linear", "mean", "restricted_mean")
 # A count of events that is less likely than this contradicts the fit.
 _UNLIKELY = 0.001
 _N_MOMENTS = 12
+
+
+def _scores(study: Study, domain: Domain, horizon: float) -> tuple[Array, Array]:
+    """Give a domain's units, and their efficient scores, (units, q), for the terms x_j g(t).
+
+    g rises evenly over steps with equally many of its own events. With Z the cells' x_j g, less
+    their projection on A, a cell's score is wZ(D − M).
+    """
+    times, n_steps = np.asarray(domain.times), study.family.terms.start
+    n_events = int(domain.outcome @ (times[:, 1] <= horizon))
+    terms = study.labeled_design(domain)[:, n_steps:]
+    if n_events < 2 * _EVENTS_PER_STEP:
+        return domain.units[:0], terms[:0]
+    rows, size = (
+        label_rows(study, domain, study.root),
+        min(n_events // _EVENTS_PER_STEP, _MOST_STEPS),
+    )
+    family = Hazard(clock=Clock.learn(times, domain.outcome, rows.weights, horizon, size))
+    size, terms = family.n_steps, terms - rows.share @ terms
+    design = np.hstack([np.full((len(terms), size), size**-0.5), rows.design[:, n_steps:]])
+    sample = family.cells(
+        Sample(design, rows.outcome, rows.weights, rows.units, rows.offset), times
+    )
+    cells, fit = sample.design, regress(family, sample, always_firth=False)
+    mean, trend = family.predict(sample, fit.coefficients), (cells.step + 0.5) / size - 0.5
+    residuals, by_row = sample.weights * (sample.outcome - mean), cells.totals
+    terms = terms[: cells.row[-1] + 1]
+    cross = by_row(sample.weights * mean * trend, cells.row).T @ terms
+    projection = np.linalg.lstsq(cells.gram(sample.weights * mean), cross, rcond=1e-12)[0]
+    raw = terms * np.bincount(cells.row, residuals * trend)[:, None]
+    scores = raw - by_row(residuals, cells.row) @ projection
+    # What is left of a term that the domain holds constant, or with one step, is rounding.
+    scores *= (np.ptp(terms, axis=0) > 0) & (size > 1)
+    return rows.units[: len(scores)], scores
+
+
+def proportional_pvalues(study: Study, domains: Sequence[Domain], horizon: float) -> Array:
+    """Give P(χ²₁ > U² / V) for each term, (q,), with U the sum of the scores and V its sandwich.
+
+    It is NaN for a term on which the domains say nothing.
+    """
+    found = [_scores(study, domain, horizon) for domain in domains]
+    pvalues = np.full(study.n_terms - study.family.terms.start, np.nan)
+    if any(len(units) for units, _ in found):
+        units, scores = map(np.concatenate, zip(*found, strict=True))
+        for j, column in enumerate(scores.T):
+            if (variance := study.sampling.variance(units, column)) > 0:
+                pvalues[j] = special.chdtrc(1, column.sum() ** 2 / variance)
+    return pvalues
 
 
 @dataclass(frozen=True)

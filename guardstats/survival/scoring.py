@@ -9,22 +9,21 @@ import pandas as pd
 
 from guardstats._doubts import Doubt, collecting
 from guardstats._typing import Array
-from guardstats.design.checks import input_doubts
-from guardstats.design.formula.recipe import Prepared
-from guardstats.design.geometry import unwhiten, whiten
-from guardstats.design.inputs import Inputs
-from guardstats.design.sample.units import guessed_patients
-from guardstats.design.study import Study
+from guardstats.data.checks import input_doubts
+from guardstats.data.formula.recipe import Prepared
+from guardstats.data.inputs import Inputs
+from guardstats.data.sample.units import guessed_patients
+from guardstats.data.study import Study
 from guardstats.evaluation.measures import Labeled
 from guardstats.evaluation.scorer import HiddenOutcome
 from guardstats.evaluation.splits import GROUPS
 from guardstats.evaluation.trials import NewFrame, Scoring
 from guardstats.exceptions import InputError
-from guardstats.fitting.newton import maximum_likelihood
-from guardstats.fitting.rank import split_directions
+from guardstats.models.geometry import split_directions, unwhiten, whiten
+from guardstats.models.newton import maximum_likelihood
+from guardstats.models.rows import Sample
+from guardstats.quantities.fit import Fit
 from guardstats.results.base import Results, fit_of
-from guardstats.results.fit import Fit
-from guardstats.samples.rows import Sample
 from guardstats.survival.follow_up import FollowUp, checked_times, read_patients
 from guardstats.survival.hazard import Hazard, Risk
 from guardstats.survival.measures import Followed, deployed_risks, risks_alone, with_competing

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from guardstats._arguments import whole_number
-from guardstats.design.columns.kinds import CleanColumn, clean_column
-from guardstats.design.formula.roles import Reading
-from guardstats.design.limits import MAX_INTERVALS
-from guardstats.design.sample.rows import label_of, numbers_of
+from guardstats.data.columns.kinds import CleanColumn, clean_column
+from guardstats.data.formula.roles import Reading
+from guardstats.data.limits import MAX_INTERVALS
+from guardstats.data.sample.rows import label_of, numbers_of
 from guardstats.exceptions import InputError
 from guardstats.survival.follow_up import N_INTERVALS, FollowUp, not_a_status
 

@@ -9,8 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from guardstats.typesetting.escaping import for_csv, for_html, for_latex, for_markdown, visible
-from guardstats.typesetting.numbers import Number
+from guardstats.typesetting.text import Number, for_csv, for_html, for_latex, for_markdown, visible
 
 _GAP = "  "
 _NOTE_WIDTHS = (78, 100)

@@ -13,11 +13,11 @@ from sklearn.linear_model import LassoCV
 from sklearn.model_selection import PredefinedSplit
 
 from guardstats import GUARD, baselines, compare, load
-from guardstats.baselines.lasso import Lasso, fold_products
-from guardstats.baselines.majority import largest_clique
+from guardstats.baselines.transfer import Lasso, fold_products
 from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.inference.majority import largest_clique
 from guardstats.model import inputs_of
-from guardstats.samples.rows import Sample
+from guardstats.models.rows import Sample
 from tests.samples import FORMULA, clinics, labeled_target, model
 
 METHODS = [

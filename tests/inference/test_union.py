@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy.stats import chi2, norm
 from statsmodels.stats.multitest import multipletests
 
-from guardstats.aggregation.simplex import penalized_weights
+from guardstats.estimators.simplex import penalized_weights
 from guardstats.exceptions import FewDrawsWarning, InputError
-from guardstats.inference.spread import mixture_covariance
+from guardstats.inference.screen import mixture_covariance
 from guardstats.results.guard import record_of
 from tests.samples import FORMULA, clinics, fit, labeled_target, model
 

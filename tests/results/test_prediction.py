@@ -5,7 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 from scipy.stats import norm
 
-from guardstats.design.formula import recipe
+from guardstats.data.formula import recipe
 from guardstats.exceptions import InputError
 from guardstats.results.guard import record_of
 from tests.samples import FORMULA, fit, labeled_target

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 import guardstats
 from guardstats import baselines, exceptions
 from guardstats._doubts import Doubt
-from guardstats.results.report.wording import warning_lines
+from guardstats.reports.summary import warning_lines
 from tests.samples import FORMULA, clinics, events, fit, labeled_target, model
 
 pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")

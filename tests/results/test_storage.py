@@ -14,11 +14,11 @@ import pytest
 
 import guardstats
 from guardstats.exceptions import FileFormatError, InputError, UnsafeFormulaError
-from guardstats.record import Saved
+from guardstats.files.archive import decode, encode
+from guardstats.files.migrations import migrate
+from guardstats.files.schema import SAVED
+from guardstats.inference.record import Saved
 from guardstats.results.guard import record_of
-from guardstats.storage.migrations import migrate
-from guardstats.storage.schema import SAVED
-from guardstats.storage.values import decode, encode
 from tests.samples import assert_same, clinics, events, fit, model
 
 RICH = "np.log(y) ~ bs(age, 4) + center(bmi) * C(arm, Sum) + standardize(np.exp(lab)) + smoker"

@@ -14,7 +14,7 @@ from statsmodels.iolib import summary, summary2
 
 from guardstats import baselines, compare
 from guardstats.exceptions import InputError
-from guardstats.typesetting.numbers import to_precision
+from guardstats.typesetting.text import to_precision
 from tests.samples import FORMULA, clinics, fit, labeled_target, model
 
 HOSTILE = [

@@ -9,8 +9,8 @@ from scipy import special
 
 from guardstats import baselines, load, pool
 from guardstats.exceptions import DataWarning, GUARDWarning, InputError
+from guardstats.models.matrices import squared_lengths
 from guardstats.results.guard import record_of
-from guardstats.samples.matrices import squared_lengths
 from guardstats.survival.cells import Cells
 from tests.survival.cohorts import TERMS, cohorts, model
 

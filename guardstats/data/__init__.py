@@ -1,0 +1,1 @@
+"""From frames and formulas to a `Study` of arrays, and a `Recipe` for new rows."""

@@ -1,0 +1,350 @@
+"""From a model's arguments to its arrays: the rows that take part, and their columns."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from guardstats._doubts import Doubt, doubt, listing
+from guardstats._typing import Array
+from guardstats.data import checks
+from guardstats.data.checks import (
+    data_findings,
+    formula_findings,
+    input_doubts,
+    screen_surrogates,
+)
+from guardstats.data.columns.kinds import CleanColumn, unit_and_zone
+from guardstats.data.expansion import one_row_each
+from guardstats.data.fitted.sources import read_fitted_sources
+from guardstats.data.formula.coding import Extra, code_terms, extra_terms, fill_columns, placed
+from guardstats.data.formula.evaluation import Factor, Value, computed_columns, is_row_wise, learn
+from guardstats.data.formula.recipe import Namespace, Recipe, labeled_rows, read_outcome
+from guardstats.data.formula.specification import Specification, clean_columns, term_name
+from guardstats.data.formula.syntax import describe
+from guardstats.data.inputs import Inputs, Origin, with_incomplete
+from guardstats.data.limits import MIN_SOURCE_LABELS
+from guardstats.data.sample.domains import DomainCodes, choose_domains
+from guardstats.data.sample.offsets import DomainRows, offset_findings, total_offset
+from guardstats.data.sample.rows import (
+    RowArguments,
+    Selection,
+    chance_doubts,
+    complete_rows,
+    count_by_domain,
+    draw_findings,
+    rank_domains,
+    read_chances,
+    read_weights,
+    small_sources,
+)
+from guardstats.data.sample.units import Clustering
+from guardstats.data.study import Domain, Study, Surrogate
+from guardstats.exceptions import SmallSourceWarning
+from guardstats.models.arguments import coding_findings
+from guardstats.models.families import Family, Poisson
+
+
+def assemble(specification: Specification, row_args: RowArguments, family: Family) -> Inputs:
+    """Turn the arguments of a model into arrays."""
+    specification = row_args.outcome.adapted(specification, has_offset=bool(row_args.offsets))
+    grouped = specification.non_events is not None or row_args.freq_weights is not None
+    specification, row_args, of_counts = one_row_each(specification, row_args, family)
+    columns = clean_columns(specification)
+    clustering = Clustering.read(row_args.groups, row_args.strata)
+    groups = clustering.clusters
+    selection = select_rows(specification, row_args, columns, groups)
+    suspect = formula_findings(specification, columns, selection.kept)
+    selection, factors, values = learn_factors(specification, columns, groups, selection, suspect)
+    domain_codes, rows = selection.domain_codes, np.flatnonzero(selection.kept)
+    recipe = _recipe(specification, row_args, columns, factors, values, grouped)
+    offset = total_offset(family, row_args.offsets, selection.kept) if row_args.offsets else None
+    labeled = selection.kept & selection.labeled
+    response, outcome = read_outcome(
+        specification.outcome, columns, labeled, specification.namespace
+    )
+    read = row_args.outcome.read(family, selection, response.name, outcome, row_args.frame.index)
+    family, outcome, recipe = read.family, read.values, read.family.with_baseline(recipe)
+    n_terms = len(recipe.names)
+    n_labeled = count_by_domain(domain_codes, selection.kept & selection.labeled)
+    checks.check_size([*domain_codes.labels, *row_args.fitted], n_terms)
+
+    key = domain_codes.codes[rows] * 2 + ~selection.labeled[rows]
+    order = np.argsort(key.astype(np.int16), kind="stable")
+    extras = extra_terms(specification, columns, rows, groups)
+    if offset is not None and family.absorb(np.zeros(0), offset)[2].any():
+        extras.append(Extra(("offset",), (Value(offset[rows, None]),), np.ones(len(rows), bool)))
+    matrix, names = _matrix(recipe, values, extras, order)
+
+    sizes = count_by_domain(domain_codes, selection.kept)
+    spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
+    positions = [rows[order[span]] for span in spans]
+    outcomes = [outcome[where[:n]] for where, n in zip(positions, n_labeled, strict=True)]
+    ranks = rank_domains(outcomes, sizes)
+    units, sampling_design = clustering.number(positions, ranks)
+    n_units = max(int(u.max()) for u in units) + 1
+    features, unused = _features(matrix, n_terms, extras, order, spans, domain_codes)
+    missing, weightless, foreign = (
+        count_by_domain(domain_codes, mask)
+        for mask in (selection.incomplete, selection.weightless, selection.foreign)
+    )
+    exposure = np.exp(offset) if offset is not None and isinstance(family, Poisson) else None
+    doubtful = data_findings(
+        specification,
+        columns,
+        domain_codes,
+        positions,
+        groups,
+        exposure,
+        row_args.outcome.judges_units,
+    )
+    doubtful += unused + clustering.findings(selection.kept) + of_counts
+    doubtful += coding_findings(family, response.name, outcomes, domain_codes.labels)
+    if row_args.offsets:
+        designs = [matrix[span, :n_terms] for span in spans]
+        parts = map(DomainRows, domain_codes.labels, positions, designs, outcomes)
+        doubtful += offset_findings(family, row_args.offsets, list(parts))
+    chances = read_chances(
+        row_args.label_chance, dict(zip(domain_codes.labels, positions, strict=True))
+    )
+    domains = tuple(
+        Domain(
+            label=label,
+            matrix=matrix[spans[i]],
+            outcome=outcomes[i],
+            weights=_mean_one(selection.weights, positions[i]),
+            units=units[i],
+            offset=np.broadcast_to(0.0, sizes[i]) if offset is None else offset[positions[i]],
+            features=features[i],
+            rank=int(ranks[i]),
+            n_missing=int(missing[i]),
+            n_zero_weight=int(weightless[i]),
+            n_foreign_level=int(foreign[i]),
+            chances=chances[i],
+        )
+        for i, label in enumerate(domain_codes.labels)
+    )
+    domains, of_outcome = read.complete(domains, positions, recipe.names)
+    doubtful += of_outcome
+    fitted, of_fitted = read_fitted_sources(
+        row_args, recipe, family, response, domains[0], positions[0], columns
+    )
+    specific = [b.term in specification.specific for b in recipe.terms for _ in range(b.width)]
+    study = Study(
+        domains=domains,
+        fitted=fitted,
+        family=family,
+        names=names,
+        n_terms=n_terms,
+        root=family.root(domains[0].matrix[:, :n_terms], domains[0].weights),
+        specific=np.flatnonzero(specific),
+        auxiliary=tuple(map(term_name, specification.auxiliary)),
+        surrogate_names=tuple(map(term_name, specification.surrogates)),
+        surrogates=_surrogates(extras, n_terms),
+        n_units=n_units,
+        sampling=sampling_design,
+        weighted=row_args.weights is not None,
+        has_offset=offset is not None,
+        labeling=row_args.labeling,
+        periods=domain_codes.periods,
+        n_without_domain=domain_codes.n_without,
+        doubts=(
+            *input_doubts(suspect, doubtful + of_fitted),
+            *_chance_doubts(domains),
+            *checks.size_doubts(n_labeled[1:], n_terms),
+            *clustering.doubts(sampling_design, n_units),
+            *doubt(
+                SmallSourceWarning,
+                domain_codes.left_out,
+                "These sources have too few labels or clusters to judge their error by, and are "
+                f"left out: {{}}. Merge them into domains of {MIN_SOURCE_LABELS} labels or more. "
+                "A source with one cluster is used if sources= names it.",
+            ),
+        ),
+    )
+    checks.check_rank(study)
+    study = screen_surrogates(study.with_event_size())
+    variables = {name: columns[name].take(positions[0]) for name in recipe.kinds}
+    index, origin = row_args.frame.index, Origin.of(row_args, positions[0], n_labeled[0])
+    places = len(index), tuple(positions)
+    inputs = Inputs(study, recipe, response, index[positions[0]], variables, origin, *places)
+
+    def outcome_in(others: Array) -> tuple[Array, Array | None]:
+        marked = np.isin(np.arange(len(index)), others)
+        found = read_outcome(response, columns, marked, specification.namespace)[1]
+        return read.in_other_rows(found, others)
+
+    return with_incomplete(inputs, row_args, selection, groups, outcome_in)
+
+
+def _chance_doubts(domains: tuple[Domain, ...]) -> tuple[Doubt, ...]:
+    findings = []
+    for domain in (domain for domain in domains if domain.chances is not None):
+        labeled = np.arange(domain.n_rows) < domain.n_labeled
+        findings += draw_findings(listing([domain.label]), domain.chances, labeled, domain.units)
+    return chance_doubts(findings)
+
+
+def _recipe(
+    specification: Specification,
+    row_args: RowArguments,
+    columns: dict[str, CleanColumn],
+    factors: list[Factor],
+    values: list[Value],
+    grouped: bool,
+) -> Recipe:
+    blocks, names = code_terms(specification.terms, factors, values)
+    used = {name: columns[name] for factor in factors for name in factor.columns}
+    # An order lists every category, so it is kept only where a term may depend on it.
+    computed = computed_columns(f for f in factors if not describe(f.code).only_matches)
+    return Recipe(
+        formula=specification.formula,
+        outcome=specification.outcome.name,
+        names=names,
+        factors=tuple(factors),
+        terms=blocks,
+        kinds={name: cleaned.kind for name, cleaned in used.items()},
+        orders={
+            name: tuple(cleaned.values.categories.tolist())
+            for name, cleaned in used.items()
+            if name in computed and cleaned.has_levels and cleaned.values.ordered
+        },
+        roles=row_args.roles,
+        grouped=grouped,
+        namespace=Namespace(row_args.namespace | specification.namespace),
+        trusted=True,
+        dates={name: unit_and_zone(c.values) for name, c in columns.items() if c.kind == "date"},
+    )
+
+
+def _matrix(
+    recipe: Recipe, values: list[Value], extras: list[Extra], order: Array
+) -> tuple[Array, tuple[str, ...]]:
+    names = list(recipe.names)
+    matrix = np.empty((len(order), len(names) + sum(extra.width for extra in extras)), order="F")
+    in_order = (order[1:] > order[:-1]).all()
+    places = slice(None) if in_order else placed(np.arange(len(order)), order)
+    fill_columns(matrix, recipe.terms, values, places)
+    for extra in extras:
+        for name, filled in extra.columns():
+            matrix[:, len(names)][places] = filled
+            names.append(name)
+    matrix.flags.writeable = False
+    return matrix, tuple(names)
+
+
+def _features(
+    matrix: Array,
+    n_terms: int,
+    extras: list[Extra],
+    order: Array,
+    spans: list[slice],
+    domain_codes: DomainCodes,
+) -> tuple[list[Array], list[str]]:
+    """Choose each domain's X. An auxiliary term serves only where both sides recorded it."""
+    varies = [(c[:64] != c[0]).any() or (c != c[0]).any() for c in matrix.T]
+    usable = np.tile(varies, (len(spans), 1))
+    findings, start = [], n_terms
+    for extra in extras:
+        if not extra.observed.all():
+            observed = extra.observed[order]
+            absent = np.array([not observed[span].any() for span in spans])
+            usable[absent | absent[0], start : start + extra.width] = False
+            # The target's column learns a surrogate that sources lack from its own labels.
+            if absent[0] or (absent.any() and not extra.is_surrogate):
+                where = listing(domain_codes.labels[i] for i in np.flatnonzero(absent))
+                kind = "surrogate" if extra.is_surrogate else "auxiliary term"
+                scope = "at all" if absent[0] else "for those sources"
+                findings.append(
+                    f"the {kind} {':'.join(extra.names)!r} is always missing in {where}, so it is "
+                    f"not used {scope}"
+                )
+        start += extra.width
+    return [np.flatnonzero(row) for row in usable], findings
+
+
+def _surrogates(extras: list[Extra], start: int) -> tuple[Surrogate, ...]:
+    found = []
+    for extra in extras:
+        columns = list(range(start, start := start + extra.width))
+        if extra.is_surrogate:
+            missing = None if extra.observed.all() else columns.pop()
+            found.append(Surrogate(":".join(extra.names), columns, missing))
+    return tuple(found)
+
+
+def _mean_one(weights: Array | None, rows: Array) -> Array:
+    if weights is None:
+        return np.broadcast_to(1.0, len(rows))
+    return weights[rows] / weights[rows].mean()
+
+
+def select_rows(
+    specification: Specification,
+    row_args: RowArguments,
+    columns: dict[str, CleanColumn],
+    groups: Array | None,
+) -> Selection:
+    """Choose the domains, and in them the rows with every covariate and some weight."""
+    domain_codes = choose_domains(
+        row_args.domain,
+        row_args.chosen,
+        row_args.target,
+        row_args.sources,
+        list(row_args.fitted),
+        ordered=row_args.ordered,
+    )
+    covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
+    labeled = labeled_rows(specification.outcome, columns)
+    # A "Total" row is left out before anything that it lacks is refused.
+    complete = complete_rows(covariates, domain_codes.codes >= 0, "drop")
+    domain_codes = domain_codes.without_small(
+        small_sources(domain_codes, complete & labeled, groups)
+    )
+    in_use = domain_codes.codes >= 0
+    complete = in_use & complete_rows(covariates, in_use, row_args.missing)
+    weights = None if row_args.weights is None else read_weights(row_args.weights, complete)
+    kept = complete if weights is None else complete & (weights > 0)
+    in_target = domain_codes.codes == 0
+    checks.check_target_has_rows(
+        domain_codes.labels[0], (kept & in_target).sum(), (in_target & ~kept).sum()
+    )
+    nothing = np.zeros(len(kept), dtype=bool)
+    return Selection(domain_codes, kept, labeled, weights, ~complete, complete & ~kept, nothing)
+
+
+def learn_factors(
+    specification: Specification,
+    columns: dict[str, CleanColumn],
+    groups: Array | None,
+    selection: Selection,
+    findings: list[str],
+) -> tuple[Selection, list[Factor], list[Value]]:
+    """Evaluate the factors in the target's levels, leaving out rows at any other level."""
+    small = small_sources(selection.domain_codes, selection.kept & selection.labeled, groups)
+    domain_codes = selection.domain_codes.without_small(small)
+    kept = selection.kept & (domain_codes.codes >= 0)
+    rows, namespace = np.flatnonzero(kept), specification.namespace
+    in_target = domain_codes.codes[rows] == 0
+    factors, values = [], []
+    foreign = np.zeros(len(kept), dtype=bool)
+    for unlearned in specification.factors:
+        factor, value = learn(unlearned, columns, rows, namespace)
+        factor = replace(factor, row_wise=is_row_wise(factor, value, columns, rows, namespace))
+        if value.levels is not None:
+            levels = [value.levels[i] for i in np.flatnonzero(value.used_levels(in_target))]
+            findings += checks.reference_findings(factor, value, levels)
+            factor, value = replace(factor, levels=tuple(levels)), value.recoded(levels)
+            checks.check_levels(factor, value)
+            foreign[rows[value.data < 0]] = True
+        factors.append(factor)
+        values.append(value)
+    selection = replace(
+        selection,
+        domain_codes=domain_codes,
+        kept=kept & ~foreign,
+        foreign=selection.foreign | foreign,
+    )
+    if not foreign.any():
+        return selection, factors, values
+    # Knots and means must not depend on rows that take no part.
+    return learn_factors(specification, columns, groups, selection, findings)

@@ -1,0 +1,200 @@
+"""Numbers that are probably not as meant: codes for missing values, and other units.
+
+A domain's size is set against the usual domain's. Populations differ in size, so a second size in
+the same units must differ in proportion: a column's spread, or the time at risk for each event.
+"""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from guardstats._doubts import listing
+from guardstats._typing import Array
+from guardstats.data.columns.kinds import CleanColumn
+
+# What surveys write for "refused", "don't know" and the like: -9, 0, 7, 88, 998, 99.9, 9999.
+_CODE = re.compile(r"-\d|0|-?(9*[5-9]|7{2,}|8{2,}|6{3,}|5{3,})(\.9+)?")
+_MAX_CODES = 4
+_FEW_VALUES = 10
+_SCREEN_ROWS = 10_000
+_ROWS_PER_DOMAIN = 500
+# Pounds to kilograms is the closest common pair of units. Skewed variables can differ by a
+# factor of several between populations, so they need a larger one.
+_LOG_MULTIPLES = np.log(1.8), np.log(6)
+
+
+def missing_codes(name: str, column: CleanColumn, rows: Array, is_outcome: bool) -> list[str]:
+    """Describe each repeated code that lies far from all other values, among some rows.
+
+    A large heap of zeros is real, except in an outcome that has no missing value left.
+    """
+    if len(rows) > _SCREEN_ROWS:
+        # A sample with the extremes added shows gaps at least as large as the column's.
+        some = present(column, rows[:: len(rows) // _SCREEN_ROWS])
+        ends = [np.fmin.reduce(column.values), np.fmax.reduce(column.values)]
+        if len(some) > _SCREEN_ROWS / 10 and not _far_values(np.append(some, ends * 5)):
+            return []
+    values = present(column, rows)
+    filled = is_outcome and len(values) == len(rows)
+    return [
+        f"{name!r} is {value:.10g} in {count:,} rows, far from its other values: if that is a "
+        "code for missing, set it to NaN"
+        for value, count in _far_values(values) or (_strays(values) if is_outcome else [])
+        if value != 0 or filled or count < len(values) / 5
+    ]
+
+
+def usual_codes(label: str, values: Array, least: float) -> list[str]:
+    """Do the same for counts and exposures, which are skewed, so for no code under ±`least`."""
+    values = values.astype(float)
+    if len(np.unique(values[:_SCREEN_ROWS])) <= _FEW_VALUES:
+        least = max(least, 77)
+    return [
+        f"{label} is {value:.10g} in {count:,} rows, far from its other values: if that is a code "
+        "for missing, leave those rows out"
+        for value, count in _far_values(values)
+        if abs(value) >= least
+    ]
+
+
+def _strays(values: Array) -> list[tuple[float, int]]:
+    """Find codes beside a yes and a no, where even a single one stands out."""
+    distinct, counts = np.unique(values, return_counts=True)
+    stray = (distinct >= 7) | (distinct < -1)
+    if distinct[~stray].tolist() not in ([0, 1], [1, 2]) or stray.sum() > _MAX_CODES:
+        return []
+    found = list(zip(distinct[stray].tolist(), counts[stray].tolist(), strict=True))
+    return found if all(_CODE.fullmatch(f"{value:.10g}") for value, _ in found) else []
+
+
+def present(column: CleanColumn, rows: Array) -> Array:
+    """Give the values in those of some rows that have one."""
+    return column.values[rows[~column.missing[rows]]].astype(float)
+
+
+def _far_values(values: Array) -> list[tuple[float, int]]:
+    """Peel repeated codes off either end, as long as a gap sets them apart from what is left.
+
+    A far value that is not spelled as a code may well be true, as a top-coded income is.
+    """
+    distinct, counts = np.unique(values[np.isfinite(values)], return_counts=True)
+    found: list[tuple[float, int]] = []
+    for sign in (1, -1, 1):
+        ordered, weights = (sign * distinct)[::sign], counts[::sign]
+        for k in range(min(_MAX_CODES, len(distinct) - 2), 0, -1):
+            ends = list(
+                zip((sign * ordered[-k:] + 0.0).tolist(), weights[-k:].tolist(), strict=True)
+            )
+            coded = all(_CODE.fullmatch(f"{value:.10g}") for value, _ in ends)
+            coded &= sign > 0 or ordered[-k] >= 0
+            repeated = weights[-k:].max()
+            if repeated < 2 or not coded:
+                continue
+            if _stands_apart(ordered[-k], ordered[:-k], weights[:-k], repeated, sign):
+                found += ends
+                distinct, counts = (a[::sign][:-k][::sign] for a in (distinct, counts))
+                break
+    return sorted(found)
+
+
+def _stands_apart(value: float, rest: Array, counts: Array, repeats: int, sign: int) -> bool:
+    """Judge a value above all the sorted `rest`; with `sign` -1, both were negated."""
+    gap, span = value - rest[-1], rest[-1] - rest[0]
+    step = np.median(np.diff(rest))
+    lone_negative = sign < 0 and value > 0 >= rest[-1]
+    if len(rest) <= _FEW_VALUES:
+        # A few doses or scores are spaced as their designer liked, and zero is often one.
+        return value != 0 and gap > 1.5 * step and (gap >= span or lone_negative)
+    if gap > 2 * span and (value != 0 or rest[0] * rest[-1] > 0):
+        return True
+    if repeats < 5 or gap <= 1.5 * step:
+        return False
+    if lone_negative and gap > 5 * step:
+        return True
+    quartile, edge = rest[np.searchsorted(np.cumsum(counts), np.array([0.75, 0.99]) * counts.sum())]
+    tail = max(edge - quartile, 2 * step)
+    if value == 0:
+        # A true zero is common, so it must stand further off, beyond a tail that thins out.
+        return bool(gap > tail / 2 and -edge > 1.5 * tail and counts[-1] < counts.sum() / 20)
+    return bool(gap > tail / 2 and value - edge > tail)
+
+
+def middle(values: Array, counts: Array) -> int:
+    """Give the position of the weighted median."""
+    order = np.argsort(values, kind="stable")
+    return int(order[np.searchsorted(np.cumsum(counts[order]), counts.sum() / 2)])
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Each domain's label and size, and the position of the `usual` one."""
+
+    labels: Sequence[Any]
+    sizes: Array
+    usual: int
+
+    @property
+    def shifts(self) -> Array:
+        """The logarithm of each size over the usual one."""
+        return np.log(self.sizes / self.sizes[self.usual])
+
+    def in_other_units(self, second: Array, least: Array | float) -> Array:
+        """Mark the shifts beyond ±`least` that the `second` sizes follow, by a half to twice."""
+        shifts, stretches = self.shifts, np.log(second / second[self.usual])
+        follows = (shifts * stretches > shifts**2 / 2) & (shifts * stretches < 2 * shifts**2)
+        return follows & (np.abs(shifts) > least)
+
+    def finding(self, odd: Array, measure: str, second_sign: str) -> list[str]:
+        """Describe the domains that are marked `odd`, if any is."""
+        if not odd.any():
+            return []
+        these, others = (listing(compress(self.labels, marks), 8) for marks in (odd, ~odd))
+        low, high, usual = (
+            f"{float(f'{size:.3g}'):g}"
+            for size in (self.sizes[odd].min(), self.sizes[odd].max(), self.sizes[self.usual])
+        )
+        return [
+            f"{measure} {low if low == high else f'{low} to {high}'} in {these} and {usual} in "
+            f"{others}, {second_sign}: are the units the same"
+        ]
+
+
+def other_units(
+    name: str, column: CleanColumn, positions: Sequence[Array], labels: Sequence[Any]
+) -> list[str]:
+    """Describe the domains in which location and spread are both a multiple of the others'."""
+    measured = {}
+    for i, rows in enumerate(positions):
+        # Labeled rows come first, and may be the only ones that have this column.
+        some = np.append(rows[:_ROWS_PER_DOMAIN], rows[_ROWS_PER_DOMAIN :: len(rows) // 500 + 1])
+        values = present(column, some)
+        values = np.sort(values[np.isfinite(values) & (values != 0)])
+        if len(values) >= 5:
+            low, high = values[[len(values) // 4, -1 - len(values) // 4]]
+            if high > low:
+                measured[i] = np.sort(np.abs(values))[len(values) // 2], high - low, len(values)
+    if len(measured) < 2:
+        return []
+    size, spread, n = np.array(list(measured.values())).T
+    usual = middle(size, n)
+    variation = np.minimum(spread[usual] / size[usual] / 1.35, 1.5)
+    chance = 4 * variation * np.sqrt(1 / n + 1 / n[usual])
+    least = np.maximum(min(2 * variation, _LOG_MULTIPLES[1]) + chance, _LOG_MULTIPLES[0])
+    domains = Sizes([labels[i] for i in measured], size, usual)
+    odd = domains.in_other_units(spread, least)
+    return domains.finding(
+        odd, f"{name!r} has a median size of", "and its spread differs in proportion"
+    )
+
+
+def number_findings(
+    name: str, values: Array, positions: Sequence[Array], labels: Sequence[Any]
+) -> list[str]:
+    """Describe codes for missing among numbers with NaN, or else other units, which codes mimic."""
+    column = CleanColumn("float", values, np.isnan(values))
+    codes = missing_codes(name, column, np.concatenate(positions), is_outcome=False)
+    return codes or other_units(name, column, positions, labels)

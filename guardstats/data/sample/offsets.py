@@ -1,0 +1,231 @@
+"""The `offset` and `exposure` arguments, and the signs that they are on the wrong scale."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from guardstats._doubts import listing
+from guardstats._typing import Array
+from guardstats.data.columns.plausibility import Sizes, middle, number_findings, usual_codes
+from guardstats.data.sample.rows import label_of, numbers_of, refuse_faults
+from guardstats.exceptions import InputError
+from guardstats.models.families import Family, Poisson
+from guardstats.models.newton import maximum_likelihood
+from guardstats.models.rows import Sample
+
+# A year in nanoseconds has the logarithm 38, and a risk of 1e-16 the logit -37.
+_LARGEST = {"identity": np.inf, "log": 50, "logit": 100}
+_WIDEST_QUARTILES = {"log": 8, "logit": 20}
+_ADVICE = {
+    "log": "An offset is on the log scale: pass time at risk or a population as exposure=",
+    "logit": "An offset is on the logit scale: for a predicted risk p, pass np.log(p / (1 - p))",
+}
+_TRIAL_ROWS, _TRIAL_DOMAINS = 5_000, 20
+
+
+def total_offset(family: Family, columns: Mapping[str, pd.Series], in_use: Array) -> Array:
+    """Give offset + log exposure, checking the rows in use."""
+    total = np.zeros(len(in_use))
+    for argument, series in columns.items():
+        if argument == "exposure" and not isinstance(family, Poisson):
+            raise InputError("exposure needs family='poisson'. For another family, use offset.")
+        label = label_of(argument, series.name)
+        values = numbers_of(label, series)
+        faults = {"missing": np.isnan(values), "infinite": np.isinf(values)}
+        advice = "Give each row a finite offset"
+        if argument == "exposure":
+            faults |= {"zero": values == 0, "negative": values < 0}
+            advice = "Give each row, labeled or not, a positive exposure"
+        advice += ", or leave those rows out."
+        if argument == "exposure" and (values[in_use] < 0).any():
+            advice += " If it is a logarithm already, pass it as offset=."
+        refuse_faults(label, faults, in_use, advice)
+        if argument == "offset":
+            refuse_absurd(family, label, values[in_use])
+        total[in_use] += np.log(values[in_use]) if argument == "exposure" else values[in_use]
+    return total
+
+
+@dataclass(frozen=True)
+class DomainRows:
+    """One domain's rows in the data, labeled ones first, with their design and their outcomes."""
+
+    label: Any
+    rows: Array
+    design: Array
+    outcome: Array
+
+
+def refuse_absurd(family: Family, label: str, values: Array) -> None:
+    """Refuse an offset that cannot be a logarithm or a logit, before anything overflows."""
+    link = family.link_name
+    if np.abs(values).max(initial=0) > _LARGEST[link]:
+        raise InputError(
+            f"{label} runs from {values.min():.6g} to {values.max():.6g}, which no {link} does. "
+            f"{_ADVICE[link]}. Leave out rows where it is a code for missing."
+        )
+
+
+def offset_findings(
+    family: Family, columns: Mapping[str, pd.Series], domains: Sequence[DomainRows]
+) -> list[str]:
+    """Describe what is doubtful in the offset and the exposure, and refuse what is impossible."""
+    given = {k: numbers_of(k, series) for k, series in columns.items()}
+    labels = {k: label_of(k, series.name) for k, series in columns.items()}
+    rows = np.concatenate([domain.rows for domain in domains])
+    if not family.edges:
+        # The offset is in the outcome's own units, like a covariate.
+        name = str(columns["offset"].name or "offset")
+        positions = [domain.rows for domain in domains]
+        return number_findings(name, given["offset"], positions, [d.label for d in domains])
+    codes = [f for k, v in given.items() for f in usual_codes(labels[k], v[rows], least=7)]
+    if "offset" in given:
+        _refuse_wide(family, labels["offset"], given["offset"], domains)
+    if not isinstance(family, Poisson):
+        return codes or _probabilities(labels["offset"], given["offset"], domains)
+    if "offset" in given:
+        exponential = np.exp(given["offset"][rows])
+        codes += usual_codes(f"the exponential of {labels['offset']}", exponential, least=77)
+    if codes:
+        return codes
+    logs = np.zeros(len(next(iter(given.values()))))
+    for argument, values in given.items():
+        logs[rows] += np.log(values[rows]) if argument == "exposure" else values[rows]
+    findings = _other_units(" with ".join(labels.values()), logs, domains)
+    if "offset" in given and given["offset"][rows].min() >= 0:
+        findings = [
+            f"{found}, or is it time at risk, which goes in exposure=" for found in findings
+        ]
+    for argument, values in given.items():
+        findings += _logarithm(argument, labels[argument], values, logs, domains)
+    return findings
+
+
+def _refuse_wide(family: Family, label: str, values: Array, domains: Sequence[DomainRows]) -> None:
+    link = family.link_name
+    for domain in domains:
+        low, high = np.quantile(values[domain.rows], [0.25, 0.75])
+        if high - low > _WIDEST_QUARTILES[link] or (link == "logit" and low > 20):
+            raise InputError(
+                f"{label} has the quartiles {low:.3g} and {high:.3g} in {listing([domain.label])}, "
+                f"which no {link} has. {_ADVICE[link]}."
+            )
+
+
+def _probabilities(label: str, values: Array, domains: Sequence[DomainRows]) -> list[str]:
+    """Describe a logistic model's offset that varies between 0 and 1 only."""
+    parts = {i: values[domain.rows] for i, domain in enumerate(domains)}
+    inside = [i for i, part in parts.items() if part.min() >= 0 and part.max() <= 1]
+    # A few values may fall there by chance, unless they do so in every domain.
+    least = 3 if len(inside) == len(domains) else 10
+    odd = [domains[i].label for i in inside if len(np.unique(parts[i])) >= least]
+    if not odd:
+        return []
+    return [
+        f"{label} lies between 0 and 1 in {listing(odd, 8)}, but is added to the logit: if it is a "
+        "predicted risk p, pass np.log(p / (1 - p))"
+    ]
+
+
+def _other_units(label: str, logs: Array, domains: Sequence[DomainRows]) -> list[str]:
+    """Describe the domains whose exposures are a multiple of the others', and rates its inverse.
+
+    A larger population has more events with its larger exposure, so its crude rate stays.
+    """
+    domains = [domain for domain in domains if len(domain.outcome)]
+    outcome = np.concatenate([np.zeros(0), *(d.outcome for d in domains)])
+    if len(domains) < 2 or not outcome.any():
+        return []
+    events = np.array([d.outcome.sum() for d in domains]) / outcome[outcome > 0].min()
+    at_risk = np.array([np.exp(logs[d.rows[: len(d.outcome)]]).sum() for d in domains])
+    per_event = at_risk / (events + 0.5)
+    usual = middle(per_event, np.array([len(d.outcome) * d.outcome.any() for d in domains]))
+    medians = np.exp([np.median(logs[d.rows]) for d in domains])
+    sizes = Sizes([domain.label for domain in domains], medians, usual)
+    # The root of a Poisson count has a standard deviation of a half.
+    beyond_chance = np.abs(np.sqrt(events) - np.sqrt(at_risk / per_event[usual])) > 2
+    odd = sizes.in_other_units(per_event, np.log(6)) & beyond_chance
+    if odd.any() and np.abs(sizes.shifts[~odd]).max() > np.abs(sizes.shifts[odd]).min() / 2:
+        return []  # The domains come in all sizes.
+    return sizes.finding(odd, f"{label} gives a median exposure of", "without events in proportion")
+
+
+def _logarithm(
+    argument: str, label: str, values: Array, logs: Array, domains: Sequence[DomainRows]
+) -> list[str]:
+    """Describe an offset that acts as an exposure, or an exposure that acts as an offset."""
+    used = np.concatenate([values[d.rows] for d in domains])
+    if used.min() < 0 or np.ptp(used) == 0 or (argument == "exposure" and used.max() > 25):
+        return []
+    trial = _Trial.of(domains)
+    own = values[trial.rows]
+    logged = np.log(np.maximum(own, used[used > 0].min()))
+    taken, other = (logged, own) if argument == "exposure" else (own, logged)
+    rest = logs[trial.rows] - taken
+    if argument == "exposure":
+        if not trial.prefers(rest + other, rest + taken, rest):
+            return []
+        return [
+            f"the outcome grows with the exponential of {label}: if that is a logarithm already, "
+            "pass it as offset="
+        ]
+    whole = not (used % 1).any() and len(np.unique(used)) > 2
+    # Follow-up that ends at the event is no longer where there is one, but it does start at 0.
+    from_zero = ((used > 0) & (used < 0.5)).mean() > 0.02 and used.max() > 3
+    if not (whole or trial.prefers(rest + other, rest + taken, None if from_zero else rest)):
+        return []
+    return [
+        f"{label} does not look like a logarithm: if it is time at risk or a population, pass it "
+        "as exposure="
+    ]
+
+
+@dataclass(frozen=True)
+class _Trial:
+    """Some labeled rows, with the terms and a level for each domain, to try offsets on."""
+
+    rows: Array
+    design: Array
+    outcome: Array
+
+    @classmethod
+    def of(cls, domains: Sequence[DomainRows]) -> "_Trial":
+        largest = sorted(domains, key=lambda d: -np.count_nonzero(d.outcome))[:_TRIAL_DOMAINS]
+        step = sum(len(d.outcome) for d in largest) // _TRIAL_ROWS + 1
+        parts = [(d, np.arange(0, len(d.outcome), step)) for d in largest]
+        levels = np.eye(len(parts)).repeat([len(some) for _, some in parts], axis=0)
+        return cls(
+            np.concatenate([d.rows[some] for d, some in parts]),
+            np.hstack([levels, np.vstack([d.design[some] for d, some in parts])]),
+            np.concatenate([d.outcome[some] for d, some in parts]),
+        )
+
+    def _fit(self, offset: Array, *extra: Array) -> tuple[float, float]:
+        """Give the deviance and Pearson's dispersion of a log-linear fit."""
+        design, family = np.column_stack([self.design, *extra]), Poisson()
+        lengths = np.linalg.norm(design, axis=0)
+        design = linalg.orth(design / np.where(lengths > 0, lengths, 1)) * np.sqrt(len(design))
+        outcome, offset = self.outcome / self.outcome.mean(), offset - np.log(np.exp(offset).mean())
+        sample = Sample(design, outcome, np.ones(len(design)), self.rows, offset)
+        mean = family.mean(design @ maximum_likelihood(family, sample)[0] + offset)
+        pearson = ((outcome - mean) ** 2 / np.maximum(mean, 1e-12)).sum()
+        return family.deviance(outcome, mean).sum(), pearson / (len(design) - design.shape[1])
+
+    def prefers(self, other: Array, taken: Array, neither: Array | None) -> bool:
+        """Say whether the `other` offset fits far better than the one `taken`.
+
+        With `neither`, it must also beat that, and do about as well as any blend of the two.
+        """
+        if np.count_nonzero(self.outcome) < self.design.shape[1] + 10:
+            return False
+        deviance, dispersion = self._fit(other)
+        if self._fit(taken)[0] - deviance <= 25 * dispersion:
+            return False
+        return neither is None or bool(
+            self._fit(neither)[0] - deviance > 9 * dispersion
+            and deviance - self._fit(other, taken - other)[0] < 12 * dispersion
+        )

@@ -1,0 +1,391 @@
+"""What the first stage hands on."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from guardstats._doubts import Doubt
+from guardstats._typing import Array
+from guardstats.data.sample.units import Patients
+from guardstats.models.event_size import with_event_size
+from guardstats.models.families import Family
+from guardstats.models.geometry import identifies_all, involved_terms, unwhiten, whiten
+from guardstats.models.rows import Population, Sample, distinct_units
+from guardstats.models.sampling import SamplingDesign
+
+
+@dataclass(frozen=True)
+class Domain:
+    """One population's rows, the labeled ones first.
+
+    Attributes
+    ----------
+    matrix : ndarray
+        The columns of A, then the extra columns for the learners.
+    outcome : ndarray
+        Y in the labeled rows.
+    weights : ndarray
+        Sampling weights, with mean 1.
+    units : ndarray
+        The number of each row's independent unit: its cluster, or the row itself.
+    offset : ndarray
+        What is added to each row's linear predictor, the log of any exposure included.
+    features : ndarray
+        The columns of `matrix` that make up X for this domain.
+    rank : int
+        The domain's place in an order that ignores names. The bootstrap weights are dealt in
+        this order, so that renaming or reordering the sources changes no result.
+    times : ndarray or None
+        For times to an event, each labeled row's entry and exit, (n, 2). `outcome` is its status.
+    patients : Patients or None
+        Which rows are one patient, if any has several.
+    chances : ndarray or None
+        Each row's chance of a label, if that is known.
+    """
+
+    label: Any
+    matrix: Array
+    outcome: Array
+    weights: Array
+    units: Array
+    offset: Array
+    features: Array
+    rank: int
+    n_missing: int
+    n_zero_weight: int
+    n_foreign_level: int
+    times: Array | None = None
+    patients: Patients | None = None
+    chances: Array | None = None
+
+    @property
+    def n_labeled(self) -> int:
+        """The number of labeled rows."""
+        return len(self.outcome)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows, labeled or not."""
+        return len(self.matrix)
+
+    @property
+    def starts(self) -> Array:
+        """Mark each patient's first row."""
+        return np.ones(self.n_rows, dtype=bool) if self.patients is None else self.patients.starts
+
+    @cached_property
+    def distinct_units(self) -> Array:
+        """Its units, each once and in order."""
+        return distinct_units(self.units)
+
+    @cached_property
+    def patient_weights(self) -> Array:
+        """The weights of an average over people, with mean 1: a later row of a patient has none."""
+        if self.times is None:
+            return self.weights
+        weights = self.weights * self.starts
+        return weights / weights.mean()
+
+    def take(self, rows: Array, n_labeled: int) -> "Domain":
+        """Give some rows, in a new order, of which only the first `n_labeled` keep their labels."""
+        labeled = rows[:n_labeled]
+        weights = self.weights[rows]
+        return replace(
+            self,
+            matrix=np.asfortranarray(self.matrix[rows]),
+            outcome=self.outcome[labeled],
+            weights=weights if len(rows) == self.n_rows else weights / weights.mean(),
+            units=self.units[rows],
+            offset=self.offset[rows],
+            times=None if self.times is None else self.times[labeled],
+            patients=self.patients and self.patients.take(rows),
+            chances=None if self.chances is None else self.chances[rows],
+        )
+
+    def covariates(self, rows: Array, columns: Array) -> Array:
+        """Copy some rows and columns, reading the column-major matrix along its grain."""
+        out = np.empty((len(rows), len(columns)), order="F")
+        for j, source in enumerate(columns):
+            np.take(self.matrix[:, source], rows, out=out[:, j], mode="clip")
+        return out
+
+
+@dataclass(frozen=True)
+class FittedSource:
+    """A source known by its fit: its outcome rule is g(`design` @ `params` + offset).
+
+    Attributes
+    ----------
+    design : ndarray
+        Its own terms, in the target's rows.
+    errors : ndarray
+        Rows whose cross-product is the covariance of `params`.
+    n_labeled, n_events, noise : float
+        Its people, the sum of its outcome, and its dispersion; each NaN if unknown.
+    unknown : ndarray
+        The directions of `params` that it did not estimate, as terms × directions. Along them,
+        `params` and `errors` are arbitrary.
+    cause : str
+        Why: "separated", "collinear" or "absurd"; empty if it estimated all.
+    """
+
+    label: Any
+    design: Array
+    params: Array
+    errors: Array
+    n_labeled: float
+    n_events: float
+    noise: float
+    unknown: Array
+    cause: str
+
+
+@dataclass(frozen=True)
+class Surrogate:
+    """A stand-in for the outcome: its columns of `Domain.matrix`, and any that marks it missing."""
+
+    name: str
+    columns: list[int]
+    missing: int | None
+
+    @property
+    def every_column(self) -> list[int]:
+        """Its columns, with that mark."""
+        return self.columns if self.missing is None else [*self.columns, self.missing]
+
+    def known(self, domain: Domain) -> Array:
+        """Mark a domain's rows that record it."""
+        if self.missing is None:
+            return np.ones(domain.n_rows, dtype=bool)
+        return domain.matrix[:, self.missing] == 0
+
+
+@dataclass(frozen=True)
+class Study:
+    """The data of one analysis, as arrays.
+
+    Attributes
+    ----------
+    domains : tuple of Domain
+        The target first.
+    fitted : tuple of FittedSource
+        The sources without rows, which follow those in the library.
+    names : tuple of str
+        The names of the columns of each `Domain.matrix`; the first `n_terms` are A.
+    root : ndarray
+        The upper triangular R with RᵀR = Σ̂, the second moment of A over the target's rows.
+    specific : ndarray
+        The columns of A that are not borrowed.
+    surrogate_names, surrogates : tuple
+        The terms that were given, and those that the target's column may use.
+    periods : ndarray or None
+        Each domain's rank in time, if the domains are periods.
+    confounding : ndarray or None
+        (p, r): sums of chosen terms that predict the `specific` ones, and are not borrowed either.
+    """
+
+    domains: tuple[Domain, ...]
+    fitted: tuple[FittedSource, ...]
+    family: Family
+    names: tuple[str, ...]
+    n_terms: int
+    root: Array
+    specific: Array
+    auxiliary: tuple[str, ...]
+    surrogate_names: tuple[str, ...]
+    surrogates: tuple[Surrogate, ...]
+    n_units: int
+    sampling: SamplingDesign
+    weighted: bool
+    has_offset: bool
+    labeling: str
+    periods: Array | None
+    n_without_domain: int
+    doubts: tuple[Doubt, ...]
+    has_candidates: bool = False
+    confounding: Array | None = None
+
+    @property
+    def target(self) -> Domain:
+        """The population of interest."""
+        return self.domains[0]
+
+    @property
+    def sources(self) -> tuple[Domain, ...]:
+        """The populations to borrow from that have rows."""
+        return self.domains[1:]
+
+    @property
+    def labels(self) -> tuple[Any, ...]:
+        """The name of each column of the library."""
+        return (*(d.label for d in self.domains), *(source.label for source in self.fitted))
+
+    @property
+    def ranks(self) -> Array:
+        """The columns' places in an order that ignores their names."""
+        fitted = np.argsort(np.argsort([np.linalg.norm(source.errors) for source in self.fitted]))
+        return np.array([*(domain.rank for domain in self.domains), *(fitted + len(self.domains))])
+
+    @property
+    def specific_axes(self) -> Array:
+        """The directions that are not borrowed, (p, r). Of a baseline hazard, that is its level."""
+        axes = np.eye(self.n_terms)[:, self.specific]
+        if (n_steps := self.family.terms.start) and 0 in self.specific:
+            return np.column_stack([axes[:, :n_steps].sum(axis=1), axes[:, n_steps:]])
+        return axes if self.confounding is None else np.hstack([axes, self.confounding])
+
+    @property
+    def specific_names(self) -> tuple[str, ...]:
+        """Their names."""
+        steps = range(self.family.terms.start)
+        names = ("the baseline's level" if j in steps else self.names[j] for j in self.specific)
+        sums = () if self.confounding is None else ("their prediction from the chosen terms",)
+        return (*dict.fromkeys(names), *sums)
+
+    def names_of(self, terms: Array) -> list[str]:
+        """Name some columns of A. A baseline's steps are named only if there is nothing else."""
+        own = terms[terms >= self.family.terms.start]
+        return [self.names[j] for j in (own if len(own) else terms)]
+
+    def is_worth_naming(self, domain: int, directions: Array) -> bool:
+        """Say whether some whitened directions, (p, r), that a domain lacks deserve a message.
+
+        It is usual to have no one at risk, or no event, in some steps of a baseline.
+        """
+        terms, first = involved_terms(self.root, directions, 1e-2), self.family.terms.start
+        if len(terms) and terms[-1] < first:
+            return domain < len(self.domains) and directions.shape[1] == first
+        return directions.size > 0
+
+    @property
+    def labels_are_weighted(self) -> bool:
+        """Whether the target's labels are weighted by their chances, known or estimated."""
+        return self.labeling == "mar" or self.target.chances is not None
+
+    @property
+    def has_chances(self) -> bool:
+        """Whether any domain's chances of a label are known."""
+        return any(domain.chances is not None for domain in self.domains)
+
+    def labeled_design(self, domain: Domain) -> Array:
+        """Give A in a domain's labeled rows."""
+        return domain.matrix[: domain.n_labeled, : self.n_terms]
+
+    def population(self) -> Population:
+        """Give all the target's rows, whitened."""
+        design = np.ascontiguousarray(whiten(self.target.matrix[:, : self.n_terms], self.root))
+        target, weights = self.target, self.target.weights
+        if (patients := target.patients) is not None:
+            # A patient's rows share one weight, so that splitting the follow-up changes nothing.
+            weights = weights / np.bincount(patients.ids)[patients.ids]
+            weights = weights / weights.mean()
+        return Population(design, weights, target.offset)
+
+    def with_fitted(self, fitted: tuple[FittedSource, ...]) -> "Study":
+        """Put others in place of the fitted sources: as many, or none."""
+        size = len(self.domains) + len(fitted)
+        periods = None if self.periods is None else self.periods[:size]
+        return replace(self, fitted=fitted, periods=periods)
+
+    def with_target_rows(self, rows: Array, n_labeled: int) -> "Study":
+        """Keep some of the target's rows, of which the first `n_labeled` are labeled."""
+        target, root = self.target.take(rows, n_labeled), self.root
+        if len(rows) < self.target.n_rows:
+            root = self.family.root(target.matrix[:, : self.n_terms], target.weights)
+        fitted = tuple(replace(source, design=source.design[rows]) for source in self.fitted)
+        study = replace(self, domains=(target, *self.sources), fitted=fitted, root=root)
+        return study.with_event_size()
+
+    def making_up_for(self, seen: Array, labeled: Array) -> "Study":
+        """Prepare to keep only the `seen` rows of the target, of which `labeled` once had labels.
+
+        Where labels are selective, the target would change by losing some of those rows. So the
+        ones that stay take on the weight of the ones that go.
+        """
+        target, stay = self.target, np.intersect1d(labeled, seen)
+        if not len(stay) or (target.chances is None and self.labeling != "mar"):
+            return self
+        weights = np.array(target.weights)
+        weights[stay] *= weights[labeled].sum() / weights[stay].sum()
+        return replace(self, domains=(replace(target, weights=weights), *self.sources))
+
+    def with_event_size(self) -> "Study":
+        """Give the study with a family that has measured what separation calls for."""
+
+        def sample(domain: Domain) -> Sample:
+            design, rows = whiten(self.labeled_design(domain), self.root), slice(domain.n_labeled)
+            weights, units, offset = domain.weights[rows], domain.units[rows], domain.offset[rows]
+            return Sample(design, domain.outcome, weights, units, offset)
+
+        fitted = [source.noise for source in self.fitted]
+        return replace(self, family=with_event_size(self.family, map(sample, self.domains), fitted))
+
+    def for_learners(self) -> "Study":
+        """Give the study with as much of its offset as can be moved into outcomes and weights."""
+        if not self.has_offset:
+            return self
+        domains, weighted = [], self.weighted
+        for domain in self.domains:
+            outcome, factor, offset = self.family.absorb(domain.outcome, domain.offset)
+            weights = domain.weights
+            if factor is not None:
+                weights, weighted = weights * factor / np.mean(weights * factor), True
+            domains.append(replace(domain, outcome=outcome, weights=weights, offset=offset))
+        return replace(self, domains=tuple(domains), weighted=weighted)
+
+    @property
+    def binary(self) -> bool:
+        """Whether every outcome is 0 or 1."""
+        if not any(domain.n_labeled for domain in self.domains):
+            return self.family.fixed_dispersion
+        return all(((d.outcome == 0) | (d.outcome == 1)).all() for d in self.domains)
+
+    @property
+    def imputer(self) -> Family:
+        """The family in which surrogates predict the outcome."""
+        return self.family.imputer(of_risks=self.binary and not self.has_offset)
+
+    @property
+    def identified(self) -> bool:
+        """Whether the target's labels alone give every coefficient, and leave residuals."""
+        return identifies_all(whiten(self.labeled_design(self.target), self.root))
+
+    def constant(self, root: Array) -> Array | None:
+        """Give the constant function's coefficients, whitened by `root`, if A spans it."""
+        target = self.target
+        mean = whiten((target.weights @ target.matrix[:, : self.n_terms])[None], self.root)[0]
+        mean /= target.n_rows
+        if mean @ mean < 1 - 1e-9:
+            return None
+        return root @ unwhiten(mean / np.linalg.norm(mean), self.root)
+
+    @property
+    def outcome_digest(self) -> str:
+        """SHA-256 of each domain's outcomes, in any order of rows."""
+        outcomes = [np.sort(domain.outcome) + 0.0 for domain in self.domains]
+        outcomes += [np.sort(d.times, axis=None) + 0.0 for d in self.domains if d.times is not None]
+        return hashlib.sha256(np.concatenate(outcomes).astype("<f8").data).hexdigest()
+
+    @cached_property
+    def digest(self) -> str:
+        """SHA-256 of the numbers that enter the fit."""
+        digest = hashlib.sha256()
+        for domain in sorted(self.domains, key=lambda d: d.rank):
+            digest.update(f"{domain.matrix.shape}{domain.n_labeled}".encode())
+            in_use = self.weighted, self.sampling.clustered, self.has_offset
+            optional = compress((domain.weights, domain.units, domain.offset), in_use)
+            times = () if domain.times is None else domain.times.T
+            named = (domain.starts,) if domain.patients and domain.patients.named else ()
+            known = () if domain.chances is None else (domain.chances,)
+            for values in (*domain.matrix.T, domain.outcome, *optional, *times, *named, *known):
+                digest.update(np.ascontiguousarray(values, dtype="<f8").data)
+        for source in self.fitted:
+            digest.update(np.append(source.params, source.errors).astype("<f8").data)
+        for surrogate in self.surrogates:
+            digest.update(str(surrogate.columns).encode())
+        digest.update(self.sampling.fingerprint.astype("<f8").data)
+        return digest.hexdigest()

@@ -1,1 +1,0 @@
-"""Stage 2: folds, learners and ratios turn a Study into a Library."""

@@ -1,1 +1,0 @@
-"""Each domain's coefficients for the target, with their errors."""

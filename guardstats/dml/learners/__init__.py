@@ -1,1 +1,0 @@
-"""The learners of the outcome, the density ratio and the chance of a label."""

@@ -1,1 +1,0 @@
-"""Each domain's column, its influence rows, their covariance and its draws."""

@@ -1,1 +1,0 @@
-"""The procedure as published, and the correction of its V̂."""

@@ -1,0 +1,1 @@
+"""From a study to the library of coefficients, and the weights that mix it."""

@@ -1,0 +1,1 @@
+"""Each domain's coefficients, with their influence rows."""

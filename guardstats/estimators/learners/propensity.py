@@ -1,0 +1,145 @@
+"""The weights that make rows stand for a population: density ratios, and chances of a label."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import sklearn
+from scipy import special
+from sklearn.linear_model import LogisticRegression
+
+from guardstats._typing import Array
+from guardstats.data.study import Domain, Study
+from guardstats.estimators.learners.additive import Scaler
+from guardstats.estimators.learners.outcome import Predictor
+from guardstats.models.geometry import whiten
+from guardstats.models.rows import Sample
+
+_MAX_DEVIATIONS = 4.0
+
+
+class OddsLearner(Protocol):
+    """Fits the log odds that `label` is true. `weights` is None without weights."""
+
+    def __call__(self, x: Array, label: Array, weights: Array | None, seed: int) -> Predictor:
+        """Fit, and give the function that predicts log odds."""
+
+
+@dataclass(frozen=True)
+class _Linear:
+    scaler: Scaler
+    slopes: Array
+    intercept: float
+    low: Array
+    high: Array
+
+    def __call__(self, x: Array) -> Array:
+        return np.clip(self.scaler(x), self.low, self.high) @ self.slopes + self.intercept
+
+
+def logistic_odds(x: Array, label: Array, weights: Array | None, seed: int) -> Predictor:
+    """Fit a logistic regression on standardised columns.
+
+    The unit ridge penalty keeps the fit finite under perfect separation. In each column the odds
+    are flat beyond four standard deviations or the training rows' range: otherwise one outlier,
+    or the tail column of a spline, gets an enormous ratio that no data support.
+    """
+    scaler = Scaler.fit(x, np.ones(len(x)) if weights is None else weights)
+    # The unit penalty is the default, whose argument scikit-learn renames from C to alpha in 1.10.
+    model = LogisticRegression(solver="newton-cholesky")
+    standard = np.clip(scaler(x), -_MAX_DEVIATIONS, _MAX_DEVIATIONS)
+    # With many small sources, scikit-learn's checks would cost as much as its fit.
+    with sklearn.config_context(assume_finite=True, skip_parameter_validation=True):
+        model.fit(standard, label, sample_weight=weights)
+    limits = standard.min(axis=0), standard.max(axis=0)
+    return _Linear(scaler, model.coef_[0], float(model.intercept_[0]), *limits)
+
+
+@dataclass(frozen=True)
+class DensityRatio:
+    """log ŵ(x) = log odds(target | x) + log(source rows / target rows)."""
+
+    log_odds: Predictor
+    offset: float
+
+    def __call__(self, x: Array) -> Array:
+        """Give log ŵ."""
+        return self.log_odds(x) + self.offset
+
+
+def fit_density_ratio(
+    learner: OddsLearner,
+    source: Array,
+    target: Array,
+    weights: tuple[Array, Array] | None,
+    seed: int,
+) -> DensityRatio:
+    """Fit log ŵ. Each side's weights are scaled to mean 1, so that their scale cannot matter."""
+    label = np.repeat([0, 1], [len(source), len(target)])
+    both = None if weights is None else np.concatenate([w / w.mean() for w in weights])
+    log_odds = learner(np.concatenate([source, target]), label, both, seed)
+    return DensityRatio(log_odds, float(np.log(len(source) / len(target))))
+
+
+def _is_selective(study: Study, domain: Domain) -> bool:
+    """Say whether a domain's chances of a label are to be estimated from its covariates."""
+    is_partial = 0 < domain.n_labeled < domain.n_rows
+    return study.labeling == "mar" and is_partial and len(domain.features) > 0
+
+
+def label_shares(study: Study, domain: Domain) -> Array:
+    """Give the labeled rows' shares, (n,), summing to 1: sampling weight over π, or π̂(X)."""
+    weights = domain.weights[: domain.n_labeled]
+    if domain.chances is not None:
+        weights = weights / domain.chances[: domain.n_labeled]
+    elif _is_selective(study, domain):
+        rows = np.arange(domain.n_rows)
+        x, labeled = domain.covariates(rows, domain.features), rows < domain.n_labeled
+        weights = weights * inverse_propensity(x, labeled, np.asarray(domain.weights))
+    return weights / weights.sum()
+
+
+def label_chances(study: Study, domain: Domain) -> Array:
+    """Give every row's chance of the labels that the domain has, (N,): known, estimated or even."""
+    rows = np.arange(domain.n_rows)
+    if domain.n_labeled and domain.chances is not None:
+        return domain.chances
+    if _is_selective(study, domain):
+        x, weights = domain.covariates(rows, domain.features), np.asarray(domain.weights)
+        return special.expit(logistic_odds(x, rows < domain.n_labeled, weights, 0)(x))
+    return np.full(domain.n_rows, domain.n_labeled / domain.n_rows)
+
+
+def inverse_propensity(x: Array, labeled: Array, weights: Array) -> Array:
+    """Give 1 / π̂(X), (n,), in the labeled rows, from a logistic regression on all the rows.
+
+    The model is parametric, so it needs no cross-fitting; and treating π̂ as known afterwards
+    errs towards longer intervals.
+    """
+    return 1 + np.exp(-logistic_odds(x, labeled, weights, 0)(x[labeled]))
+
+
+def effective_size(weights: Array) -> float:
+    """Give Kish's effective sample size, (Σw)² / Σw²."""
+    if len(weights) == 0:
+        return 0.0
+    scaled = weights / weights.max()
+    return float(scaled.sum() ** 2 / (scaled @ scaled))
+
+
+def labeled_sample(study: Study, domain: Domain, root: Array | None) -> Sample:
+    """Give a domain's rows of the likelihood, whitened by `root` if there is one."""
+    return study.family.likelihood_rows(label_rows(study, domain, root), domain)
+
+
+def label_rows(study: Study, domain: Domain, root: Array | None) -> Sample:
+    """Give one row for each label, whatever the family."""
+    design, labeled = study.labeled_design(domain), slice(domain.n_labeled)
+    return Sample(
+        design if root is None else whiten(design, root),
+        domain.outcome,
+        label_shares(study, domain) * domain.n_labeled,
+        domain.units[labeled],
+        domain.offset[labeled],
+        study.sampling,
+    )

@@ -1,0 +1,1 @@
+"""The columns together: their covariance and its draws."""

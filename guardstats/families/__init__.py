@@ -1,1 +1,0 @@
-"""The working model: its mean, its information and its estimating equations."""

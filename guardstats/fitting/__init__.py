@@ -1,1 +1,0 @@
-"""Fitting a working model to rows: Newton's method, Firth's fit and the sandwich."""

@@ -1,0 +1,1 @@
+"""The working models, and how one is fitted to a sample of rows."""

@@ -1,0 +1,1 @@
+"""From a fit and some rows to the numbers that are reported."""

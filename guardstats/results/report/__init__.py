@@ -1,1 +1,0 @@
-"""What the summaries and the comparison of fits say."""
