@@ -144,8 +144,10 @@ def _pack(saved: Content, stream: IO[bytes]) -> None:
     elif isinstance(saved, Comparator):
         content, method = encode(COMPARATOR.dump(saved), arrays), zipfile.ZIP_STORED
     else:
-        lean = lean(withheld_sites(saved))
-        content, method = encode(SITES.dump(lean), arrays), zipfile.ZIP_DEFLATED
+        content, method = (
+            encode(SITES.dump(lean(withheld_sites(saved))), arrays),
+            zipfile.ZIP_DEFLATED,
+        )
     document = {"format": _MAGIC, "version": FORMAT_VERSION, "n_arrays": len(arrays)}
     text = json.dumps(document | {"content": content}, allow_nan=False, indent=1)
     with zipfile.ZipFile(stream, "w") as archive:

@@ -1,6 +1,7 @@
 """The law of RIFL's estimate."""
 
 import bisect
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,7 @@ def _majorities(votes: Array) -> Array:
     return found
 
 
+@dataclass(frozen=True)
 class Majority:
     """The law of the mean of those sites that agree, which are found for each contrast.
 

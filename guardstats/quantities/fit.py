@@ -14,6 +14,7 @@ from guardstats.data.formula.recipe import Recipe
 from guardstats.data.inputs import Inputs
 from guardstats.data.sample.offsets import total_offset
 from guardstats.data.study import Domain, Study
+from guardstats.equations.write import Equation
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.inference.laws import Inference
 from guardstats.inference.own import OwnFit
@@ -21,7 +22,6 @@ from guardstats.inference.quantity import Linear, Quantity
 from guardstats.models.families import FAMILIES, Family, Poisson
 from guardstats.models.geometry import unwhiten, whiten
 from guardstats.quantities.response import Response
-from guardstats.results.equation.write import Equation
 
 
 @dataclass(frozen=True)

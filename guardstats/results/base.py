@@ -11,6 +11,7 @@ from guardstats._doubts import announce, doubt
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.data.formula.specification import caller_scope
+from guardstats.equations.write import write_equation
 from guardstats.exceptions import InputError, OtherDomainWarning
 from guardstats.inference.laws import Inference
 from guardstats.inference.quantity import Linear
@@ -19,7 +20,6 @@ from guardstats.quantities.effects import Exposure
 from guardstats.quantities.fit import Fit, without_data
 from guardstats.reports.answers import as_ratios, ratio_name
 from guardstats.results.effects import Effects
-from guardstats.results.equation.write import write_equation
 from guardstats.results.prediction import AverageResults, PredictionResults
 
 Which = Literal["mean", "linear", "risk", "survival", "restricted_mean"]
@@ -245,8 +245,8 @@ class Results(ABC):
             With `status`: the time of the risk; by default, the horizon. The intercept is the log
             of `baseline_cumulative_hazard` there.
         dialect : {"postgres", "mysql", "tsql", "spark", "bigquery", "snowflake"}, optional
-            The database that will run the SQL. These need the ``sql`` extra. The default needs
-            none, and runs in SQLite, DuckDB and PostgreSQL; "sqlite" and "duckdb" give it too.
+            The database that will run the SQL. The default runs in SQLite, DuckDB and PostgreSQL,
+            so "sqlite", "duckdb" and "postgres" give it too. The others need the ``sql`` extra.
 
         Returns
         -------
@@ -259,7 +259,8 @@ class Results(ABC):
         InputError
             If an offset or exposure was not a named column, or a term cannot be translated: it
             calls a function of your own or one that a saved formula may not, or it holds bytes,
-            a column of durations, ``@``, or a cast to a narrow type such as float32.
+            a column of durations, ``@``, or a cast to a narrow type such as float32. Also if the
+            SQL would be too long or too deep for the database.
         ImportError
             If the dialect needs sqlglot, and it is not installed.
 

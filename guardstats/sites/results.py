@@ -14,6 +14,7 @@ from guardstats._typing import Array
 from guardstats.data.columns.frames import DOMAIN_KEY, with_domain
 from guardstats.data.formula.roles import read_role
 from guardstats.data.sample.domains import find_domain, places_among
+from guardstats.equations.write import write_by_site
 from guardstats.exceptions import InputError
 from guardstats.files import archive
 from guardstats.inference.laws import ESTIMANDS
@@ -28,7 +29,6 @@ from guardstats.reports.answers import (
 )
 from guardstats.reports.summary import every_doubt, numbered, paired
 from guardstats.results.base import Which, fit_of, inference_of
-from guardstats.results.equation.write import write_by_site
 from guardstats.results.guard import GUARDResults, record_of, saved_of
 from guardstats.sites.estimates import COLUMNS, SiteEstimates, by_kind, failure_doubts
 from guardstats.typesetting.summaries import Summary

@@ -13,6 +13,7 @@ from guardstats._arguments import one_of
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._typing import Array
 from guardstats.data.study import Domain, Study
+from guardstats.equations.write import Equation
 from guardstats.estimators.learners.propensity import label_rows
 from guardstats.exceptions import (
     BorrowedWholeWarning,
@@ -25,7 +26,6 @@ from guardstats.models.regression import regress
 from guardstats.models.rows import Sample
 from guardstats.quantities.fit import Fit, linear_in, over_rows
 from guardstats.quantities.response import Response
-from guardstats.results.equation.write import Equation
 from guardstats.survival.clock import Clock, Departure
 from guardstats.survival.hazard import LOG_OF_NOTHING, Hazard, Risk
 from guardstats.survival.incidence import Cause, ends_until, incidences, restricted_means

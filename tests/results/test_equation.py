@@ -19,10 +19,10 @@ from sqlglot.optimizer.qualify import qualify
 
 import guardstats
 from guardstats import GUARD, baselines
-from guardstats.design.formula.syntax import NUMPY_NAMES
+from guardstats.data.formula.syntax import NUMPY_NAMES
+from guardstats.equations.write import write_by_site
 from guardstats.exceptions import InputError, UnsafeFormulaError
 from guardstats.results.base import fit_of
-from guardstats.results.equation.write import write_by_site
 from tests.results.databases import OPENERS
 from tests.samples import events, model
 
@@ -338,10 +338,10 @@ def test_a_repeated_feature_is_written_once_or_else_is_refused_when_too_long(dat
 
 
 def test_once_names_run_short_they_go_to_what_is_too_deep(database, monkeypatch):
-    monkeypatch.setattr("guardstats.results.equation.sql._PLENTY", 5)
+    monkeypatch.setattr("guardstats.equations.sql._PLENTY", 5)
     results = fitted(f"event ~ bs({KIDNEY}, 4)", family="binomial")
     assert_agrees(database, results, TARGET.head(5))
-    monkeypatch.setattr("guardstats.results.equation.sql._MOST_NAMES", 5)
+    monkeypatch.setattr("guardstats.equations.sql._MOST_NAMES", 5)
     with pytest.raises(InputError, match="over 5 names"):
         results.equation("sql")
 

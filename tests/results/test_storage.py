@@ -335,8 +335,9 @@ KINDS = {
 ESTIMATOR = tuple(
     str(Path(guardstats.__file__).parent / part)
     for part in (
-        *("aggregation", "dml/columns", "dml/learners", "dml/paper", "fitting", "stages.py"),
-        *("inference/checks.py", "inference/screen.py", "inference/spread.py"),
+        *("estimators/guide", "estimators/columns", "estimators/learners", "estimators/paper.py"),
+        *("estimators/mixture.py", "estimators/simplex.py", "models/newton.py", "stages.py"),
+        *("inference/checks.py", "inference/screen.py", "models/regression.py"),
     )
 )
 # These read what is stored, or are the algebra behind `library`.

@@ -14,17 +14,17 @@ import numpy as np
 from guardstats._arguments import one_of
 from guardstats._doubts import label_text
 from guardstats._typing import Array
-from guardstats.design.columns.frames import DOMAIN_KEY
-from guardstats.design.formula.derived import Chosen, Derived
-from guardstats.design.formula.evaluation import require_own_links
-from guardstats.design.formula.recipe import Recipe
-from guardstats.design.formula.syntax import describe
+from guardstats.data.columns.frames import DOMAIN_KEY
+from guardstats.data.formula.derived import Chosen, Derived
+from guardstats.data.formula.evaluation import require_own_links
+from guardstats.data.formula.recipe import Recipe
+from guardstats.data.formula.syntax import describe
+from guardstats.equations import operations as do
+from guardstats.equations.operations import Node, Summand, Term, Written, chain, node
+from guardstats.equations.sql import DIALECTS, write_sql
+from guardstats.equations.terms import Basis, Spline, Translator, product
 from guardstats.exceptions import InputError
-from guardstats.families.family import Family
-from guardstats.results.equation import operations as do
-from guardstats.results.equation.operations import Node, Summand, Term, Written, chain, node
-from guardstats.results.equation.sql import DIALECTS, write_sql
-from guardstats.results.equation.terms import Basis, Spline, Translator, product
+from guardstats.models.families import Family
 
 _SIGNS = {"add": "+", "sub": "-", "mul": "*", "truediv": "/"}
 _SIGNS |= {"eq": "=", "lt": "<", "le": "<=", "gt": ">", "ge": ">="}

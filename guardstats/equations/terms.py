@@ -16,12 +16,12 @@ import pandas as pd
 import patsy.builtins
 
 from guardstats._typing import Array
-from guardstats.design.columns.labels import plain
-from guardstats.design.formula.evaluation import DEFAULTS, LINKS, Factor
-from guardstats.design.formula.recipe import Recipe
-from guardstats.design.formula.syntax import NUMPY_NAMES, column_name, parse
-from guardstats.results.equation import operations as do
-from guardstats.results.equation.operations import Summand, Term, Written, node
+from guardstats.data.columns.labels import plain
+from guardstats.data.formula.evaluation import DEFAULTS, LINKS, Factor
+from guardstats.data.formula.recipe import Recipe
+from guardstats.data.formula.syntax import NUMPY_NAMES, column_name, parse
+from guardstats.equations import operations as do
+from guardstats.equations.operations import Summand, Term, Written, node
 
 _OPERATORS: dict[type, str] = {
     **{ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "truediv", ast.Pow: "pow"},

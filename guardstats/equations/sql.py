@@ -14,9 +14,8 @@ from functools import cache
 from types import ModuleType
 
 from guardstats._doubts import listing
-from guardstats.exceptions import InputError
-from guardstats.results.equation import templates
-from guardstats.results.equation.operations import (
+from guardstats.equations import templates
+from guardstats.equations.operations import (
     Node,
     Term,
     cases,
@@ -25,6 +24,7 @@ from guardstats.results.equation.operations import (
     operands_of,
     provided,
 )
+from guardstats.exceptions import InputError
 
 DIALECTS = ("postgres", *templates.OWN, "sqlite", "duckdb")
 _WHITESPACE = "".join(filter(str.isspace, map(chr, range(0x3001))))

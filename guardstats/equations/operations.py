@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from guardstats.design.columns.labels import plain
+from guardstats.data.columns.labels import plain
 
 # What arithmetic means between truth values.
 _LOGIC = dict.fromkeys(("add", "or_", "maximum", "logical_or"), "OR")
