@@ -18,6 +18,7 @@ from guardstats.data.formula.specification import (
     caller_scope,
     specify,
     specify_arrays,
+    with_trust,
 )
 from guardstats.data.inputs import Inputs
 from guardstats.data.sample.rows import RowArguments
@@ -101,6 +102,9 @@ class GUARD:
         Truth values or index labels of the rows to use.
     missing : {"drop", "raise"}
         What to do about a row with a missing covariate.
+    trust : str or list, optional
+        Columns whose values are as intended, so that no check of codes, units or case refuses them.
+        They are named as in `exog_names` and `endog_names`, or by an argument, such as "exposure".
     """
 
     # Work that a backtest, or `fit_each`, shares among its fits.
@@ -138,9 +142,11 @@ class GUARD:
         label_chance: Any = None,
         subset: Any = None,
         missing: Literal["drop", "raise"] = "drop",
+        trust: Any = None,
     ) -> None:
         arguments = dict(locals())
         specification, rows = specify_arrays(endog, exog, auxiliary, target_specific, surrogates)
+        specification = with_trust(specification, rows, arguments)
         row_args = read_row_arguments(rows, {}, arguments)
         self._inputs = read_inputs(specification, row_args, family, candidates)
 
@@ -177,6 +183,7 @@ class GUARD:
         subset: Any = None,
         eval_env: Any = 0,
         missing: Literal["drop", "raise"] = "drop",
+        trust: Any = None,
     ) -> Self:
         """Build the model from a formula.
 
@@ -261,6 +268,10 @@ class GUARD:
             Where to look up the formula's functions: 0 is the caller, 1 its caller, -1 nowhere.
         missing : {"drop", "raise"}
             What to do about a row with a missing covariate.
+        trust : str or list, optional
+            Columns whose values are as intended, so that no check of codes, units or case refuses
+            them, in the fit or in new rows. An argument's name, such as "exposure", stands for its
+            values.
 
         Returns
         -------
@@ -270,6 +281,7 @@ class GUARD:
         frame, domain = with_domain(data, domain)
         arguments, scope = dict(locals()), caller_scope(eval_env)
         specification = specify(formula, frame, scope, auxiliary, target_specific, surrogates)
+        specification = with_trust(specification, frame, arguments)
         row_args = read_row_arguments(frame, scope, arguments)
         return model_from(read_inputs(specification, row_args, family, candidates), cls)
 

@@ -49,6 +49,7 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
     specification = row_args.outcome.adapted(specification, has_offset=bool(row_args.offsets))
     grouped = specification.non_events is not None or row_args.freq_weights is not None
     specification, row_args, of_counts = one_row_each(specification, row_args, family)
+    row_args = replace(row_args, trust=specification.trust)
     columns = clean_columns(specification)
     clustering = Clustering.read(row_args.groups, row_args.strata)
     groups = clustering.clusters
@@ -212,6 +213,7 @@ def _recipe(
         grouped=grouped,
         namespace=Namespace(row_args.namespace | specification.namespace),
         trusted=True,
+        trust=specification.trust,
         dates={name: unit_and_zone(c.values) for name, c in columns.items() if c.kind == "date"},
     )
 

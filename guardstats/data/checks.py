@@ -19,7 +19,7 @@ from guardstats.data.formula.specification import Specification
 from guardstats.data.formula.syntax import describe
 from guardstats.data.limits import MAX_LIBRARY
 from guardstats.data.sample.domains import DomainCodes
-from guardstats.data.sample.rows import complete_rows
+from guardstats.data.sample.rows import RowArguments, complete_rows
 from guardstats.data.study import Domain, Study, Surrogate
 from guardstats.exceptions import (
     DataWarning,
@@ -28,6 +28,7 @@ from guardstats.exceptions import (
     ManyTermsWarning,
     SurrogateWarning,
 )
+from guardstats.models.families import Family
 from guardstats.models.geometry import collinear_sets
 from guardstats.models.rows import distinct_units
 
@@ -142,6 +143,23 @@ def formula_findings(
                 factor, columns, np.flatnonzero(known), specification.namespace
             )
     return findings
+
+
+def check_columns(
+    specification: Specification,
+    row_args: RowArguments,
+    family: Family,
+    columns: dict[str, CleanColumn],
+    codes: Array,
+    labels: Sequence[Any],
+) -> None:
+    """Refuse a code for missing in the outcome. `codes` has each row's domain, or -1."""
+    for fault in formula_findings(specification, columns, codes >= 0):
+        raise InputError(f"Check the formula: {fault}.")
+    for name in specification.outcome.columns:
+        if name not in specification.trust and columns[name].kind in ("float", "integer"):
+            for fault in missing_codes(name, columns[name], np.flatnonzero(codes >= 0), True):
+                raise InputError(f"{fault}. If it is as intended, pass trust={name!r}.")
 
 
 def data_findings(

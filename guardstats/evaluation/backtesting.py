@@ -17,7 +17,7 @@ from guardstats._typing import Array, Seed
 from guardstats.arguments import read_row_arguments
 from guardstats.baselines.results import is_least_squares
 from guardstats.data.candidates.coding import read_candidates
-from guardstats.data.checks import formula_findings, input_doubts
+from guardstats.data.checks import check_columns, input_doubts
 from guardstats.data.columns.frames import has_column, with_domain
 from guardstats.data.columns.labels import recode
 from guardstats.data.expansion import one_row_each
@@ -30,6 +30,7 @@ from guardstats.data.formula.specification import (
     clean_columns,
     specify,
     with_outcome,
+    with_trust,
 )
 from guardstats.data.sample.domains import (
     as_list,
@@ -99,6 +100,7 @@ def backtest(
     weights: Any = None,
     freq_weights: Any = None,
     labeling: Literal["mcar", "mar"] = "mcar",
+    trust: Any = None,
     fit_options: Mapping[str, Any] | None = None,
     eval_env: Any = 0,
     rng: Seed = 0,
@@ -169,6 +171,8 @@ def backtest(
         repeats the step that sees its labels. Every method gets the chosen terms.
     freq_weights : str or array_like, optional
         As in :meth:`GUARD.from_formula`. With any counts, `n_labeled` is a number of people.
+    trust : str or list, optional
+        As in :meth:`GUARD.from_formula`.
     fit_options : dict, optional
         Arguments for :meth:`GUARD.fit`.
     eval_env : int
@@ -191,6 +195,7 @@ def backtest(
     arguments |= {"sources": None, "subset": None, "missing": "drop", "ordered": False}
     arguments["target"] = "target" if targets is None else as_list(targets)[0]
     specification = specify(formula, frame, scope, auxiliary, target_specific, surrogates)
+    specification = with_trust(specification, frame, arguments)
     row_args = read_row_arguments(frame, scope, arguments)
     row_args.outcome.adapted(specification, has_offset=bool(row_args.offsets))
     if times is not None and (status is None or not non_negative("times", times) > 0):
@@ -221,7 +226,8 @@ def backtest(
         scored_by = read_weights(row_args.weights, complete)
     sampled = complete & (scored_by > 0)
     eligible = sampled & labeled_rows(specification.outcome, columns)
-    suspect = formula_findings(specification, columns, complete)
+    places = np.where(sampled, codes, -1)
+    check_columns(specification, row_args, read_family(family), columns, places, labels)
     response, outcome = read_outcome(
         specification.outcome, columns, eligible, specification.namespace
     )
@@ -246,6 +252,7 @@ def backtest(
     seen = covariates.keys() | {c for f in specification.extra_factors for c in f.columns}
     computed = computed_columns(specification.every_factor)
     plain = {n: c.values for n, c in columns.items() if c.kind == "text" and n not in computed}
+    trusted = specification.trust
     plan = Backtest(
         formula=formula,
         frame=table,
@@ -282,6 +289,7 @@ def backtest(
             "ordered": borrow == "earlier" if ordered is None else ordered,
             "eval_env": Namespace(specification.namespace),
             "family": family,
+            "trust": [n for n in (*trusted, *map(role_column, trusted)) if n in table],
             **hidden.options,
         },
         fit_options=_checked(dict(fit_options or {})),
@@ -317,7 +325,7 @@ def backtest(
     findings += [*hidden.findings, *hidden.unscored(scores)]
     if "deployed" in plan.methods or "recalibration" in plan.methods:
         doubts += plan.score.doubts()
-    announce(input_doubts(suspect, findings + of_counts) + doubts + _doubts(scores))
+    announce(input_doubts([], findings + of_counts) + doubts + _doubts(scores))
     return scores
 
 

@@ -158,6 +158,7 @@ def _keep_results(record: dict[str, Any]) -> None:
     library, union, options = record["library"], record["union"], record["options"]
     none, between = np.zeros_like(library["target"]), library["between"]
     library["pull"], record["evidence"]["withheld"] = none, ()
+    record["recipe"] |= {"trust": (), "sizes": {}, "tidy": False}
     # A file of many sites has only the upper triangle.
     upper = np.triu(library["covariance"][0, :, 0])
     record["own"] = {

@@ -72,7 +72,9 @@ RECIPE = {
     "orders": Many(Many(ANY), dict),
     "dates": Many(Many(TEXT), dict),
     "roles": Many(Struct(Role, {"kind": TEXT, "name": ANY}), dict),
-    "grouped": FLAG,
+    "grouped tidy": FLAG,
+    "trust": Many(TEXT),
+    "sizes": Many(Many(NUMBER), dict),
     "chosen": Struct(Chosen, CHOSEN),
 }
 OPTIONS = {

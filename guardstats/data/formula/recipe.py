@@ -56,7 +56,9 @@ class Recipe:
     `dates` has the resolution and time zone of each column of dates or durations.
     `roles` says how the fit was given its domain, and any weights, status, offset and so on.
     `grouped` says that the fit's rows were cells of people. `chosen` has the terms that are made
-    of candidates, which factors read as if they were raw columns.
+    of candidates, which factors read as if they were raw columns. `trust` names the columns that
+    are not checked, and `sizes` has coarse typical sizes by which new rows of the others are.
+    `tidy` says that the fit read its labels without stray spaces, and in one Unicode form.
     """
 
     formula: str | None
@@ -72,6 +74,9 @@ class Recipe:
     trusted: bool = False
     chosen: Chosen = field(default_factory=Chosen)
     dates: dict[str, tuple[str, str]] = field(default_factory=dict)
+    trust: tuple[str, ...] = ()
+    sizes: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    tidy: bool = True
 
     @property
     def offsets(self) -> dict[str, Any]:

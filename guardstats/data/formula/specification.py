@@ -3,7 +3,8 @@
 import builtins
 import re
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from numbers import Integral
 from tokenize import TokenError
 from typing import Any
@@ -22,13 +23,18 @@ from guardstats.data.sample.domains import as_list
 from guardstats.exceptions import InputError
 
 _BUILT_IN = frozenset({"np", "pd", *patsy.builtins.__all__})
+_ROW_VALUES = (
+    *("domain", "period", "groups", "strata", "subject", "weights", "freq_weights"),
+    *("label_chance", "offset", "exposure", "status", "competing", "entry"),
+)
 
 
 @dataclass(frozen=True)
 class Specification:
     """What to regress on what. A term is a tuple of positions in `factors`.
 
-    With `non_events`, the rows are cells, and `outcome` counts their events.
+    With `non_events`, the rows are cells, and `outcome` counts their events. `trust` names the
+    columns and the arguments whose values are as intended.
     """
 
     formula: str | None
@@ -42,6 +48,7 @@ class Specification:
     findings: tuple[str, ...] = ()
     non_events: Factor | None = None
     surrogates: tuple[tuple[Factor, ...], ...] = ()
+    trust: tuple[str, ...] = ()
 
     @property
     def extra_factors(self) -> tuple[Factor, ...]:
@@ -225,6 +232,30 @@ def _specify(
             f for text in (formula, auxiliary, surrogates) if text for f in lost_powers(text)
         ),
     )
+
+
+def with_trust(
+    specification: Specification, frame: pd.DataFrame, arguments: Mapping[str, Any]
+) -> Specification:
+    """Read ``trust=`` from a model's `arguments`. To trust a column is to trust its argument."""
+    if arguments["trust"] is None:
+        return specification
+    wanted = list(map(str, as_list(arguments["trust"])))
+    given = {role: arguments[role] for role in _ROW_VALUES if arguments.get(role) is not None}
+    names = {role: {role, str(getattr(values, "name", role))} for role, values in given.items()}
+    for role, values in given.items():
+        if isinstance(values, str):
+            names[role] |= {values} if values in frame else {values, *re.findall(r"\w+", values)}
+    others = getattr(arguments["candidates"], "columns", ())
+    known = {*map(str, [*frame, *frame.index.names, *others]), *specification.columns}
+    for name in wanted:
+        if name not in known.union(*names.values()):
+            raise InputError(
+                f"trust names {name!r}, which is not a column of the data. "
+                f"{why_absent(frame, name)}"
+            )
+    roles = [role for role in given if names[role].intersection(wanted)]
+    return replace(specification, trust=tuple(dict.fromkeys(wanted + roles)))
 
 
 def with_outcome(formula: str, code: str) -> str:

@@ -47,6 +47,7 @@ class RowArguments:
     `roles` says how each was given, and `namespace` has the caller's names in their expressions.
     Where the rows are the people of a `table` of counts, `cells` has each one's row of it.
     `outcome` is an `OutcomeKind`, which cannot be imported here: it builds on these arguments.
+    `trust` is the specification's, from the time that the rows are assembled.
     """
 
     frame: pd.DataFrame
@@ -69,6 +70,7 @@ class RowArguments:
     namespace: dict[str, Any]
     table: pd.DataFrame | None = None
     cells: Array | None = None
+    trust: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
