@@ -48,7 +48,7 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
     """Turn the arguments of a model into arrays."""
     specification = row_args.outcome.adapted(specification, has_offset=bool(row_args.offsets))
     grouped = specification.non_events is not None or row_args.freq_weights is not None
-    specification, row_args, of_counts = one_row_each(specification, row_args, family)
+    specification, row_args = one_row_each(specification, row_args, family)
     row_args = replace(row_args, trust=specification.trust)
     columns = clean_columns(specification)
     clustering = Clustering.read(row_args.groups, row_args.strata)
@@ -98,7 +98,7 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
         exposure,
         row_args.outcome.judges_units,
     )
-    doubtful += unused + clustering.findings(selection.kept) + of_counts
+    doubtful += unused + clustering.findings(selection.kept)
     doubtful += coding_findings(family, response.name, outcomes, domain_codes.labels)
     if row_args.offsets:
         designs = [matrix[span, :n_terms] for span in spans]

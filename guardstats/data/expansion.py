@@ -1,7 +1,7 @@
 """Grouped data turned into a row for each person, so that no later stage knows of them."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +12,7 @@ from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.data.columns.kinds import CleanColumn
 from guardstats.data.columns.labels import read_labels
-from guardstats.data.columns.plausibility import usual_codes
+from guardstats.data.columns.plausibility import refuse, usual_codes
 from guardstats.data.fitted.sources import columns_read
 from guardstats.data.formula.evaluation import Factor
 from guardstats.data.formula.recipe import labeled_rows, read_outcome
@@ -31,7 +31,9 @@ from guardstats.exceptions import InputError
 from guardstats.models.families import Binomial, Family
 
 _TOTAL = re.compile(
-    r"n|size|count|(n_?)?(tot|total|trials|pop|population|people|patients|at_?risk|denom\w*)", re.I
+    r"n|nn|size|count|(n|num|total)?[_.]?(tot(al)?s?|trials|pop|population|people|persons"
+    r"|patients|subjects|participants|enrolled|tested|screened|at_?risk|denom\w*|sample_?size)",
+    re.I,
 )
 _MAX_CELLS = 100_000
 # A table of counts has few columns; a frame with more is not searched for its dimensions.
@@ -110,14 +112,27 @@ def list_people(index: pd.Index, sizes: Array, events: Array | None, copies: Arr
     return People(cells, index.take(cells), outcome)
 
 
-def total_findings(names: list[str], events: Array, others: Array) -> list[str]:
-    """Describe a second count that has the name of a total, and is large enough to be one."""
-    if names[0].lower() == "y" or not _TOTAL.fullmatch(names[1]) or (others < events).any():
-        return []
-    return [
-        f"{names[1]!r} is read as the people without the event: if it is the total, write "
-        f"{names[0]} + I({names[1]} - {names[0]}) ~ ..."
-    ]
+def total_faults(
+    names: list[str], events: Array, others: Array, table: pd.DataFrame
+) -> Iterator[str]:
+    """Describe a second count that is never under the first, and shows itself to be the total.
+
+    It does by its name; by being the same in all cells; by often equalling the first; or because a
+    column of the `table` is their difference. A column that is their sum clears it.
+    """
+    if (others < events).any() or not events.any() or not describe(names[1]).is_bare:
+        return
+    rest = [v.to_numpy(float, na_value=np.nan) for _, v in table.items() if v.dtype.kind in "iuf"]
+    if not any(np.array_equal(values, events + others) for values in rest) and (
+        (_TOTAL.fullmatch(names[1]) and names[0].lower() != "y")
+        or (np.ptp(others) == 0 and len(np.unique(events)) > 2)
+        or ((events == others) & (events >= 5)).sum() >= 3
+        or any(np.array_equal(values, others - events) for values in rest)
+    ):
+        yield (
+            f"{names[1]!r} would be read as the people without the event. If it is the total, "
+            f"write {names[0]} + I({names[1]} - {names[0]}) as the outcome"
+        )
 
 
 def looks_like_counts(
@@ -145,10 +160,11 @@ def looks_like_counts(
 
 def one_row_each(
     specification: Specification, row_args: RowArguments, family: Family
-) -> tuple[Specification, RowArguments, list[str]]:
-    """Give the arguments as they would be with a row for each person, and any findings."""
+) -> tuple[Specification, RowArguments]:
+    """Give the arguments as they would be with a row for each person."""
     if specification.non_events is None and row_args.freq_weights is None:
-        return specification, row_args, _weight_findings(specification, row_args)
+        refuse("weights", _counts_as_weights(specification, row_args), specification.trust)
+        return specification, row_args
     if specification.non_events is not None and not isinstance(family, Binomial):
         first, second = specification.outcome.name, specification.non_events.name
         raise InputError(
@@ -157,9 +173,9 @@ def one_row_each(
             f"{first!r} alone, with family='poisson' and the cells' totals as exposure=. For their "
             f"sum, write I({first} + {second}) ~ ... Otherwise fit one outcome at a time."
         )
-    people, findings = _read_counts(specification, row_args)
+    people = _read_counts(specification, row_args)
     expanded = _expand_specification(specification, people, len(row_args.frame))
-    return expanded, _expand_arguments(row_args, people, expanded), findings
+    return expanded, _expand_arguments(row_args, people, expanded)
 
 
 def _rows_in_use(row_args: RowArguments) -> tuple[Array, Array]:
@@ -172,37 +188,38 @@ def _rows_in_use(row_args: RowArguments) -> tuple[Array, Array]:
     return in_use, in_use | (row_args.chosen & ~known) | (row_args.strata is not None)
 
 
-def _read_counts(specification: Specification, row_args: RowArguments) -> tuple[People, list[str]]:
+def _read_counts(specification: Specification, row_args: RowArguments) -> People:
     columns, index = clean_columns(specification), row_args.frame.index
     in_use, counted = _rows_in_use(row_args)
     covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
     in_use = in_use & complete_rows(covariates, in_use, "drop")
     sizes, copies, events = np.ones(len(index)), np.ones(len(index)), None
-    findings = []
+    trust = specification.trust
     if row_args.freq_weights is not None:
         label = label_of("freq_weights", row_args.freq_weights.name)
         values = numbers_of(label, row_args.freq_weights)
         advice = "Give each row its number of people, or leave those rows out."
         refuse_faults(label, {"missing": np.isnan(values)}, in_use, advice)
         copies = whole_counts(label, values, in_use, "Sampling weights go in weights=.")
-        findings += usual_codes(label, copies[in_use], least=99)
+        refuse("freq_weights", usual_codes(label, copies[in_use], least=99), trust)
     if specification.non_events is not None:
         factors = [specification.outcome, specification.non_events]
         names = [factor.name for factor in factors]
         events, others = (_count(f, columns, specification.namespace, in_use) for f in factors)
         require_both(names, [events, others], in_use, index)
         sizes = events + others
-        findings += total_findings(names, events[in_use], others[in_use])
-        findings += _repeated_totals(row_args, sizes, in_use)
+        table = row_args.frame.iloc[in_use, :_TABLE_COLUMNS]
+        totals = total_faults(names, events[in_use], others[in_use], table)
+        refuse(next(iter(factors[1].columns), names[1]), totals, trust)
+        for argument in ("weights", "freq_weights"):
+            refuse(argument, _repeated_total(row_args, argument, sizes, in_use), trust)
         for name in dict.fromkeys(c for factor in factors for c in factor.columns):
-            if columns[name].from_text:
-                findings.append(f"{name!r} holds numbers as text, and was read as numbers")
             if columns[name].kind in ("float", "integer"):
-                findings += usual_codes(repr(name), columns[name].values[in_use], least=99)
+                refuse(name, usual_codes(repr(name), columns[name].values[in_use], 99), trust)
     # One row is enough for a cell that takes no part, and is all that a cell without counts has.
     single = np.isnan(sizes * copies) | (~counted & (sizes * copies > 0))
     sizes, copies = np.where(single, 1, sizes), np.where(single, 1, copies)
-    return list_people(index, sizes, events, copies), findings
+    return list_people(index, sizes, events, copies)
 
 
 def _count(
@@ -218,16 +235,17 @@ def _count(
     return whole_counts(f"The count {factor.name!r}", values, in_use, advice)
 
 
-def _repeated_totals(row_args: RowArguments, sizes: Array, in_use: Array) -> list[str]:
-    given = {"weights": row_args.weights, "freq_weights": row_args.freq_weights}
-    return [
-        f"{label_of(argument, series.name)} equals the sum of the two counts, so each cell's size "
-        f"counts twice: leave {argument}= out"
-        for argument, series in given.items()
-        if series is not None
-        and (sizes[in_use] > 1).any()
-        and np.array_equal(numbers_of(argument, series)[in_use], sizes[in_use])
-    ]
+def _repeated_total(
+    row_args: RowArguments, argument: str, sizes: Array, in_use: Array
+) -> Iterator[str]:
+    series = getattr(row_args, argument)
+    if series is None or (sizes[in_use] <= 1).all():
+        return
+    if np.array_equal(numbers_of(argument, series)[in_use], sizes[in_use]):
+        yield (
+            f"{label_of(argument, series.name)} equals the sum of the two counts, so each cell's "
+            f"size would count twice. Leave {argument}= out"
+        )
 
 
 def _expand_specification(
@@ -282,7 +300,7 @@ def _expand_arguments(
     )
 
 
-def _weight_findings(specification: Specification, row_args: RowArguments) -> list[str]:
+def _counts_as_weights(specification: Specification, row_args: RowArguments) -> list[str]:
     """Describe sampling weights that seem to be the counts of a table."""
     if row_args.weights is None or row_args.strata is not None:
         return []
@@ -299,6 +317,6 @@ def _weight_findings(specification: Specification, row_args: RowArguments) -> li
     if not looks_like_counts(weights, rows, [row_args.domain, *outcome], others):
         return []
     return [
-        f"{label} holds whole numbers, and the rows look like the cells of a table: if they count "
+        f"{label} holds whole numbers, and the rows look like the cells of a table. If they count "
         "people, pass them as freq_weights=, since weights= takes each row for one sampled person"
     ]

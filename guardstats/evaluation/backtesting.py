@@ -202,7 +202,7 @@ def backtest(
         raise InputError("times must be a positive time, and needs status=.")
     offered = read_candidates(candidates, specification, row_args)
     two_counts = specification.non_events is not None
-    specification, row_args, of_counts = one_row_each(specification, row_args, read_family(family))
+    specification, row_args = one_row_each(specification, row_args, read_family(family))
     if two_counts:
         formula = with_outcome(formula, specification.outcome.code)
     codes, labels, findings = present_domains(row_args.domain, row_args.chosen)
@@ -325,7 +325,7 @@ def backtest(
     findings += [*hidden.findings, *hidden.unscored(scores)]
     if "deployed" in plan.methods or "recalibration" in plan.methods:
         doubts += plan.score.doubts()
-    announce(input_doubts([], findings + of_counts) + doubts + _doubts(scores))
+    announce(input_doubts([], findings) + doubts + _doubts(scores))
     return scores
 
 

@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 
 import guardstats
 from guardstats import GUARD, baselines, evaluation, graphics
-from guardstats.exceptions import DataWarning, InputError
+from guardstats.exceptions import InputError
 from tests.samples import events, model, numbers
 
 COUNTS, PEOPLE = "ill + well ~ dose + sex", "ill ~ dose + sex"
@@ -158,15 +158,35 @@ def test_other_ways_to_pass_counts_are_shown_the_right_one():
         model(table, COUNTS, family="poisson")
     with pytest.raises(InputError, match=r"proportion.*events \+ non_events"):
         logistic(table, "I(ill / n) ~ dose", weights="n")
-    with pytest.warns(DataWarning, match=r"ill \+ I\(n - ill\)"):
+    with pytest.raises(InputError, match=r"ill \+ I\(n - ill\)"):
         logistic(table, "ill + n ~ dose")
-    with pytest.warns(DataWarning, match="counts twice"):
+    with pytest.raises(InputError, match="count twice"):
         logistic(table, weights="n")
-    with pytest.warns(DataWarning, match="freq_weights="):
+    with pytest.raises(InputError, match="freq_weights="):
         logistic(long_form(), PEOPLE, weights="n")
 
 
-@pytest.mark.filterwarnings("error::guardstats.exceptions.DataWarning")
+@pytest.mark.parametrize(
+    ("name", "seen", "left"),
+    [("tested", None, None), ("m", None, "well"), ("m", 500, None)],
+    ids=["by name", "by a column of the difference", "by being constant"],
+)
+def test_a_total_is_not_taken_for_the_non_events_unless_trusted(name, seen, left):
+    table = registry()
+    table = table[["site", "dose", "ill", *filter(None, [left])]].assign(
+        **{name: seen or table["n"]}
+    )
+    with pytest.raises(InputError, match=rf"I\({name} - ill\).*trust='{name}'"):
+        logistic(table, f"ill + {name} ~ dose")
+    built = logistic(table, f"ill + {name} ~ dose", trust=name)
+    assert len(built.endog) == table.query("site == 'a'")[["ill", name]].to_numpy().sum()
+
+
+def test_the_non_events_of_a_rare_event_are_not_taken_for_a_total():
+    table = registry().eval("well = well + 3 * n").drop(columns="n")
+    assert logistic(table).endog.sum() == table.query("site == 'a'")["ill"].sum()
+
+
 @pytest.mark.parametrize("formula", ["event ~ sex", "event ~ age + bmi", "y ~ 1", "count ~ arm"])
 def test_whole_survey_weights_are_not_taken_for_counts(formula):
     data = events(n=30, n_labeled=30)

@@ -5,7 +5,7 @@ the same units must differ in proportion: a column's spread, or the time at risk
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -15,6 +15,7 @@ import numpy as np
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.data.columns.kinds import CleanColumn
+from guardstats.exceptions import InputError
 
 # What surveys write for "refused", "don't know" and the like: -9, 0, 7, 88, 998, 99.9, 9999.
 _CODE = re.compile(r"-\d|0|-?(9*[5-9]|7{2,}|8{2,}|6{3,}|5{3,})(\.9+)?")
@@ -25,6 +26,15 @@ _ROWS_PER_DOMAIN = 500
 # Pounds to kilograms is the closest common pair of units. Skewed variables can differ by a
 # factor of several between populations, so they need a larger one.
 _LOG_MULTIPLES = np.log(1.8), np.log(6)
+
+
+def refuse(name: Any, faults: Iterable[str], trust: Collection[str]) -> None:
+    """Raise the first fault of a column or an argument, unless that is trusted."""
+    for fault in () if str(name) in trust else faults:
+        raise InputError(
+            f"Check the data: {fault}. If the values are as intended, build the model with "
+            f"trust={str(name)!r}."
+        )
 
 
 def missing_codes(name: str, column: CleanColumn, rows: Array, is_outcome: bool) -> list[str]:
