@@ -1,7 +1,7 @@
 """The GUARD model: its arguments, and the way into the stages."""
 
 from collections.abc import Iterable, Mapping
-from functools import partial
+from dataclasses import replace
 from typing import Any, Literal, Self
 
 from guardstats._arguments import one_of, seed_of
@@ -22,6 +22,7 @@ from guardstats.data.formula.specification import (
 )
 from guardstats.data.inputs import Inputs
 from guardstats.data.sample.rows import RowArguments
+from guardstats.estimators.balance import weighted_for_labeling
 from guardstats.estimators.learners.outcome import Memory
 from guardstats.estimators.mixture import Tuning
 from guardstats.estimators.procedure import Options
@@ -397,13 +398,17 @@ def read_inputs(
     specification: Specification, row_args: RowArguments, family: Any, candidates: Any
 ) -> Inputs:
     """Run the first stage."""
+
+    def read(arguments: RowArguments) -> Inputs:
+        inputs = assemble(specification, arguments, read_family(family))
+        return replace(inputs, study=weighted_for_labeling(inputs.study))
+
     offered = read_candidates(candidates, specification, row_args)
     with one_blas_thread():
-        inputs = assemble(specification, row_args, read_family(family))
+        inputs = read(row_args)
         if offered is not None:
             inputs = with_choice(inputs, offered)
-        again = partial(assemble, specification, family=read_family(family))
-        inputs = row_args.outcome.with_partner(inputs, row_args, again)
+        inputs = row_args.outcome.with_partner(inputs, row_args, read)
     announce(inputs.study.doubts)
     return inputs
 

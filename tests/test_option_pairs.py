@@ -272,13 +272,7 @@ def check_fit_each(alone, row, path):
             pd.testing.assert_frame_equal(loaded[site].summary_frame(), results.summary_frame())
 
 
-def marked(row):
-    is_faulty = row >= {"subject", "strata", "few labels"}
-    reason = "An average risk with no degree of freedom has the limits (1, NaN)."
-    return pytest.param(row, marks=pytest.mark.xfail(is_faulty, reason=reason, strict=True))
-
-
-@pytest.mark.parametrize("row", [marked(row) for row in ROWS], ids=name_of)
+@pytest.mark.parametrize("row", ROWS, ids=name_of)
 def test_a_row_of_options_gives_every_result(row, tmp_path):
     results, new = analysed(row)
     check_results(results, new, has_own=not row & SPARSE)

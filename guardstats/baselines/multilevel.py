@@ -17,7 +17,7 @@ from guardstats._typing import Array
 from guardstats.baselines.results import BaselineResults, Estimate, model_of, with_partner
 from guardstats.data.study import Study
 from guardstats.estimators.learners.propensity import label_rows, labeled_sample
-from guardstats.exceptions import ConvergenceWarning, NotApplicableError, SeparationWarning
+from guardstats.exceptions import NotApplicableError, SeparationWarning
 from guardstats.inference.laws import Pieces
 from guardstats.model import GUARD
 from guardstats.models.families import Family
@@ -341,19 +341,16 @@ def mixed(model: GUARD) -> BaselineResults:
             "The mixed model has no finite fit. Merge rare levels, or drop terms."
         ) from error
     is_separated = np.abs(separated[family.terms]).sum() > 1e-2 * np.linalg.norm(separated)
-    doubts = (
-        *doubt(
-            SeparationWarning,
-            ["mixed model"] if is_separated else [],
-            "All labels together are separated, as when a level has no event in any domain, so "
-            "the {} adds Firth's half events.",
-        ),
-        *doubt(
-            ConvergenceWarning,
-            [] if settled else [f"{_MAX_EXPANSIONS} steps"],
-            "The mixed model did not converge in {}, as when there are few events for its terms. "
-            "Do not rely on it. Merge rare levels, or drop terms.",
-        ),
+    if not settled:
+        raise NotApplicableError(
+            f"The mixed model did not converge in {_MAX_EXPANSIONS} steps, as when there are few "
+            "events for its terms. Merge rare levels, or drop terms."
+        )
+    doubts = doubt(
+        SeparationWarning,
+        ["mixed model"] if is_separated else [],
+        "All labels together are separated, as when a level has no event in any domain, so the {} "
+        "adds Firth's half events.",
     )
     announce(doubts)
     center = origin + fit.coefficients[0]

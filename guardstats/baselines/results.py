@@ -16,7 +16,8 @@ from guardstats.data.formula.recipe import Recipe
 from guardstats.data.formula.specification import caller_scope
 from guardstats.data.inputs import Inputs
 from guardstats.data.study import Study
-from guardstats.estimators.doubts import measure_balance, target_doubts
+from guardstats.estimators.balance import measure_balance
+from guardstats.estimators.doubts import target_doubts
 from guardstats.estimators.evidence import lone_directions
 from guardstats.estimators.learners.propensity import effective_size, label_rows, label_shares
 from guardstats.estimators.library.cross import Influences, cross_covariance, matching_units

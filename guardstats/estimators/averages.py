@@ -10,20 +10,27 @@ from guardstats.data.study import Study
 from guardstats.estimators.columns.solve import Columns
 from guardstats.estimators.columns.surrogates import fit_imputation
 from guardstats.estimators.learners.propensity import labeled_sample
-from guardstats.models.families import Family
+from guardstats.models.families import Family, count_rarer
 from guardstats.models.newton import find_root
 from guardstats.models.rows import Population, Sample
 from guardstats.models.sampling import SamplingDesign
 
+_NOT_BY_CHANCE = 0.001
+
 
 @dataclass(frozen=True)
 class Mean:
-    """A mean on the outcome's scale. A proportion has the effective number of its labeled units."""
+    """A mean on the outcome's scale.
+
+    One that counts events has the effective number of its labeled units. If it is no proportion, it
+    also has the size of one event, which is its dispersion.
+    """
 
     value: float
     variance: float
     freedom: float
     n_units: float | None
+    event_size: float | None = None
 
     @classmethod
     def of(
@@ -35,6 +42,7 @@ class Mean:
         share: Array,
         *,
         is_proportion: bool,
+        event_size: float | None = None,
     ) -> "Mean":
         """Allow for the few labels behind a sandwich `variance`: their `units` and `share`, (n,).
 
@@ -48,7 +56,8 @@ class Mean:
         elif not sampling.n_strata:
             freedom = max(round(n_units - 1), 1) if sampling.clustered else freedom
             variance *= n_units / max(n_units - 1, 0.5)
-        return cls(float(value), float(variance), freedom, n_units if is_proportion else None)
+        counted = n_units if is_proportion or event_size else None
+        return cls(float(value), float(variance), max(freedom, 1), counted, event_size)
 
 
 def pooled_mean(each: Sequence[Mean | None]) -> Mean | None:
@@ -70,7 +79,7 @@ def with_stratum(mean: Mean, other: Mean, share: float, *, clustered: bool) -> M
     """
     value = (1 - share) * mean.value + share * other.value
     variance = other.variance
-    if mean.n_units and other.n_units:
+    if mean.n_units and other.n_units and not mean.event_size:
         # A few labels that agree show no variance.
         variance = max(variance, value * (1 - value) / other.n_units * (other.value in (0, 1)))
     parts = np.array(
@@ -83,7 +92,7 @@ def with_stratum(mean: Mean, other: Mean, share: float, *, clustered: bool) -> M
         and other.n_units
         and 1 / ((1 - share) ** 2 / mean.n_units + share**2 / other.n_units)
     )
-    return Mean(value, float(parts.sum()), freedom, n_units)
+    return Mean(value, float(parts.sum()), freedom, n_units, mean.event_size)
 
 
 def own_means(study: Study, imputers: Array | None, groups: Sequence[Array]) -> list[Mean | None]:
@@ -109,8 +118,10 @@ def own_means(study: Study, imputers: Array | None, groups: Sequence[Array]) -> 
     if imputers is not None:
         design, family = np.hstack([design, imputers]), study.imputer
     cut, fit = fit_imputation(family, sample, design)
-    if fit.unidentified.size or min(size - fit.rank, len(fit.units)) < fit.rank:
-        # So few labels predict worse than their mean.
+    unseen = np.abs(design @ fit.unidentified).max(axis=1, initial=0) > 1e-6
+    n_events = count_rarer(sample.outcome, family.edges) if imputers is None else np.inf
+    if unseen.any() or min(size - fit.rank, len(fit.units), n_events) < fit.rank:
+        # So few labels or events predict worse than their mean.
         cut, fit = fit_imputation(family, sample, design := np.ones((target.n_rows, 1)))
     linear = design @ fit.coefficients + rows.offset - cut
     left_out = fit.influence[np.searchsorted(fit.units, sample.units)]
@@ -119,6 +130,9 @@ def own_means(study: Study, imputers: Array | None, groups: Sequence[Array]) -> 
     if family.edges:
         without = np.minimum(without, max(predicted.max(), outcome.max()))
     is_proportion = study.binary
+    event_size = (
+        None if is_proportion or not family.edges else max(fit.dispersion, family.firth_unit)
+    )
 
     def mean_in(members: Array) -> Mean | None:
         labeled, weights = (
@@ -127,6 +141,8 @@ def own_means(study: Study, imputers: Array | None, groups: Sequence[Array]) -> 
         )
         if len(np.unique(units := target.units[labeled])) < 2:
             return None
+        if (1 - min(weights @ unseen[members], 1)) ** len(labeled) < _NOT_BY_CHANCE:
+            return None  # A kind of row, such as a level, is never labeled.
         share, y, m = (
             sample.weights[labeled] / sample.weights[labeled].sum(),
             outcome[labeled],
@@ -139,26 +155,27 @@ def own_means(study: Study, imputers: Array | None, groups: Sequence[Array]) -> 
         variance = study.sampling.variance(
             np.concatenate([units, target.units[members]]), influence
         )
-        if is_proportion and np.ptp(y) == 0:
+        if np.ptp(y) == 0 and (is_proportion or y[0] in family.edges):
             value, variance = y[0], 0.0
         elif family.edges:
-            if not is_proportion:
-                value = max(value, min(_half_event(family, len(y)), plain))
+            value = max(value, 0.0)
             # The model's variance is at Firth's mean, and shrinks with the mean.
-            to_mean = np.clip(family.variance(value) / family.variance(plain), 0, 1)
+            to_mean = np.clip(np.divide(*family.variance(np.array([value, plain]))), 0, 1)
             least = fit.dispersion * to_mean * share**2 @ family.variance(m)
             variance += (share @ for_others) * max(
                 least - study.sampling.variance(units, of_labels), 0
             )
-            if not y.any():
-                variance = max(variance, fit.dispersion * value * share @ share)
-        return Mean.of(value, variance, study.sampling, units, share, is_proportion=is_proportion)
+        return Mean.of(
+            value,
+            variance,
+            study.sampling,
+            units,
+            share,
+            is_proportion=is_proportion,
+            event_size=event_size,
+        )
 
     return list(map(mean_in, groups))
-
-
-def _half_event(family: Family, n_labels: int) -> float:
-    return family.firth_unit / (2 * n_labels + 2)
 
 
 def firth_pull(family: Family, sample: Sample, own: Array, columns: Columns | None = None) -> float:
@@ -171,7 +188,7 @@ def firth_pull(family: Family, sample: Sample, own: Array, columns: Columns | No
     if family.linear or len(sample.outcome) == 0:
         return 0.0
     rows: Population | Sample = sample
-    mean, half = sample.share @ sample.outcome, _half_event(family, len(sample.outcome))
+    mean, half = sample.share @ sample.outcome, family.firth_unit / (2 * len(sample.outcome) + 2)
     if columns is not None and columns.imputed is not None:
         rows, (imputing, fit) = columns.population, columns.imputation
         imputed = fit.family.predict(imputing, fit.coefficients)

@@ -1,104 +1,24 @@
-"""The balance of the covariates, and the warnings that follow from what each step recorded."""
+"""The warnings of a fit, from the causes that its steps recorded."""
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from guardstats import exceptions
 from guardstats._doubts import Doubt, doubt, label_text, listing, note
 from guardstats._typing import Array
 from guardstats.data.study import Study
+from guardstats.estimators.balance import Balance, unmended
 from guardstats.estimators.columns.parts import Cause
 from guardstats.estimators.columns.solve import Columns
 from guardstats.estimators.columns.sources import Overlap
 from guardstats.estimators.learners.crossfit import Transport
-from guardstats.estimators.learners.propensity import effective_size
 from guardstats.estimators.library.library import Library
 from guardstats.models.geometry import involved_terms
 from guardstats.models.regression import Regression
 
-# Strict, so that a study whose labels are random is seldom told otherwise.
-_LABELING_ALPHA = 0.001
-_MIN_DIFFERENCE = 0.1
 _FEW_SOURCE_CLUSTERS = 20
-# In standard deviations, between the target and its labeled rows once they are weighted.
-_MOST_IMBALANCE = 0.5
-
-
-@dataclass(frozen=True)
-class Balance:
-    """Differences in the target's standard deviations, (k, x), for k domains and x covariates.
-
-    A source's row compares its labeled rows with the target. The target's row compares its
-    labeled with its unlabeled rows; `selective`, (x,), marks where chance does not explain that.
-    """
-
-    names: tuple[str, ...]
-    before: Array
-    after: Array
-    selective: Array
-
-
-def measure_balance(study: Study, target_share: Array, sources: Sequence[Overlap]) -> Balance:
-    """Compare means before and after weighting by ŵ, and by 1/π̂ if labeling is not random.
-
-    Each entry is (weighted mean over the labeled rows − the target's mean) / the target's SD.
-    """
-    target, n_labeled = study.target, study.target.n_labeled
-    share = target.weights / target.n_rows
-    columns = [j for j, values in enumerate(target.matrix.T) if np.ptp(values) > 0]
-    contrast = np.zeros(target.n_rows)
-    if 0 < n_labeled < target.n_rows:
-        contrast[:n_labeled] = share[:n_labeled] / share[:n_labeled].sum()
-        contrast[n_labeled:] = -share[n_labeled:] / share[n_labeled:].sum()
-    mean, spread, gap, critical = np.empty((4, len(columns)))
-    for k, j in enumerate(columns):
-        mean[k] = share @ target.matrix[:, j]
-        centred = target.matrix[:, j] - mean[k]
-        squares = centred * centred
-        spread[k] = np.sqrt(share @ squares)
-        gap[k] = contrast @ centred / spread[k]
-        skewness = (share * squares) @ centred / spread[k] ** 3
-        critical[k] = _critical_gap(study, contrast, centred, spread[k], skewness, len(columns))
-
-    def difference(position: int, weights: Array) -> Array:
-        labeled = study.domains[position].matrix[: len(weights)]
-        return ((weights @ labeled)[columns] / weights.sum() - mean) / spread
-
-    before, after = np.full((2, len(study.labels), len(columns)), np.nan)
-    if 0 < n_labeled < target.n_rows:
-        before[0] = gap
-        after[0] = difference(0, target_share) if study.labels_are_weighted else gap
-    for i, (domain, source) in enumerate(zip(study.sources, sources, strict=True), 1):
-        before[i] = difference(i, np.asarray(domain.weights[: domain.n_labeled]))
-        after[i] = difference(i, source.share * source.ratio)
-    selective = np.abs(gap) > np.maximum(critical, _MIN_DIFFERENCE)
-    return Balance(tuple(study.names[j] for j in columns), before, after, selective)
-
-
-def _critical_gap(
-    study: Study, contrast: Array, centred: Array, spread: float, skewness: float, n_tests: int
-) -> float:
-    """Give the standardised gap that random labeling exceeds in any covariate only rarely.
-
-    It is (z + |skewness| (z² − 1) / (6√n)) ‖c‖, with z at 1 − α / (2 `n_tests`), c the `contrast`,
-    (N,), of labeled and unlabeled rows, and n the size of the smaller side. The standard error by
-    clusters stands in for ‖c‖ if it is larger.
-    """
-    target = study.target
-    if target.n_labeled in (0, target.n_rows):
-        return np.inf
-    variance = contrast @ contrast
-    if study.sampling.clustered:
-        by_unit = np.bincount(target.units, contrast * centred) / spread
-        variance = max(variance, by_unit @ by_unit)
-    z = -special.ndtri(_LABELING_ALPHA / (2 * n_tests))
-    # The Cornish–Fisher term keeps a rare level from firing the normal test.
-    smaller = min(effective_size(contrast[: target.n_labeled]), target.n_rows - target.n_labeled)
-    return float((z + abs(skewness) * (z * z - 1) / (6 * np.sqrt(smaller))) * np.sqrt(variance))
 
 
 def overlap_doubts(study: Study, overlaps: Sequence[Overlap]) -> tuple[Doubt, ...]:
@@ -132,7 +52,7 @@ def inestimable_doubts(study: Study, columns: Columns, library: Library) -> tupl
 
     absent: dict[str, list[str]] = {}
     for k, directions in lacking(Cause.ABSENT).items():
-        if k > 0:
+        if k > 0 and directions.shape[1] < study.n_terms:
             terms = _names(study, involved_terms(study.root, directions))
             absent.setdefault(terms, []).append(listing([study.labels[k]]))
     outside_fit = [
@@ -272,28 +192,12 @@ def target_doubts(
             "The weights are so skewed that the target's {}, and intervals may be too short. "
             "Label more rows, trim the weights, or compare with an unweighted fit.",
         )
-        + selection_doubts(study, size, balance)
-    )
-
-
-def selection_doubts(study: Study, size: float, balance: Balance) -> tuple[Doubt, ...]:
-    """Doubt labels that are not random, or that their weights do not mend."""
-    selective = np.flatnonzero(balance.selective & (not study.labels_are_weighted))
-    # Weights cannot stand in for rows of a kind that is never labeled.
-    beyond = np.abs(balance.after[0]) > max(_MOST_IMBALANCE, 3 / np.sqrt(size or 1))
-    unmended = np.flatnonzero(balance.selective & beyond & study.labels_are_weighted)
-    return doubt(
-        exceptions.LabelingWarning,
-        (f"{balance.names[j]} by {balance.before[0, j]:+.2f} SD" for j in selective),
-        "The target's labeled rows differ from its unlabeled rows by more than chance: {}. "
-        "If labeling depends on the covariates, pass labeling='mar', or the known chances as "
-        "label_chance=.",
-    ) + doubt(
-        exceptions.LabelingWarning,
-        (f"{balance.names[j]} by {balance.after[0, j]:+.2f} SD" for j in unmended),
-        "Even when weighted, the target's labeled rows differ from its other rows: {}. Some "
-        "kinds of row have hardly a chance of a label, so the results may be far off. Label "
-        "some of those.",
+        + doubt(
+            exceptions.LabelingWarning,
+            [] if study.target.chances is None else unmended(balance, size),
+            "Even when weighted by their chances, the target's labeled rows differ from its other "
+            "rows: {}. By bad luck, few rows with a low chance were labeled. Label more of those.",
+        )
     )
 
 
@@ -302,22 +206,33 @@ def sample_doubts(study: Study, regression: Regression, n_clusters: Array) -> tu
     least = [study.sampling.least_units] + [_FEW_SOURCE_CLUSTERS] * len(study.sources)
     judged = regression.degrees_of_freedom > 0
     # In a family with edges, a constant outcome is separation, which has its own warning.
-    checked = () if study.family.edges else study.domains if judged else study.sources
-    constant = [d.label for d in checked if np.ptp(d.outcome) == 0]
-    exact = judged and regression.mean_square < 1e-20 * np.var(study.target.outcome)
-    return doubt(
-        exceptions.FewClustersWarning,
-        (
-            f"{listing([d.label])} has {n}"
-            for d, n, enough in zip(study.domains, n_clusters, least, strict=False)
-            if study.sampling.clustered and 0 < n < enough
-        ),
-        "Labels come from few clusters: {}. The covariance is noisy, and intervals may be too "
-        "short. Label more clusters, or use finer groups if those are independent.",
-    ) + doubt(
-        exceptions.DegenerateOutcomeWarning,
-        (listing([label]) for label in ([study.target.label, *constant] if exact else constant)),
-        "The outcome is constant, or fitted exactly, in {}. Such a domain seems to have no "
-        "sampling error, so do not rely on the weights or the intervals. Check the outcome, or "
-        "label more rows.",
+    constant = (
+        [] if study.family.edges else [d.label for d in study.sources if np.ptp(d.outcome) == 0]
+    )
+    exact = judged and study.family.linear and not regression.floor.size
+    outcome = study.target.outcome
+    exact = exact and (np.ptp(outcome) == 0 or regression.mean_square < 1e-20 * np.var(outcome))
+    return (
+        doubt(
+            exceptions.FewClustersWarning,
+            (
+                f"{listing([d.label])} has {n}"
+                for d, n, enough in zip(study.domains, n_clusters, least, strict=False)
+                if study.sampling.clustered and 0 < n < enough
+            ),
+            "Labels come from few clusters: {}. The covariance is noisy, and intervals may be too "
+            "short. Label more clusters, or use finer groups if those are independent.",
+        )
+        + doubt(
+            exceptions.DegenerateOutcomeWarning,
+            [listing(constant)] if constant else [],
+            "The outcome is constant in {}, which shows no error to weigh it by, so nothing is "
+            "borrowed from there. Check that it was recorded.",
+        )
+        + doubt(
+            exceptions.DegenerateOutcomeWarning,
+            [listing([study.target.label])] if exact else [],
+            "The terms fit the outcome exactly in {}, so its own intervals have no length. Check "
+            "that no term is computed from the outcome.",
+        )
     )

@@ -9,10 +9,10 @@ from guardstats._doubts import Doubt
 from guardstats._typing import Array
 from guardstats.data.study import Domain, Study
 from guardstats.estimators import doubts
+from guardstats.estimators.balance import Balance, measure_balance
 from guardstats.estimators.carriers import Carried, Carrier
 from guardstats.estimators.columns.solve import Columns
 from guardstats.estimators.columns.sources import Overlap
-from guardstats.estimators.doubts import Balance, measure_balance
 from guardstats.estimators.learners.propensity import effective_size, label_shares
 from guardstats.estimators.library.library import Library
 from guardstats.models.geometry import unwhiten, whiten

@@ -154,7 +154,7 @@ def _require_plain_sampling(study: Study, option: str) -> None:
         "groups": study.sampling.clustered,
         "strata": study.sampling.n_strata > 0,
         "weights": study.weighted,
-        "labeling='mar'": study.labeling == "mar",
+        "labels that follow the covariates (labeling='mar')": study.labeling == "mar",
         "label_chance": study.has_chances,
         "target_specific": len(study.specific) > 0,
         "a target whose labels do not identify every term": not study.identified,

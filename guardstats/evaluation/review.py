@@ -1,6 +1,5 @@
 """`plan_review`, and what it returns."""
 
-from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -14,8 +13,7 @@ from guardstats._typing import Array, Seed
 from guardstats.baselines.results import model_of
 from guardstats.data.columns.frames import DOMAIN_KEY
 from guardstats.data.inputs import Inputs
-from guardstats.estimators.doubts import measure_balance, selection_doubts
-from guardstats.estimators.learners.propensity import effective_size, label_chances, label_shares
+from guardstats.estimators.learners.propensity import label_chances
 from guardstats.evaluation.allocation import Aims, Allocation, Pilot, over_both_waves, systematic
 from guardstats.exceptions import DataWarning, InputError, NotApplicableError
 from guardstats.model import GUARD, inputs_of
@@ -71,11 +69,6 @@ def plan_review(
         raise InputError("Pass either n_labels, the budget, or width, the interval's length.")
     study, target = inputs.study, inputs.study.target
     with one_blas_thread():
-        if target.n_labeled:
-            # The first wave's chances are taken as given, so they must fit its labels.
-            alone, share = replace(study, domains=(target,), fitted=()), label_shares(study, target)
-            balance = measure_balance(alone, share, [])
-            announce(selection_doubts(alone, effective_size(share), balance))
         pilot, unit = Pilot.of(study), np.unique(target.units, return_inverse=True)[1]
         sizes, first = np.bincount(unit), label_chances(study, target)
         cost = np.bincount(unit[target.n_labeled :], minlength=len(sizes)).astype(float)

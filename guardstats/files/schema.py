@@ -13,7 +13,7 @@ from guardstats.data.formula.derived import Candidate, Chosen, Derived, Feature
 from guardstats.data.formula.evaluation import Factor
 from guardstats.data.formula.recipe import Recipe
 from guardstats.data.sample.rows import Role
-from guardstats.estimators.doubts import Balance
+from guardstats.estimators.balance import Balance
 from guardstats.estimators.evidence import Evidence
 from guardstats.estimators.guide.point import Forecast, Guide
 from guardstats.estimators.library.library import (

@@ -74,6 +74,11 @@ class Count:
             share, (share * (1 - share) + half) / np.maximum(variance + half / n_units, 1e-18)
         )
 
+    def inside(self) -> tuple[Array, Array]:
+        """Give the proportions with half an event more and less, and their variances."""
+        share = (self.share * self.size + 0.5) / (self.size + 1)
+        return share, share * (1 - share) / self.size
+
     def limits(self, z: Array) -> Array:
         """Give Clopper and Pearson's limits, (q, 2), with the normal tails beyond `z`, (q, 2)."""
         events, others = self.share * self.size, (1 - self.share) * self.size
@@ -82,6 +87,27 @@ class Count:
         return np.column_stack(
             [np.where(events == 0, 0.0, lower), np.where(others == 0, 1.0, upper)]
         )
+
+
+@dataclass(frozen=True)
+class Rate(Count):
+    """Means that have no upper bound, and are as precise as a Poisson count over `size`."""
+
+    @classmethod
+    def of_events(cls, mean: Array, variance: Array, step: float) -> "Rate":
+        """Give the size (mean + w/2) / (variance + w²/2), where one event moves a mean by w."""
+        return cls(mean, (mean + step / 2) / (variance + step**2 / 2))
+
+    def inside(self) -> tuple[Array, Array]:
+        mean = self.share + 0.5 / self.size
+        return mean, mean / self.size
+
+    def limits(self, z: Array) -> Array:
+        """Give Garwood's limits, as Fay and Feuer use them for a weighted count."""
+        events = self.share * self.size
+        lower = np.where(events == 0, 0.0, special.gammaincinv(events, special.ndtr(z[:, 0])))
+        upper = special.gammainccinv(events + 1, special.ndtr(-z[:, 1]))
+        return np.column_stack([lower, upper]) / self.size[:, None]
 
 
 @dataclass(frozen=True)
@@ -98,7 +124,7 @@ class Own:
     shares_noise : bool
         Whether the model's `noise` is an error of the estimates too.
     count : Count or None
-        For proportions, which take their limits from it.
+        For proportions and rates, which take their limits from it.
     """
 
     values: Array
@@ -122,12 +148,15 @@ class Own:
         own = cls(family.link(value), variance, mean.freedom, model)
         if mean.n_units is None:
             return replace(own, spread=variance / family.variance(value) ** 2)
+        if mean.event_size:
+            step = mean.event_size / mean.n_units
+            return own.as_count(Rate.of_events(value, variance, step), family)
         return own.as_count(Count.of(value, variance, mean.n_units), family)
 
     def as_count(self, count: Count, family: Family) -> "Own":
         """Take limits from a count. On the link's scale, it stands half an event from the edge."""
-        inside = (count.share * count.size + 0.5) / (count.size + 1)
-        variance = inside * (1 - inside) / count.size / family.variance(inside) ** 2
+        inside, variance = count.inside()
+        variance = variance / family.variance(inside) ** 2
         return replace(self, values=family.link(inside), spread=variance, count=count)
 
     @property

@@ -47,7 +47,7 @@ def _own_fit(family: Family, sample: Sample) -> tuple[bool, float]:
 
 
 def with_event_size(family: Family, domains: Iterator[Sample], fitted: list[float]) -> Family:
-    """Measure the dispersion if the target, the first domain, is separated.
+    """Measure the dispersion if the target, the first domain, is separated or has few events.
 
     `fitted` has the dispersions of the sources without rows, or NaN.
     It is the target's own; with too few events, the sources' median; or else ΣY²/ΣY, the
@@ -59,7 +59,7 @@ def with_event_size(family: Family, domains: Iterator[Sample], fitted: list[floa
     if (target := next(domains)).outcome.all():
         return family
     separated, dispersion = _own_fit(family, target)
-    if not separated:
+    if not separated and dispersion > 0:
         return family
     if not dispersion > 0:
         sources = list(domains)

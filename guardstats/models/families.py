@@ -332,7 +332,7 @@ class Binomial(Family):
 class Poisson(Family):
     """The log-linear model, for any outcome that is not negative.
 
-    `unit` is the size of one event. `measured` is the dispersion, if separation called for it.
+    `unit` is the size of one event. `measured` is the dispersion, if the labels could not give it.
     """
 
     name, link_name, edges, written_as = "poisson", "log", (0.0,), "capped_exp"

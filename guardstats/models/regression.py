@@ -191,7 +191,7 @@ def regress(
             chance = np.sqrt(noise) * (1 - squared_lengths(basis))
             residuals = _with_chance(residuals, sample, separated, chance)
     mean_square = family.dispersion(sample.outcome, mean, share)
-    if separated.size:
+    if separated.size or np.count_nonzero(sample.outcome) < 2 * rank:
         mean_square = family.plausible_dispersion(mean_square)
     judged = n_rows > rank and not (separated.size or family.fixed_dispersion)
     dispersion = mean_square * n_rows / (n_rows - rank) if judged else noise
@@ -205,12 +205,16 @@ def regress(
         design_effect *= max((scores**2).sum() / max((alone**2).sum(), 1e-300), 1.0)
     scores = sample.sampling.jackknifed(scores, basis, residuals * scale, sample.units)
     bread, floor = linalg.solve_triangular(root, span.T, trans="T"), np.zeros((0, rank))
-    n_events = count_rarer(sample.outcome, family.edges)
+    n_events, least_dispersion = count_rarer(sample.outcome, family.edges), dispersion
+    if family.linear and n_rows and np.isin(sample.outcome, (0, 1)).all():
+        # Events are counted under any family, and their absence is no sign of precision.
+        n_events = count_rarer(sample.outcome, (0.0, 1.0))
+        least_dispersion = (n_events + 0.5) * (n_rows - n_events + 0.5) / (n_rows + 1) ** 2
     height = 2 - n_events / max(rank, 1)
     height = float(not is_large) if family.floors_errors else height
     if height > 0 and always_firth and rank:
         # Firth's half events are no information, and a few events give a sandwich too small.
-        factor = min(height, 1) * dispersion * (2 * n_events + rank) / (2 * n_events + 1)
+        factor = min(height, 1) * least_dispersion * (2 * n_events + rank) / (2 * n_events + 1)
         least = information(basis, share) * factor
         floor = shortfall(sample.sampling.covariance(distinct, scores), least)
     return Regression(

@@ -239,7 +239,8 @@ def _target_averages(
         is_term = adds_constant or all(map(is_a_term, studies, rows))
         if response.is_outcome and not (is_term and response.describes_rows(studies[0], quantity)):
             (own_only if mean else unlabeled).append("the whole target" if level is None else level)
-            quantity = replace(quantity, owns=quantity.owns if mean else (), borrows=False)
+            owns = quantity.owns if mean else ()
+            quantity = replace(quantity, values=np.full(1, np.nan), owns=owns, borrows=False)
         found.append(replace(quantity, borrows=False) if mean and not fit.borrows else quantity)
     return found, note(
         [listing(own_only)] if own_only else [],
@@ -249,7 +250,7 @@ def _target_averages(
         BorrowedWholeWarning,
         [listing(unlabeled)] if unlabeled else [],
         "The labels of {} give no average of their own: they are too few, or do not reach that "
-        "time. It is no term, so its average is only the model's guess, and has no interval.",
+        "time. It is no term, so the model could only guess its average, which is left blank.",
     )
 
 

@@ -77,8 +77,12 @@ def model_of_rows(
     sample = labeled_sample(study, source, study.root)
     own = labeled_sample(study, given, study.root) if study.has_offset else sample
     ratios, overlap = scaled_ratios(study, span, source, transport, sample.share)
+    absent = unidentified_directions(sample.design)
+    if study.family.linear and np.ptp(given.outcome) == 0:
+        # It would seem to have no error, and take all the weight.
+        absent = np.eye(study.n_terms)
     inestimable = (
-        Inestimable(Cause.ABSENT, unidentified_directions(sample.design)),
+        Inestimable(Cause.ABSENT, absent),
         Inestimable(Cause.SEPARATED, separated_directions(study.family, own)),
     )
     support = Support(inestimable, overlap.effective_size, bool(overlap.trouble))

@@ -60,7 +60,10 @@ class _Domains:
         shrunk_values, scores = self.values * shrinkage, self.scores * shrinkage
         # The level's own variance is an update of rank one.
         extra = (of_level - of_slopes)[..., None]
-        determinant_ratio = 1 + extra * (shrunk_values * self.level**2).sum(axis=1)
+        # It is positive, but cancels to nothing if the slopes' variance is huge and the level's 0.
+        determinant_ratio = np.maximum(
+            1 + extra * (shrunk_values * self.level**2).sum(axis=1), 1e-14
+        )
         gain = extra / determinant_ratio
         level_information = ((shrunk_values * self.level)[:, None] @ self.axes)[:, 0]
         level_score = (scores * self.level).sum(axis=1)

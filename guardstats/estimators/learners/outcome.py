@@ -141,6 +141,10 @@ class Memory:
 
     fits: dict[str, Predictor] = field(default_factory=dict)
 
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Predictor]]]:
+        # A worker may be asked for it while another of its threads adds a fit.
+        return Memory, (self.fits.copy(),)
+
     def around(self, learner: OutcomeLearner, context: object) -> OutcomeLearner:
         """Give the learner that looks here first. `context` is all else that it depends on."""
         about = joblib.hash(context)

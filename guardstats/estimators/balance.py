@@ -1,0 +1,151 @@
+"""The balance of the covariates, and labels that follow them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from guardstats._doubts import listing, note
+from guardstats._typing import Array
+from guardstats.data.study import Domain, Study
+from guardstats.estimators.columns.sources import Overlap
+from guardstats.estimators.learners.propensity import effective_size, label_shares
+from guardstats.exceptions import InputError
+
+# Strict, so that a study whose labels are random is seldom told otherwise.
+_LABELING_ALPHA = 0.001
+_MIN_DIFFERENCE = 0.1
+# In standard deviations, between the target and its labeled rows once they are weighted.
+_MOST_IMBALANCE = 0.5
+
+
+@dataclass(frozen=True)
+class Balance:
+    """Differences in the target's standard deviations, (k, x), for k domains and x covariates.
+
+    A source's row compares its labeled rows with the target. The target's row compares its
+    labeled with its unlabeled rows; `selective`, (x,), marks where chance does not explain that.
+    """
+
+    names: tuple[str, ...]
+    before: Array
+    after: Array
+    selective: Array
+
+
+def measure_balance(study: Study, target_share: Array, sources: Sequence[Overlap]) -> Balance:
+    """Compare means before and after weighting by ŵ, and by 1/π̂ if labeling is not random.
+
+    Each entry is (weighted mean over the labeled rows − the target's mean) / the target's SD.
+    """
+    target, n_labeled = study.target, study.target.n_labeled
+    columns = np.flatnonzero([np.ptp(values) > 0 for values in target.matrix.T])
+    mean, spread, gap, selective = _label_gaps(study, target, columns, len(columns))
+
+    def difference(position: int, weights: Array) -> Array:
+        labeled = study.domains[position].matrix[: len(weights)]
+        return ((weights @ labeled)[columns] / weights.sum() - mean) / spread
+
+    before, after = np.full((2, len(study.labels), len(columns)), np.nan)
+    if 0 < n_labeled < target.n_rows:
+        before[0] = gap
+        after[0] = difference(0, target_share) if study.labels_are_weighted else gap
+    for i, (domain, source) in enumerate(zip(study.sources, sources, strict=False), 1):
+        before[i] = difference(i, np.asarray(domain.weights[: domain.n_labeled]))
+        after[i] = difference(i, source.share * source.ratio)
+    return Balance(tuple(study.names[j] for j in columns), before, after, selective)
+
+
+def _label_gaps(study: Study, domain: Domain, columns: Array, n_tests: int) -> tuple[Array, ...]:
+    """Give some columns' means, deviations and gaps, and which gaps are beyond chance.
+
+    A gap is the labeled less the unlabeled rows' mean, in standard deviations.
+    """
+    share, n_labeled = domain.weights / domain.n_rows, domain.n_labeled
+    contrast = np.zeros(domain.n_rows)
+    if 0 < n_labeled < domain.n_rows:
+        contrast[:n_labeled] = share[:n_labeled] / share[:n_labeled].sum()
+        contrast[n_labeled:] = -share[n_labeled:] / share[n_labeled:].sum()
+    mean, spread, gap, critical = np.zeros((4, len(columns)))
+    for k, j in enumerate(columns):
+        mean[k] = share @ domain.matrix[:, j]
+        centred = domain.matrix[:, j] - mean[k]
+        spread[k] = np.sqrt(share @ (squares := centred * centred))
+        if contrast[0] and np.ptp(centred) > 0:
+            gap[k], skewness = (
+                contrast @ centred / spread[k],
+                (share * squares) @ centred / spread[k] ** 3,
+            )
+            critical[k] = _critical_gap(
+                study, domain, contrast, centred / spread[k], skewness, n_tests
+            )
+    return mean, spread, gap, np.abs(gap) > np.maximum(critical, _MIN_DIFFERENCE)
+
+
+def _critical_gap(
+    study: Study,
+    domain: Domain,
+    contrast: Array,
+    standardised: Array,
+    skewness: float,
+    n_tests: int,
+) -> float:
+    """Give the standardised gap that random labeling exceeds in any covariate only rarely.
+
+    It is (z + |skewness| (z² − 1) / (6√n)) ‖c‖, with z at 1 − α / (2 `n_tests`), c the `contrast`,
+    (N,), of labeled and unlabeled rows, and n the size of the smaller side. The standard error by
+    clusters stands in for ‖c‖ if it is larger.
+    """
+    variance = contrast @ contrast
+    if study.sampling.clustered:
+        by_unit = np.bincount(domain.units, contrast * standardised)
+        variance = max(variance, by_unit @ by_unit)
+    z = -special.ndtri(_LABELING_ALPHA / (2 * n_tests))
+    # The Cornish–Fisher term keeps a rare level from firing the normal test.
+    smaller = min(effective_size(contrast[: domain.n_labeled]), domain.n_rows - domain.n_labeled)
+    return float((z + abs(skewness) * (z * z - 1) / (6 * np.sqrt(smaller))) * np.sqrt(variance))
+
+
+def weighted_for_labeling(study: Study) -> Study:
+    """Give the study with ``labeling="mar"``, if its labels plainly follow a known column.
+
+    In a source, a term does not count: its regression holds the terms fixed. Refuse labels that no
+    weights can mend, unless the terms that they lack are borrowed whole.
+    """
+    target, learned = study.target, study.for_learners()
+    extra = [(d, d.features[d.features >= study.n_terms]) for d in learned.sources]
+    tested = [
+        (d, c)
+        for d, c in [(learned.target, target.features), *extra]
+        if len(c) and d.chances is None
+    ]
+    n_tests = sum(len(columns) for _, columns in tested)
+    followed = [
+        study.names[j]
+        for domain, columns in tested
+        if 0 < domain.n_labeled < domain.n_rows
+        for j in columns[_label_gaps(study, domain, columns, n_tests)[-1]]
+    ]
+    if followed and study.labeling == "mcar":
+        findings = [listing(dict.fromkeys(followed))]
+        template = "Labels follow {}, so each is weighted by the inverse of its estimated chance."
+        study = replace(study, labeling="mar", doubts=study.doubts + note(findings, template))
+    if followed and target.chances is None and study.identified:
+        share = label_shares(study, target)
+        balance = measure_balance(study.for_learners(), share, [])
+        if gaps := unmended(balance, effective_size(share)):
+            raise InputError(
+                f"Some of the target's rows have hardly a chance of a label: even when weighted, "
+                f"the labeled rows differ from the rest in {', '.join(gaps)}. So they cannot stand "
+                "for the target. Label some of the other rows, or narrow the target with subset= "
+                "to those that could be labeled. If the chances are known, pass label_chance=."
+            )
+    return study
+
+
+def unmended(balance: Balance, size: float) -> list[str]:
+    """Describe the columns in which `size` effective labels, weighted, are unlike the target."""
+    beyond = np.abs(balance.after[0]) > max(_MOST_IMBALANCE, 3 / np.sqrt(size or 1))
+    found = np.flatnonzero(balance.selective & beyond)
+    return [f"{balance.names[j]} by {balance.after[0, j]:+.2f} SD" for j in found]
