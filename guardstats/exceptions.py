@@ -109,10 +109,9 @@ class FewLabelsWarning(GUARDWarning):
 
 
 class LabelingWarning(GUARDWarning):
-    """The target's labeled rows do not look like a random sample of its rows.
+    """Few rows with a low known chance were labeled, so the weighted labels are unlike the target.
 
-    A covariate differs from the unlabeled rows' by over 0.1 SD, at a family-wise level of 0.001.
-    With ``labeling="mar"``, it must also differ from the target's by over 0.5 SD once weighted.
+    A covariate differs by over 0.5 SD once weighted. Estimates are unbiased, but noisy.
     """
 
 
@@ -126,7 +125,7 @@ class SurrogateWarning(GUARDWarning):
 
 
 class DegenerateOutcomeWarning(GUARDWarning):
-    """A domain's outcome has no residual variation, so it seems to be known without error."""
+    """A source's outcome is constant, so it lends nothing; or the terms fit the target exactly."""
 
 
 class PeriodsWarning(GUARDWarning):

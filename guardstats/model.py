@@ -96,7 +96,8 @@ class GUARD:
     freq_weights : array_like, optional
         Counts: each row stands for that many people, up to five million in all.
     labeling : {"mcar", "mar"}
-        Whether labels fall at random within a domain, or depend on the covariates.
+        "mar" weights labels by their estimated chance. "mcar" does so only if they plainly follow
+        a term, a surrogate or an auxiliary column.
     label_chance : array_like, optional
         Each row's known chance of a label. It is NaN in any domain that has no such design.
     subset : array_like, optional
@@ -259,7 +260,8 @@ class GUARD:
         freq_weights : str or array_like, optional
             Counts: each row stands for that many people, up to five million in all.
         labeling : {"mcar", "mar"}
-            Whether labels fall at random within a domain, or depend on the covariates.
+            "mar" weights labels by their estimated chance. "mcar" does so only if they plainly
+            follow a term, a surrogate or an auxiliary column.
         label_chance : str or array_like, optional
             Each row's known chance of a label, as from :func:`~guardstats.evaluation.plan_review`.
             It is missing in any domain that has no such design.

@@ -214,7 +214,7 @@ def check_limits(frame, estimand, has_own):
     lower, upper = frame.filter(regex="^(mean_)?ci_(lower|upper)$").T.to_numpy()
     estimate, own = frame.iloc[:, 0].to_numpy(), frame["own"].to_numpy()
     center = estimate if estimand == "guard" else own
-    assert np.isfinite(estimate).all() and (np.isfinite(own).all() or not has_own)
+    assert np.isfinite([estimate, own]).all() or not has_own
     assert (((lower <= center) & (center <= upper) & (lower < upper)) | np.isnan(center)).all()
 
 
@@ -230,6 +230,7 @@ def check_results(results, new, has_own):
             effects.loc[[(25, "mean"), (30, "mean"), (30, "difference"), (30, "coefficient")]],
             fit.get_margeff().summary_frame(),
         ]
+        assert all(np.isfinite(frame.iloc[:, 0]).all() for frame in frames[:3] + frames[4:])
         for frame in frames:
             check_limits(frame, estimand, has_own)
         lower, upper = fit.conf_int().loc["bmi"]

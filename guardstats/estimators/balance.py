@@ -57,29 +57,28 @@ def measure_balance(study: Study, target_share: Array, sources: Sequence[Overlap
     return Balance(tuple(study.names[j] for j in columns), before, after, selective)
 
 
-def _label_gaps(study: Study, domain: Domain, columns: Array, n_tests: int) -> tuple[Array, ...]:
+def _label_gaps(
+    study: Study, domain: Domain, columns: Array, n_tests: int, chances: Array | None = None
+) -> tuple[Array, ...]:
     """Give some columns' means, deviations and gaps, and which gaps are beyond chance.
 
-    A gap is the labeled less the unlabeled rows' mean, in standard deviations.
+    A gap is the labeled rows' mean less the unlabeled rows', in standard deviations. With known
+    `chances`, (N,), it is less the mean that a draw with them should have.
     """
-    share, n_labeled = domain.weights / domain.n_rows, domain.n_labeled
+    share, labeled = domain.weights / domain.n_rows, np.arange(domain.n_rows) < domain.n_labeled
     contrast = np.zeros(domain.n_rows)
-    if 0 < n_labeled < domain.n_rows:
-        contrast[:n_labeled] = share[:n_labeled] / share[:n_labeled].sum()
-        contrast[n_labeled:] = -share[n_labeled:] / share[n_labeled:].sum()
+    if 0 < domain.n_labeled < domain.n_rows:
+        ones, others = share * labeled, share * (~labeled if chances is None else chances)
+        contrast = ones / ones.sum() - others / others.sum()
     mean, spread, gap, critical = np.zeros((4, len(columns)))
     for k, j in enumerate(columns):
         mean[k] = share @ domain.matrix[:, j]
         centred = domain.matrix[:, j] - mean[k]
-        spread[k] = np.sqrt(share @ (squares := centred * centred))
-        if contrast[0] and np.ptp(centred) > 0:
-            gap[k], skewness = (
-                contrast @ centred / spread[k],
-                (share * squares) @ centred / spread[k] ** 3,
-            )
-            critical[k] = _critical_gap(
-                study, domain, contrast, centred / spread[k], skewness, n_tests
-            )
+        spread[k] = np.sqrt(share @ centred**2)
+        if contrast.any() and np.ptp(centred) > 0:
+            scaled = centred / spread[k]
+            gap[k], skewness = contrast @ scaled, (share * scaled) @ scaled**2
+            critical[k] = _critical_gap(study, domain, contrast, scaled, skewness, n_tests)
     return mean, spread, gap, np.abs(gap) > np.maximum(critical, _MIN_DIFFERENCE)
 
 
@@ -94,11 +93,11 @@ def _critical_gap(
     """Give the standardised gap that random labeling exceeds in any covariate only rarely.
 
     It is (z + |skewness| (z² − 1) / (6√n)) ‖c‖, with z at 1 − α / (2 `n_tests`), c the `contrast`,
-    (N,), of labeled and unlabeled rows, and n the size of the smaller side. The standard error by
-    clusters stands in for ‖c‖ if it is larger.
+    (N,), of labeled and unlabeled rows, and n the size of the smaller side. With clusters or known
+    chances, the sandwich's standard error stands in for ‖c‖ if it is larger.
     """
     variance = contrast @ contrast
-    if study.sampling.clustered:
+    if study.sampling.clustered or domain.chances is not None:
         by_unit = np.bincount(domain.units, contrast * standardised)
         variance = max(variance, by_unit @ by_unit)
     z = -special.ndtri(_LABELING_ALPHA / (2 * n_tests))
@@ -115,18 +114,19 @@ def weighted_for_labeling(study: Study) -> Study:
     """
     target, learned = study.target, study.for_learners()
     extra = [(d, d.features[d.features >= study.n_terms]) for d in learned.sources]
-    tested = [
-        (d, c)
-        for d, c in [(learned.target, target.features), *extra]
-        if len(c) and d.chances is None
-    ]
-    n_tests = sum(len(columns) for _, columns in tested)
-    followed = [
-        study.names[j]
-        for domain, columns in tested
-        if 0 < domain.n_labeled < domain.n_rows
-        for j in columns[_label_gaps(study, domain, columns, n_tests)[-1]]
-    ]
+    tested = [(learned.target, target.features), *extra]
+    n_tests, followed = sum(len(columns) for _, columns in tested), []
+    for domain, columns in tested:
+        if not (len(columns) and 0 < domain.n_labeled < domain.n_rows):
+            continue
+        found = _label_gaps(study, domain, columns, n_tests, domain.chances)[-1]
+        followed += (names := [study.names[j] for j in columns[found]])
+        if names and domain.chances is not None:
+            raise InputError(
+                f"In {listing([domain.label])}, labels follow {listing(names)} in a way that "
+                "label_chance does not explain. Correct the chances, or leave them missing there, "
+                "and they are estimated."
+            )
     if followed and study.labeling == "mcar":
         findings = [listing(dict.fromkeys(followed))]
         template = "Labels follow {}, so each is weighted by the inverse of its estimated chance."

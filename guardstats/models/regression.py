@@ -191,8 +191,11 @@ def regress(
             chance = np.sqrt(noise) * (1 - squared_lengths(basis))
             residuals = _with_chance(residuals, sample, separated, chance)
     mean_square = family.dispersion(sample.outcome, mean, share)
-    if separated.size or np.count_nonzero(sample.outcome) < 2 * rank:
+    if separated.size:
         mean_square = family.plausible_dispersion(mean_square)
+    elif np.count_nonzero(sample.outcome) < 2 * rank:
+        # So few counts can be fitted almost exactly, which is no sign of precision.
+        mean_square = max(mean_square, family.plausible_dispersion(0.0) / 3)
     judged = n_rows > rank and not (separated.size or family.fixed_dispersion)
     dispersion = mean_square * n_rows / (n_rows - rank) if judged else noise
     spread = np.sqrt(dispersion) * scale

@@ -69,14 +69,19 @@ def test_source_rows_at_a_level_that_the_target_lacks_are_left_out_and_counted(d
     assert "3 for a level that the target lacks" in " ".join(results.summary().as_text().split())
 
 
-@pytest.mark.parametrize("site", ["a", "c"])
-@pytest.mark.filterwarnings("ignore:.*is 0 in:guardstats.exceptions.DataWarning")
-@pytest.mark.filterwarnings("ignore:The coefficients of .c. are far")
-def test_a_constant_outcome_warns(data, site):
-    data["y"] = data["y"].mask((data["site"] == site) & data["y"].notna(), 0.0)
-    with pytest.warns(DegenerateOutcomeWarning, match=f"in '{site}'"):
+def test_a_source_with_a_constant_outcome_lends_nothing(data):
+    data["y"] = data["y"].mask((data["site"] == "c") & data["y"].notna(), data["y"].median())
+    with pytest.warns(DegenerateOutcomeWarning, match="constant in 'c'"):
         results = fit(data)
-    assert "DegenerateOutcomeWarning" in results.summary().as_text()
+    without = fit(data[data["site"] != "c"])
+    assert (abs(results.params - without.params) < 0.3 * without.bse).all()
+
+
+def test_an_outcome_that_the_terms_fit_exactly_is_named(data):
+    data["y"] = data["y"].mask((data["site"] == "a") & data["y"].notna(), 2 * data["age"])
+    with pytest.warns(UserWarning) as caught:
+        fit(data)
+    assert "exactly in 'a'" in str(caught.pop(DegenerateOutcomeWarning).message)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -96,4 +101,4 @@ def test_a_rare_level_does_not_make_random_labels_look_selective(data):
     extra = data[80:200].sample(19_800, replace=True, random_state=0)
     data = pd.concat([data, extra], ignore_index=True)
     data["rare"] = data.index.isin([0, 1, *range(1_000, 1_038), *range(200, 800, 20)])
-    assert "LabelingWarning" not in fit(data, auxiliary="rare").summary().as_text()
+    assert "Labels follow" not in fit(data, auxiliary="rare").summary().as_text()

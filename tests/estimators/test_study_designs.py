@@ -1,17 +1,15 @@
 """Clusters, weights, selective labels, and terms that are not borrowed."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from scipy.special import expit
 
 from guardstats import GUARD, datasets
 from guardstats.exceptions import (
     FewClustersWarning,
     FewLabelsWarning,
-    LabelingWarning,
     SmallSourceWarning,
 )
 from guardstats.model import inputs_of
@@ -38,10 +36,7 @@ def test_duplicating_rows_within_clusters_does_not_shorten_intervals():
         once, clustered = fit(data), fit(copies, groups=copies.index)
         own = [results.cov_library().loc["a", "a"] for results in (once, clustered)]
         np.testing.assert_allclose(*own)
-        with warnings.catch_warnings(action="ignore", category=LabelingWarning):
-            ratios.append(
-                [lengths(clustered) / lengths(once), lengths(fit(copies)) / lengths(once)]
-            )
+        ratios.append([lengths(clustered) / lengths(once), lengths(fit(copies)) / lengths(once)])
     with_groups, without = np.mean(ratios, axis=(0, 2))
     assert with_groups > 0.97
     assert without < 0.75
@@ -101,10 +96,10 @@ def test_inverse_propensities_remove_the_bias_of_selective_labels():
     x, noise = rng.normal(size=(2, 40_000))
     y = np.where(rng.random(len(x)) < expit(-1 + 0.8 * x), x + x**2 / 2 + noise, np.nan)
     data = pd.DataFrame({"site": rng.choice(["a", "b"], len(x)), "x": x, "y": y})
-    with pytest.warns(LabelingWarning, match=r"x by \+0.7.*labeling='mar'"):
-        naive = fit(data, "y ~ x")
-    weighted = fit(data, "y ~ x", labeling="mar")
-    assert naive.params["x"] > 1.3
+    weighted = fit(data, "y ~ x")
+    assert sm.OLS.from_formula("y ~ x", data).fit().params["x"] > 1.3
+    assert "Labels follow 'x'" in weighted.summary().as_text()
+    pd.testing.assert_series_equal(weighted.params, fit(data, "y ~ x", labeling="mar").params)
     np.testing.assert_allclose(weighted.library.loc["x"], 1, atol=0.1)
     assert abs(weighted.diagnostics.balance.loc[("a", "x"), "after"]) < 0.05
 

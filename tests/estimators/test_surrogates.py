@@ -10,9 +10,7 @@ from scipy.special import expit
 import guardstats
 from guardstats import GUARD, baselines, evaluation
 from guardstats.exceptions import (
-    GUARDWarning,
     InputError,
-    LabelingWarning,
     NotApplicableError,
     SurrogateWarning,
 )
@@ -130,29 +128,35 @@ def test_a_surrogate_missing_only_in_unlabeled_rows_is_not_used():
     data.loc[1_000:1_999, "s"] = np.nan
     with pytest.warns(SurrogateWarning, match="'s' is recorded in every labeled"):
         built = model(data, FORMULA, surrogates="s")
-    with pytest.warns(LabelingWarning):
-        assert_same_but_for_draws(without_folds(built), without_folds(model(data, FORMULA)))
+    assert_same_but_for_draws(without_folds(built), without_folds(model(data, FORMULA)))
 
 
-def test_flagged_rows_that_are_read_more_often_need_labeling_mar():
+def test_flagged_rows_that_are_read_more_often_are_weighted():
     data = study(n=20_000)
     chance = np.where(data["code"] == 1, 0.1, 0.02)
     read = (np.random.default_rng(1).random(len(data)) < chance) | (data["site"] != "a")
     data["y"] = data["truth"].where(read)
-    column = baselines.prediction_powered(model(data, FORMULA, surrogates="code", labeling="mar"))
+    column = baselines.prediction_powered(model(data, FORMULA, surrogates="code"))
     assert (abs(column.params - 1) < 3 * column.bse).all()
-    plain = model(data, FORMULA, surrogates="code")
-    assert baselines.target_only(plain).params["Intercept"] > 1.2
-    with pytest.warns(LabelingWarning, match="code by"):
-        plain.fit()
+    assert baselines.target_only(model(data, FORMULA)).params["Intercept"] > 1.2
 
 
-def test_labeling_mar_is_doubted_if_only_flagged_rows_are_read():
+def test_chances_that_do_not_explain_the_labels_are_refused():
+    data = study(n=8_000)
+    chance = np.where(data["site"] != "a", np.nan, np.where(data["code"] == 1, 0.1, 0.02))
+    data["y"] = data["truth"].mask(np.random.default_rng(1).random(len(data)) > chance)
+    assert model(data, FORMULA, surrogates="code", label_chance=chance).fit().nobs > 100
+    flat = chance * 0 + np.nanmean(chance)
+    with pytest.raises(InputError, match="'code' in a way that label_chance does not explain"):
+        model(data, FORMULA, surrogates="code", label_chance=flat)
+
+
+@pytest.mark.parametrize("labeling", ["mcar", "mar"])
+def test_a_review_of_flagged_rows_alone_is_refused(labeling):
     data = study()
     data["y"] = data["truth"].where((data["code"] == 1) | (data["site"] != "a"))
-    with pytest.warns(GUARDWarning) as caught:
-        model(data, FORMULA, surrogates="code", labeling="mar").fit()
-    assert "Even when weighted" in str(caught.pop(LabelingWarning).message)
+    with pytest.raises(InputError, match=r"hardly a chance of a label.*code by"):
+        model(data, FORMULA, surrogates="code", labeling=labeling)
 
 
 @pytest.mark.parametrize("family", ["gaussian", "binomial"])

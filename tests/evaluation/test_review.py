@@ -223,11 +223,11 @@ def test_a_source_that_lacks_the_surrogate_adds_nothing_to_the_powered_fit(optio
     np.testing.assert_allclose(*(fit.summary_frame()[["coef", "std_err"]] for fit in found), 1e-4)
 
 
-def test_a_first_wave_that_was_not_random_needs_its_chances():
-    with pytest.warns(LabelingWarning, match="label_chance="):
-        plan_review(built(DRAWN), n_labels=100)
+def test_a_first_wave_that_was_not_random_has_its_chances_estimated():
+    estimated = plan_review(built(DRAWN), n_labels=100).chances
     chances = plan_review(built(DRAWN, label_chance=CHANCE), n_labels=100).chances
     assert (chances > CHANCE).all()
+    assert np.corrcoef(estimated, chances)[0, 1] > 0.8
 
 
 def test_rows_that_the_plan_cannot_reach_are_counted():

@@ -83,13 +83,12 @@ def test_no_event_in_a_hundred_allows_the_rule_of_three():
     assert lower < 0.005 and 0.03 < upper < 0.2
 
 
-def test_the_target_interval_holds_the_labels_mean_when_a_level_has_no_label(data):
+def test_a_common_level_without_a_label_leaves_no_own_average(data):
     data.loc[(data.index < 80) & (data["arm"] == "z"), "arm"] = "x"
     with pytest.warns(UserWarning):
         results = fit(data.assign(y=data["y"] + 3 * (data["site"] != "a")), FORMULA + " + arm")
-    lower, upper = results.get_prediction(average=True, estimand="target").conf_int()[0]
-    own = sm.stats.DescrStatsW(data["y"][:80]).tconfint_mean(0.1)
-    assert lower <= own[0] and own[1] <= upper
+    assert np.isnan(results.get_prediction(average=True, estimand="target").conf_int()).all()
+    assert np.isfinite(results.get_prediction(average=True, estimand="guard").conf_int()).all()
 
 
 def test_bad_requests_are_named(results, data):
