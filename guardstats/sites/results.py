@@ -275,7 +275,7 @@ class SiteResults(Mapping[Any, GUARDResults]):
         """Write every site's results to one file, with no pickle and no row of data.
 
         To keep it small, it lacks the library's draws. So a loaded site's ``refit`` can change the
-        estimand, but not the penalty.
+        estimand, but not the penalty. It withholds what :meth:`GUARDResults.save` does.
 
         Parameters
         ----------

@@ -92,7 +92,7 @@ def with_errors(
 
 
 def shifts_of(library: Library) -> Array:
-    """Give B^[m] − B̂, (m, k, p). Format 1 did not keep them, so normal draws stand in."""
+    """Give B^[m] − B̂, (m, k, p). Where a file did not keep them, normal draws stand in."""
     if library.draws.shifts is not None:
         return library.draws.shifts
     n_draws = len(library.draws.distance)
