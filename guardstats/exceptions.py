@@ -26,19 +26,9 @@ class GUARDWarning(UserWarning):
 
 
 class DataWarning(GUARDWarning):
-    """A column has blanks, likely codes for missing, stray spellings, or other units.
+    """Some rows, values or terms are missing or set aside, and the results are of the rest.
 
-    - A code such as −9, 99 or 999 counts if it is repeated and a gap parts it from the other
-      values; beside a yes/no outcome, one is enough. Zeros in over a fifth of a covariate's rows
-      are taken as real. A level, domain or id such as "nan", "NA" or "." counts too.
-    - Spellings are stray if they differ by case, spaces, accents, a closing stop or Unicode form.
-    - A domain has other units if location and spread both differ by a factor of 1.8 or more; a
-      skewed variable needs up to 6, and a small domain more.
-    - Exposures have other units if they differ sixfold and the crude rates differ inversely. Among
-      sites of all sizes, the rates must differ two hundredfold.
-    - Time at risk as ``offset``, or its logarithm as ``exposure``, counts if the outcome clearly
-      follows the other scale, which few events cannot show. It is an error if no logarithm is so
-      large or so spread out. A probability as a binomial ``offset`` counts too: pass its logit.
+    Codes for missing, other units and near spellings are errors instead: see :doc:`data`.
     """
 
 
@@ -47,7 +37,7 @@ class OtherDomainWarning(DataWarning):
 
 
 class FormulaWarning(GUARDWarning):
-    """A term is valid, but probably does not mean what its author intended."""
+    """A term of a formula for matching may not mean what was intended. A model refuses it."""
 
 
 class SmallSourceWarning(GUARDWarning):

@@ -43,6 +43,7 @@ FACTORS = [
     {"no auxiliary": {}, "auxiliary": {"auxiliary": "lab"}},
     {"no surrogates": {}, "surrogates": {"surrogates": "proxy"}},
     {"no candidates": {}, "candidates": {"candidates": ["marker", "smoker", "arm"]}},
+    {"all checked": {}, "trust": {"trust": ["age", "site"]}},
     {"unordered": {}, "ordered": {"ordered": True}},
     {"many labels": {}, "few labels": {"n_labeled": 2}, "no labels": {"n_labeled": 0}},
     {

@@ -7,13 +7,9 @@ import numpy as np
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.data import checks
-from guardstats.data.checks import (
-    data_findings,
-    formula_findings,
-    input_doubts,
-    screen_surrogates,
-)
+from guardstats.data.checks import check_columns, input_doubts, screen_surrogates
 from guardstats.data.columns.kinds import CleanColumn, unit_and_zone
+from guardstats.data.columns.plausibility import present, refuse, typical_sizes
 from guardstats.data.expansion import one_row_each
 from guardstats.data.fitted.sources import read_fitted_sources
 from guardstats.data.formula.coding import Extra, code_terms, extra_terms, fill_columns, placed
@@ -24,7 +20,7 @@ from guardstats.data.formula.syntax import describe
 from guardstats.data.inputs import Inputs, Origin, with_incomplete
 from guardstats.data.limits import MIN_SOURCE_LABELS
 from guardstats.data.sample.domains import DomainCodes, choose_domains
-from guardstats.data.sample.offsets import DomainRows, offset_findings, total_offset
+from guardstats.data.sample.offsets import DomainRows, check_offsets, total_offset
 from guardstats.data.sample.rows import (
     RowArguments,
     Selection,
@@ -40,8 +36,8 @@ from guardstats.data.sample.rows import (
 from guardstats.data.sample.units import Clustering
 from guardstats.data.study import Domain, Study, Surrogate
 from guardstats.exceptions import SmallSourceWarning
-from guardstats.models.arguments import coding_findings
-from guardstats.models.families import Family, Poisson
+from guardstats.models.arguments import coding_faults
+from guardstats.models.families import Family
 
 
 def assemble(specification: Specification, row_args: RowArguments, family: Family) -> Inputs:
@@ -54,8 +50,9 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
     clustering = Clustering.read(row_args.groups, row_args.strata)
     groups = clustering.clusters
     selection = select_rows(specification, row_args, columns, groups)
-    suspect = formula_findings(specification, columns, selection.kept)
-    selection, factors, values = learn_factors(specification, columns, groups, selection, suspect)
+    places = np.where(selection.kept, selection.domain_codes.codes, -1)
+    check_columns(specification, row_args, family, columns, places, selection.domain_codes.labels)
+    selection, factors, values = learn_factors(specification, columns, groups, selection)
     domain_codes, rows = selection.domain_codes, np.flatnonzero(selection.kept)
     recipe = _recipe(specification, row_args, columns, factors, values, grouped)
     offset = total_offset(family, row_args.offsets, selection.kept) if row_args.offsets else None
@@ -65,6 +62,7 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
     )
     read = row_args.outcome.read(family, selection, response.name, outcome, row_args.frame.index)
     family, outcome, recipe = read.family, read.values, read.family.with_baseline(recipe)
+    recipe = replace(recipe, sizes=_sizes(specification, family, columns, rows))
     n_terms = len(recipe.names)
     n_labeled = count_by_domain(domain_codes, selection.kept & selection.labeled)
     checks.check_size([*domain_codes.labels, *row_args.fitted], n_terms)
@@ -88,22 +86,16 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
         count_by_domain(domain_codes, mask)
         for mask in (selection.incomplete, selection.weightless, selection.foreign)
     )
-    exposure = np.exp(offset) if offset is not None and isinstance(family, Poisson) else None
-    doubtful = data_findings(
-        specification,
-        columns,
-        domain_codes,
-        positions,
-        groups,
-        exposure,
-        row_args.outcome.judges_units,
-    )
-    doubtful += unused + clustering.findings(selection.kept)
-    doubtful += coding_findings(family, response.name, outcomes, domain_codes.labels)
+    doubtful = domain_codes.findings + unused
+    for name, cleaned in columns.items():
+        if cleaned.labels is not None:
+            doubtful += cleaned.labels.findings(repr(name), domain_codes.codes >= 0)
+    miscoded = coding_faults(family, response.name, outcomes, domain_codes.labels)
+    refuse(response.columns[0], miscoded, specification.trust)
     if row_args.offsets:
         designs = [matrix[span, :n_terms] for span in spans]
         parts = map(DomainRows, domain_codes.labels, positions, designs, outcomes)
-        doubtful += offset_findings(family, row_args.offsets, list(parts))
+        check_offsets(family, row_args.offsets, list(parts), specification.trust)
     chances = read_chances(
         row_args.label_chance, dict(zip(domain_codes.labels, positions, strict=True))
     )
@@ -149,7 +141,7 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
         periods=domain_codes.periods,
         n_without_domain=domain_codes.n_without,
         doubts=(
-            *input_doubts(suspect, doubtful + of_fitted),
+            *input_doubts([], doubtful + of_fitted),
             *_chance_doubts(domains),
             *checks.size_doubts(n_labeled[1:], n_terms),
             *clustering.doubts(sampling_design, n_units),
@@ -166,8 +158,8 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
     study = screen_surrogates(study.with_event_size())
     variables = {name: columns[name].take(positions[0]) for name in recipe.kinds}
     index, origin = row_args.frame.index, Origin.of(row_args, positions[0], n_labeled[0])
-    places = len(index), tuple(positions)
-    inputs = Inputs(study, recipe, response, index[positions[0]], variables, origin, *places)
+    extent = len(index), tuple(positions)
+    inputs = Inputs(study, recipe, response, index[positions[0]], variables, origin, *extent)
 
     def outcome_in(others: Array) -> tuple[Array, Array | None]:
         marked = np.isin(np.arange(len(index)), others)
@@ -216,6 +208,19 @@ def _recipe(
         trust=specification.trust,
         dates={name: unit_and_zone(c.values) for name, c in columns.items() if c.kind == "date"},
     )
+
+
+def _sizes(
+    specification: Specification, family: Family, columns: dict[str, CleanColumn], rows: Array
+) -> dict[str, tuple[float, ...]]:
+    """Measure the quantities that new rows will bring, and are to be checked."""
+    factors = (*specification.factors, *([specification.outcome] if family.linear else []))
+    names = [c for f in factors if not describe(f.code).is_coded for c in f.columns]
+    return {
+        name: typical_sizes(present(columns[name], rows))
+        for name in dict.fromkeys(names)
+        if columns[name].kind in ("float", "integer") and name not in specification.trust
+    }
 
 
 def _matrix(
@@ -319,7 +324,6 @@ def learn_factors(
     columns: dict[str, CleanColumn],
     groups: Array | None,
     selection: Selection,
-    findings: list[str],
 ) -> tuple[Selection, list[Factor], list[Value]]:
     """Evaluate the factors in the target's levels, leaving out rows at any other level."""
     small = small_sources(selection.domain_codes, selection.kept & selection.labeled, groups)
@@ -334,7 +338,7 @@ def learn_factors(
         factor = replace(factor, row_wise=is_row_wise(factor, value, columns, rows, namespace))
         if value.levels is not None:
             levels = [value.levels[i] for i in np.flatnonzero(value.used_levels(in_target))]
-            findings += checks.reference_findings(factor, value, levels)
+            checks.check_reference(factor, value, levels)
             factor, value = replace(factor, levels=tuple(levels)), value.recoded(levels)
             checks.check_levels(factor, value)
             foreign[rows[value.data < 0]] = True
@@ -349,4 +353,4 @@ def learn_factors(
     if not foreign.any():
         return selection, factors, values
     # Knots and means must not depend on rows that take no part.
-    return learn_factors(specification, columns, groups, selection, findings)
+    return learn_factors(specification, columns, groups, selection)

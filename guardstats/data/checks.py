@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from numbers import Real
 from typing import Any
 
@@ -12,13 +13,19 @@ from scipy import stats
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.data.columns.kinds import CleanColumn
-from guardstats.data.columns.plausibility import missing_codes, other_units
-from guardstats.data.formula.evaluation import Factor, Value, operator_findings
+from guardstats.data.columns.labels import read_labels
+from guardstats.data.columns.plausibility import missing_codes, other_units, refuse
+from guardstats.data.formula.evaluation import (
+    Factor,
+    Value,
+    known_labels,
+    label_faults,
+    operator_findings,
+)
 from guardstats.data.formula.recipe import BASELINE
 from guardstats.data.formula.specification import Specification
 from guardstats.data.formula.syntax import describe
 from guardstats.data.limits import MAX_LIBRARY
-from guardstats.data.sample.domains import DomainCodes
 from guardstats.data.sample.rows import RowArguments, complete_rows
 from guardstats.data.study import Domain, Study, Surrogate
 from guardstats.exceptions import (
@@ -81,25 +88,24 @@ def check_levels(factor: Factor, value: Value) -> None:
         )
 
 
-def reference_findings(factor: Factor, value: Value, levels: list[Any]) -> list[str]:
-    """Catch ``Treatment(2)`` where 2 is not among the target's `levels`: patsy takes a position."""
+def check_reference(factor: Factor, value: Value, levels: list[Any]) -> None:
+    """Refuse ``Treatment(2)`` where 2 is none of the target's `levels`: patsy takes a position."""
     wanted = getattr(value.contrast, "reference", getattr(value.contrast, "omit", None))
     every = value.levels or []
     if wanted is None or wanted in levels:
-        return []
+        return
     if wanted in every:
         raise InputError(
             f"The term {factor.name!r} takes {wanted!r} as its reference, but the target lacks "
             f"that level. Choose one that it has: {listing(levels)}."
         )
-    if not isinstance(wanted, int) or not 0 <= wanted < len(levels):
-        return []
-    if levels[wanted] == every[wanted] and not isinstance(levels[wanted], Real):
-        return []
-    return [
-        f"{wanted} is not a level of {factor.name}, so it is read as a position, which makes "
-        f"{listing([levels[wanted]])} the reference: name the level that you want"
-    ]
+    if not isinstance(wanted, int) or not 0 < wanted < len(levels):
+        return
+    if levels[wanted] != every[wanted] or isinstance(levels[wanted], Real):
+        raise InputError(
+            f"{wanted} is not a level of {factor.name}, and as a position it would make "
+            f"{listing([levels[wanted]])} the reference. Name one of {listing(levels)}."
+        )
 
 
 def check_rank(study: Study) -> None:
@@ -134,7 +140,7 @@ def input_doubts(of_formula: list[str], of_data: list[str]) -> tuple[Doubt, ...]
 def formula_findings(
     specification: Specification, columns: dict[str, CleanColumn], rows: Array
 ) -> list[str]:
-    """Describe the terms that are probably mistakes, and refuse those that certainly are."""
+    """Describe the terms that do not mean what they say."""
     findings = list(specification.findings)
     for factor in specification.every_factor:
         if describe(factor.code).operands:
@@ -153,52 +159,37 @@ def check_columns(
     codes: Array,
     labels: Sequence[Any],
 ) -> None:
-    """Refuse a code for missing in the outcome. `codes` has each row's domain, or -1."""
-    for fault in formula_findings(specification, columns, codes >= 0):
-        raise InputError(f"Check the formula: {fault}.")
-    for name in specification.outcome.columns:
-        if name not in specification.trust and columns[name].kind in ("float", "integer"):
-            for fault in missing_codes(name, columns[name], np.flatnonzero(codes >= 0), True):
-                raise InputError(f"{fault}. If it is as intended, pass trust={name!r}.")
+    """Refuse a formula with two meanings, and codes, units or spellings that would change a fit.
 
-
-def data_findings(
-    specification: Specification,
-    columns: dict[str, CleanColumn],
-    domain_codes: DomainCodes,
-    positions: list[Array],
-    clusters: Array | None,
-    exposure: Array | None = None,
-    skip_outcome: bool = False,
-) -> list[str]:
-    """Describe what is doubtful in the columns; `positions` are each domain's rows.
-
-    An outcome grows with its `exposure`, so it is in other units only if its rate is too. With
-    `skip_outcome`, its units are left to its own reader.
+    `codes` has each row's place among the domains' `labels`, or -1. Auxiliary terms and surrogates
+    need not be accurate, so they are not checked.
     """
-    in_use, rows = domain_codes.codes >= 0, np.concatenate(positions)
-    quantities = {
-        c for f in specification.every_factor for c in f.columns if not describe(f.code).is_coded
-    }
-    findings = list(domain_codes.findings)
-    for name, cleaned in columns.items():
-        if cleaned.mixed:
-            findings.append(cleaned.mixed)
-        if cleaned.from_text:
-            findings.append(f"{name!r} holds numbers as text, and was read as numbers")
-        if cleaned.labels is not None:
-            findings += cleaned.labels.findings(repr(name), in_use, clusters)
-        if cleaned.kind in ("float", "integer") and name in quantities:
-            codes = missing_codes(name, cleaned, rows, name in specification.outcome.columns)
-            units = other_units(name, cleaned, positions, domain_codes.labels)
-            if units and exposure is not None and name in specification.outcome.columns:
-                rate = CleanColumn("float", cleaned.values / exposure, cleaned.missing)
-                if not other_units(name, rate, positions, domain_codes.labels):
-                    units = []
-            findings += codes or (
-                [] if skip_outcome and name in specification.outcome.columns else units
-            )
-    return findings
+    in_use, trust = codes >= 0, specification.trust
+    for fault in formula_findings(specification, columns, in_use):
+        raise InputError(f"Check the formula: {fault}.")
+    for argument in ("domain", "groups", "strata"):
+        if (series := getattr(row_args, argument)) is not None and series.dtype.kind in "OU":
+            read, is_id = read_labels(series), argument != "domain"
+            rows = in_use if is_id else row_args.chosen
+            twins = read.near_twins(argument, rows, ids=is_id)
+            refuse(argument, chain(read.placeholders(argument, in_use), twins), trust)
+
+    rows = np.flatnonzero(in_use)
+    rows = rows[np.argsort(codes[rows], kind="stable")]
+    positions = np.split(rows, np.cumsum(np.bincount(codes[rows], minlength=len(labels)))[:-1])
+    factors = (specification.outcome, *specification.factors)
+    for name in dict.fromkeys(c for factor in factors for c in factor.columns if c not in trust):
+        cleaned, is_outcome = columns[name], name in specification.outcome.columns
+        uses = [describe(factor.code) for factor in factors if name in factor.columns]
+        if cleaned.has_levels and cleaned.labels is not None:
+            known = known_labels(name, factors, specification.namespace)
+            refuse(name, label_faults(name, cleaned.labels, in_use, uses, known), trust)
+        elif cleaned.kind in ("float", "integer") and not all(use.is_coded for use in uses):
+            named = [number for use in uses for number in use.numbers]
+            refuse(name, missing_codes(name, cleaned, rows, is_outcome, named), trust)
+            # Under a link, an outcome's other units are only another level, in which sites differ.
+            if not is_outcome or (family.linear and not row_args.outcome.judges_units):
+                refuse(name, other_units(name, cleaned, positions, labels), trust)
 
 
 def screen_surrogates(study: Study) -> Study:

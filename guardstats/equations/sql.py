@@ -14,6 +14,7 @@ from functools import cache
 from types import ModuleType
 
 from guardstats._doubts import listing
+from guardstats.data.columns.labels import BLANKS
 from guardstats.equations import templates
 from guardstats.equations.operations import (
     Node,
@@ -275,6 +276,8 @@ def _reading(term: Node) -> Node | None:
             return node("gt", node("length", node("trim", node("as_text", x))), 0)
         case "trim", [x]:
             return node("strip", x, _WHITESPACE)
+        case "tidy", [x]:
+            return node("strip", x, BLANKS)
         case "as_date", [x]:
             digits = node("date_digits", node("timestamp", x))
             others = node("length", node("strip", digits, "0123456789"))
@@ -287,7 +290,7 @@ def _reading(term: Node) -> Node | None:
 def _computing(term: Node) -> Term | None:
     """Spell out other operations, with fewer checks where an operand is a constant."""
     match term:
-        case (("as_is" | "spline" | "named" | "end"), [*_, x]):
+        case (("as_is" | "spline" | "named" | "end" | "respelled"), [*_, x]):
             return x
         case "by_site", operands:
             return node("cases", *operands)

@@ -2,8 +2,9 @@
 
 import datetime
 import itertools
+import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cache
@@ -15,7 +16,8 @@ from guardstats._arguments import one_of
 from guardstats._doubts import label_text
 from guardstats._typing import Array
 from guardstats.data.columns.frames import DOMAIN_KEY
-from guardstats.data.formula.derived import Chosen, Derived
+from guardstats.data.columns.labels import BLANKS, normal_form
+from guardstats.data.formula.derived import Derived
 from guardstats.data.formula.evaluation import require_own_links
 from guardstats.data.formula.recipe import Recipe
 from guardstats.data.formula.syntax import describe
@@ -33,6 +35,7 @@ _FUNCTIONS = "abs cbrt ceil cos exp floor log2 log10 sign sin sqrt tan tanh trun
 _FUNCTIONS += " year month day upper lower length trim"
 _UNSPOKEN = (
     "as_is as_number as_measurement as_code as_text as_digits as_date comparable end unless replace"
+    " tidy respelled"
 )
 _NEW_LINE = "\n    "
 
@@ -112,7 +115,9 @@ def write_by_site(
     if column in (None, DOMAIN_KEY):
         raise InputError("SQL needs a column that names the site. Refit with domain='column'.")
     alike: dict[Any, dict[Term, Term]] = {}
-    for test, each in zip(_tests(str(column), list(equations)), equations.values(), strict=True):
+    tidy = all(each.recipe.tidy for each in equations.values())
+    tests = _tests(str(column), list(equations), tidy=tidy)
+    for test, each in zip(tests, equations.values(), strict=True):
         tree = _for_sql(each)
         alike.setdefault(_shape(tree), {})[test] = tree
     tree = do.cases((chain("OR", [*g]), node("guarded", _merged(g))) for g in alike.values())
@@ -132,12 +137,12 @@ def _columns_of(equations: Sequence[Equation], *others: Any) -> list[str]:
     return list(dict.fromkeys(map(str, [*names, *others])))
 
 
-def _tests(name: str, sites: list[Any]) -> list[Term]:
+def _tests(name: str, sites: list[Any], *, tidy: bool) -> list[Term]:
     """Give the condition that a row is each site's."""
     column = node("column", name)
     spellings = [[site] for site in sites]
     if any(isinstance(site, str) for site in sites):
-        held = Written(node("as_text", column), "text")
+        held = _label(column, sites if tidy else None)
     elif isinstance(sites[0], datetime.date):
         held = Written(node("as_date", column), "date")
     elif any(isinstance(site, float) and site % 1 for site in sites):
@@ -187,9 +192,10 @@ def _naming(term: str) -> Iterator[None]:
         ) from error
 
 
-def _derived(term: Derived, chosen: Chosen) -> Term:
+def _derived(term: Derived, recipe: Recipe) -> Term:
     """Give a term that is made of candidates, which may be missing."""
-    worded = {c.name for c in chosen.candidates if any(isinstance(v, str) for v in c.levels)}
+    offered = recipe.chosen.candidates
+    worded = {c.name for c in offered if any(isinstance(v, str) for v in c.levels)}
     summands: list[Summand] = [(term.constant, [])]
     for feature, weight in zip(term.features, term.weights, strict=True):
         column, fill = node("column", str(feature.column)), float(feature.fill)
@@ -197,7 +203,7 @@ def _derived(term: Derived, chosen: Chosen) -> Term:
         if feature.level is not None:
             held = Written(node("as_code", column), "integer", column=column)
             if feature.column in worded:
-                held = Written(node("as_text", column), "text")
+                held = _label(column, [feature.level] if recipe.tidy else None)
             value = do.number(do.isin(held, [feature.level]))
             value = node("if_blank", column, fill, value) if fill else value
         summands.append((weight, [value]))
@@ -206,7 +212,7 @@ def _derived(term: Derived, chosen: Chosen) -> Term:
 
 def _column(name: str, recipe: Recipe) -> Written:
     if term := recipe.chosen.used_by(recipe.factors).get(name):
-        return Written(_derived(term, recipe.chosen))
+        return Written(_derived(term, recipe))
     column = _read(name, recipe)
     if recipe.kinds[name] == "boolean":
         return do.isin(column, [True])
@@ -221,7 +227,8 @@ def _read(name: str, recipe: Recipe) -> Written:
     levels = [v for f in uses if describe(f.code).column == name for v in f.levels or ()]
     worded = any(isinstance(level, str) for level in (*recipe.orders.get(name, ()), *levels))
     if kind == "text" or (kind == "category" and worded):
-        return Written(node("as_text", column), "text")
+        is_tidy = recipe.tidy and not recipe.is_verbatim(name)
+        return _label(column, recipe.known_labels(name) if is_tidy else None)
     if kind == "category":
         return Written(column, "label", column=column)
     if kind == "date":
@@ -231,6 +238,26 @@ def _read(name: str, recipe: Recipe) -> Written:
     # The last digit matters at a cut or a knot. A column that meets none may hold truth values.
     is_plain = all(describe(f.code).column == name for f in uses) and not any(v % 1 for v in levels)
     return Written(node("as_number" if is_plain else "as_measurement", column))
+
+
+def _label(column: Term, known: Iterable[Any] | None) -> Written:
+    """Read text, tidied toward the `known` spellings as in new rows; or for None, as it is.
+
+    SQL cannot normalise Unicode, so it looks for each known label's composed and decomposed forms.
+    """
+    text: Term = node("as_text", column)
+    if known is None:
+        return Written(text, "text")
+    text, labels = node("tidy", text), [label for label in known if isinstance(label, str)]
+    if any(" " in normal_form(label) for label in labels):
+        text = node("replace", node("replace", text, "\u00a0", " "), "  ", " ")
+    respelled = []
+    for label in labels:
+        plain = label.strip(BLANKS).replace("\u00a0", " ").replace("  ", " ")
+        forms = {unicodedata.normalize(form, plain) for form in ("NFC", "NFD", "NFKC", "NFKD")}
+        if others := sorted(forms.difference(labels)):
+            respelled.append((do.isin(Written(text, "text"), others).term, label))
+    return Written(node("respelled", column, do.cases(respelled, text)), "text")
 
 
 def _factors(recipe: Recipe) -> tuple[list[Basis], list[Term]]:

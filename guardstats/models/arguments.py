@@ -91,27 +91,24 @@ def _binomial_advice(name: str, values: Array) -> str:
     )
 
 
-def coding_findings(
-    family: Family, name: str, outcomes: list[Array], labels: list[Any]
-) -> list[str]:
+def coding_faults(family: Family, name: str, outcomes: list[Array], labels: list[Any]) -> list[str]:
     """Describe a log-linear model's outcome that is coded 1 and 2, in all domains or in some."""
     if not isinstance(family, Poisson) or any(
         ((y != 0) & (y != 1) & (y != 2)).any() for y in outcomes
     ):
         return []
-    coded = [i for i, y in enumerate(outcomes) if y.all() and (y == 2).any()]
-    where = ""
-    if not all(y.all() for y in outcomes):
-        # A few small counts may lack a zero by chance.
-        coded = [i for i in coded if len(outcomes[i]) >= 20]
-        where = f" in {listing((labels[i] for i in coded), 8)}"
+    # A few small counts may lack a zero by chance.
+    everywhere = all(y.all() for y in outcomes)
+    sizes = [sum(map(len, outcomes)) if everywhere else len(y) for y in outcomes]
+    coded = [i for i, y in enumerate(outcomes) if y.all() and (y == 2).any() and sizes[i] >= 20]
+    where = "" if everywhere else f" in {listing((labels[i] for i in coded), 8)}"
     if not coded:
         return []
     return [
-        f"{name!r} is only ever 1 or 2{where}, and is taken as a count: if those mean yes and no, "
+        f"{name!r} is only ever 1 or 2{where}, and would be a count. If those mean yes and no, "
         + (
             "recode them to 1 and 0"
             if where
-            else f"name the event, as in I({name} == 1) ~ ... or I({name} == 2) ~ ..."
+            else f"name the event, as in I({name} == 1) or I({name} == 2)"
         )
     ]

@@ -26,7 +26,7 @@ _GISTS = {
     "BiasCorrectionWarning": "a source's uncertainty is left uncorrected.",
     "BorrowedWholeWarning": "some terms rest on the sources, and on no label.",
     "ConvergenceWarning": "the fit did not converge, so do not rely on it.",
-    "DataWarning": "some values, units or imputations look wrong.",
+    "DataWarning": "some values are missing, set aside or in doubt.",
     "DegenerateOutcomeWarning": "a domain's outcome has no residual variation.",
     "FewClustersWarning": "a domain has few clusters; intervals may be too short.",
     "FewDrawsWarning": "few draws were kept; intervals may be too short.",

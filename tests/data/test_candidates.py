@@ -313,12 +313,13 @@ def test_a_bad_candidate_is_refused(extra, options, message):
         chosen(study().assign(extra=extra), **({"names": [*NAMES, "extra"]} | options))
 
 
-def test_a_near_copy_of_the_outcome_and_a_code_for_missing_are_doubted():
-    data = study().assign(later=lambda d: d["y"] + d["x29"] / 8)
+def test_a_cut_of_the_outcome_and_a_code_for_missing_are_refused():
+    data = study()
     data.loc[::30, "x25"] = -999
-    with pytest.warns(DataWarning, match="'x25' is -999.*'later' nearly determines"):
-        chosen(data, ["x25", "later"])
-    with pytest.warns(DataWarning, match="'high' nearly determines"):
+    with pytest.raises(InputError, match=r"'x25' is -999.*trust='x25'"):
+        chosen(data, ["x25", "x0"])
+    chosen(data, ["x25", "x0"], trust="x25")
+    with pytest.raises(InputError, match="'high' is a cut of the outcome"):
         chosen(data.assign(high=data["y"] > 2), ["x0", "high"])
 
 
@@ -437,11 +438,13 @@ def test_levels_that_the_target_spells_otherwise_are_named_and_not_borrowed():
     assert all(level.endswith("wing") for level in results.selection.loc["ward", "levels"])
 
 
-def test_other_units_in_the_score_are_doubted():
+def test_other_units_in_the_score_are_refused():
     data = study()
     data["x2"] = (data["x2"] + 10) * np.where(data["site"] == "a", 10, 1)
-    with pytest.warns(DataWarning, match="'x2' has a median size"):
+    with pytest.raises(InputError, match="'x2' has a median size"):
         chosen(data)
+    with pytest.raises(InputError, match=r"'x2' has a median size.*new rows"):
+        chosen(study()).fit().predict(data[data["site"] == "a"])
 
 
 def test_a_level_whose_fellows_are_in_the_score_is_no_whole_effect():

@@ -6,7 +6,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 from guardstats import GUARD, evaluation, load
-from guardstats.exceptions import DataWarning, InputError
+from guardstats.exceptions import InputError
 
 TICKS = "y ~ I(seen.astype('int64') / 1e15)"
 
@@ -95,8 +95,8 @@ def test_a_fitted_source_counts_ticks_in_its_own_resolution(dtype):
     np.testing.assert_allclose(read.design @ read.params, source.predict(visits("datetime64[ms]")))
 
 
-def test_numbers_in_place_of_dates_are_doubted(trend):
-    with pytest.warns(DataWarning, match="'seen' held dates.*plain numbers"):
+def test_numbers_in_place_of_dates_are_refused(trend):
+    with pytest.raises(InputError, match=r"'seen' held dates.*plain numbers"):
         trend.predict(pd.DataFrame({"seen": [1_600_000_000_000]}))
     assert trend.predict(pd.DataFrame({"seen": [np.nan]})).isna().all()
 

@@ -8,7 +8,7 @@ import pytest
 
 import guardstats
 from guardstats import GUARD
-from guardstats.exceptions import FormulaWarning, InputError
+from guardstats.exceptions import InputError
 from tests.samples import assert_same, clinics, fit, model
 
 
@@ -68,11 +68,9 @@ def test_a_caret_between_truth_values_is_exclusive_or(data):
 
 
 @pytest.mark.parametrize("term", ["age**2", "(age)**3", "age:age", "age * age"])
-def test_a_power_that_patsy_drops_is_named(data, term):
-    with pytest.warns(FormulaWarning, match=r"I\(age\*\*[23]\)"):
-        results = fit(data, f"y ~ age + {term}")
-    assert_same(results, fit(data, "y ~ age"))
-    assert "FormulaWarning" in results.summary().as_text()
+def test_a_power_that_patsy_drops_is_refused(data, term):
+    with pytest.raises(InputError, match=r"I\(age\*\*[23]\)"):
+        model(data, f"y ~ age + {term}")
 
 
 def test_the_square_of_a_sum_is_its_interactions(data):
@@ -80,7 +78,7 @@ def test_the_square_of_a_sum_is_its_interactions(data):
 
 
 def test_adding_truth_values_is_not_counting(data):
-    with pytest.warns(FormulaWarning, match="means 'or'"):
+    with pytest.raises(InputError, match="would mean 'or'"):
         model(data, "y ~ I(smoker + (age > 50))")
     assert len(model(data, "y ~ I(1 * smoker + (age > 50))").exog_names) == 2
 
@@ -138,6 +136,6 @@ def test_a_reference_level_that_the_target_lacks_is_refused(data):
     for contrast in ("Treatment(2)", "Treatment(reference=2)", "Sum(omit=2)"):
         with pytest.raises(InputError, match=r"takes 2 as its reference.*1, 3, 4"):
             model(data, f"y ~ C(stage, {contrast})")
-    with pytest.warns(FormulaWarning, match="position, which makes 4 the reference"):
+    with pytest.raises(InputError, match="position it would make 4 the reference"):
         model(data.query("stage != 2"), "y ~ C(stage, Treatment(2))")
     assert model(data, "y ~ C(arm, Treatment(2))").exog_names[-1].endswith("[T.y]")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from guardstats import GUARD, datasets, evaluation
+from guardstats import GUARD, datasets, evaluation, load
 from guardstats.exceptions import DataWarning, InputError, SmallSourceWarning
 from tests.samples import FORMULA, assert_same, clinics, fit, model
 
@@ -40,14 +40,14 @@ def test_blank_ids_are_not_one_cluster(data):
     data["id"] = np.where(data.index % 9 == 0, "", data.index.astype(str))
     with pytest.raises(InputError, match="blank or missing in 89"):
         model(data, groups="id")
-    with pytest.warns(DataWarning, match="groups is 'nan' in 89"):
+    with pytest.raises(InputError, match="groups is 'nan' in 89"):
         model(data.replace({"id": {"": "nan"}}), groups="id")
 
 
 @pytest.mark.parametrize("text", ["nan", "NA", ".", "N/A", "<NA>", "NULL", ".a"])
-def test_a_level_that_spells_missing_is_named(data, text):
+def test_a_level_that_spells_missing_is_refused(data, text):
     data.loc[::10, "sex"] = text
-    with pytest.warns(DataWarning, match=f"'sex' is '{text}' in 80 row"):
+    with pytest.raises(InputError, match=f"'sex' is '{text}' in 80 row"):
         model(data)
 
 
@@ -61,21 +61,50 @@ def test_a_level_that_spells_missing_is_named(data, text):
         *[("sbp", code) for code in (0, 888)],
     ],
 )
-def test_a_code_for_missing_is_named_with_its_count(column, code):
+def test_a_code_for_missing_is_refused_with_its_count(column, code):
     data = datasets.load_nhanes().dropna().reset_index(drop=True).astype({column: float})
     data.loc[::60, column] = code
-    with pytest.warns(DataWarning, match=f"'{column}' is {code} in {len(data[::60])} rows"):
+    with pytest.raises(InputError, match=f"'{column}' is {code} in {len(data[::60])} rows"):
         survey(data)
 
 
 @pytest.mark.parametrize("n", [200, 10_000])
-def test_several_codes_in_one_column_are_all_named(n):
+def test_several_codes_in_one_column_are_refused_unless_trusted(n):
     data = clinics(n=n).assign(answer=lambda d: 1 + d["smoker"])
     data.loc[[1, 5, 9], "answer"], data.loc[[2, 7], "answer"] = 7, 9
     data.loc[[3, 4], "bmi"], data.loc[[6, 8], "bmi"], data.loc[11:15, "bmi"] = 777, 999, -99
-    match = "'answer' is 7 in 3.*is 9 in 2.*'bmi' is -99 in 5.*777 in 2.*999 in 2"
-    with pytest.warns(DataWarning, match=match):
+    with pytest.raises(InputError, match=r"'answer' is 7 in 3.*trust='answer'"):
         model(data, "y ~ answer + bmi")
+    with pytest.raises(InputError, match="'bmi' is -99 in 5"):
+        model(data, "y ~ answer + bmi", trust="answer")
+    assert (
+        model(data.fillna({"y": 9}), "y ~ answer + bmi", trust=["answer", "bmi"]).exog.max() == 999
+    )
+
+
+def test_one_999_is_refused_unless_the_formula_deals_with_it(data):
+    data.loc[500, "bmi"] = 999
+    with pytest.raises(InputError, match="'bmi' is 999 in 1 row"):
+        model(data)
+    with pytest.raises(InputError, match=r"'x2' is 999.*trust='x2'"):
+        GUARD(data["y"], data[["age", "bmi"]].to_numpy(), domain=data["site"], target="a")
+    GUARD(data["y"], data[["age", "bmi"]].to_numpy(), domain=data["site"], target="a", trust="x2")
+    model(data, "y ~ np.where(bmi == 999, 27, bmi)")
+    model(data, "y ~ age", auxiliary="bmi")
+
+
+def test_trust_must_name_a_column(data):
+    with pytest.raises(InputError, match=r"trust names 'BMI'.*Did you mean 'bmi'"):
+        model(data, trust=["age", "BMI"])
+
+
+def test_a_backtest_refuses_a_code_before_it_hides_it():
+    data = clinics(n_labeled=200)
+    data.loc[[3, 4], "y"] = -99
+    options = {"domain": "site", "borrow": "others", "n_splits": 1, "methods": ["pooled"]}
+    with pytest.raises(InputError, match=r"^Check the data: 'y' is -99"):
+        evaluation.backtest(FORMULA, data, **options)
+    assert (evaluation.backtest(FORMULA, data, trust="y", **options)["failure"] == "").all()
 
 
 def test_top_codes_heaps_of_zeros_and_skewed_values_are_clean(recwarn):
@@ -93,6 +122,9 @@ def test_top_codes_heaps_of_zeros_and_skewed_values_are_clean(recwarn):
             "logged": np.log1p(rng.negative_binomial(0.5, 0.1, 800)),
             "hours": np.where(none, 0, rng.normal(40, 6, 800)),
             "change": rng.integers(-1, 6, 800),
+            "tablets": rng.choice([1, 2, 4, 8], 800),
+            "milligrams": rng.choice([0, 1, 2, 5], 800),
+            "region": rng.choice(["NA", "EU", "APAC"], 800),
             "result": rng.choice(["+", "-"], 800),
         }
         model(data.assign(**columns), "y ~ " + " + ".join(columns))
@@ -109,19 +141,99 @@ def test_top_codes_heaps_of_zeros_and_skewed_values_are_clean(recwarn):
         ("sbp", 0.133, "White"),
     ],
 )
-def test_other_units_in_one_domain_are_named(column, factor, where):
+def test_other_units_in_one_domain_are_refused(column, factor, where):
     data = datasets.load_nhanes(n_labeled=100)
     data[column] = data[column] * np.where(data["ethnicity"] == where, factor, 1)
-    with pytest.warns(DataWarning, match=f"'{column}' has .* in '{where}' and .*Mexican.*units"):
+    with pytest.raises(InputError, match=f"'{column}' has .* in '{where}' and .*Mexican.*units"):
         survey(data)
 
 
-@pytest.mark.parametrize("stray", [unicodedata.normalize("NFD", "Sí"), "Ｓí", "Sí.", "Sí\u200b"])
-def test_a_stray_spelling_is_named(data, stray):
+def test_prices_that_rise_from_year_to_year_are_not_other_units():
+    rng, year = np.random.default_rng(0), np.repeat(np.arange(12), 100)
+    data = pd.DataFrame({"site": year, "price": 1.2**year * rng.normal(10, 1, len(year))})
+    assert len(model(data.assign(y=rng.normal(size=len(year))), "y ~ price", target=11).exog) == 100
+
+
+STRAYS = [unicodedata.normalize("NFD", "Sí"), "Ｓí", " Sí", "Sí\u00a0", "Sí\u200b"]
+
+
+@pytest.mark.parametrize("dtype", [object, "category"])
+@pytest.mark.parametrize("term", ["sex", "I(sex == 'Sí')", "sex.isin(chosen)"])
+def test_stray_spaces_and_unicode_forms_are_the_same_level(data, term, dtype):
     data["sex"] = data["sex"].replace({"F": "Sí"})
-    data.loc[300:310, "sex"] = stray
-    with pytest.warns(DataWarning, match="'sex' has .* kept apart"):
-        model(data)
+    typed, rows = data.copy(), data.index[data["sex"] == "Sí"][::9]
+    typed.loc[rows, "sex"] = np.resize(STRAYS, len(rows))
+    typed, options = typed.astype({"sex": dtype}), {"eval_env": {"chosen": ["Sí"]}}
+    expected, found = (fit(frame, f"y ~ age + {term}", **options) for frame in (data, typed))
+    pd.testing.assert_series_equal(found.params, expected.params)
+    for row in rows[: len(STRAYS)]:
+        assert expected.predict(typed.loc[[row]]).item() == expected.predict(data.loc[[row]]).item()
+
+
+def test_a_formula_may_spell_a_level_with_its_space(data):
+    expected, padded = fit(data, "y ~ I(sex == 'M')"), data.assign(sex=" " + data["sex"])
+    found = fit(padded, "y ~ I(sex == ' M')")
+    assert_same(found, expected)
+    pd.testing.assert_series_equal(found.predict(data), expected.predict(padded))
+
+
+@pytest.mark.parametrize("argument", ["domain", "groups", "strata"])
+def test_a_domain_or_an_id_is_itself_with_a_space_and_refused_in_another_case(data, argument):
+    ids = {"groups": "p" + (data.index // 2).astype(str), "strata": data["arm"]}
+    data["id"], options = ids.get(argument, data["site"]), {argument: "id"}
+    odd = data.index % 5 == 0
+    spaced = data.assign(id=data["id"].mask(odd, data["id"] + " "))
+    assert_same(fit(spaced, **options), fit(data, **options))
+    cased = data.assign(id=data["id"].mask(odd, data["id"].str.upper()))
+    with pytest.raises(InputError, match=f"{argument} has .* only by case"):
+        model(cased, **options)
+    model(cased, **options, trust="id")
+
+
+def test_genotypes_are_refused_until_they_are_trusted(data):
+    data["gene"] = data["arm"].map({"x": "AA", "y": "Aa", "z": "aa"})
+    with pytest.raises(InputError, match=r"'AA', 'Aa', 'aa', which differ.*trust='gene'"):
+        model(data, "y ~ gene")
+    assert_same(fit(data, "y ~ gene", trust="gene"), fit(data, "y ~ arm"))
+    model(data, "y ~ gene.isin(['AA', 'Aa']) + I(gene == 'aa'):age")
+    with pytest.raises(InputError, match="'sex' has 'M', 'm'"):
+        fit(data, "y ~ I(sex == 'M')").predict(data.assign(sex="m"))
+
+
+@pytest.mark.parametrize(
+    ("column", "factor"),
+    [("age", 12), ("age", 365), ("bmi", 2.2), ("bmi", 0.01), ("bmi", 1 / 2.54)],
+)
+def test_new_rows_in_other_units_are_refused_unless_trusted(
+    data, results, column, factor, tmp_path
+):
+    new = data[100:160].assign(**{column: data[column] * factor}, y=np.linspace(7, 11, 60))
+    results.save(tmp_path / "f")
+    for call in (results.predict, results.get_prediction, load(tmp_path / "f").predict):
+        with pytest.raises(InputError, match=f"'{column}' has a median size.*trust='{column}'"):
+            call(new)
+    with pytest.raises(InputError, match="the fit's units"):
+        evaluation.validate(results, new)
+    assert fit(data, trust=column).predict(new).notna().all()
+
+
+def test_a_code_in_new_rows_or_an_outcome_in_other_units_is_refused(data, results):
+    with pytest.raises(InputError, match="'bmi' is 999 in 1 of the new rows"):
+        results.predict({"age": 50, "bmi": 999, "sex": "F"})
+    with pytest.raises(InputError, match="'y' has a median size"):
+        evaluation.validate(results, data[200:].assign(site="a", y=38.7 * data["y"]))
+
+
+def test_unusual_patients_and_grids_are_predicted(data, results):
+    rng = np.random.default_rng(0)
+    batches = [{"age": [115], "bmi": 160}, {"age": rng.uniform(85, 105, 200), "bmi": 27}]
+    batches += [{"age": 50, "bmi": rng.normal(55, 5, 200)}, {"age": np.arange(121), "bmi": 27}]
+    for batch in batches:
+        new = pd.DataFrame(batch | {"sex": "F"})
+        expected = (
+            results.params["Intercept"] + new[["age", "bmi"]] @ results.params[["age", "bmi"]]
+        )
+        np.testing.assert_allclose(results.predict(new), expected)
 
 
 def with_small_sites(data):

@@ -11,7 +11,7 @@ from hypothesis import given, strategies
 
 from guardstats import GUARD, evaluation
 from guardstats.data.columns.labels import shortest_decimals
-from guardstats.exceptions import DataWarning, InputError
+from guardstats.exceptions import InputError
 from tests.samples import FORMULA, assert_same, clinics, fit, model
 
 THRESHOLD = "y ~ I(bmi >= 27.3) + age + sex"
@@ -83,8 +83,7 @@ def test_a_partly_labelled_column_is_explained(data):
     for formula in ("y ~ age", "y ~ I(grade**2)", "grade ~ bmi"):
         with pytest.raises(InputError, match=r"mixes numbers.*convert_categoricals=False"):
             model(read, formula)
-    with pytest.warns(DataWarning, match="'grade' mixes numbers with the text 'poor'"):
-        model(read, "y ~ grade")
+    assert len(model(read, "y ~ grade").exog_names) == 3
     assert len(model(read, "y ~ C(grade)").exog_names) == 3
 
 

@@ -94,10 +94,8 @@ def test_decimals_are_numbers(data, results):
     assert_same(fit(data.assign(bmi=[decimal.Decimal(str(v)) for v in data["bmi"]])), results)
 
 
-def test_numbers_held_as_text_are_converted_with_a_warning(data, results):
-    with pytest.warns(DataWarning, match="'bmi' holds numbers as text"):
-        converted = fit(data.astype({"bmi": str}))
-    assert_same(converted, results)
+def test_numbers_held_as_text_are_numbers(data, results):
+    assert_same(fit(data.astype({"bmi": str})), results)
 
 
 @pytest.mark.parametrize("codes", [("1", "2", "3"), ("0", "1", "2+"), ("<25", "25-30", "30+")])
@@ -141,15 +139,6 @@ def test_a_date_as_a_term_is_refused(data, kind):
 def test_a_date_may_be_converted_in_the_formula(data):
     data["seen"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(data["age"], unit="D")
     assert_same(fit(data, "y ~ I(seen.dt.day_of_year - 1)"), fit(data, "y ~ age"))
-
-
-def test_labels_that_differ_by_case_or_spaces_are_named_in_one_warning(data):
-    data.loc[data.index % 3 == 0, "sex"] = "f "
-    data["site"] = data["site"].replace({"d": "B"})
-    with pytest.warns(DataWarning, match=r"domain has 'B', 'b'.*'sex' has 'F', 'f '") as caught:
-        results = fit(data)
-    assert len(caught) == 1
-    assert "DataWarning" in results.summary().as_text()
 
 
 def test_a_missing_outcome_stays_unlabeled_under_a_transform(data):

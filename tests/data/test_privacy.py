@@ -38,7 +38,7 @@ def noted():
 def test_a_file_lacks_the_notes_of_one_person(options, ordered, tmp_path):
     data = noted()
     data["note"] = pd.Categorical(data["note"], ordered=True) if ordered else data["note"]
-    model(data, groups="person", **options).fit().save(tmp_path / "f")
+    model(data, groups="person", trust="note", **options).fit().save(tmp_path / "f")
     with zipfile.ZipFile(tmp_path / "f") as archive:
         saved = b"".join(map(archive.read, archive.namelist())).lower()
     assert b"note" in saved and b"secret" not in saved
@@ -46,7 +46,7 @@ def test_a_file_lacks_the_notes_of_one_person(options, ordered, tmp_path):
 
 def test_a_rare_level_of_a_candidate_is_predicted_as_none_of_the_common_ones():
     data = noted()[lambda d: d["person"] % 40 != 1]
-    results = model(data, candidates=["note", "lab"]).fit()
+    results = model(data, candidates=["note", "lab"], trust="note").fit()
     with warnings.catch_warnings(action="error", category=DataWarning):
         rare = results.predict(data.iloc[[0] * 2].assign(note=["Secret 0", "new"]))
     with pytest.warns(DataWarning, match="'note' has 'new'"):

@@ -1,14 +1,13 @@
-"""Exposures, offsets and outcomes on the wrong scale are named, and right ones pass."""
+"""Exposures, offsets and outcomes on the wrong scale are refused, and right ones pass."""
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
 
-from guardstats.exceptions import DataWarning, InputError
+from guardstats.exceptions import InputError
 from tests.samples import events, model
 
-pytestmark = pytest.mark.filterwarnings("error::guardstats.exceptions.DataWarning")
 DATA = events()
 TIME, SITE = DATA["time"], DATA["site"]
 CODED, DAYS_AT_C = TIME.mask(DATA.index % 40 == 0, 999), TIME.mask(SITE == "c", 365 * TIME)
@@ -30,9 +29,10 @@ def rates(data=DATA, formula="count ~ age + sex", **options):
         ({"exposure": np.log(365 * TIME)}, "pass it as offset="),
     ],
 )
-def test_a_doubtful_exposure_is_named(options, message):
-    with pytest.warns(DataWarning, match=message):
+def test_a_doubtful_exposure_is_refused_unless_trusted(options, message):
+    with pytest.raises(InputError, match=message):
         rates(**options)
+    rates(**options, trust=list(options))
 
 
 @pytest.mark.parametrize(
@@ -51,10 +51,10 @@ def test_an_impossible_exposure_is_refused(options, message):
         rates(**options)
 
 
-def test_a_risk_as_offset_is_doubted_and_its_logit_is_not():
+def test_a_risk_as_offset_is_refused_and_its_logit_is_not():
     logit = 0.03 * (DATA["age"] - 50)
     model(DATA, "event ~ sex", family="binomial", offset=logit)
-    with pytest.warns(DataWarning, match="predicted risk"):
+    with pytest.raises(InputError, match="predicted risk"):
         model(DATA, "event ~ sex", family="binomial", offset=expit(logit))
 
 
@@ -71,13 +71,13 @@ def test_sites_of_any_size_and_follow_up_that_ends_at_the_event_pass(seed):
     rates(DATA.assign(count=1 * (days < 1_000)), exposure=days / 365)
 
 
-def test_a_yes_no_outcome_in_other_codes_is_named():
-    with pytest.warns(DataWarning, match=r"'event' is only ever 1 or 2.*I\(event == 1\)"):
+def test_a_yes_no_outcome_in_other_codes_is_refused():
+    with pytest.raises(InputError, match=r"'event' is only ever 1 or 2.*I\(event == 1\)"):
         rates(DATA.assign(event=2 - DATA["event"]), "event ~ sex")
-    with pytest.warns(DataWarning, match="1 or 2 in 'b'"):
+    with pytest.raises(InputError, match="1 or 2 in 'b'"):
         rates(DATA.assign(event=DATA["event"] + (SITE == "b")), "event ~ sex")
     stray = DATA.assign(event=DATA["event"].mask(DATA.index == 500, 8))
-    with pytest.warns(DataWarning, match="'event' is 8 in 1 row"):
+    with pytest.raises(InputError, match="'event' is 8 in 1 row"):
         rates(stray, "event ~ sex")
     with pytest.raises(InputError, match="code for missing"):
         model(stray, "event ~ sex", family="binomial")

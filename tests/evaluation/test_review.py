@@ -169,12 +169,12 @@ def test_an_impossible_chance_is_refused(value, message):
         )
 
 
-@pytest.mark.parametrize(
-    ("labeled", "message"), [(DRAWN[:100], "add up to"), (range(len(DRAWN)), "do not follow")]
-)
-def test_labels_that_are_no_such_draw_get_a_warning(labeled, message):
-    with pytest.warns(LabelingWarning, match=message):
-        built(labeled, data=DATA.assign(chance=CHANCE), label_chance="chance")
+def test_labels_that_fall_short_get_a_warning_and_those_of_no_such_draw_are_refused():
+    options = {"data": DATA.assign(chance=CHANCE), "label_chance": "chance"}
+    with pytest.warns(LabelingWarning, match="add up to"):
+        built(DRAWN[:100], **options)
+    with pytest.raises(InputError, match="do not follow"):
+        built(range(len(DRAWN)), **options)
 
 
 def test_a_target_alone_has_comparators_effects_a_plan_and_a_fit():

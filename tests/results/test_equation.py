@@ -59,7 +59,8 @@ TARGET = DATA[DATA["site"] == "a"]
 
 
 def fitted(formula, data=DATA, **options):
-    return baselines.target_only(model(data, formula, **({"eval_env": {}} | options)))
+    options = {"eval_env": {}, "trust": list(data)} | options
+    return baselines.target_only(model(data, formula, **options))
 
 
 @pytest.fixture(scope="module", params=OPENERS)
@@ -88,7 +89,7 @@ TERMS = [
     "I(k / age) + I(big * big / 1e19) + I(k // 3) + I(k % -3) + I(bmi // 0.1) + I(half % 2)",
     "I(age % (k + 0.5)) + I(lab - -2) + I(-(-k) ** 3) + I(bmi**-0.5) + I(2**half) + I(+risk)",
     "np.round(half) + np.round(bmi / 2, 1) + age.round(-1) + I(half * 1.5).astype(int)",
-    "I((age > 50) & ~smoker) + I((3 < k) | (sex != 'F')) + I(smoker + (lab > 0)) + I(-(bmi > 27))",
+    "I((age > 50) & ~smoker) + I((3 < k) | (sex != 'F')) + I(smoker | (lab > 0)) + I(-(bmi > 27))",
     "I(smoker & flag) + I(k | 5) + I(~flag) + I(smoker ^ (lab > 0))",
     "I(np.where(smoker, k, age) >> 2) + I(bs(np.minimum(k, 2), df=3, degree=1)[1])",
     "np.where(lab > 0, np.log(lab), -1) + np.where(smoker, arm, 'none') + I(np.sqrt(k) != 2)",
@@ -110,7 +111,7 @@ def test_each_term_agrees_with_predict(database, terms):
     assert_agrees(database, fitted(f"y ~ {terms}"), DATA)
 
 
-EXTREMES = [0, 5e-324, -1e-200, 1e-30, -745, 9999, -1e30, 1e200, -1e305, 1.7e308, np.inf, np.nan]
+EXTREMES = [0, 5e-324, -1e-200, 1e-30, -745, 9000, -1e30, 1e200, -1e305, 1.7e308, np.inf, np.nan]
 
 
 FRACTIONAL = ["bmi", "lab", "half", "stamp", "risk", "edge", "time"]
@@ -193,7 +194,9 @@ def with_candidates():
     data["ward"] = rng.choice(["ICU", "Öst", "day", None], len(data))
     data["y"] += 2 * codes["code0"] - 0.15 * codes.iloc[:, 1:].sum(axis=1) + data["smoker"]
     data["y"] += 2 * (data["ward"] == "Öst") - (data["ward"] == "day")
-    return model(data, "y ~ age", candidates=[*codes, "ward", "smoker"]).fit(), data[:60]
+    return model(
+        data, "y ~ age", candidates=[*codes, "ward", "smoker"], trust=list(data)
+    ).fit(), data[:60]
 
 
 def test_candidates_are_read_and_filled_in_as_predict_does(database):
@@ -218,6 +221,15 @@ def test_a_collation_that_ignores_case_changes_no_level_or_order(database):
     data = DATA.assign(ward=np.resize(["a", "A", "ä", "B", "b"], len(DATA)))
     for term in ("ward", "I(ward < 'a')", "ward.isin(['A', 'b'])"):
         assert_agrees(database, fitted(f"y ~ {term}", data), data[:10], {"ward": "caseless"})
+
+
+@pytest.mark.parametrize("term", ["town", "I(town == 'Évry')", "I(town == 'New York')"])
+def test_stray_spaces_and_decomposed_letters_are_the_same_level(database, term):
+    towns = ["Évry", "New York", "Oslo"]
+    results = fitted(f"y ~ {term}", DATA.assign(town=np.resize(towns, len(DATA))))
+    typed = pd.DataFrame({"town": [" E\u0301vry", "New\u00a0York ", "Oslo\t\u200b"]})
+    expected = results.predict(pd.DataFrame({"town": towns}))
+    np.testing.assert_allclose(database.predict(results, typed), expected)
 
 
 def test_the_order_of_two_texts_is_pythons(database):

@@ -123,19 +123,21 @@ def _in_study(study: Study, term: Derived, values: list[Array]) -> Study:
 class Choice:
     """The terms that were made of the candidates without the target's labels.
 
-    The `singles` are chosen by tests, and the `sums` by the `lassos`.
+    The `singles` are chosen by tests, and the `sums` by the `lassos`. `sizes` are the recipe's.
     """
 
     singles: tuple[Addition, ...]
     sums: tuple[Addition, ...]
     lassos: "_Lassos"
+    sizes: dict[str, tuple[float, ...]]
     doubts: tuple[Doubt, ...]
 
     def applied(self, inputs: Inputs) -> "ChosenInputs":
         """Add the terms to a model of the same rows, whichever of the target's are labeled."""
         coded = self.lassos.coded
         study = replace(inputs.study, has_candidates=True, doubts=inputs.study.doubts + self.doubts)
-        recipe = replace(inputs.recipe, chosen=Chosen(coded.candidates))
+        sizes = inputs.recipe.sizes | self.sizes
+        recipe = replace(inputs.recipe, chosen=Chosen(coded.candidates), sizes=sizes)
         inputs = reduce(
             with_term, self.singles + self.sums, replace(inputs, study=study, recipe=recipe)
         )
@@ -234,7 +236,7 @@ def choose(inputs: Inputs, offered: Offered) -> Choice:
     problem, of_sources = _sources(inputs, coded)
     problem = screening.where_recorded(problem, coded, offered, of_sources)
     rows = np.concatenate(of_sources)
-    findings = coded.findings + screening.outcome_findings(problem, coded, offered, rows)
+    screening.refuse_outcome(problem, coded, offered, rows, inputs.recipe.trust)
 
     singles, typical = [], np.median([source.n_labeled for source in study.sources])
     for _ in range(min(_MOST_TERMS, int(typical // _LABELS_PER_TERM))):
@@ -249,12 +251,14 @@ def choose(inputs: Inputs, offered: Offered) -> Choice:
     lassos = _Lassos(inputs, coded, problem, rows, unvarying, _exposures(study, study.n_terms))
     sums = lassos.sums(cross_validated, offered)
     terms = [addition.term for addition in (*singles, *sums) if addition.term.role != EXPOSURE]
+    findings = list(coded.findings)
     for term in (term for term in terms if term.role == UNVARYING):
         names = listing((feature.name for feature in term.features), 5)
         findings.append(f"{names} never varies in the target: if not recorded, set it to NaN there")
-    findings += screening.chosen_findings(terms, offered, inputs)
     doubts = doubt(DataWarning, dict.fromkeys(findings), "Check the candidates: {}.")
-    return Choice(tuple(singles), sums, lassos, doubts)
+    return Choice(
+        tuple(singles), sums, lassos, screening.checked_sizes(terms, offered, inputs), doubts
+    )
 
 
 def with_target_term(inputs: Inputs, coded: Coded) -> Inputs:

@@ -14,7 +14,7 @@ from guardstats._typing import Array
 from guardstats.data.columns.frames import aligned, column
 from guardstats.data.columns.kinds import CleanColumn, clean_column
 from guardstats.data.columns.labels import exact_floats, is_shared
-from guardstats.data.columns.plausibility import missing_codes
+from guardstats.data.columns.plausibility import missing_codes, refuse
 from guardstats.data.formula.derived import Candidate, Feature, sparse_frame
 from guardstats.data.formula.specification import Specification, as_table
 from guardstats.data.inputs import Inputs
@@ -165,6 +165,7 @@ class _Coder:
         for k, (own, domain) in enumerate(zip(inputs.rows, inputs.study.domains, strict=True)):
             self.domain[own], self.units[own] = k, domain.units
         self.rows, self.n_target = np.flatnonzero(self.domain >= 0), len(inputs.rows[0])
+        self.trust = inputs.recipe.trust
         self.features: list[Feature] = []
         self.centers: list[float] = []
         self.places: list[Array] = []
@@ -178,13 +179,10 @@ class _Coder:
             stored = exact_floats(pd.Index(array.sp_values))
             return self._number(name, array.sp_index.indices, stored)
         cleaned = _clean(name, series)
-        if cleaned.from_text:
-            self.findings.append(
-                f"{name!r} holds numbers as text, and was read as numbers; for "
-                "codes, use .astype('category')"
-            )
-        if cleaned.labels is not None:
-            self.findings += cleaned.labels.findings(repr(name), self.domain >= 0, self.units)
+        if (labels := cleaned.labels) is not None:
+            self.findings += labels.findings(repr(name), self.domain >= 0)
+            if cleaned.has_levels:
+                refuse(name, labels.near_twins(repr(name), self.domain >= 0), self.trust)
         if cleaned.has_levels:
             return self._category(name, cleaned)
         values = np.where(cleaned.missing, np.nan, cleaned.values)
@@ -235,7 +233,7 @@ class _Coder:
             return Candidate(name, reason=NOT_IN_TARGET)
         if np.isin([np.nanmin(values, initial=0), np.nanmax(values, initial=0)], _CODES).any():
             own = CleanColumn("float", values, missing)
-            self.findings += missing_codes(name, own, np.arange(len(values)), is_outcome=False)
+            refuse(name, missing_codes(name, own, np.arange(len(values)), False), self.trust)
         n_known, center = len(self.rows) - missing.sum(), 0.0
         if (~missing).sum() >= n_known / 2:
             every = np.zeros(len(self.domain))

@@ -1,6 +1,6 @@
-"""Candidates that must not be chosen, and what is doubtful in those that were."""
+"""Candidates that must not be chosen, and the checks of those that were."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from itertools import compress
 
@@ -19,7 +19,7 @@ from guardstats.data.candidates.coding import (
 from guardstats.data.candidates.lasso import Problem, unexplained
 from guardstats.data.checks import gives_the_label
 from guardstats.data.columns.labels import read_labels
-from guardstats.data.columns.plausibility import number_findings
+from guardstats.data.columns.plausibility import number_faults, refuse, typical_sizes
 from guardstats.data.formula.derived import Candidate, Derived, Feature
 from guardstats.data.inputs import Inputs
 from guardstats.exceptions import InputError
@@ -28,8 +28,8 @@ from guardstats.exceptions import InputError
 _SUSPECTS = 5
 # With fewer rows at the outcome's least value or above it, agreement could be chance.
 _LEAST_EACH = 10
-# Shares of variance: of the outcome's, that one candidate explains; of an exposure's, that is left.
-_NEARLY_ALL, _LEAST_LEFT = 0.95, 0.01
+# The share of an exposure's variance that the candidates must leave.
+_LEAST_LEFT = 0.01
 
 
 def without_copies(coded: Coded, inputs: Inputs) -> Coded:
@@ -106,10 +106,11 @@ def _is_cut(values: Array, outcome: Array) -> bool:
     return bool(n_apart >= _LEAST_EACH and ((steps >= 0).all() or (steps <= 0).all()))
 
 
-def outcome_findings(problem: Problem, coded: Coded, offered: Offered, rows: Array) -> list[str]:
-    """Refuse a copy of the sources' labels, in the data's `rows`, and describe a near copy."""
+def refuse_outcome(
+    problem: Problem, coded: Coded, offered: Offered, rows: Array, trust: Collection[str]
+) -> None:
+    """Refuse a copy of the sources' labels, in the data's `rows`, or a cut of them."""
     explained, outcome = problem.statistics() ** 2 / len(rows), problem.sample.outcome
-    findings = []
     for j in np.argsort(-explained)[:_SUSPECTS]:
         feature = coded.features[j]
         refuse_copy(feature, values := _raw(feature, offered)[rows], outcome)
@@ -118,11 +119,9 @@ def outcome_findings(problem: Problem, coded: Coded, offered: Offered, rows: Arr
         # A cause of death is missing for the survivors.
         gaps = offered[feature.column].isna().to_numpy(float)[rows]
         refuse_copy(feature, gaps, 1.0 * (outcome > outcome.min()))
-        if explained[j] > _NEARLY_ALL or (explained[j] > 0 and _is_cut(values, outcome)):
-            findings.append(
-                f"{feature.name!r} nearly determines the outcome, so may not be known beforehand"
-            )
-    return findings
+        if explained[j] > 0 and _is_cut(values, outcome):
+            fault = f"{feature.name!r} is a cut of the outcome. Take it out of candidates"
+            refuse(feature.column, [fault], trust)
 
 
 def refuse_determined(
@@ -169,11 +168,14 @@ def where_recorded(problem: Problem, coded: Coded, offered: Offered, rows: list[
     return replace(problem, matrix=sparse.hstack(columns, format="csc"))
 
 
-def chosen_findings(terms: list[Derived], offered: Offered, inputs: Inputs) -> list[str]:
-    """Describe codes for missing values, and other units, in the numbers that are used."""
-    numbers = dict.fromkeys(f for term in terms for f in term.features if f.level is None)
-    return [
-        finding
-        for f in numbers
-        for finding in number_findings(f.name, _raw(f, offered), inputs.rows, inputs.study.labels)
-    ]
+def checked_sizes(
+    terms: list[Derived], offered: Offered, inputs: Inputs
+) -> dict[str, tuple[float, ...]]:
+    """Refuse codes for missing, and other units, in the numbers that are used; and measure them."""
+    sizes, rows = {}, np.concatenate(inputs.rows)
+    for feature in dict.fromkeys(f for term in terms for f in term.features if f.level is None):
+        if feature.name not in inputs.recipe.trust:
+            name, values = feature.name, _raw(feature, offered)
+            refuse(name, number_faults(name, values, inputs.rows, inputs.study.labels), ())
+            sizes[name] = typical_sizes(values[rows])
+    return sizes

@@ -67,15 +67,22 @@ class CleanColumn:
 
 
 def clean_column(
-    name: str, series: pd.Series, *, as_levels: bool = False, verbatim: bool = False
+    name: str,
+    series: pd.Series,
+    *,
+    as_levels: bool = False,
+    verbatim: bool = False,
+    known: Iterable[str] | None = (),
 ) -> CleanColumn:
     """Bring a column to a plain kind.
 
-    `as_levels` keeps text as text even if it looks numeric; `verbatim` keeps blanks and bytes.
+    `as_levels` keeps text as text even if it looks numeric. The rest is for `read_labels`.
     """
     kind = series.dtype.kind
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return _from_categories(name, series, as_levels, verbatim)
+        return _from_categories(
+            name, series, read_labels(series, verbatim=verbatim, known=known), as_levels
+        )
     if kind == "f":
         values = exact_floats(series)
         return CleanColumn("float", values, np.isnan(values))
@@ -91,7 +98,7 @@ def clean_column(
     if kind == "c":
         raise InputError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
     try:
-        labels = read_labels(series, verbatim=verbatim)
+        labels = read_labels(series, verbatim=verbatim, known=known)
     except TypeError as error:
         raise InputError(f"Column {name!r} holds lists or dicts. Give one value a row.") from error
     cleaned = _from_objects(name, labels.codes, labels.levels, as_levels)
@@ -102,8 +109,8 @@ def clean_column(
     )
 
 
-def _from_categories(name: str, series: pd.Series, as_levels: bool, verbatim: bool) -> CleanColumn:
-    labels, values = read_labels(series, verbatim=verbatim), pd.Categorical(series)
+def _from_categories(name: str, series: pd.Series, labels: Labels, as_levels: bool) -> CleanColumn:
+    values = pd.Categorical(series)
     if labels.levels != values.categories.tolist():
         values = pd.Categorical.from_codes(labels.codes, pd.Index(labels.levels), values.ordered)
     numbers = [v for v in labels.levels if isinstance(v, Real) and not isinstance(v, bool)]

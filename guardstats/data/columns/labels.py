@@ -3,8 +3,8 @@
 import re
 import unicodedata
 from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -25,11 +25,13 @@ MANY_LEVELS = 10_000
 # A level that fewer people hold may tell who they are, so nothing that is saved names it.
 MIN_HOLDERS = 3
 PLACEHOLDER = re.compile(r"[.?*-]+|\.[a-z_]|#?n[/.]?a\.?|nan|nat|null|<na>", re.IGNORECASE)
+_INITIALS = re.compile("(?!N[AO])[A-Z]{2}|EMEA|APAC")
 _PUNCTUATION = str.maketrans("‐‑‒–—−‘’`", "------'''")
-# Latin accents, invisible characters, spaces, a hyphen between words, and a closing stop.
-_IGNORED = re.compile(
-    r"[\u0300-\u036f\u00ad\u200b-\u200f\u2060\ufeff\s]|(?<=[a-z])[-_](?=[a-z])|[.,;。]+\s*$"
-)
+INVISIBLE = "\u00ad\u200b\u200c\u200d\u200e\u200f\u2060\ufeff"
+BLANKS = "".join(filter(str.isspace, map(chr, range(0x3001)))) + INVISIBLE
+_UNSEEN = dict.fromkeys(map(ord, INVISIBLE))
+# Latin accents, spaces but for those between digits, a hyphen between words, and a closing stop.
+_IGNORED = re.compile(r"[\u0300-\u036f]|(?<!\d) | (?!\d)|(?<=[a-z])[-_](?=[a-z])|[.,;。]+$")
 
 
 def shortest_decimals(single: Array) -> Array:
@@ -72,34 +74,49 @@ class Labels:
     levels: list[Any]
     blank: Array | None = None
 
-    def findings(
-        self, name: str, rows: Array, clusters: Array | None = None, *, ids: bool = False
-    ) -> list[str]:
-        """Describe what is doubtful among the rows that a mask picks, quoting no rare level."""
+    def findings(self, name: str, rows: Array) -> list[str]:
+        """Count the blanks among the rows that a mask picks."""
         n_blank = 0 if self.blank is None else int((self.blank & rows).sum())
-        found = []
-        if n_blank:
-            found.append(f"{name} is blank in {n_blank:,} row(s), which count as missing")
-        texts = [v for v in self.levels if isinstance(v, str)]
-        # Ids are too many to compare, and may well differ only by case.
-        compared = not ids and len(texts) <= MANY_LEVELS
-        if _placeholders(texts) or (compared and _similar(texts)):
-            counts = np.bincount(self.codes[rows] + 1, minlength=len(self.levels) + 1)[1:]
-            used = {v: n for v, n in zip(self.levels, counts, strict=True) if n}
-            texts = [v for v in used if isinstance(v, str)]
-            found += [
-                f"{name} is {v!r} in {used[v]:,} row(s), which is taken as a value: if it means "
-                "missing, set it to NaN"
-                for v in _placeholders(texts)
-            ]
-            shared = is_shared(np.where(rows, self.codes, -1), len(self.levels), clusters)
-            quotable = set(compress(self.levels, shared))
-            found += [
-                f"{name} has {_quoted(group, quotable)}, which differ only by case, spaces, "
-                "punctuation or Unicode form, and are kept apart"
-                for group in _similar(texts if compared else [])
-            ]
-        return list(dict.fromkeys(found))
+        return [f"{name} is blank in {n_blank:,} row(s), which count as missing"] if n_blank else []
+
+    def _texts(self, rows: Array) -> dict[str, int]:
+        counts = np.bincount(self.codes[rows] + 1, minlength=len(self.levels) + 1)[1:].tolist()
+        return {v: n for v, n in zip(self.levels, counts, strict=False) if n and isinstance(v, str)}
+
+    def placeholders(self, name: str, rows: Array, known: Collection[str] = ()) -> Iterator[str]:
+        """Describe text such as "nan" or "." among those rows, unless it is `known`."""
+        counts = self._texts(rows)
+        for text in (
+            t for t in counts if len(t) < 9 and PLACEHOLDER.fullmatch(t) and t not in known
+        ):
+            # A minus beside a plus is a test result, and NA beside EU is a region.
+            is_sign = not text.strip("-") and "+" in counts
+            if not is_sign and not (text == "NA" and any(map(_INITIALS.fullmatch, counts))):
+                yield (
+                    f"{name} is {text!r} in {counts[text]:,} row(s). If that means missing, set it "
+                    "to NaN"
+                )
+
+    def near_twins(
+        self, name: str, rows: Array, known: Collection[str] = (), *, ids: bool = False
+    ) -> Iterator[str]:
+        """Describe labels that are nearly each other, or a `known` one. Ids differ only by case.
+
+        Those that are all known are meant to differ. No label of a few rows is quoted.
+        """
+        counts, groups = self._texts(rows), defaultdict(list)
+        reduce = str.casefold if ids or len(counts) > MANY_LEVELS else spelling
+        for text in dict.fromkeys([*known, *counts]):
+            groups[reduce(text)].append(text)
+        for group in groups.values():
+            if len(group) > 1 and any(text not in known for text in group):
+                shown = [v for v in group if v in known or counts[v] >= MIN_HOLDERS]
+                rare = f"{len(group) - len(shown)} rare label(s)" if shown != group else ""
+                both = " and ".join(filter(None, (listing(shown), rare)))
+                yield (
+                    f"{name} has {both}, which differ only by case, accents or punctuation. If "
+                    "they are the same, spell them alike"
+                )
 
 
 def is_shared(codes: Array, n_levels: int, clusters: Array | None = None) -> Array:
@@ -110,28 +127,28 @@ def is_shared(codes: Array, n_levels: int, clusters: Array | None = None) -> Arr
     return np.bincount(held, minlength=n_levels) >= MIN_HOLDERS
 
 
-def _quoted(texts: list[str], quotable: set[Any]) -> str:
-    shown = [text for text in texts if text in quotable]
-    rare = f"{len(texts) - len(shown)} rare level(s)" if len(shown) < len(texts) else ""
-    return " and ".join(filter(None, (listing(shown), rare)))
-
-
-def _placeholders(texts: list[str]) -> list[str]:
-    found = [t for t in texts if len(t) < 9 and PLACEHOLDER.fullmatch(t.strip())]
-    # A minus beside a plus is a test result.
-    return [t for t in found if t.strip("- ") or "+" not in texts]
-
-
-def _similar(texts: list[str]) -> list[list[str]]:
-    groups = defaultdict(list)
-    for text in texts:
-        groups[spelling(text)].append(text)
-    return [group for group in groups.values() if len(group) > 1]
+def normal_form(text: str) -> str:
+    """Give what one label has in common with itself in any Unicode form, and with any spaces."""
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text.translate(_UNSEEN))
+    return " ".join(text.split())
 
 
 def spelling(text: str) -> str:
-    """Reduce text to what two spellings of one label have in common."""
-    return _IGNORED.sub("", unicodedata.normalize("NFKD", text).casefold().translate(_PUNCTUATION))
+    """Reduce text further, to what two spellings that may be one label have in common."""
+    text = unicodedata.normalize("NFKD", normal_form(text)).casefold()
+    return _IGNORED.sub("", text.translate(_PUNCTUATION))
+
+
+def _tidied(labels: list[Any], known: Iterable[str]) -> list[Any]:
+    """Write the labels that share a normal form in one way: as `known`, or else most plainly."""
+    exact = dict.fromkeys(known)
+    forms = {v: normal_form(v) for v in labels if isinstance(v, str) and v not in exact}
+    chosen = {form: form for text, form in forms.items() if text == form}
+    for text in sorted(text for text, form in forms.items() if text != form):
+        chosen.setdefault(forms[text], unicodedata.normalize("NFC", text.strip(BLANKS)))
+    chosen |= {normal_form(text): text for text in exact}
+    return [chosen[forms[v]] if v in forms else v for v in labels]
 
 
 def plain(value: Any) -> Any:
@@ -157,7 +174,7 @@ def decoded(value: Any) -> Any:
 
 
 def is_raw(value: Any) -> bool:
-    """Say whether `read_labels` would change a label."""
+    """Say whether a label is bytes or blank."""
     return isinstance(value, bytes) or (isinstance(value, str) and not value.strip())
 
 
@@ -189,14 +206,31 @@ def recode(codes: Array, order: Any, n_levels: int) -> Array:
     return position[codes]
 
 
-def read_labels(series: pd.Series, *, verbatim: bool = False) -> Labels:
-    """Code a column of the data. Unless `verbatim`, bytes become text, and blanks missing."""
+def read_labels(
+    series: pd.Series, *, verbatim: bool = False, known: Iterable[str] | None = ()
+) -> Labels:
+    """Code a column of the data. Unless `verbatim`, bytes become text, and blanks missing.
+
+    Stray spaces and Unicode forms are tidied too, toward any `known` spellings; but not for None.
+    """
     codes, levels = factorize(series)
-    if verbatim or not any(map(is_raw, levels)):
+    if verbatim:
         return Labels(codes, levels)
     texts = [decoded(v) for v in levels]
+    texts = texts if known is None else _tidied(texts, known)
     blank = np.array([*map(is_raw, texts), False])
+    if texts == levels and not blank.any():
+        return Labels(codes, levels)
     kept = pd.Series(texts, dtype=object).mask(blank[:-1])
-    keeps_order = isinstance(series.dtype, pd.CategoricalDtype)
-    inner, merged = pd.factorize(kept) if keeps_order else factorize(kept)
-    return Labels(np.append(inner, -1)[codes], list(merged), blank[codes])
+    inner, merged = factorize(kept)
+    if isinstance(dtype := series.dtype, pd.CategoricalDtype) and (
+        dtype.ordered or not dtype.categories.is_monotonic_increasing
+    ):
+        # A level keeps its own place, and does not take that of a stray copy.
+        intact = {new for old, new in zip(levels, texts, strict=True) if old == new}
+        pairs = zip(levels, texts, inner.tolist(), strict=True)
+        order = list(
+            dict.fromkeys(i for a, b, i in pairs if i >= 0 and (a == b or b not in intact))
+        )
+        inner, merged = recode(inner, order, len(merged)), [merged[i] for i in order]
+    return Labels(np.append(inner, -1)[codes], merged, blank[codes] if blank.any() else None)

@@ -1,4 +1,4 @@
-"""Numbers that are probably not as meant: codes for missing values, and other units.
+"""Numbers that are almost surely not as meant: codes for missing values, and other units.
 
 A domain's size is set against the usual domain's. Populations differ in size, so a second size in
 the same units must differ in proportion: a column's spread, or the time at risk for each event.
@@ -8,17 +8,20 @@ import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.data.columns.kinds import CleanColumn
+from guardstats.data.columns.labels import MIN_HOLDERS
 from guardstats.exceptions import InputError
 
 # What surveys write for "refused", "don't know" and the like: -9, 0, 7, 88, 998, 99.9, 9999.
-_CODE = re.compile(r"-\d|0|-?(9*[5-9]|7{2,}|8{2,}|6{3,}|5{3,})(\.9+)?")
+_CODE = re.compile(r"-\d|0|-?([6-9]|9+[5-9]|7{2,}|8{2,}|6{3,}|5{3,})(\.9+)?")
+# No measurement is one of these by chance, so a single one counts.
+_NINES = re.compile(r"-9+|9{3,}")
 _MAX_CODES = 4
 _FEW_VALUES = 10
 _SCREEN_ROWS = 10_000
@@ -26,6 +29,8 @@ _ROWS_PER_DOMAIN = 500
 # Pounds to kilograms is the closest common pair of units. Skewed variables can differ by a
 # factor of several between populations, so they need a larger one.
 _LOG_MULTIPLES = np.log(1.8), np.log(6)
+# New rows are far if they are so many times the fit's extremes, and a batch if so many differ.
+_FAR, _BATCH = 4, 5
 
 
 def refuse(name: Any, faults: Iterable[str], trust: Collection[str]) -> None:
@@ -37,10 +42,14 @@ def refuse(name: Any, faults: Iterable[str], trust: Collection[str]) -> None:
         )
 
 
-def missing_codes(name: str, column: CleanColumn, rows: Array, is_outcome: bool) -> list[str]:
+def missing_codes(
+    name: str, column: CleanColumn, rows: Array, is_outcome: bool, named: Collection[float] = ()
+) -> list[str]:
     """Describe each repeated code that lies far from all other values, among some rows.
 
-    A large heap of zeros is real, except in an outcome that has no missing value left.
+    Zeros may be real, so they count only if they hold a tenth of the variance, which is about what
+    they would cost a slope. A large heap of them is real, except in an outcome that has no missing
+    value left. A code that the formula has `named` is dealt with there.
     """
     if len(rows) > _SCREEN_ROWS:
         # A sample with the extremes added shows gaps at least as large as the column's.
@@ -49,12 +58,18 @@ def missing_codes(name: str, column: CleanColumn, rows: Array, is_outcome: bool)
         if len(some) > _SCREEN_ROWS / 10 and not _far_values(np.append(some, ends * 5)):
             return []
     values = present(column, rows)
-    filled = is_outcome and len(values) == len(rows)
+    filled, n_zeros = is_outcome and len(values) == len(rows), np.count_nonzero(values == 0)
+    finite = values[np.isfinite(values)]
+    zero_is_code = (
+        n_zeros
+        and (filled or n_zeros < len(values) / 5)
+        and n_zeros * finite.mean() ** 2 > finite.var() * len(finite) / 10
+    )
     return [
-        f"{name!r} is {value:.10g} in {count:,} rows, far from its other values: if that is a "
+        f"{name!r} is {value:.10g} in {count:,} rows, far from its other values. If that is a "
         "code for missing, set it to NaN"
         for value, count in _far_values(values) or (_strays(values) if is_outcome else [])
-        if value != 0 or filled or count < len(values) / 5
+        if abs(value) not in named and (value != 0 or zero_is_code)
     ]
 
 
@@ -64,7 +79,7 @@ def usual_codes(label: str, values: Array, least: float) -> list[str]:
     if len(np.unique(values[:_SCREEN_ROWS])) <= _FEW_VALUES:
         least = max(least, 77)
     return [
-        f"{label} is {value:.10g} in {count:,} rows, far from its other values: if that is a code "
+        f"{label} is {value:.10g} in {count:,} rows, far from its other values. If that is a code "
         "for missing, leave those rows out"
         for value, count in _far_values(values)
         if abs(value) >= least
@@ -102,7 +117,8 @@ def _far_values(values: Array) -> list[tuple[float, int]]:
             coded = all(_CODE.fullmatch(f"{value:.10g}") for value, _ in ends)
             coded &= sign > 0 or ordered[-k] >= 0
             repeated = weights[-k:].max()
-            if repeated < 2 or not coded:
+            is_plain = _NINES.fullmatch(f"{ends[-1][0]:g}") and len(distinct) > 2 * _FEW_VALUES
+            if not coded or (repeated < 2 and not is_plain):
                 continue
             if _stands_apart(ordered[-k], ordered[:-k], weights[:-k], repeated, sign):
                 found += ends
@@ -118,6 +134,8 @@ def _stands_apart(value: float, rest: Array, counts: Array, repeats: int, sign: 
     lone_negative = sign < 0 and value > 0 >= rest[-1]
     if len(rest) <= _FEW_VALUES:
         # A few doses or scores are spaced as their designer liked, and zero is often one.
+        if 0 < sign * value < 9 and (step != 1 or span >= len(rest) or repeats > counts.sum() / 10):
+            return False
         return value != 0 and gap > 1.5 * step and (gap >= span or lone_negative)
     if gap > 2 * span and (value != 0 or rest[0] * rest[-1] > 0):
         return True
@@ -169,7 +187,7 @@ class Sizes:
         )
         return [
             f"{measure} {low if low == high else f'{low} to {high}'} in {these} and {usual} in "
-            f"{others}, {second_sign}: are the units the same"
+            f"{others}, {second_sign}: are the units the same? If not, convert them"
         ]
 
 
@@ -183,7 +201,7 @@ def other_units(
         some = np.append(rows[:_ROWS_PER_DOMAIN], rows[_ROWS_PER_DOMAIN :: len(rows) // 500 + 1])
         values = present(column, some)
         values = np.sort(values[np.isfinite(values) & (values != 0)])
-        if len(values) >= 5:
+        if len(values) >= _FEW_VALUES:
             low, high = values[[len(values) // 4, -1 - len(values) // 4]]
             if high > low:
                 measured[i] = np.sort(np.abs(values))[len(values) // 2], high - low, len(values)
@@ -196,15 +214,98 @@ def other_units(
     least = np.maximum(min(2 * variation, _LOG_MULTIPLES[1]) + chance, _LOG_MULTIPLES[0])
     domains = Sizes([labels[i] for i in measured], size, usual)
     odd = domains.in_other_units(spread, least)
+    # Prices or years of service come in all sizes. Other units leave a gap beside the rest.
+    rest = domains.shifts[~odd]
+    odd &= np.abs(domains.shifts[:, None] - rest).min(axis=1) > 1.5 * np.ptp(rest)
     return domains.finding(
         odd, f"{name!r} has a median size of", "and its spread differs in proportion"
     )
 
 
-def number_findings(
+def number_faults(
     name: str, values: Array, positions: Sequence[Array], labels: Sequence[Any]
 ) -> list[str]:
     """Describe codes for missing among numbers with NaN, or else other units, which codes mimic."""
     column = CleanColumn("float", values, np.isnan(values))
     codes = missing_codes(name, column, np.concatenate(positions), is_outcome=False)
     return codes or other_units(name, column, positions, labels)
+
+
+class Typical(NamedTuple):
+    """The sizes of a column's values other than 0, by which new rows are judged.
+
+    `least` and `most` are means of the extreme distinct values, `low` and `high` the 1st and 99th
+    percentiles, and `spread` the log ratio of the quartiles. `least` and `low` are 0 if any is
+    negative.
+    """
+
+    least: float
+    low: float
+    median: float
+    high: float
+    most: float
+    spread: float
+
+
+def typical_sizes(values: Array) -> tuple[float, ...]:
+    """Give those on a grid with steps of 9%, so that none is a person's value; or else nothing."""
+    values = values[np.isfinite(values) & (values != 0)]
+    distinct = np.unique(sizes := np.abs(values))
+    is_flag = len(distinct) and np.isin(distinct, (1, 2)).all()
+    if len(distinct) < MIN_HOLDERS and not is_flag:
+        return ()
+    depth = np.clip(len(distinct) // _FEW_VALUES, MIN_HOLDERS, _FEW_VALUES)
+    least, most = np.log2(distinct[:depth]).mean(), np.log2(distinct[-depth:]).mean()
+    low, first, median, third, high = np.log2(np.quantile(sizes, [0.01, 0.25, 0.5, 0.75, 0.99]))
+    logs = np.array([least, max(low, least), median, min(high, most), most])
+    logs = np.append(logs, np.log2(max((third - first) * np.log(2), 0.01)))
+    coarse = 2 ** (np.rint(8 * logs) / 8)
+    coarse[:2] *= values.min() > 0
+    return tuple(float(f"{size:.3g}") for size in coarse)
+
+
+def unlike_the_fit(
+    name: Any, values: Array, sizes: Sequence[float], named: Collection[float] = ()
+) -> list[str]:
+    """Describe a code for missing, or other units, in new rows. One odd row says nothing of units.
+
+    Many rows must be far beyond all that the fit saw; or most must be beyond its usual values, and
+    spread in proportion, as a choice of its oldest or sickest would not be. A value that the
+    formula has `named` is dealt with there.
+    """
+    values = values[np.isfinite(values) & (values != 0) & ~np.isin(np.abs(values), list(named))]
+    if not (len(values) and sizes):
+        return []
+    fit, own = Typical(*sizes), np.abs(values)
+    is_over = own > _FAR * fit.most
+    for value in np.unique(values[is_over | ((values < 0) & (fit.least > 0))]).tolist():
+        is_short = (value == 99 and fit.most < 10) or (value == 9 and fit.most == 1)
+        if is_short or _NINES.fullmatch(f"{value:.10g}"):
+            return [
+                f"{name!r} is {value:g} in {(values == value).sum():,} of the new rows, far from "
+                "its values in the fit. If that is a code for missing, set it to NaN"
+            ]
+    # Where the fit's values come near 0, smaller ones are no surprise.
+    is_far = is_over | ((own < fit.least / _FAR) & (fit.least > fit.median / 10))
+    # A skewed column has a few far values by nature.
+    odd, share = own[is_far], 0.1 if fit.spread < np.log(2) else 0.5
+    if len(odd) < share * len(own) or len(np.unique(odd)) < _BATCH:
+        odd = own
+        if len(np.unique(own[:_SCREEN_ROWS])) < 2 * _BATCH or not _follows(fit, own):
+            return []
+    return [
+        f"{name!r} has a median size of {np.median(odd):.3g} in {len(odd):,} of the new rows, and "
+        f"had about {fit.median:.2g} in the fit. Give it the fit's units"
+    ]
+
+
+def _follows(fit: Typical, own: Array) -> bool:
+    first, median, third = np.quantile(own, [0.25, 0.5, 0.75])
+    spread, usual = np.log(third / first), fit.spread
+    least = np.clip(1.5 * usual, *_LOG_MULTIPLES) + 3 * usual / np.sqrt(len(own))
+    is_beyond = fit.low > 0 and not fit.low <= median <= fit.high
+    # Other units keep the log spread. A mere shift divides it by the ratio; the cut is between.
+    shift = np.log(median / fit.median)
+    allowed = min(abs(shift) / 2.5, np.log(2))
+    is_alike = usual * np.exp(-allowed) < spread < usual * np.exp(allowed)
+    return bool(is_beyond and is_alike and abs(shift) > least)

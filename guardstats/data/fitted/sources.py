@@ -111,10 +111,8 @@ def _borrow(
         *_covariate_faults(table, covariates, [ours.domain.label, label]),
     ]
     for name, fault in faults:
-        raise InputError(
-            f"{fault}. If {name!r} is as intended, pass the fit's table as a pair (params, "
-            "covariance), which is not checked so."
-        )
+        if name not in ours.recipe.trust:
+            raise InputError(f"{fault}. If {name!r} is as intended, pass trust={name!r}.")
 
     # The draws must not depend on the order in which the terms were sent.
     names, order = sorted(table.names), np.argsort(table.names)
@@ -375,7 +373,7 @@ def _missing_codes(name: str, ours: Array, theirs: Variable, zero_is_code: bool)
         return []
     return [
         f"{name!r} has a median like the target's, and a standard deviation of "
-        f"{theirs.deviation:.3g} for the target's {ours.std():.3g}: if it holds a code for "
+        f"{theirs.deviation:.3g} for the target's {ours.std():.3g}. If it holds a code for "
         "missing, set that to NaN"
     ]
 

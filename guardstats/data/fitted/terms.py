@@ -16,6 +16,7 @@ import patsy
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.data.columns.kinds import CleanColumn, as_fitted, clean_column, unit_and_zone
+from guardstats.data.columns.labels import normal_form
 from guardstats.data.fitted.table import COX, INTERCEPTS, SHOWN, Table, Variable
 from guardstats.data.formula.evaluation import Factor, evaluate
 from guardstats.data.formula.recipe import Recipe
@@ -307,7 +308,7 @@ def _as_levels(name: str, ours: pd.Series, theirs: Variable, *, strict: bool = F
 
 
 def _plain(level: Any) -> Any:
-    """Make 2, 2.0 and "2" one level."""
+    """Make 2, 2.0 and "2" one level, and text with stray spaces or in another Unicode form."""
     with suppress(TypeError, ValueError):
         return float(level)
-    return level
+    return normal_form(level) if isinstance(level, str) else level

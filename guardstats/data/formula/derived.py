@@ -1,6 +1,6 @@
 """The terms that were chosen from candidates, and how to compute them in new rows."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -14,6 +14,7 @@ from guardstats._typing import Array
 from guardstats.data.columns.frames import as_frame, column
 from guardstats.data.columns.kinds import CleanColumn, clean_column
 from guardstats.data.columns.labels import MIN_HOLDERS, read_labels
+from guardstats.data.columns.plausibility import refuse
 from guardstats.data.formula.evaluation import Factor
 from guardstats.exceptions import DataWarning, InputError
 
@@ -34,11 +35,12 @@ class Feature:
         """Its name as a term."""
         return str(self.column) if self.level is None else f"{self.column}[{self.level}]"
 
-    def values(self, frame: pd.DataFrame) -> Array:
+    def values(self, frame: pd.DataFrame, *, tidy: bool = True) -> Array:
         """Give its value in each row, with NaN where a number is missing."""
         series = column(frame, self.column, "predict")
         if self.level is not None:
-            labels = read_labels(series)
+            known = [self.level] if isinstance(self.level, str) else []
+            labels = read_labels(series, known=known if tidy else None)
             return np.array([*(v == self.level for v in labels.levels), self.fill])[labels.codes]
         is_coded = isinstance(series.dtype, pd.CategoricalDtype)
         cleaned = clean_column(str(self.column), series.astype(object) if is_coded else series)
@@ -65,11 +67,11 @@ class Derived:
         """Whether it is a lasso's sum, and not one feature as it is."""
         return self.role in (SCORE, EXPOSURE)
 
-    def values(self, frame: pd.DataFrame) -> Array:
+    def values(self, frame: pd.DataFrame, *, tidy: bool = True) -> Array:
         """Give its value in each row."""
         total = np.full(len(frame), self.constant)
         for feature, weight in zip(self.features, self.weights, strict=True):
-            total += weight * np.nan_to_num(feature.values(frame), nan=feature.fill)
+            total += weight * np.nan_to_num(feature.values(frame, tidy=tidy), nan=feature.fill)
         return total
 
 
@@ -107,15 +109,25 @@ class Chosen:
         """The columns that a prediction reads."""
         return list(dict.fromkeys(f.column for term in self.terms for f in term.features))
 
-    def columns(self, frame: pd.DataFrame, factors: Iterable[Factor]) -> dict[str, CleanColumn]:
+    def features(self, factors: Iterable[Factor]) -> list[Feature]:
+        """Give the features of the terms that some factors read."""
+        return list(dict.fromkeys(f for t in self.used_by(factors).values() for f in t.features))
+
+    def columns(
+        self, frame: pd.DataFrame, factors: Iterable[Factor], *, tidy: bool, trust: Collection[str]
+    ) -> dict[str, CleanColumn]:
         """Compute the terms that some factors read, as columns with no missing value."""
         terms, known = self.used_by(factors), np.zeros(len(frame), dtype=bool)
         found = {
-            name: CleanColumn("float", term.values(frame), known) for name, term in terms.items()
+            name: CleanColumn("float", term.values(frame, tidy=tidy), known)
+            for name, term in terms.items()
         }
         needed, findings = set(self.needed if terms else ()), []
         for candidate in (c for c in self.candidates if c.levels and c.name in needed):
-            labels = read_labels(column(frame, candidate.name, "predict"))
+            name, texts = candidate.name, [v for v in candidate.levels if isinstance(v, str)]
+            labels = read_labels(column(frame, name, "predict"), known=texts if tidy else None)
+            if tidy:
+                refuse(name, labels.near_twins(repr(name), labels.codes >= 0, texts), trust)
             counts = np.bincount(labels.codes + 1, minlength=len(labels.levels) + 1)[1:]
             # Where the fit had rare levels, another rare one is no surprise.
             least = MIN_HOLDERS if None in candidate.levels else 1

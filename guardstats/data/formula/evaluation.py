@@ -16,8 +16,8 @@ from scipy import special
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.data.columns.kinds import CleanColumn
-from guardstats.data.columns.labels import factorize
-from guardstats.data.formula.syntax import POWER_ADVICE, describe
+from guardstats.data.columns.labels import Labels, factorize
+from guardstats.data.formula.syntax import POWER_ADVICE, Expression, describe
 from guardstats.data.limits import MAX_LEVELS
 from guardstats.exceptions import InputError, UnsafeFormulaError
 
@@ -58,6 +58,27 @@ class Factor:
 def computed_columns(factors: Iterable[Factor]) -> set[str]:
     """Give the columns that some factor computes with, rather than taking them as they are."""
     return {c for f in factors if describe(f.code).column is None for c in f.columns}
+
+
+def known_labels(name: str, factors: Iterable[Factor], namespace: Mapping[str, Any]) -> list[str]:
+    """Give the spellings in which factors expect a column: their levels, and the text they use."""
+    found: list[Any] = []
+    for factor in (factor for factor in factors if name in factor.columns):
+        expression = describe(factor.code)
+        found += [*(factor.levels or () if expression.column else ()), *expression.texts]
+        for value in (namespace.get(variable) for variable in expression.variables):
+            is_many = isinstance(value, list | tuple | set | frozenset | dict)
+            found += sorted(value, key=str) if is_many else [value]  # type: ignore[arg-type]
+    return [value for value in found if isinstance(value, str) and value.strip()]
+
+
+def label_faults(
+    name: str, labels: Labels, rows: Array, uses: Iterable[Expression], known: list[str]
+) -> Iterator[str]:
+    """Describe text for missing, and near twins, unless the formula's `uses` deal with them."""
+    yield from labels.placeholders(repr(name), rows, known)
+    if not all(use.edits_text for use in uses):
+        yield from labels.near_twins(repr(name), rows, known)
 
 
 @dataclass(frozen=True)
@@ -275,8 +296,8 @@ def operator_findings(
     for sign, *sides in describe(factor.code).operands:
         if sign == "+" and all(operand(side, rows[:2]).dtype == bool for side in sides):
             findings.append(
-                f"in {factor.name}, + between truth values means 'or': to count, write "
-                f"1 * ({sides[0]}) + 1 * ({sides[1]})"
+                f"in {factor.name}, + between truth values would mean 'or', which is written |. "
+                f"To count, write 1 * ({sides[0]}) + 1 * ({sides[1]})"
             )
         # Columns of 0 and 1 are truth values too; a constant 0 or 1 is an exponent.
         if sign == "^" and not all(

@@ -2,7 +2,7 @@
 
 import importlib
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from types import ModuleType
 from typing import Any
@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import announce, doubt, listing
+from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.data.columns.frames import as_frame, column, has_column
 from guardstats.data.columns.kinds import CleanColumn, as_fitted, clean_column
 from guardstats.data.columns.labels import is_raw
+from guardstats.data.columns.plausibility import present, refuse, unlike_the_fit
 from guardstats.data.formula.coding import TermColumns, fill_columns
 from guardstats.data.formula.derived import Chosen
 from guardstats.data.formula.evaluation import (
@@ -23,6 +24,8 @@ from guardstats.data.formula.evaluation import (
     evaluate,
     in_levels,
     is_row_wise,
+    known_labels,
+    label_faults,
     learn,
 )
 from guardstats.data.formula.roles import Reading, read_role
@@ -30,7 +33,7 @@ from guardstats.data.formula.specification import as_numbers
 from guardstats.data.formula.syntax import check_code, describe
 from guardstats.data.sample.domains import places_among
 from guardstats.data.sample.rows import OFFSETS, Role
-from guardstats.exceptions import DataWarning, InputError
+from guardstats.exceptions import InputError
 
 _CHUNK_ROWS = 16_384
 BASELINE = "baseline"
@@ -133,7 +136,14 @@ class Recipe:
         self.check_factors()
         frame = self.as_frame(data)
         columns = {name: self._clean(name, column(frame, name, "predict")) for name in self.kinds}
-        columns |= self.chosen.columns(frame, self.factors)
+        for name, cleaned in columns.items():
+            self.check_column(name, cleaned, self.factors)
+        for feature in self.chosen.features(self.factors):
+            if sizes := self.sizes.get(feature.name):
+                refuse(
+                    feature.column, unlike_the_fit(feature.name, feature.values(frame), sizes), ()
+                )
+        columns |= self.chosen.columns(frame, self.factors, tidy=self.tidy, trust=self.trust)
         complete = np.ones(len(frame), dtype=bool)
         for cleaned in columns.values():
             complete &= ~cleaned.missing
@@ -218,9 +228,9 @@ class Recipe:
             series = as_numbers(name, series)
         if isinstance(series.dtype, pd.CategoricalDtype) and kind != "category":
             series = series.astype(object)
-        cleaned = clean_column(
-            name, series, as_levels=kind in ("text", "category"), verbatim=self._is_verbatim(name)
-        )
+        as_levels, verbatim = kind in ("text", "category"), self.is_verbatim(name)
+        known = self.known_labels(name) if self.tidy else None
+        cleaned = clean_column(name, series, as_levels=as_levels, verbatim=verbatim, known=known)
         if cleaned.has_levels and kind not in ("text", "category"):
             raise InputError(
                 f"Column {name!r} was {kind} in the fit but holds text here, such as "
@@ -233,7 +243,25 @@ class Recipe:
         """Give a column the resolution and time zone that it had in the fit, if it had any."""
         return _as_dates(name, cleaned, *self.dates[name]) if name in self.dates else cleaned
 
-    def _is_verbatim(self, name: str) -> bool:
+    def check_column(self, name: str, cleaned: CleanColumn, factors: Sequence[Factor]) -> None:
+        """Refuse a code for missing, other units or another spelling, in a column of new rows."""
+        uses = [describe(factor.code) for factor in factors if name in factor.columns]
+        rows = ~cleaned.missing
+        if cleaned.kind in ("float", "integer"):
+            named = [number for use in uses for number in use.numbers]
+            values = present(cleaned, np.arange(len(rows)))
+            refuse(name, unlike_the_fit(name, values, self.sizes.get(name, ()), named), self.trust)
+        # A term with levels refuses an unknown one by itself.
+        elif self.tidy and cleaned.labels and not any(use.column for use in uses):
+            known = known_labels(name, factors, self.namespace)
+            refuse(name, label_faults(name, cleaned.labels, rows, uses, known), self.trust)
+
+    def known_labels(self, name: str) -> list[str]:
+        """Give the spellings that the fit had for a column."""
+        order = [level for level in self.orders.get(name, ()) if isinstance(level, str)]
+        return list(dict.fromkeys(order + known_labels(name, self.factors, self.namespace)))
+
+    def is_verbatim(self, name: str) -> bool:
         """Say whether the fit took a column's blanks or bytes as they were."""
         users = [factor for factor in self.factors if name in factor.columns]
         levels = [*self.orders.get(name, ()), *(v for f in users for v in f.levels or ())]
@@ -289,9 +317,10 @@ def _as_dates(name: str, cleaned: CleanColumn, unit: str, zone: str) -> CleanCol
     if cleaned.kind == "date":
         return replace(cleaned, values=as_fitted(name, cleaned.values, unit, zone))
     if not cleaned.missing.all():
-        finding = f"{name!r} held dates or durations in the fit, in the unit {unit!r}"
-        advice = "Check the data: {}, and holds plain numbers here. Give it the fit's dtype."
-        announce(doubt(DataWarning, [finding], advice))
+        raise InputError(
+            f"Column {name!r} held dates or durations in the fit, in the unit {unit!r}, and holds "
+            "plain numbers here. Give it the fit's dtype."
+        )
     return cleaned
 
 
@@ -355,10 +384,11 @@ def outcome_in(recipe: Recipe, data: Any) -> Array:
         )
     if not recipe.trusted:
         check_code(recipe.outcome, names, recipe.namespace)
-    columns = {
-        n: clean_column(n, column(frame, n, "data"), as_levels=expression.treats_as_levels)
-        for n in names
-    }
-    columns = {name: recipe.with_fitted_dates(name, own) for name, own in columns.items()}
-    factor = Factor(recipe.outcome, recipe.outcome, names)
+    factor, columns = Factor(recipe.outcome, recipe.outcome, names), {}
+    for name in names:
+        known = known_labels(name, [factor], recipe.namespace) if recipe.tidy else None
+        series, as_levels = column(frame, name, "data"), expression.treats_as_levels
+        cleaned = clean_column(name, series, as_levels=as_levels, known=known)
+        columns[name] = recipe.with_fitted_dates(name, cleaned)
+        recipe.check_column(name, cleaned, [factor])
     return read_outcome(factor, columns, labeled_rows(factor, columns), recipe.namespace)[1]

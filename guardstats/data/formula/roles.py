@@ -13,7 +13,13 @@ import pandas as pd
 from guardstats.data.columns.frames import column, has_column, why_absent
 from guardstats.data.columns.kinds import CleanColumn, clean_column
 from guardstats.data.columns.labels import factorize
-from guardstats.data.formula.evaluation import Value, is_row_wise, operator_findings, run
+from guardstats.data.formula.evaluation import (
+    Value,
+    is_row_wise,
+    known_labels,
+    operator_findings,
+    run,
+)
 from guardstats.data.formula.specification import Resolver
 from guardstats.data.formula.syntax import column_name, describe, parse
 from guardstats.data.sample.rows import OFFSETS, Role
@@ -76,7 +82,10 @@ def _of_expression(frame: pd.DataFrame, text: str, scope: Mapping[str, Any]) -> 
     resolver, expression = Resolver(frame, scope), describe(text)
     factor, namespace = replace(resolver.factor(f"I({text})"), name=text), resolver.namespace
     options = {"as_levels": expression.treats_as_levels, "verbatim": expression.verbatim}
-    columns = {name: clean_column(name, s, **options) for name, s in resolver.columns.items()}
+    columns = {
+        name: clean_column(name, s, known=known_labels(name, [factor], namespace), **options)
+        for name, s in resolver.columns.items()
+    }
     tested, known = _tested_for_missing(text), np.ones(len(frame), dtype=bool)
     for name, cleaned in columns.items():
         if name in tested:

@@ -17,7 +17,7 @@ import patsy.builtins
 from guardstats._doubts import listing
 from guardstats.data.columns.frames import DOMAIN_KEY, aligned, as_frame, column, why_absent
 from guardstats.data.columns.kinds import CleanColumn, clean_column
-from guardstats.data.formula.evaluation import LINKS, Factor
+from guardstats.data.formula.evaluation import LINKS, Factor, known_labels
 from guardstats.data.formula.syntax import describe, lost_powers, respellings
 from guardstats.data.sample.domains import as_list
 from guardstats.exceptions import InputError
@@ -283,7 +283,13 @@ def clean_columns(specification: Specification) -> dict[str, CleanColumn]:
     as_levels = {c for expression, c in uses if expression.treats_as_levels}
     verbatim = {c for expression, c in uses if expression.verbatim}
     return {
-        name: clean_column(name, series, as_levels=name in as_levels, verbatim=name in verbatim)
+        name: clean_column(
+            name,
+            series,
+            as_levels=name in as_levels,
+            verbatim=name in verbatim,
+            known=known_labels(name, specification.every_factor, specification.namespace),
+        )
         for name, series in specification.columns.items()
     }
 

@@ -81,6 +81,9 @@ class Expression:
     treats_as_levels: bool  # wraps in C(), compares with text, or uses .str
     multiplies: bool  # could overflow in integer arithmetic
     verbatim: bool  # compares with blank text or with bytes
+    texts: tuple[str, ...]  # its constants that may be labels; none if it uses .str
+    edits_text: bool  # uses .str
+    numbers: tuple[float, ...]  # its other constants, without their signs
     elementwise: bool  # certainly gives each row's value from that row alone
     only_matches: bool  # uses its variables only with ==, !=, .isin or .str, which need no order
     attributes: tuple[tuple[str, str], ...]  # each name.attribute
@@ -128,20 +131,21 @@ def describe(code: str) -> Expression:
     match tree:
         case ast.Call(func=ast.Name(id="C"), args=[first, *_]):
             wrapped = column_name(first)
-    uses_text = any(
-        (isinstance(node, ast.Constant) and isinstance(node.value, str) and node not in quoted)
-        or (isinstance(node, ast.Attribute) and node.attr == "str")
-        for node in nodes
-    )
+    constants = [n.value for n in nodes if isinstance(n, ast.Constant) and n not in quoted]
+    texts = tuple(value for value in constants if isinstance(value, str))
+    edits_text = any(isinstance(node, ast.Attribute) and node.attr == "str" for node in nodes)
     matched = [operand for node in nodes for operand in _matched(node)]
     return Expression(
         variables=tuple(dict.fromkeys(name for name in names if name is not None)),
         functions=functions,
         column=bare or wrapped,
         is_bare=bare is not None,
-        treats_as_levels="C" in functions or uses_text,
+        treats_as_levels="C" in functions or bool(texts) or edits_text,
         multiplies=any(isinstance(node, ast.Pow | ast.Mult) for node in nodes),
         verbatim=any(isinstance(node, ast.Constant) and is_raw(node.value) for node in nodes),
+        texts=() if edits_text else texts,
+        edits_text=edits_text,
+        numbers=tuple(value for value in constants if isinstance(value, int | float)),
         elementwise=all(map(_is_elementwise, nodes)),
         only_matches=all(
             node in matched for node in nodes if node not in called and column_name(node)
@@ -308,7 +312,7 @@ def lost_powers(text: str) -> list[str]:
                 x, power = own[0].name(), right.token.extra if node.type == "**" else 2
                 base = x if len(own[0].factors) == 1 else f"({x.replace(':', ' * ')})"
                 written = f"{x}**{power}" if node.type == "**" else f"{x}{node.type}{x}"
-                yield f"{written} is read as {x} alone: for the power, write I({base}**{power})"
+                yield f"{written} would mean {x} alone. For the power, write I({base}**{power})"
         for child in node.args:
             yield from walk(child)
 

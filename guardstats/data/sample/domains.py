@@ -13,7 +13,7 @@ import pandas as pd
 from guardstats._doubts import label_text, listing
 from guardstats._typing import Array
 from guardstats.data.columns.frames import DOMAIN_KEY
-from guardstats.data.columns.labels import decoded, plain, read_labels, recode
+from guardstats.data.columns.labels import decoded, normal_form, plain, read_labels, recode
 from guardstats.data.limits import MAX_SOURCES, MIN_SOURCE_LABELS
 from guardstats.exceptions import InputError
 
@@ -191,12 +191,15 @@ def _place_of(wanted: Any, labels: Sequence[Any]) -> int:
         for position, label in enumerate(labels):
             if wanted is not pd.NA and (decoded(label) == wanted or _same_date(label, wanted)):
                 return position
+    if isinstance(wanted, str):
+        forms = [normal_form(label) if isinstance(label, str) else None for label in labels]
+        return forms.index(normal_form(wanted)) if normal_form(wanted) in forms else -1
     return -1
 
 
 def places_among(values: pd.Series, labels: Sequence[Any]) -> Array:
     """Give each row's position among some domains; -1 for any other, or for none."""
-    read = read_labels(values)
+    read = read_labels(values, known=None)
     return np.array([*(_place_of(level, labels) for level in read.levels), -1])[read.codes]
 
 

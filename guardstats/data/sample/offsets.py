@@ -1,6 +1,6 @@
 """The `offset` and `exposure` arguments, and the signs that they are on the wrong scale."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +10,7 @@ from scipy import linalg
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.data.columns.plausibility import Sizes, middle, number_findings, usual_codes
+from guardstats.data.columns.plausibility import Sizes, middle, number_faults, refuse, usual_codes
 from guardstats.data.sample.rows import label_of, numbers_of, refuse_faults
 from guardstats.exceptions import InputError
 from guardstats.models.families import Family, Poisson
@@ -70,39 +70,39 @@ def refuse_absurd(family: Family, label: str, values: Array) -> None:
         )
 
 
-def offset_findings(
-    family: Family, columns: Mapping[str, pd.Series], domains: Sequence[DomainRows]
-) -> list[str]:
-    """Describe what is doubtful in the offset and the exposure, and refuse what is impossible."""
+def check_offsets(
+    family: Family,
+    columns: Mapping[str, pd.Series],
+    domains: Sequence[DomainRows],
+    trust: Collection[str],
+) -> None:
+    """Refuse codes, other units or the wrong scale in the offset and the exposure."""
     given = {k: numbers_of(k, series) for k, series in columns.items()}
     labels = {k: label_of(k, series.name) for k, series in columns.items()}
     rows = np.concatenate([domain.rows for domain in domains])
     if not family.edges:
         # The offset is in the outcome's own units, like a covariate.
         name = str(columns["offset"].name or "offset")
-        positions = [domain.rows for domain in domains]
-        return number_findings(name, given["offset"], positions, [d.label for d in domains])
-    codes = [f for k, v in given.items() for f in usual_codes(labels[k], v[rows], least=7)]
+        where = [d.rows for d in domains], [d.label for d in domains]
+        refuse("offset", number_faults(name, given["offset"], *where), trust)
+        return
+    for argument, values in given.items():
+        refuse(argument, usual_codes(labels[argument], values[rows], least=7), trust)
     if "offset" in given:
         _refuse_wide(family, labels["offset"], given["offset"], domains)
     if not isinstance(family, Poisson):
-        return codes or _probabilities(labels["offset"], given["offset"], domains)
+        refuse("offset", _probabilities(labels["offset"], given["offset"], domains), trust)
+        return
     if "offset" in given:
-        exponential = np.exp(given["offset"][rows])
-        codes += usual_codes(f"the exponential of {labels['offset']}", exponential, least=77)
-    if codes:
-        return codes
+        label, exponential = f"the exponential of {labels['offset']}", np.exp(given["offset"][rows])
+        refuse("offset", usual_codes(label, exponential, least=77), trust)
     logs = np.zeros(len(next(iter(given.values()))))
     for argument, values in given.items():
         logs[rows] += np.log(values[rows]) if argument == "exposure" else values[rows]
-    findings = _other_units(" with ".join(labels.values()), logs, domains)
-    if "offset" in given and given["offset"][rows].min() >= 0:
-        findings = [
-            f"{found}, or is it time at risk, which goes in exposure=" for found in findings
-        ]
     for argument, values in given.items():
-        findings += _logarithm(argument, labels[argument], values, logs, domains)
-    return findings
+        refuse(argument, _logarithm(argument, labels[argument], values, logs, domains), trust)
+    if not any(argument in trust for argument in given):
+        refuse(argument, _other_units(" with ".join(labels.values()), logs, domains), trust)
 
 
 def _refuse_wide(family: Family, label: str, values: Array, domains: Sequence[DomainRows]) -> None:
@@ -118,15 +118,13 @@ def _refuse_wide(family: Family, label: str, values: Array, domains: Sequence[Do
 
 def _probabilities(label: str, values: Array, domains: Sequence[DomainRows]) -> list[str]:
     """Describe a logistic model's offset that varies between 0 and 1 only."""
-    parts = {i: values[domain.rows] for i, domain in enumerate(domains)}
-    inside = [i for i, part in parts.items() if part.min() >= 0 and part.max() <= 1]
-    # A few values may fall there by chance, unless they do so in every domain.
-    least = 3 if len(inside) == len(domains) else 10
-    odd = [domains[i].label for i in inside if len(np.unique(parts[i])) >= least]
+    parts = {domain.label: values[domain.rows] for domain in domains}
+    # A few values may fall there by chance.
+    odd = [k for k, v in parts.items() if v.min() >= 0 and v.max() <= 1 and len(np.unique(v)) >= 10]
     if not odd:
         return []
     return [
-        f"{label} lies between 0 and 1 in {listing(odd, 8)}, but is added to the logit: if it is a "
+        f"{label} lies between 0 and 1 in {listing(odd, 8)}, but is added to the logit. If it is a "
         "predicted risk p, pass np.log(p / (1 - p))"
     ]
 
@@ -170,7 +168,7 @@ def _logarithm(
         if not trial.prefers(rest + other, rest + taken, rest):
             return []
         return [
-            f"the outcome grows with the exponential of {label}: if that is a logarithm already, "
+            f"the outcome grows with the exponential of {label}. If that is a logarithm already, "
             "pass it as offset="
         ]
     whole = not (used % 1).any() and len(np.unique(used)) > 2
@@ -179,7 +177,7 @@ def _logarithm(
     if not (whole or trial.prefers(rest + other, rest + taken, None if from_zero else rest)):
         return []
     return [
-        f"{label} does not look like a logarithm: if it is time at risk or a population, pass it "
+        f"{label} does not look like a logarithm. If it is time at risk or a population, pass it "
         "as exposure="
     ]
 

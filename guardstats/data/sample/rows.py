@@ -194,11 +194,14 @@ def read_chances(given: pd.Series | None, domains: dict[Any, Array]) -> list[Arr
     return found
 
 
-def _unlikely_draw(chances: Array, labeled: Array, units: Array) -> str:
-    """Test the number of labels, and then their trend with log π given that number.
+def draw_findings(name: str, chances: Array | None, labeled: Array, units: Array) -> list[str]:
+    """Refuse labels that do not follow the chances in the rows of this name; describe a shortfall.
 
-    Each statistic is Σg(L − π). A cluster's rows may be drawn together, so their deviations add.
+    Weights need the chances only up to a factor, so the trend with log π is tested given the number
+    of labels. Each statistic is Σg(L − π). A cluster's rows may be drawn together, so theirs add.
     """
+    if chances is None:
+        return []
 
     def is_far(expected: Array, levers: Array) -> bool:
         deviations = np.bincount(units, levers * np.sqrt(expected * (1 - expected)))
@@ -206,26 +209,23 @@ def _unlikely_draw(chances: Array, labeled: Array, units: Array) -> str:
         return bool(abs(levers @ (labeled - expected)) > allowed + 1e-6)
 
     count, total = labeled.sum(), chances.sum()
-    if is_far(chances, np.ones(len(chances))):
-        return f"has {count:,} labels, where its chances add up to {total:,.0f}"
     logs, scaled = np.log(chances), np.minimum(chances * count / total, 1)
     if is_far(scaled, logs - chances @ logs / total):
-        return "has labels that do not follow the chances"
-    n_sure = np.count_nonzero(~labeled & (chances == 1))
-    return f"has {n_sure:,} row(s) with a chance of 1 and no label" if n_sure else ""
-
-
-def draw_findings(name: str, chances: Array | None, labeled: Array, units: Array) -> list[str]:
-    """Describe labels that are plainly no draw with the chances, in the rows of this name."""
-    found = "" if chances is None else _unlikely_draw(chances, labeled, units)
-    return [f"{name} {found}"] if found else []
+        raise InputError(
+            f"The labels of {name} do not follow label_chance, so its weights would bias the "
+            "results. Label the rows that were drawn, and keep the unlabeled rows in the data; or "
+            "leave label_chance out, and have the chances estimated with labeling='mar'."
+        )
+    if count < total and is_far(chances, np.ones(len(chances))):
+        return [f"{name} has {count:,} labels, where its chances add up to {total:,.0f}"]
+    return []
 
 
 def chance_doubts(findings: list[str]) -> tuple[Doubt, ...]:
-    """Warn of those."""
+    """Warn of a shortfall."""
     return doubt(
         LabelingWarning,
         findings,
-        "The labels do not seem to be a draw with label_chance: {}. Then its weights bias the "
-        "results. Label the rows that were drawn, and keep the unlabeled rows in the data.",
+        "There are fewer labels than label_chance plans: {}. The labeled rows stand in for the "
+        "other rows that were drawn, so the intervals are longer than planned.",
     )

@@ -77,14 +77,6 @@ class Clustering:
             each = each[np.unique(self.clusters[known], return_index=True)[1]]
         return Strata(self.clusters is not None, of_unit=of_unit, sizes=np.bincount(each))
 
-    def findings(self, rows: Array) -> list[str]:
-        """Describe ids that look like missing values."""
-        return [
-            f
-            for argument, labels, _ in self._given()
-            for f in labels.findings(argument, rows, ids=True)
-        ]
-
     def doubts(self, design: SamplingDesign, n_units: int) -> tuple[Doubt, ...]:
         """Doubt a stratum of one unit, and units that seem to be numbered within strata."""
         if not isinstance(design, Strata):
