@@ -23,6 +23,7 @@ from guardstats.data.formula.evaluation import (
     operator_findings,
 )
 from guardstats.data.formula.recipe import BASELINE
+from guardstats.data.formula.roles import read_role
 from guardstats.data.formula.specification import Specification
 from guardstats.data.formula.syntax import describe
 from guardstats.data.limits import MAX_LIBRARY
@@ -173,6 +174,15 @@ def check_columns(
             rows = in_use if is_id else row_args.chosen
             twins = read.near_twins(argument, rows, ids=is_id)
             refuse(argument, chain(read.placeholders(argument, in_use), twins), trust)
+    for argument in ("status", "competing"):
+        role = row_args.roles.get(argument)
+        if role and role.kind == "expression" and row_args.table is None:
+            use = describe(role.name)
+            behind = read_role(row_args.frame, role.name, argument, row_args.namespace).behind
+            for name, cleaned in behind.items():
+                if cleaned.has_levels and cleaned.labels is not None:
+                    faults = label_faults(name, cleaned.labels, in_use, [use], list(use.texts))
+                    refuse(name, faults, trust)
 
     rows = np.flatnonzero(in_use)
     rows = rows[np.argsort(codes[rows], kind="stable")]

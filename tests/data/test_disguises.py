@@ -200,6 +200,16 @@ def test_genotypes_are_refused_until_they_are_trusted(data):
         fit(data, "y ~ I(sex == 'M')").predict(data.assign(sex="m"))
 
 
+def test_a_cause_is_refused_in_another_case_only_if_it_is_the_one_asked_for():
+    data = clinics(n_labeled=200).assign(cause=np.resize(["stroke", "none", "other", "Other"], 800))
+    options = {"formula": "I(cause == 'stroke') ~ age", "family": "binomial"}
+    assert model(data, **options).endog.mean() == 0.25
+    data.loc[::40, "cause"] = "Stroke"
+    for given in (options, {"formula": "bmi ~ age", "status": "cause == 'stroke'"}):
+        with pytest.raises(InputError, match="'cause' has 'stroke', 'Stroke'"):
+            model(data, **given)
+
+
 @pytest.mark.parametrize(
     ("column", "factor"),
     [("age", 12), ("age", 365), ("bmi", 2.2), ("bmi", 0.01), ("bmi", 1 / 2.54)],

@@ -16,7 +16,7 @@ from scipy import special
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.data.columns.kinds import CleanColumn
-from guardstats.data.columns.labels import Labels, factorize
+from guardstats.data.columns.labels import Labels, factorize, spelling
 from guardstats.data.formula.syntax import POWER_ADVICE, Expression, describe
 from guardstats.data.limits import MAX_LEVELS
 from guardstats.exceptions import InputError, UnsafeFormulaError
@@ -73,10 +73,15 @@ def known_labels(name: str, factors: Iterable[Factor], namespace: Mapping[str, A
 
 
 def label_faults(
-    name: str, labels: Labels, rows: Array, uses: Iterable[Expression], known: list[str]
+    name: str, labels: Labels, rows: Array, uses: list[Expression], known: list[str]
 ) -> Iterator[str]:
     """Describe text for missing, and near twins, unless the formula's `uses` deal with them."""
     yield from labels.placeholders(repr(name), rows, known)
+    if all(use.only_matches for use in uses):
+        # Two spellings of a label that nothing asks for do no harm.
+        asked = set(map(spelling, known))
+        is_asked = [isinstance(v, str) and spelling(v) in asked for v in labels.levels]
+        rows = rows & np.array([*is_asked, False])[labels.codes]
     if not all(use.edits_text for use in uses):
         yield from labels.near_twins(repr(name), rows, known)
 
