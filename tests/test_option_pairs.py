@@ -40,10 +40,10 @@ FACTORS = [
     {"at random": {}, "mar": {"labeling": "mar"}},
     {"no chances": {}, "chances": {"label_chance": "chance"}},
     {"all borrowed": {}, "specific": {"target_specific": "0 + sex"}},
-    {"no auxiliary": {}, "auxiliary": {"auxiliary": "lab"}},
+    # Neither of these is refused with anything, so they can share their rows.
+    {"no auxiliary": {}, "auxiliary": {"auxiliary": "lab", "trust": ["age", "site"]}},
     {"no surrogates": {}, "surrogates": {"surrogates": "proxy"}},
     {"no candidates": {}, "candidates": {"candidates": ["marker", "smoker", "arm"]}},
-    {"all checked": {}, "trust": {"trust": ["age", "site"]}},
     {"unordered": {}, "ordered": {"ordered": True}},
     {"many labels": {}, "few labels": {"n_labeled": 2}, "no labels": {"n_labeled": 0}},
     {
