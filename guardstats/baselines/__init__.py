@@ -38,12 +38,11 @@ For maximin and mixing, ``bse`` adds the spread of the draws' estimates to the f
 variance. It is descriptive; the intervals do not use it.
 """
 
-from guardstats.baselines.hull import maximin, mixing
-from guardstats.baselines.majority import rifl
 from guardstats.baselines.multilevel import mixed
 from guardstats.baselines.plain import pooled, prediction_powered, recalibration, target_only
 from guardstats.baselines.results import BaselineResults
 from guardstats.baselines.transfer import transglm
+from guardstats.baselines.weighting import maximin, mixing, rifl
 
 __all__ = [
     "BaselineResults",

@@ -14,7 +14,7 @@ from scipy import optimize
 
 from guardstats._doubts import announce, doubt
 from guardstats._typing import Array
-from guardstats.baselines.results import BaselineResults, Estimate, model_of, with_partner
+from guardstats.baselines.results import BaselineResults, model_of, results_of, with_partner
 from guardstats.data.study import Study
 from guardstats.estimators.learners.propensity import label_rows, labeled_sample
 from guardstats.exceptions import NotApplicableError, SeparationWarning
@@ -150,10 +150,6 @@ class _Likelihood:
         return wide if wide.deviance < narrow.deviance - 1e-4 else narrow
 
 
-def _inference(center: Array, covariance: Array) -> tuple[Pieces, Array]:
-    return Pieces(center[None], covariance[None]), covariance
-
-
 def _pooled_fit(family: Family, everything: Sample) -> tuple[Array, Array]:
     """Give a point to measure from, which keeps a large mean of Y out of the sums of squares.
 
@@ -249,8 +245,8 @@ def _reml(family: Family, samples: list[Sample], axes: Array) -> _Fit:
     return _Likelihood(axes, matrices, scores, zeros, rows=rows).maximise()
 
 
-def _laplace(family: Family, samples: list[Sample], axes: Array) -> tuple[_Fit, bool]:
-    """Fit, and expand again at each domain's coefficients. Say whether they settled.
+def _laplace(family: Family, samples: list[Sample], axes: Array) -> _Fit:
+    """Fit, and expand again at each domain's coefficients, until they settle.
 
     With few events an expansion holds only nearby, and full steps go round in a cycle. So a step
     that turns back is halved: the coefficients' `length`, and each variance's `reach`.
@@ -264,7 +260,7 @@ def _laplace(family: Family, samples: list[Sample], axes: Array) -> tuple[_Fit, 
     for _ in range(_MAX_EXPANSIONS):
         move = fit.coefficients - steps
         if np.abs(move).max() < 1e-3 * np.sqrt(fit.scale):
-            return fit, True
+            return fit
         swings = np.vdot(move, last) < -np.vdot(last, last) / 2
         length, last = length / 2 if swings else min(1.1 * length, 1.0), move
         steps = np.array(list(map(partial(_damped, family), samples, steps, steps + length * move)))
@@ -275,7 +271,10 @@ def _laplace(family: Family, samples: list[Sample], axes: Array) -> tuple[_Fit, 
         fit = _Likelihood(axes, matrices, scores, tilts, scale).descend(before, reach)
         reach = np.where(change * (fit.variances - before) < 0, reach / 2, reach)
         change = fit.variances - before
-    return replace(fit, coefficients=steps), False
+    raise NotApplicableError(
+        f"The mixed model did not converge in {_MAX_EXPANSIONS} steps, as when there are few "
+        "events for its terms. Merge rare levels, or drop terms."
+    )
 
 
 def _note(deviations: Array, is_slope: Array) -> str:
@@ -331,21 +330,12 @@ def mixed(model: GUARD) -> BaselineResults:
     ]
     samples, axes = _with_half_events(family, samples, to_metric @ separated), to_metric @ axes
     try:
-        fit, settled = (
-            (_reml(family, samples, axes), True)
-            if family.linear
-            else _laplace(family, samples, axes)
-        )
+        fit = (_reml if family.linear else _laplace)(family, samples, axes)
     except np.linalg.LinAlgError as error:
         raise NotApplicableError(
             "The mixed model has no finite fit. Merge rare levels, or drop terms."
         ) from error
     is_separated = np.abs(separated[family.terms]).sum() > 1e-2 * np.linalg.norm(separated)
-    if not settled:
-        raise NotApplicableError(
-            f"The mixed model did not converge in {_MAX_EXPANSIONS} steps, as when there are few "
-            "events for its terms. Merge rare levels, or drop terms."
-        )
     doubts = doubt(
         SeparationWarning,
         ["mixed model"] if is_separated else [],
@@ -354,14 +344,15 @@ def mixed(model: GUARD) -> BaselineResults:
     )
     announce(doubts)
     center = origin + fit.coefficients[0]
-    estimate = Estimate(
+    return results_of(
+        model,
         method="mixed model",
         note=_note(np.sqrt(fit.variances * fit.scale), is_slope),
         root=to_metric @ study.root,
         coefficients=center,
         scale=fit.scale,
-        inference=partial(_inference, center, fit.covariance),
+        law=Pieces(center[None], fit.covariance[None]),
+        covariance=fit.covariance,
         weights=fit.shares,
         doubts=doubts,
     )
-    return BaselineResults(model, estimate)

@@ -2,18 +2,18 @@
 
 import re
 from dataclasses import replace
-from functools import partial
+from typing import Any
 
 import numpy as np
 
 from guardstats._arguments import one_of, seed_of
-from guardstats._doubts import announce, doubt, listing
+from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._typing import Array, Seed
 from guardstats.baselines.results import (
     BaselineResults,
-    Estimate,
-    labeling_doubts,
+    fitted,
     model_of,
+    results_of,
     target_scale,
     with_partner,
 )
@@ -21,10 +21,16 @@ from guardstats.data.formula.coding import TermColumns
 from guardstats.data.formula.recipe import Recipe
 from guardstats.data.study import Study
 from guardstats.estimators.averages import firth_pull
-from guardstats.estimators.doubts import leverage_doubts
-from guardstats.estimators.learners.propensity import label_rows, labeled_sample
+from guardstats.estimators.balance import measure_balance
+from guardstats.estimators.doubts import leverage_doubts, target_doubts
+from guardstats.estimators.learners.propensity import (
+    effective_size,
+    label_rows,
+    label_shares,
+    labeled_sample,
+)
 from guardstats.exceptions import InputError, NotApplicableError, SeparationWarning
-from guardstats.inference.laws import Law, Pieces, Student
+from guardstats.inference.laws import Pieces, Student
 from guardstats.inference.own import OwnFit, thin_contrasts
 from guardstats.model import GUARD, inputs_of
 from guardstats.models.geometry import whiten
@@ -38,10 +44,6 @@ from guardstats.results.guard import GUARDResults, record_of
 _FLAT = 1e4
 
 
-def _errors(law: Law, covariance: Array) -> tuple[Law, Array]:
-    return law, covariance
-
-
 def _own_fit(study: Study, sample: Sample, fit: Regression) -> OwnFit:
     constant = study.constant(study.root)
     constant = np.zeros(study.n_terms) if constant is None else constant
@@ -50,11 +52,20 @@ def _own_fit(study: Study, sample: Sample, fit: Regression) -> OwnFit:
     return OwnFit(fit.coefficients, fit.covariance, *about, *thin_contrasts(study, study.root))
 
 
-def _estimate(
-    method: str, note: str, root: Array, sample: Sample, target: Sample, study: Study
-) -> Estimate:
+def _labeling_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
+    """With no source there is no fit to doubt the target's labels, so a comparator does."""
+    share = label_shares(study, study.target)
+    balance = measure_balance(study.for_learners(), share, [])
+    return target_doubts(study, regression, effective_size(share), balance)
+
+
+def _one_fit(
+    model: GUARD, method: str, note: str, root: Array, sample: Sample, target: Sample, **about: Any
+) -> BaselineResults:
+    """Fit the `sample`, of which `target` is the target's part. `about` goes to the results."""
+    study, is_own = inputs_of(model).study, method == "target-only"
     family, n_terms = study.family, len(root)
-    fit = regress(family, sample, always_firth=method == "target-only")
+    fit = regress(family, sample, always_firth=is_own)
     if np.abs(fit.unidentified[family.terms]).sum() > 1e-6 or fit.degrees_of_freedom == 0:
         raise NotApplicableError(
             f"The method {method!r} cannot identify every coefficient from its labels, of which "
@@ -71,26 +82,28 @@ def _estimate(
         [method] if np.abs(fit.separated[family.terms]).sum() > 1e-2 else [],
         "The outcome is separated, as when a level has no event, so the {} fit is Firth's.",
     )
-    doubts = tuple(
-        dict.fromkeys(doubts + (labeling_doubts(study, fit) if method == "target-only" else ()))
-    )
+    if is_own and len(study.labels) == 1:
+        doubts = tuple(dict.fromkeys(doubts + _labeling_doubts(study, fit)))
     announce(doubts)
     errors = study.sampling.errors
     if family.floors_errors:
         errors = re.sub(r"(HC|CR)3", "robust", errors)
     unseen = fit.unidentified[:n_terms]
     covariance = fit.covariance[:n_terms, :n_terms] + _FLAT * unseen @ unseen.T
-    own = _own_fit(study, sample, fit) if method == "target-only" else None
+    own = _own_fit(study, sample, fit) if is_own else None
     law = Student() if own else Pieces(coefficients[None], covariance[None], fit.degrees_of_freedom)
-    return Estimate(
+    return results_of(
+        model,
         method=method,
         note=f"{fit.method} {note} Standard errors are {errors}.",
         root=root,
         coefficients=coefficients,
         scale=target_scale(target, coefficients, used),
-        inference=partial(_errors, law, covariance),
+        law=law,
+        covariance=covariance,
         doubts=doubts,
         own=own,
+        **about,
     )
 
 
@@ -114,9 +127,8 @@ def target_only(model: GUARD) -> BaselineResults:
     model, study = model_of(model)
     target = labeled_sample(study, study.target, study.root)
     note = "on the target's labels alone."
-    estimate = _estimate("target-only", note, study.root, target, target, study)
     alone = label_rows(study, study.target, study.root).design
-    return BaselineResults(model, replace(estimate, fitted_alone=(alone,)))
+    return _one_fit(model, "target-only", note, study.root, target, target, fitted_alone=(alone,))
 
 
 @with_partner
@@ -150,10 +162,8 @@ def pooled(model: GUARD, *, domain_intercepts: bool = False) -> BaselineResults:
         alone = (np.hstack([np.vstack(rows), np.repeat(np.eye(len(sizes)), sizes, axis=0)[:, 1:]]),)
     method = "pooled, domain intercepts" if domain_intercepts else "pooled"
     note = "on all labels. Its intervals need not cover the target's coefficient."
-    estimate = _estimate(method, note, study.root, everything, samples[0], study)
-    return BaselineResults(
-        model, replace(estimate, weights=sizes / sizes.sum(), fitted_alone=alone)
-    )
+    about = {"weights": sizes / sizes.sum(), "fitted_alone": alone}
+    return _one_fit(model, method, note, study.root, everything, samples[0], **about)
 
 
 @with_partner
@@ -182,8 +192,8 @@ def recalibration(model: GUARD, *, score: str = "score") -> BaselineResults:
     root = study.family.root(design, rows.weights)
     target = study.family.likelihood_rows(replace(rows, design=whiten(design, root)), study.target)
     note = "on the deployed score alone, in the target."
-    estimate = _estimate("recalibration", note, root, target, target, study)
-    return BaselineResults(model, replace(estimate, fitted_alone=(whiten(design, root),)), recipe)
+    about = {"recipe": recipe, "fitted_alone": (whiten(design, root),)}
+    return _one_fit(model, "recalibration", note, root, target, target, **about)
 
 
 def _score_recipe(recipe: Recipe, score: str) -> Recipe:
@@ -240,18 +250,20 @@ def prediction_powered(model: GUARD | GUARDResults, *, rng: Seed = 0) -> Baselin
             f"The target's {study.target.n_labeled} labels do not identify every coefficient. Drop "
             "terms, or label more rows."
         )
-    results = model if isinstance(model, GUARDResults) else model.fit(rng=seed_of(rng))
+    results = fitted(model, seed_of(rng))
     record, fit = record_of(results), fit_of(results)
     own, target = record.own, labeled_sample(study, study.target, fit.root)
-    estimate = Estimate(
+    return results_of(
+        built,
         method="prediction-powered",
         note="The target's labels, with its surrogates. Its intervals are for the target.",
         root=fit.root,
         coefficients=own.center,
         scale=target_scale(target, own.center, study.n_terms),
-        inference=partial(_errors, Student(), own.covariance),
+        law=Student(),
+        covariance=own.covariance,
         doubts=record.evidence.data_doubts + record.evidence.doubts,
         own=own,
         fitted_alone=(label_rows(study, study.target, fit.root).design,),
+        inputs=fit.inputs[0],
     )
-    return BaselineResults(built, estimate, inputs=fit.inputs[0])

@@ -2,9 +2,9 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import wraps
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,20 +16,17 @@ from guardstats.data.formula.recipe import Recipe
 from guardstats.data.formula.specification import caller_scope
 from guardstats.data.inputs import Inputs
 from guardstats.data.study import Study
-from guardstats.estimators.balance import measure_balance
-from guardstats.estimators.doubts import target_doubts
 from guardstats.estimators.evidence import lone_directions
-from guardstats.estimators.learners.propensity import effective_size, label_rows, label_shares
+from guardstats.estimators.learners.propensity import label_rows
 from guardstats.estimators.library.cross import Influences, cross_covariance, matching_units
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.files import archive
 from guardstats.files.withholding import exposure_error, terms_along
 from guardstats.inference.laws import Inference, Law
 from guardstats.inference.own import OwnFit, correlation_of
-from guardstats.inference.record import Comparator, Record
+from guardstats.inference.record import Comparator
 from guardstats.model import GUARD, inputs_of, model_from
 from guardstats.models.families import Family
-from guardstats.models.regression import Regression
 from guardstats.models.rows import Sample
 from guardstats.quantities.averages import Averaging
 from guardstats.quantities.fit import Fit, Partner, fit_class
@@ -37,10 +34,13 @@ from guardstats.reports.answers import checked_labels, coefficient_table, ratio_
 from guardstats.reports.selection import selection_notes
 from guardstats.reports.summary import numbered, paired, warning_lines
 from guardstats.results.base import Results, Which, fit_of, inference_of
-from guardstats.results.guard import GUARDResults, record_of
+from guardstats.results.guard import GUARDResults
 from guardstats.results.prediction import AverageResults, PredictionResults
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
+
+# Finds a comparator's law and covariance.
+Errors = Callable[[], tuple[Law, Array]]
 
 
 def is_least_squares(family: Family, *, has_offset: bool) -> bool:
@@ -85,42 +85,6 @@ def model_of(
     return model, study
 
 
-def labeling_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
-    """With no source there is no fit to doubt the target's labels, so a comparator does."""
-    if len(study.labels) > 1:
-        return ()
-    share = label_shares(study, study.target)
-    balance = measure_balance(study.for_learners(), share, [])
-    return target_doubts(study, regression, effective_size(share), balance)
-
-
-def record_for(given: GUARD | GUARDResults, seed: int) -> Record:
-    """Give what GUARD finds, fitting it if that has not been done."""
-    return record_of(given if isinstance(given, GUARDResults) else given.fit(rng=seed))
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """What a comparator found, in the coordinates whitened by `root`.
-
-    `inference` gives the law and the covariance; it is called when they are first needed. A
-    method that borrows nothing has its fit as `own`. `fitted_alone` has the whitened design of each
-    set of labels that it fits with no help from others; by default, all the domains' together.
-    """
-
-    method: str
-    note: str
-    root: Array
-    coefficients: Array
-    scale: float
-    inference: Callable[[], tuple[Law, Array]]
-    weights: Array | None = None
-    doubts: tuple[Doubt, ...] = ()
-    predicts_intervals: bool = True
-    own: OwnFit | None = None
-    fitted_alone: tuple[Array, ...] | None = None
-
-
 class BaselineResults(Results):
     """A fitted comparator.
 
@@ -133,38 +97,33 @@ class BaselineResults(Results):
     def __init__(
         self,
         model: GUARD | None,
-        estimate: Estimate | Comparator,
-        recipe: Recipe | None = None,
-        inputs: Inputs | None = None,
+        record: Comparator,
+        inputs: tuple[Inputs, ...] = (),
+        costly_errors: Errors | None = None,
+        fitted_alone: tuple[Array, ...] | None = None,
     ) -> None:
-        # The `Estimate` holds samples for the work that is put off, so it goes with the data.
-        self._estimate = estimate if isinstance(estimate, Estimate) else None
+        # These two hold samples for work that is put off, so they go with the data.
+        self._costly_errors, self._fitted_alone = costly_errors, fitted_alone
         self._exposed: list[str] = []
-        if isinstance(estimate, Estimate):
-            inputs = inputs or inputs_of(cast(GUARD, model))
-            estimate = _record_of(estimate, inputs, recipe)
-        self._record = estimate
-        super().__init__(model, _fit_of(estimate, (inputs,) if inputs else ()))
+        self._record = record
+        super().__init__(model, _fit_of(record, inputs))
 
     def __repr__(self) -> str:
         return f"<BaselineResults: {self.method}>"
 
     def _with_errors(self) -> Comparator:
         """Give the record with its law, which can be costly and so is found when first needed."""
-        if self._estimate and self._record.law is None and not self._record.refusal:
-            try:
-                law, covariance = self._estimate.inference()
-                self._record = replace(self._record, law=law, covariance=covariance)
-            except NotApplicableError as error:
-                self._record = replace(self._record, refusal=str(error))
+        if self._costly_errors and self._record.law is None:
+            law, covariance = self._costly_errors()
+            self._record = replace(self._record, law=law, covariance=covariance)
         return self._record
 
     def _exposed_terms(self) -> list[str]:
         """Name the terms in which the fit returns the outcome of a label with leverage 1."""
-        if self._estimate is None:
+        if not self._fit.inputs:
             return self._exposed
         study, root = self._fit.inputs[0].study, self._record.root
-        designs = self._estimate.fitted_alone
+        designs = self._fitted_alone
         if designs is None:
             designs = (np.vstack([label_rows(study, d, root).design for d in study.domains]),)
         lone = [lone_directions(design)[: len(root)] for design in designs]
@@ -216,7 +175,7 @@ class BaselineResults(Results):
     def remove_data(self) -> None:
         """Let go of the model's data. What needs its rows, such as `resid`, is lost."""
         self._record, self._exposed = self._with_errors(), self._exposed_terms()
-        self._estimate = None
+        self._costly_errors = self._fitted_alone = None
         super().remove_data()
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -339,25 +298,56 @@ class BaselineResults(Results):
         return Summary(Document("Comparator Results", [head, table], notes))
 
 
-def _record_of(estimate: Estimate, inputs: Inputs, recipe: Recipe | None) -> Comparator:
-    study, weights = inputs.study, estimate.weights
-    return Comparator(
-        method=estimate.method,
-        note=estimate.note,
+def results_of(
+    model: GUARD,
+    *,
+    method: str,
+    note: str,
+    root: Array,
+    coefficients: Array,
+    scale: float,
+    law: Law | None = None,
+    covariance: Array | None = None,
+    costly_errors: Errors | None = None,
+    refusal: str = "",
+    weights: Array | None = None,
+    doubts: tuple[Doubt, ...] = (),
+    predicts_intervals: bool = True,
+    own: OwnFit | None = None,
+    fitted_alone: tuple[Array, ...] | None = None,
+    recipe: Recipe | None = None,
+    inputs: Inputs | None = None,
+) -> BaselineResults:
+    """Gather what a comparator found, in the coordinates whitened by `root`.
+
+    It gives its `law` and `covariance`; or `costly_errors`, which is called when they are first
+    needed; or a `refusal`. A method that borrows nothing has its fit as `own`. `fitted_alone` has
+    the whitened design of each set of labels that it fits with no help from others; by default,
+    all the domains' together. The `recipe` and the `inputs` are by default the model's.
+    """
+    inputs = inputs or inputs_of(model)
+    study = inputs.study
+    record = Comparator(
+        method=method,
+        note=note,
         recipe=recipe or inputs.recipe,
         family=study.family,
         labels=study.labels,
         nobs=study.target.n_labeled,
         binary=study.binary,
         has_all_terms=recipe is None,
-        root=estimate.root,
-        coefficients=estimate.coefficients,
-        scale=estimate.scale,
+        root=root,
+        coefficients=coefficients,
+        scale=scale,
         weights=np.eye(len(study.labels))[0] if weights is None else weights,
-        doubts=estimate.doubts,
-        predicts_intervals=estimate.predicts_intervals,
-        own=estimate.own,
+        doubts=doubts,
+        predicts_intervals=predicts_intervals,
+        own=own,
+        law=law,
+        covariance=covariance,
+        refusal=refusal,
     )
+    return BaselineResults(model, record, (inputs,), costly_errors, fitted_alone)
 
 
 def _fit_of(record: Comparator, inputs: tuple[Inputs, ...]) -> Fit:
@@ -377,6 +367,11 @@ def _fit_of(record: Comparator, inputs: tuple[Inputs, ...]) -> Fit:
         inputs=inputs,
         partner=partner,
     )
+
+
+def fitted(given: GUARD | GUARDResults, seed: int) -> GUARDResults:
+    """Give what GUARD finds, fitting it if that has not been done."""
+    return given if isinstance(given, GUARDResults) else given.fit(rng=seed)
 
 
 def with_partner(method: Callable[..., BaselineResults]) -> Any:

@@ -8,7 +8,7 @@ from sklearn.linear_model import lars_path_gram, lasso_path
 
 from guardstats._arguments import seed_of
 from guardstats._typing import Array, Seed
-from guardstats.baselines.results import BaselineResults, Estimate, model_of, target_scale
+from guardstats.baselines.results import BaselineResults, model_of, results_of, target_scale
 from guardstats.estimators.learners.propensity import labeled_sample
 from guardstats.estimators.simplex import square_root
 from guardstats.exceptions import NotApplicableError
@@ -24,6 +24,10 @@ _DETECTION_DEVIATIONS = 2
 _DETECTION_DEPTH = 1e-4
 _DEPTH = 0.01
 _LEAST_DEVIATION = 0.01
+_NO_INTERVALS = (
+    "TransGLM's intervals assume independent, unweighted rows, so it has none with groups, strata, "
+    "weights, label_chance or labeling='mar'. Its params and predictions can still be used."
+)
 
 
 def fold_products(sample: Sample, rng: np.random.Generator) -> Array:
@@ -233,22 +237,15 @@ def transglm(model: GUARD, *, rng: Seed = 0) -> BaselineResults:
         study.weighted or study.labeling == "mar" or study.has_chances
     )
     sizes = np.array([d.n_labeled for d in study.domains]) * np.concatenate([[True], kept])
-    estimate = Estimate(
+    return results_of(
+        model,
         method="TransGLM",
         note="A pooled lasso, corrected in the target. Intervals centre on the debiased estimate.",
         root=study.root,
         coefficients=study.root @ params,
         scale=scale,
-        inference=inference if plain else _no_intervals,
+        costly_errors=inference if plain else None,
+        refusal="" if plain else _NO_INTERVALS,
         weights=sizes / sizes.sum(),
         predicts_intervals=False,
-    )
-    return BaselineResults(model, estimate)
-
-
-def _no_intervals() -> tuple[Pieces, Array]:
-    raise NotApplicableError(
-        "TransGLM's intervals assume independent, unweighted rows, so it has none with groups, "
-        "strata, weights, label_chance or labeling='mar'. Its params and predictions can still "
-        "be used."
     )

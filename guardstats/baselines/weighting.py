@@ -1,4 +1,8 @@
-"""The comparators that choose a point in the convex hull of the library."""
+"""The comparators that weight the domains' own coefficients.
+
+Maximin and mixing choose a point in the convex hull of the library. RIFL averages the majority of
+sites that share a model.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -7,14 +11,9 @@ import numpy as np
 from scipy import special
 
 from guardstats._arguments import seed_of, whole_number
+from guardstats._doubts import listing
 from guardstats._typing import Array, Seed
-from guardstats.baselines.results import (
-    BaselineResults,
-    Estimate,
-    model_of,
-    record_for,
-    target_scale,
-)
+from guardstats.baselines.results import BaselineResults, fitted, model_of, results_of, target_scale
 from guardstats.data.study import Study
 from guardstats.estimators.columns.parts import target_projection
 from guardstats.estimators.learners.propensity import labeled_sample
@@ -22,11 +21,12 @@ from guardstats.estimators.library.library import Library, clip_negative, normal
 from guardstats.estimators.simplex import minimize_on_simplex
 from guardstats.exceptions import NotApplicableError
 from guardstats.inference.laws import Pieces
+from guardstats.inference.majority import Majority
 from guardstats.model import GUARD
-from guardstats.models.geometry import identifies_all, unidentified_directions
+from guardstats.models.geometry import identifies_all, unidentified_directions, whiten
 from guardstats.models.regression import regress
 from guardstats.models.rows import Sample
-from guardstats.results.guard import GUARDResults
+from guardstats.results.guard import GUARDResults, record_of
 
 _SCREEN_LEVEL = 0.01
 _SPLIT_ATTEMPTS = 50
@@ -80,23 +80,23 @@ def maximin(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) -
         The fit. Its intervals are for the maximin effect, not for the target's coefficient.
     """
     seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
-    (built, study), record = model_of(model, "maximin"), record_for(model, seed)
+    (built, study), record = model_of(model, "maximin"), record_of(fitted(model, seed))
     library = record.observed
     columns = library.target + library.offsets.T[1:]
     weights = np.concatenate([[0.0], minimize_on_simplex(columns @ columns.T)])
     target = labeled_sample(study, study.target, library.root)
-    estimate = Estimate(
+    return results_of(
+        built,
         method="maximin",
         note="The sources' mixture of least norm. Its intervals are for that mixture.",
         root=library.root,
         coefficients=library.mix(weights),
         scale=target_scale(target, library.mix(weights), 0),
-        inference=partial(_maximin_inference, library, columns, n_draws, seed),
+        costly_errors=partial(_maximin_inference, library, columns, n_draws, seed),
         weights=weights,
         doubts=record.evidence.doubts,
         fitted_alone=(target.design,) if library.unborrowed[1:].any() else (),
     )
-    return BaselineResults(built, estimate)
 
 
 def _halves(target: Sample, rng: np.random.Generator) -> tuple[Sample, Sample]:
@@ -174,7 +174,7 @@ def mixing(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) ->
         The fit.
     """
     seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
-    (built, study), record = model_of(model, "mixing", "mixing"), record_for(model, seed)
+    (built, study), record = model_of(model, "mixing", "mixing"), record_of(fitted(model, seed))
     library = record.observed
     target = labeled_sample(study, study.target, library.root)
     half, held = _halves(target, np.random.default_rng(seed))
@@ -182,15 +182,96 @@ def mixing(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) ->
     weights = minimize_on_simplex(
         _loss_gram(library.target + library.offsets.T, held, held.weights)
     )
-    estimate = Estimate(
+    return results_of(
+        built,
         method="source-target mixing",
         note="Half of the target's labels give its column, and the other half the weights.",
         root=library.root,
         coefficients=library.mix(weights),
         scale=target_scale(target, library.mix(weights), study.n_terms * weights[0]),
-        inference=partial(_mixing_inference, library, held, n_draws, seed),
+        costly_errors=partial(_mixing_inference, library, held, n_draws, seed),
         weights=weights,
         doubts=record.evidence.doubts,
         fitted_alone=(half.design,),
     )
-    return BaselineResults(built, estimate)
+
+
+def _distances(coefficients: Array, covariances: Array, sizes: Array, noise: float) -> Array:
+    """Give ‖θ_l − θ_k‖² over its standard error, which has 1/min(n) added under the root.
+
+    The norm is the target's, in residual standard deviations, so that units cannot matter.
+    """
+    gaps = coefficients[:, None] - coefficients
+    spread = np.einsum("lkp,lpq,lkq->lk", gaps, covariances, gaps)
+    variance = 4 * (spread + spread.T) + noise**2 / np.minimum.outer(sizes, sizes)
+    return (gaps**2).sum(axis=2) / np.sqrt(variance)
+
+
+def rifl(model: GUARD, *, n_draws: int = 500, rng: Seed = 0) -> BaselineResults:
+    """Average, by inverse variance, the majority of sites whose own regressions agree.
+
+    This is the method of Guo, Li, Han and Cai, with the target as one of the sites. The
+    intervals resample the sites' pairwise differences, find the majority in each draw, and take
+    the union.
+
+    Parameters
+    ----------
+    model : GUARD
+        The model.
+    n_draws : int
+        The resamples behind the intervals.
+    rng : int, Generator or None
+        The seed.
+
+    Returns
+    -------
+    BaselineResults
+        The fit. Its intervals are for the majority's coefficient, which need not be the target's.
+
+    Raises
+    ------
+    NotApplicableError
+        If no majority agrees, or a site cannot fit the model by itself.
+    """
+    model, study = model_of(model, "RIFL", "RIFL")
+    samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
+    short = [
+        d.label for d, s in zip(study.domains, samples, strict=True) if not identifies_all(s.design)
+    ]
+    if short:
+        raise NotApplicableError(
+            f"RIFL fits each site by itself, and {listing(short)} cannot identify every "
+            "coefficient. Leave such sites out with sources=, or drop terms."
+        )
+    fits = [regress(study.family, sample) for sample in samples]
+    coefficients = np.array([fit.coefficients for fit in fits])
+    covariances = np.array([fit.covariance for fit in fits])
+    sizes = np.array([len(fit.units) for fit in fits])
+    distances = _distances(coefficients, covariances, sizes, fits[0].mean_square)
+    n_draws = whole_number("n_draws", n_draws, 2)
+    sites = Majority(coefficients, covariances, distances, n_draws, seed_of(rng))
+
+    axes = whiten(np.eye(study.n_terms), study.root)
+    weights = np.array([sites.weights(axis) for axis in axes]).T
+    if not weights.any(axis=0).all():
+        disputed = listing((study.names[j] for j in np.flatnonzero(~weights.any(axis=0))), 5)
+        raise NotApplicableError(
+            f"RIFL does not apply: no majority of the {len(fits)} sites agrees on {disputed}. "
+            "Use a method that does not assume a majority."
+        )
+    # Each coefficient has its own weights, in the user's units.
+    maps = study.root @ (weights[:, :, None] * axes)
+    combined = np.einsum("kpq,kq->p", maps, coefficients)
+    return results_of(
+        model,
+        method="RIFL",
+        note="The mean of the majority of sites that agree. Its intervals are for that majority.",
+        root=study.root,
+        coefficients=combined,
+        scale=target_scale(samples[0], combined, weights[0].sum()),
+        law=sites,
+        covariance=(maps @ covariances @ maps.transpose(0, 2, 1)).sum(axis=0),
+        weights=weights.mean(axis=1),
+        predicts_intervals=False,
+        fitted_alone=tuple(sample.design for sample in samples),
+    )
