@@ -1,8 +1,7 @@
 """Figures. Each function takes ``ax=None`` and returns the Figure; all need the plot extra."""
 
 from guardstats.graphics.calibration import plot_calibration
-from guardstats.graphics.coefficients import plot_coefficients, plot_sites, plot_union
-from guardstats.graphics.effects import plot_effects
+from guardstats.graphics.estimates import plot_coefficients, plot_effects, plot_sites, plot_union
 from guardstats.graphics.mixture import (
     plot_balance,
     plot_covariance,

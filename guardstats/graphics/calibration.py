@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 from scipy import special
 
 from guardstats._arguments import whole_number
@@ -58,13 +59,10 @@ def _finite_link(family: Family, predicted: Array) -> Array:
 
 
 def _natural_spline(x: Array, knots: Array) -> Array:
-    """Give 1, x and each d_k − d_{K−1}, with d_k = ((x − t_k)₊³ − (x − t_K)₊³) / (t_K − t_k)."""
-    line = np.column_stack([np.ones(len(x)), x])
+    """Give a basis of the natural cubic splines; with fewer than three knots, of the lines."""
     if len(knots) < 3:
-        return line
-    cubes = np.maximum(x[:, None] - knots, 0) ** 3
-    differences = (cubes[:, :-1] - cubes[:, -1:]) / (knots[-1] - knots[:-1])
-    return np.column_stack([line, differences[:, :-1] - differences[:, -1:]])
+        return np.column_stack([np.ones(len(x)), x])
+    return patsy.cr(x, knots=knots[1:-1], lower_bound=knots[0], upper_bound=knots[-1])
 
 
 def _knots(family: Family, outcome: Array, x: Array) -> Array:

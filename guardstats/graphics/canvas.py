@@ -16,6 +16,7 @@ BLUE, ORANGE, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#777777"
 _COLOURS = (BLUE, ORANGE, GREEN, "#CC79A7", "#E69F00", "#56B4E9", "#000000", GREY)
 _MARKERS = "os^DvPX*<"
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_BLEND, _OWN = {"color": BLUE, "marker": "o"}, {"color": ORANGE, "marker": "s", "mfc": "white"}
 _WRAP = 34
 # Users' text must not be read as mathematics or as TeX.
 AS_TEXT = {"parse_math": False, "usetex": False}
@@ -68,22 +69,24 @@ def row_axes(ax: Any, labels: Iterable[object], row_height: float = 0.3, width: 
     return ax
 
 
-def forest(ax: Any, rows: Any, estimates: Any, lower: Any, upper: Any, **look: Any) -> Any:
-    """Draw a point and an interval in each of some rows. Give the points."""
-    look = {"color": BLUE, "marker": "o"} | look
-    ax.hlines(rows, lower, upper, color=look["color"], linewidth=1.5)
-    return ax.plot(estimates, rows, linestyle="none", markersize=5, **look)[0]
+def forest(ax: Any, frame: pd.DataFrame, title: str, null: float | None, *, is_ratio: bool) -> None:
+    """Draw a frame of answers, a row to each: every estimate with its own interval.
 
-
-def forest_of_answers(ax: Any, frame: pd.DataFrame) -> None:
-    """Draw a frame of answers, a row to each: every estimate with its own interval."""
+    A line marks any `null` value, and ratios get a logarithmic axis.
+    """
     shown, handles = distinct_answers(frame), []
     for position, (estimand, numbers) in enumerate(shown.items()):
         rows = np.arange(len(frame)) + 0.3 * (position - (len(shown) - 1) / 2)
-        look = {"color": ORANGE, "marker": "s", "mfc": "white"} if estimand == "target" else {}
-        handles.append(forest(ax, rows, *numbers.T, **look))
+        look, (estimates, lower, upper) = _OWN if estimand == "target" else _BLEND, numbers.T
+        ax.hlines(rows, lower, upper, color=look["color"], linewidth=1.5)
+        handles += ax.plot(estimates, rows, linestyle="none", markersize=5, **look)
     if None not in shown:
         legend(ax, handles, [NAMES[str(estimand)] for estimand in shown])
+    if null is not None:
+        ax.axvline(null, color="black", linewidth=0.6)
+    if is_ratio:
+        log_axis(ax)
+    ax.set_xlabel(title, **AS_TEXT)
 
 
 def log_axis(ax: Any, which: str = "x") -> None:

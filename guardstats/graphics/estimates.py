@@ -1,19 +1,21 @@
-"""Forest plots: of the coefficients, of one union's pieces, and of the sites."""
+"""Estimates with their intervals: coefficients, one union's pieces, the sites, and effects."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 
-from guardstats._arguments import error_level
-from guardstats._doubts import listing
+from guardstats._arguments import error_level, one_of
+from guardstats._doubts import label_text, listing
 from guardstats.data.sample.domains import as_list
 from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
 from guardstats.graphics.mixture import borrowing_record
 from guardstats.inference.union import piece_quantile
-from guardstats.reports.answers import answers, exponentiated, ratio_name
+from guardstats.reports.answers import NAMES, answers, distinct_answers, exponentiated, ratio_name
 from guardstats.results.base import fit_of, inference_of
+from guardstats.results.effects import Effects, Layout, effect_answers, layout_of
 from guardstats.results.guard import GUARDResults
 from guardstats.sites.results import SiteResults, estimate_name, site_answers
 
@@ -79,11 +81,9 @@ def plot_coefficients(
         frame = frame.div(np.where(np.isnan(errors), results.bse.to_numpy()[rows], errors), axis=0)
         name += " in standard errors of the target alone"
     ax = canvas.row_axes(ax, [names[j] for j in rows], 0.42, 6.0)
-    canvas.forest_of_answers(ax, exponentiated(frame) if ratio else frame)
-    ax.axvline(1 if ratio else 0, color="black", linewidth=0.6)
-    if ratio:
-        canvas.log_axis(ax)
-    ax.set_xlabel(f"{name}, with {100 * (1 - alpha):g}% intervals", usetex=False)
+    title = f"{name}, with {100 * (1 - alpha):g}% intervals"
+    frame, null = (exponentiated(frame), 1) if ratio else (frame, 0)
+    canvas.forest(ax, frame, title, null, is_ratio=bool(ratio))
     return canvas.figure_of(ax)
 
 
@@ -174,11 +174,106 @@ def plot_sites(
     is_ratio = not (is_linear or term in (None, "Intercept"))
     frame = site_answers(fits, term, error_level(alpha), times)
     ax = canvas.row_axes(ax, fits, 0.36)
-    canvas.forest_of_answers(ax, exponentiated(frame) if is_ratio else frame)
-    if term is not None:
-        ax.axvline(float(is_ratio), color="black", linewidth=0.6)
-    if is_ratio:
-        canvas.log_axis(ax)
     name = canvas.wrapped(estimate_name(fits, term, is_ratio, times))
-    ax.set_xlabel(f"{name}, with {100 * (1 - alpha):g}% intervals", **canvas.AS_TEXT)
+    title = f"{name}, with {100 * (1 - alpha):g}% intervals"
+    null = None if term is None else float(is_ratio)
+    canvas.forest(ax, exponentiated(frame) if is_ratio else frame, title, null, is_ratio=is_ratio)
     return canvas.figure_of(ax)
+
+
+def plot_effects(
+    effects: Effects,
+    *,
+    measure: Literal["mean", "difference", "ratio", "coefficient"] | None = None,
+    alpha: float = 0.05,
+    ax: Any = None,
+) -> Any:
+    """Draw a category's effects as a forest plot, or a number's as a curve with a pointwise band.
+
+    GUARD's estimate and that of the target alone each have their own interval. Subgroups, and the
+    times of a list, each get their rows or their curve.
+
+    Parameters
+    ----------
+    effects : Effects
+        From :meth:`~guardstats.GUARDResults.get_effects`.
+    measure : {"mean", "difference", "ratio", "coefficient"}, optional
+        By default the difference for a linear model, and otherwise the coefficient, which is
+        drawn as an odds, rate or hazard ratio.
+    alpha : float
+        One less the confidence level.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    if not isinstance(effects, Effects):
+        raise InputError(f"effects must come from get_effects; got {type(effects).__name__}.")
+    layout, alpha = layout_of(effects), error_level(alpha)
+    one_of("measure", measure, (None, "mean", "difference", "ratio", "coefficient"))
+    chosen = measure or "coefficient"
+    chosen = chosen if chosen in layout.names else "difference"
+    frame = effect_answers(effects, alpha).xs(chosen, level="measure")
+    if frame["estimate"].isna().all():
+        raise InputError("There is no ratio to draw, since a mean is not positive.")
+    is_ratio = chosen in layout.ratios
+    null = None if chosen == "mean" else float(is_ratio)
+    title = f"{layout.names[chosen].capitalize()}, with {100 * (1 - alpha):g}% intervals"
+    if null is not None:
+        title += f"\nagainst {canvas.wrapped(layout.exposure.reference)}"
+    if not layout.exposure.levels:
+        return canvas.figure_of(_curves(ax, frame, layout, null, title, is_ratio))
+    if null is not None:
+        frame = frame[frame.index.get_level_values("value") != layout.exposure.reference]
+    ax = canvas.row_axes(ax, _row_names(frame.index), 0.4)
+    canvas.forest(ax, frame, title, null, is_ratio=is_ratio)
+    ax.set_ylabel(canvas.wrapped(layout.exposure.name), **canvas.AS_TEXT)
+    return canvas.figure_of(ax)
+
+
+def _row_names(index: pd.Index) -> list[str]:
+    """Join each row's time, subgroup and value."""
+    return [
+        ": ".join(("time " if k == "time" else "") + label_text(v) for k, v in at.items())
+        for at in index.to_frame().to_dict("records")
+    ]
+
+
+def _curves(
+    ax: Any, frame: pd.DataFrame, layout: Layout, null: float | None, title: str, is_ratio: bool
+) -> Any:
+    ax, keys = canvas.axes(ax, 7.5, 4.5), {}
+    values, shown = frame.index.get_level_values("value").to_numpy(float), distinct_answers(frame)
+    is_grouped = frame.index.nlevels > 1
+    names = np.array(
+        _row_names(frame.index.droplevel("value")) if is_grouped else [""] * len(frame)
+    )
+    (first, main), *second = shown.items()
+    for position, name in enumerate(dict.fromkeys(names)):
+        rows, look = np.flatnonzero(names == name), canvas.style(position)
+        rows = rows[np.argsort(values[rows])]
+        x, (estimate, lower, upper) = values[rows], main[rows].T
+        (line,) = ax.plot(x, estimate, markevery=max(len(x) // 8, 1), **look)
+        ax.fill_between(x, lower, upper, color=look["color"], **canvas.BAND)
+        if is_grouped:
+            keys[line] = name
+        for _, own in second:
+            ax.plot(x, own[rows, 0], color=look["color"], linewidth=0.9)
+            ax.plot(x, own[rows, 1:], color=look["color"], linewidth=0.9, linestyle=":")
+    if first is not None:
+        keys[ax.fill([], [], color=canvas.GREY, **canvas.BAND)[0]] = f"{NAMES[first]}: marks, band"
+    if second:
+        (line,) = ax.plot([], [], color=canvas.GREY, linewidth=0.9, linestyle=":")
+        keys[line] = f"{NAMES['target']}: thin line, dotted limits"
+    if keys:
+        canvas.legend(ax, list(keys), keys.values(), beside=True)
+    if null is not None:
+        ax.axhline(null, color="black", linewidth=0.6)
+    if is_ratio:
+        canvas.log_axis(ax, "y")
+    ax.set_xlabel(canvas.wrapped(layout.exposure.name), **canvas.AS_TEXT)
+    ax.set_ylabel(title, **canvas.AS_TEXT)
+    return ax
