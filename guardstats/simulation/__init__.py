@@ -27,14 +27,14 @@ Logistic and Poisson
 """
 
 from guardstats.simulation.designs import Simulation, design_i, design_ii, design_iii
-from guardstats.simulation.futures import (
+from guardstats.simulation.links import design_logistic, design_poisson
+from guardstats.simulation.studies import (
     adversarial_hull,
     perturbed_hull,
     random_drift,
+    replicate,
     worst_case_regret,
 )
-from guardstats.simulation.links import design_logistic, design_poisson
-from guardstats.simulation.replication import replicate
 
 __all__ = [
     "Simulation",

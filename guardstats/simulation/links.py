@@ -39,9 +39,9 @@ def _simulate(
     draw: Callable[..., Array],
 ) -> Simulation:
     random, points = np.random.default_rng(seed_of(rng)), _population()
-    labels = [whole_number("n_target", sizes[0], 0)] + [
-        whole_number("n_source", sizes[1], 1)
-    ] * _N_SOURCES
+    n_target, n_source, n_unlabeled = sizes
+    labels = [whole_number("n_target", n_target, 0)]
+    labels += [whole_number("n_source", n_source, 1)] * _N_SOURCES
     spreads = [_LEVEL_SPREAD, *[_SLOPE_SPREAD] * len(_SLOPES)]
     sources = np.append(0, _SLOPES) + random.normal(0, spreads, (_N_SOURCES, len(_TERMS)))
     away = non_negative("alpha", alpha) * random_directions(random, 1, np.eye(len(_TERMS)))[0]
@@ -51,34 +51,21 @@ def _simulate(
         return family.mean(level + rule[0] + x[:, :4] @ rule[1:] + _unmodelled(x))
 
     rules[:, 0] += optimize.brentq(lambda t: true_mean(points, rules[0], t).mean() - mean, -40, 10)
-    design, share = (
-        np.column_stack([np.ones(len(points)), points[:, :4]]),
-        np.full(len(points), 1 / len(points)),
-    )
-    roots = [
-        find_root(
-            family,
-            design,
-            share,
-            np.zeros_like(share),
-            (share * true_mean(points, rule)) @ design,
-            rule,
-        )
-        for rule in rules
-    ]
-    frames = []
+    design = np.column_stack([np.ones(len(points)), points[:, :4]])
+    share, offset = np.full(len(points), 1 / len(points)), np.zeros(len(points))
+    roots, frames = [], []
     for domain, (n, rule) in enumerate(zip(labels, rules, strict=True)):
-        x = random.standard_normal((n + whole_number("n_unlabeled", sizes[2], 0), len(_NAMES)))
+        moments = (share * true_mean(points, rule)) @ design
+        roots.append(find_root(family, design, share, offset, moments, rule))
+        x = random.standard_normal((n + whole_number("n_unlabeled", n_unlabeled, 0), len(_NAMES)))
         x[:, :3] += _SHIFT if domain > 0 else 0.0
-        y = np.append(draw(random, true_mean(x[:n], rule)), np.full(sizes[2], np.nan))
-        frames.append(
-            pd.DataFrame({"domain": domain, "y": y} | dict(zip(_NAMES, x.T, strict=True)))
-        )
+        y = np.append(draw(random, true_mean(x[:n], rule)), np.full(n_unlabeled, np.nan))
+        covariates = dict(zip(_NAMES, x.T, strict=True))
+        frames.append(pd.DataFrame({"domain": domain, "y": y} | covariates))
+    library = np.transpose([root[0] for root in roots])
     return Simulation(
         pd.concat(frames, ignore_index=True),
-        pd.DataFrame(np.transpose([root[0] for root in roots]), _TERMS).rename_axis(
-            columns="domain"
-        ),
+        pd.DataFrame(library, _TERMS).rename_axis(columns="domain"),
         pd.DataFrame(roots[0][1], _TERMS, _TERMS),
         formula="y ~ " + " + ".join(_TERMS[1:]),
         auxiliary=_NAMES[-1],
