@@ -27,7 +27,6 @@ _LABELS_PER_TERM = 10
 _LEAST_RESIDUALS = 5
 # This share of a budget is spread evenly, so that sources that mislead cost precision only.
 _EVEN_SHARE = 0.25
-_ENOUGH_UNITS = 20_000
 
 
 @dataclass(frozen=True)
@@ -198,14 +197,13 @@ def _levers(study: Study, mean: Array, contrasts: Array) -> tuple[Array, Array]:
 class Allocation:
     """Each unit's `cost`, its unlabeled rows; its chance in a `first` wave; and its `score`.
 
-    It stands for `count` units. A fit has `n_terms` coefficients, and `borrows` if it has sources.
+    A fit has `n_terms` coefficients, and `borrows` if it has sources.
     """
 
     aims: Aims
     cost: Array
     first: Array
     score: Array
-    count: Array
     n_terms: int
     borrows: bool
 
@@ -218,23 +216,7 @@ class Allocation:
         totals = np.maximum(aims.of_labels.sum(axis=1), 1e-300)
         score = np.sqrt((1 / totals) @ aims.of_labels / sizes)
         score = np.maximum(score / (score.max() or 1.0), 1e-9)
-        return cls(
-            aims, cost, first, score, np.ones(len(cost)), study.n_terms, len(study.labels) > 1
-        )
-
-    def condensed(self) -> "Allocation":
-        """Merge units of like scores, where there are so many that a search would be slow."""
-        if (step := len(self.cost) // _ENOUGH_UNITS) < 2:
-            return self
-        order = np.lexsort((self.score, np.round(np.log(self.first + 1e-300), 1)))
-        starts = np.arange(0, len(order), step)
-
-        def total(values: Array) -> Array:
-            return np.add.reduceat(values[..., order], starts, axis=-1)
-
-        count, aims = total(self.count), replace(self.aims, of_labels=total(self.aims.of_labels))
-        means = total(self.first) / count, total(self.score) / count
-        return Allocation(aims, total(self.cost), *means, count, self.n_terms, self.borrows)
+        return cls(aims, cost, first, score, study.n_terms, len(study.labels) > 1)
 
     @property
     def n_unlabeled(self) -> int:
@@ -265,8 +247,8 @@ class Allocation:
         So with sources, it is taken half way.
         """
         both = over_both_waves(self.first, chances)
-        n_units = self.count @ both
-        is_by_row = (self.cost <= self.count).all()
+        n_units = both.sum()
+        is_by_row = (self.cost <= 1).all()
         if (freedom := n_units - (self.n_terms if is_by_row else 1)) < 1:
             return np.inf
         variances = self.aims.of_labels @ (1 / both) * n_units / freedom + self.aims.of_rows

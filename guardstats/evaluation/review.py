@@ -74,17 +74,14 @@ def plan_review(
         cost = np.bincount(unit[target.n_labeled :], minlength=len(sizes)).astype(float)
         about = sizes, cost, np.bincount(unit, first) / sizes, study
         allocation = Allocation.of(Aims.of(study, pilot, aim, unit), *about)
-        rough = allocation.condensed()
         if n_labels is None:
-            n_labels = _budget(rough, pilot, width, alpha)
+            n_labels = _budget(allocation, pilot, width, alpha)
         if whole_number("n_labels", n_labels, 1) > allocation.n_unlabeled:
             raise InputError(
                 f"n_labels is {n_labels:,}, but the target has only {allocation.n_unlabeled:,} "
                 "unlabeled rows with every covariate. Lower it."
             )
-        return ReviewPlan(
-            inputs, allocation, rough, unit, first, int(n_labels), alpha, pilot.scaled
-        )
+        return ReviewPlan(inputs, allocation, unit, first, int(n_labels), alpha, pilot.scaled)
 
 
 def _check_model(inputs: Inputs) -> None:
@@ -152,7 +149,6 @@ class ReviewPlan:
         self,
         inputs: Inputs,
         allocation: Allocation,
-        rough: Allocation,
         unit: Array,
         first: Array,
         n_labels: int,
@@ -160,11 +156,7 @@ class ReviewPlan:
         scaled: bool,
     ) -> None:
         target, order = inputs.study.target, np.argsort(inputs.origin.positions)
-        self._allocation, self._rough, self._second = (
-            allocation,
-            rough,
-            allocation.planned(n_labels),
-        )
+        self._allocation, self._second = allocation, allocation.planned(n_labels)
         self._n_labels, self._alpha, self._scale = n_labels, alpha, 1.0 if scaled else np.nan
         self._n_labeled, self._clustered = target.n_labeled, inputs.study.sampling.clustered
         unlabeled = order[order >= target.n_labeled]
@@ -198,12 +190,12 @@ class ReviewPlan:
         return self._unlabeled[drawn[self._unit]]
 
     def _lengths(self) -> pd.DataFrame:
-        rough, own = self._rough, self._n_labels
-        others = np.clip(np.round(np.multiply(_OTHER_BUDGETS, own)), 1, rough.n_unlabeled)
+        allocation, own = self._allocation, self._n_labels
+        others = np.clip(np.round(np.multiply(_OTHER_BUDGETS, own)), 1, allocation.n_unlabeled)
         budgets = pd.Index(list(dict.fromkeys([own, *others.astype(int)])), name="n_labels")
-        designs = {"planned": rough.planned, "random": rough.even}
+        designs = {"planned": allocation.planned, "random": allocation.even}
         lengths = {
-            k: [rough.length(f(n), self._alpha) for n in budgets] for k, f in designs.items()
+            k: [allocation.length(f(n), self._alpha) for n in budgets] for k, f in designs.items()
         }
         return pd.DataFrame(lengths, budgets).replace(np.inf, np.nan)
 
@@ -223,11 +215,11 @@ class ReviewPlan:
             return "So few labels or clusters give no useful interval. Raise n_labels."
         if planned > _WORTHWHILE * random:
             return "Planning is not worth the trouble: a review at random does about as well."
-        rough = self._rough
-        same = rough.budget_for(planned * (1 + 1e-9), rough.even, self._alpha) or rough.n_unlabeled
+        allocation = self._allocation
+        same = allocation.budget_for(planned * (1 + 1e-9), allocation.even, self._alpha)
         return (
             f"Planning is worth the trouble: the interval is {100 * (1 - planned / random):.0f}% "
-            f"shorter, which at random would take {same:,} labels."
+            f"shorter, which at random would take {same or allocation.n_unlabeled:,} labels."
         )
 
     def summary(self) -> Summary:
@@ -239,14 +231,14 @@ class ReviewPlan:
             A statsmodels summary.
         """
         frame, chances = self._lengths(), self.chances
-        left = [("Aim", self._rough.aims.name), ("To review", f"{self._n_labels:,}")]
+        left = [("Aim", self._allocation.aims.name), ("To review", f"{self._n_labels:,}")]
         left.append(("Chances", f"{chances.min():.2g} to {chances.max():.2g}"))
         right = [("Target rows", f"{len(chances):,}"), ("Labeled already", f"{self._n_labeled:,}")]
         rows = [
             [f"{n:,}", *(general(v * self._scale, 3) for v in pair), fixed(pair[0] / pair[1], 2)]
             for n, *pair in frame.itertuples()
         ]
-        basis = "the sources" if self._rough.borrows else "the first wave"
+        basis = "the sources" if self._allocation.borrows else "the first wave"
         notes = [
             f"These are expected lengths of the aim's {100 * (1 - self._alpha):g}% interval. "
             f"They rest on {basis}, and so do the "
