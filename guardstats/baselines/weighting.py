@@ -15,7 +15,6 @@ from guardstats._doubts import listing
 from guardstats._typing import Array, Seed
 from guardstats.baselines.results import BaselineResults, fitted, model_of, results_of, target_scale
 from guardstats.data.study import Study
-from guardstats.estimators.columns.parts import target_projection
 from guardstats.estimators.learners.propensity import labeled_sample
 from guardstats.estimators.library.library import Library, clip_negative, normal_draws
 from guardstats.estimators.simplex import minimize_on_simplex
@@ -23,7 +22,7 @@ from guardstats.exceptions import NotApplicableError
 from guardstats.inference.laws import Pieces
 from guardstats.inference.majority import Majority
 from guardstats.model import GUARD
-from guardstats.models.geometry import identifies_all, unidentified_directions, whiten
+from guardstats.models.geometry import identifies_all, whiten
 from guardstats.models.regression import regress
 from guardstats.models.rows import Sample
 from guardstats.results.guard import GUARDResults, record_of
@@ -112,14 +111,8 @@ def _halves(target: Sample, rng: np.random.Generator) -> tuple[Sample, Sample]:
 
 def _with_half(library: Library, study: Study, half: Sample) -> Library:
     """Put the half-sample fit wherever the library has β̂₀, in terms not borrowed as well."""
-    fit, identity = regress(study.family, half), np.eye(study.n_terms)
-    own = [identity]
-    for source in study.sources:
-        lacking = unidentified_directions(labeled_sample(study, source, library.root).design)
-        projection = target_projection(library.root, study.specific_axes, lacking)
-        own.append(np.zeros_like(identity) if projection is None else projection)
-    refitted = np.array(own)
-    borrowed = identity - refitted
+    fit, refitted = regress(study.family, half), library.unborrowed
+    borrowed = np.eye(study.n_terms) - refitted
     gaps = library.offsets.T + library.target - fit.coefficients
     covariance = np.einsum(
         "kap,kplq,lbq->kalb", borrowed, library.covariance, borrowed, optimize=True
