@@ -57,6 +57,10 @@ class Estimate:
         """Give t times the standard error."""
         return -special.stdtrit(self.freedom, alpha / 2) * self.error
 
+    def interval(self, alpha: float) -> tuple[float, float]:
+        """Give the figure less and plus that."""
+        return self.value - self.half_length(alpha), self.value + self.half_length(alpha)
+
 
 @dataclass(frozen=True)
 class _Figure:

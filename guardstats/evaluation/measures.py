@@ -45,6 +45,12 @@ class Labeled:
     exposure: Array
     sampling: SamplingDesign
 
+    @staticmethod
+    def from_sample(family: Family, sample: Sample) -> "Labeled":
+        """Take a regression's rows, without their design."""
+        exposure, sampling = family.log_exposure(sample.offset), sample.sampling
+        return Labeled(family, sample.outcome, sample.weights, sample.units, exposure, sampling)
+
     @cached_property
     def share(self) -> Array:
         """The weights, summing to 1."""
@@ -148,7 +154,20 @@ class Labeled:
 
     def measures(self, threshold: float) -> dict[str, Callable[..., Measured]]:
         """Give the measures that apply, by name. The first decides which method is better."""
-        return _measures_for(self, threshold)
+        found: dict[str, Callable[..., Measured]] = {}
+        if self.is_binary:
+            found |= {"brier": _squared_error, "auc": _auc}
+        if self.family.edges:
+            found["deviance"] = mean_deviance
+        if not (self.is_binary and self.family.edges):
+            found |= {"mse": _squared_error, "r2": _r2}
+        if self.is_binary:
+            found["net_benefit"] = partial(net_benefit, threshold=threshold)
+        found["calibration_intercept"] = _calibration_intercept
+        found["calibration_slope"] = _calibration_slope
+        if self.outcome.min() >= 0:
+            found["observed_expected"] = lambda rows, p: ratio_of(rows, rows.outcome, p)
+        return found
 
     @cached_property
     def _leave_out(self) -> Array:
@@ -227,6 +246,11 @@ def _squared_error(rows: Labeled, predicted: Array) -> Measured:
     return mean_of(rows, (rows.outcome - predicted) ** 2)
 
 
+def mean_deviance(rows: Labeled, predicted: Array) -> Measured:
+    """Give the mean deviance."""
+    return mean_of(rows, deviance(rows.family, rows.outcome, predicted))
+
+
 def _r2(rows: Labeled, predicted: Array) -> Measured:
     """Give 1 − Σw(Y − p)² / Σw(Y − Ȳ)²."""
     about_mean = (rows.outcome - rows.share @ rows.outcome) ** 2
@@ -281,32 +305,13 @@ def _calibration_slope(rows: Labeled, predicted: Array) -> Measured:
     return slope / spread, influence / spread
 
 
-def _measures_for(rows: Labeled, threshold: float) -> dict[str, Callable[..., Measured]]:
-    found: dict[str, Callable[..., Measured]] = {}
-    if rows.is_binary:
-        found |= {"brier": _squared_error, "auc": _auc}
-    if rows.family.edges:
-        found["deviance"] = lambda some, p: mean_of(some, deviance(some.family, some.outcome, p))
-    if not (rows.is_binary and rows.family.edges):
-        found |= {"mse": _squared_error, "r2": _r2}
-    if rows.is_binary:
-        found["net_benefit"] = lambda some, p: net_benefit(some, p, threshold)
-    found |= {"calibration_intercept": _calibration_intercept}
-    found |= {"calibration_slope": _calibration_slope}
-    if rows.outcome.min() >= 0:
-        found["observed_expected"] = lambda some, p: ratio_of(some, some.outcome, p)
-    return found
-
-
 def limits(metric: str, estimate: float, half: float) -> tuple[float, float]:
     """Give estimate ± half, on a scale where the measure's error is nearly symmetric."""
     sides = np.array([-half, half])
     if metric in ("brier", "mse", "deviance", "observed_expected") and estimate > 0:
         lower, upper = estimate * np.exp(np.minimum(sides / estimate, _LARGEST_LOG))
     elif metric == "r2" and estimate < 1:
-        lower, upper = 1 - (1 - estimate) * np.exp(
-            np.minimum(-sides / (1 - estimate), _LARGEST_LOG)
-        )
+        lower, upper = 1 - np.flip(limits("mse", 1 - estimate, half))
     elif metric in SHARES and 1e-12 < estimate < 1 - 1e-12:
         lower, upper = special.expit(special.logit(estimate) + sides / (estimate * (1 - estimate)))
     elif metric in (*SHARES, "observed_expected"):

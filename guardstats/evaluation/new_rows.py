@@ -1,6 +1,5 @@
 """New rows on trial: read as the fit read its own, and predicted with nothing refitted."""
 
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, cast
@@ -56,8 +55,8 @@ _BY_CHANCE = 1e-6
 _LEAST_KINDS = 8
 
 
-def on_new_rows(tried: Tried, data: Any, request: Request, given: Mapping[str, Any]) -> Trial:
-    """Predict rows that no method saw. `given` has the roles that were passed for them."""
+def on_new_rows(tried: Tried, data: Any, request: Request) -> Trial:
+    """Predict rows that no method saw."""
     fit, score = tried.fit, request.score
     recipe, family = fit.recipe, fit.family
     if recipe.grouped:
@@ -71,7 +70,7 @@ def on_new_rows(tried: Tried, data: Any, request: Request, given: Mapping[str, A
             "leave data out, and cross-validate."
         )
     frame, outcome = recipe.as_frame(data), outcome_in(recipe, data)
-    design, (read, doubts) = recipe.matrix(frame).to_numpy(), _roles(recipe, frame, request, given)
+    design, (read, doubts) = recipe.matrix(frame).to_numpy(), _roles(recipe, frame, request)
     values = {role: reading.values for role, reading in read.items()}
     complete, labeled = ~np.isnan(design).any(axis=1), ~np.isnan(outcome)
     is_mar, weights = tried.arguments.get("labeling") == "mar", np.ones(len(frame))
@@ -159,15 +158,13 @@ def on_new_rows(tried: Tried, data: Any, request: Request, given: Mapping[str, A
 
 
 def _roles(
-    recipe: Recipe, frame: pd.DataFrame, request: Request, given: Mapping[str, Any]
+    recipe: Recipe, frame: pd.DataFrame, request: Request
 ) -> tuple[dict[str, Reading], tuple[Doubt, ...]]:
     """Read each role as it was passed, or else as the fit read it."""
-    for_times = {"status", "entry", "subject"} if "status" in recipe.roles else set()
-    if odd := [
-        k
-        for k in given
-        if k not in {*recipe.roles, *for_times, "groups", "strata", "weights", "label_chance"}
-    ]:
+    given, allowed = request.roles, {*recipe.roles, "groups", "strata", "weights", "label_chance"}
+    if "status" in recipe.roles:
+        allowed |= {"entry", "subject"}
+    if odd := [role for role in given if role not in allowed]:
         raise InputError(f"The fit has no {listing(odd)}, so new rows can have none. Leave it out.")
     read = {role: read_role(frame, value, role, request.scope) for role, value in given.items()}
     guessed, lacking = [], []

@@ -133,10 +133,8 @@ class Validation:
     def _table(self, group: Any, alpha: float) -> pd.DataFrame:
         figures, alpha, found = self._scored[group][1], error_level(alpha), []
         for (_, metric), (own, gap) in figures.items():
-            around = gap.value - gap.half_length(alpha), gap.value + gap.half_length(alpha)
-            found.append(
-                [own.value, *limits(metric, own.value, own.half_length(alpha)), gap.value, *around]
-            )
+            ends = limits(metric, own.value, own.half_length(alpha))
+            found.append([own.value, *ends, gap.value, *gap.interval(alpha)])
         index = pd.MultiIndex.from_tuples(list(figures), names=["method", "metric"])
         return pd.DataFrame(found, index, _COLUMNS)
 
@@ -181,20 +179,7 @@ class Validation:
         size = title and f"{len(self._scored[group][0].outcome):,} labels"
         names = list(limit_names(alpha))
         gap = "less guard" if self._name == "guard" else "less the fit"
-        return Table(
-            [
-                [
-                    title,
-                    size,
-                    "estimate",
-                    *names,
-                    gap,
-                    *names,
-                ]
-            ],
-            rows,
-            "llrrrrrr",
-        )
+        return Table([[title, size, "estimate", *names, gap, *names]], rows, "llrrrrrr")
 
     def _is_refitted(self, group: Any, metric: str, method: str) -> bool:
         """Say whether a figure is near its ideal by construction."""
@@ -213,23 +198,13 @@ class Validation:
         rival = "deployed" if has_score else "target_only"
         for site in list(self._scored)[1:] if rival in self._trial.methods else ():
             rows, figures = self._scored[site]
-            (own, gain), word = figures[rival, self._loss], ""
-            half = gain.half_length(alpha)
-            numbers = [own.value - gain.value, own.value, *(gain.value + half * np.array([-1, 1]))]
-            numbers.insert(2, gain.value)
-            if has_score:
-                word = self._verdict(site, alpha).word
+            own, gain = figures[rival, self._loss]
+            numbers = [own.value - gain.value, own.value, gain.value, *gain.interval(alpha)]
+            word = self._verdict(site, alpha).word if has_score else ""
             cells = to_precision(numbers, abs(own.value) / 10, 2)
             lines.append([label_text(site), f"{len(rows.outcome):,}", *cells, word])
-        header = [
-            "site",
-            "labels",
-            "guard",
-            rival,
-            "gain",
-            *limit_names(alpha),
-            "verdict" * has_score,
-        ]
+        last = "verdict" if has_score else ""
+        header = ["site", "labels", "guard", rival, "gain", *limit_names(alpha), last]
         return Table([["", "", self._loss, self._loss, "", "", "", ""], header], lines, "lrrrrrrl")
 
     def _conclusion(self, alpha: float) -> list[str]:

@@ -1,7 +1,7 @@
 """The fit and the rows on trial, with each method's predictions; and how an outcome is scored."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import singledispatch
 from typing import Any
 
@@ -13,7 +13,7 @@ from guardstats._typing import Array
 from guardstats.baselines.results import BaselineResults
 from guardstats.data.formula.roles import Reading
 from guardstats.data.inputs import Inputs
-from guardstats.estimators.learners.propensity import label_shares
+from guardstats.estimators.learners.propensity import label_rows
 from guardstats.evaluation.estimates import Predicted
 from guardstats.evaluation.measures import Labeled
 from guardstats.exceptions import NotApplicableError
@@ -160,12 +160,20 @@ class Tried:
 
 @dataclass(frozen=True)
 class Request:
-    """What `validate` was asked for. `scope` has the names that an expression may use."""
+    """What `validate` was asked for.
+
+    `scope` has the names that an expression may use. `roles` are the arguments that were passed for
+    any new rows. The rest are for a cross-validation.
+    """
 
     score: Any
     by: Any
     time: float | None
     scope: Mapping[str, Any]
+    roles: Mapping[str, Any]
+    n_folds: int
+    n_repeats: int
+    seed: int
 
 
 @dataclass(frozen=True)
@@ -182,7 +190,7 @@ class Trial:
     groups: pd.Series | None
     folds: Array | None
     notes: list[str]
-    doubts: Sequence[Doubt] = field(default=())
+    doubts: Sequence[Doubt] = ()
     own_level: bool = False
     by_site: bool = False
 
@@ -199,12 +207,9 @@ def require_units(rows: Labeled) -> int:
 
 def own_rows(inputs: Inputs, time: float | None) -> Labeled:
     """Give the target's labeled rows."""
-    study, labeled = inputs.study, slice(inputs.study.target.n_labeled)
-    target, weights = study.target, label_shares(study, study.target)
-    exposure = study.family.log_exposure(target.offset[labeled])
-    units, family = target.units[labeled], study.family
-    rows = Labeled(family, target.outcome, weights * len(weights), units, exposure, study.sampling)
-    return scoring_for(family).own_rows(rows, inputs, time)
+    study = inputs.study
+    rows = Labeled.from_sample(study.family, label_rows(study, study.target, None))
+    return scoring_for(study.family).own_rows(rows, inputs, time)
 
 
 def own_score(inputs: Inputs, request: Request) -> tuple[Array, list[str]]:

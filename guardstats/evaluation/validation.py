@@ -1,6 +1,6 @@
 """`validate`: its arguments, and the trial of one fit or of every site's together."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from numbers import Real
 from typing import Any
@@ -26,9 +26,6 @@ from guardstats.models.sampling import Clusters, SamplingDesign
 from guardstats.results.guard import GUARDResults
 from guardstats.sites.estimates import by_kind, every_site, failure_doubts
 from guardstats.sites.results import SiteResults, common_time, rows_by_site
-
-# Puts one fit on trial: on its own labels, or on new rows with their roles.
-Trying = Callable[[Tried, Any, Request, Mapping[str, Any]], Trial]
 
 
 def validate(
@@ -153,31 +150,30 @@ def validate(
         raise InputError(f"threshold must be a risk between 0 and 1; got {threshold!r}.")
     sizes = whole_number("n_folds", n_folds, 2), whole_number("n_repeats", n_repeats, 1)
     first = Tried.of(next(iter(results.values())) if isinstance(results, SiteResults) else results)
-    fit, seed = first.fit, seed_of(rng)
     if isinstance(results, SiteResults) and score is None:
         times = common_time(results, times)
-    time = scoring_for(fit.family).time(fit, times, has_score=score is not None)
+    time = scoring_for(first.fit.family).time(first.fit, times, has_score=score is not None)
     roles = {"status": status, "competing": competing, "entry": entry, "subject": subject}
     roles |= {"offset": offset, "exposure": exposure}
     roles |= {"groups": groups, "strata": strata, "weights": weights, "label_chance": label_chance}
     roles = {role: given for role, given in roles.items() if given is not None}
     if roles and data is None:
         raise InputError(f"{listing(roles)} must describe new rows. Pass data, or leave that out.")
-    request = Request(score, by, time, caller_scope(0))
-
-    def trying(one: Tried, rows: Any, asked: Request, given: Mapping[str, Any]) -> Trial:
-        if rows is None:
-            return cross_validate(one, asked, sizes, seed)
-        return on_new_rows(one, rows, asked, given)
-
+    request = Request(score, by, time, caller_scope(0), roles, *sizes, seed_of(rng))
     with one_blas_thread():
         if isinstance(results, SiteResults):
-            trial = try_sites(results, data, request, roles, trying)
+            trial = _try_sites(results, data, request)
         else:
-            trial = trying(first, data, request, roles)
+            trial = _try(first, data, request)
         validation = Validation(trial, first, threshold, float(tolerance))
     announce(trial_of(validation).doubts)
     return validation
+
+
+def _try(tried: Tried, data: Any, request: Request) -> Trial:
+    if data is None:
+        return cross_validate(tried, request, (request.n_folds, request.n_repeats), request.seed)
+    return on_new_rows(tried, data, request)
 
 
 def _joined_rows(parts: Sequence[Labeled]) -> Labeled:
@@ -242,30 +238,22 @@ def _joined(trials: Mapping[Any, Trial], doubts: tuple[Doubt, ...]) -> Trial:
     )
 
 
-def _part_of(frame: pd.DataFrame, rows: Array, argument: str, given: Any) -> Any:
-    """Give an argument for some rows. A name or an expression stays as it is."""
-    if np.ndim(given) == 0:
-        return given
-    return read_role(frame, given, argument, {}).values.set_axis(frame.index).iloc[rows]
+def _for_rows(frame: pd.DataFrame, rows: Array, request: Request) -> tuple[pd.DataFrame, Request]:
+    """Give some rows, and the request for them. A name or an expression stays as it is."""
+    given = {"score": request.score, "by": request.by, **request.roles}
+    for name, value in given.items():
+        if np.ndim(value):
+            given[name] = read_role(frame, value, name, {}).values.set_axis(frame.index).iloc[rows]
+    score, by = given.pop("score"), given.pop("by")
+    return frame.iloc[rows], replace(request, score=score, by=by, roles=given)
 
 
-def try_sites(
-    fits: SiteResults, data: Any, request: Request, roles: Mapping[str, Any], trying: Trying
-) -> Trial:
+def _try_sites(fits: SiteResults, data: Any, request: Request) -> Trial:
     """Try each site's fit. One whose labels are too few is named, and left out."""
-    tasks: dict[Any, tuple[Any, Request, Mapping[str, Any]]] = dict.fromkeys(
-        fits, (None, request, roles)
-    )
+    tasks: dict[Any, tuple[Any, Request]] = dict.fromkeys(fits, (None, request))
     if data is not None:
-        (frame, members), tasks = rows_by_site(fits, data), {}
-        for site, rows in members.items():
-            given = {"score": request.score, "by": request.by, **roles}
-            own = {name: _part_of(frame, rows, name, value) for name, value in given.items()}
-            tasks[site] = (
-                frame.iloc[rows],
-                replace(request, score=own.pop("score"), by=own.pop("by")),
-                own,
-            )
+        frame, members = rows_by_site(fits, data)
+        tasks = {site: _for_rows(frame, rows, request) for site, rows in members.items()}
     trials, failed = {}, {}
     doubts: dict[Any, list[Doubt]] = {}
     for site, task in tasks.items():
@@ -273,7 +261,7 @@ def try_sites(
             try:
                 tried = Tried.of(fits[site])
                 scoring_for(tried.fit.family).time(tried.fit, request.time, has_score=False)
-                trials[site] = trying(tried, *task)
+                trials[site] = _try(tried, *task)
                 doubts[site] += trials[site].doubts
             except NotApplicableError as error:
                 failed[site] = str(error)
