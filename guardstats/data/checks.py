@@ -174,19 +174,20 @@ def check_columns(
             rows = in_use if is_id else row_args.chosen
             twins = read.near_twins(argument, rows, ids=is_id)
             refuse(argument, chain(read.placeholders(argument, in_use), twins), trust)
+    data, positions = row_args.in_data(np.flatnonzero(in_use))
     for argument in ("status", "competing"):
         role = row_args.roles.get(argument)
-        if role and role.kind == "expression" and row_args.table is None:
-            use = describe(role.name)
-            behind = read_role(row_args.frame, role.name, argument, row_args.namespace).behind
+        if role and role.kind == "expression":
+            use, rows = describe(role.name), np.bincount(positions, minlength=len(data)) > 0
+            behind = read_role(data, role.name, argument, row_args.namespace).behind
             for name, cleaned in behind.items():
                 if cleaned.has_levels and cleaned.labels is not None:
-                    faults = label_faults(name, cleaned.labels, in_use, [use], list(use.texts))
+                    faults = label_faults(name, cleaned.labels, rows, [use], list(use.texts))
                     refuse(name, faults, trust)
 
     rows = np.flatnonzero(in_use)
     rows = rows[np.argsort(codes[rows], kind="stable")]
-    positions = np.split(rows, np.cumsum(np.bincount(codes[rows], minlength=len(labels)))[:-1])
+    ends = np.cumsum(np.bincount(codes[rows], minlength=len(labels)))[:-1]
     factors = (specification.outcome, *specification.factors)
     for name in dict.fromkeys(c for factor in factors for c in factor.columns if c not in trust):
         cleaned, is_outcome = columns[name], name in specification.outcome.columns
@@ -196,10 +197,11 @@ def check_columns(
             refuse(name, label_faults(name, cleaned.labels, in_use, uses, known), trust)
         elif cleaned.kind in ("float", "integer") and not all(use.is_coded for use in uses):
             named = [number for use in uses for number in use.numbers]
-            refuse(name, missing_codes(name, cleaned, rows, is_outcome, named), trust)
+            values = cleaned.numbers[rows]
+            refuse(name, missing_codes(name, values, is_outcome=is_outcome, named=named), trust)
             # Under a link, an outcome's other units are only another level, in which sites differ.
             if not is_outcome or (family.linear and not row_args.outcome.judges_units):
-                refuse(name, other_units(name, cleaned, positions, labels), trust)
+                refuse(name, other_units(name, np.split(values, ends), labels), trust)
 
 
 def screen_surrogates(study: Study) -> Study:

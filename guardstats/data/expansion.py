@@ -13,7 +13,6 @@ from guardstats._typing import Array
 from guardstats.data.columns.kinds import CleanColumn
 from guardstats.data.columns.labels import read_labels
 from guardstats.data.columns.plausibility import refuse, usual_codes
-from guardstats.data.fitted.sources import columns_read
 from guardstats.data.formula.evaluation import Factor
 from guardstats.data.formula.recipe import labeled_rows, read_outcome
 from guardstats.data.formula.specification import Specification, clean_columns
@@ -175,7 +174,7 @@ def one_row_each(
         )
     people = _read_counts(specification, row_args)
     expanded = _expand_specification(specification, people, len(row_args.frame))
-    return expanded, _expand_arguments(row_args, people, expanded)
+    return expanded, _expand_arguments(row_args, people)
 
 
 def _rows_in_use(row_args: RowArguments) -> tuple[Array, Array]:
@@ -272,20 +271,13 @@ def _expand_specification(
     )
 
 
-def _expand_arguments(
-    row_args: RowArguments, people: People, specification: Specification
-) -> RowArguments:
+def _expand_arguments(row_args: RowArguments, people: People) -> RowArguments:
     def take(series: pd.Series | None) -> pd.Series | None:
         return None if series is None else people.take(series)
 
-    # Only a fitted model reads the frame.
-    frame = row_args.frame.loc[:, columns_read(row_args)].take(people.cells)
-    for name in specification.outcome.columns:
-        if name in frame:
-            frame[name] = specification.columns[name].array
     return replace(
         row_args,
-        frame=frame,
+        frame=pd.DataFrame(index=people.index),
         outcome=row_args.outcome.mapped(people.take),
         domain=people.take(row_args.domain),
         chosen=row_args.chosen[people.cells],

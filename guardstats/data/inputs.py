@@ -41,8 +41,7 @@ class Origin:
     @classmethod
     def of(cls, row_args: RowArguments, rows: Array, n_labeled: int) -> "Origin":
         """Keep the `rows`, without any column of arbitrary objects, which might not be pickled."""
-        data = row_args.frame if row_args.table is None else row_args.table
-        positions = rows if row_args.cells is None else row_args.cells[rows]
+        data, positions = row_args.in_data(rows)
         kept = distinct_units(positions[: n_labeled if data.shape[1] > _MOST_COLUMNS else None])
         frame = data.take(kept)
         kinds = (pd.api.types.infer_dtype(values) for _, values in frame.items())
@@ -183,9 +182,7 @@ def with_incomplete(
         (chances,) = read_chances(row_args.label_chance, {study.target.label: rows})
     except InputError:
         return inputs
-    low, high = (
-        (*study.family.edges, np.inf, np.inf)[:2] if study.family.edges else (-np.inf, np.inf)
-    )
+    low, high = (*(study.family.edges or [-np.inf]), np.inf)[:2]
     if not (np.isfinite(outcome) & (low <= outcome) & (outcome <= high)).all():
         return inputs
     units = (
@@ -202,9 +199,6 @@ def with_incomplete(
         offset=np.zeros(len(rows)),
         features=np.zeros(0, dtype=int),
         rank=0,
-        n_missing=0,
-        n_zero_weight=0,
-        n_foreign_level=0,
         times=times,
         chances=chances,
     )

@@ -55,9 +55,9 @@ class Domain:
     offset: Array
     features: Array
     rank: int
-    n_missing: int
-    n_zero_weight: int
-    n_foreign_level: int
+    n_missing: int = 0
+    n_zero_weight: int = 0
+    n_foreign_level: int = 0
     times: Array | None = None
     patients: Patients | None = None
     chances: Array | None = None

@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 from guardstats import GUARD, datasets, evaluation, load
+from guardstats.data.formula.recipe import outcome_in
 from guardstats.exceptions import DataWarning, InputError, SmallSourceWarning
+from guardstats.results.base import fit_of
 from tests.samples import FORMULA, assert_same, clinics, fit, model
 
 
@@ -205,9 +207,16 @@ def test_a_cause_is_refused_in_another_case_only_if_it_is_the_one_asked_for():
     options = {"formula": "I(cause == 'stroke') ~ age", "family": "binomial"}
     assert model(data, **options).endog.mean() == 0.25
     data.loc[::40, "cause"] = "Stroke"
-    for given in (options, {"formula": "bmi ~ age", "status": "cause == 'stroke'"}):
+    timed = {"formula": "bmi ~ age", "status": "cause == 'stroke'"}
+    for given in (options, timed, timed | {"freq_weights": np.full(800, 2)}):
         with pytest.raises(InputError, match="'cause' has 'stroke', 'Stroke'"):
             model(data, **given)
+
+
+def test_an_outcome_that_names_the_blank_keeps_it_in_new_rows():
+    data = clinics(n_labeled=200).assign(note=np.resize(["", "seen", "seen", "sent"], 800))
+    results = model(data, "I(note == '') ~ age").fit()
+    np.testing.assert_array_equal(outcome_in(fit_of(results).recipe, data), data["note"] == "")
 
 
 @pytest.mark.parametrize(

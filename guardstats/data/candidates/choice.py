@@ -54,29 +54,20 @@ class Addition:
 
 def with_term(inputs: Inputs, addition: Addition) -> Inputs:
     """Put one more term after the others; or, if the target holds it constant, after all X."""
+    name, study = addition.term.name, inputs.study
+    values = [addition.values[rows] for rows in inputs.rows]
     if addition.term.role == UNVARYING:
-        return replace(inputs, study=_for_learners(inputs, addition))
-    name = addition.term.name
+        return replace(inputs, study=_with_column(study, len(study.names), name, values))
     while name in (*inputs.recipe.names, *inputs.recipe.kinds):
         name += "_"
-    term, values = replace(addition.term, name=name), [addition.values[r] for r in inputs.rows]
+    term = replace(addition.term, name=name)
     own = CleanColumn("float", values[0], np.zeros(len(values[0]), dtype=bool))
     return replace(
         inputs,
-        study=_in_study(inputs.study, term, values),
+        study=_in_study(study, term, values),
         recipe=_in_recipe(inputs.recipe, term),
         variables=inputs.variables | {name: own},
     )
-
-
-def _for_learners(inputs: Inputs, addition: Addition) -> Study:
-    study, domains = inputs.study, []
-    for domain, rows in zip(study.domains, inputs.rows, strict=True):
-        matrix = np.asfortranarray(np.column_stack([domain.matrix, addition.values[rows]]))
-        matrix.flags.writeable = False
-        features = np.append(domain.features, len(study.names))
-        domains.append(replace(domain, matrix=matrix, features=features))
-    return replace(study, domains=tuple(domains), names=(*study.names, addition.term.name))
 
 
 def _in_recipe(recipe: Recipe, term: Derived) -> Recipe:
@@ -91,32 +82,37 @@ def _in_recipe(recipe: Recipe, term: Derived) -> Recipe:
 
 
 def _in_study(study: Study, term: Derived, values: list[Array]) -> Study:
-    """Insert the column at the end of A, which moves the learners' extra columns along."""
-    end, domains = study.n_terms, []
+    """Put the column at the end of A."""
+    end = study.n_terms
     checks.check_size(study.labels, end + 1)
+    study = _with_column(study, end, term.name, values)
+    root = second_moment_root(study.target.matrix[:, : end + 1], study.target.weights)
+    is_specific = term.role in (TARGET_TERM, EXPOSURE)
+    specific = np.append(study.specific, end) if is_specific else study.specific
+    return replace(study, n_terms=end + 1, root=root, specific=specific)
+
+
+def _with_column(study: Study, place: int, name: str, values: list[Array]) -> Study:
+    """Insert a column in each domain's matrix and X, which moves the later columns along."""
     # An auxiliary term that has been chosen is not shown to the learners twice.
-    twice = [j for j, name in enumerate(study.names) if name == term.name]
+    twice = [j for j, other in enumerate(study.names) if other == name]
+    domains = []
     for domain, own in zip(study.domains, values, strict=True):
-        matrix = np.asfortranarray(np.insert(domain.matrix, end, own, axis=1))
+        matrix = np.asfortranarray(np.insert(domain.matrix, place, own, axis=1))
         matrix.flags.writeable = False
         kept = np.setdiff1d(domain.features, twice)
-        features = np.union1d(kept + (kept >= end), [end])
+        features = np.union1d(kept + (kept >= place), [place])
         domains.append(replace(domain, matrix=matrix, features=features))
-    is_specific = term.role in (TARGET_TERM, EXPOSURE)
-    return replace(
-        study,
-        domains=tuple(domains),
-        names=(*study.names[:end], term.name, *study.names[end:]),
-        n_terms=end + 1,
-        root=second_moment_root(domains[0].matrix[:, : end + 1], domains[0].weights),
-        specific=np.append(study.specific, end) if is_specific else study.specific,
-        surrogates=tuple(
-            Surrogate(
-                s.name, [j + 1 for j in s.columns], None if s.missing is None else s.missing + 1
-            )
-            for s in study.surrogates
-        ),
+
+    def moved(j: int) -> int:
+        return j + (j >= place)
+
+    surrogates = tuple(
+        Surrogate(s.name, [*map(moved, s.columns)], None if s.missing is None else moved(s.missing))
+        for s in study.surrogates
     )
+    names = (*study.names[:place], name, *study.names[place:])
+    return replace(study, domains=tuple(domains), names=names, surrogates=surrogates)
 
 
 @dataclass(frozen=True)

@@ -185,7 +185,7 @@ class _Coder:
                 refuse(name, labels.near_twins(repr(name), self.domain >= 0), self.trust)
         if cleaned.has_levels:
             return self._category(name, cleaned)
-        values = np.where(cleaned.missing, np.nan, cleaned.values)
+        values = cleaned.numbers
         known = values[self.rows][~cleaned.missing[self.rows]]
         # A pivot table of codes has gaps for zeros, and so has a sparse frame from pandas 3.
         has_gaps = 0 < len(known) < len(self.rows)
@@ -232,8 +232,7 @@ class _Coder:
         if (self.domain[places[missing]] == 0).sum() == self.n_target:
             return Candidate(name, reason=NOT_IN_TARGET)
         if np.isin([np.nanmin(values, initial=0), np.nanmax(values, initial=0)], _CODES).any():
-            own = CleanColumn("float", values, missing)
-            refuse(name, missing_codes(name, own, np.arange(len(values)), False), self.trust)
+            refuse(name, missing_codes(name, values), self.trust)
         n_known, center = len(self.rows) - missing.sum(), 0.0
         if (~missing).sum() >= n_known / 2:
             every = np.zeros(len(self.domain))

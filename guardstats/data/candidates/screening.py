@@ -172,10 +172,11 @@ def checked_sizes(
     terms: list[Derived], offered: Offered, inputs: Inputs
 ) -> dict[str, tuple[float, ...]]:
     """Refuse codes for missing, and other units, in the numbers that are used; and measure them."""
-    sizes, rows = {}, np.concatenate(inputs.rows)
+    sizes = {}
     for feature in dict.fromkeys(f for term in terms for f in term.features if f.level is None):
         if feature.name not in inputs.recipe.trust:
             name, values = feature.name, _raw(feature, offered)
-            refuse(name, number_faults(name, values, inputs.rows, inputs.study.labels), ())
-            sizes[name] = typical_sizes(values[rows])
+            parts = [values[rows] for rows in inputs.rows]
+            refuse(name, number_faults(name, parts, inputs.study.labels), ())
+            sizes[name] = typical_sizes(np.concatenate(parts))
     return sizes

@@ -52,6 +52,11 @@ class CleanColumn:
         """Whether the values are labels rather than quantities."""
         return self.kind in ("text", "category")
 
+    @property
+    def numbers(self) -> Array:
+        """Quantities or truth values as floats, with NaN where they are missing."""
+        return np.where(self.missing, np.nan, self.values)
+
     def take(self, rows: Array) -> "CleanColumn":
         """Copy some rows."""
         return CleanColumn(self.kind, self.values[rows], self.missing[rows])
@@ -80,21 +85,18 @@ def clean_column(
     """
     kind = series.dtype.kind
     if isinstance(series.dtype, pd.CategoricalDtype):
-        return _from_categories(
-            name, series, read_labels(series, verbatim=verbatim, known=known), as_levels
-        )
+        labels = read_labels(series, verbatim=verbatim, known=known)
+        return _from_categories(name, series, labels, as_levels)
     if kind == "f":
         values = exact_floats(series)
         return CleanColumn("float", values, np.isnan(values))
-    if kind in "iub":
-        values = series.array.to_numpy(
-            dtype=bool if kind == "b" else np.int64, na_value=False if kind == "b" else 0
-        )
-        return CleanColumn(
-            "boolean" if kind == "b" else "integer", values, series.isna().to_numpy()
-        )
+    missing = series.isna().to_numpy()
+    if kind == "b":
+        return CleanColumn("boolean", series.array.to_numpy(bool, na_value=False), missing)
+    if kind in "iu":
+        return CleanColumn("integer", series.array.to_numpy(np.int64, na_value=0), missing)
     if kind in "Mm":
-        return CleanColumn("date", series.array, series.isna().to_numpy())
+        return CleanColumn("date", series.array, missing)
     if kind == "c":
         raise InputError(f"Column {name!r} holds complex numbers. Use its real part or modulus.")
     try:
@@ -102,11 +104,8 @@ def clean_column(
     except TypeError as error:
         raise InputError(f"Column {name!r} holds lists or dicts. Give one value a row.") from error
     cleaned = _from_objects(name, labels.codes, labels.levels, as_levels)
-    return (
-        replace(cleaned, labels=labels)
-        if cleaned.has_levels or labels.blank is not None
-        else cleaned
-    )
+    keeps_labels = cleaned.has_levels or labels.blank is not None
+    return replace(cleaned, labels=labels) if keeps_labels else cleaned
 
 
 def _from_categories(name: str, series: pd.Series, labels: Labels, as_levels: bool) -> CleanColumn:

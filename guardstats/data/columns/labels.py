@@ -19,7 +19,6 @@ from guardstats.exceptions import InputError
 _SAS_ZERO = 16.0**-65
 # For each exponent of a float32, the inverse of the finest decimal step above its spacing.
 _STEPS = 10.0 ** np.clip(np.floor((150 - np.arange(256)) * np.log10(2)), 0, 22)
-_CHUNK_ROWS = 16_384
 # So many values never become levels, so their order is of no use, and sorting them is slow.
 MANY_LEVELS = 10_000
 # A level that fewer people hold may tell who they are, so nothing that is saved names it.
@@ -41,12 +40,9 @@ def shortest_decimals(single: Array) -> Array:
     A value that is no such point was computed, not typed, and is widened as it is.
     """
     wide = single.astype(np.float64)
-    for start in range(0, len(single), _CHUNK_ROWS):
-        narrow, part = single[start : start + _CHUNK_ROWS], wide[start : start + _CHUNK_ROWS]
-        scale = _STEPS[(narrow.view(np.int32) >> 23 & 255).astype(np.intp)]
-        typed = np.rint(part * scale) / scale
-        part[:] = np.where(typed.astype(np.float32) == narrow, typed, part)
-    return wide
+    scale = _STEPS[single.view(np.int32) >> 23 & 255]
+    typed = np.rint(wide * scale) / scale
+    return np.where(typed.astype(np.float32) == single, typed, wide)
 
 
 def exact_floats(values: Any) -> Array:
@@ -57,13 +53,6 @@ def exact_floats(values: Any) -> Array:
     wide = values.to_numpy(dtype=np.float64, na_value=np.nan)
     zeros = wide == _SAS_ZERO
     return np.where(zeros, 0.0, wide) if zeros.any() else wide
-
-
-def exact_float(value: float | np.floating[Any]) -> float:
-    """Do the same for one number."""
-    if isinstance(value, np.float32):
-        return shortest_decimals(np.array([value])).item()
-    return 0.0 if value == _SAS_ZERO else float(value)
 
 
 @dataclass(frozen=True)
@@ -155,8 +144,10 @@ def plain(value: Any) -> Any:
     """Turn a numpy scalar into the Python value that prints as the user wrote it."""
     if isinstance(value, np.datetime64):
         return pd.Timestamp(value)
+    if isinstance(value, np.float32):
+        return shortest_decimals(np.array([value])).item()
     if isinstance(value, float | np.floating):
-        return exact_float(value)
+        return 0.0 if value == _SAS_ZERO else float(value)
     return value.item() if isinstance(value, np.generic) else value
 
 

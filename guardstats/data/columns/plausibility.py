@@ -43,32 +43,25 @@ def refuse(name: Any, faults: Iterable[str], trust: Collection[str]) -> None:
 
 
 def missing_codes(
-    name: str, column: CleanColumn, rows: Array, is_outcome: bool, named: Collection[float] = ()
+    name: str, values: Array, *, is_outcome: bool = False, named: Collection[float] = ()
 ) -> list[str]:
-    """Describe each repeated code that lies far from all other values, among some rows.
+    """Describe each repeated code that lies far from all other values, which may be NaN.
 
     Zeros may be real, so they count only if they hold a tenth of the variance, which is about what
     they would cost a slope. A large heap of them is real, except in an outcome that has no missing
     value left. A code that the formula has `named` is dealt with there.
     """
-    if len(rows) > _SCREEN_ROWS:
-        # A sample with the extremes added shows gaps at least as large as the column's.
-        some = present(column, rows[:: len(rows) // _SCREEN_ROWS])
-        ends = [np.fmin.reduce(column.values), np.fmax.reduce(column.values)]
-        if len(some) > _SCREEN_ROWS / 10 and not _far_values(np.append(some, ends * 5)):
-            return []
-    values = present(column, rows)
-    filled, n_zeros = is_outcome and len(values) == len(rows), np.count_nonzero(values == 0)
-    finite = values[np.isfinite(values)]
+    finite, n_zeros = values[np.isfinite(values)], np.count_nonzero(values == 0)
+    filled = is_outcome and not np.isnan(values).any()
     zero_is_code = (
         n_zeros
-        and (filled or n_zeros < len(values) / 5)
+        and (filled or n_zeros < len(finite) / 5)
         and n_zeros * finite.mean() ** 2 > finite.var() * len(finite) / 10
     )
     return [
         f"{name!r} is {value:.10g} in {count:,} rows, far from its other values. If that is a "
         "code for missing, set it to NaN"
-        for value, count in _far_values(values) or (_strays(values) if is_outcome else [])
+        for value, count in _far_values(finite) or (_strays(finite) if is_outcome else [])
         if abs(value) not in named and (value != 0 or zero_is_code)
     ]
 
@@ -191,15 +184,15 @@ class Sizes:
         ]
 
 
-def other_units(
-    name: str, column: CleanColumn, positions: Sequence[Array], labels: Sequence[Any]
-) -> list[str]:
-    """Describe the domains in which location and spread are both a multiple of the others'."""
+def other_units(name: str, parts: Sequence[Array], labels: Sequence[Any]) -> list[str]:
+    """Describe the domains in which location and spread are both a multiple of the others'.
+
+    `parts` has each domain's values, which may be NaN.
+    """
     measured = {}
-    for i, rows in enumerate(positions):
+    for i, part in enumerate(parts):
         # Labeled rows come first, and may be the only ones that have this column.
-        some = np.append(rows[:_ROWS_PER_DOMAIN], rows[_ROWS_PER_DOMAIN :: len(rows) // 500 + 1])
-        values = present(column, some)
+        values = np.append(part[:_ROWS_PER_DOMAIN], part[_ROWS_PER_DOMAIN :: len(part) // 500 + 1])
         values = np.sort(values[np.isfinite(values) & (values != 0)])
         if len(values) >= _FEW_VALUES:
             low, high = values[[len(values) // 4, -1 - len(values) // 4]]
@@ -222,13 +215,9 @@ def other_units(
     )
 
 
-def number_faults(
-    name: str, values: Array, positions: Sequence[Array], labels: Sequence[Any]
-) -> list[str]:
+def number_faults(name: str, parts: Sequence[Array], labels: Sequence[Any]) -> list[str]:
     """Describe codes for missing among numbers with NaN, or else other units, which codes mimic."""
-    column = CleanColumn("float", values, np.isnan(values))
-    codes = missing_codes(name, column, np.concatenate(positions), is_outcome=False)
-    return codes or other_units(name, column, positions, labels)
+    return missing_codes(name, np.concatenate(parts)) or other_units(name, parts, labels)
 
 
 class Typical(NamedTuple):

@@ -25,7 +25,7 @@ from guardstats.data.fitted.lending import (
     run_off,
 )
 from guardstats.data.fitted.table import COX, Table, Variable, checked, widened
-from guardstats.data.fitted.terms import TargetRows, factor_levels, in_target
+from guardstats.data.fitted.terms import TargetRows, in_target
 from guardstats.data.formula.evaluation import Factor
 from guardstats.data.formula.recipe import Recipe
 from guardstats.data.sample.rows import RowArguments
@@ -75,18 +75,6 @@ def read_fitted_sources(
         sources.append(source)
         findings += [f"in the {name}, {finding}" for finding in found]
     return tuple(sources), findings
-
-
-def columns_read(row_args: RowArguments) -> list[bool]:
-    """Mark the columns of the frame that a fitted source may read, or be checked against."""
-    names: list[str] = []
-    for given in row_args.fitted.values():
-        # `read_fitted_sources` refuses a source that cannot be read, and names it.
-        with suppress(InputError):
-            if table := as_table(given):
-                names += [*table.variables, *table.outcomes, *table.status_names]
-                names += [] if table.coding is None else factor_levels(table.coding)
-    return [any(str(column) in name for name in names) for column in row_args.frame.columns]
 
 
 def _borrow(
@@ -360,8 +348,8 @@ def _faults(
 
 def _missing_codes(name: str, ours: Array, theirs: Variable, zero_is_code: bool) -> list[str]:
     """Look among its values; without those, for the spread that only a far code would give."""
-    if (values := theirs.values) is not None:
-        return missing_codes(name, _column(values), np.arange(len(values)), zero_is_code)
+    if theirs.values is not None:
+        return missing_codes(name, theirs.values, is_outcome=zero_is_code)
     if len(np.unique(ours)) < _ENOUGH_ROWS:
         return []
     # A skewed variable's deviation can differ that much by chance.
@@ -427,9 +415,4 @@ def _other_units(name: str, ours: Array, theirs: Variable, labels: list[Any]) ->
         quantiles = np.quantile(ours, (np.arange(size) + 0.5) / size, method="nearest")
         # A zero is the same in any unit.
         values = centre + (quantiles[quantiles != 0] - own) * stretch
-    both = np.append(ours, values)
-    return other_units(name, _column(both), np.split(np.arange(len(both)), [len(ours)]), labels)
-
-
-def _column(values: Array) -> CleanColumn:
-    return CleanColumn("float", values, np.isnan(values))
+    return other_units(name, [ours, values], labels)

@@ -52,7 +52,8 @@ class TargetRows:
     @cached_property
     def frame(self) -> pd.DataFrame:
         """The target's rows of the data, which only a fitted model reads."""
-        return self.arguments.frame.iloc[self.rows].reset_index(drop=True)
+        data, positions = self.arguments.in_data(self.rows)
+        return data.iloc[positions].reset_index(drop=True)
 
 
 def in_target(table: Table, target: TargetRows) -> tuple[Array, pd.DataFrame]:

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array
-from guardstats.data.columns.frames import as_frame, column
+from guardstats.data.columns.frames import column
 from guardstats.data.columns.kinds import CleanColumn, clean_column
 from guardstats.data.columns.labels import MIN_HOLDERS, read_labels
 from guardstats.data.columns.plausibility import refuse
@@ -49,7 +49,7 @@ class Feature:
                 f"The candidate {self.column!r} held finite numbers in the fit, and does not here. "
                 "Convert it, and set what is unknown to NaN."
             )
-        return np.where(cleaned.missing, np.nan, cleaned.values)
+        return cleaned.numbers
 
 
 @dataclass(frozen=True)
@@ -137,23 +137,6 @@ class Chosen:
         template = "The fit lacked these levels, or nearly, so they count as none of its own: {}."
         announce(doubt(DataWarning, findings, template))
         return found
-
-    def beside_exog(self, data: Any, exog_names: list[str]) -> pd.DataFrame:
-        """Name the columns of new rows, for a model of arrays: exog's, then the candidates."""
-        if sparse.issparse(data):
-            data = sparse_frame(data)
-        elif not (hasattr(data, "columns") or isinstance(data, dict | pd.Series)):
-            data = pd.DataFrame(np.atleast_2d(data)).infer_objects()
-        frame, names = as_frame(data, "exog"), [*exog_names, *(c.name for c in self.candidates)]
-        if {*exog_names, *self.needed} <= set(map(str, frame.columns)):
-            return frame.rename(columns=str)
-        if not isinstance(frame.columns, pd.RangeIndex) or frame.shape[1] != len(names):
-            raise InputError(
-                f"The new rows need exog's {len(exog_names)} column(s) and then the "
-                f"{len(self.candidates):,} candidates, side by side: {listing(names)}. They have "
-                f"{listing(frame.columns)}."
-            )
-        return frame.set_axis(names, axis=1).loc[:, ~pd.Index(names).duplicated()]
 
 
 def sparse_frame(matrix: Any) -> pd.DataFrame:

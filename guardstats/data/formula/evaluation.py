@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from scipy import special
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.data.columns.kinds import CleanColumn
+from guardstats.data.columns.kinds import CleanColumn, clean_column
 from guardstats.data.columns.labels import Labels, factorize, spelling
 from guardstats.data.formula.syntax import POWER_ADVICE, Expression, describe
 from guardstats.data.limits import MAX_LEVELS
@@ -72,6 +72,25 @@ def known_labels(name: str, factors: Iterable[Factor], namespace: Mapping[str, A
     return [value for value in found if isinstance(value, str) and value.strip()]
 
 
+def clean_for(
+    name: str,
+    series: pd.Series,
+    factors: Sequence[Factor],
+    namespace: Mapping[str, Any],
+    *,
+    tidy: bool = True,
+) -> CleanColumn:
+    """Clean a column as the factors that use it call for."""
+    uses = [describe(factor.code) for factor in factors if name in factor.columns]
+    return clean_column(
+        name,
+        series,
+        as_levels=any(use.treats_as_levels for use in uses),
+        verbatim=any(use.verbatim for use in uses),
+        known=known_labels(name, factors, namespace) if tidy else None,
+    )
+
+
 def label_faults(
     name: str, labels: Labels, rows: Array, uses: list[Expression], known: list[str]
 ) -> Iterator[str]:
@@ -114,9 +133,8 @@ def learn(
     own = tuple(
         n for n, usual in LINKS.items() if n in used and namespace.get(n, usual) is not usual
     )
-    return replace(factor, transforms=transforms, own_links=own), _as_value(
-        factor, result, len(rows)
-    )
+    value = _as_value(factor, result, len(rows))
+    return replace(factor, transforms=transforms, own_links=own), value
 
 
 def require_own_links(factor: Factor, namespace: Mapping[str, Any]) -> None:

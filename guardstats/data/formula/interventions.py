@@ -26,7 +26,15 @@ _UNEXPLAINED = 1e-4
 _BEYOND_CHANCE = 1e-9
 # The step of a numerical derivative, in standard deviations.
 _STEP = 1e-5
-_CONTINUOUS = "I Q abs bs cc center clip cr exp log log10 log1p log2 maximum minimum scale sqrt "
+_CONTINUOUS = (
+    "I Q abs bs cc center clip cr exp log log10 log1p log2 maximum minimum scale sqrt"
+    " standardize te"
+)
+_PROBED_ROWS = 1_000
+# Rounds of quartering: after the first lot an interval is tiny, and the second lot confirms a jump.
+_NARROWING, _CONFIRMING = 15, 5
+# Smaller changes than this share of a factor's range are rounding.
+_ROUNDING = 1e-6
 
 
 class Ties:
@@ -121,14 +129,6 @@ class Ties:
             )
 
 
-_CONTINUOUS += "standardize te"
-_PROBED_ROWS = 1_000
-# Rounds of quartering: after the first lot an interval is tiny, and the second lot confirms a jump.
-_NARROWING, _CONFIRMING = 15, 5
-# Smaller changes than this share of a factor's range are rounding.
-_ROUNDING = 1e-6
-
-
 @dataclass(frozen=True)
 class Change:
     """One row of a table of effects: A at a `reference` and `changed`; or A, and its slope."""
@@ -168,12 +168,11 @@ class Interventions:
             if _is_discrete(column):
                 yield from self._levels_of_variable(name, cuts)
                 continue
-            steps = [i for i in users if i not in cuts and self._jumps(i, name)]
-            cuts += steps
+            cuts += [i for i in users if i not in cuts and self._jumps(i, name)]
             for i in cuts:
                 self._check_step(i, name, alone=len(cuts) == 1)
             for i in sorted(set(cuts) - done):
-                yield from self._levels_of_step(i) if i in steps else self._levels_of_factor(i)
+                yield from self._levels_of_factor(i)
             done.update(cuts)
             if len(cuts) < len(users):
                 yield self._slope(name, cuts)
@@ -190,9 +189,8 @@ class Interventions:
     def _with(self, name: str, new: Any) -> list[Value]:
         changed = {name: replace(self.variables[name], values=new)}
         for other in self._siblings(name):
-            changed[other] = replace(
-                self.variables[other], values=np.zeros_like(self.variables[other].values)
-            )
+            dummy = self.variables[other]
+            changed[other] = replace(dummy, values=np.zeros_like(dummy.values))
         columns = self.variables | changed
         return [
             self.recipe.value(factor, columns, self.rows)
@@ -244,12 +242,6 @@ class Interventions:
                 "Write a product with a step as an interaction, such as x:I(x > 30)."
             )
 
-    def _levels_of_step(self, i: int) -> Iterator[Change]:
-        values, levels = self.values, np.unique(self.values[i].data)
-        steps = (Value(np.full_like(values[i].data, level)) for level in levels)
-        designs = (self._design([*values[:i], step, *values[i + 1 :]]) for step in steps)
-        return _against_first([f"{self.recipe.factors[i].name}[T.{v:g}]" for v in levels], designs)
-
     def _levels_of_variable(self, name: str, cuts: list[int]) -> Iterator[Change]:
         order = self.levels_of(name) or []
         is_coded = any(describe(self.recipe.factors[i].code).column for i in cuts)
@@ -258,13 +250,18 @@ class Interventions:
         return _against_first(names, (self.design_at(name, v) for v in order))
 
     def _levels_of_factor(self, i: int) -> Iterator[Change]:
-        factor, values, order = self.recipe.factors[i], self.values, self._reference_first(i)
-        codes = (np.full_like(self.rows, (factor.levels or ()).index(level)) for level in order)
-        designs = (
-            self._design([*values[:i], replace(values[i], data=c), *values[i + 1 :]]) for c in codes
-        )
-        name = describe(factor.code).column or factor.name
-        return _against_first([f"{name}[T.{level}]" for level in order], designs)
+        """Set a factor by itself to each of its levels, or to each value of its step."""
+        factor, value = self.recipe.factors[i], self.values[i]
+        if factor.levels is None:
+            settings = np.unique(value.data).tolist()
+            names = [f"{factor.name}[T.{step:g}]" for step in settings]
+        else:
+            order, name = self._reference_first(i), describe(factor.code).column or factor.name
+            settings = [factor.levels.index(level) for level in order]
+            names = [f"{name}[T.{level}]" for level in order]
+        constants = (replace(value, data=np.full_like(value.data, s)) for s in settings)
+        designs = (self._design([*self.values[:i], c, *self.values[i + 1 :]]) for c in constants)
+        return _against_first(names, designs)
 
     def _slope(self, name: str, cuts: list[int]) -> Change:
         if self.variables[name].kind == "date":

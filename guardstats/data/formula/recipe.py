@@ -9,18 +9,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.data.columns.frames import as_frame, column, has_column
 from guardstats.data.columns.kinds import CleanColumn, as_fitted, clean_column
 from guardstats.data.columns.labels import is_raw
-from guardstats.data.columns.plausibility import present, refuse, unlike_the_fit
+from guardstats.data.columns.plausibility import refuse, unlike_the_fit
 from guardstats.data.formula.coding import TermColumns, fill_columns
-from guardstats.data.formula.derived import Chosen
+from guardstats.data.formula.derived import Chosen, sparse_frame
 from guardstats.data.formula.evaluation import (
     Factor,
     Value,
+    clean_for,
     evaluate,
     in_levels,
     is_row_wise,
@@ -32,7 +34,7 @@ from guardstats.data.formula.roles import Reading, read_role
 from guardstats.data.formula.specification import as_numbers
 from guardstats.data.formula.syntax import check_code, describe
 from guardstats.data.sample.domains import places_among
-from guardstats.data.sample.rows import OFFSETS, Role
+from guardstats.data.sample.rows import OFFSETS, Role, complete_rows
 from guardstats.exceptions import InputError
 
 _CHUNK_ROWS = 16_384
@@ -105,15 +107,14 @@ class Recipe:
             reading = "domain" in self.roles and self.read_again(self.as_frame(data), "domain")
             if not reading:
                 return []
-            is_other = (
-                places_among(reading.values, [target]) < 0
-            ) & reading.values.notna().to_numpy()
+            domains = reading.values.dropna()
+            others = domains[places_among(domains, [target]) < 0]
         except InputError:
             return []  # A column that cannot be read names no domain.
-        if not is_other.any():
+        if others.empty:
             return []
-        others = listing(reading.values[is_other].unique(), 5)
-        return [f"{is_other.sum():,} belong to {others}, and the target is {listing([target])}"]
+        names = listing(others.unique(), 5)
+        return [f"{len(others):,} belong to {names}, and the target is {listing([target])}"]
 
     def offset_columns(self, frame: pd.DataFrame, given: dict[str, Any]) -> dict[str, pd.Series]:
         """Give new rows' offset and exposure: as `given`, or else as the fit read them."""
@@ -140,14 +141,10 @@ class Recipe:
             self.check_column(name, cleaned, self.factors)
         for feature in self.chosen.features(self.factors):
             if sizes := self.sizes.get(feature.name):
-                refuse(
-                    feature.column, unlike_the_fit(feature.name, feature.values(frame), sizes), ()
-                )
+                faults = unlike_the_fit(feature.name, feature.values(frame), sizes)
+                refuse(feature.column, faults, ())
         columns |= self.chosen.columns(frame, self.factors, tidy=self.tidy, trust=self.trust)
-        complete = np.ones(len(frame), dtype=bool)
-        for cleaned in columns.values():
-            complete &= ~cleaned.missing
-        rows = np.flatnonzero(complete)
+        rows = np.flatnonzero(complete_rows(columns, np.ones(len(frame), dtype=bool), "drop"))
         pieces = (rows[start : start + _CHUNK_ROWS] for start in range(0, len(rows), _CHUNK_ROWS))
         return frame.index, (
             (piece, self.design(self.values(columns, piece), len(piece))) for piece in pieces
@@ -178,10 +175,7 @@ class Recipe:
     def coding_of(self, name: str) -> tuple[tuple[Any, ...], Array]:
         """Give the levels of a categorical main effect, and its part of A at each."""
         main = {
-            self.factors[part.term[0]].name: (
-                self.factors[part.term[0]].levels or (),
-                part.contrasts[0],
-            )
+            self.factors[part.term[0]].name: (self.factors[part.term[0]], part.contrasts[0])
             for part in self.terms
             if len(part.term) == 1 and part.contrasts[0] is not None
         }
@@ -189,8 +183,8 @@ class Recipe:
             raise InputError(
                 f"{name!r} is not a categorical term. Choose from {listing(main) or 'none'}."
             )
-        levels, contrast = main[name]
-        return levels, contrast @ np.eye(len(self.names))[self.term_columns()[name]]
+        factor, contrast = main[name]
+        return factor.levels or (), contrast @ np.eye(len(self.names))[self.term_columns()[name]]
 
     def check_factors(self) -> None:
         """Refuse terms that cannot be evaluated on other rows."""
@@ -205,22 +199,24 @@ class Recipe:
         data = data.frame if isinstance(data, Prepared) else data
         if self.formula is not None:
             return as_frame(data, "The new data")
-        names = list(self.kinds)
-        if self.chosen.candidates:
-            return self.chosen.beside_exog(data, names)
-        if not (hasattr(data, "columns") or isinstance(data, dict | pd.Series)):
+        # A model of arrays has the columns of exog, and then any candidates.
+        offered = [candidate.name for candidate in self.chosen.candidates]
+        names = [*self.kinds, *offered]
+        if sparse.issparse(data):
+            data = sparse_frame(data)
+        elif not (hasattr(data, "columns") or isinstance(data, dict | pd.Series)):
             values = np.asarray(data)
             data = pd.DataFrame(values[None] if values.ndim == 1 and names[1:] else values)
         frame = as_frame(data, "exog")
-        if not set(names) <= set(map(str, frame.columns)):
-            by_position = isinstance(frame.columns, pd.RangeIndex)
-            if not by_position or frame.shape[1] != len(names):
-                raise InputError(
-                    f"exog needs the {len(names)} columns {listing(names)}; "
-                    f"it has {listing(frame.columns)}."
-                )
-            return frame.set_axis(names, axis=1)
-        return frame.rename(columns=str)
+        if {*self.kinds, *self.chosen.needed} <= set(map(str, frame.columns)):
+            return frame.rename(columns=str)
+        if not isinstance(frame.columns, pd.RangeIndex) or frame.shape[1] != len(names):
+            beside = f" and then the {len(offered):,} candidates, side by side" if offered else ""
+            raise InputError(
+                f"exog needs the {len(self.kinds)} columns {listing(self.kinds)}{beside}; "
+                f"it has {listing(frame.columns)}."
+            )
+        return frame.set_axis(names, axis=1).loc[:, ~pd.Index(names).duplicated()]
 
     def _clean(self, name: str, series: pd.Series) -> CleanColumn:
         kind = self.kinds[name]
@@ -241,19 +237,29 @@ class Recipe:
 
     def with_fitted_dates(self, name: str, cleaned: CleanColumn) -> CleanColumn:
         """Give a column the resolution and time zone that it had in the fit, if it had any."""
-        return _as_dates(name, cleaned, *self.dates[name]) if name in self.dates else cleaned
+        if name not in self.dates:
+            return cleaned
+        unit, zone = self.dates[name]
+        if cleaned.kind == "date":
+            return replace(cleaned, values=as_fitted(name, cleaned.values, unit, zone))
+        if not cleaned.missing.all():
+            raise InputError(
+                f"Column {name!r} held dates or durations in the fit, in the unit {unit!r}, and "
+                "holds plain numbers here. Give it the fit's dtype."
+            )
+        return cleaned
 
     def check_column(self, name: str, cleaned: CleanColumn, factors: Sequence[Factor]) -> None:
         """Refuse a code for missing, other units or another spelling, in a column of new rows."""
         uses = [describe(factor.code) for factor in factors if name in factor.columns]
-        rows = ~cleaned.missing
         if cleaned.kind in ("float", "integer"):
             named = [number for use in uses for number in use.numbers]
-            values = present(cleaned, np.arange(len(rows)))
-            refuse(name, unlike_the_fit(name, values, self.sizes.get(name, ()), named), self.trust)
+            faults = unlike_the_fit(name, cleaned.numbers, self.sizes.get(name, ()), named)
+            refuse(name, faults, self.trust)
         # A term with levels refuses an unknown one by itself.
         elif self.tidy and cleaned.labels and not any(use.column for use in uses):
             known = known_labels(name, factors, self.namespace)
+            rows = ~cleaned.missing
             refuse(name, label_faults(name, cleaned.labels, rows, uses, known), self.trust)
 
     def known_labels(self, name: str) -> list[str]:
@@ -311,17 +317,6 @@ def _depends_on_rows(term: str) -> InputError:
         f"The term {term!r} depends on the other rows, so it would mean something else on new "
         "data. Refit with center(), standardize(), C() or fixed numbers in its place."
     )
-
-
-def _as_dates(name: str, cleaned: CleanColumn, unit: str, zone: str) -> CleanColumn:
-    if cleaned.kind == "date":
-        return replace(cleaned, values=as_fitted(name, cleaned.values, unit, zone))
-    if not cleaned.missing.all():
-        raise InputError(
-            f"Column {name!r} held dates or durations in the fit, in the unit {unit!r}, and holds "
-            "plain numbers here. Give it the fit's dtype."
-        )
-    return cleaned
 
 
 def _in_order(name: str, cleaned: CleanColumn, levels: tuple[Any, ...]) -> CleanColumn:
@@ -386,9 +381,8 @@ def outcome_in(recipe: Recipe, data: Any) -> Array:
         check_code(recipe.outcome, names, recipe.namespace)
     factor, columns = Factor(recipe.outcome, recipe.outcome, names), {}
     for name in names:
-        known = known_labels(name, [factor], recipe.namespace) if recipe.tidy else None
-        series, as_levels = column(frame, name, "data"), expression.treats_as_levels
-        cleaned = clean_column(name, series, as_levels=as_levels, known=known)
+        series = column(frame, name, "data")
+        cleaned = clean_for(name, series, [factor], recipe.namespace, tidy=recipe.tidy)
         columns[name] = recipe.with_fitted_dates(name, cleaned)
         recipe.check_column(name, cleaned, [factor])
     return read_outcome(factor, columns, labeled_rows(factor, columns), recipe.namespace)[1]

@@ -13,15 +13,9 @@ import pandas as pd
 from guardstats.data.columns.frames import column, has_column, why_absent
 from guardstats.data.columns.kinds import CleanColumn, clean_column
 from guardstats.data.columns.labels import factorize
-from guardstats.data.formula.evaluation import (
-    Value,
-    is_row_wise,
-    known_labels,
-    operator_findings,
-    run,
-)
+from guardstats.data.formula.evaluation import Value, clean_for, is_row_wise, operator_findings, run
 from guardstats.data.formula.specification import Resolver
-from guardstats.data.formula.syntax import column_name, describe, parse
+from guardstats.data.formula.syntax import column_name, parse
 from guardstats.data.sample.rows import OFFSETS, Role
 from guardstats.exceptions import InputError
 
@@ -79,13 +73,9 @@ def _same_numbers(*pair: pd.Series) -> bool:
 
 def _of_expression(frame: pd.DataFrame, text: str, scope: Mapping[str, Any]) -> Reading:
     """Evaluate it as a formula would: the value is missing wherever one of its columns is."""
-    resolver, expression = Resolver(frame, scope), describe(text)
+    resolver = Resolver(frame, scope)
     factor, namespace = replace(resolver.factor(f"I({text})"), name=text), resolver.namespace
-    options = {"as_levels": expression.treats_as_levels, "verbatim": expression.verbatim}
-    columns = {
-        name: clean_column(name, s, known=known_labels(name, [factor], namespace), **options)
-        for name, s in resolver.columns.items()
-    }
+    columns = {c: clean_for(c, s, [factor], namespace) for c, s in resolver.columns.items()}
     tested, known = _tested_for_missing(text), np.ones(len(frame), dtype=bool)
     for name, cleaned in columns.items():
         if name in tested:
@@ -121,7 +111,7 @@ def _as_value(values: pd.Series) -> Value:
 def _with_nan(cleaned: CleanColumn) -> CleanColumn:
     if cleaned.kind not in ("integer", "boolean") or not cleaned.missing.any():
         return cleaned
-    return replace(cleaned, kind="float", values=np.where(cleaned.missing, np.nan, cleaned.values))
+    return replace(cleaned, kind="float", values=cleaned.numbers)
 
 
 def _tested_for_missing(text: str) -> set[str | None]:

@@ -83,8 +83,8 @@ def check_offsets(
     if not family.edges:
         # The offset is in the outcome's own units, like a covariate.
         name = str(columns["offset"].name or "offset")
-        where = [d.rows for d in domains], [d.label for d in domains]
-        refuse("offset", number_faults(name, given["offset"], *where), trust)
+        parts = [given["offset"][d.rows] for d in domains]
+        refuse("offset", number_faults(name, parts, [d.label for d in domains]), trust)
         return
     for argument, values in given.items():
         refuse(argument, usual_codes(labels[argument], values[rows], least=7), trust)

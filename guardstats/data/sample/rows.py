@@ -45,7 +45,8 @@ class RowArguments:
     """The arguments that describe how the rows were sampled, as columns.
 
     `roles` says how each was given, and `namespace` has the caller's names in their expressions.
-    Where the rows are the people of a `table` of counts, `cells` has each one's row of it.
+    Where the rows are the people of a `table` of counts, `cells` has each one's row of it, and
+    `frame` has only their index.
     `outcome` is an `OutcomeKind`, which cannot be imported here: it builds on these arguments.
     `trust` is the specification's, from the time that the rows are assembled.
     """
@@ -71,6 +72,12 @@ class RowArguments:
     table: pd.DataFrame | None = None
     cells: Array | None = None
     trust: tuple[str, ...] = ()
+
+    def in_data(self, rows: Array) -> tuple[pd.DataFrame, Array]:
+        """Give the caller's data, and the positions of some rows in them."""
+        if self.table is None or self.cells is None:
+            return self.frame, rows
+        return self.table, self.cells[rows]
 
 
 @dataclass(frozen=True)
@@ -123,7 +130,7 @@ def numbers_of(label: str, series: pd.Series) -> Array:
         )
     if cleaned.kind not in ("float", "integer", "boolean"):
         raise InputError(f"{label} must be numbers. Convert the column with pd.to_numeric.")
-    return np.where(cleaned.missing, np.nan, cleaned.values)
+    return cleaned.numbers
 
 
 def refuse_faults(label: str, faults: dict[str, Array], in_use: Array, advice: str) -> None:

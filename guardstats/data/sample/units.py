@@ -1,6 +1,5 @@
 """The independent units: rows, clusters or a survey's clusters; and which rows are one patient."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress
@@ -46,22 +45,15 @@ class Clustering:
         pairs = pd.factorize(outer * (inner.max() + 2) + inner)[0]
         return np.where((inner < 0) | (outer < 0), -1, pairs)
 
-    def _given(self) -> Iterator[tuple[str, Labels, Any]]:
-        for argument, labels in (("groups", self.groups), ("strata", self.strata)):
-            if labels is not None:
-                yield argument, labels, self.names[argument]
-
     def number(self, rows: list[Array], ranks: Array) -> tuple[list[Array], SamplingDesign]:
         """Number the units by first appearance, taking the domains by rank; choose the design."""
         by_rank = np.argsort(ranks)
         ordered = np.concatenate([rows[i] for i in by_rank])
-        for argument, labels, name in self._given():
-            _require_ids(argument, labels, name, ordered)
-        units = (
-            np.arange(len(ordered))
-            if self.clusters is None
-            else pd.factorize(self.clusters[ordered])[0]
-        )
+        for argument, labels in (("groups", self.groups), ("strata", self.strata)):
+            if labels is not None:
+                _require_ids(argument, labels, self.names[argument], ordered)
+        clusters = ordered if self.clusters is None else self.clusters[ordered]
+        units = pd.factorize(clusters)[0]
         pieces = np.split(units, np.cumsum([len(rows[i]) for i in by_rank])[:-1])
         return [pieces[rank] for rank in ranks], self._design(ordered, units)
 
@@ -105,14 +97,13 @@ def _codes(series: pd.Series) -> Labels:
 def _require_ids(argument: str, labels: Labels, name: Any, rows: Array) -> None:
     n_missing = (labels.codes[rows] < 0).sum()
     if n_missing:
-        named = "" if name is None else f" ({listing([name])})"
         blank = "blank or " if labels.blank is not None and labels.blank[rows].any() else ""
         wanted = (
             "a cluster id, a new one if it stands alone" if argument == "groups" else "a stratum"
         )
         raise InputError(
-            f"{argument}{named} is {blank}missing in {n_missing:,} row(s). Give each row {wanted}, "
-            "or leave those rows out."
+            f"{label_of(argument, name)} is {blank}missing in {n_missing:,} row(s). Give each row "
+            f"{wanted}, or leave those rows out."
         )
 
 
