@@ -40,7 +40,7 @@ def read_row_arguments(
     read = {
         role: read_role(frame, arguments[role], role, scope)
         for role in (*ROLES, "freq_weights")
-        if arguments[role] is not None
+        if arguments[role] is not None and not (role == "competing" and arguments[role] is False)
     }
     if "subject" in read:
         read.setdefault("groups", read["subject"])

@@ -57,15 +57,16 @@ class GUARD:
     status : array_like, optional
         1 at an event and 0 at censoring. `endog` is then the time, the model is one of
         proportional hazards, and `exog` needs no constant.
-    competing : array_like, optional
+    competing : array_like or False, optional
         With `status`: 1 at any event that rules out the one of interest. Risks are then cumulative
-        incidences.
+        incidences. False says that any other causes are censoring on purpose.
     entry : array_like, optional
         The time at which each row comes under observation.
     subject : array_like, optional
         With `status`: the patient, where one has several rows. It is the default for `groups`.
     horizon : float, optional
-        The last time modelled. By default, the last at which a tenth of the sources are at risk.
+        The last time modelled. By default, the end of the target's follow-up; or if it is later,
+        the last time at which a tenth of the sources are at risk.
     n_intervals : int
         The number of steps in which the baseline hazard can depart from the sources'.
     sources : iterable, optional
@@ -197,7 +198,8 @@ class GUARD:
         ----------
         formula : str
             A patsy formula, such as ``"y ~ age + sex"``. A deployed score is just a term. The
-            binomial family also takes counts, as ``"events + non_events ~ age + sex"``.
+            binomial family also takes counts, as ``"events + non_events ~ age + sex"``. With
+            `status`, ``strata(stage)`` gives each level a baseline hazard of its own.
         data : DataFrame or dict
             A pandas or polars frame; or a dict from domain name to frame, and then no `domain`.
         domain : str
@@ -214,9 +216,11 @@ class GUARD:
             A column that is 1 at an event and 0 at censoring, or a comparison such as
             ``"cause == 'cancer'"``. The formula's outcome is then the time, and the model is one of
             proportional hazards. A row with neither a time nor a status is unlabeled.
-        competing : str, optional
+        competing : str or False, optional
             Like `status`: true at any event that rules out the one of interest, such as death from
             another cause. Each gets a model of its own, and risks are cumulative incidences.
+            False says that other causes are censoring on purpose. If the status picks one of
+            several causes, a risk needs one or the other.
         entry : str, optional
             The column of times at which rows come under observation. For covariates that change,
             give a patient several rows, with `entry` and `subject`.
@@ -224,8 +228,8 @@ class GUARD:
             With `status`: the column that says which rows of a domain are one patient. It is the
             default for `groups`, which may instead be something larger, such as the hospital.
         horizon : float, optional
-            The last time modelled. By default, the last at which a tenth of the sources are at
-            risk.
+            The last time modelled. By default, the end of the target's follow-up; or if it is
+            later, the last time at which a tenth of the sources are at risk.
         n_intervals : int
             The number of steps in which the baseline hazard can depart from the sources'.
         sources : iterable, optional
@@ -254,7 +258,7 @@ class GUARD:
             the same cluster.
         strata : str, optional
             A survey's strata, in which `groups` are nested. Rows that take no part, by `subset` or
-            otherwise, still count in the design.
+            otherwise, still count in the design. With `status`, it needs `groups` or `weights`.
         weights : str, optional
             The column of sampling weights.
         freq_weights : str or array_like, optional

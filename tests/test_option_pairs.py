@@ -32,7 +32,8 @@ FACTORS = [
     {"no offset": {}, "offset": {"offset": "shift"}, "exposure": {"exposure": "time"}},
     {"no entry": {}, "entry": {"entry": "entered", "horizon": 3}},
     {"no subject": {}, "subject": {"subject": "patient"}},
-    {"one cause": {}, "competing": {"competing": "other"}},
+    {"one cause": {}, "competing": {"competing": "other"}, "waived": {"competing": False}},
+    {"one baseline": {}, "baselines": {"baselines": True}},
     {"no groups": {}, "groups": {"groups": "id"}},
     {"no strata": {}, "strata": {"strata": "stratum"}},
     {"no weights": {}, "weights": {"weights": "w"}},
@@ -74,6 +75,7 @@ FACTORS = [
 ]
 OPTIONS = {name: options for factor in FACTORS for name, options in factor.items()}
 NEEDS = {"exposure": "poisson", "entry": "status", "subject": "status", "competing": "status"}
+NEEDS |= {"waived": "status", "baselines": "status"}
 SPARSE = {"few labels", "no labels"}
 NOT_THE_PAPERS = {"binomial", "poisson", "two counts", "groups", "strata", "weights", "mar"} | {
     *(
@@ -105,6 +107,8 @@ SENSELESS = [({"two counts"}, SPARSE), ({"fit_each"}, {"imputed", "no source"})]
 
 # A fold may choose other terms in each imputation.
 REFUSED_TOGETHER = {"candidates", "imputed", "validate"}
+# With next to no label and no source's rows, there is no baseline hazard.
+NO_BASELINE = [{"status", "fitted alone", labels} for labels in SPARSE]
 
 
 def with_needs(names):
@@ -115,7 +119,11 @@ def is_valid(names):
     names = with_needs(names)
     clashes = (names & one and names & other for one, other, *_ in REFUSED + SENSELESS)
     is_one_each = all(len(names & factor.keys()) < 2 for factor in FACTORS)
-    return is_one_each and not any(clashes) and not names >= REFUSED_TOGETHER
+    return (
+        is_one_each
+        and not any(clashes)
+        and not any(map(names.issuperset, [REFUSED_TOGETHER, *NO_BASELINE]))
+    )
 
 
 def covering_array():
@@ -168,6 +176,15 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, sites="abc", counts=False, eac
         data = data.assign(trials=1 + (data.index % 7 == 6)).dropna(subset="event")
     if "subject" in options:
         data, options = in_stretches(data), options | {"entry": "entered"}
+        # These labels were not drawn by the chances, which twice as many rows would make plain.
+        data["chance"] = 0.25 + data["chance"] / 2
+    if options.pop("baselines", False):
+        data, formula = data.assign(stage=data["id"] % 2), formula + " + strata(stage)"
+    if options.get("competing") is False:
+        data, options["status"] = data.assign(cause=data["event"] + 2 * data["other"]), "cause == 1"
+    if family is None and "strata" in options:  # Alone, it could mean Cox's strata.
+        options.setdefault("weights", "one")
+        data = data.assign(one=1)
     of_fit = {k: options.pop(k) for k in list(options) if k in guardstats.GUARD.fit.__kwdefaults__}
     if each:
         how = {"fitted_sources": fitted, "fit_options": of_fit}
@@ -239,7 +256,11 @@ def check_results(results, new, has_own):
         np.testing.assert_allclose(fit.t_test("bmi").pvalue, fit.pvalues["bmi"])
         assert 0 <= fit.wald_test("bmi, sex[T.M]").pvalue <= 1 or not has_own
     np.testing.assert_allclose(frames[1]["mean"], results.predict(new))
-    assert "bmi" in results.equation() and "bmi" in results.equation("sql")
+    if "strata(" in results.provenance["model"]["formula"] and results.competing:
+        with pytest.raises(InputError, match="both strata"):
+            results.equation()
+    else:
+        assert "bmi" in results.equation() and "bmi" in results.equation("sql")
     assert results.methods_text() and str(results.diagnostics.summary())
 
 
@@ -307,7 +328,10 @@ def outputs(names):
     return np.append(table, results.predict(new)[:3])
 
 
-@pytest.mark.parametrize("option", [name for name, options in OPTIONS.items() if options])
+# The two that are left out lift a refusal, and change no number.
+@pytest.mark.parametrize(
+    "option", [n for n in OPTIONS if OPTIONS[n] and n not in ("trust", "waived")]
+)
 def test_no_option_is_ignored(option):
     # These change the rows of, or the rule behind, another option.
     beside = {"two counts": "binomial", "retune": "cp"} | NEEDS

@@ -19,6 +19,7 @@ from guardstats.data.formula.specification import Specification, clean_columns, 
 from guardstats.data.formula.syntax import describe
 from guardstats.data.inputs import Inputs, Origin, with_incomplete
 from guardstats.data.limits import MIN_SOURCE_LABELS
+from guardstats.data.outcomes import Terms
 from guardstats.data.sample.domains import DomainCodes, choose_domains
 from guardstats.data.sample.offsets import DomainRows, check_offsets, total_offset
 from guardstats.data.sample.rows import (
@@ -60,7 +61,8 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
     response, outcome = read_outcome(
         specification.outcome, columns, labeled, specification.namespace
     )
-    read = row_args.outcome.read(family, selection, response.name, outcome, row_args.frame.index)
+    terms = Terms(recipe, values, row_args.frame.index)
+    read = row_args.outcome.read(family, selection, response.name, outcome, terms)
     family, outcome, recipe = read.family, read.values, read.family.with_baseline(recipe)
     recipe = replace(recipe, sizes=_sizes(specification, family, columns, rows))
     n_terms = len(recipe.names)

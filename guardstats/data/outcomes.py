@@ -8,11 +8,24 @@ import pandas as pd
 
 from guardstats._typing import Array
 from guardstats.data.fitted.sources import SourceChecks
-from guardstats.data.formula.specification import Specification
+from guardstats.data.formula.evaluation import Value
+from guardstats.data.formula.recipe import Recipe
+from guardstats.data.formula.specification import STRATA, Specification
+from guardstats.data.formula.syntax import describe
 from guardstats.data.sample.rows import Selection
 from guardstats.data.study import Domain
+from guardstats.exceptions import InputError
 from guardstats.models.arguments import for_outcome
 from guardstats.models.families import Family
+
+
+@dataclass(frozen=True)
+class Terms:
+    """The formula's right side: its factors' `values` in the rows kept, and all rows' `index`."""
+
+    recipe: Recipe
+    values: Sequence[Value]
+    index: pd.Index
 
 
 @dataclass(frozen=True)
@@ -49,6 +62,12 @@ class OutcomeKind:
 
     def adapted(self, specification: Specification, *, has_offset: bool) -> Specification:
         """Refuse what cannot go with this kind, and add any term that it needs."""
+        for factor in specification.every_factor:
+            if STRATA in describe(factor.code).functions and STRATA not in specification.namespace:
+                raise InputError(
+                    f"{factor.name} gives each level a baseline hazard, so it needs status=. For "
+                    "an intercept in each, write C(); for a survey's strata, pass strata=."
+                )
         return specification
 
     def check_candidates(self) -> None:
@@ -59,7 +78,7 @@ class OutcomeKind:
         return self
 
     def read(
-        self, family: Family, selection: Selection, name: str, values: Array, index: pd.Index
+        self, family: Family, selection: Selection, name: str, values: Array, terms: Terms
     ) -> Outcomes:
         """Check the `values`, (N,), of the formula's left side."""
         labeled = selection.kept & selection.labeled

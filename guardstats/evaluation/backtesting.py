@@ -124,8 +124,9 @@ def backtest(
     status, competing, entry, subject, horizon, n_intervals
         Likewise.
     times : float, optional
-        With `status`: the one time at which risks are scored; by default, the horizon. A `score`
-        on trial, and the ``predict`` of another package's method, must give the risk by then.
+        With `status`: the one time at which risks are scored; by default, `horizon`, or else the
+        last time at which a tenth of the patients are at risk. A `score` on trial, and the
+        ``predict`` of another package's method, must give the risk by then.
     targets : object or list, optional
         The targets to try; by default, every source with something to borrow from.
     sources : object or list, optional
@@ -197,7 +198,7 @@ def backtest(
     specification = specify(formula, frame, scope, auxiliary, target_specific, surrogates)
     specification = with_trust(specification, frame, arguments)
     row_args = read_row_arguments(frame, scope, arguments)
-    row_args.outcome.adapted(specification, has_offset=bool(row_args.offsets))
+    specification = row_args.outcome.adapted(specification, has_offset=bool(row_args.offsets))
     if times is not None and (status is None or not non_negative("times", times) > 0):
         raise InputError("times must be a positive time, and needs status=.")
     offered = read_candidates(candidates, specification, row_args)

@@ -140,11 +140,13 @@ class _Fits:
         return custom(self.model) if custom else BUILT_IN[name](self)
 
     def _fit(self, options: dict[str, Any]) -> GUARDResults:
-        # center(y) is learned from the target's labels too, and moves the sources' outcomes.
+        # The target's labels have a part in center(y), which moves the sources' outcomes, and in
+        # the time over which the sources' hazards are fitted.
         own = (
             options.get("preset") == "paper"
             or options.get("bias_correction")
             or inputs_of(self.model).outcome.transforms
+            or inputs_of(self.model).study.family.horizon is not None
             or not inputs_of(self.model).study.sources
             or inputs_of(self.model).recipe.chosen.saw_target
         )

@@ -159,6 +159,9 @@ def _keep_results(record: dict[str, Any]) -> None:
     none, between = np.zeros_like(library["target"]), library["between"]
     library["pull"], record["evidence"]["withheld"] = none, ()
     record["recipe"] |= {"trust": (), "sizes": {}, "tidy": False}
+    if isinstance(record["family"], dict):
+        # Those releases took other causes for censoring without being told to.
+        record["family"] |= {"strata": (), "usual_time": np.inf, "declared": True}
     # A file of many sites has only the upper triangle.
     upper = np.triu(library["covariance"][0, :, 0])
     record["own"] = {

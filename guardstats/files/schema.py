@@ -36,7 +36,7 @@ from guardstats.inference.record import Companion, Comparator, Record, Saved, Sa
 from guardstats.inference.union import Piece, ScreenedUnion
 from guardstats.models.families import FAMILIES
 from guardstats.survival.clock import Clock, EventTiming
-from guardstats.survival.hazard import Hazard
+from guardstats.survival.hazard import Hazard, Stratum
 
 FORMAT_VERSION = 5
 
@@ -182,7 +182,12 @@ CHECKS = {
     "rank": COUNT,
 }
 CLOCK = {"knots hazards counts ties": Shaped("knots"), "ends": Shaped("steps")}
-HAZARD = {"clock": Struct(Clock, CLOCK), "first_time last_time": NUMBER, "competing": FLAG}
+HAZARD = {
+    "clock": Struct(Clock, CLOCK),
+    "strata": Many(Scoped(Struct(Stratum, {"levels": Many(ANY), "clock": Struct(Clock, CLOCK)}))),
+    "first_time last_time usual_time": NUMBER,
+    "competing declared": FLAG,
+}
 MODEL = {
     "recipe": Struct(Recipe, RECIPE),
     "family": Choice(FAMILIES, otherwise=Struct(Hazard, HAZARD)),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -154,7 +155,8 @@ def _stacked(design: Cells, others: Sequence[Cells]) -> Cells:
     starts = np.cumsum([0, *(len(part.rows) for part in parts)])
     return Cells(
         np.vstack([part.rows for part in parts]),
-        design.steps,
+        # A part has zeros for the steps of a stratum that it lacks.
+        reduce(lambda a, b: np.where(a == 0, b, a), (part.steps for part in parts)),
         np.concatenate([part.row + start for part, start in zip(parts, starts, strict=False)]),
         np.concatenate([part.step for part in parts]),
         np.concatenate([part.scale for part in parts]),

@@ -19,16 +19,16 @@ _MOST_KNOTS, _EVENTS_PER_KNOT = 100, 5
 _ROUNDING = 1e-10
 # The time at risk, as a share of the whole clock, of an event at the moment of entry.
 _INSTANT = 1e-9
-# The clock reads this before it starts, so that its logarithm is finite.
-BEFORE_START = float(np.exp(-600.0))
-_SHARE_AT_RISK, LEAST_AT_RISK = 0.1, 10
+_SHARE_AT_RISK, _SHARE_AT_START, LEAST_AT_RISK = 0.1, 0.02, 10
 # With no event yet, a lower limit starts from this share of the half event that the upper one has.
 _NO_EVENT = 0.02
+
+Span = tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """A cumulative hazard Λ(t) that is straight between knots, from the first entry to the horizon.
+    """A cumulative hazard Λ(t) that is straight between knots, from the start to the horizon.
 
     Attributes
     ----------
@@ -49,16 +49,19 @@ class Clock:
 
     @classmethod
     def learn(
-        cls, times: Array, events: Array, weights: Array, horizon: float, n_steps: int
+        cls, times: Array, events: Array, weights: Array, span: Span, n_steps: int
     ) -> "Clock":
         """Give Λ the slope events / time at risk between knots, and each step equally many events.
 
         That is Nelson and Aalen's estimate, kept at quantiles. Of d events tied at a knot, each
         misses (d − 1) / 2 of the others' time, as in Efron's rule. Ties or few events can leave
-        fewer than `n_steps`.
+        fewer than `n_steps`. Events at the very start are a step of their own, since sites differ
+        in whether they record those.
         """
-        events = (events > 0) & (times[:, 1] <= horizon * (1 + _ROUNDING))
-        knots = _knots(times[:, 0].min(), np.sort(times[events, 1]), horizon, n_steps)
+        events = (
+            (events > 0) & (times[:, 1] >= span[0]) & (times[:, 1] <= span[1] * (1 + _ROUNDING))
+        )
+        knots = _knots(span[0], np.sort(times[events, 1]), span[1], n_steps)
         size, exits = len(knots), _snapped(times[events, 1], knots)
         segment = np.searchsorted(knots, exits)
         counts = np.bincount(segment, minlength=size)
@@ -66,6 +69,7 @@ class Clock:
         ties = np.maximum(tied - 1, 0) / np.maximum(2 * counts, 1)
         counts = np.cumsum(counts)
         nearest = np.abs(counts - counts[-1] * np.arange(1, n_steps)[:, None] / n_steps).argmin(1)
+        nearest = np.append(0, nearest)
         ends = np.unique(nearest[(counts[nearest] > 0) & (counts[nearest] < counts[-1])])
         # On this clock, each segment between two knots is one unit long.
         even = cls(knots, np.arange(1.0, size + 1), counts, ties, np.append(ends, size - 1))
@@ -73,6 +77,16 @@ class Clock:
         weighted = np.bincount(segment, weights[events], size)
         increments = weighted / np.maximum(left - entered, 1e-3 * weighted + 1e-300)
         return replace(even, hazards=np.cumsum(increments), ties=ties * increments)
+
+    def then(self, later: "Clock") -> "Clock":
+        """Go on with a clock that starts where this one ends."""
+        return Clock(
+            np.append(self.knots, later.knots[1:]),
+            np.append(self.hazards, self.hazards[-1] + later.hazards[1:]),
+            np.append(self.counts, self.counts[-1] + later.counts[1:]),
+            np.append(self.ties, later.ties[1:]),
+            np.append(self.ends, self.ends[-1] + later.ends),
+        )
 
     @property
     def horizon(self) -> float:
@@ -85,7 +99,7 @@ class Clock:
         return np.append(0.0, self.hazards[self.ends])
 
     def covers(self, times: Array) -> Array:
-        """Mark the times from the first entry to the horizon."""
+        """Mark the times from the start to the horizon."""
         times = _snapped(times, self.knots)
         return (times >= self.knots[0]) & (times <= self.horizon)
 
@@ -99,11 +113,35 @@ class Clock:
 
     def span(self, times: Array, events: Array) -> tuple[Array, Array]:
         """Give Λ at each row's entry and exit. A row that is there at the start meets the jump."""
-        entry, exit_ = _snapped(times, self.knots).T
-        start, stop = np.where(entry <= self.knots[0], 0.0, self.read(entry)), self.read(exit_)
+        times = _snapped(times, self.knots)
+        entry, exit_ = self._in_risk_sets(times, events).T
+        start, stop = (
+            np.where(times[:, 0] <= self.knots[0], 0.0, self.read(entry)),
+            self.read(exit_),
+        )
         knot = np.minimum(np.searchsorted(self.knots, exit_), len(self.knots) - 1)
         early = np.where((events > 0) & (exit_ == self.knots[knot]), self.ties[knot], 0.0)
         return start, stop - np.minimum(early, (stop - start) / 2)
+
+    def _in_risk_sets(self, times: Array, events: Array) -> Array:
+        """Move a time that falls just before tied events back to the last time of an event.
+
+        Events are tied because they are recorded late, as at a visit. So, as in Cox's model, the
+        whole wait belongs to the row that is at risk at its end. So does the wait until the first
+        event, or the first knot, where a row enters in it: perhaps no event can come so early.
+        """
+        moments, counts = np.unique(times[events > 0, 1], return_counts=True)
+        start, entries = self.knots[0], times[:, 0]
+        first = moments[moments > start].min(initial=self.knots[1])
+        if len(early := entries[(start < entries) & (entries < first)]):
+            times = np.where(np.isin(times, early), start, times)
+        is_mostly_tied = self.ties > np.diff(self.hazards, prepend=0) / 4
+        if not len(tied := np.append(moments[counts > 1], self.knots[is_mostly_tied])):
+            return times
+        grid = np.unique(np.concatenate([[0.0, start, np.inf], moments, tied]))
+        after = np.searchsorted(grid, times * (1 - _ROUNDING))
+        moves = np.isin(grid, tied)[after] & (times * (1 + _ROUNDING) < grid[after])
+        return np.where(moves, grid[after - 1], times)
 
     def by_step(self, start: Array | float, stop: Array) -> Array:
         """Give how much of the clock from `start` to `stop`, (n,), lies in each step: (n, K)."""
@@ -140,11 +178,23 @@ def n_at_risk(times: Array, at: Array | float) -> Array:
     return np.searchsorted(entries, at) - np.searchsorted(exits, at)
 
 
-def last_supported(times: Array) -> float:
-    """Give the last time at which a tenth of the most rows ever at risk still are, and ten."""
+def last_supported(times: Array, share: float = _SHARE_AT_RISK) -> float:
+    """Give the last time at which a `share` of the most rows ever at risk still are, and ten."""
     counts = n_at_risk(times, times[:, 1])
-    enough = min(max(_SHARE_AT_RISK * counts.max(), LEAST_AT_RISK), counts.max())
+    enough = min(max(share * counts.max(), LEAST_AT_RISK), counts.max())
     return float(times[counts >= enough, 1].max())
+
+
+def first_supported(times: Array, share: float = _SHARE_AT_START) -> float:
+    """Give the first entry at which a `share` of the most rows ever at risk are, and ten.
+
+    A small cohort needs a tenth of its rows in place of ten, and at least two.
+    """
+    entries, exits = np.sort(times, axis=0).T
+    counts = np.searchsorted(entries, entries, "right") - np.searchsorted(exits, entries, "right")
+    most = counts.max()
+    enough = max(share * most, np.clip(_SHARE_AT_RISK * most, 2, LEAST_AT_RISK))
+    return float(entries[np.argmax(counts >= enough)])
 
 
 def _knots(start: float, ordered: Array, horizon: float, n_steps: int) -> Array:
@@ -220,10 +270,6 @@ class EventTiming:
         By that time it had d of the step's D events, where its fit expects a share q. So the step's
         part π in the hazard, one of `shares`, (K,), is multiplied by r = (d + ½) / (D + ½)q, and
         log r has the variance 1/(d + ½) − 1/(D + ½). What the clock's noise allows is taken off.
-
-        Events at the very start owe nothing to the clock. Where it has none there, π and q vanish
-        together, and their ratio is its limit. Their share of the d is also free of the clock's
-        noise, so the variance that is given can be negative.
         """
         step = min(int(np.searchsorted(clock.knots[clock.ends], time)), len(shares) - 1)
 
@@ -232,9 +278,6 @@ class EventTiming:
             return float(np.interp(time, clock.knots, totals) - before), float(after - before)
 
         (some, every), (expected, in_all) = so_far(self.observed), so_far(self.expected)
-        at_start = self.observed[0] if step == 0 else 0.0
-        if at_start:
-            expected = max(expected, np.interp(BEFORE_START, clock.hazards, self.expected))
         if not 0 < expected < in_all * (1 - 1e-9):
             return Departure()
         part = shares[step] * (some + 0.5) / (every + 0.5) * in_all / expected
@@ -242,5 +285,4 @@ class EventTiming:
         lower, upper = np.log(1 - shares[step] + parts)
         variance = (part / np.exp(upper)) ** 2 * (1 / (some + 0.5) - 1 / (every + 0.5))
         noise = shares**2 @ clock.noise(time)
-        least = noise * (1 - at_start / some) if at_start else noise
-        return Departure(lower, upper, max(variance, least) - noise)
+        return Departure(lower, upper, max(variance - noise, 0.0))

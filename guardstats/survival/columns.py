@@ -31,11 +31,13 @@ from guardstats.estimators.learners.propensity import label_rows
 from guardstats.models.families import Family
 from guardstats.models.regression import Regression, model_covariance, regress
 from guardstats.models.rows import Population, Sample
-from guardstats.survival.clock import EventTiming
+from guardstats.survival.clock import EventTiming, Span
 from guardstats.survival.hazard import Hazard
 
 # The influence rows of more units than this are kept in single precision, to halve their memory.
 _MANY_UNITS = 10_000
+# A source's slopes rest on at least this many events each, however short the target's follow-up.
+_EVENTS_PER_SLOPE = 10
 
 
 class HazardCarrier(Carrier):
@@ -80,7 +82,7 @@ class HazardCarrier(Carrier):
 
     def timing(self, study: Study, columns: Columns) -> EventTiming | None:
         family, target, cells = cast(Hazard, study.family), study.target, columns.sample
-        if len(cells.outcome) == 0:
+        if len(cells.outcome) == 0 or family.strata:
             return None
         means = family.predict(cells, columns.regression.coefficients)
         return EventTiming.of(family.clock, cells, means, np.asarray(target.times), target.outcome)
@@ -102,11 +104,11 @@ def _weighted_fit(
     """
     family, rows = cast(Hazard, study.family), label_rows(study, source, study.root)
     overlap = scaled_ratios(study, span, source, transport, rows.share)[1]
-    sample = family.cells(rows, np.asarray(source.times), only_with_events=True)
-    plain, influence = _fit(family, sample)
-    ratio = np.maximum(overlap.ratio, 1e-12)
-    sample = replace(sample, weights=sample.weights * ratio[sample.labels])
-    fit, of_gap = _fit(family, sample)
+    times = np.asarray(source.times)
+    window = _window(family, times, rows) if study.target.n_labeled else None
+    plain, influence, _ = _fit(family, rows, times, window)
+    weighted = replace(rows, weights=rows.weights * np.maximum(overlap.ratio, 1e-12))
+    fit, of_gap, sample = _fit(family, weighted, times, window)
     gap = fit.coefficients - plain.coefficients
     of_gap -= influence
 
@@ -130,11 +132,62 @@ def _weighted_fit(
     return column, overlap
 
 
-def _fit(family: Hazard, sample: Sample) -> tuple[Regression, Array]:
-    """Give the fit, and its influence rows in the place of its scores."""
-    fit = regress(family, sample, always_firth=False)
+def _window(family: Hazard, times: Array, rows: Sample) -> Span | None:
+    """Give the time that the target was seen, widened until the source has enough events in it.
+
+    Give None if that leaves out none of them.
+    """
+    exits = times[(rows.outcome > 0) & family.clock.covers(times[:, 1]), 1]
+    first, last = family.first_time, family.last_time
+    distances = np.sort(np.maximum(first - exits, exits - last).clip(min=0))
+    least = _EVENTS_PER_SLOPE * (rows.design.shape[1] - family.n_steps)
+    if not 0 < least < len(exits) or (margin := distances[least - 1]) == distances[-1]:
+        return None
+    return first - margin * (1 + 1e-9), last + margin * (1 + 1e-9)
+
+
+def _fit(
+    family: Hazard, rows: Sample, times: Array, window: Span | None
+) -> tuple[Regression, Array, Sample]:
+    """Give the fit, its influence rows in the place of its scores, and its cells.
+
+    Hazard ratios change with time, so the slopes b are those within the `window`, wherever it has
+    them. The steps a are then fitted to all the follow-up. With J the information, a change Δ in
+    the slopes' influence moves theirs by −ΔJ_ba J_aa⁻¹.
+    """
+    sample = family.cells(rows, times, only_with_events=True)
+    fit, size = regress(family, sample, always_firth=False), family.n_steps
+    coefficients, influence = fit.coefficients.copy(), fit.influence
+    if window is not None and len(sample.outcome):
+        inside = (times[:, 1] >= window[0]) & (times[:, 0] <= window[1])
+        seen = replace(rows, outcome=rows.outcome * (times[:, 1] <= window[1])).take(inside)
+        cells = family.cells(seen, np.clip(times[inside], *window), only_with_events=True)
+        within = regress(family, cells, always_firth=False)
+        unknown = np.hstack([within.unidentified, within.separated])[size:]
+        axes, sizes, _ = np.linalg.svd(unknown, full_matrices=False)
+        known = np.eye(len(unknown)) - (axes * (sizes > 1e-3)) @ axes.T
+        change = -influence[:, size:]
+        change[np.searchsorted(fit.units, within.units)] += within.influence[:, size:]
+        change = change @ known
+        to_steps = np.linalg.lstsq(fit.gram[:size, :size], fit.gram[:size, size:], 1e-12)[0]
+        influence += np.hstack([-change @ to_steps.T, change])
+        coefficients[size:] += known @ (within.coefficients - coefficients)[size:]
+        coefficients[:size] += _relevelled(family, sample, fit.coefficients, coefficients)
     kind = np.float32 if len(fit.units) > _MANY_UNITS else float
-    return replace(fit, scores=fit.scores[:0].copy()), fit.influence.astype(kind, copy=False)
+    fit = replace(fit, coefficients=coefficients, scores=fit.scores[:0].copy())
+    return fit, influence.astype(kind, copy=False), sample
+
+
+def _relevelled(family: Hazard, cells: Sample, old: Array, new: Array) -> Array:
+    """Give the change in the whitened steps, (K,), after which `new` expects as many events."""
+    step, size = cells.design.step, family.n_steps
+    before, after = (
+        np.bincount(step, cells.weights * family.predict(cells, coefficients), size) + 1e-300
+        for coefficients in (old, new)
+    )
+    unit = np.ones(size)
+    unit[step] = cells.design @ (1.0 * (np.arange(len(old)) < size))
+    return np.log(before / after) / unit
 
 
 def _published_fit(study: Study, source: FittedSource, rows: Array) -> Column:
@@ -144,7 +197,9 @@ def _published_fit(study: Study, source: FittedSource, rows: Array) -> Column:
     """
     n_steps, weights = study.family.terms.start, study.target.weights
     slopes, (of_steps, of_slopes) = rows[:, n_steps:], np.vsplit(np.eye(study.n_terms), [n_steps])
-    centred = source.design - np.average(source.design, axis=0, weights=weights)
+    strata, centred = cast(Hazard, study.family).strata_of(rows), source.design.astype(float)
+    for own in (strata == s for s in np.unique(strata)):
+        centred[own] -= np.average(centred[own], axis=0, weights=weights[own])
     to_slopes = (centred.T * weights) @ slopes @ of_slopes / len(rows)
     omitted, unknown = unspanned_directions(replace(source, design=centred), slopes, weights)
     inestimable = (
@@ -169,11 +224,6 @@ def _hazard_columns(
     """Measure each source from the target's fit, in the directions that it lends."""
     constant, sources = np.asarray(study.constant(study.root)), []
     regression = regression.levelled(sample, constant)
-    if not study.sources:
-        # The clock is then the target's own, and Firth's half event in each step is all bias.
-        n_events = sample.outcome.sum()
-        pull = np.log((2 * n_events + study.family.terms.start) / (2 * n_events + 1))
-        regression = replace(regression, coefficients=regression.coefficients - pull * constant)
     published = [_published_fit(study, source, rows.design) for source in study.fitted]
     # A separated source's fit is Firth's already.
     for column in with_separated_directions(study, regression, [*fits, *published]):

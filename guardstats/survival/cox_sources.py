@@ -112,7 +112,9 @@ class CoxChecks(SourceChecks):
 
     def labels(self) -> tuple[Array, Array]:
         """Give each row's events, and the logarithm of its time on the clock."""
-        cells = self.family.clock.split(np.asarray(self.target.times), self.target.outcome)
+        family, target = self.family, self.target
+        strata = family.strata_of(target.matrix[: target.n_labeled])
+        cells = family.split(np.asarray(target.times), target.outcome, strata)
         exposure, events = (part.sum(axis=1) for part in cells)
         return events, self.family.link(exposure)
 

@@ -1,4 +1,4 @@
-"""Times to an event: their checks, the horizon, and the clock that the sources give."""
+"""Times to an event: their checks, and the family that they give."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -7,26 +7,32 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from guardstats._doubts import listing
+from guardstats._doubts import listing, note
 from guardstats._typing import Array
 from guardstats.data.formula.specification import Specification
 from guardstats.data.formula.syntax import describe
 from guardstats.data.inputs import Inputs
-from guardstats.data.outcomes import OutcomeKind, Outcomes
+from guardstats.data.outcomes import OutcomeKind, Outcomes, Terms
 from guardstats.data.sample.rows import Selection, label_of, numbers_of, refuse_faults
 from guardstats.data.sample.units import (
     Patients,
-    guess_findings,
     guessed_patients,
     named_patients,
 )
 from guardstats.data.study import Domain, FittedSource
 from guardstats.exceptions import InputError
 from guardstats.models.families import Family
-from guardstats.survival.clock import LEAST_AT_RISK, Clock, last_supported, n_at_risk
+from guardstats.survival.clock import first_supported
 from guardstats.survival.cox_sources import CoxChecks
-from guardstats.survival.findings import cause_doubts, row_findings, status_findings, unit_findings
-from guardstats.survival.hazard import Hazard
+from guardstats.survival.findings import (
+    check_causes,
+    check_changing_terms,
+    check_status,
+    check_units,
+)
+from guardstats.survival.hazard import Hazard, Stratum
+from guardstats.survival.strata import read_strata, without_strata
+from guardstats.survival.window import Cohort
 
 N_INTERVALS = 6
 
@@ -36,9 +42,10 @@ class FollowUp(OutcomeKind):
     """The arguments that make the outcome a time to an event.
 
     `status` is 1 at an event, and is named as it was given. `never_missing` says that it came as
-    plain truth values. If it was computed, `causes` numbers the distinct values behind it, and
-    `findings` says what is doubtful in their spelling. `clustered` says that there are groups.
-    `other` has any competing events as its status, and `argument` says which of the two this is.
+    plain truth values. If it was computed, `causes` has the values behind it. `clustered` says
+    that there are groups. `other` has any competing events as its status, and `argument` says which
+    of the two this is. `declared` says that `competing` was given, if only as False.
+    The competing causes are given the `usual_time` of the first.
     """
 
     judges_units = True
@@ -47,12 +54,13 @@ class FollowUp(OutcomeKind):
     status: pd.Series
     never_missing: bool
     causes: pd.Series | None
-    findings: tuple[str, ...]
     entry: pd.Series | None
     subject: pd.Series | None
     clustered: bool
     horizon: float | None = None
     n_intervals: int = N_INTERVALS
+    usual_time: float | None = None
+    declared: bool = False
     other: "FollowUp | None" = None
 
     @property
@@ -90,6 +98,7 @@ class FollowUp(OutcomeKind):
             )
         if name := describe(outcome.code).column:
             numbers_of(f"The time {outcome.name!r}", specification.columns[name])
+        specification = without_strata(specification)
         return replace(specification, terms=((), *(term for term in specification.terms if term)))
 
     def check_candidates(self) -> None:
@@ -105,10 +114,60 @@ class FollowUp(OutcomeKind):
         return replace(self, other=self.other and self.other.mapped(take), **columns)
 
     def read(
-        self, family: Family, selection: Selection, name: str, values: Array, index: pd.Index
+        self, family: Family, selection: Selection, name: str, values: Array, terms: Terms
     ) -> Outcomes:
-        family, times, status, findings = read_times(self, selection, name, values, index)
-        return _Times(family, status, self, times, findings)
+        times, status = checked_times(self, name, values, selection.kept, terms.index)
+        labeled, trust = selection.kept & selection.labeled, terms.recipe.trust
+        codes, labels = selection.domain_codes.codes[labeled], selection.domain_codes.labels
+        if self.causes is not None and self.argument not in trust:
+            check_status(
+                self.label, self.causes.to_numpy()[labeled], status[labeled], codes, labels
+            )
+        if self.argument == "status" and {name, *describe(name).variables}.isdisjoint(trust):
+            check_units(name, times[labeled], status[labeled], codes, labels)
+        hazard, findings = self._family(selection, times, status, terms)
+        return _Times(hazard, status, self, times, findings)
+
+    def _family(
+        self, selection: Selection, times: Array, status: Array, terms: Terms
+    ) -> tuple[Hazard, list[str]]:
+        """Choose the window and learn the clocks. Also give any doubt of the horizon."""
+        rows, codes = selection.kept & selection.labeled, selection.domain_codes.codes
+        is_own = len(selection.domain_codes.labels) == 1
+        if not status[rows & ((codes > 0) | is_own)].any():
+            raise InputError(
+                f"{self.label} marks no event in {'the target' if is_own else 'the sources'}, so "
+                "there is no baseline hazard. Check that it is true at an event"
+                + ("." if self.argument == "status" else ", or leave competing out.")
+            )
+        if self.argument == "competing" and not status[rows & (times[:, 1] <= self.horizon)].any():
+            raise InputError(
+                f"{self.label} marks no event by the horizon, {self.horizon:g}. Pass "
+                "competing=False, or a later horizon."
+            )
+        weights = (np.ones(len(rows)) if selection.weights is None else selection.weights)[rows]
+        domains = codes[rows]
+        weights = weights * np.bincount(domains)[domains] / np.bincount(domains, weights)[domains]
+        cohort, own = (
+            Cohort(times[rows], status[rows], weights, domains == 0),
+            times[rows & (codes == 0)],
+        )
+        span, usual_time, findings = cohort.window(self.horizon)
+        clock = cohort.clock(span, self.n_intervals)
+        levels, strata = read_strata(terms.recipe, terms.values, codes[selection.kept] == 0)
+        strata = strata[selection.labeled[selection.kept]]
+        clocks = cohort.stratum_clocks(strata, len(levels), clock, self.n_intervals)
+        family = Hazard(
+            clock=clock,
+            strata=tuple(map(Stratum, levels, clocks)),
+            first_time=first_supported(own) if len(own) else 0.0,
+            last_time=float(own.max(initial=0)),
+            usual_time=self.usual_time or usual_time,
+            competing=self.has_competing(rows),
+            declared=self.declared,
+            is_own=is_own,
+        )
+        return family, findings
 
     def with_partner(
         self, inputs: Inputs, row_args: Any, assemble: Callable[[Any], Inputs]
@@ -116,11 +175,13 @@ class FollowUp(OutcomeKind):
         """Read the rows again for the competing causes, to which a fitted source lends nothing."""
         if self.other is None:
             return inputs
-        horizon, roles = cast(Hazard, inputs.study.family).clock.horizon, row_args.roles
+        family, roles = cast(Hazard, inputs.study.family), row_args.roles
         swapped = replace(
             self.other,
-            horizon=horizon,
+            horizon=family.clock.horizon,
+            usual_time=family.usual_time,
             n_intervals=self.n_intervals,
+            declared=True,
             other=replace(self, other=None),
         )
         roles = roles | {"status": roles["competing"], "competing": roles["status"]}
@@ -128,7 +189,15 @@ class FollowUp(OutcomeKind):
         # A fit needs a source, so where none has rows, the fitted ones stay as empty places.
         fitted = () if partner.study.sources else tuple(map(_lending_nothing, partner.study.fitted))
         partner = replace(partner, study=replace(partner.study.with_fitted(fitted), doubts=()))
-        doubts = inputs.study.doubts + cause_doubts(inputs.study, partner.study)
+        if {"status", "competing"}.isdisjoint(inputs.recipe.trust):
+            check_causes(inputs.study, partner.study)
+        doubts = inputs.study.doubts + note(
+            [listing(source.label for source in inputs.study.fitted)]
+            if inputs.study.fitted
+            else [],
+            "A fitted Cox model lends to the cause of interest only, and not to the competing "
+            "causes: {}.",
+        )
         return replace(inputs, study=replace(inputs.study, doubts=doubts), partner=partner)
 
     def source_checks(self, family: Family, target: Domain, rows: Array) -> CoxChecks:
@@ -155,20 +224,27 @@ class _Times(Outcomes):
         self, domains: Sequence[Domain], rows: Sequence[Array], names: Sequence[str]
     ) -> tuple[tuple[Domain, ...], list[str]]:
         units = [domain.units for domain in domains]
-        patients, of_guess = read_patients(self.follow_up, rows, self.times, units)
+        patients = read_patients(self.follow_up, rows, self.times, units)
         if self.follow_up.other and self.follow_up.subject is not None:
             for of_domain, own in zip(patients, rows, strict=True):
                 if of_domain:
                     self._refuse_later_rows(own, of_domain.ids)
         timed = tuple(
-            replace(domain, times=self.times[own[: domain.n_labeled]], patients=of_domain)
+            replace(
+                domain,
+                times=self.times[own[: domain.n_labeled]],
+                patients=of_domain,
+                # A stratum's steps repeat one column, and the learners have its raw values.
+                features=domain.features[domain.features >= self.family.n_steps],
+            )
             for domain, own, of_domain in zip(domains, rows, patients, strict=True)
         )
-        return timed, self.findings + of_guess + row_findings(self.family.clock, timed, names)
+        check_changing_terms(self.family, timed, names)
+        return timed, self.findings
 
     def in_other_rows(self, values: Array, rows: Array) -> tuple[Array, Array | None]:
         marked = np.isin(np.arange(len(values)), rows)
-        times, status, _ = checked_times(
+        times, status = checked_times(
             self.follow_up, "", values, marked, pd.RangeIndex(len(values))
         )
         return status[rows], times[rows]
@@ -188,18 +264,14 @@ class _Times(Outcomes):
 
 def checked_times(
     follow_up: FollowUp, name: str, exits: Array, in_use: Array, index: pd.Index
-) -> tuple[Array, Array, list[str]]:
-    """Give each row's entry and exit, (N, 2), its status, and findings. Unlabeled exits are NaN."""
+) -> tuple[Array, Array]:
+    """Give each row's entry and exit, (N, 2), and its status. Unlabeled exits are NaN."""
     status, time = follow_up.status.to_numpy(), f"The time {name!r}"
-    labeled, findings = in_use & ~np.isnan(exits), []
+    labeled = in_use & ~np.isnan(exits)
     # A truth value cannot be missing, so false is all that an unlabeled row can say.
     blank = np.isnan(exits) & (status == 0)
     if follow_up.never_missing and (blank & in_use).any() and (status[labeled] == 0).any():
         status = np.where(blank, np.nan, status)
-        findings.append(
-            f"{(blank & in_use).sum():,} row(s) have no {name!r} and a false status, and are taken "
-            "as unlabeled: if they were censored, give them the time of that"
-        )
     values = np.unique(status[labeled & ~np.isnan(status)])
     if not np.isin(values, (0, 1)).all():
         raise not_a_status(follow_up.argument, follow_up.status.name, values.tolist())
@@ -228,88 +300,17 @@ def checked_times(
         faults[f"after the time {name!r}"] = entry > exits
         advice = "Both count from the same origin, and entry is 0 for a row followed from there."
         refuse_faults(label_of("entry", follow_up.entry.name), faults, labeled, advice)
-    return np.column_stack([entry, exits]), status, findings
-
-
-def read_times(
-    follow_up: FollowUp, selection: Selection, name: str, exits: Array, index: pd.Index
-) -> tuple[Hazard, Array, Array, list[str]]:
-    """Give the family, with the clock of the sources' rows; the times and status; and findings."""
-    domain_codes = selection.domain_codes
-    times, status, of_status = checked_times(follow_up, name, exits, selection.kept, index)
-    labeled, codes = selection.kept & selection.labeled, domain_codes.codes
-    own = len(domain_codes.labels) == 1
-    rows, whose = labeled & ((codes > 0) | own), "the target" if own else "the sources"
-    weights = np.ones(len(rows)) if selection.weights is None else selection.weights
-    weights, domains = weights[rows], codes[rows]
-    weights = weights * np.bincount(domains)[domains] / np.bincount(domains, weights)[domains]
-    if not status[rows].any():
-        raise InputError(
-            f"{follow_up.label} marks no event in {whose}, so there is "
-            "no baseline hazard. Check that it is true at an event"
-            + ("." if follow_up.argument == "status" else ", or leave competing out.")
-        )
-    findings = unit_findings(
-        name, times[labeled], status[labeled], codes[labeled], domain_codes.labels
-    )
-    if (
-        follow_up.argument == "competing"
-        and not (status * (times[:, 1] <= (follow_up.horizon or np.inf)))[rows].any()
-    ):
-        raise InputError(
-            f"{follow_up.label} marks no event in {whose} by the horizon, {follow_up.horizon:g}. "
-            "Leave competing out, or pass a later horizon."
-        )
-    horizon, thin = _horizon(follow_up.horizon, times[rows], status[rows], whose, findings)
-    clock = Clock.learn(times[rows], status[rows], weights, horizon, follow_up.n_intervals)
-    if n_early := (labeled & (times[:, 0] < clock.knots[0])).sum():
-        thin.append(
-            f"{n_early:,} target row(s) enter before any source's does, so their follow-up counts "
-            f"only from {clock.knots[0]:g}"
-        )
-    own_times = times[labeled & (codes == 0)]
-    family = Hazard(
-        clock=clock,
-        first_time=float(own_times.min()) if len(own_times) else 0.0,
-        last_time=float(own_times.max(initial=0)),
-        competing=follow_up.has_competing(labeled),
-    )
-    findings += of_status + status_findings(follow_up, labeled, codes, domain_codes.labels)
-    return family, times, status, findings + thin
+    return np.column_stack([entry, exits]), status
 
 
 def read_patients(
     follow_up: FollowUp, rows: Sequence[Array], times: Array, units: list[Array]
-) -> tuple[list[Patients | None], list[str]]:
-    """Say which of each domain's `rows` are one patient. Also give any doubt of a guess."""
+) -> list[Patients | None]:
+    """Say which of each domain's `rows` are one patient."""
     own_times = [times[own] for own in rows]
     if (subject := follow_up.subject) is not None:
-        return list(map(named_patients, (subject.iloc[own] for own in rows), own_times)), []
-    patients = guessed_patients(units, own_times)
-    clusters = units if follow_up.clustered else [None] * len(rows)
-    findings = (f for found in map(guess_findings, patients, clusters, own_times) for f in found)
-    return patients, list(dict.fromkeys(findings))
-
-
-def _horizon(
-    given: float | None, times: Array, status: Array, whose: str, of_units: list[str]
-) -> tuple[float, list[str]]:
-    """Check a horizon against the rows that give the clock, or choose one; and give any finding."""
-    first, last = times[status > 0, 1].min(), times[:, 1].max()
-    default = max(last_supported(times), first)
-    horizon = default if given is None else given
-    if not (first <= horizon <= last * (1 + 1e-10) and horizon > times[:, 0].min()):
-        raise InputError(
-            f"The horizon is {horizon:g}, but in {whose} the first event is at {first:g} and "
-            f"follow-up ends at {last:g}. Pass a horizon between those, in the same unit."
-            + "".join(f" Also, {finding}?" for finding in of_units)
-        )
-    left = n_at_risk(times, min(horizon, last))
-    thin = (
-        f"only {left} patient(s) of {whose} are at risk at the horizon, so late risks are "
-        f"uncertain: the default horizon is {default:g}"
-    )
-    return float(horizon), [thin] if horizon > default and left < LEAST_AT_RISK else []
+        return list(map(named_patients, (subject.iloc[own] for own in rows), own_times))
+    return guessed_patients(units, own_times)
 
 
 def not_a_status(argument: str, name: Any, values: list[Any]) -> InputError:

@@ -2,22 +2,28 @@
 
 The hazard in step k of K is dΛ(t) exp(a_k + xᵀβ), with Λ the clock. That is Poisson's model for a
 cell for each patient and step, with the row A = (e_k, x). A patient's own row is the mean of the K.
+With strata, each has a clock and some of the K steps, and a row is the mean of its stratum's.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from guardstats._typing import Array
+from guardstats.data.formula.coding import TermColumns
 from guardstats.data.formula.recipe import BASELINE
+from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.models.families import FAMILIES, Binomial, Poisson
 from guardstats.models.rows import Population, Sample
 from guardstats.survival.cells import Cells
-from guardstats.survival.clock import BEFORE_START, Clock
+from guardstats.survival.clock import Clock
+from guardstats.survival.strata import strata_factors
 
-LOG_OF_NOTHING = float(np.log(BEFORE_START))
+# The clock's logarithm before it starts.
+LOG_OF_NOTHING = -600.0
 _BELOW_ONE = 1 - 2.0**-53
 # A risk is borrowed if more than this share of its clock ran before the target's first entry.
 _MOST_UNSEEN = 0.1
@@ -25,24 +31,86 @@ _MOST_UNSEEN = 0.1
 _EVENTS_PER_TERM = 10
 
 
+@dataclass(frozen=True)
+class Stratum:
+    """The `levels` of the formula's strata, and the clock of the rows that have them."""
+
+    levels: tuple[Any, ...]
+    clock: Clock = field(compare=False)
+
+    @property
+    def name(self) -> str:
+        """Its levels, as text."""
+        return ", ".join(map(str, self.levels))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Hazard(Poisson):
     """The survival model.
 
     The target's follow-up runs from `first_time` to `last_time`. `competing` says that some of what
-    counts as censoring is another event.
+    counts as censoring is another event, and `declared` that the user has said how to treat such
+    events. With `strata`, `clock` is that of all rows, and gives only the times that are covered.
+    `is_own` says that no source has rows, which matters only while fitting.
     """
 
     name, fixed_dispersion, floors_errors = "hazard", True, True
     scale_name = "in log hazard"
     clock: Clock = field(compare=False)
+    strata: tuple[Stratum, ...] = ()
     first_time: float = 0.0
     last_time: float = np.inf
+    usual_time: float = np.inf
     competing: bool = False
+    declared: bool = False
+    is_own: bool = field(default=False, compare=False)
+
+    @cached_property
+    def clocks(self) -> list[Clock]:
+        """Those of the S strata; or the one."""
+        return [stratum.clock for stratum in self.strata] or [self.clock]
+
+    @cached_property
+    def members(self) -> Array:
+        """Marks, (S, K), on each stratum's steps."""
+        sizes = [len(clock.ends) for clock in self.clocks]
+        return np.repeat(np.eye(len(sizes), dtype=bool), sizes, axis=1)
 
     @property
     def n_steps(self) -> int:
-        return len(self.clock.ends)
+        return self.members.shape[1]
+
+    def strata_of(self, design: Array) -> Array:
+        """Give the stratum, (n,), of rows of A, whitened or not; -1 if the target lacks theirs."""
+        if not self.strata:
+            return np.zeros(len(design), dtype=int)
+        firsts = design[:, self.members.argmax(axis=1)]
+        return np.where(firsts.any(axis=1), firsts.argmax(axis=1), -1)
+
+    def constants(self, strata: Array) -> Array:
+        """Give the baseline's columns of A, (n, K), for rows in these strata."""
+        means = self.members / self.members.sum(axis=1, keepdims=True)
+        return means[strata] * (strata >= 0)[:, None]
+
+    def split(self, times: Array, events: Array, strata: Array) -> tuple[Array, Array]:
+        """Give each row's exposure E and event D in each step, both (n, K)."""
+        if not self.strata:
+            return self.clock.split(times, events)
+        exposure, happened = (np.zeros((len(times), self.n_steps), kind) for kind in (float, bool))
+        for s, (clock, steps) in enumerate(zip(self.clocks, self.members, strict=True)):
+            rows, cells = strata == s, np.ix_(strata == s, steps)
+            exposure[cells], happened[cells] = clock.split(times[rows], events[rows])
+        return exposure, happened
+
+    @property
+    def lengths(self) -> Array:
+        """Each step's length on its clock, (K,)."""
+        return np.concatenate([np.diff(clock.edges) for clock in self.clocks])
+
+    def passed(self, ends: Array) -> Array:
+        """Give how much of each step, (J, K), lies in adjoining segments with these ends, (J,)."""
+        stops = [(clock, clock.read(ends)) for clock in self.clocks]
+        return np.hstack([clock.by_step(np.append(0.0, at[:-1]), at) for clock, at in stops])
 
     @property
     def own_times(self) -> tuple[float, float]:
@@ -63,15 +131,20 @@ class Hazard(Poisson):
 
     def caveat(self, *, binary: bool) -> str:
         note = (
-            "The status picks one of several causes, and the others count as censoring. The hazard "
-            "ratios are cause-specific, and one less survival overstates the risk: name the other "
-            "causes with competing=."
+            "The status picks one of several causes, and those that are not named count as "
+            "censoring. The hazard ratios are cause-specific, and a risk is the one if those "
+            "causes could not happen, which overstates the cumulative incidence."
         )
         return note if self.competing else ""
 
+    def require_risks(self) -> None:
+        """Refuse a risk that has two meanings."""
+        require_one_meaning(self.competing and not self.declared)
+
     @property
     def horizon(self) -> float:
-        return self.clock.horizon
+        """The time of a risk, unless one is asked for. The clock's own horizon can be later."""
+        return min(self.usual_time, self.clock.horizon)
 
     @property
     def terms(self) -> slice:
@@ -79,53 +152,82 @@ class Hazard(Poisson):
 
     def with_baseline(self, recipe: Any) -> Any:
         steps = (f"{BASELINE}[{k}]" for k in range(1, self.n_steps + 1))
-        terms = replace(recipe.terms[0], width=self.n_steps), *recipe.terms[1:]
-        return replace(recipe, names=(*steps, *recipe.names[1:]), terms=terms)
+        blocks = [replace(recipe.terms[0], width=self.n_steps)]
+        if self.strata:
+            blocks = self.blocks(recipe, self.members.sum(axis=1).tolist())
+        return replace(
+            recipe, names=(*steps, *recipe.names[1:]), terms=(*blocks, *recipe.terms[1:])
+        )
+
+    def blocks(self, recipe: Any, widths: list[int]) -> list[TermColumns]:
+        """Give each stratum some columns, which add up to 1 in its rows and are 0 in the others."""
+        if not (factors := strata_factors(recipe.factors)):
+            raise NotApplicableError(
+                "This method has one baseline, and the model has strata(). Fit the formula with "
+                "the score and strata() alone, by baselines.target_only."
+            )
+        blocks = []
+        for stratum, width in zip(self.strata, widths, strict=True):
+            first, *others = (
+                np.eye(len(levels := recipe.factors[i].levels))[:, [levels.index(level)]]
+                for i, level in zip(factors, stratum.levels, strict=True)
+            )
+            contrasts = np.tile(first / width, width), *others
+            blocks.append(TermColumns(tuple(factors), contrasts, (), width))
+        return blocks
 
     def likelihood_rows(self, labels: Sample, domain: Any) -> Sample:
         return self.cells(labels, domain.times)
 
     def informative(self, sample: Sample) -> Sample:
-        # With no event there is no hazard ratio, though Firth's half events would make some up.
-        if sample.outcome.any() or len(sample.outcome) == 0:
+        if len(sample.outcome) == 0:
             return sample
-        return replace(sample, design=sample.design.level_only())
+        if not (n_events := sample.outcome.sum()):
+            # With no event there is no hazard ratio, though Firth's half events would make some up.
+            return replace(sample, design=sample.design.level_only())
+        if not self.is_own:
+            return sample
+        # On the target's own clock, Firth's half event in each step is all bias.
+        pull = np.log((2 * n_events + self.n_steps) / (2 * n_events + 1))
+        return replace(sample, offset=sample.offset + pull)
 
     def has_ample_events(self, sample: Sample, rank: int) -> bool:
         return bool(sample.outcome.sum() >= _EVENTS_PER_TERM * rank)
 
     def root(self, design: Array, weights: Array) -> Array:
-        """Give R, (p, p), for cells that count alike, from that of the rows (constant, x).
+        """Give R, (p, p), for cells that count alike within a stratum.
 
-        It is [[I, 1x̄ᵀ] / √K, [0, R_x]], with R_x the root of the covariance of x. So a whitened
-        cell is (√K e_k, z), where z has mean 0 and covariance I.
+        It is [[D, Dx̄ᵀ], [0, R_x]]. For each step, D² has its stratum's share of the rows over its
+        number of steps, and x̄ that stratum's mean. R_x is the root of the covariance of x within
+        strata. So a whitened cell is (e_k / D_k, z), where z has mean 0 and covariance I.
         """
-        of_rows = super().root(design[:, self.n_steps - 1 :], weights)
-        size = self.n_steps
-        root = linalg.block_diag(np.eye(size) / np.sqrt(size), of_rows[1:, 1:])
-        root[:size, size:] = of_rows[0, 1:] / np.sqrt(size)
+        size, strata = self.n_steps, self.strata_of(design)
+        rows = strata[:, None] == np.arange(len(self.clocks))
+        of_rows = super().root(np.hstack([rows, design[:, size:]]), weights)
+        of_strata, of_terms = np.vsplit(of_rows, [len(self.clocks)])
+        spread = self.members.T / np.sqrt(self.members.sum(axis=1))
+        root = linalg.block_diag(np.diag(spread @ np.diag(of_strata)), of_terms[:, rows.shape[1] :])
+        root[:size, size:] = spread @ of_strata[:, rows.shape[1] :]
         return root
 
-    def _whitened_steps(self, width: int) -> Array:
-        """Give what each step adds to a patient's whitened row, (K, p)."""
-        size = self.n_steps
-        return np.sqrt(size) * (np.eye(size, width) - np.eye(size, width).mean(axis=0))
+    def _whitened_steps(self, design: Array) -> Array:
+        """Give what each step adds to a whitened row, (K, p): (e_k − its stratum's mean) / D_k."""
+        size, alike = self.n_steps, self.members.T @ self.members
+        steps = (np.diag(alike.sum(axis=1)) - alike) * design[:, :size].max(axis=0)
+        return np.pad(steps, [(0, 0), (0, design.shape[1] - size)])
 
     def cells(self, patients: Sample, times: Array, *, only_with_events: bool = False) -> Sample:
         """Split whitened rows, with their entry and exit, (n, 2), into the cells at risk.
 
         `only_with_events` leaves out the steps that have none, if any has.
         """
-        exposure, events = self.clock.split(times, patients.outcome)
+        exposure, events = self.split(times, patients.outcome, self.strata_of(patients.design))
         if only_with_events and events.any():
             exposure *= events.any(axis=0)
         row, step = (index.astype(np.int32) for index in np.nonzero(exposure))
         if len(row) == 0:
             return patients.take(row)
-        steps, scale = (
-            self._whitened_steps(patients.design.shape[1]),
-            np.broadcast_to(1.0, len(row)),
-        )
+        steps, scale = self._whitened_steps(patients.design), np.broadcast_to(1.0, len(row))
         return Sample(
             Cells(patients.design, steps, row, step, scale),
             events[row, step].astype(float),
@@ -140,12 +242,13 @@ class Hazard(Poisson):
 
         Cell k counts by the chance of an event in it, S_(k−1) − S_k.
         """
-        steps = self._whitened_steps(len(coefficients))
+        steps = self._whitened_steps(rows.design)
         linear = (rows.design @ coefficients)[:, None] + steps @ coefficients
-        hazards = self.mean(linear) * np.diff(self.clock.edges)
+        is_own = self.members[self.strata_of(rows.design)]
+        hazards = self.mean(linear) * self.lengths * is_own
         before = np.cumsum(hazards, axis=1) - hazards
         chances = np.exp(-np.maximum(before, 0)) * -np.expm1(-hazards)
-        chances = np.maximum(chances, 1e-8 * chances.mean() + 1e-200) * rows.share[:, None]
+        chances = np.maximum(chances, 1e-8 * chances.mean() + 1e-200) * rows.share[:, None] * is_own
         row, step = np.indices(chances.shape, np.int32).reshape(2, -1)
         cells = Cells(rows.design, steps, row, step, np.broadcast_to(1.0, len(row)))
         return linalg.cholesky(cells.gram(chances.ravel()))
@@ -153,7 +256,7 @@ class Hazard(Poisson):
     def log_parts(self, params: Array, times: Array) -> Array:
         """Give the log of each step's part in the cumulative hazard at x = 0: (times, K).
 
-        With a term such as the calendar year, the parts themselves can overflow.
+        It is for one stratum. With a term such as the calendar year, the parts can overflow.
         """
         with np.errstate(divide="ignore"):
             return np.log(self.clock.by_step(0.0, self.clock.read(times))) + params[: self.n_steps]
@@ -167,6 +270,17 @@ class Hazard(Poisson):
     def log_baseline(self, params: Array, times: Array) -> Array:
         """Give log H₀ at some times."""
         return np.logaddexp.reduce(self.log_parts(params, times), axis=1)
+
+
+def require_one_meaning(is_undeclared: bool) -> None:
+    """Refuse the risk of one cause among several, unless the user has said what the others are."""
+    if is_undeclared:
+        raise InputError(
+            "The status picks one of several causes, so its risk has two meanings. For the "
+            "cumulative incidence, name the causes that rule the event out with competing=. If "
+            "they are all censoring, as loss to follow-up is, pass competing=False. Hazard ratios "
+            "need neither."
+        )
 
 
 @dataclass(frozen=True)

@@ -8,13 +8,14 @@ h₁ and h₂ in a segment, with the sum h. With S its survival at the segment's
 There are n rows, and K steps in a cause's baseline.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
+from guardstats.exceptions import InputError
 from guardstats.survival.hazard import LOG_OF_NOTHING, Hazard
 
 # With more segments than these, no incidence moves by a visible amount, and the SQL grows.
@@ -33,6 +34,16 @@ class Cause:
         """Give xᵀβ, (n,), from rows of A that end with x."""
         slopes = self.params[self.family.terms]
         return design[:, design.shape[1] - len(slopes) :] @ slopes
+
+    def linearised(self, design: Array, time: float) -> tuple[Array, Array]:
+        """Give log H₀(t) + xᵀβ, and its gradient: for a step, that is its share in H₀(t)."""
+        logs, terms = (
+            self.family.finite_log_parts(self.params, time),
+            self.params[self.family.terms],
+        )
+        shares = np.broadcast_to(special.softmax(logs), (len(design), len(logs)))
+        gradient = np.hstack([shares, design[:, design.shape[1] - len(terms) :]])
+        return self.linear(design) + special.logsumexp(logs), gradient
 
     def log_parts(self, ends: Array, starts: Array | None = None) -> Array:
         """Give the log hazard at x = 0 of each step, (J, K), in segments with these `ends`, (J,).
@@ -53,8 +64,49 @@ class Cause:
         return np.outer(np.exp(logs - top), self.family.mean(linear + top)) + 1e-300
 
 
+def by_stratum(causes: Sequence[Cause]) -> Iterator[tuple[list[Cause], Array]]:
+    """Yield each stratum as causes with one baseline, and mark its share of the coefficients."""
+    for s in range(len(causes[0].family.clocks)):
+        own, marks = [], []
+        for cause in causes:
+            family, n_slopes = cause.family, len(cause.params) - cause.family.n_steps
+            marks.append(np.append(family.members[s], np.ones(n_slopes, dtype=bool)))
+            own.append(
+                Cause(replace(family, clock=family.clocks[s], strata=()), cause.params[marks[-1]])
+            )
+        yield own, np.concatenate(marks)
+
+
+def stratum_shares(family: Hazard, design: Array) -> Array:
+    """Give each row's share in each stratum, (n, S). Only a mean of rows is in several."""
+    shares = design[:, : family.n_steps] @ family.members.T
+    if not (known := shares.any(axis=1)).all():
+        raise InputError(
+            f"{(~known).sum():,} row(s) have levels of strata() that no row of the target has "
+            "together, so they have no baseline. Leave them out, or refit with fewer strata."
+        )
+    return shares
+
+
+def in_strata(
+    causes: Sequence[Cause], design: Array, linearise: Callable[..., tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """Give η, (n,), and its gradient, (n, Σp), by a function of one stratum's causes and rows."""
+    if not causes[0].family.strata:
+        return linearise(causes, design)
+    linear = np.zeros(len(design))
+    gradient = np.zeros((len(design), sum(len(cause.params) for cause in causes)))
+    shares = stratum_shares(causes[0].family, design).T
+    for (own, columns), share in zip(by_stratum(causes), shares, strict=True):
+        if (rows := share != 0).any():
+            values, slopes = linearise(own, design[rows])
+            linear[rows] += share[rows] * values
+            gradient[np.ix_(rows, columns)] += share[rows, None] * slopes
+    return linear, gradient
+
+
 def segment_ends(families: Sequence[Hazard]) -> Array:
-    """Give knots that cut both clocks about evenly, from the first entry to the horizon."""
+    """Give knots that cut both clocks about evenly, from the start to the horizon."""
     knots = np.unique(np.concatenate([family.clock.knots for family in families]))
     passed = sum(family.clock.read(knots) / family.clock.hazards[-1] for family in families)
     chosen = np.searchsorted(passed, len(families) * np.arange(1, _SEGMENTS) / _SEGMENTS)
@@ -145,7 +197,7 @@ def _areas(total: Array, lengths: Array) -> tuple[Array, Array]:
 
 
 def restricted_means(causes: Sequence[Cause], design: Array, times: Array) -> Array:
-    """Give ∫ S(u) du from the first entry to each time, (n, times). It is exact between knots."""
+    """Give ∫ S(u) du from the start to each time, (n, times). It is exact between knots."""
     found, (ends, lengths) = np.empty((len(design), len(times))), _knots_until(causes, times)
     for start in range(0, len(design), _CHUNK_ROWS):
         rows = slice(start, start + _CHUNK_ROWS)

@@ -10,6 +10,7 @@ from guardstats.data.inputs import Inputs
 from guardstats.data.study import Study
 from guardstats.estimators.averages import Mean
 from guardstats.estimators.learners.propensity import label_shares
+from guardstats.survival.clock import first_supported
 from guardstats.survival.hazard import Hazard
 
 
@@ -21,7 +22,7 @@ def mass_by(times: Array, ended: Array, share: Array, start: float, time: float)
     followed far enough, all have none.
     """
     entry, exit_ = times.T
-    entry = np.where(entry > start, entry, -np.inf)
+    entry, ended = np.where(entry > start, entry, -np.inf), ended & (exit_ >= start)
     moments, which = np.unique(exit_[ended], return_inverse=True)
 
     def before(ends: Array) -> Array:
@@ -86,7 +87,9 @@ class Histories:
         family = cast(Hazard, study.family)
         if len(np.unique(self.units)) < 2:
             return None
-        if replace(family, first_time=self.times.min(), last_time=np.inf).is_borrowed(time):
+        if replace(family, first_time=first_supported(self.times), last_time=np.inf).is_borrowed(
+            time
+        ):
             return None
         ended = self.ended & (self.times[:, 1] <= time * (1 + 1e-10))
         mass = mass_by(self.times, ended, self.share, family.clock.knots[0], time)

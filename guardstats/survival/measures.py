@@ -26,9 +26,9 @@ from guardstats.evaluation.measures import (
 )
 from guardstats.models.regression import Regression, regress
 from guardstats.models.rows import Sample
-from guardstats.survival.clock import last_supported
+from guardstats.survival.clock import first_supported, last_supported
 from guardstats.survival.hazard import Hazard, Risk
-from guardstats.survival.incidence import Cause, accumulate, ends_until
+from guardstats.survival.incidence import Cause, accumulate, ends_until, stratum_shares
 from guardstats.survival.kaplan_meier import mass_by
 from guardstats.survival.report import time_text
 
@@ -87,7 +87,8 @@ _RISK = Risk()
 class Followed(Labeled):
     """`outcome` is the status, `times` the entry and exit, and `time` that of the risks.
 
-    `patients` has each row's patient.
+    `patients` has each row's patient, and `strata` the name of its stratum: sites number them
+    differently.
     """
 
     undefined_for_score = "deviance"
@@ -96,10 +97,11 @@ class Followed(Labeled):
     times: Array
     time: float
     patients: Array
+    strata: Array
 
     @classmethod
     def of(
-        cls, rows: Labeled, times: Array, time: float | None, patients: Array | None
+        cls, rows: Labeled, design: Array, times: Array, time: float | None, patients: Array | None
     ) -> "Followed":
         """Censor at the horizon. By default the time is the last that the rows support."""
         family: Any = rows.family
@@ -108,14 +110,27 @@ class Followed(Labeled):
         time = min(last_supported(times), horizon) if time is None else time
         parts = vars(replace(rows, outcome=rows.outcome * covered))
         ids = np.arange(len(times)) if patients is None else patients
-        return cls(**parts, times=times, time=time, patients=ids)
+        names = np.array([stratum.name for stratum in family.strata] or [""])
+        strata = names[stratum_shares(family, design).argmax(axis=1)]
+        return cls(**parts, times=times, time=time, patients=ids, strata=strata)
+
+    @cached_property
+    def _codes(self) -> Array:
+        names = pd.Index([stratum.name for stratum in self.family.strata] or [""])
+        return names.get_indexer(pd.Index(self.strata))
+
+    def hazards(self, linear: Array, ends: Array) -> Array:
+        """Give each row's hazard, (…, J, n), in adjoining segments with these ends, (J,)."""
+        family = self.family
+        return family.passed(ends) @ (family.mean(linear) * family.members[self._codes].T)
 
     @property
     def is_binary(self) -> bool:
         return False
 
     def take(self, rows: Array) -> "Followed":
-        return replace(super().take(rows), times=self.times[rows], patients=self.patients[rows])
+        own = {name: getattr(self, name)[rows] for name in ("times", "patients", "strata")}
+        return replace(super().take(rows), **own)
 
     def likelihood_rows(self, design: Array, offset: Array) -> Sample:
         return self.family.cells(super().likelihood_rows(design, offset), self.times)
@@ -125,11 +140,11 @@ class Followed(Labeled):
 
     def predicted(self, linear: Array) -> Array:
         """Give the risk, and 2(M − D log(hazard × its step's length)), for M expected events."""
-        clock, hazards = self.family.clock, self.family.mean(linear)
-        exposure, events = clock.split(self.times, self.outcome)
-        logs = linear + np.log(np.diff(clock.edges))[:, None]
-        deviance = 2 * (hazards * exposure.T - events.T * logs).sum(axis=-2)
-        by_then = clock.by_step(0.0, clock.read(np.array([self.time])))[0] @ hazards
+        family = self.family
+        exposure, events = family.split(self.times, self.outcome, self._codes)
+        logs = linear + np.log(family.lengths)[:, None]
+        deviance = 2 * (family.mean(linear) * exposure.T - events.T * logs).sum(axis=-2)
+        by_then = self.hazards(linear, np.array([self.time]))[..., 0, :]
         return np.stack([-np.expm1(-by_then), deviance], axis=-2)
 
     def shown(self, predicted: Array) -> Array:
@@ -178,9 +193,11 @@ class Followed(Labeled):
         """Why the rows cannot say how many have an event by the time; empty if they can."""
         if len(np.unique(self.patients)) < len(self.patients):
             return "patients have several rows, so no one risk is theirs"
-        first = self.times[:, 0].min()
+        first = first_supported(self.times)
         if self.enter_late and self.time < replace(self.family, first_time=first).own_times[0]:
-            return f"no row enters before time {first:g}, so they miss the early part of the risk"
+            return (
+                f"too few rows enter before time {first:g}, so they miss the early part of the risk"
+            )
         return "" if self.events.weights.any() else f"no row is followed to time {self.time:g}"
 
     @cached_property
@@ -200,12 +217,12 @@ class Followed(Labeled):
     def _regression(self, scores: Array, until: float, *, firth: bool) -> Regression:
         """Fit the steps and one slope, on scores that are standardised."""
         size, n_rows = self.family.n_steps, len(scores)
-        design = np.column_stack([np.full((n_rows, size), size**-0.5), scores])
+        design = np.column_stack([self.family.constants(self._codes) * np.sqrt(size), scores])
         events = self.outcome * (self.times[:, 1] <= until * (1 + 1e-10))
         rows = Sample(design, events, self.weights, np.arange(n_rows), self.exposure)
         cells = self.family.cells(rows, np.minimum(self.times, until), only_with_events=not firth)
         return regress(self.family, cells, always_firth=firth).levelled(
-            cells, np.append(design[0, :size], 0)
+            cells, np.append(np.full(size, size**-0.5), 0)
         )
 
     def recalibrated(self, deployed: Array, new: Array, new_exposure: Array) -> Array:
@@ -261,16 +278,9 @@ class FollowedCauses(Followed):
         )
 
     def predicted(self, linear: Array) -> Array:
-        parts, families = (
-            np.split(linear, [self.family.n_steps], -2),
-            (self.family, self.other.family),
-        )
-        ends, hazards = ends_until(families, self.time), []
-        for family, part in zip(families, parts, strict=True):
-            stops = family.clock.read(ends)
-            hazards.append(
-                family.clock.by_step(np.append(0.0, stops[:-1]), stops) @ family.mean(part) + 1e-300
-            )
+        parts, causes = np.split(linear, [self.family.n_steps], -2), (self, self.other)
+        ends = ends_until([rows.family for rows in causes], self.time)
+        hazards = [rows.hazards(p, ends) + 1e-300 for rows, p in zip(causes, parts, strict=True)]
         found = super().predicted(parts[0]) + self.other.predicted(parts[1])
         found[..., 0, :] = accumulate(hazards[0], hazards[1])[0][..., -1, :]
         return found

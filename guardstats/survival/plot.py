@@ -17,7 +17,6 @@ from guardstats.results.effects import effect_answers
 from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.hypotheses import Estimand
 from guardstats.survival.hazard import Hazard
-from guardstats.survival.risks import competing_doubts
 
 # As many as there are colours.
 _MOST_CURVES = 8
@@ -128,7 +127,7 @@ def plot_survival(
         names, curves = find(results, whom, times, which, shown, alpha)
     # The hatching takes the place of a warning for each borrowed time.
     kept = [d for d in doubts if d.kind != "BorrowedWholeWarning" or "no label for" in d.message]
-    announce(tuple(dict.fromkeys([*kept, *competing_doubts(has_competing=family.competing)])))
+    announce(tuple(dict.fromkeys(kept)))
     given = names if labels is None else [labels] if isinstance(labels, str) else labels
     if len(given) != len(names):
         raise InputError(f"labels needs {len(names)} name(s), one a curve; got {len(given)}.")

@@ -7,9 +7,7 @@ import numpy as np
 from guardstats.inference.record import Record
 from guardstats.reports.summary import Fact, Wording
 from guardstats.survival.hazard import Hazard
-
-# Groups with fewer rows than this, on average, may be patients.
-_SMALL_GROUP = 5
+from guardstats.survival.strata import strata_factors
 
 
 def time_text(time: float) -> str:
@@ -35,6 +33,11 @@ class HazardWording(Wording):
             ("Horizon", time_text(family.clock.horizon)),
             ("Baseline steps", str(family.n_steps)),
         ]
+        if family.horizon < family.clock.horizon:
+            facts.insert(3, ("Risks by time", time_text(family.horizon)))
+        if family.strata:
+            names = (record.recipe.factors[i].name for i in strata_factors(record.recipe.factors))
+            facts.append(("Baselines", f"{len(family.strata)}, by {' and '.join(names)}"))
         if record.companion is not None:
             facts.append(("Competing", str(record.recipe.name_of("competing") or "given")))
         return facts
@@ -63,9 +66,11 @@ class HazardWording(Wording):
         # A file of an earlier release has no such count, and shows only if all entered late.
         late = record.evidence.domains.get("n_late_entries", _enters_late(family))
         entry = "; delayed entry" if np.nansum(late) else ""
+        strata = f" in {len(family.strata)} strata" if family.strata else ""
         return (
-            f"a proportional hazards model ({family.n_steps} baseline steps; follow-up censored at "
-            f"{time_text(family.clock.horizon)}{entry}) of the time {record.recipe.outcome}{event},"
+            f"a proportional hazards model ({family.n_steps} baseline steps{strata}; follow-up "
+            f"censored at {time_text(family.clock.horizon)}{entry}) of the time "
+            f"{record.recipe.outcome}{event},"
         )
 
     def transport(self, record: Record) -> str:
@@ -74,7 +79,12 @@ class HazardWording(Wording):
     def arguments(self, record: Record) -> dict[str, Any]:
         family, recipe = cast(Hazard, record.family), record.recipe
         roles = ("status", "entry", *(k for k in ("competing", "subject") if k in recipe.roles))
-        given = {role: recipe.name_of(role) for role in roles}
+        given: dict[str, Any] = {role: recipe.name_of(role) for role in roles}
+        if family.declared and "competing" not in given:
+            given["competing"] = False
+        if family.strata:
+            # Fits can be pooled only if each stratum has the same rows, and so the same clock.
+            given["strata_clocks"] = [float(f"{c.hazards.sum():.8g}") for c in family.clocks]
         return given | {"horizon": family.clock.horizon, "n_intervals": family.n_steps}
 
 
@@ -118,19 +128,12 @@ def _notes(record: Record, family: Hazard) -> list[str]:
     counts = record.evidence.domains
     late, instant = (np.nansum(counts[name]) for name in ("n_late_events", "n_zero_times"))
     start = family.clock.knots[0]
-    in_group = counts["n_labeled"][0] / max(counts["n_clusters"][0], 1)
-    small_groups = 1 < in_group < _SMALL_GROUP and "entry" not in record.recipe.roles
-    timing = record.evidence.timing
-    own_start = timing is not None and timing.observed[0] > 0 and not family.clock.counts[0]
     notes = {
         f"Follow-up is censored at the horizon; {late:,.0f} event(s) came later.": late,
         f"{instant:,.0f} row(s) end as they begin. They are kept, as a moment at risk.": instant,
-        f"Only the target has events at time {time_text(start)}. Early risks are too low, and only "
-        "those of the target alone allow for those events.": own_start,
-        "Without entry, each row counts as a patient who is followed from time 0. If a group's "
-        "rows are stretches of one follow-up, pass entry=.": small_groups,
-        f"Risks count from the first entry, at {time_text(start)}.": start > 0,
-        "strata are the survey's. They do not give separate baselines, as in Cox's stratified "
-        "model.": record.evidence.stratified,
+        f"Risks count from time {time_text(start)}, when enough patients are at risk. Any earlier "
+        "follow-up is left out.": start > 0,
+        "strata= names the survey's. For separate baselines, write strata() in the "
+        "formula.": record.evidence.stratified and not family.strata,
     }
     return _borrowed_note(record, family) + [note for note, applies in notes.items() if applies]

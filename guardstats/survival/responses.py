@@ -6,10 +6,10 @@ coefficients are stacked: (p₁ + p₂,).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from guardstats._typing import Array
 from guardstats.data.inputs import Inputs
@@ -20,18 +20,19 @@ from guardstats.inference.laws import Inference, Student
 from guardstats.inference.quantity import Quantity
 from guardstats.quantities.fit import Partner
 from guardstats.quantities.response import Response
+from guardstats.survival.findings import require_patients
 from guardstats.survival.hazard import Hazard
-from guardstats.survival.incidence import Cause, linearised, linearised_loss
+from guardstats.survival.incidence import (
+    Cause,
+    in_strata,
+    linearised,
+    linearised_loss,
+    stratum_shares,
+)
 from guardstats.survival.kaplan_meier import Histories, has_changing_terms
 from guardstats.survival.report import time_text
 
 _REFUTED = 0.001
-
-
-def _with_steps(design: Array, shares: Array) -> Array:
-    """Spread each row's constant over the K steps of the baseline, by `shares`, (K,)."""
-    steps, terms = np.split(design, [len(shares)], axis=-1)
-    return np.concatenate([steps.sum(axis=-1, keepdims=True) * shares, terms], axis=-1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,16 +42,21 @@ class LogHazardRatio(Response):
     n_steps: int
 
     def linearise(self, design: Array) -> tuple[Array, Array]:
-        return super().linearise(_with_steps(design, np.zeros(self.n_steps)))
+        return super().linearise(design * (np.arange(design.shape[1]) >= self.n_steps))
 
 
 @dataclass(frozen=True, kw_only=True)
 class RiskAt(Response):
-    """The risk by a `time`, or the chance of no event at all. Its `noise` is the clock's."""
+    """The risk by a `time`, or the chance of no event at all. Its `noise` is the clock's.
+
+    That is a mean of each stratum's `noises`, (S,). `inputs` are the fit's, while it has them.
+    """
 
     hazard: Hazard
     partner: Partner | None
     time: float
+    noises: Array
+    inputs: tuple[Inputs, ...]
     is_survival: bool = False
 
     @property
@@ -67,12 +73,15 @@ class RiskAt(Response):
         return [Cause(self.hazard, own), Cause(other.family, others)]
 
     def linearise(self, design: Array) -> tuple[Array, Array]:
-        """With one cause, η = log H₀(t) + xᵀβ, and each step's gradient is its share in H₀(t)."""
-        if self.partner is not None:
-            return linearised(self.causes, design, self.time, of_any=self.is_survival)
-        logs = self.hazard.finite_log_parts(self.params, self.time)
-        linear = self.causes[0].linear(design) + special.logsumexp(logs)
-        return linear, _with_steps(design, special.softmax(logs))
+        if self.partner is None:
+            return in_strata(self.causes, design, lambda c, rows: c[0].linearised(rows, self.time))
+        both = partial(linearised, time=self.time, of_any=self.is_survival)
+        return in_strata(self.causes, design, both)
+
+    def of_rows(self, design: Array, noise: Any) -> Quantity:
+        if self.hazard.strata:
+            noise = noise + stratum_shares(self.hazard, design) @ (self.noises - self.noise)
+        return super().of_rows(design, noise)
 
     def along(self, design: Array, slope: Array) -> tuple[Array, Array]:
         """With competing causes, use central differences."""
@@ -91,6 +100,7 @@ class RiskAt(Response):
         return of_fit.joined(partner.inference, partner.of_blends) if partner else of_fit
 
     def own_means(self, inputs: Inputs, groups: Sequence[Array]) -> list[Mean | None]:
+        require_patients(inputs)
         each = (Histories.of(inputs, rows) for rows in groups)
         return [one.risk(inputs.study, self.time, of_any=self.is_survival) for one in each]
 
@@ -104,6 +114,8 @@ class RiskAt(Response):
         return not (has_changing_terms(study) or risk < low or risk > high)
 
     def require_events(self) -> None:
+        for inputs in self.inputs[:1]:
+            require_patients(inputs)
         if not self.hazard.clock.read(np.array([self.time])).any():
             raise InputError(
                 "By that time the model has no event, so every risk is 0. Pass later times."
@@ -115,10 +127,11 @@ class RestrictedMean(RiskAt):
     """The mean time without any event, up to the `time`, through the share of it that is lost."""
 
     def linearise(self, design: Array) -> tuple[Array, Array]:
-        return linearised_loss(self.causes, design, self.time)
+        return in_strata(self.causes, design, partial(linearised_loss, time=self.time))
 
     def reported(self, means: Any) -> Any:
         return (1 - means) * (self.time - self.hazard.clock.knots[0])
 
     def own_means(self, inputs: Inputs, groups: Sequence[Array]) -> list[Mean | None]:
+        require_patients(inputs)
         return [Histories.of(inputs, rows).time_lost(inputs.study, self.time) for rows in groups]

@@ -1,67 +1,76 @@
 """A survival fit: its predictions, its `Response` at one time, and its test of proportionality."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
 from guardstats._arguments import one_of
-from guardstats._doubts import Doubt, announce, doubt, listing
+from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array
+from guardstats.data.formula.recipe import Recipe
 from guardstats.data.study import Domain, Study
 from guardstats.equations.write import Equation
 from guardstats.estimators.learners.propensity import label_rows
-from guardstats.exceptions import (
-    BorrowedWholeWarning,
-    DataWarning,
-    InputError,
-)
+from guardstats.exceptions import BorrowedWholeWarning, InputError, NotApplicableError
 from guardstats.inference.own import OwnFit
 from guardstats.models.families import FAMILIES
 from guardstats.models.regression import regress
-from guardstats.models.rows import Sample
 from guardstats.quantities.fit import Fit, linear_in, over_rows
 from guardstats.quantities.response import Response
-from guardstats.survival.clock import Clock, Departure
+from guardstats.survival.clock import Departure
 from guardstats.survival.hazard import LOG_OF_NOTHING, Hazard, Risk
-from guardstats.survival.incidence import Cause, ends_until, incidences, restricted_means
+from guardstats.survival.incidence import (
+    Cause,
+    by_stratum,
+    ends_until,
+    incidences,
+    restricted_means,
+    stratum_shares,
+)
 from guardstats.survival.report import extent
 from guardstats.survival.responses import LogHazardRatio, RestrictedMean, RiskAt
+from guardstats.survival.strata import strata_factors
+from guardstats.survival.window import Cohort
 
 _MOST_STEPS, _EVENTS_PER_STEP = 10, 3
 _WHICH = ("risk", "survival", "linear", "mean", "restricted_mean")
-# A count of events that is less likely than this contradicts the fit.
-_UNLIKELY = 0.001
 _N_MOMENTS = 12
 
 
-def _scores(study: Study, domain: Domain, horizon: float) -> tuple[Array, Array]:
+def _scores(study: Study, domain: Domain) -> tuple[Array, Array]:
     """Give a domain's units, and their efficient scores, (units, q), for the terms x_j g(t).
 
     g rises evenly over steps with equally many of its own events. With Z the cells' x_j g, less
     their projection on A, a cell's score is wZ(D − M).
     """
-    times, n_steps = np.asarray(domain.times), study.family.terms.start
-    n_events = int(domain.outcome @ (times[:, 1] <= horizon))
-    terms = study.labeled_design(domain)[:, n_steps:]
+    family, times = cast(Hazard, study.family), np.asarray(domain.times)
+    n_events = int(domain.outcome @ family.clock.covers(times[:, 1]))
+    terms = study.labeled_design(domain)[:, family.terms]
     if n_events < 2 * _EVENTS_PER_STEP:
         return domain.units[:0], terms[:0]
     rows, size = (
         label_rows(study, domain, study.root),
         min(n_events // _EVENTS_PER_STEP, _MOST_STEPS),
     )
-    family = Hazard(clock=Clock.learn(times, domain.outcome, rows.weights, horizon, size))
-    size, terms = family.n_steps, terms - rows.share @ terms
-    design = np.hstack([np.full((len(terms), size), size**-0.5), rows.design[:, n_steps:]])
-    sample = family.cells(
-        Sample(design, rows.outcome, rows.weights, rows.units, rows.offset), times
-    )
+    strata, slopes = family.strata_of(rows.design), rows.design[:, family.terms]
+    cohort = Cohort(times, domain.outcome, rows.weights, np.ones(len(times), dtype=bool))
+    whole = cohort.clock((family.clock.knots[0], family.clock.horizon), size)
+    clocks = cohort.stratum_clocks(strata, len(family.strata), whole, size)
+    own = tuple(replace(s, clock=c) for s, c in zip(family.strata, clocks, strict=True))
+    family, terms = Hazard(clock=whole, strata=own), terms - rows.share @ terms
+    design = np.hstack([np.sqrt(family.constants(strata)), slopes])
+    sample = family.cells(replace(rows, design=design), times)
+    if len(sample.outcome) == 0:
+        return domain.units[:0], terms[:0]
     cells, fit = sample.design, regress(family, sample, always_firth=False)
-    mean, trend = family.predict(sample, fit.coefficients), (cells.step + 0.5) / size - 0.5
+    trends = np.concatenate([(np.arange(k) + 0.5) / k - 0.5 for k in family.members.sum(axis=1)])
+    mean, trend = family.predict(sample, fit.coefficients), trends[cells.step]
     residuals, by_row = sample.weights * (sample.outcome - mean), cells.totals
     terms = terms[: cells.row[-1] + 1]
     cross = by_row(sample.weights * mean * trend, cells.row).T @ terms
@@ -69,16 +78,16 @@ def _scores(study: Study, domain: Domain, horizon: float) -> tuple[Array, Array]
     raw = terms * np.bincount(cells.row, residuals * trend)[:, None]
     scores = raw - by_row(residuals, cells.row) @ projection
     # What is left of a term that the domain holds constant, or with one step, is rounding.
-    scores *= (np.ptp(terms, axis=0) > 0) & (size > 1)
+    scores *= (np.ptp(terms, axis=0) > 0) & trends.any()
     return rows.units[: len(scores)], scores
 
 
-def proportional_pvalues(study: Study, domains: Sequence[Domain], horizon: float) -> Array:
+def proportional_pvalues(study: Study, domains: Sequence[Domain]) -> Array:
     """Give P(χ²₁ > U² / V) for each term, (q,), with U the sum of the scores and V its sandwich.
 
     It is NaN for a term on which the domains say nothing.
     """
-    found = [_scores(study, domain, horizon) for domain in domains]
+    found = [_scores(study, domain) for domain in domains]
     pvalues = np.full(study.n_terms - study.family.terms.start, np.nan)
     if any(len(units) for units, _ in found):
         units, scores = map(np.concatenate, zip(*found, strict=True))
@@ -125,7 +134,10 @@ class HazardFit(Fit):
             )
             weights = self.family.clock.read(moments) + 1e-300
         causes = self.causes[: None if which in ("survival", "restricted_mean") else 1]
-        noise = float(np.average([_clock_noise(causes, t) for t in moments], weights=weights))
+        each = [[_clock_noise(own, t) for t in moments] for own, _ in by_stratum(causes)]
+        noises = np.average(each, axis=1, weights=weights)
+        counts = [np.interp(time, clock.knots, clock.counts) + 0.5 for clock in self.family.clocks]
+        noise = float(np.average(noises, weights=counts))
         owns = () if self.family.is_borrowed(time) else self._reshaped(own, moments, weights)
         return kind(
             Risk(),
@@ -137,6 +149,8 @@ class HazardFit(Fit):
             hazard=self.family,
             partner=partner,
             time=time,
+            noises=noises,
+            inputs=self.inputs,
             is_survival=which == "survival",
         )
 
@@ -177,16 +191,14 @@ class HazardFit(Fit):
         return found.set_axis(pd.Index(list(times), name="time"), axis=1)
 
     def _at_times(self, design: Array, times: Array, which: str) -> Array:
-        """Give what `which` asks for, (n, times). The survival is exp(−Σ H₀(t) exp(xᵀβ))."""
-        if which == "restricted_mean":
-            return restricted_means(self.causes, design, times)
-        if self.partner is not None and which != "survival":
-            return incidences(self.causes, design, times)
-        hazards = sum(
-            c.family.mean(c.linear(design)[:, None] + c.family.log_baseline(c.params, times))
-            for c in self.causes
-        )
-        return np.exp(-hazards) if which == "survival" else -np.expm1(-hazards)
+        """Give what `which` asks for, (n, times)."""
+        if not self.family.strata:
+            return _at_times(self.causes, design, times, which)
+        found, shares = np.zeros((len(design), len(times))), stratum_shares(self.family, design).T
+        for (causes, _), share in zip(by_stratum(self.causes), shares, strict=True):
+            if (rows := share != 0).any():
+                found[rows] += share[rows, None] * _at_times(causes, design[rows], times, which)
+        return found
 
     def fitted_values(self) -> pd.Series:
         return self.predict(None, "linear", None)
@@ -194,7 +206,8 @@ class HazardFit(Fit):
     def residuals(self) -> pd.Series:
         """Give each labeled row's event less its cumulative hazard, up to the horizon."""
         family, target, linear = self.family, self.inputs[0].study.target, self.fitted_values()
-        exposure, events = family.clock.split(np.asarray(target.times), target.outcome)
+        strata = family.strata_of(target.matrix[: target.n_labeled])
+        exposure, events = family.split(np.asarray(target.times), target.outcome, strata)
         hazards = family.mean(linear.to_numpy()[:, None] + self.params[: family.n_steps])
         return pd.Series((events - exposure * hazards).sum(axis=1), linear.index)
 
@@ -206,15 +219,14 @@ class HazardFit(Fit):
             if self.partner
             else "an event by time {:.12g}"
         )
-        recipe = replace(
-            recipe,
-            outcome=event.format(time),
-            names=("Intercept", *recipe.names[size:]),
-            terms=(replace(recipe.terms[0], width=1), *recipe.terms[1:]),
-        )
+        recipe = replace(recipe, outcome=event.format(time))
+        if self.family.strata:
+            return self._stratified_equation(recipe, time)
+        names, blocks = ("Intercept", *recipe.names[size:]), recipe.terms
+        recipe = replace(recipe, names=names, terms=(replace(blocks[0], width=1), *blocks[1:]))
         if self.partner is None:
             return Equation(recipe, Risk(), _with_intercept(self.causes[0], time))
-        own, other = (_with_intercept(cause, self.family.horizon) for cause in self.causes)
+        own, other = (_with_intercept(cause, self.family.clock.horizon) for cause in self.causes)
         ends = ends_until([cause.family for cause in self.causes], time)
         shares = [
             cause.hazards(-params[:1], ends)[:, 0]
@@ -222,23 +234,56 @@ class HazardFit(Fit):
         ]
         return Equation(recipe, Risk(), own, other, np.array(shares))
 
-    def baseline_hazard(self) -> pd.Series:
-        knots = self.family.clock.knots
-        values = np.exp(self.family.log_baseline(self.params, knots))
-        return pd.Series(
-            values, pd.Index(knots, name="time", copy=True), name="baseline_cumulative_hazard"
-        )
+    def _stratified_equation(self, recipe: Recipe, time: float) -> Equation:
+        """Give each stratum an intercept."""
+        family, size = self.family, len(self.family.strata)
+        if self.partner is not None:
+            raise NotApplicableError(
+                "An equation cannot hold both strata() and competing causes. Use predict; or fit "
+                "each stratum apart, with subset=."
+            )
+        factors = [recipe.factors[i] for i in strata_factors(recipe.factors)]
+        if math.prod(len(factor.levels or ()) for factor in factors) > size:
+            raise NotApplicableError(
+                "The target lacks some combinations of the levels of strata(), which an equation "
+                "could not tell from the rest. Join those columns into one, and refit."
+            )
+        levels = [_with_intercept(own, time)[0] for (own,), _ in by_stratum(self.causes)]
+        names = (*(stratum.name for stratum in family.strata), *recipe.names[family.terms])
+        blocks = (*family.blocks(recipe, [1] * size), *recipe.terms[size:])
+        recipe = replace(recipe, names=names, terms=blocks)
+        return Equation(recipe, Risk(), np.append(levels, self.params[family.terms]))
+
+    def baseline_hazard(self) -> Any:
+        """Give a frame with strata, which has a column for each."""
+        knots = np.unique(np.concatenate([clock.knots for clock in self.family.clocks]))
+        each = [c.family.log_baseline(c.params, knots) for (c,), _ in by_stratum(self.causes[:1])]
+        names = [stratum.name for stratum in self.family.strata] or ["baseline_cumulative_hazard"]
+        frame = pd.DataFrame(np.exp(each).T, pd.Index(knots, name="time"), names)
+        return frame if self.family.strata else frame[names[0]]
 
     def proportional_pvalues(self) -> pd.DataFrame:
         studies = [i.study for i in self.require_data("Run the test before you save.")]
-        horizon = self.family.clock.horizon
         found = {
             f"{name}_pvalue": np.median(
-                [proportional_pvalues(s, s.domains[which], horizon) for s in studies], axis=0
+                [proportional_pvalues(s, s.domains[which]) for s in studies], axis=0
             )
             for name, which in (("target", slice(1)), ("sources", slice(1, None)))
         }
         return pd.DataFrame(found, index=pd.Index(self.recipe.names[self.family.terms]))
+
+
+def _at_times(causes: list[Cause], design: Array, times: Array, which: str) -> Array:
+    """Give what `which` asks for in one stratum. The survival is exp(−Σ H₀(t) exp(xᵀβ))."""
+    if which == "restricted_mean":
+        return restricted_means(causes, design, times)
+    if causes[1:] and which != "survival":
+        return incidences(causes, design, times)
+    hazards = sum(
+        c.family.mean(c.linear(design)[:, None] + c.family.log_baseline(c.params, times))
+        for c in causes
+    )
+    return np.exp(-hazards) if which == "survival" else -np.expm1(-hazards)
 
 
 def _shares(cause: Cause, time: float) -> Array:
@@ -258,22 +303,11 @@ def _with_intercept(cause: Cause, time: float) -> Array:
     return np.append(max(level, cause.params[0] + LOG_OF_NOTHING), cause.params[cause.family.terms])
 
 
-def competing_doubts(*, has_competing: bool) -> tuple[Doubt, ...]:
-    """Say what a risk means where other events count as censoring."""
-    return doubt(
-        DataWarning,
-        ["the others count as censoring"] if has_competing else [],
-        "The status picks one of several causes, and {}. If they are competing events, this is the "
-        "risk in a world without them, which overstates the cumulative incidence. Name them all "
-        "with competing=.",
-    )
-
-
 def read_times(fit: "HazardFit", times: Any) -> Array:
     """Check one time or several, and warn of any that the target's follow-up does not reach."""
-    family = fit.family
-    clock = family.clock
-    given = np.atleast_1d(np.asarray(clock.horizon if times is None else times, dtype=object))
+    family, clock = fit.family, fit.family.clock
+    family.require_risks()
+    given = np.atleast_1d(np.asarray(family.horizon if times is None else times, dtype=object))
     numeric = all(isinstance(t, Real) and not isinstance(t, bool) for t in given)
     if not (len(given) and numeric and (given.astype(float) >= 0).all()):
         raise InputError(f"times must be numbers, 0 or more, in the fit's unit; got {times!r}.")
@@ -285,8 +319,9 @@ def read_times(fit: "HazardFit", times: Any) -> Array:
         )
     if (early := ~clock.covers(values)).any():
         raise InputError(
-            f"The time {listing(given[early], 5)} is before the first entry, {clock.knots[0]:g}. "
-            "times counts from the origin of the outcome, such as birth, and not from entry."
+            f"The time {listing(given[early], 5)} is before the start, {clock.knots[0]:g}, when "
+            "enough patients are at risk. times counts from the origin of the outcome, such as "
+            "birth, and not from entry."
         )
     borrowed = [f"{time:g}" for time in values if family.is_borrowed(time)]
     announce(
@@ -296,28 +331,5 @@ def read_times(fit: "HazardFit", times: Any) -> Array:
             f"The target's follow-up {extent(family)}, so the baseline at {{}} is borrowed whole, "
             "and has no 'target' interval.",
         )
-        + _start_doubts(fit, family, values)
-        + competing_doubts(has_competing=family.competing)
     )
     return values
-
-
-def _start_doubts(fit: "HazardFit", family: Hazard, times: Array) -> tuple[Doubt, ...]:
-    """Find the times by which the fit expects far fewer events than the target had at the start."""
-    if not fit.inputs or not fit.inputs[0].study.target.n_labeled:
-        return ()
-    target, start = fit.inputs[0].study.target, family.clock.knots[0]
-    entered, left = np.asarray(target.times).T
-    if not (count := target.outcome @ (family.clock.covers(left) & (left <= start))):
-        return ()
-    linear = fit.fitted_values().to_numpy()[entered <= start]
-    expected = family.mean(special.logsumexp(linear) + family.log_baseline(fit.params, times))
-    early = times[special.pdtrc(count - 1, expected) < _UNLIKELY]
-    return doubt(
-        DataWarning,
-        [f"{early.max():g}"] if early.size else [],
-        f"The target has {count:,.0f} event(s) at time {start:g}, far more than the fit expects by "
-        "time {}, since it takes the hazard's early shape from the sources. So early risks are too "
-        "low, and only GUARD's 'target' interval allows for that. Check that every site records "
-        "such events alike.",
-    )

@@ -9,7 +9,6 @@ import pandas as pd
 
 from guardstats._doubts import Doubt, collecting
 from guardstats._typing import Array
-from guardstats.data.checks import input_doubts
 from guardstats.data.formula.recipe import Prepared
 from guardstats.data.inputs import Inputs
 from guardstats.data.sample.units import guessed_patients
@@ -18,16 +17,18 @@ from guardstats.evaluation.measures import Labeled
 from guardstats.evaluation.scorer import HiddenOutcome
 from guardstats.evaluation.splits import GROUPS
 from guardstats.evaluation.trials import NewFrame, Scoring
-from guardstats.exceptions import InputError
+from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.models.geometry import split_directions, unwhiten, whiten
 from guardstats.models.newton import maximum_likelihood
 from guardstats.models.rows import Sample
 from guardstats.quantities.fit import Fit
 from guardstats.results.base import Results, fit_of
+from guardstats.survival.clock import last_supported
+from guardstats.survival.findings import refuse_guess, require_patients
 from guardstats.survival.follow_up import FollowUp, checked_times, read_patients
-from guardstats.survival.hazard import Hazard, Risk
+from guardstats.survival.hazard import Hazard, Risk, require_one_meaning
 from guardstats.survival.measures import Followed, deployed_risks, risks_alone, with_competing
-from guardstats.survival.risks import HazardFit, competing_doubts
+from guardstats.survival.risks import HazardFit
 from guardstats.survival.status import read_follow_up
 
 
@@ -35,35 +36,42 @@ class HazardScoring(Scoring):
     """Gives `validate` rows with their follow-up."""
 
     def time(self, fit: Fit, times: Any, *, has_score: bool) -> float | None:
+        cast(Hazard, fit.family).require_risks()
         if times is None and has_score:
             raise InputError("score must be a risk by some time. Say which, with times=.")
         with collecting():
             return None if times is None else cast(HazardFit, fit).one_time(times)
 
     def own_rows(self, rows: Labeled, inputs: Inputs, time: float | None) -> Labeled:
+        require_patients(inputs)
         target = inputs.study.target
         patients = target.patients.ids[: target.n_labeled] if target.patients else None
-        found = Followed.of(rows, times := np.asarray(target.times), time, patients)
+        times = np.asarray(target.times)
+        found = Followed.of(rows, inputs.study.labeled_design(target), times, time, patients)
         if inputs.partner is None:
             return found
         other = inputs.partner.study
         return with_competing(found, other.family, other.target.outcome, times)
 
-    def own_doubts(self, fit: Fit) -> tuple[Doubt, ...]:
-        return competing_doubts(has_competing=cast(Hazard, fit.family).competing)
-
     def new_rows(
         self, rows: Labeled, fit: Fit, frame: NewFrame, time: float | None
     ) -> tuple[Labeled, tuple[Doubt, ...]]:
         follow_up, used = read_follow_up(frame.read), frame.used
-        times, status, findings = checked_times(
+        times, status = checked_times(
             follow_up, frame.name, frame.values, frame.complete, frame.index
         )
-        (patients,), of_guess = read_patients(
-            follow_up, [np.flatnonzero(used)], times, [rows.units]
-        )
-        rows = replace(rows, outcome=status[used])
-        followed = Followed.of(rows, times[used], time, patients.ids if patients else None)
+        require_one_meaning(follow_up.has_competing(used) and not cast(Hazard, fit.family).declared)
+        (patients,) = read_patients(follow_up, [np.flatnonzero(used)], times, [rows.units])
+        if follow_up.subject is None:
+            refuse_guess(patients, rows.units if follow_up.clustered else None, times[used])
+        rows, ids = replace(rows, outcome=status[used]), patients.ids if patients else None
+        if cast(Hazard, fit.family).strata:
+            raise NotApplicableError(
+                "A fit with strata() cannot be validated on new rows. Leave data out, and "
+                "cross-validate; or use evaluation.backtest."
+            )
+        design = np.ones((used.sum(), len(fit.recipe.names)))
+        followed = Followed.of(rows, design, times[used], time, ids)
         if follow_up.other is not None:
             about = frame.name, frame.values, frame.complete, frame.index
             other, family = (
@@ -71,17 +79,20 @@ class HazardScoring(Scoring):
                 cast(HazardFit, fit).causes[1].family,
             )
             followed = with_competing(followed, family, other[used], times[used])
-        doubts = input_doubts([], findings + of_guess)
-        return followed, doubts + competing_doubts(has_competing=follow_up.has_competing(used))
+        return followed, ()
 
 
 @dataclass(frozen=True, kw_only=True)
 class HiddenTimes(HiddenOutcome):
-    """A backtest's follow-up: each row's entry and exit, (N, 2), and the `time` of the risks."""
+    """A backtest's follow-up: each row's entry and exit, (N, 2), and the `time` of the risks.
+
+    Without one they are scored at the `usual_time`, since the horizon may differ between splits.
+    """
 
     follow_up: FollowUp
     times: Array
     time: float | None
+    usual_time: float
 
     @classmethod
     def of(
@@ -94,22 +105,22 @@ class HiddenTimes(HiddenOutcome):
         time: float | None,
     ) -> "HiddenTimes":
         """Check the times and the status of the rows that are `in_use`."""
-        times, status, findings = checked_times(follow_up, name, exits, in_use, index)
+        times, status = checked_times(follow_up, name, exits, in_use, index)
         columns = {"status": status}
         if follow_up.other is not None:
             columns["competing"] = checked_times(follow_up.other, name, exits, in_use, index)[1]
-        has_competing = follow_up.has_competing(in_use & ~np.isnan(exits))
+        labeled = in_use & ~np.isnan(exits)
+        require_one_meaning(follow_up.has_competing(labeled) and not follow_up.declared)
         return cls(
             Risk(),
             status,
             np.zeros(len(status)),
             columns=columns,
             options={"horizon": follow_up.horizon, "n_intervals": follow_up.n_intervals},
-            findings=tuple(findings),
-            doubts=competing_doubts(has_competing=has_competing),
             follow_up=follow_up,
             times=times,
             time=time,
+            usual_time=follow_up.horizon or last_supported(times[labeled]),
         )
 
     @property
@@ -136,7 +147,7 @@ class HiddenTimes(HiddenOutcome):
         alpha: float,
     ) -> "TimesScorer":
         family, times, new = cast(Hazard, inputs.study.family), self.times[rows], prepared.frame
-        time, status = self.time or family.clock.horizon, self.values[rows]
+        time, status = self.time or min(self.usual_time, family.clock.horizon), self.values[rows]
         if time > family.clock.horizon:
             raise InputError(
                 f"times is beyond the horizon, {family.clock.horizon:g}. Pass horizon=."
@@ -147,8 +158,9 @@ class HiddenTimes(HiddenOutcome):
             patients = pd.factorize(subject.iloc[rows])[0]
         else:
             (guess,) = guessed_patients([units], [times])
+            refuse_guess(guess, units if GROUPS in new else None, times)
             patients = guess and guess.ids
-        followed = Followed.of(labeled, times, time, patients)
+        followed = Followed.of(labeled, prepared.design, times, time, patients)
         causes = [(inputs.study, family.cells(replace(sample, outcome=status), times))]
         if inputs.partner is not None:
             study, other = inputs.partner.study, self.columns["competing"][rows]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import reduce
 from numbers import Real
 from typing import Any
 
@@ -15,6 +16,8 @@ from guardstats.data.limits import MAX_INTERVALS
 from guardstats.data.sample.rows import label_of, numbers_of
 from guardstats.exceptions import InputError
 from guardstats.survival.follow_up import N_INTERVALS, FollowUp, not_a_status
+
+_MOST_CODES = 20
 
 
 def read_time_scale(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -42,12 +45,24 @@ def read_time_scale(arguments: Mapping[str, Any]) -> dict[str, Any]:
         raise InputError(
             "subject names one patient, and with freq_weights a row is several. Leave out one."
         )
+    if arguments["strata"] is not None and arguments["groups"] is arguments["weights"] is None:
+        name = arguments["strata"] if isinstance(arguments["strata"], str) else "stage"
+        raise InputError(
+            f"With status, strata= has two meanings. For a baseline hazard in each stratum, as in "
+            f"Cox's model, write + strata({name}) in the formula instead. For a survey's strata, "
+            "pass its weights= or groups= too; weights of 1 will do."
+        )
     if n_intervals > MAX_INTERVALS:
         raise InputError(f"n_intervals must be at most {MAX_INTERVALS}; got {n_intervals}.")
     is_number = isinstance(horizon, Real) and not isinstance(horizon, bool)
     if horizon is not None and not (is_number and 0 < horizon < np.inf):
         raise InputError(f"horizon must be a positive number, in the time's unit; got {horizon!r}.")
-    return {"horizon": horizon and float(horizon), "n_intervals": n_intervals}
+    if arguments["competing"] is True:
+        raise InputError(
+            "competing must name the other events, as in \"cause == 'other'\", or be False."
+        )
+    declared = arguments["competing"] is not None
+    return {"horizon": horizon and float(horizon), "n_intervals": n_intervals, "declared": declared}
 
 
 def read_follow_up(read: Mapping[str, Reading]) -> FollowUp:
@@ -61,18 +76,11 @@ def _one_cause(read: Mapping[str, Reading], argument: str) -> FollowUp:
     if "entry" in read:
         given = read["entry"].values
         entry = pd.Series(numbers_of(label_of("entry", given.name), given), name=given.name)
-    findings = tuple(
-        finding
-        for name, cleaned in status.behind.items()
-        if cleaned.labels is not None
-        for finding in cleaned.labels.findings(repr(name), np.ones(len(cleaned.missing), bool))
-    )
     return FollowUp(
         argument=argument,
         status=_column(status.values, argument),
         never_missing=status.values.dtype == bool,
-        causes=_distinct(status.behind) if status.behind else None,
-        findings=findings,
+        causes=_causes(status.behind),
         entry=entry,
         clustered="groups" in read,
         subject=read["subject"].values if "subject" in read else None,
@@ -90,6 +98,15 @@ def _column(series: pd.Series, argument: str) -> pd.Series:
     return pd.Series(np.where(cleaned.missing, np.nan, cleaned.values), name=series.name)
 
 
-def _distinct(columns: dict[str, CleanColumn]) -> pd.Series:
-    values = pd.DataFrame({name: cleaned.series(None) for name, cleaned in columns.items()})
-    return values.groupby(list(values), observed=True, dropna=False).ngroup()
+def _causes(columns: dict[str, CleanColumn]) -> pd.Series | None:
+    """Give each row's values in the columns behind a status, but for dates and measurements."""
+    codes = {
+        name: cleaned.series(None).astype(str)
+        for name, cleaned in columns.items()
+        if cleaned.has_levels or (cleaned.kind != "date" and _is_code(cleaned))
+    }
+    return reduce(lambda a, b: a + ", " + b, codes.values()) if codes else None
+
+
+def _is_code(column: CleanColumn) -> bool:
+    return len(np.unique(column.values[~column.missing])) <= _MOST_CODES

@@ -59,3 +59,27 @@ def competing_model(data, formula="time ~ age + male", **options):
 def model(data, formula="time ~ age + male", **options):
     options = {"domain": "site", "target": 0, "status": "dead"} | options
     return GUARD.from_formula(formula, data, **options)
+
+
+def staged(seed=0, sizes=(500, 600, 600)):
+    """Each stage has a hazard of its own shape, and more treated patients. It is `by_stage`."""
+    rng = np.random.default_rng(seed)
+    site = np.repeat(np.arange(len(sizes)), sizes)
+    n, stage = len(site), rng.integers(0, 3, len(site))
+    data = pd.DataFrame({"site": site, "stage": stage, "x": rng.normal(0.5 * stage)})
+    data = data.assign(z=rng.binomial(1, 0.2 + 0.3 * stage), sex=rng.choice(["f", "m"], n))
+    time = (rng.exponential(size=n) / by_stage(data, 1.0)) ** (1 / _SHAPES[stage])
+    censored, other = np.minimum(rng.uniform(0, 24, n), 8), rng.exponential(10, n)
+    data = data.assign(time=np.minimum(time, censored), dead=1.0 * (time < censored))
+    cause = np.where(other < data["time"], "other", np.where(data["dead"], "cancer", "alive"))
+    entry = np.where(rng.random(n) < 0.5, 0, rng.uniform(0, 2, n))
+    first = np.minimum(other, data["time"])
+    return data.assign(first=first, cause=cause, entry=entry, ward=100 * site + np.arange(n) % 60)
+
+
+_SHAPES, _LEVELS = np.array([2.5, 1.0, 0.5]), np.array([0.005, 0.1, 0.3])
+
+
+def by_stage(data, time):
+    stage = data["stage"].to_numpy()
+    return _LEVELS[stage] * time ** _SHAPES[stage] * np.exp(0.4 * data["x"].to_numpy())

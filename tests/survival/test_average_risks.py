@@ -8,7 +8,7 @@ import pytest
 from statsmodels.duration.survfunc import SurvfuncRight
 
 from guardstats import baselines, pool
-from guardstats.exceptions import DataWarning, GUARDWarning
+from guardstats.exceptions import GUARDWarning
 from guardstats.results.base import fit_of
 from tests.survival.cohorts import cohorts, competing_model, cumulative, model, two_causes
 
@@ -166,16 +166,14 @@ def test_the_order_of_the_imputations_does_not_move_an_early_target_interval():
 
 
 @pytest.mark.parametrize("time", [0, 0.01])
-def test_deaths_at_once_in_the_target_alone_are_warned_of_and_in_its_interval(time):
+def test_deaths_at_once_in_the_target_alone_are_in_its_risks(time):
     results = fit(with_deaths_at_once([0]), estimand="target")
-    with pytest.warns(DataWarning, match=r"38 event\(s\) at time 0"):
-        found = average(results, time)
-        effects = results.get_margeff(times=time).conf_int()
-        survival = average(results, time, which="survival")
+    found, survival = average(results, time), average(results, time, which="survival")
+    effects = results.get_margeff(times=time).conf_int()
+    assert results.predict(times=time).mean() == pytest.approx(38 / 300, abs=0.01)
     assert survival["mean_ci_lower"] == pytest.approx(1 - found["mean_ci_upper"])
     assert found["mean_ci_lower"] < 38 / 300 < found["mean_ci_upper"] < 0.25
     assert np.isfinite(effects).all(axis=None) and effects.loc["male", 1] > 0.01
-    assert "Only the target has events at time 0" in " ".join(str(results.summary()).split())
 
 
 def test_deaths_at_once_at_every_site_are_the_risk_at_time_zero():

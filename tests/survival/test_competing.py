@@ -7,8 +7,8 @@ import statsmodels.formula.api as smf
 from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
 import guardstats
-from guardstats import baselines, evaluation, graphics
-from guardstats.exceptions import DataWarning, InputError
+from guardstats import baselines, evaluation, fit_each, graphics, load
+from guardstats.exceptions import InputError
 from tests.survival.cohorts import competing_model, model, two_causes
 
 DATA = two_causes(2)
@@ -170,10 +170,17 @@ def test_a_backtest_scores_the_incidence():
     assert found["mean"].between(0.8, 1.25).all()
 
 
-def test_a_risk_that_ignores_other_causes_names_the_argument():
-    with pytest.warns(DataWarning):
-        plain = model(DATA, status="cause == 'relapse'").fit()
-        plain.predict(PATIENTS, times=3)
+def test_the_risk_of_one_cause_among_several_needs_the_others_named_or_waived(tmp_path):
+    status = {"status": "cause == 'relapse'"}
+    plain, waived = model(DATA, **status).fit(), model(DATA, **status, competing=False).fit()
+    sites = fit_each("time ~ age + male", DATA, domain="site", **status)
+    coded = model(DATA.assign(dead=1 * (DATA["cause"] == "relapse"))).fit()
+    waived.save(tmp_path / "waived")
+    plain.save(tmp_path / "plain")
+    for fit in (waived, load(tmp_path / "waived")):
+        np.testing.assert_allclose(fit.predict(PATIENTS, times=3), coded.predict(PATIENTS, times=3))
+    np.testing.assert_allclose(plain.conf_int(), coded.conf_int())
+    assert "cause-specific" in str(plain.summary()) and len(sites.summary_frame(term="age")) == 3
     outputs = [
         lambda: plain.predict(PATIENTS, times=[3, 5]),
         lambda: plain.get_prediction(PATIENTS, times=3).summary_frame(),
@@ -181,11 +188,20 @@ def test_a_risk_that_ignores_other_causes_names_the_argument():
         lambda: plain.get_effects("male", times=3),
         lambda: plain.equation("sql", times=3),
         lambda: graphics.plot_survival(plain, PATIENTS),
+        lambda: plain.get_margeff(times=3),
+        lambda: load(tmp_path / "plain").predict(PATIENTS),
+        lambda: sites.predict(DATA),
+        lambda: evaluation.validate(plain),
+        lambda: evaluation.backtest("time ~ age", DATA, domain="site", **status),
     ]
     for output in outputs:
-        with pytest.warns(DataWarning, match="competing=") as caught:
+        with pytest.raises(InputError, match="competing=False"):
             output()
-        assert len(caught) == 1
+
+
+def test_a_status_made_of_a_measurement_has_no_causes():
+    data = DATA.assign(marker=np.where(DATA["cause"] == "relapse", 5, 0) + DATA["age"] / 100)
+    assert model(data, status="marker > 4").fit().predict(PATIENTS, times=3).notna().all()
 
 
 @pytest.mark.parametrize(
@@ -201,11 +217,12 @@ def test_causes_that_make_no_sense_are_refused(options, message):
         competing_model(DATA, **options).fit()
 
 
-def test_a_site_that_records_no_causes_is_named():
+def test_a_site_that_records_no_causes_is_refused_unless_trusted():
     data = DATA.copy()
     data.loc[(data["site"] == 2) & (data["cause"] == "death"), "cause"] = "relapse"
-    with pytest.warns(DataWarning, match="events in 2 is a competing cause"):
-        competing_model(data).fit()
+    with pytest.raises(InputError, match="events in 2 is a competing cause"):
+        competing_model(data)
+    competing_model(data, trust="cause")
 
 
 @QUIET
@@ -299,7 +316,7 @@ def test_a_subgroups_risk_is_of_the_first_event_in_those_who_start_in_it(how):
         "changes subgroup": [data[~late], first, rest.assign(odd=False)],
     }
     options = {"status": "cause == 'relapse'", "entry": "entry", "subject": "id"}
-    results = model(pd.concat(parts[how]), **options).fit()
+    results = model(pd.concat(parts[how]), competing=False, **options).fit()
     found = results.get_prediction(average=True, by="odd", times=5)
     is_seen = how in ("recurs", "changes subgroup")
     assert list(np.isfinite(found.conf_int()[:, 0])) == [True, is_seen]

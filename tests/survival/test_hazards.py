@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 from scipy import special
 
 from guardstats import baselines, load, pool
-from guardstats.exceptions import DataWarning, GUARDWarning, InputError
+from guardstats.exceptions import GUARDWarning, InputError
 from guardstats.models.matrices import squared_lengths
 from guardstats.results.guard import record_of
 from guardstats.survival.cells import Cells
@@ -107,33 +107,33 @@ def cut_at(data, time):
     )
 
 
-def test_an_effect_that_changes_is_coxs_if_centred_and_doubted_if_not():
+def test_an_effect_that_changes_is_coxs_if_centred_and_refused_if_not():
     data, options = cut_at(cohorts(4, (900, 900)), 3.0), {"entry": "entry", "groups": "id"}
     formula = "time ~ age + male + I((age - 60) * late)"
     rows = data.query("site == 0")
     cox = smf.phreg(formula, rows, status="dead", entry=rows["entry"] + 1e-9).fit()
     results = model(data, formula, horizon=8, **options).fit(penalty=1e9)
     assert (np.abs(results.params[-3:] - cox.params) < 0.25 * cox.bse).all()
-    with pytest.warns(DataWarning, match="with time itself"):
+    with pytest.raises(InputError, match="with time itself"):
         model(data, "time ~ age + male + age:late", **options)
 
 
-def test_rows_that_overlap_are_doubted():
+def test_rows_that_overlap_give_no_average():
     data = cut_at(DATA, 3.0)
     data.loc[data.index[-1], "entry"] = 2.0
-    with pytest.warns(DataWarning, match=r"1 row\(s\) begin before"):
-        model(data, entry="entry", groups="id")
+    with pytest.raises(InputError, match=r"1 row\(s\) begin before"):
+        model(data, entry="entry", groups="id", target=2).fit().get_prediction(average=True)
 
 
 @pytest.mark.parametrize(
-    ("words", "message"), [(["alive", "Dead"], "'Dead'"), (["0", "1"], "status coded the same")]
+    ("words", "message"), [(["alive", "Dead"], "'Dead'"), (["0", "1"], "coded in two ways")]
 )
-def test_a_site_that_writes_its_status_otherwise_is_doubted(words, message):
+def test_a_site_that_writes_its_status_otherwise_is_refused(words, message):
     dead = DATA["dead"].astype(int)
     state = np.where(DATA["site"] == 2, np.take(words, dead), np.take(["alive", "dead"], dead))
-    with pytest.warns(DataWarning) as caught:
+    with pytest.raises(InputError, match=message):
         model(DATA.assign(state=state), status="state == 'dead'")
-    assert any(message in str(warning.message) for warning in caught)
+    model(DATA.assign(state=state), status="state == 'dead'", trust="state")
 
 
 def test_a_wrong_model_is_carried_to_the_targets_covariates():
@@ -209,6 +209,8 @@ def first_row(**values):
         (DATA, {"horizon": 9}, "follow-up ends at 8"),
         (DATA, {"horizon": "8"}, "horizon must be a positive number"),
         (DATA, {"family": "poisson"}, "Leave out family"),
+        (DATA, {"strata": "male"}, r"strata\(male\) in the formula .* weights= or groups="),
+        (DATA, {"competing": True}, "or be False"),
         (DATA, {"status": None, "horizon": 8}, "Pass status="),
     ],
 )
@@ -217,10 +219,24 @@ def test_bad_follow_up_is_refused(data, options, message):
         model(data, **options)
 
 
-def test_a_site_in_another_unit_is_doubted():
+def test_a_site_in_another_unit_is_refused_unless_trusted():
     data = DATA.assign(time=DATA["time"] * np.where(DATA["site"] == 2, 12, 1))
-    with pytest.warns(DataWarning, match="runs to 96 in 2 .* are the units the same"):
+    with pytest.raises(InputError, match=r"runs to 96 in 2 .* trust='time'"):
         model(data)
+    model(data, trust="time")
+
+
+def test_a_short_follow_up_of_a_falling_hazard_is_no_other_unit():
+    data = DATA.assign(time=DATA["time"] ** 5)
+    late = (data["site"] > 0) & (data["time"] > 500)
+    model(data.assign(time=data["time"].mask(late, 500), dead=data["dead"].mask(late, 0)))
+
+
+def test_with_no_source_the_fit_is_that_of_the_target_alone():
+    built = model(DATA[:60], domain=None, target=None)
+    results = built.fit()
+    np.testing.assert_allclose(results.params, baselines.target_only(built).params, atol=1e-8)
+    assert abs(results.resid.sum()) < 1.5  # Half an event for each term, and not for each step.
 
 
 def test_an_event_at_time_zero_counts():

@@ -75,7 +75,7 @@ def test_a_risk_that_began_before_the_targets_entry_is_borrowed():
     with pytest.warns(BorrowedWholeWarning):
         late = model(data, entry="entry", horizon=8).fit()
         assert np.isnan(late.get_prediction(PATIENTS, times=5, estimand="target").conf_int()).all()
-    with pytest.raises(InputError, match=r"before the first entry, 0\.5"):
+    with pytest.raises(InputError, match=r"before the start, 0\.5"):
         late.predict(PATIENTS, times=0.2)
 
 

@@ -22,7 +22,9 @@ from guardstats.data.formula.syntax import describe, lost_powers, respellings
 from guardstats.data.sample.domains import as_list
 from guardstats.exceptions import InputError
 
-_BUILT_IN = frozenset({"np", "pd", *patsy.builtins.__all__})
+# No function, but a mark on a factor, which the kind of outcome reads.
+STRATA = "strata"
+_BUILT_IN = frozenset({"np", "pd", STRATA, *patsy.builtins.__all__})
 _ROW_VALUES = (
     *("domain", "period", "groups", "strata", "subject", "weights", "freq_weights"),
     *("label_chance", "offset", "exposure", "status", "competing", "entry"),
