@@ -109,11 +109,9 @@ def own_means(study: Study, imputers: Array | None, groups: Sequence[Array]) -> 
     target, size = study.target, study.target.n_labeled
     if size < 2:
         return [None] * len(groups)
-    sample, rows, family = (
-        labeled_sample(study, target, study.root),
-        study.population(),
-        study.family,
-    )
+    sample = labeled_sample(study, target, study.root)
+    rows = study.population()
+    family = study.family
     design = rows.design
     if imputers is not None:
         design, family = np.hstack([design, imputers]), study.imputer
@@ -135,19 +133,15 @@ def own_means(study: Study, imputers: Array | None, groups: Sequence[Array]) -> 
     )
 
     def mean_in(members: Array) -> Mean | None:
-        labeled, weights = (
-            members[members < size],
-            rows.weights[members] / rows.weights[members].sum(),
-        )
+        labeled = members[members < size]
+        weights = rows.weights[members] / rows.weights[members].sum()
         if len(np.unique(units := target.units[labeled])) < 2:
             return None
         if (1 - min(weights @ unseen[members], 1)) ** len(labeled) < _NOT_BY_CHANCE:
             return None  # A kind of row, such as a level, is never labeled.
-        share, y, m = (
-            sample.weights[labeled] / sample.weights[labeled].sum(),
-            outcome[labeled],
-            predicted[labeled],
-        )
+        share = sample.weights[labeled] / sample.weights[labeled].sum()
+        y = outcome[labeled]
+        m = predicted[labeled]
         for_others = np.clip(1 - weights[members < size] / share, 0, 1)
         plain, residuals = weights @ predicted[members], y - m + for_others * (m - without[labeled])
         value, of_labels = plain + share @ (y - m), share * (residuals - share @ residuals)

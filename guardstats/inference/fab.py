@@ -80,10 +80,8 @@ def _increasing_root(function: Slope, start: Array) -> Array:
 def _half_widths(alpha: float, freedom: float) -> tuple[Array, Array]:
     """Tabulate m ≥ 0 and w, such that t falls outside m ± w with the chance α."""
     share = special.expit(-(np.linspace(0, 6, 4_001) ** 2))
-    upper, lower = (
-        -special.stdtrit(freedom, alpha * share),
-        special.stdtrit(freedom, alpha * (1 - share)),
-    )
+    upper = -special.stdtrit(freedom, alpha * share)
+    lower = special.stdtrit(freedom, alpha * (1 - share))
     middles = np.append((upper + lower) / 2, upper[-1] + 1e12)
     return middles, middles - np.append(lower, lower[-1])
 

@@ -114,10 +114,8 @@ class Pratt:
     union: ScreenedUnion
 
     def interval(self, quantity: Quantity, alpha: float) -> Array:
-        union, own = (
-            self.union.interval(quantity, alpha),
-            Student().interval(quantity, min(2 * alpha, 1)),
-        )
+        union = self.union.interval(quantity, alpha)
+        own = Student().interval(quantity, min(2 * alpha, 1))
         return np.column_stack([np.minimum(union, own)[:, 0], np.maximum(union, own)[:, 1]])
 
     def pvalues(self, quantity: Quantity) -> Array:

@@ -198,10 +198,8 @@ def _incomplete(
     found, means = {}, response.own_means(rest, members)
     for (level, (complete,)), rows, mean in zip(groups.rows.items(), members, means, strict=True):
         if mean is not None:
-            own, other = (
-                inputs.study.target.weights[complete].sum(),
-                rest.study.target.weights[rows].sum(),
-            )
+            own = inputs.study.target.weights[complete].sum()
+            other = rest.study.target.weights[rows].sum()
             found[level] = _Incomplete(mean, other / (own + other), len(rows) + len(complete))
     return found
 

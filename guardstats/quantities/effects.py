@@ -226,10 +226,8 @@ def group_effects(
         "ratio": FAMILIES["poisson"].mean,
         "coefficient": np.asarray,
     }
-    reference, slopes = (
-        means_at(exposure.reference),
-        np.zeros((len(exposure.values), len(fit.root))),
-    )
+    reference = means_at(exposure.reference)
+    slopes = np.zeros((len(exposure.values), len(fit.root)))
     results: dict[tuple[Any, str], Quantity | None] = {}
     tested: dict[tuple[str, bytes], dict[Any, Estimates]] = {}
 

@@ -80,10 +80,8 @@ class Fit:
         if times is not None:
             raise NotApplicableError("times is for times to an event. Fit with status=.")
         one_of("which", which, ("mean", "linear"))
-        family, owns = (
-            self.family if which == "mean" else FAMILIES["gaussian"],
-            (self.own,) if self.own else (),
-        )
+        family = self.family if which == "mean" else FAMILIES["gaussian"]
+        owns = (self.own,) if self.own else ()
         return Response(
             family, self.root, self.coefficients, self.pull, owns, is_outcome=family == self.family
         )

@@ -236,10 +236,8 @@ class Effects:
 
     def _notes(self) -> list[str]:
         layout = self._layout
-        exposure, rows = (
-            layout.exposure.name,
-            "each subgroup's" if self._levels["group"] else "the target's",
-        )
+        exposure = layout.exposure.name
+        rows = "each subgroup's" if self._levels["group"] else "the target's"
         notes = [f"Each mean is standardised over {rows} rows, with {exposure} set to that value."]
         notes += layout.promises
         if self.heterogeneity is not None and not layout.has_times:

@@ -214,10 +214,8 @@ class Hypotheses(Results):
         directions = contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True)
         if np.linalg.matrix_rank(directions) < len(nulls):
             raise InputError("Some restrictions follow from the others. Leave those out.")
-        gaps, inference = (
-            self._fit.contrasts(contrasts, nulls, joint=True),
-            self._inference(estimand),
-        )
+        gaps = self._fit.contrasts(contrasts, nulls, joint=True)
+        inference = self._inference(estimand)
         pvalue = inference.joint_pvalue(gaps)
         statistic = wald_statistic(gaps.values, gaps.blend.spread(inference.covariance()))
         return wald_result(statistic if scalar else np.array([[statistic]]), len(nulls), pvalue)

@@ -138,10 +138,8 @@ class AverageResults:
     ) -> None:
         index, found, self._doubts = find_averages(fit, response, exog, offsets, request)
         self._found, self._response, self._inference = found, response, inference
-        means, errors = (
-            np.concatenate([q.estimates for q in found]),
-            np.concatenate(list(map(inference.errors, found))),
-        )
+        means = np.concatenate([q.estimates for q in found])
+        errors = np.concatenate(list(map(inference.errors, found)))
         centers = np.concatenate(
             [(q if q.borrows or not q.owns else q.owns[0]).values for q in found]
         )

@@ -113,14 +113,10 @@ def _typical_distances(sources: Sequence[Column], ignored: Array) -> Array:
 
 def _sources_mean(columns: Columns, outlying: Array) -> Array:
     """Give (Σ n_ℓP_ℓ)⁻¹ Σ n_ℓP_ℓβ̂_ℓ, (p,), where P_ℓ projects on what source ℓ lends."""
-    target, sizes = (
-        columns.regression.coefficients,
-        np.where(outlying, 0.0, _sizes(columns.sources)),
-    )
-    identity, missing = (
-        np.eye(len(target)),
-        (source.support.not_estimated() for source in columns.sources),
-    )
+    target = columns.regression.coefficients
+    sizes = np.where(outlying, 0.0, _sizes(columns.sources))
+    identity = np.eye(len(target))
+    missing = (source.support.not_estimated() for source in columns.sources)
     lent = np.array([identity - u @ u.T for u in missing]) * sizes[:, None, None]
     total = lent.sum(axis=0) + 1e-8 * sizes.sum() * identity
     steps = np.transpose([source.step for source in columns.sources])
