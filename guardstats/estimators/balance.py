@@ -1,7 +1,8 @@
 """The balance of the covariates, and labels that follow them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -41,7 +42,9 @@ def measure_balance(study: Study, target_share: Array, sources: Sequence[Overlap
     """
     target, n_labeled = study.target, study.target.n_labeled
     columns = np.flatnonzero([np.ptp(values) > 0 for values in target.matrix.T])
-    mean, spread, gap, selective = _label_gaps(study, target, columns, len(columns))
+    mean, spread, gap, selective = _label_gaps(
+        study, target, [target.matrix[:, j] for j in columns], len(columns)
+    )
 
     def difference(position: int, weights: Array) -> Array:
         labeled = study.domains[position].matrix[: len(weights)]
@@ -58,7 +61,11 @@ def measure_balance(study: Study, target_share: Array, sources: Sequence[Overlap
 
 
 def _label_gaps(
-    study: Study, domain: Domain, columns: Array, n_tests: int, chances: Array | None = None
+    study: Study,
+    domain: Domain,
+    columns: Iterable[Array],
+    n_tests: int,
+    chances: Array | None = None,
 ) -> tuple[Array, ...]:
     """Give some columns' means, deviations and gaps, and which gaps are beyond chance.
 
@@ -70,15 +77,19 @@ def _label_gaps(
     if 0 < domain.n_labeled < domain.n_rows:
         ones, others = share * labeled, share * (~labeled if chances is None else chances)
         contrast = ones / ones.sum() - others / others.sum()
-    mean, spread, gap, critical = np.zeros((4, len(columns)))
-    for k, j in enumerate(columns):
-        mean[k] = share @ domain.matrix[:, j]
-        centred = domain.matrix[:, j] - mean[k]
-        spread[k] = np.sqrt(share @ centred**2)
-        if contrast.any() and np.ptp(centred) > 0:
-            scaled = centred / spread[k]
-            gap[k], skewness = contrast @ scaled, (share * scaled) @ scaled**2
-            critical[k] = _critical_gap(study, domain, contrast, scaled, skewness, n_tests)
+
+    def measure(column: Array) -> tuple[float, ...]:
+        values = np.asarray(column, float)
+        mean = share @ values
+        spread = np.sqrt(share @ (values - mean) ** 2)
+        if not (contrast.any() and np.ptp(values) > 0):
+            return mean, spread, 0.0, 0.0
+        scaled = (values - mean) / spread
+        skewness = (share * scaled) @ scaled**2
+        critical = _critical_gap(study, domain, contrast, scaled, skewness, n_tests)
+        return mean, spread, contrast @ scaled, critical
+
+    mean, spread, gap, critical = np.reshape([measure(values) for values in columns], (-1, 4)).T
     return mean, spread, gap, np.abs(gap) > np.maximum(critical, _MIN_DIFFERENCE)
 
 
@@ -106,46 +117,73 @@ def _critical_gap(
     return float((z + abs(skewness) * (z * z - 1) / (6 * np.sqrt(smaller))) * np.sqrt(variance))
 
 
+def _known_columns(study: Study, domain: Domain) -> list[tuple[str, Callable[[], Array]]]:
+    """Name what a domain's labels might follow, each with a way to its values, (N,).
+
+    Labels may follow both tails of a number, so its distance from its mean counts too. In a source,
+    a term does not count: its regression holds the terms fixed.
+    """
+    found: list[tuple[str, Callable[[], Array]]] = []
+    for j in domain.features[domain.features >= study.n_terms * (domain is not study.target)]:
+        values = domain.matrix[:, j]
+        found += [(study.names[j], values.view), (study.names[j], partial(_distances, values))]
+    if study.weighted:
+        found.append(("weights", partial(np.log, domain.weights)))
+    if study.sampling.n_strata:
+        strata = study.sampling.strata_of(domain.units)
+        found += [("strata", partial(np.equal, strata, h)) for h in np.unique(strata)]
+    return found
+
+
+def _distances(values: Array) -> Array:
+    distances = np.abs(values - values.mean())
+    # Two values that are equally common leave only rounding.
+    return distances * (np.ptp(distances) > 1e-6 * np.ptp(values))
+
+
 def weighted_for_labeling(study: Study) -> Study:
     """Give the study with ``labeling="mar"``, if its labels plainly follow a known column.
 
-    In a source, a term does not count: its regression holds the terms fixed. Refuse labels that no
-    weights can mend, unless the terms that they lack are borrowed whole.
+    Refuse labels that no weights can mend, unless the terms that they lack are borrowed whole.
     """
-    target, learned = study.target, study.for_learners()
-    extra = [(d, d.features[d.features >= study.n_terms]) for d in learned.sources]
-    tested = [(learned.target, target.features), *extra]
-    n_tests, followed = sum(len(columns) for _, columns in tested), []
+    tested = [(d, _known_columns(study, d)) for d in study.domains if 0 < d.n_labeled < d.n_rows]
+    n_tests, followed = sum(len(columns) for _, columns in tested), dict[str, None]()
+    weighted = replace(study, labeling="mar")
     for domain, columns in tested:
-        if not (len(columns) and 0 < domain.n_labeled < domain.n_rows):
-            continue
-        found = _label_gaps(study, domain, columns, n_tests, domain.chances)[-1]
-        followed += (names := [study.names[j] for j in columns[found]])
+        values = (read() for _, read in columns)
+        mean, spread, _, found = _label_gaps(study, domain, values, n_tests, domain.chances)
+        names = dict.fromkeys(columns[k][0] for k in np.flatnonzero(found))
+        followed |= names
         if names and domain.chances is not None:
             raise InputError(
                 f"In {listing([domain.label])}, labels follow {listing(names)} in a way that "
                 "label_chance does not explain. Correct the chances, or leave them missing there, "
                 "and they are estimated."
             )
-    if followed and study.labeling == "mcar":
-        findings = [listing(dict.fromkeys(followed))]
-        template = "Labels follow {}, so each is weighted by the inverse of its estimated chance."
-        study = replace(study, labeling="mar", doubts=study.doubts + note(findings, template))
-    if followed and target.chances is None and study.identified:
-        share = label_shares(study, target)
-        balance = measure_balance(study.for_learners(), share, [])
-        if gaps := unmended(balance, effective_size(share)):
+        if not (names and domain is study.target and study.identified):
+            continue
+        share = label_shares(weighted, domain)
+        after = np.array([share @ read()[: len(share)] for _, read in columns])
+        gaps = np.abs(after - mean) * found / np.where(found, spread, 1)
+        if _is_unmended(gaps, effective_size(share)).any():
             raise InputError(
-                f"Some of the target's rows have hardly a chance of a label: even when weighted, "
-                f"the labeled rows differ from the rest in {', '.join(gaps)}. So they cannot stand "
-                "for the target. Label some of the other rows, or narrow the target with subset= "
-                "to those that could be labeled. If the chances are known, pass label_chance=."
+                "Some of the target's rows have hardly a chance of a label: even when weighted, "
+                f"the labeled rows differ from the rest in {columns[gaps.argmax()][0]}. So they "
+                "cannot stand for the target. Label some of the other rows, or narrow the target "
+                "with subset= to those that could be labeled. If the chances are known, pass "
+                "label_chance=."
             )
-    return study
+    if not followed or study.labeling == "mar":
+        return study
+    template = "Labels follow {}, so each is weighted by the inverse of its estimated chance."
+    return replace(weighted, doubts=study.doubts + note([listing(followed)], template))
+
+
+def _is_unmended(gaps: Array, size: float) -> Array:
+    return np.abs(gaps) > max(_MOST_IMBALANCE, 3 / np.sqrt(size or 1))
 
 
 def unmended(balance: Balance, size: float) -> list[str]:
     """Describe the columns in which `size` effective labels, weighted, are unlike the target."""
-    beyond = np.abs(balance.after[0]) > max(_MOST_IMBALANCE, 3 / np.sqrt(size or 1))
-    found = np.flatnonzero(balance.selective & beyond)
+    found = np.flatnonzero(balance.selective & _is_unmended(balance.after[0], size))
     return [f"{balance.names[j]} by {balance.after[0, j]:+.2f} SD" for j in found]

@@ -19,7 +19,7 @@ from guardstats.data.formula.specification import (
     specify,
 )
 from guardstats.data.sample.domains import present_domains, refuse_too_many
-from guardstats.estimators.learners.propensity import inverse_propensity, logistic_odds
+from guardstats.estimators.learners.propensity import logistic_odds, propensity
 from guardstats.exceptions import InputError, LabelingWarning
 
 
@@ -38,7 +38,7 @@ def scoring_weights(
         has_label = labeled[rows]
         if has_label.any() and not has_label.all() and (varies := np.ptp(x, axis=0) > 0).any():
             own = weights[rows] / weights[rows].mean()
-            weights[rows[has_label]] *= inverse_propensity(x[:, varies], has_label, own)
+            weights[rows[has_label]] /= propensity(x[:, varies], has_label, own)[has_label]
     return weights
 
 

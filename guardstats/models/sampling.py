@@ -39,6 +39,10 @@ class SamplingDesign:
         """The number of groups of units that are each centred."""
         return 0
 
+    def strata_of(self, units: Array) -> Array:
+        """Give the stratum of each unit."""
+        return np.zeros_like(units)
+
     @property
     def fingerprint(self) -> Array:
         """The numbers that define it, beside the units."""
@@ -121,6 +125,9 @@ class Strata(SamplingDesign):
     @property
     def n_strata(self) -> int:
         return len(self.sizes)
+
+    def strata_of(self, units: Array) -> Array:
+        return self.of_unit[units]
 
     @property
     def fingerprint(self) -> Array:

@@ -10,6 +10,7 @@ from guardstats import GUARD, datasets
 from guardstats.exceptions import (
     FewClustersWarning,
     FewLabelsWarning,
+    InputError,
     SmallSourceWarning,
 )
 from guardstats.model import inputs_of
@@ -102,6 +103,38 @@ def test_inverse_propensities_remove_the_bias_of_selective_labels():
     pd.testing.assert_series_equal(weighted.params, fit(data, "y ~ x", labeling="mar").params)
     np.testing.assert_allclose(weighted.library.loc["x"], 1, atol=0.1)
     assert abs(weighted.diagnostics.balance.loc[("a", "x"), "after"]) < 0.05
+
+
+RULES = {
+    "over a threshold": lambda d: np.where(d["x"] > 1, 0.8, 0.04),
+    "in both tails": lambda d: np.where(d["x"].abs() > 1.5, 0.8, 0.04),
+    "in one stratum": lambda d: np.where(d["stratum"] == 2, 0.6, 0.04),
+    "with a high weight": lambda d: np.where(d["w"] > 1, 0.6, 0.04),
+}
+
+
+def reviewed_by(rule, seed):
+    rng = np.random.default_rng(seed)
+    data = pd.DataFrame({"x": rng.normal(size=6_000), "stratum": rng.integers(0, 5, 6_000)})
+    data["w"] = 1.0 + (data["stratum"] == 4)
+    truth = data["x"] ** 2 + 2 * data["stratum"].isin([2, 4]) + rng.normal(size=len(data))
+    data["y"] = truth.where(rng.random(len(data)) < rule(data))
+    built = GUARD.from_formula("y ~ x", data, strata="stratum", weights="w")
+    read = data.dropna()
+    return built, np.average(truth, weights=data["w"]), np.average(read["y"], weights=read["w"])
+
+
+@pytest.mark.parametrize("rule", RULES)
+def test_labels_that_were_chosen_by_a_rule_are_weighted_for_it(rule):
+    for seed in range(3):
+        built, truth, naive = reviewed_by(RULES[rule], seed)
+        found = built.fit().get_prediction(average=True).summary_frame().iloc[0]
+        assert abs(found["mean"] - truth) < 3 * found["mean_se"] < abs(naive - truth)
+
+
+def test_labels_from_a_middle_band_alone_are_refused():
+    with pytest.raises(InputError, match="hardly a chance of a label"):
+        reviewed_by(lambda d: 0.3 * (d["x"].abs() < 0.7), 0)
 
 
 def test_with_its_own_intercept_a_constant_in_the_target_moves_nothing_else(data):

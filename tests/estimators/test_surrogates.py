@@ -155,7 +155,7 @@ def test_chances_that_do_not_explain_the_labels_are_refused():
 def test_a_review_of_flagged_rows_alone_is_refused(labeling):
     data = study()
     data["y"] = data["truth"].where((data["code"] == 1) | (data["site"] != "a"))
-    with pytest.raises(InputError, match=r"hardly a chance of a label.*code by"):
+    with pytest.raises(InputError, match="hardly a chance of a label"):
         model(data, FORMULA, surrogates="code", labeling=labeling)
 
 

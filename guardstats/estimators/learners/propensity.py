@@ -1,12 +1,15 @@
 """The weights that make rows stand for a population: density ratios, and chances of a label."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 import sklearn
 from scipy import special
+from scipy.stats import rankdata
 from sklearn.linear_model import LogisticRegression
+from sklearn.tree import DecisionTreeRegressor
 
 from guardstats._typing import Array
 from guardstats.data.study import Domain, Study
@@ -16,6 +19,8 @@ from guardstats.models.geometry import whiten
 from guardstats.models.rows import Sample
 
 _MAX_DEVIATIONS = 4.0
+# A step in the chance of a label needs this χ², and this much of Σπ(1 − π) on each side.
+_STEP_CHI_SQUARE, _LEAST_INFORMATION, _MOST_LEAVES = 16.0, 3.0, 8
 
 
 class OddsLearner(Protocol):
@@ -81,42 +86,61 @@ def fit_density_ratio(
     return DensityRatio(log_odds, float(np.log(len(source) / len(target))))
 
 
-def _is_selective(study: Study, domain: Domain) -> bool:
-    """Say whether a domain's chances of a label are to be estimated from its covariates."""
-    is_partial = 0 < domain.n_labeled < domain.n_rows
-    return study.labeling == "mar" and is_partial and len(domain.features) > 0
+def _estimated_chances(study: Study, domain: Domain) -> Array | None:
+    """Give π̂, (N,), if a domain's chances of a label are to be estimated."""
+    if study.labeling != "mar" or not 0 < domain.n_labeled < domain.n_rows:
+        return None
+    rows = np.arange(domain.n_rows)
+    labeled, design = rows < domain.n_labeled, [domain.weights]
+    if study.sampling.n_strata:
+        # Strata have no order, so a tree is given each one's share of labels.
+        strata = np.unique(study.sampling.strata_of(domain.units), return_inverse=True)[1]
+        design.append((np.bincount(strata, labeled) / np.bincount(strata))[strata])
+    x = domain.covariates(rows, domain.features)
+    return propensity(x, labeled, np.asarray(domain.weights), design)
 
 
 def label_shares(study: Study, domain: Domain) -> Array:
     """Give the labeled rows' shares, (n,), summing to 1: sampling weight over π, or π̂(X)."""
     weights = domain.weights[: domain.n_labeled]
-    if domain.chances is not None:
-        weights = weights / domain.chances[: domain.n_labeled]
-    elif _is_selective(study, domain):
-        rows = np.arange(domain.n_rows)
-        x, labeled = domain.covariates(rows, domain.features), rows < domain.n_labeled
-        weights = weights * inverse_propensity(x, labeled, np.asarray(domain.weights))
+    chances = _estimated_chances(study, domain) if domain.chances is None else domain.chances
+    if chances is not None:
+        weights = weights / chances[: domain.n_labeled]
     return weights / weights.sum()
 
 
 def label_chances(study: Study, domain: Domain) -> Array:
     """Give every row's chance of the labels that the domain has, (N,): known, estimated or even."""
-    rows = np.arange(domain.n_rows)
     if domain.n_labeled and domain.chances is not None:
         return domain.chances
-    if _is_selective(study, domain):
-        x, weights = domain.covariates(rows, domain.features), np.asarray(domain.weights)
-        return special.expit(logistic_odds(x, rows < domain.n_labeled, weights, 0)(x))
-    return np.full(domain.n_rows, domain.n_labeled / domain.n_rows)
+    chances = _estimated_chances(study, domain)
+    return np.full(domain.n_rows, domain.n_labeled / domain.n_rows) if chances is None else chances
 
 
-def inverse_propensity(x: Array, labeled: Array, weights: Array) -> Array:
-    """Give 1 / π̂(X), (n,), in the labeled rows, from a logistic regression on all the rows.
+def propensity(x: Array, labeled: Array, weights: Array, design: Sequence[Array] = ()) -> Array:
+    """Give π̂, (N,), from a logistic regression on x, (N, q), with any steps that it needs.
 
-    The model is parametric, so it needs no cross-fitting; and treating π̂ as known afterwards
-    errs towards longer intervals.
+    Charts are often chosen by a rule, such as a score over some value. So a small tree looks for
+    steps in the regression's residuals, along x and the columns of the survey's `design`, and its
+    leaves join x. The model stays small, so it needs no cross-fitting; and treating π̂ as known
+    afterwards errs towards longer intervals.
     """
-    return 1 + np.exp(-logistic_odds(x, labeled, weights, 0)(x[labeled]))
+
+    def fitted(columns: Array) -> Array:
+        if not columns.shape[1]:
+            return np.full(len(labeled), np.average(labeled, weights=weights))
+        return special.expit(logistic_odds(columns, labeled, weights, 0)(columns))
+
+    chances, ranks = fitted(x), rankdata(np.column_stack([x, *design]), "dense", axis=0)
+    information = np.maximum(chances * (1 - chances), 1e-12)
+    tree = DecisionTreeRegressor(
+        max_leaf_nodes=_MOST_LEAVES,
+        min_weight_fraction_leaf=min(_LEAST_INFORMATION / information.sum(), 0.5),
+        min_impurity_decrease=_STEP_CHI_SQUARE / information.sum(),
+        random_state=0,
+    )
+    leaves = tree.fit(ranks, (labeled - chances) / information, information).apply(ranks)
+    return fitted(np.hstack([x, leaves[:, None] == np.unique(leaves)])) if leaves.any() else chances
 
 
 def effective_size(weights: Array) -> float:
