@@ -14,8 +14,8 @@ from guardstats.estimators.columns.sources import Overlap
 from guardstats.estimators.learners.propensity import effective_size, label_shares
 from guardstats.exceptions import InputError
 
-# Strict, so that a study whose labels are random is seldom told otherwise.
-_LABELING_ALPHA = 0.001
+# Strict, since the paper's preset and some comparators refuse labels that are weighted.
+_LABELING_ALPHA = 1e-5
 _MIN_DIFFERENCE = 0.1
 # In standard deviations, between the target and its labeled rows once they are weighted.
 _MOST_IMBALANCE = 0.5
