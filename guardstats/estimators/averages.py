@@ -151,6 +151,10 @@ def own_means(study: Study, imputers: Array | None, groups: Sequence[Array]) -> 
         )
         if np.ptp(y) == 0 and (is_proportion or y[0] in family.edges):
             value, variance = y[0], 0.0
+        elif np.ptp(y) == 0 and not family.edges:
+            # Labels that all agree show no variance, so all the domains' labels must serve.
+            value, variance = y[0], np.var(np.concatenate([d.outcome for d in study.domains]))
+            variance *= np.square(np.bincount(units, share)).sum()
         elif family.edges:
             value = max(value, 0.0)
             # The model's variance is at Firth's mean, and shrinks with the mean.

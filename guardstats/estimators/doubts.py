@@ -210,8 +210,7 @@ def sample_doubts(study: Study, regression: Regression, n_clusters: Array) -> tu
         [] if study.family.edges else [d.label for d in study.sources if np.ptp(d.outcome) == 0]
     )
     exact = judged and study.family.linear and not regression.floor.size
-    outcome = study.target.outcome
-    exact = exact and (np.ptp(outcome) == 0 or regression.mean_square < 1e-20 * np.var(outcome))
+    exact = exact and regression.mean_square < 1e-20 * np.var(study.target.outcome)
     return (
         doubt(
             exceptions.FewClustersWarning,

@@ -187,6 +187,8 @@ def _require_own_fit(study: Study, regression: Regression) -> None:
         fault = f"do not identify {listing(study.names[j] for j in involved)}"
     elif regression.degrees_of_freedom == 0:
         fault = "leave no residual by which to judge any term"
+    elif study.family.linear and not study.binary and np.ptp(study.target.outcome) == 0:
+        fault = "are all equal"
     else:
         return
     raise InputError(

@@ -209,10 +209,15 @@ def regress(
     scores = sample.sampling.jackknifed(scores, basis, residuals * scale, sample.units)
     bread, floor = linalg.solve_triangular(root, span.T, trans="T"), np.zeros((0, rank))
     n_events, least_dispersion = count_rarer(sample.outcome, family.edges), dispersion
-    if family.linear and n_rows and np.isin(sample.outcome, (0, 1)).all():
+    is_constant = family.linear and n_rows > 0 and np.ptp(sample.outcome) == 0
+    could_count = family.linear and n_rows > 0 and not (is_constant and noise > 1)
+    if could_count and np.isin(sample.outcome, (0, 1)).all():
         # Events are counted under any family, and their absence is no sign of precision.
         n_events = count_rarer(sample.outcome, (0.0, 1.0))
         least_dispersion = (n_events + 0.5) * (n_rows - n_events + 0.5) / (n_rows + 1) ** 2
+    elif is_constant:
+        # Nor are labels that all agree, as a few people's costs may.
+        n_events, least_dispersion = 0, noise / (rank + 1)
     height = 2 - n_events / max(rank, 1)
     height = float(not is_large) if family.floors_errors else height
     if height > 0 and always_firth and rank:

@@ -213,6 +213,12 @@ def _target_averages(
     only if the formula is bound to get that group right: otherwise it would be an assumption.
     """
     found, own_only, unlabeled = [], list[Any](), list[Any]()
+    is_share = fit.binary and response.is_outcome and not fit.recipe.offsets
+
+    def back(values: Array) -> Array:
+        means = response.family.mean(values)
+        return np.clip(means, 0, 1) if is_share else means
+
     direct = [
         response.own_means(inputs, [rows[i] for rows in groups.rows.values()])
         if response.is_outcome
@@ -226,7 +232,7 @@ def _target_averages(
 
         mean, studies = pooled_mean(each), [inputs.study for inputs in fit.inputs]
         modelled = replace(response, owns=()) if mean else response
-        quantity = modelled.quantity(estimate, response.family.mean)
+        quantity = modelled.quantity(estimate, back)
         if mean and level in incomplete:
             mean = incomplete[level].joined_to(mean, clustered=studies[0].sampling.clustered)
             quantity = incomplete[level].added_to(quantity, response)

@@ -3,14 +3,12 @@
 There are p coefficients. One value is worked out at a time, so memory does not grow with them.
 """
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
 from guardstats._doubts import Doubt, doubt, listing
@@ -23,6 +21,7 @@ from guardstats.data.sample.domains import as_list
 from guardstats.exceptions import DataWarning, InputError
 from guardstats.inference.quantity import Count, Linear, Quantity
 from guardstats.models.families import FAMILIES, Family
+from guardstats.models.geometry import whiten
 from guardstats.quantities.averages import Subgroups
 from guardstats.quantities.fit import Fit
 from guardstats.quantities.response import (
@@ -40,6 +39,7 @@ CONTRASTS = ("difference", "ratio", "coefficient")
 # A curve's heterogeneity is tested at no more values than these.
 _TESTED_POINTS = 6
 _ZERO = 1e-7
+_ROWS_PER_GROUP = 1_000
 
 
 @dataclass(frozen=True)
@@ -100,44 +100,37 @@ class Exposure:
 
 
 def require_interaction(fit: Fit, exposure: Exposure, groups: Subgroups) -> None:
-    """Refuse subgroups that the formula gives one effect, since their effects would be assumed.
+    """Refuse subgroups whose means or effects the formula would assume.
 
-    Some term must cross the exposure with a column that `by` names, or that fixes the subgroup.
+    With the rows set to the reference and to another value, the terms must be able to move each
+    subgroup's predictions at either value alone.
     """
     if None in groups.rows or len(groups.rows) < 2:
         return
     if groups.name == exposure.name:
         raise InputError(f"by is the exposure, {exposure.name!r}. Choose another column.")
-    recipe, inputs = fit.recipe, fit.inputs[0]
-    terms = ({c for i in block.term for c in recipe.factors[i].columns} for block in recipe.terms)
-    crossed = {c for columns in terms if exposure.name in columns for c in columns} - {
-        exposure.name
-    }
-    group = np.full(len(inputs.index), -1)
-    for k, (rows, *_) in enumerate(groups.rows.values()):
-        group[rows] = k
+    some = [rows[:: len(rows) // _ROWS_PER_GROUP + 1] for rows, *_ in groups.rows.values()]
+    members = np.repeat(np.eye(len(some)), list(map(len, some)), axis=0)
+    changer = fit.inputs[0].interventions(fit.recipe, np.concatenate(some))
 
-    def is_behind(name: str) -> bool:
-        if isinstance(groups.name, str) and re.search(
-            rf"(?<!\w){re.escape(name)}(?!\w)", groups.name
-        ):
-            return True
-        values = inputs.variables[name].series(None).to_numpy()[group >= 0]
-        n_groups = pd.Series(group[group >= 0]).groupby(values).nunique()
-        return bool(len(n_groups) <= len(values) / 2 and n_groups.max() == 1)
+    def is_free(values: list[Any]) -> bool:
+        design = whiten(np.vstack([changer.design_at(exposure.name, v) for v in values]), fit.root)
+        cells = np.kron(np.eye(len(values)), members)
+        return np.allclose(design @ np.linalg.lstsq(design, cells)[0], cells, rtol=0, atol=1e-5)
 
-    if not any(map(is_behind, crossed)):
-        by = groups.name if isinstance(groups.name, str) else "the subgroup"
-        term = (
-            f"{exposure.name} * C({by})"
-            if isinstance(groups.name, str)
-            else f"{exposure.name} * C(group)"
-        )
-        written = f"'{recipe.formula} + {term}'" if recipe.formula else f"a formula that has {term}"
+    others = [[value] for value in exposure.values if value != exposure.reference] or [[]]
+    free = (is_free([exposure.reference, *other]) for other in others)
+    # A curve may be flat over a part of its range.
+    if not (all if exposure.levels else any)(free):
+        by = groups.name if isinstance(groups.name, str) else "subgroup"
+        column = fit.inputs[0].variables.get(by)
+        if column is not None and column.series(None).nunique() > len(some):
+            by += "_band"  # pd.cut keeps a column's name.
+        term, formula = f"{exposure.name} * C({by})", fit.recipe.formula
+        written = f"'{formula} + {term}'" if formula else f"a formula that has {term}"
         raise InputError(
-            f"No term crosses {exposure.name!r} with {by!r}, so the model assumes how the effect "
-            f"differs between those subgroups, and cannot find it out. Fit {written}, or leave "
-            "by out."
+            f"No term crosses {exposure.name!r} with each level of {by!r}, so the model assumes "
+            f"how those subgroups differ, and cannot find it out. Fit {written}, or leave by out."
         )
 
 

@@ -215,6 +215,11 @@ class Effects:
 
     def _printed(self, alpha: float) -> Table:
         frame, layout = effect_answers(self, alpha), self._layout
+        # Means on both sides of zero have no ratio.
+        is_ratio = frame.index.isin(["ratio"], level="measure")
+        is_blank = is_ratio & frame["estimate"].isna().to_numpy()
+        if is_blank.any() and (frame["estimate"][is_ratio & ~is_blank] == 1).all():
+            frame = frame[~is_ratio]
         order = frame.index.get_level_values("measure").map(list(layout.names).index)
         frame = frame.iloc[np.argsort(order, kind="stable")]
         titles = {"group": str(layout.by or "group"), "value": layout.exposure.name}

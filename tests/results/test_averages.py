@@ -91,6 +91,15 @@ def test_a_common_level_without_a_label_leaves_no_own_average(data):
     assert np.isfinite(results.get_prediction(average=True, estimand="guard").conf_int()).all()
 
 
+@pytest.mark.parametrize(("low", "high"), [(1, 2), (0, 100)])
+def test_labels_that_all_agree_have_an_interval_with_length(data, low, high):
+    rare = np.random.default_rng(0).random(len(data)) < 0.03 * (data["site"] != "a")
+    results = fit(data.assign(y=data["y"] * 0 + np.where(rare, high, low)), "y ~ age")
+    for estimand in ("guard", "target"):
+        lower, upper = results.get_prediction(average=True, estimand=estimand).conf_int()[0]
+        assert lower < low + 0.02 * (high - low) < upper
+
+
 def test_bad_requests_are_named(results, data):
     with pytest.warns(DataWarning, match="leaves out 1 of 200"):
         results.get_prediction(data[:200].assign(age=data["age"][1:200]), average=True)

@@ -71,19 +71,39 @@ def test_heterogeneity_and_non_linearity_are_the_f_tests_of_their_terms():
     assert f"2 restriction(s): p = {bend:.3f}" in str(results.get_effects("age"))
 
 
-@pytest.mark.parametrize("formula", ["event ~ arm + sex", "event ~ arm + age", "event ~ arm * age"])
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "event ~ arm + sex",
+        "event ~ arm + age",
+        "event ~ arm * age",
+        "event ~ age + I(arm == 'x'):sex",
+    ],
+)
 def test_subgroups_that_no_term_crosses_with_the_exposure_are_refused(formula):
     with pytest.raises(InputError, match=r"arm \* C\(sex\)"):
         fit(DATA, formula, family="binomial").get_effects("arm", by="sex")
 
 
-def test_subgroups_may_be_given_as_values_or_as_bands_of_a_crossed_number():
+def test_subgroups_may_be_given_as_values_but_bands_need_terms_of_their_own():
     results = fit(DATA, "y ~ arm * (sex + age)")
     by_name, by_value = (
         results.get_effects("arm", by=by) for by in ("sex", DATA["sex"].to_numpy())
     )
     np.testing.assert_allclose(by_name.summary_frame(), by_value.summary_frame())
-    assert results.get_effects("arm", by="age > 50").heterogeneity["pvalue"].notna().all()
+    with pytest.raises(InputError, match=r"arm \* C\(age_band\)"):
+        results.get_effects("arm", by=pd.cut(DATA["age"], [0, 50, 120]))
+    banded = fit(DATA, "y ~ age + arm * C(age > 50)").get_effects("arm", by="age > 50")
+    assert banded.heterogeneity["pvalue"].notna().all()
+
+
+def test_a_column_that_is_computed_from_two_others_cannot_change_alone():
+    rng = np.random.default_rng(0)
+    data = DATA.assign(height=rng.normal(1.7, 0.1, len(DATA)).round(2))
+    data["mass"] = (data["bmi"] * data["height"] ** 2).round(1)
+    assert fit(data, "y ~ mass + height").get_effects("mass").summary_frame().size
+    with pytest.raises(InputError, match="'mass', 'height', 'bmi' follow from each other"):
+        fit(data, "y ~ mass + height + bmi").get_effects("mass")
 
 
 @pytest.mark.parametrize(

@@ -103,12 +103,27 @@ class Ties:
             found |= {self.numbers[j] for j in np.flatnonzero(left < _UNEXPLAINED)} - {name, factor}
         return found
 
+    def _in_a_formula_with(self, name: str) -> set[str]:
+        """Give the numbers that make a sum with this one, or a product of powers, as in a BMI."""
+        found = set()
+        for scale in (np.asarray, np.log):
+            known = [n for n in self.numbers if scale is np.asarray or self.values[n].min() > 0]
+            if name not in known or len(known) < 3:
+                continue
+            table = stats.zscore(scale(np.unique([self.values[n] for n in known], axis=1).T))
+            x, others = table[:, known.index(name)], np.delete(table, known.index(name), axis=1)
+            slopes = np.linalg.lstsq(others, x, rcond=1e-6)[0]
+            if len(table) > 4 * len(known) and np.var(x - others @ slopes) < _UNEXPLAINED:
+                known.remove(name)
+                found |= {known[j] for j in np.flatnonzero(np.abs(slopes) > 0.05)}
+        return found
+
     def require_free(self, name: str) -> None:
         """Refuse to move a column that others follow, since they would be left behind."""
         if name not in self.values:
             return
         others = [other for other in self.values if other not in (name, *self.siblings(name))]
-        computed = self._computed_from(name)
+        computed = self._computed_from(name) | self._in_a_formula_with(name)
         functions = [
             o
             for o in others
