@@ -16,6 +16,7 @@ from guardstats.models.rows import Population, Sample
 from guardstats.models.sampling import SamplingDesign
 
 _NOT_BY_CHANCE = 0.001
+_LABELS_PER_COLUMN = 5
 
 
 @dataclass(frozen=True)
@@ -95,11 +96,28 @@ def with_stratum(mean: Mean, other: Mean, share: float, *, clustered: bool) -> M
     return Mean(value, float(parts.sum()), freedom, n_units, mean.event_size)
 
 
+def _with_auxiliary(study: Study, design: Array) -> Array:
+    """Add the auxiliary columns to a design, (N, q), if the labels can support them.
+
+    Labels may follow one too mildly to be weighted for it, and that would still bias their mean.
+    """
+    target = study.target
+    is_extra = np.isin(np.arange(len(study.names)), target.features) & bool(study.auxiliary)
+    for columns in (slice(study.n_terms), *(surrogate.columns for surrogate in study.surrogates)):
+        is_extra[columns] = False
+    extra = target.matrix[:, is_extra]
+    extra = extra[:, np.ptp(extra[: target.n_labeled], axis=0) > 0]
+    size = min(target.n_labeled, count_rarer(target.outcome, study.family.edges))
+    if size < _LABELS_PER_COLUMN * (design.shape[1] + extra.shape[1]):
+        return design
+    return np.hstack([design, extra / extra.std(axis=0)])
+
+
 def own_means(study: Study, imputers: Array | None, groups: Sequence[Array]) -> list[Mean | None]:
     """Give μ̂ = mean m̂ + the labels' mean of Y − m̂, in each group of the target's rows.
 
-    m̂ is the target's own fit, on the terms and any `imputers`, (N, k). The second term makes μ̂
-    right whatever that fit is, and whatever Firth's penalty does to it.
+    m̂ is the target's own fit, on the terms, any auxiliary ones and any `imputers`, (N, k). The
+    second term makes μ̂ right whatever that fit is, and whatever Firth's penalty does to it.
 
     A row has the influence w(m̂ − mean m̂), and a label its share times its residual. The residual is
     from the fit without its unit, as far as the label stands for other rows: so where all are
@@ -115,6 +133,7 @@ def own_means(study: Study, imputers: Array | None, groups: Sequence[Array]) -> 
     design = rows.design
     if imputers is not None:
         design, family = np.hstack([design, imputers]), study.imputer
+    design = _with_auxiliary(study, design)
     cut, fit = fit_imputation(family, sample, design)
     unseen = np.abs(design @ fit.unidentified).max(axis=1, initial=0) > 1e-6
     n_events = count_rarer(sample.outcome, family.edges) if imputers is None else np.inf

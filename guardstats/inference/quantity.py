@@ -16,6 +16,8 @@ from guardstats.estimators.averages import Mean
 from guardstats.inference.own import OwnFit
 from guardstats.models.families import Family
 
+_ANGLES = np.linspace(0, 2 * np.pi, 721)
+
 
 def diagonal(spread: Any) -> Any:
     """Give the variances, from themselves or from a covariance."""
@@ -111,6 +113,33 @@ class Rate(Count):
 
 
 @dataclass(frozen=True)
+class Difference:
+    """g(η₁) − g(η₀), for two means that have `linked` values η, (2,), with a `covariance`, (2, 2).
+
+    The delta method would take a risk near 0 for a precise one. So the limits are the least and the
+    greatest difference on an ellipse about η. They exclude 0 just when those of η₁ − η₀ do.
+    """
+
+    family: Family
+    linked: Array
+    covariance: Array
+
+    @property
+    def share(self) -> Array:
+        """The difference, (1,)."""
+        return np.diff(self.family.mean(self.linked))
+
+    def limits(self, z: Array) -> Array:
+        """Give the limits, (1, 2), on the ellipses that reach `z`, (1, 2), standard errors."""
+        along = self.covariance @ [-1, 1]
+        along = along / np.sqrt(max(along[1] - along[0], 1e-300))
+        across = np.sqrt(max(self.covariance[0, 0] - along[0] ** 2, 0))
+        ellipse = np.outer(np.cos(_ANGLES), along) + across * np.sin(_ANGLES)[:, None]
+        lower, upper = (np.diff(self.family.mean(self.linked + r * ellipse)) for r in z[0])
+        return np.array([[lower.min(), upper.max()]])
+
+
+@dataclass(frozen=True)
 class Own:
     """The target's own estimate of q numbers, which need not be a function of its coefficients.
 
@@ -123,8 +152,8 @@ class Own:
         What the working model makes of these numbers, by which the sources can forecast them.
     shares_noise : bool
         Whether the model's `noise` is an error of the estimates too.
-    count : Count or None
-        For proportions and rates, which take their limits from it.
+    count : Count, Difference or None
+        For proportions, rates and their differences, which take their limits from it.
     """
 
     values: Array
@@ -132,7 +161,7 @@ class Own:
     freedom: Any
     model: Linear
     shares_noise: bool = True
-    count: Count | None = None
+    count: Count | Difference | None = None
 
     @classmethod
     def of(cls, fit: OwnFit, model: Linear) -> "Own":

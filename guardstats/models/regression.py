@@ -8,10 +8,10 @@ import numpy as np
 from scipy import linalg
 
 from guardstats._typing import Array
-from guardstats.models.families import Family, count_rarer
+from guardstats.models.families import FAMILIES, Family, count_rarer
 from guardstats.models.geometry import split_directions
 from guardstats.models.matrices import alternating_signs, factorise, information, squared_lengths
-from guardstats.models.newton import firth, maximum_likelihood
+from guardstats.models.newton import firth, maximum_likelihood, separated_directions
 from guardstats.models.rows import Sample
 from guardstats.models.sampling import SamplingDesign
 
@@ -200,25 +200,33 @@ def regress(
     dispersion = mean_square * n_rows / (n_rows - rank) if judged else noise
     spread = np.sqrt(dispersion) * scale
     is_large = family.has_ample_events(sample, rank)
-    by_unit = partial(unit_scores, basis, residuals * scale, spread, power=0.5 if is_large else 1)
-    distinct, scores, n_saturated = by_unit(sample.units)
+    power = 0.5 if is_large else 1
+    distinct, scores, n_saturated = unit_scores(
+        basis, residuals * scale, spread, sample.units, power
+    )
     design_effect = sample.kish_factor
     if len(distinct) < np.count_nonzero(np.bincount(sample.labels)):
-        alone = by_unit(sample.labels)[1]
-        design_effect *= max((scores**2).sum() / max((alone**2).sum(), 1e-300), 1.0)
+        # What stands in for a missing residual is no sign of clustering in the other directions.
+        seen = partial(unit_scores, basis, residuals * scale, 0 * spread, power=power)
+        whole, alone = seen(sample.units)[1] if n_saturated else scores, seen(sample.labels)[1]
+        design_effect *= max((whole**2).sum() / max((alone**2).sum(), 1e-300), 1.0)
     scores = sample.sampling.jackknifed(scores, basis, residuals * scale, sample.units)
     bread, floor = linalg.solve_triangular(root, span.T, trans="T"), np.zeros((0, rank))
     n_events, least_dispersion = count_rarer(sample.outcome, family.edges), dispersion
+    least_height = 0.0
     is_constant = family.linear and n_rows > 0 and np.ptp(sample.outcome) == 0
     could_count = family.linear and n_rows > 0 and not (is_constant and noise > 1)
     if could_count and np.isin(sample.outcome, (0, 1)).all():
         # Events are counted under any family, and their absence is no sign of precision.
         n_events = count_rarer(sample.outcome, (0.0, 1.0))
         least_dispersion = (n_events + 0.5) * (n_rows - n_events + 0.5) / (n_rows + 1) ** 2
+        # Nor is their absence at one level, however many the others have.
+        if n_events > rank and separated_directions(FAMILIES["binomial"], sample).size:
+            least_height = 1.0
     elif is_constant:
         # Nor are labels that all agree, as a few people's costs may.
         n_events, least_dispersion = 0, noise / (rank + 1)
-    height = 2 - n_events / max(rank, 1)
+    height = max(2 - n_events / max(rank, 1), least_height)
     height = float(not is_large) if family.floors_errors else height
     if height > 0 and always_firth and rank:
         # Firth's half events are no information, and a few events give a sandwich too small.

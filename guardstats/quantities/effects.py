@@ -3,7 +3,7 @@
 There are p coefficients. One value is worked out at a time, so memory does not grow with them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
@@ -18,9 +18,10 @@ from guardstats.data.formula.interventions import Interventions
 from guardstats.data.formula.syntax import describe
 from guardstats.data.inputs import Inputs
 from guardstats.data.sample.domains import as_list
+from guardstats.data.study import Domain
 from guardstats.exceptions import DataWarning, InputError
 from guardstats.inference.quantity import Count, Linear, Quantity
-from guardstats.models.families import FAMILIES, Family
+from guardstats.models.families import Family
 from guardstats.models.geometry import whiten
 from guardstats.quantities.averages import Subgroups
 from guardstats.quantities.fit import Fit
@@ -109,9 +110,10 @@ def require_interaction(fit: Fit, exposure: Exposure, groups: Subgroups) -> None
         return
     if groups.name == exposure.name:
         raise InputError(f"by is the exposure, {exposure.name!r}. Choose another column.")
-    some = [rows[:: len(rows) // _ROWS_PER_GROUP + 1] for rows, *_ in groups.rows.values()]
-    members = np.repeat(np.eye(len(some)), list(map(len, some)), axis=0)
-    changer = fit.inputs[0].interventions(fit.recipe, np.concatenate(some))
+    parts = [rows[:: len(rows) // _ROWS_PER_GROUP + 1] for rows, *_ in groups.rows.values()]
+    some = np.sort(np.concatenate(parts))
+    members = np.column_stack([np.isin(some, part) for part in parts])
+    changer = fit.inputs[0].interventions(fit.recipe, some)
 
     def is_free(values: list[Any]) -> bool:
         design = whiten(np.vstack([changer.design_at(exposure.name, v) for v in values]), fit.root)
@@ -124,7 +126,7 @@ def require_interaction(fit: Fit, exposure: Exposure, groups: Subgroups) -> None
     if not (all if exposure.levels else any)(free):
         by = groups.name if isinstance(groups.name, str) else "subgroup"
         column = fit.inputs[0].variables.get(by)
-        if column is not None and column.series(None).nunique() > len(some):
+        if column is not None and column.series(None).nunique() > len(parts):
             by += "_band"  # pd.cut keeps a column's name.
         term, formula = f"{exposure.name} * C({by})", fit.recipe.formula
         written = f"'{formula} + {term}'" if formula else f"a formula that has {term}"
@@ -213,12 +215,6 @@ def group_effects(
     if exposure.levels is None and len(others) > _TESTED_POINTS:
         places = np.linspace(0, len(others) - 1, _TESTED_POINTS, dtype=int)
         others = [sorted(others)[i] for i in places]
-    is_risk = response.family.edges == (0.0, 1.0)
-    backs: dict[str, Callable[[Array], Array]] = {
-        "difference": np.tanh if is_risk else np.asarray,
-        "ratio": FAMILIES["poisson"].mean,
-        "coefficient": np.asarray,
-    }
     reference = means_at(exposure.reference)
     slopes = np.zeros((len(exposure.values), len(fit.root)))
     results: dict[tuple[Any, str], Quantity | None] = {}
@@ -227,23 +223,23 @@ def group_effects(
     def add(value: Any, slope: Array) -> None:
         changed = reference if value == exposure.reference else means_at(value)
         mean = response.quantity(lambda of: changed.under(of).linked(of), response.family.mean)
-        if fit.binary and not is_risk and not fit.recipe.offsets:
+        if fit.binary and 1 not in response.family.edges and not fit.recipe.offsets:
             labeled = exposure.labeled_at(fit.inputs[0], rows[0], value)
-            mean = _as_count(mean, response.family, fit.inputs[0].study.target.units[labeled])
+            mean = _as_count(mean, response.family, fit.inputs[0].study.target, labeled)
         results[value, "mean"] = mean
         for measure in CONTRASTS:
 
-            def contrast(of: Response, measure: str = measure) -> Estimates:
-                pair = stacked([reference.under(of), changed.under(of)])
-                found = pair.log_ratio() if measure == "ratio" else pair.difference()
+            def pair(of: Response, measure: str = measure) -> Estimates:
+                both = stacked([reference.under(of), changed.under(of)])
                 if value in others:
+                    found = both.log_ratio() if measure == "ratio" else both.difference()
                     tested.setdefault((measure, of.coefficients.tobytes()), {})[value] = found
-                return found.bounded(np.array([is_risk and measure == "difference"]))
+                return both
 
             results[value, measure] = None
             if changed is not reference:
                 of = linear if measure == "coefficient" else response
-                results[value, measure] = found = of.quantity(contrast, backs[measure])
+                results[value, measure] = found = of.contrast(pair, as_ratio=measure == "ratio")
         if changed is not reference:
             slope[:] = found.blend.gradients[0]
 
@@ -253,12 +249,14 @@ def group_effects(
     return GroupEffects(results, joint, slopes)
 
 
-def _as_count(mean: Quantity, family: Family, units: Array) -> Quantity:
-    """Give a risk that no link bounds the limits of a count in these labeled units."""
-    if not (mean.owns and len(units)) or np.isnan((own := mean.owns[0]).values).any():
+def _as_count(mean: Quantity, family: Family, target: Domain, labeled: Array) -> Quantity:
+    """Give a risk that no link bounds the limits of a count in these `labeled` rows."""
+    if not (mean.owns and len(labeled)) or np.isnan((own := mean.owns[0]).values).any():
         return mean
     share = family.mean(own.values)
-    count = Count.of(share, (own.errors * family.variance(share)) ** 2, len(np.unique(units)))
+    # Where the labels agree, the fit's variance is a stand-in, and their number says more.
+    variance = (own.errors * family.variance(share)) ** 2 * np.ptp(target.outcome[labeled])
+    count = Count.of(share, variance, len(np.unique(target.units[labeled])))
     return replace(mean, owns=(own.as_count(count, family),))
 
 

@@ -18,8 +18,8 @@ from guardstats.data.study import Domain, Study
 from guardstats.estimators.averages import Mean, own_means
 from guardstats.inference.laws import Inference
 from guardstats.inference.own import OwnFit
-from guardstats.inference.quantity import Linear, Own, Quantity
-from guardstats.models.families import Family
+from guardstats.inference.quantity import Difference, Linear, Own, Quantity
+from guardstats.models.families import FAMILIES, Family
 from guardstats.models.geometry import unwhiten, whiten
 from guardstats.models.sampling import SamplingDesign
 
@@ -109,6 +109,28 @@ class Response:
             owns.append(Own.of(own, estimate(self.at(own.center)).linear(own.center)))
         return Quantity(found.values, found.linear(self.coefficients), tuple(owns), back)
 
+    def contrast(self, pair: Callable[["Response"], "Estimates"], *, as_ratio: bool) -> Quantity:
+        """Give the second of a `pair` of means over the first, or less it.
+
+        The blend's difference of risks is on the scale of atanh, so that its limits stay within ±1.
+        """
+        if as_ratio:
+            return self.quantity(lambda of: pair(of).log_ratio(), FAMILIES["poisson"].mean)
+        if 1 in self.family.edges:
+            found = self.quantity(lambda of: pair(of).difference().bounded(), np.tanh)
+        else:
+            found = self.quantity(lambda of: pair(of).difference(), np.asarray)
+        if self.family.linear:
+            return found
+        owns = []
+        for own in map(OwnFit.without_pull, self.owns):
+            linked = pair(at := self.at(own.center)).linked(at)
+            covariance = linked.linear(own.center).spread(own.covariance)
+            gap = Own.of(own, linked.difference().linear(own.center))
+            exact = Difference(self.family, linked.values + 0 * gap.values, covariance)
+            owns.append(replace(gap, count=exact))
+        return replace(found, owns=tuple(owns))
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -189,8 +211,10 @@ class Estimates:
         return self.transformed(np.log([second / first]), np.array([[-1 / first, 1 / second]]))
 
     def quotient(self) -> "Estimates":
-        """Give the second of two estimates over the first."""
+        """Give the second of two estimates over the first; NaN unless the first is positive."""
         first, second = self.values
+        if not first > 0:
+            return self.log_ratio()
         jacobian = np.array([[-second / first, 1.0]]) / first
         return self.transformed(np.array([second / first]), jacobian)
 
@@ -200,11 +224,10 @@ class Estimates:
         linked = self.transformed(family.link(values), np.diag(1 / family.variance(values)))
         return replace(linked, level_errors=np.full(len(values), np.sqrt(response.noise)))
 
-    def bounded(self, of_risks: Array) -> "Estimates":
-        """Put the marked differences on the scale of atanh, so that their limits stay within ±1."""
-        risks = np.clip(self.values * of_risks, -0.999999, 0.999999)
-        values = np.where(of_risks, np.arctanh(risks), self.values)
-        return self.transformed(values, np.diag(1 / (1 - risks**2)))
+    def bounded(self) -> "Estimates":
+        """Put differences of risks on the scale of atanh."""
+        risks = np.clip(self.values, -0.999999, 0.999999)
+        return self.transformed(np.arctanh(risks), np.diag(1 / (1 - risks**2)))
 
 
 _ERRORS = ("gradients", "level_errors", "row_errors")

@@ -1,7 +1,8 @@
 """Average marginal effects over the target's rows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,9 @@ import pandas as pd
 from guardstats._arguments import error_level, one_of
 from guardstats._doubts import announce, label_text, listing
 from guardstats._typing import Array
-from guardstats.data.formula.interventions import Change
-from guardstats.data.study import Domain
 from guardstats.exceptions import InputError
 from guardstats.inference.laws import ESTIMANDS, Inference
+from guardstats.inference.quantity import Quantity
 from guardstats.quantities.averages import dropped_doubts
 from guardstats.quantities.fit import Fit
 from guardstats.quantities.response import (
@@ -20,15 +20,12 @@ from guardstats.quantities.response import (
     Response,
     Rows,
     over_imputations,
-    stacked,
     standardise,
 )
 from guardstats.reports.answers import (
     answers,
     answers_table,
-    as_ratios,
     exponential,
-    exponentiated,
     promises,
     ratio_name,
 )
@@ -37,29 +34,44 @@ from guardstats.reports.summary import numbered
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
 
-
-def _effect(response: Response, target: Domain, change: Change, as_ratio: bool) -> Estimates:
-    """Give a difference of two means, or a mean's slope; or the same for the log of the mean."""
-    reference = Rows.of(target, slice(None), change.reference)
-    changed = replace(reference, **{"slope" if change.is_slope else "design": change.changed})
-    if change.is_slope and not as_ratio:
-        return standardise(response, [changed])
-    means = standardise(response, [reference, changed])
-    if not as_ratio:
-        return means.difference()
-    if change.is_slope and not means.values[0] > 0:
-        return means.log_ratio()
-    return means.quotient() if change.is_slope else means.log_ratio()
+_SLIGHT = 1e-4
 
 
-def _changes(fit: Fit) -> Iterator[tuple[Domain, Change]]:
-    """Yield each imputation's target with each change of a variable in it."""
-    held = without_effect(fit.recipe.chosen)
+def _means(fit: Fit, response: Response) -> dict[str, tuple[Estimates, bool]]:
+    """Give each variable's two means, or the mean and its slope; and say if it is a slope."""
+    held, found, is_slope = without_effect(fit.recipe.chosen), dict[str, list[Estimates]](), {}
     for inputs in fit.inputs:
-        target = inputs.study.target
         for change in inputs.interventions(fit.recipe):
-            if change.name not in held:
-                yield target, change
+            if change.name in held:
+                continue
+            reference = Rows.of(inputs.study.target, slice(None), change.reference)
+            other = replace(reference, **{"slope" if change.is_slope else "design": change.changed})
+            found.setdefault(change.name, []).append(standardise(response, [reference, other]))
+            is_slope[change.name] = change.is_slope
+    return {name: (over_imputations(each), is_slope[name]) for name, each in found.items()}
+
+
+def _effects(fit: Fit, response: Response, *, as_ratio: bool) -> dict[str, Quantity]:
+    """Give a difference of two means, or a mean's slope; or the same for the log of the mean."""
+    known: dict[bytes, dict[str, tuple[Estimates, bool]]] = {}
+
+    def under(of: Response) -> dict[str, tuple[Estimates, bool]]:
+        if (key := of.coefficients.tobytes()) not in known:
+            known[key] = _means(fit, of)
+        return known[key]
+
+    def effect(name: str, is_slope: bool) -> Quantity:
+        def pair(of: Response) -> Estimates:
+            return under(of)[name][0]
+
+        if not is_slope:
+            return response.contrast(pair, as_ratio=as_ratio)
+        if as_ratio:
+            return response.quantity(lambda of: pair(of).quotient(), exponential)
+        return response.quantity(lambda of: pair(of).combined(np.eye(2)[1:]), np.asarray)
+
+    first = under(response.at(response.coefficients + response.pull))
+    return {name: effect(name, is_slope) for name, (_, is_slope) in first.items()}
 
 
 class MarginalEffects:
@@ -69,30 +81,16 @@ class MarginalEffects:
         one_of("contrast", contrast, ("difference", "ratio"))
         self._ratio = ratio_name(fit, contrast == "ratio", of_means=True)
         fit.require_data("Marginal effects need the target's rows.")
-        as_ratio, bounded = bool(self._ratio), dict[str, bool]()
-        of_risks = response.family.edges == (0.0, 1.0) and not as_ratio
-
-        def estimate(of: Response) -> Estimates:
-            found: dict[str, list[Estimates]] = {}
-            for target, change in _changes(fit):
-                found.setdefault(change.name, []).append(_effect(of, target, change, as_ratio))
-                bounded[change.name] = of_risks and not change.is_slope
-            if not found:
-                raise InputError("The formula has no variable, so there is no marginal effect.")
-            each = stacked([over_imputations(one) for one in found.values()])
-            return each.bounded(np.array(list(bounded.values())))
-
-        def back(values: Array) -> Array:
-            return np.where(list(bounded.values()), np.tanh(values), values)
-
-        self._found, self._inference = response.quantity(estimate, back), inference
-        self._effects = pd.Series(self._found.estimates, list(bounded))
-        if undefined := list(self._effects.index[self._effects.isna()]):
+        self._found, self._inference = (
+            _effects(fit, response, as_ratio=bool(self._ratio)),
+            inference,
+        )
+        if not self._found:
+            raise InputError("The formula has no variable, so there is no marginal effect.")
+        if undefined := list(self.margeff.index[self.margeff.isna()]):
             raise InputError(
                 f"A ratio needs positive means, which {listing(undefined)} does not give."
             )
-        slopes = np.where(list(bounded.values()), 1 - self._effects**2, 1.0)
-        self._errors = inference.errors(self._found) * slopes
         self._when, self._held = response.when, sorted(without_effect(fit.recipe.chosen))
         self._doubts = dropped_doubts(fit)
         announce(self._doubts)
@@ -100,20 +98,30 @@ class MarginalEffects:
     def __repr__(self) -> str:
         return self.summary().as_text()
 
+    def _each(self, figure: Callable[[Quantity], Array]) -> pd.DataFrame:
+        rows = [np.ravel(figure(found)) for found in self._found.values()]
+        return pd.DataFrame(rows, list(self._found))
+
     @property
     def margeff(self) -> pd.Series:
         """The effects: differences, or ratios."""
-        return exponential(self._effects) if self._ratio else self._effects.copy()
+        return self._each(lambda found: found.estimates)[0].rename(None)
 
     @property
     def margeff_se(self) -> pd.Series:
         """Their standard errors."""
-        return self.summary_frame()["std_err"].rename(None)
+
+        def error(found: Quantity) -> Array:
+            # The delta method, from the scale of the interval.
+            step = _SLIGHT * self._inference.errors(found)
+            return (found.back(found.values + step) - found.back(found.values - step)) / 2 / _SLIGHT
+
+        return self._each(error)[0].rename(None)
 
     @property
     def pvalues(self) -> pd.Series:
         """The smallest `alpha` at which each interval excludes no effect."""
-        return pd.Series(self._inference.pvalues(self._found), self._effects.index)
+        return self._each(self._inference.pvalues)[0].rename(None)
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the effects' intervals, for the estimand of the fit.
@@ -128,10 +136,7 @@ class MarginalEffects:
         DataFrame
             The lower and upper limits, in columns 0 and 1.
         """
-        limits = pd.DataFrame(
-            self._inference.limits(self._found, error_level(alpha)), self._effects.index
-        )
-        return exponential(limits) if self._ratio else limits
+        return self._each(partial(self._inference.limits, alpha=error_level(alpha)))
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the table of effects.
@@ -146,15 +151,13 @@ class MarginalEffects:
         DataFrame
             ``margeff``, then the columns that the coefficients' table has, but ``conflict``.
         """
-        found, inference = self._found, self._inference
-        frame = pd.DataFrame(
-            {"margeff": self._effects, "std_err": self._errors, "pvalue": self.pvalues}
-        )
-        frame[["ci_lower", "ci_upper"]] = inference.limits(found, error_level(alpha))
+        columns = {"margeff": self.margeff, "std_err": self.margeff_se, "pvalue": self.pvalues}
+        frame = pd.DataFrame(columns)
+        frame[["ci_lower", "ci_upper"]] = self.conf_int(alpha)
         for name in ESTIMANDS:
-            frame[[f"{name}_ci_lower", f"{name}_ci_upper"]] = inference.limits(found, alpha, name)
-        frame["own"] = found.own_estimates
-        return as_ratios(frame) if self._ratio else frame
+            limits = partial(self._inference.limits, alpha=alpha, estimand=name)
+            frame[[f"{name}_ci_lower", f"{name}_ci_upper"]] = self._each(limits)
+        return frame.assign(own=self._each(lambda found: found.own_estimates)[0])
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Lay out the effects, GUARD's and the target's own.
@@ -169,9 +172,8 @@ class MarginalEffects:
         Summary
             A statsmodels summary.
         """
-        frame = answers(self._inference, self._found, error_level(alpha))
-        frame = exponentiated(frame) if self._ratio else frame
-        names = [[label_text(name)] for name in self._effects.index]
+        each = (answers(self._inference, q, error_level(alpha)) for q in self._found.values())
+        frame, names = pd.concat(each, ignore_index=True), [[label_text(n)] for n in self._found]
         table = answers_table(
             frame, [""], names, alpha, self._ratio or "difference", ratios=bool(self._ratio)
         )

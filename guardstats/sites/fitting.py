@@ -13,7 +13,7 @@ from guardstats._parallel import run_tasks
 from guardstats._typing import Array
 from guardstats.arguments import read_row_arguments
 from guardstats.data.columns.frames import with_domain
-from guardstats.data.formula.specification import Specification, caller_scope, specify
+from guardstats.data.formula.specification import Specification, caller_scope, specify, with_trust
 from guardstats.data.sample.domains import (
     as_list,
     find_domain,
@@ -114,7 +114,7 @@ def fit_each(
     if arguments["domain"] is None:
         raise InputError("domain is missing. Name the column that holds each row's site.")
     terms = (arguments[name] for name in ("auxiliary", "target_specific", "surrogates"))
-    specification = specify(formula, frame, scope, *terms)
+    specification = with_trust(specify(formula, frame, scope, *terms), frame, arguments)
     row_args = read_row_arguments(frame, scope, arguments)
     codes, labels = _sites_in_order(row_args)
     sources = row_args.sources

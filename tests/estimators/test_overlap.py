@@ -78,7 +78,7 @@ def test_a_source_with_a_constant_outcome_lends_nothing(data):
 
 
 def test_an_outcome_that_the_terms_fit_exactly_is_named(data):
-    data["y"] = data["y"].mask((data["site"] == "a") & data["y"].notna(), 2 * data["age"])
+    data["y"] = data["y"].mask((data["site"] == "a") & data["y"].notna(), data["age"] / 10 + 5)
     with pytest.warns(UserWarning) as caught:
         fit(data)
     assert "exactly in 'a'" in str(caught.pop(DegenerateOutcomeWarning).message)

@@ -100,6 +100,19 @@ def test_labels_that_all_agree_have_an_interval_with_length(data, low, high):
         assert lower < low + 0.02 * (high - low) < upper
 
 
+def test_labels_that_mildly_follow_an_auxiliary_flag_do_not_bias_the_own_mean():
+    errors = []
+    for rng in map(np.random.default_rng, range(20)):
+        rows = pd.DataFrame({"x": rng.normal(size=1_500), "flag": rng.random(1_500) < 0.15})
+        truth = 3 * rows["flag"] + rng.normal(size=1_500)
+        rows["y"] = truth.where(rng.random(1_500) < 0.06 * (1 + rows["flag"]))
+        found = (
+            GUARD.from_formula("y ~ x", rows, auxiliary="flag").fit().get_prediction(average=True)
+        )
+        errors.append(np.array([found.predicted_mean[0], rows["y"].mean()]) - truth.mean())
+    assert abs(np.mean(errors, axis=0)[0]) < 0.08 < 0.25 < np.mean(errors, axis=0)[1]
+
+
 def test_bad_requests_are_named(results, data):
     with pytest.warns(DataWarning, match="leaves out 1 of 200"):
         results.get_prediction(data[:200].assign(age=data["age"][1:200]), average=True)

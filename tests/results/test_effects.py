@@ -77,7 +77,7 @@ def test_heterogeneity_and_non_linearity_are_the_f_tests_of_their_terms():
         "event ~ arm + sex",
         "event ~ arm + age",
         "event ~ arm * age",
-        "event ~ age + I(arm == 'x'):sex",
+        "event ~ age + I(1 * (arm == 'x')):sex",
     ],
 )
 def test_subgroups_that_no_term_crosses_with_the_exposure_are_refused(formula):
@@ -311,6 +311,41 @@ def test_an_exact_interval_of_a_risk_difference_does_not_follow_the_blend():
     ]
     pooled, alone = (f.loc[(1, "difference"), ["ci_lower", "ci_upper"]] for f in limits)
     np.testing.assert_allclose(pooled, alone, atol=0.1 * np.ptp(alone))
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.SeparationWarning")
+@pytest.mark.parametrize(
+    ("family", "n_events"),
+    [
+        ("binomial", 0),
+        ("binomial", 1),
+        ("binomial", 8),
+        ("poisson", 0),
+        ("poisson", 1),
+        ("gaussian", 0),
+    ],
+)
+def test_a_risk_difference_with_few_exposed_events_is_no_surer_than_newcombes(family, n_events):
+    y = np.concatenate([np.arange(1_000) < 50, np.arange(40) < n_events])
+    rows = pd.DataFrame({"y": 1.0 * y, "x": np.repeat([0, 1], [1_000, 40])})
+    results = guardstats.GUARD.from_formula("y ~ x", rows, family=family).fit()
+    found = results.get_effects("x").summary_frame().loc[(1, "difference")]
+    limits = found[["ci_lower", "ci_upper"]].to_numpy(float)
+    wanted = sm.stats.confint_proportions_2indep(n_events, 40, 50, 1_000, method="newcomb")
+    assert (found["pvalue"] < 0.05) == (limits[0] > 0) == (n_events == 8)
+    assert 0.8 < np.ptp(limits) / np.ptp(wanted) < 2
+    np.testing.assert_allclose(results.get_margeff().conf_int().loc["x"], limits, atol=1e-4)
+
+
+def test_one_exposed_cluster_does_not_discard_the_targets_labels():
+    rng, site = np.random.default_rng(0), np.repeat([0, 1, 2], 4_000)
+    rows = pd.DataFrame({"site": site, "ward": np.arange(12_000) // 100})
+    rows["x"] = 1 * np.where(site, rows["ward"] % 3 == 0, rows["ward"] == 0)
+    rows["y"] = 1.0 * (rng.random(12_000) < np.array([0.8, 0.57, 0.67])[site])
+    options = {"domain": "site", "target": 0, "groups": "ward", "family": "binomial"}
+    with pytest.warns(UserWarning, match="Leverage is 1"):
+        results = guardstats.GUARD.from_formula("y ~ x", rows, **options).fit()
+    assert results.get_prediction(average=True).predicted_mean[0] == pytest.approx(0.8, abs=0.02)
 
 
 def test_an_offset_that_depends_on_the_exposure_is_refused():
