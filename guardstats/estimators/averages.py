@@ -103,8 +103,9 @@ def _with_auxiliary(study: Study, design: Array) -> Array:
     """
     target = study.target
     is_extra = np.isin(np.arange(len(study.names)), target.features) & bool(study.auxiliary)
-    for columns in (slice(study.n_terms), *(surrogate.columns for surrogate in study.surrogates)):
-        is_extra[columns] = False
+    is_extra[: study.n_terms] = False
+    for surrogate in study.surrogates:
+        is_extra[surrogate.columns] = False
     extra = target.matrix[:, is_extra]
     extra = extra[:, np.ptp(extra[: target.n_labeled], axis=0) > 0]
     size = min(target.n_labeled, count_rarer(target.outcome, study.family.edges))

@@ -109,7 +109,7 @@ def test_labels_that_mildly_follow_an_auxiliary_flag_do_not_bias_the_own_mean():
         found = (
             GUARD.from_formula("y ~ x", rows, auxiliary="flag").fit().get_prediction(average=True)
         )
-        errors.append(np.array([found.predicted_mean[0], rows["y"].mean()]) - truth.mean())
+        errors.append(np.array([found.predicted_mean.item(), rows["y"].mean()]) - truth.mean())
     assert abs(np.mean(errors, axis=0)[0]) < 0.08 < 0.25 < np.mean(errors, axis=0)[1]
 
 

@@ -345,7 +345,9 @@ def test_one_exposed_cluster_does_not_discard_the_targets_labels():
     options = {"domain": "site", "target": 0, "groups": "ward", "family": "binomial"}
     with pytest.warns(UserWarning, match="Leverage is 1"):
         results = guardstats.GUARD.from_formula("y ~ x", rows, **options).fit()
-    assert results.get_prediction(average=True).predicted_mean[0] == pytest.approx(0.8, abs=0.02)
+    assert results.get_prediction(average=True).predicted_mean.item() == pytest.approx(
+        0.8, abs=0.02
+    )
 
 
 def test_an_offset_that_depends_on_the_exposure_is_refused():
