@@ -102,7 +102,7 @@ def _with_auxiliary(study: Study, design: Array) -> Array:
     Labels may follow one too mildly to be weighted for it, and that would still bias their mean.
     """
     target = study.target
-    is_extra = np.isin(np.arange(len(study.names)), target.features) & bool(study.auxiliary)
+    is_extra = np.isin(np.arange(target.matrix.shape[1]), target.features) & bool(study.auxiliary)
     is_extra[: study.n_terms] = False
     for surrogate in study.surrogates:
         is_extra[surrogate.columns] = False
