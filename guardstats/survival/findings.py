@@ -101,6 +101,8 @@ def check_causes(own: Study, other: Study) -> None:
 
 def refuse_guess(patients: Patients | None, clusters: Array | None, times: Array) -> None:
     """Refuse to count patients where the rows contradict the guess of which are one."""
+    # A row that ends as it begins would seem to continue itself.
+    times = np.where(np.diff(times) == 0, [0.0, np.nan], times)
     if times[:, 0].any():
         for finding in guess_findings(patients, clusters, times):
             raise InputError(
