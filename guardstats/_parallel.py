@@ -110,11 +110,11 @@ def run_tasks(
     """Yield ``function(shared, *task)`` for each task, in order."""
     _check(n_jobs)
     calls = _calls(function, shared, tasks)
+    # Processes are joblib's default, and naming them would clash with require="sharedmem".
+    hint = {} if prefer == "processes" else {"prefer": prefer}
     # The multiprocessing backend can only return all its results at once.
-    streams = get_active_backend(prefer=prefer)[0].supports_return_generator
-    parallel = Parallel(
-        n_jobs, prefer=prefer, return_as="generator" if streams else "list", batch_size=1
-    )
+    streams = get_active_backend(**hint)[0].supports_return_generator
+    parallel = Parallel(n_jobs, return_as="generator" if streams else "list", batch_size=1, **hint)
     # Closing the generator cancels the remaining tasks, as on Ctrl-C.
     with one_blas_thread(), closing(_each(parallel(calls))) as results:
         if progress is False or (progress is None and not _watched()):

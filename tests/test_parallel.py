@@ -2,6 +2,7 @@
 
 import io
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -17,8 +18,10 @@ import sklearn
 from distributed import Client, LocalCluster
 from sklearn.linear_model import LinearRegression
 
+import guardstats
 from guardstats import _parallel, simulation
 from guardstats._parallel import run_tasks
+from guardstats.estimators.learners.outcome import Memory
 from guardstats.evaluation import backtest
 from guardstats.exceptions import InputError
 from tests.samples import FORMULA, assert_same, clinics, fit, model
@@ -251,3 +254,22 @@ def test_the_multiprocessing_backend_gives_the_same_numbers(data):
     with joblib.parallel_config(backend="multiprocessing", n_jobs=2):
         pooled = model(data).fit(**options)
     assert_same(pooled, model(data).fit(**options), rtol=0)
+
+
+def test_every_site_is_fitted_under_shared_memory(data):
+    alone = guardstats.fit_each("y ~ age", data, domain="site")
+    with joblib.parallel_config(require="sharedmem", n_jobs=2):
+        shared = guardstats.fit_each("y ~ age", data, domain="site")
+    assert shared.summary_frame().equals(alone.summary_frame())
+
+
+def test_shared_learners_can_be_pickled_while_another_is_added():
+    memory = Memory()
+
+    class Busy:
+        def __reduce__(self):
+            memory.fits[str(len(memory.fits))] = 0
+            return int, ()
+
+    memory.fits.update(a=Busy(), b=Busy())
+    assert set(pickle.loads(pickle.dumps(memory)).fits) == {"a", "b"}
