@@ -9,10 +9,10 @@ from guardstats._typing import Array
 from guardstats.data import checks
 from guardstats.data.checks import check_columns, input_doubts, screen_surrogates
 from guardstats.data.columns.kinds import CleanColumn, unit_and_zone
-from guardstats.data.columns.plausibility import present, refuse, typical_sizes
+from guardstats.data.columns.plausibility import refuse, typical_sizes
 from guardstats.data.expansion import one_row_each
 from guardstats.data.fitted.sources import read_fitted_sources
-from guardstats.data.formula.coding import Extra, code_terms, extra_terms, fill_columns, placed
+from guardstats.data.formula.coding import Extra, code_terms, extra_terms, fill_columns
 from guardstats.data.formula.evaluation import Factor, Value, computed_columns, is_row_wise, learn
 from guardstats.data.formula.recipe import Namespace, Recipe, labeled_rows, read_outcome
 from guardstats.data.formula.specification import Specification, clean_columns, term_name
@@ -36,7 +36,7 @@ from guardstats.data.sample.rows import (
 )
 from guardstats.data.sample.units import Clustering
 from guardstats.data.study import Domain, Study, Surrogate
-from guardstats.exceptions import SmallSourceWarning
+from guardstats.exceptions import InputError, SmallSourceWarning
 from guardstats.models.arguments import coding_faults
 from guardstats.models.families import Family
 
@@ -94,10 +94,10 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
             doubtful += cleaned.labels.findings(repr(name), domain_codes.codes >= 0)
     miscoded = coding_faults(family, response.name, outcomes, domain_codes.labels)
     refuse(response.columns[0], miscoded, specification.trust)
-    if row_args.offsets:
+    if offset is not None:
         designs = [matrix[span, :n_terms] for span in spans]
         parts = map(DomainRows, domain_codes.labels, positions, designs, outcomes)
-        check_offsets(family, row_args.offsets, list(parts), specification.trust)
+        check_offsets(family, row_args.offsets, offset, list(parts), specification.trust)
     chances = read_chances(
         row_args.label_chance, dict(zip(domain_codes.labels, positions, strict=True))
     )
@@ -219,7 +219,7 @@ def _sizes(
     factors = (*specification.factors, *([specification.outcome] if family.linear else []))
     names = [c for f in factors if not describe(f.code).is_coded for c in f.columns]
     return {
-        name: typical_sizes(present(columns[name], rows))
+        name: typical_sizes(columns[name].numbers[rows])
         for name in dict.fromkeys(names)
         if columns[name].kind in ("float", "integer") and name not in specification.trust
     }
@@ -230,13 +230,14 @@ def _matrix(
 ) -> tuple[Array, tuple[str, ...]]:
     names = list(recipe.names)
     matrix = np.empty((len(order), len(names) + sum(extra.width for extra in extras)), order="F")
-    in_order = (order[1:] > order[:-1]).all()
-    places = slice(None) if in_order else placed(np.arange(len(order)), order)
-    fill_columns(matrix, recipe.terms, values, places)
+    fill_columns(matrix, recipe.terms, values)
     for extra in extras:
         for name, filled in extra.columns():
-            matrix[:, len(names)][places] = filled
+            matrix[:, len(names)] = filled
             names.append(name)
+    # A column at a time, so that the matrix is never held twice.
+    for column in matrix.T:
+        column[:] = column[order]
     matrix.flags.writeable = False
     return matrix, tuple(names)
 
@@ -314,9 +315,12 @@ def select_rows(
     weights = None if row_args.weights is None else read_weights(row_args.weights, complete)
     kept = complete if weights is None else complete & (weights > 0)
     in_target = domain_codes.codes == 0
-    checks.check_target_has_rows(
-        domain_codes.labels[0], (kept & in_target).sum(), (in_target & ~kept).sum()
-    )
+    if not (kept & in_target).any():
+        raise InputError(
+            f"All {in_target.sum():,} rows of the target {listing(domain_codes.labels[:1])} were "
+            "dropped, for a missing covariate or a zero weight. Drop any term that it never "
+            "recorded."
+        )
     nothing = np.zeros(len(kept), dtype=bool)
     return Selection(domain_codes, kept, labeled, weights, ~complete, complete & ~kept, nothing)
 

@@ -50,15 +50,6 @@ _MANY_VALUES = 10
 _LEAST_LABELS, _LEAST_EVENTS = 50, 5
 
 
-def check_target_has_rows(label: Any, n_rows: int, n_dropped: int) -> None:
-    """Require at least one target row, labeled or not."""
-    if n_rows == 0:
-        raise InputError(
-            f"All {n_dropped:,} rows of the target {listing([label])} were dropped, for a missing "
-            "covariate or a zero weight. Drop any term that it never recorded."
-        )
-
-
 def check_size(labels: Sequence[Any], n_terms: int) -> None:
     """Require a library that fits in memory."""
     if len(labels) * n_terms > MAX_LIBRARY:

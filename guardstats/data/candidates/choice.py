@@ -198,9 +198,8 @@ class _Lassos:
             if is_seen and _is_new(inputs, score):
                 inputs = with_term(inputs, score)
                 found.append(score)
-        for j, problem in [
-            (j, _exposure(inputs, coded, j, self.exposures)) for j in self.exposures
-        ]:
+        problems = {j: _exposure(inputs, coded, j, self.exposures) for j in self.exposures}
+        for j, problem in problems.items():
             name, (weights, cross_fitted) = inputs.study.names[j], lasso(problem)
             if weights.any() and problem.robust_z(cross_fitted) > _LEAST_Z:
                 if offered:

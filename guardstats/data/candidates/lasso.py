@@ -46,9 +46,7 @@ def orthonormal(design: Array) -> Array:
 def unexplained(matrix: Any, design: Array, weights: Array) -> Array:
     """Give Σ w x̃², (m,), for the residuals x̃ of sparse columns on a design; 0 if collinear."""
     root = np.sqrt(weights)[:, None]
-    total = (
-        sparse.csc_array((matrix.data**2, matrix.indices, matrix.indptr), matrix.shape).T @ weights
-    )
+    total = matrix.power(2).T @ weights
     left = total - ((matrix.T @ (orthonormal(design * root) * root)) ** 2).sum(axis=1)
     return np.where(left > _COLLINEAR * total, left, 0.0)
 

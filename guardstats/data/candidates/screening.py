@@ -159,9 +159,8 @@ def where_recorded(problem: Problem, coded: Coded, offered: Offered, rows: list[
             recorded = np.repeat([not of_source.all() for of_source in gaps], sizes)
             if recorded.any() and not recorded.all():
                 values, share = problem.feature(j), problem.sample.share * recorded
-                changes[j] = sparse.csc_array(
-                    (problem.residuals(values, share) * recorded)[:, None]
-                )
+                residuals = problem.residuals(values, share) * recorded
+                changes[j] = sparse.csc_array(residuals[:, None])
     if not changes:
         return problem
     columns = [changes.get(j, matrix[:, j : j + 1]) for j in range(matrix.shape[1])]

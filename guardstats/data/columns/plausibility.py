@@ -14,7 +14,6 @@ import numpy as np
 
 from guardstats._doubts import listing
 from guardstats._typing import Array
-from guardstats.data.columns.kinds import CleanColumn
 from guardstats.data.columns.labels import MIN_HOLDERS
 from guardstats.exceptions import InputError
 
@@ -87,11 +86,6 @@ def _strays(values: Array) -> list[tuple[float, int]]:
         return []
     found = list(zip(distinct[stray].tolist(), counts[stray].tolist(), strict=True))
     return found if all(_CODE.fullmatch(f"{value:.10g}") for value, _ in found) else []
-
-
-def present(column: CleanColumn, rows: Array) -> Array:
-    """Give the values in those of some rows that have one."""
-    return column.values[rows[~column.missing[rows]]].astype(float)
 
 
 def _far_values(values: Array) -> list[tuple[float, int]]:

@@ -4,6 +4,7 @@ patsy chooses the coding of A, and plain arrays record it.
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -103,42 +104,21 @@ def _refuse_wide(n_columns: int) -> None:
         )
 
 
-def fill_columns(
-    out: Array, blocks: Sequence[TermColumns], values: Sequence[Value], places: Any
-) -> None:
-    """Write the blocks' columns into the first columns of `out`, with row i at `places[i]`.
-
-    Reading in order and scattering is several times faster than gathering from many domains.
-    """
+def fill_columns(out: Array, blocks: Sequence[TermColumns], values: Sequence[Value]) -> None:
+    """Write the blocks' columns into the first columns of `out`."""
     position = 0
     for block in blocks:
-        if not block.factors:
-            out[:, position : position + block.width] = 1 / block.width
-            position += block.width
-            continue
-        data, where = [values[i].data for i in block.factors], places
-        if all(contrast is not None for contrast in block.contrasts):
-            # One column of codes is less to move than all the columns that it stands for.
-            data, where = [placed(codes, places) for codes in data], slice(None)
-        parts = [
-            (d.T, slice(None)) if contrast is None else (contrast.T, d)
-            for d, contrast in zip(data, block.contrasts, strict=True)
-        ]
-        # In patsy's order the first factor's columns vary fastest.
-        for picks in itertools.product(*(range(len(table)) for table, _ in reversed(parts))):
-            product: Any = None
-            for (table, codes), j in zip(parts, reversed(picks), strict=True):
-                piece = table[j][codes]
-                product = piece if product is None else product * piece
-            out[:, position][where] = product
-            position += 1
-
-
-def placed(values: Array, places: Any) -> Array:
-    """Give a copy with value i at `places[i]`."""
-    out = np.empty_like(values)
-    out[places] = values
-    return out
+        parts = [(values[i].data, c) for i, c in zip(block.factors, block.contrasts, strict=True)]
+        widths = [(data if contrast is None else contrast).shape[1] for data, contrast in parts]
+        for j in range(block.width):
+            # In patsy's order the first factor's columns vary fastest.
+            picks = np.unravel_index(j, widths, order="F") if parts else ()
+            pieces = [
+                data[:, k] if contrast is None else contrast[:, k][data]
+                for (data, contrast), k in zip(parts, picks, strict=True)
+            ]
+            out[:, position + j] = math.prod(pieces) if parts else 1 / block.width
+        position += block.width
 
 
 @dataclass(frozen=True)

@@ -285,7 +285,7 @@ class Recipe:
             if widths and math.prod(widths) != block.width:
                 raise _depends_on_rows(":".join(self.factors[i].name for i in block.factors))
         out = np.empty((n_rows, len(self.names)), order="F")
-        fill_columns(out, self.terms, values, slice(None))
+        fill_columns(out, self.terms, values)
         return out
 
     def value(self, factor: Factor, columns: dict[str, CleanColumn], rows: Array) -> Value:

@@ -17,7 +17,7 @@ import patsy.builtins
 from guardstats._doubts import listing
 from guardstats.data.columns.frames import DOMAIN_KEY, aligned, as_frame, column, why_absent
 from guardstats.data.columns.kinds import CleanColumn, clean_column
-from guardstats.data.formula.evaluation import LINKS, Factor, known_labels
+from guardstats.data.formula.evaluation import LINKS, Factor, clean_for
 from guardstats.data.formula.syntax import describe, lost_powers, respellings
 from guardstats.data.sample.domains import as_list
 from guardstats.exceptions import InputError
@@ -281,19 +281,8 @@ def _specific(text: Any, model_terms: list[Any]) -> list[Any]:
 
 def clean_columns(specification: Specification) -> dict[str, CleanColumn]:
     """Clean every column that the model uses."""
-    uses = [(describe(f.code), c) for f in specification.every_factor for c in f.columns]
-    as_levels = {c for expression, c in uses if expression.treats_as_levels}
-    verbatim = {c for expression, c in uses if expression.verbatim}
-    return {
-        name: clean_column(
-            name,
-            series,
-            as_levels=name in as_levels,
-            verbatim=name in verbatim,
-            known=known_labels(name, specification.every_factor, specification.namespace),
-        )
-        for name, series in specification.columns.items()
-    }
+    factors, namespace = specification.every_factor, specification.namespace
+    return {c: clean_for(c, s, factors, namespace) for c, s in specification.columns.items()}
 
 
 def as_table(values: Any, argument: str) -> tuple[pd.DataFrame, bool]:
@@ -315,9 +304,7 @@ def as_numbers(name: str, series: pd.Series) -> pd.Series:
             f"Column {name!r} of exog is not numeric. Convert it, or use GUARD.from_formula, "
             "which codes categories."
         )
-    if cleaned.kind == "float":
-        return pd.Series(cleaned.values, copy=False)
-    return pd.Series(np.where(cleaned.missing, np.nan, cleaned.values))
+    return pd.Series(cleaned.values if cleaned.kind == "float" else cleaned.numbers, copy=False)
 
 
 def _default_names(table: pd.DataFrame) -> list[str]:

@@ -255,8 +255,6 @@ def choose_domains(
     ordered: bool = False,
 ) -> DomainCodes:
     """Order the domains as target, then sources, and code the rows."""
-    if sources is None and values.dtype.kind != "O":
-        refuse_too_many(values[chosen].nunique() - 1)
     codes, labels, findings = present_domains(values, chosen)
     if sources is None:
         refuse_too_many(len(labels) - 1)

@@ -73,10 +73,11 @@ def refuse_absurd(family: Family, label: str, values: Array) -> None:
 def check_offsets(
     family: Family,
     columns: Mapping[str, pd.Series],
+    total: Array,
     domains: Sequence[DomainRows],
     trust: Collection[str],
 ) -> None:
-    """Refuse codes, other units or the wrong scale in the offset and the exposure."""
+    """Refuse codes, other units or the wrong scale in the `columns` that make up the `total`."""
     given = {k: numbers_of(k, series) for k, series in columns.items()}
     labels = {k: label_of(k, series.name) for k, series in columns.items()}
     rows = np.concatenate([domain.rows for domain in domains])
@@ -96,13 +97,10 @@ def check_offsets(
     if "offset" in given:
         label, exponential = f"the exponential of {labels['offset']}", np.exp(given["offset"][rows])
         refuse("offset", usual_codes(label, exponential, least=77), trust)
-    logs = np.zeros(len(next(iter(given.values()))))
     for argument, values in given.items():
-        logs[rows] += np.log(values[rows]) if argument == "exposure" else values[rows]
-    for argument, values in given.items():
-        refuse(argument, _logarithm(argument, labels[argument], values, logs, domains), trust)
+        refuse(argument, _logarithm(argument, labels[argument], values, total, domains), trust)
     if not any(argument in trust for argument in given):
-        refuse(argument, _other_units(" with ".join(labels.values()), logs, domains), trust)
+        refuse(argument, _other_units(" with ".join(labels.values()), total, domains), trust)
 
 
 def _refuse_wide(family: Family, label: str, values: Array, domains: Sequence[DomainRows]) -> None:
@@ -159,13 +157,11 @@ def _logarithm(
     used = np.concatenate([values[d.rows] for d in domains])
     if used.min() < 0 or np.ptp(used) == 0 or (argument == "exposure" and used.max() > 25):
         return []
-    trial = _Trial.of(domains)
-    own = values[trial.rows]
-    logged = np.log(np.maximum(own, used[used > 0].min()))
-    taken, other = (logged, own) if argument == "exposure" else (own, logged)
-    rest = logs[trial.rows] - taken
+    logged = np.log(np.maximum(values, used[used > 0].min()))
+    taken, other = (logged, values) if argument == "exposure" else (values, logged)
+    rest = logs - taken
     if argument == "exposure":
-        if not trial.prefers(rest + other, rest + taken, rest):
+        if not _fits_better(domains, rest + other, logs, rest):
             return []
         return [
             f"the outcome grows with the exponential of {label}. If that is a logarithm already, "
@@ -174,7 +170,7 @@ def _logarithm(
     whole = not (used % 1).any() and len(np.unique(used)) > 2
     # Follow-up that ends at the event is no longer where there is one, but it does start at 0.
     from_zero = ((used > 0) & (used < 0.5)).mean() > 0.02 and used.max() > 3
-    if not (whole or trial.prefers(rest + other, rest + taken, None if from_zero else rest)):
+    if not (whole or _fits_better(domains, rest + other, logs, None if from_zero else rest)):
         return []
     return [
         f"{label} does not look like a logarithm. If it is time at risk or a population, pass it "
@@ -182,48 +178,40 @@ def _logarithm(
     ]
 
 
-@dataclass(frozen=True)
-class _Trial:
-    """Some labeled rows, with the terms and a level for each domain, to try offsets on."""
+def _fits_better(
+    domains: Sequence[DomainRows], other: Array, taken: Array, neither: Array | None
+) -> bool:
+    """Say whether the `other` offset fits far better than the one `taken`.
 
-    rows: Array
-    design: Array
-    outcome: Array
+    With `neither`, it must also beat that, and do about as well as any blend of the two. Each is
+    tried on some labeled rows, with the terms and a level for each domain.
+    """
+    largest = sorted(domains, key=lambda d: -np.count_nonzero(d.outcome))[:_TRIAL_DOMAINS]
+    step = sum(len(d.outcome) for d in largest) // _TRIAL_ROWS + 1
+    parts = [(d, np.arange(0, len(d.outcome), step)) for d in largest]
+    levels = np.eye(len(parts)).repeat([len(some) for _, some in parts], axis=0)
+    rows = np.concatenate([d.rows[some] for d, some in parts])
+    terms = np.hstack([levels, np.vstack([d.design[some] for d, some in parts])])
+    counts = np.concatenate([d.outcome[some] for d, some in parts])
+    if np.count_nonzero(counts) < terms.shape[1] + 10:
+        return False
+    other, taken = other[rows], taken[rows]
+    deviance, dispersion = _trial_fit(terms, counts, other)
+    if _trial_fit(terms, counts, taken)[0] - deviance <= 25 * dispersion:
+        return False
+    blend = np.column_stack([terms, taken - other])
+    return neither is None or bool(
+        _trial_fit(terms, counts, neither[rows])[0] - deviance > 9 * dispersion
+        and deviance - _trial_fit(blend, counts, other)[0] < 12 * dispersion
+    )
 
-    @classmethod
-    def of(cls, domains: Sequence[DomainRows]) -> "_Trial":
-        largest = sorted(domains, key=lambda d: -np.count_nonzero(d.outcome))[:_TRIAL_DOMAINS]
-        step = sum(len(d.outcome) for d in largest) // _TRIAL_ROWS + 1
-        parts = [(d, np.arange(0, len(d.outcome), step)) for d in largest]
-        levels = np.eye(len(parts)).repeat([len(some) for _, some in parts], axis=0)
-        return cls(
-            np.concatenate([d.rows[some] for d, some in parts]),
-            np.hstack([levels, np.vstack([d.design[some] for d, some in parts])]),
-            np.concatenate([d.outcome[some] for d, some in parts]),
-        )
 
-    def _fit(self, offset: Array, *extra: Array) -> tuple[float, float]:
-        """Give the deviance and Pearson's dispersion of a log-linear fit."""
-        design, family = np.column_stack([self.design, *extra]), Poisson()
-        lengths = np.linalg.norm(design, axis=0)
-        design = linalg.orth(design / np.where(lengths > 0, lengths, 1)) * np.sqrt(len(design))
-        outcome, offset = self.outcome / self.outcome.mean(), offset - np.log(np.exp(offset).mean())
-        sample = Sample(design, outcome, np.ones(len(design)), self.rows, offset)
-        mean = family.mean(design @ maximum_likelihood(family, sample)[0] + offset)
-        pearson = ((outcome - mean) ** 2 / np.maximum(mean, 1e-12)).sum()
-        return family.deviance(outcome, mean).sum(), pearson / (len(design) - design.shape[1])
-
-    def prefers(self, other: Array, taken: Array, neither: Array | None) -> bool:
-        """Say whether the `other` offset fits far better than the one `taken`.
-
-        With `neither`, it must also beat that, and do about as well as any blend of the two.
-        """
-        if np.count_nonzero(self.outcome) < self.design.shape[1] + 10:
-            return False
-        deviance, dispersion = self._fit(other)
-        if self._fit(taken)[0] - deviance <= 25 * dispersion:
-            return False
-        return neither is None or bool(
-            self._fit(neither)[0] - deviance > 9 * dispersion
-            and deviance - self._fit(other, taken - other)[0] < 12 * dispersion
-        )
+def _trial_fit(design: Array, counts: Array, offset: Array) -> tuple[float, float]:
+    """Give the deviance and Pearson's dispersion of a log-linear fit."""
+    family, lengths, n_rows = Poisson(), np.linalg.norm(design, axis=0), len(design)
+    design = linalg.orth(design / np.where(lengths > 0, lengths, 1)) * np.sqrt(n_rows)
+    outcome, offset = counts / counts.mean(), offset - np.log(np.exp(offset).mean())
+    sample = Sample(design, outcome, np.ones(n_rows), np.arange(n_rows), offset)
+    mean = family.mean(design @ maximum_likelihood(family, sample)[0] + offset)
+    pearson = ((outcome - mean) ** 2 / np.maximum(mean, 1e-12)).sum()
+    return family.deviance(outcome, mean).sum(), pearson / (n_rows - design.shape[1])
