@@ -176,9 +176,8 @@ def test_the_mean_has_its_offset_and_does_not_overflow(database, formula, option
 def test_a_risk_by_a_time_agrees_with_predict(database, times, competing):
     data = DATA.assign(time=DATA["time"].where(DATA["event"].notna()))
     data["other"] = (1 - data["event"]) * (data.index % 2)
-    results = model(
-        data, "time ~ age + sex + np.log(bmi)", status="event", competing=competing
-    ).fit()
+    options = {"status": "event", "competing": competing, "trust": ["age", "bmi"]}
+    results = model(data, "time ~ age + sex + np.log(bmi)", **options).fit()
     assert_agrees(database, results, times=times)
     if not competing:
         far = TARGET.head(4).assign(age=[-1e9, -3e4, 3e4, 1e9])
