@@ -113,7 +113,7 @@ def on_new_rows(tried: Tried, data: Any, request: Request) -> Trial:
     rows, of_outcome = scoring_for(family).new_rows(
         Labeled(family, outcome[used], weights[used], units, exposure, sampling),
         fit,
-        NewFrame(recipe.outcome, outcome, frame.index, read, complete, used),
+        NewFrame(recipe.outcome, outcome, frame.index, read, complete, used, design),
         request.time,
     )
     doubts += of_outcome

@@ -39,7 +39,7 @@ _ROW_NAMES = {
 class NewFrame:
     """N new rows: the `values` of the outcome of this `name`, and the arguments that were `read`.
 
-    `complete` marks those with every covariate, and `used` those that are scored.
+    `complete` marks those with every covariate, and `used` those that are scored. `design` is A.
     """
 
     name: str
@@ -48,6 +48,7 @@ class NewFrame:
     read: Mapping[str, Reading]
     complete: Array
     used: Array
+    design: Array
 
 
 class Scoring:

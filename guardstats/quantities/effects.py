@@ -227,10 +227,14 @@ def group_effects(
             labeled = exposure.labeled_at(fit.inputs[0], rows[0], value)
             mean = _as_count(mean, response.family, fit.inputs[0].study.target, labeled)
         results[value, "mean"] = mean
+        steps = [one.rows[0].design[:, : fit.family.terms.start] for one in (reference, changed)]
         for measure in CONTRASTS:
 
             def pair(of: Response, measure: str = measure) -> Estimates:
                 both = stacked([reference.under(of), changed.under(of)])
+                if measure == "coefficient" and not (steps[0] == steps[1]).all():
+                    # Each stratum has its own baseline, so there is no hazard ratio between two.
+                    both = both.transformed(np.full(2, np.nan), np.zeros((2, 2)))
                 if value in others:
                     found = both.log_ratio() if measure == "ratio" else both.difference()
                     tested.setdefault((measure, of.coefficients.tobytes()), {})[value] = found

@@ -282,7 +282,10 @@ class SiteResults(Mapping[Any, GUARDResults]):
         path : str or path
             Where to write. An earlier file there is replaced only once the new one is whole.
         """
-        averages = self._estimates(None, _SAVED_ALPHA, None).table
+        try:
+            averages = self._estimates(None, _SAVED_ALPHA, None).table
+        except InputError:  # Hazard ratios can be saved where a risk is refused.
+            averages = np.full((len(self), len(COLUMNS)), np.nan)
         fits = tuple(map(saved_of, self.values()))
         archive.write(path, SavedSites(fits, averages, tuple(self.failed.items())))
 

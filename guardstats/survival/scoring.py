@@ -17,7 +17,7 @@ from guardstats.evaluation.measures import Labeled
 from guardstats.evaluation.scorer import HiddenOutcome
 from guardstats.evaluation.splits import GROUPS
 from guardstats.evaluation.trials import NewFrame, Scoring
-from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.exceptions import InputError
 from guardstats.models.geometry import split_directions, unwhiten, whiten
 from guardstats.models.newton import maximum_likelihood
 from guardstats.models.rows import Sample
@@ -65,13 +65,7 @@ class HazardScoring(Scoring):
         if follow_up.subject is None:
             refuse_guess(patients, rows.units if follow_up.clustered else None, times[used])
         rows, ids = replace(rows, outcome=status[used]), patients.ids if patients else None
-        if cast(Hazard, fit.family).strata:
-            raise NotApplicableError(
-                "A fit with strata() cannot be validated on new rows. Leave data out, and "
-                "cross-validate; or use evaluation.backtest."
-            )
-        design = np.ones((used.sum(), len(fit.recipe.names)))
-        followed = Followed.of(rows, design, times[used], time, ids)
+        followed = Followed.of(rows, frame.design[used], times[used], time, ids)
         if follow_up.other is not None:
             about = frame.name, frame.values, frame.complete, frame.index
             other, family = (

@@ -96,8 +96,8 @@ def test_one_certain_score_leaves_the_calibration_slope_as_it_was(edge):
     )
 
 
-def test_scores_say_when_other_causes_count_as_censoring():
+def test_scores_need_to_be_told_that_other_causes_count_as_censoring():
     data = cohorts.cohorts()
     data["cause"] = np.where(data["dead"] == 0, "none", np.where(data["w"] > 1, "heart", "other"))
-    with pytest.warns(DataWarning, match="overstates the cumulative incidence"):
+    with pytest.raises(InputError, match="competing=False"):
         validate(cohorts.model(data, status="cause == 'heart'").fit(), n_folds=2)

@@ -177,6 +177,7 @@ def test_the_risk_of_one_cause_among_several_needs_the_others_named_or_waived(tm
     coded = model(DATA.assign(dead=1 * (DATA["cause"] == "relapse"))).fit()
     waived.save(tmp_path / "waived")
     plain.save(tmp_path / "plain")
+    sites.save(tmp_path / "sites")
     for fit in (waived, load(tmp_path / "waived")):
         np.testing.assert_allclose(fit.predict(PATIENTS, times=3), coded.predict(PATIENTS, times=3))
     np.testing.assert_allclose(plain.conf_int(), coded.conf_int())
@@ -191,6 +192,7 @@ def test_the_risk_of_one_cause_among_several_needs_the_others_named_or_waived(tm
         lambda: plain.get_margeff(times=3),
         lambda: load(tmp_path / "plain").predict(PATIENTS),
         lambda: sites.predict(DATA),
+        lambda: load(tmp_path / "sites").summary_frame(),
         lambda: evaluation.validate(plain),
         lambda: evaluation.backtest("time ~ age", DATA, domain="site", **status),
     ]

@@ -77,6 +77,20 @@ def test_averages_and_effects_keep_each_row_in_its_stratum(results):
     assert effects["z"] == pytest.approx(treated - others, abs=1e-3)
 
 
+def test_strata_have_a_risk_ratio_but_no_hazard_ratio(results):
+    effects = results.get_effects("stage", times=2)
+    found = effects.summary_frame().iloc[:, 0]
+    assert found[2, "ratio"] > 5 and np.isnan(found[2, "coefficient"])
+    assert "risk ratio" in str(effects.summary())
+
+
+def test_new_rows_are_scored_by_their_strata(results):
+    new = staged(1, (300,)).set_axis(range(5_000, 5_300)).query("dead == 1 or time > 3")
+    found = evaluation.validate(results, new, times=3).summary_frame()["estimate"]["guard"]
+    errors = (new["time"] <= 3) - results.predict(new, times=3)
+    assert found["brier"] == pytest.approx((errors**2).mean())
+
+
 def test_the_shapes_of_the_strata_are_no_failure_of_proportional_hazards(results):
     assert (results.test_proportional_hazards() > 0.05).all(axis=None)
     assert (
