@@ -162,7 +162,7 @@ class Results(ABC):
             cannot predict without it, and does not take the other in its place. For a rate, pass
             ``exposure=1`` if the fit had an exposure, or ``offset=0`` if its offset was log time.
         times : float or list, optional
-            With `status`: one time or several, up to the horizon, which is the default.
+            With `status`: one time or several, up to the horizon. See :doc:`survival` for the default.
 
         Returns
         -------
@@ -211,7 +211,7 @@ class Results(ABC):
             The subgroups: a column, an expression, or a value for each row of the data. Some term
             of the formula must cross it with the exposure.
         times : float or list, optional
-            With `status`, the mean is the risk by this time, or by each; by default, the horizon.
+            With `status`, the mean is the risk by this time, or by each, as in :meth:`predict`.
         estimand : {"guard", "target"}, optional
             By default, that of the fit.
 
@@ -242,7 +242,7 @@ class Results(ABC):
             Text for an appendix, with coefficients to 12 digits; or one SQL expression over the
             raw columns, for ``SELECT <expression> FROM patients``.
         times : float, optional
-            With `status`: the time of the risk; by default, the horizon. The intercept is the log
+            With `status`: the time of the risk, as in :meth:`predict`. The intercept is the log
             of `baseline_cumulative_hazard` there.
         dialect : {"postgres", "mysql", "tsql", "spark", "bigquery", "snowflake"}, optional
             The database that will run the SQL. The default runs in SQLite, DuckDB and PostgreSQL,
