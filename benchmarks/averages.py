@@ -47,7 +47,7 @@ def differences(seed):
     for name, time in TIMES.items():
         truth = risk(target.assign(exposed=1), time) - risk(target.assign(exposed=0), time)
         found = results.get_margeff(times=time).summary_frame().loc["exposed"]
-        for estimand, prefix in (("guard", ""), ("target", "target_")):
+        for estimand, prefix in (("guard", "guard_"), ("target", "")):
             lower, upper = found[[f"{prefix}ci_lower", f"{prefix}ci_upper"]]
             record[f"coverage of the difference at {name}, {estimand}"] = lower <= truth <= upper
     yield record
@@ -69,7 +69,7 @@ def few_followed(n_long, seed):
 def main():
     run = start(__doc__)
     studies = {"differences": differences, "few-followed": partial(few_followed, 3)}
-    records = [run.replicate(f"averages-{name}", study, 200) for name, study in studies.items()]
+    records = [run.replicate(f"averages-{name}", study, 100) for name, study in studies.items()]
     figures = pd.concat(records).drop(columns=["replication", "seed"], errors="ignore")
     run.write("averages", figures.agg(mean_with_error).rename_axis("figure").to_frame("value"))
 

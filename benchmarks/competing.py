@@ -42,7 +42,7 @@ def one_replication(size, levels, seed):
     data.loc[late, ["time", "cause"]] = 4.0, "censored"
     population = two_causes(0, (5000,))
     with warnings.catch_warnings(action="ignore", category=GUARDWarning):
-        results = competing_model(data).fit(preset="adaptive", rng=seed)
+        results = competing_model(data).fit(rng=seed)
         ours, own = (
             fit.get_prediction(PATIENTS, times=3)
             for fit in (results, baselines.target_only(results))
@@ -65,7 +65,7 @@ def print_times():
     new, seconds = data.sample(100_000, replace=True, random_state=0), {}
     for name, options in {"without": {"competing": None}, "with": {}}.items():
         began = time.perf_counter()
-        results = competing_model(data, **options).fit(preset="adaptive")
+        results = competing_model(data, **options).fit()
         seconds[f"a fit {name} competing"] = time.perf_counter() - began
     began = time.perf_counter()
     results.predict(new, times=np.linspace(0.5, 8, 10))

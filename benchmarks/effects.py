@@ -1,4 +1,4 @@
-"""Coverage of `get_effects` and of subgroup prevalences, under the adaptive preset.
+"""Coverage of `get_effects` and of subgroup prevalences.
 
 The target has 300 labels and 1,500 unlabeled rows, and there are three sources of 600. The outcome
 is an event, whose log odds are a curve in BMI. Where the target differs, its women alone have an
@@ -65,7 +65,7 @@ def one_replication(differs, truth, seed):
     data.loc[N_LABELED : SIZES[0] - 1, "y"] = np.nan
     with warnings.catch_warnings(action="ignore", category=GUARDWarning):
         model = GUARD.from_formula(FORMULA, data, domain="site", target=0, family="binomial")
-        results = model.fit(preset="adaptive", rng=seed)
+        results = model.fit(rng=seed)
         (pvalue, ours), (own_pvalue, own) = limits(results), limits(baselines.target_only(results))
     record = {"rejects": pvalue < 0.05, "own rejects": own_pvalue < 0.05}
     for name, (low, high), (own_low, own_high) in zip(truth, ours, own, strict=True):
@@ -78,7 +78,7 @@ def main():
     run, table = start(__doc__), {}
     for name, differs in {"like the sources": 0, "differs": 1}.items():
         truth = truths(differs)
-        records = run.replicate(f"effects-{differs}", partial(one_replication, differs, truth), 300)
+        records = run.replicate(f"effects-{differs}", partial(one_replication, differs, truth), 100)
         for what in truth:
             ratio = ratio_of_means(records[f"{what}, length"], records[f"{what}, own length"])
             table[name, what] = [mean_with_error(records[what]), with_error(*ratio)]

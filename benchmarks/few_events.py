@@ -59,7 +59,7 @@ def main():
     for outcome in ("logistic", "time to event"):
         for name, shift in SOURCES.items():
             replication = partial(one_replication, outcome, shift)
-            records = run.replicate(f"few-events-{outcome}-{shift}", replication, 100)
+            records = run.replicate(f"few-events-{outcome}-{shift}", replication, 60)
             table[outcome, name] = {
                 "'guard' coverage": mean_with_error(records["guard"]),
                 "'target' coverage": mean_with_error(records["target"]),

@@ -102,7 +102,7 @@ def one_replication(name, seed):
         }
         record = {"promised": plan.summary_frame()["planned"].iloc[0]}
         for how, built in models.items():
-            results = built.fit(preset="adaptive", rng=seed)
+            results = built.fit(rng=seed)
             if aim == "mean":
                 low, high = results.get_prediction(average=True).conf_int()[0]
             else:
@@ -119,7 +119,7 @@ def print_times(n_rows):
     model = GUARD.from_formula(HDL[0], data, domain="site", target="Asian")
     work = {
         "a plan": lambda: evaluation.plan_review(model, width=3, aim=SMOKER).summary(),
-        "a fit": lambda: model.fit(preset="adaptive"),
+        "a fit": model.fit,
     }
     for name, do in work.items():
         began = time.perf_counter()

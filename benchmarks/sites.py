@@ -27,7 +27,7 @@ def measure(n_sites, n_labeled):
     fits = guardstats.fit_each(FORMULA, data, **OPTIONS)
     seconds, began, some = time.process_time() - began, time.process_time(), list(fits)[:4]
     for site in some:
-        guardstats.GUARD.from_formula(FORMULA, data, target=site, **OPTIONS).fit(preset="adaptive")
+        guardstats.GUARD.from_formula(FORMULA, data, target=site, **OPTIONS).fit()
     loop = (time.process_time() - began) * n_sites / len(some)
     with tempfile.TemporaryDirectory() as folder:
         fits.save(path := Path(folder) / "sites.guard")

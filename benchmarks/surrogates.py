@@ -147,21 +147,20 @@ def one_replication(study, design, sizes, seed):
         except InputError:  # By luck, the surrogate agrees with every label.
             yield {"labels": n_labeled}
             continue
-        results = learners.fit(built, estimand="target", rng=seed)
+        results = learners.fit(built, rng=seed)
         limits = results.conf_int().loc[truth.index]
         lower, upper = results.get_prediction(average=True).conf_int()[0]
         record = {
             "labels": n_labeled,
             "covered": ((limits[0] <= truth) & (truth <= limits[1])).to_numpy(),
             "mean covered": lower <= study.own["y"].mean() <= upper,
-            "mean": results.get_prediction(average=True).predicted_mean.item(),
         }
         if results.diagnostics.coefficients["target_only"].notna().all():
             alone = baselines.target_only(built)
             record |= {
                 "length": ((limits[1] - limits[0]) / alone.conf_int().diff(axis=1)[1]).mean(),
                 "alone": study.error(alone.params),
-                "column": study.error(baselines.prediction_powered(results).params),
+                "own": study.error(results.own_params),
                 "blend": study.error(results.params),
                 "mixed": study.error(baselines.mixed(built).params),
                 "ppi_py": ppi(study, rows, n_labeled) if design == "random" else np.nan,
@@ -182,9 +181,9 @@ def describe(records):
         "worst term": f"{covered.mean(axis=0).min():.3f}",
         "of the mean": mean_with_error(records["mean covered"]),
         "length": mean_with_error(records["length"]),
-        "column / labels alone": ratio("column", "alone"),
-        "column / ppi_py": ratio("column", "ppi_py"),
-        "blend / mixed": ratio("blend", "mixed"),
+        "own / labels alone": ratio("own", "alone"),
+        "own / ppi_py": ratio("own", "ppi_py"),
+        "GUARD / mixed": ratio("blend", "mixed"),
     }
 
 
@@ -194,9 +193,9 @@ def main():
         for design in ("random", "flagged", "clusters"):
             if design != "random" and name not in ("waist", "histology"):
                 continue
-            sizes = (50, 100, 500) if design == "random" else (100,)
+            sizes = (100, 500) if design == "random" else (100,)
             work = partial(one_replication, study, design, sizes)
-            records = run.replicate(f"surrogates-{name}-{design}", work, 300)
+            records = run.replicate(f"surrogates-{name}-{design}", work, 20)
             for n_labeled, some in records.groupby("labels"):
                 table[name, design, n_labeled] = describe(some)
     run.write("surrogates", pd.DataFrame(table).T.rename_axis(["outcome", "design", "labels"]))

@@ -24,9 +24,7 @@ from guardstats.exceptions import GUARDWarning
 from tests.sites.hospitals import FORMULA, hospitals
 
 OPTIONS, TOLERANCE = {"domain": "hospital", "family": "binomial"}, 0.02
-# The sites, each one's labels, and whether they are judged together.
-SYSTEMS = {"150 labels": ("abc", 150, False), "1,000 labels": ("abc", 1000, False)}
-SYSTEMS["4 sites of 150"] = "abcd", 150, True
+VERDICTS = ["update", "recalibrate", "keep", "undecided"]
 QUIET = {"action": "ignore", "category": GUARDWarning}
 
 
@@ -42,12 +40,12 @@ def shift_that_costs(share):
     return optimize.brentq(cost, 0, 3)
 
 
-def one_verdict(sites, n, together, cost, seed):
-    data = hospitals(seed, sites, n, n, shift_that_costs(cost))
+def one_verdict(n_labels, cost, seed):
+    data = hospitals(seed, "abc", n_labels, n_labels, shift_that_costs(cost))
     with warnings.catch_warnings(**QUIET):
-        fits = guardstats.fit_each(FORMULA, data, targets=None if together else "a", **OPTIONS)
-        found = evaluation.validate(fits if together else fits["a"], score="risk", n_folds=5)
-    yield {word: found.verdict == word for word in ("update", "keep", "undecided")}
+        results = GUARD.from_formula(FORMULA, data, target="a", **OPTIONS).fit()
+        found = evaluation.validate(results, score="risk", n_folds=5)
+    yield {word: found.verdict == word for word in VERDICTS}
 
 
 def one_drift(seed):
@@ -56,14 +54,14 @@ def one_drift(seed):
     data = pd.concat(years, ignore_index=True)
     truth = special.expit(special.logit(years[-1]["risk"]) - 0.75).mean()
     fits = {
-        "the preset": {},
+        "the default": {},
         "with ordered=True": {"ordered": True},
         "and target_specific='1'": {"ordered": True, "target_specific": "1"},
     }
     for name, options in fits.items():
         with warnings.catch_warnings(**QUIET):
             model = GUARD.from_formula(FORMULA, data, target=5, **OPTIONS, **options)
-            error = 100 * (model.fit(preset="adaptive").predict(years[-1]).mean() - truth)
+            error = 100 * (model.fit().predict(years[-1]).mean() - truth)
         yield {"fit": name, "too high": error > 0, "bias": error, "absolute error": abs(error)}
 
 
@@ -103,12 +101,11 @@ def means_by_fit(records, columns):
 
 def main():
     run, table = start(__doc__), {}
-    for name, system in SYSTEMS.items():
+    for n_labels in (150, 1000):
         for cost in (0, 3 * TOLERANCE):
-            records = run.replicate(
-                f"verdict-{name}-{cost}", partial(one_verdict, *system, cost), 100
-            )
-            table[name, f"{cost:.0%}"] = records[["update", "keep", "undecided"]].mean().round(2)
+            work = partial(one_verdict, n_labels, cost)
+            records = run.replicate(f"verdict-{n_labels}-{cost}", work, 25)
+            table[n_labels, f"{cost:.0%}"] = records[VERDICTS].mean().round(2)
     run.write("verdicts", pd.DataFrame(table).T.rename_axis(["labels", "the score's cost"]))
     lags = run.replicate("drift", one_drift, 60)
     run.write("drift", means_by_fit(lags, ["too high", "bias", "absolute error"]))

@@ -26,14 +26,6 @@ def bare_learners(x, y, domain, target):
                 LogisticRegression().fit(x[own | other], other[own | other])
 
 
-def bare_cross_product(n_rows, n_columns, step=2_000):
-    """Sum rᵀr over chunks of rows."""
-    chunk = np.random.default_rng(0).normal(size=(step, n_columns))
-    return sum(
-        chunk[: n_rows - start].T @ chunk[: n_rows - start] for start in range(0, n_rows, step)
-    )
-
-
 def records(n_rows, n_sources, n_terms=33, labeled=0.05):
     """Health records: about ten rows for each patient, across years; 100 target labels."""
     rng = np.random.default_rng(0)
@@ -63,16 +55,3 @@ def cohorts(n_rows):
     censored, unknown = rng.uniform(2, 15, n_rows), np.where((site > 0) | (row < 200), 0, np.nan)
     follow_up = {"time": np.minimum(time, censored) + unknown, "event": (time < censored) + unknown}
     return pd.DataFrame(x).add_prefix("x").assign(site=site, **follow_up)
-
-
-def with_levels(n_rows, dtype):
-    """Three columns of labels, and the domain, all of one dtype."""
-    rng = np.random.default_rng(0)
-    sizes = {"site": 4, "sex": 2, "race": 5, "stage": 4}
-    codes = {name: rng.integers(0, size, n_rows) for name, size in sizes.items()}
-    names = np.array([f"level {i}" for i in range(5)], dtype=object)
-    y = np.where(
-        rng.random(n_rows) < 4_000 / n_rows, codes["stage"] + rng.normal(size=n_rows), np.nan
-    )
-    labels = {name: pd.Series(names[values], dtype=dtype) for name, values in codes.items()}
-    return pd.DataFrame(labels).assign(age=rng.normal(size=n_rows), y=y)

@@ -1,4 +1,4 @@
-"""Measure where the defaults differ from the paper, and what the correction of V does.
+"""Measure where our library differs from the paper's, and what the correction of V does.
 
 Design I at α = 0, with 10,000 unlabeled rows a domain; 100 replications.
 """
@@ -9,17 +9,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from reporting import mean_with_error, model_for, ratio_of_means, start, with_error
-from xgboost import XGBRegressor
 
 from guardstats import GUARD, simulation
 from guardstats.exceptions import BiasCorrectionWarning, OverlapWarning
 
 VARIANTS = {
-    "default": {},
-    "default, plain boosting": {
-        "outcome_learner": XGBRegressor(n_estimators=200, max_depth=3, n_jobs=1)
-    },
-    "default, V corrected": {"bias_correction": True},
+    "Cp": {"penalty": "cp"},
+    "Cp, V corrected": {"bias_correction": True},
     "paper": {"preset": "paper"},
     "paper, V corrected": {"preset": "paper", "bias_correction": True},
 }
@@ -33,7 +29,7 @@ def one_replication(n_unlabeled, seed):
             results = model.fit(rng=seed, **options)
         errors = results.library - sample.library
         actual = np.diag(errors.T @ sample.second_moment @ errors)
-        estimated, limits = np.diag(results.uncertainty), results.conf_int()
+        estimated, limits = np.diag(results.uncertainty), results.conf_int(estimand="guard")
         yield {
             "variant": name,
             "error": sample.error(results.params),
@@ -53,7 +49,7 @@ def far_source(seed):
     x = rng.normal(size=len(site)) + 6 * (site == 2)
     y = np.where((site > 0) | (np.arange(len(site)) < 100), x + rng.normal(size=len(site)), np.nan)
     data = pd.DataFrame({"site": site, "x": x, "y": y})
-    for name in ("default", "paper"):
+    for name in ("Cp", "paper"):
         with warnings.catch_warnings(action="ignore", category=OverlapWarning):
             model = GUARD.from_formula("y ~ x", data, domain="site", target=0)
             uncertainty = np.diag(model.fit(rng=seed, **VARIANTS[name]).uncertainty)
@@ -66,7 +62,7 @@ def summarise(rows):
 
     return {
         "error": mean_with_error(rows["error"]),
-        "interval length": mean_with_error(rows["length"]),
+        "the union's length": mean_with_error(rows["length"]),
         "a source's error": mean_with_error(rows["source_actual"]),
         "target's V̂ / error": calibration("target"),
         "source's V̂ / error": calibration("source"),

@@ -28,10 +28,9 @@ def stratified(seed):
     data = pd.DataFrame({"site": unit // 30, "h": 15 * (unit // 30) + stratum, "psu": unit % 2})
     data = hide(data.assign(x=x, y=y, w=weight), rng.random(len(unit)) < 1 / 9)
     truth = pd.Series({"Intercept": 0, "x": 1})
-    by_cp = fit("y ~ x", data, seed, strata="h", groups="psu", weights="w")
-    for rule, results in (("Cp", by_cp), ("guided", by_cp.refit(penalty="guided"))):
-        for estimand in ESTIMANDS:
-            yield f"Strata, {rule}: '{estimand}' coverage", covers(results, truth, estimand)
+    results = fit("y ~ x", data, seed, strata="h", groups="psu", weights="w")
+    for estimand in ESTIMANDS:
+        yield f"Strata: '{estimand}' coverage", covers(results, truth, estimand)
 
 
 def imputed(data, rng):

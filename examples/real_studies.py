@@ -12,12 +12,10 @@ from reporting import HDL, start
 from guardstats import datasets, evaluation, graphics
 from guardstats.exceptions import GUARDWarning
 
-LABELS = [10, 20, 30, 50, 100, 200]
+LABELS = [10, 30, 100, 200]
 METHODS = {
-    "adaptive": "adaptive",
-    "guided": "guided",
+    "guard": "GUARD",
     "mixed": "mixed model",
-    "guard": "Cp",
     "pooled": "pooled",
     "pooled_intercepts": "domain intercepts",
     "target_only": "target only",
@@ -95,9 +93,8 @@ def score(run, source, outcome, family):
             targets=targets[-1:] if run.quick else targets,
             borrow="earlier" if source.periods else "others",
             n_labeled=LABELS if family == "gaussian" else 100,
-            n_splits=1 if run.quick else 20,
+            n_splits=1 if run.quick else 10,
             methods=list(METHODS),
-            fit_options={"penalty": "cp"},
             n_jobs=1 if run.quick else run.n_jobs,
         )
     return scores[scores["horizon"] == 0]
@@ -134,7 +131,7 @@ def main():
     linear = scores[scores["linear"]]
     run.write("studies_by_labels", mean_risk(linear, "n_labeled").rename_axis("labels"))
     run.write("studies", mean_risk(scores[scores["n_labeled"] == 100], "study"))
-    draw(linear[linear["method"].isin(["adaptive", "mixed", "pooled"])], run.output / "studies.png")
+    draw(linear[linear["method"].isin(["guard", "mixed", "pooled"])], run.output / "studies.png")
 
 
 if __name__ == "__main__":

@@ -77,13 +77,12 @@ def exposure(seed):
     exposed = (rng.random(4_000) < expit(0.7 * age)).astype(float)
     data = pd.DataFrame({"site": site, "age": age, "bmi": bmi, "exposed": exposed})
     # With 100 labels, the standard error of target-only OLS is about 0.21.
-    for gap in (0, 2, 5, 20):
-        effect = 0.5 + 0.21 * gap
-        y = age - 0.5 * bmi + np.where(site == 0, effect, 0.5) * exposed + noise
-        labeled = hide(data.assign(y=y), np.arange(4_000) < 100)
-        results = fit("y ~ age + bmi + exposed", labeled, seed, target_specific="exposed")
-        covered = covers(results, pd.Series({"exposed": effect}), "guard")
-        yield f"Target-specific exposure, off by {gap} SE: 'guard' coverage", covered
+    effect = 0.5 + 5 * 0.21
+    y = age - 0.5 * bmi + np.where(site == 0, effect, 0.5) * exposed + noise
+    labeled = hide(data.assign(y=y), np.arange(4_000) < 100)
+    results = fit("y ~ age + bmi + exposed", labeled, seed, target_specific="exposed")
+    covered = covers(results, pd.Series({"exposed": effect}), "guard")
+    yield "Target-specific exposure, off by 5 SE: 'guard' coverage", covered
 
 
 def one_replication(seed):

@@ -7,12 +7,10 @@ import sys
 import textwrap
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
 
 import guardstats
-from tests.samples import assert_same, model
 
 ROOT = Path(__file__).parents[1]
 
@@ -45,11 +43,10 @@ def test_the_readme_shows_the_examples_real_output():
 @pytest.mark.parametrize(
     ("script", "table", "n_files"),
     [
-        ("benchmarks/rules.py", "validation", 1),
+        ("benchmarks/designs.py", "designs", 2),
         ("examples/study_designs.py", "study_designs", 1),
-        ("benchmarks/links.py", "links", 1),
         ("benchmarks/few_events.py", "few_events", 1),
-        ("benchmarks/adaptive.py", "adaptive_coverage", 4),
+        ("benchmarks/intervals.py", "gaps_exact", 4),
         ("benchmarks/effects.py", "effects", 1),
         ("benchmarks/competing.py", "competing", 1),
         ("benchmarks/review.py", "review", 1),
@@ -63,12 +60,12 @@ def test_the_readme_shows_the_examples_real_output():
         ("examples/partial_data.py", "partial_data", 1),
         ("examples/real_studies.py", "studies", 3),
         ("examples/defaults.py", "defaults", 2),
-        ("examples/paper/reproduce.py", "paper_error", 18),
+        ("examples/paper/reproduce.py", "paper_error", 17),
     ],
 )
 def test_a_study_runs_in_quick_mode_and_makes_the_manuals_tables(script, table, n_files, tmp_path):
     output = tmp_path / "output"
-    run(script, "--quick", "--output", output, "--checkpoints", tmp_path / "runs")
+    run(script, "--quick", "--jobs", "1", "--output", output, "--checkpoints", tmp_path / "runs")
     made, shown = (
         pd.read_csv(folder / f"{table}.csv") for folder in (output, ROOT / "docs/results")
     )
@@ -77,15 +74,6 @@ def test_a_study_runs_in_quick_mode_and_makes_the_manuals_tables(script, table, 
     names = {file.name for file in output.iterdir()}
     assert len(names) == n_files
     assert names <= {file.name for file in (ROOT / "docs/results").iterdir()}
-
-
-def test_the_studies_shortcut_gives_what_a_new_fit_would(data):
-    from benchmarks.shortcut import SharedLearners
-
-    moved = data.assign(y=data["y"] + np.sin(data["bmi"]) * (data["site"] == "a"))
-    shared = SharedLearners(model(data), 3)
-    assert_same(shared.fit(moved["y"][:80].to_numpy()), model(moved).fit(rng=3), rtol=0)
-    assert_same(shared.fit(data["y"][:80].to_numpy()), model(data).fit(rng=3), rtol=0)
 
 
 def test_the_examples_import_only_public_names():

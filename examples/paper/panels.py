@@ -3,8 +3,6 @@
 from matplotlib.figure import Figure
 from tables import INTERVALS_ONLY
 
-from guardstats import graphics
-
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
 X_LABELS = {
@@ -57,13 +55,7 @@ def simulation_figures(run, present, future):
         draw(run.output / f"paper_{name}.png", *content, methods)
 
 
-def real_data_figures(run, crashes, extremity):
-    figure = Figure(figsize=(8.5, 9), layout="constrained")
-    for ax, metric in zip(
-        figure.subplots(3), ("relative_excess_risk", "correlation", "auc"), strict=True
-    ):
-        graphics.plot_backtest(crashes, metric=metric, ax=ax)
-    figure.savefig(run.output / "backtest_crashes.png", dpi=90)
+def extremity_figure(run, extremity):
     rows = [("mean_length", "linear"), ("obs_length", "linear"), ("coverage", "linear")]
     records, methods = (
         extremity.assign(data="NHANES, Asian adults"),

@@ -12,6 +12,9 @@ from guardstats import GUARD, baselines, datasets, evaluation
 from guardstats.exceptions import GUARDWarning
 
 CRASHES = "severity ~ score + frontal + airbag + belted + sex + age + role + vehicle_age"
+METHODS = ["guard", "target_only", "pooled", "pooled_intercepts", "recalibration"]
+METHODS += ["transglm", "maximin", "rifl", "mixing"]
+BY_CP = {"penalty": "cp", "estimand": "guard"}
 
 
 @cache
@@ -26,22 +29,25 @@ def scored_crashes():
 
 
 def one_split(formula, data, seed, **options):
+    methods = [name for name in METHODS if name != "recalibration" or "score" in options]
     # Warnings and failures are columns of the result, and the tables report the failures.
     with warnings.catch_warnings(action="ignore", category=GUARDWarning):
-        scores = evaluation.backtest(formula, data, n_splits=1, methods="all", rng=seed, **options)
+        scores = evaluation.backtest(
+            formula, data, n_splits=1, methods=methods, fit_options=BY_CP, rng=seed, **options
+        )
     return scores.drop(columns="split").to_dict("records")
 
 
-def nhanes(seed):
+def nhanes(quick, seed):
     data = datasets.load_nhanes()
-    return one_split(HDL, data, seed, domain="ethnicity", borrow="others", threshold=40)
+    options = {"targets": "Asian" if quick else None, "borrow": "others", "threshold": 40}
+    return one_split(HDL, data, seed, domain="ethnicity", **options)
 
 
-def crashes(seed):
+def crashes(quick, seed):
     options = {"groups": "vehicle", "score": "score", "threshold": 3}
-    return one_split(
-        CRASHES, scored_crashes(), seed, domain="year", targets=[1999, 2000, 2001], **options
-    )
+    targets = [1999] if quick else [1999, 2000, 2001]
+    return one_split(CRASHES, scored_crashes(), seed, domain="year", targets=targets, **options)
 
 
 def extremity(seed):
@@ -49,7 +55,8 @@ def extremity(seed):
     data, truth = datasets.load_nhanes(n_labeled=100, rng=seed), datasets.load_nhanes()["hdl"]
     hidden = data[data["hdl"].isna() & truth.notna() & (data["ethnicity"] == "Asian")]
     with warnings.catch_warnings(action="ignore", category=GUARDWarning):
-        results = GUARD.from_formula(HDL, data, domain="ethnicity", target="Asian").fit(rng=seed)
+        model = GUARD.from_formula(HDL, data, domain="ethnicity", target="Asian")
+        results = model.fit(rng=seed, **BY_CP)
         fits = {
             "GUARD": results,
             "target-only": baselines.target_only(results),

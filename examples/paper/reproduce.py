@@ -1,5 +1,6 @@
 """Make every simulation table and figure of the paper, and run its protocol on the bundled data.
 
+GUARD is ``fit(penalty="cp")``: the paper's rule, on the default's library.
 The run resumes where it stopped. Empty the checkpoint folder after changing the package.
 """
 
@@ -23,11 +24,10 @@ N_REPLICATIONS = 100
 
 def main():
     run = start(__doc__)
-    n_unlabeled = 500 if run.quick else 100_000
     records = pd.concat(
         run.replicate(
             f"design-{name}",
-            partial(simulations.one_replication, name, n_unlabeled),
+            partial(simulations.one_replication, name, run.quick),
             N_REPLICATIONS,
         )
         for name in simulations.DESIGNS
@@ -37,14 +37,14 @@ def main():
     panels.simulation_figures(run, present, future)
 
     nhanes, crashes = (
-        BacktestScores(run.replicate(split.__name__, split, N_REPLICATIONS)).rename(
-            columns={"replication": "split"}
-        )
+        BacktestScores(
+            run.replicate(split.__name__, partial(split, run.quick), N_REPLICATIONS)
+        ).rename(columns={"replication": "split"})
         for split in (real_data.nhanes, real_data.crashes)
     )
     extremity = run.replicate("extremity", real_data.extremity, N_REPLICATIONS)
     tables.real_data_tables(run, nhanes, crashes, extremity)
-    panels.real_data_figures(run, crashes, extremity)
+    panels.extremity_figure(run, extremity)
 
 
 if __name__ == "__main__":

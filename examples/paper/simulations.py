@@ -1,4 +1,4 @@
-"""One replication of each of the paper's simulation studies."""
+"""One replication of each of the paper's simulation studies, with λ chosen by Cp."""
 
 from functools import partial
 
@@ -22,25 +22,26 @@ FAMILIES = {
 }
 
 
-def estimates(results, seed):
+def estimates(results, n_draws, skipped, seed):
     """Give each method's coefficients and intervals, or None where it does not apply."""
+    retuned = results.model.fit(penalty="cp", retune=True, rng=seed)
     found = {
-        "GUARD": (results.params, results.conf_int()),
-        "GUARD, retuned": (results.params, results.model.fit(rng=seed, retune=True).conf_int()),
+        "GUARD": (results.params, results.conf_int(estimand="guard")),
+        "GUARD, retuned": (results.params, retuned.conf_int(estimand="guard")),
         "GUARD, 'target'": (results.params, results.conf_int(estimand="target")),
     }
     comparators = {
         "target-only": baselines.target_only,
         "pooled": baselines.pooled,
         "TransGLM": partial(baselines.transglm, rng=seed),
-        "maximin": partial(baselines.maximin, rng=seed),
-        "RIFL": partial(baselines.rifl, rng=seed),
-        "mixing": partial(baselines.mixing, rng=seed),
+        "maximin": partial(baselines.maximin, n_draws=n_draws, rng=seed),
+        "RIFL": partial(baselines.rifl, n_draws=n_draws, rng=seed),
+        "mixing": partial(baselines.mixing, n_draws=n_draws, rng=seed),
     }
     for name, method in comparators.items():
         try:
-            fit = method(results)
-            found[name] = fit.params, fit.conf_int()
+            fit = None if name in skipped else method(results)
+            found[name] = None if fit is None else (fit.params, fit.conf_int())
         except NotApplicableError:
             found[name] = None
     return found
@@ -70,12 +71,15 @@ def in_the_future(sample, results, found, seed):
                 yield record
 
 
-def one_replication(name, n_unlabeled, seed):
+def one_replication(name, quick, seed):
     design, levels = DESIGNS[name]
+    n_unlabeled, n_draws = (300, 10) if quick else (100_000, 500)
     for level in levels:
         sample = design(level, n_unlabeled=n_unlabeled, rng=seed)
-        results = model_for(sample).fit(rng=seed)
-        found = estimates(results, seed)
+        results = model_for(sample).fit(penalty="cp", rng=seed)
+        # TransGLM takes most of the time, so the quick mode tries it in one setting.
+        skipped = ["TransGLM"] if quick and (name, level) != ("I", 0) else []
+        found = estimates(results, n_draws, skipped, seed)
         for method, estimate in found.items():
             record = {"study": "present", "design": name, "level": level, "method": method}
             if estimate is not None:
