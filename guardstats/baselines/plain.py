@@ -69,7 +69,7 @@ def _one_fit(
     if np.abs(fit.unidentified[family.terms]).sum() > 1e-6 or fit.degrees_of_freedom == 0:
         raise NotApplicableError(
             f"The method {method!r} cannot identify every coefficient from its labels, of which "
-            f"{target.n_labels} are the target's. Drop terms, or use penalty='guided'."
+            f"{target.n_labels} are the target's. Drop terms, or use GUARD's own fit."
         )
     if fit.unidentified.size:
         steps = np.arange(len(fit.coefficients)) < family.terms.start

@@ -1,7 +1,6 @@
 """Planning a review, and scoring methods on your own data: validation, backtests and metrics."""
 
 from guardstats.evaluation.backtesting import backtest
-from guardstats.evaluation.labeling import propensity_match
 from guardstats.evaluation.metrics import (
     auc,
     correlation,
@@ -13,7 +12,7 @@ from guardstats.evaluation.metrics import (
     winkler_score,
 )
 from guardstats.evaluation.report import Validation
-from guardstats.evaluation.review import plan_review
+from guardstats.evaluation.review import plan_review, propensity_match
 from guardstats.evaluation.scorer import BacktestScores
 from guardstats.evaluation.validation import validate
 

@@ -43,7 +43,6 @@ from guardstats.data.sample.offsets import total_offset
 from guardstats.data.sample.rows import RowArguments, complete_rows, read_weights
 from guardstats.estimators.mixture import Tuning
 from guardstats.estimators.procedure import Options
-from guardstats.evaluation.labeling import scoring_weights
 from guardstats.evaluation.scorer import BacktestScores, HiddenOutcome, Incumbent, columns_for
 from guardstats.evaluation.splits import (
     BUILT_IN,
@@ -52,6 +51,7 @@ from guardstats.evaluation.splits import (
     run_splits,
     shuffled_by_content,
 )
+from guardstats.evaluation.trials import scoring_weights
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.model import GUARD
 from guardstats.models.arguments import for_outcome, read_family
@@ -244,7 +244,6 @@ def backtest(
         at_risk = working.log_exposure(total_offset(working, row_args.offsets, eligible))
         hidden = HiddenOutcome(working, outcome, at_risk)
     table = table.assign(**{role_column(role): values for role, values in hidden.columns.items()})
-    doubts = hidden.doubts
     if not response.row_wise:
         raise InputError(
             f"The outcome {response.name!r} depends on the other rows, so hidden labels cannot be "
@@ -323,10 +322,10 @@ def backtest(
     scores.attrs["borrow"] = borrow  # so that a figure can call sites sites
     if (scores["failure"] != "").all():
         raise InputError(f"No split could be fitted. The first reason: {scores['failure'].iloc[0]}")
-    findings += [*hidden.findings, *hidden.unscored(scores)]
+    doubts = input_doubts([], findings + hidden.unscored(scores))
     if "deployed" in plan.methods or "recalibration" in plan.methods:
         doubts += plan.score.doubts()
-    announce(input_doubts([], findings) + doubts + _doubts(scores))
+    announce(doubts + _doubts(scores))
     return scores
 
 

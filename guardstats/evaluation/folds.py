@@ -25,15 +25,7 @@ from guardstats.estimators.mixture import Tuning, choose_mixture
 from guardstats.estimators.procedure import Options, Procedure, choose_procedure
 from guardstats.evaluation.estimates import Predicted
 from guardstats.evaluation.measures import Labeled
-from guardstats.evaluation.trials import (
-    Request,
-    Trial,
-    Tried,
-    own_rows,
-    own_score,
-    require_units,
-    scoring_for,
-)
+from guardstats.evaluation.trials import Request, Trial, Tried, own_rows, own_score, require_units
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.inference.record import Record
 from guardstats.model import model_from
@@ -281,11 +273,11 @@ def _shifted(rows: Labeled, score: Array, shifts: Array, dealt: Array) -> Predic
     return Predicted(many[0], rows.shifted(score, center), many[1], rows.shifted(score, shifts[-1]))
 
 
-def cross_validate(tried: Tried, request: Request, sizes: tuple[int, int], seed: int) -> Trial:
-    """Predict each of the target's labels from the others. `sizes` is the folds and repeats."""
+def cross_validate(tried: Tried, request: Request) -> Trial:
+    """Predict each of the target's labels from the others."""
     fit = tried.fit
     every = fit.require_data("Pass new labeled rows as data.")
-    first, rng = every[0], np.random.default_rng(seed)
+    first, rng = every[0], np.random.default_rng(request.seed)
     if first.study.target.n_labeled == 0:
         raise NotApplicableError(
             "The target has no label. Pass data, or rehearse with evaluation.backtest."
@@ -297,7 +289,7 @@ def cross_validate(tried: Tried, request: Request, sizes: tuple[int, int], seed:
         )
     rows = own_rows(first, request.time)
     notes: list[str] = []
-    n_folds = min(sizes[0], require_units(rows))
+    n_folds = min(request.n_folds, require_units(rows))
     # Where each imputation holds the first one's labeled rows.
     places = [np.asarray(paired_rows(first, other))[: len(rows.outcome)] for other in every]
     groups = None
@@ -313,9 +305,9 @@ def cross_validate(tried: Tried, request: Request, sizes: tuple[int, int], seed:
     if groups is not None:
         rest.append(pd.factorize(groups.astype(str), sort=True)[0])
     unit = units_by_content(first, rest)
-    dealt = np.array([deal_folds(rows, unit, n_folds, rng) for _ in range(sizes[1])])
+    dealt = np.array([deal_folds(rows, unit, n_folds, rng) for _ in range(request.n_repeats)])
 
-    refit, found, designs = refitter(tried, seed), [], []
+    refit, found, designs = refitter(tried, request.seed), [], []
     hidden = [of_repeat == k for of_repeat in dealt for k in range(n_folds)]
     for held in hidden:
         folds = [Fold.without(i, p[held]) for i, p in zip(every, places, strict=True)]
@@ -358,6 +350,5 @@ def cross_validate(tried: Tried, request: Request, sizes: tuple[int, int], seed:
             "Each fold's fit lacks the fold's rows, and not only their labels, since surrogates "
             "and auxiliary terms can carry an outcome."
         )
-    doubts = scoring_for(fit.family).own_doubts(fit)
     index = first.index[: len(rows.outcome)]
-    return Trial(rows, index, methods, groups, dealt, notes, doubts, tried.has_own_level)
+    return Trial(rows, index, methods, groups, dealt, notes, own_level=tried.has_own_level)

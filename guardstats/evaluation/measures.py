@@ -217,12 +217,6 @@ def link_of(family: Family, predicted: Array) -> Array:
     return family.link(off_the_edges(family.edges, predicted))
 
 
-def deviance(family: Family, outcome: Array, predicted: Array) -> Array:
-    """Give each row's deviance, finite where a certain prediction is wrong."""
-    moved = off_the_edges(family.edges, predicted)
-    return family.deviance(outcome, np.where(outcome == predicted, predicted, moved))
-
-
 def undefined(rows: Labeled) -> Measured:
     """Give a figure that the rows cannot."""
     return np.nan, np.zeros(len(rows.outcome))
@@ -247,8 +241,10 @@ def _squared_error(rows: Labeled, predicted: Array) -> Measured:
 
 
 def mean_deviance(rows: Labeled, predicted: Array) -> Measured:
-    """Give the mean deviance."""
-    return mean_of(rows, deviance(rows.family, rows.outcome, predicted))
+    """Give the mean deviance, finite where a certain prediction is wrong."""
+    family, outcome = rows.family, rows.outcome
+    moved = np.where(outcome == predicted, predicted, off_the_edges(family.edges, predicted))
+    return mean_of(rows, family.deviance(outcome, moved))
 
 
 def _r2(rows: Labeled, predicted: Array) -> Measured:

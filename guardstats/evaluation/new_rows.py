@@ -28,7 +28,6 @@ from guardstats.data.sample.rows import (
 from guardstats.data.sample.units import Clustering
 from guardstats.evaluation.estimates import Predicted
 from guardstats.evaluation.folds import comparators, row_hashes
-from guardstats.evaluation.labeling import scoring_weights
 from guardstats.evaluation.measures import Labeled
 from guardstats.evaluation.trials import (
     NewFrame,
@@ -39,6 +38,7 @@ from guardstats.evaluation.trials import (
     own_score,
     require_units,
     scoring_for,
+    scoring_weights,
 )
 from guardstats.exceptions import DataWarning, InputError, NotApplicableError
 from guardstats.models.geometry import unwhiten, whiten

@@ -1,4 +1,4 @@
-"""`plan_review`, and what it returns."""
+"""Choosing unlabeled rows: `plan_review` those to label, `propensity_match` those to keep."""
 
 from numbers import Real
 from typing import Any
@@ -7,15 +7,20 @@ import numpy as np
 import pandas as pd
 
 from guardstats._arguments import error_level, seed_of, whole_number
-from guardstats._doubts import announce, doubt
+from guardstats._doubts import announce, doubt, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
 from guardstats.baselines.results import model_of
-from guardstats.data.columns.frames import DOMAIN_KEY
+from guardstats.data.checks import formula_findings, input_doubts
+from guardstats.data.columns.frames import DOMAIN_KEY, as_frame, column
+from guardstats.data.formula.coding import encode_terms
+from guardstats.data.formula.recipe import labeled_rows
+from guardstats.data.formula.specification import caller_scope, clean_columns, specify
 from guardstats.data.inputs import Inputs
-from guardstats.estimators.learners.propensity import label_chances
+from guardstats.data.sample.domains import present_domains, refuse_too_many
+from guardstats.estimators.learners.propensity import label_chances, logistic_odds
 from guardstats.evaluation.allocation import Aims, Allocation, Pilot, over_both_waves, systematic
-from guardstats.exceptions import DataWarning, InputError, NotApplicableError
+from guardstats.exceptions import DataWarning, InputError, LabelingWarning, NotApplicableError
 from guardstats.model import GUARD, inputs_of
 from guardstats.reports.summary import numbered, paired
 from guardstats.typesetting.summaries import Summary
@@ -258,3 +263,98 @@ class ReviewPlan:
         return Summary(
             Document("Review Plan", tables, [*numbered(notes), self._advice(*frame.iloc[0])])
         )
+
+
+def nearest_without_replacement(seekers: Array, candidates: Array, n_matches: int) -> Array:
+    """Give each seeker in turn its nearest free candidate, for `n_matches` rounds.
+
+    Returns the seeker of each candidate, or -1. Going by rounds shares out scarce candidates.
+    """
+    order = np.argsort(candidates, kind="stable")
+    values = [-np.inf, *candidates[order].tolist(), np.inf]
+    # Two union-find forests skip over the taken candidates, downwards and upwards.
+    below, above = list(range(len(values))), list(range(len(values)))
+
+    def free(links: list[int], i: int) -> int:
+        while links[i] != i:
+            links[i] = links[links[i]]
+            i = links[i]
+        return i
+
+    owner = np.full(len(candidates), -1)
+    places = np.searchsorted(values, seekers).tolist()
+    for turn in range(min(len(candidates), n_matches * len(seekers))):
+        seeker = turn % len(seekers)
+        low, high = free(below, places[seeker] - 1), free(above, places[seeker])
+        best = low if seekers[seeker] - values[low] <= values[high] - seekers[seeker] else high
+        below[best], above[best] = best - 1, best + 1
+        owner[order[best - 1]] = seeker
+    return owner
+
+
+def propensity_match(
+    formula: str,
+    data: Any,
+    *,
+    domain: Any = None,
+    n_matches: int = 20,
+    rng: Seed = 0,
+    eval_env: Any = 0,
+) -> pd.DataFrame:
+    """Keep the labeled rows, and the unlabeled rows nearest to them in labeling propensity.
+
+    This changes the population to one that resembles the labeled rows. To keep the population
+    as it is, use ``labeling="mar"`` instead.
+
+    Parameters
+    ----------
+    formula : str
+        A row is labeled if it has the outcome; the terms enter a logistic regression. A missing
+        covariate is filled with its mean and marked by an indicator.
+    data : DataFrame
+        The rows.
+    domain : str, optional
+        Match within each value of this column. Rows with no value are left out.
+    n_matches : int
+        Unlabeled rows for each labeled row, without replacement.
+    rng : int, Generator or None
+        The seed of the order in which labeled rows choose.
+    eval_env : int
+        As in :meth:`GUARD.from_formula`.
+
+    Returns
+    -------
+    DataFrame
+        The rows kept, in their order.
+    """
+    n_matches, random = whole_number("n_matches", n_matches, 1), np.random.default_rng(seed_of(rng))
+    frame = as_frame(data)
+    specification = specify(formula, frame, caller_scope(eval_env), None, None)
+    if specification.non_events is not None:
+        raise InputError("Matching needs a row for each person, and one outcome; got two counts.")
+    columns = clean_columns(specification)
+    labeled = labeled_rows(specification.outcome, columns)
+    suspect = formula_findings(specification, columns, np.ones(len(frame), dtype=bool))
+    x = encode_terms(specification, columns, np.arange(len(frame)))
+    if x.shape[1] == 0 or not labeled.any():
+        raise InputError("Matching needs labeled rows, and at least one covariate in the formula.")
+    values = (
+        pd.Series(["the data"] * len(frame)) if domain is None else column(frame, domain, "domain")
+    )
+    codes, labels, findings = present_domains(values, np.ones(len(frame), dtype=bool))
+    refuse_too_many(len(labels) - 1)
+    keep, short = labeled & (codes >= 0), []
+    for code, label in enumerate(labels):
+        rows = np.flatnonzero(codes == code)
+        has = labeled[rows]
+        if (~has).sum() < n_matches * has.sum():
+            short.append(f"{listing([label])} has {(~has).sum():,} for {has.sum():,} labels")
+        if has.any() and not has.all():
+            score = logistic_odds(x[rows], has, None, 0)(x[rows])
+            owner = nearest_without_replacement(
+                random.permutation(score[has]), score[~has], n_matches
+            )
+            keep[rows[~has][owner >= 0]] = True
+    template = "Too few unlabeled rows to choose among, so all are kept: {}. Lower n_matches."
+    announce(input_doubts(suspect, findings) + doubt(LabelingWarning, short, template))
+    return frame.iloc[np.flatnonzero(keep)].copy()

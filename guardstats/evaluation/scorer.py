@@ -16,9 +16,14 @@ from guardstats._typing import Array
 from guardstats.data.formula.recipe import Prepared
 from guardstats.data.inputs import Inputs
 from guardstats.data.sample.offsets import total_offset
-from guardstats.estimators.learners.propensity import labeled_sample
-from guardstats.evaluation import measures, metrics
-from guardstats.evaluation.measures import Labeled, certainty_doubts, deployed_predictions
+from guardstats.evaluation import metrics
+from guardstats.evaluation.measures import (
+    Labeled,
+    certainty_doubts,
+    deployed_predictions,
+    mean_deviance,
+)
+from guardstats.evaluation.trials import own_rows
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.model import GUARD, inputs_of
 from guardstats.models.families import Family
@@ -28,7 +33,8 @@ from guardstats.models.rows import Sample
 from guardstats.results.base import Results, fit_of
 
 _OF_INTERVALS = ("coverage", "length", "winkler")
-_WITH_A_LINK = ("deviance", "brier", "calibration_intercept", "calibration_slope")
+_CALIBRATION = ("calibration_intercept", "calibration_slope")
+_WITH_A_LINK = ("deviance", "brier", *_CALIBRATION)
 _KEYS = ("target", "split", "method", "period", "horizon", "n_scored")
 _METRICS = ("excess_risk", "relative_excess_risk")
 _LAST = ("warnings", "failure", "n_labeled")
@@ -83,7 +89,8 @@ class Scorer:
         floor, dispersion = self._floor
         predicted, lower, upper = predictions
         correlation = metrics.correlation(y, predicted, weights=weights)
-        deviance = float(share @ measures.deviance(self.family, y, predicted))
+        labeled = Labeled.from_sample(self.family, self.sample)
+        deviance = mean_deviance(labeled, predicted)[0]
         scores = {
             "excess_risk": deviance - floor,
             "relative_excess_risk": (deviance - floor) / dispersion,
@@ -93,7 +100,9 @@ class Scorer:
             scores["auc"] = metrics.auc(y, predicted, threshold=self.threshold, weights=weights)
         if not self.family.linear:
             brier = share @ (y - predicted) ** 2 if np.isin(y, (0, 1)).all() else np.nan
-            return scores | {"deviance": deviance, "brier": brier} | self._calibration(predicted)
+            of_validate = labeled.measures(0.5)
+            scores |= {name: of_validate[name](labeled, predicted)[0] for name in _CALIBRATION}
+            return scores | {"deviance": deviance, "brier": brier}
         if np.isnan(predictions[1:]).any():
             return scores
         return scores | {
@@ -101,14 +110,6 @@ class Scorer:
             "length": float(share @ (upper - lower)),
             "winkler": metrics.winkler_score(lower, upper, y, alpha=self.alpha, weights=weights),
         }
-
-    def _calibration(self, predicted: Array) -> dict[str, float]:
-        """Give the calibration intercept and slope, as `validate` does."""
-        sample = self.sample
-        about = sample.units, self.family.log_exposure(sample.offset), sample.sampling
-        rows = measures.Labeled(self.family, sample.outcome, sample.weights, *about)
-        found = rows.measures(0.5)
-        return {name: found[name](rows, predicted)[0] for name in _WITH_A_LINK[2:]}
 
 
 @dataclass(frozen=True)
@@ -124,8 +125,6 @@ class HiddenOutcome:
     exposure: Array
     columns: dict[str, Array] = field(default_factory=dict)
     options: dict[str, Any] = field(default_factory=dict)
-    findings: tuple[str, ...] = ()
-    doubts: tuple[Doubt, ...] = ()
 
     @property
     def scores(self) -> tuple[str, ...]:
@@ -212,14 +211,10 @@ class Incumbent:
             return baselines.recalibration(model, score=str(self.name))
         if "status" in inputs.recipe.roles:
             raise NotApplicableError("With status, recalibration needs the score among the terms.")
-        own = labeled_sample(inputs.study, inputs.study.target, None)
-        scores = known.loc[inputs.index[: len(own.outcome)]].to_numpy()
+        rows = own_rows(inputs, None)
+        scores = known.loc[inputs.index[: len(rows.outcome)]].to_numpy()
         if len(np.unique(scores)) < 2:
             raise NotApplicableError("Recalibration needs target labels at two scores or more.")
-        exposure = family.log_exposure(own.offset)
-        rows = Labeled(
-            inputs.study.family, own.outcome, own.weights, own.units, exposure, own.sampling
-        )
 
         def predict(new: pd.DataFrame) -> Array:
             given, everyone = inputs.recipe.offset_columns(new, {}), np.ones(len(new), bool)

@@ -11,9 +11,11 @@ import pandas as pd
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
 from guardstats.baselines.results import BaselineResults
+from guardstats.data.formula.coding import encode_terms, extra_terms
 from guardstats.data.formula.roles import Reading
+from guardstats.data.formula.specification import Specification, clean_columns
 from guardstats.data.inputs import Inputs
-from guardstats.estimators.learners.propensity import label_rows
+from guardstats.estimators.learners.propensity import label_rows, propensity
 from guardstats.evaluation.estimates import Predicted
 from guardstats.evaluation.measures import Labeled
 from guardstats.exceptions import NotApplicableError
@@ -62,10 +64,6 @@ class Scoring:
     def own_rows(self, rows: Labeled, inputs: Inputs, time: float | None) -> Labeled:
         """Complete the labeled `rows` of a fit's own target."""
         return rows
-
-    def own_doubts(self, fit: Fit) -> tuple[Doubt, ...]:
-        """Doubt what the scores of those rows mean."""
-        return ()
 
     def new_rows(
         self, rows: Labeled, fit: Fit, frame: NewFrame, time: float | None
@@ -221,3 +219,22 @@ def own_score(inputs: Inputs, request: Request) -> tuple[Array, list[str]]:
     else:
         values = inputs.target_column(score, "score", request.scope, labeled=True)
     return own_rows(inputs, request.time).read_score(values, is_term=is_term)
+
+
+def scoring_weights(
+    specification: Specification, samples: list[Array], labeled: Array, weights: Array
+) -> Array:
+    """Give w / π̂(X), (N,), so that the labeled rows of each sample stand for all of its rows.
+
+    As in a fit, X has the terms, the variables behind them, and any auxiliary terms and surrogates.
+    """
+    columns, weights, every = clean_columns(specification), weights.copy(), np.concatenate(samples)
+    extras = [v for extra in extra_terms(specification, columns, every) for _, v in extra.columns()]
+    features = np.column_stack([encode_terms(specification, columns, every), *extras])
+    parts = np.split(features, np.cumsum([len(rows) for rows in samples])[:-1])
+    for rows, x in zip(samples, parts, strict=True):
+        has_label = labeled[rows]
+        if has_label.any() and not has_label.all() and (varies := np.ptp(x, axis=0) > 0).any():
+            own = weights[rows] / weights[rows].mean()
+            weights[rows[has_label]] /= propensity(x[:, varies], has_label, own)[has_label]
+    return weights

@@ -171,9 +171,7 @@ def validate(
 
 
 def _try(tried: Tried, data: Any, request: Request) -> Trial:
-    if data is None:
-        return cross_validate(tried, request, (request.n_folds, request.n_repeats), request.seed)
-    return on_new_rows(tried, data, request)
+    return cross_validate(tried, request) if data is None else on_new_rows(tried, data, request)
 
 
 def _joined_rows(parts: Sequence[Labeled]) -> Labeled:

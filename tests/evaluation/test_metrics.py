@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from guardstats import baselines, evaluation, load
-from guardstats.evaluation.labeling import nearest_without_replacement
+from guardstats.evaluation.review import nearest_without_replacement
 from guardstats.exceptions import InputError, LabelingWarning
 from tests.samples import clinics, fit
 
