@@ -115,7 +115,7 @@ def rotterdam(run):
             domain="period",
             targets=[2, 3, 4],
             n_labeled=150,
-            n_splits=1 if run.quick else 20,
+            n_splits=1 if run.quick else 10,
             methods=methods,
             n_jobs=run.n_jobs,
         ).query("horizon == 0")
@@ -129,7 +129,7 @@ def rotterdam(run):
 def main():
     run, table = start(__doc__), {}
     for name, design in DESIGNS.items():
-        records = run.replicate(f"survival-{name}", partial(one_replication, *design), 500)
+        records = run.replicate(f"survival-{name}", partial(one_replication, *design), 50)
         figures = records.drop(columns=["events", "replication", "seed"], errors="ignore")
         table[name] = {"events": f"{records['events'].mean():.0f}", **figures.agg(mean_with_error)}
     run.write("survival", pd.DataFrame(table).rename_axis("figure"))

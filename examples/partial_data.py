@@ -95,7 +95,7 @@ def one_replication(seed):
 
 def main():
     run = start(__doc__)
-    records = run.replicate("partial-data", one_replication, 500)
+    records = run.replicate("partial-data", one_replication, 30)
     table = records.groupby("study", sort=False)["value"].agg(mean_with_error)
     run.write("partial_data", table.to_frame("measured"))
 

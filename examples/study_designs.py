@@ -92,7 +92,7 @@ def one_replication(seed):
 
 def main():
     run = start(__doc__)
-    records = run.replicate("study-designs", one_replication, 500)
+    records = run.replicate("study-designs", one_replication, 60)
     table = records.groupby("study", sort=False)["value"].agg(mean_with_error)
     run.write("study_designs", table.to_frame("measured"))
 
