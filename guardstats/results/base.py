@@ -162,7 +162,7 @@ class Results(ABC):
             cannot predict without it, and does not take the other in its place. For a rate, pass
             ``exposure=1`` if the fit had an exposure, or ``offset=0`` if its offset was log time.
         times : float or list, optional
-            With `status`: one time or several, up to the horizon. See :doc:`survival` for the default.
+            With `status`: one time or several, up to the horizon. :doc:`survival` has the default.
 
         Returns
         -------

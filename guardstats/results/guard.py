@@ -180,7 +180,7 @@ class GUARDResults(Statistics, Hypotheses, Blend):
             With `average`, give a row for each subgroup of the target's rows. One that is no term
             of the formula gets its mean from its own labels and surrogates, and borrows nothing.
         times : float, optional
-            With `status`: one time; by default, the horizon.
+            With `status`: one time, as in :meth:`predict`.
 
         Returns
         -------
@@ -208,7 +208,7 @@ class GUARDResults(Statistics, Hypotheses, Blend):
         contrast : {"difference", "ratio"}
             How to compare the standardised means. For a slope, the ratio is per unit.
         times : float, optional
-            With `status`, the mean is the risk by this one time; by default, the horizon.
+            With `status`, the mean is the risk by this one time, as in :meth:`predict`.
 
         Returns
         -------

@@ -100,10 +100,9 @@ class Histories:
         variance = study.sampling.variance(self.units, mass * (values - value))
         if is_proportion:
             variance = max(variance, mass @ mass * value * (1 - value))
-        elif not value:
-            return None
+        # With no event, the limit of the risk bounds any share that an event could bring.
         about = study.sampling, self.units[seen], mass[seen]
-        return Mean.of(value, variance, *about, is_proportion=is_proportion)
+        return Mean.of(value, variance, *about, is_proportion=is_proportion or not value)
 
     def risk(self, study: Study, time: float, *, of_any: bool) -> Mean | None:
         """Give the risk by a time: of the event of interest, or `of_any` event.
