@@ -54,7 +54,8 @@ def read_row_arguments(
         frame=frame,
         # Data without domains are all the target's.
         domain=values["domain"] if "domain" in values else pd.Series([target]).repeat(len(frame)),
-        chosen=subset_mask(frame, arguments["subset"]),
+        chosen=(chosen := subset_mask(frame, arguments["subset"])),
+        n_outside_subset=int((~chosen).sum()),
         target=target,
         sources=arguments["sources"],
         fitted=fitted,

@@ -142,6 +142,7 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
         labeling=row_args.labeling,
         periods=domain_codes.periods,
         n_without_domain=domain_codes.n_without,
+        n_outside_subset=row_args.n_outside_subset,
         doubts=(
             *input_doubts([], doubtful + of_fitted),
             *_chance_doubts(domains),

@@ -205,6 +205,7 @@ class Study:
     labeling: str
     periods: Array | None
     n_without_domain: int
+    n_outside_subset: int
     doubts: tuple[Doubt, ...]
     has_candidates: bool = False
     confounding: Array | None = None

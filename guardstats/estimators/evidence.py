@@ -37,6 +37,7 @@ class Evidence:
     timing: Any
     n_fitted: int
     n_without_domain: int
+    n_outside_subset: int
     binary_outcome: bool
     clustered: bool
     stratified: bool
@@ -109,6 +110,7 @@ def gather_evidence(
         balance=balance,
         timing=carrier.timing(study, columns),
         n_without_domain=study.n_without_domain,
+        n_outside_subset=study.n_outside_subset,
         binary_outcome=study.binary,
         clustered=study.sampling.clustered,
         stratified=study.sampling.n_strata > 0,

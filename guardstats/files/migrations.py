@@ -157,7 +157,8 @@ def _keep_results(record: dict[str, Any]) -> None:
     """Name the method, and set out the coefficients and the laws. `with_checks` does the rest."""
     library, union, options = record["library"], record["union"], record["options"]
     none, between = np.zeros_like(library["target"]), library["between"]
-    library["pull"], record["evidence"]["withheld"] = none, ()
+    library["pull"] = none
+    record["evidence"] |= {"withheld": (), "n_outside_subset": 0}
     record["recipe"] |= {"trust": (), "sizes": {}, "tidy": False}
     if isinstance(record["family"], dict):
         # Those releases took other causes for censoring without being told to.

@@ -128,7 +128,7 @@ EVIDENCE = {
     "domains": Many(Shaped("k"), dict),
     "balance": Struct(Balance, BALANCE),
     "course=timing": Maybe(Struct(EventTiming, {"observed expected": Shaped("knots")})),
-    "n_fitted n_without_domain": COUNT,
+    "n_fitted n_without_domain n_outside_subset": COUNT,
     "binary_outcome clustered stratified weighted subsampled": FLAG,
     "labeling outcome_sha256": TEXT,
     "specific auxiliary surrogates withheld": Many(TEXT),

@@ -60,6 +60,8 @@ def _data(record: Record) -> list[str]:
             f"We borrowed from {_and(lenders)} through fitted coefficients "
             "and their covariance, with no adjustment for covariate shift."
         )
+    if n_outside := evidence.n_outside_subset:
+        sentences.append(f"The analysis was of a subset, which left out {n_outside:,} rows.")
     if dropped := exclusions(record):
         sentences.append(f"Records were left out: {_and(dropped)}.")
     for found in evidence.data_doubts:

@@ -73,6 +73,18 @@ def test_a_power_that_patsy_drops_is_refused(data, term):
         model(data, f"y ~ age + {term}")
 
 
+def test_a_change_as_the_outcome_needs_its_brackets(data):
+    with pytest.raises(InputError, match=r"I\(y - lab\)"):
+        model(data, "y - lab ~ age")
+    assert model(data, "I(y - lab) ~ age - 1").exog_names == ["age"]
+
+
+def test_one_negative_code_among_ages_is_refused(data):
+    data.loc[3, "age"] = -99
+    with pytest.raises(InputError, match="'age' is -99"):
+        model(data, "y ~ age")
+
+
 def test_the_square_of_a_sum_is_its_interactions(data):
     assert model(data, "y ~ (age + bmi)**2").exog_names == ["Intercept", "age", "bmi", "age:bmi"]
 

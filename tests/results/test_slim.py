@@ -95,6 +95,8 @@ def test_dropped_rows_are_counted_in_the_slim_table_and_in_the_methods(data):
         "clusters were left out: 'tiny'",
     ):
         assert words in results.methods_text()
+    assert "subset" not in results.methods_text()
+    assert "subset, which left out 7 rows" in fit(data, subset=data.index > 6).methods_text()
 
 
 def test_the_methods_count_patients_whose_stretches_are_no_delayed_entry():

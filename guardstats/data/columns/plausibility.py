@@ -126,6 +126,8 @@ def _stands_apart(value: float, rest: Array, counts: Array, repeats: int, sign: 
         return value != 0 and gap > 1.5 * step and (gap >= span or lone_negative)
     if gap > 2 * span and (value != 0 or rest[0] * rest[-1] > 0):
         return True
+    if lone_negative and gap > span and value >= 99:
+        return True
     if repeats < 5 or gap <= 1.5 * step:
         return False
     if lone_negative and gap > 5 * step:

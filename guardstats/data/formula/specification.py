@@ -18,7 +18,7 @@ from guardstats._doubts import listing
 from guardstats.data.columns.frames import DOMAIN_KEY, aligned, as_frame, column, why_absent
 from guardstats.data.columns.kinds import CleanColumn, clean_column
 from guardstats.data.formula.evaluation import LINKS, Factor, clean_for
-from guardstats.data.formula.syntax import describe, lost_powers, respellings
+from guardstats.data.formula.syntax import describe, lost_arithmetic, respellings
 from guardstats.data.sample.domains import as_list
 from guardstats.exceptions import InputError
 
@@ -231,7 +231,7 @@ def _specify(
         columns=resolver.columns,
         namespace=resolver.namespace,
         findings=tuple(
-            f for text in (formula, auxiliary, surrogates) if text for f in lost_powers(text)
+            f for text in (formula, auxiliary, surrogates) if text for f in lost_arithmetic(text)
         ),
     )
 

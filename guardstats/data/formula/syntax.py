@@ -298,13 +298,18 @@ def respellings(text: str, columns: Sequence[str], known: Any) -> list[str]:
     return list(dict.fromkeys(advice))
 
 
-def lost_powers(text: str) -> list[str]:
-    """Find ``x**2``, ``x * x`` and ``x:x``, all of which patsy reads as ``x``."""
+def lost_arithmetic(text: str) -> list[str]:
+    """Find ``x**2``, ``x * x`` and ``x:x``, and the outcome ``x - z``: patsy reads all as ``x``."""
 
     def terms(node: Any) -> tuple[Any, ...]:
         return Evaluator().eval(node).terms
 
     def walk(node: Any) -> Iterator[str]:
+        if node.type == "~" and len(node.args) == 2 and node.args[0].type == "-":
+            sides = [term.name() for side in node.args[0].args for term in terms(side)]
+            if len(sides) > 1:
+                change = " - ".join(sides)
+                yield f"{change} would mean {sides[0]} alone. For the change, write I({change})"
         if node.type in ("**", "*", ":"):
             left, right = node.args
             own = terms(left)

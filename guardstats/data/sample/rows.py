@@ -54,6 +54,7 @@ class RowArguments:
     frame: pd.DataFrame
     domain: pd.Series
     chosen: Array
+    n_outside_subset: int
     target: Any
     sources: Any
     fitted: dict[Any, Any]
