@@ -189,7 +189,11 @@ def check_columns(
         elif cleaned.kind in ("float", "integer") and not all(use.is_coded for use in uses):
             named = [number for use in uses for number in use.numbers]
             values = cleaned.numbers[rows]
-            refuse(name, missing_codes(name, values, is_outcome=is_outcome, named=named), trust)
+            n_target = int((codes[rows] == 0).sum())
+            found = missing_codes(
+                name, values, is_outcome=is_outcome, named=named, n_target=n_target
+            )
+            refuse(name, found, trust)
             # Under a link, an outcome's other units are only another level, in which sites differ.
             if not is_outcome or (family.linear and not row_args.outcome.judges_units):
                 refuse(name, other_units(name, np.split(values, ends), labels), trust)

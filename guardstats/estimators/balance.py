@@ -11,7 +11,7 @@ from guardstats._doubts import listing, note
 from guardstats._typing import Array
 from guardstats.data.study import Domain, Study
 from guardstats.estimators.columns.sources import Overlap
-from guardstats.estimators.learners.propensity import effective_size, label_shares
+from guardstats.estimators.learners.propensity import effective_size, label_chances, label_shares
 from guardstats.exceptions import InputError
 
 # Strict, since the paper's preset and some comparators refuse labels that are weighted.
@@ -137,8 +137,8 @@ def _known_columns(study: Study, domain: Domain) -> list[tuple[str, Callable[[],
 
 def _distances(values: Array) -> Array:
     distances = np.abs(values - values.mean())
-    # Two values that are equally common leave only rounding.
-    return distances * (np.ptp(distances) > 1e-6 * np.ptp(values))
+    # A column with two heaps, equally far from its mean, has no tails to follow.
+    return distances * (distances.std() > values.std() / 4)
 
 
 def weighted_for_labeling(study: Study) -> Study:
@@ -177,6 +177,12 @@ def weighted_for_labeling(study: Study) -> Study:
         return study
     template = "Labels follow {}, so each is weighted by the inverse of its estimated chance."
     return replace(weighted, doubts=study.doubts + note([listing(followed)], template))
+
+
+def labels_follow(study: Study, values: Array) -> bool:
+    """Say whether the target's labels plainly follow a column, (N,), beyond their weights."""
+    target = study.target
+    return bool(_label_gaps(study, target, [values], 1, label_chances(study, target))[-1][0])
 
 
 def _is_unmended(gaps: Array, size: float) -> Array:

@@ -25,7 +25,15 @@ from guardstats.estimators.mixture import Tuning, choose_mixture
 from guardstats.estimators.procedure import Options, Procedure, choose_procedure
 from guardstats.evaluation.estimates import Predicted
 from guardstats.evaluation.measures import Labeled
-from guardstats.evaluation.trials import Request, Trial, Tried, own_rows, own_score, require_units
+from guardstats.evaluation.trials import (
+    Request,
+    Trial,
+    Tried,
+    own_rows,
+    own_score,
+    refuse_review_by_score,
+    require_units,
+)
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.inference.record import Record
 from guardstats.model import model_from
@@ -298,6 +306,7 @@ def cross_validate(tried: Tried, request: Request) -> Trial:
     deployed = []
     for inputs, place in zip(every, places, strict=True) if request.score is not None else ():
         values, notes = own_score(inputs, request)
+        refuse_review_by_score(inputs, request)
         deployed.append(values[..., place])
 
     rest = [rows.shown(values) for values in deployed] + list(rows.columns.values())

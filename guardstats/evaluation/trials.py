@@ -15,10 +15,11 @@ from guardstats.data.formula.coding import encode_terms, extra_terms
 from guardstats.data.formula.roles import Reading
 from guardstats.data.formula.specification import Specification, clean_columns
 from guardstats.data.inputs import Inputs
+from guardstats.estimators.balance import labels_follow
 from guardstats.estimators.learners.propensity import label_rows, propensity
 from guardstats.evaluation.estimates import Predicted
 from guardstats.evaluation.measures import Labeled
-from guardstats.exceptions import NotApplicableError
+from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.inference.record import Record
 from guardstats.models.arguments import for_outcome
 from guardstats.models.families import Family
@@ -219,6 +220,21 @@ def own_score(inputs: Inputs, request: Request) -> tuple[Array, list[str]]:
     else:
         values = inputs.target_column(score, "score", request.scope, labeled=True)
     return own_rows(inputs, request.time).read_score(values, is_term=is_term)
+
+
+def refuse_review_by_score(inputs: Inputs, request: Request) -> None:
+    """Refuse labels that were chosen by the deployed score, if the fit does not know of that."""
+    try:
+        given = inputs.target_column(request.score, "score", request.scope)
+    except InputError:
+        return  # It is a term, or is known for the labeled rows alone.
+    ranks = pd.to_numeric(given, errors="coerce").rank().to_numpy(float)
+    if np.isfinite(ranks).all() and labels_follow(inputs.study, ranks):
+        raise InputError(
+            "The target's labels follow the score, so they do not stand for its rows, and the fit "
+            "does not allow for that. Name the score in auxiliary=, or pass label_chance=, and fit "
+            "again."
+        )
 
 
 def scoring_weights(

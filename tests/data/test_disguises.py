@@ -282,3 +282,10 @@ def test_a_backtest_passes_over_small_sites():
     with pytest.warns(SmallSourceWarning):
         scores = evaluation.backtest(FORMULA, data, **options)
     assert scores["target"].tolist() == list("abcd")
+
+
+def test_zeros_for_missing_in_the_target_alone_are_refused():
+    data = datasets.load_nhanes()
+    data.loc[data.index[data["ethnicity"] == "Asian"][:20], "bmi"] = 0
+    with pytest.raises(InputError, match="'bmi' is 0 in 20 rows"):
+        GUARD.from_formula("hdl ~ bmi", data, domain="ethnicity", target="Asian")

@@ -34,14 +34,14 @@ def test_a_wild_source_does_not_carry_off_the_interval():
 def test_one_source_in_other_units_does_not_set_the_residual_variance():
     data = sites([USUAL] * 4, n_labeled=0)
     data.loc[data["site"] == 3, "y"] *= 100
-    assert guided_fit(data).scale == pytest.approx(1, rel=0.2)
+    assert guided_fit(data, trust="y").scale == pytest.approx(1, rel=0.2)
 
 
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.DataWarning")
 def test_labels_refute_the_variance_of_sources_that_are_all_in_other_units():
     data = sites([USUAL] * 4, n_labeled=40)
     data.loc[data["site"] > 0, "y"] *= 100
-    results = guided_fit(data)
+    results = guided_fit(data, trust="y")
     assert (lengths(results) < 1.5 * lengths(baselines.target_only(results))).all()
 
 
@@ -96,7 +96,8 @@ def test_ten_measurements_overrule_a_source_in_other_units(factor):
         data = sites([[3, 0.5, 0.5]] * 2, n_labeled=10, n=200, seed=seed)
         data.loc[200:, "y"] *= factor
         # The labels' own errors are about 1 / √10.
-        np.testing.assert_allclose(guided_fit(data).params, [3, 0.5, 0.5], atol=3 / np.sqrt(10))
+        found = guided_fit(data, trust="y").params
+        np.testing.assert_allclose(found, [3, 0.5, 0.5], atol=3 / np.sqrt(10))
 
 
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")

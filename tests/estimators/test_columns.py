@@ -65,6 +65,8 @@ def test_a_narrow_source_is_no_more_precise_than_its_own_ols_in_the_target():
     data = sites([[5, 0, 0]] * 2, n_labeled=100)
     data.loc[300:, "u"] /= 20
     with pytest.warns(OverlapWarning):
-        results = model(data, "y ~ u + v", target=0).fit(outcome_learner=DummyRegressor())
+        results = model(data, "y ~ u + v", target=0, trust="u").fit(
+            outcome_learner=DummyRegressor()
+        )
     own = smf.ols("y ~ u + v", data[300:]).fit()
     assert results.uncertainty.loc[1, 1] == pytest.approx(np.trace(own.cov_params()), rel=0.1)

@@ -417,3 +417,14 @@ def test_under_three_events_or_non_events_give_no_interval_and_no_verdict(update
     brier = found.summary_frame().loc["deployed", "brier"]
     assert brier.notna().tolist() == [True, n_rare > 2, n_rare > 2] * 2
     assert n_rare > 2 or "too few labels to tell" in str(found).splitlines()[-1]
+
+
+def test_labels_that_the_score_chose_are_refused_unless_the_fit_knows():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame({"x": rng.normal(size=3_000), "score": rng.normal(size=3_000)})
+    truth = rows["score"] + rng.normal(size=3_000)
+    rows["y"] = truth.where(rng.random(3_000) < np.where(rows["score"] > 1, 0.5, 0.05))
+    with pytest.raises(InputError, match="labels follow the score"):
+        validate(GUARD.from_formula("y ~ x", rows).fit(), score="score")
+    found = validate(GUARD.from_formula("y ~ x", rows, auxiliary="score").fit(), score="score")
+    assert found.summary_frame().loc[("deployed", "mse"), "estimate"] == pytest.approx(1, abs=0.25)

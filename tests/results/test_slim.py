@@ -156,7 +156,9 @@ def test_many_warnings_are_short_in_both_summaries_and_whole_in_the_diagnostics(
     data.loc[795:, "site"] = "tiny"
     data.loc[data["site"] == "b", "age"] *= 12
     with pytest.warns(exceptions.GUARDWarning) as caught:
-        results = fit(data.assign(ward=data.index // 10), "y ~ age**2 + sex", groups="ward")
+        results = fit(
+            data.assign(ward=data.index // 10), "y ~ age + sex", groups="ward", trust="age"
+        )
     assert len(caught) > 3
     for warning in caught:
         assert str(warning.message) in results.diagnostics.summary().extra_txt

@@ -96,8 +96,7 @@ def test_sites_may_be_numbers_dates_or_odd_text(names, tmp_path):
     data["hospital"] = (
         data["hospital"].map(dict(zip("abc", names, strict=True))).astype(pd.Series(names).dtype)
     )
-    with warnings.catch_warnings(action="ignore", category=DataWarning):
-        each(data).save(tmp_path / "f")
+    each(data, trust="domain").save(tmp_path / "f")
     fits = guardstats.load(tmp_path / "f")
     np.testing.assert_allclose(in_sql(fits, data), fits.predict(data))
 

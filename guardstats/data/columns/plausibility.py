@@ -42,21 +42,31 @@ def refuse(name: Any, faults: Iterable[str], trust: Collection[str]) -> None:
 
 
 def missing_codes(
-    name: str, values: Array, *, is_outcome: bool = False, named: Collection[float] = ()
+    name: str,
+    values: Array,
+    *,
+    is_outcome: bool = False,
+    named: Collection[float] = (),
+    n_target: int = 0,
 ) -> list[str]:
     """Describe each repeated code that lies far from all other values, which may be NaN.
 
     Zeros may be real, so they count only if they hold a tenth of the variance, which is about what
-    they would cost a slope. A large heap of them is real, except in an outcome that has no missing
-    value left. A code that the formula has `named` is dealt with there.
+    they would cost a slope: in all the rows, or in the first `n_target`. A large heap of them is
+    real, except in an outcome that has no missing value left. A code that the formula has `named`
+    is dealt with there.
     """
-    finite, n_zeros = values[np.isfinite(values)], np.count_nonzero(values == 0)
-    filled = is_outcome and not np.isnan(values).any()
-    zero_is_code = (
-        n_zeros
-        and (filled or n_zeros < len(finite) / 5)
-        and n_zeros * finite.mean() ** 2 > finite.var() * len(finite) / 10
-    )
+    finite, filled = values[np.isfinite(values)], is_outcome and not np.isnan(values).any()
+
+    def zeros_matter(some: Array) -> bool:
+        some, n_zeros = some[np.isfinite(some)], np.count_nonzero(some == 0)
+        return bool(
+            n_zeros
+            and (filled or n_zeros < len(some) / 5)
+            and n_zeros * some.mean() ** 2 > some.var() * len(some) / 10
+        )
+
+    zero_is_code = zeros_matter(values) or zeros_matter(values[:n_target])
     return [
         f"{name!r} is {value:.10g} in {count:,} rows, far from its other values. If that is a "
         "code for missing, set it to NaN"
