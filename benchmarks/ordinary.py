@@ -68,7 +68,7 @@ def shortfall(numbers):
 
 def main():
     parser = argparse.ArgumentParser(add_help=False)
-    parser.add_argument("--studies", type=int, default=1_000)
+    parser.add_argument("--studies", type=int, default=300)
     options, sys.argv[1:] = parser.parse_known_args()
     run = start(__doc__)
     records = run.replicate("ordinary", one_study, options.studies)

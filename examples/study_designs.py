@@ -1,14 +1,11 @@
 """Measure coverage and bias with clusters, weights, selective labels and a specific exposure."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 from reporting import mean_with_error, start
 from scipy.special import expit
 
 from guardstats import GUARD
-from guardstats.exceptions import LabelingWarning
 
 
 def fit(formula, data, seed, **options):
@@ -34,8 +31,7 @@ def patients(seed):
     data = pd.DataFrame({"site": patient // 150, "id": patient, "age": age, "dose": dose, "y": y})
     data, truth = hide(data, patient < 40), pd.Series({"Intercept": 1, "age": 0.5, "dose": -1})
     for setting, groups in (("with groups", "id"), ("without groups", None)):
-        with warnings.catch_warnings(action="ignore", category=LabelingWarning):
-            results = fit("y ~ age + dose", data, seed, groups=groups)
+        results = fit("y ~ age + dose", data, seed, groups=groups)
         for estimand in ("guard", "target"):
             yield f"Patients, {setting}: '{estimand}' coverage", covers(results, truth, estimand)
 
@@ -61,8 +57,7 @@ def selective_labels(seed):
     y = np.where(luck < expit(-2 + 0.8 * x), x + x**2 / 2 + noise, np.nan)
     data = pd.DataFrame({"site": np.arange(9_000) % 3, "x": x, "y": y})
     for labeling in ("mar", "mcar"):
-        with warnings.catch_warnings(action="ignore", category=LabelingWarning):
-            results = fit("y ~ x", data, seed, labeling=labeling)
+        results = fit("y ~ x", data, seed, labeling=labeling)
         name = f"Selective labels, labeling='{labeling}'"
         yield f"{name}: bias of the slope", results.params["x"] - 1
         yield f"{name}: 'target' coverage", covers(results, pd.Series({"x": 1}), "target")

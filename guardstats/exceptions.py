@@ -119,7 +119,7 @@ class DegenerateOutcomeWarning(GUARDWarning):
 
 
 class PeriodsWarning(GUARDWarning):
-    """The domains' order in time is a guess, or the chosen rule makes no use of it."""
+    """The chosen rule for λ makes no use of the domains' order in time."""
 
 
 class ConvergenceWarning(GUARDWarning):

@@ -166,7 +166,7 @@ def test_a_surrogate_filled_in_from_the_labels_is_refused(family, where):
     if family == "binomial":
         data["y"] = (data["y"] > 2).astype(float).where(data["y"].notna())
     filled = data["y"].notna() & ((data["site"] == "a") | (where == "everywhere"))
-    data[column] = data[column].mask(filled, data["y"])
+    data[column] = data[column].astype(float).mask(filled, data["y"])
     with pytest.raises(InputError, match=f"'{column}' is the outcome wherever"):
         data = target_alone(data, column) if "alone" in where else data
         model(data, FORMULA, surrogates=column, family=family)

@@ -155,6 +155,7 @@ def test_every_kind_of_warning_has_one_line_of_its_own():
 def test_many_warnings_are_short_in_both_summaries_and_whole_in_the_diagnostics(data):
     data.loc[795:, "site"] = "tiny"
     data.loc[data["site"] == "b", "age"] *= 12
+    data.loc[0, "sex"] = "X"
     with pytest.warns(exceptions.GUARDWarning) as caught:
         results = fit(
             data.assign(ward=data.index // 10), "y ~ age + sex", groups="ward", trust="age"
