@@ -182,9 +182,14 @@ CHECKS = {
     "rank": COUNT,
 }
 CLOCK = {"knots hazards counts ties": Shaped("knots"), "ends": Shaped("steps")}
+STRATUM = {
+    "levels": Many(ANY),
+    "clock": Struct(Clock, CLOCK),
+    "first_known last_known first_own last_own": NUMBER,
+}
 HAZARD = {
     "clock": Struct(Clock, CLOCK),
-    "strata": Many(Scoped(Struct(Stratum, {"levels": Many(ANY), "clock": Struct(Clock, CLOCK)}))),
+    "strata": Many(Scoped(Struct(Stratum, STRATUM))),
     "first_time last_time usual_time": NUMBER,
     "competing declared": FLAG,
 }

@@ -107,8 +107,9 @@ def _of_given_rows(
     """Give the mean of the predictions for fixed rows. As for one row, it is by the tangent."""
     if request.by is not None:
         raise InputError("by is for the subgroups of the target's own rows. Leave exog out.")
-    linear, offset = linear_in(fit, response, exog, offsets)
-    known, weights = linear.notna().to_numpy(), np.ones(len(linear))
+    offset, design = linear_in(fit, response, exog, offsets)[1], fit.recipe.matrix(exog).to_numpy()
+    # A complete row that has no prediction blanks the average, and is not left out of it.
+    known, weights = ~np.isnan(design.sum(axis=1) + offset), np.ones(len(design))
     if request.weights is not None:
         given = read_role(
             fit.recipe.as_frame(exog), request.weights, "agg_weights", request.scope
@@ -116,7 +117,6 @@ def _of_given_rows(
         weights = read_weights(given, known, "agg_weights")
     if not weights[known].sum() > 0:
         raise InputError("There is no row to average: none has every covariate and a weight.")
-    design = fit.recipe.matrix(exog).to_numpy()
     rows = Rows(design[known], weights[known], offset[known])
     tangent = standardise(response, [rows]).linked(response).linear(response.coefficients)
     found = Quantity.of(tangent, response.coefficients, response.owns)

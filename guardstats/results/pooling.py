@@ -134,6 +134,13 @@ def _check_alike(fits: Sequence[GUARDResults], records: Sequence[Record], same_d
                 "instead: they may have missing values."
             )
         for name, value in _description(fit).items():
+            if name == "strata_clocks" and value != described.get(name, value):
+                raise InputError(
+                    f"The strata() of fits 1 and {number} have different follow-up, so their "
+                    "baselines mean different things. If a column in strata() was imputed, make it "
+                    "a term, as in C(stage), or give its missing values a level of their own. "
+                    "Otherwise give every frame the same rows, times and horizon."
+                )
             if value != described[name]:
                 raise InputError(
                     f"The fits differ in {name}: fit 1 has {described[name]!r}, and fit {number} "

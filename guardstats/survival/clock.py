@@ -22,6 +22,8 @@ _INSTANT = 1e-9
 _SHARE_AT_RISK, _SHARE_AT_START, LEAST_AT_RISK = 0.1, 0.02, 10
 # With no event yet, a lower limit starts from this share of the half event that the upper one has.
 _NO_EVENT = 0.02
+# Some rows can estimate a risk if no more than this share of its clock ran while they were unseen.
+_MOST_UNSEEN = 0.1
 
 Span = tuple[float, float]
 
@@ -102,6 +104,15 @@ class Clock:
         """Mark the times from the start to the horizon."""
         times = _snapped(times, self.knots)
         return (times >= self.knots[0]) & (times <= self.horizon)
+
+    def reach(self, first: float, last: float) -> Span:
+        """Give the first and last time of a risk for rows that are seen from `first` to `last`."""
+        early, late = self.read(np.array([first, last]))
+        if first > self.knots[0]:
+            enough = (early - self.hazards[0]) / _MOST_UNSEEN
+            first = max(first, np.interp(enough, self.hazards, self.knots, right=np.inf))
+        end = np.interp(late / (1 - _MOST_UNSEEN), self.hazards, self.knots, right=np.inf)
+        return float(max(first, self.knots[0])), float(max(last, end))
 
     def knot_after(self, times: Array) -> Array:
         """Give the first knot that is not before each time."""

@@ -18,8 +18,8 @@ from guardstats.exceptions import InputError
 from guardstats.survival.clock import Clock
 from guardstats.survival.hazard import Hazard
 
-# Weeks to months is the closest common pair of units.
-_OTHER_UNIT = 4.0
+# Days to weeks, less chance. Real times can differ by as much as weeks and months do.
+_OTHER_UNIT = 6.0
 _LEAST_EVENTS, _LEAST_CENSORED = 5, 10
 # A cause may well be this much rarer at one site than at the others.
 _RARER, _UNLIKELY = 3.0, 1e-4
@@ -51,9 +51,15 @@ def check_units(name: str, times: Array, status: Array, codes: Array, labels: li
         until = sizes.sizes[[i, usual]].min()
         own, other = (np.log(time_per_event(k, until)) for k in domains[[i, usual]])
         odd[i] = (own - other) * np.sign(sizes.shifts[i]) > np.log(_OTHER_UNIT) / 2
-    for finding in sizes.finding(odd, f"{name!r} runs to", "and the events' rate differs as much"):
+    # Waiting times can drift far over the years. Other units leave a gap beside the rest.
+    rest = sizes.shifts[~odd]
+    odd &= np.abs(sizes.shifts[:, None] - rest).min(axis=1) > 1.5 * np.ptp(rest)
+    if odd.any():
+        each = [f"{size:g} in {listing([labels[k]])}" for k, size in last.items()]
         raise InputError(
-            f"{finding}? Convert the times; or if they are right, pass trust={name!r}."
+            f"Among the rows in use, {name!r} runs to {', '.join(compress(each, odd))} but to "
+            f"{each[usual]}, and the events' rate differs as much, so the units seem to differ. "
+            f"Convert the times; or if they are right, pass trust={name!r}."
         )
 
 

@@ -159,7 +159,10 @@ class FollowUp(OutcomeKind):
         clocks = cohort.stratum_clocks(strata, len(levels), clock, self.n_intervals)
         family = Hazard(
             clock=clock,
-            strata=tuple(map(Stratum, levels, clocks)),
+            strata=tuple(
+                Stratum(levels[s], one, *cohort.take(strata == s).reach(one, clock))
+                for s, one in enumerate(clocks)
+            ),
             first_time=first_supported(own) if len(own) else 0.0,
             last_time=float(own.max(initial=0)),
             usual_time=self.usual_time or usual_time,

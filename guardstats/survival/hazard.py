@@ -25,18 +25,30 @@ from guardstats.survival.strata import strata_factors
 # The clock's logarithm before it starts.
 LOG_OF_NOTHING = -600.0
 _BELOW_ONE = 1 - 2.0**-53
-# A risk is borrowed if more than this share of its clock ran before the target's first entry.
-_MOST_UNSEEN = 0.1
 # With this many, HC3 would let one patient with an extreme hazard lengthen an interval by far.
 _EVENTS_PER_TERM = 10
 
 
 @dataclass(frozen=True)
 class Stratum:
-    """The `levels` of the formula's strata, and the clock of the rows that have them."""
+    """The `levels` of the formula's strata, and the clock of the rows that have them.
+
+    Those rows give risks from `first_known` to `last_known`, and the target's among them from
+    `first_own` to `last_own`.
+    """
 
     levels: tuple[Any, ...]
     clock: Clock = field(compare=False)
+    first_known: float = field(compare=False)
+    last_known: float = field(compare=False)
+    first_own: float = field(compare=False)
+    last_own: float = field(compare=False)
+
+    def lacks(self, times: Any, *, own: bool = False) -> Array:
+        """Mark the times whose risk its rows do not give; or the target's `own` rows."""
+        first = self.first_own if own else self.first_known
+        last = self.last_own if own else self.last_known
+        return (self.clock.knots[0] < times) & (times < first) | (times > last * (1 + 1e-10))
 
     @property
     def name(self) -> str:
@@ -115,11 +127,7 @@ class Hazard(Poisson):
     @property
     def own_times(self) -> tuple[float, float]:
         """The first and the last time whose risk the target's follow-up can estimate."""
-        clock, first = self.clock, self.clock.knots[0]
-        if self.first_time > first:
-            unseen = clock.read(np.array([self.first_time]))[0] - clock.hazards[0]
-            first = np.interp(unseen / _MOST_UNSEEN, clock.hazards, clock.knots, right=np.inf)
-        return float(max(first, self.first_time)), self.last_time
+        return self.clock.reach(self.first_time, self.last_time)[0], self.last_time
 
     def is_borrowed(self, time: float) -> bool:
         """Say whether the risk at a time needs a hazard that the target's follow-up did not see."""

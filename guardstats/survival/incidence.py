@@ -14,9 +14,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from guardstats._doubts import announce, doubt, listing
 from guardstats._typing import Array
-from guardstats.exceptions import InputError
-from guardstats.survival.hazard import LOG_OF_NOTHING, Hazard
+from guardstats.exceptions import BorrowedWholeWarning, DataWarning, InputError
+from guardstats.survival.hazard import LOG_OF_NOTHING, Hazard, Stratum
 
 # With more segments than these, no incidence moves by a visible amount, and the SQL grows.
 _SEGMENTS = 20
@@ -86,6 +87,55 @@ def stratum_shares(family: Hazard, design: Array) -> Array:
             "together, so they have no baseline. Leave them out, or refit with fewer strata."
         )
     return shares
+
+
+def _unfollowed(strata: Sequence[Stratum]) -> str:
+    """Say why some strata have no risk, and what to do."""
+    spans = (
+        f"{s.name!r} has risks from {s.first_known:g} to {min(s.last_known, s.clock.horizon):g}"
+        if s.first_known <= min(s.last_known, s.clock.horizon)
+        else f"{s.name!r} has no risk at any time"
+        for s in strata[:5]
+    )
+    return (
+        "In some of the strata(), too few patients of any domain are followed from the start to "
+        f"that time: {'; '.join(spans)}. Choose other times, merge strata, make the column a term, "
+        "or fit those strata apart with subset=."
+    )
+
+
+def require_followed(family: Hazard, time: float) -> None:
+    """Refuse what needs the risk of every stratum, at a time when some have none."""
+    if lacking := [stratum for stratum in family.strata if stratum.lacks(time)]:
+        raise InputError(f"This needs every risk by time {time:g}. {_unfollowed(lacking)}")
+
+
+def blanks(family: Hazard, design: Array, times: Array) -> Array:
+    """Give NaN where a row's stratum has no risk, and else 0: (n, times).
+
+    Warn of those, and of the rows whose stratum only the sources follow so far.
+    """
+    found, lacking, borrowed = np.zeros((len(design), len(times))), [], []
+    if not family.strata:
+        return found
+    # A time that the whole target lacks has had its warning.
+    seen = times[[not family.is_borrowed(time) for time in times]]
+    for stratum, rows in zip(family.strata, stratum_shares(family, design).T > 0, strict=True):
+        found[np.ix_(rows, stratum.lacks(times))] = np.nan
+        if rows.any() and stratum.lacks(times).any():
+            lacking.append(stratum)
+        if rows.any() and (stratum.lacks(seen, own=True) & ~stratum.lacks(seen)).any():
+            borrowed.append(stratum.name)
+    announce(
+        doubt(DataWarning, [_unfollowed(lacking)] if lacking else [], "Some risks are blank. {}")
+        + doubt(
+            BorrowedWholeWarning,
+            [listing(borrowed, 5)] if borrowed else [],
+            "In the strata {}, the target's patients are not followed from the start to that time, "
+            "so the baseline is borrowed whole, and has no 'target' interval.",
+        )
+    )
+    return found
 
 
 def in_strata(

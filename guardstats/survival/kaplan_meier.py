@@ -19,8 +19,10 @@ def mass_by(times: Array, ended: Array, share: Array, start: float, time: float)
 
     `times` is entry and exit, (n, 2), and `ended` marks an event by then. An event has its jump,
     those still at risk share what is left, and one who was censored before has none. If no row is
-    followed far enough, all have none.
+    followed far enough, all have none. It counts from the `start`, or from when enough of these
+    rows are at risk, since the fate of one or two early entrants would stand for everyone's.
     """
+    start = max(start, first_supported(times))
     entry, exit_ = times.T
     entry, ended = np.where(entry > start, entry, -np.inf), ended & (exit_ >= start)
     moments, which = np.unique(exit_[ended], return_inverse=True)

@@ -17,6 +17,7 @@ from guardstats.results.effects import effect_answers
 from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.hypotheses import Estimand
 from guardstats.survival.hazard import Hazard
+from guardstats.survival.incidence import require_followed
 
 # As many as there are colours.
 _MOST_CURVES = 8
@@ -58,9 +59,14 @@ def _of_levels(
         raise NotApplicableError(
             "With competing causes, standardised curves are incidences. Use which='risk'."
         )
-    # Until the model's first event, every risk is 0.
+    # Until the model's first event, every risk is 0. A stratum that has none leaves a gap.
     family: Any = record.family
     has_risk, curves = family.clock.read(times) > 0, np.zeros((len(values), len(times), 3))
+    for stratum in family.strata:
+        has_risk &= ~stratum.lacks(times)
+        curves[:, stratum.lacks(times)] = np.nan
+    if not has_risk.any():
+        require_followed(family, times[-1])
     risks = effect_answers(results.get_effects(by, times=times[has_risk].tolist()), alpha)
     by_time = risks.xs("mean", level="measure")[COLUMNS[estimand]].to_numpy()
     curves[:, has_risk] = by_time.reshape(has_risk.sum(), -1, 3)[:, : len(values)].swapaxes(0, 1)

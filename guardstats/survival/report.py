@@ -50,7 +50,12 @@ class HazardWording(Wording):
         return [(name, f"{count:,.0f}") for name, count in found.items()]
 
     def labeled(self, record: Record, domains: slice) -> str:
-        return f"{record.evidence.domains['n_patients'][domains].sum():,.0f} patients"
+        counts = record.evidence.domains
+        patients, rows = (counts[name][domains].sum() for name in ("n_patients", "n_labeled"))
+        # Rows that share a cluster, or that enter late, may be one patient's.
+        may_repeat = record.evidence.clustered or _has_late_entries(record)
+        is_known = "subject" in record.recipe.roles or patients < rows or not may_repeat
+        return f"{patients:,.0f} {'patients' if is_known else 'records'}"
 
     def notes(self, record: Record, ratio: str | None) -> list[str]:
         return _competing_note(record) + _notes(record, cast(Hazard, record.family))
@@ -63,9 +68,9 @@ class HazardWording(Wording):
     def model(self, record: Record) -> str:
         family, status = cast(Hazard, record.family), record.recipe.name_of("status")
         event = "" if status is None else f", with the event {status}"
-        # A file of an earlier release has no such count, and shows only if all entered late.
-        late = record.evidence.domains.get("n_late_entries", _enters_late(family))
-        entry = "; delayed entry" if np.nansum(late) else ""
+        counts, entry = record.evidence.domains, "; delayed entry" * _has_late_entries(record)
+        if (counts["n_patients"] < counts["n_labeled"]).any():
+            entry += "; follow-up split into records, between which terms could change"
         strata = f" in {len(family.strata)} strata" if family.strata else ""
         return (
             f"a proportional hazards model ({family.n_steps} baseline steps{strata}; follow-up "
@@ -108,6 +113,12 @@ def _enters_late(family: Hazard) -> bool:
     return family.first_time > family.clock.knots[0]
 
 
+def _has_late_entries(record: Record) -> bool:
+    # A file of an earlier release has no such count, and shows only if all entered late.
+    known = _enters_late(cast(Hazard, record.family))
+    return bool(np.nansum(record.evidence.domains.get("n_late_entries", known)))
+
+
 def _borrowed_note(record: Record, family: Hazard) -> list[str]:
     """Say when the baseline rests on the sources, if it does."""
     (first, last), horizon = family.own_times, family.clock.horizon
@@ -133,6 +144,8 @@ def _notes(record: Record, family: Hazard) -> list[str]:
         f"{instant:,.0f} row(s) end as they begin. They are kept, as a moment at risk.": instant,
         f"Risks count from time {time_text(start)}, when enough patients are at risk. Any earlier "
         "follow-up is left out.": start > 0,
+        f"The target's own average risk counts from time {time_text(family.first_time)}, when "
+        "enough of its patients are at risk.": _enters_late(family),
         "strata= names the survey's. For separate baselines, write strata() in the "
         "formula.": record.evidence.stratified and not family.strata,
     }

@@ -6,7 +6,6 @@ coefficients are stacked: (p₁ + p₂,).
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,9 +23,11 @@ from guardstats.survival.findings import require_patients
 from guardstats.survival.hazard import Hazard
 from guardstats.survival.incidence import (
     Cause,
+    blanks,
     in_strata,
     linearised,
     linearised_loss,
+    require_followed,
     stratum_shares,
 )
 from guardstats.survival.kaplan_meier import Histories, has_changing_terms
@@ -73,10 +74,13 @@ class RiskAt(Response):
         return [Cause(self.hazard, own), Cause(other.family, others)]
 
     def linearise(self, design: Array) -> tuple[Array, Array]:
+        linear, gradient = in_strata(self.causes, design, self._in_stratum)
+        return linear + blanks(self.hazard, design, np.array([self.time]))[:, 0], gradient
+
+    def _in_stratum(self, causes: list[Cause], design: Array) -> tuple[Array, Array]:
         if self.partner is None:
-            return in_strata(self.causes, design, lambda c, rows: c[0].linearised(rows, self.time))
-        both = partial(linearised, time=self.time, of_any=self.is_survival)
-        return in_strata(self.causes, design, both)
+            return causes[0].linearised(design, self.time)
+        return linearised(causes, design, self.time, of_any=self.is_survival)
 
     def of_rows(self, design: Array, noise: Any) -> Quantity:
         if self.hazard.strata:
@@ -85,6 +89,7 @@ class RiskAt(Response):
 
     def along(self, design: Array, slope: Array) -> tuple[Array, Array]:
         """With competing causes, use central differences."""
+        require_followed(self.hazard, self.time)
         rates = [cause.linear(slope) for cause in self.causes]
         if self.partner is None:
             return rates[0], slope
@@ -110,12 +115,15 @@ class RiskAt(Response):
         A term matches its rows' events over all of their follow-up. That it does so by each time
         rests on proportional hazards, and on the sources' shape within a step.
         """
+        if np.isnan(found.values).any():
+            return False
         ((low, high),), (risk,) = Student().interval(found, _REFUTED), found.estimates
         return not (has_changing_terms(study) or risk < low or risk > high)
 
     def require_events(self) -> None:
         for inputs in self.inputs[:1]:
             require_patients(inputs)
+        require_followed(self.hazard, self.time)
         if not self.hazard.clock.read(np.array([self.time])).any():
             raise InputError(
                 "By that time the model has no event, so every risk is 0. Pass later times."
@@ -126,8 +134,8 @@ class RiskAt(Response):
 class RestrictedMean(RiskAt):
     """The mean time without any event, up to the `time`, through the share of it that is lost."""
 
-    def linearise(self, design: Array) -> tuple[Array, Array]:
-        return in_strata(self.causes, design, partial(linearised_loss, time=self.time))
+    def _in_stratum(self, causes: list[Cause], design: Array) -> tuple[Array, Array]:
+        return linearised_loss(causes, design, self.time)
 
     def reported(self, means: Any) -> Any:
         return (1 - means) * (self.time - self.hazard.clock.knots[0])

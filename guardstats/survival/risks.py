@@ -27,9 +27,11 @@ from guardstats.survival.clock import Departure
 from guardstats.survival.hazard import LOG_OF_NOTHING, Hazard, Risk
 from guardstats.survival.incidence import (
     Cause,
+    blanks,
     by_stratum,
     ends_until,
     incidences,
+    require_followed,
     restricted_means,
     stratum_shares,
 )
@@ -138,6 +140,10 @@ class HazardFit(Fit):
         noises = np.average(each, axis=1, weights=weights)
         counts = [np.interp(time, clock.knots, clock.counts) + 0.5 for clock in self.family.clocks]
         noise = float(np.average(noises, weights=counts))
+        if own and any(lost := [s.lacks(time, own=True) for s in self.family.strata]):
+            # The level of such a stratum is no more the target's to give than a term that it lacks.
+            levels = root[:, : self.family.n_steps] @ self.family.members[lost].T
+            own = replace(own, unidentified=linalg.orth(np.hstack([own.unidentified, levels])))
         owns = () if self.family.is_borrowed(time) else self._reshaped(own, moments, weights)
         return kind(
             Risk(),
@@ -198,7 +204,7 @@ class HazardFit(Fit):
         for (causes, _), share in zip(by_stratum(self.causes), shares, strict=True):
             if (rows := share != 0).any():
                 found[rows] += share[rows, None] * _at_times(causes, design[rows], times, which)
-        return found
+        return found + blanks(self.family, design, times)
 
     def fitted_values(self) -> pd.Series:
         return self.predict(None, "linear", None)
@@ -242,6 +248,7 @@ class HazardFit(Fit):
                 "An equation cannot hold both strata() and competing causes. Use predict; or fit "
                 "each stratum apart, with subset=."
             )
+        require_followed(family, time)
         factors = [recipe.factors[i] for i in strata_factors(recipe.factors)]
         if math.prod(len(factor.levels or ()) for factor in factors) > size:
             raise NotApplicableError(
@@ -260,7 +267,9 @@ class HazardFit(Fit):
         each = [c.family.log_baseline(c.params, knots) for (c,), _ in by_stratum(self.causes[:1])]
         names = [stratum.name for stratum in self.family.strata] or ["baseline_cumulative_hazard"]
         frame = pd.DataFrame(np.exp(each).T, pd.Index(knots, name="time"), names)
-        return frame if self.family.strata else frame[names[0]]
+        if not self.family.strata:
+            return frame[names[0]]
+        return frame.mask(np.column_stack([s.lacks(knots) for s in self.family.strata]))
 
     def proportional_pvalues(self) -> pd.DataFrame:
         studies = [i.study for i in self.require_data("Run the test before you save.")]

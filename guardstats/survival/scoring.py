@@ -27,6 +27,7 @@ from guardstats.survival.clock import last_supported
 from guardstats.survival.findings import refuse_guess, require_patients
 from guardstats.survival.follow_up import FollowUp, checked_times, read_patients
 from guardstats.survival.hazard import Hazard, Risk, require_one_meaning
+from guardstats.survival.incidence import require_followed
 from guardstats.survival.measures import Followed, deployed_risks, risks_alone, with_competing
 from guardstats.survival.risks import HazardFit
 from guardstats.survival.status import read_follow_up
@@ -48,6 +49,7 @@ class HazardScoring(Scoring):
         patients = target.patients.ids[: target.n_labeled] if target.patients else None
         times = np.asarray(target.times)
         found = Followed.of(rows, inputs.study.labeled_design(target), times, time, patients)
+        require_followed(found.family, found.time)
         if inputs.partner is None:
             return found
         other = inputs.partner.study
@@ -66,6 +68,7 @@ class HazardScoring(Scoring):
             refuse_guess(patients, rows.units if follow_up.clustered else None, times[used])
         rows, ids = replace(rows, outcome=status[used]), patients.ids if patients else None
         followed = Followed.of(rows, frame.design[used], times[used], time, ids)
+        require_followed(followed.family, followed.time)
         if follow_up.other is not None:
             about = frame.name, frame.values, frame.complete, frame.index
             other, family = (

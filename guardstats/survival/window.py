@@ -125,6 +125,27 @@ class Cohort:
                 clocks.append(Clock.learn(rows.times, rows.events, rows.weights, (a, b), size))
         return reduce(Clock.then, clocks)
 
+    def reach(self, clock: Clock, whole: Clock) -> tuple[float, float, float, float]:
+        """Give the first and the last time of a risk from a stratum's rows, and from the target's.
+
+        Where nobody is seen, its `clock` only prolongs the nearest rate, which may be far too high
+        or too low. So the unseen part must be small on the `whole` clock too.
+        """
+
+        def of(times: Array) -> Span:
+            if not len(times):
+                return np.inf, float(whole.knots[0])
+            firsts, lasts = zip(
+                *(c.reach(first_supported(times), times.max()) for c in (clock, whole)), strict=True
+            )
+            return max(firsts), min(lasts)
+
+        own, ends = self.times[self.is_target], clock.knots[clock.ends]
+        (first, last), (own_first, own_last) = of(self.times), of(own)
+        # The target says nothing of a step that it does not reach.
+        end = ends[ends >= own.max(initial=0)].min(initial=np.inf)
+        return min(first, own_first), last, own_first, float(min(own_last, end))
+
     def stratum_clocks(self, strata: Array, size: int, whole: Clock, n_steps: int) -> list[Clock]:
         """Give each of `size` strata its own. One with few events has one step on the `whole`."""
         span, clocks = (float(whole.knots[0]), whole.horizon), []

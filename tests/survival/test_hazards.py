@@ -226,6 +226,14 @@ def test_a_site_in_another_unit_is_refused_unless_trusted():
     model(data, trust="time")
 
 
+def test_times_that_drift_far_among_the_domains_are_no_other_unit():
+    data = cohorts(sizes=[100] * 5)
+    stretch = np.array([8.0, 16, 4, 8, 1])[data["site"]]
+    model(data.assign(time=data["time"] * stretch))
+    with pytest.raises(InputError, match="runs to 8 in 4 but to 56 in"):
+        model(data.assign(time=data["time"] * np.where(data["site"] == 4, 1, 7)))
+
+
 def test_a_short_follow_up_of_a_falling_hazard_is_no_other_unit():
     data = DATA.assign(time=DATA["time"] ** 5)
     late = (data["site"] > 0) & (data["time"] > 500)

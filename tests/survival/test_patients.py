@@ -105,3 +105,12 @@ def test_rows_of_one_patient_have_no_brier_score_in_a_validation_or_a_backtest()
 def test_a_subject_that_cannot_be_one_is_refused(data, options, message):
     with pytest.raises(InputError, match=message):
         model(data, **({"entry": "entry", "subject": "id"} | options))
+
+
+def test_the_methods_call_rows_patients_only_if_they_are_known_to_be():
+    named = model(CUT, entry="entry", subject="id").fit().methods_text()
+    assert "had 200 patients" in named
+    assert "split into records" in named
+    twice = pd.concat([WHOLE, WHOLE.assign(time=WHOLE["time"] * 0.9)], ignore_index=True)
+    text = model(twice, groups="id").fit().methods_text()
+    assert "had 400 records" in text and "200 labeled clusters" in text and "patients" not in text

@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from guardstats import baselines, evaluation, fit_each, load, pool
-from guardstats.exceptions import InputError, OverlapWarning
+from guardstats import baselines, evaluation, fit_each, graphics, load, pool
+from guardstats.exceptions import BorrowedWholeWarning, DataWarning, InputError, OverlapWarning
 from tests.survival.cohorts import by_stage, model, staged
 
 DATA, FORMULA = staged(), "time ~ x + z + strata(stage)"
@@ -153,7 +153,7 @@ def test_fits_pool_unless_the_strata_were_imputed(results):
         pool([results, fits[0]]).predict(NEW), results.predict(NEW), rtol=0.01
     )
     other = model(DATA.assign(stage=DATA["stage"].mask(DATA.index % 50 == 0, 1)), FORMULA).fit()
-    with pytest.raises(InputError, match="strata"):
+    with pytest.raises(InputError, match=r"strata.* a term"):
         pool([results, other])
 
 
@@ -184,3 +184,53 @@ def test_a_combination_that_the_target_lacks_has_no_risk():
 def test_strata_that_make_no_sense_are_refused(formula, options, message):
     with pytest.raises(InputError, match=message):
         model(DATA, formula, **options)
+
+
+def ending_early(rows):
+    late = rows & (DATA["stage"] == 1) & (DATA["time"] > 2)
+    return DATA.assign(time=DATA["time"].mask(late, 2), dead=DATA["dead"].mask(late, 0))
+
+
+@pytest.mark.parametrize("unseen", ["late", "early"])
+def test_a_stratum_has_no_risk_at_a_time_to_which_nobody_is_followed(unseen, tmp_path):
+    late_entry = DATA.assign(entry=3.0 * (DATA["stage"] == 1)).query("time > entry")
+    data, entry = (ending_early(True), None) if unseen == "late" else (late_entry, "entry")
+    fit = model(data, FORMULA, entry=entry).fit()
+    fit.save(tmp_path / "fit")
+    for output in (
+        lambda: load(tmp_path / "fit").predict(NEW, times=6),
+        lambda: fit.predict(NEW, times=6, which="restricted_mean"),
+        lambda: fit.get_prediction(NEW, times=6).conf_int()[:, 0],
+        lambda: fit.get_prediction(NEW, times=6, estimand="guard").conf_int()[:, 0],
+    ):
+        with pytest.warns(DataWarning, match="'1' has"):
+            assert np.isnan(output()).tolist() == [False, True, False]
+    with pytest.warns(DataWarning, match="'1' has"):
+        assert np.isnan(fit.get_prediction(NEW, average=True, times=6).conf_int()).all()
+    for output in (
+        lambda: fit.get_effects("z", times=6),
+        lambda: fit.equation(times=6),
+        lambda: evaluation.validate(fit, times=6, n_folds=2),
+    ):
+        with pytest.raises(InputError, match=r"'1' has .* merge strata"):
+            output()
+    with pytest.warns(DataWarning, match="'1' has"), pytest.raises(InputError, match="'1' has"):
+        fit.get_margeff(times=6)
+    assert fit.baseline_cumulative_hazard.iloc[-1].isna().tolist() == [False, True, False]
+    others = NEW.drop(1)
+    np.testing.assert_allclose(
+        fit.predict(others, times=6), -np.expm1(-by_stage(others, 6)), atol=0.06
+    )
+    if unseen == "late":
+        assert fit.predict(NEW, times=2)[1] == pytest.approx(1 - np.exp(-0.244), abs=0.05)
+        curve = graphics.plot_survival(fit, by="z").axes[0].lines[0].get_ydata()
+        assert curve[5] > 0 and np.isnan(curve[-1])
+
+
+@pytest.mark.parametrize("n_intervals", [1, 6])
+def test_a_stratum_that_only_the_sources_follow_is_borrowed_whole(n_intervals):
+    fit = model(ending_early(DATA["site"] == 0), FORMULA, n_intervals=n_intervals).fit()
+    with pytest.warns(BorrowedWholeWarning, match="strata '1'"):
+        found = fit.get_prediction(NEW, times=6).summary_frame()
+    assert found["own"].isna().tolist() == [False, True, False]
+    assert found["mean"][1] == pytest.approx(-np.expm1(-by_stage(NEW, 6))[1], abs=0.08)

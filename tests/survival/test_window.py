@@ -118,3 +118,14 @@ def test_a_term_that_changes_while_no_event_is_seen_has_coxs_ratio(seen):
     cox = smf.phreg("time ~ on", own, status="dead", entry="entry", ties="efron").fit()
     results = model(data, "time ~ on", entry="entry", subject="id").fit()
     assert abs(results.own_params["on"] - cox.params[0]) < 0.5 * cox.bse[0]
+
+
+def test_two_early_entrants_in_the_target_do_not_move_its_own_average():
+    data = by_age(own=(51, 60))
+    two = pd.DataFrame({"site": 0, "x": 0.0, "entry": 50.1, "time": [50.5, 60], "dead": [1.0, 0]})
+    owns = []
+    for rows in (data, pd.concat([data, two], ignore_index=True)):
+        results = model(rows, "time ~ x", entry="entry").fit()
+        owns.append(results.get_prediction(average=True, times=70).summary_frame()["own"].item())
+    assert owns[1] == pytest.approx(owns[0], abs=0.01)
+    assert "own average risk counts from time 51" in " ".join(str(results.summary()).split())
