@@ -37,7 +37,7 @@ _GISTS = {
     "ManyTermsWarning": "the sources have few labels a term: try candidates=.",
     "NotBorrowedWarning": "a fitted source lacks some of the terms.",
     "OverlapWarning": "a source overlaps the target poorly.",
-    "PeriodsWarning": "the order of the periods is a guess, or is not used.",
+    "PeriodsWarning": "the order of the periods is not used.",
     "SeparationWarning": "a term predicts the outcome perfectly.",
     "SmallSourceWarning": "sources with too few labels or clusters are left out.",
     "StrataWarning": "a stratum has one unit, or strata seem to be missing.",
