@@ -16,7 +16,8 @@ from guardstats.estimators.averages import Mean
 from guardstats.inference.own import OwnFit
 from guardstats.models.families import Family
 
-_ANGLES = np.linspace(0, 2 * np.pi, 721)
+# On the rim of a huge ellipse, both means are at an edge at nearly every angle, so look inside too.
+_ANGLES, _RADII = np.linspace(0, 2 * np.pi, 721), 0.5 ** np.arange(16)
 
 
 def diagonal(spread: Any) -> Any:
@@ -135,6 +136,7 @@ class Difference:
         along = along / np.sqrt(max(along[1] - along[0], 1e-300))
         across = np.sqrt(max(self.covariance[0, 0] - along[0] ** 2, 0))
         ellipse = np.outer(np.cos(_ANGLES), along) + across * np.sin(_ANGLES)[:, None]
+        ellipse = _RADII[:, None, None] * ellipse
         lower, upper = (np.diff(self.family.mean(self.linked + r * ellipse)) for r in z[0])
         return np.array([[lower.min(), upper.max()]])
 
