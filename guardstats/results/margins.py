@@ -88,9 +88,8 @@ class MarginalEffects:
         if not self._found:
             raise InputError("The formula has no variable, so there is no marginal effect.")
         if undefined := list(self.margeff.index[self.margeff.isna()]):
-            raise InputError(
-                f"A ratio needs positive means, which {listing(undefined)} does not give."
-            )
+            needs = "A ratio needs positive means" if self._ratio else "An effect needs two means"
+            raise InputError(f"{needs}, which {listing(undefined)} does not give.")
         self._when, self._held = response.when, sorted(without_effect(fit.recipe.chosen))
         self._doubts = dropped_doubts(fit)
         announce(self._doubts)

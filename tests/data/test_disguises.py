@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import guardstats
 from guardstats import GUARD, datasets, evaluation, load
 from guardstats.data.formula.recipe import outcome_in
 from guardstats.exceptions import DataWarning, InputError, SmallSourceWarning
@@ -289,3 +290,16 @@ def test_zeros_for_missing_in_the_target_alone_are_refused():
     data.loc[data.index[data["ethnicity"] == "Asian"][:20], "bmi"] = 0
     with pytest.raises(InputError, match="'bmi' is 0 in 20 rows"):
         GUARD.from_formula("hdl ~ bmi", data, domain="ethnicity", target="Asian")
+
+
+def test_a_loaded_fit_can_be_told_to_trust_new_rows(tmp_path):
+    data = datasets.load_nhanes().dropna(subset=["hdl", "age"])
+    results = GUARD.from_formula("hdl ~ age", data).fit()
+    results.save(tmp_path / "fit")
+    new = pd.DataFrame({"age": 12 * data["age"][:50]})
+    with pytest.raises(InputError, match="or load it with that"):
+        guardstats.load(tmp_path / "fit").predict(new)
+    found = guardstats.load(tmp_path / "fit", trust="age").predict(new)
+    np.testing.assert_allclose(
+        found, results.params["Intercept"] + results.params["age"] * new["age"]
+    )

@@ -13,6 +13,8 @@ from statsmodels.duration.survfunc import SurvfuncRight
 import guardstats
 from guardstats import baselines, graphics
 from guardstats.exceptions import BorrowedWholeWarning, DataWarning, InputError
+from guardstats.inference.quantity import Difference
+from guardstats.models.families import Binomial
 from tests.samples import clinics, events, fit, model
 from tests.survival import cohorts
 
@@ -335,6 +337,13 @@ def test_a_risk_difference_with_few_exposed_events_is_no_surer_than_newcombes(fa
     assert (found["pvalue"] < 0.05) == (limits[0] > 0) == (n_events == 8)
     assert 0.8 < np.ptp(limits) / np.ptp(wanted) < 2
     np.testing.assert_allclose(results.get_margeff().conf_int().loc["x"], limits, atol=1e-4)
+
+
+@pytest.mark.parametrize("z", [0.1, 2, 60, 5_000])
+def test_a_difference_keeps_its_estimate_within_limits_of_any_width(z):
+    found = Difference(Binomial(), np.array([-1.0, -2.0]), np.array([[9, 9], [9, 9.01]]))
+    ((lower, upper),) = found.limits(np.array([[-z, z]]))
+    assert -1 <= lower < found.share[0] < upper <= 1
 
 
 def test_one_exposed_cluster_does_not_discard_the_targets_labels():

@@ -37,7 +37,7 @@ def refuse(name: Any, faults: Iterable[str], trust: Collection[str]) -> None:
     for fault in () if str(name) in trust else faults:
         raise InputError(
             f"Check the data: {fault}. If the values are as intended, build the model with "
-            f"trust={str(name)!r}."
+            f"trust={str(name)!r}, or load it with that."
         )
 
 

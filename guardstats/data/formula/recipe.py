@@ -142,7 +142,7 @@ class Recipe:
         for feature in self.chosen.features(self.factors):
             if sizes := self.sizes.get(feature.name):
                 faults = unlike_the_fit(feature.name, feature.values(frame), sizes)
-                refuse(feature.column, faults, ())
+                refuse(feature.column, faults, self.trust)
         columns |= self.chosen.columns(frame, self.factors, tidy=self.tidy, trust=self.trust)
         rows = np.flatnonzero(complete_rows(columns, np.ones(len(frame), dtype=bool), "drop"))
         pieces = (rows[start : start + _CHUNK_ROWS] for start in range(0, len(rows), _CHUNK_ROWS))
