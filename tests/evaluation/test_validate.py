@@ -178,7 +178,7 @@ def test_the_summary_ends_with_the_verdict(update, validation):
     assert verdict(validation).startswith("update.")
     assert verdict(validation).endswith("the fit is better than the deployed score.")
     data = scored(n_labeled=200)
-    oracle = 0.1 + 0.8 * data["event"].fillna(0)
+    oracle = 0.1 + 0.8 * data["event"]
     assert "worse than the deployed" in verdict(validate(update, score=oracle, n_folds=3))
     true = special.expit(special.logit(data["risk"]) - 1).to_numpy()
     assert verdict(validate(update, score=true, n_folds=3)).startswith("keep.")

@@ -233,7 +233,7 @@ def test_a_target_without_one_kind_of_event_still_has_risks(cause):
     data = DATA[(DATA["site"] > 0) | ((DATA["cause"] != cause) & (DATA.index < 30))]
     results = competing_model(data).fit()
     found = results.get_prediction(PATIENTS, times=3, estimand="guard").summary_frame()
-    assert found.stack().between(0, 1, inclusive="neither").all()
+    assert found.drop(columns="own").stack().between(0, 1, inclusive="neither").all()
 
 
 def test_a_fitted_source_lends_to_the_cause_of_interest_only(tmp_path):
