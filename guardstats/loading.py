@@ -5,11 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from guardstats.baselines.results import BaselineResults
 from guardstats.data.formula.recipe import Namespace, Recipe
 from guardstats.data.sample.domains import as_list
 from guardstats.files import archive
 from guardstats.inference.record import Comparator, Saved
+from guardstats.results.comparator import BaselineResults
 from guardstats.results.guard import GUARDResults
 from guardstats.sites.results import SiteResults
 

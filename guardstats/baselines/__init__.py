@@ -40,9 +40,9 @@ variance. It is descriptive; the intervals do not use it.
 
 from guardstats.baselines.multilevel import mixed
 from guardstats.baselines.plain import pooled, prediction_powered, recalibration, target_only
-from guardstats.baselines.results import BaselineResults
 from guardstats.baselines.transfer import transglm
 from guardstats.baselines.weighting import maximin, mixing, rifl
+from guardstats.results.comparator import BaselineResults
 
 __all__ = [
     "BaselineResults",

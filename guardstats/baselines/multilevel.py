@@ -14,7 +14,7 @@ from scipy import optimize
 
 from guardstats._doubts import announce, doubt
 from guardstats._typing import Array
-from guardstats.baselines.results import BaselineResults, model_of, results_of, with_partner
+from guardstats.baselines.results import model_of, results_of, with_partner
 from guardstats.data.study import Study
 from guardstats.estimators.learners.propensity import label_rows, labeled_sample
 from guardstats.exceptions import NotApplicableError, SeparationWarning
@@ -26,6 +26,7 @@ from guardstats.models.matrices import information, squared_lengths
 from guardstats.models.newton import firth, firth_rows, maximum_likelihood
 from guardstats.models.regression import regress
 from guardstats.models.rows import Sample, distinct_units, stack
+from guardstats.results.comparator import BaselineResults
 
 _MAX_EXPANSIONS = 100
 # Of log(1 + τ × information). Beyond it nothing is borrowed, and rounding swamps the deviance.

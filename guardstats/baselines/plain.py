@@ -10,7 +10,6 @@ from guardstats._arguments import one_of, seed_of
 from guardstats._doubts import Doubt, announce, doubt, listing
 from guardstats._typing import Array, Seed
 from guardstats.baselines.results import (
-    BaselineResults,
     fitted,
     model_of,
     results_of,
@@ -38,6 +37,7 @@ from guardstats.models.matrices import with_columns
 from guardstats.models.regression import Regression, regress
 from guardstats.models.rows import Sample, stack
 from guardstats.results.base import fit_of
+from guardstats.results.comparator import BaselineResults
 from guardstats.results.guard import GUARDResults, record_of
 
 # The variance of a step of the baseline that no label reaches.

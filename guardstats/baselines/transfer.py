@@ -8,13 +8,14 @@ from sklearn.linear_model import lars_path_gram, lasso_path
 
 from guardstats._arguments import seed_of
 from guardstats._typing import Array, Seed
-from guardstats.baselines.results import BaselineResults, model_of, results_of, target_scale
+from guardstats.baselines.results import model_of, results_of, target_scale
 from guardstats.estimators.learners.propensity import labeled_sample
 from guardstats.estimators.simplex import square_root
 from guardstats.exceptions import NotApplicableError
 from guardstats.inference.laws import Pieces
 from guardstats.model import GUARD
 from guardstats.models.rows import Sample, distinct_units
+from guardstats.results.comparator import BaselineResults
 
 _N_FOLDS = 10
 _N_PENALTIES = 100

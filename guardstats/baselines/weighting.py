@@ -13,7 +13,7 @@ from scipy import special
 from guardstats._arguments import seed_of, whole_number
 from guardstats._doubts import listing
 from guardstats._typing import Array, Seed
-from guardstats.baselines.results import BaselineResults, fitted, model_of, results_of, target_scale
+from guardstats.baselines.results import fitted, model_of, results_of, target_scale
 from guardstats.data.study import Study
 from guardstats.estimators.learners.propensity import labeled_sample
 from guardstats.estimators.library.library import Library, clip_negative, normal_draws
@@ -25,6 +25,7 @@ from guardstats.model import GUARD
 from guardstats.models.geometry import identifies_all, whiten
 from guardstats.models.regression import regress
 from guardstats.models.rows import Sample
+from guardstats.results.comparator import BaselineResults
 from guardstats.results.guard import GUARDResults, record_of
 
 _SCREEN_LEVEL = 0.01

@@ -10,7 +10,6 @@ import pandas as pd
 
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
-from guardstats.baselines.results import BaselineResults
 from guardstats.data.formula.coding import encode_terms, extra_terms
 from guardstats.data.formula.roles import Reading
 from guardstats.data.formula.specification import Specification, clean_columns
@@ -25,6 +24,7 @@ from guardstats.models.arguments import for_outcome
 from guardstats.models.families import Family
 from guardstats.quantities.fit import Fit
 from guardstats.results.base import fit_of
+from guardstats.results.comparator import BaselineResults
 from guardstats.results.guard import GUARDResults, record_of
 
 _LEAST_UNITS = 3

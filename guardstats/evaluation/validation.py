@@ -12,7 +12,6 @@ from guardstats._arguments import seed_of, whole_number
 from guardstats._doubts import Doubt, announce, collecting, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
-from guardstats.baselines.results import BaselineResults
 from guardstats.data.formula.roles import read_role
 from guardstats.data.formula.specification import caller_scope
 from guardstats.evaluation.estimates import Predicted
@@ -23,6 +22,7 @@ from guardstats.evaluation.report import Validation, trial_of
 from guardstats.evaluation.trials import Request, Trial, Tried, scoring_for
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.models.sampling import Clusters, SamplingDesign
+from guardstats.results.comparator import BaselineResults
 from guardstats.results.guard import GUARDResults
 from guardstats.sites.estimates import by_kind, every_site, failure_doubts
 from guardstats.sites.results import SiteResults, common_time, rows_by_site

@@ -235,7 +235,7 @@ SITE_FITS = {
 }
 LAWS = {"t": EXACT["t"], "pieces": Struct(Pieces, PIECES), "majority": Struct(Majority, SITE_FITS)}
 ONE_OUTCOME = MODEL | {
-    "comparator=method note refusal": TEXT,
+    "comparator=method note refusal title": TEXT,
     "labels": Many(ANY),
     "nobs": COUNT,
     "binary has_all_terms predicts_intervals": FLAG,

@@ -296,6 +296,8 @@ class Comparator:
         None if the method has no errors for these data, and then `refusal` says why.
     partner, correlation
         The fit of any competing causes, and the correlation of the two fits' errors, (p₁, p₂).
+    title : str
+        That of the summary, if the fit is no comparator but a typical site's or a forecast.
     """
 
     method: str
@@ -318,3 +320,4 @@ class Comparator:
     refusal: str = ""
     partner: "Comparator | None" = None
     correlation: Array | None = None
+    title: str = ""
