@@ -1,173 +1,21 @@
-"""The mixed model: a random level and independent random slopes for each domain.
+"""The mixed model as a comparator: its prediction of the target."""
 
-Each of k domains has the p coefficients β_ℓ = μ + Zu_ℓ. The q columns of Z are the level and the
-standardised terms, and cov(u_ℓ) = φ diag(τ), where φ is the dispersion. So T = Z diag(τ) Zᵀ is the
-covariance between domains, in units of φ. A domain's log-likelihood is (hᵀβ − βᵀJβ/2) / φ, with
-information J and score h: exactly in the linear model, and near β_ℓ with a link.
-"""
-
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 
 import numpy as np
-from scipy import optimize
 
 from guardstats._doubts import announce, doubt
 from guardstats._typing import Array
 from guardstats.baselines.results import model_of, results_of, with_partner
-from guardstats.data.study import Study
 from guardstats.estimators.learners.propensity import label_rows, labeled_sample
-from guardstats.exceptions import NotApplicableError, SeparationWarning
+from guardstats.estimators.multilevel import fit_multilevel, random_axes
+from guardstats.exceptions import SeparationWarning
 from guardstats.inference.laws import Pieces
 from guardstats.model import GUARD
 from guardstats.models.families import Family
-from guardstats.models.geometry import unidentified_directions, whiten
-from guardstats.models.matrices import information, squared_lengths
-from guardstats.models.newton import firth, firth_rows, maximum_likelihood
 from guardstats.models.regression import regress
 from guardstats.models.rows import Sample, distinct_units, stack
 from guardstats.results.comparator import BaselineResults
-
-_MAX_EXPANSIONS = 100
-# Of log(1 + τ × information). Beyond it nothing is borrowed, and rounding swamps the deviance.
-_LARGEST_LOG_RATIO = 25.0
-
-
-@dataclass(frozen=True)
-class _Fit:
-    """The model at some `variances` τ, (q,), with the `deviance` and its `gradient` in τ, (q,).
-
-    `between` is T, (p, p). The `shrinkage` toward μ is S_ℓ = (I + TJ_ℓ)⁻¹, (k, p, p). `precisions`
-    are W_ℓ = J_ℓS_ℓ, (k, p, p), whose sum H is μ's information. `coefficients` are the predicted
-    β_ℓ, (k, p), and `scale` is φ. The target is domain 0.
-    """
-
-    variances: Array
-    deviance: float
-    gradient: Array
-    between: Array
-    shrinkage: Array
-    precisions: Array
-    coefficients: Array
-    scale: float
-
-    @property
-    def _mean_to_target(self) -> Array:
-        return np.linalg.solve(self.precisions.sum(axis=0), self.shrinkage[0].T).T
-
-    @property
-    def covariance(self) -> Array:
-        """That of the target's error, φ(S₀T + S₀H⁻¹S₀ᵀ), (p, p)."""
-        own = self.shrinkage[0]
-        return self.scale * (own @ self.between + self._mean_to_target @ own.T)
-
-    @property
-    def shares(self) -> Array:
-        """Each domain's, (k,): tr(S₀H⁻¹W_ℓ) / p, to which the target adds tr(I − S₀) / p."""
-        size = len(self.between)
-        shares = np.einsum("pq,kqp->k", self._mean_to_target, self.precisions) / size
-        shares[0] += 1 - np.trace(self.shrinkage[0]) / size
-        return shares
-
-
-@dataclass(frozen=True)
-class _Likelihood:
-    """The `axes` Z, (p, q); each domain's `information` J, (k, p, p), and `scores` h, (k, p).
-
-    `tilts` are the g of `_tilt`, (k, p), times φ. With `rows`, the outcome's sum of squares and the
-    residual degrees of freedom, φ is estimated too, and the likelihood is the restricted one.
-    """
-
-    axes: Array
-    information: Array
-    scores: Array
-    tilts: Array
-    scale: float = 1.0
-    rows: tuple[float, float] | None = None
-
-    def at(self, variances: Array) -> _Fit:
-        """Integrate out u, and profile out μ̂ = H⁻¹ Σ S_ℓᵀ(h_ℓ − g_ℓ).
-
-        With r_ℓ = S_ℓᵀ(h_ℓ − J_ℓμ̂), the prediction is β_ℓ = μ̂ + Tr_ℓ. For an axis z,
-
-            deviance = Σ log|I + TJ_ℓ| − E / φ,   E = μ̂ᵀHμ̂ + Σ h_ℓᵀTS_ℓᵀ(h_ℓ − 2g_ℓ);
-            gradient = Σ zᵀW_ℓz − Σ zᵀr_ℓ zᵀ(r_ℓ − 2S_ℓᵀg_ℓ) / φ.
-
-        REML has φ = (squares − E) / freedom, and freedom × log φ + log|H| in place of −E / φ. Its
-        gradient is less by Σ zᵀW_ℓH⁻¹W_ℓz.
-        """
-        axes, between = self.axes, (self.axes * variances) @ self.axes.T
-        inflation = np.eye(len(axes)) + between @ self.information
-        shrinkage = np.linalg.inv(inflation)
-        precisions = self.information @ shrinkage
-        scores, tilts = ((v[:, None] @ shrinkage)[:, 0] for v in (self.scores, self.tilts))
-        total, score = precisions.sum(axis=0), (scores - tilts).sum(axis=0)
-        mean = np.linalg.solve(total, score)
-        residuals = scores - precisions @ mean
-        explained = mean @ score + np.vdot(self.scores @ between, scores - 2 * tilts)
-        deviance = np.linalg.slogdet(inflation)[1].sum()
-        if self.rows is None:
-            scale, expected = self.scale, total
-            deviance -= explained / scale
-        else:
-            squares, freedom = self.rows
-            scale = max(squares - explained, 1e-14 * squares, 1e-300) / freedom
-            deviance += freedom * np.log(scale) + np.linalg.slogdet(total)[1]
-            expected = total - (precisions @ np.linalg.inv(total) @ precisions).sum(axis=0)
-        observed = residuals.T @ (residuals - 2 * tilts) / scale
-        gradient = ((expected - observed) @ axes * axes).sum(axis=0)
-        coefficients = mean + residuals @ between
-        return _Fit(
-            variances, deviance, gradient, between, shrinkage, precisions, coefficients, scale
-        )
-
-    def descend(self, start: Array, reach: Array | float = np.inf) -> _Fit:
-        """Find a minimum of the deviance over τ ≥ 0, within `reach` of the start.
-
-        The search is in log(1 + τ zᵀJz), with the domains' mean J. There the deviance curves about
-        alike along every axis, and a variance can leave zero, as a standard deviation could not.
-        """
-        typical = (self.information.mean(axis=0) @ self.axes * self.axes).sum(axis=0) + 1e-300
-
-        def objective(logs: Array) -> tuple[float, Array]:
-            fit, size = self.at(np.expm1(logs) / typical), len(self.scores)
-            return fit.deviance / size, fit.gradient * np.exp(logs) / typical / size
-
-        first = np.log1p(start * typical)
-        found = optimize.minimize(
-            objective,
-            first,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=optimize.Bounds(*np.clip([first - reach, first + reach], 0, _LARGEST_LOG_RATIO)),
-            options={"ftol": 1e-13, "gtol": 1e-5},
-        )
-        return self.at(np.expm1(found.x) / typical)
-
-    def maximise(self) -> _Fit:
-        """Start from no variance, and from lme4's τ = 1: unequal domains can give two maxima."""
-        narrow, wide = (self.descend(np.full(self.axes.shape[1], start)) for start in (0.0, 1.0))
-        # A variance of which the data say nothing stays at zero.
-        return wide if wide.deviance < narrow.deviance - 1e-4 else narrow
-
-
-def _pooled_fit(family: Family, everything: Sample) -> tuple[Array, Array]:
-    """Give a point to measure from, which keeps a large mean of Y out of the sums of squares.
-
-    Also give the directions, (p, r), in which all labels together are separated.
-    """
-    if unidentified_directions(everything.design).size:
-        raise NotApplicableError("All labels together do not identify every term. Drop terms.")
-    found, separated = maximum_likelihood(family, everything)
-    return firth(family, everything) if separated.size else found, separated
-
-
-def _with_half_events(family: Family, samples: list[Sample], separated: Array) -> list[Sample]:
-    """Add Firth's half events in the `separated` directions, where μ would else be infinite."""
-    rows = firth_rows(family, stack(samples), separated)
-    ends = np.cumsum([len(sample.outcome) for sample in samples[:-1]])
-    parts = zip(samples, np.split(rows.outcome, ends), np.split(rows.weights, ends), strict=True)
-    return [replace(sample, outcome=y, weights=w) for sample, y, w in parts]
 
 
 def _design_effect(family: Family, sample: Sample) -> float:
@@ -177,105 +25,6 @@ def _design_effect(family: Family, sample: Sample) -> float:
     if sample.n_labels != len(sample.units):
         return sample.kish_factor
     return max(float(sample.weights @ sample.weights) / max(len(sample.units), 1), 1.0)
-
-
-def _random_axes(study: Study) -> tuple[Array, Array]:
-    """Give Z, (p, q), whitened by the study's root; and which of its columns are slopes, (q,).
-
-    They are the coefficients of the constant, and of each (A_j − mean) / deviation over all labeled
-    rows. A model that cannot fit a constant has no level, and its terms are not centred.
-    """
-    rows = stack([label_rows(study, domain, None) for domain in study.domains])
-    means = rows.share @ rows.design
-    is_slope = np.ptp(rows.design, axis=0) > 0
-    deviations = np.where(is_slope, np.sqrt(rows.share @ (rows.design - means) ** 2), 1.0)
-    if (constant := study.constant(study.root)) is None:
-        return study.root / deviations, is_slope
-    # A baseline's steps vary within a patient's follow-up, though not between the patients' rows.
-    varies, n_steps = is_slope.copy(), study.family.terms.start
-    varies[:n_steps] = n_steps > 1
-    centred = (study.root - np.outer(constant, means)) / deviations
-    return np.column_stack([constant, centred[:, varies]]), np.append(False, is_slope[varies])
-
-
-def _expand(family: Family, sample: Sample, at: Array) -> tuple[Array, Array, float]:
-    """Give a domain's information and score at 0, by a quadratic expansion; and its dispersion."""
-    mean, weights = family.mean(sample.design @ at + sample.offset), sample.weights
-    matrix = information(sample.design, weights * family.variance(mean))
-    score = (weights * (sample.outcome - mean)) @ sample.design + matrix @ at
-    return matrix, score, family.dispersion(sample.outcome, mean, weights)
-
-
-def _tilt(family: Family, sample: Sample, at: Array, covariance: Array) -> Array:
-    """Give g = Σ w g″ (AᵀVA) A / 2, (p,), the slope of log|I + TJ| / 2 in β, where V = ST.
-
-    Without it the fit would be penalised quasi-likelihood. With it, where the expansions settle,
-    Laplace's approximation is at its maximum.
-    """
-    mean = family.mean(sample.design @ at + sample.offset)
-    values, vectors = np.linalg.eigh(covariance)
-    spread = squared_lengths(sample.design @ (vectors * np.sqrt(np.maximum(values, 0))))
-    bend = family.variance(mean) * family.variance_slope(mean)
-    return (sample.weights * bend * spread) @ sample.design / 2
-
-
-def _damped(family: Family, sample: Sample, start: Array, end: Array) -> Array:
-    """Halve a domain's step until its loss curves at most twice as much as its expansion does."""
-    linear, move = sample.design @ start + sample.offset, sample.design @ (end - start)
-    mean, length = family.mean(linear), 1.0
-    while np.abs(step := length * move).max(initial=0) > 0.5:
-        curved = family.cumulant(linear + step) - family.cumulant(linear) - mean * step
-        if sample.weights @ curved <= sample.weights @ (family.variance(mean) * step**2):
-            break
-        length /= 2
-    return start + length * (end - start)
-
-
-def _expansions(family: Family, samples: list[Sample], at: Array) -> tuple[Array, Array, float]:
-    """Give J, (k, p, p), and h, (k, p), from expansions `at` (k, p); and the mean dispersion."""
-    parts = zip(*map(partial(_expand, family), samples, at), strict=True)
-    matrices, scores, dispersions = map(np.array, parts)
-    return matrices, scores, np.average(dispersions, weights=[s.weights.sum() for s in samples])
-
-
-def _reml(family: Family, samples: list[Sample], axes: Array) -> _Fit:
-    """Fit the linear model, whose expansion is exact."""
-    zeros, size = np.zeros((len(samples), len(axes))), sum(s.weights.sum() for s in samples)
-    matrices, scores, mean_square = _expansions(family, samples, zeros)
-    rows = mean_square * size, max(size - len(axes), 1.0)
-    return _Likelihood(axes, matrices, scores, zeros, rows=rows).maximise()
-
-
-def _laplace(family: Family, samples: list[Sample], axes: Array) -> _Fit:
-    """Fit, and expand again at each domain's coefficients, until they settle.
-
-    With few events an expansion holds only nearby, and full steps go round in a cycle. So a step
-    that turns back is halved: the coefficients' `length`, and each variance's `reach`.
-    """
-    steps = last = np.zeros((len(samples), len(axes)))
-    matrices, scores, scale = _expansions(family, samples, steps)
-    # Each domain's own fit can pass through its few events, and leave no dispersion at all.
-    least = min(family.plausible_dispersion(scale), family.firth_unit) or 1.0
-    fit = _Likelihood(axes, matrices, scores, steps, max(scale, least)).maximise()
-    reach, change, length = np.ones(axes.shape[1]), np.zeros(axes.shape[1]), 1.0
-    for _ in range(_MAX_EXPANSIONS):
-        move = fit.coefficients - steps
-        if np.abs(move).max() < 1e-3 * np.sqrt(fit.scale):
-            return fit
-        swings = np.vdot(move, last) < -np.vdot(last, last) / 2
-        length, last = length / 2 if swings else min(1.1 * length, 1.0), move
-        steps = np.array(list(map(partial(_damped, family), samples, steps, steps + length * move)))
-        matrices, scores, scale = _expansions(family, samples, steps)
-        scale, before = max(scale, least), fit.variances
-        spreads = np.linalg.solve(np.eye(len(axes)) + fit.between @ matrices, fit.between[None])
-        tilts = scale * np.array(list(map(partial(_tilt, family), samples, steps, spreads)))
-        fit = _Likelihood(axes, matrices, scores, tilts, scale).descend(before, reach)
-        reach = np.where(change * (fit.variances - before) < 0, reach / 2, reach)
-        change = fit.variances - before
-    raise NotApplicableError(
-        f"The mixed model did not converge in {_MAX_EXPANSIONS} steps, as when there are few "
-        "events for its terms. Merge rare levels, or drop terms."
-    )
 
 
 def _note(deviations: Array, is_slope: Array) -> str:
@@ -315,27 +64,12 @@ def mixed(model: GUARD) -> BaselineResults:
         The fit. Its intervals take the variances as known, and hold on average over domains.
     """
     model, study = model_of(model, needs_rows="The mixed model")
-    samples = [labeled_sample(study, domain, study.root) for domain in study.domains]
-    family = study.family
-    origin, separated = _pooled_fit(family, stack(samples))
-    # In these coordinates, one tolerance suits every direction.
-    to_metric = family.metric(study.population(), origin)
-    samples = [replace(s, design=whiten(s.design, to_metric)) for s in samples]
-    origin = to_metric @ origin
-    axes, is_slope = _random_axes(study)
-    samples = [
-        replace(
-            s, offset=s.offset + s.design @ origin, weights=s.weights / _design_effect(family, s)
-        )
-        for s in samples
-    ]
-    samples, axes = _with_half_events(family, samples, to_metric @ separated), to_metric @ axes
-    try:
-        fit = (_reml if family.linear else _laplace)(family, samples, axes)
-    except np.linalg.LinAlgError as error:
-        raise NotApplicableError(
-            "The mixed model has no finite fit. Merge rare levels, or drop terms."
-        ) from error
+    family, samples = study.family, [labeled_sample(study, d, study.root) for d in study.domains]
+    samples = [replace(s, weights=s.weights / _design_effect(family, s)) for s in samples]
+    rows = stack([label_rows(study, domain, None) for domain in study.domains])
+    axes, is_slope = random_axes(family, rows, study.root, study.constant(study.root))
+    found = fit_multilevel(family, samples, axes, study.population())
+    fit, separated = found.fit, found.separated
     is_separated = np.abs(separated[family.terms]).sum() > 1e-2 * np.linalg.norm(separated)
     doubts = doubt(
         SeparationWarning,
@@ -344,12 +78,12 @@ def mixed(model: GUARD) -> BaselineResults:
         "adds Firth's half events.",
     )
     announce(doubts)
-    center = origin + fit.coefficients[0]
+    center = found.origin + fit.coefficients[0]
     return results_of(
         model,
         method="mixed model",
         note=_note(np.sqrt(fit.variances * fit.scale), is_slope),
-        root=to_metric @ study.root,
+        root=found.to_metric @ study.root,
         coefficients=center,
         scale=fit.scale,
         law=Pieces(center[None], fit.covariance[None]),
