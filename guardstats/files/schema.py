@@ -32,7 +32,7 @@ from guardstats.inference.checks import Checks
 from guardstats.inference.laws import ESTIMANDS, Fab, Pieces, Pratt, Student
 from guardstats.inference.majority import Majority
 from guardstats.inference.own import OwnFit
-from guardstats.inference.record import Companion, Comparator, Record, Saved, SavedSites
+from guardstats.inference.record import Companion, Comparator, Record, Saved, SavedSites, System
 from guardstats.inference.union import Piece, ScreenedUnion
 from guardstats.models.families import FAMILIES
 from guardstats.survival.clock import Clock, EventTiming
@@ -221,10 +221,6 @@ COMPANION = {
 }
 WHOLE = Struct(Record, RECORD | {"companion": Scoped(Struct(Companion, COMPANION))})
 SAVED = Struct(Saved, {"record": WHOLE, "covariance": Shaped("p p"), "data_sha256": TEXT})
-SITES = Struct(
-    SavedSites,
-    {"sites=fits": Many(Scoped(SAVED)), "averages": Shaped("s columns"), "failed": Many(Many(ANY))},
-)
 
 PIECES = {"centers": Shaped("m p"), "covariances": Shaped("m p p"), "degrees_of_freedom": NUMBER}
 SITE_FITS = {
@@ -252,4 +248,14 @@ COMPARATOR = Struct(
     Comparator,
     ONE_OUTCOME
     | {"partner": Scoped(Struct(Comparator, ONE_OUTCOME)), "correlation": Maybe(Shaped("p q"))},
+)
+SYSTEM = {"typical": COMPARATOR, "terms": Shaped("p of_terms"), "ratios": Shaped("s of_sites")}
+SITES = Struct(
+    SavedSites,
+    {
+        "sites=fits": Many(Scoped(SAVED)),
+        "averages": Shaped("s columns"),
+        "failed": Many(Many(ANY)),
+        "system": Maybe(Struct(System, SYSTEM)),
+    },
 )

@@ -22,7 +22,7 @@ from guardstats.models.geometry import NEGLIGIBLE, involved_terms
 
 # A blend that takes this share of a direction from one column is that column, for any reader.
 _NEARLY_ALL = 0.99
-# A sites' table has the estimate and GUARD's limits first. The rest comes from the own fit.
+# A sites' table has the estimate and two borrowed limits first. The rest comes from the own fit.
 _FIRST_OWN_COLUMN = 3
 _NO_CAUSE = "The cause is not saved, since it can quote the data."
 
@@ -52,11 +52,17 @@ def withheld(saved: Saved) -> Saved:
 
 def withheld_sites(saved: SavedSites) -> SavedSites:
     """Give what may be written of many. A site's own average holds each of its labels."""
-    fits, averages = tuple(map(withheld, saved.fits)), saved.averages.copy()
-    for row, before, after in zip(averages, saved.fits, fits, strict=True):
-        if after.record.own is not before.record.own:
-            row[_FIRST_OWN_COLUMN:] = np.nan
-    return SavedSites(fits, averages, tuple((site, _NO_CAUSE) for site, _ in saved.failed))
+    fits, system = tuple(map(withheld, saved.fits)), saved.system
+    hidden = np.c_[
+        [a.record.own is not b.record.own for a, b in zip(saved.fits, fits, strict=True)]
+    ]
+
+    def blanked(table: Array) -> Array:
+        return np.where(hidden & (np.arange(table.shape[1]) >= _FIRST_OWN_COLUMN), np.nan, table)
+
+    failed = tuple((site, _NO_CAUSE) for site, _ in saved.failed)
+    system = system and replace(system, ratios=blanked(system.ratios))
+    return SavedSites(fits, blanked(saved.averages), failed, system)
 
 
 def _withheld(record: Record) -> Record:

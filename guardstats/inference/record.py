@@ -274,12 +274,26 @@ class Saved:
 
 
 @dataclass(frozen=True)
+class System:
+    """The mixed model of s sites.
+
+    `terms`, (p, 3), has the error and the degrees of freedom of each term's mean, and its spread.
+    `ratios`, (s, 7), compares each site with the `typical` one; it is empty until it is saved.
+    """
+
+    typical: "Comparator"
+    terms: Array
+    ratios: Array
+
+
+@dataclass(frozen=True)
 class SavedSites:
     """A file of s sites, with their `averages`, (s, 11), and each other site's cause of failure."""
 
     fits: tuple[Saved, ...]
     averages: Array
     failed: tuple[tuple[Any, str], ...]
+    system: System | None = None
 
 
 @dataclass(frozen=True)
