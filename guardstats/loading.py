@@ -52,7 +52,9 @@ def load(
     if isinstance(saved, Comparator):
         return BaselineResults(None, _comparator(saved, ready))
     fits = {fit.record.evidence.labels[0]: _results(fit, ready) for fit in saved.fits}
-    return SiteResults(fits, dict(saved.failed), saved.averages)
+    if system := saved.system:
+        system = replace(system, typical=_comparator(system.typical, ready))
+    return SiteResults(fits, dict(saved.failed), saved.averages, system)
 
 
 def _results(saved: Saved, ready: Callable[[Recipe], Recipe]) -> GUARDResults:

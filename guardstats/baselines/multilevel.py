@@ -69,11 +69,10 @@ def mixed(model: GUARD) -> BaselineResults:
     rows = stack([label_rows(study, domain, None) for domain in study.domains])
     axes, is_slope = random_axes(family, rows, study.root, study.constant(study.root))
     found = fit_multilevel(family, samples, axes, study.population())
-    fit, separated = found.fit, found.separated
-    is_separated = np.abs(separated[family.terms]).sum() > 1e-2 * np.linalg.norm(separated)
+    fit = found.fit
     doubts = doubt(
         SeparationWarning,
-        ["mixed model"] if is_separated else [],
+        ["mixed model"] if found.separates(family) else [],
         "All labels together are separated, as when a level has no event in any domain, so the {} "
         "adds Firth's half events.",
     )

@@ -55,22 +55,29 @@ class _Piece:
     step: int = 0
 
 
-def write_sql(term: Term, columns: Collection[str], dialect: str | None) -> str:
-    """Write a tree that reads some columns."""
+def require_distinct(columns: Collection[str]) -> None:
+    """Refuse names that differ only in case."""
     lowered = Counter(name.lower() for name in columns)
     if alike := [name for name in columns if lowered[name.lower()] > 1]:
         raise InputError(f"SQL cannot tell the columns {listing(alike)} apart. Rename and refit.")
+
+
+def write_sql(
+    term: Term, columns: Collection[str], dialect: str | None, rows: str | None = None
+) -> str:
+    """Write a tree that reads some columns, of the table `rows` if that is named."""
+    require_distinct(columns)
     prefix = "_v"
-    while any(name.startswith(prefix) for name in lowered):
+    while any(name.lower().startswith(prefix) for name in columns):
         prefix += "v"
-    return _Writer(dialect if dialect in templates.OWN else None, prefix).expression(term)
+    return _Writer(dialect if dialect in templates.OWN else None, prefix, rows).expression(term)
 
 
 class _Writer:
     """Writes each distinct tree once. `steps` has each step's definitions of names."""
 
-    def __init__(self, dialect: str | None, prefix: str) -> None:
-        self.dialect, self.prefix, self.n_names = dialect, prefix, 0
+    def __init__(self, dialect: str | None, prefix: str, rows: str | None) -> None:
+        self.dialect, self.prefix, self.rows, self.n_names = dialect, prefix, rows, 0
         self.steps: dict[int, list[str]] = {}
         self.pieces: dict[Term, _Piece] = {}
         self.infinite_forms: dict[Node, Node | None] = {}
@@ -134,7 +141,8 @@ class _Writer:
     def _written(self, term: Node) -> _Piece:
         operation, operands = term
         if operation == "column":
-            return _Piece(self._column(operands[0]))
+            name, table, *_ = *operands, self.rows
+            return _Piece(".".join(map(self._column, [name] if table is None else [table, name])))
         if operation == "extended":
             limit = self._translated(templates.INFINITE_LIMITS[operands[0].operation])
             pieces = [self._piece(operands[0]), self._filled(limit, operands[0].operands)]
@@ -152,6 +160,9 @@ class _Writer:
                 ]
                 last = [f"ELSE {texts[-1]}"] if len(texts) % 2 else []
                 return self._joined(" ".join(["CASE", *pairs, *last, "END"]), pieces)
+            case "by_site":
+                pairs = list(map("WHEN {} THEN {}".format, texts[1::2], texts[2::2]))
+                return self._joined(" ".join(["CASE", texts[0], *pairs, "END"]), pieces)
             case "among":
                 return self._joined(f"({texts[0]} IN ({', '.join(texts[1:])}))", pieces)
             case sign if sign in _SIGNS:
@@ -292,8 +303,6 @@ def _computing(term: Node) -> Term | None:
     match term:
         case (("as_is" | "spline" | "named" | "end" | "respelled"), [*_, x]):
             return x
-        case "by_site", operands:
-            return node("cases", *operands)
         case "cases", [only]:
             return only
         case "indicator", [x]:
@@ -346,7 +355,7 @@ def _kept_in_range(factors: list[Term], coefficients: list[float]) -> Iterable[T
 
 def _values(term: Term) -> list[float]:
     """Give the values of a finite constant, or of a choice that always gives one; or else none."""
-    found, choice = operands_of("by_site", term)[1::2] or (term,), operands_of("cases", term)
+    found, choice = operands_of("by_site", term)[2::2] or (term,), operands_of("cases", term)
     if len(choice) % 2:
         found = (*choice[1::2], choice[-1])
     numbers = [v for v in found if isinstance(v, float) and abs(v) < float(templates.LARGEST)]

@@ -121,7 +121,8 @@ class Basis:
 
     def columns(self) -> list[Term]:
         """Give each column by itself."""
-        return [do.total(self.summands(unit)) for unit in np.eye(self.matrix.shape[1])]
+        units = np.eye(self.matrix.shape[1])
+        return [do.total(s for s in self.summands(unit) if s[0]) for unit in units]
 
 
 def product(bases: Sequence[Basis]) -> Basis:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from guardstats._arguments import one_of
-from guardstats._doubts import label_text
+from guardstats._doubts import label_text, listing
 from guardstats._typing import Array
 from guardstats.data.columns.frames import DOMAIN_KEY
 from guardstats.data.columns.labels import BLANKS, normal_form
@@ -23,7 +23,7 @@ from guardstats.data.formula.recipe import Recipe
 from guardstats.data.formula.syntax import describe
 from guardstats.equations import operations as do
 from guardstats.equations.operations import Node, Summand, Term, Written, chain, node
-from guardstats.equations.sql import DIALECTS, write_sql
+from guardstats.equations.sql import DIALECTS, require_distinct, write_sql
 from guardstats.equations.terms import Basis, Spline, Translator, product
 from guardstats.exceptions import InputError
 from guardstats.models.families import Family
@@ -82,6 +82,8 @@ _WORDING = {
 class Equation:
     """All that a written prediction needs: the mean is `family`'s, at the terms times `params`.
 
+    Those are numbers, or for SQL the columns that hold them.
+
     With competing causes, `params` and `other_params` give each cause's log hazard by the horizon,
     and `shares`, (2, J), has the part of that hazard in each segment up to the time of the risk.
     """
@@ -101,27 +103,68 @@ def write_equation(equation: Equation, format: str, dialect: str | None) -> str:
     return write_sql(_for_sql(equation), _columns_of([equation]), dialect)
 
 
-def write_by_site(
-    equations: Mapping[Any, Equation], column: Any, format: str, dialect: str | None
-) -> str:
-    """Write each site's text, or SQL that tells sites by a column and is NULL at any other.
+@dataclass(frozen=True)
+class Joined:
+    """A `table` with these `columns`, which holds the coefficients of the `usual` site's terms.
 
-    Sites whose trees differ only in their numbers share one tree, which looks those up.
+    The query joins it to the table of `rows`, whose name may be unknown.
+    """
+
+    table: str
+    rows: str | None
+    usual: Equation
+    columns: tuple[str, ...]
+
+    def branch(self, of_rows: Sequence[str]) -> tuple[Term, Term]:
+        """Give the condition that the table has a row's site, and the mean there."""
+        require_distinct(self.columns)
+        names = {name.lower() for name in self.columns}
+        if self.rows is None and (both := [name for name in of_rows if name.lower() in names]):
+            raise InputError(
+                f"Both the rows and the table have {listing(both)}. Name the table of rows too, as "
+                f"in equation('sql', table={self.table!r}, rows='patients')."
+            )
+        held = [node("column", name, self.table) for name in self.usual.recipe.names]
+        mean = _for_sql(replace(self.usual, params=np.fromiter(held, object)))
+        return chain("OR", [node("known", coefficient) for coefficient in held]), mean
+
+
+def write_by_site(
+    equations: Mapping[Any, Equation],
+    column: Any,
+    format: str,
+    dialect: str | None,
+    other: Equation | None = None,
+    joined: Joined | None = None,
+) -> str:
+    """Write each site's text, or SQL that tells sites by a column.
+
+    Any other site has its row of a `joined` table, or else the `other` equation, or else NULL. The
+    site's place is found once. Sites whose trees differ only in their numbers share one tree, which
+    looks those up by that place.
     """
     _check_format(format, dialect)
     if format == "text":
-        texts = (f"At {label_text(site)}:\n\n{_as_text(each)}" for site, each in equations.items())
+        texts = [f"At {label_text(site)}:\n\n{_as_text(each)}" for site, each in equations.items()]
+        texts += [f"At any other site:\n\n{_as_text(other)}"] if other else []
         return "\n\n\n".join(texts)
-    if column in (None, DOMAIN_KEY):
-        raise InputError("SQL needs a column that names the site. Refit with domain='column'.")
-    alike: dict[Any, dict[Term, Term]] = {}
-    tidy = all(each.recipe.tidy for each in equations.values())
-    tests = _tests(str(column), list(equations), tidy=tidy)
-    for test, each in zip(tests, equations.values(), strict=True):
-        tree = _for_sql(each)
-        alike.setdefault(_shape(tree), {})[test] = tree
-    tree = do.cases((chain("OR", [*g]), node("guarded", _merged(g))) for g in alike.values())
-    return write_sql(tree, _columns_of([*equations.values()], column), dialect)
+    every = [*equations.values(), *filter(None, [other, joined.usual if joined else None])]
+    branches: list[tuple[Term, Term]] = []
+    if equations:
+        if column in (None, DOMAIN_KEY):
+            raise InputError("SQL needs a column that names the site. Refit with domain='column'.")
+        tests = _tests(str(column), list(equations), tidy=all(e.recipe.tidy for e in every))
+        place = do.cases((test, float(i)) for i, test in enumerate(tests))
+        alike: dict[Any, dict[float, Term]] = {}
+        for i, tree in enumerate(map(_for_sql, equations.values())):
+            alike.setdefault(_shape(tree), {})[float(i)] = tree
+        branches = [(node("among", place, *g), _merged(place, g)) for g in alike.values()]
+    columns = _columns_of(every, *([column] if equations else []))
+    if joined is not None:
+        branches.append(joined.branch(columns))
+    last = None if other is None else node("guarded", _for_sql(other))
+    tree = do.cases(((test, node("guarded", tree)) for test, tree in branches), last)
+    return write_sql(tree, columns, dialect, joined.rows if joined else None)
 
 
 def _check_format(format: str, dialect: str | None) -> None:
@@ -167,15 +210,15 @@ def _shape(tree: Term) -> Any:
     return shape(tree)
 
 
-def _merged(trees: dict[Term, Term]) -> Term:
-    """Merge trees of one shape, each under its site's condition."""
+def _merged(place: Term, trees: dict[float, Term]) -> Term:
+    """Merge trees of one shape, each for one value of the site's `place`."""
 
     @cache
     def merge(*terms: Any) -> Term:
         if len(set(terms)) == 1:
             return terms[0]
         if not isinstance(terms[0], Node):
-            return node("by_site", *itertools.chain(*zip(trees, terms, strict=True)))
+            return node("by_site", place, *itertools.chain(*zip(trees, terms, strict=True)))
         return node(terms[0].operation, *map(merge, *(term.operands for term in terms)))
 
     return merge(*trees.values())
@@ -284,7 +327,12 @@ def _predictor(name: str, recipe: Recipe, bases: list[Basis], params: Array) -> 
         ]
         # In patsy's order the first factor's columns vary fastest.
         table = coefficients.reshape([part.matrix.shape[1] for part in parts], order="F")
-        summands += product(parts).summands(table.ravel())
+        if params.dtype != object:
+            summands += product(parts).summands(table.ravel())
+            continue
+        # A site that lacks a level has no coefficient for it, which only that level's rows need.
+        for coefficient, x in zip(table.flat, product(parts).columns(), strict=True):
+            summands.append((1.0, [do.cases([(node("eq", x, 0.0), 0.0)], coefficient), x]))
     for argument, column in recipe.offsets.items():
         if column is None:
             raise InputError(

@@ -280,6 +280,10 @@ class Multilevel:
     to_metric: Array
     separated: Array
 
+    def separates(self, family: Family) -> bool:
+        """Say whether those involve a term, and not only the steps of a baseline."""
+        return np.abs(self.separated[family.terms]).sum() > 1e-2 * np.linalg.norm(self.separated)
+
 
 def fit_multilevel(
     family: Family, samples: list[Sample], axes: Array, population: Population

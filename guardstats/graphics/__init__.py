@@ -1,7 +1,13 @@
 """Figures. Each function takes ``ax=None`` and returns the Figure; all need the plot extra."""
 
 from guardstats.graphics.calibration import plot_calibration
-from guardstats.graphics.estimates import plot_coefficients, plot_effects, plot_sites, plot_union
+from guardstats.graphics.estimates import (
+    plot_coefficients,
+    plot_effects,
+    plot_funnel,
+    plot_sites,
+    plot_union,
+)
 from guardstats.graphics.mixture import (
     plot_balance,
     plot_covariance,
@@ -20,6 +26,7 @@ __all__ = [
     "plot_covariance",
     "plot_decision_curve",
     "plot_effects",
+    "plot_funnel",
     "plot_overlap",
     "plot_path",
     "plot_sites",

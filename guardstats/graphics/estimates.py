@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from guardstats._arguments import error_level, one_of
 from guardstats._doubts import label_text, listing
@@ -17,7 +18,7 @@ from guardstats.reports.answers import NAMES, answers, distinct_answers, exponen
 from guardstats.results.base import fit_of, inference_of
 from guardstats.results.effects import Effects, Layout, effect_answers, layout_of
 from guardstats.results.guard import GUARDResults
-from guardstats.sites.results import SiteResults, estimate_name, site_answers
+from guardstats.sites.results import SiteResults, estimate_name, site_answers, site_ratios
 
 
 def _positions(results: GUARDResults, terms: Any) -> list[int]:
@@ -178,6 +179,65 @@ def plot_sites(
     title = f"{name}, with {100 * (1 - alpha):g}% intervals"
     null = None if term is None else float(is_ratio)
     canvas.forest(ax, exponentiated(frame) if is_ratio else frame, title, null, is_ratio=is_ratio)
+    return canvas.figure_of(ax)
+
+
+def plot_funnel(
+    fits: SiteResults, *, alpha: float = 0.05, times: float | None = None, ax: Any = None
+) -> Any:
+    """Draw each site's own standardised outcome against its precision.
+
+    The inner funnel has the limits of chance for a typical site, and the outer one adds the spread
+    between sites. Up to ten sites beyond it are named. GUARD's estimates are not drawn, since they
+    are already pulled toward the middle.
+
+    Parameters
+    ----------
+    fits : SiteResults
+        From :func:`~guardstats.fit_each`.
+    alpha, times : optional
+        As in its ``standardized``.
+    ax : Axes, optional
+        Where to draw.
+
+    Returns
+    -------
+    Figure
+        The figure.
+    """
+    if not isinstance(fits, SiteResults):
+        raise InputError(f"fits must come from fit_each; got {type(fits).__name__}.")
+    frame, z = site_ratios(fits, alpha, times), special.ndtri(1 - alpha / 2)
+    if (frame := frame.dropna(subset=["own", "precision"])).empty:
+        raise InputError("No site's own labels give its mean outcome, so there is nothing to draw.")
+    is_ratio = not fit_of(next(iter(fits.values()))).family.linear
+    new, sides = frame[["pi_lower", "pi_upper"]].median().to_numpy(), np.array([-1, 1])
+
+    def limits(precision: Any, spread: Any) -> Any:
+        """Add in squares; for a ratio on the scale of its root, where a count is nearly normal."""
+        chance = z / np.sqrt(np.c_[precision])
+        if not is_ratio:
+            return sides * np.hypot(chance, spread)
+        roots = np.maximum(1 + sides * np.hypot(chance / 2, np.sqrt(spread) - 1), 0)
+        # The last term gives it the skewness of Poisson's law, by Cornish and Fisher's expansion.
+        return np.maximum(roots**2 - (z**2 + 2) / (12 * np.c_[precision]), 0)
+
+    x, y, null = frame["precision"], frame["own"], float(is_ratio)
+    grid, ax = np.geomspace(x.min() / 1.5, x.max() * 1.5, 200), canvas.axes(ax, 7, 5)
+    handles = ax.plot(x, y, "o", color=canvas.BLUE, markersize=4, alpha=0.8)
+    handles += ax.plot(grid, limits(grid, null), "--", color=canvas.GREY)[:1]
+    handles += ax.plot(grid, limits(grid, new), color=canvas.ORANGE)[:1]
+    ax.axhline(null, color="black", linewidth=0.6)
+    lower, upper = limits(x, new).T
+    excess = np.maximum(lower - y, y - upper)
+    for site in excess[excess > 0].nlargest(10).index:
+        where = {"xytext": (4, 2), "textcoords": "offset points", "fontsize": "small"}
+        ax.annotate(canvas.wrapped(site), (x.loc[site], y.loc[site]), **where, **canvas.AS_TEXT)
+    level = f"{100 * (1 - alpha):g}%"
+    canvas.legend(ax, handles, ["site", f"chance, {level}", f"chance and spread, {level}"])
+    canvas.log_axis(ax)
+    ax.set_xlabel("Precision, 1 / variance")
+    ax.set_ylabel(f"Observed {'over' if is_ratio else 'less'} expected at a typical site")
     return canvas.figure_of(ax)
 
 

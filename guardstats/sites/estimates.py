@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from guardstats.inference.laws import ESTIMANDS, Inference, Student
 from guardstats.inference.quantity import Quantity
 from guardstats.reports.selection import is_same_choice
 from guardstats.results.base import fit_of, inference_of
-from guardstats.results.guard import GUARDResults
+from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.pooling import same_state
 from guardstats.results.prediction import quantities_of
 
@@ -181,31 +182,65 @@ def _average(results: GUARDResults, time: Any, alpha: float) -> Array:
     return row
 
 
+def _reference(levels: tuple[Any, ...], contrast: Array) -> tuple[Any, ...]:
+    """Give the levels that a factor's coefficients are measured from."""
+    is_indicator = np.isin(contrast, (0, 1)).all() and (contrast.sum(axis=0) == 1).all()
+    return tuple(compress(levels, np.abs(contrast).sum(axis=1) == 0)) if is_indicator else levels
+
+
 def _meaning(recipe: Recipe, term: str) -> dict[str, Any]:
     """Give the reference levels, centres, scales and knots on which a coefficient depends."""
     own = set([b for b in recipe.terms for _ in range(b.width)][recipe.names.index(term)].term)
-    found = {}
-    for i in {i for block in recipe.terms if own <= set(block.term) for i in block.term}:
-        factor = recipe.factors[i]
-        is_only_centred = i in own and set(describe(factor.code).functions) == {"center"}
-        state = {} if is_only_centred else factor.transforms
-        found[factor.name] = {"reference": factor.levels and factor.levels[0], "state": state}
+    found: dict[str, Any] = {}
+    for block in (block for block in recipe.terms if block.term and own <= set(block.term)):
+        for i, contrast in zip(block.factors, block.contrasts, strict=True):
+            factor = recipe.factors[i]
+            is_only_centred = i in own and set(describe(factor.code).functions) == {"center"}
+            entry = found.setdefault(factor.name, {"reference": ()})
+            entry["state"] = {} if is_only_centred else factor.transforms
+            if contrast is not None:
+                entry["reference"] += _reference(factor.levels or (), contrast)
+    return found
+
+
+def usual_first(fits: Mapping[Any, GUARDResults]) -> list[Any]:
+    """Order the sites: first those with every first level, then by their terms and sources."""
+    recipes = {site: fit_of(results).recipe for site, results in fits.items()}
+    later = {(f.name, v) for r in recipes.values() for f in r.factors for v in (f.levels or ())[1:]}
+
+    def rank(site: Any) -> tuple[int, int, int]:
+        lacks = sum((f.name, f.levels[0]) in later for f in recipes[site].factors if f.levels)
+        return lacks, -len(recipes[site].names), -len(record_of(fits[site]).evidence.labels)
+
+    return sorted(fits, key=rank)
+
+
+def coefficients(fits: Mapping[Any, GUARDResults]) -> dict[Any, dict[str, float]]:
+    """Give each site's, the usual site first; NaN where a name means something else than there."""
+    usual: dict[str, Any] = {}
+    found: dict[Any, dict[str, float]] = {}
+    for site in usual_first(fits):
+        fit, found[site] = fit_of(fits[site]), {}
+        for term, value in zip(fit.recipe.names, fit.params, strict=True):
+            meaning = _meaning(fit.recipe, term)
+            is_usual = same_state(usual.setdefault(term, meaning), meaning)
+            found[site][term] = value if is_usual else np.nan
     return found
 
 
 def _require_one_meaning(fits: Mapping[Any, GUARDResults], term: str) -> None:
     """Refuse a coefficient that sites define differently, as when one lacks a level."""
-    recipes = {site: fit_of(results).recipe for site, results in fits.items()}
-    if any(t.name == term and t.is_sum for r in recipes.values() for t in r.chosen.terms):
+    recipes = (fit_of(results).recipe for results in fits.values())
+    if any(t.name == term and t.is_sum for r in recipes for t in r.chosen.terms):
         raise InputError(
             f"{term!r} is another sum of the candidates at each site, so its coefficients cannot "
             "be compared. Choose a term of the formula."
         )
-    meanings = {site: _meaning(r, term) for site, r in recipes.items() if term in r.names}
-    (first, usual), *_ = meanings.items()
-    if odd := [site for site, meaning in meanings.items() if not same_state(usual, meaning)]:
+    values = {site: own[term] for site, own in coefficients(fits).items() if term in own}
+    if odd := [site for site, value in values.items() if np.isnan(value)]:
         raise InputError(
-            f"{term!r} has different reference levels, centres or knots at {listing([first])} and "
-            f"at {listing(odd)}, since their fits use different rows. Fix those in the formula, as "
-            "in I(age - 60), with a reference level that every site has."
+            f"{term!r} has different reference levels, centres or knots at "
+            f"{listing([*values][:1])} and at {listing(odd)}, since their fits use different rows. "
+            "Fix those in the formula, as in I(age - 60), with a reference level that every site "
+            "has; or see overall()."
         )

@@ -7,6 +7,7 @@ from contextlib import closing
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import special
 from sklearn.linear_model import Ridge
 from statsmodels.stats.meta_analysis import combine_effects
 
@@ -136,7 +137,10 @@ def test_the_table_has_each_sites_own_estimate_and_their_spread(fits):
         table["target_only"].to_numpy(float), table["target_only_se"].to_numpy(float) ** 2
     )
     ours = fits.summary_frame(term="Intercept").attrs
-    assert ours["spread"] == pytest.approx(np.sqrt(theirs.tau2), rel=0.02)
+    assert ours["spread"] == fits.overall().loc["Intercept", "spread"]
+    logits, limits = special.logit(frame["own"]), special.logit(frame[["own_lower", "own_upper"]])
+    of_averages = combine_effects(logits, (limits.diff(axis=1).iloc[:, 1] / 3.92) ** 2)
+    assert frame.attrs["spread"] == pytest.approx(np.sqrt(of_averages.tau2), rel=0.02)
     assert ours["statistic"] == pytest.approx(theirs.q, rel=0.02) and ours["pvalue"] < 0.01
 
 
