@@ -288,9 +288,14 @@ def check_fit_each(alone, row, path):
     fits, _ = analysed(row, each=True)
     if "ordered" not in row:  # There each period borrows from the earlier ones only.
         pd.testing.assert_frame_equal(fits["a"].summary_frame(), alone.summary_frame())
+    if has_mean := len(fits) > 1 and "candidates" not in row:  # Those differ from site to site.
+        assert np.isfinite(fits.overall()).all(axis=None)
+        assert fits.standardized().iloc[-1].notna().all()
     if "few labels" not in row:
         fits.save(path)
         loaded = guardstats.load(path)
+        if has_mean:
+            pd.testing.assert_frame_equal(loaded.standardized(), fits.standardized())
         for site, results in fits.items():
             pd.testing.assert_frame_equal(loaded[site].summary_frame(), results.summary_frame())
 

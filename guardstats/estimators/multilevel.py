@@ -76,6 +76,7 @@ class _Likelihood:
 
     `tilts` are the g of `_tilt`, (k, p), times φ. With `rows`, the outcome's sum of squares and the
     residual degrees of freedom, φ is estimated too, and the likelihood is the restricted one.
+    A variance that passes the `usual` by x adds √(1 + x²) − 1 to the deviance.
     """
 
     axes: Array
@@ -83,6 +84,7 @@ class _Likelihood:
     scores: Array
     tilts: Array
     scale: float = 1.0
+    usual: float = np.inf
     rows: tuple[float, float] | None = None
 
     def at(self, variances: Array) -> _Fit:
@@ -116,6 +118,9 @@ class _Likelihood:
             expected = total - (precisions @ np.linalg.inv(total) @ precisions).sum(axis=0)
         observed = residuals.T @ (residuals - 2 * tilts) / scale
         gradient = ((expected - observed) @ axes * axes).sum(axis=0)
+        excess = np.maximum(variances * scale - self.usual, 0)
+        deviance += np.sum(np.hypot(1, excess) - 1)
+        gradient += scale * excess / np.hypot(1, excess)
         of_domains = shrinkage, precisions, self.information, mean, residuals, tilts
         return _Fit(variances, deviance, gradient, between, *of_domains, scale)
 
@@ -236,7 +241,7 @@ def _reml(family: Family, samples: list[Sample], axes: Array) -> _Fit:
     return _Likelihood(axes, matrices, scores, zeros, rows=rows).maximise()
 
 
-def _laplace(family: Family, samples: list[Sample], axes: Array) -> _Fit:
+def _laplace(family: Family, samples: list[Sample], axes: Array, usual: float) -> _Fit:
     """Fit, and expand again at each domain's coefficients, until they settle.
 
     With few events an expansion holds only nearby, and full steps go round in a cycle. So a step
@@ -246,7 +251,7 @@ def _laplace(family: Family, samples: list[Sample], axes: Array) -> _Fit:
     matrices, scores, scale = _expansions(family, samples, steps)
     # Each domain's own fit can pass through its few events, and leave no dispersion at all.
     least = min(family.plausible_dispersion(scale), family.firth_unit) or 1.0
-    fit = _Likelihood(axes, matrices, scores, steps, max(scale, least)).maximise()
+    fit = _Likelihood(axes, matrices, scores, steps, max(scale, least), usual).maximise()
     reach, change, length = np.ones(axes.shape[1]), np.zeros(axes.shape[1]), 1.0
     for _ in range(_MAX_EXPANSIONS):
         move = fit.coefficients - steps
@@ -259,7 +264,7 @@ def _laplace(family: Family, samples: list[Sample], axes: Array) -> _Fit:
         scale, before = max(scale, least), fit.variances
         spreads = np.linalg.solve(np.eye(len(axes)) + fit.between @ matrices, fit.between[None])
         tilts = scale * np.array(list(map(partial(_tilt, family), samples, steps, spreads)))
-        fit = _Likelihood(axes, matrices, scores, tilts, scale).descend(before, reach)
+        fit = _Likelihood(axes, matrices, scores, tilts, scale, usual).descend(before, reach)
         reach = np.where(change * (fit.variances - before) < 0, reach / 2, reach)
         change = fit.variances - before
     raise NotApplicableError(
@@ -286,9 +291,17 @@ class Multilevel:
 
 
 def fit_multilevel(
-    family: Family, samples: list[Sample], axes: Array, population: Population
+    family: Family,
+    samples: list[Sample],
+    axes: Array,
+    population: Population,
+    usual: float = np.inf,
 ) -> Multilevel:
-    """Fit by REML, or with a link by Laplace's approximation. The samples are whitened."""
+    """Fit by REML, or with a link by Laplace's approximation. The samples are whitened.
+
+    With a few labels in each domain, that approximation can favour variances without bound. So
+    along each axis, those beyond the `usual` are held back, on the link's scale.
+    """
     origin, separated = _pooled_fit(family, stack(samples))
     # In these coordinates, one tolerance suits every direction.
     to_metric = family.metric(population, origin)
@@ -298,7 +311,8 @@ def fit_multilevel(
     ]
     samples = _with_half_events(family, samples, to_metric @ separated)
     try:
-        fit = (_reml if family.linear else _laplace)(family, samples, to_metric @ axes)
+        about = family, samples, to_metric @ axes
+        fit = _reml(*about) if family.linear else _laplace(*about, usual)
     except np.linalg.LinAlgError as error:
         raise NotApplicableError(
             "The mixed model has no finite fit. Merge rare levels, or drop terms."

@@ -36,6 +36,8 @@ from guardstats.sites.estimates import by_kind, usual_first
 # Of a site against the typical one: the blend; the limits of a new site with the same rows; the
 # site's own figure with its limits; and one over that figure's variance, were the site typical.
 RATIOS = ["estimate", "pi_lower", "pi_upper", "ci_lower", "ci_upper", "own", "precision"]
+# Between sites, on a link's scale: of the level, or of the effect of a term's standard deviation.
+USUAL_VARIANCE = 1.0
 _NOTE = (
     "The mean of {:,} sites, by a mixed model of their own labels. The intervals are for a new "
     "site like them, and include the spread between sites."
@@ -193,7 +195,7 @@ def _pooled(
     population, rows = Population(whiten(design, root), weights, offset), stack(labels)
     level = population.share @ population.design
     axes, _ = random_axes(family, rows, root, level if level @ level > 1 - 1e-9 else None)
-    found = fit_multilevel(family, samples, axes, population)
+    found = fit_multilevel(family, samples, axes, population, USUAL_VARIANCE)
     exposes = lone_directions(whiten(rows.design, root)).size > 0
     root = found.to_metric @ root
     spread = Spread.of(found.fit, whiten(np.eye(len(root)), root))

@@ -92,6 +92,17 @@ def test_sites_with_few_events_do_not_pull_the_mean_toward_zero():
     assert pooled > found.loc["Intercept", "ci_upper"]
 
 
+@pytest.mark.parametrize("seed", [160, 168])
+def test_the_spread_does_not_run_away_with_one_event_to_a_site(seed):
+    """In these, Laplace's approximation alone grows with the slopes' variances, without end."""
+    means = np.append(-2.5, MEANS[1:])
+    data = system(seed, 10, 15, 15, means)
+    sources = system(0, 2, 200, 200, means).eval("hospital = hospital + 10")
+    data = pd.concat([data, sources], ignore_index=True)
+    found = each(data, "died", sources=[10, 11], targets=range(10)).overall()
+    assert ((found["ci_lower"] < means) & (means < found["ci_upper"])).all()
+
+
 @pytest.mark.parametrize("outcome", OPTIONS)
 def test_a_site_is_compared_with_the_typical_one_in_its_own_rows(outcome):
     fits, by = fitted(outcome), DATA["hospital"]
