@@ -16,6 +16,7 @@ from guardstats.survival.status import read_follow_up, read_time_scale
 
 ROLES = (
     "domain",
+    "period",
     "groups",
     "strata",
     "weights",
@@ -44,6 +45,10 @@ def read_row_arguments(
     }
     if "subject" in read:
         read.setdefault("groups", read["subject"])
+    if "period" in read and fitted:
+        raise InputError(
+            "A fitted source has no rows, and so no period. Leave out fitted_sources or period."
+        )
     values = {role: reading.values for role, reading in read.items()}
     target = arguments["target"]
     if "domain" not in values:
@@ -66,7 +71,9 @@ def read_row_arguments(
         label_chance=values.get("label_chance"),
         labeling=arguments["labeling"],
         missing=arguments["missing"],
-        ordered=bool(arguments["ordered"]),
+        # With a column of periods, the domains are sites.
+        ordered=bool(arguments["ordered"]) and "period" not in read,
+        period=values.get("period"),
         offsets={role: values[role] for role in OFFSETS if role in values},
         outcome=replace(read_follow_up(read), **time_scale) if time_scale else OutcomeKind(),
         roles={role: read[role].role for role in ROLES if role in read},

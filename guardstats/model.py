@@ -6,6 +6,7 @@ from typing import Any, Literal, Self
 
 from guardstats._arguments import one_of, seed_of
 from guardstats._doubts import announce
+from guardstats._memory import Memory
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
 from guardstats.arguments import read_row_arguments
@@ -23,7 +24,6 @@ from guardstats.data.formula.specification import (
 from guardstats.data.inputs import Inputs
 from guardstats.data.sample.rows import RowArguments
 from guardstats.estimators.balance import weighted_for_labeling
-from guardstats.estimators.learners.outcome import Memory
 from guardstats.estimators.mixture import Tuning
 from guardstats.estimators.procedure import Options
 from guardstats.inference.laws import ESTIMANDS
@@ -77,7 +77,10 @@ class GUARD:
         With `status` they are Cox models, also from lifelines, and lend only their slopes.
     ordered : bool
         The domains are periods, in the order of their names in time, or of a categorical or a
-        dict. The guided rule may then lean on the nearer ones.
+        dict. The guided rule may then lean on the nearer ones, and the results can ``forecast``.
+    period : array_like, optional
+        Each row's period, where `domain` is its site. `target` is then a site, in its last period;
+        or a pair ``(site, period)``, which borrows from no later period.
     auxiliary : array_like, optional
         Columns that only the nuisance learners see. They may have missing values.
     surrogates : array_like, optional
@@ -133,6 +136,7 @@ class GUARD:
         sources: Iterable[Any] | None = None,
         fitted_sources: Mapping[Any, Any] | None = None,
         ordered: bool = False,
+        period: Any = None,
         auxiliary: Any = None,
         surrogates: Any = None,
         candidates: Any = None,
@@ -173,6 +177,7 @@ class GUARD:
         sources: Iterable[Any] | None = None,
         fitted_sources: Mapping[Any, Any] | None = None,
         ordered: bool = False,
+        period: Any = None,
         auxiliary: str | None = None,
         surrogates: str | None = None,
         candidates: Any = None,
@@ -240,7 +245,12 @@ class GUARD:
             With `status` they are Cox models, also from lifelines, and lend only their slopes.
         ordered : bool
             The domains are periods, in the order of their names in time, or of a categorical or a
-            dict. The guided rule may then lean on the nearer ones.
+            dict. The guided rule may then lean on the nearer ones, and the results can
+            ``forecast``. Numbers and dates give the gaps between the periods.
+        period : str, optional
+            The column of each row's period, where `domain` is its site. `target` is then a site,
+            in its last period; or a pair ``(site, period)``, which borrows from no later period.
+            It draws on its own past, on the other sites' present, and on their common course.
         auxiliary : str, optional
             Formula terms that only the nuisance learners see. They may have missing values.
         surrogates : str, optional

@@ -7,13 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from guardstats._memory import Memory
 from guardstats._typing import Array
 from guardstats.data.inputs import Inputs
-from guardstats.data.ordering import in_order_of_content
 from guardstats.estimators.carriers import Carried
 from guardstats.estimators.evidence import lone_labels
 from guardstats.estimators.guide.point import guide_to_keep
-from guardstats.estimators.learners.outcome import Memory
 from guardstats.estimators.library.cross import Influences, cross_covariance, matching_units
 from guardstats.estimators.mixture import Tuning
 from guardstats.estimators.procedure import Options, Procedure, choose_procedure
@@ -49,40 +48,33 @@ def run_stages(
     if inputs.partner is None:
         return record, kept
     second = _one_outcome(inputs.partner, settings, None)
-    units = first.numbers[matching_units(inputs.study, inputs.partner.study)]
-    cross = cross_covariance(
-        first.influences(), second.influences(), units[np.argsort(second.numbers)]
-    )
+    units = matching_units(inputs.study, inputs.partner.study)
+    cross = cross_covariance(inputs.study, first.influences(), second.influences(), units)
     return record.with_companion(second.record, cross), kept
 
 
 @dataclass(frozen=True)
 class _Fitted:
-    """One outcome's record, a way to its influence rows, and each unit's number in those."""
+    """One outcome's record, and a way to its influence rows."""
 
     record: Record
     influences: Callable[[], Influences]
-    numbers: Array
     imputers: Array | None
 
 
 def _one_outcome(inputs: Inputs, settings: Settings, supplier: Supplier | None) -> _Fitted:
     study, options = inputs.study, settings.options
-    numbers, places = np.arange(study.n_units), np.arange(study.target.n_rows)
-    procedure = choose_procedure(study, options, *settings.learners)
-    if settings.memory:
-        learner = settings.memory.around(procedure.plan.outcome_learner, study.imputer)
-        procedure = replace(procedure, plan=replace(procedure.plan, outcome_learner=learner))
+    procedure = choose_procedure(study, options, *settings.learners, settings.memory)
     if supplier:
-        carried = supplier(procedure, inputs)
+        numbers, places = np.arange(study.n_units), np.arange(study.target.n_rows)
+        study, carried = procedure.bounded(study), supplier(procedure, inputs)
     else:
-        if not procedure.as_published:
-            study, numbers, places = in_order_of_content(study)
+        study, numbers, places = procedure.prepared(study)
         carried = procedure.carry(study, settings.n_jobs, settings.progress)
     library, evidence = procedure.library(study, carried, settings.n_jobs)
     if not supplier:
         # Only `save` needs these, and the fits that share their sources' work are never saved.
-        evidence = replace(evidence, lone=lone_labels(study))
+        evidence = replace(evidence, lone=lone_labels(study, carried.plains))
     setting = Setting(
         recipe=inputs.recipe,
         family=study.family,
@@ -95,5 +87,5 @@ def _one_outcome(inputs: Inputs, settings: Settings, supplier: Supplier | None) 
         guide=guide_to_keep(library),
     )
     imputers = None if library.imputers is None else library.imputers[np.argsort(places)]
-    influences = partial(Influences.of, study, carried.fits)
-    return _Fitted(setting.mixed(settings.tuning), influences, numbers, imputers)
+    influences = partial(Influences.of, study, numbers, carried, library)
+    return _Fitted(setting.mixed(settings.tuning), influences, imputers)

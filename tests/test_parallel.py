@@ -20,8 +20,8 @@ from sklearn.linear_model import LinearRegression
 
 import guardstats
 from guardstats import _parallel, simulation
+from guardstats._memory import Memory
 from guardstats._parallel import run_tasks
-from guardstats.estimators.learners.outcome import Memory
 from guardstats.evaluation import backtest
 from guardstats.exceptions import InputError
 from tests.samples import FORMULA, assert_same, clinics, fit, model
@@ -268,8 +268,8 @@ def test_shared_learners_can_be_pickled_while_another_is_added():
 
     class Busy:
         def __reduce__(self):
-            memory.fits[str(len(memory.fits))] = 0
+            memory.found[str(len(memory.found))] = 0
             return int, ()
 
-    memory.fits.update(a=Busy(), b=Busy())
-    assert set(pickle.loads(pickle.dumps(memory)).fits) == {"a", "b"}
+    memory.found.update(a=Busy(), b=Busy())
+    assert set(pickle.loads(pickle.dumps(memory)).found) == {"a", "b"}

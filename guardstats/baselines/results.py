@@ -142,7 +142,10 @@ def with_partner(method: Callable[..., BaselineResults]) -> Any:
         if results.method == "target-only":
             studies = inputs.study, inputs.partner.study
             found = cross_covariance(
-                Influences.of(studies[0]), Influences.of(studies[1]), matching_units(*studies)
+                studies[0],
+                Influences.of_target(studies[0]),
+                Influences.of_target(studies[1]),
+                matching_units(*studies),
             )
             cross = first.root @ found[0, :, 0] @ second.root.T
         results._join(comparator_of(other), correlation_of(*pair, cross))  # noqa: SLF001

@@ -16,11 +16,13 @@ from guardstats._typing import Array, Seed
 from guardstats.baselines.results import fitted, model_of, results_of, target_scale
 from guardstats.data.study import Study
 from guardstats.estimators.learners.propensity import labeled_sample
+from guardstats.estimators.library.derived import written_out
 from guardstats.estimators.library.library import Library, clip_negative, normal_draws
 from guardstats.estimators.simplex import minimize_on_simplex
 from guardstats.exceptions import NotApplicableError
 from guardstats.inference.laws import Pieces
 from guardstats.inference.majority import Majority
+from guardstats.inference.record import Record
 from guardstats.model import GUARD
 from guardstats.models.geometry import identifies_all, whiten
 from guardstats.models.regression import regress
@@ -44,6 +46,14 @@ def _union(library: Library, weights: Array) -> tuple[Pieces, Array]:
     centers, covariances = library.mix(weights), library.mix_covariance(weights)
     gaps = centers - centers.mean(axis=0)
     return Pieces(centers, covariances), covariances[0] + gaps.T @ gaps / len(gaps)
+
+
+def _every_column(record: Record) -> Library:
+    """Give a column for each domain. Pooled sources that share clusters count as independent."""
+    if record.observed.pool is not None:
+        record.require_library("This comparator")
+    library = written_out(record.observed)
+    return replace(library, covariance=np.nan_to_num(library.covariance))
 
 
 def _maximin_inference(
@@ -81,7 +91,7 @@ def maximin(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) -
     """
     seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
     (built, study), record = model_of(model, "maximin"), record_of(fitted(model, seed))
-    library = record.observed
+    library = _every_column(record)
     columns = library.target + library.offsets.T[1:]
     weights = np.concatenate([[0.0], minimize_on_simplex(columns @ columns.T)])
     target = labeled_sample(study, study.target, library.root)
@@ -169,7 +179,7 @@ def mixing(model: GUARD | GUARDResults, *, n_draws: int = 500, rng: Seed = 0) ->
     """
     seed, n_draws = seed_of(rng), whole_number("n_draws", n_draws, 2)
     (built, study), record = model_of(model, "mixing", "mixing"), record_of(fitted(model, seed))
-    library = record.observed
+    library = _every_column(record)
     target = labeled_sample(study, study.target, library.root)
     half, held = _halves(target, np.random.default_rng(seed))
     library = _with_half(library, study, half)

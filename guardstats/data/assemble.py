@@ -1,10 +1,13 @@
 """From a model's arguments to its arrays: the rows that take part, and their columns."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from guardstats._doubts import Doubt, doubt, listing
+from guardstats._memory import Memory, digest_of
 from guardstats._typing import Array
 from guardstats.data import checks
 from guardstats.data.checks import check_columns, input_doubts, screen_surrogates
@@ -20,7 +23,6 @@ from guardstats.data.formula.syntax import describe
 from guardstats.data.inputs import Inputs, Origin, with_incomplete
 from guardstats.data.limits import MIN_SOURCE_LABELS
 from guardstats.data.outcomes import Terms
-from guardstats.data.sample.domains import DomainCodes, choose_domains
 from guardstats.data.sample.offsets import DomainRows, check_offsets, total_offset
 from guardstats.data.sample.rows import (
     RowArguments,
@@ -39,6 +41,71 @@ from guardstats.data.study import Domain, Study, Surrogate
 from guardstats.exceptions import InputError, SmallSourceWarning
 from guardstats.models.arguments import coding_faults
 from guardstats.models.families import Family
+from guardstats.models.sampling import SamplingDesign
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """The rows that take part, as arrays. Every target that has the same rows and levels shares it.
+
+    Attributes
+    ----------
+    matrix, units : ndarray
+        A and the `extras`' columns, (n, ·), and each row's unit, (n,). They are sorted by domain,
+        with the labeled rows first, as `order` sorts the data's rows that take part.
+    places : ndarray
+        Where each of the data's rows is in those, or -1.
+    sizes : dict
+        The recipe's typical sizes.
+    domains : Memory
+        The domains that have been cut from it.
+    """
+
+    matrix: Array
+    names: tuple[str, ...]
+    extras: list[Extra]
+    order: Array
+    places: Array
+    units: Array
+    sampling: SamplingDesign
+    sizes: dict[str, tuple[float, ...]]
+    domains: Memory = field(default_factory=Memory)
+
+    @cached_property
+    def varies(self) -> Array:
+        """Mark the columns that are not constant."""
+        return np.array([(c[:64] != c[0]).any() or (c != c[0]).any() for c in self.matrix.T])
+
+    def rows(self, positions: Array) -> tuple[Array, Array]:
+        """Give the matrix and the units of some of the data's rows; as views, if they adjoin."""
+        at = self.places[positions]
+        if len(at) and (np.diff(at) == 1).all():
+            return self.matrix[at[0] : at[-1] + 1], self.units[at[0] : at[-1] + 1]
+        return np.asfortranarray(self.matrix[at]), self.units[at]
+
+    def unrecorded(self, positions: list[Array], labels: list[Any]) -> tuple[Array, list[str]]:
+        """Mark the columns, (domains, ·), that a domain or the target never recorded; name them.
+
+        An auxiliary term serves only where both sides recorded it.
+        """
+        marked = np.zeros((len(positions), len(self.names)), dtype=bool)
+        findings, start = [], len(self.names) - sum(extra.width for extra in self.extras)
+        for extra in self.extras:
+            if not extra.observed.all():
+                observed = extra.observed[self.order]
+                absent = np.array([not observed[self.places[own]].any() for own in positions])
+                marked[absent | absent[0], start : start + extra.width] = True
+                # The target's column learns a surrogate that sources lack from its own labels.
+                if absent[0] or (absent.any() and not extra.is_surrogate):
+                    where = listing(labels[i] for i in np.flatnonzero(absent))
+                    kind = "surrogate" if extra.is_surrogate else "auxiliary term"
+                    scope = "at all" if absent[0] else "for those sources"
+                    findings.append(
+                        f"the {kind} {':'.join(extra.names)!r} is always missing in {where}, so it "
+                        f"is not used {scope}"
+                    )
+            start += extra.width
+        return marked, findings
 
 
 def assemble(specification: Specification, row_args: RowArguments, family: Family) -> Inputs:
@@ -51,8 +118,15 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
     clustering = Clustering.read(row_args.groups, row_args.strata)
     groups = clustering.clusters
     selection = select_rows(specification, row_args, columns, groups)
-    places = np.where(selection.kept, selection.domain_codes.codes, -1)
-    check_columns(specification, row_args, family, columns, places, selection.domain_codes.labels)
+    memory, cells = row_args.memory or Memory(), row_args.cells
+    zeros = checks.zeros_in_target(columns, selection.kept & (selection.domain_codes.codes == 0))
+    in_use = replace(
+        selection.domain_codes, codes=np.where(selection.kept, selection.domain_codes.codes, -1)
+    )
+    memory.recall(
+        ("checked", digest_of(selection.kept, cells), zeros),
+        lambda: check_columns(specification, row_args, family, columns, in_use),
+    )
     selection, factors, values = learn_factors(specification, columns, groups, selection)
     domain_codes, rows = selection.domain_codes, np.flatnonzero(selection.kept)
     recipe = _recipe(specification, row_args, columns, factors, values, grouped)
@@ -64,26 +138,30 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
     terms = Terms(recipe, values, row_args.frame.index)
     read = row_args.outcome.read(family, selection, response.name, outcome, terms)
     family, outcome, recipe = read.family, read.values, read.family.with_baseline(recipe)
-    recipe = replace(recipe, sizes=_sizes(specification, family, columns, rows))
     n_terms = len(recipe.names)
-    n_labeled = count_by_domain(domain_codes, selection.kept & selection.labeled)
-    checks.check_size([*domain_codes.labels, *row_args.fitted], n_terms)
-
+    n_labeled, sizes = (count_by_domain(domain_codes, mask) for mask in (labeled, selection.kept))
     key = domain_codes.codes[rows] * 2 + ~selection.labeled[rows]
     order = np.argsort(key.astype(np.int16), kind="stable")
-    extras = extra_terms(specification, columns, rows, groups)
-    if offset is not None and family.absorb(np.zeros(0), offset)[2].any():
-        extras.append(Extra(("offset",), (Value(offset[rows, None]),), np.ones(len(rows), bool)))
-    matrix, names = _matrix(recipe, values, extras, order)
-
-    sizes = count_by_domain(domain_codes, selection.kept)
-    spans = [slice(end - size, end) for size, end in zip(sizes, np.cumsum(sizes), strict=True)]
-    positions = [rows[order[span]] for span in spans]
+    positions = np.split(rows[order], np.cumsum(sizes)[:-1])
     outcomes = [outcome[where[:n]] for where, n in zip(positions, n_labeled, strict=True)]
     ranks = rank_domains(outcomes, sizes)
-    units, sampling_design = clustering.number(positions, ranks)
-    n_units = max(int(u.max()) for u in units) + 1
-    features, unused = _features(matrix, n_terms, extras, order, spans, domain_codes)
+
+    def lay_out() -> _Layout:
+        extras = extra_terms(specification, columns, rows, groups)
+        if offset is not None and family.absorb(np.zeros(0), offset)[2].any():
+            known = np.ones(len(rows), bool)
+            extras.append(Extra(("offset",), (Value(offset[rows, None]),), known))
+        matrix, names = _matrix(recipe, values, extras, order)
+        places = np.full(len(selection.kept), -1)
+        places[rows[order]] = np.arange(len(rows))
+        units, design = clustering.number(positions, ranks)
+        typical = _sizes(specification, family, columns, rows)
+        return _Layout(matrix, names, extras, order, places, np.concatenate(units), design, typical)
+
+    content = digest_of(selection.kept, selection.foreign, cells, outcome[labeled])
+    layout = memory.recall((content, recipe.names, *(f.levels for f in factors)), lay_out)
+    recipe, n_units = replace(recipe, sizes=layout.sizes), int(layout.units.max()) + 1
+    unrecorded, unused = layout.unrecorded(positions, domain_codes.labels)
     missing, weightless, foreign = (
         count_by_domain(domain_codes, mask)
         for mask in (selection.incomplete, selection.weightless, selection.foreign)
@@ -94,30 +172,40 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
             doubtful += cleaned.labels.findings(repr(name), domain_codes.codes >= 0)
     miscoded = coding_faults(family, response.name, outcomes, domain_codes.labels)
     refuse(response.columns[0], miscoded, specification.trust)
-    if offset is not None:
-        designs = [matrix[span, :n_terms] for span in spans]
-        parts = map(DomainRows, domain_codes.labels, positions, designs, outcomes)
-        check_offsets(family, row_args.offsets, offset, list(parts), specification.trust)
     chances = read_chances(
         row_args.label_chance, dict(zip(domain_codes.labels, positions, strict=True))
     )
-    domains = tuple(
-        Domain(
-            label=label,
-            matrix=matrix[spans[i]],
+
+    def domain(i: int) -> tuple[Domain, Array]:
+        own, (matrix, units) = positions[i].copy(), layout.rows(positions[i])
+        return Domain(
+            label=domain_codes.labels[i],
+            matrix=matrix,
             outcome=outcomes[i],
-            weights=_mean_one(selection.weights, positions[i]),
-            units=units[i],
-            offset=np.broadcast_to(0.0, sizes[i]) if offset is None else offset[positions[i]],
-            features=features[i],
-            rank=int(ranks[i]),
+            weights=_mean_one(selection.weights, own),
+            units=units,
+            offset=np.broadcast_to(0.0, len(own)) if offset is None else offset[own],
+            features=np.flatnonzero(layout.varies & ~unrecorded[i]),
             n_missing=int(missing[i]),
             n_zero_weight=int(weightless[i]),
             n_foreign_level=int(foreign[i]),
             chances=chances[i],
-        )
-        for i, label in enumerate(domain_codes.labels)
+            periods=None if domain_codes.cells is None else domain_codes.cells[own],
+        ), own
+
+    # A site's label is its whole, or one period of it, or the rest.
+    parts_of = zip(
+        domain_codes.labels, sizes, (own[:1].tobytes() for own in positions), strict=True
     )
+    keys = zip(
+        parts_of, missing + weightless + foreign, map(np.ndarray.tobytes, unrecorded), strict=True
+    )
+    shared = [layout.domains.recall(key, partial(domain, i)) for i, key in enumerate(keys)]
+    domains, positions = tuple(of[0] for of in shared), [of[1] for of in shared]
+    if offset is not None:
+        designs = (d.matrix[:, :n_terms] for d in domains)
+        parts = map(DomainRows, domain_codes.labels, positions, designs, outcomes)
+        check_offsets(family, row_args.offsets, offset, list(parts), specification.trust)
     domains, of_outcome = read.complete(domains, positions, recipe.names)
     doubtful += of_outcome
     fitted, of_fitted = read_fitted_sources(
@@ -128,26 +216,27 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
         domains=domains,
         fitted=fitted,
         family=family,
-        names=names,
+        names=layout.names,
         n_terms=n_terms,
-        root=family.root(domains[0].matrix[:, :n_terms], domains[0].weights),
+        root=np.eye(n_terms),
         specific=np.flatnonzero(specific),
         auxiliary=tuple(map(term_name, specification.auxiliary)),
         surrogate_names=tuple(map(term_name, specification.surrogates)),
-        surrogates=_surrogates(extras, n_terms),
+        surrogates=_surrogates(layout.extras, n_terms),
         n_units=n_units,
-        sampling=sampling_design,
+        sampling=layout.sampling,
         weighted=row_args.weights is not None,
         has_offset=offset is not None,
         labeling=row_args.labeling,
-        periods=domain_codes.periods,
+        domain_ranks=ranks,
+        calendar=domain_codes.calendar,
         n_without_domain=domain_codes.n_without,
         n_outside_subset=row_args.n_outside_subset,
         doubts=(
             *input_doubts([], doubtful + of_fitted),
             *_chance_doubts(domains),
             *checks.size_doubts(n_labeled[1:], n_terms),
-            *clustering.doubts(sampling_design, n_units),
+            *clustering.doubts(layout.sampling, n_units),
             *doubt(
                 SmallSourceWarning,
                 domain_codes.left_out,
@@ -156,7 +245,7 @@ def assemble(specification: Specification, row_args: RowArguments, family: Famil
                 "A source with one cluster is used if sources= names it.",
             ),
         ),
-    )
+    ).with_root()
     checks.check_rank(study)
     study = screen_surrogates(study.with_event_size())
     variables = {name: columns[name].take(positions[0]) for name in recipe.kinds}
@@ -243,36 +332,6 @@ def _matrix(
     return matrix, tuple(names)
 
 
-def _features(
-    matrix: Array,
-    n_terms: int,
-    extras: list[Extra],
-    order: Array,
-    spans: list[slice],
-    domain_codes: DomainCodes,
-) -> tuple[list[Array], list[str]]:
-    """Choose each domain's X. An auxiliary term serves only where both sides recorded it."""
-    varies = [(c[:64] != c[0]).any() or (c != c[0]).any() for c in matrix.T]
-    usable = np.tile(varies, (len(spans), 1))
-    findings, start = [], n_terms
-    for extra in extras:
-        if not extra.observed.all():
-            observed = extra.observed[order]
-            absent = np.array([not observed[span].any() for span in spans])
-            usable[absent | absent[0], start : start + extra.width] = False
-            # The target's column learns a surrogate that sources lack from its own labels.
-            if absent[0] or (absent.any() and not extra.is_surrogate):
-                where = listing(domain_codes.labels[i] for i in np.flatnonzero(absent))
-                kind = "surrogate" if extra.is_surrogate else "auxiliary term"
-                scope = "at all" if absent[0] else "for those sources"
-                findings.append(
-                    f"the {kind} {':'.join(extra.names)!r} is always missing in {where}, so it is "
-                    f"not used {scope}"
-                )
-        start += extra.width
-    return [np.flatnonzero(row) for row in usable], findings
-
-
 def _surrogates(extras: list[Extra], start: int) -> tuple[Surrogate, ...]:
     found = []
     for extra in extras:
@@ -296,14 +355,7 @@ def select_rows(
     groups: Array | None,
 ) -> Selection:
     """Choose the domains, and in them the rows with every covariate and some weight."""
-    domain_codes = choose_domains(
-        row_args.domain,
-        row_args.chosen,
-        row_args.target,
-        row_args.sources,
-        list(row_args.fitted),
-        ordered=row_args.ordered,
-    )
+    domain_codes = row_args.domain_codes()
     covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
     labeled = labeled_rows(specification.outcome, columns)
     # A "Total" row is left out before anything that it lacks is refused.
@@ -344,7 +396,10 @@ def learn_factors(
         factor, value = learn(unlearned, columns, rows, namespace)
         factor = replace(factor, row_wise=is_row_wise(factor, value, columns, rows, namespace))
         if value.levels is not None:
-            levels = [value.levels[i] for i in np.flatnonzero(value.used_levels(in_target))]
+            # A factor with one level in the target keeps the sources' levels, to borrow them.
+            used = value.used_levels(in_target)
+            used = used if used.sum() > 1 else value.used_levels(np.ones_like(in_target))
+            levels = [value.levels[i] for i in np.flatnonzero(used)]
             checks.check_reference(factor, value, levels)
             factor, value = replace(factor, levels=tuple(levels)), value.recoded(levels)
             checks.check_levels(factor, value)

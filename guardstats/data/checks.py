@@ -8,13 +8,14 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
 from guardstats.data.columns.kinds import CleanColumn
 from guardstats.data.columns.labels import read_labels
-from guardstats.data.columns.plausibility import missing_codes, other_units, refuse
+from guardstats.data.columns.plausibility import missing_codes, other_units, refuse, zeros_matter
 from guardstats.data.formula.evaluation import (
     Factor,
     Value,
@@ -27,6 +28,7 @@ from guardstats.data.formula.roles import read_role
 from guardstats.data.formula.specification import Specification
 from guardstats.data.formula.syntax import describe
 from guardstats.data.limits import MAX_LIBRARY
+from guardstats.data.sample.domains import DomainCodes, earlier_label
 from guardstats.data.sample.rows import RowArguments, complete_rows
 from guardstats.data.study import Domain, Study, Surrogate
 from guardstats.exceptions import (
@@ -71,12 +73,12 @@ def size_doubts(n_labeled: Array, n_terms: int) -> tuple[Doubt, ...]:
 
 
 def check_levels(factor: Factor, value: Value) -> None:
-    """Require two levels in the target."""
+    """Require two levels."""
     levels = value.levels or []
     if len(levels) < 2:
         raise InputError(
-            f"The term {factor.name!r} is always {listing(levels)} in the target, so it is "
-            "collinear with the intercept there. Take it out of the formula."
+            f"The term {factor.name!r} is always {listing(levels)}, so it is collinear with the "
+            "intercept. Take it out of the formula."
         )
 
 
@@ -101,7 +103,7 @@ def check_reference(factor: Factor, value: Value, levels: list[Any]) -> None:
 
 
 def check_rank(study: Study) -> None:
-    """Require A to have full rank in the target's rows, labeled or not."""
+    """Require A to have full rank in the target's rows, labeled or not; or else in all rows."""
     findings = collinear_sets(study.root, study.names[: study.n_terms])
     if findings:
         advice = "Drop one term of each set, or merge levels."
@@ -148,20 +150,18 @@ def check_columns(
     row_args: RowArguments,
     family: Family,
     columns: dict[str, CleanColumn],
-    codes: Array,
-    labels: Sequence[Any],
+    domains: DomainCodes,
 ) -> None:
     """Refuse a formula with two meanings, and codes, units or spellings that would change a fit.
 
-    `codes` has each row's place among the domains' `labels`, or -1. Auxiliary terms and surrogates
-    need not be accurate, so they are not checked.
+    Auxiliary terms and surrogates need not be accurate, so they are not checked.
     """
-    in_use, trust = codes >= 0, specification.trust
+    in_use, trust = domains.codes >= 0, specification.trust
     for fault in formula_findings(specification, columns, in_use):
         raise InputError(f"Check the formula: {fault}.")
-    for argument in ("domain", "groups", "strata"):
+    for argument in ("domain", "period", "groups", "strata"):
         if (series := getattr(row_args, argument)) is not None and series.dtype.kind in "OU":
-            read, is_id = read_labels(series), argument != "domain"
+            read, is_id = read_labels(series), argument in ("groups", "strata")
             rows = in_use if is_id else row_args.chosen
             twins = read.near_twins(argument, rows, ids=is_id)
             refuse(argument, chain(read.placeholders(argument, in_use), twins), trust)
@@ -177,8 +177,8 @@ def check_columns(
                     refuse(name, faults, trust)
 
     rows = np.flatnonzero(in_use)
-    rows = rows[np.argsort(codes[rows], kind="stable")]
-    ends = np.cumsum(np.bincount(codes[rows], minlength=len(labels)))[:-1]
+    rows = rows[np.argsort(domains.codes[rows], kind="stable")]
+    divisions = _divisions(domains, rows)
     factors = (specification.outcome, *specification.factors)
     for name in dict.fromkeys(c for factor in factors for c in factor.columns if c not in trust):
         cleaned, is_outcome = columns[name], name in specification.outcome.columns
@@ -189,14 +189,35 @@ def check_columns(
         elif cleaned.kind in ("float", "integer") and not all(use.is_coded for use in uses):
             named = [number for use in uses for number in use.numbers]
             values = cleaned.numbers[rows]
-            n_target = int((codes[rows] == 0).sum())
+            n_target = int((domains.codes[rows] == 0).sum())
             found = missing_codes(
                 name, values, is_outcome=is_outcome, named=named, n_target=n_target
             )
             refuse(name, found, trust)
             # Under a link, an outcome's other units are only another level, in which sites differ.
             if not is_outcome or (family.linear and not row_args.outcome.judges_units):
-                refuse(name, other_units(name, np.split(values, ends), labels), trust)
+                for labels, parts in divisions:
+                    refuse(name, other_units(name, [values[at] for at in parts], labels), trust)
+
+
+def _divisions(domains: DomainCodes, rows: Array) -> list[tuple[list[Any], list[Array]]]:
+    """Divide some rows by site, and by any cells: give each part's label, and its places."""
+    sites, labels = domains.codes[rows], domains.labels
+    if domains.cell_calendar and labels[1:2] == [earlier_label(labels[0])]:
+        sites[sites == 1] = 0
+    parts: Any = pd.Series(sites).groupby(sites).indices
+    found = [([labels[i] for i in parts], list(parts.values()))]
+    if domains.cell_calendar and domains.cells is not None:
+        parts = pd.Series(sites).groupby([sites, domains.cells[rows]]).indices
+        cells = [(labels[i], domains.cell_calendar.labels[t]) for i, t in parts]
+        found.append((cells, list(parts.values())))
+    return found
+
+
+def zeros_in_target(columns: dict[str, CleanColumn], rows: Array) -> tuple[bool, ...]:
+    """Give all by which `check_columns` tells one target from another, which has these `rows`."""
+    numbers = (c.take(rows).numbers for c in columns.values() if c.kind in ("float", "integer"))
+    return tuple(zeros_matter(own, filled=filled) for own in numbers for filled in (False, True))
 
 
 def screen_surrogates(study: Study) -> Study:
@@ -220,7 +241,10 @@ def screen_surrogates(study: Study) -> Study:
             f"{alike[0]!r} puts all the target's labels in order. That may be chance, or it "
             "may have been filled in from the labels, so the target's column uses no surrogate"
         )
-    domains = [replace(d, features=np.setdiff1d(d.features, unused)) for d in study.domains]
+    domains = [
+        replace(d, features=np.setdiff1d(d.features, unused)) if unused else d
+        for d in study.domains
+    ]
     doubts = doubt(SurrogateWarning, findings, "Check the surrogates: {}.")
     return replace(
         study, domains=tuple(domains), surrogates=tuple(kept), doubts=study.doubts + doubts

@@ -18,7 +18,6 @@ from guardstats.data.formula.recipe import labeled_rows, read_outcome
 from guardstats.data.formula.specification import Specification, clean_columns
 from guardstats.data.formula.syntax import describe
 from guardstats.data.limits import MAX_PEOPLE
-from guardstats.data.sample.domains import choose_domains
 from guardstats.data.sample.rows import (
     RowArguments,
     complete_rows,
@@ -182,8 +181,7 @@ def _rows_in_use(row_args: RowArguments) -> tuple[Array, Array]:
     known = read_labels(row_args.domain).codes >= 0
     in_use = row_args.chosen & known
     if row_args.sources is not None:
-        given = row_args.domain, row_args.chosen, row_args.target, row_args.sources
-        in_use = choose_domains(*given, list(row_args.fitted)).codes >= 0
+        in_use = row_args.domain_codes().codes >= 0
     return in_use, in_use | (row_args.chosen & ~known) | (row_args.strata is not None)
 
 
@@ -281,6 +279,7 @@ def _expand_arguments(row_args: RowArguments, people: People) -> RowArguments:
         outcome=row_args.outcome.mapped(people.take),
         domain=people.take(row_args.domain),
         chosen=row_args.chosen[people.cells],
+        period=take(row_args.period),
         groups=take(row_args.groups),
         strata=take(row_args.strata),
         weights=take(row_args.weights),

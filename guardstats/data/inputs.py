@@ -152,6 +152,15 @@ class Inputs:
         return np.flatnonzero(seen | (np.abs(along) > 100 * NEGLIGIBLE).any(axis=1))
 
 
+def without_sources(inputs: Inputs) -> Inputs:
+    """Keep the target's rows alone."""
+    partner, incomplete = (of and without_sources(of) for of in (inputs.partner, inputs.incomplete))
+    study = replace(inputs.study, domains=inputs.study.domains[:1])
+    return replace(
+        inputs, study=study, rows=inputs.rows[:1], partner=partner, incomplete=incomplete
+    )
+
+
 # Gives the outcomes, (n,), of some labeled rows of the data, and any entries and exits, (n, 2).
 OutcomeReader = Callable[[Array], tuple[Array, Array | None]]
 
@@ -198,7 +207,6 @@ def with_incomplete(
         units=units,
         offset=np.zeros(len(rows)),
         features=np.zeros(0, dtype=int),
-        rank=0,
         times=times,
         chances=chances,
     )

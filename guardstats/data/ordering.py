@@ -1,4 +1,4 @@
-"""An order of the rows that depends on what they hold, and not on where they stood.
+"""The domains that are carried, in an order that depends on what their rows hold.
 
 Folds and draws are dealt by position. In this order, the same data always give the same fit. No
 key depends on units, on the coding of a category, or on any name.
@@ -14,11 +14,14 @@ from scipy import sparse
 
 from guardstats._typing import Array
 from guardstats.data.sample.rows import rank_domains
-from guardstats.data.study import Domain, Study
-from guardstats.models.rows import Sample
+from guardstats.data.study import Domain, Pooled, Study
+from guardstats.models.rows import Sample, distinct_units
 
 # Keys that are nearer than this differ only by rounding.
 _TIED = 1e-9
+MOST_CARRIED = 12
+# A pool keeps no covariance between its members, so where they have some it is put off.
+_MOST_WITH_SHARED_UNITS = 30
 
 
 def _standardised(values: Array) -> Array:
@@ -90,16 +93,67 @@ def in_order_of_content(study: Study) -> tuple[Study, Array, Array]:
     ]
     domains = [d.take(order, d.n_labeled) for d, order in zip(study.domains, orders, strict=True)]
     ranks = rank_domains([d.outcome for d in domains], np.array([d.n_rows for d in domains]))
-    old = pd.unique(np.concatenate([domains[i].units for i in np.argsort(ranks)]))
-    number = np.zeros(study.n_units, dtype=units.dtype)
-    number[old] = np.arange(len(old))
-    ordered = replace(
-        study,
-        domains=tuple(
-            replace(domain, units=number[domain.units], rank=int(rank))
-            for domain, rank in zip(domains, ranks, strict=True)
-        ),
-        fitted=tuple(replace(s, design=s.design[orders[0]]) for s in study.fitted),
-        sampling=study.sampling.renumbered(old),
+    ordered, number = renumbered(replace(study, domains=tuple(domains), domain_ranks=ranks))
+    fitted = tuple(replace(s, design=s.design[orders[0]]) for s in study.fitted)
+    return replace(ordered, fitted=fitted), number, orders[0]
+
+
+def renumbered(study: Study) -> tuple[Study, Array]:
+    """Number the units by their first rows, taking the domains by rank.
+
+    Also give each old unit's new number, or -1 if no domain has it.
+    """
+    old = pd.unique(
+        np.concatenate([study.domains[i].units for i in np.argsort(study.domain_ranks)])
     )
-    return ordered, number, orders[0]
+    number = np.full(study.n_units + 1, -1, dtype=old.dtype)
+    number[old] = np.arange(len(old))
+    pooled = study.pooled and replace(study.pooled, numbers=number[study.pooled.numbers])
+    domains = tuple(replace(domain, units=number[domain.units]) for domain in study.domains)
+    sampling = study.sampling.renumbered(old)
+    changed = replace(study, domains=domains, sampling=sampling, n_units=len(old), pooled=pooled)
+    return changed, number[:-1]
+
+
+def _worth_carrying(study: Study) -> Array:
+    """Choose the sources that can weigh most: the nearest in time, and then the largest.
+
+    Nothing here depends on the target's labels, nor on a covariate, which may be imputed. Sources
+    that tie go together, unless that leaves under half as many. Only then does their order count.
+    Cells are too small to carry.
+    """
+    size = len(study.sources)
+    if study.has_cells:
+        return np.zeros(0, dtype=int)
+    if size <= MOST_CARRIED or (size <= _MOST_WITH_SHARED_UNITS and shares_units(study)):
+        return np.arange(size)
+    lags = np.zeros(size) if study.periods is None else np.abs(study.periods[1:]).round(8)
+    keys = [(lags[i], -d.n_labeled, d.kurtosis) for i, d in enumerate(study.sources)]
+    order = sorted(range(size), key=keys.__getitem__)
+    ahead = sum(key < keys[order[MOST_CARRIED]] for key in keys)
+    return np.sort(order[: ahead if 2 * ahead >= MOST_CARRIED else MOST_CARRIED])
+
+
+def shares_units(study: Study) -> bool:
+    """Say whether a cluster or a stratum has rows in two domains."""
+    if study.sampling.independent_rows:
+        return False
+    strata = study.sampling.strata_of if study.sampling.n_strata else np.asarray
+    each = np.concatenate([distinct_units(strata(d.distinct_units)) for d in study.domains])
+    return len(distinct_units(each)) < len(each)
+
+
+def with_few_carried(study: Study) -> Study:
+    """Pool all sources but those that are worth carrying, so that a fit's cost is bounded."""
+    kept = np.append(0, _worth_carrying(study) + 1)
+    if len(kept) == len(study.domains):
+        return study
+    columns = np.full(len(study.labels), len(kept) + len(study.fitted))
+    columns[kept] = np.arange(len(kept))
+    columns[len(study.domains) :] = len(kept) + np.arange(len(study.fitted))
+    return replace(
+        study,
+        domains=tuple(study.domains[i] for i in kept),
+        domain_ranks=np.argsort(np.argsort(study.domain_ranks[kept])),
+        pooled=Pooled(study, columns, np.arange(study.n_units)),
+    )

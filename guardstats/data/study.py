@@ -7,13 +7,24 @@ from itertools import compress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from guardstats._doubts import Doubt
+from guardstats._memory import digest_of
 from guardstats._typing import Array
+from guardstats.data.sample.periods import Calendar
 from guardstats.data.sample.units import Patients
 from guardstats.models.event_size import with_event_size
 from guardstats.models.families import Family
-from guardstats.models.geometry import identifies_all, involved_terms, unwhiten, whiten
+from guardstats.models.geometry import (
+    collinear_sets,
+    completed_root,
+    identifies_all,
+    involved_terms,
+    unidentified_directions,
+    unwhiten,
+    whiten,
+)
 from guardstats.models.rows import Population, Sample, distinct_units
 from guardstats.models.sampling import SamplingDesign
 
@@ -36,15 +47,14 @@ class Domain:
         What is added to each row's linear predictor, the log of any exposure included.
     features : ndarray
         The columns of `matrix` that make up X for this domain.
-    rank : int
-        The domain's place in an order that ignores names. The bootstrap weights are dealt in
-        this order, so that renaming or reordering the sources changes no result.
     times : ndarray or None
         For times to an event, each labeled row's entry and exit, (n, 2). `outcome` is its status.
     patients : Patients or None
         Which rows are one patient, if any has several.
     chances : ndarray or None
         Each row's chance of a label, if that is known.
+    periods : ndarray or None
+        For a site with several periods, each row's place in the study's calendar.
     """
 
     label: Any
@@ -54,13 +64,13 @@ class Domain:
     units: Array
     offset: Array
     features: Array
-    rank: int
     n_missing: int = 0
     n_zero_weight: int = 0
     n_foreign_level: int = 0
     times: Array | None = None
     patients: Patients | None = None
     chances: Array | None = None
+    periods: Array | None = None
 
     @property
     def n_labeled(self) -> int:
@@ -81,6 +91,25 @@ class Domain:
     def distinct_units(self) -> Array:
         """Its units, each once and in order."""
         return distinct_units(self.units)
+
+    @cached_property
+    def n_clusters(self) -> int:
+        """The number of units that have a label."""
+        return len(distinct_units(self.units[: self.n_labeled]))
+
+    @cached_property
+    def kurtosis(self) -> float:
+        """That of its labels, rounded: no unit, order of rows or imputed covariate changes it."""
+        squares = (self.outcome - self.outcome.mean()) ** 2
+        return (
+            round(float(np.mean(squares**2) / squares.mean() ** 2), 8) if squares.any() else np.inf
+        )
+
+    @cached_property
+    def digest(self) -> bytes:
+        """A hash of its numbers, whatever its units are called."""
+        own = self.matrix, self.outcome, self.weights, self.offset, self.features, self.times
+        return digest_of(*own, self.chances, self.periods, pd.factorize(self.units)[0])
 
     @cached_property
     def patient_weights(self) -> Array:
@@ -104,6 +133,7 @@ class Domain:
             times=None if self.times is None else self.times[labeled],
             patients=self.patients and self.patients.take(rows),
             chances=None if self.chances is None else self.chances[rows],
+            periods=None if self.periods is None else self.periods[rows],
         )
 
     def covariates(self, rows: Array, columns: Array) -> Array:
@@ -165,6 +195,35 @@ class Surrogate:
 
 
 @dataclass(frozen=True)
+class Pooled:
+    """The sources that are not carried, and share the library's last column.
+
+    Attributes
+    ----------
+    whole : Study
+        The study that has them.
+    columns : ndarray
+        The library's column for each of that study's domains, and then each fitted source.
+    numbers : ndarray
+        The number here of each of that study's units, or -1 if only these sources have it.
+    """
+
+    whole: "Study"
+    columns: Array
+    numbers: Array
+
+    @cached_property
+    def places(self) -> Array:
+        """Their places in that study."""
+        return np.flatnonzero(self.columns == self.columns.max())
+
+    @cached_property
+    def sources(self) -> tuple[Domain, ...]:
+        """Their rows."""
+        return tuple(self.whole.domains[i] for i in self.places)
+
+
+@dataclass(frozen=True)
 class Study:
     """The data of one analysis, as arrays.
 
@@ -177,13 +236,19 @@ class Study:
     names : tuple of str
         The names of the columns of each `Domain.matrix`; the first `n_terms` are A.
     root : ndarray
-        The upper triangular R with RᵀR = Σ̂, the second moment of A over the target's rows.
+        The upper triangular R with RᵀR = Σ̂, the second moment of A over the target's rows; but see
+        `with_root`.
     specific : ndarray
         The columns of A that are not borrowed.
     surrogate_names, surrogates : tuple
         The terms that were given, and those that the target's column may use.
-    periods : ndarray or None
-        Each domain's rank in time, if the domains are periods.
+    domain_ranks : ndarray
+        Each domain's place in an order that ignores names. Folds and bootstrap weights are dealt in
+        this order, so that renaming or reordering the sources changes no result.
+    calendar : Calendar or None
+        The periods, if the domains are periods or have them.
+    pooled : Pooled or None
+        The other sources, if `domains` has only those that are carried.
     confounding : ndarray or None
         (p, r): sums of chosen terms that predict the `specific` ones, and are not borrowed either.
     """
@@ -203,12 +268,14 @@ class Study:
     weighted: bool
     has_offset: bool
     labeling: str
-    periods: Array | None
+    domain_ranks: Array
+    calendar: Calendar | None
     n_without_domain: int
     n_outside_subset: int
     doubts: tuple[Doubt, ...]
     has_candidates: bool = False
     confounding: Array | None = None
+    pooled: Pooled | None = None
 
     @property
     def target(self) -> Domain:
@@ -223,13 +290,34 @@ class Study:
     @property
     def labels(self) -> tuple[Any, ...]:
         """The name of each column of the library."""
-        return (*(d.label for d in self.domains), *(source.label for source in self.fitted))
+        rest = ("the pooled sources",) if self.pooled else ()
+        return (*(d.label for d in self.domains), *(s.label for s in self.fitted), *rest)
+
+    @property
+    def every_source(self) -> tuple[Domain, ...]:
+        """The sources that have rows, carried or pooled."""
+        return self.sources + (self.pooled.sources if self.pooled else ())
+
+    @property
+    def has_cells(self) -> bool:
+        """Whether the domains are sites, each with periods."""
+        return self.target.periods is not None
+
+    @property
+    def periods(self) -> Array | None:
+        """Each column's time after the target's, if there are periods. A pool has none, so 0."""
+        if self.calendar is None:
+            return None
+        own = self.labels[: len(self.domains) + len(self.fitted)]
+        times = np.zeros(len(own)) if self.has_cells else self.calendar.time_of(own)
+        return np.pad(times, (0, len(self.labels) - len(own)))
 
     @property
     def ranks(self) -> Array:
         """The columns' places in an order that ignores their names."""
         fitted = np.argsort(np.argsort([np.linalg.norm(source.errors) for source in self.fitted]))
-        return np.array([*(domain.rank for domain in self.domains), *(fitted + len(self.domains))])
+        last = [len(self.labels) - 1] if self.pooled else []
+        return np.array([*self.domain_ranks, *(fitted + len(self.domains)), *last])
 
     @property
     def specific_axes(self) -> Array:
@@ -286,20 +374,36 @@ class Study:
             weights = weights / weights.mean()
         return Population(design, weights, target.offset)
 
-    def with_fitted(self, fitted: tuple[FittedSource, ...]) -> "Study":
-        """Put others in place of the fitted sources: as many, or none."""
-        size = len(self.domains) + len(fitted)
-        periods = None if self.periods is None else self.periods[:size]
-        return replace(self, fitted=fitted, periods=periods)
+    @cached_property
+    def unvarying(self) -> Array:
+        """The whitened directions, (p, r), in which the target's rows do not vary."""
+        own = whiten(
+            self.family.root(self.target.matrix[:, : self.n_terms], self.target.weights), self.root
+        )
+        return unidentified_directions(own)
+
+    def with_root(self) -> "Study":
+        """Measure the target's rows. A term that does not vary in them gets its spread in all rows.
+
+        Its coefficient is then borrowed, and serves a new row that has another value.
+        """
+
+        def spreads() -> Array:
+            design = np.vstack(
+                [d.matrix[:, : self.n_terms] for d in (self.target, *self.every_source)]
+            )
+            root = self.family.root(design, np.ones(len(design)))
+            return np.diag(root) * (not collinear_sets(root, self.names))
+
+        root = self.family.root(self.target.matrix[:, : self.n_terms], self.target.weights)
+        return replace(self, root=completed_root(root, spreads))
 
     def with_target_rows(self, rows: Array, n_labeled: int) -> "Study":
         """Keep some of the target's rows, of which the first `n_labeled` are labeled."""
-        target, root = self.target.take(rows, n_labeled), self.root
-        if len(rows) < self.target.n_rows:
-            root = self.family.root(target.matrix[:, : self.n_terms], target.weights)
+        target = self.target.take(rows, n_labeled)
         fitted = tuple(replace(source, design=source.design[rows]) for source in self.fitted)
-        study = replace(self, domains=(target, *self.sources), fitted=fitted, root=root)
-        return study.with_event_size()
+        study = replace(self, domains=(target, *self.sources), fitted=fitted)
+        return (study.with_root() if len(rows) < self.target.n_rows else study).with_event_size()
 
     def making_up_for(self, seen: Array, labeled: Array) -> "Study":
         """Prepare to keep only the `seen` rows of the target, of which `labeled` once had labels.
@@ -341,9 +445,10 @@ class Study:
     @property
     def binary(self) -> bool:
         """Whether every outcome is 0 or 1."""
-        if not any(domain.n_labeled for domain in self.domains):
-            return self.family.fixed_dispersion
-        return all(((d.outcome == 0) | (d.outcome == 1)).all() for d in self.domains)
+        outcomes = np.concatenate([d.outcome for d in (self.target, *self.every_source)])
+        return (
+            bool(np.isin(outcomes, (0, 1)).all()) if len(outcomes) else self.family.fixed_dispersion
+        )
 
     @property
     def imputer(self) -> Family:
@@ -375,18 +480,22 @@ class Study:
     def digest(self) -> str:
         """SHA-256 of the numbers that enter the fit."""
         digest = hashlib.sha256()
-        for domain in sorted(self.domains, key=lambda d: d.rank):
+        ranked = [self.domains[i] for i in np.argsort(self.domain_ranks)]
+        # Units are numbered by their first rows, since the targets of one frame share numbers.
+        units, old = pd.factorize(np.concatenate([domain.units for domain in ranked]))
+        ends = np.cumsum([domain.n_rows for domain in ranked])
+        for domain, own in zip(ranked, np.split(units, ends[:-1]), strict=True):
             digest.update(f"{domain.matrix.shape}{domain.n_labeled}".encode())
             in_use = self.weighted, self.sampling.clustered, self.has_offset
-            optional = compress((domain.weights, domain.units, domain.offset), in_use)
+            optional = compress((domain.weights, own, domain.offset), in_use)
             times = () if domain.times is None else domain.times.T
             named = (domain.starts,) if domain.patients and domain.patients.named else ()
-            known = () if domain.chances is None else (domain.chances,)
+            known = [values for values in (domain.chances, domain.periods) if values is not None]
             for values in (*domain.matrix.T, domain.outcome, *optional, *times, *named, *known):
                 digest.update(np.ascontiguousarray(values, dtype="<f8").data)
         for source in self.fitted:
             digest.update(np.append(source.params, source.errors).astype("<f8").data)
         for surrogate in self.surrogates:
             digest.update(str(surrogate.columns).encode())
-        digest.update(self.sampling.fingerprint.astype("<f8").data)
+        digest.update(self.sampling.renumbered(old).fingerprint.astype("<f8").data)
         return digest.hexdigest()

@@ -149,7 +149,7 @@ def weighted_for_labeling(study: Study) -> Study:
     tested = [(d, _known_columns(study, d)) for d in study.domains if 0 < d.n_labeled < d.n_rows]
     n_tests, followed = sum(len(columns) for _, columns in tested), dict[str, None]()
     weighted = replace(study, labeling="mar")
-    for domain, columns in tested:
+    for domain, columns in (pair for pair in tested if pair[1]):
         values = (read() for _, read in columns)
         mean, spread, _, found = _label_gaps(study, domain, values, n_tests, domain.chances)
         names = dict.fromkeys(columns[k][0] for k in np.flatnonzero(found))

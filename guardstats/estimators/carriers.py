@@ -11,6 +11,7 @@ import numpy as np
 from guardstats._parallel import in_threads
 from guardstats.data.study import Domain, Study
 from guardstats.estimators.columns.parts import Column, OutcomeModel
+from guardstats.estimators.columns.pooled import Plain
 from guardstats.estimators.columns.solve import Columns, estimate_columns
 from guardstats.estimators.columns.sources import (
     Overlap,
@@ -24,6 +25,7 @@ from guardstats.estimators.columns.surrogates import with_surrogates
 from guardstats.estimators.learners.crossfit import Nuisances
 from guardstats.estimators.learners.outcome import OutcomeLearner, additive_then_trees
 from guardstats.models.families import Family
+from guardstats.models.geometry import completed_root
 from guardstats.models.regression import Regression
 from guardstats.models.rows import Sample
 
@@ -33,13 +35,15 @@ class Carried:
     """The sources with rows, carried to the target: all the work that its labels have no part in.
 
     `fits` are the working model's fits to the sources' own labels, as columns that are steps from
-    zero. A source that has none is carried in full.
+    zero. A source that has none is carried in full. If some sources are pooled, `plains` has the
+    own fit of every source, carried or not.
     """
 
     nuisances: Nuisances
     models: list[OutcomeModel]
     overlaps: list[Overlap]
     fits: Sequence[Any]
+    plains: Sequence[Plain] = ()
 
 
 class Carrier:
@@ -73,6 +77,15 @@ class Carrier:
         if study.surrogates:
             columns = with_surrogates(study, columns, carried.models)
         return _shrunk(study, columns, carried.fits)
+
+    def plain(self, study: Study, source: Domain) -> tuple[Study, Column | None]:
+        """Give a source's own fit, and a study that whitens by its rows, whatever the target."""
+        design = study.labeled_design(source)
+        root = study.family.root(design, np.ones(len(design)))
+        root = completed_root(root, lambda: np.where(root.any(axis=0), np.abs(root).max(axis=0), 1))
+        labeled = replace(source, matrix=design, weights=np.ones(len(design)))
+        study = replace(study, domains=(labeled, source), root=root)
+        return study, own_fit(study, source)
 
     def domain_facts(self, study: Study, domain: Domain) -> dict[str, Any]:
         """Give what the summary counts in a domain, beside its rows."""

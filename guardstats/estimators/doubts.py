@@ -132,7 +132,7 @@ def fold_doubts(study: Study, transports: Sequence[Transport]) -> tuple[Doubt, .
 
 def outlier_doubts(study: Study, columns: Columns, library: Library) -> tuple[Doubt, ...]:
     """Doubt the outlying sources, unless poor overlap or their own error explains them."""
-    if not library.sources.outlying.any():
+    if not library.has_sources:
         return ()
     gaps = library.offsets.T - np.median(library.offsets.T[1:], axis=0)
     beyond_error = (gaps**2).sum(axis=1) > 9 * np.diag(library.uncertainty)
@@ -140,6 +140,13 @@ def outlier_doubts(study: Study, columns: Columns, library: Library) -> tuple[Do
     far = [
         study.labels[k] for k in np.flatnonzero(library.sources.outlying & beyond_error & ~doubted)
     ]
+    if (pool := library.pool) and study.pooled and pool.outlying.any():
+        members = pool.members(library.root, by_cell=False)
+        gaps = np.einsum(
+            "kpq,kq->kp", members.lent, members.columns - np.median(members.columns, 0)
+        )
+        beyond_error = (gaps**2).sum(axis=1) > 9 * np.einsum("kpp->k", members.covariances)
+        far += [study.pooled.sources[i].label for i in np.flatnonzero(pool.outlying & beyond_error)]
     return doubt(
         exceptions.DataWarning,
         [listing(far)] if far else [],
@@ -201,13 +208,15 @@ def target_doubts(
     )
 
 
-def sample_doubts(study: Study, regression: Regression, n_clusters: Array) -> tuple[Doubt, ...]:
+def sample_doubts(study: Study, regression: Regression) -> tuple[Doubt, ...]:
     """Doubt domains with few clusters, or with no residual variation."""
     least = [study.sampling.least_units] + [_FEW_SOURCE_CLUSTERS] * len(study.sources)
     judged = regression.degrees_of_freedom > 0
     # In a family with edges, a constant outcome is separation, which has its own warning.
     constant = (
-        [] if study.family.edges else [d.label for d in study.sources if np.ptp(d.outcome) == 0]
+        []
+        if study.family.edges
+        else [d.label for d in study.every_source if np.ptp(d.outcome) == 0]
     )
     exact = judged and study.family.linear and not regression.floor.size
     exact = exact and regression.mean_square < 1e-20 * np.var(study.target.outcome)
@@ -215,9 +224,9 @@ def sample_doubts(study: Study, regression: Regression, n_clusters: Array) -> tu
         doubt(
             exceptions.FewClustersWarning,
             (
-                f"{listing([d.label])} has {n}"
-                for d, n, enough in zip(study.domains, n_clusters, least, strict=False)
-                if study.sampling.clustered and 0 < n < enough
+                f"{listing([d.label])} has {d.n_clusters}"
+                for d, enough in zip(study.domains, least, strict=True)
+                if study.sampling.clustered and 0 < d.n_clusters < enough
             ),
             "Labels come from few clusters: {}. The covariance is noisy, and intervals may be too "
             "short. Label more clusters, or use finer groups if those are independent.",

@@ -1,34 +1,35 @@
 """What the data and the nuisance fits say about each domain."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from guardstats._doubts import Doubt
 from guardstats._typing import Array
+from guardstats.data.sample.periods import Calendar
 from guardstats.data.study import Domain, Study
 from guardstats.estimators import doubts
 from guardstats.estimators.balance import Balance, measure_balance
 from guardstats.estimators.carriers import Carried, Carrier
+from guardstats.estimators.columns.pooled import Plain
 from guardstats.estimators.columns.solve import Columns
 from guardstats.estimators.columns.sources import Overlap
 from guardstats.estimators.learners.propensity import effective_size, label_shares
 from guardstats.estimators.library.library import Library
-from guardstats.models.geometry import unwhiten, whiten
-from guardstats.models.rows import distinct_units
-
-# How far rounding moves an eigenvalue of a whitened cross-product from 0, and a leverage from 1.
-_UNSEEN, _ROUNDING = 1e-12, 1e-6
+from guardstats.models.geometry import NEGLIGIBLE, lone_directions, unwhiten, whiten
 
 
 @dataclass(frozen=True)
 class Evidence:
     """Aggregates for the summary and the diagnostics. `domains` has a value for each domain.
 
-    `timing` is the carrier's, if it has any. `lone` has, for each domain with rows, the directions,
-    (p, r) in the user's units, that one label alone determines. A file has none: it lacks what
-    would give those labels back, and `withheld` names the terms.
+    `timing` is the carrier's, if it has any. `lone` has, for each of the library's columns, the
+    directions, (p, r) in the user's units, that one label alone determines; and after them, any
+    that one does in a member of the pool. A file has none: it lacks what would give those labels
+    back, and `withheld` names the terms.
     """
 
     labels: tuple[Any, ...]
@@ -52,6 +53,7 @@ class Evidence:
     doubts: tuple[Doubt, ...]
     lone: tuple[Array, ...] = ()
     withheld: tuple[str, ...] = ()
+    calendar: Calendar | None = None
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -76,26 +78,36 @@ def gather_evidence(
     """Count, measure and doubt."""
     sources, transports = carried.overlaps, carried.nuisances.transports
     regression, target_share = columns.regression, label_shares(study, study.target)
-    domains, learned = study.domains, study.for_learners()
+    whole, learned = study.pooled.whole if study.pooled else study, study.for_learners()
+    domains = (study.target, *whole.sources)
     table: dict[str, list[Any]] = {
         "n_labeled": [d.n_labeled for d in domains],
         "n_unlabeled": [d.n_rows - d.n_labeled for d in domains],
-        "n_clusters": [len(distinct_units(d.units[: d.n_labeled])) for d in domains],
+        "n_clusters": [d.n_clusters for d in domains],
         "n_missing": [d.n_missing for d in domains],
         "n_zero_weight": [d.n_zero_weight for d in domains],
         "n_foreign_level": [d.n_foreign_level for d in domains],
     }
     counted = [carrier.domain_facts(study, domain) for domain in domains]
+    # A pooled source has the library's last column, which is no domain's own, and has no measure.
+    column = study.pooled.columns if study.pooled else np.arange(len(study.labels))
+
+    def of_carried(values: Iterable[float], other: float = np.nan) -> list[float]:
+        return list(
+            np.append(list(values), other)[column[: len(domains)].clip(max=len(sources) + 1)]
+        )
+
     own = {name: [found[name] for found in counted] for name in counted[0]}
     if "n_events" in own:
         table["n_events"] = own.pop("n_events")
+    sizes = [effective_size(target_share), *(s.effective_size for s in sources)]
     measures = {
-        "effective_size": [effective_size(target_share), *(s.effective_size for s in sources)],
-        "mean_ratio": [np.nan, *(s.mean_ratio for s in sources)],
-        "max_ratio": [np.nan, *(s.ratio.max() for s in sources)],
-        "r_squared": [np.nan, *map(_r_squared, learned.sources, sources)],
+        "effective_size": of_carried(sizes),
+        "mean_ratio": of_carried([np.nan, *(s.mean_ratio for s in sources)]),
+        "max_ratio": of_carried([np.nan, *(s.ratio.max() for s in sources)]),
+        "r_squared": of_carried([np.nan, *map(_r_squared, learned.sources, sources)]),
         **own,
-        "carried": [np.nan, *(column.carried for column in columns.sources[: len(sources)])],
+        "carried": of_carried([np.nan, *(c.carried for c in columns.sources[: len(sources)])], 0),
     }
     for name in table:
         table[name] += [getattr(source, name, 0) for source in study.fitted]
@@ -104,10 +116,10 @@ def gather_evidence(
     facts = {name: np.array(values) for name, values in (table | measures).items()}
     balance = measure_balance(learned, target_share, sources)
     return Evidence(
-        labels=study.labels,
+        labels=whole.labels,
         n_fitted=len(study.fitted),
         domains=facts,
-        balance=balance,
+        balance=replace(balance, before=balance.before[column], after=balance.after[column]),
         timing=carrier.timing(study, columns),
         n_without_domain=study.n_without_domain,
         n_outside_subset=study.n_outside_subset,
@@ -115,7 +127,7 @@ def gather_evidence(
         clustered=study.sampling.clustered,
         stratified=study.sampling.n_strata > 0,
         weighted=study.weighted,
-        outcome_sha256=study.outcome_digest,
+        outcome_sha256=whole.outcome_digest,
         labeling=study.labeling,
         specific=study.specific_names,
         auxiliary=study.auxiliary,
@@ -129,28 +141,24 @@ def gather_evidence(
             *doubts.outlier_doubts(study, columns, library),
             *doubts.surrogate_doubts(columns),
             *doubts.target_doubts(study, regression, facts["effective_size"][0], balance),
-            *doubts.sample_doubts(study, regression, facts["n_clusters"]),
+            *doubts.sample_doubts(study, regression),
         ),
+        calendar=study.calendar,
     )
 
 
-def lone_directions(design: Array) -> Array:
-    """Give u_i = A⁺e_i, (p, r), for each row i of A, (n, p), that has leverage 1.
-
-    No other row says anything of u_i, so along it a fit to these rows returns that one's outcome.
-    """
-    values, vectors = np.linalg.eigh(design.T @ design)
-    seen = values > _UNSEEN * values[-1]
-    inverse_root = vectors[:, seen] / np.sqrt(values[seen])
-    basis = design @ inverse_root
-    return inverse_root @ basis[np.einsum("np,np->n", basis, basis) > 1 - _ROUNDING].T
-
-
-def lone_labels(study: Study) -> tuple[Array, ...]:
-    """Give each domain's `lone_directions`, in the user's units."""
+def lone_labels(study: Study, plains: Sequence[Plain]) -> tuple[Array, ...]:
+    """Give each column's `lone_directions`, and then those of the pool's members together."""
     found, n_steps = [], study.family.terms.start
-    for domain in study.domains:
-        lone = lone_directions(whiten(study.labeled_design(domain), study.root))
+    designs = [study.labeled_design(domain) for domain in study.domains]
+    if study.pooled:
+        designs += [designs[0][:0]] * len(study.fitted)
+        designs.append(np.vstack([study.labeled_design(d) for d in study.pooled.sources]))
+    every = [lone_directions(whiten(design, study.root)) for design in designs]
+    if study.pooled:
+        each = study.root @ np.hstack([plains[i - 1].lone for i in study.pooled.places])
+        every.append(linalg.orth(each / np.linalg.norm(each, axis=0), NEGLIGIBLE))
+    for lone in every:
         lone = unwhiten(lone, study.root) if lone.size else lone
         if n_steps:
             # A label's row is the same in every step of a baseline, so it fixes only their mean.

@@ -90,7 +90,7 @@ def bootstrap_weights(study: Study, seed: int, draw: int) -> list[Array]:
     """
     target = study.target
     samples = [(0, target.n_labeled), (1, target.n_rows - target.n_labeled)]
-    samples += [(source.rank + 1, source.n_labeled) for source in study.sources]
+    samples += zip(study.domain_ranks[1:] + 1, (s.n_labeled for s in study.sources), strict=True)
     return [generator(seed, Stream.DRAWS, draw, key).standard_exponential(n) for key, n in samples]
 
 
@@ -226,7 +226,7 @@ def estimate_as_published(
         else labeled_rows(units[i], max(i - 1, 0), a * b)
         for i, (a, b) in enumerate(estimate.factors)
     ]
-    ranks = np.array([domain.rank for domain in study.domains])
+    ranks = study.domain_ranks
     gram = samples[0].design.T @ samples[0].design / target.n_labeled
     return Library(
         root=root,

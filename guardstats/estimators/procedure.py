@@ -8,18 +8,34 @@ import numpy as np
 
 from guardstats._arguments import one_of, whole_number
 from guardstats._doubts import listing
+from guardstats._memory import Memory
 from guardstats._typing import Array
-from guardstats.data.study import Study
+from guardstats.data.checks import check_size
+from guardstats.data.ordering import in_order_of_content, renumbered, with_few_carried
+from guardstats.data.study import Pooled, Study
 from guardstats.estimators.carriers import Carried, Carrier, carrier_for
 from guardstats.estimators.columns.parts import unknown_directions
+from guardstats.estimators.columns.pooled import (
+    Blending,
+    Plain,
+    member_weights,
+    plain_fits,
+    pool_of,
+    pooled_column,
+    with_shares,
+)
+from guardstats.estimators.columns.solve import Columns
 from guardstats.estimators.columns.sources import Overlap
 from guardstats.estimators.evidence import Evidence, gather_evidence
+from guardstats.estimators.guide.point import residual_deviation
+from guardstats.estimators.guide.prior import SourcePrior
 from guardstats.estimators.learners.crossfit import Plan, cross_fit
-from guardstats.estimators.learners.outcome import plain_boosting
+from guardstats.estimators.learners.outcome import plain_boosting, remembering
 from guardstats.estimators.learners.propensity import labeled_sample, logistic_odds
 from guardstats.estimators.learners.scikit import Classifier, Regressor, check_estimator, classifies
 from guardstats.estimators.library.assembly import assemble_library, target_rows
 from guardstats.estimators.library.library import Library
+from guardstats.estimators.library.pool import Pool
 from guardstats.estimators.paper import correct_uncertainty, estimate_as_published
 from guardstats.exceptions import InputError
 from guardstats.models.geometry import involved_terms
@@ -61,13 +77,30 @@ class Procedure:
     as_published: bool
     n_draws: int
     bias_correction: bool
+    memory: Memory
+
+    def bounded(self, study: Study) -> Study:
+        """Pool the sources that are not worth carrying. The paper's steps carry them all."""
+        study = study if self.as_published or self.bias_correction else with_few_carried(study)
+        check_size(study.labels, study.n_terms)
+        return study
+
+    def prepared(self, study: Study) -> tuple[Study, Array, Array]:
+        """Bound a study, and put it in order; give what `in_order_of_content` does."""
+        if self.as_published:
+            return *renumbered(self.bounded(study)), np.arange(study.target.n_rows)
+        return in_order_of_content(self.bounded(study))
 
     def carry(
         self, study: Study, n_jobs: int | None = None, progress: bool | None = False
     ) -> Carried:
         """Fit the sources' learners, and reweight their rows. No target label is used."""
         nuisances = cross_fit(study.for_learners(), self.plan, n_jobs, progress)
-        return self.carrier.carry(study, nuisances, n_jobs)
+        carried = self.carrier.carry(study, nuisances, n_jobs)
+        if study.pooled is None:
+            return carried
+        plains = plain_fits(study.pooled.whole, self.carrier.plain, self.memory, n_jobs)
+        return replace(carried, plains=plains)
 
     def reuse(self, carried: Carried, study: Study, rows: Array) -> Carried:
         """Keep the learners for a study whose target has these of their rows, in this order."""
@@ -75,7 +108,8 @@ class Procedure:
         if all(len(transport.target_mean) == len(rows) for transport in transports):
             return replace(carried, models=[replace(r, mean=r.mean[rows]) for r in carried.models])
         transports = [replace(t, target_mean=t.target_mean[rows]) for t in transports]
-        return self.carrier.carry(study, replace(carried.nuisances, transports=transports), None)
+        again = self.carrier.carry(study, replace(carried.nuisances, transports=transports), None)
+        return replace(again, plains=carried.plains)
 
     def library(
         self, study: Study, carried: Carried, n_jobs: int | None = None
@@ -94,6 +128,8 @@ class Procedure:
         draws = self.n_draws, self.plan.seed, n_jobs
         if self.as_published:
             library = estimate_as_published(learned, nuisances, regression, *draws)
+        elif study.pooled:
+            columns, library = _with_pool(study, study.pooled, columns, carried.plains, draws)
         else:
             library = assemble_library(study, columns, *draws)
         _require_evidence(study, library)
@@ -110,8 +146,36 @@ class Procedure:
         return library, replace(evidence, doubts=evidence.doubts + doubts)
 
 
+def _with_pool(
+    study: Study, pooled: Pooled, carried: Columns, plains: Sequence[Plain], draws: tuple[Any, ...]
+) -> tuple[Columns, Library]:
+    """Add the pool's column, and assemble the library.
+
+    Cells differ by site and by period, so their pool is not their mean, but what the prior predicts
+    from them of the target. That needs the metric of a first library.
+    """
+
+    def assembled(pool: Pool, *weighting: Array) -> tuple[Columns, Library]:
+        column = pooled_column(study, pooled, carried, plains, pool, Blending.of(pool, *weighting))
+        columns = replace(carried, sources=[*carried.sources, column])
+        return columns, replace(assemble_library(study, columns, *draws), pool=pool)
+
+    pool = pool_of(study, pooled, carried, plains)
+    columns, library = assembled(
+        pool, study.root, member_weights(pool), np.eye(study.n_terms)[None]
+    )
+    if not study.has_cells:
+        return columns, library
+    weights = SourcePrior.of(library, residual_deviation(library)).member_weights()
+    return assembled(with_shares(pool, weights), library.root, weights, library.projectors)
+
+
 def choose_procedure(
-    study: Study, options: Options, outcome_learner: Any = None, ratio_learner: Any = None
+    study: Study,
+    options: Options,
+    outcome_learner: Any = None,
+    ratio_learner: Any = None,
+    memory: Memory | None = None,
 ) -> Procedure:
     """Turn the options into a procedure, refusing those that do not go with the study."""
     family = study.imputer if study.surrogate_names else study.family
@@ -140,8 +204,10 @@ def choose_procedure(
     if ratio_learner is not None:
         check_estimator(ratio_learner, "ratio_learner", "predict_proba", study.weighted)
         plan = replace(plan, odds_learner=Classifier(ratio_learner))
-    as_published = options.preset == "paper"
-    return Procedure(plan, carrier, as_published, options.n_draws, options.bias_correction)
+    if memory:
+        plan = replace(plan, outcome_learner=remembering(plan.outcome_learner, memory, family))
+    steps = options.preset == "paper", options.n_draws, options.bias_correction
+    return Procedure(plan, carrier, *steps, memory or Memory())
 
 
 def _require_plain_sampling(study: Study, option: str) -> None:
@@ -149,6 +215,7 @@ def _require_plain_sampling(study: Study, option: str) -> None:
         "no source": len(study.labels) == 1,
         "candidates": study.has_candidates,
         f"family={study.family.name!r}": not study.family.linear,
+        "period": study.has_cells,
         "fitted_sources": bool(study.fitted),
         "surrogates": bool(study.surrogate_names),
         "groups": study.sampling.clustered,
@@ -220,7 +287,7 @@ def _rough_noise(study: Study, sources: Sequence[Overlap]) -> float:
     """Give a dispersion from the sources, for a target that has no residual of its own."""
     if study.family.linear and sources:
         return float(np.mean([source.mean_square for source in sources]))
-    outcome = np.concatenate([source.outcome for source in study.sources or study.domains])
+    outcome = np.concatenate([source.outcome for source in study.every_source or study.domains])
     ones = np.ones(len(outcome))
     mean = outcome.sum() / max(len(outcome), 1)
     return study.family.dispersion(outcome, mean * ones, ones) or study.family.firth_unit

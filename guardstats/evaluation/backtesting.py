@@ -33,13 +33,14 @@ from guardstats.data.formula.specification import (
     with_trust,
 )
 from guardstats.data.sample.domains import (
+    DomainCodes,
     as_list,
     find_domain,
-    order_in_time,
     present_domains,
     refuse_too_many,
 )
 from guardstats.data.sample.offsets import total_offset
+from guardstats.data.sample.periods import order_in_time
 from guardstats.data.sample.rows import RowArguments, complete_rows, read_weights
 from guardstats.estimators.mixture import Tuning
 from guardstats.estimators.procedure import Options
@@ -193,7 +194,13 @@ def backtest(
     one_of("borrow", borrow, ("earlier", "others"))
     frame, domain = with_domain(data, domain)
     arguments, scope = dict(locals()), caller_scope(eval_env)
-    arguments |= {"sources": None, "subset": None, "missing": "drop", "ordered": False}
+    arguments |= {
+        "sources": None,
+        "subset": None,
+        "missing": "drop",
+        "ordered": False,
+        "period": None,
+    }
     arguments["target"] = "target" if targets is None else as_list(targets)[0]
     specification = specify(formula, frame, scope, auxiliary, target_specific, surrogates)
     specification = with_trust(specification, frame, arguments)
@@ -208,7 +215,7 @@ def backtest(
         formula = with_outcome(formula, specification.outcome.code)
     codes, labels, findings = present_domains(row_args.domain, row_args.chosen)
     if sources is None:
-        refuse_too_many(len(labels) - 1)
+        refuse_too_many(codes, len(labels) - 1)
     domains = row_args.domain
     if borrow == "earlier" or ordered:
         codes, labels, domains = in_time(row_args, codes, labels)
@@ -227,8 +234,8 @@ def backtest(
         scored_by = read_weights(row_args.weights, complete)
     sampled = complete & (scored_by > 0)
     eligible = sampled & labeled_rows(specification.outcome, columns)
-    places = np.where(sampled, codes, -1)
-    check_columns(specification, row_args, read_family(family), columns, places, labels)
+    checked = DomainCodes(labels, np.where(sampled, codes, -1))
+    check_columns(specification, row_args, read_family(family), columns, checked)
     response, outcome = read_outcome(
         specification.outcome, columns, eligible, specification.namespace
     )

@@ -190,7 +190,7 @@ class _Sources:
     @classmethod
     def of(cls, inputs: Inputs, options: Options) -> "_Sources":
         procedure = choose_procedure(inputs.study, options, *inputs.learners)
-        ordered, numbers, rows = in_order_of_content(inputs.study)
+        ordered, numbers, rows = procedure.prepared(inputs.study)
         carried = None if options.follows_paper else procedure.carry(ordered)
         return cls(procedure, ordered, numbers, np.argsort(rows), carried)
 
@@ -198,14 +198,20 @@ class _Sources:
         """Add a fold's labels. If they chose another term, the work is done again."""
         study, procedure, whole = fold.inputs_seen().study, self.procedure, self.ordered
         if self.carried is None or study.names != whole.names:
-            study = study if procedure.as_published else in_order_of_content(study)[0]
+            study = procedure.prepared(study)[0]
             return procedure.library(study, procedure.carry(study))[0]
         places, n_labeled = self.places[fold.order[fold.seen]], study.target.n_labeled
         order = np.lexsort((places, np.arange(len(places)) >= n_labeled))
         study = study.with_target_rows(order, n_labeled)
         units = self.numbers[study.target.units]
-        target = replace(study.target, units=units, rank=whole.target.rank)
-        study = replace(study, domains=(target, *whole.sources), sampling=whole.sampling)
+        study = replace(
+            study,
+            domains=(replace(study.target, units=units), *whole.sources),
+            domain_ranks=whole.domain_ranks,
+            sampling=whole.sampling,
+            n_units=whole.n_units,
+            pooled=whole.pooled,
+        )
         return procedure.library(study, procedure.reuse(self.carried, study, places[order]))[0]
 
 

@@ -342,7 +342,7 @@ def propensity_match(
         pd.Series(["the data"] * len(frame)) if domain is None else column(frame, domain, "domain")
     )
     codes, labels, findings = present_domains(values, np.ones(len(frame), dtype=bool))
-    refuse_too_many(len(labels) - 1)
+    refuse_too_many(codes, len(labels) - 1)
     keep, short = labeled & (codes >= 0), []
     for code, label in enumerate(labels):
         rows = np.flatnonzero(codes == code)

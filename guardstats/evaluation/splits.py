@@ -47,8 +47,10 @@ class SharedLearners:
         first = self._first = self._first or inputs_of(self._unlabeled())
         if self._carried is None:
             seeded = replace(procedure, plan=replace(procedure.plan, seed=self._seed))
-            self._carried = seeded.carry(first.study)
-        return procedure.reuse(self._carried, inputs.study, first.index.get_indexer(inputs.index))
+            self._carried = seeded.carry(procedure.bounded(first.study))
+        return procedure.reuse(
+            self._carried, procedure.bounded(inputs.study), first.index.get_indexer(inputs.index)
+        )
 
     def fit(self, model: GUARD, **options: Any) -> GUARDResults:
         """Give what ``model.fit`` would, but for the choice of folds and draws."""

@@ -19,6 +19,7 @@ from guardstats._files import replacing
 from guardstats._typing import Array
 from guardstats.data.formula.recipe import Recipe
 from guardstats.estimators.library.library import Draws, Library
+from guardstats.estimators.library.pool import PlainFit
 from guardstats.exceptions import FileFormatError, InputError
 from guardstats.files.migrations import migrate, with_checks
 from guardstats.files.schema import COMPARATOR, FORMAT_VERSION, SAVED, SITES
@@ -120,13 +121,31 @@ def _mirrored(library: Library) -> Library:
 
 
 def lean(saved: SavedSites) -> SavedSites:
-    """Drop the draws, and zero each C below its diagonal, which compression then removes."""
-    return _in_every(_lean, saved)
+    """Drop the draws, and zero each C below its diagonal, which compression then removes.
+
+    The sites' pools share one table of the sources' fits.
+    """
+    table: dict[str, tuple[int, PlainFit]] = {}
+
+    def indexed(library: Library) -> Library:
+        if (pool := library.pool) is None or not pool.table:
+            return library
+        index = [table.setdefault(fit.key, (len(table), fit))[0] for fit in pool.fits]
+        return replace(library, pool=replace(pool, table=(), index=np.array(index)))
+
+    saved = _in_every(indexed, _in_every(_lean, saved))
+    return replace(saved, table=tuple(fit for _, fit in table.values()))
 
 
 def restored(saved: SavedSites) -> SavedSites:
-    """Fill in each C again."""
-    return _in_every(_mirrored, saved)
+    """Fill in each C again, and give each pool the table, unless its fits were withheld."""
+
+    def with_table(library: Library) -> Library:
+        if (pool := library.pool) is None or pool.index[0] < 0:
+            return library
+        return replace(library, pool=replace(pool, table=saved.table))
+
+    return _in_every(with_table, _in_every(_mirrored, saved))
 
 
 Content = Saved | SavedSites | Comparator
@@ -149,7 +168,7 @@ def _pack(saved: Content, stream: IO[bytes]) -> None:
             zipfile.ZIP_DEFLATED,
         )
     document = {"format": _MAGIC, "version": FORMAT_VERSION, "n_arrays": len(arrays)}
-    text = json.dumps(document | {"content": content}, allow_nan=False, indent=1)
+    text = json.dumps(document | {"content": content}, allow_nan=False, separators=(",", ":"))
     with zipfile.ZipFile(stream, "w") as archive:
         # A bare ZipInfo has a fixed date, so equal results give equal bytes.
         archive.writestr(zipfile.ZipInfo(_DOCUMENT), text, method)
@@ -230,7 +249,8 @@ def _check_sizes(recipe: Recipe, by_term: Array, labels: tuple[Any, ...], by_dom
 
 def _checked(saved: Saved, version: int) -> Saved:
     record = saved.record
-    _check_sizes(record.recipe, record.coefficients, record.evidence.labels, record.observed.ranks)
+    columns = record.observed.pool.columns if record.observed.pool else record.observed.ranks
+    _check_sizes(record.recipe, record.coefficients, record.evidence.labels, columns)
     if version < 5:
         return replace(saved, record=with_checks(saved.record))
     if saved.record.checks is None:

@@ -150,7 +150,7 @@ def _from_4(content: dict[str, Any]) -> None:
             _keep_results(companion["record"])
             companion |= {"of_blends": None, "of_own": None}
     if "sites" in content:
-        content["system"] = None
+        content |= {"system": None, "table": ()}
         content["averages"] = _site_averages(content["averages"], content["sites"][0]["record"])
 
 
@@ -158,7 +158,8 @@ def _keep_results(record: dict[str, Any]) -> None:
     """Name the method, and set out the coefficients and the laws. `with_checks` does the rest."""
     library, union, options = record["library"], record["union"], record["options"]
     none, between = np.zeros_like(library["target"]), library["between"]
-    library["pull"] = none
+    library |= {"pull": none, "pool": None}
+    record["drift"] = record["evidence"]["calendar"] = None
     record["evidence"] |= {"withheld": (), "n_outside_subset": 0}
     record["recipe"] |= {"trust": (), "sizes": {}, "tidy": False}
     if isinstance(record["family"], dict):

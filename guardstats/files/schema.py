@@ -2,7 +2,7 @@
 
 The keys are the format; the classes' attributes are not, and may be renamed. To add or change a
 key after a release, raise `FORMAT_VERSION` and add a step to `migrations`. In the shapes, p counts
-terms, k domains, b blocks, m draws, i imputations, and x the learners' columns.
+terms, k the library's columns, b blocks, m draws, i imputations, and x the learners' columns.
 """
 
 import numpy as np
@@ -12,9 +12,11 @@ from guardstats.data.formula.coding import TermColumns
 from guardstats.data.formula.derived import Candidate, Chosen, Derived, Feature
 from guardstats.data.formula.evaluation import Factor
 from guardstats.data.formula.recipe import Recipe
+from guardstats.data.sample.periods import Calendar
 from guardstats.data.sample.rows import Role
 from guardstats.estimators.balance import Balance
 from guardstats.estimators.evidence import Evidence
+from guardstats.estimators.guide.drift import Drift
 from guardstats.estimators.guide.point import Forecast, Guide
 from guardstats.estimators.library.library import (
     Draws,
@@ -24,6 +26,7 @@ from guardstats.estimators.library.library import (
     SurrogateGain,
     TargetLabels,
 )
+from guardstats.estimators.library.pool import PlainFit, Pool
 from guardstats.estimators.mixture import Block, Mixture, Tuning
 from guardstats.estimators.procedure import Options
 from guardstats.estimators.simplex import Path
@@ -107,6 +110,26 @@ SURROGATES = {
     "shared": Shaped("p p"),
     "own": Shaped("k p p"),
 }
+PLAIN_FIT = {
+    "key": TEXT,
+    "coefficients": Shaped("p"),
+    "covariance": Shaped("p p"),
+    "absent": Shaped("p r"),
+    "periods shares": Shaped("c"),
+    "cells": Shaped("c p"),
+}
+POOL = {
+    "table": Many(Scoped(Struct(PlainFit, PLAIN_FIT))),
+    "index outlying": Shaped("pooled"),
+    "columns": Shaped("domains"),
+    "shares": Shaped("pool_blocks pooled"),
+    "shift": Shaped("p"),
+    "shift_covariance": Shaped("p p"),
+    "specific": Shaped("p specific"),
+    "times": Maybe(Shaped("times")),
+    "sites": Maybe(Shaped("pooled")),
+    "independent": FLAG,
+}
 LIBRARY = {
     "root": Shaped("p p"),
     "target pull": Shaped("p"),
@@ -121,11 +144,13 @@ LIBRARY = {
     "sources": Struct(SourceFacts, SOURCES),
     "between": Maybe(Shaped("i k p")),
     "surrogates": Maybe(Struct(SurrogateGain, SURROGATES)),
+    "pool": Maybe(Struct(Pool, POOL)),
 }
-BALANCE = {"names": Many(TEXT), "before after": Shaped("k x"), "selective": Shaped("x")}
+BALANCE = {"names": Many(TEXT), "before after": Shaped("domains x"), "selective": Shaped("x")}
+CALENDAR = {"labels": Many(ANY), "times": Shaped("periods"), "measured": FLAG}
 EVIDENCE = {
     "labels": Many(ANY),
-    "domains": Many(Shaped("k"), dict),
+    "domains": Many(Shaped("domains"), dict),
     "balance": Struct(Balance, BALANCE),
     "course=timing": Maybe(Struct(EventTiming, {"observed expected": Shaped("knots")})),
     "n_fitted n_without_domain n_outside_subset": COUNT,
@@ -133,6 +158,7 @@ EVIDENCE = {
     "labeling outcome_sha256": TEXT,
     "specific auxiliary surrogates withheld": Many(TEXT),
     "data_doubts doubts": DOUBTS,
+    "calendar": Maybe(Struct(Calendar, CALENDAR)),
 }
 BLOCK = {
     "projector": Shaped("p p"),
@@ -181,6 +207,13 @@ CHECKS = {
     "worth surrogates_worth n_mix hull_distance": NUMBER,
     "rank": COUNT,
 }
+DRIFT = {
+    "horizons": Shaped("h"),
+    "means": Shaped("h p"),
+    "covariances": Shaped("h p p"),
+    "n_periods": COUNT,
+    "latest": NUMBER,
+}
 CLOCK = {"knots hazards counts ties": Shaped("knots"), "ends": Shaped("steps")}
 STRATUM = {
     "levels": Many(ANY),
@@ -212,6 +245,7 @@ RECORD = MODEL | {
     "checks": Maybe(Struct(Checks, CHECKS)),
     "estimand": Choice({name: name for name in ESTIMANDS}),
     "guide": Maybe(Struct(Guide, GUIDE)),
+    "drift": Maybe(Struct(Drift, DRIFT)),
 }
 COMPANION = {
     "record": Struct(Record, RECORD),
@@ -257,5 +291,6 @@ SITES = Struct(
         "averages": Shaped("s columns"),
         "failed": Many(Many(ANY)),
         "system": Maybe(Struct(System, SYSTEM)),
+        "table": POOL["table"],
     },
 )

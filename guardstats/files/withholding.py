@@ -71,10 +71,12 @@ def _withheld(record: Record) -> Record:
     for domain, lone in enumerate(record.evidence.lone):
         for direction in (root @ lone).T:
             direction = direction / np.linalg.norm(direction)
-            if domain:
+            # After the columns come the pool's members, of which no one is a column.
+            is_column = domain < len(record.observed.ranks)
+            if domain and is_column:
                 direction -= record.observed.unborrowed[domain] @ direction
             if (length := np.linalg.norm(direction)) > NEGLIGIBLE:
-                needs_own = _needs_own(record, domain, direction / length)
+                needs_own = is_column and _needs_own(record, domain, direction / length)
                 (of_own if needs_own else of_sources).append(direction[:, None] / length)
     if not (of_own or of_sources):
         return record
@@ -104,10 +106,11 @@ def _needs_own(record: Record, domain: int, direction: Array) -> bool:
     rest, is_sole = 1 - parts.sum(axis=1), lends.sum() == 1
     shares = parts[:, domain - 1] + rest * filled * is_sole if domain else rest * (1 - filled)
     if shares[0] > _NEARLY_ALL or shares.max() > 1 - NEGLIGIBLE:
-        labels = record.evidence.labels
+        labels, pool = record.evidence.labels, library.pool
         where = f"the fit for {listing(labels[:1])}"
         if domain:
-            where += f", which borrows it from {listing([labels[domain]])} alone"
+            lenders = np.flatnonzero(pool.columns == domain) if pool else [domain]
+            where += f", which borrows it from {listing(labels[k] for k in lenders)} alone"
         raise exposure_error(terms_along(record.recipe, library.root, direction[:, None]), where)
     return not domain or is_sole or parts[0, domain - 1] > _NEARLY_ALL * parts[0].sum() > 0
 
@@ -128,6 +131,10 @@ def _without_own(record: Record, directions: Array) -> Record:
     if isinstance(exact, Fab):
         mean = _as_blend(record, exact.forecast.mean, directions)
         exact = Fab(replace(exact.forecast, mean=mean))
+    if (drift := record.drift) is not None:
+        record = replace(
+            record, drift=replace(drift, means=_as_blend(record, drift.means, directions))
+        )
     checks, unknown = record.checks, np.where(own.estimable(record.axes), 0.0, np.nan)
     z, pvalues = checks.conflict_z + unknown, checks.conflict_pvalues + unknown
 
@@ -155,6 +162,7 @@ def _without_sources(record: Record, directions: Array) -> Record:
     columns = _as_blend(record, observed.target + observed.offsets.T[1:], directions)
     offsets = np.pad((columns - observed.target).T, ((0, 0), (1, 0)))
     draws = replace(observed.draws, distance=_unknown(observed.draws.distance), common_shift=None)
+    pool = observed.pool and replace(observed.pool, table=(), index=0 * observed.pool.index - 1)
     terms = terms_along(record.recipe, observed.root, directions)
     doubts = evidence.doubts + note(
         [listing(terms)],
@@ -169,7 +177,7 @@ def _without_sources(record: Record, directions: Array) -> Record:
     )
     return replace(
         record,
-        observed=replace(observed, offsets=offsets, draws=draws),
+        observed=replace(observed, offsets=offsets, draws=draws, pool=pool),
         evidence=replace(evidence, lone=(), withheld=tuple(terms), doubts=doubts),
         guide=None,
         mixture=_slopes_only(record.mixture),

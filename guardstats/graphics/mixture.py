@@ -43,7 +43,7 @@ def plot_weights(results: GUARDResults, *, ax: Any = None) -> Any:
         The figure.
     """
     labels, members = zip(*domain_rows(borrowing_record(results, "plot_weights")), strict=True)
-    each = record_of(results).union.weights
+    each = record_of(results).by_domain(record_of(results).union.weights)
     weights = np.stack([each[..., row].sum(axis=-1) for row in members], axis=-1)
     _, n_blocks, size = weights.shape
     ax = canvas.row_axes(ax, labels, 0.3 * n_blocks)
@@ -88,15 +88,13 @@ def plot_path(results: GUARDResults, *, ax: Any = None) -> Any:
     """
     record = borrowing_record(results, "plot_path")
     path, names = record.slopes.path, domain_names(record)
+    weights = record.by_domain(path.weights, -1)
     ax = canvas.axes(ax, 8.5, 5)
-    order = [0, *(np.argsort(-path.weights[:, 1:].max(axis=0), kind="stable") + 1)]
+    order = [0, *(np.argsort(-weights[:, 1:].max(axis=0), kind="stable") + 1)]
     named, others = sorted(order[:_NAMED_LINES]), order[_NAMED_LINES:]
-    grey = (
-        ax.plot(path.penalties, path.weights[:, others], color="#BBBBBB", lw=0.8) if others else []
-    )
+    grey = ax.plot(path.penalties, weights[:, others], color="#BBBBBB", lw=0.8) if others else []
     handles = [
-        ax.plot(path.penalties, path.weights[:, j], **canvas.style(i))[0]
-        for i, j in enumerate(named)
+        ax.plot(path.penalties, weights[:, j], **canvas.style(i))[0] for i, j in enumerate(named)
     ]
     labels = [names[j] for j in named] + ([f"{len(others)} other sources"] if others else [])
     handles += grey[:1]

@@ -15,8 +15,10 @@ from guardstats._typing import Array
 from guardstats._version import __version__
 from guardstats.data.formula.recipe import Recipe
 from guardstats.estimators.evidence import Evidence
+from guardstats.estimators.guide.drift import Drift
 from guardstats.estimators.guide.point import Forecast, Guide
 from guardstats.estimators.library.library import Library
+from guardstats.estimators.library.pool import PlainFit
 from guardstats.estimators.mixture import Block, Mixture, Tuning, choose_mixture
 from guardstats.estimators.procedure import Options
 from guardstats.exceptions import InputError, PeriodsWarning
@@ -81,6 +83,7 @@ class Setting:
             exact=Fab(Forecast.of(observed)) if observed.has_sources else Student(),
             mixture=mixture,
             checks=Checks.of(observed, library, mixture, union),
+            drift=Drift.of(observed) if self.evidence.calendar else None,
         )
 
 
@@ -96,6 +99,8 @@ class Record(Setting):
         The residual variance; 1 with a link.
     union, exact : Law
         The laws of the "guard" and of the "target" interval.
+    drift : Drift or None
+        With periods, the coefficients in the later ones.
     """
 
     method: str
@@ -107,6 +112,17 @@ class Record(Setting):
     mixture: Mixture
     checks: Checks
     companion: "Companion | None" = None
+    drift: Drift | None = None
+
+    def by_domain(self, weights: Array, blocks: Any = slice(None)) -> Array:
+        """Share out weights of the library's columns among all the domains: see `Pool.spread`."""
+        pool = self.observed.pool
+        return weights if pool is None else pool.spread(weights, blocks)
+
+    @property
+    def weights(self) -> Array:
+        """γ̂ for every domain, (b, K)."""
+        return self.by_domain(self.mixture.weights)
 
     def covariance(self) -> Array:
         """Give the covariance of β̂, (p, p), with the randomness of its weights."""
@@ -162,7 +178,8 @@ class Record(Setting):
     @property
     def rule_doubts(self) -> tuple[Doubt, ...]:
         """The warning, if the rule for λ makes no use of ``ordered=True``."""
-        ignored = self.observed.sources.periods is not None and self.mixture.guide is None
+        is_ordered = self.observed.sources.periods is not None and "period" not in self.recipe.roles
+        ignored = is_ordered and self.mixture.guide is None
         return doubt(
             PeriodsWarning,
             ["ordered=True"] if ignored else [],
@@ -294,6 +311,7 @@ class SavedSites:
     averages: Array
     failed: tuple[tuple[Any, str], ...]
     system: System | None = None
+    table: tuple[PlainFit, ...] = ()
 
 
 @dataclass(frozen=True)

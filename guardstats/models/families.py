@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg, special, stats
 
 from guardstats._typing import Array
+from guardstats.models.geometry import with_unvarying
 from guardstats.models.matrices import divided, information, second_moment_root
 from guardstats.models.rows import Population, Sample
 
@@ -169,7 +170,8 @@ class Family(ABC):
         """Give the triangular T with TᵀT = mean g′AAᵀ: ‖Tv‖² is the excess deviance of a step v."""
         variance = self.variance(self.predict(rows, coefficients))
         variance = np.maximum(variance, 1e-8 * variance.mean() + 1e-200)
-        return linalg.cholesky(information(rows.design, variance * rows.weights / len(variance)))
+        found = information(rows.design, variance * rows.weights / len(variance))
+        return linalg.cholesky(with_unvarying(found, rows.design, float(variance.mean())))
 
     def expand(
         self, rows: Population, sample: Sample, fit: Array, pilot: Callable[[], Array]

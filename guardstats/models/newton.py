@@ -215,7 +215,7 @@ def _solve(family: Family, rows: Population, equation: Equation, origin: Array) 
     linear = family.link(0.98 * inside + 0.02 * (share @ inside))
     start = (share * (linear - rows.offset)) @ design
     # What is held stays at this. An exposure's weights leave the design less than white.
-    nearest = np.linalg.solve(information(design, share), start)
+    nearest = np.linalg.lstsq(information(design, share), start, rcond=1e-13)[0]
     # With a link, a fit that omits a term is flatter than one that has it. Holding the omitted
     # part at the origin's, rather than at zero, undoes that.
     nearest += equation.omitted @ ((origin - nearest) @ equation.omitted)

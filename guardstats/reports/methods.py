@@ -7,9 +7,10 @@ from itertools import compress
 import numpy as np
 
 from guardstats._doubts import label_text
+from guardstats.estimators.library.derived import by_domain
 from guardstats.inference.laws import Pratt
 from guardstats.inference.record import Record
-from guardstats.reports.summary import exclusions, wording_for
+from guardstats.reports.summary import exclusions, period_of, pooling_of, wording_for
 
 
 def _and(names: Iterable[object]) -> str:
@@ -21,7 +22,9 @@ def _model(record: Record) -> list[str]:
     recipe, labels = record.recipe, record.evidence.labels
     terms = [name for name in recipe.term_columns() if name not in ("Intercept", "baseline")]
     if record.observed.has_sources:
-        how = f"for the target population, {label_text(labels[0])}, by GUARD (Xiong, Guo and Cai)"
+        when = "" if period_of(record) is None else f" in {label_text(period_of(record))}"
+        target = f"{label_text(labels[0])}{when}"
+        how = f"for the target population, {target}, by GUARD (Xiong, Guo and Cai)"
     else:
         how = "in the target population alone"
     software = f"guardstats {record.versions.get('guardstats', '')}".rstrip()
@@ -53,7 +56,7 @@ def _data(record: Record) -> list[str]:
     if with_rows := evidence.labels[1:first_fitted]:
         lent = wording.labeled(record, slice(1, first_fitted))
         sentences.append(f"We borrowed from {lent} of {_and(with_rows)}.")
-    unborrowed = record.observed.unborrowed[first_fitted:]
+    unborrowed = by_domain(record.observed)[1][first_fitted:]
     lends = [not np.allclose(of_source, np.eye(len(of_source))) for of_source in unborrowed]
     if lenders := list(compress(evidence.labels[first_fitted:], lends)):
         sentences.append(
@@ -114,10 +117,12 @@ def _borrowing(record: Record) -> list[str]:
     if not record.observed.has_sources:
         return []
     sentences = []
-    if len(evidence.labels) - evidence.n_fitted > 1:
+    pool = record.observed.pool
+    if (n_carried := len(record.observed.ranks) - evidence.n_fitted - bool(pool) - 1) > 0:
+        which = f"Each of {n_carried} sources" if pool else "Each source with records"
         repeats = f", repeated {options.n_repeats} times" if options.n_repeats > 1 else ""
         sentences.append(
-            f"Each source with records was carried to the target's covariates by "
+            f"{which} was carried to the target's covariates by "
             f"{wording_for(record.family).transport(record)}, and with "
             f"{options.ratio_learner or 'logistic regression'} for the density ratio, cross-fitted "
             f"in {options.n_folds} folds{repeats} (seed {options.seed})."
@@ -128,6 +133,8 @@ def _borrowing(record: Record) -> list[str]:
                 "Each carried estimate was shrunk toward that source's own fit, as far as the two "
                 "did not differ beyond chance."
             )
+    if pool:
+        sentences.append(pooling_of(record))
     rule = {
         "guided": "the package's guided rule, an extension of the published method",
         "cp": "Mallows' Cp" + (", again in each draw" if tuning.retune else ""),
@@ -135,7 +142,11 @@ def _borrowing(record: Record) -> list[str]:
         "radius": f"a fixed radius of {tuning.value}",
     }[tuning.rule]
     sentences.append(f"The domains' weights were chosen by {rule}.")
-    if record.observed.sources.periods is not None and tuning.rule == "guided":
+    if (
+        record.observed.sources.periods is not None
+        and tuning.rule == "guided"
+        and period_of(record) is None
+    ):
         sentences.append("The domains were treated as periods in time.")
     if options.bias_correction:
         sentences.append("The uncertainty matrix was corrected for error in the learners.")

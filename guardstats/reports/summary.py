@@ -142,7 +142,7 @@ def domain_rows(record: Record) -> list[tuple[str, Array]]:
     """Give each row's name and domains: the target, the heaviest sources, then the rest as one."""
     names = domain_names(record)
     # The last block decides: the slopes' weights, which depend less on the seed than the level's.
-    order = np.lexsort(-record.mixture.weights[:, 1:]) + 1
+    order = np.lexsort(-record.weights[:, 1:]) + 1
     rows = [(names[j], np.array([j])) for j in (0, *order)]
     rest = order[_NAMED_SOURCES:]
     if len(rest) > 1:
@@ -190,6 +190,13 @@ def _worth(record: Record) -> str:
     return f"{blend} (target alone {own})" if own else blend
 
 
+def period_of(record: Record) -> Any:
+    """Give the target's period, if it is a site that has several."""
+    if "period" not in record.recipe.roles or (calendar := record.evidence.calendar) is None:
+        return None
+    return calendar.labels[np.abs(calendar.times).argmin()]
+
+
 def _head(record: Record, outcome: str | None, *, slim: bool) -> Table:
     """Give the model, the target's data and the borrowing, in two columns."""
     evidence, between = record.evidence, record.observed.between
@@ -208,6 +215,7 @@ def _head(record: Record, outcome: str | None, *, slim: bool) -> Table:
         *wording_for(record.family).facts(record),
         *((name, "given" if text is None else str(text)) for name, text in roles.items()),
         ("Target", label_text(evidence.labels[0])),
+        ("Period", "" if (period := period_of(record)) is None else label_text(period)),
         ("Labeled rows", f"{record.observed.labels.count:,}"),
         *wording_for(record.family).counted(record),
         ("Unlabeled rows", f"{evidence.domains['n_unlabeled'][0]:,}"),
@@ -251,7 +259,7 @@ def domain_frame(record: Record) -> pd.DataFrame:
     """Give the numbers of the summary's table of domains."""
     facts = record.evidence.domains
     columns = {name: facts[name] for name in wording_for(record.family).counts if name in facts}
-    columns |= {"n_dropped": _dropped_by_domain(record), "weight": record.slopes.weights}
+    columns |= {"n_dropped": _dropped_by_domain(record), "weight": record.weights[-1]}
     return pd.DataFrame(columns, index=record.domains)
 
 
@@ -304,13 +312,35 @@ def _design_notes(record: Record) -> list[str]:
     return [note for note, applies in notes.items() if applies]
 
 
+def pooling_of(record: Record) -> str:
+    """Say which sources lend their own fits, and are not carried."""
+    if (pool := record.observed.pool) is None:
+        return ""
+    if pool.sites is not None:
+        return (
+            "Each site's fit in each period was an observation, from which the target's was "
+            "predicted by its own past, the other sites' present and their common course. None was "
+            "adjusted for covariate shift, and a site's weight can be below zero."
+        )
+    return (
+        f"Of the sources, {len(pool.index):,} were pooled by their own fits, which were moved as "
+        "the carried ones were on average."
+    )
+
+
 def _rule_notes(record: Record) -> list[str]:
     library, mixture = record.observed, record.mixture
-    far = [record.evidence.labels[k] for k in np.flatnonzero(library.sources.outlying)]
+    outlying, pool = library.sources.outlying, library.pool
+    if pool is not None:
+        outlying = outlying[pool.columns]
+        outlying[pool.places] |= pool.outlying
+    far = [record.evidence.labels[k] for k in np.flatnonzero(outlying)]
     few = library.has_sources and library.labels.count < _LABELS_PER_TERM * len(library.target)
     notes = {
         "The domains are periods, so nearer ones may count for more.": mixture.guide
-        and library.sources.periods is not None,
+        and library.sources.periods is not None
+        and "period" not in record.recipe.roles,
+        pooling_of(record): pool,
         f"The guide ignores {listing(far)}, as too far from all the other sources.": mixture.guide
         and far,
         "Where the target's labels say too little, its column is filled in from the sources, so "

@@ -1,6 +1,7 @@
 """What the results of GUARD and of the comparators share: coefficients with intervals."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
@@ -287,6 +288,10 @@ class Results(ABC):
     def _target(self) -> Any:
         """Give the target's label."""
 
+    def _later(self, exog: Any) -> Sequence[tuple[Array, "Results"]]:
+        """Mark the new rows of each later period, and give its forecast."""
+        return []
+
     def _prediction(
         self,
         exog: Any,
@@ -300,11 +305,15 @@ class Results(ABC):
         one_of("average", average, (False, True))
         fit, response = self._fit, self._fit.response(times, which)
         inference = response.inference(self._inference(estimand, of_means=True))
+        later = [
+            (rows, forecast._prediction(exog, None, which, average, request, times, **offsets))  # noqa: SLF001
+            for rows, forecast in self._later(exog)
+        ]
         if average:
-            return AverageResults(fit, response, inference, exog, offsets, request)
+            return AverageResults(fit, response, inference, exog, offsets, request, later)
         if request.weights is not None or request.by is not None:
             raise InputError("agg_weights and by are for an average. Pass average=True too.")
-        return PredictionResults(fit, response, inference, exog, offsets, self.scale)
+        return PredictionResults(fit, response, inference, exog, offsets, self.scale, later)
 
 
 def inference_of(results: Results, estimand: str | None = None) -> Inference:

@@ -14,7 +14,6 @@ from guardstats._typing import Array
 from guardstats.data.formula.recipe import Recipe
 from guardstats.data.formula.specification import caller_scope
 from guardstats.data.inputs import Inputs
-from guardstats.estimators.evidence import lone_directions
 from guardstats.estimators.learners.propensity import label_rows
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.files import archive
@@ -22,6 +21,7 @@ from guardstats.files.withholding import exposure_error, terms_along
 from guardstats.inference.laws import Inference, Law, Pieces
 from guardstats.inference.record import Comparator
 from guardstats.models.families import Family
+from guardstats.models.geometry import lone_directions
 from guardstats.quantities.averages import Averaging
 from guardstats.quantities.fit import Fit, Partner, fit_class
 from guardstats.reports.answers import checked_labels, coefficient_table, ratio_name

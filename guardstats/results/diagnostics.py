@@ -5,6 +5,7 @@ import pandas as pd
 
 from guardstats._doubts import label_text, listing
 from guardstats._typing import Array
+from guardstats.estimators.library.derived import by_domain
 from guardstats.inference.laws import ESTIMANDS, Student
 from guardstats.inference.quantity import Linear, Quantity
 from guardstats.inference.record import Record
@@ -57,19 +58,29 @@ class Diagnostics:
         ``shift_without``
             The largest move of a coefficient, in standard errors, when the source is left out
             at the same penalty.
+
+        A pooled source is not carried, so it has no measure of weighting, and no ``shift_without``.
         """
         record, checks = self._record, self._record.checks
         facts = record.evidence.domains
         columns = {name: values for name, values in facts.items() if name.startswith("n_")}
-        weights = record.mixture.weights
+        weights, pool = record.weights, record.observed.pool
         columns |= dict(zip(("level_weight", "weight")[-len(weights) :], weights, strict=True))
-        columns |= {
-            "weight_sd": record.union.weights[1:, -1].std(axis=0, ddof=1),
-            "uncertainty": checks.uncertainty,
-            "distance": checks.distance,
-        }
         shifts = np.abs(checks.moves[1:] / np.where(self._bse > 0, self._bse, np.inf)).max(axis=1)
-        columns |= facts | {"shift_without": np.append(np.nan, shifts)}
+        own = np.array([checks.uncertainty, checks.distance, np.append(np.nan, shifts)])
+        if pool is not None:
+            offsets, unborrowed, apart = (of[pool.places] for of in by_domain(record.library))
+            apart = apart + unborrowed @ record.library.covariance[0, :, 0]
+            own = own[:, pool.columns]
+            own[:2, pool.places] = np.einsum("kpp->k", apart), (offsets**2).sum(axis=1)
+            own[2, pool.places] = np.nan
+        drawn = record.by_domain(record.union.weights[1:, -1], -1)
+        columns |= {
+            "weight_sd": drawn.std(axis=0, ddof=1),
+            "uncertainty": own[0],
+            "distance": own[1],
+        }
+        columns |= facts | {"shift_without": own[2]}
         return pd.DataFrame(columns, index=record.domains)
 
     @property

@@ -33,9 +33,11 @@ from guardstats.reports.answers import (
 )
 from guardstats.reports.methods import methods_paragraph
 from guardstats.reports.selection import selection_frame
-from guardstats.reports.summary import domain_frame, summary_document, wording_for
-from guardstats.results.base import Which
+from guardstats.reports.summary import domain_frame, period_of, summary_document, wording_for
+from guardstats.results.base import Results, Which
+from guardstats.results.comparator import BaselineResults
 from guardstats.results.diagnostics import Diagnostics
+from guardstats.results.forecasts import forecast_of, later_periods
 from guardstats.results.hypotheses import Estimand, Hypotheses
 from guardstats.results.margins import MarginalEffects
 from guardstats.results.members import Blend, Statistics
@@ -139,7 +141,9 @@ class GUARDResults(Statistics, Hypotheses, Blend):
                 },
                 **record.evidence.arguments,
                 **wording_for(record.family).arguments(record),
-                "ordered": record.observed.sources.periods is not None,
+                "ordered": record.observed.sources.periods is not None
+                and period_of(record) is None,
+                **({} if period_of(record) is None else {"period": period_of(record)}),
             },
             "versions": dict(record.versions),
             "data_sha256": self._data_digest(),
@@ -159,6 +163,9 @@ class GUARDResults(Statistics, Hypotheses, Blend):
         times: Any = None,
     ) -> PredictionResults | AverageResults:
         """Predict, with mean-response and prediction intervals; or estimate a prevalence or mean.
+
+        Where the rows' period is later than the target's, the limits are widened to hold those of
+        the :meth:`forecast` for it. The predictions stay the target's.
 
         Parameters
         ----------
@@ -191,6 +198,29 @@ class GUARDResults(Statistics, Hypotheses, Blend):
         return self._prediction(
             exog, estimand, which, average, request, times, offset=offset, exposure=exposure
         )
+
+    def _later(self, exog: Any) -> Sequence[tuple[Array, Results]]:
+        return later_periods(self._record, exog)
+
+    def forecast(self, ahead: float = 1) -> BaselineResults:
+        """Predict the model of a later period, from how the periods have drifted so far.
+
+        It needs ``ordered=True`` or `period`, and labels in three periods. No label checks a
+        forecast: its intervals hold if the drift goes on as it has. See :doc:`update`.
+
+        Parameters
+        ----------
+        ahead : float
+            How many periods after the target; with `period`, after the last one of any site. One
+            period is the median gap between those in the data.
+
+        Returns
+        -------
+        BaselineResults
+            With ``params``, ``conf_int``, ``summary``, ``predict``, ``get_prediction``,
+            ``equation`` and ``save``.
+        """
+        return forecast_of(self._record, ahead)
 
     def get_margeff(
         self, contrast: Literal["difference", "ratio"] = "difference", *, times: Any = None

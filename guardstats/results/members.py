@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from guardstats._arguments import non_negative
+from guardstats.estimators.library.derived import by_domain, written_out
 from guardstats.estimators.simplex import largest_weights
 from guardstats.exceptions import InputError
 from guardstats.inference.record import Record
@@ -35,9 +36,7 @@ class Blend:
     @property
     def domain_weights(self) -> pd.Series:
         """γ̂: each domain's share in the coefficients; under the guided rule, in the slopes."""
-        return pd.Series(
-            self._record.slopes.weights, self._record.domains, name="weight", copy=True
-        )
+        return pd.Series(self._record.weights[-1], self._record.domains, name="weight")
 
     @property
     def penalty(self) -> float:
@@ -47,8 +46,7 @@ class Blend:
     @property
     def level_weights(self) -> pd.Series:
         """Each domain's share in the mean prediction. Only the guided rule sets it apart."""
-        level = self._record.mixture.blocks[0]
-        return pd.Series(level.weights, self._record.domains, name="weight", copy=True)
+        return pd.Series(self._record.weights[0], self._record.domains, name="weight")
 
     @property
     def level_penalty(self) -> float:
@@ -64,24 +62,31 @@ class Blend:
     def library(self) -> pd.DataFrame:
         """B̂: each domain's coefficients, carried to the target, as terms by domains.
 
-        Where one label alone determines a domain's fit, a saved file has `params` in its place.
+        A pooled source has its own fit, plus the carried sources' mean move; with `period`, that
+        of all its periods together. Where one label alone determines a domain's fit, a saved file
+        has `params` in its place, and NaN for the pooled sources.
         """
         library = self._record.library
-        columns = unwhiten(library.target[:, None] + library.offsets, library.root)
+        columns = (
+            unwhiten(np.eye(len(library.root)), library.root)
+            @ (library.target + by_domain(library)[0]).T
+        )
         return pd.DataFrame(columns, index=self._record.terms, columns=self._record.domains)
 
     @property
     def uncertainty(self) -> pd.DataFrame:
         """V̂: the library's uncertainty, as domains by domains."""
         domains = self._record.domains
-        return pd.DataFrame(self._record.library.uncertainty, domains, domains, copy=True)
+        return pd.DataFrame(
+            written_out(self._record.library).uncertainty, domains, domains, copy=True
+        )
 
     @property
     def path(self) -> pd.DataFrame:
         """A row for each λ of the grid: ``cp``, ``radius``, then each domain's weight."""
         path = self._record.slopes.path
         return pd.DataFrame(
-            np.column_stack([path.cp, path.radii, path.weights]),
+            np.column_stack([path.cp, path.radii, self._record.by_domain(path.weights, -1)]),
             index=pd.Index(path.penalties, name="penalty"),
             columns=pd.Index(["cp", "radius", *self._record.evidence.labels], tupleize_cols=False),
         )
@@ -97,7 +102,8 @@ class Blend:
         Returns
         -------
         DataFrame
-            C, indexed by (domain, term); with a contrast, V(a), as domains by domains.
+            C, indexed by (domain, term); with a contrast, V(a), as domains by domains. If
+            clusters or strata span domains, a pooled source's covariance with the others is NaN.
         """
         record = self._record
         index: pd.Index
@@ -111,7 +117,9 @@ class Blend:
             axes, index = whiten(matrix, record.library.root), record.domains
             if len(axes) != 1:
                 raise InputError(f"contrast must be one combination of terms; got {len(axes)}.")
-        matrix = np.einsum("ap,kplq,bq->kalb", axes, record.library.covariance, axes, optimize=True)
+        matrix = np.einsum(
+            "ap,kplq,bq->kalb", axes, written_out(record.library).covariance, axes, optimize=True
+        )
         return pd.DataFrame(matrix.reshape(len(index), -1), index=index, columns=index)
 
     def transferable_set(self, threshold: float, *, radius: float | None = None) -> list[Any]:
@@ -134,7 +142,7 @@ class Blend:
         if non_negative("threshold", threshold) > 1:
             raise InputError(f"threshold is a weight, so it lies from 0 to 1; got {threshold!r}.")
         radius = self.radius if radius is None else non_negative("radius", radius)
-        offsets = self._record.slopes.projector @ self._record.library.offsets
+        offsets = self._record.slopes.projector @ by_domain(self._record.library)[0].T
         reach = largest_weights(offsets.T @ offsets, radius)
         # The slack is the cone solver's accuracy.
         sources = zip(self._record.evidence.labels[1:], reach[1:], strict=True)

@@ -1,7 +1,7 @@
 """Predictions with their intervals: for each row, or as averages."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,24 @@ from guardstats.typesetting.tables import Document
 
 _DEEP = int(pd.__version__.split(".")[0]) < 3  # From pandas 3 on, a shallow copy is safe.
 
+# For each period after the target's: marks on its rows, and its forecast's results for all.
+Later = Sequence[tuple[Array, Any]]
+
+
+def _with_drift(own: Any, forecast: Any) -> Array:
+    """Give the root mean squared error of the target's predictions, as a forecast has it."""
+    return np.hypot(
+        forecast.se_mean.to_numpy(), (forecast.predicted_mean - own.predicted_mean).to_numpy()
+    )
+
+
+def _widened(limits: Array, later: Iterable[tuple[Any, Array]]) -> Array:
+    """Stretch limits, (n, 2), to hold some others in the rows that each marks."""
+    for rows, others in later:
+        limits[rows, 0] = np.minimum(limits, others)[rows, 0]
+        limits[rows, 1] = np.maximum(limits, others)[rows, 1]
+    return limits
+
 
 class PredictionResults:
     """Predictions with their intervals, as returned by ``get_prediction``.
@@ -41,12 +59,13 @@ class PredictionResults:
         exog: Any,
         offsets: Mapping[str, Any],
         scale: float,
+        later: Later = (),
     ) -> None:
         if isinstance(exog, pd.DataFrame | pd.Series | dict | np.ndarray):
             # The intervals are formed later, and must not follow later edits of the rows.
             exog = copy.copy(exog) if not isinstance(exog, pd.DataFrame) else exog.copy(_DEEP)
         self._fit, self._response, self._inference = fit, response, inference
-        self._exog, self._scale = exog, scale
+        self._exog, self._scale, self._later = exog, scale, later
         linear, self._offset = linear_in(fit, response, exog, offsets)
         self._means: Any = response.family.mean(linear + self._offset)
         self.predicted_mean = response.reported(self._means)
@@ -66,9 +85,10 @@ class PredictionResults:
         response = self._response
         errors = self._by_chunk(1, response.noise, self._inference.errors)[:, 0]
         unit = abs(response.reported(1.0) - response.reported(0.0))
-        return pd.Series(
-            unit * errors * response.family.variance(self._means.to_numpy()), self._means.index
-        )
+        errors = unit * errors * response.family.variance(self._means.to_numpy())
+        for rows, forecast in self._later:
+            errors[rows] = np.maximum(errors, _with_drift(self, forecast))[rows]
+        return pd.Series(errors, self._means.index)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Give intervals for the mean response, or for a new observation.
@@ -91,7 +111,8 @@ class PredictionResults:
         alpha, noise = error_level(alpha), self._scale if obs else self._response.noise
         limits = self._by_chunk(2, noise, lambda rows: self._inference.limits(rows, alpha))
         # Survival falls as its predictor rises.
-        return np.sort(self._reported(limits))
+        later = ((rows, forecast.conf_int(obs, alpha)) for rows, forecast in self._later)
+        return _widened(np.sort(self._reported(limits)), later)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the predictions with both kinds of interval.
@@ -135,6 +156,7 @@ class AverageResults:
         exog: Any,
         offsets: Mapping[str, Any],
         request: Averaging,
+        later: Later = (),
     ) -> None:
         index, found, self._doubts = find_averages(fit, response, exog, offsets, request)
         self._found, self._response, self._inference = found, response, inference
@@ -146,6 +168,9 @@ class AverageResults:
         unit = abs(response.reported(1.0) - response.reported(0.0))
         errors *= unit * response.family.variance(response.family.mean(centers))
         self.predicted_mean = pd.Series(response.reported(means), index)
+        # An average over several periods is given the limits of each.
+        self._later = [forecast for _, forecast in later]
+        errors = np.max([errors, *(_with_drift(self, other) for other in self._later)], axis=0)
         self.se_mean = pd.Series(errors, index)
         announce(self._doubts)
 
@@ -167,7 +192,8 @@ class AverageResults:
         if obs:
             raise NotApplicableError("An average has no interval for a new observation.")
         limits = [self._inference.limits(found, error_level(alpha)) for found in self._found]
-        return np.sort(self._response.reported(np.vstack(limits)))
+        later = ((slice(None), forecast.conf_int(alpha=alpha)) for forecast in self._later)
+        return _widened(np.sort(self._response.reported(np.vstack(limits))), later)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """Give the average with its interval.
@@ -222,7 +248,8 @@ def average_answers(results: AverageResults, alpha: float) -> pd.DataFrame:
     frame = response.reported(pd.concat(each).drop(columns="pvalue"))
     for pair in (["lower", "upper"], ["own_lower", "own_upper"]):
         if pair[0] in frame:
-            frame[pair] = np.sort(frame[pair].to_numpy())
+            later = [(slice(None), one.conf_int(alpha=alpha)) for one in results._later]  # noqa: SLF001
+            frame[pair] = _widened(np.sort(frame[pair].to_numpy()), later)
     return frame.set_axis(results.predicted_mean.index)
 
 

@@ -1,6 +1,7 @@
 """`fit_each`: every site as the target in turn."""
 
 import inspect
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,23 +10,25 @@ import numpy as np
 
 from guardstats._arguments import seed_of
 from guardstats._doubts import Doubt, announce, collecting, listing
+from guardstats._memory import Memory
 from guardstats._parallel import run_tasks
 from guardstats._typing import Array
 from guardstats.arguments import read_row_arguments
 from guardstats.data.columns.frames import with_domain
 from guardstats.data.formula.specification import Specification, caller_scope, specify, with_trust
+from guardstats.data.inputs import Inputs, without_sources
 from guardstats.data.sample.domains import (
     as_list,
     find_domain,
-    order_in_time,
     present_domains,
     refuse_too_many,
 )
+from guardstats.data.sample.periods import order_in_time
 from guardstats.data.sample.rows import RowArguments
-from guardstats.estimators.learners.outcome import Memory
 from guardstats.exceptions import InputError
 from guardstats.model import GUARD, model_from, read_inputs
-from guardstats.results.guard import GUARDResults
+from guardstats.results.base import fit_of
+from guardstats.results.guard import GUARDResults, record_of
 from guardstats.sites.estimates import by_kind, failure_doubts
 from guardstats.sites.results import SiteResults
 
@@ -43,6 +46,7 @@ class _Work:
     codes: Array
     sources: list[int] | None
     memory: Memory = field(default_factory=Memory)
+    process: int = field(default_factory=os.getpid)
 
     def rows_for(self, site: int) -> RowArguments:
         """Give the arguments with which that site would be fitted alone."""
@@ -52,20 +56,40 @@ class _Work:
             raise InputError("It is the first period, so there is no earlier one to borrow from.")
         sources = self.sources and [labels[i] for i in self.sources if i != site and i <= last]
         chosen = row_args.chosen & (self.codes <= last)
-        return replace(row_args, target=labels[site], sources=sources, chosen=chosen)
+        return replace(
+            row_args, target=labels[site], sources=sources, chosen=chosen, memory=self.memory
+        )
+
+    def inputs_for(self, site: int) -> Inputs:
+        """Read the rows with that site as the target."""
+        return read_inputs(self.specification, self.rows_for(site), self.family, self.candidates)
 
 
 def _fit_site(work: _Work, site: int) -> tuple[GUARDResults | InputError, list[Doubt]]:
     with collecting() as doubts:
         try:
-            inputs = read_inputs(
-                work.specification, work.rows_for(site), work.family, work.candidates
-            )
+            inputs = work.inputs_for(site)
             results = model_from(inputs, memory=work.memory).fit(**work.fit_options)
         except InputError as error:
             return error, []
     results.model = model_from(inputs)
-    return results, doubts
+    if os.getpid() == work.process or work.candidates is not None:
+        return results, doubts
+    # Every site would bring back a copy of all the rows, so only what the fit added goes.
+    (kept,) = fit_of(results).inputs
+    return GUARDResults(record_of(results), None, (without_sources(kept),)), doubts
+
+
+def _with_rows(work: _Work, site: int, results: Any) -> Any:
+    """Give a worker's results the rows again, which they then share with the other sites'."""
+    if isinstance(results, InputError) or isinstance(results.model, GUARD):
+        return results
+    with collecting():
+        inputs = work.inputs_for(site)
+    kept = replace(
+        inputs, learners=(own := fit_of(results).inputs[0]).learners, imputers=own.imputers
+    )
+    return GUARDResults(record_of(results), model_from(inputs), (kept,))
 
 
 def fit_each(
@@ -137,12 +161,12 @@ def fit_each(
     how: Any = {"n_jobs": n_jobs, "progress": progress, "prefer": "processes"}
     others = run_tasks(_fit_site, work, rest, description="Sites", **how)
     done = dict(zip(rest, others, strict=True)) | {(max(sites),): last}
-    return _gathered({labels[site]: done[site,] for site in sites})
+    return _gathered({labels[s]: (_with_rows(work, s, done[s,][0]), done[s,][1]) for s in sites})
 
 
 def _sites_in_order(row_args: RowArguments) -> tuple[Array, list[Any]]:
     codes, labels, _ = present_domains(row_args.domain, row_args.chosen)
-    refuse_too_many(len(labels) - 1)
+    refuse_too_many(codes, len(labels) - 1)
     if not row_args.ordered:
         return codes, labels
     order = order_in_time(row_args.domain, labels).settled()

@@ -31,6 +31,7 @@ from guardstats.estimators.learners.propensity import label_rows
 from guardstats.models.families import Family
 from guardstats.models.regression import Regression, model_covariance, regress
 from guardstats.models.rows import Population, Sample
+from guardstats.models.sampling import SamplingDesign
 from guardstats.survival.clock import EventTiming, Span
 from guardstats.survival.hazard import Hazard
 
@@ -63,6 +64,16 @@ class HazardCarrier(Carrier):
         self, study: Study, sample: Sample, regression: Regression, carried: Carried
     ) -> Columns:
         return _hazard_columns(study, study.population(), sample, regression, carried.fits)
+
+    def plain(self, study: Study, source: Domain) -> tuple[Study, Column | None]:
+        rows, size = label_rows(study, source, study.root), source.n_labeled
+        by_row = replace(rows, units=np.arange(size), sampling=SamplingDesign())
+        fit, found, _ = _fit(cast(Hazard, study.family), by_row, np.asarray(source.times), None)
+        influence = np.zeros((size, study.n_terms))
+        influence[fit.units] = found
+        column = replace(labels_column(fit), errors=Errors(rows.units, influence, influence[:0]))
+        lends = fit.rank > fit.separated.shape[1] and source.outcome.any()
+        return study, replace(column, step=fit.coefficients) if lends else None
 
     def domain_facts(self, study: Study, domain: Domain) -> dict[str, Any]:
         """Count the patients, and their events and time at risk up to the horizon."""

@@ -191,7 +191,7 @@ class FollowUp(OutcomeKind):
         partner = assemble(replace(row_args, outcome=swapped, roles=roles))
         # A fit needs a source, so where none has rows, the fitted ones stay as empty places.
         fitted = () if partner.study.sources else tuple(map(_lending_nothing, partner.study.fitted))
-        partner = replace(partner, study=replace(partner.study.with_fitted(fitted), doubts=()))
+        partner = replace(partner, study=replace(partner.study, fitted=fitted, doubts=()))
         if {"status", "competing"}.isdisjoint(inputs.recipe.trust):
             check_causes(inputs.study, partner.study)
         doubts = inputs.study.doubts + note(

@@ -17,6 +17,7 @@ from guardstats.data.formula.coding import TermColumns
 from guardstats.data.formula.recipe import BASELINE
 from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.models.families import FAMILIES, Binomial, Poisson
+from guardstats.models.geometry import with_unvarying
 from guardstats.models.rows import Population, Sample
 from guardstats.survival.cells import Cells
 from guardstats.survival.clock import Clock
@@ -259,7 +260,13 @@ class Hazard(Poisson):
         chances = np.maximum(chances, 1e-8 * chances.mean() + 1e-200) * rows.share[:, None] * is_own
         row, step = np.indices(chances.shape, np.int32).reshape(2, -1)
         cells = Cells(rows.design, steps, row, step, np.broadcast_to(1.0, len(row)))
-        return linalg.cholesky(cells.gram(chances.ravel()))
+        # A row has all its steps at once, so only the formula's terms can fail to vary.
+        found, terms = cells.gram(chances.ravel()), self.terms
+        if terms.start < len(found):
+            found[terms, terms] = with_unvarying(
+                found[terms, terms], rows.design[:, terms], chances.sum()
+            )
+        return linalg.cholesky(found)
 
     def log_parts(self, params: Array, times: Array) -> Array:
         """Give the log of each step's part in the cumulative hazard at x = 0: (times, K).

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from guardstats import GUARD
-from guardstats.data.sample.domains import order_in_time
+from guardstats.data.sample.periods import order_in_time
 from guardstats.exceptions import InputError, PeriodsWarning
 from guardstats.model import inputs_of
 from tests.samples import FORMULA, clinics, model
@@ -106,7 +106,7 @@ def test_a_model_ranks_its_periods_and_keeps_its_columns():
     data["site"] = data["site"].map({"a": "w11", "b": "w8", "c": "w9", "d": "w10"})
     study = inputs_of(model(data, target="w11", ordered=True)).study
     assert study.labels == ("w11", "w10", "w8", "w9")
-    np.testing.assert_array_equal(study.periods, [3, 2, 0, 1])
+    np.testing.assert_array_equal(study.periods, [0, -1, -3, -2])
 
 
 def test_an_unknown_order_is_refused_only_if_it_is_used(data):
@@ -114,7 +114,7 @@ def test_an_unknown_order_is_refused_only_if_it_is_used(data):
     with pytest.raises(InputError, match="'a', 'b', 'c', 'd' are taken as periods"):
         model(data, ordered=True)
     data["site"] = pd.Categorical(data["site"], list("dbca"), ordered=True)
-    assert inputs_of(model(data, ordered=True)).study.periods.tolist() == [3, 0, 1, 2]
+    assert inputs_of(model(data, ordered=True)).study.periods.tolist() == [0, -3, -2, -1]
 
 
 def test_cp_says_that_it_ignores_the_order(data):

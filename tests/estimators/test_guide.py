@@ -66,19 +66,21 @@ def test_laplaces_method_is_near_the_posterior_on_a_grid(family, n_events):
     np.testing.assert_allclose(np.sqrt(np.diag(found.covariance)), deviations, rtol=0.15)
 
 
-def precise(columns):
+def precise(columns, times=None):
     identity = np.tile(np.eye(columns.shape[1]), (len(columns), 1, 1))
-    return Sources(columns, 1e-6 * identity, identity, 0 * identity[0])
+    each = np.arange(len(columns))
+    place = (each + 1, 0.0 * each) if times is None else (0 * each, times)
+    return Sources(columns, 1e-6 * identity, identity, 0 * identity[0], *place, each >= 0)
 
 
 def test_sites_predict_their_mean_and_show_their_spread():
     columns = np.random.default_rng(0).normal(0, 0.09, (40, 10))
-    found, spread, _ = exchangeable_block(precise(columns), np.eye(10), None)
+    found, spread, _ = exchangeable_block(precise(columns), np.eye(10))
     np.testing.assert_allclose(found.weights @ found.means, columns.mean(axis=0), atol=1e-9)
     assert spread == pytest.approx(0.09 * np.sqrt(10), rel=0.1)
 
 
 def test_a_random_walk_predicts_its_last_step():
     columns = np.random.default_rng(0).normal(0, 0.09, (10, 60)).cumsum(axis=0)
-    found, _, _ = exchangeable_block(precise(columns), np.eye(60), np.array([10, *range(10)]))
+    found, _, _ = exchangeable_block(precise(columns, np.arange(-10.0, 0)), np.eye(60))
     np.testing.assert_allclose(found.weights @ found.means, columns[-1], atol=0.01)

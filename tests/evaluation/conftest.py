@@ -9,5 +9,5 @@ def by_position(monkeypatch):
     def as_it_is(study):
         return study, np.arange(study.n_units), np.arange(study.target.n_rows)
 
-    for module in ("stages", "evaluation.folds"):
+    for module in ("estimators.procedure", "evaluation.folds"):
         monkeypatch.setattr(f"guardstats.{module}.in_order_of_content", as_it_is)

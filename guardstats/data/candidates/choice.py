@@ -11,7 +11,6 @@ from scipy import linalg, sparse
 
 from guardstats._doubts import Doubt, doubt, listing
 from guardstats._typing import Array
-from guardstats.data import checks
 from guardstats.data.candidates import screening
 from guardstats.data.candidates.coding import UNVARYING, Coded, Offered, code_candidates
 from guardstats.data.candidates.lasso import (
@@ -30,7 +29,6 @@ from guardstats.data.inputs import Inputs
 from guardstats.data.study import Domain, Study, Surrogate
 from guardstats.exceptions import DataWarning, InputError
 from guardstats.models.families import Gaussian
-from guardstats.models.matrices import second_moment_root
 from guardstats.models.rows import Sample, stack
 
 _MOST_TERMS, _LABELS_PER_TERM = 10, 10
@@ -84,12 +82,10 @@ def _in_recipe(recipe: Recipe, term: Derived) -> Recipe:
 def _in_study(study: Study, term: Derived, values: list[Array]) -> Study:
     """Put the column at the end of A."""
     end = study.n_terms
-    checks.check_size(study.labels, end + 1)
     study = _with_column(study, end, term.name, values)
-    root = second_moment_root(study.target.matrix[:, : end + 1], study.target.weights)
     is_specific = term.role in (TARGET_TERM, EXPOSURE)
     specific = np.append(study.specific, end) if is_specific else study.specific
-    return replace(study, n_terms=end + 1, root=root, specific=specific)
+    return replace(study, n_terms=end + 1, specific=specific).with_root()
 
 
 def _with_column(study: Study, place: int, name: str, values: list[Array]) -> Study:
@@ -307,7 +303,7 @@ def _labels(study: Study, domain: Domain) -> Sample:
 def _sources(inputs: Inputs, coded: Coded) -> tuple[Problem, list[Array]]:
     """Pool the sources' labels, with an intercept for each. Also give their rows in the data."""
     study = inputs.study
-    ranked = sorted(zip(study.sources, inputs.rows[1:], strict=True), key=lambda p: p[0].rank)
+    ranked = [(study.domains[i], inputs.rows[i]) for i in np.argsort(study.domain_ranks)[1:]]
     samples = [_labels(study, source) for source, _ in ranked]
     rows = [own[: source.n_labeled] for source, own in ranked]
     sizes, pooled = [len(sample.outcome) for sample in samples], stack(samples)

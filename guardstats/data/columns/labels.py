@@ -1,9 +1,10 @@
 """Values as they were typed: exact numbers, and labels as codes and levels."""
 
+import datetime
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -225,3 +226,31 @@ def read_labels(
         )
         inner, merged = recode(inner, order, len(merged)), [merged[i] for i in order]
     return Labels(np.append(inner, -1)[codes], merged, blank[codes] if blank.any() else None)
+
+
+def place_of(wanted: Any, labels: Sequence[Any]) -> int:
+    """Locate a domain, or give -1: numbers match by value, and dates in any of their spellings."""
+    wanted = decoded(plain(wanted))
+    if np.ndim(wanted) == 0 or isinstance(wanted, tuple):
+        for position, label in enumerate(labels):
+            if wanted is not pd.NA and (decoded(label) == wanted or _same_date(label, wanted)):
+                return position
+    if isinstance(wanted, str):
+        forms = [normal_form(label) if isinstance(label, str) else None for label in labels]
+        return forms.index(normal_form(wanted)) if normal_form(wanted) in forms else -1
+    return -1
+
+
+def _same_date(label: Any, wanted: Any) -> bool:
+    if not isinstance(wanted, str | datetime.date):
+        return False
+    try:
+        if isinstance(label, pd.Period):
+            return bool(label == pd.Period(wanted, freq=label.freqstr))
+        if not isinstance(label, datetime.date):
+            return False
+        have, want = pd.Timestamp(label), pd.Timestamp(wanted)
+        # A time without a zone means the clock time in the column's.
+        return have == want or (want.tz is None and have.tz_localize(None) == want)
+    except ValueError:
+        return False

@@ -41,6 +41,16 @@ def refuse(name: Any, faults: Iterable[str], trust: Collection[str]) -> None:
         )
 
 
+def zeros_matter(values: Array, *, filled: bool) -> bool:
+    """Say whether zeros hold a tenth of the variance, and are few unless no value is missing."""
+    some, n_zeros = values[np.isfinite(values)], np.count_nonzero(values == 0)
+    return bool(
+        n_zeros
+        and (filled or n_zeros < len(some) / 5)
+        and n_zeros * some.mean() ** 2 > some.var() * len(some) / 10
+    )
+
+
 def missing_codes(
     name: str,
     values: Array,
@@ -57,16 +67,7 @@ def missing_codes(
     is dealt with there.
     """
     finite, filled = values[np.isfinite(values)], is_outcome and not np.isnan(values).any()
-
-    def zeros_matter(some: Array) -> bool:
-        some, n_zeros = some[np.isfinite(some)], np.count_nonzero(some == 0)
-        return bool(
-            n_zeros
-            and (filled or n_zeros < len(some) / 5)
-            and n_zeros * some.mean() ** 2 > some.var() * len(some) / 10
-        )
-
-    zero_is_code = zeros_matter(values) or zeros_matter(values[:n_target])
+    zero_is_code = any(zeros_matter(some, filled=filled) for some in (values, values[:n_target]))
     return [
         f"{name!r} is {value:.10g} in {count:,} rows, far from its other values. If that is a "
         "code for missing, set it to NaN"

@@ -7,10 +7,16 @@ import numpy as np
 import pandas as pd
 
 from guardstats._doubts import Doubt, doubt, listing
+from guardstats._memory import Memory
 from guardstats._typing import Array
 from guardstats.data.columns.kinds import CleanColumn, clean_column
 from guardstats.data.limits import MIN_SOURCE_LABELS, MIN_TRAINING_ROWS
-from guardstats.data.sample.domains import DomainCodes
+from guardstats.data.sample.domains import (
+    DomainCodes,
+    choose_domains,
+    in_one_period,
+    site_and_period,
+)
 from guardstats.exceptions import InputError, LabelingWarning
 
 OFFSETS = ("offset", "exposure")
@@ -48,7 +54,8 @@ class RowArguments:
     Where the rows are the people of a `table` of counts, `cells` has each one's row of it, and
     `frame` has only their index.
     `outcome` is an `OutcomeKind`, which cannot be imported here: it builds on these arguments.
-    `trust` is the specification's, from the time that the rows are assembled.
+    `trust` is the specification's, from the time that the rows are assembled. With a `memory`,
+    the targets of one frame share their arrays.
     """
 
     frame: pd.DataFrame
@@ -73,6 +80,17 @@ class RowArguments:
     table: pd.DataFrame | None = None
     cells: Array | None = None
     trust: tuple[str, ...] = ()
+    period: pd.Series | None = None
+    memory: Memory | None = None
+
+    def domain_codes(self) -> DomainCodes:
+        """Order the domains as target, then sources, and code the rows."""
+        target, period = self.target, None
+        if self.period is not None:
+            target, period = site_and_period(self.domain, self.chosen, target)
+        given = self.domain, self.chosen, target, self.sources, list(self.fitted)
+        found = choose_domains(*given, ordered=self.ordered)
+        return found if self.period is None else in_one_period(found, self.period, period)
 
     def in_data(self, rows: Array) -> tuple[pd.DataFrame, Array]:
         """Give the caller's data, and the positions of some rows in them."""

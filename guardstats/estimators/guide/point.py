@@ -226,6 +226,5 @@ class Forecast:
         covariance = moments.covariance * unit**2
         if library.surrogates is not None:
             covariance = covariance + library.surrogates.shared
-        used = np.flatnonzero(~library.sources.outlying)[1:]
-        shared = (prior.influence() @ library.covariance[used, :, 0]).sum(axis=0)
+        shared = (prior.influence(library) @ library.covariance[1:, :, 0]).sum(axis=0)
         return cls(library.target + unit * moments.mean, covariance, shared)

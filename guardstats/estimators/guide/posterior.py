@@ -156,8 +156,11 @@ def with_mixed_model(
     """Move the posterior mean toward a mixed model's prediction, (p,).
 
     The mixed model predicts as well as the posterior if the domains are exchangeable, and much
-    worse if not. So its weight is the probability that they are, and at most one half.
+    worse if not. So its weight is the probability that they are, and at most one half. It knows
+    nothing of time, so among periods it has none.
     """
+    if sources.in_time:
+        return posterior.mean
     prediction = _mixed_prediction(sources, likelihood.expansion(posterior.mean), level)
     weight = min(_MOST_ON_MIXED_MODEL, posterior.exchangeable)
     return posterior.mean + weight * (prediction - posterior.mean)

@@ -2,7 +2,7 @@
 
 Coefficients are whitened steps from the target's column β̂₀, in units of s, the residual standard
 deviation. A block is the level or the slopes, and P is its projector. There are p terms, b blocks,
-L sources that are not outlying, and c components.
+L sources that are not outlying, and c components. A pool counts as its members.
 """
 
 import itertools
@@ -10,18 +10,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import special
 
 from guardstats._typing import Array
+from guardstats.estimators.guide.kernels import Kriged, krige
 from guardstats.estimators.library.library import Library
-from guardstats.estimators.simplex import quadratic
 
 # The probability that the target is exchangeable with its sources, and that a block is then far.
 _EXCHANGEABLE, _FAR = 0.65, 0.05
-# The standard deviation between domains, for one coordinate.
-_DEVIATIONS = np.concatenate([[0.0], np.geomspace(0.005, 1, 12)])
-# Where the likeliest deviation is larger than those, they go on to this multiple of it.
-_BEYOND_LIKELIEST = 3.0
 # A heavy tail: multiples of the variance between domains, and their probabilities.
 _INFLATIONS, _INFLATION_WEIGHTS = np.array([1.0, 4.0, 16.0]), np.array([0.75, 0.2, 0.05])
 # For a target near a mixture of its sources: multiples of their scatter, and further deviations.
@@ -74,31 +69,75 @@ class Sources:
     missing_covariance : ndarray
         (p, p): what the error of the sources' mean gains because some directions are not borrowed
         from all of them. A direction that is borrowed from none gets `FLAT_VARIANCE`.
+    sites, times : ndarray
+        (L,): where each one stands. The target is at 0 in both.
+    used : ndarray
+        Marks them among the library's sources, with the pool's members in place of the pool.
     """
 
     columns: Array
     covariances: Array
     borrowed: Array
     missing_covariance: Array
+    sites: Array
+    times: Array
+    used: Array
 
     @classmethod
     def of(cls, library: Library, unit: float) -> "Sources":
         """Read them from a library, leaving out any that is outlying."""
-        identity, used = np.eye(len(library.target)), np.flatnonzero(~library.sources.outlying)[1:]
-        borrowed = identity - library.unborrowed[used]
+        identity, pool, periods = np.eye(len(library.target)), library.pool, library.sources.periods
+        alone = slice(1, len(library.ranks) - bool(pool))
         # An error that every column shares is no evidence that the domains agree, or differ.
         gain = library.surrogates
-        own = (np.einsum("kpkq->kpq", library.covariance) if gain is None else gain.own)[used]
-        columns = np.einsum("kpq,qk->kp", borrowed, library.offsets[:, used]) / unit
-        plain = cls(columns, borrowed @ own @ borrowed / unit**2, borrowed, np.zeros_like(identity))
-        if not library.unborrowed[used].any():
-            return plain
-        weights = 1 / (plain.sampling_variance(identity) + plain.scatter())
-        variance = np.linalg.inv(np.tensordot(weights, borrowed, 1) + identity / FLAT_VARIANCE)
+        own = (np.einsum("kpkq->kpq", library.covariance) if gain is None else gain.own)[alone]
+        columns, borrowed = library.offsets.T[alone], identity - library.unborrowed[alone]
+        used = ~library.sources.outlying[alone]
+        times = np.zeros(len(used)) if periods is None else periods[alone]
+        if pool:
+            members = pool.members(library.root)
+            columns = np.vstack([columns, members.columns - library.target])
+            own, borrowed = (
+                np.vstack([own, members.covariances]),
+                np.vstack([borrowed, members.lent]),
+            )
+            used = np.append(used, ~(pool.outlying | library.sources.outlying[-1])[members.sources])
+            at = members.sources if pool.sites is None else members.periods
+            times = np.append(times, 0.0 * at if pool.times is None else pool.times[at])
+        sites = np.arange(1, len(used) + 1) * (periods is None)
+        if pool and pool.sites is not None:
+            sites = pool.sites[members.sources]
+        borrowed = borrowed[used]
+        columns = np.einsum("kpq,kq->kp", borrowed, columns[used]) / unit
+        covariances = borrowed @ own[used] @ borrowed / unit**2
+        return cls(
+            columns, covariances, borrowed, 0 * identity, sites[used], times[used], used
+        ).filled()
+
+    def filled(self) -> "Sources":
+        """Put the mean of the others in each direction that a source does not lend."""
+        identity = np.eye(self.columns.shape[1])
+        if not (unborrowed := identity - self.borrowed).any():
+            return self
+        lent = replace(self, columns=np.einsum("kpq,kq->kp", self.borrowed, self.columns))
+        weights = 1 / (lent.sampling_variance(identity) + lent.scatter())
+        variance = np.linalg.inv(np.tensordot(weights, self.borrowed, 1) + identity / FLAT_VARIANCE)
         return replace(
-            plain,
-            columns=columns + library.unborrowed[used] @ (variance @ (weights @ columns)),
+            self,
+            columns=lent.columns + unborrowed @ (variance @ (weights @ lent.columns)),
             missing_covariance=variance - identity / (weights.sum() + 1 / FLAT_VARIANCE),
+        )
+
+    @property
+    def in_time(self) -> bool:
+        """Whether any is of another period than the target."""
+        return bool(self.times.any())
+
+    def kriged(self, projector: Array, wanted: Array) -> Kriged:
+        """Predict a block at the target's site, at the `wanted` times."""
+        place, size = (self.sites, self.times), self.sizes(projector).mean()
+        return krige(
+            self.columns @ projector, self.sampling_variance(projector), *place, wanted, size
         )
 
     def scatter(self) -> float:
@@ -143,24 +182,32 @@ class SourcePrior:
     def of(cls, library: Library, unit: float) -> "SourcePrior":
         """Estimate it from the sources' columns."""
         sources, projectors = Sources.of(library, unit), library.projectors
-        periods = library.sources.periods
-        if periods is not None:
-            periods = periods[~library.sources.outlying]
         blocks, spreads, weights = zip(
-            *(exchangeable_block(sources, p, periods) for p in projectors), strict=True
+            *(exchangeable_block(sources, p) for p in projectors), strict=True
         )
         direction = np.zeros(len(library.target)) if library.level is None else library.level
         return cls(sources, projectors, direction, blocks, np.array(spreads), np.array(weights))
 
-    def influence(self) -> Array:
-        """Give the map, (L, p, p), from each source's column to the prior's mean."""
-        weights = _EXCHANGEABLE * self.weights + (1 - _EXCHANGEABLE) / self.weights.shape[1]
-        return np.einsum("bl,bpq->lpq", weights, self.projectors) @ self.sources.borrowed
+    def member_weights(self) -> Array:
+        """Give each source's weight in each block, (b, ·), with 0 for those that are not used."""
+        found = np.zeros((len(self.weights), len(self.sources.used)))
+        found[:, self.sources.used] = self.weights
+        return found
+
+    def influence(self, library: Library) -> Array:
+        """Give the map, (k − 1, p, p), from each of the library's sources to the prior's mean."""
+        weights, used = self.member_weights(), self.sources.used
+        if not self.sources.in_time:
+            weights = _EXCHANGEABLE * weights + (1 - _EXCHANGEABLE) * used / used.sum()
+        weights = np.add.reduceat(weights, np.arange(len(library.ranks) - 1), axis=1)
+        lent = np.eye(len(library.target)) - library.unborrowed[1:]
+        return np.einsum("bl,bpq->lpq", weights, self.projectors) @ lent
 
     def parts(self, far_from: Sequence[Array | None] = ()) -> list[Prior]:
         """List its parts: the target is exchangeable, far in some block, or near a mixture.
 
-        A block gets a far component if `far_from` has an estimate for it, (p,).
+        A block gets a far component if `far_from` has an estimate for it, (p,). A period follows
+        from those before it, and is no mixture of them.
         """
         choices = [
             [block] if own is None else _with_far_component(block, projector, own)
@@ -168,7 +215,8 @@ class SourcePrior:
                 self.blocks, self.projectors, far_from
             )
         ]
-        return [*map(self._exchangeable, itertools.product(*choices)), self._near_a_mixture()]
+        parts = list(map(self._exchangeable, itertools.product(*choices)))
+        return parts if self.sources.in_time else [*parts, self._near_a_mixture()]
 
     def _exchangeable(self, blocks: Sequence[NormalMixture]) -> Prior:
         """Join the blocks, which are independent.
@@ -227,75 +275,19 @@ def _with_far_component(block: NormalMixture, projector: Array, own: Array) -> l
     return [replace(block, weights=(1 - _FAR) * block.weights), far]
 
 
-def _kernels(periods: Array | None, size: int) -> Array:
-    """Give each candidate K for the covariance between domains, (1 or 3, L + 1, L + 1).
+def exchangeable_block(sources: Sources, projector: Array) -> tuple[NormalMixture, float, Array]:
+    """Predict one block by kriging, for each likely choice of the kernels' deviations.
 
-    They are I and, for periods, a random walk and the mean of the two. The walk is
-    −|t_ℓ − t_ℓ'| plus a constant, which the flat prior on μ absorbs.
+    For an inflation f, a coordinate's variance is f times that between domains, plus (f + 3)/4
+    times that from the columns' errors. Also give the spread: the root mean square by which a
+    source's predictions differ from the sources' mean, net of sampling error; and the mean of the
+    kriging weights, (L,).
     """
-    if periods is None:
-        return np.eye(size)[None]
-    lags = np.abs(periods[:, None] - periods)
-    walk = lags.max() - lags
-    return np.array([np.eye(size), walk, (np.eye(size) + walk) / 2])
-
-
-def _deviations(largest: float) -> Array:
-    """Give the grid of σ, continued at the same ratio up to `largest`."""
-    ratio = _DEVIATIONS[-1] / _DEVIATIONS[-2]
-    n_more = int(np.log(max(largest, 1.0)) / np.log(ratio))
-    return np.append(_DEVIATIONS, ratio ** np.arange(1, n_more + 1))
-
-
-def exchangeable_block(
-    sources: Sources, projector: Array, periods: Array | None
-) -> tuple[NormalMixture, float, Array]:
-    """Predict one block by kriging, for each σ and K, weighted by the restricted likelihood.
-
-    A coordinate of domain ℓ is μ + u_ℓ, with cov(u) = σ²K and a flat prior on μ. Let X, (L, p), be
-    the columns in the block, d the mean number of its directions that are borrowed from a source,
-    and κ, (L,), the sources' covariance with the target. With W = (σ²K + diag v)⁻¹, (L, L),
-
-        −2 log likelihood = d (log 1ᵀW1 − log|W|) + tr XᵀWX − ‖XᵀW1‖² / 1ᵀW1,
-        w = Wκ + W1 (1 − 1ᵀWκ) / 1ᵀW1.
-
-    The mean is Xᵀw. For an inflation f, a coordinate's variance is f var(u₀ − wᵀu) + (f + 3)/4
-    Σ w_ℓ²v_ℓ. Also give the spread: the root mean square by which a source's predictions differ
-    from the sources' mean, net of sampling error; and the mean of w, (L,).
-    """
-    columns, noise = sources.columns @ projector, sources.sampling_variance(projector)
-    centred, size = columns - columns.mean(axis=0), len(columns)
-    kernels = _kernels(periods, size + 1)
-    deviations = _deviations(2 * _BEYOND_LIKELIEST * np.abs(centred).sum(axis=1).max())
-    between = np.concatenate(deviations[:, None, None, None] ** 2 * kernels)
-    of_sources, with_target = between[:, 1:, 1:], between[:, 1:, 0]
-    precision = np.linalg.inv(of_sources + np.diag(noise))
-    row_sums = precision.sum(axis=2)
-    mean_precision = row_sums.sum(axis=1)
-    squares = (
-        np.tensordot(precision, centred @ centred.T)
-        - ((row_sums @ centred) ** 2).sum(axis=1) / mean_precision
-    )
-    n_coordinates = sources.sizes(projector).mean()
-    determinant = np.log(mean_precision) - np.linalg.slogdet(precision)[1]
-    log_likelihoods = -(n_coordinates * determinant + squares) / 2
-    deviations = deviations.repeat(len(kernels))
-    likeliest = deviations[log_likelihoods.argmax()]
-    limit = _BEYOND_LIKELIEST * likeliest if likeliest > 1 else 1.0
-    probabilities = special.softmax(np.where(deviations <= limit, log_likelihoods, -np.inf))
-
-    weights = np.einsum("ckl,cl->ck", precision, with_target)
-    weights += row_sums * ((1 - weights.sum(axis=1)) / mean_precision)[:, None]
-    kriging_variance = quadratic(between, np.hstack([-np.ones((len(weights), 1)), weights]))
-    sampling_variance = np.outer(weights**2 @ noise, (_INFLATIONS + 3) / 4)
-    variances = np.outer(kriging_variance, _INFLATIONS) + sampling_variance
-    joint = np.outer(probabilities, _INFLATION_WEIGHTS).ravel()
-    likely = joint > 1e-9
-    means = np.repeat(weights @ columns, len(_INFLATIONS), axis=0)
-
-    scatter = np.einsum("ckk->c", of_sources) - of_sources.sum(axis=(1, 2)) / size
-    scatter /= max(size - 1, 1)
-    known = size > 1 and n_coordinates > 1e-6
-    spread = float(np.sqrt(probabilities @ scatter * n_coordinates)) if known else np.nan
+    found, n_coordinates = sources.kriged(projector, np.zeros(1)), sources.sizes(projector).mean()
+    variances = found.between * _INFLATIONS + found.sampling * (_INFLATIONS + 3) / 4
+    joint = np.outer(found.probabilities, _INFLATION_WEIGHTS).ravel()
+    likely, means = joint > 1e-9, np.repeat(found.means[:, 0], len(_INFLATIONS), axis=0)
+    known = len(sources.columns) > 1 and n_coordinates > 1e-6
+    spread = np.sqrt(max(found.probabilities @ found.scatter * n_coordinates, 0))
     mixture = NormalMixture(joint[likely], means[likely], variances.ravel()[likely])
-    return mixture, spread, probabilities @ weights
+    return mixture, float(spread) if known else np.nan, found.probabilities @ found.weights

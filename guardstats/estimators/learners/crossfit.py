@@ -105,7 +105,7 @@ def assign_folds(study: Study, n_folds: int, seed: int, repeat: int) -> list[Arr
     can balance only one of them. A sample's shuffle depends on its own size alone, so adding or
     dropping a source leaves the folds of the others as they were.
     """
-    by_size = sorted(study.domains, key=lambda domain: domain.rank)
+    by_size = [study.domains[i] for i in np.argsort(study.domain_ranks)]
     samples = [d.units[: d.n_labeled] for d in by_size] + [d.units[d.n_labeled :] for d in by_size]
     fold_of_unit = np.full(study.n_units, -1, dtype=np.int32)
     for sample in samples:

@@ -1,13 +1,13 @@
 """The learners of E[Y | X], and a memory of their fits that many targets can share."""
 
-import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, Protocol
 
 import joblib
 import numpy as np
 
+from guardstats._memory import Memory, digest_of
 from guardstats._typing import Array
 from guardstats.estimators.learners.additive import (
     AdditiveFit,
@@ -135,28 +135,13 @@ def plain_boosting(x: Array, y: Array, weights: Array | None, units: Array, seed
     return model.fit(x, y, sample_weight=weights).predict
 
 
-@dataclass(frozen=True)
-class Memory:
-    """The fits of one learner, by a hash of all that they were given. So a hit changes nothing."""
+def remembering(learner: OutcomeLearner, memory: Memory, context: object) -> OutcomeLearner:
+    """Give the learner that looks in the memory first. `context` is all else that it depends on."""
+    about = joblib.hash(context)
 
-    fits: dict[str, Predictor] = field(default_factory=dict)
+    def learn(x: Array, y: Array, weights: Array | None, units: Array, seed: int) -> Predictor:
+        # A learner sees only the order of the units' numbers.
+        given = digest_of(x, y, weights, np.unique(units, return_inverse=True)[1])
+        return memory.recall((about, seed, given), lambda: learner(x, y, weights, units, seed))
 
-    def __reduce__(self) -> tuple[type, tuple[dict[str, Predictor]]]:
-        # A worker may be asked for it while another of its threads adds a fit.
-        return Memory, (self.fits.copy(),)
-
-    def around(self, learner: OutcomeLearner, context: object) -> OutcomeLearner:
-        """Give the learner that looks here first. `context` is all else that it depends on."""
-        about = joblib.hash(context)
-
-        def learn(x: Array, y: Array, weights: Array | None, units: Array, seed: int) -> Predictor:
-            # A learner sees only the order of the units' numbers.
-            digest = hashlib.sha256(f"{about}{x.shape}{seed}".encode())
-            for values in (x, y, weights, np.unique(units, return_inverse=True)[1]):
-                digest.update(b"" if values is None else values.tobytes())
-            key = digest.hexdigest()
-            if key not in self.fits:
-                self.fits[key] = learner(x, y, weights, units, seed)
-            return self.fits[key]
-
-        return learn
+    return learn

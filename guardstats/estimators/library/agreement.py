@@ -19,6 +19,7 @@ from guardstats.models.rows import Sample
 _FAR, _TIMES_AS_FAR = 3.0, 5.0
 # If its level makes it so, its slopes must be this many times as far as is usual.
 _UNUSUAL = 3.0
+_ENOUGH_OTHERS = 32
 # The level at which the labels reject a pilot.
 _PILOT_ALPHA = 0.001
 
@@ -61,12 +62,10 @@ def source_tails(columns: Columns) -> Array:
     return np.median(known, axis=0) if known else np.full(2, np.nan)
 
 
-def _link_unit(
-    family: Family, columns: Columns, dispersion: float, constant: Array | None
-) -> float:
+def link_unit(family: Family, columns: Columns, dispersion: float, constant: Array | None) -> float:
     """Give one unit of the linear predictor, from the least dispersion that is known."""
     regression = columns.regression
-    if np.isnan(dispersion) and regression.n_rows <= regression.rank:
+    if np.isnan(dispersion) and regression.n_rows <= regression.rank and columns.sources:
         # With tables alone and no residual, the variance of their predictions must serve.
         fits = regression.coefficients + np.array([source.step for source in columns.sources])
         slopes = fits if constant is None else fits - np.outer(fits @ constant, constant)
@@ -77,17 +76,39 @@ def _link_unit(
 def outlying_sources(
     family: Family, columns: Columns, dispersion: float, constant: Array | None
 ) -> Array:
-    """Mark the sources that are far from most others, while those agree.
-
-    Far in the level alone is no sign of a fault, so the slopes must stand out too, unless the
-    source is doubted already.
-    """
+    """Mark the sources that are far from most others."""
     if not (sources := columns.sources):
         return np.zeros(0, dtype=bool)
-    unit = _link_unit(family, columns, dispersion, constant)
-    whole = _typical_distances(sources, np.zeros((len(sources[0].step), 0)))
-    slopes = whole if constant is None else _typical_distances(sources, constant[:, None])
+    steps, unit = (
+        np.array([c.step for c in sources]),
+        link_unit(family, columns, dispersion, constant),
+    )
     doubted = np.array([source.support.doubted for source in sources])
+    return far_from_most(steps, lent_by(sources, steps.shape[1]), constant, unit, doubted)
+
+
+def lent_by(columns: Sequence[Column], n_terms: int) -> Array:
+    """Give the projector, (L, p, p), on the directions that each column estimates."""
+    lent = np.tile(np.eye(n_terms), (len(columns), 1, 1))
+    for own, column in zip(lent, columns, strict=True):
+        if (missing := column.support.not_estimated()).size:
+            own -= (basis := linalg.orth(missing)) @ basis.T
+    return lent
+
+
+def far_from_most(
+    steps: Array, lent: Array, constant: Array | None, unit: float, doubted: Array
+) -> Array:
+    """Mark the `steps`, (L, p), that are far from most others, while those agree.
+
+    Far in the level alone is no sign of a fault, so the slopes must stand out too, unless the
+    source is `doubted` already.
+    """
+    whole = slopes = _typical_distances(steps, lent)
+    if constant is not None:
+        level = lent @ constant
+        level /= np.maximum(np.linalg.norm(level, axis=1, keepdims=True), 1e-8)
+        slopes = _typical_distances(steps, lent - level[:, :, None] * level[:, None])
     far = unit * np.where(doubted, 1.0, _FAR)
     far_whole, far_slopes = (
         d > np.maximum(far, _TIMES_AS_FAR * np.median(d)) for d in (whole, slopes)
@@ -95,20 +116,17 @@ def outlying_sources(
     return far_slopes | (far_whole & (doubted | (slopes > _UNUSUAL * np.median(slopes))))
 
 
-def _typical_distances(sources: Sequence[Column], ignored: Array) -> Array:
+def _typical_distances(steps: Array, lent: Array) -> Array:
     """Give each source's median over the others of ‖P_ℓ' P_ℓ (β̂_ℓ − β̂_ℓ')‖, (L,).
 
-    P_ℓ projects out the `ignored` directions, (p, r), and those that source ℓ does not lend.
+    P_ℓ is what source ℓ lends. Of many others, an even spread by distance from the middle will do.
     """
-    steps = np.array([source.step for source in sources])
-    bases = (
-        linalg.orth(np.hstack([ignored, source.support.not_estimated()])) for source in sources
-    )
-    lent = np.array([np.eye(len(basis)) - basis @ basis.T for basis in bases])
-    gaps = np.einsum("kpq,klq->klp", lent, steps[:, None] - steps)
-    distances = np.linalg.norm(np.einsum("lpq,klq->klp", lent, gaps), axis=2)
+    order = np.argsort(np.linalg.norm(steps - steps.mean(axis=0), axis=1))
+    others = order[:: len(steps) // _ENOUGH_OTHERS + 1]
+    gaps = (steps[:, None] - steps[others]) @ lent
+    distances = np.linalg.norm(gaps.swapaxes(0, 1) @ lent[others], axis=2)
     # Each source's distance from itself comes first, so this is the median of the others.
-    return np.sort(distances, axis=1)[:, len(lent) // 2]
+    return np.sort(distances, axis=0)[len(others) // 2]
 
 
 def _sources_mean(columns: Columns, outlying: Array) -> Array:

@@ -83,7 +83,9 @@ def assemble_library(
     independent = [of.independent @ to for of, to in zip(errors, maps, strict=True)]
     by_target = _label_rows(errors, [0], maps)
     if any(column.transported for column in every):
-        by_target.append(_transport_rows(study, columns.carried, every))
+        by_target.append(
+            _transport_rows(study, columns.carried, every[: len(every) - bool(study.pooled)])
+        )
     by_sources = _label_rows(errors, _sources_by_rank(study), maps)
     row_sets = [scaled_rows(row_set, study.sampling) for row_set in by_target + by_sources]
     moments = accumulate(
@@ -198,7 +200,7 @@ def _in_columns(k: int, rows: Array, unborrowed: Array) -> Array:
 
 
 def _sources_by_rank(study: Study) -> list[int]:
-    return np.argsort(study.ranks)[1 : len(study.domains)].tolist()
+    return np.argsort(study.ranks)[1:].tolist()
 
 
 def _label_rows(

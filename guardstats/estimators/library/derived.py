@@ -1,4 +1,4 @@
-"""Libraries made from a library: centred, with more error, in one block, shifted or filled in.
+"""Libraries made from one: centred, with more error, in a block, shifted, filled or written out.
 
 There are k domains, p terms and m draws.
 """
@@ -11,6 +11,7 @@ import numpy as np
 
 from guardstats._arguments import Stream, generator
 from guardstats._typing import Array
+from guardstats.data.checks import check_size
 from guardstats.estimators.library.covariance import InfluenceRows
 from guardstats.estimators.library.library import Draws, Library, normal_draws
 from guardstats.models.sampling import SamplingDesign
@@ -145,4 +146,58 @@ def filled(library: Library, directions: Array, step: Array, covariance: Array) 
         target=library.target + moves[0],
         offsets=library.offsets + (moves - moves[0]).T,
         covariance=new,
+    )
+
+
+def by_domain(library: Library) -> tuple[Array, Array, Array]:
+    """Write a pool out as its sources, for all K domains.
+
+    Give the offsets, (K, p); each one's Π, (K, p, p); and the covariance, (K, p, p), that it has
+    apart from the library's columns. They are NaN where a file withheld the sources' fits.
+    """
+    if (pool := library.pool) is None:
+        return library.offsets.T, library.unborrowed, 0 * library.unborrowed
+    offsets, unborrowed = library.offsets.T[pool.columns], library.unborrowed[pool.columns]
+    apart = np.zeros_like(unborrowed)
+    offsets[pool.places] = apart[pool.places] = np.nan
+    if pool.table:
+        own = pool.members(library.root, by_cell=False)
+        offsets[pool.places] = np.einsum("kpq,kq->kp", own.lent, own.columns - library.target)
+        unborrowed[pool.places] = np.eye(len(library.target)) - own.lent
+        apart[pool.places] = own.covariances
+    return offsets, unborrowed, apart
+
+
+def written_out(library: Library) -> Library:
+    """Give the library with a column for every domain, and so with C of (K, p, K, p).
+
+    A pooled source's block is its own. It is tied to the others only by the pool's shift, and by
+    the target's column where it repeats that. If clusters or strata span domains there are more
+    ties, which are not kept, so those entries are NaN. The draws stay as they are.
+    """
+    if (pool := library.pool) is None:
+        return library
+    offsets, unborrowed, apart = by_domain(library)
+    size, n_terms = offsets.shape
+    check_size(range(size), n_terms)
+    maps = np.eye(len(library.ranks))[pool.columns][:, None, :, None] * np.eye(n_terms)[:, None]
+    maps[pool.places] = 0
+    maps[pool.places, :, 0] = unborrowed[pool.places]
+    moved = np.zeros_like(unborrowed)
+    moved[pool.places] = (np.eye(n_terms) - unborrowed[pool.places]) @ library.root
+    maps, moved = maps.reshape(size * n_terms, -1), moved.reshape(size * n_terms, -1)
+    covariance = maps @ library.covariance.reshape(maps.shape[1], -1) @ maps.T
+    covariance = (covariance + moved @ pool.shift_covariance @ moved.T).reshape(offsets.shape * 2)
+    own = np.einsum("kpkq->kpq", covariance) + apart
+    if not pool.independent:
+        covariance[pool.places] = covariance[:, :, pool.places] = np.nan
+    covariance[np.arange(size), :, np.arange(size)] = own
+    return replace(
+        library,
+        offsets=offsets.T,
+        covariance=covariance,
+        uncertainty=np.einsum("kplp->kl", covariance),
+        ranks=np.argsort(np.argsort(library.ranks[pool.columns], kind="stable")),
+        unborrowed=unborrowed,
+        pool=None,
     )

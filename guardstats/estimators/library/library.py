@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from guardstats._typing import Array
+from guardstats.estimators.library.pool import Pool
 from guardstats.models.families import Family
 from guardstats.models.rows import Sample
 
@@ -129,7 +130,7 @@ class SourceFacts:
     variances : SourceVariances
         The parts of `dispersion`, source by source.
     periods : ndarray or None
-        Each domain's rank in time, if the domains are periods.
+        Each domain's time after the target's, if there are periods.
     """
 
     outlying: Array
@@ -190,6 +191,8 @@ class Library:
     between : ndarray or None
         After pooling imputations, (imputations, k, p): rows whose cross-product is the part of C
         between them.
+    pool : Pool or None
+        If not every source is carried, the others, which make up the last column.
     """
 
     root: Array
@@ -206,6 +209,7 @@ class Library:
     sources: SourceFacts
     between: Array | None = None
     surrogates: SurrogateGain | None = None
+    pool: Pool | None = None
     # These are data, so they are dropped once the guide is found.
     rows: TargetRows | None = None
     # What the target's column made of its surrogates, (N, k), for its own averages. Likewise data.

@@ -22,6 +22,7 @@ from guardstats.estimators.library.library import (
     SurrogateGain,
     clip_negative,
 )
+from guardstats.estimators.library.pool import Pool
 from guardstats.exceptions import InputError
 from guardstats.models.geometry import whiten
 from guardstats.models.matrices import second_moment_root
@@ -133,8 +134,37 @@ def pool_libraries(libraries: Sequence[Library], seed: int) -> Library:
         rows=None,
         surrogates=_pooled_gain([library.surrogates for library in libraries], between),
         imputers=None,
+        pool=_mean_pool([library.pool for library in libraries]),
     )
     return with_errors(pooled, [(0, between)], generator(seed, Stream.NORMAL_DRAWS, count))
+
+
+def _mean_pool(pools: Sequence[Pool | None]) -> Pool | None:
+    """Average the pooled sources' fits, and add the covariance between imputations to each."""
+    if not (found := [pool for pool in pools if pool]):
+        return None
+
+    def mean(parts: Sequence[Any], name: str) -> Any:
+        return np.mean([getattr(part, name) for part in parts], axis=0)
+
+    table = []
+    for fits in zip(*(pool.fits for pool in found), strict=True):
+        center, key = mean(fits, "coefficients"), "".join(fit.key for fit in fits)
+        between = np.atleast_2d(np.cov([fit.coefficients for fit in fits], rowvar=False))
+        covariance = mean(fits, "covariance") + (1 + 1 / len(fits)) * between
+        widest = max(fits, key=lambda fit: fit.absent.shape[1])
+        table.append(
+            replace(
+                widest,
+                key=key,
+                coefficients=center,
+                covariance=covariance,
+                cells=mean(fits, "cells"),
+            )
+        )
+    means = {name: mean(found, name) for name in ("shares", "shift", "shift_covariance")}
+    outlying, index = mean(found, "outlying") > 0.5, np.arange(len(table))
+    return replace(found[0], table=tuple(table), index=index, outlying=outlying, **means)
 
 
 def _pooled_variances(parts: Sequence[SourceVariances]) -> SourceVariances:
