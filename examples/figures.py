@@ -1,4 +1,4 @@
-"""Draw the figures of the NHANES example that the manual shows."""
+"""Draw the figures of the examples that the manual shows."""
 
 import runpy
 from pathlib import Path
@@ -26,6 +26,8 @@ def main():
     }
     for name, figure in figures.items():
         figure.savefig(run.output / f"nhanes_{name}.png", dpi=100)
+    funnel = runpy.run_path(str(Path(__file__).with_name("schools.py")))["figure"]
+    funnel.savefig(run.output / "schools_funnel.png", dpi=100)
 
 
 if __name__ == "__main__":

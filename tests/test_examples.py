@@ -54,6 +54,7 @@ def test_the_readme_shows_the_examples_real_output():
         ("benchmarks/ordinary.py", "ordinary", 3),
         ("benchmarks/surrogates.py", "surrogates", 1),
         ("benchmarks/survival.py", "survival", 3),
+        ("benchmarks/overall.py", "overall", 2),
         ("benchmarks/averages.py", "averages", 1),
         ("benchmarks/candidates.py", "candidates", 3),
         ("benchmarks/validation_coverage.py", "validate", 1),

@@ -230,8 +230,13 @@ def plot_funnel(
     ax.axhline(null, color="black", linewidth=0.6)
     lower, upper = limits(x, new).T
     excess = np.maximum(lower - y, y - upper)
-    for site in excess[excess > 0].nlargest(10).index:
-        where = {"xytext": (4, 2), "textcoords": "offset points", "fontsize": "small"}
+    for i, site in enumerate(excess[excess > 0].nlargest(10).index):
+        # Neighbours in rank are often neighbours in the plot, so their names go above and below.
+        where = {
+            "xytext": (4, -9 if i % 2 else 2),
+            "textcoords": "offset points",
+            "fontsize": "small",
+        }
         ax.annotate(canvas.wrapped(site), (x.loc[site], y.loc[site]), **where, **canvas.AS_TEXT)
     level = f"{100 * (1 - alpha):g}%"
     canvas.legend(ax, handles, ["site", f"chance, {level}", f"chance and spread, {level}"])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
-from guardstats._doubts import Doubt, announce, collecting, doubt
+from guardstats._doubts import Doubt, announce, collecting, doubt, listing
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.data.columns.kinds import CleanColumn
@@ -157,6 +157,11 @@ def _in_one_coding(every: Sequence[Inputs], usual: Inputs) -> tuple[Recipe, Arra
         if value.levels is not None:
             value = value.recoded([value.levels[i] for i in np.flatnonzero(value.used_levels())])
             factor = replace(factor, levels=tuple(value.levels or ()))
+        if own.levels and own.levels[0] not in (factor.levels or ()):
+            raise NotApplicableError(
+                f"No fitted site has the level {listing(own.levels[:1])} of {own.name!r}, so that "
+                "term has no mean. Add to targets, or drop the term."
+            )
         factors.append(factor)
         values.append(value)
     terms = {block.term: block.term for block in recipe.terms}

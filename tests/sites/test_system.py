@@ -190,6 +190,15 @@ def test_sites_that_lack_a_level_count_in_the_common_coding():
     assert params.loc[2].dropna().equals(fits[2].params.drop(["Intercept", "ward[T.c]"]))
 
 
+def test_a_site_with_one_level_counts_but_some_site_must_have_the_reference():
+    data = wards()[0]
+    data = data[(data["hospital"] < 3) | (data["ward"] == "b")]
+    found = each(data, "y", "ward + x1 + x2 + x3").overall()
+    np.testing.assert_allclose(found["estimate"][1:3], [2, 5], atol=0.3)
+    with pytest.raises(NotApplicableError, match="No fitted site has the level 'a'"):
+        each(data, "y", "ward + x1", targets=[3, 4]).overall()
+
+
 def test_no_site_need_have_every_level():
     data, _ = wards()
     data = data[(data["hospital"] == 2) | (data["ward"] != "c")]
