@@ -38,6 +38,7 @@ from guardstats.data.sample.domains import (
     find_domain,
     present_domains,
     refuse_too_many,
+    site_and_period,
 )
 from guardstats.data.sample.offsets import total_offset
 from guardstats.data.sample.periods import order_in_time
@@ -60,10 +61,11 @@ from guardstats.survival.follow_up import FollowUp
 from guardstats.survival.scoring import HiddenTimes
 
 _DEFAULT_METHODS = ("guard", "mixed", "target_only", "pooled", "pooled_intercepts")
+_IN_TIME = ("forecast", "pooled_trend", "pooled_recent")
 _LINEAR_ONLY = ("transglm", "maximin", "rifl", "mixing")
 _ONLY_IF_NAMED = ("adaptive", "guided", "deployed")
 _SPLIT = ["target", "split", "n_labeled"]
-_NEED_ROWS = ("mixed", "pooled", "pooled_intercepts", "transglm", "rifl", "mixing")
+_NEED_ROWS = ("mixed", "pooled", "pooled_intercepts", "transglm", "rifl", "mixing", *_IN_TIME[1:])
 
 
 def backtest(
@@ -85,6 +87,7 @@ def backtest(
     sources: Any = None,
     borrow: Literal["earlier", "others"] = "earlier",
     ordered: bool | None = None,
+    period: Any = None,
     fitted_sources: Mapping[Any, Any] | None = None,
     n_labeled: int | Sequence[int] = 100,
     n_splits: int = 20,
@@ -129,7 +132,8 @@ def backtest(
         last time at which a tenth of the patients are at risk. A `score` on trial, and the
         ``predict`` of another package's method, must give the risk by then.
     targets : object or list, optional
-        The targets to try; by default, every source with something to borrow from.
+        The targets to try; by default, every source with something to borrow from. With `period`,
+        a target is a tuple ``(site, period)``, and a site stands for each of its periods in turn.
     sources : object or list, optional
         The domains that may be borrowed from; by default, all. A target never borrows from itself,
         nor from later periods. A domain that is neither a source nor a target is not even scored.
@@ -139,6 +143,10 @@ def backtest(
         for sites: it borrows from all the rest, and scores the hidden labels only.
     ordered : bool, optional
         As in :meth:`GUARD.from_formula`; by default, true when borrowing from earlier periods.
+    period : str or array_like, optional
+        Each row's period, where `domain` is its site. A target then borrows from its own past, and
+        from the other sites up to its period, whatever `borrow` and `ordered` say. It is scored on
+        its hidden labels, and on its own later periods. `sources` names sites.
     fitted_sources : dict, optional
         As in :meth:`GUARD.from_formula`. Every target borrows from them, so they must come before
         all targets in time. The methods that need each source's rows are left out.
@@ -153,8 +161,10 @@ def backtest(
         "maximin", "rifl" and "mixing". "guard" is ``fit()`` with `fit_options`. Three run only if
         named, and not under "all": "deployed", the untouched `score`; and "adaptive" or "guided",
         the default fit, whatever preset or penalty `fit_options` has.
-        A dict maps a name to a function from a model to results with
-        ``predict``, or to None for a built-in method.
+        With periods, the default also has "pooled_trend", "pooled_recent" and "forecast". That is
+        the fit's forecast for each later period; or the fit itself, in the target's own period
+        and for a target that is one of the first two. A dict maps a name to a function from a
+        model to results with ``predict``, or to None for a built-in method.
     score : str or array_like, optional
         The term, column or values of a deployed score. It adds "recalibration" to the default
         methods: a regression on the term, or on the link of a column that is no term. "deployed"
@@ -194,13 +204,7 @@ def backtest(
     one_of("borrow", borrow, ("earlier", "others"))
     frame, domain = with_domain(data, domain)
     arguments, scope = dict(locals()), caller_scope(eval_env)
-    arguments |= {
-        "sources": None,
-        "subset": None,
-        "missing": "drop",
-        "ordered": False,
-        "period": None,
-    }
+    arguments |= {"sources": None, "subset": None, "missing": "drop", "ordered": False}
     arguments["target"] = "target" if targets is None else as_list(targets)[0]
     specification = specify(formula, frame, scope, auxiliary, target_specific, surrogates)
     specification = with_trust(specification, frame, arguments)
@@ -216,13 +220,25 @@ def backtest(
     codes, labels, findings = present_domains(row_args.domain, row_args.chosen)
     if sources is None:
         refuse_too_many(codes, len(labels) - 1)
-    domains = row_args.domain
-    if borrow == "earlier" or ordered:
-        codes, labels, domains = in_time(row_args, codes, labels)
-    is_source, named = find_roles(row_args, labels, sources, targets)
+    given = {k: getattr(row_args, k) for k in ("domain", "groups", "weights", "strata")}
+    is_series = borrow == "earlier" and period is None
+    if period is None and (is_series or ordered):
+        codes, labels, given["domain"] = in_time(row_args, codes, labels)
+    wanted = _read_targets(row_args, targets)
+    is_source, named = find_roles(
+        row_args, labels, sources, wanted and [site for site, _ in wanted]
+    )
     codes = np.where(np.isin(codes, [*np.flatnonzero(is_source), *(named or [])]), codes, -1)
+    domains, each = DomainCodes(labels, codes), np.arange(len(labels))
+    sites, ranks = (0 * each, each) if is_series else (each, 0 * each)
+    if period is not None:
+        of_periods, periods, more = present_domains(row_args.period, codes >= 0, "period")
+        of_periods, periods, given["period"] = in_time(row_args, of_periods, periods, "period")
+        codes, ranks, sites = _cells(codes, of_periods)
+        labels = [(labels[site], periods[rank]) for site, rank in zip(sites, ranks, strict=True)]
+        is_source, findings = is_source[sites], findings + more
+        named = wanted and _find_cells(labels, sites, named, [when for _, when in wanted])
 
-    given = {"domain": domains} | {k: getattr(row_args, k) for k in ("groups", "weights", "strata")}
     given |= row_args.outcome.columns
     extra = {role_column(k): v for k, v in (given | row_args.offsets).items() if v is not None}
     table = pd.DataFrame({k: v.array for k, v in (specification.columns | extra).items()})
@@ -234,7 +250,7 @@ def backtest(
         scored_by = read_weights(row_args.weights, complete)
     sampled = complete & (scored_by > 0)
     eligible = sampled & labeled_rows(specification.outcome, columns)
-    checked = DomainCodes(labels, np.where(sampled, codes, -1))
+    checked = replace(domains, codes=np.where(sampled, domains.codes, -1))
     check_columns(specification, row_args, read_family(family), columns, checked)
     response, outcome = read_outcome(
         specification.outcome, columns, eligible, specification.namespace
@@ -273,14 +289,9 @@ def backtest(
         eligible=eligible,
         weights=scored_by,
         n_labeled=_label_counts(n_labeled),
-        in_time=borrow == "earlier",
-        methods=_methods(
-            methods,
-            score,
-            is_least_squares(hidden.family, has_offset=offset is not None),
-            bool(fitted_sources),
-            surrogates is not None,
-        ),
+        sites=sites,
+        times=ranks,
+        methods={},
         score=Incumbent(hidden, "" if np.ndim(score) else score),
         is_source=is_source,
         threshold=1
@@ -293,7 +304,7 @@ def backtest(
             "target_specific": target_specific,
             "labeling": labeling,
             "fitted_sources": fitted_sources,
-            "ordered": borrow == "earlier" if ordered is None else ordered,
+            "ordered": is_series if ordered is None else ordered,
             "eval_env": Namespace(specification.namespace),
             "family": family,
             "trust": [n for n in (*trusted, *map(role_column, trusted)) if n in table],
@@ -304,7 +315,11 @@ def backtest(
         outcome=hidden,
     )
     seed, splits = seed_of(rng), range(whole_number("n_splits", n_splits, 1))
-    chosen = choose_targets(plan, named)
+    # A site stands for those of its periods that can be targets.
+    is_exact = bool(wanted) and all(period is None or when is not None for _, when in wanted)
+    chosen = choose_targets(plan, named, is_exact=is_exact)
+    linear = is_least_squares(hidden.family, has_offset=offset is not None)
+    plan = replace(plan, methods=_methods(methods, score, linear, plan, chosen))
     contents = [*covariates.values(), *columns.values(), *(offered or {}).values()]
     keys = [column.values for column in contents] + [table[n] for n in table if n not in columns]
     if (scored := _score_column(score, frame, specification, scope)) is not None:
@@ -326,7 +341,9 @@ def backtest(
     scores = BacktestScores(
         [record for records in done for record in records], columns=columns_for(hidden.scores)
     )
-    scores.attrs["borrow"] = borrow  # so that a figure can call sites sites
+    scores.attrs["borrow"] = (
+        borrow if period is None else "earlier"
+    )  # so that a figure can call sites sites
     if (scores["failure"] != "").all():
         raise InputError(f"No split could be fitted. The first reason: {scores['failure'].iloc[0]}")
     doubts = input_doubts([], findings + hidden.unscored(scores))
@@ -353,7 +370,7 @@ def _score_column(
 
 def _with_score_column(plan: Backtest, targets: list[int], values: pd.Series) -> Backtest:
     """Give the score its values in the rows to be scored."""
-    scored = plan.codes >= min(targets) if plan.in_time else np.isin(plan.codes, targets)
+    scored = np.isin(plan.codes, [k for target in targets for k in plan.scored(target)])
     values = values.set_axis(plan.frame.index)[scored & plan.eligible]
     score = replace(plan.score, column=values)
     if plan.methods.get("deployed", False) is None:
@@ -379,10 +396,17 @@ def _checked(fit_options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _methods(
-    methods: Any, score: Any, linear: bool, fitted: bool, surrogates: bool
+    methods: Any, score: Any, linear: bool, plan: Backtest, targets: list[int]
 ) -> dict[str, Callable[..., Any] | None]:
+    fitted, surrogates = (plan.model_options[name] for name in ("fitted_sources", "surrogates"))
     barred = (() if linear else _LINEAR_ONLY) + (_NEED_ROWS if fitted else ())
-    has_argument = {"recalibration": score is not None, "prediction_powered": surrogates}
+    has_periods = max(map(plan.n_periods, targets)) > 1
+    has_argument = {
+        "forecast": any(map(plan.can_forecast, targets)),
+        **dict.fromkeys(("pooled_trend", "pooled_recent"), has_periods),
+        "recalibration": score is not None,
+        "prediction_powered": surrogates is not None,
+    }
     if methods is None or (isinstance(methods, str) and methods == "all"):
         offered = BUILT_IN if methods else (*_DEFAULT_METHODS, *has_argument)
         methods = [
@@ -398,7 +422,13 @@ def _methods(
     for name in ("recalibration", "deployed"):
         if score is None and chosen.get(name, False) is None:
             raise InputError(f"The method {name!r} needs score=, the score's term or column.")
-    if not surrogates and chosen.get("prediction_powered", False) is None:
+    if lacking := [n for n in _IN_TIME if chosen.get(n, False) is None and not has_argument[n]]:
+        raise NotApplicableError(
+            f"methods has {listing(lacking)}, for which these targets have too few periods. A "
+            "forecast needs a target with two periods before it and one after. Pass period= for "
+            "sites, or for one series leave borrow and ordered as they are."
+        )
+    if surrogates is None and chosen.get("prediction_powered", False) is None:
         raise InputError("The method 'prediction_powered' needs surrogates=.")
     refused = [name for name in chosen if name in barred and chosen[name] is None]
     if refused:
@@ -439,54 +469,84 @@ def find_roles(
         with_rows = [s for s in as_list(sources) if s in labels or s not in row_args.fitted]
         found = [find_domain(source, labels, "source") for source in with_rows]
         is_source = np.isin(np.arange(len(labels)), found)
-    if targets is None:
-        return is_source, None
-    return is_source, list(
-        dict.fromkeys(find_domain(t, labels, "target") for t in as_list(targets))
-    )
+    return is_source, targets and [find_domain(t, labels, "target") for t in targets]
+
+
+def _read_targets(row_args: RowArguments, targets: Any) -> Any:
+    """Give each named target as its domain and any period. A tuple may be one such pair."""
+    if targets is None or row_args.period is None:
+        return None if targets is None else [(target, None) for target in as_list(targets)]
+    listed = [targets] if isinstance(targets, tuple) and len(targets) == 2 else as_list(targets)
+    return [site_and_period(row_args.domain, row_args.chosen, target) for target in listed]
+
+
+def _cells(sites: Array, periods: Array) -> tuple[Array, Array, Array]:
+    """Give each row's cell, or -1; and each cell's period and site, the earliest first."""
+    known, codes = periods >= 0, np.full(len(sites), -1)
+    pairs, found = np.unique(np.c_[periods, sites][known], axis=0, return_inverse=True)
+    codes[known] = found.ravel()
+    return codes, pairs[:, 0], pairs[:, 1]
+
+
+def _find_cells(labels: list[Any], sites: Array, named: Any, periods: list[Any]) -> list[int]:
+    """Locate each `named` site in its period, or for None in all of its periods."""
+    found = []
+    for site, period in zip(named, periods, strict=True):
+        own = np.flatnonzero(sites == site).tolist()
+        if period is not None:
+            own = [own[find_domain(period, [labels[k][1] for k in own], "The target's period")]]
+        found += own
+    return found
 
 
 def in_time(
-    row_args: RowArguments, codes: Array, labels: list[Any]
+    row_args: RowArguments, codes: Array, labels: list[Any], argument: str = "domain"
 ) -> tuple[Array, list[Any], pd.Series]:
-    """Put the domains in time order, and give a column that tells each fit that order."""
-    timeline = order_in_time(row_args.domain, labels, list(row_args.fitted))
-    if timeline.guessed:
+    """Put an argument's labels in time order, and give a column that tells each fit that order."""
+    timeline = order_in_time(getattr(row_args, argument), labels, list(row_args.fitted))
+    if timeline.guessed and argument == "domain":
         raise InputError(
             f"The domains {listing(timeline.order)} are taken as periods, but their names do not "
             "settle their order in time. For sites, pass borrow='others' and leave ordered out. "
             "For periods, make the domain an ordered categorical that lists them all, fitted "
             "sources too; or use numbers or dates."
         )
-    periods = pd.Index(timeline.order, dtype=object, tupleize_cols=False)
+    periods = pd.Index(timeline.settled(), dtype=object, tupleize_cols=False)
     places = np.array([timeline.order.index(label) for label in labels])
     column = pd.Categorical.from_codes(np.append(places, -1)[codes], periods, ordered=True)
     order = np.argsort(places)
     return recode(codes, order, len(labels)), [labels[i] for i in order], pd.Series(column)
 
 
-def choose_targets(plan: Backtest, named: list[int] | None) -> list[int]:
-    """Check the named targets, or take each source that can be one."""
+def choose_targets(plan: Backtest, named: list[int] | None, *, is_exact: bool) -> list[int]:
+    """Take each of the `named`, or else of the sources, that can be a target; or check them all."""
 
     def can_borrow(target: int) -> bool:
         return bool(plan.model_options["fitted_sources"] or plan.sources_of(target))
 
     sources = np.flatnonzero(plan.is_source).tolist()
-    chosen = list(filter(can_borrow, sources)) if named is None else named
+    chosen = [
+        k for k in dict.fromkeys(sources if named is None else named) if is_exact or can_borrow(k)
+    ]
     if not (chosen and all(map(can_borrow, chosen))):
         some = f", and sources has {listing(plan.labels[k] for k in sources) or 'none'}"
         raise InputError(
             f"Each target needs a domain to borrow from; the order is {listing(plan.labels)}"
             f"{'' if plan.is_source.all() else some}. Choose other targets or more sources."
-            + (" For sites, pass borrow='others'." if plan.in_time else "")
+            + (
+                " For sites, pass borrow='others'."
+                if plan.times.any() and not plan.sites.any()
+                else ""
+            )
         )
     counts = np.bincount(plan.codes[plan.eligible], minlength=len(plan.labels))
     large = [t for t in chosen if counts[t] > max(plan.n_labeled)]
     small = [f"{listing([plan.labels[t]])} has {counts[t]}" for t in chosen if t not in large]
-    if small and (named is not None or not large):
+    if small and (is_exact or not large):
         raise InputError(
             f"A target needs more than n_labeled={max(plan.n_labeled)} usable labels, so that some "
-            f"are left to score: {', '.join(small)}. Lower n_labeled, or name others in targets=."
+            f"are left to score: {', '.join(small[:20])}. Lower n_labeled, or name others in "
+            "targets=."
         )
     template = "These domains have no label to score beyond n_labeled, so are not targets: {}."
     announce(doubt(exceptions.SmallSourceWarning, small, template))

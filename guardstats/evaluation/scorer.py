@@ -251,7 +251,7 @@ class BacktestScores(pd.DataFrame):
     ``excess_risk`` and ``relative_excess_risk``; ``correlation``; ``auc``; the ``coverage``,
     ``length`` and ``winkler`` score of the prediction intervals; ``warnings``, the names of
     those that the fit raised; ``failure``, the error if there was one, else empty; and
-    ``n_labeled``.
+    ``n_labeled``. With `period`, a ``target`` is a pair of a site and a period.
 
     With a link, the excess risk is in mean deviance, and is made relative by the dispersion. In
     place of the intervals' scores come the mean ``deviance``; ``brier``, for a 0/1 outcome;

@@ -14,6 +14,7 @@ from guardstats._doubts import Doubt, announce, collecting
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.arguments import ROLES
+from guardstats.baselines.periods import label_places, pooled_recent, pooled_trend
 from guardstats.data.candidates.choice import Choice, choose
 from guardstats.data.candidates.coding import Offered
 from guardstats.data.columns.kinds import CleanColumn
@@ -62,12 +63,16 @@ def role_column(argument: str) -> str:
     return f"__{argument}__"
 
 
-GROUPS, STRATA = map(role_column, ("groups", "strata"))
+DOMAIN, PERIOD, GROUPS, STRATA = map(role_column, ("domain", "period", "groups", "strata"))
 _BLIND_TO_EXTRAS = (
-    *("mixed", "target_only", "pooled", "pooled_intercepts"),
+    *("mixed", "target_only", "pooled", "pooled_intercepts", "pooled_trend", "pooled_recent"),
     *("recalibration", "deployed", "transglm", "rifl"),
 )
 _PAPERS_OPTIONS = ("preset", "bias_correction", "penalty", "radius", "retune")
+# These have other results for each later period.
+_BY_HORIZON = ("forecast", "pooled_trend")
+# A forecast needs this many periods.
+_LEAST_PERIODS = 3
 
 
 @dataclass(frozen=True)
@@ -77,6 +82,8 @@ class Backtest:
     `order` is that in which the splits and the fits take the rows.
     `coded` is `frame` with plain text as categories, so that no split reads the text again.
     `weights` weigh the scores. `is_source` marks the `labels` that may be borrowed from.
+    `sites` and `times` number each label's site and period. A series has one site, and sites alone
+    have one period. With both, a label is a pair.
     """
 
     formula: str
@@ -90,7 +97,8 @@ class Backtest:
     eligible: Array
     weights: Array
     n_labeled: tuple[int, ...]
-    in_time: bool
+    sites: Array
+    times: Array
     methods: Mapping[str, Callable[[GUARD], Any] | None]
     score: Incumbent
     is_source: Array
@@ -102,9 +110,26 @@ class Backtest:
     outcome: HiddenOutcome
 
     def sources_of(self, target: int) -> list[int]:
-        """Give the domains that a target borrows from."""
-        allowed = range(target if self.in_time else len(self.labels))
-        return [k for k in allowed if self.is_source[k] and k != target]
+        """Give the domains that a target borrows from. A site always has its own past."""
+        lends = self.is_source | ((self.sites == self.sites[target]) & (PERIOD in self.frame))
+        allowed = np.flatnonzero(lends & (self.times <= self.times[target]))
+        return allowed[allowed != target].tolist()
+
+    def scored(self, target: int) -> list[int]:
+        """Give the target, and then the later periods of its site."""
+        own = (self.sites == self.sites[target]) & (self.times >= self.times[target])
+        return np.flatnonzero(own).tolist()
+
+    def n_periods(self, target: int) -> int:
+        """Count the periods that a target's fits know as such."""
+        if not (self.model_options["ordered"] or PERIOD in self.frame):
+            return 1
+        seen = np.unique(self.times[[target, *self.sources_of(target)]])
+        return len(seen) + len(self.model_options["fitted_sources"] or ())
+
+    def can_forecast(self, target: int) -> bool:
+        """Say whether a target has periods enough behind it, and one to score."""
+        return self.n_periods(target) >= _LEAST_PERIODS and len(self.scored(target)) > 1
 
     def rows(self, marked: Array) -> Array:
         """Give the positions of some rows, in `order`."""
@@ -129,8 +154,11 @@ def shuffled_by_content(codes: Array, columns: Sequence[Any]) -> Array:
 class _Fits:
     """The built-in methods on one model. Those that need the library share GUARD's."""
 
-    def __init__(self, model: GUARD, plan: Backtest, seed: int, learners: SharedLearners) -> None:
+    def __init__(
+        self, model: GUARD, plan: Backtest, target: int, seed: int, learners: SharedLearners
+    ) -> None:
         self.model, self.plan, self.seed, self.learners = model, plan, seed, learners
+        self.target = target
         self.options: dict[str, Any] = {
             "n_jobs": 1,
             "progress": False,
@@ -138,8 +166,24 @@ class _Fits:
             **plan.fit_options,
         }
 
-    def run(self, name: str, custom: Callable[[GUARD], Any] | None) -> Any:
-        return custom(self.model) if custom else BUILT_IN[name](self)
+    def run(self, name: str, custom: Callable[[GUARD], Any] | None, period: int) -> Any:
+        """Give a method's results for the rows of the domain `period`."""
+        if custom or name not in _BY_HORIZON:
+            return custom(self.model) if custom else BUILT_IN[name](self)
+        frame, calendar = self.plan.frame, inputs_of(self.model).study.calendar
+        column = frame[PERIOD if PERIOD in frame else DOMAIN][self.plan.codes == period]
+        return BUILT_IN[name](self, float(calendar.place(column)[0]) if calendar else 0.0)
+
+    def forecast(self, ahead: float) -> Any:
+        """Give the forecast; or the fit, which is what one would use until there can be one."""
+        is_due = ahead > 0 and self.plan.can_forecast(self.target)
+        return self.guard().forecast(ahead) if is_due else self.guard()
+
+    def trend(self, ahead: float) -> Any:
+        """Pool with a trend; or without, if the labels are all of one period."""
+        if np.ptp(label_places(inputs_of(self.model).study)[1]) == 0:
+            return pooled_recent(self.model)
+        return pooled_trend(self.model, ahead=ahead)
 
     def _fit(self, options: dict[str, Any]) -> GUARDResults:
         # The target's labels have a part in center(y), which moves the sources' outcomes, and in
@@ -171,8 +215,9 @@ class _Fits:
         return self._fit({k: v for k, v in self.options.items() if k not in _PAPERS_OPTIONS})
 
 
-BUILT_IN: dict[str, Callable[[_Fits], Any]] = {
+BUILT_IN: dict[str, Callable[..., Any]] = {
     "guard": lambda fits: fits.guard(),
+    "forecast": lambda fits, ahead: fits.forecast(ahead),
     "guided": lambda fits: fits.default(),
     "adaptive": lambda fits: fits.default(),
     "mixed": lambda fits: baselines.mixed(fits.model),
@@ -180,6 +225,8 @@ BUILT_IN: dict[str, Callable[[_Fits], Any]] = {
     "prediction_powered": lambda fits: baselines.prediction_powered(fits.guard()),
     "pooled": lambda fits: baselines.pooled(fits.model),
     "pooled_intercepts": lambda fits: baselines.pooled(fits.model, domain_intercepts=True),
+    "pooled_trend": lambda fits, ahead: fits.trend(ahead),
+    "pooled_recent": lambda fits: pooled_recent(fits.model),
     "recalibration": lambda fits: fits.plan.score.recalibration(fits.model),
     "deployed": lambda fits: fits.plan.score.untouched(fits.model),
     "transglm": lambda fits: baselines.transglm(fits.model, rng=fits.seed),
@@ -325,10 +372,8 @@ def _run_split(
 ) -> list[dict[str, Any]]:
     rng = np.random.default_rng([seed, target, split])
     kept, hidden = split_target(plan, target, n_labeled, rng)
-    later = range(target + 1, len(plan.labels) if plan.in_time else 0)
-    periods = {target: hidden} | {
-        p: np.flatnonzero(plan.eligible & (plan.codes == p)) for p in later
-    }
+    periods = {p: np.flatnonzero(plan.eligible & (plan.codes == p)) for p in plan.scored(target)}
+    periods[target] = hidden
     with collecting() as of_model:
         model, unbuilt = _attempt(build, kept)
     of_fits = int(rng.integers(2**32))
@@ -338,9 +383,9 @@ def _run_split(
             for p, rows in periods.items()
             if model and len(rows)
         }
-    whole = [(slice(None), _Fits(model, plan, of_fits, learners))]
+    whole = [(slice(None), _Fits(model, plan, target, of_fits, learners))]
     halves = _halves(model, hidden, rng) if model else []
-    apart = [(half, _Fits(without, plan, of_fits, learners)) for half, without in halves]
+    apart = [(half, _Fits(without, plan, target, of_fits, learners)) for half, without in halves]
     records = []
     for name, custom in plan.methods.items():
         # The fits by period, each with the rows that it predicts.
@@ -348,24 +393,25 @@ def _run_split(
         parts = dict.fromkeys((p for p, rows in periods.items() if p == target or len(rows)), whole)
         if apart and (custom or name not in _BLIND_TO_EXTRAS):
             parts[target] = apart
+        made_for = {p: p if name in _BY_HORIZON and not custom else target for p in parts}
         with collecting() as of_fit:
-            needed = dict.fromkeys(fits for pairs in parts.values() for _, fits in pairs if model)
-            results = {fits: _attempt(fits.run, name, custom) for fits in needed}
+            needed = dict.fromkeys((f, made_for[p]) for p in parts for _, f in parts[p] if model)
+            results = {(f, p): _attempt(f.run, name, custom, p) for f, p in needed}
         # Any rule for λ may be on trial, so it is no news that one ignores the order.
         kinds = {doubt.kind for doubt in of_model + of_rows + of_fit} - {PeriodsWarning.__name__}
         for period, pairs in parts.items():
             scorer, fault = scorers.get(period, (None, "InputError: No label is left to score."))
-            fault = unbuilt or max(results[fits][1] for _, fits in pairs) or fault
+            fault = unbuilt or max(results[f, made_for[period]][1] for _, f in pairs) or fault
             scores = None
             if not fault:
-                fitted = [(rows, results[fits][0]) for rows, fits in pairs]
+                fitted = [(rows, results[f, made_for[period]][0]) for rows, f in pairs]
                 scores, fault = _attempt(_score, scorer, fitted)
             record = {
                 "target": plan.labels[target],
                 "split": split,
                 "method": name,
-                "period": plan.labels[period],
-                "horizon": period - target,
+                "period": plan.labels[period][1] if PERIOD in plan.frame else plan.labels[period],
+                "horizon": int(plan.times[period] - plan.times[target]),
                 "n_scored": len(periods[period]),
                 "warnings": ", ".join(sorted(kinds)),
                 "failure": fault,

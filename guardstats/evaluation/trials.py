@@ -32,6 +32,8 @@ _LEAST_UNITS = 3
 _ROW_NAMES = {
     "target-only": "target_only",
     "pooled, domain intercepts": "pooled_intercepts",
+    "pooled, trend": "pooled_trend",
+    "pooled, recent periods": "pooled_recent",
     "mixed model": "mixed",
     "prediction-powered": "prediction_powered",
     "source-target mixing": "mixing",

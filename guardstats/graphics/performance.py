@@ -13,7 +13,8 @@ from guardstats.exceptions import InputError
 from guardstats.graphics import canvas
 
 _BOLD = {"lw": 2.5, "linestyle": "-", "markersize": 8, "zorder": 3}
-_LOOKS = {"guard": _BOLD | {"color": canvas.BLUE}, "guided": _BOLD | {"color": canvas.ORANGE}}
+_COLOURS = {"guard": canvas.BLUE, "guided": canvas.ORANGE, "forecast": canvas.GREEN}
+_LOOKS = {method: _BOLD | {"color": colour} for method, colour in _COLOURS.items()}
 
 _AXIS_NAMES = {
     "n_labeled": "Labels in the target",

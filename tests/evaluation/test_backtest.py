@@ -87,7 +87,7 @@ def test_scores_are_those_of_a_fit_by_hand(full):
 def test_the_summary_has_means_standard_errors_and_paired_differences(full):
     scores = run(full, n_splits=3, threshold=9.5, score="bmi")
     assert isinstance(scores, pd.DataFrame)
-    assert len(scores) == 3 * 6 * (3 + 2 + 1)
+    assert len(scores) == 3 * 9 * (3 + 2 + 1)
     by_split = scores.query("horizon == 1").pivot_table("auc", "split", "method")
     row = scores.summary("auc").loc[(1, "pooled")]
     gap = by_split["pooled"] - by_split["guard"]
@@ -127,7 +127,7 @@ def test_every_method_runs():
     scores = run(
         clinics(n_labeled=200, drift=0), targets="d", methods="all", score="bmi", n_splits=1
     )
-    assert scores["method"].nunique() == 10
+    assert scores["method"].nunique() == 12
     assert scores["excess_risk"].between(-0.1, 1).all()
 
 
@@ -191,8 +191,8 @@ def test_no_hidden_label_reaches_the_shared_learners_or_any_method(full, monkeyp
     run(full, **options)
     full.loc[spy.scored[0], "y"] += 1
     run(full, **options)
-    assert len(predictions) == 10
-    np.testing.assert_array_equal(predictions[:5], predictions[5:])
+    assert len(predictions) == 14
+    np.testing.assert_array_equal(predictions[:7], predictions[7:])
 
 
 @pytest.mark.parametrize(
