@@ -1,11 +1,11 @@
 """The methods that GUARD is compared with. Each takes a model, and uses its rows and terms.
 
-Results that still hold their data serve as the model. The first five follow its family; the rest
+Results that still hold their data serve as the model. The first seven follow its family; the rest
 are linear only.
 
 :func:`target_only`, :func:`prediction_powered`, :func:`recalibration`
     Intervals are for the target.
-:func:`pooled`
+:func:`pooled`, :func:`pooled_trend`, :func:`pooled_recent`
     Intervals are for the pooled population.
 :func:`mixed`
     Intervals are for the target, on average over domains. It is lme4's
@@ -39,6 +39,7 @@ variance. It is descriptive; the intervals do not use it.
 """
 
 from guardstats.baselines.multilevel import mixed
+from guardstats.baselines.periods import pooled_recent, pooled_trend
 from guardstats.baselines.plain import pooled, prediction_powered, recalibration, target_only
 from guardstats.baselines.transfer import transglm
 from guardstats.baselines.weighting import maximin, mixing, rifl
@@ -50,6 +51,8 @@ __all__ = [
     "mixed",
     "mixing",
     "pooled",
+    "pooled_recent",
+    "pooled_trend",
     "prediction_powered",
     "recalibration",
     "rifl",

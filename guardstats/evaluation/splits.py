@@ -14,7 +14,7 @@ from guardstats._doubts import Doubt, announce, collecting
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array
 from guardstats.arguments import ROLES
-from guardstats.baselines.periods import label_places, pooled_recent, pooled_trend
+from guardstats.baselines.periods import label_places
 from guardstats.data.candidates.choice import Choice, choose
 from guardstats.data.candidates.coding import Offered
 from guardstats.data.columns.kinds import CleanColumn
@@ -182,8 +182,8 @@ class _Fits:
     def trend(self, ahead: float) -> Any:
         """Pool with a trend; or without, if the labels are all of one period."""
         if np.ptp(label_places(inputs_of(self.model).study)[1]) == 0:
-            return pooled_recent(self.model)
-        return pooled_trend(self.model, ahead=ahead)
+            return baselines.pooled_recent(self.model)
+        return baselines.pooled_trend(self.model, ahead=ahead)
 
     def _fit(self, options: dict[str, Any]) -> GUARDResults:
         # The target's labels have a part in center(y), which moves the sources' outcomes, and in
@@ -226,7 +226,7 @@ BUILT_IN: dict[str, Callable[..., Any]] = {
     "pooled": lambda fits: baselines.pooled(fits.model),
     "pooled_intercepts": lambda fits: baselines.pooled(fits.model, domain_intercepts=True),
     "pooled_trend": lambda fits, ahead: fits.trend(ahead),
-    "pooled_recent": lambda fits: pooled_recent(fits.model),
+    "pooled_recent": lambda fits: baselines.pooled_recent(fits.model),
     "recalibration": lambda fits: fits.plan.score.recalibration(fits.model),
     "deployed": lambda fits: fits.plan.score.untouched(fits.model),
     "transglm": lambda fits: baselines.transglm(fits.model, rng=fits.seed),

@@ -16,6 +16,7 @@ from guardstats.graphics.mixture import (
     plot_weights,
 )
 from guardstats.graphics.performance import plot_backtest, plot_decision_curve
+from guardstats.graphics.periods import plot_periods
 from guardstats.survival.plot import plot_survival
 
 __all__ = [
@@ -29,6 +30,7 @@ __all__ = [
     "plot_funnel",
     "plot_overlap",
     "plot_path",
+    "plot_periods",
     "plot_sites",
     "plot_survival",
     "plot_union",

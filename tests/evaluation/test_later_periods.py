@@ -10,11 +10,10 @@ from scipy import special
 
 import guardstats
 from guardstats import GUARD, baselines, evaluation
-from guardstats.baselines.periods import pooled_recent, pooled_trend
+from guardstats.baselines import pooled_recent, pooled_trend
 from guardstats.evaluation.scorer import Scorer
 from guardstats.exceptions import InputError, NotApplicableError, SmallSourceWarning
-from guardstats.graphics import plot_backtest
-from guardstats.graphics.periods import plot_periods
+from guardstats.graphics import plot_backtest, plot_periods
 from guardstats.model import inputs_of
 
 YEARS = [2001, 2002, 2003, 2004, 2005, 2008]

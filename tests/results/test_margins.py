@@ -146,7 +146,7 @@ def test_a_backtest_scores_events_as_statsmodels_does():
     assert row[list(expected)].to_dict() == pytest.approx(expected, rel=1e-5)
     options |= {"family": "poisson", "exposure": "time", "score": "age"}
     scores = evaluation.backtest("count ~ age + sex", rows, methods="all", **options)
-    assert scores["method"].nunique() == 6
+    assert scores["method"].nunique() == 9
     assert scores["calibration_slope"].between(0.6, 1.6).all()
 
 
