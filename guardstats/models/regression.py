@@ -17,6 +17,7 @@ from guardstats.models.sampling import SamplingDesign
 
 _FULL_LEVERAGE = 1 - 1e-8
 _BATCH_CELLS = 2_000_000
+_RULE_WORTH = 30
 
 
 @singledispatch
@@ -151,16 +152,17 @@ def regress(
     noise: float | None = None,
     *,
     always_firth: bool = True,
+    power: float = 1,
 ) -> Regression:
     """Fit, with influence rows (AᵀWA − A_gᵀW_gA_g)⁻¹ A_gᵀ e_g, where W is the weights times g′.
 
     That is the change in β̂ when unit g is left out: HC3 for single rows, CR3 for clusters. β̂ is
     zero in any direction that the rows do not identify. `noise` stands in for the dispersion
     where there is no residual to go by. A model with a link is fitted by Firth's method; or,
-    without `always_firth`, by maximum likelihood unless the outcome is separated.
+    without `always_firth`, by maximum likelihood unless the outcome is separated. A `power` of 0
+    gives the plain sandwich.
 
-    A family may put a floor under the covariance from d events: the model's, times
-    (2d + p) / (2d + 1). Any other has that floor up to d = p, fading out by d = 2p.
+    With `few_events`, the covariance has a floor. A family may keep it until they are ample.
     """
     noise = family.plausible_dispersion(family.firth_unit if noise is None else noise)
     if always_firth:
@@ -200,7 +202,7 @@ def regress(
     dispersion = mean_square * n_rows / (n_rows - rank) if judged else noise
     spread = np.sqrt(dispersion) * scale
     is_large = family.has_ample_events(sample, rank)
-    power = 0.5 if is_large else 1
+    power = min(power, 0.5) if is_large else power
     distinct, scores, n_saturated = unit_scores(
         basis, residuals * scale, spread, sample.units, power
     )
@@ -226,12 +228,9 @@ def regress(
     elif is_constant:
         # Nor are labels that all agree, as a few people's costs may.
         n_events, least_dispersion = 0, noise / (rank + 1)
-    height = max(2 - n_events / max(rank, 1), least_height)
-    height = float(not is_large) if family.floors_errors else height
-    if height > 0 and always_firth and rank:
-        # Firth's half events are no information, and a few events give a sandwich too small.
-        factor = min(height, 1) * least_dispersion * (2 * n_events + rank) / (2 * n_events + 1)
-        least = information(basis, share) * factor
+    height = float(not is_large) if family.floors_errors else least_height or None
+    if (factor := few_events(n_events, rank, height)) and always_firth and rank:
+        least = information(basis, share) * factor * least_dispersion
         floor = shortfall(sample.sampling.covariance(distinct, scores), least)
     return Regression(
         family=family,
@@ -254,6 +253,16 @@ def regress(
     )
 
 
+def few_events(n_events: float, rank: int, height: float | None = None) -> float:
+    """Give the multiple of the model's covariance under which a sandwich from d events is raised.
+
+    Firth's half events are no information, so it is (2d + p) / (2d + 1), times a `height`. By
+    default that is 1 up to d = p, and fades out by d = 2p.
+    """
+    height = float(np.clip(2 - n_events / max(rank, 1), 0, 1)) if height is None else height
+    return height and height * (2 * n_events + rank) / (2 * n_events + 1)
+
+
 def model_covariance(sample: Sample, fit: Regression) -> Array:
     """Give φ H⁻¹(Σ w²g′AAᵀ)H⁻¹, (p, p): the sandwich of independent rows under the model."""
     squared = fit.family.information(replace(sample, weights=sample.weights**2), fit.coefficients)
@@ -265,8 +274,18 @@ def shortfall(covariance: Array, least: Array) -> Array:
     """Give rows, (p, p), whose cross-product raises a covariance to `least` in every direction."""
     if not least.any():
         return least
+    least = least + 1e-12 * np.trace(least) * np.eye(len(least))
     ratios, axes = linalg.eigh(covariance, least)
     return (least @ axes * np.sqrt(np.maximum(1 - ratios, 0))).T
+
+
+def toward_rule(sandwich: Array, by_rule: Array, n_labels: int) -> Array:
+    """Give rows, (p, p), that raise the labels' sandwich part of the way to a rule's covariance.
+
+    A good surrogate leaves few discordant labels, so their sandwich can be small by luck. Where it
+    is the smaller, the two are averaged, with the rule counting as 30 labels.
+    """
+    return shortfall(sandwich, by_rule) * np.sqrt(_RULE_WORTH / (_RULE_WORTH + n_labels))
 
 
 def symmetric_rows(rows: Array) -> Array:

@@ -14,6 +14,7 @@ from guardstats.exceptions import (
     NotApplicableError,
     SurrogateWarning,
 )
+from guardstats.models.regression import toward_rule
 from tests.samples import assert_same, assert_same_but_for_draws, lengths, model, without_folds
 
 FORMULA = "y ~ x"
@@ -48,7 +49,7 @@ def test_the_column_is_ols_of_the_imputed_outcome_with_both_parts_of_its_error()
     np.testing.assert_allclose(found.cov_params(), rows.T @ rows, rtol=1e-8)
 
 
-def test_a_logistic_column_projects_firths_fit_and_has_at_least_the_models_variance():
+def test_a_logistic_column_projects_firths_fit_and_has_a_part_of_the_models_variance():
     data = target_alone(study(), "code").assign(
         y=lambda d: (d["y"] > 2).where(d["y"].notna()) * 1.0
     )
@@ -65,7 +66,12 @@ def test_a_logistic_column_projects_firths_fit_and_has_at_least_the_models_varia
     weighted = wide.T * (imputed * (1 - imputed)).to_numpy()
     to_column = second.cov_params().to_numpy() @ weighted[:2] @ wide
     by_model = to_column @ np.linalg.inv(weighted[:, :100] @ wide[:100]) @ to_column.T
-    assert np.linalg.eigvalsh(found.cov_params() - by_model)[0] > 0
+    assert np.linalg.eigvalsh(found.cov_params() - by_model * 30 / 130)[0] > 0
+
+
+def test_a_sandwich_under_the_rules_variance_is_averaged_with_it():
+    rows = toward_rule(np.diag([1.0, 9.0]), np.diag([5.0, 5.0]), n_labels=90)
+    np.testing.assert_allclose(rows.T @ rows, np.diag([(90 * 1 + 30 * 5) / 120 - 1, 0]), atol=1e-9)
 
 
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")

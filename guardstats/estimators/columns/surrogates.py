@@ -18,6 +18,7 @@ from guardstats.models.regression import (
     regress,
     shortfall,
     symmetric_rows,
+    toward_rule,
 )
 from guardstats.models.rows import Sample
 
@@ -50,8 +51,7 @@ def with_surrogates(study: Study, columns: Columns, models: Sequence[OutcomeMode
     by_model = to_equation @ model_covariance(sample, fit) @ to_equation.T
     sandwich, floor = study.sampling.covariance(fit.units, influence), nothing.T
     if family.edges:
-        # A good surrogate leaves few discordant labels, so the sandwich can be small by luck.
-        floor = symmetric_rows(shortfall(sandwich, by_model))
+        floor = symmetric_rows(toward_rule(sandwich, by_model, fit.n_labels))
     error = root.inverse @ (sandwich + floor.T @ floor) @ root.inverse
     if _is_far_worse(error, columns):
         return replace(columns, unused_surrogates=("with so few labels they would cost precision",))
