@@ -88,7 +88,8 @@ def draw_real(seed):
 
 def draw(kind, seed, known):
     """Draw a study, less any option that is not `known` to the release."""
-    study = draw_real(seed) if kind == "real" else ordinary.draw(seed)
+    without = {} if "verified" in known else {"verified": None}
+    study = draw_real(seed) if kind == "real" else ordinary.draw(seed, **without)
     return replace(study, options={k: v for k, v in study.options.items() if k in known})
 
 

@@ -10,6 +10,7 @@ from guardstats._arguments import one_of
 from guardstats.data.columns.frames import subset_mask
 from guardstats.data.formula.roles import read_role
 from guardstats.data.outcomes import OutcomeKind
+from guardstats.data.sample.domains import as_list
 from guardstats.data.sample.rows import OFFSETS, RowArguments
 from guardstats.exceptions import InputError
 from guardstats.survival.status import read_follow_up, read_time_scale
@@ -50,7 +51,7 @@ def read_row_arguments(
             "A fitted source has no rows, and so no period. Leave out fitted_sources or period."
         )
     values = {role: reading.values for role, reading in read.items()}
-    target = arguments["target"]
+    target, verified = arguments["target"], arguments.get("verified")
     if "domain" not in values:
         if not fitted and target is not None:
             _refuse_forgotten_domain(frame, target)
@@ -77,6 +78,7 @@ def read_row_arguments(
         offsets={role: values[role] for role in OFFSETS if role in values},
         outcome=replace(read_follow_up(read), **time_scale) if time_scale else OutcomeKind(),
         roles={role: read[role].role for role in ROLES if role in read},
+        verified=() if verified is None else tuple(map(str, as_list(verified))),
         namespace={k: v for reading in read.values() for k, v in reading.namespace.items()},
     )
 

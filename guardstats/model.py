@@ -10,7 +10,6 @@ from guardstats._memory import Memory
 from guardstats._parallel import one_blas_thread
 from guardstats._typing import Array, Seed
 from guardstats.arguments import read_row_arguments
-from guardstats.data.assemble import assemble
 from guardstats.data.candidates.choice import with_choice
 from guardstats.data.candidates.coding import read_candidates
 from guardstats.data.columns.frames import with_domain
@@ -23,6 +22,7 @@ from guardstats.data.formula.specification import (
 )
 from guardstats.data.inputs import Inputs
 from guardstats.data.sample.rows import RowArguments
+from guardstats.data.verified import assemble_reviewed
 from guardstats.estimators.balance import weighted_for_labeling
 from guardstats.estimators.mixture import Tuning
 from guardstats.estimators.procedure import Options
@@ -85,6 +85,9 @@ class GUARD:
         Columns that only the nuisance learners see. They may have missing values.
     surrogates : array_like, optional
         Columns that stand in for the outcome, and are known for unlabeled rows too.
+    verified : list, optional
+        Names of the columns of `exog` that are known only in the reviewed rows. The other rows are
+        kept, and any `surrogates` stand in for these columns.
     candidates : array_like, DataFrame or sparse matrix, optional
         Up to 5,000 columns from which further terms are chosen. New rows to predict have them
         after the columns of `exog`, or by name.
@@ -139,6 +142,7 @@ class GUARD:
         period: Any = None,
         auxiliary: Any = None,
         surrogates: Any = None,
+        verified: Any = None,
         candidates: Any = None,
         target_specific: Any = None,
         groups: Any = None,
@@ -180,6 +184,7 @@ class GUARD:
         period: Any = None,
         auxiliary: str | None = None,
         surrogates: str | None = None,
+        verified: Any = None,
         candidates: Any = None,
         target_specific: str | None = None,
         groups: Any = None,
@@ -257,6 +262,10 @@ class GUARD:
             Formula terms that stand in for the outcome, and are known for unlabeled rows too, such
             as a code or a cheaper assay. They shorten the "target" interval, and need not be
             accurate or complete. None may be derived from the target's labels.
+        verified : list of str, optional
+            Columns of the formula that are known only in the reviewed rows, such as an exposure
+            that was read from the charts. The other rows are kept, and shorten the intervals. Any
+            `surrogates` then stand in for these columns. See :doc:`surrogates`.
         candidates : list of str, optional
             Up to 5,000 columns from which further terms are chosen: numbers, truth values or
             categories, dense or sparse, and with any missing values. See :doc:`candidates`.
@@ -416,7 +425,7 @@ def read_inputs(
     """Run the first stage."""
 
     def read(arguments: RowArguments) -> Inputs:
-        inputs = assemble(specification, arguments, read_family(family))
+        inputs = assemble_reviewed(specification, arguments, read_family(family))
         return replace(inputs, study=weighted_for_labeling(inputs.study))
 
     offered = read_candidates(candidates, specification, row_args)

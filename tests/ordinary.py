@@ -61,11 +61,14 @@ CHOICES = {
     "delayed entry": (False, True),
     "stretches": (False, False, True),
     "competing": (False, True),
+    "verified": (*[None] * 5, "the arm", "the arm", "age and region, with the outcome"),
     "known chances": (False, False, True),
     "roles as": (None, "expressions", "arrays"),
 }
+VERIFIED = {"the arm": ["treated"], "age and region, with the outcome": ["age", "region"]}
 # What the model is told when a choice is in force.
 ARGUMENTS = {
+    "verified": {"surrogates": "proxy"},
     "delayed entry": {"entry": "entered"},
     "clusters": {"groups": "clinic"},
     "surrogate": {"surrogates": "proxy"},
@@ -158,7 +161,12 @@ class Study:
 
     def model(self):
         rows = {name: site for name, site in self.sites.items() if self.given_as[name] == "rows"}
-        fitted = {}
+        # The target's site keeps the true values, for the checks.
+        target, fitted = rows["target"], {}
+        unread = target.index.to_series() >= self.facts["labels"]
+        rows["target"] = target.assign(
+            **{name: target[name].mask(unread) for name in self.options.get("verified", ())}
+        )
         for name in (name for name in self.sites if self.given_as[name] != "rows"):
             try:
                 fitted[name] = self._own_fit(name)
@@ -277,6 +285,8 @@ def _facts(seed, fixed):
     off(facts["grouped"], "candidates", "stretches", "known chances")
     off("rows" not in forms, "candidates")
     off(facts["stretches"], "competing")
+    is_taught = facts["labels"] >= 30 or ("rows" in forms and not facts["corruption"])
+    off(facts["grouped"] or facts["candidates"] or facts["stretches"] or not is_taught, "verified")
     return facts, ["rows", *(facts["package"] or f if f == "model" else f for f in forms)]
 
 
@@ -306,6 +316,8 @@ def draw(seed, largest=5_000, **fixed):
     if kind == "count":
         options["exposure"] = "years"
     options |= {k: v for name, its in ARGUMENTS.items() if facts[name] for k, v in its.items()}
+    if facts["verified"]:
+        options["verified"] = VERIFIED[facts["verified"]]
     return Study(facts, sites, dict(zip(names, forms, strict=True)), options, populations)
 
 
@@ -330,6 +342,9 @@ def _site(seed, name, size, population):
     outcomes = _outcomes(site, population, of_clinic + population.ward_effect(site), rng)
     site = site.assign(**outcomes)
     site["proxy"] = _proxy(site["y"], facts, _stream(seed, f"proxy of {name}"))
+    if facts["verified"] == "the arm":
+        is_wrong = _stream(seed, f"record of {name}").random(size) < 0.15
+        site["proxy"] = np.where(is_wrong, 1.0 - site["treated"], site["treated"])
     if facts["candidates"]:
         _add_candidates(site, facts["outcome"], _stream(seed, f"candidates of {name}"))
     if facts["package"]:
@@ -339,7 +354,8 @@ def _site(seed, name, size, population):
     if name == "target":
         # The labeled rows are the first, which is a draw with even chances.
         unlabeled, site["chance"] = site.index >= facts["labels"], max(facts["labels"], 1) / size
-        site.loc[unlabeled, list(outcomes)] = np.nan
+        if facts["verified"] != "the arm":
+            site.loc[unlabeled, list(outcomes)] = np.nan
         # Copies of a label, or of its surrogate, would not be independent people.
         site.loc[unlabeled, "people"] = rng.integers(0, 2 if facts["surrogate"] else 3, 300)
     return site

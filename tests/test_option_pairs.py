@@ -44,6 +44,7 @@ FACTORS = [
     # Neither of these is refused with anything, so they can share their rows.
     {"no auxiliary": {}, "auxiliary": {"auxiliary": "lab", "trust": ["age", "site"]}},
     {"no surrogates": {}, "surrogates": {"surrogates": "proxy"}},
+    {"all known": {}, "verified": {"verified": ["bmi"]}},
     {"no candidates": {}, "candidates": {"candidates": ["marker", "smoker", "arm"]}},
     {"unordered": {}, "ordered": {"ordered": True}},
     {"many labels": {}, "few labels": {"n_labeled": 2}, "no labels": {"n_labeled": 0}},
@@ -82,6 +83,7 @@ NOT_THE_PAPERS = {"binomial", "poisson", "two counts", "groups", "strata", "weig
         "chances",
         "specific",
         "surrogates",
+        "verified",
         "candidates",
         "fitted beside",
         "fitted alone",
@@ -96,6 +98,7 @@ REFUSED = [
     ({"candidates"}, {"frequencies", "two counts"}, "a row for each person"),
     ({"candidates"}, {"fitted alone", "no source"}, "chosen from the sources' rows"),
     ({"status"}, {"offset", "surrogates", "candidates", "learners"}, "status"),
+    ({"verified"}, {"frequencies", "two counts", "subject", "candidates"}, "verified cannot go"),
     ({"subject"}, {"frequencies"}, "Leave out one"),
     ({"few labels"}, {"imputed"}, "identify different terms"),
     ({"no labels"}, {"specific"}, "Nothing identifies"),
@@ -109,6 +112,8 @@ SENSELESS = [({"two counts"}, SPARSE), ({"fit_each"}, {"imputed", "no source"})]
 REFUSED_TOGETHER = {"candidates", "imputed", "validate"}
 # With next to no label and no source's rows, there is no baseline hazard.
 NO_BASELINE = [{"status", "fitted alone", labels} for labels in SPARSE]
+# Nor is there then anything to learn a verified column from.
+NO_BASELINE += [{"verified", "fitted alone", labels} for labels in SPARSE]
 
 
 def with_needs(names):
@@ -186,12 +191,18 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, sites="abc", counts=False, eac
         options.setdefault("weights", "one")
         data = data.assign(one=1)
     of_fit = {k: options.pop(k) for k in list(options) if k in guardstats.GUARD.fit.__kwdefaults__}
+    new = data[:5]
+    if (
+        "verified" in options
+    ):  # The target's other rows lack the outcome, and some of a source's not.
+        is_unread = data["y"].isna() | ((data["site"] == "b") & (data.index % 7 < 2))
+        data = data.assign(bmi=data["bmi"].mask(is_unread))
     if each:
         how = {"fitted_sources": fitted, "fit_options": of_fit}
-        return guardstats.fit_each(formula, data, domain="site", **how, **options), data[:5]
+        return guardstats.fit_each(formula, data, domain="site", **how, **options), new
     frames = [data.assign(bmi=data["bmi"] + m * np.sin(data.index)) for m in range(n_frames)]
     fits = [model(f, formula, fitted_sources=fitted, **options).fit(**of_fit) for f in frames]
-    return guardstats.pool(fits) if n_frames > 1 else fits[0], data[:5]
+    return guardstats.pool(fits) if n_frames > 1 else fits[0], new
 
 
 def in_stretches(data):

@@ -235,20 +235,22 @@ def screen_surrogates(study: Study) -> Study:
         else:
             kept.append(surrogate)
     alike = [s.name for s in kept if any(_may_be_label(study, s, j) for j in s.columns)]
-    if alike:
-        kept = []
-        findings.append(
-            f"{alike[0]!r} puts all the target's labels in order. That may be chance, or it "
-            "may have been filled in from the labels, so the target's column uses no surrogate"
-        )
-    domains = [
+    domains = tuple(
         replace(d, features=np.setdiff1d(d.features, unused)) if unused else d
         for d in study.domains
-    ]
-    doubts = doubt(SurrogateWarning, findings, "Check the surrogates: {}.")
-    return replace(
-        study, domains=tuple(domains), surrogates=tuple(kept), doubts=study.doubts + doubts
     )
+    doubts = study.doubts + surrogate_doubts(findings, alike)
+    return replace(study, domains=domains, surrogates=() if alike else tuple(kept), doubts=doubts)
+
+
+def surrogate_doubts(findings: Sequence[str], alike: Sequence[str]) -> tuple[Doubt, ...]:
+    """Warn of some findings, and of surrogates that are too much like the labels."""
+    copies = (
+        f"{name!r} puts all the target's labels in order. That may be chance, or it may have been "
+        "filled in from the labels, so the target's column uses no surrogate"
+        for name in alike[:1]
+    )
+    return doubt(SurrogateWarning, [*findings, *copies], "Check the surrogates: {}.")
 
 
 def _missing_only_without_label(target: Domain, surrogate: Surrogate) -> bool:
@@ -297,26 +299,36 @@ def _chance_of_separation(values: Array, outcome: Array, is_event: Array) -> flo
 
 def _may_be_label(study: Study, surrogate: Surrogate, column: int) -> bool:
     """Say whether a column agrees with every target label; refuse it if that is no accident."""
-    values, outcome = _pairs(study.target, surrogate, column)
+    pairs = [_pairs(domain, surrogate, column) for domain in study.domains]
+    units = study.target.units[: study.target.n_labeled]
+    # A good measurement often separates a few events from the rest.
+    is_measurement = len(np.unique(pairs[0][0])) >= _MANY_VALUES
+    return may_be_copy(surrogate.name, "the outcome", pairs, units, may_agree=is_measurement)
+
+
+def may_be_copy(
+    name: str, of: str, pairs: Sequence[tuple[Array, Array]], units: Array, *, may_agree: bool
+) -> bool:
+    """Say so of any surrogate, from its values and the labels' in each domain, the target first.
+
+    One that `may_agree` is let pass if the sources make that plausible.
+    """
+    (values, outcome), *others = pairs
     varies = len(np.unique(outcome)) > 1
     if not (gives_the_label(values, outcome) if varies else len(np.unique(values)) <= 1):
         return False
-    others = [_pairs(source, surrogate, column) for source in study.sources]
     others = [(v, y) for v, y in others if len(np.unique(v)) > 1 and np.ptp(y) > 0]
     everywhere = bool(others) and all(gives_the_label(*pair) for pair in others)
     chance = _chance_of_agreement(values, outcome, others) if varies else 1.0
     # The rows of one cluster may agree as one.
-    units = study.target.units[: study.target.n_labeled]
     chance **= len(np.unique(units)) / len(units) if len(units) else 1.0
     if everywhere or chance < _UNLIKELY:
         raise InputError(
-            f"The surrogate {surrogate.name!r} is the outcome wherever the target has a label, as "
-            "when it was filled in from a review. It then means something else in the unlabeled "
-            "rows, and the intervals would be false. Use its value from before the review."
+            f"The surrogate {name!r} is {of} wherever the target has a label, as when it was "
+            "filled in from a review. It then means something else in the unlabeled rows, and the "
+            "intervals would be false. Use its value from before the review."
         )
-    # A good measurement often separates a few events from the rest.
-    is_measurement = len(np.unique(values)) >= _MANY_VALUES
-    return varies and not (is_measurement and others and chance >= _PLAUSIBLE)
+    return varies and not (may_agree and others and chance >= _PLAUSIBLE)
 
 
 def _chance_of_agreement(

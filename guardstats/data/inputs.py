@@ -116,7 +116,10 @@ class Inputs:
         derived = recipe.chosen.used_by(recipe.factors)
         raw = {name: self.variables[name] for name in recipe.kinds if name not in derived}
         target = self.study.target
-        return Interventions(recipe, self.variables, target.n_rows, some, Ties(raw, target.units))
+        # A guess at a verified column would seem to follow from the other columns.
+        units = target.units[: target.n_labeled if target.review else None]
+        ties = Ties(raw, units) if len(units) else None
+        return Interventions(recipe, self.variables, target.n_rows, some, ties)
 
     def by_content(self) -> "Inputs":
         """Give inputs whose terms do not depend on the order of the rows, as a formula's do not."""
@@ -136,6 +139,37 @@ class Inputs:
             rows=(self.rows[0][rows], *self.rows[1:]),
         )
 
+    def as_observed(self, rows: Array) -> "Inputs":
+        """Give inputs with no guessed value, for the own mean of some of a reviewed target's rows.
+
+        If those are all labels, as in a subgroup by a verified column, the labels stand alone with
+        their raked weights. Otherwise every row counts: by its outcome, or else as an unlabeled row
+        in which all that is known serves as a surrogate.
+        """
+        study, target, imputers = self.study, self.study.target, None
+        if not (review := target.review):
+            return self
+        if review.averaging and rows.max(initial=0) < target.n_labeled:
+            target = target.take(np.arange(target.n_labeled), target.n_labeled)
+            weights = review.averaging.weights * target.n_labeled
+            target = replace(target, weights=weights, chances=None, review=None)
+        elif review.has_outcome:
+            target = replace(
+                target, outcome=review.outcomes[:, 0], times=review.times, chances=None
+            )
+        elif target.times is None:
+            known = np.reshape(
+                list(map(study.imputer.regressor, review.known.T)), review.known.T.shape
+            ).T
+            imputers = (known - known.mean(axis=0)) / np.where(
+                np.ptp(known, axis=0), known.std(axis=0), 1
+            )
+            target = replace(target, matrix=np.ones((target.n_rows, 1)))
+            study = replace(study, n_terms=1, root=np.eye(1))
+        study = replace(study, domains=(target, *study.sources), auxiliary=())
+        partner = self.partner and self.partner.as_observed(rows)
+        return replace(self, study=study, imputers=imputers, partner=partner)
+
     def rows_apart_from(self, scored: Array) -> Array:
         """Give the target's rows that a fit may see, if it is to be scored on these unlabeled ones.
 
@@ -143,7 +177,7 @@ class Inputs:
         go, with any unlabeled ones of their clusters, unless a term varies in no other row.
         """
         study, target = self.study, self.study.target
-        if not (study.auxiliary or study.surrogate_names):
+        if not (study.auxiliary or study.surrogate_names or study.verified):
             return np.arange(target.n_rows)
         seen = ~np.isin(target.units, target.units[scored])
         seen[: target.n_labeled] = True

@@ -25,6 +25,7 @@ from guardstats.models.geometry import (
     unwhiten,
     whiten,
 )
+from guardstats.models.raking import Review
 from guardstats.models.rows import Population, Sample, distinct_units
 from guardstats.models.sampling import SamplingDesign
 
@@ -55,6 +56,9 @@ class Domain:
         Each row's chance of a label, if that is known.
     periods : ndarray or None
         For a site with several periods, each row's place in the study's calendar.
+    review : Review or None
+        If the labels verify a covariate, what every row has. In an unlabeled row, `matrix` then has
+        a mere guess at that covariate.
     """
 
     label: Any
@@ -71,6 +75,7 @@ class Domain:
     patients: Patients | None = None
     chances: Array | None = None
     periods: Array | None = None
+    review: Review | None = None
 
     @property
     def n_labeled(self) -> int:
@@ -109,7 +114,13 @@ class Domain:
     def digest(self) -> bytes:
         """A hash of its numbers, whatever its units are called."""
         own = self.matrix, self.outcome, self.weights, self.offset, self.features, self.times
-        return digest_of(*own, self.chances, self.periods, pd.factorize(self.units)[0])
+        known = self.review.known if self.review else None
+        return digest_of(*own, self.chances, self.periods, known, pd.factorize(self.units)[0])
+
+    @cached_property
+    def memo(self) -> dict[str, Array]:
+        """What later stages have estimated from these very rows. A changed copy starts empty."""
+        return {}
 
     @cached_property
     def patient_weights(self) -> Array:
@@ -134,6 +145,7 @@ class Domain:
             patients=self.patients and self.patients.take(rows),
             chances=None if self.chances is None else self.chances[rows],
             periods=None if self.periods is None else self.periods[rows],
+            review=self.review and self.review.take(rows),
         )
 
     def covariates(self, rows: Array, columns: Array) -> Array:
@@ -276,6 +288,7 @@ class Study:
     has_candidates: bool = False
     confounding: Array | None = None
     pooled: Pooled | None = None
+    verified: tuple[str, ...] = ()
 
     @property
     def target(self) -> Domain:
@@ -491,6 +504,7 @@ class Study:
             times = () if domain.times is None else domain.times.T
             named = (domain.starts,) if domain.patients and domain.patients.named else ()
             known = [values for values in (domain.chances, domain.periods) if values is not None]
+            known += [*domain.review.known.T] if domain.review else []
             for values in (*domain.matrix.T, domain.outcome, *optional, *times, *named, *known):
                 digest.update(np.ascontiguousarray(values, dtype="<f8").data)
         for source in self.fitted:

@@ -201,9 +201,9 @@ def firth_pull(family: Family, sample: Sample, own: Array, columns: Columns | No
 
     Firth's method adds half an event for each coefficient. If the `columns` have surrogates, the
     mean is that of the imputed outcomes plus the labels' mean residual. It stays half an event from
-    the edge.
+    the edge. A raked fit is not Firth's.
     """
-    if family.linear or len(sample.outcome) == 0:
+    if family.linear or len(sample.outcome) == 0 or (columns and columns.is_raked):
         return 0.0
     rows: Population | Sample = sample
     mean, half = sample.share @ sample.outcome, family.firth_unit / (2 * len(sample.outcome) + 2)

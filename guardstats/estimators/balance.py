@@ -11,8 +11,15 @@ from guardstats._doubts import listing, note
 from guardstats._typing import Array
 from guardstats.data.study import Domain, Study
 from guardstats.estimators.columns.sources import Overlap
-from guardstats.estimators.learners.propensity import effective_size, label_chances, label_shares
+from guardstats.estimators.learners.propensity import (
+    effective_size,
+    estimated_chances,
+    label_chances,
+    label_shares,
+)
 from guardstats.exceptions import InputError
+from guardstats.models.geometry import whiten
+from guardstats.models.raking import Raking
 
 # Strict, since the paper's preset and some comparators refuse labels that are weighted.
 _LABELING_ALPHA = 1e-5
@@ -121,12 +128,16 @@ def _known_columns(study: Study, domain: Domain) -> list[tuple[str, Callable[[],
     """Name what a domain's labels might follow, each with a way to its values, (N,).
 
     Labels may follow both tails of a number, so its distance from its mean counts too. In a source,
-    a term does not count: its regression holds the terms fixed.
+    a term does not count: its regression holds the terms fixed. A review of a covariate may follow
+    the outcome too.
     """
     found: list[tuple[str, Callable[[], Array]]] = []
-    for j in domain.features[domain.features >= study.n_terms * (domain is not study.target)]:
-        values = domain.matrix[:, j]
-        found += [(study.names[j], values.view), (study.names[j], partial(_distances, values))]
+    tested = domain.features[domain.features >= study.n_terms * (domain is not study.target)]
+    named: Iterable[tuple[str, Array]] = ((study.names[j], domain.matrix[:, j]) for j in tested)
+    if domain.review:
+        named = zip(domain.review.names, domain.review.known.T, strict=True)
+    for name, values in named:
+        found += [(name, values.view), (name, partial(_distances, values))]
     if study.weighted:
         found.append(("weights", partial(np.log, domain.weights)))
     if study.sampling.n_strata:
@@ -154,6 +165,8 @@ def weighted_for_labeling(study: Study) -> Study:
         mean, spread, _, found = _label_gaps(study, domain, values, n_tests, domain.chances)
         names = dict.fromkeys(columns[k][0] for k in np.flatnonzero(found))
         followed |= names
+        if domain.review and domain.chances is None:
+            _require_every_stratum(study, domain, columns)
         if names and domain.chances is not None:
             raise InputError(
                 f"In {listing([domain.label])}, labels follow {listing(names)} in a way that "
@@ -173,10 +186,45 @@ def weighted_for_labeling(study: Study) -> Study:
                 "with subset= to those that could be labeled. If the chances are known, pass "
                 "label_chance=."
             )
-    if not followed or study.labeling == "mar":
+    if followed and study.labeling != "mar":
+        template = "Labels follow {}, so each is weighted by the inverse of its estimated chance."
+        study = replace(weighted, doubts=study.doubts + note([listing(followed)], template))
+    return _with_averaging(study)
+
+
+def _require_every_stratum(
+    study: Study, domain: Domain, columns: Sequence[tuple[str, Callable[[], Array]]]
+) -> None:
+    """Refuse many rows that are less likely to be reviewed than any label was.
+
+    At that label's chance, they would have had so many labels that none is no accident.
+    """
+    chances = estimated_chances(study, domain)
+    unseen = chances < (least := chances[: domain.n_labeled].min()) * (1 - 1e-6)
+    if len(np.unique(domain.units[unseen])) * least > -np.log(_LABELING_ALPHA):
+        gaps = {
+            name: abs(values[unseen].mean() - values.mean()) / (values.std() or np.inf)
+            for name, read in reversed(columns)
+            for values in [read()]
+        }
+        raise InputError(
+            f"In {listing([domain.label])}, none of {unseen.sum():,} rows that stand out in "
+            f"{max(gaps, key=gaps.__getitem__)} was reviewed, so no label can stand for them. "
+            "Review some of those too; or unless that is the outcome, leave them out with subset=. "
+            "If their chances were small but known, pass label_chance=."
+        )
+
+
+def _with_averaging(study: Study) -> Study:
+    """Rake a reviewed target's labels on each row's expected terms, for the means over its rows."""
+    target = study.target
+    if not (target.review and target.n_labeled):
         return study
-    template = "Labels follow {}, so each is weighted by the inverse of its estimated chance."
-    return replace(weighted, doubts=study.doubts + note([listing(followed)], template))
+    review, share = target.review, label_shares(study, target)
+    expected = whiten(review.expected(review.designs), study.root)
+    averaging = Raking.of(expected, target.weights, target.units, share, ridge=10)
+    target = replace(target, review=replace(review, averaging=averaging))
+    return replace(study, domains=(target, *study.sources))
 
 
 def labels_follow(study: Study, values: Array) -> bool:

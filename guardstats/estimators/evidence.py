@@ -54,6 +54,7 @@ class Evidence:
     lone: tuple[Array, ...] = ()
     withheld: tuple[str, ...] = ()
     calendar: Calendar | None = None
+    verified: tuple[str, ...] = ()
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -64,6 +65,7 @@ class Evidence:
             "fitted_sources": list(self.labels[len(self.labels) - self.n_fitted :]),
             "auxiliary": list(self.auxiliary),
             "surrogates": list(self.surrogates),
+            "verified": list(self.verified),
             "target_specific": list(self.specific),
             "groups": self.clustered,
             "strata": self.stratified,
@@ -132,6 +134,7 @@ def gather_evidence(
         specific=study.specific_names,
         auxiliary=study.auxiliary,
         surrogates=study.surrogate_names,
+        verified=study.verified,
         subsampled=any(transport.subsampled for transport in transports),
         data_doubts=study.doubts,
         doubts=(

@@ -24,6 +24,7 @@ from guardstats.estimators.columns.pooled import (
     pooled_column,
     with_shares,
 )
+from guardstats.estimators.columns.raked import with_review
 from guardstats.estimators.columns.solve import Columns
 from guardstats.estimators.columns.sources import Overlap
 from guardstats.estimators.evidence import Evidence, gather_evidence
@@ -124,7 +125,7 @@ class Procedure:
         if self.as_published or self.bias_correction:
             # The paper carries every source in full.
             carried = replace(carried, fits=())
-        columns = self.carrier.columns(study, sample, regression, carried)
+        columns = with_review(study, self.carrier.columns(study, sample, regression, carried))
         draws = self.n_draws, self.plan.seed, n_jobs
         if self.as_published:
             library = estimate_as_published(learned, nuisances, regression, *draws)
@@ -218,6 +219,7 @@ def _require_plain_sampling(study: Study, option: str) -> None:
         "period": study.has_cells,
         "fitted_sources": bool(study.fitted),
         "surrogates": bool(study.surrogate_names),
+        "verified": bool(study.verified),
         "groups": study.sampling.clustered,
         "strata": study.sampling.n_strata > 0,
         "weights": study.weighted,

@@ -3,7 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import optimize, special
@@ -12,11 +12,13 @@ from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.data.sample.domains import as_list
 from guardstats.data.study import Study
+from guardstats.estimators.columns.raked import Completions
 from guardstats.estimators.learners.propensity import label_shares
 from guardstats.exceptions import InputError
 from guardstats.models.families import FAMILIES, Family
 from guardstats.models.geometry import whiten
 from guardstats.models.newton import maximum_likelihood
+from guardstats.models.raking import Review
 from guardstats.models.regression import regress
 from guardstats.models.rows import Sample
 
@@ -147,28 +149,52 @@ class Aims:
     of_rows: Array
 
     @classmethod
-    def of(cls, study: Study, pilot: Pilot, aim: Any, unit: Array) -> "Aims":
+    def of(cls, study: Study, pilot: Pilot | None, aim: Any, unit: Array) -> "Aims":
         """Give each row the influence ℓ(Y − m) as a label, and ℓ(m − m_A) as a row of the sample.
 
         For a contrast a, the lever ℓ is waᵀJ⁻¹A / N, and m_A is the working model's fit to m. For
-        the mean, ℓ is w / N, and m_A is constant. `unit`, (N,), numbers each row's from zero.
+        the mean, ℓ is w / N, and m_A is constant. `unit`, (N,), numbers each row's from zero. A
+        review of a covariate needs no `pilot`.
         """
         share, names = study.target.weights / study.target.n_rows, as_list(aim)
-        if names == ["mean"]:
-            levers, gaps = share[None], pilot.mean - share @ pilot.mean
+        if pilot is None:
+            deviations, means = _of_review(study, names)
         else:
-            levers, gaps = _levers(study, pilot.mean, _contrasts(study, names))
-        deviation, rho = np.sqrt(pilot.variance), pilot.correlation
-        of_labels, of_rows = [], []
-        for lever in levers:
-            each = lever * deviation
+            levers, gaps = share[None], pilot.mean - share @ pilot.mean
+            if names != ["mean"]:
+                levers, gaps = _levers(study, pilot.mean, _contrasts(study, names))
+            deviations, means = levers * np.sqrt(pilot.variance), levers * gaps
+        of_labels, of_rows, rho = [], [], pilot.correlation if pilot else 0.0
+        for each, mean in zip(deviations, means, strict=True):
             alone, together = np.bincount(unit, each**2), np.bincount(unit, each) ** 2
             of_labels.append((1 - rho) * alone + rho * together)
-            of_rows.append((np.bincount(unit, lever * gaps) ** 2).sum())
+            of_rows.append((np.bincount(unit, mean) ** 2).sum())
         if names == ["prediction"]:
             return cls("a typical prediction", np.sum(of_labels, 0)[None], np.sum(of_rows)[None])
         name = "the mean" if names == ["mean"] else ", ".join(names)
         return cls(name, np.array(of_labels), np.array(of_rows))
+
+
+def _of_review(study: Study, names: list[Any]) -> tuple[Array, Array]:
+    """Give the deviation and the mean of each row's influence over its completions, both (q, N)."""
+    target, review = study.target, cast(Review, study.target.review)
+    share = target.weights / target.n_rows
+    if names == ["mean"]:
+        if review.has_outcome:
+            raise InputError(
+                "Every row has the outcome, so no review can improve its mean. Name a coefficient "
+                f"as the aim, from {listing(study.names[: study.n_terms], 30)}."
+            )
+        mean = review.expected(review.outcomes)
+        variance = review.expected(review.variances + (review.outcomes - mean[:, None]) ** 2)
+        return (share * np.sqrt(variance))[None], (share * (mean - share @ mean))[None]
+    every = Completions.of(study, target)
+    fit = every.fit
+    levers = fit.bread.T @ fit.bread @ _contrasts(study, names).T
+    deviations = np.linalg.norm(every.deviations(fit.coefficients) @ levers, axis=1)
+    return share * deviations.T, share * (
+        review.expected(every.scores(fit.coefficients)) @ levers
+    ).T
 
 
 def _contrasts(study: Study, names: list[Any]) -> Array:

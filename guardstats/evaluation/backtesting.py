@@ -97,6 +97,7 @@ def backtest(
     alpha: float = 0.05,
     auxiliary: str | None = None,
     surrogates: str | None = None,
+    verified: Any = None,
     candidates: Any = None,
     target_specific: str | None = None,
     groups: Any = None,
@@ -174,6 +175,9 @@ def backtest(
         at which to treat, for the net benefit; by default, the observed risk.
     alpha : float
         One less the level of the prediction intervals.
+    verified : list of str, optional
+        The columns that are hidden, in place of the outcome. Name the outcome too, to hide both.
+        Only rows that have them all are kept as labels, or scored.
     auxiliary, surrogates, target_specific, groups, strata, weights, labeling
         As in :meth:`GUARD.from_formula`. Sampling weights also weigh the scores, and so does the
         inverse chance of a label under ``labeling="mar"``. There is no `label_chance`, since the
@@ -301,6 +305,7 @@ def backtest(
         model_options={
             "auxiliary": auxiliary,
             "surrogates": surrogates,
+            "verified": row_args.verified,
             "target_specific": target_specific,
             "labeling": labeling,
             "fitted_sources": fitted_sources,

@@ -74,19 +74,20 @@ def plan_review(
         raise InputError("Pass either n_labels, the budget, or width, the interval's length.")
     study, target = inputs.study, inputs.study.target
     with one_blas_thread():
-        pilot, unit = Pilot.of(study), np.unique(target.units, return_inverse=True)[1]
+        pilot = None if target.review else Pilot.of(study)
+        scaled, unit = not pilot or pilot.scaled, np.unique(target.units, return_inverse=True)[1]
         sizes, first = np.bincount(unit), label_chances(study, target)
         cost = np.bincount(unit[target.n_labeled :], minlength=len(sizes)).astype(float)
         about = sizes, cost, np.bincount(unit, first) / sizes, study
         allocation = Allocation.of(Aims.of(study, pilot, aim, unit), *about)
         if n_labels is None:
-            n_labels = _budget(allocation, pilot, width, alpha)
+            n_labels = _budget(allocation, scaled, width, alpha)
         if whole_number("n_labels", n_labels, 1) > allocation.n_unlabeled:
             raise InputError(
                 f"n_labels is {n_labels:,}, but the target has only {allocation.n_unlabeled:,} "
                 "unlabeled rows with every covariate. Lower it."
             )
-        return ReviewPlan(inputs, allocation, unit, first, int(n_labels), alpha, pilot.scaled)
+        return ReviewPlan(inputs, allocation, unit, first, int(n_labels), alpha, scaled)
 
 
 def _check_model(inputs: Inputs) -> None:
@@ -123,10 +124,10 @@ def _check_model(inputs: Inputs) -> None:
     )
 
 
-def _budget(allocation: Allocation, pilot: Pilot, width: Any, alpha: float) -> int:
+def _budget(allocation: Allocation, scaled: bool, width: Any, alpha: float) -> int:
     if not (isinstance(width, Real) and float(width) > 0):
         raise InputError(f"width must be a positive length; got {width!r}.")
-    if not pilot.scaled:
+    if not scaled:
         raise InputError(
             "A table of coefficients does not tell the outcome's variance, so no length can be "
             "foretold. Pass n_labels, or a fitted model, or label a first wave."

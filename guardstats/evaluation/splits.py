@@ -186,14 +186,15 @@ class _Fits:
         return baselines.pooled_trend(self.model, ahead=ahead)
 
     def _fit(self, options: dict[str, Any]) -> GUARDResults:
-        # The target's labels have a part in center(y), which moves the sources' outcomes, and in
-        # the time over which the sources' hazards are fitted.
+        # The target's labels have a part in center(y), which moves the sources' outcomes, in
+        # the time over which the sources' hazards are fitted, and in any guess at a covariate.
         own = (
             options.get("preset") == "paper"
             or options.get("bias_correction")
             or inputs_of(self.model).outcome.transforms
             or inputs_of(self.model).study.family.horizon is not None
             or not inputs_of(self.model).study.sources
+            or inputs_of(self.model).study.verified
             or inputs_of(self.model).recipe.chosen.saw_target
         )
         return self.model.fit(**options) if own else self.learners.fit(self.model, **options)
@@ -262,7 +263,10 @@ def split_target(
 def _formula_model(plan: Backtest, target: int, kept: Array) -> GUARD:
     hidden = plan.codes == target
     hidden[kept] = False
-    masked = {name: plan.frame[name].mask(hidden) for name in plan.outcome_columns}
+    names = plan.model_options["verified"]
+    if not names or not set(names).isdisjoint(plan.outcome_columns):
+        names = *names, *plan.outcome_columns
+    masked = {name: plan.frame[name].mask(hidden) for name in names if name in plan.frame}
     frame = plan.coded.assign(**masked).iloc[plan.visible(target)]
     roles: dict[str, Any] = {
         role: role_column(role) for role in ROLES if role_column(role) in frame

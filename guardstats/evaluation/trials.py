@@ -117,6 +117,7 @@ class Tried:
             "labeling": study.labeling,
             "auxiliary": study.auxiliary,
             "surrogates": study.surrogate_names,
+            "verified": study.verified,
         }
 
     @property
@@ -131,13 +132,14 @@ class Tried:
     def uses_surrogates(self) -> bool:
         """Whether the target's own fit has more than its labels to go on."""
         may = self.name in ("guard", "prediction_powered")
-        return may and bool(self.arguments.get("surrogates"))
+        return may and any(self.arguments.get(role) for role in ("surrogates", "verified"))
 
     @property
     def sees_unlabeled_rows(self) -> bool:
         """Whether an unlabeled row's surrogates or auxiliary terms can reach the fit."""
         may = self.name in ("guard", "prediction_powered", "maximin", "mixing")
-        return may and any(self.arguments.get(role) for role in ("auxiliary", "surrogates"))
+        roles = "auxiliary", "surrogates", "verified"
+        return may and any(self.arguments.get(role) for role in roles)
 
     @property
     def has_all_terms(self) -> bool:

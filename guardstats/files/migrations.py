@@ -160,7 +160,7 @@ def _keep_results(record: dict[str, Any]) -> None:
     none, between = np.zeros_like(library["target"]), library["between"]
     library |= {"pull": none, "pool": None}
     record["drift"] = record["evidence"]["calendar"] = None
-    record["evidence"] |= {"withheld": (), "n_outside_subset": 0}
+    record["evidence"] |= {"withheld": (), "verified": (), "n_outside_subset": 0}
     record["recipe"] |= {"trust": (), "sizes": {}, "tidy": False}
     if isinstance(record["family"], dict):
         # Those releases took other causes for censoring without being told to.

@@ -156,7 +156,7 @@ EVIDENCE = {
     "n_fitted n_without_domain n_outside_subset": COUNT,
     "binary_outcome clustered stratified weighted subsampled": FLAG,
     "labeling outcome_sha256": TEXT,
-    "specific auxiliary surrogates withheld": Many(TEXT),
+    "specific auxiliary surrogates verified withheld": Many(TEXT),
     "data_doubts doubts": DOUBTS,
     "calendar": Maybe(Struct(Calendar, CALENDAR)),
 }

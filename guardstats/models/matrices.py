@@ -19,6 +19,8 @@ _CHUNK_ROWS = 4_096
 @singledispatch
 def information(design: Any, weights: Array) -> Array:
     """Give Σ w AAᵀ, (p, p), for `weights` of (n,)."""
+    if weights.min(initial=0) < 0:
+        return (design.T * weights) @ design
     scaled = design * np.sqrt(weights)[:, None]
     return scaled.T @ scaled
 
@@ -70,6 +72,12 @@ def condensed(design: Any) -> Array:
 def labels_of(design: Any) -> tuple[Array, int]:
     """Give the number of the label that each row belongs to, (n,), and the count of labels."""
     return np.arange(len(design)), len(design)
+
+
+@singledispatch
+def label_totals(design: Any, values: Array) -> Array:
+    """Give Σ vA within each label, (labels, p), for `values` of (n,)."""
+    return design * values[:, None]
 
 
 @singledispatch

@@ -1,5 +1,6 @@
 """The average of the predictions over some rows, or in subgroups: a prevalence, or a mean."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -47,6 +48,14 @@ class Subgroups:
         for inputs in every:
             values = inputs.target_column(by, "by", scope)
             read, counted = read_labels(values), inputs.study.target.patient_weights > 0
+            study, size = inputs.study, inputs.study.target.n_labeled
+            is_verified = bool(study.verified) and (
+                (read.codes[size:] < 0).all()
+                or (isinstance(by, str) and bool({*study.verified} & {*re.findall(r"\w+", by), by}))
+            )
+            if is_verified:  # The labels stand for the other rows.
+                read = replace(read, codes=read.codes[:size])
+                counted = counted[:size]
             present = np.unique(read.codes[(read.codes >= 0) & counted])
             if not 0 < len(present) <= MOST_GROUPS:
                 raise InputError(
@@ -87,6 +96,10 @@ def rows_at(inputs: Inputs, by: Any, scope: Mapping[str, Any], levels: list[Any]
 def is_a_term(study: Study, rows: Array) -> bool:
     """Say whether the formula's terms span the indicator of some of the target's rows."""
     target = study.target
+    if target.review and rows.max() < target.n_labeled:
+        design = whiten(study.labeled_design(target), study.root)
+        marks = np.bincount(rows, minlength=len(design))
+        return np.allclose(design @ np.linalg.lstsq(design, marks)[0], marks, atol=1e-6)
     share = target.weights[rows] / target.n_rows
     projection = whiten((share @ target.matrix[rows, : study.n_terms])[None], study.root)[0]
     return bool(projection @ projection > share.sum() * (1 - 1e-8))
@@ -204,6 +217,12 @@ def _incomplete(
     return found
 
 
+def _own_means(response: Response, inputs: Inputs, groups: Sequence[Array]) -> list[Mean | None]:
+    if not inputs.study.target.review:
+        return response.own_means(inputs, groups)
+    return [response.own_means(inputs.as_observed(rows), [rows])[0] for rows in groups]
+
+
 def _target_averages(
     fit: Fit, response: Response, groups: Subgroups, incomplete: Mapping[Any, _Incomplete]
 ) -> tuple[list[Quantity], tuple[Doubt, ...]]:
@@ -220,7 +239,7 @@ def _target_averages(
         return np.clip(means, 0, 1) if is_share else means
 
     direct = [
-        response.own_means(inputs, [rows[i] for rows in groups.rows.values()])
+        _own_means(response, inputs, [rows[i] for rows in groups.rows.values()])
         if response.is_outcome
         else [None] * len(groups.rows)
         for i, inputs in enumerate(fit.inputs)

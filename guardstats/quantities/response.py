@@ -137,21 +137,27 @@ class Rows:
     """A population: some rows as they are, or with a variable changed.
 
     `design` is A in the user's units, (N, p), and the `weights` and `offset` are (N,). With
-    `slope`, which is ∂A/∂x, the rows stand for the mean's derivative in x. `units` are those of the
-    target's rows.
+    `slope`, which is ∂A/∂x, the rows stand for the mean's derivative in x. `places` are those of
+    the target's rows.
     """
 
     design: Array
     weights: Array
     offset: Array
     slope: Array | None = None
-    units: Array | None = None
+    places: Any = None
 
     @classmethod
     def of(cls, target: Domain, rows: Any, design: Array) -> "Rows":
-        """Give some of the target's rows, with this design."""
-        weights, offset = target.patient_weights[rows], target.offset[rows]
-        return cls(design, weights, offset, units=target.units[rows])
+        """Give some of the target's rows, with this design.
+
+        If only its labels have every term, they stand for the others by their raked weights.
+        """
+        weights = target.patient_weights[rows]
+        if raking := target.review and target.review.averaging:
+            raked = np.pad(raking.weights, (0, target.n_rows - target.n_labeled))[rows]
+            weights = raked if raked.any() else weights
+        return cls(design, weights, target.offset[rows], places=rows)
 
 
 @dataclass(frozen=True)
@@ -242,7 +248,7 @@ def standardise(
     with s = βᵀ∂A/∂x, they are m = g′s and g″sA + g′∂A/∂x. The response's noise moves every η alike.
 
     The rows are fixed, unless they are those of the target of `sampled_in`. Then a row with the
-    share w has the influence w(m − mean m).
+    share w has the influence w(m − mean m), which raking spreads over the unreviewed rows too.
     """
     family, values, gradients, levers, influences = response.family, [], [], [], []
     units, sampling = np.zeros(0, dtype=int), SamplingDesign()
@@ -262,8 +268,12 @@ def standardise(
         gradients.append(gradient + derivative @ design)
         levers.append(derivative.sum())
         if sampled_in is not None:
-            influence = share * (each - values[-1])
-            influences.append(np.bincount(np.asarray(rows.units), influence, units[-1] + 1)[units])
+            target, influence = sampled_in.target, np.zeros(sampled_in.target.n_rows)
+            influence[rows.places] = share * (each - values[-1])
+            if raking := target.review and target.review.averaging:
+                of_labels, influence[: target.n_labeled] = influence[: target.n_labeled].copy(), 0
+                influence += raking.influence(of_labels[:, None])[:, 0]
+            influences.append(np.bincount(target.units, influence)[units])
     return Estimates(
         values=np.array(values),
         gradients=whiten(np.array(gradients), response.root),

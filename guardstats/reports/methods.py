@@ -98,7 +98,16 @@ def _design(record: Record) -> list[str]:
         )
     if library.between is not None:
         sentences.append(f"{len(library.between)} imputations were pooled by Rubin's rules.")
-    if evidence.surrogates and library.surrogates is not None:
+    if evidence.verified:
+        helped = f", with {_and(evidence.surrogates)} as surrogates" if evidence.surrogates else ""
+        sentences.append(f"Only the labeled records had {_and(evidence.verified)}.")
+        if library.surrogates is not None:
+            sentences.append(
+                "The target's own estimate used its other records too, by generalised raking on "
+                f"their expected scores (Breslow and others, 2009){helped}. The raking had a ridge "
+                "penalty, and what it left unbalanced was added to the estimating equation."
+            )
+    elif evidence.surrogates and library.surrogates is not None:
         sentences.append(
             f"The target's own estimate used {_and(evidence.surrogates)} as surrogates for the "
             "outcome, in a way that stays consistent if they are poor."

@@ -222,6 +222,7 @@ def _head(record: Record, outcome: str | None, *, slim: bool) -> Table:
         ("Rows dropped", dropped),
         ("Method", record.method),
         ("Sources", f"{len(record.domains) - 1}"),
+        ("Verified", ", ".join(evidence.verified)),
         ("Surrogates", surrogates),
         ("Worth in labels", _worth(record)),
     ]

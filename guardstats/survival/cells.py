@@ -73,9 +73,9 @@ class Cells:
     def gram(self, weights: Array) -> Array:
         """Give Σ w AAᵀ, (p, p). With w as a table W, (n, K), the cross term is rowsᵀ W steps."""
         table = self._table(weights * self.scale**2)
-        scaled, cross = self.rows * np.sqrt(table.sum(axis=1))[:, None], self.rows.T @ table
-        cross = cross @ self.steps
-        return scaled.T @ scaled + (self.steps.T * table.sum(axis=0)) @ self.steps + cross + cross.T
+        of_rows = matrices.information(self.rows, table.sum(axis=1))
+        cross = self.rows.T @ table @ self.steps
+        return of_rows + (self.steps.T * table.sum(axis=0)) @ self.steps + cross + cross.T
 
     def triangle(self, weights: Array) -> Array:
         """Give the upper triangular R with RᵀR = `gram`: by QR if Cholesky would lose digits."""
@@ -141,6 +141,12 @@ def _condensed(design: Cells) -> Array:
 @matrices.labels_of.register
 def _labels_of(design: Cells) -> tuple[Array, int]:
     return design.row, len(design.rows)
+
+
+@matrices.label_totals.register
+def _label_totals(design: Cells, values: Array) -> Array:
+    totals = design.totals(values, design.row)
+    return np.pad(totals, [(0, len(design.rows) - len(totals)), (0, 0)])
 
 
 @matrices.with_columns.register

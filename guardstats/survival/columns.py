@@ -12,6 +12,7 @@ from guardstats._typing import Array
 from guardstats.data.study import Domain, FittedSource, Study
 from guardstats.estimators.carriers import Carried, Carrier
 from guardstats.estimators.columns.parts import Cause, Column, Errors, Inestimable, Support
+from guardstats.estimators.columns.raked import raked_fit
 from guardstats.estimators.columns.solve import (
     Columns,
     inestimable_in,
@@ -73,7 +74,10 @@ class HazardCarrier(Carrier):
         influence[fit.units] = found
         column = replace(labels_column(fit), errors=Errors(rows.units, influence, influence[:0]))
         lends = fit.rank > fit.separated.shape[1] and source.outcome.any()
-        return study, replace(column, step=fit.coefficients) if lends else None
+        step, errors = (
+            raked_fit(study, source) if source.review else (fit.coefficients, column.errors)
+        )
+        return study, replace(column, step=step, errors=errors) if lends else None
 
     def domain_facts(self, study: Study, domain: Domain) -> dict[str, Any]:
         """Count the patients, and their events and time at risk up to the horizon."""
@@ -112,10 +116,15 @@ def _weighted_fit(
     The two have one limit if the working model is right, and β̂_u is the more precise. So, as James
     and Stein would, s = (1 − tr JV / dᵀJd)₊ for their difference d, whose covariance is V. If the
     model is wrong, s tends to 1. Under poor overlap the variance is at least the model's for β̂_w.
+    A source that was reviewed only in part gives its raked fit, as it is.
     """
     family, rows = cast(Hazard, study.family), label_rows(study, source, study.root)
     overlap = scaled_ratios(study, span, source, transport, rows.share)[1]
     times = np.asarray(source.times)
+    if source.review:
+        coefficients, errors = raked_fit(study, source)
+        column = labels_column(_fit(family, rows, times, None)[0])
+        return replace(column, step=coefficients, errors=errors.by_unit(), carried=0.0), overlap
     window = _window(family, times, rows) if study.target.n_labeled else None
     plain, influence, _ = _fit(family, rows, times, window)
     weighted = replace(rows, weights=rows.weights * np.maximum(overlap.ratio, 1e-12))

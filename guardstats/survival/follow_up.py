@@ -83,8 +83,9 @@ class FollowUp(OutcomeKind):
 
     def adapted(self, specification: Specification, *, has_offset: bool) -> Specification:
         refused = {
-            "surrogates: they stand in for one number, not for a time and a status. Leave them "
-            "out, or pass them as auxiliary": specification.surrogates,
+            "surrogates: they stand in for one number, not for a time and a status. If they "
+            "stand in for a covariate, name it in verified=; otherwise "
+            "pass them as auxiliary": specification.surrogates,
             "an offset or exposure: the time is the exposure. Make it a term": has_offset,
             "two outcomes. Put the time alone on the left of the formula": specification.non_events,
         }

@@ -48,6 +48,8 @@ def read_candidates(
     if given is None:
         return None
     row_args.outcome.check_candidates()
+    if set(row_args.verified) - set(specification.outcome.columns):
+        raise InputError("verified cannot go with candidates. Put the terms in the formula.")
     if specification.non_events is not None or row_args.freq_weights is not None:
         raise InputError(
             "candidates needs a row for each person, so it cannot go with freq_weights or two "

@@ -179,8 +179,8 @@ def extra_terms(
     stand_ins = {term_name(term) for term in specification.surrogates}
     others = [term for term in raw + auxiliary if term_name(term) not in stand_ins]
     given = columns, rows, specification.namespace, clusters
-    extras = [_evaluate(term, *given) for term in others] + [
-        replace(_evaluate(term, *given), is_surrogate=True) for term in specification.surrogates
+    extras = [evaluate_term(term, *given) for term in others] + [
+        replace(evaluate_term(term, *given), is_surrogate=True) for term in specification.surrogates
     ]
     width = sum(extra.width for extra in extras)
     if width > MAX_FEATURES:
@@ -196,7 +196,7 @@ def encode_terms(
 ) -> Array:
     """Code the formula's own terms as features, so that a missing value drops no row."""
     terms = [tuple(specification.factors[i] for i in term) for term in specification.terms if term]
-    extras = [_evaluate(term, columns, rows, specification.namespace) for term in terms]
+    extras = [evaluate_term(term, columns, rows, specification.namespace) for term in terms]
     filled = [values for extra in extras for _, values in extra.columns()]
     return np.array(filled, dtype=float).reshape(len(filled), len(rows)).T
 
@@ -207,13 +207,14 @@ def _usable(source: CleanColumn, rows: Array) -> bool:
     return source.kind != "date"
 
 
-def _evaluate(
+def evaluate_term(
     term: tuple[Factor, ...],
     columns: Mapping[str, CleanColumn],
     rows: Array,
     namespace: Mapping[str, Any],
     clusters: Array | None = None,
 ) -> Extra:
+    """Evaluate a term in those of some `rows` that have its columns."""
     observed = np.ones(len(rows), dtype=bool)
     for name in {name for factor in term for name in factor.columns}:
         observed &= ~columns[name].missing[rows]

@@ -80,6 +80,7 @@ class RowArguments:
     table: pd.DataFrame | None = None
     cells: Array | None = None
     trust: tuple[str, ...] = ()
+    verified: tuple[str, ...] = ()
     period: pd.Series | None = None
     memory: Memory | None = None
 

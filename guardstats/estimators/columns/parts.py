@@ -76,6 +76,13 @@ class Errors:
     influence: Array
     independent: Array
 
+    def by_unit(self) -> "Errors":
+        """Add each unit's rows."""
+        distinct, unit = np.unique(self.units, return_inverse=True)
+        totals = np.zeros((len(distinct), self.influence.shape[1]))
+        np.add.at(totals, unit, self.influence)
+        return Errors(distinct, totals, self.independent)
+
 
 @dataclass(frozen=True)
 class OutcomeModel:

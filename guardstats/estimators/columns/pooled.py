@@ -83,8 +83,12 @@ def _plain(study: Study, source: Domain, fitter: Fitter) -> Plain:
     covariance, cells = 0 * absent, np.zeros((len(periods), size))
     if column is not None:
         center, absent, errors = column.step, column.support.not_estimated(), column.errors
-        influence = errors.influence
-        covariance = study.sampling.covariance(*_by_unit(rows.units, influence))
+        # With a verified covariate, the unlabeled rows have an influence too.
+        influence, members = (
+            errors.influence,
+            np.pad(members, (0, len(errors.units) - len(members))),
+        )
+        covariance = study.sampling.covariance(*_by_unit(errors.units, influence))
         covariance += errors.independent.T @ errors.independent
         cells += center if len(periods) == 1 else _cell_fits(study, source, rows, groups, center)
     lone = np.hstack([lone_directions(rows.design[group]) for group in groups])
@@ -249,7 +253,9 @@ class Blending:
             maps = self.maps[start : (start := start + len(plain.fit.shares))]
             maps = (maps / plain.fit.shares[:, None, None])[plain.members]
             rows.append(np.einsum("npq,nq->np", maps, plain.influence))
-        units = np.concatenate([source.units[: source.n_labeled] for source in pooled.sources])
+        units = np.concatenate(
+            [s.units[: len(p.members)] for s, p in zip(pooled.sources, own, strict=True)]
+        )
         return _by_unit(units, np.concatenate(rows))
 
 

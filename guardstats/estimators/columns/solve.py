@@ -125,6 +125,8 @@ class Columns:
         The fit to those labels alone. Every column is a step from its coefficients.
     unused_surrogates : tuple of str
         Why `imputed` is None, or leaves some out.
+    is_raked : bool
+        Whether the labels verify a covariate, and the target's column uses its other rows too.
     """
 
     population: Population
@@ -135,6 +137,7 @@ class Columns:
     sources: Sequence[Column]
     imputed: TargetImputation | None = None
     unused_surrogates: tuple[str, ...] = ()
+    is_raked: bool = False
 
     @property
     def imputation(self) -> tuple[Population, Regression]:

@@ -21,6 +21,7 @@ from guardstats.estimators.columns.parts import (
     Transported,
     target_projection,
 )
+from guardstats.estimators.columns.raked import raked_fit
 from guardstats.estimators.learners.crossfit import Transport
 from guardstats.estimators.learners.propensity import effective_size, labeled_sample
 from guardstats.models.families import Family
@@ -101,7 +102,7 @@ def model_of_rows(
     if transport.by_row:
         # Its learners saw every cluster, so a cluster's residuals sum to almost nothing.
         independent = np.linalg.qr(study.sampling.scaled(sample.units, rows), mode="r")
-    residuals = replace(own, weights=given.weights[: given.n_labeled] * overlap.ratio)
+    residuals = replace(own, weights=own.weights * overlap.ratio)
     errors = Errors(sample.units, rows, independent)
     return OutcomeModel(transport.target_mean, correction, errors, support, residuals), overlap
 
@@ -227,6 +228,7 @@ def own_fit(study: Study, source: Domain) -> Column | None:
     """Give β̂_u as a step from zero, with an influence row for each label; None with no event.
 
     With a link it is Firth's fit, whose level is then refitted so that its mean residual is zero.
+    If the labels verify a covariate, they are raked, and every row has an influence.
     """
     family, sample = study.family, labeled_sample(study, source, study.root)
     if np.ptp(sample.outcome) == 0:
@@ -238,13 +240,16 @@ def own_fit(study: Study, source: Domain) -> Column | None:
     constant = study.constant(study.root)
     fit = fit.levelled(sample, constant)
     coefficients = fit.coefficients
-    if constant is not None and not family.linear:
+    errors = Errors(sample.units, fit.influence, fit.floor)
+    if source.review:
+        coefficients, errors = raked_fit(study, source)
+    elif constant is not None and not family.linear:
         offset = sample.offset + sample.design @ coefficients
         level = replace(sample, design=np.ones((source.n_labeled, 1)), offset=offset)
         coefficients = coefficients + constant * maximum_likelihood(family, level)[0]
     return Column(
         step=coefficients,
-        errors=Errors(sample.units, fit.influence, fit.floor),
+        errors=errors,
         transported=None,
         to_coefficients=np.eye(study.n_terms),
         support=Support((Inestimable(Cause.ABSENT, fit.unidentified),), source.n_labeled),
@@ -252,12 +257,10 @@ def own_fit(study: Study, source: Domain) -> Column | None:
     )
 
 
-def _covariance_of_gap(study: Study, rows: Population, carried: Column, of_labels: Array) -> Array:
-    """Give the covariance, (p, p), from the labels' rows, (n, p), and from the target's."""
-    distinct, unit = np.unique(carried.errors.units, return_inverse=True)
-    totals = np.zeros((len(distinct), study.n_terms))
-    np.add.at(totals, unit, of_labels)
-    covariance = study.sampling.covariance(distinct, totals)
+def _covariance_of_gap(study: Study, rows: Population, carried: Column, of_gap: Errors) -> Array:
+    """Give the covariance, (p, p), from the source's rows, and from the target's."""
+    totals = of_gap.by_unit()
+    covariance = study.sampling.covariance(totals.units, totals.influence)
     if (part := carried.transported) is not None:
         stride = len(rows.design) // _ENOUGH_ROWS + 1
         some = rows.design[::stride] * part.gaps[::stride, None] + part.correction
@@ -281,12 +284,13 @@ def shrunk_column(
     absent = linalg.orth(own.support.not_estimated())
     lent = identity - absent @ absent.T
     gap = lent @ (origin + carried.step - own.step)
-    of_gap = carried.errors.influence @ carried.to_coefficients.T - own.errors.influence
+    of_gap = -own.errors.influence
+    of_gap[: len(carried.errors.units)] += carried.errors.influence @ carried.to_coefficients.T
     # Along a term that the target holds constant, the column is the own fit's.
     varying = identity - study.unvarying @ study.unvarying.T
     of_gap, share = of_gap @ varying, 0.0
     if not support.not_estimated(Cause.SEPARATED, Cause.ROOTLESS).size:
-        covariance = _covariance_of_gap(study, rows, carried, of_gap)
+        covariance = _covariance_of_gap(study, rows, carried, replace(own.errors, influence=of_gap))
         share = carried_share(varying @ gap, lent @ covariance @ lent, metric)
     root, transported = np.sqrt(share), carried.transported
     if transported is not None:

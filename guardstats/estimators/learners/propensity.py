@@ -86,34 +86,39 @@ def fit_density_ratio(
     return DensityRatio(log_odds, float(np.log(len(source) / len(target))))
 
 
-def _estimated_chances(study: Study, domain: Domain) -> Array | None:
-    """Give π̂, (N,), if a domain's chances of a label are to be estimated."""
-    if study.labeling != "mar" or not 0 < domain.n_labeled < domain.n_rows:
-        return None
-    rows = np.arange(domain.n_rows)
-    labeled, design = rows < domain.n_labeled, [domain.weights]
-    if study.sampling.n_strata:
-        # Strata have no order, so a tree is given each one's share of labels.
-        strata = np.unique(study.sampling.strata_of(domain.units), return_inverse=True)[1]
-        design.append((np.bincount(strata, labeled) / np.bincount(strata))[strata])
-    x = domain.covariates(rows, domain.features)
-    return propensity(x, labeled, np.asarray(domain.weights), design)
+def estimated_chances(study: Study, domain: Domain) -> Array:
+    """Give π̂, (N,), from all that every row has. It is estimated once for each domain."""
+    if "chances" not in domain.memo:
+        rows = np.arange(domain.n_rows)
+        labeled, design = rows < domain.n_labeled, [domain.weights]
+        if study.sampling.n_strata:
+            # Strata have no order, so a tree is given each one's share of labels.
+            strata = np.unique(study.sampling.strata_of(domain.units), return_inverse=True)[1]
+            design.append((np.bincount(strata, labeled) / np.bincount(strata))[strata])
+        x = domain.review.known if domain.review else domain.covariates(rows, domain.features)
+        domain.memo["chances"] = propensity(x, labeled, np.asarray(domain.weights), design)
+    return domain.memo["chances"]
+
+
+def _chances(study: Study, domain: Domain) -> Array | None:
+    """Give π, (N,), if it is known; or π̂, if it is to be estimated."""
+    is_estimated = study.labeling == "mar" and 0 < domain.n_labeled < domain.n_rows
+    if domain.chances is None and is_estimated:
+        return estimated_chances(study, domain)
+    return domain.chances
 
 
 def label_shares(study: Study, domain: Domain) -> Array:
     """Give the labeled rows' shares, (n,), summing to 1: sampling weight over π, or π̂(X)."""
     weights = domain.weights[: domain.n_labeled]
-    chances = _estimated_chances(study, domain) if domain.chances is None else domain.chances
-    if chances is not None:
+    if (chances := _chances(study, domain)) is not None:
         weights = weights / chances[: domain.n_labeled]
     return weights / weights.sum()
 
 
 def label_chances(study: Study, domain: Domain) -> Array:
     """Give every row's chance of the labels that the domain has, (N,): known, estimated or even."""
-    if domain.n_labeled and domain.chances is not None:
-        return domain.chances
-    chances = _estimated_chances(study, domain)
+    chances = _chances(study, domain) if domain.n_labeled else None
     return np.full(domain.n_rows, domain.n_labeled / domain.n_rows) if chances is None else chances
 
 

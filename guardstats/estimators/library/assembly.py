@@ -126,7 +126,13 @@ def assemble_library(
         for k in np.argsort(ranks).tolist()
         if independent[k].size
     ]
-    return with_errors(library, unowned, generator(seed, Stream.NORMAL_DRAWS, 0))
+    library = with_errors(library, unowned, generator(seed, Stream.NORMAL_DRAWS, 0))
+    if not columns.is_raked:
+        return library
+    own = np.einsum("kpkq->kpq", library.covariance).copy()
+    variance = float(np.trace(to_metric @ regression.covariance @ to_metric.T))
+    gain = SurrogateGain(every[0].step, variance, np.zeros_like(identity), own)
+    return replace(library, surrogates=gain)
 
 
 def _target_labels(family: Family, columns: Columns, expansion: Expansion) -> TargetLabels:

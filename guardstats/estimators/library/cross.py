@@ -9,6 +9,7 @@ from guardstats._typing import Array
 from guardstats.data.study import Study
 from guardstats.estimators.carriers import Carried
 from guardstats.estimators.columns.pooled import Blending, member_weights
+from guardstats.estimators.columns.raked import raked_fit
 from guardstats.estimators.learners.propensity import labeled_sample
 from guardstats.estimators.library.library import Library
 from guardstats.models.geometry import unwhiten
@@ -29,6 +30,9 @@ class Influences:
     @classmethod
     def of_target(cls, study: Study) -> "Influences":
         """Give those of the fit to the target's labels."""
+        if study.target.review and study.target.n_labeled:
+            errors = raked_fit(study, study.target)[1].by_unit()
+            return cls(study.root, [errors.units], [errors.influence])
         own = regress(study.family, labeled_sample(study, study.target, study.root))
         return cls(study.root, [own.units], [own.influence])
 
