@@ -120,10 +120,11 @@ def _worth_carrying(study: Study) -> Array:
 
     Nothing here depends on the target's labels, nor on a covariate, which may be imputed. Sources
     that tie go together, unless that leaves under half as many. Only then does their order count.
-    Cells are too small to carry.
+    Cells are too small to carry, and nothing can be carried along a term that the target holds
+    constant.
     """
     size = len(study.sources)
-    if study.has_cells:
+    if study.has_cells or study.has_unvarying:
         return np.zeros(0, dtype=int)
     if size <= MOST_CARRIED or (size <= _MOST_WITH_SHARED_UNITS and shares_units(study)):
         return np.arange(size)

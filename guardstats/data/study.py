@@ -21,7 +21,6 @@ from guardstats.models.geometry import (
     completed_root,
     identifies_all,
     involved_terms,
-    unidentified_directions,
     unwhiten,
     whiten,
 )
@@ -259,6 +258,8 @@ class Study:
         this order, so that renaming or reordering the sources changes no result.
     calendar : Calendar or None
         The periods, if the domains are periods or have them.
+    has_unvarying : bool
+        Whether some term does not vary in the target's rows, apart from the others.
     pooled : Pooled or None
         The other sources, if `domains` has only those that are carried.
     confounding : ndarray or None
@@ -287,6 +288,7 @@ class Study:
     doubts: tuple[Doubt, ...]
     has_candidates: bool = False
     confounding: Array | None = None
+    has_unvarying: bool = False
     pooled: Pooled | None = None
     verified: tuple[str, ...] = ()
 
@@ -387,14 +389,6 @@ class Study:
             weights = weights / weights.mean()
         return Population(design, weights, target.offset)
 
-    @cached_property
-    def unvarying(self) -> Array:
-        """The whitened directions, (p, r), in which the target's rows do not vary."""
-        own = whiten(
-            self.family.root(self.target.matrix[:, : self.n_terms], self.target.weights), self.root
-        )
-        return unidentified_directions(own)
-
     def with_root(self) -> "Study":
         """Measure the target's rows. A term that does not vary in them gets its spread in all rows.
 
@@ -409,7 +403,8 @@ class Study:
             return np.diag(root) * (not collinear_sets(root, self.names))
 
         root = self.family.root(self.target.matrix[:, : self.n_terms], self.target.weights)
-        return replace(self, root=completed_root(root, spreads))
+        completed = completed_root(root, spreads)
+        return replace(self, root=completed, has_unvarying=completed is not root)
 
     def with_target_rows(self, rows: Array, n_labeled: int) -> "Study":
         """Keep some of the target's rows, of which the first `n_labeled` are labeled."""

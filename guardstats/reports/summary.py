@@ -323,6 +323,11 @@ def pooling_of(record: Record) -> str:
             "predicted by its own past, the other sites' present and their common course. None was "
             "adjusted for covariate shift, and a site's weight can be below zero."
         )
+    if len(record.observed.ranks) - record.evidence.n_fitted == 2:
+        return (
+            "The sources with records were pooled by their own fits, with no adjustment for "
+            "covariate shift, since some term does not vary in the target."
+        )
     return (
         f"Of the sources, {len(pool.index):,} were pooled by their own fits, which were moved as "
         "the carried ones were on average."

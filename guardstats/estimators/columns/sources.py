@@ -79,9 +79,6 @@ def model_of_rows(
     own = labeled_sample(study, given, study.root) if study.has_offset else sample
     ratios, overlap = scaled_ratios(study, span, source, transport, sample.share)
     absent = unidentified_directions(sample.design)
-    if study.unvarying.size:
-        # Nothing can be carried along a term that the target holds constant.
-        absent = linalg.orth(np.hstack([absent, study.unvarying]), NEGLIGIBLE)
     if study.family.linear and np.ptp(given.outcome) == 0:
         # It would seem to have no error, and take all the weight.
         absent = np.eye(study.n_terms)
@@ -284,14 +281,11 @@ def shrunk_column(
     absent = linalg.orth(own.support.not_estimated())
     lent = identity - absent @ absent.T
     gap = lent @ (origin + carried.step - own.step)
-    of_gap = -own.errors.influence
+    of_gap, share = -own.errors.influence, 0.0
     of_gap[: len(carried.errors.units)] += carried.errors.influence @ carried.to_coefficients.T
-    # Along a term that the target holds constant, the column is the own fit's.
-    varying = identity - study.unvarying @ study.unvarying.T
-    of_gap, share = of_gap @ varying, 0.0
     if not support.not_estimated(Cause.SEPARATED, Cause.ROOTLESS).size:
         covariance = _covariance_of_gap(study, rows, carried, replace(own.errors, influence=of_gap))
-        share = carried_share(varying @ gap, lent @ covariance @ lent, metric)
+        share = carried_share(gap, lent @ covariance @ lent, metric)
     root, transported = np.sqrt(share), carried.transported
     if transported is not None:
         to_column = None if study.family.linear else carried.to_coefficients
@@ -299,7 +293,7 @@ def shrunk_column(
     # In the directions that the source lacks, the step stays as it was: they are not borrowed.
     return replace(
         carried,
-        step=carried.step - gap + share * varying @ gap,
+        step=carried.step - (1 - share) * gap,
         errors=Errors(
             own.errors.units,
             own.errors.influence + root * of_gap,

@@ -279,14 +279,18 @@ def exchangeable_block(sources: Sources, projector: Array) -> tuple[NormalMixtur
     """Predict one block by kriging, for each likely choice of the kernels' deviations.
 
     For an inflation f, a coordinate's variance is f times that between domains, plus (f + 3)/4
-    times that from the columns' errors. Also give the spread: the root mean square by which a
+    times that from the columns' errors. Periods need none, as their several kernels give a heavy
+    tail already. Also give the spread: the root mean square by which a
     source's predictions differ from the sources' mean, net of sampling error; and the mean of the
     kriging weights, (L,).
     """
     found, n_coordinates = sources.kriged(projector, np.zeros(1)), sources.sizes(projector).mean()
-    variances = found.between * _INFLATIONS + found.sampling * (_INFLATIONS + 3) / 4
-    joint = np.outer(found.probabilities, _INFLATION_WEIGHTS).ravel()
-    likely, means = joint > 1e-9, np.repeat(found.means[:, 0], len(_INFLATIONS), axis=0)
+    inflations, chances = _INFLATIONS, _INFLATION_WEIGHTS
+    if sources.in_time:
+        inflations = chances = np.ones(1)
+    variances = found.between * inflations + found.sampling * (inflations + 3) / 4
+    joint = np.outer(found.probabilities, chances).ravel()
+    likely, means = joint > 1e-9, np.repeat(found.means[:, 0], len(inflations), axis=0)
     known = len(sources.columns) > 1 and n_coordinates > 1e-6
     spread = np.sqrt(max(found.probabilities @ found.scatter * n_coordinates, 0))
     mixture = NormalMixture(joint[likely], means[likely], variances.ravel()[likely])
