@@ -34,7 +34,7 @@ def load(
 
     Returns
     -------
-    GUARDResults, SiteResults or BaselineResults
+    GUARDResults, SiteResults, SiteForecasts or BaselineResults
         What was saved, without data.
 
     Raises
@@ -54,7 +54,8 @@ def load(
     fits = {fit.record.evidence.labels[0]: _results(fit, ready) for fit in saved.fits}
     if system := saved.system:
         system = replace(system, typical=_comparator(system.typical, ready))
-    return SiteResults(fits, dict(saved.failed), saved.averages, system)
+    sites = SiteResults(fits, dict(saved.failed), saved.averages, system)
+    return sites if saved.ahead is None else sites.forecast(saved.ahead)
 
 
 def _results(saved: Saved, ready: Callable[[Recipe], Recipe]) -> GUARDResults:

@@ -25,11 +25,11 @@ from guardstats.models.sampling import Clusters, SamplingDesign
 from guardstats.results.comparator import BaselineResults
 from guardstats.results.guard import GUARDResults
 from guardstats.sites.estimates import by_kind, every_site, failure_doubts
-from guardstats.sites.results import SiteResults, common_time, rows_by_site
+from guardstats.sites.mapping import BySite, common_time, rows_by_site
 
 
 def validate(
-    results: GUARDResults | BaselineResults | SiteResults,
+    results: GUARDResults | BaselineResults | BySite[Any],
     data: Any = None,
     *,
     score: Any = None,
@@ -61,7 +61,7 @@ def validate(
 
     Parameters
     ----------
-    results : GUARDResults, BaselineResults or SiteResults
+    results : GUARDResults, BaselineResults, SiteResults or SiteForecasts
         The fit; or those of :func:`~guardstats.fit_each`, whose labels are scored together, with
         the sites as the subgroups unless there is `by`. A site counts by its number of labels. A
         comparator that takes `n_draws`, and ``transglm``, can be scored only on new rows.
@@ -141,7 +141,7 @@ def validate(
     The held-out predictions of all folds are scored together. With fewer than three events, or
     non-events, there is no interval and no verdict.
     """
-    if not isinstance(results, GUARDResults | BaselineResults | SiteResults):
+    if not isinstance(results, GUARDResults | BaselineResults | BySite):
         got = type(results).__name__
         raise InputError(f"results must come from GUARD.fit, fit_each or a comparator; got {got}.")
     if not (isinstance(tolerance, Real) and 0 <= tolerance < 1):
@@ -149,8 +149,8 @@ def validate(
     if threshold is not None and not 0 < threshold < 1:
         raise InputError(f"threshold must be a risk between 0 and 1; got {threshold!r}.")
     sizes = whole_number("n_folds", n_folds, 2), whole_number("n_repeats", n_repeats, 1)
-    first = Tried.of(next(iter(results.values())) if isinstance(results, SiteResults) else results)
-    if isinstance(results, SiteResults) and score is None:
+    first = Tried.of(next(iter(results.values())) if isinstance(results, BySite) else results)
+    if isinstance(results, BySite) and score is None:
         times = common_time(results, times)
     time = scoring_for(first.fit.family).time(first.fit, times, has_score=score is not None)
     roles = {"status": status, "competing": competing, "entry": entry, "subject": subject}
@@ -161,7 +161,7 @@ def validate(
         raise InputError(f"{listing(roles)} must describe new rows. Pass data, or leave that out.")
     request = Request(score, by, time, caller_scope(0), roles, *sizes, seed_of(rng))
     with one_blas_thread():
-        if isinstance(results, SiteResults):
+        if isinstance(results, BySite):
             trial = _try_sites(results, data, request)
         else:
             trial = _try(first, data, request)
@@ -246,7 +246,7 @@ def _for_rows(frame: pd.DataFrame, rows: Array, request: Request) -> tuple[pd.Da
     return frame.iloc[rows], replace(request, score=score, by=by, roles=given)
 
 
-def _try_sites(fits: SiteResults, data: Any, request: Request) -> Trial:
+def _try_sites(fits: BySite[Any], data: Any, request: Request) -> Trial:
     """Try each site's fit. One whose labels are too few is named, and left out."""
     tasks: dict[Any, tuple[Any, Request]] = dict.fromkeys(fits, (None, request))
     if data is not None:

@@ -150,7 +150,7 @@ def _from_4(content: dict[str, Any]) -> None:
             _keep_results(companion["record"])
             companion |= {"of_blends": None, "of_own": None}
     if "sites" in content:
-        content |= {"system": None, "table": ()}
+        content |= {"system": None, "table": (), "ahead": None}
         content["averages"] = _site_averages(content["averages"], content["sites"][0]["record"])
 
 

@@ -147,7 +147,7 @@ LIBRARY = {
     "pool": Maybe(Struct(Pool, POOL)),
 }
 BALANCE = {"names": Many(TEXT), "before after": Shaped("domains x"), "selective": Shaped("x")}
-CALENDAR = {"labels": Many(ANY), "times": Shaped("periods"), "measured": FLAG}
+CALENDAR = {"labels": Many(ANY), "times": Shaped("periods"), "measured": FLAG, "latest": NUMBER}
 EVIDENCE = {
     "labels": Many(ANY),
     "domains": Many(Shaped("domains"), dict),
@@ -212,7 +212,6 @@ DRIFT = {
     "means": Shaped("h p"),
     "covariances": Shaped("h p p"),
     "n_periods": COUNT,
-    "latest": NUMBER,
 }
 CLOCK = {"knots hazards counts ties": Shaped("knots"), "ends": Shaped("steps")}
 STRATUM = {
@@ -292,5 +291,6 @@ SITES = Struct(
         "failed": Many(Many(ANY)),
         "system": Maybe(Struct(System, SYSTEM)),
         "table": POOL["table"],
+        "ahead": Maybe(NUMBER),
     },
 )

@@ -62,7 +62,7 @@ def withheld_sites(saved: SavedSites) -> SavedSites:
 
     failed = tuple((site, _NO_CAUSE) for site, _ in saved.failed)
     system = system and replace(system, ratios=blanked(system.ratios))
-    return SavedSites(fits, blanked(saved.averages), failed, system)
+    return replace(saved, fits=fits, averages=blanked(saved.averages), failed=failed, system=system)
 
 
 def _withheld(record: Record) -> Record:

@@ -18,9 +18,11 @@ from guardstats.model import model_from
 from guardstats.quantities.response import Rows, standardise
 from guardstats.reports.answers import ratio_name
 from guardstats.results.base import Results, fit_of, inference_of
-from guardstats.results.guard import GUARDResults, record_of
+from guardstats.results.guard import GUARDResults
 
 _MOST_TICKS = 16
+# The fit stands this far from the target's own estimate, and the fan starts as far again.
+_BESIDE = 0.15
 
 
 def _average(results: Results, rows: Rows, alpha: float, times: Any) -> Array:
@@ -91,20 +93,19 @@ def plot_periods(
     for time in np.unique(at[sites == 0]):
         with suppress(NotApplicableError), collecting():
             own[time] = numbers(one_period(model_from(inputs), time=time))
-    forecasts = [results.forecast(step) for step in range(1, ahead + 1)]
-    drift, calendar = record_of(results).drift, cast(Calendar, study.calendar)
-    last = drift.latest if drift and study.has_cells else 0.0
+    steps = np.append(2 * _BESIDE, np.arange(1, ahead + 1)) if ahead else np.zeros(0)
+    forecasts = [results.forecast(step) for step in steps]
+    calendar = cast(Calendar, study.calendar)
+    x = steps + (calendar.latest if study.has_cells else 0.0)
 
     ax, (estimates, lower, upper) = canvas.axes(ax, 8, 4.5), np.reshape([*own.values()], (-1, 3)).T
     ax.vlines(list(own), lower, upper, color=canvas.ORANGE, linewidth=1.2)
     (marks,) = ax.plot(list(own), estimates, "s", color=canvas.ORANGE, mfc="white", markersize=5)
-    # The fit stands just beside the target's own estimate.
-    x = np.append(0.15, last + np.arange(1, ahead + 1))
-    ax.vlines(x[0], *now[1:], color=canvas.BLUE, linewidth=2.5, zorder=3)
-    (dot,) = ax.plot(x[:1], now[:1], "o", color=canvas.BLUE, zorder=3)
+    ax.vlines(_BESIDE, *now[1:], color=canvas.BLUE, linewidth=2.5, zorder=3)
+    (dot,) = ax.plot(_BESIDE, now[0], "o", color=canvas.BLUE, zorder=3)
     keys = {marks: "each period alone", dot: "the fit"}
     for level in (alpha, 0.5) if ahead else ():
-        fan = np.array([numbers(of, level) for of in (results, *forecasts)]).T
+        fan = np.array([numbers(of, level) for of in forecasts]).T
         band = ax.fill_between(x, *fan[1:], color=canvas.BLUE, **canvas.BAND)
     if ahead:
         keys[ax.plot(x, fan[0], "--", color=canvas.BLUE)[0], band] = "the forecast"
@@ -115,7 +116,8 @@ def plot_periods(
     shown = sorted(ticks)[:: -(-len(ticks) // _MOST_TICKS)]
     slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(shown, [canvas.wrapped(ticks[time]) for time in shown], **canvas.AS_TEXT, **slant)
-    if ratio:
+    # Over a short range, a logarithmic axis looks the same and has no labelled tick.
+    if ratio and ax.dataLim.ymax > 4 * ax.dataLim.ymin:
         canvas.log_axis(ax, "y")
     name = "Average prediction" if term is None else canvas.wrapped(term)
     title = f"{name}{f', {ratio}' if ratio else ''}, with {100 * (1 - alpha):g}% intervals"

@@ -305,13 +305,17 @@ class System:
 
 @dataclass(frozen=True)
 class SavedSites:
-    """A file of s sites, with their `averages`, (s, 11), and each other site's cause of failure."""
+    """A file of s sites, with their `averages`, (s, 11), and each other site's cause of failure.
+
+    With `ahead`, it opens as their forecast for so many periods on.
+    """
 
     fits: tuple[Saved, ...]
     averages: Array
     failed: tuple[tuple[Any, str], ...]
     system: System | None = None
     table: tuple[PlainFit, ...] = ()
+    ahead: float | None = None
 
 
 @dataclass(frozen=True)

@@ -234,10 +234,9 @@ class BaselineResults(Results):
         """
         ratio, names = ratio_name(self._fit, exponentiate), checked_labels(self._fit, labels)
         target = [("Target", label_text(label)) for label in self._record.labels[:1]]
-        head = paired(
-            [("Outcome", self._fit.recipe.outcome), ("Method", self.method)],
-            [*target, ("Labeled rows", f"{self.nobs:,}")],
-        )
+        labeled = [] if self._record.title else [("Labeled rows", f"{self.nobs:,}")]
+        left = [("Outcome", self._fit.recipe.outcome), ("Method", self.method)]
+        head = paired(left, target + labeled)
         one_of("slim", slim, (False, True))
         table, about = coefficient_table(
             self._fit, self._inference(), error_level(alpha), ratio, names, slim=slim

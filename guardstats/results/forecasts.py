@@ -1,16 +1,19 @@
 """Results for a later period, and which of some new rows belong to one."""
 
+from dataclasses import replace
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from guardstats._doubts import label_text
 from guardstats._typing import Array
 from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.inference.laws import Pieces
 from guardstats.inference.record import Record
+from guardstats.models.geometry import unwhiten
 from guardstats.reports.summary import period_of
-from guardstats.results.comparator import BaselineResults, predictive_results
+from guardstats.results.comparator import BaselineResults, comparator_of, predictive_results
 
 _LEAST_PERIODS = 3
 # New rows' times are rounded to this part of a period, so that dates need few forecasts.
@@ -32,12 +35,48 @@ def forecast_of(record: Record, ahead: Any) -> BaselineResults:
             f"{_LEAST_PERIODS}. Add earlier periods, or divide the time more finely. Until then, "
             "predict gives the target's model."
         )
-    # A site may have left before the last period, from which all the sites' forecasts count.
-    pool = record.observed.pool
-    last = record.drift.latest if record.drift and pool and pool.sites is not None else 0.0
-    return _at(
-        record, last + float(ahead), calendar.labels[np.abs(calendar.times - last).argmin()], ahead
+    last = _last_time(record)
+    origin = calendar.labels[np.abs(calendar.times - last).argmin()]
+    return _at(record, last + float(ahead), origin, ahead)
+
+
+def _last_time(record: Record) -> float:
+    """Give the time from which forecasts count. A site may have left before the last period."""
+    calendar = record.evidence.calendar
+    return calendar.latest if calendar and period_of(record) is not None else 0.0
+
+
+def moved_with(present: BaselineResults, sites: list[Record], ahead: float) -> BaselineResults:
+    """Move the results of a site that has no data by the mean of some sites' forecast changes.
+
+    Their covariance gains the mean of what the sites' covariances gain. A site counts only if it
+    has the same terms.
+    """
+    record, changes, gains = comparator_of(present), [], []
+    for site in sites:
+        if site.drift and site.recipe.names == record.recipe.names:
+            before, after = site.drift.at(0), site.drift.at(_last_time(site) + ahead)
+            to_metric = record.root @ unwhiten(np.eye(len(record.root)), site.observed.root)
+            changes.append(to_metric @ (after[0] - before[0]))
+            gains.append(to_metric @ (after[1] - before[1]) @ to_metric.T)
+    if not changes:
+        raise NotApplicableError("No site has every level, so the typical site has no forecast.")
+    values, vectors = np.linalg.eigh(np.mean(gains, axis=0))
+    covariance = record.covariance + (vectors * values.clip(0)) @ vectors.T
+    mean, law = record.coefficients + np.mean(changes, axis=0), cast(Pieces, record.law)
+    if partner := record.partner:
+        others = [site.companion.record for site in sites if site.companion]
+        partner = comparator_of(moved_with(BaselineResults(None, partner), others, ahead))
+    moved = replace(
+        record,
+        method=f"{record.method}, {ahead:g} period(s) on",
+        note=f"{record.note} It is moved as the sites' forecasts are. No label checks that.",
+        coefficients=mean,
+        covariance=covariance,
+        law=Pieces(mean[None], covariance[None], law.degrees_of_freedom),
+        partner=partner,
     )
+    return BaselineResults(None, moved)
 
 
 def _at(record: Record, time: float, origin: Any, ahead: Any) -> BaselineResults:

@@ -18,7 +18,7 @@ from guardstats.exceptions import DataWarning, FailedSiteWarning, InputError
 from guardstats.inference.laws import ESTIMANDS, Inference, Student
 from guardstats.inference.quantity import Quantity
 from guardstats.reports.selection import is_same_choice
-from guardstats.results.base import fit_of, inference_of
+from guardstats.results.base import Results, fit_of, inference_of
 from guardstats.results.guard import GUARDResults, record_of
 from guardstats.results.pooling import same_state
 from guardstats.results.prediction import quantities_of
@@ -203,19 +203,21 @@ def _meaning(recipe: Recipe, term: str) -> dict[str, Any]:
     return found
 
 
-def usual_first(fits: Mapping[Any, GUARDResults]) -> list[Any]:
+def usual_first(fits: Mapping[Any, Results]) -> list[Any]:
     """Order the sites: first those with every first level, then by their terms and sources."""
     recipes = {site: fit_of(results).recipe for site, results in fits.items()}
     later = {(f.name, v) for r in recipes.values() for f in r.factors for v in (f.levels or ())[1:]}
 
     def rank(site: Any) -> tuple[int, int, int]:
         lacks = sum((f.name, f.levels[0]) in later for f in recipes[site].factors if f.levels)
-        return lacks, -len(recipes[site].names), -len(record_of(fits[site]).evidence.labels)
+        fit = fits[site]
+        size = len(record_of(fit).evidence.labels) if isinstance(fit, GUARDResults) else 0
+        return lacks, -len(recipes[site].names), -size
 
     return sorted(fits, key=rank)
 
 
-def coefficients(fits: Mapping[Any, GUARDResults]) -> dict[Any, dict[str, float]]:
+def coefficients(fits: Mapping[Any, Results]) -> dict[Any, dict[str, float]]:
     """Give each site's, the usual site first; NaN where a name means something else than there."""
     usual: dict[str, Any] = {}
     found: dict[Any, dict[str, float]] = {}

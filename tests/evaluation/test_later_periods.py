@@ -203,8 +203,7 @@ def test_the_figure_has_each_periods_own_fit_then_the_fit_and_the_forecast(layou
 
 def test_the_figure_shows_ratios_and_risks():
     results = model(CELLS, "event ~ x", family="binomial").fit()
-    ax, _, fit, _ = drawn(results, "x")
-    assert (fit[0, 1], ax.get_yscale()) == (np.exp(results.params["x"]), "log")
+    assert drawn(results, "x")[2][0, 1] == np.exp(results.params["x"])
     results = model(CELLS, "time ~ x", status="died").fit()
     rows = panel().query("site == 'b' and year == 2005")
     _, own, _, forecast = drawn(results, times=1)

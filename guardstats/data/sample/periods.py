@@ -160,11 +160,13 @@ class Calendar:
     """Periods in order, and each one's time after the target's, in median gaps between them.
 
     Where the names do not say how far apart they are, they are evenly spaced, and not `measured`.
+    `latest` is the time of the last one that is in use.
     """
 
     labels: tuple[Any, ...]
     times: Array
     measured: bool
+    latest: float
 
     @classmethod
     def of(
@@ -172,7 +174,7 @@ class Calendar:
     ) -> "Calendar":
         """Place some `labels` of the column `values`, and those of any `fitted` sources."""
         order = order_in_time(values, labels, fitted).settled()
-        times = _measured(order)
+        times, last = _measured(order), order[-1]
         if measured := times is not None and len(order) > 1 and (np.diff(times) > 0).all():
             times = times / np.median(np.diff(np.asarray(times)))
         else:
@@ -180,7 +182,8 @@ class Calendar:
             # A categorical lists the periods to come, too.
             order = levels if _has_own_order(values, levels) and {*order} <= {*levels} else order
             times = np.arange(float(len(order)))
-        return cls(tuple(order), times - times[order.index(target)], bool(measured))
+        times = times - times[order.index(target)]
+        return cls(tuple(order), times, bool(measured), float(times[order.index(last)]))
 
     def time_of(self, labels: Sequence[Any]) -> Array:
         """Give the times of some of its own periods."""

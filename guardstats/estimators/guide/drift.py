@@ -22,15 +22,13 @@ _HORIZONS = np.array([*range(13), 16, 24, 36, 60, 120], dtype=float)
 class Drift:
     """The posterior of the coefficients at some `horizons`, (h,), of which the first is the target.
 
-    `means`, (h, p), and `covariances`, (h, p, p), are whitened. `n_periods` have labels, and the
-    `latest` is at the target's time or after it.
+    `means`, (h, p), and `covariances`, (h, p, p), are whitened. `n_periods` have labels.
     """
 
     horizons: Array
     means: Array
     covariances: Array
     n_periods: int
-    latest: float
 
     @classmethod
     def of(cls, library: Library) -> "Drift | None":
@@ -52,10 +50,7 @@ class Drift:
             covariances += (chances @ (found.between + found.sampling))[:, None, None] * projector
             covariances += np.einsum("c,chp,chq->hpq", chances, *[found.means - mean] * 2)
         n_periods = len(np.unique(columns.times[columns.sizes(np.eye(size)) > 0.5].round(6)))
-        latest = float(columns.times.max(initial=0))
-        return cls(
-            _HORIZONS, library.target + unit * means, unit**2 * covariances, n_periods, latest
-        )
+        return cls(_HORIZONS, library.target + unit * means, unit**2 * covariances, n_periods)
 
     def at(self, time: float) -> tuple[Array, Array]:
         """Give the mean, (p,), and the covariance, (p, p), at a time within the horizons."""
