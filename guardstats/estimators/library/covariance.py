@@ -91,7 +91,8 @@ class SortedRows:
 
 def sort_rows(row_sets: Sequence[InfluenceRows]) -> list[SortedRows]:
     """Number the units that have any row without gaps, and order each set of rows by them."""
-    active = np.zeros(max(row_set.units.max() for row_set in row_sets) + 1, dtype=bool)
+    last = max((row_set.units.max() for row_set in row_sets), default=-1)
+    active = np.zeros(last + 1, dtype=bool)
     for row_set in row_sets:
         active[row_set.units] = True
     number = np.cumsum(active) - 1
