@@ -98,6 +98,18 @@ def in_order_of_content(study: Study) -> tuple[Study, Array, Array]:
     return replace(ordered, fitted=fitted), number, orders[0]
 
 
+def by_itself(study: Study, source: Domain) -> tuple[Study, Domain, Array]:
+    """Sort one source and number its units, whatever the other domains; give the rows' order too."""
+    key, tie_break = _row_keys(source)
+    units = pd.factorize(source.units)[0]
+    of_units = np.bincount(units, np.sin(key))[units] * study.sampling.clustered
+    order = _order(source, key + math.e * of_units, tie_break)
+    source = source.take(order, source.n_labeled)
+    units, old = pd.factorize(source.units)
+    study = replace(study, sampling=study.sampling.renumbered(old))
+    return study, replace(source, units=units), order
+
+
 def renumbered(study: Study) -> tuple[Study, Array]:
     """Number the units by their first rows, taking the domains by rank.
 

@@ -14,7 +14,7 @@ from scipy import sparse
 from guardstats._memory import Memory, digest_of
 from guardstats._parallel import in_threads
 from guardstats._typing import Array
-from guardstats.data.ordering import shares_units
+from guardstats.data.ordering import by_itself, shares_units
 from guardstats.data.sample.domains import earlier_label
 from guardstats.data.study import Domain, Pooled, Study
 from guardstats.estimators.columns.parts import Cause, Column, Errors, Inestimable, Support
@@ -73,31 +73,31 @@ def _by_unit(units: Array, rows: Array) -> tuple[Array, Array]:
 
 
 def _plain(study: Study, source: Domain, fitter: Fitter) -> Plain:
+    study, source, order = by_itself(study, source)
     study, column = fitter(study, source)
     root, size = study.root, study.n_terms
     rows = label_rows(study, source, root)
-    codes = np.zeros(source.n_labeled, dtype=int) if source.periods is None else source.periods
+    codes = np.zeros(source.n_rows, dtype=int) if source.periods is None else source.periods
     periods, members = np.unique(codes[: source.n_labeled], return_inverse=True)
     shares, groups = np.bincount(members, rows.share), members == np.arange(len(periods))[:, None]
     center, absent, influence = np.zeros(size), np.eye(size), np.zeros((source.n_labeled, size))
     covariance, cells = 0 * absent, np.zeros((len(periods), size))
     if column is not None:
         center, absent, errors = column.step, column.support.not_estimated(), column.errors
-        # With a verified covariate, the unlabeled rows have an influence too.
-        influence, members = (
-            errors.influence,
-            np.pad(members, (0, len(errors.units) - len(members))),
-        )
+        influence = errors.influence
         covariance = study.sampling.covariance(*_by_unit(errors.units, influence))
         covariance += errors.independent.T @ errors.independent
         cells += center if len(periods) == 1 else _cell_fits(study, source, rows, groups, center)
+    # With a verified covariate, the unlabeled rows have an influence too.
+    back = np.argsort(order)[: len(influence)]
+    members = np.searchsorted(periods, codes[back]).clip(max=len(periods) - 1)
     lone = np.hstack([lone_directions(rows.design[group]) for group in groups])
     to_user = unwhiten(np.eye(size), root)
     whole = to_user @ center, to_user @ covariance @ to_user.T, to_user @ absent
     numbers = (*whole, periods, shares, cells @ to_user.T)
     return Plain(
         fit=PlainFit(digest_of(*numbers).hex(), *numbers),
-        influence=influence @ to_user.T,
+        influence=influence[back] @ to_user.T,
         members=members,
         lone=to_user @ np.linalg.svd(lone, False)[0][:, : np.linalg.matrix_rank(lone @ lone.T)],
         dispersion=np.nan if column is None else column.dispersion,
