@@ -103,7 +103,8 @@ class Tried:
             record = record_of(results)
             return cls("guard", fit, record.evidence.labels, n_labeled, record)
         name = _ROW_NAMES.get(results.method, results.method.lower())
-        return cls(name, fit, tuple(results.domain_weights.index), n_labeled, None)
+        # A typical site, or a later period, has no name.
+        return cls(name, fit, tuple(results.domain_weights.index) or (None,), n_labeled, None)
 
     @property
     def arguments(self) -> Mapping[str, Any]:

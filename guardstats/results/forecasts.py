@@ -69,8 +69,8 @@ def moved_with(present: BaselineResults, sites: list[Record], ahead: float) -> B
         partner = comparator_of(moved_with(BaselineResults(None, partner), others, ahead))
     moved = replace(
         record,
-        method=f"{record.method}, {ahead:g} period(s) on",
-        note=f"{record.note} It is moved as the sites' forecasts are. No label checks that.",
+        method="forecast",
+        note=f"{record.note} It is moved {ahead:g} period(s) on as they are, which no label checks.",
         coefficients=mean,
         covariance=covariance,
         law=Pieces(mean[None], covariance[None], law.degrees_of_freedom),
@@ -89,8 +89,9 @@ def _at(record: Record, time: float, origin: Any, ahead: Any) -> BaselineResults
         )
     mean, covariance = drift.at(time)
     share = np.clip(1 - np.trace(drift.covariances[0]) / np.trace(covariance), 0, 1)
+    # A later period's residual variance may be the target's, or the usual one.
+    noise = np.nanmax([record.scale, library.noise, library.sources.dispersion])
     site = None if period_of(record) is None else record.evidence.labels[0]
-    where = "" if site is None else f" at {label_text(site)}"
     return predictive_results(
         record.recipe,
         record.family,
@@ -99,13 +100,14 @@ def _at(record: Record, time: float, origin: Any, ahead: Any) -> BaselineResults
         covariance,
         np.inf,
         title="GUARD Forecast",
-        method=f"{ahead:g} period(s) after {label_text(origin)}{where}",
+        method="forecast",
         note=(
+            f"This is the model {ahead:g} period(s) after {label_text(origin)}. "
             f"Drift is {share:.0%} of the variance of its predictions; the rest is what the labels "
             "leave unknown today. No label checks a forecast. Its intervals hold if the model goes "
             f"on changing as it did over the {drift.n_periods} periods seen."
         ),
-        scale=max(record.scale, library.noise) if record.family.linear else 1.0,
+        scale=float(noise) if record.family.linear else 1.0,
         binary=record.evidence.binary_outcome,
         target=site,
         partner=_at(companion.record, time, origin, ahead) if companion else None,

@@ -33,6 +33,8 @@ from guardstats.models.rows import Sample
 # A cell's step from its site's fit is held back by this many labels for each term.
 _RIDGE_LABELS = 2
 _MAX_STEPS = 50
+# Beside a site's past, the other sites' residual variance counts as this many labels.
+_OTHERS_LABELS = 30
 
 # Gives a source's own fit with an influence row for each label, and the study that whitens them.
 Fitter = Callable[[Study, Domain], tuple[Study, Column | None]]
@@ -287,6 +289,10 @@ def pooled_column(
     values, vectors = np.linalg.eigh(covariance + root @ pool.shift_covariance @ root.T)
     own, used = [plains[i - 1] for i in pooled.places], ~pool.outlying
     dispersion = _dispersion(own, used)
+    if pool.sites is not None and not np.isnan(past := _dispersion(own, pool.sites == 0)):
+        # A site's own past says most about its residual variance.
+        n_past = own[0].size
+        dispersion = (n_past * past + _OTHERS_LABELS * dispersion) / (n_past + _OTHERS_LABELS)
     if study.family.edges and not study.family.fixed_dispersion:
         outcome = np.concatenate([source.outcome for source in pooled.sources])
         dispersion = in_target_units(dispersion, outcome, columns.sample.outcome)
