@@ -50,7 +50,7 @@ def test_the_readme_shows_the_examples_real_output():
         ("benchmarks/effects.py", "effects", 1),
         ("benchmarks/competing.py", "competing", 1),
         ("benchmarks/review.py", "review", 1),
-        ("benchmarks/updating.py", "verdicts", 3),
+        ("benchmarks/updating.py", "verdicts", 5),
         ("benchmarks/ordinary.py", "ordinary", 3),
         ("benchmarks/surrogates.py", "surrogates", 1),
         ("benchmarks/survival.py", "survival", 3),

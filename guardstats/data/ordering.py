@@ -99,7 +99,7 @@ def in_order_of_content(study: Study) -> tuple[Study, Array, Array]:
 
 
 def by_itself(study: Study, source: Domain) -> tuple[Study, Domain, Array]:
-    """Sort one source and number its units, whatever the other domains; give the rows' order too."""
+    """Sort one source and number its units, whatever the other domains. Give the order too."""
     key, tie_break = _row_keys(source)
     units = pd.factorize(source.units)[0]
     of_units = np.bincount(units, np.sin(key))[units] * study.sampling.clustered

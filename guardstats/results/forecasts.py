@@ -70,7 +70,7 @@ def moved_with(present: BaselineResults, sites: list[Record], ahead: float) -> B
     moved = replace(
         record,
         method="forecast",
-        note=f"{record.note} It is moved {ahead:g} period(s) on as they are, which no label checks.",
+        note=f"{record.note} It is moved {ahead:g} period(s) on, like them. No label checks that.",
         coefficients=mean,
         covariance=covariance,
         law=Pieces(mean[None], covariance[None], law.degrees_of_freedom),

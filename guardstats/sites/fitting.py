@@ -123,6 +123,7 @@ def fit_each(
     **options
         Other arguments of :meth:`GUARD.from_formula`, but not `target`. With ``ordered=True``, a
         period borrows from earlier ones only. With `sources`, a site borrows from the rest of them.
+        With `period`, each site is fitted in its last period, and the results have a ``forecast``.
 
     Returns
     -------

@@ -65,11 +65,7 @@ class _Kernel(NamedTuple):
 
 
 _SITES = (_Kernel(_white, "each", 0.0),)
-_PERIODS = (
-    _Kernel(_white, "each", 0.25),
-    _Kernel(np.abs, "each", 0.25),
-    _Kernel(_trend, "each", 0.5),
-)
+_PERIODS = (*_SITES, _Kernel(np.abs, "each", 0.0), _Kernel(_trend, "each", 0.5))
 _CELLS = (
     *_SITES,
     _Kernel(None, "each", 0.0),

@@ -279,10 +279,9 @@ def exchangeable_block(sources: Sources, projector: Array) -> tuple[NormalMixtur
     """Predict one block by kriging, for each likely choice of the kernels' deviations.
 
     For an inflation f, a coordinate's variance is f times that between domains, plus (f + 3)/4
-    times that from the columns' errors. Periods need none, as their several kernels give a heavy
-    tail already. Also give the spread: the root mean square by which a
-    source's predictions differ from the sources' mean, net of sampling error; and the mean of the
-    kriging weights, (L,).
+    times that from the columns' errors. Periods need no inflation, as their several kernels give a
+    heavy tail already. Also give the spread: the root mean square by which a source's predictions
+    differ from the sources' mean, net of sampling error; and the mean of the kriging weights, (L,).
     """
     found, n_coordinates = sources.kriged(projector, np.zeros(1)), sources.sizes(projector).mean()
     inflations, chances = _INFLATIONS, _INFLATION_WEIGHTS
