@@ -296,10 +296,13 @@ def over_both_waves(first: Array, second: Array) -> Array:
 def systematic(chances: Array, along: Array, names: Array, rng: np.random.Generator) -> Array:
     """Mark a draw with these chances, at even steps `along` a positive score.
 
-    Ties are in a random order, which follows the units' `names` and not their places.
+    Each unit first moves at random by up to two steps. In a fixed order there would be only a few
+    different draws, and all of them might be poor. The moves, and the order of ties, follow the
+    units' `names` and not their places.
     """
-    ties = rng.random(len(along))[np.argsort(np.argsort(names))]
+    ties, moves = rng.random((2, len(along)))[:, np.argsort(np.argsort(names))]
     order = np.lexsort((ties, np.round(np.log(along), 7)))
+    order = order[np.argsort(np.cumsum(chances[order]) + 2 * moves[order])]
     ends, drawn = np.append(0.0, np.cumsum(chances[order])), np.zeros(len(along), dtype=bool)
     drawn[order] = np.diff(np.floor(ends + rng.random())) > 0
     return drawn

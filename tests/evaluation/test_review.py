@@ -10,6 +10,7 @@ from scipy import special
 
 from guardstats import GUARD, baselines, evaluation
 from guardstats.evaluation import plan_review
+from guardstats.evaluation.allocation import systematic
 from guardstats.exceptions import DataWarning, InputError, LabelingWarning, NotApplicableError
 
 N = 2000
@@ -57,6 +58,15 @@ def test_a_draw_has_the_budget_and_follows_the_chances():
     shares = np.bincount(np.concatenate(draws), minlength=N) / 300
     assert plan.chances.between(0.25 * 400 / N, 1).all() and plan.chances.max() == 1
     np.testing.assert_allclose(shares, plan.chances, atol=0.11)
+
+
+def test_a_draw_is_not_trapped_by_a_pattern_in_the_order_of_the_rows():
+    along, names = np.arange(1.0, 1_001), np.arange(1_000)
+    draws = [
+        systematic(np.full(1_000, 0.1), along, names, np.random.default_rng(k)) for k in range(50)
+    ]
+    # In a fixed order, a draw would have all of every tenth row, or none.
+    assert np.std([drawn[::10].sum() for drawn in draws]) < 1.3 * np.sqrt(100 * 0.1 * 0.9)
 
 
 def test_a_second_wave_adds_to_the_firsts_chances():
