@@ -372,7 +372,7 @@ def select_rows(
         raise InputError(
             f"All {in_target.sum():,} rows of the target {listing(domain_codes.labels[:1])} were "
             "dropped, for a missing covariate or a zero weight. Drop any term that it never "
-            "recorded."
+            "recorded; or if a review is to supply it, name its column in verified=."
         )
     nothing = np.zeros(len(kept), dtype=bool)
     return Selection(domain_codes, kept, labeled, weights, ~complete, complete & ~kept, nothing)

@@ -303,15 +303,21 @@ def _may_be_label(study: Study, surrogate: Surrogate, column: int) -> bool:
     units = study.target.units[: study.target.n_labeled]
     # A good measurement often separates a few events from the rest.
     is_measurement = len(np.unique(pairs[0][0])) >= _MANY_VALUES
-    return may_be_copy(surrogate.name, "the outcome", pairs, units, may_agree=is_measurement)
+    return may_be_copy(surrogate.name, None, pairs, units, may_agree=is_measurement)
 
 
 def may_be_copy(
-    name: str, of: str, pairs: Sequence[tuple[Array, Array]], units: Array, *, may_agree: bool
+    name: str,
+    of: str | None,
+    pairs: Sequence[tuple[Array, Array]],
+    units: Array,
+    *,
+    may_agree: bool,
 ) -> bool:
     """Say so of any surrogate, from its values and the labels' in each domain, the target first.
 
-    One that `may_agree` is let pass if the sources make that plausible.
+    It stands in for the column `of`, or else for the outcome. One that `may_agree` is let pass if
+    the sources make that plausible, and is not refused for want of a source.
     """
     (values, outcome), *others = pairs
     varies = len(np.unique(outcome)) > 1
@@ -319,14 +325,17 @@ def may_be_copy(
         return False
     others = [(v, y) for v, y in others if len(np.unique(v)) > 1 and np.ptp(y) > 0]
     everywhere = bool(others) and all(gives_the_label(*pair) for pair in others)
-    chance = _chance_of_agreement(values, outcome, others) if varies else 1.0
+    is_judged = others or not may_agree or len(np.unique(outcome)) >= _MANY_VALUES
+    chance = _chance_of_agreement(values, outcome, others) if varies and is_judged else 1.0
     # The rows of one cluster may agree as one.
     chance **= len(np.unique(units)) / len(units) if len(units) else 1.0
     if everywhere or chance < _UNLIKELY:
+        what = "the outcome" if of is None else repr(of)
         raise InputError(
-            f"The surrogate {name!r} is {of} wherever the target has a label, as when it was "
+            f"The surrogate {name!r} is {what} wherever the target has a label, as when it was "
             "filled in from a review. It then means something else in the unlabeled rows, and the "
             "intervals would be false. Use its value from before the review."
+            + (" If this is that value, as a band may be, pass it as auxiliary." if of else "")
         )
     return varies and not (may_agree and others and chance >= _PLAUSIBLE)
 

@@ -87,6 +87,11 @@ class Domain:
         return len(self.matrix)
 
     @property
+    def is_raked(self) -> bool:
+        """Whether, as a source, it lends its unreviewed rows. A period's fit is of labels alone."""
+        return self.review is not None and self.periods is None
+
+    @property
     def starts(self) -> Array:
         """Mark each patient's first row."""
         return np.ones(self.n_rows, dtype=bool) if self.patients is None else self.patients.starts

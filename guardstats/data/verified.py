@@ -17,7 +17,7 @@ from scipy import special, stats
 from guardstats._doubts import listing
 from guardstats._typing import Array
 from guardstats.data.assemble import assemble, select_rows
-from guardstats.data.checks import check_columns, may_be_copy, surrogate_doubts
+from guardstats.data.checks import check_columns, input_doubts, may_be_copy, surrogate_doubts
 from guardstats.data.columns.kinds import CleanColumn
 from guardstats.data.formula.coding import evaluate_term
 from guardstats.data.formula.evaluation import Factor
@@ -39,23 +39,30 @@ _SOURCES_WORTH = 100
 _MOST_COMPLETIONS = 18
 _NODES, _NODE_CHANCES = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
 _GOLDEN = (np.sqrt(5) - 1) / 2
+_NONE_MISSING = (
+    "verified names {}, but no row lacks that. If a value such as 0 or 'not reviewed' marks the "
+    "unreviewed rows, set it to NaN"
+)
 
 
 def assemble_reviewed(spec: Specification, row_args: RowArguments, family: Family) -> Inputs:
     """Turn a model's arguments into arrays, keeping the rows that lack only a verified column."""
-    if not (names := _covariates(spec, row_args)):
+    if not (names := verified_covariates(spec, row_args)):
         inputs = assemble(spec, row_args, family)
         _refuse_forgotten(spec, row_args, inputs)
         return inputs
     phases = _Phases.of(spec, row_args, family, names)
+    # A review may have followed a surrogate that is set aside, so only the rule does without it.
+    teaching = phases
     if alike := phases.copies(spec):
-        phases = _Phases.of(replace(spec, surrogates=()), row_args, family, names)
+        teaching = _Phases.of(replace(spec, surrogates=()), row_args, family, names)
     picks, rules = np.full((len(names), len(phases.reviewed)), -1), {}
     for k, (label, rows) in enumerate(phases.rows.items()):
         picks[:, rows] = rows
         if (size := phases.reviewed[rows].sum()) < len(rows):
-            rules[label] = _Rule.of(phases, [label] if k else list(phases.rows))
+            rules[label] = _Rule.of(teaching, [label] if k else list(phases.rows))
             picks[:, rows[size:]] = rules[label].thinned(1).donors[:, size:, 0]
+    is_whole = not any(phases.columns[name].missing.any() for name in names)
     filled = {n: _taken(spec.columns[n], own) for n, own in zip(names, picks, strict=True)}
     frame = row_args.frame.assign(**{n: v for n, v in filled.items() if n in row_args.frame})
     whole = replace(spec, columns=spec.columns | filled, surrogates=())
@@ -65,7 +72,9 @@ def assemble_reviewed(spec: Specification, row_args: RowArguments, family: Famil
         inputs.study,
         surrogate_names=() if alike else tuple(map(term_name, spec.surrogates)),
         verified=tuple(names),
-        doubts=inputs.study.doubts + surrogate_doubts([], alike),
+        doubts=inputs.study.doubts
+        + surrogate_doubts([], alike)
+        + input_doubts([], [_NONE_MISSING.format(listing(names))] if is_whole else []),
     )
     phases = replace(phases, columns=clean_columns(whole))
     return _with_reviews(replace(inputs, study=study), row_args, phases, rules)
@@ -76,7 +85,7 @@ def _taken(series: pd.Series, rows: Array) -> pd.Series:
     return pd.Series(series.array.take(rows, allow_fill=True), series.index, name=series.name)
 
 
-def _covariates(spec: Specification, row_args: RowArguments) -> list[str]:
+def verified_covariates(spec: Specification, row_args: RowArguments) -> list[str]:
     """Give the verified columns that are not the outcome's, refusing what cannot go with them."""
     used = list(dict.fromkeys(c for factor in spec.factors for c in factor.columns))
     if odd := [name for name in row_args.verified if name not in (*used, *spec.outcome.columns)]:
@@ -89,7 +98,6 @@ def _covariates(spec: Specification, row_args: RowArguments) -> list[str]:
     refused = {
         "counts of people. Give each person a row": spec.non_events is not None
         or row_args.freq_weights is not None,
-        "period. Make each site's period a domain": row_args.period is not None,
         "subject. Give each patient one row": "subject" in row_args.roles,
         "a verified column in strata(), auxiliary or surrogates. Make it a plain term": any(
             set(names) & set(f.columns) for f in (*stratifying, *spec.extra_factors)
@@ -98,6 +106,13 @@ def _covariates(spec: Specification, row_args: RowArguments) -> list[str]:
     for what in (what for what, given in refused.items() if given and names):
         raise InputError(f"verified cannot go with {what}.")
     return names
+
+
+def without_columns(spec: Specification, names: list[str]) -> Specification:
+    """Keep the factors that use none of some columns, each as a term of its own."""
+    others = tuple(f for f in spec.factors if set(names).isdisjoint(f.columns))
+    terms = tuple((i,) for i in range(len(others)))
+    return replace(spec, factors=others, terms=terms) if names else spec
 
 
 def _refuse_forgotten(spec: Specification, row_args: RowArguments, inputs: Inputs) -> None:
@@ -142,13 +157,16 @@ class _Phases:
     def of(
         cls, spec: Specification, row_args: RowArguments, family: Family, names: list[str]
     ) -> "_Phases":
-        """Read them. If most unreviewed rows have the outcome, the few without it are dropped."""
+        """Read them. Rows without the outcome are dropped, unless it too comes from the review.
+
+        It does if it is named, or if the unreviewed rows that have it are few beside the labels.
+        """
         columns, groups = (
             clean_columns(spec),
             Clustering.read(row_args.groups, row_args.strata).clusters,
         )
-        others = tuple(f for f in spec.factors if set(names).isdisjoint(f.columns))
-        selection = select_rows(replace(spec, factors=others), row_args, columns, groups)
+        rest_of_spec = without_columns(spec, names)
+        selection = select_rows(rest_of_spec, row_args, columns, groups)
         kept, labeled, domains = selection.kept, selection.labeled, selection.domain_codes
         codes = np.where(kept, domains.codes, -1)
         check_columns(spec, row_args, family, columns, replace(domains, codes=codes))
@@ -156,7 +174,8 @@ class _Phases:
         reviewed, rows, has_outcome = kept & labeled & has_all, {}, {}
         for k, label in enumerate(domains.labels):
             own = codes == k
-            is_usual = 2 * labeled[own & ~has_all].sum() > (own & ~has_all).sum()
+            unread = labeled[own & ~has_all]
+            is_usual = unread.sum() > min(len(unread) / 2, reviewed[own].sum() + len(unread) / 10)
             has_outcome[label] = is_usual and set(row_args.verified) <= set(names)
             if k == 0 or reviewed[own].sum() >= MIN_SOURCE_LABELS:
                 rest = own & ~reviewed & (labeled | (not has_outcome[label]))
@@ -166,6 +185,7 @@ class _Phases:
                 f"Next to no row has both the outcome and {listing(names)}, in the target or in a "
                 "source with rows. Review some rows at random first."
             )
+        others = rest_of_spec.factors
         terms = [tuple(spec.factors[i] for i in term) for term in spec.terms if term]
         behind = (c for f in spec.factors if f not in others for c in f.columns)
         terms += [(f,) for f in others] + [(Factor(c, f"Q({c!r})", (c,)),) for c in behind]
@@ -208,7 +228,7 @@ class _Phases:
             both = [rows[~self.columns[surrogate].missing[rows]] for rows in labels]
             for name in self.names:
                 pairs = [(ranks(surrogate, rows), ranks(name, rows)) for rows in both]
-                if may_be_copy(surrogate, repr(name), pairs, self.units[both[0]], may_agree=True):
+                if may_be_copy(surrogate, name, pairs, self.units[both[0]], may_agree=True):
                     found.append(surrogate)
         return found
 

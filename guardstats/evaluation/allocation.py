@@ -183,18 +183,17 @@ def _of_review(study: Study, names: list[Any]) -> tuple[Array, Array]:
         if review.has_outcome:
             raise InputError(
                 "Every row has the outcome, so no review can improve its mean. Name a coefficient "
-                f"as the aim, from {listing(study.names[: study.n_terms], 30)}."
+                f"as the aim, from {listing(study.names[: study.n_terms][study.family.terms], 30)}."
             )
         mean = review.expected(review.outcomes)
         variance = review.expected(review.variances + (review.outcomes - mean[:, None]) ** 2)
         return (share * np.sqrt(variance))[None], (share * (mean - share @ mean))[None]
     every = Completions.of(study, target)
     fit = every.fit
-    levers = fit.bread.T @ fit.bread @ _contrasts(study, names).T
+    levers = fit.bread.T @ fit.bread @ _contrasts(study, names).T / every.cells_per_row
     deviations = np.linalg.norm(every.deviations(fit.coefficients) @ levers, axis=1)
-    return share * deviations.T, share * (
-        review.expected(every.scores(fit.coefficients)) @ levers
-    ).T
+    means = review.expected(every.scores(fit.coefficients)) @ levers
+    return share * deviations.T, share * means.T
 
 
 def _contrasts(study: Study, names: list[Any]) -> Array:

@@ -43,6 +43,7 @@ from guardstats.data.sample.domains import (
 from guardstats.data.sample.offsets import total_offset
 from guardstats.data.sample.periods import order_in_time
 from guardstats.data.sample.rows import RowArguments, complete_rows, read_weights
+from guardstats.data.verified import verified_covariates, without_columns
 from guardstats.estimators.mixture import Tuning
 from guardstats.estimators.procedure import Options
 from guardstats.evaluation.scorer import BacktestScores, HiddenOutcome, Incumbent, columns_for
@@ -177,7 +178,8 @@ def backtest(
         One less the level of the prediction intervals.
     verified : list of str, optional
         The columns that are hidden, in place of the outcome. Name the outcome too, to hide both.
-        Only rows that have them all are kept as labels, or scored.
+        Only rows that have them all are kept as labels, or scored. If some lack them, the scores
+        are weighted by the inverse of the estimated chance of a review.
     auxiliary, surrogates, target_specific, groups, strata, weights, labeling
         As in :meth:`GUARD.from_formula`. Sampling weights also weigh the scores, and so does the
         inverse chance of a label under ``labeling="mar"``. There is no `label_chance`, since the
@@ -213,7 +215,10 @@ def backtest(
     specification = specify(formula, frame, scope, auxiliary, target_specific, surrogates)
     specification = with_trust(specification, frame, arguments)
     row_args = read_row_arguments(frame, scope, arguments)
-    specification = row_args.outcome.adapted(specification, has_offset=bool(row_args.offsets))
+    reviewed = verified_covariates(specification, row_args)
+    adapted = replace(specification, surrogates=()) if reviewed else specification
+    adapted = row_args.outcome.adapted(adapted, has_offset=bool(row_args.offsets))
+    specification = replace(adapted, surrogates=specification.surrogates)
     if times is not None and (status is None or not non_negative("times", times) > 0):
         raise InputError("times must be a positive time, and needs status=.")
     offered = read_candidates(candidates, specification, row_args)
@@ -248,22 +253,30 @@ def backtest(
     table = pd.DataFrame({k: v.array for k, v in (specification.columns | extra).items()})
     columns = clean_columns(specification)
     covariates = {c: columns[c] for factor in specification.factors for c in factor.columns}
-    complete = (codes >= 0) & complete_rows(covariates, codes >= 0, "drop")
+    needed = {name: column for name, column in covariates.items() if name not in reviewed}
+    complete = (codes >= 0) & complete_rows(needed, codes >= 0, "drop")
     scored_by = np.ones(len(table))
     if row_args.weights is not None:
         scored_by = read_weights(row_args.weights, complete)
     sampled = complete & (scored_by > 0)
-    eligible = sampled & labeled_rows(specification.outcome, columns)
+    has_outcome = sampled & labeled_rows(specification.outcome, columns)
+    eligible = has_outcome & complete_rows(covariates, codes >= 0, "drop")
     checked = replace(domains, codes=np.where(sampled, domains.codes, -1))
     check_columns(specification, row_args, read_family(family), columns, checked)
     response, outcome = read_outcome(
-        specification.outcome, columns, eligible, specification.namespace
+        specification.outcome, columns, has_outcome, specification.namespace
     )
-    if labeling == "mar":
-        samples = [np.flatnonzero(sampled & (codes == k)) for k in np.unique(codes[sampled])]
-        scored_by = scoring_weights(specification, samples, eligible, scored_by)
+    if labeling == "mar" or reviewed:
+        known, whole = [], sampled
+        if 2 * (has_outcome & ~eligible).sum() > (sampled & ~eligible).sum():
+            # The review may have followed the outcome.
+            known = [outcome, *(v.to_numpy(float) for v in row_args.outcome.columns.values())]
+            whole = has_outcome
+        samples = [np.flatnonzero(whole & (codes == k)) for k in np.unique(codes[whole])]
+        others = without_columns(specification, reviewed)
+        scored_by = scoring_weights(others, samples, eligible, scored_by, known)
     if isinstance(follow_up := row_args.outcome, FollowUp):
-        in_use = eligible | (complete & ~labeled_rows(specification.outcome, columns))
+        in_use = has_outcome | (complete & ~labeled_rows(specification.outcome, columns))
         about = response.name, outcome, row_args.frame.index
         hidden: HiddenOutcome = HiddenTimes.of(follow_up, *about, in_use, times)
     else:

@@ -85,6 +85,8 @@ def on_new_rows(tried: Tried, data: Any, request: Request) -> Trial:
             f"Rows left out: {(~labeled).sum():,} with no label, {(labeled & ~complete).sum():,} "
             f"for a missing covariate, {(weights == 0).sum():,} for a weight of zero."
         )
+    is_selective = is_mar or "label_chance" in recipe.roles
+    is_unread = ~complete & bool(tried.arguments.get("verified"))
     (chances,) = read_chances(values.get("label_chance"), {"data": np.flatnonzero(complete)})
     if chances is not None:
         weights = weights.copy()
@@ -94,12 +96,12 @@ def on_new_rows(tried: Tried, data: Any, request: Request) -> Trial:
             ids = values.get("groups", pd.Series(range(len(frame))))
             units = pd.factorize(ids[complete], use_na_sentinel=False)[0]
             doubts += chance_doubts(draw_findings("data", chances, labeled[complete], units))
-    elif labeled[complete].all():
-        if is_mar or "label_chance" in recipe.roles:
+    elif labeled[complete].all() and not (is_selective and is_unread.any()):
+        if is_selective:
             notes.append("Every new row has a label, so the figures are for rows like these.")
-    elif "label_chance" in recipe.roles:
+    elif "label_chance" in recipe.roles or (is_mar and is_unread.any()):
         raise InputError(
-            "The fit's labels were drawn by label_chance, and only some new rows have a label. "
+            "The fit's labels had unequal chances, and only some new rows have a label. "
             "Pass their label_chance= to validate; or if they were labeled at random, pass only "
             "the labeled rows."
         )

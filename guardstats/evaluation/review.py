@@ -92,8 +92,9 @@ def plan_review(
 
 def _check_model(inputs: Inputs) -> None:
     study, recipe = inputs.study, inputs.recipe
+    is_followed = bool(study.target.review and study.target.review.has_outcome)
     unserved = {
-        "status": "status" in recipe.roles,
+        "status, unless only a covariate is verified": "status" in recipe.roles and not is_followed,
         "strata": "strata" in recipe.roles,
         "counts of people: give it a row for each person": recipe.grouped,
         "candidates: put the chosen terms in the formula": study.has_candidates,

@@ -243,14 +243,20 @@ def refuse_review_by_score(inputs: Inputs, request: Request) -> None:
 
 
 def scoring_weights(
-    specification: Specification, samples: list[Array], labeled: Array, weights: Array
+    specification: Specification,
+    samples: list[Array],
+    labeled: Array,
+    weights: Array,
+    known: Sequence[Array] = (),
 ) -> Array:
     """Give w / π̂(X), (N,), so that the labeled rows of each sample stand for all of its rows.
 
     As in a fit, X has the terms, the variables behind them, and any auxiliary terms and surrogates.
+    It also has any other columns that are `known`, each (N,).
     """
     columns, weights, every = clean_columns(specification), weights.copy(), np.concatenate(samples)
     extras = [v for extra in extra_terms(specification, columns, every) for _, v in extra.columns()]
+    extras += [values[every] for values in known]
     features = np.column_stack([encode_terms(specification, columns, every), *extras])
     parts = np.split(features, np.cumsum([len(rows) for rows in samples])[:-1])
     for rows, x in zip(samples, parts, strict=True):

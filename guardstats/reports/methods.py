@@ -99,7 +99,7 @@ def _design(record: Record) -> list[str]:
     if library.between is not None:
         sentences.append(f"{len(library.between)} imputations were pooled by Rubin's rules.")
     if evidence.verified:
-        helped = f", with {_and(evidence.surrogates)} as surrogates" if evidence.surrogates else ""
+        helped = f", with the help of {_and(evidence.surrogates)}" if evidence.surrogates else ""
         sentences.append(f"Only the labeled records had {_and(evidence.verified)}.")
         if library.surrogates is not None:
             sentences.append(

@@ -75,7 +75,7 @@ class HazardCarrier(Carrier):
         column = replace(labels_column(fit), errors=Errors(rows.units, influence, influence[:0]))
         lends = fit.rank > fit.separated.shape[1] and source.outcome.any()
         step, errors = (
-            raked_fit(study, source) if source.review else (fit.coefficients, column.errors)
+            raked_fit(study, source) if source.is_raked else (fit.coefficients, column.errors)
         )
         return study, replace(column, step=step, errors=errors) if lends else None
 
@@ -121,7 +121,7 @@ def _weighted_fit(
     family, rows = cast(Hazard, study.family), label_rows(study, source, study.root)
     overlap = scaled_ratios(study, span, source, transport, rows.share)[1]
     times = np.asarray(source.times)
-    if source.review:
+    if source.is_raked:
         coefficients, errors = raked_fit(study, source)
         column = labels_column(_fit(family, rows, times, None)[0])
         return replace(column, step=coefficients, errors=errors.by_unit(), carried=0.0), overlap

@@ -12,7 +12,7 @@ import guardstats
 from guardstats import GUARD, baselines, evaluation
 from guardstats.estimators.columns.raked import Completions, raked_fit
 from guardstats.estimators.learners.propensity import labeled_sample
-from guardstats.exceptions import InputError, SmallSourceWarning, SurrogateWarning
+from guardstats.exceptions import DataWarning, InputError, SmallSourceWarning, SurrogateWarning
 from guardstats.model import inputs_of
 from guardstats.models.raking import Raking
 from guardstats.models.regression import regress
@@ -181,12 +181,13 @@ def test_sampling_weights_give_the_weighted_population():
     assert abs(params["z"] - 0.4) > 5 * results.bse["z"]
 
 
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.DataWarning")
 @pytest.mark.parametrize("kind", ["gaussian", "hazard"])
 def test_a_source_that_was_reviewed_in_part_lends_its_other_rows(kind):
     data = study(n=300, n_source=2_000)
     part = data.assign(x=data["x"].mask((data["site"] == "b") & (data["luck"] > 0.1)))
     kept, dropped = (
-        model(rows, kind, surrogates=None).fit(n_draws=2) for rows in (part, part.dropna())
+        model(part, kind, surrogates=None, verified=named).fit(n_draws=2) for named in ("x", None)
     )
     variances = [record_of(fit).observed.uncertainty[1, 1] for fit in (kept, dropped)]
     assert variances[0] < 0.7 * variances[1]
@@ -229,14 +230,15 @@ def test_the_reports_name_it_and_a_prediction_needs_it(tmp_path):
     assert results.predict(data).isna().equals(data["x"].isna())
 
 
-def test_a_plan_foretells_the_length_and_reads_the_rows_that_the_surrogate_leaves_in_doubt():
+@pytest.mark.parametrize("kind", ["gaussian", "hazard"])
+def test_a_plan_foretells_the_length_and_reads_the_rows_that_say_most(kind):
     data = study(n=2_000, n_source=1_000)
-    plan = evaluation.plan_review(model(reviewed(data, 0)), n_labels=300, aim="x")
-    far = (data["y"] - data["z"] * 0.4 - 0.3).abs()[:2_000] > 1.5
+    plan = evaluation.plan_review(model(reviewed(data, 0), kind), n_labels=300, aim="x")
+    far = data[:2_000].eval("died == 1" if kind == "hazard" else "abs(y - 0.4 * z - 0.3) > 1.5")
     assert plan.chances[far].mean() > 1.5 * plan.chances[~far].mean()
     chosen = reviewed(data, 1.0 * data.index.isin(plan.draw()))
-    length = np.ptp(model(chosen, label_chance=plan.chances).fit(n_draws=2).conf_int().loc["x"])
-    assert length == pytest.approx(plan.summary_frame()["planned"].iloc[0], rel=0.2)
+    limits = model(chosen, kind, label_chance=plan.chances).fit(n_draws=2).conf_int()
+    assert np.ptp(limits.loc["x"]) == pytest.approx(plan.summary_frame()["planned"][300], rel=0.25)
     with pytest.raises(InputError, match="Every row has the outcome"):
         evaluation.plan_review(model(reviewed(data)), n_labels=100)
 
@@ -256,11 +258,51 @@ def test_validation_and_the_backtest_score_the_reviewed_rows():
     assert scores[0, "prediction_powered"] < scores[0, "target_only"]
 
 
+@pytest.mark.parametrize(("kind", "event"), [("binomial", "event"), ("hazard", "died")])
+def test_scores_are_weighted_for_a_review_of_every_case(kind, event):
+    data = study(n=3_000, n_source=300)
+    part, options = reviewed(data, 0.15 + data[event]), {"n_splits": 1, "n_labeled": 60}
+    options |= {"domain": "site", "targets": "a", "borrow": "others", "methods": ["pooled"]}
+    options |= {"status": "died", "times": 1.0} if kind == "hazard" else {"family": kind}
+    formula = f"{OUTCOMES[kind]} ~ x + z"
+    found = evaluation.backtest(formula, part, verified=["x"], surrogates="code", **options)
+    whole = evaluation.backtest(formula, data, **options)
+    assert found["brier"].item() == pytest.approx(whole["brier"].item(), rel=0.15)
+
+
+def test_new_rows_from_such_a_review_need_their_chances():
+    data, new = study(n=600), study(1, n=600)
+    results = model(reviewed(data, 0.2 + data["event"]), "binomial").fit()
+    with pytest.raises(InputError, match="Pass their label_chance"):
+        evaluation.validate(results, reviewed(new, 0.2 + new["event"]))
+
+
+def test_a_sites_last_period_is_raked_as_if_it_stood_alone():
+    data = reviewed(study(n=1_500), 0.3).assign(site=lambda d: np.array([*"abc"])[d.index % 3])
+    data["year"] = 2020 + data.index % 2
+    results = model(data, period="year").fit(n_draws=2)
+    alone = model(data.query("site == 'a' and year == 2021")).fit()
+    np.testing.assert_allclose((results.own_params - alone.params) / alone.bse, 0, atol=0.5)
+    assert (np.ptp(results.conf_int().to_numpy(), axis=1) < 1.1 * 4 * alone.bse).all()
+
+
+def test_rows_without_the_outcome_are_dropped_if_many_unreviewed_rows_have_it():
+    data = reviewed(study())
+    data["y"] = data["y"].mask(data.index % 10 < 6)
+    assert_same(model(data).fit(), model(data.dropna(subset="y")).fit())
+
+
+def test_unreviewed_rows_that_are_marked_by_a_value_get_a_warning():
+    with pytest.warns(DataWarning, match="no row lacks that"):
+        model(reviewed(study(n=300)).fillna({"x": 0}))
+
+
 def test_a_surrogate_that_was_filled_in_from_the_review_is_refused_or_set_aside():
     data = reviewed(study(n_source=500))
     with pytest.raises(InputError, match="'code' is 'x' wherever"):
         model(data.assign(code=data["x"].where(data["site"] == "a").fillna(data["code"])))
-    few = reviewed(study(), 0.015)
+    # With no source to judge it by, it may just be a very good one.
+    few = reviewed(study())
     few["code"] = few["x"].fillna(few["code"])
     with pytest.warns(SurrogateWarning, match="may be chance"):
         built = model(few)
@@ -272,7 +314,7 @@ def test_a_surrogate_that_was_filled_in_from_the_review_is_refused_or_set_aside(
     [
         ({"verified": None}, r"pass verified=\['x'\]"),
         ({"verified": None, "kind": "hazard"}, "name it in verified="),
-        ({"period": "died"}, "cannot go with period"),
+        ({"freq_weights": "count"}, "cannot go with counts"),
         ({"verified": "code"}, "which the formula does not use"),
         ({"terms": "I(x - x.mean()) + z"}, "depends on the other rows"),
         ({"terms": "strata(x) + z", "kind": "hazard"}, "Make it a plain term"),

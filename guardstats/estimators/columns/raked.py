@@ -58,6 +58,11 @@ class Completions:
         sample = family.likelihood_rows(rows, replace(domain, times=times))
         return cls(review, sample, regress(family, sample, always_firth=False))
 
+    @property
+    def cells_per_row(self) -> float:
+        """1, unless each row's follow-up is cut into cells."""
+        return float(self.sample.weights.sum() / len(self.review.chances))
+
     def scores(self, coefficients: Array) -> Array:
         """Give S in each completion, (N, K, p)."""
         found = _scores(self.fit.family, self.sample, coefficients)
@@ -65,8 +70,7 @@ class Completions:
 
     def auxiliaries(self, alone: Regression) -> Array:
         """Give U at the fit, (N, r), whitened by the covariance that the model gives a row's S."""
-        cells_per_row = self.sample.weights.sum() / len(self.review.chances)
-        scale = np.sqrt(max(alone.dispersion * cells_per_row, 1e-300))
+        scale = np.sqrt(max(alone.dispersion * self.cells_per_row, 1e-300))
         return self.review.expected(self.scores(self.fit.coefficients)) @ self.fit.bread.T / scale
 
     def deviations(self, coefficients: Array) -> Array:

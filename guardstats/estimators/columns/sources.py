@@ -238,7 +238,7 @@ def own_fit(study: Study, source: Domain) -> Column | None:
     fit = fit.levelled(sample, constant)
     coefficients = fit.coefficients
     errors = Errors(sample.units, fit.influence, fit.floor)
-    if source.review:
+    if source.is_raked:
         coefficients, errors = raked_fit(study, source)
     elif constant is not None and not family.linear:
         offset = sample.offset + sample.design @ coefficients

@@ -96,7 +96,9 @@ def _regressors(
     extra = np.zeros((target.n_rows, 0))
     room = (target.n_labeled - study.n_terms) // _LABELS_PER_COEFFICIENT
     if target.n_labeled == target.n_rows:
-        return extra, ("the target has no unlabeled row, so its column is that of its labels",)
+        why = "the target has no unlabeled row, so its column is that of its labels"
+        hint = ". To keep the rows that lack a covariate, name it in verified="
+        return extra, (why + hint if target.n_missing else why,)
     if room < 1 or not identifies_all(labeled) or columns.regression.degrees_of_freedom == 0:
         return extra, (
             f"the target's {target.n_labeled:,} label(s) are too few for one more coefficient, so "
