@@ -53,6 +53,7 @@ def test_the_readme_shows_the_examples_real_output():
         ("benchmarks/updating.py", "verdicts", 5),
         ("benchmarks/ordinary.py", "ordinary", 3),
         ("benchmarks/surrogates.py", "surrogates", 1),
+        ("benchmarks/verified.py", "verified", 1),
         ("benchmarks/survival.py", "survival", 3),
         ("benchmarks/overall.py", "overall", 2),
         ("benchmarks/averages.py", "averages", 1),
