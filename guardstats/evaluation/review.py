@@ -51,7 +51,7 @@ def plan_review(
     model : GUARD
         A linear, logistic or Poisson model, as it will be fitted. Its target may have no label, or
         a first wave that was drawn at random or by its `label_chance`. With `groups`, whole
-        clusters are drawn.
+        clusters are drawn. If a covariate is `verified`, it may have a `status`.
     n_labels : int, optional
         How many more rows can be reviewed.
     width : float, optional
