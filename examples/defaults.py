@@ -1,6 +1,6 @@
 """Measure where our library differs from the paper's, and what the correction of V does.
 
-Design I at α = 0, with 10,000 unlabeled rows a domain; 100 replications.
+Design I at α = 0, with 10,000 unlabeled rows a domain; 40 replications.
 """
 
 import warnings
@@ -72,10 +72,10 @@ def summarise(rows):
 
 def main():
     run = start(__doc__)
-    records = run.replicate("defaults", partial(one_replication, 500 if run.quick else 10_000), 100)
+    records = run.replicate("defaults", partial(one_replication, 500 if run.quick else 10_000), 40)
     table = {name: summarise(rows) for name, rows in records.groupby("variant", sort=False)}
     run.write("defaults", pd.DataFrame(table).T.rename_axis("fit"))
-    records = run.replicate("far-source", far_source, 100)
+    records = run.replicate("far-source", far_source, 40)
     medians = records.groupby("variant")[["near", "far"]].median().map("{:.2g}".format)
     names = {"near": "median V̂, near source", "far": "median V̂, far source"}
     run.write("far_source", medians.rename(columns=names).rename_axis("fit"))

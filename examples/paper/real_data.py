@@ -12,9 +12,9 @@ from guardstats import GUARD, baselines, datasets, evaluation
 from guardstats.exceptions import GUARDWarning
 
 CRASHES = "severity ~ score + frontal + airbag + belted + sex + age + role + vehicle_age"
-METHODS = ["guard", "target_only", "pooled", "pooled_intercepts", "recalibration"]
+METHODS = ["guard", "adaptive", "target_only", "pooled", "pooled_intercepts", "recalibration"]
 METHODS += ["transglm", "maximin", "rifl", "mixing"]
-BY_CP = {"penalty": "cp", "estimand": "guard"}
+PAPER = {"preset": "paper", "estimand": "guard"}
 
 
 @cache
@@ -33,7 +33,7 @@ def one_split(formula, data, seed, **options):
     # Warnings and failures are columns of the result, and the tables report the failures.
     with warnings.catch_warnings(action="ignore", category=GUARDWarning):
         scores = evaluation.backtest(
-            formula, data, n_splits=1, methods=methods, fit_options=BY_CP, rng=seed, **options
+            formula, data, n_splits=1, methods=methods, fit_options=PAPER, rng=seed, **options
         )
     return scores.drop(columns="split").to_dict("records")
 
@@ -45,7 +45,8 @@ def nhanes(quick, seed):
 
 
 def crashes(quick, seed):
-    options = {"groups": "vehicle", "score": "score", "threshold": 3}
+    # The paper takes rows as independent, so the vehicles are not made clusters.
+    options = {"score": "score", "threshold": 3}
     targets = [1999] if quick else [1999, 2000, 2001]
     return one_split(CRASHES, scored_crashes(), seed, domain="year", targets=targets, **options)
 
@@ -56,9 +57,10 @@ def extremity(seed):
     hidden = data[data["hdl"].isna() & truth.notna() & (data["ethnicity"] == "Asian")]
     with warnings.catch_warnings(action="ignore", category=GUARDWarning):
         model = GUARD.from_formula(HDL, data, domain="ethnicity", target="Asian")
-        results = model.fit(rng=seed, **BY_CP)
+        results = model.fit(rng=seed, **PAPER)
         fits = {
-            "GUARD": results,
+            "paper": results,
+            "default": model.fit(rng=seed, estimand="guard"),
             "target-only": baselines.target_only(results),
             "maximin": baselines.maximin(results, rng=seed),
             "mixing": baselines.mixing(results, rng=seed),

@@ -1,6 +1,6 @@
 """Make every simulation table and figure of the paper, and run its protocol on the bundled data.
 
-GUARD is ``fit(penalty="cp")``: the paper's rule, on the default's library.
+"paper" is ``fit(preset="paper")``, and "default" is ``fit()``.
 The run resumes where it stopped. Empty the checkpoint folder after changing the package.
 """
 
@@ -19,7 +19,7 @@ from reporting import start
 
 from guardstats.evaluation import BacktestScores
 
-N_REPLICATIONS = 100
+N_REPLICATIONS = 30
 
 
 def main():

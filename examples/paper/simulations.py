@@ -1,4 +1,4 @@
-"""One replication of each of the paper's simulation studies, with λ chosen by Cp."""
+"""One replication of each of the paper's simulation studies: as published, and by the default."""
 
 from functools import partial
 
@@ -24,11 +24,11 @@ FAMILIES = {
 
 def estimates(results, n_draws, skipped, seed):
     """Give each method's coefficients and intervals, or None where it does not apply."""
-    retuned = results.model.fit(penalty="cp", retune=True, rng=seed)
+    default = results.model.fit(rng=seed)
     found = {
-        "GUARD": (results.params, results.conf_int(estimand="guard")),
-        "GUARD, retuned": (results.params, retuned.conf_int(estimand="guard")),
-        "GUARD, 'target'": (results.params, results.conf_int(estimand="target")),
+        "paper": (results.params, results.conf_int(estimand="guard")),
+        "default": (default.params, default.conf_int(estimand="guard")),
+        "default, exact": (default.params, default.conf_int(estimand="target")),
     }
     comparators = {
         "target-only": baselines.target_only,
@@ -73,10 +73,10 @@ def in_the_future(sample, results, found, seed):
 
 def one_replication(name, quick, seed):
     design, levels = DESIGNS[name]
-    n_unlabeled, n_draws = (300, 10) if quick else (100_000, 500)
+    n_unlabeled, n_draws = (300, 10) if quick else (10_000, 500)
     for level in levels:
         sample = design(level, n_unlabeled=n_unlabeled, rng=seed)
-        results = model_for(sample).fit(penalty="cp", rng=seed)
+        results = model_for(sample).fit(preset="paper", retune=True, rng=seed)
         # TransGLM takes most of the time, so the quick mode tries it in one setting.
         skipped = ["TransGLM"] if quick and (name, level) != ("I", 0) else []
         found = estimates(results, n_draws, skipped, seed)

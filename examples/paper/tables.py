@@ -3,30 +3,31 @@
 import pandas as pd
 from reporting import mean_with_error, table_of, with_error
 
-INTERVALS_ONLY = ["GUARD, retuned", "GUARD, 'target'"]
+INTERVALS_ONLY = ["default, exact"]
+NAMES = {"guard": "paper", "adaptive": "default"}
 
 # (measure, design, level) -> the values in the paper's text. Its designs are not ours.
 QUOTED_PRESENT = {
-    ("error", "I", 0): {"GUARD": "0.0084", "target-only": "0.15"},
+    ("error", "I", 0): {"paper": "0.0084", "target-only": "0.15"},
     ("error", "II", 0): {
-        "GUARD": "0.0099",
+        "paper": "0.0099",
         "mixing": "0.028",
         "maximin": "0.18",
         "target-only": "0.068",
     },
-    ("error", "III(i)", 0): {"GUARD": "0.0007"},
-    ("error", "III(i)", 2): {"GUARD": "0.0013"},
-    ("error", "III(ii)", 0): {"GUARD": "0.0054"},
-    ("error", "III(ii)", 2): {"GUARD": "0.0065"},
+    ("error", "III(i)", 0): {"paper": "0.0007"},
+    ("error", "III(i)", 2): {"paper": "0.0013"},
+    ("error", "III(ii)", 0): {"paper": "0.0054"},
+    ("error", "III(ii)", 2): {"paper": "0.0065"},
     ("length", "I", 0): {
-        "GUARD, retuned": "0.21",
+        "paper": "0.21",
         "mixing": "0.33",
         "maximin": "0.26",
         "target-only": "0.40",
     },
-    ("length", "II", 0): {"GUARD, retuned": "0.150", "TransGLM": "0.285"},
+    ("length", "II", 0): {"paper": "0.150", "TransGLM": "0.285"},
     ("length", "III(i)", 0): {
-        "GUARD, retuned": "0.021 to 0.045",
+        "paper": "0.021 to 0.045",
         "RIFL": "0.066 to 0.069",
         "mixing": "0.236 to 0.249",
         "target-only": "0.261",
@@ -35,19 +36,19 @@ QUOTED_PRESENT = {
 }
 QUOTED_REGRET = {
     ("random drift", 0): {
-        "GUARD": "0.017",
+        "paper": "0.017",
         "mixing": "0.036",
         "maximin": "0.038",
         "TransGLM": "0.11",
         "target-only": "0.16",
     },
-    ("random drift", 0.3): {"GUARD": "0.062"},
-    ("perturbed hull", 1): {"GUARD": "0.022"},
-    ("perturbed hull", 6): {"GUARD": "0.046"},
-    ("adversary, centroid", 0.2): {"GUARD": "0.009", "mixing": "0.030", "maximin": "0.040"},
-    ("adversary, centroid", 1): {"GUARD": "0.004", "mixing": "0.025", "maximin": "0.068"},
-    ("adversary, target", 0.2): {"GUARD": "0.018", "maximin": "0.042"},
-    ("adversary, target", 1): {"GUARD": "0.010", "maximin": "0.059"},
+    ("random drift", 0.3): {"paper": "0.062"},
+    ("perturbed hull", 1): {"paper": "0.022"},
+    ("perturbed hull", 6): {"paper": "0.046"},
+    ("adversary, centroid", 0.2): {"paper": "0.009", "mixing": "0.030", "maximin": "0.040"},
+    ("adversary, centroid", 1): {"paper": "0.004", "mixing": "0.025", "maximin": "0.068"},
+    ("adversary, target", 0.2): {"paper": "0.018", "maximin": "0.042"},
+    ("adversary, target", 1): {"paper": "0.010", "maximin": "0.059"},
 }
 
 
@@ -66,7 +67,7 @@ def beside_the_paper(present, future):
                 "measure": measure,
                 "setting": setting,
                 "method": method,
-                "paper": value,
+                "quoted": value,
                 "ours": ours,
             }
 
@@ -88,7 +89,7 @@ def simulation_tables(run, present, future):
 
 
 def backtest_table(scores, metric, by):
-    summary = scores.summary(metric, by=by)
+    summary = scores.summary(metric, by=by).rename(NAMES, level="method")
     cells = [
         with_error(row.mean, row.se) + f" [{row.n_failed}/{row.n_fits} failed]" * (row.n_failed > 0)
         for row in summary.itertuples()
@@ -107,7 +108,7 @@ def real_data_tables(run, nhanes, crashes, extremity):
             )
             for metric in ("correlation", "auc", "coverage", "length", "winkler")
         }
-        run.write(f"backtest_{name}_other", pd.DataFrame(overall))
+        run.write(f"backtest_{name}_other", pd.DataFrame(overall).rename(NAMES))
     first, last = (
         extremity[extremity["group"] == g].groupby("method", sort=False) for g in (1, 10)
     )
