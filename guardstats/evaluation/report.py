@@ -264,8 +264,8 @@ class Validation:
         notes = numbered([*notes, *trial.notes, *map(str, trial.doubts)])
         groups = [_EVERYONE] if trial.by_site else self._scored
         tables = [paired(left, right), *(self._layout(group, alpha) for group in groups)]
-        if trial.by_site:
-            tables.append(self._site_lines(alpha))
+        if trial.by_site and (by_site := self._site_lines(alpha)).rows:
+            tables.append(by_site)
         return Summary(Document("Validation", tables, [*notes, *self._conclusion(alpha)]))
 
 

@@ -131,10 +131,6 @@ def _without_own(record: Record, directions: Array) -> Record:
     if isinstance(exact, Fab):
         mean = _as_blend(record, exact.forecast.mean, directions)
         exact = Fab(replace(exact.forecast, mean=mean))
-    if (drift := record.drift) is not None:
-        record = replace(
-            record, drift=replace(drift, means=_as_blend(record, drift.means, directions))
-        )
     checks, unknown = record.checks, np.where(own.estimable(record.axes), 0.0, np.nan)
     z, pvalues = checks.conflict_z + unknown, checks.conflict_pvalues + unknown
 

@@ -16,7 +16,7 @@ from guardstats.graphics import canvas
 from guardstats.inference.quantity import Quantity
 from guardstats.model import model_from
 from guardstats.quantities.response import Rows, standardise
-from guardstats.reports.answers import ratio_name
+from guardstats.reports.answers import average_name, ratio_name
 from guardstats.results.base import Results, fit_of, inference_of
 from guardstats.results.guard import GUARDResults
 
@@ -25,13 +25,13 @@ _MOST_TICKS = 16
 _BESIDE = 0.15
 
 
-def _average(results: Results, rows: Rows, alpha: float, times: Any) -> Array:
+def _average(results: Results, rows: Rows, alpha: float, times: Any, estimand: str | None) -> Array:
     """Give the mean prediction in some fixed rows, and its limits: (3,)."""
     response = fit_of(results).response(times)
     tangent = standardise(response, [rows]).linked(response).linear(response.coefficients)
     found = Quantity.of(tangent, response.coefficients, response.owns)
     found = replace(found, back=response.family.mean)
-    limits = response.inference(inference_of(results)).limits(found, alpha)
+    limits = response.inference(inference_of(results)).limits(found, alpha, estimand)
     return response.reported(np.append(found.estimates, limits))
 
 
@@ -44,7 +44,7 @@ def plot_periods(
     times: float | None = None,
     ax: Any = None,
 ) -> Any:
-    """Draw each period's own estimate with its interval, then the fit, and the forecast's fan.
+    """Draw each period's own estimate with its interval, then GUARD's, and the forecast's fan.
 
     A period is blank if its labels cannot give every coefficient, or if it is a fitted source.
 
@@ -53,8 +53,9 @@ def plot_periods(
     results : GUARDResults
         A fit with ``ordered=True``, or one site's with `period`. It must still hold its data.
     term : str, optional
-        A coefficient, which with a link is drawn as a ratio. By default, the average prediction.
-        That is always over the target's rows, so a change in the mix of patients does not move it.
+        A coefficient, which with a link is drawn as a ratio. By default, the average prediction,
+        or with an exposure the rate. That is always over the target's rows, so a change in the mix
+        of patients does not move it.
     ahead : int
         How many periods to forecast. With 0 there is no fan.
     alpha : float
@@ -83,10 +84,15 @@ def plot_periods(
     ratio = None if fit.family.linear or term in (None, "Intercept") else ratio_name(fit, True)
     rows = Rows.of(study.target, slice(None), study.target.matrix[:, : study.n_terms])
 
+    target = study.target
+    exposure = np.average(np.exp(fit.family.log_exposure(target.offset)), weights=target.weights)
+
     def numbers(of: Any, level: float = alpha) -> Array:
+        # The fit's estimate goes with GUARD's interval.
+        how = {"estimand": "guard"} if of is results else {}
         if term is None:
-            return _average(of, rows, level, times)
-        found = np.append(of.params[term], of.conf_int(level).loc[term])
+            return _average(of, rows, level, times, how.get("estimand")) / exposure
+        found = np.append(of.params[term], of.conf_int(level, **how).loc[term])
         return np.exp(found) if ratio else found
 
     now, own = numbers(results), {}
@@ -119,7 +125,8 @@ def plot_periods(
     # Over a short range, a logarithmic axis looks the same and has no labelled tick.
     if ratio and ax.dataLim.ymax > 4 * ax.dataLim.ymin:
         canvas.log_axis(ax, "y")
-    name = "Average prediction" if term is None else canvas.wrapped(term)
+    name = average_name(fit, times or fit.family.horizon).capitalize()
+    name = name if term is None else canvas.wrapped(term)
     title = f"{name}{f', {ratio}' if ratio else ''}, with {100 * (1 - alpha):g}% intervals"
     ax.set_ylabel(title, **canvas.AS_TEXT)
     ax.set_xlabel("Period")

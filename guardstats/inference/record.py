@@ -83,7 +83,7 @@ class Setting:
             exact=Fab(Forecast.of(observed)) if observed.has_sources else Student(),
             mixture=mixture,
             checks=Checks.of(observed, library, mixture, union),
-            drift=Drift.of(observed) if self.evidence.calendar else None,
+            drift=Drift.of(observed, self.evidence.lone[:1]) if self.evidence.calendar else None,
         )
 
 

@@ -148,7 +148,8 @@ def _check_own_rows(fit: Fit, agg_weights: Any, offsets: Mapping[str, Any]) -> N
     if any(value is not None for value in offsets.values()):
         raise InputError("To average at another offset or exposure, pass the rows as exog.")
     fit.require_data(
-        "Rows given as exog are taken as fixed, so find the target's own average before you save."
+        "Pass the rows as exog, which are then taken as fixed. For a fit's own average, ask before "
+        "you save."
     )
 
 

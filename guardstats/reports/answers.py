@@ -28,6 +28,13 @@ NAMES = {"guard": "GUARD", "target": "target alone"}
 _SPLINES = {"bs", "cr", "cc", "te"}
 
 
+def average_name(fit: Fit, time: float | None) -> str:
+    """Say what the average of a fit's predictions is, for each unit of any exposure."""
+    if fit.recipe.offsets and isinstance(fit.family, Poisson):
+        return "rate for a unit of exposure"
+    return "average" if time is None else f"risk by time {time:g}"
+
+
 def ratio_name(fit: Fit, exponentiate: bool, *, of_means: bool = False) -> str | None:
     """Name an exponentiated coefficient, or a ratio `of_means`; None if none was asked for."""
     one_of("exponentiate", exponentiate, (False, True))

@@ -35,12 +35,12 @@ def forecast_of(record: Record, ahead: Any) -> BaselineResults:
             f"{_LEAST_PERIODS}. Add earlier periods, or divide the time more finely. Until then, "
             "predict gives the target's model."
         )
-    last = _last_time(record)
+    last = last_time(record)
     origin = calendar.labels[np.abs(calendar.times - last).argmin()]
     return _at(record, last + float(ahead), origin, ahead)
 
 
-def _last_time(record: Record) -> float:
+def last_time(record: Record) -> float:
     """Give the time from which forecasts count. A site may have left before the last period."""
     calendar = record.evidence.calendar
     return calendar.latest if calendar and period_of(record) is not None else 0.0
@@ -50,12 +50,12 @@ def moved_with(present: BaselineResults, sites: list[Record], ahead: float) -> B
     """Move the results of a site that has no data by the mean of some sites' forecast changes.
 
     Their covariance gains the mean of what the sites' covariances gain. A site counts only if it
-    has the same terms.
+    has the same terms, and rows in the last period.
     """
     record, changes, gains = comparator_of(present), [], []
     for site in sites:
-        if site.drift and site.recipe.names == record.recipe.names:
-            before, after = site.drift.at(0), site.drift.at(_last_time(site) + ahead)
+        if site.drift and not last_time(site) and site.recipe.names == record.recipe.names:
+            before, after = site.drift.at(0), site.drift.at(ahead)
             to_metric = record.root @ unwhiten(np.eye(len(record.root)), site.observed.root)
             changes.append(to_metric @ (after[0] - before[0]))
             gains.append(to_metric @ (after[1] - before[1]) @ to_metric.T)

@@ -129,14 +129,14 @@ class SiteEstimates:
         frame = frame.rename(columns=names)
         return frame if self.pvalues is None else frame.assign(pvalue=self.pvalues)
 
-    def heterogeneity(self) -> dict[str, float]:
-        """Give Cochran's test, and Paule and Mandel's spread τ, on the link's scale.
+    def heterogeneity(self, chosen: Array) -> dict[str, float]:
+        """Give Cochran's test, and Paule and Mandel's spread τ on the link's scale, for some sites.
 
         With w = 1/(v + τ²), Q(τ) = Σw(y − ȳ)². The test takes Q(0), and τ makes Q its degrees of
         freedom. Each variance v is raised by the square of t over z, since few labels give a poor
         one.
         """
-        y, error, freedom = self.table[self.table[:, -2] > 0, -3:].T
+        y, error, freedom = self.table[chosen & (self.table[:, -2] > 0), -3:].T
         if (df := len(y) - 1) < 1:
             return dict.fromkeys(("spread", "statistic", "df", "pvalue"), np.nan)
         variances = (error * special.stdtrit(freedom, 0.975) / special.ndtri(0.975)) ** 2

@@ -17,9 +17,9 @@ from guardstats.exceptions import InputError, NotApplicableError
 from guardstats.files import archive
 from guardstats.inference.laws import ESTIMANDS
 from guardstats.inference.record import SavedSites, System
-from guardstats.models.families import Poisson
 from guardstats.reports.answers import (
     answers_table,
+    average_name,
     exponential,
     exponentiated,
     promises,
@@ -32,7 +32,7 @@ from guardstats.results.guard import GUARDResults, record_of, saved_of
 from guardstats.sites.estimates import COLUMNS, SiteEstimates, by_kind, failure_doubts
 from guardstats.sites.forecasts import SiteForecasts
 from guardstats.sites.mapping import BySite, common_time
-from guardstats.sites.system import RATIOS, Pooled
+from guardstats.sites.system import RATIOS, Pooled, earlier_doubts, is_current
 from guardstats.typesetting.summaries import Summary
 from guardstats.typesetting.tables import Document
 from guardstats.typesetting.text import Number, general, probability
@@ -82,7 +82,7 @@ class SiteResults(BySite[GUARDResults]):
     def typical(self) -> BaselineResults:
         """Results for a site that has no data, whose intervals include the spread between sites."""
         typical = self._system.typical
-        announce(typical.doubts)
+        announce(typical.doubts + earlier_doubts(self._fits))
         return BaselineResults(None, typical)
 
     def overall(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -166,6 +166,7 @@ class SiteResults(BySite[GUARDResults]):
         return SiteEstimates.of_saved(self._fits, time, self._averages)
 
     def _ratios(self, alpha: float, times: Any) -> Array:
+        announce(earlier_doubts(self._fits))
         if self._saved is None:
             return self._pooled.ratios(self._fits, common_time(self, times), error_level(alpha))
         announce(self._estimates(None, alpha, times).doubts)
@@ -173,7 +174,7 @@ class SiteResults(BySite[GUARDResults]):
 
     def _heterogeneity(self, found: SiteEstimates, term: str | None) -> dict[str, float]:
         """Give a term the spread that `overall` does, if there is one."""
-        differ = found.heterogeneity()
+        differ = found.heterogeneity(is_current(self._fits))
         if term is not None and not np.isnan(differ["spread"]):
             with suppress(ValueError):
                 system = self._system
@@ -191,6 +192,8 @@ class SiteResults(BySite[GUARDResults]):
         if "n_events" in counts[0]:
             frame.insert(0, "events", [own["n_events"][0] for own in counts])
         frame.insert(0, "labels", [results.nobs for results in self.values()])
+        if not is_current(self._fits).all():
+            frame.insert(0, "period", [period_of(record_of(fit)) for fit in self.values()])
         return frame
 
     def _ratio(self, term: str | None, exponentiate: bool) -> str | None:
@@ -225,8 +228,9 @@ class SiteResults(BySite[GUARDResults]):
         DataFrame
             By site: ``labels``, any ``events``, ``estimate``, ``ci_lower`` and ``ci_upper``; then
             ``own``, ``own_lower`` and ``own_upper``, which borrow nothing; then each
-            estimand's limits, as in ``guard_ci_lower``. Its ``attrs`` have the
-            ``spread`` between sites, with the ``statistic``, ``df`` and ``pvalue`` of its test.
+            estimand's limits, as in ``guard_ci_lower``. If sites end in different periods,
+            ``period`` comes first. Its ``attrs`` have the ``spread`` between sites, with the
+            ``statistic``, ``df`` and ``pvalue`` of its test.
         """
         ratio, found = self._ratio(term, exponentiate), self._estimates(term, alpha, times)
         announce(found.doubts)
@@ -289,7 +293,8 @@ class SiteResults(BySite[GUARDResults]):
         if term is None:
             notes.append("Averages are over each site's own rows, so they do not rank the sites.")
         doubts = {site: every_doubt(record_of(fit), alpha) for site, fit in self.items()}
-        notes += map(str, failure_doubts(self.failed) + by_kind(doubts) + tuple(of_estimates))
+        left_out = failure_doubts(self.failed) + earlier_doubts(self._fits)
+        notes += map(str, left_out + by_kind(doubts) + tuple(of_estimates))
         tables = [paired(left, right), table]
         return Summary(Document("GUARD Results by Site", tables, numbered(notes)))
 
@@ -337,8 +342,4 @@ def estimate_name(fits: SiteResults, term: str | None, exponentiate: bool, times
     if term is not None:
         ratio = ratio_name(fit_of(next(iter(fits.values()))), exponentiate)
         return label_text(term) + (f", {ratio}" if ratio else "")
-    time = common_time(fits, times)
-    fit = fit_of(next(iter(fits.values())))
-    if fit.recipe.offsets and isinstance(fit.family, Poisson):
-        return "rate for a unit of exposure"
-    return "average" if time is None else f"risk by time {time:g}"
+    return average_name(fit_of(next(iter(fits.values()))), common_time(fits, times))

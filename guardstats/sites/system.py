@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from guardstats.data.inputs import Inputs
 from guardstats.estimators.evidence import lone_directions
 from guardstats.estimators.learners.propensity import label_rows
 from guardstats.estimators.multilevel import Spread, fit_multilevel, random_axes
-from guardstats.exceptions import InputError, NotApplicableError, SeparationWarning
+from guardstats.exceptions import DataWarning, InputError, NotApplicableError, SeparationWarning
 from guardstats.inference.laws import Student
 from guardstats.inference.quantity import Count, Linear, Own, Quantity
 from guardstats.inference.record import Record, System
@@ -30,8 +31,9 @@ from guardstats.quantities.response import Rows, standardise
 from guardstats.reports.selection import is_same_choice
 from guardstats.results.base import fit_of, inference_of
 from guardstats.results.comparator import BaselineResults, comparator_of, predictive_results
+from guardstats.results.forecasts import last_time
 from guardstats.results.guard import GUARDResults, record_of
-from guardstats.sites.estimates import by_kind, usual_first
+from guardstats.sites.estimates import by_kind, every_site, usual_first
 
 # Of a site against the typical one: the blend; the limits of a new site with the same rows; the
 # site's own figure with its limits; and one over that figure's variance, were the site typical.
@@ -42,6 +44,26 @@ _NOTE = (
     "The mean of {:,} sites, by a mixed model of their own labels. The intervals are for a new "
     "site like them, and include the spread between sites."
 )
+
+
+def is_current(fits: Mapping[Any, GUARDResults]) -> Array:
+    """Mark the sites, (s,), that have rows in the last period; without `period`, all."""
+    return np.array([last_time(record_of(fit)) == 0 for fit in fits.values()])
+
+
+def _current(fits: Mapping[Any, GUARDResults]) -> dict[Any, GUARDResults]:
+    return dict(compress(fits.items(), is_current(fits)))
+
+
+def earlier_doubts(fits: Mapping[Any, GUARDResults]) -> tuple[Doubt, ...]:
+    """Name the sites that ended early. Their gap from the rest would be partly one of time."""
+    earlier = list(compress(fits, ~is_current(fits)))
+    return doubt(
+        DataWarning,
+        [every_site(earlier)] if earlier else [],
+        "With no rows in the last period, {} had their fits in earlier ones. So they have no part "
+        "in the sites' mean and spread, and no standardised figure.",
+    )
 
 
 @dataclass(frozen=True)
@@ -60,6 +82,8 @@ class Pooled:
     @classmethod
     def of(cls, fits: Mapping[Any, GUARDResults], time: float | None) -> "Pooled":
         """Fit the sites' labels, and those of any competing causes. `time` is a risk's default."""
+        if not (fits := _current(fits)):
+            raise NotApplicableError("No fitted site has rows in the last period. Add to targets.")
         every = [fit_of(f).require_data("Keep them for the sites' mean.")[0] for f in fits.values()]
         records, usual = list(map(record_of, fits.values())), list(fits).index(usual_first(fits)[0])
         if not all(is_same_choice(r.recipe.chosen, records[0].recipe.chosen) for r in records):
@@ -84,13 +108,13 @@ class Pooled:
         The typical site's mean in its rows is an estimate too. Its error is added in squares to
         each side of the site's exact interval, on the log scale for a ratio (Zou and Donner, 2008).
         """
-        fit, table, doubts = fit_of(self.typical), [], dict[Any, list[Doubt]]()
+        fit, table, doubts = fit_of(self.typical), dict[Any, Any](), dict[Any, list[Doubt]]()
         response = fit.response(time)
         inference, mean = response.inference(inference_of(self.typical)), response.family.mean
         law: Any = inference_of(self.typical).law(None)
         reach = special.stdtrit(law.degrees_of_freedom, 1 - alpha / 2) * np.array([-1, 1])
         covariances = inference.covariance(), self.of_mean
-        for (site, results), design in zip(fits.items(), self.designs, strict=True):
+        for (site, results), design in zip(_current(fits).items(), self.designs, strict=True):
             rows = Rows.of(fit_of(results).inputs[0].study.target, slice(None), design)
             linked = standardise(response, [rows]).linked(response)
             tangent, (expected,) = linked.linear(response.coefficients), mean(linked.values)
@@ -105,9 +129,9 @@ class Pooled:
                     gaps = np.hypot(np.log(limits / center), np.log(bounds[::-1] / expected))
                 limits, variance = center * np.exp([-1, 1] * gaps), variance / expected**2
             row = np.hstack([found.estimates, new, limits, found.own_estimates])
-            table.append([*(row - expected if fit.family.linear else row / expected), 1 / variance])
+            table[site] = [*(row - expected if fit.family.linear else row / expected), 1 / variance]
         announce(by_kind(doubts))
-        return np.array(table)
+        return np.array([table.get(site, [np.nan] * len(RATIOS)) for site in fits])
 
 
 def _in_same_rows(results: GUARDResults, time: Any, alpha: float) -> tuple[Quantity, Array]:

@@ -189,6 +189,8 @@ def test_the_figure_has_each_periods_own_fit_then_the_fit_and_the_forecast(layou
     limits = np.array(ax.collections[0].get_segments())[:, :, 1]
     np.testing.assert_allclose(limits, [one.conf_int().loc["x"] for one in alone], 0.01)
     assert fit[0, 1] == results.params["x"]
+    union = results.conf_int(estimand="guard").loc["x"]
+    np.testing.assert_allclose(ax.collections[1].get_segments()[0][:, 1], union)
     np.testing.assert_allclose(forecast[-1], [2, results.forecast(2).params["x"]])
     fan = ax.collections[2].get_paths()[0].vertices
     np.testing.assert_allclose(

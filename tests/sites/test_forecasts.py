@@ -1,5 +1,6 @@
 """Later periods, and sites by periods."""
 
+import itertools
 import sqlite3
 from contextlib import closing
 
@@ -10,8 +11,9 @@ import statsmodels.formula.api as smf
 
 import guardstats
 from guardstats import GUARD, evaluation
+from guardstats.data.sample.periods import Calendar
 from guardstats.estimators.guide.kernels import _Grid
-from guardstats.exceptions import InputError, NotApplicableError
+from guardstats.exceptions import DataWarning, InputError, NotApplicableError
 
 pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
 LEVELS = {"a": -0.5, "b": 0.0, "c": 0.2, "d": 0.6}
@@ -29,9 +31,9 @@ def series(data, target=2008):
     return GUARD.from_formula("y ~ x", data, domain="year", target=target, ordered=True).fit()
 
 
-def cell(data, target="b", **options):
+def cell(data, target="b", formula="y ~ x", **options):
     options |= {"domain": "site", "period": "year", "target": target}
-    return GUARD.from_formula("y ~ x", data, **options).fit()
+    return GUARD.from_formula(formula, data, **options).fit()
 
 
 def error(results, rows):
@@ -154,6 +156,41 @@ def test_sites_may_join_late_leave_early_and_see_patients_again():
     later = panel([2009], seed=1)
     # Every site's forecast is for the same period, though one left before the last.
     assert (later.groupby("site")[[*later]].apply(lambda r: error(fits.forecast(), r)) < 0.1).all()
+
+
+def test_a_site_that_left_is_not_compared_with_the_later_period_of_the_rest(tmp_path):
+    data = panel(range(2004, 2009), trend=-1).query("site != 'b' or year < 2006")
+    fits = guardstats.fit_each("y ~ x", data, domain="site", period="year")
+    with pytest.warns(DataWarning, match="no rows in the last period, 'b'"):
+        table = fits.standardized()
+    assert table.loc["b"].isna().all() and table.drop("b").notna().all(axis=None)
+    level = smf.ols("y ~ x", data.query("year == 2008")).fit().params["Intercept"]
+    assert fits.overall().loc["Intercept", "estimate"] == pytest.approx(level, abs=0.02)
+    frame = fits.summary_frame()
+    assert frame["period"].tolist() == [2008, 2005, 2008, 2008] and frame.attrs["df"] == 2
+
+
+def test_a_file_keeps_the_forecast_and_not_a_lone_labels_outcome(tmp_path):
+    data = panel(n=20).eval("rare = 1.0 * (id < 3) * (year < 2008)")
+    data.loc[lone := data.index[-1], "rare"] = 1.0
+    fit = cell(data, "d", "y ~ x + rare")
+    fit.save(tmp_path / "fit")
+    loaded = guardstats.load(tmp_path / "fit")
+    pd.testing.assert_series_equal(loaded.forecast(2).params, fit.forecast(2).params)
+    data.loc[lone, "y"] += 3
+    other = cell(data, "d", "y ~ x + rare")
+    np.testing.assert_allclose(other.forecast().params, fit.forecast().params, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("known", "new"), [([202111, 202112, 202201], 202203), ([202150, 202151, 202152], 202202)]
+)
+def test_months_and_weeks_run_on_into_the_next_year_as_any_kind_of_number(known, new):
+    for kind, other in itertools.product([int, float, str], repeat=2):
+        labels = list(map(kind, known))
+        calendar = Calendar.of(pd.Series(labels), labels, labels[-1])
+        np.testing.assert_allclose(calendar.times, [-2, -1, 0], atol=1e-9)
+        assert calendar.place(pd.Series([other(new)])) == pytest.approx(2)
 
 
 def test_the_sites_forecasts_route_rows_in_python_in_sql_and_from_a_file(fits, tmp_path):

@@ -23,8 +23,8 @@ _MONTH_NUMBERS = {name[:n]: i for i, name in enumerate(_MONTHS.split(), 1) for n
 # A word, or a number. After a space, a hyphen is its sign.
 _FIELD = re.compile(r"[^\W\d_]+|(?<!\S)-\d+|\d+")
 _YEAR = re.compile(r"(1[89]|2[01])\d\d")
-# A year run together with its quarter, or with its month and any day: 2023.4, 20234 or 202312.
-_RUN_TOGETHER = re.compile(r"(\D*(?:19|20)\d\d)(?:\.?([1-4])|(0[1-9]|1[0-2])([0-3]\d)?)")
+# A year run together with its quarter, or its month and any day, or its week: 2023.4 or 202312.
+_RUN_TOGETHER = re.compile(r"(\D*(?:19|20)\d\d)(?:\.?([1-4])|(0[1-9]|1[0-2])([0-3]\d)?|([1-5]\d))")
 
 
 class Timeline(NamedTuple):
@@ -137,6 +137,8 @@ def _measured(labels: Sequence[Any]) -> Array | None:
     if all(isinstance(label, datetime.date | pd.Period) for label in labels):
         starts = [getattr(label, "start_time", label) for label in labels]
         return np.array([pd.Timestamp(start).timestamp() for start in starts])
+    # One missing value makes a column of whole numbers floats.
+    labels = [int(x) if isinstance(x, float) and x.is_integer() else x for x in labels]
     codes = [_RUN_TOGETHER.fullmatch(label_text(label)) for label in labels]
     if all(codes):
         labels = [" ".join(filter(None, code.groups())) for code in codes if code]
@@ -151,7 +153,8 @@ def _measured(labels: Sequence[Any]) -> Array | None:
     if len(keys) == 1 or np.ptp((keys[1] - keys[0]) % 100) == 0:
         return keys[0]
     is_month = "@" in patterns[0] or all(min(map(len, row)) == 2 for row in rows)
-    least = 52 if "w" in patterns[0] else 12 if is_month else 4 if "q" in patterns[0] else 2
+    is_week = "w" in patterns[0] or (is_month and keys[1].max() > 12)
+    least = 52 if is_week else 12 if is_month else 4 if "q" in patterns[0] else 2
     return keys[0] + keys[1] / max(keys[1].max(), least)
 
 
