@@ -118,7 +118,8 @@ def _questions(study, time, span):
 
 def _labels_alone(study, time):
     """Fit the target with no source, which gives the labels' own t intervals."""
-    options = {k: v for k, v in study.options.items() if k not in ("candidates", "ordered")}
+    of_sources = ("candidates", "ordered", "period")
+    options = {k: v for k, v in study.options.items() if k not in of_sources}
     if time:
         options["horizon"] = max(time, study.sites["target"]["y"].quantile(0.9))
     return _fit(replace(study, sites={"target": study.sites["target"]}, options=options))

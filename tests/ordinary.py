@@ -57,6 +57,7 @@ CHOICES = {
     "package": (None, "patsy", "formulaic", "lifelines", "lifelines"),
     "dates": (None, "s", "ms", "ns"),
     "periods": (False, False, True),
+    "quarters": (False, False, False, True),
     "grouped": (False, False, True),
     "delayed entry": (False, True),
     "stretches": (False, False, True),
@@ -73,6 +74,7 @@ ARGUMENTS = {
     "clusters": {"groups": "clinic"},
     "surrogate": {"surrogates": "proxy"},
     "periods": {"ordered": True},
+    "quarters": {"period": "quarter"},
     "grouped": {"freq_weights": "people"},
     "candidates": {"candidates": CANDIDATES},
     "stretches": {"entry": "entered", "subject": "patient"},
@@ -279,7 +281,8 @@ def _facts(seed, fixed):
     if facts["package"] == "lifelines" and not is_time:
         facts["package"] = "formulaic"
     off(not (PACKAGES.get(facts["package"]) and "model" in forms), "package", "dates")
-    off(set(forms) != {"rows"}, "periods")  # These names do not place a fitted source in time.
+    off(set(forms) != {"rows"}, "periods", "quarters")  # A fitted source has no place in time.
+    off(facts["periods"], "quarters")
     off(is_time, "surrogate", "candidates", "wards differ")  # A frailty would bend the hazards.
     off(not is_time, "delayed entry", "stretches", "competing")
     off(facts["grouped"], "candidates", "stretches", "known chances")
@@ -351,6 +354,7 @@ def _site(seed, name, size, population):
         site["zone"] = region + 1
         site["born"] = (TODAY - site["age"] * YEAR).dt.round("s").astype("datetime64[us]")
     site["people"], site["chance"] = 1, np.nan
+    site["quarter"] = 4 if name == "target" else 1 + site.index % 4
     if name == "target":
         # The labeled rows are the first, which is a draw with even chances.
         unlabeled, site["chance"] = site.index >= facts["labels"], max(facts["labels"], 1) / size

@@ -46,7 +46,7 @@ FACTORS = [
     {"no surrogates": {}, "surrogates": {"surrogates": "proxy"}},
     {"all known": {}, "verified": {"verified": ["bmi"]}},
     {"no candidates": {}, "candidates": {"candidates": ["marker", "smoker", "arm"]}},
-    {"unordered": {}, "ordered": {"ordered": True}},
+    {"unordered": {}, "ordered": {"ordered": True}, "period": {"period": "quarter"}},
     {"many labels": {}, "few labels": {"n_labeled": 2}, "no labels": {"n_labeled": 0}},
     {
         "rows": {},
@@ -84,6 +84,7 @@ NOT_THE_PAPERS = {"binomial", "poisson", "two counts", "groups", "strata", "weig
         "specific",
         "surrogates",
         "verified",
+        "period",
         "candidates",
         "fitted beside",
         "fitted alone",
@@ -99,6 +100,7 @@ REFUSED = [
     ({"candidates"}, {"fitted alone", "no source"}, "chosen from the sources' rows"),
     ({"status"}, {"offset", "surrogates", "candidates", "learners"}, "status"),
     ({"verified"}, {"frequencies", "two counts", "subject", "candidates"}, "verified cannot go"),
+    ({"period"}, {"fitted beside", "fitted alone"}, "no period"),
     ({"subject"}, {"frequencies"}, "Leave out one"),
     ({"few labels"}, {"imputed"}, "identify different terms"),
     ({"no labels"}, {"specific"}, "Nothing identifies"),
@@ -165,6 +167,9 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, sites="abc", counts=False, eac
     data["copies"] = np.where(i < 2, 1, i % 5 // 2 + i % 2)
     if options.get("ordered"):
         data["site"] = pd.Categorical(data["site"], list(sites), ordered=True)
+    if "period" in options:  # Some of another site's rows become the target's past.
+        data["quarter"] = np.where(data["site"] == "a", 4, 1 + i % 4)
+        data.loc[(data["site"] == "b") & (data["quarter"] < 4) & (i % 120 < 60), "site"] = "a"
     fitted = {}
     for name in "cb"[:n_fitted]:
         rows, data = data[data["site"] == name], data[data["site"] != name]
@@ -192,9 +197,8 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, sites="abc", counts=False, eac
         data = data.assign(one=1)
     of_fit = {k: options.pop(k) for k in list(options) if k in guardstats.GUARD.fit.__kwdefaults__}
     new = data[:5]
-    if (
-        "verified" in options
-    ):  # The target's other rows lack the outcome, and some of a source's not.
+    if "verified" in options:
+        # The target's other rows lack the outcome too. Some of a source's lack only this.
         is_unread = data["y"].isna() | ((data["site"] == "b") & (data.index % 7 < 2))
         data = data.assign(bmi=data["bmi"].mask(is_unread))
     if each:
@@ -317,6 +321,9 @@ def test_a_row_of_options_gives_every_result(row, tmp_path):
     check_results(results, new, has_own=not row & SPARSE)
     if "few labels" not in row:  # A file withholds whatever would give their outcomes back.
         check_saving(results, new, tmp_path / "fit")
+    if "period" in row and "no source" not in row:
+        later = results.forecast().get_prediction(new).conf_int()
+        assert (later[:, 0] < later[:, 1]).all()
     if "validate" in row:
         check_validation(results, row)
     if "fit_each" in row:
