@@ -5,9 +5,10 @@ so that the row can be assembled as any other. That draw only steers what is bor
 own fit, and every mean over its rows, rest on the labels. A domain has N rows and n labels.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from guardstats.data.checks import check_columns, input_doubts, may_be_copy, sur
 from guardstats.data.columns.kinds import CleanColumn
 from guardstats.data.formula.coding import evaluate_term
 from guardstats.data.formula.evaluation import Factor
-from guardstats.data.formula.recipe import read_outcome
+from guardstats.data.formula.recipe import labeled_rows, read_outcome
 from guardstats.data.formula.specification import STRATA, Specification, clean_columns, term_name
 from guardstats.data.formula.syntax import describe
 from guardstats.data.inputs import Inputs, Origin
@@ -37,6 +38,8 @@ from guardstats.models.rows import Sample
 # In the target's rule, the sources' labels together count as at most this many of its own.
 _SOURCES_WORTH = 100
 _MOST_COMPLETIONS = 18
+# Two sets of rows differ plainly by this many standard deviations, and this many standard errors.
+_LEAST_GAP, _LEAST_Z = 0.25, 4.4
 _NODES, _NODE_CHANCES = np.sqrt(3) * np.array([-1, 0, 1]), np.array([1, 4, 1]) / 6
 _GOLDEN = (np.sqrt(5) - 1) / 2
 _NONE_MISSING = (
@@ -49,7 +52,7 @@ def assemble_reviewed(spec: Specification, row_args: RowArguments, family: Famil
     """Turn a model's arguments into arrays, keeping the rows that lack only a verified column."""
     if not (names := verified_covariates(spec, row_args)):
         inputs = assemble(spec, row_args, family)
-        _refuse_forgotten(spec, row_args, inputs)
+        _refuse_forgotten(spec, row_args, inputs, names)
         return inputs
     phases = _Phases.of(spec, row_args, family, names)
     # A review may have followed a surrogate that is set aside, so only the rule does without it.
@@ -77,7 +80,9 @@ def assemble_reviewed(spec: Specification, row_args: RowArguments, family: Famil
         + input_doubts([], [_NONE_MISSING.format(listing(names))] if is_whole else []),
     )
     phases = replace(phases, columns=clean_columns(whole))
-    return _with_reviews(replace(inputs, study=study), row_args, phases, rules)
+    inputs = _with_reviews(replace(inputs, study=study), row_args, phases, rules)
+    _refuse_forgotten(spec, row_args, inputs, names)
+    return inputs
 
 
 def _taken(series: pd.Series, rows: Array) -> pd.Series:
@@ -86,14 +91,26 @@ def _taken(series: pd.Series, rows: Array) -> pd.Series:
 
 
 def verified_covariates(spec: Specification, row_args: RowArguments) -> list[str]:
-    """Give the verified columns that are not the outcome's, refusing what cannot go with them."""
+    """Give the verified columns that are not the outcome's, refusing what cannot go with them.
+
+    A column that most unreviewed rows have is left out, since the review may have followed it.
+    """
     used = list(dict.fromkeys(c for factor in spec.factors for c in factor.columns))
-    if odd := [name for name in row_args.verified if name not in (*used, *spec.outcome.columns)]:
+    status = [
+        role.column for name, role in row_args.roles.items() if name in row_args.outcome.columns
+    ]
+    if odd := [n for n in row_args.verified if n not in (*used, *spec.outcome.columns, *status)]:
         raise InputError(
             f"verified names {listing(odd)}, which the formula does not use. Name columns and not "
             f"terms: {listing([*spec.outcome.columns, *used])}."
         )
     names = [name for name in used if name in row_args.verified]
+    if len(names) > 1:
+        gaps = (
+            np.array([c.missing for c in map(clean_columns(spec).__getitem__, names)])
+            & row_args.chosen
+        )
+        names = list(compress(names, 2 * gaps.sum(axis=1) >= gaps.sum(axis=1).max()))
     stratifying = [f for f in spec.factors if STRATA in describe(f.code).functions]
     refused = {
         "counts of people. Give each person a row": spec.non_events is not None
@@ -115,19 +132,77 @@ def without_columns(spec: Specification, names: list[str]) -> Specification:
     return replace(spec, factors=others, terms=terms) if names else spec
 
 
-def _refuse_forgotten(spec: Specification, row_args: RowArguments, inputs: Inputs) -> None:
-    """Refuse surrogates whose rows were dropped, and which have next to no other row to serve."""
+def _outcomes(
+    spec: Specification, row_args: RowArguments, columns: dict[str, CleanColumn], rows: Array
+) -> dict[str, Array]:
+    """Give the outcome, and any status, by name. Each spans all the data, but holds in `rows`."""
+    found = {str(v.name or k): v.to_numpy(float) for k, v in row_args.outcome.columns.items()}
+    return found | {spec.outcome.name: read_outcome(spec.outcome, columns, rows, spec.namespace)[1]}
+
+
+def _differ(columns: Iterable[Array], one: Array, other: Array) -> bool:
+    """Say if some column differs between two sets of rows: by much, and beyond any chance."""
+    if min(one.sum(), other.sum()) < MIN_SOURCE_LABELS:
+        return False
+    least = max(_LEAST_GAP, _LEAST_Z * np.sqrt(1 / one.sum() + 1 / other.sum()))
+    return any(
+        abs(np.nanmean(v[one]) - np.nanmean(v[other])) > least * np.nanstd(v[one | other])
+        for v in columns
+    )
+
+
+def _refuse_forgotten(
+    spec: Specification, row_args: RowArguments, inputs: Inputs, named: list[str]
+) -> None:
+    """Refuse to drop rows for a column that looks verified, and is not `named`.
+
+    It does if the surrogates are left with next to no row to serve; or if most rows go, and their
+    outcomes are unlike those of the rest.
+    """
     target = inputs.study.target
-    is_lost = 2 * target.n_missing > target.n_rows > 0 and 4 * target.n_labeled > 3 * target.n_rows
-    if spec.surrogates and is_lost:
-        own = (row_args.domain == target.label).to_numpy(bool, na_value=False)
-        counts = {n: spec.columns[n].isna().to_numpy() for n in inputs.recipe.kinds}
-        name = max(counts, key=lambda n: counts[n][own].sum() if len(own) == len(counts[n]) else 0)
+    if 2 * target.n_missing <= target.n_rows:
+        return
+    columns, own = clean_columns(spec), row_args.domain_codes().codes == 0
+    gaps = {n: columns[n].missing & own for n in inputs.recipe.kinds if n not in named}
+    lacks = np.any([0 * own, *gaps.values()], axis=0)
+    known = own & labeled_rows(spec.outcome, columns)
+    if (
+        spec.surrogates
+        and 2 * lacks.sum() > target.n_rows
+        and 4 * target.n_labeled > 3 * target.n_rows
+    ):
+        harm, otherwise = "the surrogates would have nothing to add", "leave surrogates out"
+    elif 2 * lacks.sum() > own.sum() and _differ(
+        _outcomes(spec, row_args, columns, known).values(), known & lacks, known & ~lacks
+    ):
+        harm = "the rest have other outcomes, which would bias the fit"
+        otherwise = "impute it, or drop the term; or if you mean the rest alone, drop those rows"
+    else:
+        return
+    name = max(gaps, key=lambda n: gaps[n].sum())
+    raise InputError(
+        f"{lacks.sum():,} of the target's rows lack a covariate, mostly {name!r}, so they would be "
+        f"dropped, and {harm}. If it is known only where a row was reviewed, pass "
+        f"verified={[*named, name]}. Otherwise {otherwise}."
+    )
+
+
+def _has_outcome(
+    label: Any, read: Array, unread: Array, labeled: Array, outcomes: Mapping[str, Array]
+) -> bool:
+    """Say if a domain's `unread` rows have the outcome as a rule, and not from the review.
+
+    If most lack it, and the rest differ in it from the `read` rows, then no choice is safe.
+    """
+    n_known, n_unread = np.sum(unread & labeled), unread.sum()
+    if 2 * n_known <= n_unread and _differ(outcomes.values(), read & labeled, unread & labeled):
         raise InputError(
-            f"{target.n_missing:,} of the target's rows lack a covariate, mostly {name!r}, so they "
-            "would be dropped, and the surrogates would have nothing to add. If it is known only "
-            f"where a row was reviewed, pass verified=[{name!r}]. Otherwise leave surrogates out."
+            f"In {listing([label])}, only {n_known:,} of {n_unread:,} unreviewed rows have the "
+            "outcome, and it is unlike that of the reviewed rows. If the review chose among the "
+            "rows that have an outcome, drop the others. If it did not go by the outcome, or you "
+            "pass label_chance=, leave the outcome missing in every unreviewed row."
         )
+    return bool(n_known > min(n_unread / 2, np.sum(read & labeled) + n_unread / 10))
 
 
 @dataclass(frozen=True)
@@ -159,7 +234,7 @@ class _Phases:
     ) -> "_Phases":
         """Read them. Rows without the outcome are dropped, unless it too comes from the review.
 
-        It does if it is named, or if the unreviewed rows that have it are few beside the labels.
+        It does if the unreviewed rows that have it are few beside the labels.
         """
         columns, groups = (
             clean_columns(spec),
@@ -172,11 +247,12 @@ class _Phases:
         check_columns(spec, row_args, family, columns, replace(domains, codes=codes))
         has_all = ~np.any([columns[name].missing for name in names], axis=0)
         reviewed, rows, has_outcome = kept & labeled & has_all, {}, {}
+        of_outcome = _outcomes(spec, row_args, columns, kept & labeled)
         for k, label in enumerate(domains.labels):
             own = codes == k
-            unread = labeled[own & ~has_all]
-            is_usual = unread.sum() > min(len(unread) / 2, reviewed[own].sum() + len(unread) / 10)
-            has_outcome[label] = is_usual and set(row_args.verified) <= set(names)
+            has_outcome[label] = _has_outcome(
+                label, own & has_all, own & ~has_all, labeled, of_outcome
+            )
             if k == 0 or reviewed[own].sum() >= MIN_SOURCE_LABELS:
                 rest = own & ~reviewed & (labeled | (not has_outcome[label]))
                 rows[label] = np.append(np.flatnonzero(own & reviewed), np.flatnonzero(rest))
@@ -199,14 +275,7 @@ class _Phases:
                     for name, own in extra.columns()
                     if np.ptp(1.0 * own)
                 }
-        outcome = read_outcome(spec.outcome, columns, kept & labeled, spec.namespace)[1]
-        of_outcome = {
-            str(v.name or k): v.to_numpy(float) for k, v in row_args.outcome.columns.items()
-        }
-        units, of_outcome[spec.outcome.name] = (
-            np.arange(len(kept)) if groups is None else groups,
-            outcome,
-        )
+        units = np.arange(len(kept)) if groups is None else groups
         return cls(names, columns, reviewed, units, rows, has_outcome, known, of_outcome)
 
     def z(self, rows: Array, label: Any) -> tuple[tuple[str, ...], Array]:

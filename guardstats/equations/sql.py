@@ -160,6 +160,8 @@ class _Writer:
                 ]
                 last = [f"ELSE {texts[-1]}"] if len(texts) % 2 else []
                 return self._joined(" ".join(["CASE", *pairs, *last, "END"]), pieces)
+            case "or_else":
+                return self._joined(f"COALESCE({texts[0]}, {texts[1]})", pieces)
             case "by_site":
                 pairs = list(map("WHEN {} THEN {}".format, texts[1::2], texts[2::2]))
                 return self._joined(" ".join(["CASE", texts[0], *pairs, "END"]), pieces)

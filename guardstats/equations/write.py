@@ -139,9 +139,9 @@ def write_by_site(
 ) -> str:
     """Write each site's text, or SQL that tells sites by a column.
 
-    Any other site has its row of a `joined` table, or else the `other` equation, or else NULL. The
-    site's place is found once. Sites whose trees differ only in their numbers share one tree, which
-    looks those up by that place.
+    Any other site has its row of a `joined` table. A row that is left with NULL gets any `other`
+    equation. The site's place is found once. Sites whose trees differ only in their numbers share
+    one tree, which looks those up by that place.
     """
     _check_format(format, dialect)
     if format == "text":
@@ -162,8 +162,9 @@ def write_by_site(
     columns = _columns_of(every, *([column] if equations else []))
     if joined is not None:
         branches.append(joined.branch(columns))
-    last = None if other is None else node("guarded", _for_sql(other))
-    tree = do.cases(((test, node("guarded", tree)) for test, tree in branches), last)
+    tree = do.cases(((test, node("guarded", tree)) for test, tree in branches), None)
+    if other is not None:
+        tree = node("or_else", tree, node("guarded", _for_sql(other)))
     return write_sql(tree, columns, dialect, joined.rows if joined else None)
 
 

@@ -161,7 +161,7 @@ def _with_pool(
         columns = replace(carried, sources=[*carried.sources, column])
         return columns, replace(assemble_library(study, columns, *draws), pool=pool)
 
-    pool = pool_of(study, pooled, carried, plains)
+    pool, carried = pool_of(study, pooled, carried, plains)
     columns, library = assembled(
         pool, study.root, member_weights(pool), np.eye(study.n_terms)[None]
     )
@@ -269,6 +269,13 @@ def _require_own_fit(study: Study, regression: Regression) -> None:
 
 def _require_evidence(study: Study, library: Library) -> None:
     """Refuse a direction that neither the target's labels nor any source can estimate."""
+    lends = np.einsum("kpp->k", library.unborrowed[1:]) < study.n_terms - 0.5
+    if library.has_sources and not (lends.any() or library.labels.degrees_of_freedom):
+        raise InputError(
+            f"The target's {study.target.n_labeled:,} label(s) leave no residual, and no source "
+            "lends anything: they have too few events, or too little overlap with the target. "
+            "Merge small domains, drop terms, or label more rows."
+        )
     unknown = unknown_directions(library.labels.unidentified, list(library.unborrowed[1:]))
     if unknown.size and library.has_sources:
         involved = involved_terms(library.root, unknown)

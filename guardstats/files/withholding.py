@@ -7,15 +7,16 @@ else would give the gap back is left out: the distances, and the weights of the 
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from guardstats._doubts import listing, note
+from guardstats._doubts import announce, doubt, listing, note
 from guardstats._typing import Array
 from guardstats.data.formula.recipe import Recipe
 from guardstats.estimators.mixture import Mixture
-from guardstats.exceptions import InputError
+from guardstats.exceptions import FailedSiteWarning, InputError
 from guardstats.inference.laws import Fab
 from guardstats.inference.record import Record, Saved, SavedSites
 from guardstats.models.geometry import NEGLIGIBLE, involved_terms
@@ -24,6 +25,10 @@ from guardstats.models.geometry import NEGLIGIBLE, involved_terms
 _NEARLY_ALL = 0.99
 # A sites' table has the estimate and two borrowed limits first. The rest comes from the own fit.
 _FIRST_OWN_COLUMN = 3
+_LEFT_OUT = (
+    "The file has no fit for {}, since one label alone determines a coefficient there, and it "
+    "would give that person's outcome back. Merge the rare level, or use the typical site."
+)
 _NO_CAUSE = "The cause is not saved, since it can quote the data."
 
 
@@ -52,17 +57,27 @@ def withheld(saved: Saved) -> Saved:
 
 def withheld_sites(saved: SavedSites) -> SavedSites:
     """Give what may be written of many. A site's own average holds each of its labels."""
-    fits, system = tuple(map(withheld, saved.fits)), saved.system
-    hidden = np.c_[
-        [a.record.own is not b.record.own for a, b in zip(saved.fits, fits, strict=True)]
-    ]
+    kept, refused = {}, {}
+    for i, fit in enumerate(saved.fits):
+        try:
+            kept[i] = withheld(fit)
+        except InputError as error:
+            refused[fit.record.evidence.labels[0]] = error
+    if not kept:
+        raise refused.popitem()[1]
+    announce(
+        doubt(FailedSiteWarning, [listing(refused, len(refused))] if refused else [], _LEFT_OUT)
+    )
+    hidden = np.c_[[saved.fits[i].record.own is not fit.record.own for i, fit in kept.items()]]
 
     def blanked(table: Array) -> Array:
-        return np.where(hidden & (np.arange(table.shape[1]) >= _FIRST_OWN_COLUMN), np.nan, table)
+        is_own = np.arange(table.shape[1]) >= _FIRST_OWN_COLUMN
+        return np.where(hidden & is_own, np.nan, table[list(kept)])
 
-    failed = tuple((site, _NO_CAUSE) for site, _ in saved.failed)
-    system = system and replace(system, ratios=blanked(system.ratios))
-    return replace(saved, fits=fits, averages=blanked(saved.averages), failed=failed, system=system)
+    failed = tuple((site, _NO_CAUSE) for site in (*dict(saved.failed), *refused))
+    system = saved.system and replace(saved.system, ratios=blanked(saved.system.ratios))
+    changed: dict[str, Any] = {"averages": blanked(saved.averages), "system": system}
+    return replace(saved, fits=tuple(kept.values()), failed=failed, **changed)
 
 
 def _withheld(record: Record) -> Record:

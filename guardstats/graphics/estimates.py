@@ -8,9 +8,9 @@ import pandas as pd
 from scipy import special
 
 from guardstats._arguments import error_level, one_of
-from guardstats._doubts import label_text, listing
+from guardstats._doubts import announce, doubt, label_text, listing
 from guardstats.data.sample.domains import as_list
-from guardstats.exceptions import InputError
+from guardstats.exceptions import DataWarning, InputError
 from guardstats.graphics import canvas
 from guardstats.graphics.mixture import borrowing_record
 from guardstats.inference.union import piece_quantile
@@ -19,6 +19,8 @@ from guardstats.results.base import fit_of, inference_of
 from guardstats.results.effects import Effects, Layout, effect_answers, layout_of
 from guardstats.results.guard import GUARDResults
 from guardstats.sites.results import SiteResults, estimate_name, site_answers, site_ratios
+
+_NOT_IN_FUNNEL = "The funnel lacks the sites whose own figure is missing or was not saved: {}."
 
 
 def _positions(results: GUARDResults, terms: Any) -> list[int]:
@@ -210,6 +212,8 @@ def plot_funnel(
     frame, z = site_ratios(fits, alpha, times), special.ndtri(1 - alpha / 2)
     if (frame := frame.dropna(subset=["own", "precision"])).empty:
         raise InputError("No site's own labels give its mean outcome, so there is nothing to draw.")
+    lacking = [site for site in fits if site not in frame.index]
+    announce(doubt(DataWarning, [listing(lacking)] if lacking else [], _NOT_IN_FUNNEL))
     is_ratio = not fit_of(next(iter(fits.values()))).family.linear
     new, sides = frame[["pi_lower", "pi_upper"]].median().to_numpy(), np.array([-1, 1])
 

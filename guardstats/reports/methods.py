@@ -12,6 +12,8 @@ from guardstats.inference.laws import Pratt
 from guardstats.inference.record import Record
 from guardstats.reports.summary import exclusions, period_of, pooling_of, wording_for
 
+_MOST_NAMED = 20
+
 
 def _and(names: Iterable[object]) -> str:
     *first, last = map(label_text, names)
@@ -55,7 +57,8 @@ def _data(record: Record) -> list[str]:
     ]
     if with_rows := evidence.labels[1:first_fitted]:
         lent = wording.labeled(record, slice(1, first_fitted))
-        sentences.append(f"We borrowed from {lent} of {_and(with_rows)}.")
+        which = _and(with_rows) if len(with_rows) <= _MOST_NAMED else f"{len(with_rows):,} sources"
+        sentences.append(f"We borrowed from {lent} of {which}.")
     unborrowed = by_domain(record.observed)[1][first_fitted:]
     lends = [not np.allclose(of_source, np.eye(len(of_source))) for of_source in unborrowed]
     if lenders := list(compress(evidence.labels[first_fitted:], lends)):

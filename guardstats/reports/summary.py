@@ -175,7 +175,8 @@ def exclusions(record: Record) -> list[str]:
     for name, reason in _REASONS.items():
         if (counts := evidence.domains[name]).sum():
             own = f" ({counts[0]:,.0f} in the target)" if len(counts) > 1 else ""
-            parts.append(f"{counts.sum():,.0f} {reason}{own}")
+            also = " or outcome" if evidence.verified and name == "n_missing" else ""
+            parts.append(f"{counts.sum():,.0f} {reason}{also}{own}")
     if evidence.n_without_domain:
         parts.append(f"{evidence.n_without_domain:,} for having no domain")
     return parts

@@ -85,6 +85,7 @@ class BySite(Mapping[Any, _Each]):
             Rows with the domain column, or a dict of each site's rows.
         unknown : {"raise", "typical"}
             A row of an unknown, a missing or a failed site is an error, or gets :attr:`typical`.
+            So does one with a level that its site has never had.
         which, offset, exposure, times : optional
             As in :meth:`GUARDResults.predict`.
 
@@ -130,7 +131,7 @@ class BySite(Mapping[Any, _Each]):
         format, times, dialect : optional
             As in :meth:`GUARDResults.equation`.
         unknown : {"raise", "typical"}
-            In SQL, a row of an unknown or a failed site gets NULL, or :attr:`typical`.
+            In SQL, a row that its site's fit cannot predict gets NULL, or :attr:`typical`.
         table : str, optional
             For SQL: a table that holds :attr:`params`, and that your query joins by site.
         rows : str, optional
@@ -200,5 +201,12 @@ def rows_by_site(
             f"Leave them out, or predict with unknown='typical'; the sites are {listing(sites)}."
             + "".join(causes[:3])
         )
+    if unknown == "typical":
+        usual = fit_of(fits.typical).recipe
+        for k in np.unique(places[places >= 0]):
+            own = fit_of(fits[sites[k]]).recipe
+            if set(own.names) != set(usual.names):
+                rows = np.flatnonzero(places == k)
+                places[rows[usual.unknown_to(own, frame.iloc[rows])]] = -1
     sites.append(None)
     return frame, {sites[k]: np.flatnonzero(places == k) for k in np.unique(places)}

@@ -224,6 +224,9 @@ def _pooled(
     population, rows = Population(whiten(design, root), weights, offset), stack(labels)
     level = population.share @ population.design
     axes, _ = random_axes(family, rows, root, level if level @ level > 1 - 1e-9 else None)
+    # A rare level is many deviations from the mean, and its spread is held back accordingly.
+    kurtosis = rows.share @ (whiten(rows.design, root) @ axes) ** 4
+    axes = axes / np.sqrt(np.maximum(kurtosis / 3, 1))
     found = fit_multilevel(family, samples, axes, population, USUAL_VARIANCE)
     exposes = lone_directions(whiten(rows.design, root)).size > 0
     root = found.to_metric @ root

@@ -11,11 +11,12 @@ from statsmodels.duration.survfunc import SurvfuncRight
 import guardstats
 from guardstats import GUARD, baselines, evaluation
 from guardstats.estimators.columns.raked import Completions, raked_fit
-from guardstats.estimators.learners.propensity import labeled_sample
+from guardstats.estimators.learners.propensity import label_chances, labeled_sample
 from guardstats.exceptions import DataWarning, InputError, SmallSourceWarning, SurrogateWarning
 from guardstats.model import inputs_of
 from guardstats.models.raking import Raking
 from guardstats.models.regression import regress
+from guardstats.results.base import fit_of
 from guardstats.results.guard import record_of
 from tests.samples import assert_same
 
@@ -328,3 +329,35 @@ def test_what_cannot_be_meant_is_refused(options, message):
 def test_a_verified_outcome_alone_is_a_plain_label():
     data = reviewed(study(n=600), 0.2, columns=["y"])
     assert_same(model(data, verified="y").fit(), model(data, verified=None).fit())
+
+
+def test_naming_a_column_that_every_row_has_changes_nothing():
+    data = study()
+    data = reviewed(data, np.where((data["event"] == 1) & (data["z"] > 0), 0.9, 0.1))
+    plain = model(data, "binomial").fit()
+    for names in (["x", "event"], ["x", "z"]):
+        assert_same(model(data, "binomial", verified=names).fit(), plain)
+
+
+def test_a_review_of_the_flagged_cases_is_weighted_by_both_columns_together():
+    data = study(n=4_000)
+    chances = np.where((data["event"] == 1) & (data["code"] == 1), 0.9, 0.1)
+    found = fit_of(model(reviewed(data, chances), "binomial").fit()).inputs[0].study
+    known = pd.DataFrame(found.target.review.known, columns=found.target.review.names)
+    cells = known.assign(p=label_chances(found, found.target)).groupby(["code", "event"])["p"]
+    np.testing.assert_allclose(cells.mean(), [0.1, 0.1, 0.1, 0.9], atol=0.04)
+
+
+@pytest.mark.parametrize("named", [None, ["x"]])
+def test_a_column_of_a_case_control_review_that_is_not_named_is_an_error(named):
+    data = study()
+    data = reviewed(data, np.where(data["event"] == 1, 1, 0.1), ["x", "z"][: 1 + bool(named)])
+    with pytest.raises(InputError, match=r"other outcomes.*pass verified=\['x'"):
+        model(data, "binomial", verified=named, surrogates=None)
+
+
+def test_an_outcome_that_is_recorded_mostly_for_the_unreviewed_cases_is_an_error():
+    data = reviewed(study())
+    data["event"] = data["event"].where(data["x"].notna() | (data["event"] == 1))
+    with pytest.raises(InputError, match="unlike that of the reviewed rows"):
+        model(data, "binomial")

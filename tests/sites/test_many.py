@@ -1,13 +1,17 @@
 """More sources than are carried, and terms that do not vary in a site."""
 
+import sqlite3
+from contextlib import closing
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from scipy import special
 
 import guardstats
 from guardstats import GUARD
-from guardstats.exceptions import InputError
+from guardstats.exceptions import FailedSiteWarning, InputError
 from tests.sites.hospitals import TERMS, system
 
 pytestmark = pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
@@ -63,6 +67,48 @@ def test_the_order_of_a_pooled_sources_rows_does_not_matter(data):
 def test_a_pooled_source_with_a_wrong_outcome_has_no_part(data):
     wrong = data.assign(y=data["y"] + 9 * data["x1"] * (data["hospital"] == 17))
     assert alone(wrong, trust="y").domain_weights[17] == 0
+
+
+def test_small_sites_do_not_shrink_the_strong_effect_of_a_rare_level():
+    """At 80 sites of 25, the two treated patients nearly always die, and Firth's fit says 1.5."""
+    data = system(2, 80, 25, 25, spreads=np.zeros(5)).eval("treated = 1.0 * (index % 25 < 2)")
+    risks = special.expit(-0.5 + 0.5 * data["x1"] + 3.5 * data["treated"])
+    data["died"] = 1.0 * (np.random.default_rng(0).random(len(data)) < risks)
+    pooled = smf.logit("died ~ x1 + treated", data).fit(disp=0)
+    results = alone(data, "died ~ x1 + treated", family="binomial")
+    assert abs(results.params["treated"] - pooled.params["treated"]) < 1.5 * pooled.bse["treated"]
+
+
+def test_a_target_whose_own_fit_is_wild_has_intervals_of_the_order_of_one_with_no_label():
+    data = system(1, 4, 200, [7, 200, 200, 200])
+    options = {"formula": f"died ~ {TERMS}", "family": "binomial"}
+    unlabeled = data.assign(died=data["died"].where(data["hospital"] > 0))
+    few, none = (alone(rows, **options).conf_int(estimand="guard") for rows in (data, unlabeled))
+    assert (np.ptp(few, axis=1) < 4 * np.ptp(none, axis=1)).all()
+
+
+def test_a_level_that_a_site_never_had_gets_the_typical_site_in_python_and_in_sql():
+    data = system(0, 4, 90, 90).assign(ward=lambda d: np.array([*"abc"])[d.index % 3])
+    seen = data.query("hospital > 0 or ward != 'c'")
+    fits, new = guardstats.fit_each("y ~ x1 + ward", seen, domain="hospital"), data[:3]
+    with pytest.raises(InputError, match=r"At 0.*unknown level 'c'"):
+        fits.predict(new)
+    expected = [*fits[0].predict(new[:2]), *fits.typical.predict(new[2:])]
+    np.testing.assert_allclose(fits.predict(new, unknown="typical"), expected)
+    with closing(sqlite3.connect(":memory:")) as database:
+        new.to_sql("new", database)
+        query = f"SELECT {fits.equation('sql', unknown='typical')} FROM new"
+        np.testing.assert_allclose(pd.read_sql(query, database).iloc[:, 0], expected)
+
+
+def test_a_site_that_cannot_be_saved_is_named_and_the_rest_are_saved(tmp_path):
+    data = system(0, 3, 60, 60).eval("rare = 1.0 * (index % 60 < 1 + 5 * hospital)")
+    fits = guardstats.fit_each("y ~ rare", data, domain="hospital", target_specific="0 + rare")
+    with pytest.warns(FailedSiteWarning, match="no fit for 0"):
+        fits.save(tmp_path / "fits")
+    loaded = guardstats.load(tmp_path / "fits")
+    assert list(loaded.failed) == [0]
+    pd.testing.assert_frame_equal(loaded.summary_frame(), fits.summary_frame()[1:])
 
 
 def test_a_file_holds_the_pool(fits, tmp_path):

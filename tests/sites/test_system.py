@@ -251,7 +251,9 @@ def test_sql_gives_the_same_with_its_coefficients_inside_or_in_a_table(database)
     doubled = expected * rows["hospital"].map({0: 2, 1: 2, 2: 1, 3: 2, 4: 2})
     np.testing.assert_allclose(joined(database, fits, rows, 2 * fits.params), doubled)
     unseen = data[:2].assign(hospital=[2, 3], ward=["a", "c"])
-    assert np.isnan(joined(database, fits, unseen, fits.params, unknown="typical")).all()
+    assert np.isnan(joined(database, fits, unseen, fits.params)).all()
+    found = joined(database, fits, unseen, fits.params, unknown="typical")
+    np.testing.assert_allclose(found, fits.typical.predict(unseen))
 
 
 def test_a_table_holds_the_coefficients_of_splines_and_interactions(database):

@@ -158,6 +158,16 @@ class Recipe:
             out[rows] = design
         return pd.DataFrame(out, index=index, columns=list(self.names), copy=False)
 
+    def unknown_to(self, other: "Recipe", frame: pd.DataFrame) -> Array:
+        """Mark the new rows with a level that `other`, a recipe of the same formula, lacks."""
+        columns = {name: self._clean(name, column(frame, name, "predict")) for name in self.kinds}
+        rows = np.flatnonzero(complete_rows(columns, np.ones(len(frame), dtype=bool), "drop"))
+        found = np.zeros(len(frame), dtype=bool)
+        for value, factor in zip(self.values(columns, rows), other.factors, strict=True):
+            if factor.levels is not None:
+                found[rows] |= value.recoded(factor.levels).data < 0
+        return found
+
     def term_columns(self) -> dict[str, list[int]]:
         """Give each term's name, as patsy writes it, and its columns of A."""
         columns: dict[tuple[int, ...], list[int]] = {}

@@ -6,6 +6,7 @@ There are p terms, n such sources, and L members: the sources, or with periods t
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 
 import joblib
 import numpy as np
@@ -18,9 +19,10 @@ from guardstats.data.ordering import by_itself, shares_units
 from guardstats.data.sample.domains import earlier_label
 from guardstats.data.study import Domain, Pooled, Study
 from guardstats.estimators.columns.parts import Cause, Column, Errors, Inestimable, Support
+from guardstats.estimators.columns.small_sources import mean_and_spread, shared_bias
 from guardstats.estimators.columns.solve import Columns
 from guardstats.estimators.columns.sources import carried_share
-from guardstats.estimators.learners.propensity import label_rows
+from guardstats.estimators.learners.propensity import label_rows, labeled_sample
 from guardstats.estimators.library.agreement import far_from_most, lent_by, link_unit
 from guardstats.estimators.library.library import SourceVariances
 from guardstats.estimators.library.pool import Members, PlainFit, Pool
@@ -45,7 +47,8 @@ class Plain:
     """A source's own `fit`, with what a file may not hold.
 
     `influence`, (labels, p), and the `lone` directions, (p, r), are in the user's units. `members`
-    has each label's member, and `size` counts the labels, or is 0 if it lends nothing.
+    has each label's member, and `size` counts the labels, or is 0 if it lends nothing. `sample` has
+    the rows of its likelihood, likewise, unless it is raked and so rests on more than those.
     """
 
     fit: PlainFit
@@ -54,6 +57,7 @@ class Plain:
     lone: Array
     dispersion: float
     size: int
+    sample: Sample | None
 
 
 def plain_fits(study: Study, fitter: Fitter, memory: Memory, n_jobs: int | None) -> list[Plain]:
@@ -104,6 +108,7 @@ def _plain(study: Study, source: Domain, fitter: Fitter) -> Plain:
         lone=to_user @ np.linalg.svd(lone, False)[0][:, : np.linalg.matrix_rank(lone @ lone.T)],
         dispersion=np.nan if column is None else column.dispersion,
         size=0 if column is None else source.n_labeled,
+        sample=None if source.is_raked else labeled_sample(study, source, None),
     )
 
 
@@ -143,11 +148,14 @@ def _cell_fits(study: Study, source: Domain, rows: Sample, groups: Array, center
     return np.array(found)
 
 
-def pool_of(study: Study, pooled: Pooled, columns: Columns, plains: Sequence[Plain]) -> Pool:
+def pool_of(
+    study: Study, pooled: Pooled, columns: Columns, plains: Sequence[Plain]
+) -> tuple[Pool, Columns]:
     """Gather the sources that are not carried. `plains` has every source's own fit.
 
     A source's share is the inverse of its variance plus the variance among them all. One that is
-    outlying, beside these and the carried `columns`, has none.
+    outlying, beside these and the carried `columns`, has none. Also give those columns, less the
+    bias that they share.
     """
     whole, own = pooled.whole, [plains[i - 1] for i in pooled.places]
     fits, none = [plain.fit for plain in own], np.zeros((study.n_terms, 0))
@@ -156,39 +164,73 @@ def pool_of(study: Study, pooled: Pooled, columns: Columns, plains: Sequence[Pla
     steps = found.columns - columns.regression.coefficients
     is_own_site = np.array([s.label == earlier_label(study.target.label) for s in pooled.sources])
     outlying, constant = np.zeros(len(own), dtype=bool), study.constant(study.root)
+    far = np.zeros(len(columns.sources), dtype=bool)
     if lends.any():
         unit = link_unit(study.family, columns, _dispersion(own, lends), constant)
         every = np.vstack([steps[lends], *(column.step for column in columns.sources)])
         lent = np.concatenate([found.lent[lends], lent_by(columns.sources, study.n_terms)])
         far = far_from_most(every, lent, constant, unit, np.zeros(len(every), dtype=bool))
         outlying[lends] = far[: lends.sum()] & ~is_own_site[lends]
+        far = far[lends.sum() :]
     outlying &= (lends & ~outlying).any()
-    shares = np.ones(len(own))
-    if (used := lends & ~outlying).any():
-        lent, ranks = found.lent[used], np.einsum("kpp->k", found.lent[used])
-        noise = np.einsum("kpp->k", found.covariances[used]) / ranks
-        steps = np.einsum("kpq,kq->kp", lent, steps[used])
-        gaps = steps - lent @ np.linalg.lstsq(lent.sum(axis=0), steps.sum(axis=0), 1e-8)[0]
-        between = max((gaps**2).sum() / ranks.sum() - noise.mean(), 0)
-        # The variance is smoothed, since with a link it moves with the estimate.
-        sizes = np.array([plain.size for plain in own])[used]
-        shares = np.zeros(len(own))
-        shares[used] = 1 / np.maximum(np.median(noise * sizes) / sizes + between, 1e-300)
+    shares = _shares(found, own, lends & ~outlying)
+    samples = [plain.sample for plain in compress(own, ~outlying)]
+    weights = (shares * lends)[~outlying]
+    bias = shared_bias(study.family, study.root, samples, found.take(~outlying), weights)
     shift, error = _mean_gap(study, pooled, columns, plains)
     times = whole.periods if whole.periods is None else whole.periods[pooled.places]
-    return Pool(
+    pool = Pool(
         table=tuple(fits),
         index=np.arange(len(fits)),
         columns=pooled.columns,
         shares=shares[None] / shares.sum(),
         outlying=outlying,
-        shift=unwhiten(shift, study.root),
+        shift=unwhiten(shift + bias, study.root),
         shift_covariance=unwhiten(unwhiten(error, study.root).T, study.root),
         specific=study.specific_axes,
         times=whole.calendar.times if whole.calendar and whole.has_cells else times,
         sites=np.where(is_own_site, 0, pooled.places) if whole.has_cells else None,
         independent=not shares_units(whole),
     )
+    return pool, _without_shared_bias(study, pooled, columns, plains, far)
+
+
+def _shares(fits: Members, plains: Sequence[Plain], used: Array) -> Array:
+    """Give each of the `used` fits 1/(v + τ²), and the rest 0; or if none is used, all 1."""
+    if not used.any():
+        return np.ones(len(used))
+    fits, sizes = fits.take(used), np.array([plain.size for plain in plains])[used]
+    noise = np.einsum("kpp->k", fits.covariances) / np.einsum("kpp->k", fits.lent)
+    # The variance is smoothed, since with a link it moves with the estimate.
+    variances = np.median(noise * sizes) / sizes + mean_and_spread(fits, sizes)[1]
+    shares = np.zeros(len(used))
+    shares[used] = 1 / np.maximum(variances, 1e-300)
+    return shares
+
+
+def _without_shared_bias(
+    study: Study, pooled: Pooled, columns: Columns, plains: Sequence[Plain], far: Array
+) -> Columns:
+    """Move the carried sources' columns by the `shared_bias` of those that are not `far`."""
+    own = _carried(study, pooled, plains)
+    if not own:
+        return columns
+    fits = Members.of([p.fit for p in own], study.root, study.root[:, :0], by_cell=False)
+    fits = replace(fits, lent=lent_by(columns.sources[: len(own)], study.n_terms))
+    lends = np.array([plain.size > 0 for plain in own]) & fits.lent.any(axis=(1, 2))
+    kept = ~far[: len(own)]
+    weights = (_shares(fits, own, lends & kept) * lends)[kept]
+    samples = [plain.sample for plain in compress(own, kept)]
+    bias = shared_bias(study.family, study.root, samples, fits.take(kept), weights)
+    moved = [
+        replace(column, step=column.step + lent @ bias)
+        for column, lent in zip(columns.sources, fits.lent, strict=False)
+    ]
+    return replace(columns, sources=[*moved, *columns.sources[len(own) :]])
+
+
+def _carried(study: Study, pooled: Pooled, plains: Sequence[Plain]) -> list[Plain]:
+    return [plains[i - 1] for i in np.flatnonzero(pooled.columns < len(study.domains))[1:]]
 
 
 def _dispersion(plains: Sequence[Plain], used: Array) -> float:
@@ -205,7 +247,7 @@ def _mean_gap(
     factor for the scatter of those gaps. So a wrong formula that all the sources share is still
     corrected for the target's covariates.
     """
-    own = [plains[i - 1] for i in np.flatnonzero(pooled.columns < len(study.domains))[1:]]
+    own = _carried(study, pooled, plains)
     pairs = [(c, p) for c, p in zip(columns.sources, own, strict=False) if p.size]
     pairs = [(column, plain) for column, plain in pairs if not column.support.doubted]
     if len(pairs) < 2:

@@ -146,15 +146,27 @@ def _guide(
     if library.surrogates is not None:
         covariance = covariance + library.surrogates.shared
     size = 1.0 if library.constant is None else np.linalg.norm(library.constant)
-    values, directions = np.linalg.eigh(library.labels.information * library.labels.count)
     return Guide(
         mean=posterior.mean * unit,
         covariance=(covariance + covariance.T) / 2,
         step=step * unit,
         refit=np.zeros_like(step),
-        filled=directions[:, values < _LEAST_LABELS * (1 - 1e-9)],
+        filled=_poorly_known(library, unit),
         spreads=prior.spreads * unit / size,
     )
+
+
+def _poorly_known(library: Library, unit: float) -> Array:
+    """Give the orthonormal directions, (p, r), in which the labels say next to nothing.
+
+    They have little information there; or their fit is so near to saturated, or to separated, that
+    its variance is several times one label's.
+    """
+    values, directions = np.linalg.eigh(library.labels.information * library.labels.count)
+    is_thin = values < _LEAST_LABELS * (1 - 1e-9)
+    rest = directions[:, ~is_thin]
+    variances, axes = np.linalg.eigh(rest.T @ library.covariance[0, :, 0] @ rest)
+    return np.hstack([directions[:, is_thin], rest @ axes[:, variances > _LEAST_LABELS * unit**2]])
 
 
 def _capped(covariance: Array, library: Library, unit: float) -> Array:

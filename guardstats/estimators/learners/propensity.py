@@ -127,8 +127,9 @@ def propensity(x: Array, labeled: Array, weights: Array, design: Sequence[Array]
 
     Charts are often chosen by a rule, such as a score over some value. So a small tree looks for
     steps in the regression's residuals, along x and the columns of the survey's `design`, and its
-    leaves join x. The model stays small, so it needs no cross-fitting; and treating π̂ as known
-    afterwards errs towards longer intervals.
+    leaves join x. It also looks along the fit itself, which shows a rule on two columns together,
+    such as reading the flagged cases. The model stays small, so it needs no cross-fitting; and
+    treating π̂ as known afterwards errs towards longer intervals.
     """
 
     def fitted(columns: Array) -> Array:
@@ -136,7 +137,8 @@ def propensity(x: Array, labeled: Array, weights: Array, design: Sequence[Array]
             return np.full(len(labeled), np.average(labeled, weights=weights))
         return special.expit(logistic_odds(columns, labeled, weights, 0)(columns))
 
-    chances, ranks = fitted(x), rankdata(np.column_stack([x, *design]), "dense", axis=0)
+    chances = fitted(x)
+    ranks = rankdata(np.column_stack([x, *design, chances.round(9)]), "dense", axis=0)
     information = np.maximum(chances * (1 - chances), 1e-12)
     tree = DecisionTreeRegressor(
         max_leaf_nodes=_MOST_LEAVES,

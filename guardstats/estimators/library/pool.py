@@ -92,6 +92,10 @@ class Members:
         covariances = covariances[sources] / shares[:, None, None]
         return cls(cells @ root.T, covariances, lent[sources], sources, periods)
 
+    def take(self, chosen: Array) -> "Members":
+        """Give some of them."""
+        return Members(*(getattr(self, field.name)[chosen] for field in fields(self)))
+
 
 @dataclass(frozen=True)
 class Pool:
@@ -108,7 +112,8 @@ class Pool:
     outlying : ndarray
         Marks the sources, (n,), that are far from the rest, and have no part.
     shift, shift_covariance : ndarray
-        What carrying is taken to add to each fit, (p,), and its error, (p, p), in the user's units.
+        What is added to each fit, (p,), for carrying and for small samples' bias; and its error,
+        (p, p). Both are in the user's units.
     specific : ndarray
         The directions, (p, r), that are not borrowed, likewise.
     times : ndarray or None
