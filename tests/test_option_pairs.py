@@ -200,7 +200,7 @@ def analyse(n_labeled=60, n_fitted=0, n_frames=1, sites="abc", counts=False, eac
     if "verified" in options:
         # The target's other rows lack the outcome too. Some of a source's lack only this.
         is_unread = data["y"].isna() | ((data["site"] == "b") & (data.index % 7 < 2))
-        data = data.assign(bmi=data["bmi"].mask(is_unread))
+        data = data.assign(bmi=data["bmi"].mask(is_unread), stratum=data["id"] % 6)
     if each:
         how = {"fitted_sources": fitted, "fit_options": of_fit}
         return guardstats.fit_each(formula, data, domain="site", **how, **options), new
@@ -303,7 +303,8 @@ def check_fit_each(alone, row, path):
     fits, _ = analysed(row, each=True)
     if "ordered" not in row:  # There each period borrows from the earlier ones only.
         pd.testing.assert_frame_equal(fits["a"].summary_frame(), alone.summary_frame())
-    if has_mean := len(fits) > 1 and "candidates" not in row:  # Those differ from site to site.
+    # The terms made of candidates differ from site to site.
+    if has_mean := sum(fit.nobs > 0 for fit in fits.values()) > 1 and "candidates" not in row:
         assert np.isfinite(fits.overall()).all(axis=None)
         assert fits.standardized().iloc[-1].notna().all()
     if "few labels" not in row:

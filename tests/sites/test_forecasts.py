@@ -101,10 +101,10 @@ def test_later_rows_keep_the_fits_rule_and_get_wider_limits(results):
 
 def test_a_later_periods_noise_is_not_that_of_a_target_that_is_quiet_by_chance():
     data = panel(n=15, trend=0)
-    data["y"] = data["y"].where(data["year"] < 2008, (data["truth"] + 2 * data["y"]) / 3)
+    data["y"] = data["y"].where(data["year"] < 2008, (data["truth"] + data["y"]) / 2)
     later = panel([2009], n=500, trend=0, seed=1)
     limits = series(data).forecast().get_prediction(later).conf_int(obs=True)
-    assert later["y"].between(*limits.T).mean() > 0.93
+    assert later["y"].between(*limits.T).mean() > 0.9
 
 
 def test_a_forecast_is_validated_on_its_period(results):

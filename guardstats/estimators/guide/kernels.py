@@ -8,6 +8,7 @@ There are L columns of p terms at S sites and T times, d kernels, c choices of t
 and q places to predict. Site 0 is the target's, and its time is 0.
 """
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -176,7 +177,8 @@ class _Grid:
         """Give likely values of σ², (c, d), and their probabilities.
 
         A grid of every choice would be too large. So from the likeliest choices so far, each σ in
-        turn takes all its values. With one kernel, that is the whole grid.
+        turn takes all its values. With one kernel, that is the whole grid. Two kernels may also
+        swap theirs, since a walk can stand in for a trend, and no change of one σ then helps.
         """
         largest = 2 * _BEYOND_LIKELIEST * np.abs(self.values).sum(axis=2).max()
         ratio, size = _DEVIATIONS[-1] / _DEVIATIONS[-2], len(self.kinds)
@@ -193,6 +195,10 @@ class _Grid:
                 tried.update(zip(new, (np.array(new) == 0) @ at_zero - deviances / 2, strict=True))
             return np.array([tried[tuple(node)] for node in nodes.tolist()])
 
+        swaps = np.tile(np.arange(size), (size, size, 1))
+        for i, j in itertools.combinations(range(size), 2):
+            if self.kinds[i].scope == self.kinds[j].scope:
+                swaps[i, j, [i, j]] = j, i
         followed, leads = set[tuple[int, ...]](), [(_START,) * size]
         budget = np.clip(_ARITHMETIC / (self.roots.size * len(self.times) ** 2), *_FOLLOWED)
         while leads and len(followed) < budget:
@@ -200,6 +206,7 @@ class _Grid:
             lines = np.where(moved, np.arange(len(values))[:, None], np.array(leads)[:, None, None])
             logs = try_out(lines.reshape(-1, size)).reshape(lines.shape[:3])
             try_out(logs.argmax(axis=2))
+            try_out(np.array(leads)[:, swaps].reshape(-1, size))
             followed.update(leads)
             least = max(tried.values()) + np.log(_WORTH_FOLLOWING)
             leads = [node for node, log in tried.items() if log > least and node not in followed]
