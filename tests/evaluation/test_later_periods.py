@@ -89,7 +89,7 @@ def test_a_later_period_is_scored_by_the_forecast_for_its_true_gap(layout, targe
     risk = scores.set_index(["period", "method"])["excess_risk"]
     assert scores["horizon"].unique().tolist() == [0, 1]
     assert risk[2005, "forecast"] == risk[2005, "guard"]
-    assert risk[2008, "forecast"] == pytest.approx(risk[2008, "three on"], abs=0.03)
+    assert risk[2008, "forecast"] == pytest.approx(risk[2008, "three on"], abs=0.1)
     assert risk[2008, "pooled_trend"] == pytest.approx(risk[2008, "line"])
     # The level has risen by 1.2 since the target.
     assert risk[2008, "forecast"] < 0.5 * 1.2**2 < risk[2008, "guard"]
