@@ -1,6 +1,6 @@
-"""The default's error and coverage in the designs of `guardstats.simulation`, beside Cp's error.
+"""The default's error and coverage in the logistic and Poisson designs, beside its rivals' error.
 
-The linear designs have 3,000 unlabeled rows a domain. Coverage is of the target's coefficients.
+Coverage is of the target's coefficients.
 """
 
 import sys
@@ -16,16 +16,6 @@ from reporting import mean_with_error, model_for, ratio_of_means, start, with_er
 from guardstats import baselines, evaluation, simulation
 from guardstats.exceptions import GUARDWarning
 
-LINEAR = {
-    "I, α = 0": partial(simulation.design_i, 0),
-    "I, α = 0.3": partial(simulation.design_i, 0.3),
-    "I, α = 1": partial(simulation.design_i, 1),
-    "II, α = 0": partial(simulation.design_ii, 0),
-    "II, α = 0.3": partial(simulation.design_ii, 0.3),
-    "II, α = 1": partial(simulation.design_ii, 1),
-    "III(i), κ = 1": partial(simulation.design_iii, 1, variant="i"),
-    "III(ii), κ = 1": partial(simulation.design_iii, 1, variant="ii"),
-}
 LINKS = {
     "logistic, 30 events": simulation.design_logistic,
     "logistic, 15 events": partial(simulation.design_logistic, risk=0.15),
@@ -64,9 +54,6 @@ def measure(run, designs, n_replications):
 
 def main():
     run = start(__doc__)
-    size = 500 if run.quick else 3_000
-    linear = {name: partial(design, n_unlabeled=size) for name, design in LINEAR.items()}
-    run.write("designs", measure(run, linear, 40))
     run.write("links", measure(run, LINKS, 30))
 
 

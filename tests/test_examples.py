@@ -43,7 +43,7 @@ def test_the_readme_shows_the_examples_real_output():
 @pytest.mark.parametrize(
     ("script", "table", "n_files"),
     [
-        ("benchmarks/designs.py", "designs", 2),
+        ("benchmarks/designs.py", "links", 1),
         ("examples/study_designs.py", "study_designs", 1),
         ("benchmarks/few_events.py", "few_events", 1),
         ("benchmarks/intervals.py", "gaps_exact", 4),
