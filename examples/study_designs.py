@@ -1,4 +1,11 @@
-"""Measure coverage and bias with clusters, weights, selective labels and a specific exposure."""
+"""Measure coverage and bias with clusters, weights, selective labels and a specific exposure.
+
+Patients have ten rows each, with a residual correlation of 0.5, and 40 have target labels. The
+survey samples rows by an unrecorded variable that shifts the outcome. Selective labels favour large
+x, and a line is fitted to a curve. In those three the domains are alike. The specific exposure is
+confounded, and has another effect in the target than in the sources, which are right about the
+confounders. That fit does not depend on the size of the gap, so one row is enough.
+"""
 
 import numpy as np
 import pandas as pd
