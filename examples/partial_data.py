@@ -3,8 +3,8 @@
 The domains are alike, and the target has about 100 labels. The survey has three cycles of 15
 strata, each of two units of 30 rows, with unequal weights. The covariate is missing in 30% of rows,
 more often where the outcome is high; they are dropped, or ten imputations are pooled. Three sites
-send tables from 1,000 rows each, with or without a confounder. The exposure's true coefficient is 0.3,
-and the linear one is 0.87 where the confounder is omitted.
+send tables from 1,000 rows each, with or without a confounder. The exposure's true coefficient is
+0.3, and the linear one is 0.87 where the confounder is omitted.
 """
 
 import warnings

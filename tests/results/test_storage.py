@@ -119,6 +119,26 @@ def test_a_released_file_of_many_sites_opens_whole():
     assert_released(released_table(loaded["b"]), expected["site"], 1e-6)
 
 
+def test_a_released_file_of_a_review_with_pooled_periods_opens_whole():
+    loaded = guardstats.load(ARCHIVE / "format_5.guard")
+    expected = json.loads((ARCHIVE / "format_5.json").read_text())
+    assert_released(released_table(loaded), expected["table"])
+    assert_released(loaded.library, expected["library"])
+    assert_released(loaded.forecast(2).conf_int(), expected["forecast"])
+    prediction = loaded.get_prediction(pd.DataFrame(expected["new"]))
+    assert_released(prediction.summary_frame(), expected["prediction"])
+    assert "Verified" in loaded.summary().as_text()
+
+
+def test_a_released_file_of_sites_by_periods_opens_whole():
+    loaded = guardstats.load(ARCHIVE / "format_5_sites.guard")
+    expected = json.loads((ARCHIVE / "format_5_sites.json").read_text())
+    for name in ("summary_frame", "overall", "standardized"):
+        assert_released(getattr(loaded, name)(), expected[name])
+    found = loaded.forecast().predict(expected["new"], unknown="typical")
+    np.testing.assert_allclose(found, expected["forecast"], rtol=1e-8)
+
+
 @pytest.mark.parametrize(
     "labels",
     [
