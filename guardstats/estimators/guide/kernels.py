@@ -177,8 +177,9 @@ class _Grid:
         """Give likely values of σ², (c, d), and their probabilities.
 
         A grid of every choice would be too large. So from the likeliest choices so far, each σ in
-        turn takes all its values. With one kernel, that is the whole grid. Two kernels may also
-        swap theirs, since a walk can stand in for a trend, and no change of one σ then helps.
+        turn takes all its values. With one kernel, that is the whole grid. Kernels that all sites
+        share may also swap theirs: a walk can stand in for a trend, and among so many kernels the
+        search would stop there. For one series, swapping gave worse forecasts of real data.
         """
         largest = 2 * _BEYOND_LIKELIEST * np.abs(self.values).sum(axis=2).max()
         ratio, size = _DEVIATIONS[-1] / _DEVIATIONS[-2], len(self.kinds)
@@ -197,7 +198,7 @@ class _Grid:
 
         swaps = np.tile(np.arange(size), (size, size, 1))
         for i, j in itertools.combinations(range(size), 2):
-            if self.kinds[i].scope == self.kinds[j].scope:
+            if self.kinds[i].scope == self.kinds[j].scope == "all":
                 swaps[i, j, [i, j]] = j, i
         followed, leads = set[tuple[int, ...]](), [(_START,) * size]
         budget = np.clip(_ARITHMETIC / (self.roots.size * len(self.times) ** 2), *_FOLLOWED)
