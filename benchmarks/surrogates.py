@@ -198,7 +198,7 @@ def main():
                 continue
             sizes = (100, 500) if design == "random" else (100,)
             work = partial(one_replication, study, design, sizes)
-            records = run.replicate(f"surrogates-{name}-{design}", work, 20)
+            records = run.replicate(f"surrogates-{name}-{design}", work, 60)
             for n_labeled, some in records.groupby("labels"):
                 table[name, design, n_labeled] = describe(some)
     run.write("surrogates", pd.DataFrame(table).T.rename_axis(["outcome", "design", "labels"]))

@@ -80,7 +80,13 @@ def ratio_of_means(top, bottom):
     return ratio, (top - ratio * bottom).sem() / bottom.mean()
 
 
+def unstacked(cells, level):
+    """Move a level to the columns, in order of appearance. pandas's sort=False can mix them up."""
+    rows, columns = cells.index.droplevel(level).unique(), cells.index.unique(level)
+    return cells.unstack(level).reindex(index=rows, columns=columns)
+
+
 def table_of(records, value, rows, columns):
     """Cross-tabulate means with their Monte Carlo errors, in order of appearance."""
     cells = records.groupby([*rows, columns], sort=False)[value].agg(mean_with_error)
-    return cells.unstack(sort=False).rename_axis(columns=None).fillna("n/a")
+    return unstacked(cells, columns).rename_axis(columns=None).fillna("n/a")

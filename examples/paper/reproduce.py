@@ -19,7 +19,7 @@ from reporting import start
 
 from guardstats.evaluation import BacktestScores
 
-N_REPLICATIONS = 30
+N_REPLICATIONS = 20
 
 
 def main():

@@ -1,7 +1,7 @@
 """The tables of the reproduction, with the figures that the paper quotes beside ours."""
 
 import pandas as pd
-from reporting import mean_with_error, table_of, with_error
+from reporting import mean_with_error, table_of, unstacked, with_error
 
 INTERVALS_ONLY = ["default, exact"]
 NAMES = {"guard": "paper", "adaptive": "default"}
@@ -94,7 +94,7 @@ def backtest_table(scores, metric, by):
         with_error(row.mean, row.se) + f" [{row.n_failed}/{row.n_fits} failed]" * (row.n_failed > 0)
         for row in summary.itertuples()
     ]
-    table = pd.Series(cells, summary.index).unstack(by, sort=False)
+    table = unstacked(pd.Series(cells, summary.index), by)
     return table.rename_axis(columns=None).add_prefix("horizon " if by == "horizon" else "")
 
 
