@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from itertools import compress
+from numbers import Real
 
 import numpy as np
 
@@ -20,12 +21,18 @@ def _and(names: Iterable[object]) -> str:
     return f"{', '.join(first)} and {last}" if first else last
 
 
+def _domain(record: Record, label: object) -> str:
+    """Name a domain in a sentence, where a bare number would read as a count."""
+    name = record.recipe.name_of("domain")
+    return f"{name} {label_text(label)}" if name and isinstance(label, Real) else label_text(label)
+
+
 def _model(record: Record) -> list[str]:
     recipe, labels = record.recipe, record.evidence.labels
     terms = [name for name in recipe.term_columns() if name not in ("Intercept", "baseline")]
     if record.observed.has_sources:
         when = "" if period_of(record) is None else f" in {label_text(period_of(record))}"
-        target = f"{label_text(labels[0])}{when}"
+        target = f"{_domain(record, labels[0])}{when}"
         how = f"for the target population, {target}, by GUARD (Xiong, Guo and Cai)"
     else:
         how = "in the target population alone"
@@ -55,7 +62,7 @@ def _data(record: Record) -> list[str]:
         f"The target had {wording.labeled(record, slice(1))}{events} and "
         f"{counts['n_unlabeled'][0]:,.0f} unlabeled records."
     ]
-    if with_rows := evidence.labels[1:first_fitted]:
+    if with_rows := [_domain(record, label) for label in evidence.labels[1:first_fitted]]:
         lent = wording.labeled(record, slice(1, first_fitted))
         which = _and(with_rows) if len(with_rows) <= _MOST_NAMED else f"{len(with_rows):,} sources"
         sentences.append(f"We borrowed from {lent} of {which}.")
@@ -103,7 +110,11 @@ def _design(record: Record) -> list[str]:
         sentences.append(f"{len(library.between)} imputations were pooled by Rubin's rules.")
     if evidence.verified:
         helped = f", with the help of {_and(evidence.surrogates)}" if evidence.surrogates else ""
-        sentences.append(f"Only the labeled records had {_and(evidence.verified)}.")
+        counts = evidence.domains
+        sentences.append(
+            f"Of the target's {counts['n_labeled'][0] + counts['n_unlabeled'][0]:,.0f} records, "
+            f"only the labeled ones had {_and(evidence.verified)}."
+        )
         if library.surrogates is not None:
             sentences.append(
                 "The target's own estimate used its other records too, by generalised raking on "

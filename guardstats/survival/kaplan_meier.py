@@ -13,6 +13,8 @@ from guardstats.estimators.learners.propensity import label_shares
 from guardstats.survival.clock import first_supported
 from guardstats.survival.hazard import Hazard
 
+_TYPICAL_EVENTS = 2
+
 
 def mass_by(times: Array, ended: Array, share: Array, start: float, time: float) -> Array:
     """Give each row's mass, (n,), in the distribution of what has happened by a time.
@@ -40,6 +42,17 @@ def mass_by(times: Array, ended: Array, share: Array, start: float, time: float)
     if left.any():
         return mass + left * survival[-1] / left.sum()
     return mass if survival[-1] <= 1e-9 else np.zeros_like(mass)
+
+
+def _event_weight(share: Array, is_event: Array) -> float:
+    """Give Σs² / Σs among the events over that among all, at most 1, for the shares s, (n,).
+
+    It is small where the events were sampled more often, as in a case-cohort design. A few events
+    cannot show that, so typical ones are added to them.
+    """
+    typical, of_events = share @ share, share[is_event]
+    added = _TYPICAL_EVENTS * typical
+    return min(float((of_events @ of_events / typical + added) / (of_events.sum() + added)), 1.0)
 
 
 def has_changing_terms(study: Study) -> bool:
@@ -101,7 +114,9 @@ class Histories:
         value = float(mass @ values)
         variance = study.sampling.variance(self.units, mass * (values - value))
         if is_proportion:
-            variance = max(variance, mass @ mass * value * (1 - value))
+            # Like Peto's variance, this allows for late events that the few at risk did not show.
+            least = mass @ mass * value * (1 - value) * _event_weight(self.share, values > 0)
+            variance = max(variance, least)
         # With no event, the limit of the risk bounds any share that an event could bring.
         about = study.sampling, self.units[seen], mass[seen]
         return Mean.of(value, variance, *about, is_proportion=is_proportion or not value)

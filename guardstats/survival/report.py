@@ -47,6 +47,8 @@ class HazardWording(Wording):
         found = {"Patients": counts["n_patients"][0], "Events": counts["n_events"][0]}
         if record.companion is not None:
             found["Competing events"] = record.companion.record.evidence.domains["n_events"][0]
+        if counts["n_unlabeled"][0]:
+            found = {f"Labeled {name.lower()}": count for name, count in found.items()}
         return [(name, f"{count:,.0f}") for name, count in found.items()]
 
     def labeled(self, record: Record, domains: slice) -> str:
@@ -55,7 +57,8 @@ class HazardWording(Wording):
         # Rows that share a cluster, or that enter late, may be one patient's.
         may_repeat = record.evidence.clustered or _has_late_entries(record)
         is_known = "subject" in record.recipe.roles or patients < rows or not may_repeat
-        return f"{patients:,.0f} {'patients' if is_known else 'records'}"
+        kind = "labeled " if counts["n_unlabeled"][domains].any() else ""
+        return f"{patients:,.0f} {kind}{'patients' if is_known else 'records'}"
 
     def notes(self, record: Record, ratio: str | None) -> list[str]:
         return _competing_note(record) + _notes(record, cast(Hazard, record.family))

@@ -223,6 +223,32 @@ def test_arrays_and_another_order_of_the_rows_give_the_same_fit():
     assert_same(GUARD(data["y"], sm.add_constant(data[["x", "z"]]), **options).fit(), results)
 
 
+def test_a_verified_subgroups_risk_in_a_case_cohort_has_limits_as_long_as_its_error():
+    data = study(n=3_000)
+    chance, found = np.where(data["died"] == 1, 1.0, 0.1), []
+    for seed in range(200):
+        rows = data.sample(frac=1, replace=True, random_state=seed)
+        weights = (np.random.default_rng(seed).random(len(rows)) < chance[rows.index]) / chance[
+            rows.index
+        ]
+        rows = rows.assign(w=weights).query("w > 0 and x == 0")
+        curve = SurvfuncRight(rows["time"], rows["died"], freq_weights=rows["w"])
+        found.append(curve.surv_prob[curve.surv_times <= 1][-1])
+    results = model(reviewed(data, chance), "hazard", label_chance=chance).fit()
+    limits = results.get_prediction(average=True, by="x", times=1.0).conf_int()
+    assert 0.8 < np.ptp(np.asarray(limits)[0]) / (3.92 * np.std(found)) < 1.4
+
+
+def test_the_reports_tell_the_reviewed_patients_from_the_cohort():
+    data = reviewed(study(n=600, n_source=300), 0.2)
+    size, data = data["x"][:600].count(), data.assign(trial=3 + (data["site"] == "a"))
+    options = {"domain": "trial", "target": 4, "status": "died", "verified": ["x"]}
+    results = GUARD.from_formula("time ~ x + z", data, **options).fit()
+    assert f"Labeled patients: {size}" in " ".join(str(results.summary()).split())
+    for words in (f"had {size} labeled patients", "target's 600 records", "patients of trial 3"):
+        assert words in results.methods_text()
+
+
 def test_the_reports_name_it_and_a_prediction_needs_it(tmp_path):
     data = reviewed(study(n=600), 0.2)
     model(data).fit().save(tmp_path / "fit")
