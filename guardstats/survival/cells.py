@@ -66,9 +66,13 @@ class Cells:
         return replace(self, rows=linear_map(self.rows), steps=linear_map(self.steps))
 
     def level_only(self) -> "Cells":
-        """Give whitened cells with nothing but the constant, which the first K columns hold."""
-        of_steps = np.arange(self.shape[1]) < len(self.steps)
-        return replace(self, rows=self.rows * of_steps, steps=np.zeros_like(self.steps))
+        """Give whitened cells in which each row is its stratum's mean row, at any time.
+
+        The first K columns tell the stratum. A term that no row has stays unidentified.
+        """
+        strata = self.rows[:, : len(self.steps)]
+        means = strata @ np.linalg.lstsq(strata, self.rows)[0]
+        return replace(self, rows=means, steps=np.zeros_like(self.steps))
 
     def gram(self, weights: Array) -> Array:
         """Give Σ w AAᵀ, (p, p). With w as a table W, (n, K), the cross term is rowsᵀ W steps."""

@@ -245,8 +245,9 @@ def _hazard_columns(
     constant, sources = np.asarray(study.constant(study.root)), []
     regression = regression.levelled(sample, constant)
     published = [_published_fit(study, source, rows.design) for source in study.fitted]
-    # A separated source's fit is Firth's already.
-    for column in with_separated_directions(study, regression, [*fits, *published]):
+    # Labels with no event say nothing of a ratio. A separated source's fit is Firth's already.
+    unknown = regression.unidentified if sample.outcome.any() else np.eye(study.n_terms)
+    for column in with_separated_directions(study, unknown, [*fits, *published]):
         step, missing = (
             column.step - regression.coefficients,
             linalg.orth(column.support.not_estimated()),

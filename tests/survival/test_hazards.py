@@ -267,3 +267,19 @@ def test_a_target_or_a_level_with_no_event_gets_finite_ratios(spared):
     assert np.isfinite(results.conf_int(estimand="guard")).all(axis=None)
     risk = results.predict(DATA.query(spared)).mean()
     assert risk < 0.1 if spared == "site == 0" else results.summary_frame().loc["male", "conflict"]
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+@pytest.mark.parametrize("n_labeled", [0, 2, 20])
+def test_labels_with_no_event_leave_a_rare_levels_ratio_to_the_sources(n_labeled):
+    is_target = DATA["site"] == 0
+    is_rare = (DATA.index % 10 == 0) & (DATA.index >= 20) | (DATA.index < n_labeled)
+    data = DATA.assign(rare=1 * is_rare, dead=DATA["dead"].mask(is_rare | is_target, 0))
+    data.loc[is_target & (data.index >= 20), ["time", "dead"]] = np.nan
+    # With half an event, Firth's ratio is a half over the events that the level would expect.
+    expected = data.loc[~is_target, "dead"].sum() / 9
+    found = model(data, "time ~ age + rare").fit().params["rare"]
+    assert abs(found - np.log(0.5 / expected)) < 1.5
+    if not n_labeled:
+        with pytest.raises(InputError, match="Nothing identifies 'rare'"):
+            model(data.assign(rare=data["rare"] * is_target), "time ~ age + rare").fit()

@@ -33,17 +33,18 @@ from guardstats.models.rows import Population, Sample
 
 
 def with_separated_directions(
-    study: Study, target: Regression, sources: Sequence[Column]
+    study: Study, unidentified: Array, sources: Sequence[Column]
 ) -> list[Column]:
     """Move the directions that nothing else estimates from each source's separated ones.
 
-    They become its `penalised` directions, and are borrowed.
+    They become its `penalised` directions, and are borrowed. `unidentified`, (p, r), has those of
+    which the target's labels say nothing.
     """
     spans = [
         target_projection(study.root, study.specific_axes, c.support.not_estimated())
         for c in sources
     ]
-    unknown = unknown_directions(target.unidentified, spans)
+    unknown = unknown_directions(unidentified, spans)
 
     def moved(column: Column) -> Column:
         separated = column.support.not_estimated(Cause.SEPARATED)
@@ -172,7 +173,7 @@ def estimate_columns(
             for model, has_none in zip(models, rootless, strict=True)
         ]
         sources = _source_columns(study.family, rows, models, sample, origin)
-    sources = with_separated_directions(study, regression, sources)
+    sources = with_separated_directions(study, regression.unidentified, sources)
     sharing = [k for k, column in enumerate(sources) if column.penalised.size]
     for k in sharing:
         labels = cast(Sample, models[k].residuals)
