@@ -1,4 +1,4 @@
-"""A seeded slice of the ordinary studies. `benchmarks/ordinary.py` draws a thousand."""
+"""A seeded slice of the ordinary studies. `benchmarks/ordinary.py` draws hundreds."""
 
 import itertools
 from dataclasses import replace
@@ -65,6 +65,21 @@ def test_the_monte_carlo_error_counts_studies_and_not_their_numbers():
 def test_an_ordinary_study_has_no_fault(seed):
     study = draw(seed, 200, outcome=OUTCOMES[seed], sources=seed % 3 + 1, corruption=None)
     assert faults(study) == []
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(2529543809081640, id="kernels that the cells cannot tell apart"),
+        pytest.param(4116298420887900, id="a verified level that is separated"),
+    ],
+)
+def test_the_order_of_the_rows_breaks_no_tie(seed):
+    study = draw(seed, 1_000)
+    shuffled = {name: site.sample(frac=1, random_state=0) for name, site in study.sites.items()}
+    first, second = (one.model().fit() for one in (study, replace(study, sites=shuffled)))
+    assert ((first.params - second.params).abs() < 1e-4 * first.bse).all()
 
 
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")

@@ -356,7 +356,7 @@ class _Rule:
 
         The first two are (N, K).
         """
-        fit, x = regress(family, labels), self.regressors
+        fit, x = regress(family, labels, true_residuals=True), self.regressors
         place = np.searchsorted(fit.units, self.units) % len(fit.units)
         own = fit.coefficients - fit.influence[place] * (fit.units[place] == self.units)[:, None]
         variance = (x @ model_covariance(labels, fit) * x).sum(axis=2)

@@ -153,6 +153,7 @@ def regress(
     *,
     always_firth: bool = True,
     power: float = 1,
+    true_residuals: bool = False,
 ) -> Regression:
     """Fit, with influence rows (AᵀWA − A_gᵀW_gA_g)⁻¹ A_gᵀ e_g, where W is the weights times g′.
 
@@ -160,7 +161,8 @@ def regress(
     zero in any direction that the rows do not identify. `noise` stands in for the dispersion
     where there is no residual to go by. A model with a link is fitted by Firth's method; or,
     without `always_firth`, by maximum likelihood unless the outcome is separated. A `power` of 0
-    gives the plain sandwich.
+    gives the plain sandwich. Separated rows get made-up residuals, which serve for the covariance
+    but have arbitrary signs; to predict with a unit left out, ask for the `true_residuals`.
 
     With `few_events`, the covariance has a floor. A family may keep it until they are ample.
     """
@@ -189,7 +191,7 @@ def regress(
         deviations = np.sqrt(np.maximum(family.variance(mean), 1e-200))
         basis, root = factorise(design, scale * deviations)
         residuals = (sample.outcome - mean) / deviations
-        if separated.size:
+        if separated.size and not true_residuals:
             chance = np.sqrt(noise) * (1 - squared_lengths(basis))
             residuals = _with_chance(residuals, sample, separated, chance)
     mean_square = family.dispersion(sample.outcome, mean, share)

@@ -193,7 +193,9 @@ class _Grid:
                 node for node in dict.fromkeys(map(tuple, nodes.tolist())) if node not in tried
             ]:
                 deviances = self.deviances(values[np.array(new)] ** 2, n_coordinates)
-                tried.update(zip(new, (np.array(new) == 0) @ at_zero - deviances / 2, strict=True))
+                # Choices that the columns cannot tell apart must tie, whatever the rounding.
+                logs = ((np.array(new) == 0) @ at_zero - deviances / 2).round(6)
+                tried.update(zip(new, logs, strict=True))
             return np.array([tried[tuple(node)] for node in nodes.tolist()])
 
         swaps = np.tile(np.arange(size), (size, size, 1))
@@ -211,9 +213,7 @@ class _Grid:
             followed.update(leads)
             least = max(tried.values()) + np.log(_WORTH_FOLLOWING)
             leads = [node for node, log in tried.items() if log > least and node not in followed]
-            leads = sorted(leads, key=lambda node: -round(tried[node], 6))[
-                : _AT_A_TIME * (size > 1)
-            ]
+            leads = sorted(leads, key=lambda node: -tried[node])[: _AT_A_TIME * (size > 1)]
         deviations, logs = values[np.array(list(tried))], np.array(list(tried.values()))
         likeliest = deviations[logs.argmax()].max()
         limit = _BEYOND_LIKELIEST * likeliest if likeliest > 1 else 1.0
