@@ -69,17 +69,25 @@ def test_an_ordinary_study_has_no_fault(seed):
 
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
 @pytest.mark.parametrize(
-    "seed",
+    ("seed", "largest"),
     [
-        pytest.param(2529543809081640, id="kernels that the cells cannot tell apart"),
-        pytest.param(4116298420887900, id="a verified level that is separated"),
+        pytest.param(2529543809081640, 1_000, id="kernels that the cells cannot tell apart"),
+        pytest.param(4116298420887900, 1_000, id="a verified level that is separated"),
+        pytest.param(2395, 400, id="unreviewed rows that differ only in their clusters"),
     ],
 )
-def test_the_order_of_the_rows_breaks_no_tie(seed):
-    study = draw(seed, 1_000)
+def test_the_order_of_the_rows_breaks_no_tie(seed, largest):
+    study = draw(seed, largest)
     shuffled = {name: site.sample(frac=1, random_state=0) for name, site in study.sites.items()}
     first, second = (one.model().fit() for one in (study, replace(study, sites=shuffled)))
     assert ((first.params - second.params).abs() < 1e-4 * first.bse).all()
+
+
+@pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")
+def test_a_level_with_no_event_in_any_source_has_about_the_error_of_half_an_event():
+    # Two small sources of counts have the level, and one of them has a wild carried fit.
+    error = draw(2159, 400).model().fit().bse["region[T.west]"]
+    assert 1 < error / np.sqrt(2) < 4
 
 
 @pytest.mark.filterwarnings("ignore::guardstats.exceptions.GUARDWarning")

@@ -402,7 +402,8 @@ class _Rule:
             return self
         content = np.einsum("nk,nkq->nq", self.chances, self.regressors)
         keys = (content @ np.sin(np.arange(1.0, content.shape[1] + 1) ** 2)).round(9)
-        starts = (stats.rankdata(keys, "ordinal") * _GOLDEN) % 1
+        of_units = np.bincount(self.units, np.sin(keys))[self.units].round(6)
+        starts = ((np.lexsort((of_units, keys)).argsort() + 1) * _GOLDEN) % 1
         points = (starts[:, None] + np.arange(most)) / most
         picks = (self.chances.cumsum(axis=1)[:, None, :-1] < points[..., None]).sum(axis=2)
         rows = np.arange(len(picks))[:, None]

@@ -175,9 +175,11 @@ def _with_rows(table: Table, results: Any, family: Family) -> Table:
         precision = 1 / model.sigma
     # statsmodels keeps the logarithm of an exposure.
     offset, used = read("offset", 0.0) + read("exposure", 0.0), people * precision > 0
+    with np.errstate(over="ignore"):  # A separated fit's means are at the edge.
+        predicted = results.predict()
     design, outcome, mean, offset, people, precision = (
         np.asarray(part, dtype=float)[used]
-        for part in (model.exog, model.endog, results.predict(), offset, people, precision)
+        for part in (model.exog, model.endog, predicted, offset, people, precision)
     )
     unknown, separated = left_open(design, outcome, offset, people * precision, family)
     noise = family.dispersion(outcome, mean, people)

@@ -84,6 +84,9 @@ def penalised_column(
         offset=labels.offset + labels.design @ (origin + column.step),
         weights=labels.share * len(labels.outcome),
     )
+    # U is found numerically, and its traces in the other rows would hide the separation.
+    reach = np.abs(sample.design).max(axis=1)
+    sample = sample.take(reach > 1e-3 * reach.max())
     sample = firth_rows(family, sample, np.eye(directions.shape[1]), 1 / n_sharing)
     step = maximum_likelihood(family, sample)[0]
     information = family.information(sample, step) * sample.weights.sum()
