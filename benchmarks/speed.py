@@ -93,7 +93,7 @@ def backtest(shrink, runs):
         lambda: GUARD.from_formula(formula, data, domain="year", target=2002).fit(),
         partial(evaluation.backtest, formula, data, domain="year", targets=2002),
     )
-    yield ratio_row("Twenty splits of five methods on the crashes, against one fit", twenty, one)
+    yield ratio_row("Twenty splits of seven methods on the crashes, against one fit", twenty, one)
 
 
 def health_records(shrink, runs):

@@ -83,3 +83,9 @@ def test_the_examples_import_only_public_names():
     for script in (ROOT / "examples").rglob("*.py"):
         used = re.findall(r"^\s*(?:from|import) (guardstats\S*)", script.read_text("utf-8"), re.M)
         assert set(used) <= public, script
+
+
+def test_no_script_has_a_cached_function_which_its_workers_could_not_find():
+    for script in (*(ROOT / "examples").rglob("*.py"), *(ROOT / "benchmarks").glob("*.py")):
+        text = script.read_text("utf-8")
+        assert not ("__main__" in text and re.search(r"^@(lru_)?cache", text, re.M)), script
