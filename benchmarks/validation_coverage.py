@@ -89,7 +89,7 @@ def main():
         for n_labeled in (100, 300):
             work = partial(one_replication, *parts, n_labeled, 2 if run.quick else 10)
             tables[name, n_labeled] = describe(
-                run.replicate(f"validate-{name}-{n_labeled}", work, 100)
+                run.replicate(f"validate-{name}-{n_labeled}", work, 300)
             )
     table = pd.concat(tables, names=["outcome", "labels"])
     print(table.round(3).to_string())
