@@ -31,7 +31,7 @@ def _standardised(values: Array) -> Array:
     return centred
 
 
-def _mixed(columns: Array) -> Array:
+def mixed_columns(columns: Array) -> Array:
     """Sum columns, (n, d), with weights under which different rows do not tie."""
     return columns @ np.sin(np.arange(1.0, columns.shape[1] + 1) ** 2)
 
@@ -41,7 +41,7 @@ def content_keys(white: Any, rest: Array) -> Array:
 
     It adds a row's leverage, its other values `rest`, (n, k), and their regression on the columns.
     """
-    key = np.log1p((white * white).sum(axis=1)) + _mixed(rest)
+    key = np.log1p((white * white).sum(axis=1)) + mixed_columns(rest)
     return key + np.pi * (white @ (np.sin(key) @ white)) / np.sqrt(len(key))
 
 
@@ -67,7 +67,7 @@ def _row_keys(domain: Domain) -> tuple[Array, Array]:
     values, vectors = np.linalg.eigh(x.T @ x / len(x))
     varies = values > 1e-9
     white = x @ (vectors[:, varies] / np.sqrt(values[varies]))
-    return content_keys(white, rest), _mixed(x)
+    return content_keys(white, rest), mixed_columns(x)
 
 
 def _order(domain: Domain, key: Array, tie_break: Array) -> Array:

@@ -27,6 +27,7 @@ from guardstats.data.formula.specification import STRATA, Specification, clean_c
 from guardstats.data.formula.syntax import describe
 from guardstats.data.inputs import Inputs, Origin
 from guardstats.data.limits import MIN_SOURCE_LABELS
+from guardstats.data.ordering import mixed_columns
 from guardstats.data.sample.rows import RowArguments, chance_doubts, draw_findings, read_chances
 from guardstats.data.sample.units import Clustering
 from guardstats.exceptions import InputError
@@ -401,7 +402,7 @@ class _Rule:
         if self.chances.shape[1] <= most:
             return self
         content = np.einsum("nk,nkq->nq", self.chances, self.regressors)
-        keys = (content @ np.sin(np.arange(1.0, content.shape[1] + 1) ** 2)).round(9)
+        keys = mixed_columns(content).round(9)
         of_units = np.bincount(self.units, np.sin(keys))[self.units].round(6)
         starts = ((np.lexsort((of_units, keys)).argsort() + 1) * _GOLDEN) % 1
         points = (starts[:, None] + np.arange(most)) / most

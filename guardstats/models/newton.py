@@ -98,6 +98,15 @@ def separated_directions(family: Family, sample: Sample) -> Array:
     return varying @ np.linalg.qr(separated)[0]
 
 
+def reached_rows(moves: Array) -> Array:
+    """Mark the rows that some separated directions move, from the design times those, (n, r).
+
+    The directions are found numerically, so they leave traces in the other rows.
+    """
+    reach = np.abs(moves).max(axis=1, initial=0)
+    return reach > 1e-3 * reach.max()
+
+
 def firth_rows(family: Family, sample: Sample, directions: Array, share: float = 1.0) -> Sample:
     """Add Firth's half events in those of some `directions`, (p, r), that are separated.
 

@@ -11,7 +11,7 @@ from guardstats._typing import Array
 from guardstats.models.families import FAMILIES, Family, count_rarer
 from guardstats.models.geometry import split_directions
 from guardstats.models.matrices import alternating_signs, factorise, information, squared_lengths
-from guardstats.models.newton import firth, maximum_likelihood, separated_directions
+from guardstats.models.newton import firth, maximum_likelihood, reached_rows, separated_directions
 from guardstats.models.rows import Sample
 from guardstats.models.sampling import SamplingDesign
 
@@ -303,6 +303,5 @@ def _with_chance(residuals: Array, sample: Sample, separated: Array, chance: Arr
 
     Their own is almost zero, so a level with no event would seem to be known best of all.
     """
-    reach = np.abs((sample.design @ separated)[:]).max(axis=1)
     size = np.maximum(np.abs(residuals), chance) * alternating_signs(sample.design, sample.units)
-    return np.where(reach > 1e-3 * reach.max(), size, residuals)
+    return np.where(reached_rows((sample.design @ separated)[:]), size, residuals)

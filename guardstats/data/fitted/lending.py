@@ -16,7 +16,7 @@ from guardstats.data.study import Domain
 from guardstats.exceptions import InputError
 from guardstats.models.families import Family
 from guardstats.models.matrices import information
-from guardstats.models.newton import find_root
+from guardstats.models.newton import find_root, reached_rows
 
 # On the link's scale. Optimisers give up on a level with no event at 11 to 30 below the rest,
 # and no sample estimates a true ratio of 1 to 20,000 between its levels.
@@ -92,8 +92,7 @@ def left_open(
     white, share = design @ whitener, weights / weights.sum()
     start = (family.link(share @ outcome) - special.logsumexp(offset, b=share)) * white.mean(0)
     runs = find_root(family, white, share, offset, (share * outcome) @ white, start)[2]
-    reach = np.abs(white @ np.linalg.qr(runs)[0]).max(axis=1, initial=0)
-    rest = ~(at_edge & (reach > 1e-3 * reach.max()))
+    rest = ~(at_edge & reached_rows(white @ np.linalg.qr(runs)[0]))
     if rest.all():
         return unknown, False
     return left_open(design[rest], outcome[rest], offset[rest], weights[rest], family)[0], True

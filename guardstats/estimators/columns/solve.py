@@ -27,7 +27,14 @@ from guardstats.estimators.columns.parts import (
 from guardstats.estimators.library.library import REFUTED_ALPHA
 from guardstats.models.event_size import in_target_units
 from guardstats.models.families import Family
-from guardstats.models.newton import Equation, Root, firth_rows, maximum_likelihood, project
+from guardstats.models.newton import (
+    Equation,
+    Root,
+    firth_rows,
+    maximum_likelihood,
+    project,
+    reached_rows,
+)
 from guardstats.models.regression import Regression
 from guardstats.models.rows import Population, Sample
 
@@ -84,9 +91,8 @@ def penalised_column(
         offset=labels.offset + labels.design @ (origin + column.step),
         weights=labels.share * len(labels.outcome),
     )
-    # U is found numerically, and its traces in the other rows would hide the separation.
-    reach = np.abs(sample.design).max(axis=1)
-    sample = sample.take(reach > 1e-3 * reach.max())
+    # The traces of U in the other rows would hide the separation.
+    sample = sample.take(reached_rows(sample.design))
     sample = firth_rows(family, sample, np.eye(directions.shape[1]), 1 / n_sharing)
     step = maximum_likelihood(family, sample)[0]
     information = family.information(sample, step) * sample.weights.sum()
